@@ -1,0 +1,89 @@
+"""What a sampler hands over: sparse draws, and how far they can be trusted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .records import map_tensors
+
+
+class ConvergenceWarning(UserWarning):
+    """The Monte Carlo error of a posterior is larger than was asked for."""
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How far a posterior can be trusted. With several targets, each field is the worst."""
+
+    converged: bool
+    """Whether `fit_error` is under the sampler's tolerance, and `inclusion_error` under half."""
+    fit_error: float
+    """The Monte Carlo error of the fitted values, over their posterior standard deviation."""
+    inclusion_error: float
+    """The largest standard error of an inclusion probability."""
+    rhat: float
+    """The largest rank-normalised split R-hat of the monitored traces."""
+    ess: float
+    """The smallest bulk effective sample size of the monitored traces."""
+    num_steps: int
+    """The steps that each chain took after its warm-up."""
+
+
+def worst(diagnostics: Sequence[Diagnostics]) -> Diagnostics:
+    return Diagnostics(
+        converged=all(each.converged for each in diagnostics),
+        fit_error=max(each.fit_error for each in diagnostics),
+        inclusion_error=max(each.inclusion_error for each in diagnostics),
+        rhat=max(each.rhat for each in diagnostics),
+        ess=min(each.ess for each in diagnostics),
+        num_steps=max(each.num_steps for each in diagnostics),
+    )
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Sparse draws with any leading shape, such as (chain, draw). See `Risk` for the slots."""
+
+    index: Tensor  # (..., slots)
+    slab: Tensor  # (..., slots)
+    precision: Tensor  # (...) β
+    level: Tensor  # (...) the spike's level
+
+    def __getitem__(self, key: slice | Tensor | tuple[slice | Tensor, ...]) -> "Draws":
+        return map_tensors(lambda values: values[key], self)
+
+    def flat(self) -> "Draws":
+        """(chain, draw) as one dimension."""
+        return map_tensors(lambda values: values.flatten(0, 1), self)
+
+    def dense(self, num_features: int) -> Tensor:
+        """The slab as (..., p)."""
+        zeros = self.slab.new_zeros(*self.level.shape, num_features + 1)
+        return zeros.scatter_(-1, self.index, self.slab)[..., :-1]
+
+    def select(self, features: Tensor, num_features: int) -> Tensor:
+        """The slab of the distinct `features` (f,) alone, as (..., f)."""
+        position = features.new_full((num_features + 1,), len(features))
+        position[features] = torch.arange(len(features), device=features.device)
+        return Draws(position[self.index], self.slab, self.precision, self.level).dense(
+            len(features)
+        )
+
+
+def spaced(count: int, wanted: int, device: torch.device) -> Tensor:
+    """`wanted` evenly spaced indices into `count` items. They repeat if there are too few."""
+    return torch.arange(wanted, device=device) * count // wanted
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A sampler's result for one target."""
+
+    chains: Draws  # (chain, draw): a bounded number of equally weighted draws, to be kept
+    population: Draws  # (N,): every draw, for moments
+    weights: Tensor  # (N,), summing to 1
+    inclusion: Tensor  # (p,), at τ = 0
+    diagnostics: Diagnostics
+    warning: str | None = None

@@ -1,0 +1,158 @@
+"""The posterior of one target, in the sampler's units."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from . import spike
+from .draws import Diagnostics, Draws, Sample, spaced
+from .records import map_tensors
+from .risk import Risk, combine
+from .target import Target
+
+_CHUNK_ENTRIES = 2**20
+_QUANTILE_POINTS = 4096
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+def chunks(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` rows, small enough that a (rows, width) temporary stays a few MB."""
+    length = max(1, _CHUNK_ENTRIES // max(1, width))
+    return (slice(start, start + length) for start in range(0, count, length))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The moments of θ = s + b, and enough draws to give its intervals."""
+
+    mean: Tensor  # (p,)
+    std: Tensor  # (p,)
+    inclusion: Tensor  # (p,)
+    noise_variance: Tensor  # ()
+    draws: Draws  # (chain, draw)
+    noise_draws: Tensor  # (chain, draw) variances
+    risk: Risk  # gives the law of the spike
+    diagnostics: Diagnostics
+
+    def coefficient_interval(self, level: float) -> Tensor:
+        """The central interval of each coefficient, as (2, p)."""
+        draws, num_features = self.draws.flat(), len(self.mean)
+        dual = spike.dual(self.risk, draws)
+        bounds = self.mean.new_empty(2, num_features)
+        for part in chunks(num_features, _QUANTILE_POINTS):
+            features = torch.arange(num_features, device=bounds.device)[part]
+            columns = self.risk.columns[features]
+            mean = draws.select(features, num_features) + dual @ columns.T
+            variance = spike.variances(self.risk, columns, 1.0)[draws.level]
+            bounds[:, part] = _mixture_interval(mean, variance / draws.precision[:, None], level)
+        return bounds
+
+    def predictive_interval(self, features: Tensor, noise_factor: float, level: float) -> Tensor:
+        """The central interval (2, r) of φᵀθ + ε at `features` (r, p).
+
+        Var ε is `noise_factor` times the noise variance.
+        """
+        draws = self.draws.flat()
+        dual = spike.dual(self.risk, draws)
+        noise = noise_factor * self.noise_draws.flatten()[:, None]
+        bounds = self.mean.new_empty(2, len(features))
+        for part in chunks(len(features), _QUANTILE_POINTS):
+            rows = torch.nn.functional.pad(features[part], (0, 1))
+            projections = rows @ self.risk.columns
+            mean = combine(rows.T.contiguous(), draws.index, draws.slab) + dual @ projections.T
+            variance = spike.variances(self.risk, projections, rows.square().sum(1))[draws.level]
+            variance = variance / draws.precision[:, None] + noise
+            bounds[:, part] = _mixture_interval(mean, variance, level)
+        return bounds
+
+    def coefficient_draws(self, generator: Generator) -> Iterator[Tensor]:
+        """θ = s + b for the flattened draws, as chunks shaped (draws, p)."""
+        draws, num_features = self.draws.flat(), len(self.mean)
+        for part in chunks(len(draws.level), num_features):
+            yield draws[part].dense(num_features) + spike.draw(self.risk, draws[part], generator)
+
+
+def summarize(target: Target, sample: Sample) -> Estimate:
+    """Take the moments from every draw of `sample`, and keep its chains."""
+    risk, population, weights = target.risk, sample.population, sample.weights
+    mean, variance = _moments(risk, population, weights)
+    if target.learns_precision:
+        noise_variance = weights @ population.precision.reciprocal()
+        noise_draws = sample.chains.precision.reciprocal()
+    else:
+        # A fixed β is a temperature, and says nothing of the noise.
+        size = (population.index != risk.num_features).sum(1)
+        freedom = weights @ (size + (1 - risk.row_weights).sum(1)[population.level])
+        error = (risk.targets - mean @ risk.columns[:-1]).square().sum() + target.error_floor
+        noise_variance = error / (target.num_rows - freedom).clamp_min(1)
+        noise_draws = noise_variance.expand_as(sample.chains.precision).clone()
+    return Estimate(
+        mean=mean,
+        std=variance.sqrt(),
+        inclusion=sample.inclusion.clone(),
+        noise_variance=noise_variance,
+        draws=map_tensors(lambda values: values.contiguous().clone(), sample.chains),
+        noise_draws=noise_draws,
+        # `replace` sheds the tables that the sampler cached on the risk.
+        risk=replace(risk) if sample.chains.level.any() else risk.without_rows(),
+        diagnostics=sample.diagnostics,
+    )
+
+
+def empty_estimate(num_features: int, noise_variance: Tensor) -> Estimate:
+    """θ = 0 for certain: the posterior when y, or every column, is constant."""
+    zeros = noise_variance.new_zeros
+    shape = (1, _QUANTILE_POINTS)
+    index = torch.full((*shape, 1), num_features, device=noise_variance.device)
+    return Estimate(
+        mean=zeros(num_features),
+        std=zeros(num_features),
+        inclusion=zeros(num_features),
+        noise_variance=noise_variance,
+        draws=Draws(index, zeros(*shape, 1), zeros(shape) + 1, zeros(shape).long()),
+        noise_draws=zeros(shape) + noise_variance,
+        risk=Risk(zeros(num_features + 1, 0), zeros(0), zeros(1), zeros(1, 0)),
+        diagnostics=Diagnostics(True, 0.0, 0.0, 1.0, float(_QUANTILE_POINTS), 0),
+    )
+
+
+def _moments(risk: Risk, draws: Draws, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of θ, each (p,), with the spike averaged in closed form."""
+    num_features, columns = risk.num_features, risk.columns[:-1]
+    has_spike = bool(draws.level.any())
+
+    def conditional_means(part: slice) -> Tensor:
+        slab = draws[part].dense(num_features)
+        return slab + spike.dual(risk, draws[part]) @ columns.T if has_spike else slab
+
+    # Deviations from a likely draw do not cancel when the mean is many deviations from zero.
+    likeliest = int(weights.argmax())
+    origin = conditional_means(slice(likeliest, likeliest + 1))[0]
+    first, second = torch.zeros_like(origin), torch.zeros_like(origin)
+    for part in chunks(len(weights), num_features):
+        deviations = conditional_means(part) - origin
+        first += weights[part] @ deviations
+        second += weights[part] @ deviations.square_()
+    level_weights = torch.zeros_like(risk.spike_variances)
+    level_weights.index_add_(0, draws.level, weights / draws.precision)
+    within = level_weights @ spike.variances(risk, columns, 1.0)
+    return origin + first, (second - first.square()).clamp_min(0) + within
+
+
+def _mixture_interval(mean: Tensor, variance: Tensor, level: float) -> Tensor:
+    """Central intervals (2, r) of r equal mixtures of normals, given as (components, r).
+
+    Each component is paired with evenly spread normal quantiles. That needs no root finding,
+    and a point mass at zero gives a bound of exactly zero.
+    """
+    count = max(_QUANTILE_POINTS, int(20 / (1 - level)))
+    ranks = (torch.arange(count, dtype=mean.dtype, device=mean.device) * _GOLDEN_RATIO).frac()
+    quantiles = torch.special.ndtri((ranks.argsort().argsort().to(mean.dtype) + 0.5) / count)
+    component = spaced(len(mean), count, mean.device)
+    points = torch.addcmul(mean.T[:, component], variance.sqrt().T[:, component], quantiles)
+    tail = min(round(count * (1 - level) / 2), count // 2 - 1) + 1
+    lower = points.topk(tail, largest=False, sorted=False).values.amax(1)
+    upper = points.topk(tail, sorted=False).values.amin(1)
+    return torch.stack([lower, upper])

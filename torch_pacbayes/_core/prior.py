@@ -1,0 +1,36 @@
+"""The prior over supports, and over coefficients on a support."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class SubsetPrior:
+    """π_J ∝ α^k / C(p, k) for k = |J| ≤ `max_size`, then θ_J uniform in the ℓ1 ball of radius R.
+
+    Sizes are float64 tensors of any shape.
+    """
+
+    num_features: int
+    max_size: int
+    size_ratio: float
+
+    def log_subset(self, size: Tensor) -> Tensor:
+        """log π_J, normalised."""
+        p, ratio = self.num_features, self.size_ratio
+        log_count = math.lgamma(p + 1) - torch.lgamma(size + 1) - torch.lgamma(p - size + 1)
+        log_total = math.log1p(-(ratio ** (self.max_size + 1))) - math.log1p(-ratio)
+        log_weight = size * math.log(ratio) - log_count - log_total
+        return log_weight.masked_fill(size > self.max_size, -math.inf)
+
+    def log_slab(self, size: Tensor, radius: Tensor) -> Tensor:
+        """log c_k, the density inside the ball on one support: c_k = π_J·k!/(2R)^k."""
+        return self.log_subset(size) + torch.lgamma(size + 1) - size * torch.log(2 * radius)
+
+    def birth_ratio(self, size: Tensor) -> Tensor:
+        """2R·c_{k+1}/c_k = α(k+1)²/(p−k), and 0 where the support may not grow."""
+        ratio = self.size_ratio * (size + 1).square() / (self.num_features - size)
+        return ratio.masked_fill(size >= self.max_size, 0.0)

@@ -1,0 +1,69 @@
+"""Centring and scaling: the map between the dictionary's units and the sampler's."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# A column is constant when its range is within this many roundings of its size.
+_ROUNDINGS = 4
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """How q columns are standardized: (x − center)/scale, for the columns in `kept`."""
+
+    center: Tensor  # (q,)
+    scale: Tensor  # (q,)
+    low: Tensor  # (q,) the smallest value seen
+    high: Tensor  # (q,)
+    kept: Tensor  # the indices of the columns that carry information
+
+    def apply(self, rows: Tensor) -> Tensor:
+        """(n, q) in the original units to (n, kept) standardized, in float64."""
+        return ((rows - self.center) / self.scale)[:, self.kept]
+
+
+class ColumnSummary:
+    """The count, mean, spread and range of each column, gathered a batch of rows at a time."""
+
+    def __init__(self, first_rows: Tensor) -> None:
+        coarsest = torch.finfo(torch.float32).eps
+        self._rounding = min(torch.finfo(first_rows.dtype).eps, coarsest)
+        self.count = 0
+        self._low = self._high = self._mean = first_rows[0].double()
+        self._squares = torch.zeros_like(self._mean)
+
+    def add(self, rows: Tensor) -> None:
+        """Merge in `rows` (m, q), in a way that does not cancel when the mean is large."""
+        rows = rows.double()
+        mean = rows.mean(0)
+        share = len(rows) / (self.count + len(rows))
+        gap = mean - self._mean
+        self._squares += (rows - mean).square_().sum(0) + gap.square() * (self.count * share)
+        self._mean = self._mean + gap * share
+        self._low = torch.minimum(self._low, rows.amin(0))
+        self._high = torch.maximum(self._high, rows.amax(0))
+        self.count += len(rows)
+
+    def scaling(self, *, center: bool, standardize: bool) -> Scaling:
+        """With neither option the columns stay as they are, all-zero ones included."""
+        size = torch.maximum(self._low.abs(), self._high.abs())
+        mean_square = self._squares / self.count
+        if center:
+            informative = self._high - self._low > _ROUNDINGS * self._rounding * size
+        else:
+            mean_square = mean_square + self._mean.square()
+            informative = size > 0 if standardize else torch.ones_like(size, dtype=torch.bool)
+        if not (mean_square.isfinite() & ((mean_square > 0) | ~informative | (size == 0))).all():
+            raise ValueError(
+                "A column's values are too large or too small to square in float64. "
+                "Change its units."
+            )
+        return Scaling(
+            center=self._mean if center else torch.zeros_like(size),
+            scale=torch.where(informative & standardize, mean_square.sqrt(), 1.0),
+            low=self._low,
+            high=self._high,
+            kept=informative.nonzero()[:, 0],
+        )

@@ -1,0 +1,114 @@
+"""Turn tensors, arrays and data frames into checked tensors. The caller's data is never changed."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Data = Any
+"""A tensor, a NumPy array, a data frame or series, or nested lists."""
+
+_MOST_NAMES_SHOWN = 5
+
+
+def as_tensor(data: Data, name: str) -> Tensor:
+    """`data` as a real tensor, which shares its memory where it can."""
+    if not isinstance(data, Tensor):
+        array = _as_numeric_array(data, name)
+        shareable = array.flags.writeable and min(array.strides, default=0) >= 0
+        data = torch.from_numpy(array if shareable else array.copy())
+    if data.is_complex() or data.layout != torch.strided:
+        raise ValueError(f"{name} must be dense and real. Convert it to a floating-point array.")
+    tensor: Tensor = data
+    return tensor
+
+
+def as_float(values: Tensor) -> Tensor:
+    """Integers and booleans as the numbers they hold. Float32 would round large ones."""
+    return values if values.is_floating_point() else values.double()
+
+
+def as_targets(y: Data, num_rows: int) -> Tensor:
+    """`y` as floats shaped (n,) or (n, t)."""
+    targets = as_float(as_tensor(y, "y"))
+    if targets.ndim not in (1, 2) or targets.shape[1:] == (0,):
+        raise ValueError(f"y must be shaped (n,) or (n, targets), but is {tuple(targets.shape)}.")
+    if len(targets) != num_rows:
+        raise ValueError(
+            f"x has {num_rows} rows but y has {len(targets)}. Give one y for each row of x."
+        )
+    return targets
+
+
+def column_names(data: Data) -> tuple[str, ...] | None:
+    """A data frame's column names."""
+    return tuple(map(str, data.columns)) if hasattr(data, "columns") else None
+
+
+def check_names(names: Sequence[str], count: int) -> tuple[str, ...]:
+    """`count` distinct names."""
+    if isinstance(names, str) or len(names) != count:
+        raise ValueError(f"feature_names must be a list of {count} names, one for each column.")
+    names = tuple(map(str, names))
+    if repeated := [name for name, uses in Counter(names).items() if uses > 1]:
+        raise ValueError(f"The column names {listed(repeated)} are repeated. Make them distinct.")
+    return names
+
+
+def match_columns(data: Data, names: Sequence[str] | None) -> Data:
+    """A data frame's columns in the order of `names`. Anything else is returned as it is."""
+    present = column_names(data)
+    if present is None or names is None:
+        return data
+    labels = dict(zip(check_names(present, len(present)), data.columns, strict=True))
+    if missing := [name for name in names if name not in labels]:
+        raise ValueError(
+            f"The model was fitted on the column(s) {listed(missing)}, which the input lacks. "
+            "Add them under the same names."
+        )
+    return data[[labels[name] for name in names]]
+
+
+def check_finite(
+    values: Tensor, name: str, columns: Sequence[str] | None = None, first_row: int = 0
+) -> None:
+    """Refuse NaN and infinity, naming the first place where one occurs."""
+    # A sum is much cheaper than a mask, and is finite whenever nothing is wrong or overflows.
+    if values.sum().isfinite() or values.isfinite().all():
+        return
+    table = values.reshape(len(values), -1)
+    row, column = (~table.isfinite()).nonzero()[0].tolist()
+    place = f"row {first_row + row}"
+    if values.ndim > 1:
+        place += f", column {columns[column]!r}" if columns else f", column {column}"
+    raise ValueError(
+        f"{name} has the value {float(table[row, column])} in {place} (counting from 0). "
+        "Drop that row, or fill the value in."
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few names, for a message."""
+    rest = len(names) - _MOST_NAMES_SHOWN
+    return ", ".join(map(repr, names[:_MOST_NAMES_SHOWN])) + (f" and {rest} more" * (rest > 0))
+
+
+def _as_numeric_array(data: Data, name: str) -> np.ndarray:
+    if np.ma.isMaskedArray(data):
+        data = data.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(data)
+        if array.dtype.kind in "bifc" and array.dtype.isnative and array.dtype != np.longdouble:
+            return array
+        if data is None or array.dtype.kind in "mM":
+            raise TypeError(f"it is {type(data).__name__} of {array.dtype}")
+        return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        for label in getattr(data, "columns", ()):
+            _as_numeric_array(data[label], f"The column {label!r} of {name}")
+        raise ValueError(
+            f"{name} must be a dense table of numbers ({error}). Encode or drop what is not."
+        ) from None

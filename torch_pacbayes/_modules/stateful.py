@@ -1,0 +1,66 @@
+"""A module whose state is made by fitting, and so has no shape that is known in advance."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .._core.records import flatten, map_tensors, unflatten
+
+
+class RecordModule(nn.Module):
+    """Keeps records (frozen dataclasses of tensors, or None) beside its parameters.
+
+    They go into `state_dict`, load into a module that has none yet, and follow `.to(device)`.
+    Unlike buffers they keep their dtype, so `.half()` does not round a posterior.
+    """
+
+    _records: ClassVar[dict[str, type]]
+    """The type of each record. The record `name` is the attribute `_name`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._device = torch.device("cpu")
+        for name in self._records:
+            setattr(self, f"_{name}", None)
+
+    def _move_records(self, device: torch.device) -> None:
+        self._device = device
+        for name in self._records:
+            setattr(
+                self, f"_{name}", map_tensors(lambda t: t.to(device), getattr(self, f"_{name}"))
+            )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "RecordModule":
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        self._move_records(fn(torch.empty(0, device=self._device)).device)
+        return self
+
+    def _save_to_state_dict(
+        self, destination: dict[str, Any], prefix: str, keep_vars: bool
+    ) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        for name in self._records:
+            if (record := getattr(self, f"_{name}")) is not None:
+                destination.update(flatten(record, prefix + name))
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        *reports: list[str],
+    ) -> None:
+        for name, kind in self._records.items():
+            keys = [key for key in state_dict if key.startswith(f"{prefix}{name}.")]
+            flat = {key: state_dict.pop(key).to(self._device, copy=True) for key in keys}
+            try:
+                setattr(self, f"_{name}", unflatten(kind, flat, prefix + name) if flat else None)
+            except KeyError as error:
+                missing_keys.append(error.args[0])
+        super()._load_from_state_dict(  # type: ignore[no-untyped-call]
+            state_dict, prefix, local_metadata, strict, missing_keys, *reports
+        )

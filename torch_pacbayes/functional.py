@@ -1,0 +1,48 @@
+"""The paper as written: no centring, no scaling and nothing learned."""
+
+from torch import Tensor
+
+from ._core.ball import project
+from ._core.checks import check_number
+from ._core.posterior import Posterior
+from ._modules.gibbs import GibbsAggregator
+from ._modules.inputs import Data, as_float, as_tensor
+from .samplers._base import Sampler
+
+__all__ = ["gibbs_posterior", "project_l1_ball"]
+
+
+def gibbs_posterior(
+    features: Data,
+    y: Data,
+    *,
+    inverse_temperature: float,
+    radius: float,
+    size_ratio: float = 0.5,
+    spike_scale: float = 0.0,
+    sampler: str | Sampler = "langevin",
+    seed: int = 0,
+) -> Posterior:
+    """ρ(dθ) ∝ exp(−λ‖y − Φθ‖²/n) m(dθ), for `features` Φ (n, p) and `y` (n,) or (n, t).
+
+    See `GibbsAggregator` for the prior m and the settings, which must be numbers here.
+    """
+    check_number("spike_scale", spike_scale, allow_zero=True)
+    model = GibbsAggregator.from_paper(
+        inverse_temperature=inverse_temperature,
+        radius=radius,
+        size_ratio=size_ratio,
+        sampler=sampler,
+        seed=seed,
+    )
+    model.spike_scale = spike_scale
+    return model.fit(features, y).posterior
+
+
+def project_l1_ball(x: Data, radius: float) -> Tensor:
+    """The point of {‖s‖₁ ≤ radius} nearest to `x`, along its last dimension. Differentiable."""
+    check_number("radius", radius, allow_zero=True)
+    values = as_float(as_tensor(x, "x"))
+    if values.ndim == 0 or values.shape[-1] == 0:
+        raise ValueError(f"x must be shaped (..., p) with p ≥ 1, but is {tuple(values.shape)}.")
+    return project(values, radius)

@@ -1,0 +1,6 @@
+"""The ways to compute a posterior. Pass one as `sampler=`, or pass its name for its defaults."""
+
+from ._exact import Exact
+from ._langevin import ProjectedLangevin
+
+__all__ = ["Exact", "ProjectedLangevin"]

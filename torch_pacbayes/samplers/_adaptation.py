@@ -1,0 +1,73 @@
+"""What changes between blocks of steps: the starting holds, step sizes and recent frequencies."""
+
+from dataclasses import replace
+
+import torch
+
+from .._core.target import Target
+from ._state import State, chain_level_prior
+from ._trace import Block
+
+_GREEDY_PRECISIONS = (3.0, 20.0)  # in units of 1/Var y
+_ACCEPTANCE = 0.4
+
+
+def hold(target: Target, state: State) -> State:
+    """Start the chains from both sides, so that sparse and dense modes are both found.
+
+    Three chains in four are held at τ = 0 with a large β, which makes them greedy. The others
+    are held at a large τ if they may take one.
+    """
+    tuning = state.tuning
+    chains = torch.arange(len(state.level), device=state.level.device)
+    greedy = chains % 4 != 3
+    if target.learns_level:
+        num_levels = len(target.level_prior)
+        level = torch.where(greedy | tuning.pinned, 0, 2 * num_levels // 3)
+        level_prior = torch.nn.functional.one_hot(level, num_levels).to(state.slab.dtype)
+        state, tuning = replace(state, level=level), replace(tuning, level_prior=level_prior)
+    if target.learns_precision:
+        least, most = _GREEDY_PRECISIONS
+        shares = (chains.to(state.slab.dtype) * 0.382).frac()  # spread out in any run of chains
+        floor = greedy * target.precision * least * (most / least) ** shares
+        state = replace(state, precision=state.precision.clamp_min(floor))
+        tuning = replace(tuning, precision_floor=floor)
+    return replace(state, tuning=tuning)
+
+
+def release(target: Target, state: State) -> State:
+    """End the holds. From here on every chain samples the target."""
+    tuning = replace(
+        state.tuning,
+        level_prior=chain_level_prior(target, state.tuning.pinned),
+        precision_floor=torch.zeros_like(state.precision),
+    )
+    return replace(state, tuning=tuning)
+
+
+def adapt(target: Target, state: State, block: Block) -> State:
+    """Steer ε to 40% acceptance, and follow where each chain has been.
+
+    The gain falls as 1/steps, so the adaptation fades and the chains keep their limit.
+    """
+    tuning, draws = state.tuning, block.draws
+    gain = min(1.0, 6 * block.length / state.num_steps)
+
+    # Pooled over the chains of a kind, so that no chain's step depends much on its own past.
+    same_kind = (tuning.pinned == tuning.pinned[:, None]).to(state.slab.dtype)
+    acceptance = same_kind @ block.acceptance / same_kind.sum(1, keepdim=True)
+    step_sizes = tuning.step_sizes * torch.exp(3 * gain * (acceptance - _ACCEPTANCE))
+
+    def frequencies(values: torch.Tensor, count: int) -> torch.Tensor:
+        shares = torch.full_like(values, 1 / block.length, dtype=torch.float32)
+        return shares.new_zeros(len(values), count).scatter_add_(1, values, shares)
+
+    inclusion = frequencies(draws.index.flatten(1), target.risk.num_features + 1)[:, :-1]
+    levels = frequencies(draws.level, len(target.level_prior)).to(state.slab.dtype)
+    tuning = replace(
+        tuning,
+        step_sizes=step_sizes.clamp(1e-12, 1.0),
+        inclusion_rates=tuning.inclusion_rates.lerp(inclusion, gain),
+        level_rates=tuning.level_rates.lerp(levels, gain),
+    )
+    return replace(state, tuning=tuning)

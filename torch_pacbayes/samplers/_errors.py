@@ -1,0 +1,47 @@
+"""The Monte Carlo errors that decide whether a run has converged."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# However many chains there are, a disagreement that lasts counts as if there were this few.
+_LASTING_CHAINS = 8
+
+
+class Errors(NamedTuple):
+    fit_error: float
+    inclusion_error: float
+
+    def complaint(self, tolerance: float) -> str | None:
+        """Which errors are too large, in words, or None. NaN is too large."""
+        limits = {"fit_error": tolerance, "inclusion_error": tolerance / 2}
+        excesses = [
+            f"{name} is {error:.2g}, over its limit of {limits[name]:.2g}"
+            for name, error in self._asdict().items()
+            if not error < limits[name]
+        ]
+        return ", and ".join(excesses) or None
+
+
+def squared_standard_error(halves: Tensor) -> Tensor:
+    """The squared error (q,) of the overall mean of q vectors, from half-chain means (2, C, q, d).
+
+    It is the spread between half-chains over their number, or that between whole chains if
+    larger. What the two halves of a chain share is disagreement that the run has not resolved.
+    More chains do not average that away, since they may be stuck in the wrong proportions.
+    """
+    num_chains = halves.shape[1]
+    deviations = halves - halves.mean((0, 1))
+    spread = deviations.square().sum((0, 1, 3)) / (2 * num_chains - 1)
+    shared = (deviations[0] * deviations[1]).sum((0, 2)) / max(1, num_chains - 1)
+    lasting = (shared - 2 * spread / math.sqrt(num_chains)).clamp_min(0)
+    return torch.maximum(
+        (spread + shared.clamp_min(0)) / (2 * num_chains), lasting / _LASTING_CHAINS
+    )
+
+
+def relative_error(squared_error: Tensor, variance: Tensor) -> float:
+    """An error over the posterior's standard deviation. A point mass has none."""
+    return 0.0 if variance <= 0 else math.sqrt(squared_error / variance)

@@ -1,0 +1,122 @@
+"""The reference: a sum over every support."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from .._core.distributions import uniform
+from .._core.draws import Diagnostics, Draws, Sample
+from .._core.target import Target
+from ._base import Run, Sampler
+from ._errors import Errors, relative_error
+from ._integration import NUM_REPLICATES, Cells, Points, integrate
+from ._moves.settings import draw_precision
+
+_MOST_FEATURES = 16
+_MOST_FEATURES_WITH_LEARNED_SPIKE = 12
+_POINTS = 2**14  # in each replicate, shared out between the cells
+_KEPT_DRAWS = 4096
+_TOLERANCE = 0.04
+
+
+@dataclass(frozen=True)
+class Exact(Sampler):
+    """Enumerate all supports. It takes p ≤ 16, or p ≤ 12 with `spike_scale="auto"`.
+
+    The ball cuts the integral on each support, so that is taken by seeded quasi-Monte Carlo.
+    The diagnostics give its error, which is typically under 0.003.
+    """
+
+    def _start(self, target: Target, generator: Generator) -> Run:
+        limit = _MOST_FEATURES_WITH_LEARNED_SPIKE if target.learns_level else _MOST_FEATURES
+        if target.risk.num_features > limit:
+            raise ValueError(
+                f"Exact enumerates every subset, and takes at most {_MOST_FEATURES} features "
+                f'({_MOST_FEATURES_WITH_LEARNED_SPIKE} with spike_scale="auto"), but there are '
+                f'{target.risk.num_features}. Use sampler="langevin".'
+            )
+        return _Enumeration(target, generator)
+
+
+class _Enumeration:
+    """Two passes: a pilot finds the cells that matter, and they get most of the points."""
+
+    def __init__(self, target: Target, generator: Generator) -> None:
+        self._target, self._generator = target, generator
+        self._cells = Cells.of(target)
+        num_cells = len(self._cells.level)
+        self._counts = _power_of_two(
+            target.risk.targets.new_full((num_cells,), _POINTS / 4 / num_cells)
+        )
+        self._num_passes = 0
+        self._points: Points | None = None
+
+    @property
+    def done(self) -> bool:
+        return self._num_passes == 2
+
+    def advance(self) -> dict[str, float]:
+        points = self._points = integrate(self._target, self._cells, self._counts, self._generator)
+        shares = torch.zeros_like(self._counts, dtype=points.slab.dtype)
+        shares.index_add_(0, points.cell, sum(self._weights(points)))
+        # The root guards against a cell that the pilot underrated.
+        self._counts = _power_of_two(_POINTS * shares.sqrt() / shares.sqrt().sum())
+        self._num_passes += 1
+        return {"steps": self._num_passes}
+
+    def result(self) -> Sample:
+        assert self._points is not None, "the run is not done"
+        target, risk, points = self._target, self._target.risk, self._points
+        index, level = self._cells.index[points.cell], self._cells.level[points.cell]
+        residual = risk.residual(index, points.slab)
+        precision = draw_precision(target, risk.squared_error(residual, level), self._generator)
+        population = Draws(index, points.slab, precision, level)
+        weights, weights_at_zero = self._weights(points)
+        active = (index != risk.num_features).to(weights.dtype)
+
+        misfit = risk.row_weights[level] * residual
+        spike_spread = (1 - risk.row_weights).sum(1)[level] / precision
+        variance = weights @ ((misfit - weights @ misfit).square().sum(1) + spike_spread)
+        errors = Errors(
+            relative_error(_squared_error(misfit, weights).sum(), variance),
+            float(_squared_error(active, weights_at_zero).max().sqrt()),
+        )
+        complaint = errors.complaint(_TOLERANCE)
+        effective_size = float(1 / weights.square().sum())
+        return Sample(
+            chains=population[_resample(weights, self._generator)[None]],
+            population=population,
+            weights=weights,
+            inclusion=(weights_at_zero @ active).clamp(0, 1),
+            diagnostics=Diagnostics(complaint is None, *errors, 1.0, effective_size, 0),
+            warning=complaint
+            and f'Exact could not integrate accurately: {complaint}. Use sampler="langevin".',
+        )
+
+    def _weights(self, points: Points) -> tuple[Tensor, Tensor]:
+        """The points' weights under the target, and under the same at τ = 0."""
+        level = self._cells.level[points.cell]
+        return (
+            (points.log_weight + self._target.level_prior[level].log()).softmax(0),
+            points.log_weight.masked_fill(level > 0, -math.inf).softmax(0),
+        )
+
+
+def _power_of_two(counts: Tensor) -> Tensor:
+    """Sobol' points are evenly spread in such numbers, and a small change of data keeps them."""
+    return (2 ** counts.clamp_min(1).log2().round()).long()
+
+
+def _squared_error(values: Tensor, weights: Tensor) -> Tensor:
+    """The squared error (q,) of the weighted mean of `values` (N, q), from the replicates."""
+    terms = weights[:, None] * (values - weights @ values)
+    return terms.unflatten(0, (-1, NUM_REPLICATES)).sum(0).var(0) * NUM_REPLICATES
+
+
+def _resample(weights: Tensor, generator: Generator) -> Tensor:
+    """Indices of equally weighted draws, by stratified resampling, in random order."""
+    strata = torch.randperm(_KEPT_DRAWS, generator=generator, device=weights.device)
+    positions = (strata + uniform(generator, weights, _KEPT_DRAWS)) / _KEPT_DRAWS
+    return torch.searchsorted(weights.cumsum(0), positions).clamp_max(len(weights) - 1)

@@ -1,0 +1,52 @@
+"""The default sampler."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+from .._core.checks import check_flag
+from .._core.target import Target
+from ._chains import ChainSampler
+from ._moves.diffusion import adjusted_diffusion, unadjusted_diffusion
+from ._moves.jump import jump
+from ._moves.mode_jump import mode_jump
+from ._moves.settings import noise_moves, radius_moves
+from ._state import Move, State
+
+_LEAST_JUMPS = 3
+_SLOTS_PER_JUMP = 8
+_MODE_JUMP_PERIOD = 5
+
+
+@dataclass(frozen=True)
+class ProjectedLangevin(ChainSampler):
+    """Langevin dynamics on the active coefficients, kept in the ℓ1 ball, with jumps of support.
+
+    Args:
+        num_chains: Chains run as one batch. With a spike, half of them stay at τ = 0 and give
+            the inclusion probabilities. "auto" is 16 on large problems and up to 64 on small.
+        num_steps: Steps kept after the warm-up. "auto" runs until `tolerance` is met, or up to
+            a cap, and keeps the second half of the run.
+        num_warmup: Steps discarded at the start. "auto" is 40.
+        tolerance: The Monte Carlo error allowed in the fitted values, as a share of their
+            posterior standard deviation. Inclusion probabilities are allowed half of it.
+        metropolis: True preconditions the step and corrects it, so that it is exact. False is
+            the textbook s ← P(s + ε∇log ρ + √(2ε)·ξ), which is biased where the ball binds.
+    """
+
+    metropolis: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flag("metropolis", self.metropolis)
+
+    def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
+        num_jumps = max(_LEAST_JUMPS, state.index.shape[1] // _SLOTS_PER_JUMP)
+        diffusion: Move = adjusted_diffusion
+        if not self.metropolis:
+            diffusion = partial(unadjusted_diffusion, step_size=min(1, math.sqrt(self.tolerance)))
+        # Modes come from a learned β or τ. The jump between them ends by drawing both.
+        last = noise_moves(target)
+        if last and state.num_steps % _MODE_JUMP_PERIOD == 0 and self._is_released(state):
+            last = (mode_jump,)
+        return (*radius_moves(target), jump) * num_jumps + (diffusion, *last)

@@ -1,0 +1,1 @@
+"""Moves: each is a function from state to state that leaves the target invariant."""

@@ -1,0 +1,133 @@
+"""Projected Langevin steps on the active coordinates. The support stays as it is."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+from torch.linalg import solve_triangular, vecdot
+
+from ..._core.ball import project
+from ..._core.distributions import normal, uniform
+from ..._core.target import Target
+from .._state import State
+
+# Keeps the Cholesky factor defined for duplicate columns at any β.
+_RELATIVE_RIDGE = 1e-12
+
+
+def unadjusted_diffusion(
+    target: Target, state: State, generator: Generator, *, step_size: float
+) -> State:
+    """s ← P(s + ε∇log ρ + √(2ε)·ξ), the textbook step. Its bias shrinks with ε.
+
+    ε = step_size / (β Σ_J g_j + k³/R²). The first term keeps the step stable for any
+    correlation, and the second keeps it smaller than the ball.
+    """
+    risk, radius = target.risk, state.radius[:, None]
+    precision, size = state.precision[:, None], state.size(target).clamp_min(1)[:, None]
+    stiffness = precision * risk.curvatures[state.level[:, None], state.index].sum(1, keepdim=True)
+    step = step_size / (stiffness + size**3 / radius.square())
+    gradient = precision * risk.correlations(state.index, state.residual, state.level)
+    noise = normal(generator, state.slab, *state.slab.shape) * state.active(target)
+    slab = project(state.slab + step * gradient + (2 * step).sqrt() * noise, radius)
+    return replace(state, slab=slab, residual=risk.residual(state.index, slab))
+
+
+def adjusted_diffusion(target: Target, state: State, generator: Generator) -> State:
+    """A preconditioned step inside the ball, then one along its face. Both are exact."""
+    local = Quadratic.around(target, state)
+    step_sizes = state.tuning.step_sizes
+    slab, inside = interior_step(local, state.slab, step_sizes[:, :1], generator)
+    slab, along = face_step(local, slab, step_sizes[:, 1:], generator)
+    return replace(
+        state,
+        slab=slab,
+        residual=target.risk.residual(state.index, slab),
+        accepted=torch.stack([inside, along], dim=1),
+    )
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """log ρ on each chain's support, and the metric M⁻¹ = βG_JJ + (k/R)²I = LLᵀ."""
+
+    origin: Tensor  # (C, slots)
+    gradient_at_origin: Tensor  # (C, slots)
+    hessian: Tensor  # (C, slots, slots) βG_JJ
+    ridge: Tensor  # (C, slots)
+    factor: Tensor  # (C, slots, slots) L
+    active: Tensor  # (C, slots)
+    radius: Tensor  # (C, 1)
+
+    @classmethod
+    def around(cls, target: Target, state: State) -> "Quadratic":
+        risk, precision, radius = target.risk, state.precision[:, None], state.radius[:, None]
+        hessian = risk.gram(state.index, state.level).mul_(precision[:, :, None])
+        ridge = (state.size(target).clamp_min(1)[:, None] / radius).square()
+        ridge = ridge + _RELATIVE_RIDGE * hessian.diagonal(dim1=1, dim2=2)
+        factor = torch.linalg.cholesky_ex(hessian + torch.diag_embed(ridge)).L
+        gradient = precision * risk.correlations(state.index, state.residual, state.level)
+        return cls(state.slab, gradient, hessian, ridge, factor, state.active(target), radius)
+
+    def gradient(self, slab: Tensor) -> Tensor:
+        return self.gradient_at_origin - (self.hessian @ (slab - self.origin)[:, :, None])[:, :, 0]
+
+    def whiten(self, gradient: Tensor) -> Tensor:
+        """L⁻¹ times a gradient."""
+        return solve_triangular(self.factor, gradient[:, :, None], upper=False)[:, :, 0]
+
+    def color(self, white: Tensor) -> Tensor:
+        """L⁻ᵀ times a white vector."""
+        return solve_triangular(self.factor.mT, white[:, :, None], upper=True)[:, :, 0]
+
+    def noise(self, generator: Generator) -> Tensor:
+        return normal(generator, self.origin, *self.origin.shape) * self.active
+
+
+def interior_step(
+    local: Quadratic, slab: Tensor, step: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Propose P(s + εM∇log ρ) + √(ε(2−ε)M)·ξ, and apply the Metropolis test.
+
+    At ε = 1 in a loose ball this is close to an independent draw of s_J.
+    """
+    spread = (step * (2 - step)).sqrt()
+
+    def drift(start: Tensor, gradient: Tensor) -> Tensor:
+        return project(start + step * local.color(local.whiten(gradient)), local.radius)
+
+    noise, gradient = local.noise(generator), local.gradient(slab)
+    proposal = drift(slab, gradient) + spread * local.color(noise)
+    new_gradient = local.gradient(proposal)
+    way_back = ((slab - drift(proposal, new_gradient))[:, None] @ local.factor)[:, 0] / spread
+    gain = vecdot(gradient + new_gradient, proposal - slab)
+    log_ratio = (gain + vecdot(noise, noise) - vecdot(way_back, way_back)) / 2
+    inside = proposal.abs().sum(1) <= local.radius[:, 0]
+    return _metropolis(slab, proposal, log_ratio, inside, generator)
+
+
+def face_step(
+    local: Quadratic, slab: Tensor, step: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Move with ‖s‖₁ and the signs held, which a binding ball does not hinder.
+
+    The proposal keeps the Gaussian of precision M⁻¹ invariant on the hyperplane, so the test
+    only has to take the ridge back out.
+    """
+    signs = slab.sign()
+    white = step * local.whiten(local.gradient(slab) - local.ridge * slab)
+    white += (step * (2 - step)).sqrt() * local.noise(generator)
+    across = local.whiten(signs)
+    white -= across * (vecdot(white, across) / vecdot(across, across).clamp_min(1e-300))[:, None]
+    proposal = slab + local.color(white)
+    log_ratio = vecdot(local.ridge, proposal.square() - slab.square()) / 2
+    return _metropolis(slab, proposal, log_ratio, (proposal.sign() == signs).all(1), generator)
+
+
+def _metropolis(
+    slab: Tensor, proposal: Tensor, log_ratio: Tensor, allowed: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """The next slab, and the probability (C,) with which the proposal was taken."""
+    probability = (log_ratio.clamp_max(0).exp() * allowed).nan_to_num_(0.0)
+    accept = uniform(generator, slab, len(slab)) < probability
+    return torch.where(accept[:, None], proposal, slab), probability

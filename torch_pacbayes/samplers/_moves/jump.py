@@ -1,0 +1,137 @@
+"""The jump between supports: a birth, a death or a swap, with every candidate scored at once.
+
+Given the rest B of the support, which leaves the room a = R − ‖s_B‖₁, the odds that feature j is
+active are
+
+    birth_ratio(|B|) · (a/R) · I(t_j, c_j),    I(t, c) = (1/2c) ∫ exp(tx − x²/2) dx over [−c, c],
+
+with t_j = z_j·√(β/g_j), c_j = a·√(βg_j) and z = ΦᵀW(y − Φs_B). I is the mean likelihood ratio
+over the values that fit in the ball.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from ..._core.distributions import categorical, log_normal_mass, truncated_normal, uniform
+from ..._core.target import Target
+from .._state import State
+
+_ROOT_HALF_PI = math.sqrt(math.pi / 2)
+# A hair under one half. Float32 rounding then never overrates a huge gain, which the exact
+# correction would answer by rejecting the best birth for ever.
+_HALF = 0.49999
+# Keeps c clear of cancellation for a column of zeros. The likelihood is flat either way.
+_LEAST_WIDTH = 1e-6
+
+
+def jump(target: Target, state: State, generator: Generator) -> State:
+    """Empty one slot, then refill it with any feature outside the support, or with nothing.
+
+    With probability ½ the slot is a uniformly chosen active one; otherwise it is already empty.
+    The new content is proposed from approximate odds, in float32, and accepted with the ratio
+    of exact to approximate odds, the new content's over the old one's.
+    """
+    risk, nothing = target.risk, target.risk.num_features
+    num_chains, num_slots = state.index.shape
+    uniforms = uniform(generator, state.slab, num_chains, num_slots + 3)
+    coin, quantile, test, keys = uniforms.tensor_split([1, 2, 3], dim=1)
+
+    slot = (keys + (state.active(target) == (coin < 0.5))).argmax(1, keepdim=True)
+    old, old_value = state.index.gather(1, slot), state.slab.gather(1, slot)
+    index, slab = state.index.scatter(1, slot, nothing), state.slab.scatter(1, slot, 0.0)
+    residual = torch.addcmul(state.residual, old_value, risk.columns[old[:, 0]])
+    size = (index != nothing).sum(1, keepdim=True, dtype=slab.dtype)
+    room = _room(state, slab)
+
+    # B is reached from B + j with probability 1/(2(b+1)), and from itself with ½, or 1 if empty.
+    factor = _prior_odds(target, state, size, room) / (size + 1).clamp_min(2.0 * (size == 0))
+    factor.masked_fill_(size >= num_slots - 1, 0.0)
+    scores = _score_all(target, state, residual, room).scatter_(1, index, -math.inf)
+    scores[:, nothing:] = factor.log().neg_().clamp_max_(1e30)
+    new = categorical(generator, scores)
+
+    pair = torch.cat([new, old], dim=1)
+    correlation = risk.correlations(pair, residual, state.level)
+    center, width = _standardize(target, state, pair, correlation, room)
+    error = (_log_integral(center, width) - scores.gather(1, pair)).masked_fill_(pair == nothing, 0)
+    accept = test.log() < error[:, :1] - error[:, 1:]
+    value = truncated_normal(center[:, :1], width[:, :1], quantile) * (room / width[:, :1])
+
+    new_value = torch.where(accept, value.masked_fill_(new == nothing, 0.0), old_value)
+    new = torch.where(accept, new, old)
+    return replace(
+        state,
+        index=index.scatter_(1, slot, new),
+        slab=slab.scatter_(1, slot, new_value),
+        residual=residual.addcmul_(new_value, risk.columns[new[:, 0]], value=-1),
+    )
+
+
+def conditional_inclusion(target: Target, state: State) -> Tensor:
+    """An unbiased estimate (C, p) of P(j ∈ J), far less noisy than the indicator.
+
+    It is P(j ∈ J | the rest) under the approximate odds õ. An active feature also carries the
+    correction to the exact odds o, which is thus needed for k features and not for p:
+
+        õ/(1 + õ) outside the support,    1 − (õ/o)/(1 + õ) on it.
+    """
+    risk, index = target.risk, state.index
+    size, room = state.size(target)[:, None], _room(state, state.slab)
+    scores = _score_all(target, state, state.residual, room)
+    outside = scores.add_(_prior_odds(target, state, size, room).log().float()).sigmoid_()
+
+    room = room + state.slab.abs()
+    correlation = risk.correlations(index, state.residual, state.level)
+    correlation += risk.curvatures[state.level[:, None], index] * state.slab
+    center, width = _standardize(target, state, index, correlation, room)
+    approximate = _approximate_log_integral(center.abs(), width.clone())
+    log_odds = approximate + _prior_odds(target, state, size - 1, room).log()
+    inside = 1 - (approximate - _log_integral(center, width)).exp() * torch.sigmoid(-log_odds)
+    return outside.scatter_(1, index, inside.float())[:, :-1]
+
+
+def _room(state: State, slab: Tensor) -> Tensor:
+    """a, as (C, 1). It stays positive, also after a projection onto the ball's surface."""
+    radius = state.radius[:, None]
+    return (radius - slab.abs().sum(1, keepdim=True)).clamp_min(1e-14 * radius)
+
+
+def _prior_odds(target: Target, state: State, size: Tensor, room: Tensor) -> Tensor:
+    return target.prior.birth_ratio(size) * room / state.radius[:, None]
+
+
+def _score_all(target: Target, state: State, residual: Tensor, room: Tensor) -> Tensor:
+    """The approximate log I of every feature, as float32 (C, p + 1)."""
+    root_precision = state.precision.sqrt()[:, None]
+    norms = target.risk.fast_column_norms.index_select(0, state.level)
+    center = target.risk.fast_correlations(residual, state.level, root_precision).abs_().div_(norms)
+    return _approximate_log_integral(center, norms.mul_((room * root_precision).float()))
+
+
+def _standardize(
+    target: Target, state: State, index: Tensor, correlation: Tensor, room: Tensor
+) -> tuple[Tensor, Tensor]:
+    """t and c for the features in `index`, in float64."""
+    precision = state.precision[:, None]
+    curvature = target.risk.curvatures[state.level[:, None], index]
+    width = (room * (precision * curvature).sqrt()).clamp_min_(_LEAST_WIDTH)
+    return precision * correlation * room / width, width
+
+
+def _log_integral(center: Tensor, width: Tensor) -> Tensor:
+    """log I(t, c)."""
+    return center.square() / 2 + log_normal_mass(center, width) - torch.log(width / _ROOT_HALF_PI)
+
+
+def _approximate_log_integral(center: Tensor, width: Tensor) -> Tensor:
+    """log I(|t|, c) to within about log 2. It overwrites both arguments.
+
+    With u = max(0, |t| − c) it is (t² − u²)/2 − log max(1, c(1 + 2.5u)/√(π/2)).
+    """
+    peak = torch.minimum(center, width)
+    excess = center.sub_(peak)
+    score = width.addcmul_(width, excess, value=2.5).div_(_ROOT_HALF_PI).clamp_min_(1).log_().neg_()
+    return score.addcmul_(peak, torch.add(peak, excess, alpha=2, out=excess), value=_HALF)
