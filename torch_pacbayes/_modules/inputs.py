@@ -98,7 +98,7 @@ def listed(names: Sequence[str]) -> str:
 
 def _as_numeric_array(data: Data, name: str) -> np.ndarray:
     if np.ma.isMaskedArray(data):
-        data = data.astype(np.float64).filled(np.nan)
+        data = np.ma.filled(data.astype(np.float64), np.nan)
     try:
         array = np.asarray(data)
         if array.dtype.kind in "bifc" and array.dtype.isnative and array.dtype != np.longdouble:

@@ -33,14 +33,14 @@ class RecordModule(nn.Module):
             )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "RecordModule":
-        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        super()._apply(fn, recurse)
         self._move_records(fn(torch.empty(0, device=self._device)).device)
         return self
 
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        super()._save_to_state_dict(destination, prefix, keep_vars)
         for name in self._records:
             if (record := getattr(self, f"_{name}")) is not None:
                 destination.update(flatten(record, prefix + name))
@@ -61,6 +61,6 @@ class RecordModule(nn.Module):
                 setattr(self, f"_{name}", unflatten(kind, flat, prefix + name) if flat else None)
             except KeyError as error:
                 missing_keys.append(error.args[0])
-        super()._load_from_state_dict(  # type: ignore[no-untyped-call]
+        super()._load_from_state_dict(
             state_dict, prefix, local_metadata, strict, missing_keys, *reports
         )

@@ -60,7 +60,7 @@ class _Enumeration:
     def advance(self) -> dict[str, float]:
         points = self._points = integrate(self._target, self._cells, self._counts, self._generator)
         shares = torch.zeros_like(self._counts, dtype=points.slab.dtype)
-        shares.index_add_(0, points.cell, sum(self._weights(points)))
+        shares.index_add_(0, points.cell, torch.add(*self._weights(points)))
         # The root guards against a cell that the pilot underrated.
         self._counts = _power_of_two(_POINTS * shares.sqrt() / shares.sqrt().sum())
         self._num_passes += 1

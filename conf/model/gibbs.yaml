@@ -1,0 +1,9 @@
+_target_: torch_pacbayes.GibbsAggregator
+inverse_temperature: auto
+radius: auto
+spike_scale: auto
+size_ratio: 0.5
+standardize: true
+fit_intercept: true
+extrapolation_margin: 1.0
+seed: ${seed}

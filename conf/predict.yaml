@@ -1,0 +1,17 @@
+defaults:
+  # Only a dictionary of your own has to be named again: the model file holds just its weights.
+  - dictionary: identity
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+  - _self_
+
+model_path: ???
+data:
+  path: ???
+output_path: predictions.csv
+level: 0.9
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .

@@ -1,0 +1,6 @@
+_target_: torch_pacbayes.samplers.ProjectedLangevin
+num_chains: auto
+num_steps: auto
+num_warmup: auto
+tolerance: 0.1
+metropolis: true

@@ -1,0 +1,1 @@
+"""Benchmarks and studies. Run one from the repository's root: `python -m experiments.speed`."""

@@ -1,0 +1,60 @@
+"""Small regression problems, shared by the tests."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from torch_pacbayes import functional
+from torch_pacbayes._core.target import GibbsSettings
+from torch_pacbayes._modules.fitting import compress
+
+
+def linear_data(num_rows, coefficients, *, noise=1.0, correlation=0.0, seed=0):
+    """Gaussian AR(correlation) columns and y = xθ + noise, as float64 tensors."""
+    generator = np.random.default_rng(seed)
+    x = generator.standard_normal((num_rows, len(coefficients)))
+    for j in range(1, x.shape[1]):
+        x[:, j] = correlation * x[:, j - 1] + (1 - correlation**2) ** 0.5 * x[:, j]
+    y = x @ np.asarray(coefficients, float) + noise * generator.standard_normal(num_rows)
+    return torch.from_numpy(x), torch.from_numpy(y)
+
+
+def make_target(x, y, inverse_temperature="auto", radius="auto", spike_scale="auto"):
+    """The samplers' view of a problem, with no centring or scaling."""
+    table = compress([(x, y[:, None])], center=False, standardize=False)
+    settings = GibbsSettings(inverse_temperature, radius, spike_scale, 0.5)
+    return settings.target(table.columns, table.targets[0], table.spectrum, len(x), len(x))
+
+
+@dataclass(frozen=True)
+class Case:
+    x: torch.Tensor
+    y: torch.Tensor
+    settings: dict = field(default_factory=dict)
+
+    def posterior(self, sampler, **changes):
+        settings = self.settings | changes
+        return functional.gibbs_posterior(self.x, self.y, sampler=sampler, **settings)
+
+
+def _case(num_rows, coefficients, inverse_temperature, radius, spike_scale=0.0, **data):
+    settings = dict(inverse_temperature=inverse_temperature, radius=radius, spike_scale=spike_scale)
+    return Case(*linear_data(num_rows, coefficients, **data), settings)
+
+
+def _duplicated():
+    case = _case(15, [0.8, 0, 0.4], 6.0, 2.0)
+    case.x[:, 1] = case.x[:, 0]
+    return case
+
+
+CASES = {
+    "loose": _case(15, [1.2, -0.9, 0.0], 7.0, 4.0, noise=0.3),
+    "binding": _case(15, [1.8, -1.5, 0.0], 7.0, 1.2, noise=0.3),
+    "prior": _case(10, [0.0, 0.0, 0.0], 1e-8, 1.0),
+    "correlated": _case(15, [1.0, 0.0, -0.5, 0.0], 5.0, 2.5, correlation=0.9),
+    "duplicated": _duplicated(),
+    "wide": _case(3, [1.0, 0.0, 0.0, -1.0, 0.0], 1.5, 2.0),
+    "spike": _case(15, [1.0, -0.5, 0.2], 5.0, 2.0, spike_scale=0.3),
+}

@@ -1,0 +1,159 @@
+"""The commands, run as a user runs them. All but one skip the start of a new interpreter."""
+
+import json
+import os
+import runpy
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torch_pacbayes import GibbsAggregator, load
+
+from .problems import linear_data
+
+TABLE = ("data=table", "data.path=table.csv", "data.target=y", "output_dir=out")
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x, y = linear_data(60, [2.0, 0.0, -1.0], noise=0.3)
+    frame = pd.DataFrame(x.numpy(), columns=["a", "b", "c"]).assign(y=y.numpy())
+    frame.to_csv("table.csv", index=False)
+    return frame
+
+
+@pytest.fixture
+def run(table, monkeypatch, capsys):
+    def run(command, *overrides):
+        monkeypatch.setattr(sys, "argv", [command, *overrides])
+        monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+        monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+        capsys.readouterr()
+        runpy.run_module(f"torch_pacbayes.{command}", run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture
+def refusal(run, capsys):
+    def refusal(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            run(*arguments)
+        assert stop.value.code == 2
+        (line,) = capsys.readouterr().err.splitlines()
+        return line
+
+    return refusal
+
+
+def read_metrics(folder="out"):
+    with open(f"{folder}/metrics.json") as file:
+        return json.load(file)
+
+
+def test_the_default_job(tmp_path):
+    command = [sys.executable, "-m", "torch_pacbayes.train"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert done.stderr == ""
+    for part in ("5 of 500 features", "truth", "Test error", "The chains converged"):
+        assert part in done.stdout
+    (folder,) = tmp_path.glob("outputs/*/*")
+    metrics = read_metrics(folder)
+    assert metrics["converged"] is True
+    assert metrics["excess_risk"] < 0.3
+    assert metrics["test_mse"] == pytest.approx(1 + metrics["excess_risk"], abs=0.2)
+    assert 0.8 < metrics["coverage"] < 0.97
+    log = pd.read_csv(folder / "logs" / "version_0" / "metrics.csv")
+    assert log["fit_error"].iloc[-1] == pytest.approx(metrics["fit_error"], rel=1e-5)
+
+
+def test_train_then_predict(run, table):
+    run("train", *TABLE)
+    assert sorted(os.listdir()) == ["out", "table.csv"]
+    assert 0.03 < read_metrics()["test_mse"] < 0.25
+    # Lightning drives the loop that `fit` runs, and the saved model has seen every row.
+    direct = GibbsAggregator().fit(table[["a", "b", "c"]], table["y"])
+    expected = pd.DataFrame(direct.posterior.summary())
+    pd.testing.assert_frame_equal(pd.read_csv("out/coefficients.csv"), expected)
+
+    table[["c", "y", "a", "b"]].to_csv("new.csv", index=False)
+    run("predict", "model_path=out/model.pt", "data.path=new.csv", "output_path=p.csv")
+    predictions = pd.read_csv("p.csv")
+    assert list(predictions) == ["prediction", "lower", "upper"]
+    np.testing.assert_allclose(predictions["prediction"], direct(table))
+    np.testing.assert_allclose(predictions["upper"], direct.predict_interval(table)[1])
+
+
+def test_overrides_reach_the_model(run):
+    settings = ("sampler=exact", "model.size_ratio=0.2", "data.drop=[b]", "data.test_fraction=0")
+    assert "No rows were held out" in run("train", *TABLE, *settings)
+    model = load("out/model.pt")
+    assert (type(model.sampler).__name__, model.size_ratio) == ("Exact", 0.2)
+    assert model.posterior.feature_names == ("a", "c")
+
+
+def test_a_dictionary_of_your_own(run, refusal):
+    own = "dictionary._target_=torch.nn.Tanh"
+    run("train", *TABLE, own)
+    arguments = ("predict", "model_path=out/model.pt", "data.path=table.csv")
+    assert "a Tanh" in refusal(*arguments)
+    assert "Wrote 60 predictions" in run(*arguments, own)
+
+
+def test_the_jobs_of_a_multirun_do_not_overwrite_each_other(run):
+    run("train", "-m", *TABLE, "seed=1,2")
+    assert read_metrics("out/0")["test_mse"] != read_metrics("out/1")["test_mse"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["data=table"], "data.path is required"),
+        ([*TABLE, "data.path=absent.csv"], "no file at absent.csv"),
+        ([*TABLE, "data.target=yy"], "no column 'yy'. Set data.target to one such as 'y'"),
+        ([*TABLE, "data.test_fraction=1"], "data.test_fraction must"),
+        (["model.radius=-1"], "radius must"),
+        (["model.radios=1"], "radios"),
+        (["+model.radios=1"], "radios"),
+        (["sampler=nuts"], "sampler/nuts"),
+        (["sampler=exact"], "there are 500"),
+        (["data.sparsity=501"], "data.sparsity must"),
+        (["trainer.accelerator=abacus"], "abacus"),
+        (["+trainer.max_steps=2"], "sampler.num_steps"),
+    ],
+)
+def test_a_mistake_in_the_settings_is_one_line(refusal, overrides, message):
+    assert message in refusal("train", *overrides)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("a,y\n", "no rows"),
+        ("y\n1\n2\n", "at least one feature"),
+        ("a,y\n1,2\n,3\n4,5\n", "nan in row 1, column 'a'"),
+        ("a,y\n1,2\nx,3\n", "column 'a'"),
+        ("a,a,y\n1,2,3\n", "repeated"),
+        (",a,y\n0,2,3\n", "has no name"),
+        ("a,y\n1,2,3\n4,5,6\n", "not a readable table"),
+    ],
+)
+def test_a_mistake_in_the_table_is_one_line(refusal, tmp_path, text, message):
+    (tmp_path / "table.csv").write_text(text)
+    assert message in refusal("train", *TABLE)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_mistake_in_predict_is_one_line(run, refusal, table):
+    assert "no model file" in refusal("predict", "model_path=absent.pt", "data.path=table.csv")
+    run("train", *TABLE)
+    table.drop(columns="b").to_csv("new.csv", index=False)
+    assert "'b'" in refusal("predict", "model_path=out/model.pt", "data.path=new.csv")
+    assert not os.path.exists("predictions.csv")

@@ -1,0 +1,77 @@
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+import torch
+
+from torch_pacbayes import ConvergenceWarning, functional
+from torch_pacbayes.samplers import ProjectedLangevin
+from torch_pacbayes.samplers._errors import squared_standard_error
+from torch_pacbayes.samplers._mixing import effective_sample_size, rhat
+from torch_pacbayes.samplers._moves.diffusion import adjusted_diffusion
+
+from .problems import CASES, linear_data
+
+
+def autoregressive(correlation, num_chains=8, length=4000):
+    return linear_data(num_chains, np.zeros(length), correlation=correlation)[0][None]
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.8])
+def test_the_effective_sample_size_of_an_autoregression(correlation):
+    traces = autoregressive(correlation)
+    expected = traces.numel() * (1 - correlation) / (1 + correlation)
+    assert float(effective_sample_size(traces)) == pytest.approx(expected, rel=0.15)
+    assert float(rhat(traces)) < 1.01
+
+
+def test_rhat_sees_a_shifted_chain_and_a_wider_one():
+    shifted, wider = autoregressive(0.0), autoregressive(0.0)
+    shifted[0, :2] += 2
+    wider[0, :2] *= 5
+    assert float(rhat(shifted)) > 1.1
+    assert float(rhat(wider)) > 1.1
+
+
+def test_the_standard_error_of_independent_halves():
+    halves = torch.randn(2, 32, 2000, 1, generator=torch.Generator().manual_seed(0))
+    assert 1 / 64 < squared_standard_error(halves).mean() < 1.2 / 64
+
+
+def test_the_claimed_errors_match_the_spread_between_runs():
+    sampler = ProjectedLangevin(num_steps=60)
+    runs = [CASES["correlated"].posterior(sampler, seed=seed) for seed in range(12)]
+    spread = torch.stack([run.inclusion for run in runs]).std(0).max()
+    claimed = np.mean([run.diagnostics.inclusion_error for run in runs])
+    assert claimed / 2 < spread < 2 * claimed
+
+
+@dataclass(frozen=True)
+class Frozen(ProjectedLangevin):
+    """Each chain keeps one of two copies of a column for ever."""
+
+    def _init(self, target):
+        state = super()._init(target)
+        state.index[:, 0] = torch.arange(len(state.index)) % 2
+        state.slab[:, 0] = 1.0
+        return replace(state, residual=target.risk.residual(state.index, state.slab))
+
+    def _moves(self, target, state):
+        return (adjusted_diffusion,)
+
+
+@pytest.mark.parametrize("num_chains", [4, 512])
+def test_chains_frozen_on_different_supports_have_not_converged(num_chains):
+    x, y = linear_data(200, [5.0])
+    with pytest.warns(ConvergenceWarning, match="inclusion_error"):
+        diagnostics = functional.gibbs_posterior(
+            x.repeat(1, 2),
+            y,
+            inverse_temperature=100.0,
+            radius=100.0,
+            sampler=Frozen(num_chains=num_chains, num_steps=40),
+        ).diagnostics
+    assert not diagnostics.converged
+    assert diagnostics.rhat > 1.5
+    assert not any(math.isnan(value) for value in vars(diagnostics).values())

@@ -1,0 +1,73 @@
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch import nn
+
+from torch_pacbayes import GibbsAggregator, load, save
+from torch_pacbayes.samplers import ProjectedLangevin
+
+from .problems import linear_data
+
+X, Y = linear_data(40, [2.0, 0.0, -1.0])
+
+
+def assert_same(first, second, x=X):
+    assert torch.equal(first(x), second(x))
+    assert all(map(torch.equal, first.predict_interval(x), second.predict_interval(x)))
+    assert pd.DataFrame(first.posterior.summary()).equals(pd.DataFrame(second.posterior.summary()))
+    assert torch.equal(first.posterior.draws()["coef"], second.posterior.draws()["coef"])
+    assert first.posterior.diagnostics == second.posterior.diagnostics
+
+
+@pytest.mark.parametrize("sampler", ["exact", ProjectedLangevin(num_chains=np.int64(20))])
+def test_a_model_comes_back_whole(sampler, tmp_path):
+    model = GibbsAggregator(sampler=sampler, size_ratio=np.float64(0.4), seed=3)
+    save(model.fit(X, Y, feature_names=["a", "é", "c"]), tmp_path / "new" / "model.pt")
+    loaded = load(tmp_path / "new" / "model.pt")
+    assert_same(model, loaded)
+    assert (loaded.sampler, loaded.size_ratio, loaded.seed) == (model.sampler, 0.4, 3)
+
+
+def test_a_state_dict_is_all_tensors_and_loads_into_an_unfitted_parent():
+    model = GibbsAggregator().fit(X, Y)
+    state = nn.Sequential(model).state_dict()
+    assert all(map(torch.is_tensor, state.values()))
+    parent = nn.Sequential(GibbsAggregator())
+    parent.load_state_dict(state)
+    assert_same(model, parent[0])
+    del state["0.fitted.readout.weight"]
+    with pytest.raises(RuntimeError, match=r"Missing key.*readout.weight"):
+        parent.load_state_dict(state)
+
+
+def test_casting_the_module_does_not_round_the_posterior():
+    model = GibbsAggregator().fit(X, Y)
+    assert_same(model, copy.deepcopy(model).half())
+
+
+def test_your_own_dictionary_is_passed_again(tmp_path):
+    path = tmp_path / "model.pt"
+    model = GibbsAggregator(nn.Linear(3, 4).double(), sampler="exact").fit(X, Y)
+    save(model, path)
+    assert_same(model, load(path, dictionary=nn.Linear(3, 4)))
+    with pytest.raises(ValueError, match="only the weights of its dictionary, a Linear"):
+        load(path)
+    with pytest.raises(ValueError, match="does not fit the dictionary"):
+        load(path, dictionary=nn.Linear(3, 5))
+
+
+def test_a_bad_file_is_refused(tmp_path):
+    path = tmp_path / "model.pt"
+    with pytest.raises(FileNotFoundError, match="no model file"):
+        load(path)
+    save(GibbsAggregator(), path)
+    contents = torch.load(path, weights_only=True)
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.raises(ValueError, match="damaged"):
+        load(path)
+    torch.save(contents | {"version": 99}, path)
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        load(path)

@@ -1,0 +1,99 @@
+"""What a run leaves behind: its metrics, its files and its printed summary."""
+
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from .._data.split import Split
+from .._modules.files import replacing
+from .._modules.gibbs import GibbsAggregator
+from .._modules.saving import save
+
+_LEVEL = 0.9
+_FEWEST_SHOWN, _MOST_SHOWN = 5, 20
+
+
+@torch.no_grad()
+def held_out_metrics(model: GibbsAggregator, split: Split) -> dict[str, Any]:
+    """The squared error and the coverage of 90% intervals on the test rows, if there are any."""
+    if not len(split.test):
+        return {"test_mse": None, "coverage": None}
+    x, y = split.test.x, split.test.y.to_numpy(dtype=float)
+    prediction = model.eval()(x).numpy(force=True)
+    lower, upper = (bound.numpy(force=True) for bound in model.predict_interval(x, _LEVEL))
+    metrics = {
+        "test_mse": float(np.mean((prediction - y) ** 2)),
+        "coverage": float(np.mean((lower <= y) & (y <= upper))),
+    }
+    if split.true_coefficients is not None:
+        signal = x.to_numpy() @ split.true_coefficients
+        metrics["excess_risk"] = float(np.mean((prediction[:, 0] - signal) ** 2))
+    return metrics
+
+
+def coefficient_table(model: GibbsAggregator, split: Split) -> pd.DataFrame:
+    table = pd.DataFrame(model.posterior.summary(_LEVEL))
+    if "target" in table:
+        table["target"] = split.train.y.columns[table["target"]]
+    return table
+
+
+def write_results(
+    folder: Path,
+    config: DictConfig,
+    model: GibbsAggregator,
+    coefficients: pd.DataFrame,
+    metrics: dict[str, Any],
+) -> None:
+    # JSON has no infinity, which is the R-hat of frozen chains.
+    figures = metrics | asdict(model.posterior.diagnostics)
+    figures = {k: v if v is None or math.isfinite(v) else None for k, v in figures.items()}
+    save(model, folder / "model.pt")
+    with replacing(folder / "coefficients.csv") as path:
+        coefficients.to_csv(path, index=False)
+    with replacing(folder / "config.yaml") as path:
+        OmegaConf.save(config, path)
+    with replacing(folder / "metrics.json") as path:
+        path.write_text(json.dumps(figures, indent=2) + "\n")
+
+
+def summary(
+    model: GibbsAggregator, split: Split, coefficients: pd.DataFrame, metrics: dict[str, Any]
+) -> str:
+    """The chosen features, the test error and the verdict on convergence."""
+    chosen = coefficients["inclusion"] >= 0.5
+    lines = [f"{chosen.sum()} of {len(chosen)} features have an inclusion of 0.5 or more."]
+    shown = chosen | (
+        coefficients["inclusion"].rank(ascending=False, method="first") <= _FEWEST_SHOWN
+    )
+    if split.true_coefficients is not None and model.dictionary is None:
+        coefficients = coefficients.assign(truth=split.true_coefficients)
+        shown |= coefficients["truth"] != 0
+    table = coefficients[shown].sort_values("inclusion", ascending=False, kind="stable")
+    lines.append(table.head(_MOST_SHOWN).to_string(index=False, float_format="{:.3g}".format))
+    if len(table) > _MOST_SHOWN:
+        lines.append(f"... and {len(table) - _MOST_SHOWN} more, in coefficients.csv")
+
+    if metrics["test_mse"] is None:
+        lines.append("No rows were held out, so there is no test error.")
+    else:
+        lines.append(
+            f"Test error (MSE) on {len(split.test)} held-out rows: {metrics['test_mse']:.4g}. "
+            f"{_LEVEL:.0%} intervals cover {metrics['coverage']:.0%} of them."
+        )
+    if "excess_risk" in metrics:
+        lines.append(f"Excess risk over the truth: {metrics['excess_risk']:.3g}.")
+    diagnostics = model.posterior.diagnostics
+    lines.append(
+        f"The chains {'converged' if diagnostics.converged else 'have NOT converged'} "
+        f"(fit error {diagnostics.fit_error:.2g}, "
+        f"inclusion error {diagnostics.inclusion_error:.2g})."
+    )
+    return "\n".join(lines)

@@ -1,0 +1,36 @@
+"""`python -m torch_pacbayes.predict`: predictions and intervals for the rows of a table."""
+
+import pandas as pd
+import torch
+from omegaconf import DictConfig
+
+from ._data.table import read_table
+from ._modules.files import replacing
+from ._modules.saving import load
+from ._runs.command import instantiate, run_command
+
+__all__: list[str] = []
+
+
+@torch.no_grad()
+def _predict(config: DictConfig) -> None:
+    model = load(str(config.model_path), dictionary=instantiate(config.dictionary))
+    table = read_table(config.data.path)
+    lower, upper = model.predict_interval(table, config.level)
+    results = {"prediction": model(table), "lower": lower, "upper": upper}
+
+    count = lower[0].numel()
+    targets = model._require_fit().layout.target_names or range(count)
+    suffixes = [f"_{target}" for target in targets] if count > 1 else [""]
+    columns = {
+        name + suffix: values.reshape(len(table), count)[:, position].numpy()
+        for position, suffix in enumerate(suffixes)
+        for name, values in results.items()
+    }
+    with replacing(str(config.output_path)) as path:
+        pd.DataFrame(columns).to_csv(path, index=False)
+    print(f"Wrote {len(table)} predictions to {config.output_path}")
+
+
+if __name__ == "__main__":
+    run_command(_predict, "predict")
