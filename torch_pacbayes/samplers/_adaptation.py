@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import torch
 
+from .._core.ball import project
 from .._core.target import Target
 from ._state import State, chain_level_prior
 from ._trace import Block
 
 _GREEDY_PRECISIONS = (3.0, 20.0)  # in units of 1/Var y
+_WIDENING = 2
 _ACCEPTANCE = 0.4
 
 
@@ -16,7 +18,8 @@ def hold(target: Target, state: State) -> State:
     """Start the chains from both sides, so that sparse and dense modes are both found.
 
     Three chains in four are held at τ = 0 with a large β, which makes them greedy. The others
-    are held at a large τ if they may take one.
+    are held at a large τ if they may take one. A fixed ball is widened, because the first
+    features to enter a tight one would leave the rest no room to be born in.
     """
     tuning = state.tuning
     chains = torch.arange(len(state.level), device=state.level.device)
@@ -32,6 +35,8 @@ def hold(target: Target, state: State) -> State:
         floor = greedy * target.precision * least * (most / least) ** shares
         state = replace(state, precision=state.precision.clamp_min(floor))
         tuning = replace(tuning, precision_floor=floor)
+    if not target.learns_radius:
+        state = replace(state, radius=state.radius * _WIDENING ** (1 + chains % 2))
     return replace(state, tuning=tuning)
 
 
@@ -42,6 +47,11 @@ def release(target: Target, state: State) -> State:
         level_prior=chain_level_prior(target, state.tuning.pinned),
         precision_floor=torch.zeros_like(state.precision),
     )
+    if not target.learns_radius:
+        slab = project(state.slab, target.radius)
+        radius = torch.full_like(state.radius, target.radius)
+        residual = target.risk.residual(state.index, slab)
+        state = replace(state, slab=slab, radius=radius, residual=residual)
     return replace(state, tuning=tuning)
 
 

@@ -18,7 +18,7 @@ class Errors(NamedTuple):
         """Which errors are too large, in words, or None. NaN is too large."""
         limits = {"fit_error": tolerance, "inclusion_error": tolerance / 2}
         excesses = [
-            f"{name} is {error:.2g}, over its limit of {limits[name]:.2g}"
+            f"{name} is {error:.3g}, over its limit of {limits[name]:.3g}"
             for name, error in self._asdict().items()
             if not error < limits[name]
         ]
