@@ -1,0 +1,44 @@
+"""Each study runs at its quick setting, and writes its table."""
+
+import runpy
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments.speed import excess_risk
+
+from .problems import linear_data
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    def run(study, *overrides):
+        arguments = ["quick=true", f"hydra.run.dir={tmp_path}/out", *overrides]
+        monkeypatch.setattr(sys, "argv", [study, *arguments])
+        monkeypatch.delitem(sys.modules, f"experiments.{study}", raising=False)
+        runpy.run_module(f"experiments.{study}", run_name="__main__")
+        return pd.read_csv(tmp_path / "out" / f"{study}.csv", index_col=0)
+
+    return run
+
+
+@pytest.fixture
+def data_dir(tmp_path):
+    x, y = linear_data(60, [2.0, 0.0, -1.0])
+    pd.DataFrame(x.numpy()).assign(y=y.numpy()).to_csv(tmp_path / "table.csv", index=False)
+    return f"data_dir={tmp_path}"
+
+
+def test_excess_risk_is_the_quadratic_form():
+    error, lags = np.array([1.0, -2.0, 0.5]), np.subtract.outer(range(3), range(3))
+    assert excess_risk(error, 3.0, 0.5) == pytest.approx(error @ 0.5 ** abs(lags) @ error + 9)
+
+
+def test_speed(run):
+    assert run("speed").loc["ratio", "excess_risk"] < 1
+
+
+def test_tables(run, data_dir):
+    assert 0.5 < run("tables", data_dir).loc["table", "ratio"] < 2
