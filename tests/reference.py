@@ -1,9 +1,11 @@
-"""The Gibbs posterior by importance sampling from the prior, in NumPy, on the raw rows.
+"""The Gibbs posterior by quadrature and by importance sampling, in NumPy, on the raw rows.
 
 It shares no code and no shortcut with the package: the spike, the noise and the radius are drawn,
 and not integrated out.
 """
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +41,29 @@ def prior_draws(generator, count, num_features, max_size, size_ratio=0.5):
 def normalised(log_weights):
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
+
+
+def quadrature(x, y, inverse_temperature, radius, num_nodes=16):
+    """Gauss-Legendre on the simplex in each orthant of each support, with α = ½ and no spike."""
+    x, y = np.asarray(x), np.asarray(y)
+    nodes, node_weights = np.polynomial.legendre.leggauss(num_nodes)
+    p, thetas, log_weights = x.shape[1], [], []
+    for k in range(min(x.shape) + 1):
+        grid = np.array(list(itertools.product(range(num_nodes), repeat=k)), int)
+        shares = (nodes[grid] + 1) / 2
+        # Each coordinate takes a share of the room that the earlier ones left.
+        rooms = np.cumprod(1 - shares, axis=1) / (1 - shares)
+        volumes = np.prod(rooms * node_weights[grid] / 2, axis=1)
+        density = 0.5**k / math.comb(p, k) * math.factorial(k) / 2**k
+        for support in itertools.combinations(range(p), k):
+            for signs in itertools.product([-1, 1], repeat=k):
+                theta = np.zeros((len(grid), p))
+                theta[:, support] = radius * rooms * shares * signs
+                risk = np.mean((y - theta @ x.T) ** 2, axis=1)
+                thetas.append(theta)
+                log_weights.append(np.log(density * volumes) - inverse_temperature * risk)
+    theta = np.concatenate(thetas)
+    return Weighted(theta, theta, normalised(np.concatenate(log_weights)))
 
 
 def gibbs(x, y, inverse_temperature, radius, spike_scale=0.0, count=1_000_000):

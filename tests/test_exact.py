@@ -1,4 +1,4 @@
-"""`Exact` against importance sampling from the prior, and against closed forms."""
+"""`Exact` against quadrature, importance sampling from the prior, and closed forms."""
 
 import numpy as np
 import pytest
@@ -17,16 +17,27 @@ def assert_close(actual, expected, standard_error, limit=0.01):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_matches_importance_sampling(name):
+def test_matches_quadrature(name):
     case = CASES[name]
-    posterior = case.posterior("exact")
-    draws = reference.gibbs(case.x, case.y, **case.settings, count=2_000_000)
+    posterior = case.posterior("exact", spike_scale=0)
+    nodes = reference.quadrature(
+        case.x, case.y, case.settings["inverse_temperature"], case.settings["radius"]
+    )
+    mean = nodes.weights @ nodes.theta
+    std = np.sqrt(nodes.weights @ (nodes.theta - mean) ** 2)
+    np.testing.assert_allclose(posterior.mean, mean, atol=0.003)
+    np.testing.assert_allclose(posterior.std, std, atol=0.003)
+    np.testing.assert_allclose(posterior.inclusion, nodes.weights @ (nodes.slab != 0), atol=0.003)
+
+
+def test_a_spike_matches_importance_sampling_and_leaves_inclusion_alone():
+    case = CASES["spike"]
+    posterior, draws = case.posterior("exact"), reference.gibbs(case.x, case.y, **case.settings)
     mean, error = draws.expect(draws.theta)
     assert_close(posterior.mean, mean, error)
     assert_close(posterior.std, np.sqrt(draws.expect((draws.theta - mean) ** 2)[0]), error)
-    if case.settings["spike_scale"]:
-        draws = reference.gibbs(case.x, case.y, **case.settings | {"spike_scale": 0})
-    assert_close(posterior.inclusion, *draws.expect(draws.slab != 0), limit=0.01)
+    expected = case.posterior("exact", spike_scale=0).inclusion
+    np.testing.assert_allclose(posterior.inclusion, expected, atol=0.003)
 
 
 def test_the_binding_case_binds():
