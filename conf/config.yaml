@@ -4,13 +4,20 @@ defaults:
   - dictionary: identity
   - sampler: langevin
   - trainer: cpu
+  - optimizer: adamw
+  - logger: csv
+  - _self_
+  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
-  - _self_
 
 seed: 0
 # Hydra's run folder unless given. In a multirun each job gets a numbered folder inside it.
 output_dir: null
+
+# These two, and the optimizer, serve only a dictionary with weights to train.
+batch_size: 128
+validation_fraction: 0.15
 
 hydra:
   # A run writes its own config.yaml, and only once it has succeeded.

@@ -7,7 +7,7 @@ import torch
 
 from torch_pacbayes import functional
 from torch_pacbayes._core.target import GibbsSettings
-from torch_pacbayes._modules.fitting import compress
+from torch_pacbayes._modules.tables import CompressedTable
 
 
 def linear_data(num_rows, coefficients, *, noise=1.0, correlation=0.0, seed=0):
@@ -22,9 +22,9 @@ def linear_data(num_rows, coefficients, *, noise=1.0, correlation=0.0, seed=0):
 
 def make_target(x, y, inverse_temperature="auto", radius="auto", spike_scale="auto"):
     """The samplers' view of a problem, with no centring or scaling."""
-    table = compress([(x, y[:, None])], center=False, standardize=False)
+    table = CompressedTable([(x, y[:, None])], center=False, standardize=False)
     settings = GibbsSettings(inverse_temperature, radius, spike_scale, 0.5)
-    return settings.target(table.columns, table.targets[0], table.spectrum, len(x), len(x))
+    return table.target(settings, 0)
 
 
 @dataclass(frozen=True)

@@ -106,7 +106,7 @@ def test_an_unfitted_model_says_so():
         (X[:, :0], Y, "at least one column"),
         (X, Y[:-1], "40 rows but y has 39"),
         (X, Y[:, None, None], r"y must be shaped \(n,\)"),
-        (X[:0], Y[:0], r"0 row\(s\)"),
+        (X[:0], Y[:0], "no rows"),
         (X[:1], Y[:1], "at least 2"),
         (X + 0j, Y, "dense and real"),
         (X * 1e200, Y, "too large or too small"),
@@ -166,3 +166,28 @@ def test_importing_the_package_loads_none_of_the_edges():
     edges = {"pytorch_lightning", "hydra", "pandas"}
     code = f"import sys, torch_pacbayes; print({edges} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_awkward_containers_are_read_right():
+    frame = pd.DataFrame(X.numpy(), columns=["a", "b", "c"])
+    records = np.zeros(len(Y), dtype=[("id", "i4"), ("y", "f8")])
+    records["y"] = Y.numpy()
+    model = GibbsAggregator(standardize=1).fit(frame.convert_dtypes(), records["y"])
+    torch.testing.assert_close(model(frame[["c", "b", "a"]].iloc[0]), model(X)[0])
+    gappy = frame.convert_dtypes()
+    gappy.iloc[3, 2] = pd.NA
+    with pytest.raises(ValueError, match="nan in row 3, column 'c'"):
+        model.fit(gappy, Y)
+    with pytest.raises(ValueError, match="Rename the frame"):
+        model.fit(frame, Y, feature_names=["d", "e", "f"])
+
+
+def test_a_spike_that_rounding_would_decide_is_refused():
+    with pytest.raises(ValueError, match="common scale"):
+        GibbsAggregator(standardize=False, spike_scale=0.5).fit(X * torch.tensor([1, 1, 1e8]), Y)
+
+
+def test_the_sampler_ignores_autocast():
+    with torch.autocast("cpu"):
+        mean = GibbsAggregator().fit(X, Y).posterior.mean
+    assert torch.equal(mean, GibbsAggregator().fit(X, Y).posterior.mean)

@@ -125,7 +125,7 @@ def test_the_jobs_of_a_multirun_do_not_overwrite_each_other(run):
         (["sampler=exact"], "there are 500"),
         (["data.sparsity=501"], "data.sparsity must"),
         (["trainer.accelerator=abacus"], "abacus"),
-        (["+trainer.max_steps=2"], "sampler.num_steps"),
+        (["+trainer.max_time={milliseconds:1}"], "sampler.num_steps"),
     ],
 )
 def test_a_mistake_in_the_settings_is_one_line(refusal, overrides, message):
@@ -157,3 +157,64 @@ def test_a_mistake_in_predict_is_one_line(run, refusal, table):
     table.drop(columns="b").to_csv("new.csv", index=False)
     assert "'b'" in refusal("predict", "model_path=out/model.pt", "data.path=new.csv")
     assert not os.path.exists("predictions.csv")
+
+
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["polynomial", "fourier", "spline", "wavelet", "rbf", "combined"])
+def test_each_fixed_dictionary_trains_and_predicts(run, table, name):
+    run(
+        "train",
+        *TABLE,
+        f"dictionary={name}",
+        "logger=none",
+        "sampler.num_chains=4",
+        "sampler.tolerance=1",
+    )
+    run("predict", "model_path=out/model.pt", "data.path=table.csv")
+    assert np.corrcoef(pd.read_csv("predictions.csv")["prediction"], table["y"])[0, 1] > 0.9
+    assert not os.path.exists("out/logs")
+
+
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["experiment=network"],
+        ["data=friedman", "dictionary=rbf", "dictionary.learn=true", "optimizer=adam"],
+    ],
+)
+def test_a_learned_dictionary_is_trained_fitted_and_calibrated(run, overrides):
+    run("train", *overrides, "output_dir=out", "trainer.max_epochs=60", "optimizer.lr=0.01")
+    metrics = read_metrics()
+    assert metrics["excess_risk"] < 1.5  # a linear fit leaves about 6
+    assert 0.83 < metrics["coverage"] < 0.96
+    assert "val_loss" in pd.read_csv("out/logs/version_0/metrics.csv")
+    assert "fit_error" in pd.read_csv("out/logs/version_1/metrics.csv")
+
+
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["wide", "tall", "basis"])
+def test_the_recipes_run(run, name):
+    run(
+        "train",
+        f"experiment={name}",
+        "data.num_samples=300",
+        "data.num_features=12",
+        "output_dir=out",
+    )
+    assert read_metrics()["excess_risk"] < 3
+
+
+def test_a_saved_model_as_a_frozen_dictionary(run):
+    run("train", *TABLE)
+    frozen = ("dictionary=frozen", "dictionary.module.path=out/model.pt")
+    run("train", *TABLE, *frozen, "output_dir=second")
+    assert pd.read_csv("second/coefficients.csv")["mean"][0] == pytest.approx(1, abs=0.05)
+    run("predict", "model_path=second/model.pt", "data.path=table.csv", *frozen)
+
+
+def test_several_targets(run):
+    run("train", *TABLE, "data.target=[y,b]")
+    assert list(pd.read_csv("out/coefficients.csv")["target"]) == ["y", "y", "b", "b"]
+    run("predict", "model_path=out/model.pt", "data.path=table.csv")
+    assert list(pd.read_csv("predictions.csv"))[2:4] == ["upper_y", "prediction_b"]

@@ -10,7 +10,7 @@ from scipy import stats
 from torch_pacbayes import functional
 from torch_pacbayes._core import distributions
 from torch_pacbayes._core.prior import SubsetPrior
-from torch_pacbayes._modules.fitting import compress
+from torch_pacbayes._modules.tables import CompressedTable
 
 from .problems import linear_data, make_target
 
@@ -85,7 +85,7 @@ def test_compression_keeps_the_gram_matrix(shape, center):
     x, y = linear_data(shape[0], np.ones(shape[1]))
     rows = torch.cat([x, y[:, None]], dim=1)[y.argsort()] + 5
     batches = [(part[:, :-1], part[:, -1:]) for part in rows.split(shape[0] // 3)]
-    table = compress(batches, center=center, standardize=True)
+    table = CompressedTable(batches, center=center, standardize=True)
     rows = rows - center * rows.mean(0)
     rows = rows / rows.square().mean(0).sqrt()
     compressed = torch.cat([table.columns[:-1], table.targets])

@@ -10,6 +10,7 @@ from torch_pacbayes.samplers import ProjectedLangevin
 from torch_pacbayes.samplers._errors import squared_standard_error
 from torch_pacbayes.samplers._mixing import effective_sample_size, rhat
 from torch_pacbayes.samplers._moves.diffusion import adjusted_diffusion
+from torch_pacbayes.samplers._state import empty_state
 
 from .problems import CASES, linear_data
 
@@ -52,7 +53,7 @@ class Frozen(ProjectedLangevin):
     """Each chain keeps one of two copies of a column for ever."""
 
     def _init(self, target):
-        state = super()._init(target)
+        state = empty_state(target, self.num_chains)
         state.index[:, 0] = torch.arange(len(state.index)) % 2
         state.slab[:, 0] = 1.0
         return replace(state, residual=target.risk.residual(state.index, state.slab))

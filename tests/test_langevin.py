@@ -124,3 +124,14 @@ def test_the_seed_decides_the_result():
     first, again, other = (CASES["loose"].posterior("langevin", seed=s).mean for s in (1, 1, 2))
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
+
+
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+@pytest.mark.parametrize(("num_features", "num_effects"), [(400, 50), (100, 100)])
+def test_finds_dozens_of_effects_that_hide_one_another(num_features, num_effects):
+    effects = np.random.default_rng(0).choice([-1.0, 1.0], num_features)
+    effects[num_effects:] = 0
+    model = GibbsAggregator(sampler=ProjectedLangevin(num_chains=16))
+    posterior = model.fit(*linear_data(200, effects, noise=0.1)).posterior
+    assert posterior.inclusion[:num_effects].min() > 0.95
+    assert np.square(posterior.mean.numpy() - effects).sum() < 0.02

@@ -18,6 +18,7 @@ SAMPLERS = {
     "langevin": "langevin",
     "unadjusted": ProjectedLangevin(metropolis=False),
     "exact": "exact",
+    "sgld": "sgld",
 }
 
 

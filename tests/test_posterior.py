@@ -86,6 +86,8 @@ def test_draws_have_the_posteriors_moments(posterior):
 
 def test_draws_pick_features_by_name_or_index(posterior):
     assert torch.equal(posterior.draws(["c", 0])["coef"], posterior.draws()["coef"][:, :, [2, 0]])
+    mask = torch.tensor([True, False, True])
+    assert torch.equal(posterior.draws(mask)["coef"], posterior.draws([0, 2])["coef"])
     for feature in ("d", 3):
         with pytest.raises(ValueError, match=f"no feature {feature!r}"):
             posterior.draws([feature])
@@ -98,7 +100,7 @@ def test_the_summary_is_a_table(posterior):
     np.testing.assert_array_equal(table["upper"], posterior.interval()[1])
 
 
-@pytest.mark.parametrize("level", [0, 1, 90, "0.9"])
+@pytest.mark.parametrize("level", [0, 1, 90, "0.9", 0.999999])
 def test_a_level_out_of_range_is_refused(posterior, level):
-    with pytest.raises(ValueError, match="level must lie strictly between 0 and 1"):
+    with pytest.raises(ValueError, match="level must"):
         posterior.interval(level)

@@ -1,11 +1,14 @@
 """The paper as written: no centring, no scaling and nothing learned."""
 
+import torch
 from torch import Tensor
 
 from ._core.ball import project
 from ._core.checks import check_number
 from ._core.posterior import Posterior
+from ._modules.aggregator import Aggregator
 from ._modules.gibbs import GibbsAggregator
+from ._modules.gradients import Pullback, gibbs_pullback, with_gradients
 from ._modules.inputs import Data, as_float, as_tensor
 from .samplers._base import Sampler
 
@@ -25,7 +28,8 @@ def gibbs_posterior(
 ) -> Posterior:
     """ρ(dθ) ∝ exp(−λ‖y − Φθ‖²/n) m(dθ), for `features` Φ (n, p) and `y` (n,) or (n, t).
 
-    See `GibbsAggregator` for the prior m and the settings, which must be numbers here.
+    See `GibbsAggregator` for the prior m and the settings, which must be numbers here. The
+    posterior's `mean` is differentiable, once, in `features` and `y`.
     """
     check_number("spike_scale", spike_scale, allow_zero=True)
     model = GibbsAggregator.from_paper(
@@ -36,7 +40,7 @@ def gibbs_posterior(
         seed=seed,
     )
     model.spike_scale = spike_scale
-    return model.fit(features, y).posterior
+    return _posterior(model, features, y, gibbs_pullback)
 
 
 def project_l1_ball(x: Data, radius: float) -> Tensor:
@@ -46,3 +50,17 @@ def project_l1_ball(x: Data, radius: float) -> Tensor:
     if values.ndim == 0 or values.shape[-1] == 0:
         raise ValueError(f"x must be shaped (..., p) with p ≥ 1, but is {tuple(values.shape)}.")
     return project(values, radius)
+
+
+def _posterior(model: Aggregator, features: Data, y: Data, pullback: Pullback) -> Posterior:
+    if y is None:
+        raise ValueError("y is missing. Pass the targets as an array or a tensor.")
+    with model._fitting(features, y) as fitting:
+        fitting.complete()
+    fitted = model._require_fit()
+    if not (torch.is_grad_enabled() and any(getattr(a, "requires_grad", 0) for a in (features, y))):
+        return Posterior(fitted.fit)
+    features, y = as_float(as_tensor(features, "features")), as_float(as_tensor(y, "y"))
+    return Posterior(
+        fitted.fit, with_gradients(fitted.readout.weight, features, y, fitting, pullback)
+    )

@@ -2,26 +2,24 @@
 
 import time
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from pytorch_lightning.loggers import CSVLogger
 
-from ._core.checks import check_count
+from ._core.checks import check_count, check_fraction
 from ._runs import results
 from ._runs.command import instantiate, run_command
-from ._runs.sampling import sample
+from ._runs.stages import sample, train_dictionary
+from .dictionaries._adapting import is_learned
 
 __all__: list[str] = []
 
 
 def _train(config: DictConfig) -> None:
-    settings = cast(
-        dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    )
+    OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     check_count("seed", config.seed, least=0)
     torch.manual_seed(config.seed)  # for a dictionary's starting weights
     dictionary, sampler = instantiate(config.dictionary), instantiate(config.sampler)
@@ -30,11 +28,27 @@ def _train(config: DictConfig) -> None:
     folder = _output_folder(config)
     folder.mkdir(parents=True, exist_ok=True)
 
+    def trainer_arguments() -> dict[str, Any]:
+        """With a new logger, so that each stage has a log of its own."""
+        logger = instantiate(config.logger, save_dir=str(folder)) if config.logger else False
+        return {"logger": logger, "default_root_dir": folder} | instantiate(config.trainer)
+
+    def optimizer(parameters: Any) -> Any:
+        return instantiate(config.optimizer, params=parameters)
+
     start = time.perf_counter()
-    sample(model, split.train, settings["trainer"], CSVLogger(folder, name="logs"))
-    metrics = results.held_out_metrics(model, split)
-    if split.whole is not None:
-        sample(model, split.whole, settings["trainer"], CSVLogger(folder, name="logs"))
+    if is_learned(model):
+        check_count("batch_size", config.batch_size, least=2)
+        check_fraction("validation_fraction", config.validation_fraction)
+        rows, held_out = split.train.split(config.validation_fraction, config.seed)
+        train_dictionary(model, rows, held_out, optimizer, config.batch_size, trainer_arguments())
+        sample(model, rows, trainer_arguments())
+        metrics = results.held_out_metrics(model.calibrate(held_out.x, held_out.y), split)
+    else:
+        sample(model, split.train, trainer_arguments())
+        metrics = results.held_out_metrics(model, split)
+        if split.whole is not None:
+            sample(model, split.whole, trainer_arguments())
     metrics["seconds"] = time.perf_counter() - start
 
     coefficients = results.coefficient_table(model, split)

@@ -14,6 +14,7 @@ from .target import Target
 
 _CHUNK_ENTRIES = 2**20
 _QUANTILE_POINTS = 4096
+_HIGHEST_LEVEL = 0.9999
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -41,7 +42,7 @@ class Estimate:
         draws, num_features = self.draws.flat(), len(self.mean)
         dual = spike.dual(self.risk, draws)
         bounds = self.mean.new_empty(2, num_features)
-        for part in chunks(num_features, _QUANTILE_POINTS):
+        for part in chunks(num_features, _num_points(level)):
             features = torch.arange(num_features, device=bounds.device)[part]
             columns = self.risk.columns[features]
             mean = draws.select(features, num_features) + dual @ columns.T
@@ -54,18 +55,27 @@ class Estimate:
 
         Var ε is `noise_factor` times the noise variance.
         """
-        draws = self.draws.flat()
-        dual = spike.dual(self.risk, draws)
         noise = noise_factor * self.noise_draws.flatten()[:, None]
         bounds = self.mean.new_empty(2, len(features))
-        for part in chunks(len(features), _QUANTILE_POINTS):
+        for part, mean, variance in self._components(features, _num_points(level)):
+            bounds[:, part] = _mixture_interval(mean, variance + noise, level)
+        return bounds
+
+    def variance_at(self, features: Tensor) -> Tensor:
+        """Var[φᵀθ] at `features` (r, p), as (r,)."""
+        parts = self._components(features, _QUANTILE_POINTS)
+        return torch.cat([mean.var(0) + variance.mean(0) for _, mean, variance in parts])
+
+    def _components(self, features: Tensor, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """The mean and variance (draws, rows) of φᵀθ given each draw, for chunks of rows."""
+        draws = self.draws.flat()
+        dual = spike.dual(self.risk, draws)
+        for part in chunks(len(features), width):
             rows = torch.nn.functional.pad(features[part], (0, 1))
             projections = rows @ self.risk.columns
             mean = combine(rows.T.contiguous(), draws.index, draws.slab) + dual @ projections.T
             variance = spike.variances(self.risk, projections, rows.square().sum(1))[draws.level]
-            variance = variance / draws.precision[:, None] + noise
-            bounds[:, part] = _mixture_interval(mean, variance, level)
-        return bounds
+            yield part, mean, variance / draws.precision[:, None]
 
     def coefficient_draws(self, generator: Generator) -> Iterator[Tensor]:
         """θ = s + b for the flattened draws, as chunks shaped (draws, p)."""
@@ -76,7 +86,9 @@ class Estimate:
 
 def summarize(target: Target, sample: Sample) -> Estimate:
     """Take the moments from every draw of `sample`, and keep its chains."""
-    risk, population, weights = target.risk, sample.population, sample.weights
+    population, weights = sample.population, sample.weights
+    # `replace` sheds the tables that the sampler cached on the risk.
+    risk = replace(target.risk) if population.level.any() else target.risk.without_rows()
     mean, variance = _moments(risk, population, weights)
     if target.learns_precision:
         noise_variance = weights @ population.precision.reciprocal()
@@ -85,7 +97,7 @@ def summarize(target: Target, sample: Sample) -> Estimate:
         # A fixed β is a temperature, and says nothing of the noise.
         size = (population.index != risk.num_features).sum(1)
         freedom = weights @ (size + (1 - risk.row_weights).sum(1)[population.level])
-        error = (risk.targets - mean @ risk.columns[:-1]).square().sum() + target.error_floor
+        error = target.risk.total_error(mean) + target.error_floor
         noise_variance = error / (target.num_rows - freedom).clamp_min(1)
         noise_draws = noise_variance.expand_as(sample.chains.precision).clone()
     return Estimate(
@@ -95,8 +107,7 @@ def summarize(target: Target, sample: Sample) -> Estimate:
         noise_variance=noise_variance,
         draws=map_tensors(lambda values: values.contiguous().clone(), sample.chains),
         noise_draws=noise_draws,
-        # `replace` sheds the tables that the sampler cached on the risk.
-        risk=replace(risk) if sample.chains.level.any() else risk.without_rows(),
+        risk=risk,
         diagnostics=sample.diagnostics,
     )
 
@@ -118,27 +129,36 @@ def empty_estimate(num_features: int, noise_variance: Tensor) -> Estimate:
     )
 
 
+def conditional_means(risk: Risk, draws: Draws) -> Tensor:
+    """E[θ | s] = s + E[b | s] for flat draws, as (N, p)."""
+    slab = draws.dense(risk.num_features)
+    return slab + spike.dual(risk, draws) @ risk.columns[:-1].T if draws.level.any() else slab
+
+
 def _moments(risk: Risk, draws: Draws, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of θ, each (p,), with the spike averaged in closed form."""
-    num_features, columns = risk.num_features, risk.columns[:-1]
-    has_spike = bool(draws.level.any())
-
-    def conditional_means(part: slice) -> Tensor:
-        slab = draws[part].dense(num_features)
-        return slab + spike.dual(risk, draws[part]) @ columns.T if has_spike else slab
-
     # Deviations from a likely draw do not cancel when the mean is many deviations from zero.
     likeliest = int(weights.argmax())
-    origin = conditional_means(slice(likeliest, likeliest + 1))[0]
+    origin = conditional_means(risk, draws[likeliest : likeliest + 1])[0]
     first, second = torch.zeros_like(origin), torch.zeros_like(origin)
-    for part in chunks(len(weights), num_features):
-        deviations = conditional_means(part) - origin
+    for part in chunks(len(weights), risk.num_features):
+        deviations = conditional_means(risk, draws[part]) - origin
         first += weights[part] @ deviations
         second += weights[part] @ deviations.square_()
     level_weights = torch.zeros_like(risk.spike_variances)
     level_weights.index_add_(0, draws.level, weights / draws.precision)
-    within = level_weights @ spike.variances(risk, columns, 1.0)
+    within = level_weights @ spike.variances(risk, risk.columns[:-1], 1.0)
     return origin + first, (second - first.square()).clamp_min(0) + within
+
+
+def _num_points(level: float) -> int:
+    """Enough to put ten points in each tail."""
+    if level > _HIGHEST_LEVEL:
+        raise ValueError(
+            f"level must be at most {_HIGHEST_LEVEL}, but got {level}: the draws cannot resolve "
+            "tails that thin."
+        )
+    return max(_QUANTILE_POINTS, int(20 / (1 - level)))
 
 
 def _mixture_interval(mean: Tensor, variance: Tensor, level: float) -> Tensor:
@@ -147,7 +167,7 @@ def _mixture_interval(mean: Tensor, variance: Tensor, level: float) -> Tensor:
     Each component is paired with evenly spread normal quantiles. That needs no root finding,
     and a point mass at zero gives a bound of exactly zero.
     """
-    count = max(_QUANTILE_POINTS, int(20 / (1 - level)))
+    count = _num_points(level)
     ranks = (torch.arange(count, dtype=mean.dtype, device=mean.device) * _GOLDEN_RATIO).frac()
     quantiles = torch.special.ndtri((ranks.argsort().argsort().to(mean.dtype) + 0.5) / count)
     component = spaced(len(mean), count, mean.device)

@@ -51,8 +51,8 @@ class Posterior:
     With t > 1 targets there is a dimension of size t before that of the p features.
     """
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit = fit
+    def __init__(self, fit: Fit, differentiable_mean: Tensor | None = None) -> None:
+        self._fit, self._differentiable_mean = fit, differentiable_mean
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -61,8 +61,9 @@ class Posterior:
 
     @property
     def mean(self) -> Tensor:
-        """E[θ], shaped (p,): the estimate."""
-        return self._result(self._mean(), -2)
+        """E[θ], shaped (p,): the estimate. From `functional` it carries gradients."""
+        mean = self._differentiable_mean
+        return self._result(self._mean() if mean is None else mean, -2)
 
     @property
     def std(self) -> Tensor:
@@ -120,8 +121,8 @@ class Posterior:
     def draws(self, features: Sequence[int | str] | None = None) -> dict[str, Tensor]:
         """`coef` (chain, draw, f), `intercept` and `noise_variance` (chain, draw), for ArviZ.
 
-        `features` picks f of the p features by index or name. The tensors are on the CPU, and
-        every call gives the same ones.
+        `features` picks f of the p features by index, name or mask. The tensors are on the CPU,
+        and every call gives the same ones.
         """
         chosen = self._positions(features)
         targets = range(len(self._fit.estimates))
@@ -157,7 +158,11 @@ class Posterior:
             return list(range(count))
         known = {name: position for position, name in enumerate(self.feature_names)}
         positions = []
-        for feature in [features] if isinstance(features, str | int) else features:
+        listed: Any = features.tolist() if hasattr(features, "tolist") else features
+        listed = [listed] if isinstance(listed, str | int) else list(listed)
+        if len(listed) == count and all(isinstance(each, bool | np.bool_) for each in listed):
+            return [position for position, chosen in enumerate(listed) if chosen]
+        for feature in listed:
             position = known.get(feature, count) if isinstance(feature, str) else int(feature)
             if not -count <= position < count:
                 raise ValueError(

@@ -1,6 +1,6 @@
 """The empirical risk of sparse coefficient vectors, with the spike integrated out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -53,6 +53,10 @@ class Risk:
     def _fast_features(self) -> Tensor:
         return self.columns.T.to(torch.float32, memory_format=torch.contiguous_format)
 
+    def select(self, index: Tensor) -> Tensor:
+        """A copy of the columns in `index` (...), as float64 (..., m)."""
+        return self.columns[index]
+
     def residual(self, index: Tensor, slab: Tensor) -> Tensor:
         return self.targets - combine(self.columns, index, slab)
 
@@ -64,21 +68,30 @@ class Risk:
         """factor·z for every column, with z = ΦᵀW(y − Φs), as float32 (chains, p + 1)."""
         return (self.row_weights[level] * residual * factor).float() @ self._fast_features
 
-    def correlations(self, index: Tensor, residual: Tensor, level: Tensor) -> Tensor:
-        """z for the columns in `index` (chains, k)."""
+    def correlations(
+        self, index: Tensor, slab: Tensor | float, residual: Tensor, level: Tensor
+    ) -> Tensor:
+        """z for the columns in `index` (chains, k), whose coefficients in s are `slab`."""
         weighted = self.row_weights[level] * residual
-        return (self.columns[index] @ weighted[:, :, None])[:, :, 0]
+        return (self.select(index) @ weighted[:, :, None])[:, :, 0]
 
     def gram(self, index: Tensor, level: Tensor) -> Tensor:
         """Φ_JᵀWΦ_J, as (chains, k, k)."""
-        columns = self.columns[index].mul_(self.row_weights[level].sqrt()[:, None])
+        columns = self.select(index).mul_(self.row_weights[level].sqrt()[:, None])
         return columns @ columns.mT
+
+    def misfit(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
+        """−E[Φθ | s] up to a constant, as (chains, m): what `fit_error` is the error of."""
+        return self.row_weights[level] * self.residual(index, slab)
+
+    def total_error(self, coefficients: Tensor) -> Tensor:
+        """‖y − Φθ‖² for one dense θ (p,)."""
+        return (self.targets - coefficients @ self.columns[:-1]).square().sum()
 
     def without_rows(self) -> "Risk":
         """What a posterior needs of the risk when it has no spike: nothing of the data."""
-        return replace(
-            self,
-            columns=self.columns[:, :0].clone(),
-            targets=self.targets[:0].clone(),
-            row_weights=self.row_weights[:, :0].clone(),
+        empty = self.targets.new_zeros
+        num_levels = len(self.spike_variances)
+        return Risk(
+            empty(len(self.columns), 0), empty(0), self.spike_variances, empty(num_levels, 0)
         )

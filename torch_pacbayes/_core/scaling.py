@@ -15,6 +15,7 @@ class Scaling:
 
     center: Tensor  # (q,)
     scale: Tensor  # (q,)
+    mean_square: Tensor  # (q,) once standardized
     low: Tensor  # (q,) the smallest value seen
     high: Tensor  # (q,)
     kept: Tensor  # the indices of the columns that carry information
@@ -31,7 +32,7 @@ class ColumnSummary:
         coarsest = torch.finfo(torch.float32).eps
         self._rounding = min(torch.finfo(first_rows.dtype).eps, coarsest)
         self.count = 0
-        self._low = self._high = self._mean = first_rows[0].double()
+        self._low = self._high = self._mean = first_rows[0].to(torch.float64, copy=True)
         self._squares = torch.zeros_like(self._mean)
 
     def add(self, rows: Tensor) -> None:
@@ -60,9 +61,11 @@ class ColumnSummary:
                 "A column's values are too large or too small to square in float64. "
                 "Change its units."
             )
+        scale = torch.where(informative & standardize, mean_square.sqrt(), 1.0)
         return Scaling(
             center=self._mean if center else torch.zeros_like(size),
-            scale=torch.where(informative & standardize, mean_square.sqrt(), 1.0),
+            scale=scale,
+            mean_square=mean_square / scale.square(),
             low=self._low,
             high=self._high,
             kept=informative.nonzero()[:, 0],

@@ -43,6 +43,16 @@ def learned_levels(
     return torch.cat([spectrum.new_zeros(1), smallest * 10**exponents])
 
 
+def check_resolvable(spike_scale: float, spectrum: Tensor) -> None:
+    """Refuse a τ so large that the rounding in D² would decide the rows' weights."""
+    rounding = len(spectrum) * torch.finfo(spectrum.dtype).eps * float(spectrum.max())
+    if spike_scale**2 * rounding > 1e-3:
+        raise ValueError(
+            f"spike_scale={spike_scale} is too large for features of this size to be handled in "
+            "float64. Put the columns on a common scale, as standardize=True does, or lower it."
+        )
+
+
 def dual(risk: Risk, draws: Draws) -> Tensor:
     """τ²·w ⊙ e, as (N, m). The spike's mean is Φᵀ times this."""
     gains = risk.spike_variances[:, None] * risk.row_weights
@@ -54,6 +64,14 @@ def variances(risk: Risk, projections: Tensor, squared_norms: Tensor | float) ->
     prior = risk.spike_variances[:, None]
     explained = (prior * risk.row_weights) @ projections.square().T
     return prior * (squared_norms - explained).clamp_min(0)
+
+
+def covariance_times(risk: Risk, vector: Tensor) -> Tensor:
+    """β·Cov[b | s]·`vector` (p,), at the last level, which is the one that a numeric τ fixes."""
+    prior, columns = risk.spike_variances[-1], risk.columns[:-1]
+    if prior == 0:
+        return torch.zeros_like(vector)
+    return prior * (vector - prior * columns @ (risk.row_weights[-1] * (vector @ columns)))
 
 
 def draw(risk: Risk, draws: Draws, generator: Generator) -> Tensor:

@@ -23,6 +23,25 @@ _ERROR_FLOOR = 1e-10
 
 
 @dataclass(frozen=True)
+class Sizes:
+    """The data's dimensions, and the variances that put the priors on its scale."""
+
+    num_samples: int  # n
+    num_rows: int  # n′
+    num_features: int
+    target_variance: float  # 1 in standardized units
+    feature_variance: float  # the same, as a mean over the features
+
+    @property
+    def error_floor(self) -> float:
+        return _ERROR_FLOOR * self.num_rows * self.target_variance
+
+    def prior(self, size_ratio: float) -> SubsetPrior:
+        max_size = min(self.num_rows, self.num_features)
+        return SubsetPrior(self.num_features, max_size, float(size_ratio))
+
+
+@dataclass(frozen=True)
 class Target:
     """The density above, for one column of y."""
 
@@ -47,17 +66,25 @@ class Target:
             return -self.num_rows / 2 * torch.log(squared_error + self.error_floor)
         return -self.precision / 2 * squared_error
 
+    def noise_variance(self, squared_error: Tensor, size: Tensor) -> Tensor:
+        """1/β, or if β is learned its estimate Q/(n′ − k) from a least-squares fit."""
+        if not self.learns_precision:
+            return torch.full_like(size, 1 / self.precision)
+        return (squared_error + self.error_floor) / (self.num_rows - size).clamp_min(1)
+
+    def log_prior(self, size: Tensor, norm: Tensor) -> Tensor:
+        """The log prior density of a slab with k = `size` and ‖s‖₁ = `norm`, R integrated out."""
+        reach = norm.clamp_min(self.radius)
+        log_slab = self.prior.log_slab(size, reach)
+        if self.learns_radius:
+            return log_slab - torch.log((size + 1) * reach)
+        return log_slab.masked_fill(norm > self.radius * (1 + 1e-12), -math.inf)
+
     def log_density(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
         """log ρ(J, s | τ) up to a constant, with a learned β and R integrated out, as (N,)."""
         size = (index != self.risk.num_features).sum(1, dtype=slab.dtype)
-        norm = slab.abs().sum(1)
-        reach = norm.clamp_min(self.radius)
-        log_prior = self.prior.log_slab(size, reach)
-        if self.learns_radius:
-            log_prior -= torch.log((size + 1) * reach)
-        else:
-            log_prior.masked_fill_(norm > self.radius * (1 + 1e-12), -math.inf)
         error = self.risk.squared_error(self.risk.residual(index, slab), level)
+        log_prior = self.log_prior(size, slab.abs().sum(1))
         return log_prior + self.risk.half_log_determinants[level] + self.log_likelihood(error)
 
 
@@ -76,46 +103,52 @@ class GibbsSettings:
         check_number("spike_scale", self.spike_scale, allow_zero=True, allow_auto=True)
         check_fraction("size_ratio", self.size_ratio)
 
-    def target(
-        self, columns: Tensor, targets: Tensor, spectrum: Tensor, num_samples: int, num_rows: int
+    def compressed_target(
+        self, columns: Tensor, targets: Tensor, spectrum: Tensor, sizes: Sizes
     ) -> Target:
-        """The target on rotated `columns` (p + 1, m), `targets` (m,) and their D² (m,).
-
-        `num_samples` is n and `num_rows` is n′.
-        """
-        num_features = len(columns) - 1
-        # Both are 1 in standardized units. Otherwise they put the priors on the data's scale.
-        target_variance = float(targets.square().sum()) / num_samples or 1.0
-        feature_variance = float(columns.square().sum()) / (num_samples * num_features) or 1.0
-        error_floor = _ERROR_FLOOR * num_rows * target_variance
-
+        """The target on rotated `columns` (p + 1, m), `targets` (m,) and their D² (m,)."""
         if self.spike_scale == "auto":
-            levels = spike.learned_levels(spectrum, targets, num_features, num_rows, error_floor)
+            levels = spike.learned_levels(
+                spectrum, targets, sizes.num_features, sizes.num_rows, sizes.error_floor
+            )
             level_prior = torch.ones_like(levels)
             level_prior[0] = max(1, len(levels) - 1)
         elif self.spike_scale > 0:
+            spike.check_resolvable(self.spike_scale, spectrum)
             levels = spectrum.new_tensor([0.0, self.spike_scale**2])
             level_prior = spectrum.new_tensor([0.0, 1.0])
         else:
             levels, level_prior = spectrum.new_zeros(1), spectrum.new_ones(1)
+        risk = Risk(columns, targets, levels, 1 / (1 + levels[:, None] * spectrum))
+        return self._target(risk, level_prior / level_prior.sum(), sizes)
 
+    def streamed_target(self, risk: Risk, sizes: Sizes) -> Target:
+        """The target on batches of rows, where a spike cannot be integrated out."""
+        if self.spike_scale not in ("auto", 0):
+            raise ValueError(
+                f"SGLD takes no spike, but spike_scale is {self.spike_scale}. Set it to 0, or use "
+                'sampler="langevin".'
+            )
+        return self._target(risk, torch.ones_like(risk.spike_variances), sizes)
+
+    def _target(self, risk: Risk, level_prior: Tensor, sizes: Sizes) -> Target:
         if self.inverse_temperature == "auto":
-            precision = 1 / target_variance
+            precision = 1 / sizes.target_variance
         else:
-            precision = 2 * float(self.inverse_temperature) / num_samples
+            precision = 2 * float(self.inverse_temperature) / sizes.num_samples
         if self.radius == "auto":
-            radius = math.sqrt(target_variance / feature_variance)
+            radius = math.sqrt(sizes.target_variance / sizes.feature_variance)
         else:
             radius = float(self.radius)
         return Target(
-            risk=Risk(columns, targets, levels, 1 / (1 + levels[:, None] * spectrum)),
-            prior=SubsetPrior(num_features, min(num_rows, num_features), float(self.size_ratio)),
-            num_rows=num_rows,
+            risk=risk,
+            prior=sizes.prior(self.size_ratio),
+            num_rows=sizes.num_rows,
             precision=precision,
             learns_precision=self.inverse_temperature == "auto",
             radius=radius,
             learns_radius=self.radius == "auto",
-            level_prior=level_prior / level_prior.sum(),
-            learns_level=self.spike_scale == "auto",
-            error_floor=error_floor,
+            level_prior=level_prior,
+            learns_level=self.spike_scale == "auto" and len(level_prior) > 1,
+            error_floor=sizes.error_floor,
         )

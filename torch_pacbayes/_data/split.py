@@ -1,5 +1,6 @@
 """The rows of a run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,4 +30,5 @@ class Split:
     train: Rows
     test: Rows
     whole: Rows | None = None  # what the saved model is refitted on, if that is more than `train`
-    true_coefficients: np.ndarray | None = None  # (p,), where the truth is known
+    truth: Callable[[np.ndarray], np.ndarray] | None = None  # E[y | x], where it is known
+    true_coefficients: np.ndarray | None = None  # (p,), where that is linear

@@ -1,4 +1,7 @@
-"""Sparse linear data with a known truth."""
+"""Simulated data with a known truth. The test rows are drawn beside the training rows."""
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,14 +20,9 @@ def sparse_linear(
     correlation: float,
     seed: int,
 ) -> Split:
-    """y = xᵀθ + noise, with Corr(x_i, x_j) = correlation^|i−j| and `sparsity` entries ±1 in θ.
-
-    The test rows are drawn in addition to the `num_samples` training rows.
-    """
-    check_count("data.num_samples", num_samples, least=2)
+    """y = xᵀθ + noise, with AR(`correlation`) columns and `sparsity` entries ±1 in θ."""
     check_count("data.num_features", num_features, least=1)
     check_count("data.sparsity", sparsity, least=0)
-    check_number("data.noise_std", noise_std, allow_zero=True)
     if sparsity > num_features:
         raise ValueError(
             f"data.sparsity must be at most data.num_features ({num_features}), but is {sparsity}."
@@ -37,13 +35,48 @@ def sparse_linear(
     coefficients = np.zeros(num_features)
     support = generator.choice(num_features, sparsity, replace=False)
     coefficients[support] = generator.choice([-1.0, 1.0], sparsity)
-    names = [f"x{j}" for j in range(num_features)]
 
-    def draw(num_rows: int) -> Rows:
+    def draw_inputs(num_rows: int) -> np.ndarray:
         columns = generator.standard_normal((num_features, num_rows))
         for j in range(1, num_features):
             columns[j] = correlation * columns[j - 1] + (1 - correlation**2) ** 0.5 * columns[j]
-        y = coefficients @ columns + noise_std * generator.standard_normal(num_rows)
-        return Rows(pd.DataFrame(columns.T, columns=names), pd.DataFrame({"y": y}))
+        return columns.T
 
-    return Split(draw(num_samples), draw(_TEST_ROWS), true_coefficients=coefficients)
+    split = _simulate(draw_inputs, lambda x: x @ coefficients, num_samples, noise_std, generator)
+    return replace(split, true_coefficients=coefficients)
+
+
+def friedman(num_samples: int, num_features: int, noise_std: float, seed: int) -> Split:
+    """y = 10·sin(πx₀x₁) + 20(x₂ − ½)² + 10x₃ + 5x₄ + noise, with x uniform on the unit cube."""
+    check_count("data.num_features", num_features, least=5)
+    generator = np.random.default_rng(seed)
+
+    def truth(x: np.ndarray) -> np.ndarray:
+        a, b, c, d, e = x.T[:5]
+        return 10 * np.sin(np.pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e
+
+    return _simulate(
+        lambda count: generator.random((count, num_features)),
+        truth,
+        num_samples,
+        noise_std,
+        generator,
+    )
+
+
+def _simulate(
+    draw_inputs: Callable[[int], np.ndarray],
+    truth: Callable[[np.ndarray], np.ndarray],
+    num_samples: int,
+    noise_std: float,
+    generator: np.random.Generator,
+) -> Split:
+    check_count("data.num_samples", num_samples, least=2)
+    check_number("data.noise_std", noise_std, allow_zero=True)
+
+    def draw(num_rows: int) -> Rows:
+        x = draw_inputs(num_rows)
+        y = truth(x) + noise_std * generator.standard_normal(num_rows)
+        return Rows(pd.DataFrame(x).add_prefix("x"), pd.DataFrame({"y": y}))
+
+    return Split(draw(num_samples), draw(_TEST_ROWS), truth=truth)

@@ -24,6 +24,10 @@ def from_table(
     targets = _find_columns(table, target, "data.target", path)
     dropped = _find_columns(table, drop, "data.drop", path)
     rows = Rows(table.drop(columns=targets + dropped), table[targets])
+    if not all(name.strip() for name in rows.x.columns):
+        raise ValueError(
+            f"A column of {path} has no name. Name it, or remove it if it only numbers the rows."
+        )
     if rows.x.columns.empty or not targets:
         raise ValueError(
             f"{path} must have a target and at least one feature column. "
@@ -56,10 +60,7 @@ def read_table(path: str) -> pd.DataFrame:
         ) from None
     # pandas renames repeated and missing names, which would hide them.
     names = check_names(list(header.iloc[0]), table.shape[1])
-    if not all(name.strip() for name in names):
-        raise ValueError(
-            f"A column of {file} has no name. Name it, or remove it if it only numbers the rows."
-        )
+    table.columns = pd.Index(names)
     if table.empty:
         raise ValueError(f"{file} has a header but no rows. It needs rows of numbers.")
     return table

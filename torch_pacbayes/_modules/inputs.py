@@ -18,7 +18,8 @@ def as_tensor(data: Data, name: str) -> Tensor:
     """`data` as a real tensor, which shares its memory where it can."""
     if not isinstance(data, Tensor):
         array = _as_numeric_array(data, name)
-        shareable = array.flags.writeable and min(array.strides, default=0) >= 0
+        is_plain = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+        shareable = array.flags.writeable and is_plain
         data = torch.from_numpy(array if shareable else array.copy())
     if data.is_complex() or data.layout != torch.strided:
         raise ValueError(f"{name} must be dense and real. Convert it to a floating-point array.")
@@ -60,10 +61,12 @@ def check_names(names: Sequence[str], count: int) -> tuple[str, ...]:
 
 def match_columns(data: Data, names: Sequence[str] | None) -> Data:
     """A data frame's columns in the order of `names`. Anything else is returned as it is."""
-    present = column_names(data)
-    if present is None or names is None:
+    # A series whose index has the names is one row of a frame.
+    is_row = names and hasattr(data, "iloc") and data.ndim == 1 and names[0] in data.index
+    columns = data.index if is_row else getattr(data, "columns", None)
+    if columns is None or names is None:
         return data
-    labels = dict(zip(check_names(present, len(present)), data.columns, strict=True))
+    labels = dict(zip(check_names(list(columns), len(columns)), columns, strict=True))
     if missing := [name for name in names if name not in labels]:
         raise ValueError(
             f"The model was fitted on the column(s) {listed(missing)}, which the input lacks. "
@@ -77,13 +80,15 @@ def check_finite(
 ) -> None:
     """Refuse NaN and infinity, naming the first place where one occurs."""
     # A sum is much cheaper than a mask, and is finite whenever nothing is wrong or overflows.
+    values = values.detach()
     if values.sum().isfinite() or values.isfinite().all():
         return
     table = values.reshape(len(values), -1)
     row, column = (~table.isfinite()).nonzero()[0].tolist()
     place = f"row {first_row + row}"
     if values.ndim > 1:
-        place += f", column {columns[column]!r}" if columns else f", column {column}"
+        named = columns is not None and len(columns) == table.shape[1]
+        place += f", column {columns[column] if columns and named else column!r}"
     raise ValueError(
         f"{name} has the value {float(table[row, column])} in {place} (counting from 0). "
         "Drop that row, or fill the value in."
@@ -105,6 +110,8 @@ def _as_numeric_array(data: Data, name: str) -> np.ndarray:
             return array
         if data is None or array.dtype.kind in "mM":
             raise TypeError(f"it is {type(data).__name__} of {array.dtype}")
+        if hasattr(data, "iloc"):  # pandas has a missing value of its own
+            return data.to_numpy(dtype=np.float64, na_value=np.nan)
         return array.astype(np.float64)
     except (TypeError, ValueError) as error:
         for label in getattr(data, "columns", ()):

@@ -35,25 +35,44 @@ class Readout:
             trusted=fit.stack(each.inclusion for each in fit.estimates) >= 0.5,
         )
 
-    def clamp(self, features: Tensor, target: int, margin: float | None) -> Tensor:
-        """`features` (..., p) as one target sees them."""
+    @classmethod
+    def unclamped(cls, weight: Tensor, offset: Tensor, center: Tensor) -> "Readout":
+        return cls(
+            weight, offset, center, center, center, torch.ones_like(weight, dtype=torch.bool)
+        )
+
+    def check_targets(self, count: int) -> None:
+        if count != len(self.weight):
+            raise ValueError(
+                f"The model has {len(self.weight)} target(s), but y has {count}. "
+                "Give it the same targets."
+            )
+
+    def views(self, features: Tensor, margin: float | None) -> list[Tensor]:
+        """`features` (..., p) as each target sees them."""
+        if features.shape[-1:] != self.center.shape:
+            raise ValueError(
+                f"The model was fitted on {len(self.center)} features, but got some shaped "
+                f"{tuple(features.shape)}. Give it the columns that it was fitted on."
+            )
         if margin is None:
-            return features
+            return [features] * len(self.weight)
+        features = features.to(torch.promote_types(features.dtype, torch.float32))
         slack = margin * (self.high - self.low)
         low, high = (self.low - slack).to(features.dtype), (self.high + slack).to(features.dtype)
         # An infinite input must show in the prediction, as it would in `nn.Linear`'s.
-        return features.where(self.trusted[target] | features.isinf(), features.clamp(low, high))
+        clamped = features.where(features.isinf(), features.clamp(low, high))
+        return [features.where(trusted, clamped) for trusted in self.trusted]
 
     def predict(self, features: Tensor, margin: float | None) -> Tensor:
         """(..., p) to (..., t), in the dtype of `features` or float32, whichever is finer."""
         dtype = torch.promote_types(features.dtype, torch.float32)
-        features, center = features.to(dtype), self.center.to(dtype)
-        # The offset takes up what rounding did to the centre.
-        offset = (self.offset + self.weight @ (center - self.center)).to(dtype)
-        weight = self.weight.to(dtype)
+        views, center = self.views(features.to(dtype), margin), self.center.to(dtype)
         with torch.autocast(features.device.type, enabled=False):
+            # The offset takes up what rounding did to the centre.
+            rounding = center.to(self.center.dtype) - self.center
+            offset, weight = (self.offset + self.weight @ rounding).to(dtype), self.weight.to(dtype)
             if margin is None:
-                return (features - center) @ weight.T + offset
-            targets = range(len(weight))
-            columns = [(self.clamp(features, t, margin) - center) @ weight[t] for t in targets]
+                return (views[0] - center) @ weight.T + offset
+            columns = [(view - center) @ weight[t] for t, view in enumerate(views)]
             return torch.stack(columns, dim=-1) + offset

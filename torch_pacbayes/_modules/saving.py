@@ -6,21 +6,25 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
+from ..dictionaries._blocks import as_dictionary
+from ..dictionaries._recipes import rebuild, recipe_of
 from ..samplers._names import SAMPLERS, resolve_sampler
+from .aggregator import Aggregator, DictionaryLike
 from .files import replacing
 from .gibbs import GibbsAggregator
+from .linear import GibbsLinear
 
 _FORMAT = "torch_pacbayes"
 _VERSION = 1
-_MODELS = {"gibbs": GibbsAggregator}
+_MODELS: dict[str, Any] = {"gibbs": GibbsAggregator, "gibbs_linear": GibbsLinear}
 
 
-def save(model: GibbsAggregator, path: str | os.PathLike[str]) -> None:
+def save(model: Aggregator, path: str | os.PathLike[str]) -> None:
     """Write `model` to `path`: its settings, its posterior and its dictionary's weights."""
-    arguments = model._arguments() if isinstance(model, GibbsAggregator) else {}
-    kind = _name_of(model, _MODELS)
+    kind, arguments = _name_of(model, _MODELS), model._arguments()
+    if any(map(torch.nn.parameter.is_lazy, model.parameters())):
+        raise ValueError("The dictionary has seen no data, so it has no weights to save yet.")
     sampler: Any = resolve_sampler(arguments.pop("sampler"))
     contents = {
         "format": _FORMAT,
@@ -30,6 +34,7 @@ def save(model: GibbsAggregator, path: str | os.PathLike[str]) -> None:
         "sampler": _name_of(sampler, SAMPLERS),
         "sampler_arguments": _plain(asdict(sampler)),
         "dictionary": None if model.dictionary is None else type(model.dictionary).__name__,
+        "recipe": None if model.dictionary is None else _plain(recipe_of(model.dictionary)),
         "state": dict(model.state_dict()),
     }
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -39,16 +44,19 @@ def save(model: GibbsAggregator, path: str | os.PathLike[str]) -> None:
 def load(
     path: str | os.PathLike[str],
     *,
-    dictionary: nn.Module | None = None,
+    dictionary: DictionaryLike = None,
     map_location: torch.device | str | None = None,
-) -> GibbsAggregator:
+) -> Aggregator:
     """Read a model written by `save`, in eval mode, onto `map_location` (by default the CPU).
 
-    A file holds the weights of your own dictionary but not its code. Pass a module of the same
-    architecture as `dictionary`, and the weights are loaded into it.
+    Of `Frozen` and of your own modules a file holds the weights but not the code. If the
+    dictionary has any, pass the same architecture as `dictionary`, and they are loaded into it.
     """
     contents = _read(path)
-    dictionary = None if type(dictionary) is nn.Identity else dictionary
+    dictionary = as_dictionary(dictionary)
+    if dictionary is None and contents["recipe"] is not None:
+        with torch.random.fork_rng(devices=[]):  # its random weights are about to be replaced
+            dictionary = rebuild(contents["recipe"])
     if contents["dictionary"] is not None and dictionary is None:
         raise ValueError(
             f"{path} holds only the weights of its dictionary, a {contents['dictionary']}. "
@@ -57,7 +65,8 @@ def load(
     if contents["dictionary"] is None and dictionary is not None:
         raise ValueError(f"{path} was saved with no dictionary of yours. Leave `dictionary` out.")
     sampler = SAMPLERS[contents["sampler"]](**contents["sampler_arguments"])
-    model = _MODELS[contents["model"]](dictionary, sampler=sampler, **contents["arguments"])
+    arguments = contents["arguments"] | ({} if dictionary is None else {"dictionary": dictionary})
+    model = _MODELS[contents["model"]](sampler=sampler, **arguments)
     try:
         # Assigning keeps the saved dtype, which a copy into the given module could round.
         model.load_state_dict(contents["state"], assign=True)
@@ -98,6 +107,10 @@ def _name_of(value: object, kinds: dict[str, Any]) -> str:
     )
 
 
-def _plain(arguments: dict[str, Any]) -> dict[str, Any]:
-    """NumPy scalars as Python's own, since `weights_only` refuses them."""
-    return {k: v.item() if isinstance(v, np.generic) else v for k, v in arguments.items()}
+def _plain(value: Any) -> Any:
+    """With NumPy scalars as Python's own, since `weights_only` refuses them."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value

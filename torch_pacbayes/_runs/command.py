@@ -34,7 +34,13 @@ def run_command(job: Callable[[DictConfig], None], config_name: str) -> None:
     def reporting() -> Iterator[None]:
         try:
             yield
-        except (ValueError, OSError, HydraException, OmegaConfBaseException) as error:
+        except (
+            ValueError,
+            OSError,
+            ModuleNotFoundError,
+            HydraException,
+            OmegaConfBaseException,
+        ) as error:
             if wants_traceback:
                 raise
             mistakes.append(error)
@@ -54,6 +60,8 @@ def run_command(job: Callable[[DictConfig], None], config_name: str) -> None:
 
 def instantiate(config: DictConfig, **arguments: Any) -> Any:
     """Build the object that `config` names. `arguments` reach it as they are."""
+    if "_target_" not in config:  # a dict of objects
+        return hydra.utils.instantiate(config, _convert_="all")
     build = hydra.utils.instantiate(config, _convert_="all", _partial_=True)
     try:
         return build(**arguments)

@@ -12,8 +12,8 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 from .._data.split import Split
+from .._modules.aggregator import Aggregator
 from .._modules.files import replacing
-from .._modules.gibbs import GibbsAggregator
 from .._modules.saving import save
 
 _LEVEL = 0.9
@@ -21,7 +21,7 @@ _FEWEST_SHOWN, _MOST_SHOWN = 5, 20
 
 
 @torch.no_grad()
-def held_out_metrics(model: GibbsAggregator, split: Split) -> dict[str, Any]:
+def held_out_metrics(model: Aggregator, split: Split) -> dict[str, Any]:
     """The squared error and the coverage of 90% intervals on the test rows, if there are any."""
     if not len(split.test):
         return {"test_mse": None, "coverage": None}
@@ -32,13 +32,12 @@ def held_out_metrics(model: GibbsAggregator, split: Split) -> dict[str, Any]:
         "test_mse": float(np.mean((prediction - y) ** 2)),
         "coverage": float(np.mean((lower <= y) & (y <= upper))),
     }
-    if split.true_coefficients is not None:
-        signal = x.to_numpy() @ split.true_coefficients
-        metrics["excess_risk"] = float(np.mean((prediction[:, 0] - signal) ** 2))
+    if split.truth is not None:
+        metrics["excess_risk"] = float(np.mean((prediction[:, 0] - split.truth(x.to_numpy())) ** 2))
     return metrics
 
 
-def coefficient_table(model: GibbsAggregator, split: Split) -> pd.DataFrame:
+def coefficient_table(model: Aggregator, split: Split) -> pd.DataFrame:
     table = pd.DataFrame(model.posterior.summary(_LEVEL))
     if "target" in table:
         table["target"] = split.train.y.columns[table["target"]]
@@ -48,7 +47,7 @@ def coefficient_table(model: GibbsAggregator, split: Split) -> pd.DataFrame:
 def write_results(
     folder: Path,
     config: DictConfig,
-    model: GibbsAggregator,
+    model: Aggregator,
     coefficients: pd.DataFrame,
     metrics: dict[str, Any],
 ) -> None:
@@ -65,7 +64,7 @@ def write_results(
 
 
 def summary(
-    model: GibbsAggregator, split: Split, coefficients: pd.DataFrame, metrics: dict[str, Any]
+    model: Aggregator, split: Split, coefficients: pd.DataFrame, metrics: dict[str, Any]
 ) -> str:
     """The chosen features, the test error and the verdict on convergence."""
     chosen = coefficients["inclusion"] >= 0.5

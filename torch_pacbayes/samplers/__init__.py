@@ -2,5 +2,6 @@
 
 from ._exact import Exact
 from ._langevin import ProjectedLangevin
+from ._sgld import SGLD
 
-__all__ = ["Exact", "ProjectedLangevin"]
+__all__ = ["SGLD", "Exact", "ProjectedLangevin"]

@@ -6,7 +6,8 @@ import torch
 
 from .._core.ball import project
 from .._core.target import Target
-from ._state import State, chain_level_prior
+from ._search import likeliest_start
+from ._state import State, chain_level_prior, place
 from ._trace import Block
 
 _GREEDY_PRECISIONS = (3.0, 20.0)  # in units of 1/Var y
@@ -15,29 +16,37 @@ _ACCEPTANCE = 0.4
 
 
 def hold(target: Target, state: State) -> State:
-    """Start the chains from both sides, so that sparse and dense modes are both found.
+    """Start the chains from all sides, so that sparse and dense modes are both found.
 
-    Three chains in four are held at τ = 0 with a large β, which makes them greedy. The others
-    are held at a large τ if they may take one. A fixed ball is widened, because the first
-    features to enter a tight one would leave the rest no room to be born in.
+    Of every four chains, two are held at τ = 0 with a large β, which makes them greedy. One
+    starts from stepwise least squares, and one is held at a large τ if it may take one.
     """
     tuning = state.tuning
     chains = torch.arange(len(state.level), device=state.level.device)
-    greedy = chains % 4 != 3
+    greedy, searched, dense = chains % 4 < 2, chains % 4 == 2, chains % 4 == 3
+    state = place(target, state, searched, *likeliest_start(target))
     if target.learns_level:
         num_levels = len(target.level_prior)
-        level = torch.where(greedy | tuning.pinned, 0, 2 * num_levels // 3)
+        level = torch.where(dense & ~tuning.pinned, 2 * num_levels // 3, 0)
         level_prior = torch.nn.functional.one_hot(level, num_levels).to(state.slab.dtype)
         state, tuning = replace(state, level=level), replace(tuning, level_prior=level_prior)
     if target.learns_precision:
         least, most = _GREEDY_PRECISIONS
         shares = (chains.to(state.slab.dtype) * 0.382).frac()  # spread out in any run of chains
         floor = greedy * target.precision * least * (most / least) ** shares
-        state = replace(state, precision=state.precision.clamp_min(floor))
+        error = target.risk.squared_error(state.residual, state.level)
+        fitted = 1 / target.noise_variance(error, state.size(target))
+        state = replace(state, precision=fitted.where(searched, state.precision.clamp_min(floor)))
         tuning = replace(tuning, precision_floor=floor)
-    if not target.learns_radius:
-        state = replace(state, radius=state.radius * _WIDENING ** (1 + chains % 2))
-    return replace(state, tuning=tuning)
+    return widen_ball(target, replace(state, tuning=tuning))
+
+
+def widen_ball(target: Target, state: State) -> State:
+    """The first features to enter a tight ball would leave the rest no room to be born in."""
+    if target.learns_radius:
+        return state
+    chains = torch.arange(len(state.level), device=state.level.device)
+    return replace(state, radius=state.radius * _WIDENING ** (1 + chains % 2))
 
 
 def release(target: Target, state: State) -> State:

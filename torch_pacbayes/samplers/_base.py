@@ -1,7 +1,7 @@
 """What the layers above know of a sampler."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from torch import Generator
 
@@ -23,6 +23,9 @@ class Run(Protocol):
 
 class Sampler(ABC):
     """A frozen settings object that can start a run."""
+
+    _draws_rows: ClassVar[bool] = False
+    """Whether it wants batches of the rows themselves, and not their compression."""
 
     @abstractmethod
     def _start(self, target: Target, generator: Generator) -> Run:

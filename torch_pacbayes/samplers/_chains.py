@@ -3,6 +3,8 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Generator
@@ -19,10 +21,9 @@ from ._trace import Block, Trace, record_block
 
 _WARMUP_BLOCK = 5
 _BLOCK = 10
-_FIRST_CHECK = 40  # steps after the warm-up
 _GROWTH = 1.25
-# Where a run gives up on each error, at a tolerance of 0.1. Errors fall as 1/√steps.
-_INCLUSION_CAP, _FIT_CAP = 300, 1500
+# Where a run gives up on each error, in "auto" lengths, at a tolerance of 0.1.
+_INCLUSION_CAP, _FIT_CAP = 7.5, 37.5
 _MOST_KEPT_DRAWS = 4096
 
 
@@ -34,6 +35,9 @@ class ChainSampler(Sampler):
     num_steps: int | Auto = "auto"
     num_warmup: int | Auto = "auto"
     tolerance: float = 0.1
+
+    _auto_length: ClassVar[int] = 40
+    """The steps of an "auto" warm-up, and the fewest that an "auto" run keeps."""
 
     def __post_init__(self) -> None:
         check_count("num_chains", self.num_chains, least=2, allow_auto=True)
@@ -54,14 +58,23 @@ class ChainSampler(Sampler):
         state = empty_state(target, int(num_chains))
         return state if self._is_released(state) else adaptation.hold(target, state)
 
-    def _step(self, target: Target, state: State, generator: Generator) -> State:
+    def _refresh(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
+        """The target of the next step, and the state as seen by it."""
+        return target, state
+
+    def _doubt(self, target: Target, state: State) -> str | None:
+        """Why a finished run should not be trusted even if its chains agree."""
+        return None
+
+    def _step(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
+        target, state = self._refresh(target, state, generator)
         for move in self._moves(target, state):
             state = move(target, state, generator)
-        return replace(state, num_steps=state.num_steps + 1)
+        return target, replace(state, num_steps=state.num_steps + 1)
 
     @property
     def _warmup(self) -> int:
-        return 40 if self.num_warmup == "auto" else int(self.num_warmup)
+        return self._auto_length if self.num_warmup == "auto" else int(self.num_warmup)
 
     def _is_released(self, state: State) -> bool:
         """Whether the first half of the warm-up, which holds the chains apart, is over."""
@@ -82,7 +95,9 @@ class ChainRun:
         self._state = sampler._init(target)
         self._trace = Trace(target)
         self._num_steps = 0  # that count, after the warm-up
-        self._next_check = _FIRST_CHECK if sampler.num_steps == "auto" else sampler.num_steps
+        self._next_check = (
+            sampler._auto_length if sampler.num_steps == "auto" else sampler.num_steps
+        )
         self._errors: Errors | None = None
         self.done = False
 
@@ -91,16 +106,12 @@ class ChainRun:
         sampler, target = self._sampler, self._target
         warming_up = self._state.num_steps < sampler._warmup
         was_released = sampler._is_released(self._state)
-        state, block = record_block(
-            target,
-            self._state,
-            lambda state: sampler._step(target, state, self._generator),
-            self._block_length(),
-        )
+        step = partial(sampler._step, generator=self._generator)
+        target, state, block = record_block(target, self._state, step, self._block_length())
         state = adaptation.adapt(target, state, block)
         if sampler._is_released(state) and not was_released:
             state = adaptation.release(target, state)
-        self._state = resize_slots(target, state)
+        self._target, self._state = target, resize_slots(target, state)
         if not warming_up and not block.ran_out_of_slots:
             self._keep(block)
         return {
@@ -116,22 +127,23 @@ class ChainRun:
         kept_length = min(length, max(16, _MOST_KEPT_DRAWS // num_chains))
         chains = draws[:, spaced(length, kept_length, draws.level.device)]
         complaint = self._errors.complaint(self._sampler.tolerance)
+        warning = self._sampler._doubt(self._target, self._state) or (
+            complaint
+            and f"The chains have not mixed after {self._num_steps} steps: {complaint}. Give the "
+            "sampler more num_chains or num_steps, or drop near-duplicate columns."
+        )
         return Sample(
             chains=chains,
             population=draws.flat(),
             weights=torch.full_like(draws.precision, 1 / (num_chains * length)).flatten(),
             inclusion=inclusion,
             diagnostics=Diagnostics(
-                complaint is None,
+                warning is None,
                 *self._errors,
                 *worst_mixing(self._target, chains, inclusion),
                 self._num_steps,
             ),
-            warning=complaint
-            and (
-                f"The chains have not mixed after {self._num_steps} steps: {complaint}. Give the "
-                "sampler more num_chains or num_steps, or drop near-duplicate columns."
-            ),
+            warning=warning,
         )
 
     def _block_length(self) -> int:
@@ -150,9 +162,9 @@ class ChainRun:
             return
         total = sampler._warmup + self._num_steps
         if sampler.num_steps == "auto":
-            self._trace.keep_last(max(_FIRST_CHECK, total // 2))
+            self._trace.keep_last(max(sampler._auto_length, total // 2))
         errors = self._errors = self._trace.errors()
-        effort = max(1.0, (0.1 / sampler.tolerance) ** 2)
+        effort = sampler._auto_length * max(1.0, (0.1 / sampler.tolerance) ** 2)
         self.done = sampler.num_steps != "auto" or (
             (errors.fit_error < sampler.tolerance or total >= effort * _FIT_CAP)
             and (errors.inclusion_error < sampler.tolerance / 2 or total >= effort * _INCLUSION_CAP)

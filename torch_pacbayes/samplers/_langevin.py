@@ -8,13 +8,11 @@ from .._core.checks import check_flag
 from .._core.target import Target
 from ._chains import ChainSampler
 from ._moves.diffusion import adjusted_diffusion, unadjusted_diffusion
-from ._moves.jump import jump
+from ._moves.jump import jump_moves
 from ._moves.mode_jump import mode_jump
-from ._moves.settings import noise_moves, radius_moves
+from ._moves.settings import noise_moves
 from ._state import Move, State
 
-_LEAST_JUMPS = 3
-_SLOTS_PER_JUMP = 8
 _MODE_JUMP_PERIOD = 5
 
 
@@ -41,7 +39,6 @@ class ProjectedLangevin(ChainSampler):
         check_flag("metropolis", self.metropolis)
 
     def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
-        num_jumps = max(_LEAST_JUMPS, state.index.shape[1] // _SLOTS_PER_JUMP)
         diffusion: Move = adjusted_diffusion
         if not self.metropolis:
             diffusion = partial(unadjusted_diffusion, step_size=min(1, math.sqrt(self.tolerance)))
@@ -49,4 +46,4 @@ class ProjectedLangevin(ChainSampler):
         last = noise_moves(target)
         if last and state.num_steps % _MODE_JUMP_PERIOD == 0 and self._is_released(state):
             last = (mode_jump,)
-        return (*radius_moves(target), jump) * num_jumps + (diffusion, *last)
+        return (*jump_moves(target, state), diffusion, *last)

@@ -3,8 +3,9 @@
 from ._base import Sampler
 from ._exact import Exact
 from ._langevin import ProjectedLangevin
+from ._sgld import SGLD
 
-SAMPLERS: dict[str, type[Sampler]] = {"langevin": ProjectedLangevin, "exact": Exact}
+SAMPLERS: dict[str, type[Sampler]] = {"langevin": ProjectedLangevin, "sgld": SGLD, "exact": Exact}
 
 
 def resolve_sampler(sampler: str | Sampler) -> Sampler:

@@ -39,7 +39,7 @@ class SlabProposal:
         active = index != risk.num_features
         size = active.sum(1, dtype=risk.targets.dtype)
         gram = risk.gram(index, level)
-        moment = risk.correlations(index, risk.targets, level)[:, :, None]
+        moment = risk.correlations(index, 0.0, risk.targets, level)[:, :, None]
         jitter = _RELATIVE_RIDGE * gram.diagonal(dim1=1, dim2=2) + 1e-100
 
         def solve(ridge: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,10 +48,8 @@ class SlabProposal:
             return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0], factor
 
         def noise_variance(center: Tensor) -> Tensor:
-            if not target.learns_precision:
-                return torch.full_like(size, 1 / target.precision)
-            error = risk.squared_error(risk.residual(index, center), level) + target.error_floor
-            return error / (target.num_rows - size).clamp_min(1)
+            error = risk.squared_error(risk.residual(index, center), level)
+            return target.noise_variance(error, size)
 
         center, _ = solve(jitter)
         if target.learns_radius:

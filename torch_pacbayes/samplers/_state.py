@@ -84,6 +84,17 @@ def empty_state(target: Target, num_chains: int) -> State:
     )
 
 
+def place(target: Target, state: State, chains: Tensor, index: Tensor, slab: Tensor) -> State:
+    """An empty `state` with the `chains` (C,) moved to the `slab` (k,) on the support `index`."""
+    nothing, padding = target.risk.num_features, (0, _num_slots(target, len(index)) - len(index))
+    index = torch.nn.functional.pad(index, padding, value=nothing).where(chains[:, None], nothing)
+    slab = torch.nn.functional.pad(slab, padding) * chains[:, None]
+    state = replace(state, index=index, slab=slab, residual=target.risk.residual(index, slab))
+    if target.learns_radius:
+        state = replace(state, radius=state.radius.clamp_min(slab.abs().sum(1)))
+    return state
+
+
 def chain_level_prior(target: Target, pinned: Tensor) -> Tensor:
     """The prior over levels of each chain, as (C, H): all on level 0 where `pinned`."""
     at_zero = torch.arange(len(target.level_prior), device=pinned.device) == 0

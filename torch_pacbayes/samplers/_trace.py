@@ -34,14 +34,13 @@ class Block:
 
 
 def record_block(
-    target: Target, state: State, step: Callable[[State], State], length: int
-) -> tuple[State, Block]:
-    """Take `length` steps."""
-    risk = target.risk
+    target: Target, state: State, step: Callable[[Target, State], tuple[Target, State]], length: int
+) -> tuple[Target, State, Block]:
+    """Take `length` steps. A step returns the target too, since it may draw a new batch."""
     at_zero = slice(num_pinned(target, len(state.level)) or None)
     states, inclusions = [], []
     for count in range(length):
-        state = step(state)
+        target, state = step(target, state)
         states.append(state)
         if count % _INCLUSION_PERIOD == 0:
             pinned = map_tensors(lambda values: values[at_zero], state)
@@ -51,16 +50,21 @@ def record_block(
         return torch.stack([getattr(each, name) for each in states], dim=1)
 
     draws = Draws(*map(stacked, ("index", "slab", "precision", "level")))
-    weights = risk.row_weights[draws.level]
-    misfit = weights * stacked("residual")
+    risk, flat = target.risk, draws.flat()
+    misfit = risk.misfit(flat.index, flat.slab, flat.level).unflatten(0, draws.level.shape)
+    spike_spread = (1 - risk.row_weights).sum(1)[draws.level] / draws.precision
     largest = int((draws.index != risk.num_features).sum(2).max())
-    return state, Block(
-        draws=draws,
-        inclusion=torch.stack(inclusions).mean(0),
-        misfit=misfit.mean(1),
-        misfit_square=(misfit.square().sum(2) + (1 - weights).sum(2) / draws.precision).mean(1),
-        acceptance=stacked("accepted").mean(1),
-        ran_out_of_slots=state.index.shape[1] - 1 == largest < target.prior.max_size,
+    return (
+        target,
+        state,
+        Block(
+            draws=draws,
+            inclusion=torch.stack(inclusions).mean(0),
+            misfit=misfit.mean(1),
+            misfit_square=(misfit.square().sum(2) + spike_spread).mean(1),
+            acceptance=stacked("accepted").mean(1),
+            ran_out_of_slots=state.index.shape[1] - 1 == largest < target.prior.max_size,
+        ),
     )
 
 

@@ -27,7 +27,7 @@ def unadjusted_diffusion(
     precision, size = state.precision[:, None], state.size(target).clamp_min(1)[:, None]
     stiffness = precision * risk.curvatures[state.level[:, None], state.index].sum(1, keepdim=True)
     step = step_size / (stiffness + size**3 / radius.square())
-    gradient = precision * risk.correlations(state.index, state.residual, state.level)
+    gradient = precision * risk.correlations(state.index, state.slab, state.residual, state.level)
     noise = normal(generator, state.slab, *state.slab.shape) * state.active(target)
     slab = project(state.slab + step * gradient + (2 * step).sqrt() * noise, radius)
     return replace(state, slab=slab, residual=risk.residual(state.index, slab))
@@ -66,7 +66,9 @@ class Quadratic:
         ridge = (state.size(target).clamp_min(1)[:, None] / radius).square()
         ridge = ridge + _RELATIVE_RIDGE * hessian.diagonal(dim1=1, dim2=2)
         factor = torch.linalg.cholesky_ex(hessian + torch.diag_embed(ridge)).L
-        gradient = precision * risk.correlations(state.index, state.residual, state.level)
+        gradient = precision * risk.correlations(
+            state.index, state.slab, state.residual, state.level
+        )
         return cls(state.slab, gradient, hessian, ridge, factor, state.active(target), radius)
 
     def gradient(self, slab: Tensor) -> Tensor:

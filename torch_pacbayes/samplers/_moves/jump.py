@@ -17,14 +17,23 @@ from torch import Generator, Tensor
 
 from ..._core.distributions import categorical, log_normal_mass, truncated_normal, uniform
 from ..._core.target import Target
-from .._state import State
+from .._state import Move, State
+from .settings import radius_moves
 
+_LEAST_JUMPS = 3
+_SLOTS_PER_JUMP = 8
 _ROOT_HALF_PI = math.sqrt(math.pi / 2)
 # A hair under one half. Float32 rounding then never overrates a huge gain, which the exact
 # correction would answer by rejecting the best birth for ever.
 _HALF = 0.49999
 # Keeps c clear of cancellation for a column of zeros. The likelihood is flat either way.
 _LEAST_WIDTH = 1e-6
+
+
+def jump_moves(target: Target, state: State) -> tuple[Move, ...]:
+    """The jumps of one step. A learned R is redrawn before each, which makes room for a birth."""
+    count = max(_LEAST_JUMPS, state.index.shape[1] // _SLOTS_PER_JUMP)
+    return (*radius_moves(target), jump) * count
 
 
 def jump(target: Target, state: State, generator: Generator) -> State:
@@ -42,7 +51,7 @@ def jump(target: Target, state: State, generator: Generator) -> State:
     slot = (keys + (state.active(target) == (coin < 0.5))).argmax(1, keepdim=True)
     old, old_value = state.index.gather(1, slot), state.slab.gather(1, slot)
     index, slab = state.index.scatter(1, slot, nothing), state.slab.scatter(1, slot, 0.0)
-    residual = torch.addcmul(state.residual, old_value, risk.columns[old[:, 0]])
+    residual = torch.addcmul(state.residual, old_value, risk.select(old[:, 0]))
     size = (index != nothing).sum(1, keepdim=True, dtype=slab.dtype)
     room = _room(state, slab)
 
@@ -54,7 +63,7 @@ def jump(target: Target, state: State, generator: Generator) -> State:
     new = categorical(generator, scores)
 
     pair = torch.cat([new, old], dim=1)
-    correlation = risk.correlations(pair, residual, state.level)
+    correlation = risk.correlations(pair, 0.0, residual, state.level)
     center, width = _standardize(target, state, pair, correlation, room)
     error = (_log_integral(center, width) - scores.gather(1, pair)).masked_fill_(pair == nothing, 0)
     accept = test.log() < error[:, :1] - error[:, 1:]
@@ -66,7 +75,7 @@ def jump(target: Target, state: State, generator: Generator) -> State:
         state,
         index=index.scatter_(1, slot, new),
         slab=slab.scatter_(1, slot, new_value),
-        residual=residual.addcmul_(new_value, risk.columns[new[:, 0]], value=-1),
+        residual=residual.addcmul_(new_value, risk.select(new[:, 0]), value=-1),
     )
 
 
@@ -84,7 +93,7 @@ def conditional_inclusion(target: Target, state: State) -> Tensor:
     outside = scores.add_(_prior_odds(target, state, size, room).log().float()).sigmoid_()
 
     room = room + state.slab.abs()
-    correlation = risk.correlations(index, state.residual, state.level)
+    correlation = risk.correlations(index, state.slab, state.residual, state.level)
     correlation += risk.curvatures[state.level[:, None], index] * state.slab
     center, width = _standardize(target, state, index, correlation, room)
     approximate = _approximate_log_integral(center.abs(), width.clone())

@@ -1,14 +1,12 @@
 """Evaluate a dictionary: from inputs to the matrix Φ."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 
-from .inputs import as_float, check_finite
-
-_BATCH_ROWS = 4096
+from .inputs import as_float
 
 
 def evaluate(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:
@@ -28,27 +26,28 @@ def evaluate(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:
     return as_float(features)
 
 
-def evaluate_in_batches(
-    dictionary: nn.Module | None, inputs: Tensor, names: Sequence[str] | None, device: torch.device
-) -> Iterator[Tensor]:
-    """Φ on `device`, as checked batches of rows shaped (m, p)."""
-    check_finite(inputs, "x", names)
-    for start in range(0, len(inputs), _BATCH_ROWS):
-        batch = inputs[start : start + _BATCH_ROWS].to(device)
-        features = evaluate(dictionary, batch)
-        if features.ndim != 2 or len(features) != len(batch) or features.shape[1] == 0:
-            if dictionary is None:
-                raise ValueError(
-                    f"x must be shaped (rows, columns), with at least one column, but is "
-                    f"{tuple(inputs.shape)}. For a single column use x.reshape(-1, 1)."
-                )
-            raise ValueError(
-                f"The dictionary must map {len(batch)} rows to a tensor shaped ({len(batch)}, "
-                f"features), but gave {tuple(features.shape)}. End it with nn.Flatten(), say."
-            )
-        if dictionary is not None:
-            check_finite(features, "The dictionary's output", first_row=start)
-        yield features
+def evaluate_rows(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:
+    """As `evaluate`, and refuse anything but one row of features for each row of inputs."""
+    try:
+        features = evaluate(dictionary, inputs)
+    except RuntimeError as error:
+        if "shapes cannot be multiplied" not in str(error):
+            raise
+        raise ValueError(
+            f"The dictionary does not fit rows shaped {tuple(inputs.shape[1:])} ({error}). "
+            "Check the widths of its layers."
+        ) from error
+    if features.ndim == 2 and len(features) == len(inputs) and features.shape[1] > 0:
+        return features
+    if dictionary is None:
+        raise ValueError(
+            f"x must be shaped (rows, columns), with at least one column, but has rows shaped "
+            f"{tuple(inputs.shape[1:])}. For a single column use x.reshape(-1, 1)."
+        )
+    raise ValueError(
+        f"The dictionary must map {len(inputs)} rows to a tensor shaped ({len(inputs)}, "
+        f"features), but gave {tuple(features.shape)}. End it with nn.Flatten(), say."
+    )
 
 
 @contextmanager
@@ -56,7 +55,8 @@ def evaluating(module: nn.Module, device: torch.device) -> Iterator[None]:
     """Eval mode with no gradients and no autocast. Each submodule gets its own mode back.
 
     Tensors made here are ordinary ones even under the caller's `inference_mode`, so that they
-    can enter a backward pass later.
+    can enter a backward pass later. The global random stream is put back too: a loader draws
+    from it even when it does not shuffle.
     """
     modes = [(part, part.training) for part in module.modules()]
     module.eval()
@@ -65,6 +65,7 @@ def evaluating(module: nn.Module, device: torch.device) -> Iterator[None]:
             torch.inference_mode(False),
             torch.no_grad(),
             torch.autocast(device.type, enabled=False),
+            torch.random.fork_rng(devices=[]),
         ):
             yield
     finally:

@@ -1,0 +1,2 @@
+_target_: torch_pacbayes.dictionaries.Fourier
+num_frequencies: 8

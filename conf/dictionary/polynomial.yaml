@@ -1,0 +1,3 @@
+_target_: torch_pacbayes.dictionaries.Polynomial
+degree: 2
+interactions: true

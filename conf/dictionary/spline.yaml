@@ -1,0 +1,3 @@
+_target_: torch_pacbayes.dictionaries.Spline
+num_knots: 8
+degree: 3

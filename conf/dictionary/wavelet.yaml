@@ -1,0 +1,2 @@
+_target_: torch_pacbayes.dictionaries.Wavelet
+num_levels: 5

@@ -1,0 +1,6 @@
+_target_: torch_pacbayes.samplers.SGLD
+batch_size: 1024
+num_chains: auto
+num_steps: auto
+num_warmup: auto
+tolerance: 0.1

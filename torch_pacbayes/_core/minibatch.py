@@ -1,0 +1,147 @@
+"""The empirical risk from a batch of rows, for data too large to compress.
+
+One pass gives z_a = Φᵀ(y − Φa) and Q_a = ‖y − Φa‖² exactly at an anchor a. A batch B of m rows
+then stands in only for the curvature, through Ĝ = BᵀB + diag(δ), where δ makes the diagonal exact:
+
+    z(s) = z_a − Ĝ(s − a).
+
+Near the anchor its error is far smaller than a raw stochastic gradient's.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .risk import Risk
+
+# A column is scaled up to its true norm, but by no more than this over √(n/m). A rare column
+# that the batch barely holds would otherwise make the chains diverge.
+_MOST_STRETCH = 1.25
+
+
+class Rows(Protocol):
+    """Standardized rows. Features are float32 (m, p + 1), and their last column is zero."""
+
+    num_samples: int
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Every row once, as batches of features and targets (m,)."""
+
+    def take(self, rows: Tensor) -> Tensor:
+        """The features of these rows."""
+
+
+@dataclass(frozen=True)
+class MinibatchRisk(Risk):
+    """A `Risk` with the one level τ = 0, whose `columns` are Bᵀ in float32 and `targets` Ba."""
+
+    rows: Rows
+    squared_norms: Tensor  # (p + 1,) the exact g
+    shortfall: Tensor  # (p + 1,) δ
+    anchor: Tensor  # (p + 1,) a
+    anchor_correlations: Tensor  # (p + 1,) z_a
+    anchor_error: Tensor  # () Q_a
+    probe: Tensor  # (p + 1, m) the first batch, on which fitted values are compared
+
+    @classmethod
+    def before_first_batch(cls, rows: Rows, squared_norms: Tensor) -> "MinibatchRisk":
+        squared_norms = torch.nn.functional.pad(squared_norms, (0, 1))
+        zeros, empty = torch.zeros_like(squared_norms), squared_norms.new_zeros(0)
+        columns = zeros.new_zeros(len(zeros), 0, dtype=torch.float32)
+        return cls(
+            columns=columns,
+            targets=empty,
+            spike_variances=zeros[:1],
+            row_weights=empty[None],
+            rows=rows,
+            squared_norms=squared_norms,
+            shortfall=squared_norms,
+            anchor=zeros,
+            anchor_correlations=zeros,
+            anchor_error=zeros[0],
+            probe=columns,
+        )
+
+    def anchored(self, anchor: Tensor) -> "MinibatchRisk":
+        """The risk expanded about `anchor` (p + 1,), in one pass. It needs a new batch next."""
+        correlations, error = torch.zeros_like(anchor), anchor.new_zeros(())
+        anchor = anchor.float()
+        for features, targets in self.rows:
+            residual = targets - features @ anchor
+            correlations += residual.float() @ features
+            error += residual.square().sum()
+        return replace(
+            self, anchor=anchor.double(), anchor_correlations=correlations, anchor_error=error
+        )
+
+    def on_batch(self, rows: Tensor) -> "MinibatchRisk":
+        batch = self.rows.take(rows)
+        in_batch = torch.linalg.vecdot(batch, batch, dim=0).double()
+        most = _MOST_STRETCH**2 * self.rows.num_samples / len(rows)
+        stretch = (self.squared_norms / in_batch.clamp_min(1e-300)).clamp_max(most)
+        batch *= stretch.sqrt().float()
+        return replace(
+            self,
+            columns=batch.T,
+            targets=(batch @ self.anchor.float()).double(),
+            row_weights=stretch.new_ones(1, len(rows)),
+            shortfall=(self.squared_norms - stretch * in_batch).clamp_min(0),
+            probe=self.probe if self.probe.numel() else batch.T.contiguous(),
+        )
+
+    @cached_property
+    def curvatures(self) -> Tensor:
+        return self.squared_norms[None]
+
+    @cached_property
+    def _fast_features(self) -> Tensor:
+        return self.columns.T
+
+    @cached_property
+    def _offset(self) -> Tensor:
+        """What z_j has beyond the batch's part, where s_j = 0."""
+        return self.anchor_correlations + self.shortfall * self.anchor
+
+    def select(self, index: Tensor) -> Tensor:
+        return self.columns[index].double()
+
+    def residual(self, index: Tensor, slab: Tensor) -> Tensor:
+        """B(a − s)."""
+        return self.targets - (slab[:, None] @ self.select(index))[:, 0]
+
+    def fast_correlations(self, residual: Tensor, level: Tensor, factor: Tensor) -> Tensor:
+        scores = super().fast_correlations(residual, level, factor)
+        return scores.addcmul_(factor.float(), self._offset.float())
+
+    def correlations(
+        self, index: Tensor, slab: Tensor | float, residual: Tensor, level: Tensor
+    ) -> Tensor:
+        rest = self._offset[index] - self.shortfall[index] * slab
+        return super().correlations(index, slab, residual, level) + rest
+
+    def gram(self, index: Tensor, level: Tensor) -> Tensor:
+        return super().gram(index, level) + torch.diag_embed(self.shortfall[index])
+
+    def misfit(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
+        return -torch.nn.functional.embedding_bag(
+            index, self.probe, per_sample_weights=slab.float(), mode="sum"
+        ).double()
+
+    def total_error(self, coefficients: Tensor) -> Tensor:
+        return self.anchored(torch.nn.functional.pad(coefficients, (0, 1))).anchor_error
+
+    def distance(self, index: Tensor, slab: Tensor, residual: Tensor) -> Tensor:
+        """(s − a)ᵀĜ(s − a), as (chains,)."""
+        diagonal = self.shortfall[index] * slab * (slab - 2 * self.anchor[index])
+        return residual.square().sum(1) + diagonal.sum(1) + self.shortfall @ self.anchor.square()
+
+    def estimated_error(self, index: Tensor, slab: Tensor, residual: Tensor) -> Tensor:
+        """Q(s) by the expansion, but at least Q_a/2: far from the anchor it cannot be trusted."""
+        correlations = self.anchor_correlations
+        linear = (correlations[index] * slab).sum(1) - correlations @ self.anchor
+        error = self.anchor_error - 2 * linear + self.distance(index, slab, residual)
+        return error.clamp_min(self.anchor_error / 2)

@@ -1,0 +1,75 @@
+"""The gradient of the Gibbs mean in the features and targets, with no graph through the chains.
+
+For any input η of the risk, ∂E[θ]/∂η = −λ·Cov(θ, ∂r/∂η). That holds where the ball binds too,
+since the prior does not depend on the data.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._core import spike
+from .._core.draws import Sample
+from .._core.estimate import chunks, conditional_means
+from .._core.target import Target
+from .fitting import Fitting
+
+Pullback = Callable[[Target, Sample, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+"""From a run, Φ (n, p), y (n,), the mean and a cotangent v (p,), to the gradients of vᵀ·mean."""
+
+
+def with_gradients(
+    mean: Tensor, features: Tensor, y: Tensor, fitting: Fitting, pullback: Pullback
+) -> Tensor:
+    """`mean` (t, p) as a differentiable function of the `features` and `y` that were fitted."""
+    return _Mean.apply(features, y, mean, fitting, pullback)
+
+
+def gibbs_pullback(
+    target: Target, sample: Sample, features: Tensor, y: Tensor, mean: Tensor, cotangent: Tensor
+) -> tuple[Tensor, Tensor]:
+    """With δ = θ − mean, u = E[(vᵀδ)δ] and T = E[(vᵀδ)δδᵀ]:
+
+    the gradient in y is βΦu, and that in Φ is β((y − Φ·mean)uᵀ − Φu·meanᵀ − ΦT).
+    """
+    risk, weights = target.risk, sample.weights
+    # Given s, the spike is Gaussian with a fixed covariance. It adds to u, and nothing to T.
+    direction = spike.covariance_times(risk, cotangent) / target.precision
+    gradient = torch.zeros_like(features)
+    for part in chunks(len(weights), max(features.shape)):
+        deviations = conditional_means(risk, sample.population[part]) - mean
+        used = deviations.any(0)  # without a spike most features are never active
+        deviations = deviations[:, used]
+        weighted = (weights[part] * (deviations @ cotangent[used]))[:, None] * deviations
+        direction[used] += weighted.sum(0)
+        gradient[:, used] -= (features[:, used] @ deviations.T) @ weighted
+    fitted = features @ direction
+    gradient.addr_(y - features @ mean, direction).addr_(fitted, mean, alpha=-1)
+    return target.precision * gradient, target.precision * fitted
+
+
+class _Mean(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, features: Tensor, y: Tensor, mean: Tensor, fitting: Fitting, pullback: Pullback
+    ) -> Tensor:
+        ctx.save_for_backward(features, y, mean)
+        ctx.fitting, ctx.pullback = fitting, pullback
+        return mean.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        features, y, mean = ctx.saved_tensors
+        wide, columns = features.double(), y.to(mean.device, torch.double).reshape(len(y), -1)
+        feature_gradient, target_gradient = torch.zeros_like(wide), torch.zeros_like(columns)
+        for t, target in ctx.fitting.targets.items():
+            sample = ctx.fitting.samples[t]
+            part, target_gradient[:, t] = ctx.pullback(
+                target, sample, wide, columns[:, t], mean[t], cotangent[t]
+            )
+            feature_gradient += part
+        return feature_gradient.to(features), target_gradient.view(y.shape).to(y), None, None, None

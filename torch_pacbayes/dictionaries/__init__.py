@@ -1,0 +1,11 @@
+"""Dictionaries: modules from inputs (n, d) to named features (n, p).
+
+Any module will do as a dictionary, and so will a list or dict of modules. The ones here also
+name their features, and `load` rebuilds them without being given their code.
+"""
+
+from ._bases import Fourier, Polynomial, Spline, Wavelet
+from ._frozen import Frozen
+from ._learned import MLP, RBF
+
+__all__ = ["MLP", "RBF", "Fourier", "Frozen", "Polynomial", "Spline", "Wavelet"]

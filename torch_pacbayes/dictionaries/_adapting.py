@@ -1,0 +1,61 @@
+"""Show the training inputs to the parts of a dictionary that depend on their range."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from torch import Tensor, nn
+
+from .._modules.evaluation import evaluate
+from ._base import AdaptiveDictionary, Observer
+from ._blocks import Blocks
+from ._frozen import Frozen
+
+
+def is_learned(dictionary: nn.Module | None) -> bool:
+    return dictionary is not None and any(p.requires_grad for p in dictionary.parameters())
+
+
+def pending_parts(dictionary: nn.Module | None, trained: bool = False) -> list[AdaptiveDictionary]:
+    """The parts that should take their domain from the rows of a new fit.
+
+    A part keeps the domain that it has if the user pinned it, or if weights were trained on it.
+    """
+    if dictionary is None or isinstance(dictionary, Frozen):
+        return []
+    if not isinstance(dictionary, Blocks | nn.ModuleList):
+        trained = trained or any(True for _ in dictionary.parameters())
+    if isinstance(dictionary, AdaptiveDictionary):
+        domain = dictionary._domain
+        return [dictionary] if domain is None or not (trained or domain.is_pinned) else []
+    return [part for child in dictionary.children() for part in pending_parts(child, trained)]
+
+
+@contextmanager
+def adapted(dictionary: nn.Module | None, batches: Iterable[Tensor]) -> Iterator[None]:
+    """Adapt the pending parts in one pass over `batches`, and undo that if the block fails."""
+    parts = pending_parts(dictionary)
+    earlier = [(part, part._domain) for part in parts]
+    try:
+        if parts:
+            _observe(dictionary, parts, batches)
+        yield
+    except BaseException:
+        for part, domain in earlier:
+            part._domain = domain
+        raise
+
+
+def _observe(
+    dictionary: nn.Module | None, parts: list[AdaptiveDictionary], batches: Iterable[Tensor]
+) -> None:
+    observers = [Observer(part._num_landmarks) for part in parts]
+    try:
+        for part, observer in zip(parts, observers, strict=True):
+            part._domain, part._observer = None, observer
+        for inputs in batches:
+            evaluate(dictionary, inputs)
+    finally:
+        for part in parts:
+            part._observer = None
+    for part, observer in zip(parts, observers, strict=True):
+        part._domain = observer.domain()

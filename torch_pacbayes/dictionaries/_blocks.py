@@ -1,0 +1,51 @@
+"""A list or dict of modules as one dictionary."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._modules.evaluation import evaluate
+
+
+class Blocks(nn.Module):
+    """The features of several modules side by side. Each gives (n,) or (n, width)."""
+
+    def __init__(self, parts: list[nn.Module], labels: list[str] | None) -> None:
+        super().__init__()
+        self.parts, self.labels = nn.ModuleList(parts), labels
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat(self.blocks(x), dim=1)
+
+    def blocks(self, x: Tensor) -> list[Tensor]:
+        blocks = []
+        for position, part in enumerate(self.parts):
+            block = evaluate(part, x)
+            if block.ndim not in (1, 2) or len(block) != len(x):
+                raise ValueError(
+                    f"Part {self.labels[position] if self.labels else position!r} of the "
+                    f"dictionary must map {len(x)} rows to a tensor shaped ({len(x)},) or "
+                    f"({len(x)}, features), but gave {tuple(block.shape)}."
+                )
+            blocks.append(block if block.ndim == 2 else block[:, None])
+        return blocks
+
+
+def as_dictionary(dictionary: Any) -> nn.Module | None:
+    """What a user passed as `dictionary`, as one module, or None for the identity."""
+    return None if dictionary is None or type(dictionary) is nn.Identity else _as_module(dictionary)
+
+
+def _as_module(value: Any) -> nn.Module:
+    if isinstance(value, Mapping | nn.ModuleDict) and len(value):
+        return Blocks([_as_module(part) for part in value.values()], list(map(str, value)))
+    if isinstance(value, list | tuple | nn.ModuleList) and len(value):
+        return Blocks([_as_module(part) for part in value], None)
+    if isinstance(value, nn.Module):
+        return value
+    raise ValueError(
+        f"dictionary must be an nn.Module, a non-empty list or dict of them, or None, but holds "
+        f"a {type(value).__name__}. Wrap a function in a module, and pass the data to fit(x, y)."
+    )

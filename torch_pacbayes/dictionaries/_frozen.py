@@ -1,0 +1,31 @@
+"""Trained models as functions to aggregate."""
+
+import copy
+from typing import Self
+
+from torch import Tensor, nn
+
+from .._modules.evaluation import evaluate
+from .._modules.inputs import Data, as_tensor
+
+
+class Frozen(nn.Module):
+    """A copy of a trained `module` that stays in eval mode and is never trained again.
+
+    Its output (n,) or (n, ...) becomes one feature or several. Fit the aggregator on other rows
+    than those that trained the module, or it will trust whichever model overfitted most.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        if not isinstance(module, nn.Module):
+            raise ValueError(f"Frozen takes an nn.Module, but got {type(module).__name__}.")
+        self.module = copy.deepcopy(module).requires_grad_(False).eval()
+
+    def train(self, mode: bool = True) -> Self:
+        self.training = mode
+        return self
+
+    def forward(self, x: Data) -> Tensor:
+        outputs = evaluate(self.module, as_tensor(x, "x"))
+        return outputs.flatten(1) if outputs.ndim > 1 else outputs[:, None]

@@ -1,0 +1,131 @@
+"""Dictionaries of all the inputs together, with parameters that `loss` can train."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.lazy import LazyModuleMixin
+
+from .._core.checks import check_count, check_flag, check_number
+from .._core.draws import spaced
+from ._base import AdaptiveDictionary
+
+_ACTIVATIONS = {"gelu": nn.GELU, "relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
+
+
+class MLP(AdaptiveDictionary):
+    """A fully connected network on standardized inputs. Its last hidden layer is the features.
+
+    `in_features=None` takes the width from the first batch, as `nn.LazyLinear` does. The
+    features are named as in `unit0`.
+    """
+
+    def __init__(
+        self,
+        in_features: int | None = None,
+        hidden_features: Sequence[int] = (64, 64),
+        activation: str = "gelu",
+    ) -> None:
+        super().__init__()
+        if not isinstance(hidden_features, Sequence) or not hidden_features:
+            raise ValueError(
+                f"hidden_features must list the layers' widths, as in [64, 64], but got "
+                f"{hidden_features!r}."
+            )
+        for width in hidden_features:
+            check_count("Each of hidden_features", width, least=1)
+        if activation not in _ACTIVATIONS:
+            raise ValueError(f"activation must be one of {list(_ACTIVATIONS)}, not {activation!r}.")
+        self.in_features, self.activation = in_features, activation
+        self.hidden_features = tuple(map(int, hidden_features))
+
+        first: nn.Module
+        if in_features is None:
+            first = nn.LazyLinear(self.hidden_features[0])
+        else:
+            check_count("in_features", in_features, least=1)
+            first = nn.Linear(in_features, self.hidden_features[0])
+        self.layers = nn.Sequential()
+        for layer in [first, *(nn.Linear(*widths) for widths in pairwise(self.hidden_features))]:
+            self.layers.extend([layer, _ACTIVATIONS[activation]()])
+
+    def _features(self, x: Tensor) -> Tensor:
+        if self.in_features not in (None, x.shape[-1]):
+            raise ValueError(f"This MLP has in_features={self.in_features}, but got {x.shape[-1]}.")
+        return self.layers(self._standard(x).to(next(self.parameters()).dtype))
+
+    def _names(self, input_names: Sequence[str]) -> list[str]:
+        return [f"unit{i}" for i in range(self.hidden_features[-1])]
+
+
+class RBF(AdaptiveDictionary):
+    """Gaussian bumps exp(−‖x − c_j‖²/(2h_j²)) on standardized inputs, named as in `rbf0`.
+
+    The centres c_j are random training rows. h_j is `bandwidth` times the distance from c_j to
+    its √m-th nearest centre, of m. With `learn=True` the centres, their widths and a weight on
+    each input column are parameters, which start from there.
+    """
+
+    def __init__(self, num_centers: int = 64, bandwidth: float = 1.0, learn: bool = False) -> None:
+        super().__init__()
+        check_count("num_centers", num_centers, least=1)
+        check_number("bandwidth", bandwidth)
+        check_flag("learn", learn)
+        self.num_centers, self.bandwidth, self.learn = num_centers, bandwidth, learn
+        self._num_landmarks = num_centers
+        self.adjustment = _Adjustment(num_centers) if learn else None
+
+    def _features(self, x: Tensor) -> Tensor:
+        assert self._domain is not None
+        dtype = torch.promote_types(x.dtype, torch.float32)
+        inputs, rows = self._standard(x.to(dtype)), self._standard(self._domain.landmarks).to(dtype)
+        rank = min(math.isqrt(len(rows) - 1) + 2, len(rows))  # a centre is its own nearest
+        squares = _squared_distances(rows, rows).kthvalue(rank).values
+        squares = squares.where(squares > 1e-4, 1.0)  # rows that coincide have no distance to go by
+        # With fewer rows than centres, each row gets several bumps of growing width.
+        row = spaced(len(rows), self.num_centers, x.device)
+        repeat = torch.arange(self.num_centers, device=x.device) - torch.searchsorted(row, row)
+        centers, squares = rows[row], self.bandwidth**2 * squares[row] * (1 + repeat)
+        if self.adjustment is not None:
+            inputs, centers, squares = self.adjustment(inputs, centers, squares)
+        return torch.exp(-_squared_distances(inputs, centers) / (2 * squares)).to(x.dtype)
+
+    def _names(self, input_names: Sequence[str]) -> list[str]:
+        return [f"rbf{i}" for i in range(self.num_centers)]
+
+
+class _Adjustment(LazyModuleMixin, nn.Module):
+    """What is learned of an `RBF`. It starts as no change, once the input's width is known."""
+
+    def __init__(self, num_centers: int) -> None:
+        super().__init__()
+        self.log_widths = nn.Parameter(torch.zeros(num_centers))
+        self.shifts = nn.UninitializedParameter()
+        self.log_weights = nn.UninitializedParameter()
+
+    def initialize_parameters(self, inputs: Tensor, centers: Tensor, *_: Any) -> None:
+        if isinstance(self.shifts, nn.UninitializedParameter):
+            for parameter, shape in (
+                (self.shifts, centers.shape),
+                (self.log_weights, inputs.shape[-1:]),
+            ):
+                parameter.materialize(shape)
+                nn.init.zeros_(parameter)
+
+    def forward(self, inputs: Tensor, centers: Tensor, squares: Tensor) -> tuple[Tensor, ...]:
+        weights = self.log_weights.exp()
+        return (
+            inputs * weights,
+            (centers + self.shifts) * weights,
+            squares * (2 * self.log_widths).exp(),
+        )
+
+
+def _squared_distances(points: Tensor, centers: Tensor) -> Tensor:
+    # In half precision the difference of squares would lose most of its digits.
+    with torch.autocast(points.device.type, enabled=False):
+        squares = points.square().sum(-1, keepdim=True) + centers.square().sum(-1)
+        return (squares - 2 * points @ centers.T).clamp_min(0)

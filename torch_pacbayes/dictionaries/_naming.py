@@ -1,0 +1,63 @@
+"""The names of any dictionary's features."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from .._modules.inputs import listed
+from ._base import Dictionary
+from ._blocks import Blocks
+from ._frozen import Frozen
+
+
+def name_features(
+    dictionary: nn.Module | None, example: Tensor, input_names: Sequence[str] | None, count: int
+) -> list[str]:
+    """`count` distinct names. `example` is a few input rows, which show each block's width."""
+    for part in dictionary.modules() if dictionary is not None else ():
+        _check_frozen_columns(part, input_names)
+    columns = input_names or [f"x{j}" for j in range(example.shape[1:].numel())]
+    names = _own_names(dictionary, example, columns)
+    if names is None or len(names) != count or len(set(names)) != count:
+        return [f"phi{j}" for j in range(count)]
+    return names
+
+
+def _own_names(
+    module: nn.Module | None, example: Tensor, columns: Sequence[str]
+) -> list[str] | None:
+    if module is None or type(module) is nn.Identity:
+        return list(columns)
+    if isinstance(module, Dictionary):
+        return module._names(columns)
+    if isinstance(module, Blocks):
+        return _block_names(module, example, columns)
+    own = getattr(module, "feature_names", None)
+    return list(map(str, own)) if isinstance(own, list | tuple) else None
+
+
+def _block_names(module: Blocks, example: Tensor, columns: Sequence[str]) -> list[str]:
+    """A dict's keys always label its blocks. A list's positions do where names are lacking."""
+    groups = [_own_names(part, example, columns) for part in module.parts]
+    named = [name for group in groups for name in group or ()]
+    needs_labels = module.labels is not None or len(set(named)) < len(named)
+    names = []
+    for position, (group, block) in enumerate(zip(groups, module.blocks(example), strict=True)):
+        label = module.labels[position] if module.labels else f"phi{position}"
+        if group is not None and not needs_labels:
+            names += group
+        elif block.shape[1] == 1:
+            names.append(label)
+        else:
+            names += [f"{label}.{name}" for name in group or range(block.shape[1])]
+    return names
+
+
+def _check_frozen_columns(part: nn.Module, input_names: Sequence[str] | None) -> None:
+    """A frozen aggregator is handed a bare tensor, so it cannot match its columns by name."""
+    expected = getattr(part.module, "_input_names", None) if isinstance(part, Frozen) else None
+    if expected and input_names and tuple(expected) != tuple(input_names):
+        raise ValueError(
+            f"A frozen model was fitted on the columns {listed(expected)}, but the data has "
+            f"{listed(input_names)}. Give it the same columns in the same order."
+        )

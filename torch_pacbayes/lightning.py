@@ -1,0 +1,129 @@
+"""Train an aggregator's dictionary with Lightning."""
+
+import copy
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import EarlyStopping
+from torch import Tensor, nn
+
+from ._modules.evaluation import evaluating
+from ._modules.fitting import warn
+from ._modules.gibbs import GibbsAggregator
+from ._modules.source import make_source, unpack
+from .dictionaries._adapting import adapted, is_learned
+
+__all__ = ["AggregatorModule"]
+
+# Training stops once the validation loss has gone this long without a new best, by both counts.
+_PATIENCE_CHECKS, _PATIENCE_STEPS = 20, 1500
+
+
+class AggregatorModule(pl.LightningModule):
+    """Trains the dictionary through `aggregator.loss`, then fits and calibrates the aggregator.
+
+    Give `Trainer.fit` a training and a validation loader of (x, y) batches. Training stops early
+    when `val_loss` no longer falls, unless the trainer has an `EarlyStopping` of its own. The
+    best weights are then restored, the posterior is sampled on the training rows, and its noise
+    is calibrated on the validation rows. A dictionary with nothing to train is only fitted.
+
+    Args:
+        aggregator: The model. It is changed in place.
+        optimizer: A function from parameters to an optimizer, such as
+            `partial(torch.optim.SGD, lr=0.1)`. The default is AdamW at a rate of 0.003.
+    """
+
+    def __init__(
+        self,
+        aggregator: GibbsAggregator,
+        *,
+        optimizer: Callable[[Iterable[nn.Parameter]], Any] | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(aggregator, GibbsAggregator):
+            raise ValueError(
+                f"AggregatorModule trains a GibbsAggregator, not a {type(aggregator).__name__}. "
+                "Train the dictionary inside one, and then pass it on."
+            )
+        if optimizer is not None and not callable(optimizer):
+            raise ValueError(
+                "optimizer must be a function from parameters to an optimizer, such as "
+                "functools.partial(torch.optim.Adam, lr=0.001)."
+            )
+        self.aggregator = aggregator
+        self._make_optimizer = optimizer or partial(torch.optim.AdamW, lr=3e-3)
+        self._num_data = 1
+        self._best: dict[str, Any] | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.aggregator(x)
+
+    def configure_optimizers(self) -> Any:
+        self.automatic_optimization = is_learned(self.aggregator)
+        parameters = [p for p in self.aggregator.parameters() if p.requires_grad]
+        return self._make_optimizer(parameters) if parameters else None
+
+    def on_train_start(self) -> None:
+        """One pass counts the rows, and shows the dictionary their range."""
+        with evaluating(self.aggregator, self.device):
+            source = make_source(self.trainer.train_dataloader, None)
+            source.require_passes("training takes many")
+            self._num_data = sum(len(inputs) for inputs, _ in source) * self.trainer.world_size
+            with adapted(self.aggregator.dictionary, (x.to(self.device) for x, _ in source)):
+                pass
+
+    def training_step(self, batch: Any) -> Tensor | None:
+        if not self.automatic_optimization:
+            self.trainer.should_stop = True
+            return None
+        return self._logged_loss("train_loss", batch)
+
+    def validation_step(self, batch: Any) -> None:
+        self._logged_loss("val_loss", batch)
+
+    def on_validation_end(self) -> None:
+        if self.trainer.sanity_checking or self.trainer.state.fn != "fit":
+            return
+        loss, best = float(self.trainer.callback_metrics["val_loss"]), self._best
+        if best is None or loss < best["loss"]:
+            state = copy.deepcopy(self.aggregator.state_dict())
+            self._best = {"loss": loss, "state": state, "step": self.global_step, "checks": 0}
+            return
+        best["checks"] += 1
+        is_stale = self.global_step - best["step"] >= _PATIENCE_STEPS
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        if not any(isinstance(callback, EarlyStopping) for callback in callbacks):
+            self.trainer.should_stop |= is_stale and best["checks"] >= _PATIENCE_CHECKS
+
+    def on_train_end(self) -> None:
+        if self._best is not None:
+            self.aggregator.load_state_dict(self._best["state"])
+        self._best = None
+        self._fit_and_calibrate()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["best_aggregator"] = self._best
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._best = checkpoint.get("best_aggregator")
+
+    def _fit_and_calibrate(self) -> None:
+        self.aggregator.fit(self.trainer.train_dataloader)
+        held_out = self.trainer.val_dataloaders
+        if held_out is not None:
+            is_wrapped = isinstance(held_out, list) and not isinstance(held_out[0], list | tuple)
+            self.aggregator.calibrate(held_out[0] if is_wrapped else held_out)
+        elif self.automatic_optimization:
+            warn(
+                "There was no validation loader, so the intervals are too narrow. "
+                "Call aggregator.calibrate(x, y) on rows that the dictionary has not seen."
+            )
+
+    def _logged_loss(self, name: str, batch: Any) -> Tensor:
+        x, y = unpack(batch)
+        loss = self.aggregator.loss(x, y, num_data=self._num_data)
+        self.log(name, loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=len(y))
+        return loss

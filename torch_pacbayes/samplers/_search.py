@@ -1,0 +1,75 @@
+"""A start for some of the chains, found by stepwise least squares.
+
+With dozens of effects, each is lost in the noise that the others make until nearly all are in.
+Chains that add one feature at a time do not cross that valley, and agree on the wrong side of it.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._core.target import Target
+
+_LONGEST_PATH = 512
+_LEAST_PIVOT = 1e-10  # the share of a column's squared norm that must be new
+
+
+def likeliest_start(target: Target) -> tuple[Tensor, Tensor]:
+    """The index and the slab, each (k,), of the best least-squares fit on two nested paths.
+
+    One path is forward selection. The other has its features by falling significance in the last
+    fit, which weeds out the ones that were picked by mistake.
+    """
+    order = _forward_selection(target)
+    fits, scores, significance = _nested_fits(target, order)
+    reordered = order[significance.argsort(descending=True)]
+    other_fits, other_scores, _ = _nested_fits(target, reordered)
+    if other_scores.max() > scores.max():
+        order, fits, scores = reordered, other_fits, other_scores
+    size = int(scores.argmax())
+    return order[:size], fits[size, :size]
+
+
+def _forward_selection(target: Target) -> Tensor:
+    """Features in the order in which each lowers the squared error most."""
+    risk, num_rows = target.risk, target.num_rows
+    # Near n features any choice fits exactly, so a wide path stops well short of that.
+    length = risk.num_features if risk.num_features < num_rows else 2 * num_rows // 3
+    basis = risk.targets.new_zeros(min(length, _LONGEST_PATH), len(risk.targets))
+    correlations, pivots = risk.columns @ risk.targets, risk.curvatures[0].clone()
+    least, order = _LEAST_PIVOT * pivots, []
+    for count in range(len(basis)):
+        gain, best = (correlations.square() / pivots).masked_fill_(pivots <= least, 0).max(0)
+        if gain <= target.error_floor:
+            break
+        column = risk.columns[best]
+        column = column - (basis[:count] @ column) @ basis[:count]
+        direction = basis[count] = column / column.norm()
+        overlaps = risk.columns @ direction
+        correlations -= overlaps * (direction @ risk.targets)
+        pivots -= overlaps.square_()
+        order.append(int(best))
+    return torch.tensor(order, dtype=torch.long, device=basis.device)
+
+
+def _nested_fits(target: Target, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For the first 0 … K features of `order`: their fits (K + 1, K) and log masses (K + 1,).
+
+    The masses are Laplace's approximation. Also returns each feature's |t| in the last fit (K,).
+    """
+    risk, count = target.risk, len(order)
+    orthogonal, triangle = torch.linalg.qr(risk.select(order).T)
+    identity = torch.eye(count, dtype=triangle.dtype, device=order.device)
+    inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
+    steps = risk.targets @ orthogonal
+
+    def with_empty(values: Tensor) -> Tensor:
+        return torch.cat([values.new_zeros(1, *values.shape[1:]), values.cumsum(0)])
+
+    fits, size = with_empty((inverse * steps).T), with_empty(torch.ones_like(steps))
+    error = (risk.targets.square().sum() - with_empty(steps.square())).clamp_min(0)
+    scores = target.log_prior(size, fits.abs().sum(1)) + target.log_likelihood(error)
+    scores += size / 2 * torch.log(2 * math.pi * target.noise_variance(error, size))
+    scores -= with_empty(triangle.diagonal().abs().log())
+    return fits, scores.nan_to_num(-math.inf), fits[-1].abs() / inverse.norm(dim=1)

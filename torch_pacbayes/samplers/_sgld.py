@@ -1,0 +1,99 @@
+"""The sampler for data too large to compress."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Generator
+
+from .._core.checks import Auto, check_count
+from .._core.minibatch import MinibatchRisk
+from .._core.target import Target
+from ._adaptation import widen_ball
+from ._chains import ChainSampler
+from ._moves.diffusion import adjusted_diffusion
+from ._moves.jump import jump_moves
+from ._moves.settings import draw_precision
+from ._state import Move, State, empty_state
+
+_FIRST_ANCHOR_STEP = 10
+_NUM_CHAINS = 32
+_MOST_BATCH_NOISE = 0.05
+
+
+@dataclass(frozen=True, init=False)
+class SGLD(ChainSampler):
+    """Stochastic-gradient Langevin: `ProjectedLangevin`'s step on a new batch of rows each time.
+
+    The gradient is exact at an anchor, which moves to the chains' mean after 10, 20, 40, …
+    steps, and the batch corrects it from there. This is approximate, and takes no spike:
+    `spike_scale="auto"` means 0. It pays when both n and p are in the thousands.
+
+    Args:
+        batch_size: Rows drawn at random for each step. The data must therefore be indexable.
+        num_chains, num_steps, num_warmup, tolerance: As for `ProjectedLangevin`, but "auto" is
+            32 chains, a warm-up of 160 steps, and at least as many kept.
+    """
+
+    batch_size: int = 1024
+
+    _draws_rows: ClassVar[bool] = True
+    _auto_length: ClassVar[int] = 160
+
+    def __init__(
+        self,
+        batch_size: int = 1024,
+        num_chains: int | Auto = "auto",
+        num_steps: int | Auto = "auto",
+        num_warmup: int | Auto = "auto",
+        tolerance: float = 0.1,
+    ) -> None:
+        check_count("batch_size", batch_size, least=2)
+        object.__setattr__(self, "batch_size", batch_size)
+        super().__init__(num_chains, num_steps, num_warmup, tolerance)
+
+    def _init(self, target: Target) -> State:
+        # With many rows a greedy start would only let in features that have to die again.
+        state = empty_state(target, _NUM_CHAINS if self.num_chains == "auto" else self.num_chains)
+        return state if self._is_released(state) else widen_ball(target, state)
+
+    def _refresh(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
+        risk, device = _minibatch(target), state.slab.device
+        doublings, remainder = divmod(state.num_steps, _FIRST_ANCHOR_STEP)
+        if remainder == 0 and doublings.bit_count() <= 1:
+            total = torch.zeros_like(risk.anchor)
+            total.index_add_(0, state.index.flatten(), state.slab.flatten())
+            risk = risk.anchored(total / len(state.slab))
+        if (count := risk.rows.num_samples) <= self.batch_size:
+            rows = torch.arange(count, device=device)
+        else:
+            rows = torch.randint(count, (self.batch_size,), generator=generator, device=device)
+        risk = risk.on_batch(rows)
+        state = replace(state, residual=risk.residual(state.index, state.slab))
+        return replace(target, risk=risk), state
+
+    def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
+        noise = (_draw_noise,) if target.learns_precision else ()
+        return (*jump_moves(target, state), adjusted_diffusion, *noise)
+
+    def _doubt(self, target: Target, state: State) -> str | None:
+        risk = _minibatch(target)
+        distances = risk.distance(state.index, state.slab, state.residual)
+        noise = float((state.precision * distances).mean()) / self.batch_size
+        if noise <= _MOST_BATCH_NOISE or risk.rows.num_samples <= self.batch_size:
+            return None
+        return (
+            f"SGLD's batches are too small for this posterior: they add a variance of {noise:.2g} "
+            f"to each feature's z-score, over the limit of {_MOST_BATCH_NOISE}. Raise batch_size, "
+            'or use sampler="langevin".'
+        )
+
+
+def _minibatch(target: Target) -> MinibatchRisk:
+    assert isinstance(target.risk, MinibatchRisk)
+    return target.risk
+
+
+def _draw_noise(target: Target, state: State, generator: Generator) -> State:
+    error = _minibatch(target).estimated_error(state.index, state.slab, state.residual)
+    return replace(state, precision=draw_precision(target, error, generator))
