@@ -11,7 +11,7 @@ from torch_pacbayes.samplers import SGLD
 from .problems import CASES, linear_data
 
 # Two strong effects and two near the threshold, in rows that are sorted by y.
-X, Y = linear_data(6000, [1.0, -1.0, 0.05, 0.04, 0, 0, 0, 0], correlation=0.5)
+X, Y = linear_data(6000, [1.0, -1.0, 0.045, 0.04, 0, 0, 0, 0], correlation=0.5)
 X, Y = 3 * X[Y.argsort()] + 10, Y.sort().values
 DATASET = TensorDataset(X, Y)
 
@@ -60,6 +60,16 @@ def test_sgld_is_exact_when_a_batch_is_all_the_rows(name):
         torch.testing.assert_close(
             getattr(sampled, field), getattr(exact, field), atol=0.03, rtol=0
         )
+
+
+def test_sgld_does_not_fit_its_batches_when_they_are_a_tiny_share_of_the_rows():
+    x, y = linear_data(60_000, [1.0, -1.0, 1.0, -1.0] + [0.0] * 196, noise=0.3)
+    sizes = []
+    with GibbsAggregator(sampler=SGLD(128))._fitting(x, y) as fitting:
+        while not fitting.done:
+            sizes.append(fitting.advance()["support_size"])
+            assert sizes[-1] < 10
+    assert sizes[-1] < 4.5
 
 
 def test_sgld_copes_with_a_rare_column():

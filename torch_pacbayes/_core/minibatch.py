@@ -93,6 +93,11 @@ class MinibatchRisk(Risk):
             probe=self.probe if self.probe.numel() else batch.T.contiguous(),
         )
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the batch is every row, so that nothing is approximate."""
+        return len(self.targets) == self.rows.num_samples
+
     @cached_property
     def curvatures(self) -> Tensor:
         return self.squared_norms[None]
@@ -139,9 +144,9 @@ class MinibatchRisk(Risk):
         diagonal = self.shortfall[index] * slab * (slab - 2 * self.anchor[index])
         return residual.square().sum(1) + diagonal.sum(1) + self.shortfall @ self.anchor.square()
 
-    def estimated_error(self, index: Tensor, slab: Tensor, residual: Tensor) -> Tensor:
+    def estimated_error(self, index: Tensor, slab: Tensor, distance: Tensor) -> Tensor:
         """Q(s) by the expansion, but at least Q_a/2: far from the anchor it cannot be trusted."""
         correlations = self.anchor_correlations
         linear = (correlations[index] * slab).sum(1) - correlations @ self.anchor
-        error = self.anchor_error - 2 * linear + self.distance(index, slab, residual)
+        error = self.anchor_error - 2 * linear + distance
         return error.clamp_min(self.anchor_error / 2)

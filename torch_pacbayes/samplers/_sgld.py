@@ -73,14 +73,14 @@ class SGLD(ChainSampler):
         return replace(target, risk=risk), state
 
     def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
-        noise = (_draw_noise,) if target.learns_precision else ()
-        return (*jump_moves(target, state), adjusted_diffusion, *noise)
+        jumps = jump_moves(target, state, before_each=(_draw_noise,))
+        return (*jumps, _draw_noise, adjusted_diffusion)
 
     def _doubt(self, target: Target, state: State) -> str | None:
         risk = _minibatch(target)
         distances = risk.distance(state.index, state.slab, state.residual)
         noise = float((state.precision * distances).mean()) / self.batch_size
-        if noise <= _MOST_BATCH_NOISE or risk.rows.num_samples <= self.batch_size:
+        if noise <= _MOST_BATCH_NOISE or risk.is_whole:
             return None
         return (
             f"SGLD's batches are too small for this posterior: they add a variance of {noise:.2g} "
@@ -95,5 +95,15 @@ def _minibatch(target: Target) -> MinibatchRisk:
 
 
 def _draw_noise(target: Target, state: State, generator: Generator) -> State:
-    error = _minibatch(target).estimated_error(state.index, state.slab, state.residual)
-    return replace(state, precision=draw_precision(target, error, generator))
+    """Draw β, but keep the noise that it implies above the batch's own.
+
+    That binds only far from the anchor, early in a run. Chains would fit the batch there, and
+    the support would explode.
+    """
+    risk = _minibatch(target)
+    distance = risk.distance(state.index, state.slab, state.residual)
+    error = risk.estimated_error(state.index, state.slab, distance)
+    precision = draw_precision(target, error, generator)
+    if not risk.is_whole:
+        precision = precision.clamp_max(len(risk.targets) / distance.clamp_min(1e-300))
+    return replace(state, precision=precision)

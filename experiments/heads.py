@@ -1,0 +1,103 @@
+"""Three final layers behind one interface, and one loop that trains any of them."""
+
+import copy
+import warnings
+
+import torch
+from torch import Tensor, nn
+
+from torch_pacbayes import ConvergenceWarning, GibbsLinear
+
+Pair = tuple[Tensor, Tensor]
+_Z_90 = 1.6449
+
+
+def make_body(num_inputs: int, width: int) -> nn.Module:
+    return nn.Sequential(
+        nn.Linear(num_inputs, width), nn.GELU(), nn.Linear(width, width), nn.GELU()
+    )
+
+
+class LinearHead(nn.Module):
+    """`nn.Linear`, with intervals from the validation error."""
+
+    def __init__(self, width: int, num_data: int) -> None:
+        super().__init__()
+        self.layer = nn.Linear(width, 1)
+
+    def loss(self, features: Tensor, y: Tensor) -> Tensor:
+        return nn.functional.mse_loss(self.layer(features), y)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.layer(features)
+
+    def finish(self, train: Pair, validation: Pair) -> None:
+        self.spread = (self(validation[0]) - validation[1]).square().mean().sqrt()
+
+    def interval(self, features: Tensor) -> Pair:
+        return self(features) - _Z_90 * self.spread, self(features) + _Z_90 * self.spread
+
+
+class VBLLHead(LinearHead):
+    """vbll's variational last layer, with its own predictive intervals."""
+
+    def __init__(self, width: int, num_data: int) -> None:
+        from vbll import Regression
+
+        nn.Module.__init__(self)
+        self.layer = Regression(width, 1, regularization_weight=1 / num_data)
+
+    def loss(self, features: Tensor, y: Tensor) -> Tensor:
+        return self.layer(features).train_loss_fn(y)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.layer.predictive(features).mean
+
+    def interval(self, features: Tensor) -> Pair:
+        law = self.layer.predictive(features)
+        return law.mean - _Z_90 * law.stddev, law.mean + _Z_90 * law.stddev
+
+
+class GibbsHead(LinearHead):
+    """`GibbsLinear`: trained through its loss, then fitted and calibrated."""
+
+    def __init__(self, width: int, num_data: int) -> None:
+        nn.Module.__init__(self)
+        self.layer, self.num_data = GibbsLinear(width), num_data
+
+    def loss(self, features: Tensor, y: Tensor) -> Tensor:
+        return self.layer.loss(features, y, num_data=self.num_data)
+
+    def finish(self, train: Pair, validation: Pair) -> None:
+        with warnings.catch_warnings():
+            # Hidden units are near copies of one another, and their inclusion is not of interest.
+            warnings.filterwarnings("ignore", ".*steps: inclusion_error", ConvergenceWarning)
+            self.layer.fit(*train).calibrate(*validation)
+
+    def interval(self, features: Tensor) -> Pair:
+        return self.layer.predict_interval(features)
+
+
+HEADS = {"linear": LinearHead, "vbll": VBLLHead, "gibbs": GibbsHead}
+
+
+def train(
+    network: nn.Sequential, rows: Pair, validation: Pair, num_steps: int, learning_rate: float
+) -> None:
+    """Adam at a constant rate on batches of 128, keeping the best of every 25th step."""
+    body, head = network
+    optimizer = torch.optim.Adam(network.parameters(), lr=learning_rate)
+    generator, best = torch.Generator().manual_seed(0), (float("inf"), {})
+    for step in range(1, num_steps + 1):
+        batch = torch.randperm(len(rows[0]), generator=generator)[:128]
+        optimizer.zero_grad()
+        head.loss(body(rows[0][batch]), rows[1][batch]).backward()
+        optimizer.step()
+        if step % 25 == 0:
+            with torch.no_grad():
+                error = float((network(validation[0]) - validation[1]).square().mean())
+            if error < best[0]:
+                best = error, copy.deepcopy(network.state_dict())
+    network.load_state_dict(best[1])
+    with torch.no_grad():
+        head.finish((body(rows[0]), rows[1]), (body(validation[0]), validation[1]))
