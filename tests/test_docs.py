@@ -13,11 +13,13 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("page", [page for page, code in EXAMPLES.items() if code])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     with torch.random.fork_rng():
+        torch.manual_seed(0)
         exec(EXAMPLES[page], names)
     if page == "README.md":
         assert (names["model"].posterior.inclusion > 0.5).nonzero().tolist() == [[0], [1]]

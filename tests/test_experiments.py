@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from experiments.speed import excess_risk
+from experiments.streaming import measure
 
 from .problems import linear_data
 
@@ -42,3 +43,20 @@ def test_speed(run):
 
 def test_tables(run, data_dir):
     assert 0.5 < run("tables", data_dir).loc["table", "ratio"] < 2
+
+
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+def test_final_layer(run):
+    assert run("final_layer", "tasks=[friedman]", "width=16").loc["friedman", "gibbs"] < 4
+
+
+def test_step_cost(run):
+    assert list(run("step_cost", "widths=[8]").index) == [8]
+
+
+def test_sgld(run):
+    assert run("sgld").loc[0, "inclusion_gap"] < 0.1
+
+
+def test_streaming():
+    assert measure(2000, 20, threads=1)["peak_mb"] > 10

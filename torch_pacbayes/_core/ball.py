@@ -10,9 +10,8 @@ def project(x: Tensor, radius: Tensor | float) -> Tensor:
     The result is sign(x)·max(|x| − t, 0), with t = max(0, max_k (S_k − R)/k), where S_k is the
     sum of the k largest magnitudes.
     """
-    magnitude = x.abs()
-    partial_sums = magnitude.sort(dim=-1, descending=True).values.cumsum(-1)
-    counts = torch.arange(1, x.shape[-1] + 1, device=x.device)
-    threshold = ((partial_sums - radius) / counts).amax(-1, keepdim=True)
+    partial_sums = x.abs().sort(dim=-1, descending=True).values.cumsum(-1)
+    counts = torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device)
+    threshold = partial_sums.sub_(radius).div_(counts).amax(-1, keepdim=True)
     # Inside the ball `x` itself is returned, so that the gradient there is the identity at 0 too.
-    return torch.where(threshold > 0, x.sign() * (magnitude - threshold).clamp_min(0), x)
+    return torch.where(threshold > 0, x - x.clamp(-threshold, threshold), x)

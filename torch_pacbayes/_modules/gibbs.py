@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._core.checks import Auto, check_count, check_number
 from .._core.target import GibbsSettings
-from ..dictionaries import RBF
 from ..samplers._base import Sampler
 from .aggregator import Aggregator, DictionaryLike
 from .evaluation import evaluate_rows
@@ -16,8 +15,8 @@ from .inputs import Data, check_names, column_names, match_columns
 from .readout import Readout
 from .source import Layout, as_rows
 
-# What radius="auto" is while a dictionary trains. Bumps overlap, so they need more room.
-_TRAINING_RADIUS, _RBF_TRAINING_RADIUS = 2.0, 4.0
+# What radius="auto" is while a dictionary trains. At 2 the ball held back smooth functions.
+_TRAINING_RADIUS = 4.0
 
 
 class GibbsAggregator(Aggregator):
@@ -113,7 +112,7 @@ class GibbsAggregator(Aggregator):
         if len(inputs) == 0:
             raise ValueError("The batch has no rows. Check the loader.")
         layout = Layout(known or column_names(x), column_names(y), tuple(targets.shape[1:]))
-        device = self._device_for(inputs)
+        device = self._device if self._head else self._device_for(inputs)
         inputs, targets = inputs.to(device), targets.to(device).reshape(len(inputs), -1)
         self._check_rows(inputs, targets.shape[1])
 
@@ -121,7 +120,8 @@ class GibbsAggregator(Aggregator):
             features = evaluate_rows(self.dictionary, inputs)
             head = self._head or self._new_head(features, targets, layout)
             loss, head = head.step(features, targets, self._head_settings(int(num_data)))
-            self._head, self._fitted, self._device = head, None, device
+            # In one go, since `nn.Module` makes each assignment slow.
+            vars(self).update(_head=head, _fitted=None, _device=device)
             return loss
         # A single row has no spread to learn from, so it trains only the dictionary.
         if self.training:
@@ -149,9 +149,8 @@ class GibbsAggregator(Aggregator):
         return Head.start(features, targets.shape[1], self._layout_of(layout))
 
     def _head_settings(self, num_data: int) -> HeadSettings:
-        radius, temperature = self.radius, self.inverse_temperature
-        if radius == "auto":
-            radius = _RBF_TRAINING_RADIUS if isinstance(self.dictionary, RBF) else _TRAINING_RADIUS
+        radius = _TRAINING_RADIUS if self.radius == "auto" else self.radius
+        temperature = self.inverse_temperature
         noise = None if temperature == "auto" else num_data / (2 * temperature)
         return HeadSettings(num_data, radius, noise, self.fit_intercept, int(self.seed))
 

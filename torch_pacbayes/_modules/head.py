@@ -9,10 +9,12 @@ takes the step
 where q is the running mean of e², and P projects onto the ℓ1 ball.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, distributed
+from torch.nn.functional import linear, mse_loss
 
 from .._core.ball import project
 from .._core.distributions import normal
@@ -25,6 +27,7 @@ _MOMENTUM = 0.1
 _FULL_STEP_ROWS = 128
 # Added to each feature's variance, as a share of their mean, so a dead unit is not blown up.
 _VARIANCE_FLOOR = 0.01
+_LEAST_VARIANCE = 1e-30
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Head:
     """The chains, and the running moments of the p features followed by the t targets."""
 
     coefficients: Tensor  # (chains, t, p) θ
-    noise_variance: Tensor  # (chains, t, 1) q
+    noise_variance: Tensor  # (chains, t) q
     moments: Tensor  # (2, p + t) the means and the variances
     num_steps: int  # with the seed, this is the state of the generator
     layout: Layout
@@ -51,76 +54,92 @@ class Head:
         dtype = torch.promote_types(features.dtype, torch.float32)
         theta = features.new_zeros(_NUM_CHAINS, num_targets, features.shape[1], dtype=dtype)
         moments = theta.new_zeros(2, features.shape[1] + num_targets)
-        return cls(theta, theta.new_ones(_NUM_CHAINS, num_targets, 1), moments, 0, layout)
+        return cls(theta, theta.new_ones(_NUM_CHAINS, num_targets), moments, 0, layout)
 
     def readout(self) -> Readout:
         """The chains' mean, about the running means."""
         num_features = self.coefficients.shape[2]
         center, offset = self.moments[0].tensor_split([num_features])
-        return Readout.unclamped(self._weight(*self._scales(self.moments)), offset, center)
+        return Readout.unclamped(self._weight(self._scales(self.moments)), offset, center)
 
     def step(
         self, features: Tensor, targets: Tensor, settings: HeadSettings
     ) -> tuple[Tensor, "Head"]:
         """The batch's mean squared error from before the step, and the head after it."""
         theta = self.coefficients
-        _, num_targets, num_features = theta.shape
-        if (features.shape[1], targets.shape[1]) != (num_features, num_targets):
+        if (targets.shape[1], features.shape[1]) != theta.shape[1:]:
             raise ValueError(
-                f"The head has {num_features} features and {num_targets} target(s), but the batch "
-                f"has {features.shape[1]} and {targets.shape[1]}. Keep them the same."
+                f"The head has {theta.shape[2]} features and {theta.shape[1]} target(s), but the "
+                f"batch has {features.shape[1]} and {targets.shape[1]}. Keep them the same."
             )
-        with torch.autocast(theta.device.type, enabled=False):
-            features, targets = features.to(theta.dtype), targets.to(theta.dtype)
-            with torch.no_grad():
-                batch = torch.cat([features, targets], dim=1)
-                mean = batch.mean(0) if settings.center else torch.zeros_like(batch[0])
-                batch -= mean
-                moments = _over_ranks(torch.stack([mean, batch.square().mean(0)]))
-                if not moments.sum().isfinite():
-                    check_finite(features, "The batch of features")
-                    check_finite(targets, "The batch of targets")
-                    raise ValueError("The batch's variance overflows. Lower the learning rate.")
-                # An equal average at first, so that the start at zero leaves no trace.
-                momentum = max(_MOMENTUM, 1 / (self.num_steps + 1))
-                moments = self.moments.lerp(moments, momentum)
-                scales = self._scales(moments)
-                batch /= torch.cat(scales)
-                moved = self._langevin(batch, settings, momentum)
-                weight = self._weight(*scales)
-            errors = torch.addmm(targets, features, weight.T, alpha=-1)
-            loss = (errors - errors.mean(0) if settings.center else errors).square().mean()
-        return loss, Head(*moved, moments, self.num_steps + 1, self.layout)
+        if torch.is_autocast_enabled(theta.device.type):
+            with torch.autocast(theta.device.type, enabled=False):
+                return self.step(features, targets, settings)
+        features, targets = features.to(theta.dtype), targets.to(theta.dtype)
+        # A step is many small operations, and this mode takes a third off the cost of each.
+        with torch.inference_mode():
+            results = self._advance(features, targets, settings)
+        weight, bias, *state = (each.clone() for each in results)
+        # The errors sum to zero, so no gradient is lost by holding the batch's means fixed.
+        loss = mse_loss(linear(features, weight, bias), targets)
+        return loss, Head(state[0], state[1], state[2], self.num_steps + 1, self.layout)
 
-    def _langevin(
-        self, batch: Tensor, settings: HeadSettings, momentum: float
-    ) -> tuple[Tensor, Tensor]:
-        theta, num_rows, num_features = self.coefficients, len(batch), self.coefficients.shape[2]
-        features, targets = batch.tensor_split([num_features], dim=1)
-        errors = targets.T - theta @ features.T  # (chains, t, m)
-        sums = torch.cat([errors @ features, errors.square().sum(2, keepdim=True)], dim=2)
-        gradient, squared_error = _over_ranks(sums / num_rows).tensor_split([num_features], dim=2)
+    def _advance(
+        self, features: Tensor, targets: Tensor, settings: HeadSettings
+    ) -> tuple[Tensor, ...]:
+        """The weight and bias for this batch, and then the next θ, q and moments."""
+        theta, (num_rows, num_features) = self.coefficients, features.shape
+        batch = torch.cat([features, targets], dim=1)
+        # Means as products with equal shares, which is quicker than `mean` at this size.
+        shares = batch.new_full((num_rows,), 1 / num_rows)
+        mean = shares @ batch if settings.center else torch.zeros_like(batch[0])
+        batch.sub_(mean)
+        moments = _over_ranks(torch.stack([mean, shares @ (batch * batch)]))
+        # An equal average at first, so that the start at zero leaves no trace.
+        momentum = max(_MOMENTUM, 1 / (self.num_steps + 1))
+        moments = self.moments.lerp(moments, momentum)
+        scales = self._scales(moments)
+        weight = self._weight(scales)
+        bias = torch.addmv(mean[num_features:], weight, mean[:num_features], alpha=-1)
+
+        inputs, outputs = batch.div_(scales).tensor_split([num_features], dim=1)
+        errors = outputs.T - theta @ inputs.T  # (chains, t, m)
         if settings.noise_variance is None:
-            variance = self.noise_variance.lerp(squared_error, momentum)
+            squares = _over_ranks((errors * errors) @ shares)
+            variance = self.noise_variance.lerp(squares, momentum)
         else:
-            variance = torch.full_like(squared_error, settings.noise_variance)
+            variance = torch.full_like(self.noise_variance, settings.noise_variance)
         step = min(1, num_rows * _num_ranks() / _FULL_STEP_ROWS) / num_features
         # The CPU generator reads only the low 32 bits of a seed.
         seed = (settings.seed * 0x9E3779B1 + self.num_steps) % 2**63
         noise = normal(torch.Generator(theta.device).manual_seed(seed), theta, *theta.shape)
-        moved = torch.add(theta, gradient, alpha=step)
-        moved.addcmul_(variance.sqrt(), noise, value=(2 * step / settings.num_data) ** 0.5)
-        return project(moved, settings.radius), variance
+        theta = torch.add(theta, _over_ranks(errors @ inputs), alpha=step / num_rows)
+        theta.addcmul_(
+            variance.sqrt()[:, :, None], noise, value=math.sqrt(2 * step / settings.num_data)
+        )
 
-    def _scales(self, moments: Tensor) -> tuple[Tensor, Tensor]:
-        """The standard deviations of the features and of the targets. None is zero."""
-        features, targets = moments[1].tensor_split([self.coefficients.shape[2]])
-        features = torch.add(features, features.mean(), alpha=_VARIANCE_FLOOR)
-        return features.where(features > 0, 1.0).sqrt(), targets.clamp_min(1e-30).sqrt()
+        # Reading back here finds a bad batch, and spares most steps the projection.
+        largest = float(theta.abs().sum(2).amax())
+        if not math.isfinite(largest + float(scales.sum())):
+            check_finite(features, "The batch of features")
+            check_finite(targets, "The batch of targets")
+            raise ValueError("The batch's variance overflows. Lower the learning rate.")
+        if largest > settings.radius:
+            theta = project(theta, settings.radius)
+        return weight, bias, theta, variance, moments
 
-    def _weight(self, feature_scale: Tensor, target_scale: Tensor) -> Tensor:
+    def _scales(self, moments: Tensor) -> Tensor:
+        """The standard deviations (p + t,) of the features and the targets. None is zero."""
+        variances = moments[1].clamp_min(_LEAST_VARIANCE)
+        features = variances[: self.coefficients.shape[2]]
+        features.add_(features.sum(), alpha=_VARIANCE_FLOOR / features.numel())
+        return variances.sqrt_()
+
+    def _weight(self, scales: Tensor) -> Tensor:
         """The chains' mean in the data's units, as (t, p)."""
-        return self.coefficients.mean(0) * (target_scale[:, None] / feature_scale)
+        num_features = self.coefficients.shape[2]
+        features, targets = scales.tensor_split([num_features])
+        return self.coefficients.mean(0).mul_(targets[:, None]).div_(features)
 
 
 def _num_ranks() -> int:

@@ -30,7 +30,9 @@ _HALF = 0.49999
 _LEAST_WIDTH = 1e-6
 
 
-def jump_moves(target: Target, state: State, before_each: tuple[Move, ...] = ()) -> tuple[Move, ...]:
+def jump_moves(
+    target: Target, state: State, before_each: tuple[Move, ...] = ()
+) -> tuple[Move, ...]:
     """The jumps of one step. A learned R is redrawn before each, which makes room for a birth."""
     count = max(_LEAST_JUMPS, state.index.shape[1] // _SLOTS_PER_JUMP)
     return (*before_each, *radius_moves(target), jump) * count
