@@ -2,7 +2,7 @@ defaults:
   - data: synthetic
   - model: gibbs
   - dictionary: identity
-  - sampler: langevin
+  - sampler: ${model}
   - trainer: cpu
   - optimizer: adamw
   - logger: csv

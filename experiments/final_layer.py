@@ -94,7 +94,7 @@ def study(settings: FinalLayer, folder: Path) -> None:
     groups = runs.groupby(["task", "head"], sort=False)
     rmse = groups["rmse"].mean().unstack()
     report(rmse.assign(published_dropout=pd.Series(PUBLISHED_DROPOUT_RMSE)), folder, "final_layer")
-    report(groups["coverage"].mean().unstack(), folder, "coverage")
+    report(groups["coverage"].mean().unstack(), folder, "coverage", bars=heads)
     if "gibbs" in heads and "linear" in heads:
         mse, medians = groups["mse"].mean().unstack(), groups["mse"].median().unstack()
         ratios = pd.DataFrame({f"over_{head}": mse["gibbs"] / mse[head] for head in heads})

@@ -55,7 +55,12 @@ def agreement(num_samples: int, num_features: int, seed: int) -> dict[str, float
 def study(settings: StochasticGradients, folder: Path) -> None:
     shape = (2000, 20) if settings.quick else settings.agreement_shape
     seeds = range(1 if settings.quick else settings.num_seeds)
-    report(pd.DataFrame(agreement(*shape, seed) for seed in seeds), folder, "sgld")
+    report(
+        pd.DataFrame(agreement(*shape, seed) for seed in seeds),
+        folder,
+        "sgld",
+        bars=["inclusion_gap", "mean_gap_in_sd"],
+    )
 
     x, y = simulate(*(shape if settings.quick else settings.timing_shape), seed=0)
     batches = zip(x.split(BATCH_ROWS), y[:, None].split(BATCH_ROWS), strict=True)

@@ -50,7 +50,7 @@ def study(settings: Speed, folder: Path) -> None:
             rows.append({"method": method, "seconds": seconds, "excess_risk": risk})
     means = pd.DataFrame(rows).groupby("method").mean()
     means.loc["ratio"] = means.loc["GibbsAggregator"] / means.loc["LassoCV"]
-    report(means, folder, "speed")
+    report(means, folder, "speed", bars=["seconds", "excess_risk"])
 
 
 if __name__ == "__main__":

@@ -1,11 +1,7 @@
 """The peak memory of `fit(loader)` as the rows grow. Each size runs in a process of its own."""
 
-import resource
-import sys
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
-from multiprocessing import get_context
 from pathlib import Path
 
 import pandas as pd
@@ -13,7 +9,7 @@ import torch
 
 from torch_pacbayes import GibbsAggregator
 
-from .study import Settings, report, run_study, timed
+from .study import Settings, in_new_process, peak_megabytes, report, run_study, timed
 
 _BATCH_ROWS = 1000
 
@@ -22,11 +18,6 @@ _BATCH_ROWS = 1000
 class Streaming(Settings):
     num_samples: list[int] = field(default_factory=lambda: [100_000, 1_000_000])
     num_features: int = 200
-
-
-def peak_megabytes() -> float:
-    unit = 1e6 if sys.platform == "darwin" else 1e6 / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
 def measure(num_samples: int, num_features: int, threads: int) -> dict[str, float]:
@@ -46,12 +37,12 @@ def measure(num_samples: int, num_features: int, threads: int) -> dict[str, floa
 def study(settings: Streaming, folder: Path) -> None:
     rows = {}
     for num_samples in [2000] if settings.quick else settings.num_samples:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            job = pool.submit(measure, num_samples, settings.num_features, settings.threads)
-            rows[num_samples] = job.result()
+        rows[num_samples] = in_new_process(
+            measure, num_samples, settings.num_features, settings.threads
+        )
     table = pd.DataFrame(rows).T
     table.loc["last over first"] = table.iloc[-1] / table.iloc[0]
-    report(table, folder, "streaming")
+    report(table, folder, "streaming", bars=["peak_mb"])
 
 
 if __name__ == "__main__":

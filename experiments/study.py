@@ -1,7 +1,12 @@
-"""What every study shares: Hydra overrides, a quick setting, and a table as its result."""
+"""What every study shares: Hydra overrides, a quick setting, and tables and a figure."""
 
-from collections.abc import Callable
+import resource
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from multiprocessing import get_context
 from pathlib import Path
 from time import perf_counter
 from typing import Any, TypeVar
@@ -11,6 +16,8 @@ import pandas as pd
 import torch
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 from threadpoolctl import threadpool_limits
 
@@ -41,13 +48,36 @@ def run_study(study: Callable[[Any, Path], None], settings: Settings) -> None:
     hydra.main(config_path=None, config_name="study", version_base="1.3")(job)()
 
 
-def report(table: pd.DataFrame, folder: Path, name: str) -> None:
-    """Print a table, and write it to `name`.csv."""
+def report(table: pd.DataFrame, folder: Path, name: str, bars: Sequence[str] = ()) -> None:
+    """Print a table and write it to `name`.csv. The columns `bars` are drawn in `name`.png."""
+    if bars:
+        with figure(folder, name, len(bars), height=max(3, 0.25 * len(table))) as panels:
+            for panel, column in zip(panels, bars, strict=True):
+                table[column].plot.barh(ax=panel, title=column).invert_yaxis()
     table.to_csv(folder / f"{name}.csv")
     print(f"\n{name}\n{table.to_string(float_format='{:.4g}'.format)}", flush=True)
+
+
+@contextmanager
+def figure(folder: Path, name: str, num_panels: int, height: float = 3.6) -> Iterator[list[Axes]]:
+    """Panels side by side, which are written to `name`.png."""
+    canvas = Figure(figsize=(4.4 * num_panels, height), layout="constrained")
+    yield list(canvas.subplots(1, num_panels, squeeze=False)[0])
+    canvas.savefig(folder / f"{name}.png", dpi=90)
 
 
 def timed(function: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
     start = perf_counter()
     result = function(*arguments)
     return result, perf_counter() - start
+
+
+def peak_megabytes() -> float:
+    unit = 1e6 if sys.platform == "darwin" else 1e6 / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def in_new_process(function: Callable[..., Result], *arguments: Any) -> Result:
+    """So that `peak_megabytes` counts this call alone."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()

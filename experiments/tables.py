@@ -67,7 +67,7 @@ def study(settings: Tables, folder: Path) -> None:
         rows[path.stem] = cross_validate(frame.to_numpy(float), y, 1 if settings.quick else 5)
         print(f"{path.stem}: {rows[path.stem]['ratio']:.3f} of LassoCV's error", flush=True)
     table = pd.DataFrame(rows).T
-    report(table, folder, "tables")
+    report(table, folder, "tables", bars=["ratio", "coverage"])
     overall = {
         "ratio, geometric mean": np.exp(np.log(table["ratio"]).mean()),
         "ratio, worst": table["ratio"].max(),

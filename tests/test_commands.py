@@ -218,3 +218,11 @@ def test_several_targets(run):
     assert list(pd.read_csv("out/coefficients.csv")["target"]) == ["y", "y", "b", "b"]
     run("predict", "model_path=out/model.pt", "data.path=table.csv")
     assert list(pd.read_csv("predictions.csv"))[2:4] == ["upper_y", "prediction_b"]
+
+
+@pytest.mark.parametrize(("overrides", "sampler"), [([], "Subsets"), (["sampler=exact"], "Exact")])
+def test_the_sampler_follows_the_model_unless_given(run, refusal, overrides, sampler):
+    run("train", *TABLE, "model=exponential_weights", *overrides)
+    assert type(load("out/model.pt").sampler).__name__ == sampler
+    assert read_metrics()["test_mse"] < 0.25
+    assert "subsets" in refusal("train", "model=exponential_weights", "sampler=langevin")

@@ -1,4 +1,4 @@
-"""Each study runs at its quick setting, and writes its table."""
+"""Each study runs at its quick setting, and writes its table and a figure."""
 
 import runpy
 import sys
@@ -20,6 +20,7 @@ def run(tmp_path, monkeypatch):
         monkeypatch.setattr(sys, "argv", [study, *arguments])
         monkeypatch.delitem(sys.modules, f"experiments.{study}", raising=False)
         runpy.run_module(f"experiments.{study}", run_name="__main__")
+        assert list((tmp_path / "out").glob("*.png"))
         return pd.read_csv(tmp_path / "out" / f"{study}.csv", index_col=0)
 
     return run
@@ -60,3 +61,24 @@ def test_sgld(run):
 
 def test_streaming():
     assert measure(2000, 20, threads=1)["peak_mb"] > 10
+
+
+def test_enumeration(run):
+    assert run("enumeration").loc["ns_a_subset", "value"] > 0
+
+
+def test_screening(run):
+    errors = run("screening")["mean"]
+    assert errors.iloc[:3].max() < errors.iloc[3]  # LassoCV is last
+
+
+def test_theorems(run):
+    assert (run("theorems").filter(like="looseness") > 1).all(axis=None)
+
+
+def test_certificate(run):
+    assert run("certificate")["failures"].sum() == 0
+
+
+def test_convergence(run):
+    assert run("convergence").loc[40].max() < 0.3

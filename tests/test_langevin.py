@@ -1,11 +1,11 @@
-"""`ProjectedLangevin` against `Exact` and against closed forms."""
+"""The samplers of the Gibbs posterior, against `Exact` and against closed forms."""
 
 import numpy as np
 import pytest
 import torch
 
 from torch_pacbayes import ConvergenceWarning, GibbsAggregator, functional
-from torch_pacbayes.samplers import ProjectedLangevin
+from torch_pacbayes.samplers import ProjectedLangevin, Subsets
 
 from .problems import CASES, linear_data
 
@@ -20,8 +20,9 @@ def assert_agree(sampled, exact):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_matches_exact(name):
-    assert_agree(CASES[name].posterior(PRECISE), CASES[name].posterior("exact"))
+@pytest.mark.parametrize("sampler", [PRECISE, Subsets(tolerance=0.01)], ids=["langevin", "subsets"])
+def test_matches_exact(name, sampler):
+    assert_agree(CASES[name].posterior(sampler), CASES[name].posterior("exact"))
 
 
 @pytest.mark.parametrize("name", ["loose", "correlated", "spike"])

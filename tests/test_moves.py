@@ -10,6 +10,7 @@ import torch
 from torch_pacbayes._core.prior import SubsetPrior
 from torch_pacbayes.samplers import Exact
 from torch_pacbayes.samplers._moves import diffusion
+from torch_pacbayes.samplers._moves.collapsed_jump import collapsed_jump
 from torch_pacbayes.samplers._moves.jump import conditional_inclusion, jump
 from torch_pacbayes.samplers._moves.mode_jump import mode_jump
 from torch_pacbayes.samplers._moves.settings import draw_noise, draw_radius
@@ -82,6 +83,7 @@ def alone(step):
 
 MOVES = {
     "jump": jump,
+    "collapsed": collapsed_jump,
     "interior": alone(diffusion.interior_step),
     "face": alone(diffusion.face_step),
 }

@@ -1,4 +1,4 @@
-"""Ordinary inputs that trip up regression libraries, for every sampler."""
+"""Ordinary inputs that trip up regression libraries, for both estimators and every sampler."""
 
 import math
 import random
@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 import torch
 
-from torch_pacbayes import GibbsAggregator, functional
-from torch_pacbayes.samplers import ProjectedLangevin
+from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, functional
+from torch_pacbayes.samplers import Exact, ProjectedLangevin
 
 from .problems import linear_data
 
@@ -19,6 +19,7 @@ SAMPLERS = {
     "unadjusted": ProjectedLangevin(metropolis=False),
     "exact": "exact",
     "sgld": "sgld",
+    "subsets": "subsets",
 }
 
 
@@ -27,9 +28,11 @@ def sampler(request):
     return SAMPLERS[request.param]
 
 
-@pytest.fixture
-def make(sampler):
-    return lambda: GibbsAggregator(sampler=sampler)
+@pytest.fixture(params=[*SAMPLERS, "weights-subsets", "weights-exact"])
+def make(request):
+    if request.param in SAMPLERS:
+        return lambda: GibbsAggregator(sampler=SAMPLERS[request.param])
+    return lambda: ExponentialWeightsAggregator(sampler=request.param.removeprefix("weights-"))
 
 
 def assert_finite(model, x):
@@ -81,7 +84,10 @@ def test_an_exact_fit(make):
     model = make().fit(x, y)
     assert_finite(model, x)
     np.testing.assert_allclose(model.posterior.mean, [0, 3, 0, 0], atol=1e-3)
-    np.testing.assert_allclose(model.posterior.inclusion, [0, 1, 0, 0], atol=0.01)
+    assert model.posterior.inclusion[1] > 0.99
+    # Exponential weights charge a useless feature the same however small the noise is.
+    others = 0.01 if isinstance(model, GibbsAggregator) else 0.25
+    assert model.posterior.inclusion[[0, 2, 3]].max() < others
     lower, upper = model.predict_interval(x)
     assert (upper - lower).max() < 1e-2
 
@@ -182,10 +188,10 @@ def test_integers_and_booleans_are_numbers(make, dtype):
     assert torch.equal(whole(x.astype(dtype)), floating(x * 1.0))
 
 
-@pytest.mark.parametrize("metropolis", [True, False])
-def test_indicators_that_never_change(metropolis):
-    x, y = linear_data(200, [100.0] + [0.0] * 29)
-    model = GibbsAggregator(sampler=ProjectedLangevin(metropolis=metropolis)).fit(x, y)
+def test_indicators_that_never_change(make):
+    model = make()
+    x, y = linear_data(200, [100.0] + [0.0] * (7 if isinstance(model.sampler, Exact) else 29))
+    model.fit(x, y)
     assert_finite(model, x)
     assert model.posterior.diagnostics.converged
 

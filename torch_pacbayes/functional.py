@@ -7,12 +7,13 @@ from ._core.ball import project
 from ._core.checks import check_number
 from ._core.posterior import Posterior
 from ._modules.aggregator import Aggregator
+from ._modules.exponential_weights import ExponentialWeightsAggregator
 from ._modules.gibbs import GibbsAggregator
-from ._modules.gradients import Pullback, gibbs_pullback, with_gradients
+from ._modules.gradients import Pullback, gibbs_pullback, weights_pullback, with_gradients
 from ._modules.inputs import Data, as_float, as_tensor
 from .samplers._base import Sampler
 
-__all__ = ["gibbs_posterior", "project_l1_ball"]
+__all__ = ["exponential_weights", "gibbs_posterior", "project_l1_ball"]
 
 
 def gibbs_posterior(
@@ -41,6 +42,33 @@ def gibbs_posterior(
     )
     model.spike_scale = spike_scale
     return _posterior(model, features, y, gibbs_pullback)
+
+
+def exponential_weights(
+    features: Data,
+    y: Data,
+    *,
+    noise_variance: float,
+    inverse_temperature: float | None = None,
+    size_ratio: float = 0.5,
+    sampler: str | Sampler = "subsets",
+    seed: int = 0,
+) -> Posterior:
+    """Σ_J w_J θ̂_J, with w_J ∝ π_J·exp(−λ(r(θ̂_J) + 2σ²|J|/n)). λ defaults to n/(4σ²).
+
+    See `ExponentialWeightsAggregator`. The shapes and gradients are as for `gibbs_posterior`.
+    """
+    check_number("noise_variance", noise_variance)
+    model = ExponentialWeightsAggregator(
+        noise_variance=noise_variance,
+        inverse_temperature="auto" if inverse_temperature is None else inverse_temperature,
+        size_ratio=size_ratio,
+        sampler=sampler,
+        standardize=False,
+        fit_intercept=False,
+        seed=seed,
+    )
+    return _posterior(model, features, y, weights_pullback)
 
 
 def project_l1_ball(x: Data, radius: float) -> Tensor:

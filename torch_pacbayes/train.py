@@ -10,6 +10,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from ._core.checks import check_count, check_fraction
+from ._modules.gibbs import GibbsAggregator
 from ._runs import results
 from ._runs.command import instantiate, run_command
 from ._runs.stages import sample, train_dictionary
@@ -24,6 +25,8 @@ def _train(config: DictConfig) -> None:
     torch.manual_seed(config.seed)  # for a dictionary's starting weights
     dictionary, sampler = instantiate(config.dictionary), instantiate(config.sampler)
     model = instantiate(config.model, dictionary=dictionary, sampler=sampler)
+    if is_learned(model) and not isinstance(model, GibbsAggregator):
+        raise ValueError("Only model=gibbs can train a dictionary. Use it, or a fixed dictionary.")
     split = instantiate(config.data, seed=config.seed)
     folder = _output_folder(config)
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,12 +1,14 @@
 """What a sampler hands over: sparse draws, and how far they can be trusted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .records import map_tensors
+
+_CHUNK_ENTRIES = 2**20
 
 
 class ConvergenceWarning(UserWarning):
@@ -72,6 +74,12 @@ class Draws:
         )
 
 
+def chunks(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` rows, small enough that a (rows, width) temporary stays a few MB."""
+    length = max(1, _CHUNK_ENTRIES // max(1, width))
+    return (slice(start, start + length) for start in range(0, count, length))
+
+
 def spaced(count: int, wanted: int, device: torch.device) -> Tensor:
     """`wanted` evenly spaced indices into `count` items. They repeat if there are too few."""
     return torch.arange(wanted, device=device) * count // wanted
@@ -87,3 +95,5 @@ class Sample:
     inclusion: Tensor  # (p,), at τ = 0
     diagnostics: Diagnostics
     warning: str | None = None
+    exact_mean: Tensor | None = None  # (p,), if it is known better than from the population
+    extra_variance: Tensor | float = 0.0  # (p,) that the chains have and the population lacks

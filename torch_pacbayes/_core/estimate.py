@@ -7,21 +7,15 @@ import torch
 from torch import Generator, Tensor
 
 from . import spike
-from .draws import Diagnostics, Draws, Sample, spaced
+from .draws import Diagnostics, Draws, Sample, chunks, spaced
 from .records import map_tensors
 from .risk import Risk, combine
 from .target import Target
+from .weights import WeightsTarget
 
-_CHUNK_ENTRIES = 2**20
 _QUANTILE_POINTS = 4096
 _HIGHEST_LEVEL = 0.9999
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
-
-
-def chunks(count: int, width: int) -> Iterator[slice]:
-    """Slices of `count` rows, small enough that a (rows, width) temporary stays a few MB."""
-    length = max(1, _CHUNK_ENTRIES // max(1, width))
-    return (slice(start, start + length) for start in range(0, count, length))
 
 
 @dataclass(frozen=True)
@@ -90,7 +84,11 @@ def summarize(target: Target, sample: Sample) -> Estimate:
     # `replace` sheds the tables that the sampler cached on the risk.
     risk = replace(target.risk) if population.level.any() else target.risk.without_rows()
     mean, variance = _moments(risk, population, weights)
-    if target.learns_precision:
+    mean = mean if sample.exact_mean is None else sample.exact_mean
+    if isinstance(target, WeightsTarget):
+        noise_variance = mean.new_tensor(target.known_noise)
+        noise_draws = torch.full_like(sample.chains.precision, target.known_noise)
+    elif target.learns_precision:
         noise_variance = weights @ population.precision.reciprocal()
         noise_draws = sample.chains.precision.reciprocal()
     else:
@@ -102,7 +100,7 @@ def summarize(target: Target, sample: Sample) -> Estimate:
         noise_draws = noise_variance.expand_as(sample.chains.precision).clone()
     return Estimate(
         mean=mean,
-        std=variance.sqrt(),
+        std=(variance + sample.extra_variance).sqrt(),
         inclusion=sample.inclusion.clone(),
         noise_variance=noise_variance,
         draws=map_tensors(lambda values: values.contiguous().clone(), sample.chains),

@@ -66,7 +66,11 @@ class Risk:
 
     def fast_correlations(self, residual: Tensor, level: Tensor, factor: Tensor) -> Tensor:
         """factor·z for every column, with z = ΦᵀW(y − Φs), as float32 (chains, p + 1)."""
-        return (self.row_weights[level] * residual * factor).float() @ self._fast_features
+        return self.fast_products(self.row_weights[level] * residual * factor)
+
+    def fast_products(self, vectors: Tensor) -> Tensor:
+        """`vectors` (..., m) times every column, as float32 (..., p + 1)."""
+        return vectors.float() @ self._fast_features
 
     def correlations(
         self, index: Tensor, slab: Tensor | float, residual: Tensor, level: Tensor

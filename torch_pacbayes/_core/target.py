@@ -15,6 +15,7 @@ from torch import Tensor
 
 from . import spike
 from .checks import Auto, check_fraction, check_number
+from .draws import Draws
 from .prior import SubsetPrior
 from .risk import Risk
 
@@ -79,6 +80,15 @@ class Target:
         if self.learns_radius:
             return log_slab - torch.log((size + 1) * reach)
         return log_slab.masked_fill(norm > self.radius * (1 + 1e-12), -math.inf)
+
+    def log_volume(self, size: Tensor, squared_error: Tensor, log_root_gram: Tensor) -> Tensor:
+        """What integrating over the slab adds to the log density at a least-squares fit."""
+        variance = self.noise_variance(squared_error, size)
+        return size / 2 * torch.log(2 * math.pi * variance) - log_root_gram
+
+    def hidden_spread(self, draws: Draws) -> Tensor:
+        """The total variance of the fitted values that is left once a draw is given."""
+        return (1 - self.risk.row_weights).sum(1)[draws.level] / draws.precision
 
     def log_density(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
         """log ρ(J, s | τ) up to a constant, with a learned β and R integrated out, as (N,)."""

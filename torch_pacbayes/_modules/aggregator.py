@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from .._core.calibration import calibrated
 from .._core.checks import check_count, check_flag, check_fraction, check_number
 from .._core.posterior import Fit, Posterior
-from .._core.target import GibbsSettings
+from .._core.target import Target
 from ..dictionaries._adapting import adapted, is_learned, pending_parts
 from ..dictionaries._blocks import as_dictionary
 from ..dictionaries._naming import name_features
@@ -125,18 +126,22 @@ class Aggregator(RecordModule):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
 
-    def _settings(self) -> GibbsSettings:
-        """The estimator's own settings."""
+    def _settings(self) -> object:
+        """The estimator's own settings, checked."""
         raise NotImplementedError
 
-    def _checked_settings(self) -> GibbsSettings:
+    def _target(self, table: CompressedTable | StreamedTable, column: int) -> Target:
+        """What to sample for one column of y."""
+        raise NotImplementedError
+
+    def _check_settings(self) -> None:
         """Checked again at each fit, since the attributes can be assigned to."""
         check_flag("standardize", self.standardize)
         check_flag("fit_intercept", self.fit_intercept)
         check_count("seed", self.seed, least=0)
         if self.extrapolation_margin is not None:
             check_number("extrapolation_margin", self.extrapolation_margin, allow_zero=True)
-        return self._settings()
+        self._settings()
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments as they are now, but for the dictionary."""
@@ -153,7 +158,8 @@ class Aggregator(RecordModule):
         self, x: Data, y: Data | None, feature_names: Sequence[str] | None = None
     ) -> Iterator[Fitting]:
         """Yield a fit for the caller to advance to its end, and then take its result."""
-        settings, sampler = self._checked_settings(), resolve_sampler(self.sampler)
+        self._check_settings()
+        sampler = resolve_sampler(self.sampler)
         with evaluating(self, self._device):
             source = make_source(x, y, feature_names)
             self._check_rows(source.example, source.num_targets)
@@ -170,7 +176,9 @@ class Aggregator(RecordModule):
                     source.layout.input_names,
                     len(table.survey.features.scale),
                 )
-                fitting = Fitting(table, settings, sampler, int(self.seed))
+                fitting = Fitting(
+                    table.survey, partial(self._target, table), sampler, int(self.seed)
+                )
                 yield fitting
                 fit = fitting.result(names)
                 self._fitted = Fitted(fit, Readout.of(fit), self._layout_of(source.layout))

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
@@ -11,9 +11,9 @@ from tqdm.auto import tqdm
 from .._core.draws import ConvergenceWarning, Sample
 from .._core.estimate import Estimate, empty_estimate, summarize
 from .._core.posterior import Fit
-from .._core.target import GibbsSettings, Target
+from .._core.target import Target
 from ..samplers._base import Sampler
-from .tables import CompressedTable, StreamedTable
+from .tables import Survey
 
 _SECONDS_BEFORE_PROGRESS = 2.0
 # The noise that a constant y is given, relative to its size, so that intervals have a width.
@@ -26,15 +26,18 @@ class Fitting:
 
     def __init__(
         self,
-        table: CompressedTable | StreamedTable,
-        settings: GibbsSettings,
+        survey: Survey,
+        make_target: Callable[[int], Target],
         sampler: Sampler,
         seed: int,
+        columns: Sequence[int] | None = None,
     ) -> None:
-        survey = self._survey = table.survey
+        """`columns` are those of y to sample: by default, all that have something to explain."""
+        self._survey = survey
         generator = torch.Generator(survey.features.center.device).manual_seed(seed)
-        columns = survey.targets.kept.tolist() if len(survey.features.kept) else []
-        self.targets: dict[int, Target] = {c: table.target(settings, c) for c in columns}
+        if columns is None:
+            columns = survey.targets.kept.tolist() if len(survey.features.kept) else []
+        self.targets = {column: make_target(column) for column in columns}
         self.samples: dict[int, Sample] = {}
         self._runs = {c: sampler._start(target, generator) for c, target in self.targets.items()}
 

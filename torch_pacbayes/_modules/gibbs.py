@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.checks import Auto, check_count, check_number
-from .._core.target import GibbsSettings
+from .._core.target import GibbsSettings, Target
 from ..samplers._base import Sampler
 from .aggregator import Aggregator, DictionaryLike
 from .evaluation import evaluate_rows
@@ -14,6 +14,7 @@ from .head import Head, HeadSettings
 from .inputs import Data, check_names, column_names, match_columns
 from .readout import Readout
 from .source import Layout, as_rows
+from .tables import CompressedTable, StreamedTable
 
 # What radius="auto" is while a dictionary trains. At 2 the ball held back smooth functions.
 _TRAINING_RADIUS = 4.0
@@ -34,7 +35,7 @@ class GibbsAggregator(Aggregator):
         spike_scale: τ. Every coefficient also gets a part b ~ N(0, τ²·n/(2λ)), which holds
             many small effects. 0 is the paper's prior.
         size_ratio: α, between 0 and 1. A larger one gives denser fits.
-        sampler: "langevin", "sgld", "exact", or an object from `torch_pacbayes.samplers`.
+        sampler: "langevin", "sgld", "subsets", "exact", or an object from `samplers`.
         standardize: Scale each feature and y to unit variance. A numeric `radius` or
             `inverse_temperature` is then in those units. Results never are.
         fit_intercept: Fit an intercept, which the prior does not count.
@@ -65,7 +66,7 @@ class GibbsAggregator(Aggregator):
         )
         self.inverse_temperature, self.radius = inverse_temperature, radius
         self.spike_scale, self.size_ratio = spike_scale, size_ratio
-        self._checked_settings()
+        self._check_settings()
 
     @classmethod
     def from_paper(
@@ -137,6 +138,9 @@ class GibbsAggregator(Aggregator):
         return GibbsSettings(
             self.inverse_temperature, self.radius, self.spike_scale, self.size_ratio
         )
+
+    def _target(self, table: CompressedTable | StreamedTable, column: int) -> Target:
+        return table.target(self._settings(), column)
 
     def _new_head(self, features: Tensor, targets: Tensor, layout: Layout) -> Head:
         if len(features) < 2:

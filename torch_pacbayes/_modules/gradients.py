@@ -1,10 +1,12 @@
-"""The gradient of the Gibbs mean in the features and targets, with no graph through the chains.
+"""The gradient of an estimate in the features and targets, with no graph through the chains.
 
-For any input η of the risk, ∂E[θ]/∂η = −λ·Cov(θ, ∂r/∂η). That holds where the ball binds too,
-since the prior does not depend on the data.
+For any input η of the risk, the Gibbs mean has ∂E[θ]/∂η = −λ·Cov(θ, ∂r/∂η). That holds where the
+ball binds too, since the prior does not depend on the data. Exponential weights have the same
+term for their weights, and the derivative of each least-squares fit besides.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,9 +14,10 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._core import spike
-from .._core.draws import Sample
-from .._core.estimate import chunks, conditional_means
+from .._core.draws import Sample, chunks
+from .._core.estimate import conditional_means
 from .._core.target import Target
+from .._core.weights import least_squares
 from .fitting import Fitting
 
 Pullback = Callable[[Target, Sample, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -49,6 +52,23 @@ def gibbs_pullback(
     fitted = features @ direction
     gradient.addr_(y - features @ mean, direction).addr_(fitted, mean, alpha=-1)
     return target.precision * gradient, target.precision * fitted
+
+
+def weights_pullback(
+    target: Target, sample: Sample, features: Tensor, y: Tensor, mean: Tensor, cotangent: Tensor
+) -> tuple[Tensor, Tensor]:
+    """With a = G_JJ⁺v and e = y − Φθ̂_J, each fit adds Φa in y, and eaᵀ − Φaθ̂_Jᵀ in Φ."""
+    in_features, in_y = gibbs_pullback(target, sample, features, y, mean, cotangent)
+    padded, num_slots = torch.nn.functional.pad(cotangent, (0, 1)), sample.population.slab.shape[1]
+    for part in chunks(len(sample.weights), max(*features.shape, num_slots**2)):
+        draws = sample.population[part]
+        _, root = least_squares(target.risk, draws.index)
+        pulled = (padded[draws.index][:, None] @ root @ root.mT)[:, 0] * sample.weights[part, None]
+        fits, pulled = draws.dense(len(mean)), replace(draws, slab=pulled).dense(len(mean))
+        moved = features @ pulled.T
+        in_features += (y[:, None] - features @ fits.T) @ pulled - moved @ fits
+        in_y += moved.sum(1)
+    return in_features, in_y
 
 
 class _Mean(torch.autograd.Function):

@@ -11,13 +11,18 @@ from ..dictionaries._blocks import as_dictionary
 from ..dictionaries._recipes import rebuild, recipe_of
 from ..samplers._names import SAMPLERS, resolve_sampler
 from .aggregator import Aggregator, DictionaryLike
+from .exponential_weights import ExponentialWeightsAggregator
 from .files import replacing
 from .gibbs import GibbsAggregator
 from .linear import GibbsLinear
 
 _FORMAT = "torch_pacbayes"
 _VERSION = 1
-_MODELS: dict[str, Any] = {"gibbs": GibbsAggregator, "gibbs_linear": GibbsLinear}
+_MODELS: dict[str, Any] = {
+    "gibbs": GibbsAggregator,
+    "gibbs_linear": GibbsLinear,
+    "exponential_weights": ExponentialWeightsAggregator,
+}
 
 
 def save(model: Aggregator, path: str | os.PathLike[str]) -> None:

@@ -3,5 +3,6 @@
 from ._exact import Exact
 from ._langevin import ProjectedLangevin
 from ._sgld import SGLD
+from ._subsets import Subsets
 
-__all__ = ["SGLD", "Exact", "ProjectedLangevin"]
+__all__ = ["SGLD", "Exact", "ProjectedLangevin", "Subsets"]

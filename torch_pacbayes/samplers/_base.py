@@ -27,6 +27,9 @@ class Sampler(ABC):
     _draws_rows: ClassVar[bool] = False
     """Whether it wants batches of the rows themselves, and not their compression."""
 
+    _serves_weights: ClassVar[bool] = False
+    """Whether it takes exponential weights, as well as the Gibbs posterior."""
+
     @abstractmethod
     def _start(self, target: Target, generator: Generator) -> Run:
         """Refuse a target that this sampler cannot serve, or else start on it."""

@@ -7,7 +7,7 @@ from functools import partial
 from typing import ClassVar
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
 from .._core.checks import Auto, check_count, check_number
 from .._core.draws import Diagnostics, Sample, spaced
@@ -16,6 +16,7 @@ from . import _adaptation as adaptation
 from ._base import Run, Sampler
 from ._errors import Errors
 from ._mixing import worst_mixing
+from ._moves.jump import conditional_inclusion
 from ._state import Move, State, empty_state, resize_slots
 from ._trace import Block, Trace, record_block
 
@@ -49,18 +50,27 @@ class ChainSampler(Sampler):
     def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
         """The moves of the next step. A fixed setting is an absent move."""
 
+    def _auto_chains(self, target: Target) -> int:
+        # A small step is mostly overhead, so more chains cost little there.
+        entries = target.risk.columns.numel()
+        return 64 if entries <= 100_000 else 32 if entries <= 400_000 else 16
+
     def _init(self, target: Target) -> State:
-        num_chains = self.num_chains
-        if num_chains == "auto":
-            # A small step is mostly overhead, so more chains cost little there.
-            entries = target.risk.columns.numel()
-            num_chains = 64 if entries <= 100_000 else 32 if entries <= 400_000 else 16
+        num_chains = self._auto_chains(target) if self.num_chains == "auto" else self.num_chains
         state = empty_state(target, int(num_chains))
         return state if self._is_released(state) else adaptation.hold(target, state)
 
     def _refresh(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
         """The target of the next step, and the state as seen by it."""
         return target, state
+
+    def _inclusion(self, target: Target, state: State) -> Tensor:
+        """Each chain's estimate (C, p) of the inclusion probabilities."""
+        return conditional_inclusion(target, state)
+
+    def _polish(self, target: Target, sample: Sample, generator: Generator) -> Sample:
+        """The sample as it is handed over."""
+        return sample
 
     def _doubt(self, target: Target, state: State) -> str | None:
         """Why a finished run should not be trusted even if its chains agree."""
@@ -107,7 +117,9 @@ class ChainRun:
         warming_up = self._state.num_steps < sampler._warmup
         was_released = sampler._is_released(self._state)
         step = partial(sampler._step, generator=self._generator)
-        target, state, block = record_block(target, self._state, step, self._block_length())
+        target, state, block = record_block(
+            target, self._state, self._block_length(), step, sampler._inclusion
+        )
         state = adaptation.adapt(target, state, block)
         if sampler._is_released(state) and not was_released:
             state = adaptation.release(target, state)
@@ -132,7 +144,7 @@ class ChainRun:
             and f"The chains have not mixed after {self._num_steps} steps: {complaint}. Give the "
             "sampler more num_chains or num_steps, or drop near-duplicate columns."
         )
-        return Sample(
+        sample = Sample(
             chains=chains,
             population=draws.flat(),
             weights=torch.full_like(draws.precision, 1 / (num_chains * length)).flatten(),
@@ -145,6 +157,7 @@ class ChainRun:
             ),
             warning=warning,
         )
+        return self._sampler._polish(self._target, sample, self._generator)
 
     def _block_length(self) -> int:
         sampler, taken = self._sampler, self._state.num_steps

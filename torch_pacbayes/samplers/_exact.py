@@ -2,34 +2,47 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor
 
-from .._core.distributions import uniform
 from .._core.draws import Diagnostics, Draws, Sample
 from .._core.target import Target
+from .._core.weights import WeightsTarget
 from ._base import Run, Sampler
+from ._doubling import WeightsEnumeration
 from ._errors import Errors, relative_error
-from ._integration import NUM_REPLICATES, Cells, Points, integrate
+from ._integration import KEPT_DRAWS, NUM_REPLICATES, Cells, Points, integrate, resample
 from ._moves.settings import draw_precision
 
+_MOST_FEATURES_FOR_WEIGHTS = 26
 _MOST_FEATURES = 16
 _MOST_FEATURES_WITH_LEARNED_SPIKE = 12
 _POINTS = 2**14  # in each replicate, shared out between the cells
-_KEPT_DRAWS = 4096
 _TOLERANCE = 0.04
 
 
 @dataclass(frozen=True)
 class Exact(Sampler):
-    """Enumerate all supports. It takes p ≤ 16, or p ≤ 12 with `spike_scale="auto"`.
+    """Enumerate all supports.
 
-    The ball cuts the integral on each support, so that is taken by seeded quasi-Monte Carlo.
-    The diagnostics give its error, which is typically under 0.003.
+    For exponential weights it takes p ≤ 26, and the mean and the inclusion are exact. For the
+    Gibbs posterior it takes p ≤ 16, or p ≤ 12 with `spike_scale="auto"`. The ball cuts the
+    integral on each support, so that is taken by seeded quasi-Monte Carlo, and the diagnostics
+    give its error.
     """
 
+    _serves_weights: ClassVar[bool] = True
+
     def _start(self, target: Target, generator: Generator) -> Run:
+        if isinstance(target, WeightsTarget):
+            if target.risk.num_features > _MOST_FEATURES_FOR_WEIGHTS:
+                raise ValueError(
+                    f"Exact enumerates all subsets, and takes at most {_MOST_FEATURES_FOR_WEIGHTS} "
+                    f'features, but there are {target.risk.num_features}. Use sampler="subsets".'
+                )
+            return WeightsEnumeration(target, generator)
         limit = _MOST_FEATURES_WITH_LEARNED_SPIKE if target.learns_level else _MOST_FEATURES
         if target.risk.num_features > limit:
             raise ValueError(
@@ -77,8 +90,8 @@ class _Enumeration:
         active = (index != risk.num_features).to(weights.dtype)
 
         misfit = risk.row_weights[level] * residual
-        spike_spread = (1 - risk.row_weights).sum(1)[level] / precision
-        variance = weights @ ((misfit - weights @ misfit).square().sum(1) + spike_spread)
+        hidden = target.hidden_spread(population)
+        variance = weights @ ((misfit - weights @ misfit).square().sum(1) + hidden)
         errors = Errors(
             relative_error(_squared_error(misfit, weights).sum(), variance),
             float(_squared_error(active, weights_at_zero).max().sqrt()),
@@ -86,7 +99,7 @@ class _Enumeration:
         complaint = errors.complaint(_TOLERANCE)
         effective_size = float(1 / weights.square().sum())
         return Sample(
-            chains=population[_resample(weights, self._generator)[None]],
+            chains=population[resample(weights, KEPT_DRAWS, self._generator)[None]],
             population=population,
             weights=weights,
             inclusion=(weights_at_zero @ active).clamp(0, 1),
@@ -113,10 +126,3 @@ def _squared_error(values: Tensor, weights: Tensor) -> Tensor:
     """The squared error (q,) of the weighted mean of `values` (N, q), from the replicates."""
     terms = weights[:, None] * (values - weights @ values)
     return terms.unflatten(0, (-1, NUM_REPLICATES)).sum(0).var(0) * NUM_REPLICATES
-
-
-def _resample(weights: Tensor, generator: Generator) -> Tensor:
-    """Indices of equally weighted draws, by stratified resampling, in random order."""
-    strata = torch.randperm(_KEPT_DRAWS, generator=generator, device=weights.device)
-    positions = (strata + uniform(generator, weights, _KEPT_DRAWS)) / _KEPT_DRAWS
-    return torch.searchsorted(weights.cumsum(0), positions).clamp_max(len(weights) - 1)

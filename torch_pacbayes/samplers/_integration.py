@@ -7,12 +7,13 @@ import torch
 from torch import Generator, Tensor
 from torch.quasirandom import SobolEngine
 
-from .._core.distributions import log_normal_mass, truncated_normal
-from .._core.estimate import chunks
+from .._core.distributions import log_normal_mass, truncated_normal, uniform
+from .._core.draws import chunks
 from .._core.records import map_tensors
 from .._core.target import Target
 from ._proposal import SlabProposal
 
+KEPT_DRAWS = 4096
 NUM_REPLICATES = 8
 _DESCENT_STEPS = 20
 # A learned radius has a polynomial tail, which the proposal has to cover.
@@ -69,6 +70,13 @@ def integrate(target: Target, cells: Cells, counts: Tensor, generator: Generator
         log_weights.append(log_weight)
     cell = owners.repeat_interleave(NUM_REPLICATES)
     return Points(cell, torch.cat(slabs), torch.cat(log_weights) - counts[cell].double().log())
+
+
+def resample(weights: Tensor, count: int, generator: Generator) -> Tensor:
+    """`count` indices of equally weighted draws, by stratified resampling, in random order."""
+    strata = torch.randperm(count, generator=generator, device=weights.device)
+    positions = (strata + uniform(generator, weights, count)) / count
+    return torch.searchsorted(weights.cumsum(0), positions).clamp_max(len(weights) - 1)
 
 
 def _importance_sample(

@@ -4,8 +4,14 @@ from ._base import Sampler
 from ._exact import Exact
 from ._langevin import ProjectedLangevin
 from ._sgld import SGLD
+from ._subsets import Subsets
 
-SAMPLERS: dict[str, type[Sampler]] = {"langevin": ProjectedLangevin, "sgld": SGLD, "exact": Exact}
+SAMPLERS: dict[str, type[Sampler]] = {
+    "langevin": ProjectedLangevin,
+    "sgld": SGLD,
+    "subsets": Subsets,
+    "exact": Exact,
+}
 
 
 def resolve_sampler(sampler: str | Sampler) -> Sampler:

@@ -70,6 +70,5 @@ def _nested_fits(target: Target, order: Tensor) -> tuple[Tensor, Tensor, Tensor]
     fits, size = with_empty((inverse * steps).T), with_empty(torch.ones_like(steps))
     error = (risk.targets.square().sum() - with_empty(steps.square())).clamp_min(0)
     scores = target.log_prior(size, fits.abs().sum(1)) + target.log_likelihood(error)
-    scores += size / 2 * torch.log(2 * math.pi * target.noise_variance(error, size))
-    scores -= with_empty(triangle.diagonal().abs().log())
+    scores += target.log_volume(size, error, with_empty(triangle.diagonal().abs().log()))
     return fits, scores.nan_to_num(-math.inf), fits[-1].abs() / inverse.norm(dim=1)

@@ -11,7 +11,6 @@ from .._core.draws import Draws
 from .._core.records import map_tensors
 from .._core.target import Target
 from ._errors import Errors, relative_error, squared_standard_error
-from ._moves.jump import conditional_inclusion
 from ._state import State, num_pinned
 
 _INCLUSION_PERIOD = 4
@@ -34,7 +33,11 @@ class Block:
 
 
 def record_block(
-    target: Target, state: State, step: Callable[[Target, State], tuple[Target, State]], length: int
+    target: Target,
+    state: State,
+    length: int,
+    step: Callable[[Target, State], tuple[Target, State]],
+    estimate_inclusion: Callable[[Target, State], Tensor],
 ) -> tuple[Target, State, Block]:
     """Take `length` steps. A step returns the target too, since it may draw a new batch."""
     at_zero = slice(num_pinned(target, len(state.level)) or None)
@@ -44,7 +47,7 @@ def record_block(
         states.append(state)
         if count % _INCLUSION_PERIOD == 0:
             pinned = map_tensors(lambda values: values[at_zero], state)
-            inclusions.append(conditional_inclusion(target, pinned))
+            inclusions.append(estimate_inclusion(target, pinned))
 
     def stacked(name: str) -> Tensor:
         return torch.stack([getattr(each, name) for each in states], dim=1)
@@ -52,7 +55,6 @@ def record_block(
     draws = Draws(*map(stacked, ("index", "slab", "precision", "level")))
     risk, flat = target.risk, draws.flat()
     misfit = risk.misfit(flat.index, flat.slab, flat.level).unflatten(0, draws.level.shape)
-    spike_spread = (1 - risk.row_weights).sum(1)[draws.level] / draws.precision
     largest = int((draws.index != risk.num_features).sum(2).max())
     return (
         target,
@@ -61,7 +63,7 @@ def record_block(
             draws=draws,
             inclusion=torch.stack(inclusions).mean(0),
             misfit=misfit.mean(1),
-            misfit_square=(misfit.square().sum(2) + spike_spread).mean(1),
+            misfit_square=(misfit.square().sum(2) + target.hidden_spread(draws)).mean(1),
             acceptance=stacked("accepted").mean(1),
             ran_out_of_slots=state.index.shape[1] - 1 == largest < target.prior.max_size,
         ),

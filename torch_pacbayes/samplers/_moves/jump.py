@@ -25,7 +25,7 @@ _SLOTS_PER_JUMP = 8
 _ROOT_HALF_PI = math.sqrt(math.pi / 2)
 # A hair under one half. Float32 rounding then never overrates a huge gain, which the exact
 # correction would answer by rejecting the best birth for ever.
-_HALF = 0.49999
+HALF = 0.49999
 # Keeps c clear of cancellation for a column of zeros. The likelihood is flat either way.
 _LEAST_WIDTH = 1e-6
 
@@ -34,32 +34,43 @@ def jump_moves(
     target: Target, state: State, before_each: tuple[Move, ...] = ()
 ) -> tuple[Move, ...]:
     """The jumps of one step. A learned R is redrawn before each, which makes room for a birth."""
-    count = max(_LEAST_JUMPS, state.index.shape[1] // _SLOTS_PER_JUMP)
-    return (*before_each, *radius_moves(target), jump) * count
+    return (*before_each, *radius_moves(target), jump) * num_jumps(state)
+
+
+def num_jumps(state: State) -> int:
+    return max(_LEAST_JUMPS, state.index.shape[1] // _SLOTS_PER_JUMP)
+
+
+def open_slot(target: Target, state: State, generator: Generator) -> tuple[Tensor, ...]:
+    """Empty a uniformly chosen active slot with probability ½, and else pick an empty one.
+
+    Returns the slot and its old feature, the index of the rest B, b = |B|, and the factor that
+    this choice puts on the odds of every feature. All but the index are (C, 1).
+    """
+    nothing, (num_chains, num_slots) = target.risk.num_features, state.index.shape
+    coin, keys = uniform(generator, state.slab, num_chains, num_slots + 1).tensor_split([1], dim=1)
+    slot = (keys + (state.active(target) == (coin < 0.5))).argmax(1, keepdim=True)
+    index = state.index.scatter(1, slot, nothing)
+    size = (index != nothing).sum(1, keepdim=True, dtype=state.slab.dtype)
+    # B is reached from B + j with probability 1/(2(b+1)), and from itself with ½, or 1 if empty.
+    selection = (size < num_slots - 1) / (size + 1 + (size == 0))
+    return slot, state.index.gather(1, slot), index, size, selection
 
 
 def jump(target: Target, state: State, generator: Generator) -> State:
     """Empty one slot, then refill it with any feature outside the support, or with nothing.
 
-    With probability ½ the slot is a uniformly chosen active one; otherwise it is already empty.
     The new content is proposed from approximate odds, in float32, and accepted with the ratio
     of exact to approximate odds, the new content's over the old one's.
     """
     risk, nothing = target.risk, target.risk.num_features
-    num_chains, num_slots = state.index.shape
-    uniforms = uniform(generator, state.slab, num_chains, num_slots + 3)
-    coin, quantile, test, keys = uniforms.tensor_split([1, 2, 3], dim=1)
-
-    slot = (keys + (state.active(target) == (coin < 0.5))).argmax(1, keepdim=True)
-    old, old_value = state.index.gather(1, slot), state.slab.gather(1, slot)
-    index, slab = state.index.scatter(1, slot, nothing), state.slab.scatter(1, slot, 0.0)
+    slot, old, index, size, selection = open_slot(target, state, generator)
+    quantile, test = uniform(generator, state.slab, 2, len(slot), 1)
+    old_value, slab = state.slab.gather(1, slot), state.slab.scatter(1, slot, 0.0)
     residual = torch.addcmul(state.residual, old_value, risk.select(old[:, 0]))
-    size = (index != nothing).sum(1, keepdim=True, dtype=slab.dtype)
     room = _room(state, slab)
 
-    # B is reached from B + j with probability 1/(2(b+1)), and from itself with ½, or 1 if empty.
-    factor = _prior_odds(target, state, size, room) / (size + 1).clamp_min(2.0 * (size == 0))
-    factor.masked_fill_(size >= num_slots - 1, 0.0)
+    factor = _prior_odds(target, state, size, room) * selection
     scores = _score_all(target, state, residual, room).scatter_(1, index, -math.inf)
     scores[:, nothing:] = factor.log().neg_().clamp_max_(1e30)
     new = categorical(generator, scores)
@@ -145,4 +156,4 @@ def _approximate_log_integral(center: Tensor, width: Tensor) -> Tensor:
     peak = torch.minimum(center, width)
     excess = center.sub_(peak)
     score = width.addcmul_(width, excess, value=2.5).div_(_ROOT_HALF_PI).clamp_min_(1).log_().neg_()
-    return score.addcmul_(peak, torch.add(peak, excess, alpha=2, out=excess), value=_HALF)
+    return score.addcmul_(peak, torch.add(peak, excess, alpha=2, out=excess), value=HALF)

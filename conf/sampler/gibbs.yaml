@@ -1,0 +1,3 @@
+# The default sampler is the one named after the model.
+defaults:
+  - langevin

@@ -1,0 +1,58 @@
+"""Table 2 of Rigollet and Tsybakov (2011), "Exponential Screening and optimal rates".
+
+The design has independent Gaussian entries, the first s coefficients are 1, and σ² = s/9. The
+error is ‖Φ(θ̂ − θ)‖²/n.
+"""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LassoCV
+
+from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator
+
+from .study import Settings, report, run_study
+
+PUBLISHED = {
+    (100, 200, 10): {"weights, σ known": 0.12, "weights, σ estimated": 0.12, "LassoCV": 0.99},
+    (200, 500, 20): {"weights, σ known": 0.24, "weights, σ estimated": 0.26, "LassoCV": 1.81},
+}
+
+
+@dataclass
+class Screening(Settings):
+    num_draws: int = 100
+
+
+def errors(num_samples: int, num_features: int, sparsity: int, seed: int) -> dict[str, float]:
+    generator = np.random.default_rng(seed)
+    x = generator.standard_normal((num_samples, num_features))
+    signal = x[:, :sparsity].sum(1)
+    y = signal + (sparsity / 9) ** 0.5 * generator.standard_normal(num_samples)
+    plain = {"standardize": False, "fit_intercept": False}
+    models = {
+        "weights, σ known": ExponentialWeightsAggregator(noise_variance=sparsity / 9, **plain),
+        "weights, σ estimated": ExponentialWeightsAggregator(**plain),
+        "Gibbs": GibbsAggregator(**plain),
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a run counts whether it has converged or not
+        fits = {name: model.fit(x, y)(x).numpy() for name, model in models.items()}
+        fits["LassoCV"] = LassoCV(cv=10, fit_intercept=False).fit(x, y).predict(x)
+    return {name: float(np.mean((fit - signal) ** 2)) for name, fit in fits.items()}
+
+
+def study(settings: Screening, folder: Path) -> None:
+    tables = {}
+    for shape in list(PUBLISHED)[: 1 if settings.quick else None]:
+        seeds = range(1 if settings.quick else settings.num_draws)
+        table = pd.DataFrame(errors(*shape, seed) for seed in seeds).agg(["mean", "std", "sem"]).T
+        tables[str(shape)] = table.assign(published=pd.Series(PUBLISHED[shape]))
+    report(pd.concat(tables), folder, "screening", bars=["mean"])
+
+
+if __name__ == "__main__":
+    run_study(study, Screening())

@@ -1,0 +1,79 @@
+"""The sampler that walks on subsets."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Generator, Tensor
+
+from .._core.draws import Draws, Sample, chunks
+from .._core.target import Target
+from .._core.weights import WeightsTarget, least_squares, with_sampling_noise
+from ._chains import ChainSampler
+from ._langevin import ProjectedLangevin
+from ._moves.collapsed_jump import collapsed_inclusion, collapsed_jump
+from ._moves.jump import num_jumps
+from ._moves.settings import radius_moves
+from ._state import Move, State
+
+_MOST_UNSEEN = 0.1  # as a share of the tolerance
+
+
+@dataclass(frozen=True)
+class Subsets(ChainSampler):
+    """Jumps between subsets with the coefficients integrated out.
+
+    It serves exponential weights, and the Gibbs posterior too. A jump costs about k times as
+    much as `ProjectedLangevin`'s, and gets further where columns are correlated. For the Gibbs
+    posterior a step also has that sampler's moves, which still mix where the ball binds. The
+    arguments are as for `ProjectedLangevin`, but "auto" is half as many chains, and 16 at least.
+    """
+
+    _serves_weights: ClassVar[bool] = True
+
+    def _auto_chains(self, target: Target) -> int:
+        return max(16, super()._auto_chains(target) // 2)
+
+    def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
+        jumps = (*radius_moves(target), collapsed_jump) * num_jumps(state)
+        if isinstance(target, WeightsTarget):
+            return jumps
+        return jumps + ProjectedLangevin(num_warmup=self.num_warmup)._moves(target, state)
+
+    def _inclusion(self, target: Target, state: State) -> Tensor:
+        if isinstance(target, WeightsTarget):
+            return collapsed_inclusion(target, state)
+        return super()._inclusion(target, state)
+
+    def _polish(self, target: Target, sample: Sample, generator: Generator) -> Sample:
+        if not isinstance(target, WeightsTarget):
+            return sample
+        chains = _refit(target, sample.chains.flat())
+        chains = replace(sample.chains, slab=chains.slab.view_as(sample.chains.slab))
+        chains, variance = with_sampling_noise(target, chains, generator)
+        sample = replace(sample, chains=chains, extra_variance=variance)
+        return _by_subset(target, sample, _MOST_UNSEEN * self.tolerance)
+
+
+def _by_subset(target: WeightsTarget, sample: Sample, most_unseen: float) -> Sample:
+    """The population as distinct subsets, with their exact weights if few can have been missed.
+
+    A nearly singular subset has a huge fit, so the noise in its count can swamp the mean. The
+    weight that no chain saw is about that of the subsets which just one chain saw.
+    """
+    index, subset = sample.population.index.unique(dim=0, return_inverse=True)
+    visits = subset.view(len(sample.chains.level), -1)
+    seen_by = torch.cat([chain.unique() for chain in visits]).bincount()
+    shares = subset.bincount().to(sample.weights) / len(subset)
+    population = _refit(target, replace(sample.population[: len(index)], index=index))
+    if shares[seen_by == 1].sum() < most_unseen:
+        shares = target.log_density(index, population.slab, population.level).softmax(0)
+    return replace(sample, population=population, weights=shares)
+
+
+def _refit(target: WeightsTarget, draws: Draws) -> Draws:
+    """A step's faint ridge splits dependent columns by their norms, and not by minimum norm."""
+    parts = chunks(len(draws.index), draws.index.shape[1] ** 2)
+    return replace(
+        draws, slab=torch.cat([least_squares(target.risk, draws.index[p])[0] for p in parts])
+    )
