@@ -10,10 +10,10 @@ import torch
 from torch_pacbayes._core.prior import SubsetPrior
 from torch_pacbayes.samplers import Exact
 from torch_pacbayes.samplers._moves import diffusion
-from torch_pacbayes.samplers._moves.collapsed_jump import collapsed_jump
 from torch_pacbayes.samplers._moves.jump import conditional_inclusion, jump
 from torch_pacbayes.samplers._moves.mode_jump import mode_jump
 from torch_pacbayes.samplers._moves.settings import draw_noise, draw_radius
+from torch_pacbayes.samplers._moves.sweep import gibbs_sweep
 from torch_pacbayes.samplers._state import empty_state, resize_slots
 
 from .problems import CASES, linear_data, make_target
@@ -83,7 +83,7 @@ def alone(step):
 
 MOVES = {
     "jump": jump,
-    "collapsed": collapsed_jump,
+    "sweep": gibbs_sweep,
     "interior": alone(diffusion.interior_step),
     "face": alone(diffusion.face_step),
 }

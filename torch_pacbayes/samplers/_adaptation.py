@@ -13,6 +13,8 @@ from ._trace import Block
 _GREEDY_PRECISIONS = (3.0, 20.0)  # in units of 1/Var y
 _WIDENING = 2
 _ACCEPTANCE = 0.4
+_FEATURES_COMPARED = 32
+_CLOSE_CORRELATION = 0.7
 
 
 def hold(target: Target, state: State) -> State:
@@ -62,6 +64,16 @@ def release(target: Target, state: State) -> State:
         residual = target.risk.residual(state.index, slab)
         state = replace(state, slab=slab, radius=radius, residual=residual)
     return replace(state, tuning=tuning)
+
+
+def has_close_rivals(target: Target, state: State) -> bool:
+    """Whether a feature that is often active is strongly correlated with another column."""
+    rates = state.tuning.inclusion_rates.mean(0)
+    likeliest = rates.topk(min(_FEATURES_COMPARED, len(rates))).indices
+    norms = target.risk.fast_column_norms[0]
+    correlations = target.risk.fast_products(target.risk.select(likeliest)).abs_().div_(norms)
+    correlations.div_(norms[likeliest, None]).scatter_(1, likeliest[:, None], 0.0)
+    return bool(correlations.max() > _CLOSE_CORRELATION)
 
 
 def adapt(target: Target, state: State, block: Block) -> State:

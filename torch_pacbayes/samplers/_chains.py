@@ -60,6 +60,10 @@ class ChainSampler(Sampler):
         state = empty_state(target, int(num_chains))
         return state if self._is_released(state) else adaptation.hold(target, state)
 
+    def _wants_sweeps(self, target: Target, state: State) -> bool:
+        """Whether to set `State.is_sweeping` at once. A run that fails a check sets it anyway."""
+        return False
+
     def _refresh(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
         """The target of the next step, and the state as seen by it."""
         return target, state
@@ -123,6 +127,7 @@ class ChainRun:
         state = adaptation.adapt(target, state, block)
         if sampler._is_released(state) and not was_released:
             state = adaptation.release(target, state)
+            state = replace(state, is_sweeping=sampler._wants_sweeps(target, state))
         self._target, self._state = target, resize_slots(target, state)
         if not warming_up and not block.ran_out_of_slots:
             self._keep(block)
@@ -182,4 +187,6 @@ class ChainRun:
             (errors.fit_error < sampler.tolerance or total >= effort * _FIT_CAP)
             and (errors.inclusion_error < sampler.tolerance / 2 or total >= effort * _INCLUSION_CAP)
         )
+        if not errors.inclusion_error < sampler.tolerance / 2:
+            self._state = replace(self._state, is_sweeping=True)
         self._next_check += _BLOCK * math.ceil((_GROWTH - 1) * total / _BLOCK)

@@ -42,6 +42,18 @@ def squared_standard_error(halves: Tensor) -> Tensor:
     )
 
 
+def squared_island_error(means: Tensor, island: Tensor) -> Tensor:
+    """The squared error (q,) from the spread between islands of chains, whose `means` are (C, q).
+
+    Chains on one island can share a mistake. With so few islands the estimate is rough, so it
+    counts for half, and decides only when it is well above that from the chains.
+    """
+    groups = means.split(island[: len(means)].bincount().tolist())
+    if len(groups) == 1:
+        return torch.zeros_like(means[0])
+    return torch.stack([group.mean(0) for group in groups]).var(0) / (2 * len(groups))
+
+
 def relative_error(squared_error: Tensor, variance: Tensor) -> float:
     """An error over the posterior's standard deviation. A point mass has none."""
     return 0.0 if variance <= 0 else math.sqrt(squared_error / variance)

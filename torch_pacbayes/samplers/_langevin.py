@@ -6,12 +6,14 @@ from functools import partial
 
 from .._core.checks import check_flag
 from .._core.target import Target
+from ._adaptation import has_close_rivals
 from ._chains import ChainSampler
 from ._moves.diffusion import adjusted_diffusion, unadjusted_diffusion
 from ._moves.jump import jump_moves
 from ._moves.mode_jump import mode_jump
 from ._moves.settings import noise_moves
-from ._state import Move, State
+from ._moves.sweep import gibbs_sweep
+from ._state import Move, State, pinned_only
 
 _MODE_JUMP_PERIOD = 5
 
@@ -38,7 +40,15 @@ class ProjectedLangevin(ChainSampler):
         super().__post_init__()
         check_flag("metropolis", self.metropolis)
 
+    def _wants_sweeps(self, target: Target, state: State) -> bool:
+        return has_close_rivals(target, state)
+
     def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
+        # Fitted values mix without a sweep, unless the diffusion has no preconditioner.
+        sweep = pinned_only(gibbs_sweep) if self.metropolis else gibbs_sweep
+        return (sweep,) * state.is_sweeping + self._plain_moves(target, state)
+
+    def _plain_moves(self, target: Target, state: State) -> tuple[Move, ...]:
         diffusion: Move = adjusted_diffusion
         if not self.metropolis:
             diffusion = partial(unadjusted_diffusion, step_size=min(1, math.sqrt(self.tolerance)))

@@ -7,7 +7,11 @@ import torch
 from torch import Generator, Tensor
 
 from .._core.draws import Draws
+from .._core.records import map_tensors
 from .._core.target import Target
+
+_MOST_ISLANDS = 4
+_LEAST_ISLAND_SIZE = 4  # so that each has every kind of start
 
 
 @dataclass(frozen=True)
@@ -15,6 +19,7 @@ class Tuning:
     """What the moves read but never change. Adaptation sets it between blocks of steps."""
 
     pinned: Tensor  # (C,) the chains held at τ = 0, which give the inclusion probabilities
+    island: Tensor  # (C,) from `islands`
     level_prior: Tensor  # (C, H) each chain's prior over the spike's level
     precision_floor: Tensor  # (C,) above 0 only early in the warm-up
     step_sizes: Tensor  # (C, 2) ε inside the ball, and along its face
@@ -35,6 +40,7 @@ class State:
     accepted: Tensor  # (C, 2) the acceptance probabilities of the last diffusion
     tuning: Tuning
     num_steps: int = 0
+    is_sweeping: bool = False  # whether the slower jumps for correlated columns are on
 
     @property
     def draws(self) -> Draws:
@@ -58,6 +64,30 @@ def num_pinned(target: Target, num_chains: int) -> int:
     return num_chains // 2 if target.has_spike else 0
 
 
+def islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
+    """The chains that give the inclusion fall into independent groups, from 0. The rest get −1."""
+    count = num_pinned(target, num_chains) or num_chains
+    num_islands = min(_MOST_ISLANDS, max(1, count // _LEAST_ISLAND_SIZE))
+    chains = torch.arange(num_chains, device=device)
+    return (chains * num_islands // count).masked_fill(chains >= count, -1)
+
+
+def pinned_only(move: Move) -> Move:
+    """`move` for the chains that give the inclusion, which are all of them if none is pinned."""
+
+    def restricted(target: Target, state: State, generator: Generator) -> State:
+        if not (count := num_pinned(target, len(state.level))):
+            return move(target, state, generator)
+        moved = move(target, map_tensors(lambda values: values[:count], state), generator)
+        changes = {
+            name: torch.cat([getattr(moved, name), getattr(state, name)[count:]])
+            for name in ("index", "slab", "residual", "level", "precision", "radius")
+        }
+        return replace(state, **changes)
+
+    return restricted
+
+
 def empty_state(target: Target, num_chains: int) -> State:
     """Every chain at θ = 0."""
     risk = target.risk
@@ -75,6 +105,7 @@ def empty_state(target: Target, num_chains: int) -> State:
         accepted=ones.new_ones(num_chains, 2),
         tuning=Tuning(
             pinned=pinned,
+            island=islands(target, num_chains, ones.device),
             level_prior=level_prior,
             precision_floor=ones * 0,
             step_sizes=ones.new_ones(num_chains, 2),

@@ -11,9 +11,7 @@ from .._core.target import Target
 from .._core.weights import WeightsTarget, least_squares, with_sampling_noise
 from ._chains import ChainSampler
 from ._langevin import ProjectedLangevin
-from ._moves.collapsed_jump import collapsed_inclusion, collapsed_jump
-from ._moves.jump import num_jumps
-from ._moves.settings import radius_moves
+from ._moves.sweep import gibbs_sweep, weights_inclusion, weights_sweep
 from ._state import Move, State
 
 _MOST_UNSEEN = 0.1  # as a share of the tolerance
@@ -23,9 +21,8 @@ _MOST_UNSEEN = 0.1  # as a share of the tolerance
 class Subsets(ChainSampler):
     """Jumps between subsets with the coefficients integrated out.
 
-    It serves exponential weights, and the Gibbs posterior too. A jump costs about k times as
-    much as `ProjectedLangevin`'s, and gets further where columns are correlated. For the Gibbs
-    posterior a step also has that sampler's moves, which still mix where the ball binds. The
+    It serves exponential weights, and the Gibbs posterior too. For the Gibbs posterior it is
+    `ProjectedLangevin` with its sweep on every chain and at every step, needed or not. The
     arguments are as for `ProjectedLangevin`, but "auto" is half as many chains, and 16 at least.
     """
 
@@ -34,15 +31,18 @@ class Subsets(ChainSampler):
     def _auto_chains(self, target: Target) -> int:
         return max(16, super()._auto_chains(target) // 2)
 
+    def _wants_sweeps(self, target: Target, state: State) -> bool:
+        return True
+
     def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
-        jumps = (*radius_moves(target), collapsed_jump) * num_jumps(state)
         if isinstance(target, WeightsTarget):
-            return jumps
-        return jumps + ProjectedLangevin(num_warmup=self.num_warmup)._moves(target, state)
+            return (weights_sweep,)
+        langevin = ProjectedLangevin(num_warmup=self.num_warmup)
+        return (gibbs_sweep, *langevin._plain_moves(target, state))
 
     def _inclusion(self, target: Target, state: State) -> Tensor:
         if isinstance(target, WeightsTarget):
-            return collapsed_inclusion(target, state)
+            return weights_inclusion(target, state)
         return super()._inclusion(target, state)
 
     def _polish(self, target: Target, sample: Sample, generator: Generator) -> Sample:

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from .._core.draws import Draws
 from .._core.records import map_tensors
 from .._core.target import Target
-from ._errors import Errors, relative_error, squared_standard_error
-from ._state import State, num_pinned
+from ._errors import Errors, relative_error, squared_island_error, squared_standard_error
+from ._state import State, islands, num_pinned
 
 _INCLUSION_PERIOD = 4
 
@@ -45,7 +45,7 @@ def record_block(
     for count in range(length):
         target, state = step(target, state)
         states.append(state)
-        if count % _INCLUSION_PERIOD == 0:
+        if count % _INCLUSION_PERIOD == 0 or state.is_sweeping:
             pinned = map_tensors(lambda values: values[at_zero], state)
             inclusions.append(estimate_inclusion(target, pinned))
 
@@ -117,9 +117,12 @@ class Trace:
         )
         misfit, square = misfit[:, self._free], square[:, self._free]
         variance = square.mean() - misfit.mean((0, 1)).square().sum()
+        island = islands(self._target, len(self._blocks[0].misfit), inclusion.device)
+        squared_error = squared_standard_error(inclusion[..., None])
+        squared_error = squared_error.maximum(squared_island_error(inclusion.mean(0), island))
         return Errors(
             fit_error=relative_error(squared_standard_error(misfit[:, :, None])[0], variance),
-            inclusion_error=float(squared_standard_error(inclusion[..., None]).max().sqrt()),
+            inclusion_error=float(squared_error.max().sqrt()),
         )
 
     @property

@@ -20,13 +20,13 @@ def unadjusted_diffusion(
 ) -> State:
     """s ← P(s + ε∇log ρ + √(2ε)·ξ), the textbook step. Its bias shrinks with ε.
 
-    ε = step_size / (β Σ_J g_j + k³/R²). The first term keeps the step stable for any
-    correlation, and the second keeps it smaller than the ball.
+    ε = step_size / (β Σ_J g_j + 16k³/R²). The first term keeps the step stable for any
+    correlation, and the second keeps it well under the size of the ball.
     """
     risk, radius = target.risk, state.radius[:, None]
     precision, size = state.precision[:, None], state.size(target).clamp_min(1)[:, None]
     stiffness = precision * risk.curvatures[state.level[:, None], state.index].sum(1, keepdim=True)
-    step = step_size / (stiffness + size**3 / radius.square())
+    step = step_size / (stiffness + 16 * size**3 / radius.square())
     gradient = precision * risk.correlations(state.index, state.slab, state.residual, state.level)
     noise = normal(generator, state.slab, *state.slab.shape) * state.active(target)
     slab = project(state.slab + step * gradient + (2 * step).sqrt() * noise, radius)

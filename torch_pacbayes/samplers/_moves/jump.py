@@ -41,20 +41,19 @@ def num_jumps(state: State) -> int:
     return max(_LEAST_JUMPS, state.index.shape[1] // _SLOTS_PER_JUMP)
 
 
-def open_slot(target: Target, state: State, generator: Generator) -> tuple[Tensor, ...]:
-    """Empty a uniformly chosen active slot with probability ½, and else pick an empty one.
+def open_slot(index: Tensor, nothing: int, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
+    """Pick a uniformly chosen active slot with probability ½, and else an empty one.
 
-    Returns the slot and its old feature, the index of the rest B, b = |B|, and the factor that
-    this choice puts on the odds of every feature. All but the index are (C, 1).
+    Returns the slot, the size b of the rest B of the support, and the factor that this choice
+    puts on the odds of every feature. Each is (C, 1).
     """
-    nothing, (num_chains, num_slots) = target.risk.num_features, state.index.shape
-    coin, keys = uniform(generator, state.slab, num_chains, num_slots + 1).tensor_split([1], dim=1)
-    slot = (keys + (state.active(target) == (coin < 0.5))).argmax(1, keepdim=True)
-    index = state.index.scatter(1, slot, nothing)
-    size = (index != nothing).sum(1, keepdim=True, dtype=state.slab.dtype)
+    num_chains, num_slots = index.shape
+    active = (index != nothing).double()
+    coin, keys = uniform(generator, active, num_chains, num_slots + 1).tensor_split([1], dim=1)
+    slot = (keys + (active == (coin < 0.5))).argmax(1, keepdim=True)
+    size = active.sum(1, keepdim=True) - active.gather(1, slot)
     # B is reached from B + j with probability 1/(2(b+1)), and from itself with ½, or 1 if empty.
-    selection = (size < num_slots - 1) / (size + 1 + (size == 0))
-    return slot, state.index.gather(1, slot), index, size, selection
+    return slot, size, (size < num_slots - 1) / (size + 1 + (size == 0))
 
 
 def jump(target: Target, state: State, generator: Generator) -> State:
@@ -64,7 +63,8 @@ def jump(target: Target, state: State, generator: Generator) -> State:
     of exact to approximate odds, the new content's over the old one's.
     """
     risk, nothing = target.risk, target.risk.num_features
-    slot, old, index, size, selection = open_slot(target, state, generator)
+    slot, size, selection = open_slot(state.index, nothing, generator)
+    old, index = state.index.gather(1, slot), state.index.scatter(1, slot, nothing)
     quantile, test = uniform(generator, state.slab, 2, len(slot), 1)
     old_value, slab = state.slab.gather(1, slot), state.slab.scatter(1, slot, 0.0)
     residual = torch.addcmul(state.residual, old_value, risk.select(old[:, 0]))

@@ -25,12 +25,16 @@ def mode_jump(target: Target, state: State, generator: Generator) -> State:
 
     Each chain picks a donor, and draws J and τ from the donor's recent frequencies and s from
     `SlabProposal`. The Metropolis test uses the density of the mixture over all donors.
+
+    Donors draw chains to the best mode that any has found, and so into agreement. The chains that
+    give the inclusion therefore borrow only within their island, and islands check one another.
     """
     risk, tuning = target.risk, state.tuning
     num_chains, num_slots = state.index.shape
     chains = torch.arange(num_chains, device=state.index.device)
     rates = tuning.inclusion_rates.clamp(_LEAST_EXPECTED_NEWCOMERS / risk.num_features, _MOST_RATE)
-    log_donors = (tuning.pinned | ~tuning.pinned[:, None]).to(state.slab.dtype).log()  # (C, C)
+    is_donor = (tuning.island == tuning.island[:, None]) | (tuning.island[:, None] < 0)
+    log_donors = is_donor.to(state.slab.dtype).log()  # (C, C)
     log_levels = _log_level_proposals(tuning)
 
     donor = categorical(generator, log_donors)[:, 0]
