@@ -7,7 +7,8 @@ import pandas as pd
 import torch
 
 from torch_pacbayes import GibbsAggregator
-from torch_pacbayes._modules.source import BATCH_ROWS
+from torch_pacbayes._modules.source import make_source
+from torch_pacbayes._modules.survey import Preparation
 from torch_pacbayes._modules.tables import CompressedTable
 from torch_pacbayes.samplers import ProjectedLangevin
 
@@ -63,12 +64,10 @@ def study(settings: StochasticGradients, folder: Path) -> None:
     )
 
     x, y = simulate(*(shape if settings.quick else settings.timing_shape), seed=0)
-    batches = zip(x.split(BATCH_ROWS), y[:, None].split(BATCH_ROWS), strict=True)
+    preparation = Preparation(center=True, standardize=True)
     seconds = {
         "whole SGLD fit": timed(GibbsAggregator(sampler="sgld").fit, x, y)[1],
-        "compression alone": timed(lambda: CompressedTable(batches, center=True, standardize=True))[
-            1
-        ],
+        "compression alone": timed(CompressedTable, make_source(x, y), preparation)[1],
     }
     seconds["ratio"] = seconds["compression alone"] / seconds["whole SGLD fit"]
     report(pd.Series(seconds).to_frame("seconds"), folder, "timing")

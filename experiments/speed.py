@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 from sklearn.linear_model import LassoCV
 
 from torch_pacbayes import GibbsAggregator
 from torch_pacbayes._data.synthetic import sparse_linear
 
+from .simulations import excess_risk
 from .study import Settings, report, run_study, timed
 
 
@@ -21,12 +20,6 @@ class Speed(Settings):
     sparsity: int = 10
     correlation: float = 0.5
     num_seeds: int = 10
-
-
-def excess_risk(error: np.ndarray, intercept: float, correlation: float) -> float:
-    """errorᵀΣ·error + intercept², for Σ_ij = correlation^|i−j|."""
-    lower_triangle = error @ lfilter([1], [1, -correlation], error)
-    return float(2 * lower_triangle - error @ error + intercept**2)
 
 
 def study(settings: Speed, folder: Path) -> None:

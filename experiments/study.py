@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 import hydra
+import numpy as np
 import pandas as pd
 import torch
 from hydra.core.config_store import ConfigStore
@@ -20,6 +22,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 from threadpoolctl import threadpool_limits
+
+from torch_pacbayes import ConvergenceWarning
 
 Result = TypeVar("Result")
 
@@ -41,11 +45,24 @@ def run_study(study: Callable[[Any, Path], None], settings: Settings) -> None:
         torch.set_num_threads(config.threads)
         folder = Path(HydraConfig.get().runtime.output_dir)
         OmegaConf.save(config, folder / "config.yaml")
-        with threadpool_limits(config.threads):
+        with threadpool_limits(config.threads), warnings.catch_warnings():
+            # A run counts whether it has converged or not. Studies that care report it.
+            warnings.simplefilter("ignore", ConvergenceWarning)
             study(config, folder)
         print(f"The results are in {folder}")
 
     hydra.main(config_path=None, config_name="study", version_base="1.3")(job)()
+
+
+def read_tables(folder: str, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """The name, features and column `y` of each named CSV file, or of all if none is named."""
+    paths = [Path(folder) / f"{name}.csv" for name in names] or sorted(Path(folder).glob("*.csv"))
+    if not paths:
+        raise SystemExit(f"There is no CSV file in {folder}. Check data_dir.")
+    for path in paths:
+        frame = pd.read_csv(path)
+        y = frame.pop("y").to_numpy(float)
+        yield path.stem, frame.to_numpy(float), y
 
 
 def report(table: pd.DataFrame, folder: Path, name: str, bars: Sequence[str] = ()) -> None:

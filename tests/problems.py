@@ -7,6 +7,8 @@ import torch
 
 from torch_pacbayes import functional
 from torch_pacbayes._core.target import GibbsSettings
+from torch_pacbayes._modules.source import Batch
+from torch_pacbayes._modules.survey import Preparation
 from torch_pacbayes._modules.tables import CompressedTable
 
 
@@ -22,7 +24,7 @@ def linear_data(num_rows, coefficients, *, noise=1.0, correlation=0.0, seed=0):
 
 def make_target(x, y, inverse_temperature="auto", radius="auto", spike_scale="auto"):
     """The samplers' view of a problem, with no centring or scaling."""
-    table = CompressedTable([(x, y[:, None])], center=False, standardize=False)
+    table = CompressedTable([Batch(x, y[:, None])], Preparation(center=False, standardize=False))
     settings = GibbsSettings(inverse_temperature, radius, spike_scale, 0.5)
     return table.target(settings, 0)
 

@@ -98,6 +98,15 @@ def test_overrides_reach_the_model(run):
     assert model.posterior.feature_names == ("a", "c")
 
 
+def test_weights_and_always_included_columns(run, table):
+    weights = np.arange(60) % 3
+    table.assign(w=weights).to_csv("table.csv", index=False)
+    printed = run("train", *TABLE, "data.sample_weight=w", "model.always_include=[b]")
+    assert "hold an effect: 2\n" in printed
+    direct = GibbsAggregator(always_include=["b"]).fit(table[["a", "b", "c"]], table["y"], weights)
+    np.testing.assert_allclose(load("out/model.pt")(table), direct(table))
+
+
 def test_a_dictionary_of_your_own(run, refusal):
     own = "dictionary._target_=torch.nn.Tanh"
     run("train", *TABLE, own)

@@ -10,6 +10,8 @@ from scipy import stats
 from torch_pacbayes import functional
 from torch_pacbayes._core import distributions
 from torch_pacbayes._core.prior import SubsetPrior
+from torch_pacbayes._modules.source import Batch
+from torch_pacbayes._modules.survey import Preparation
 from torch_pacbayes._modules.tables import CompressedTable
 
 from .problems import linear_data, make_target
@@ -84,8 +86,8 @@ def test_categorical_draws_follow_their_weights():
 def test_compression_keeps_the_gram_matrix(shape, center):
     x, y = linear_data(shape[0], np.ones(shape[1]))
     rows = torch.cat([x, y[:, None]], dim=1)[y.argsort()] + 5
-    batches = [(part[:, :-1], part[:, -1:]) for part in rows.split(shape[0] // 3)]
-    table = CompressedTable(batches, center=center, standardize=True)
+    batches = [Batch(part[:, :-1], part[:, -1:]) for part in rows.split(shape[0] // 3)]
+    table = CompressedTable(batches, Preparation(center=center, standardize=True))
     rows = rows - center * rows.mean(0)
     rows = rows / rows.square().mean(0).sqrt()
     compressed = torch.cat([table.columns[:-1], table.targets])

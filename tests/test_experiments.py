@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments.speed import excess_risk
+from experiments.simulations import excess_risk
 from experiments.streaming import measure
 
 from .problems import linear_data
@@ -29,7 +29,7 @@ def run(tmp_path, monkeypatch):
 @pytest.fixture
 def data_dir(tmp_path):
     x, y = linear_data(60, [2.0, 0.0, -1.0])
-    pd.DataFrame(x.numpy()).assign(y=y.numpy()).to_csv(tmp_path / "table.csv", index=False)
+    pd.DataFrame(x.numpy()).assign(y=y.numpy()).to_csv(tmp_path / "n3finemapping.csv", index=False)
     return f"data_dir={tmp_path}"
 
 
@@ -43,7 +43,23 @@ def test_speed(run):
 
 
 def test_tables(run, data_dir):
-    assert 0.5 < run("tables", data_dir).loc["table", "ratio"] < 2
+    assert 0.5 < run("tables", data_dir, "peers=[ridge]")["gibbs"].item() < 2
+
+
+def test_agreement(run, data_dir):
+    assert run("agreement", data_dir)["gap"].item() < 0.1
+
+
+def test_finemapping(run, data_dir):
+    assert run("finemapping", data_dir, "signal=0.9").loc["gibbs", "effects_found"] >= 1
+
+
+def test_simulations(run):
+    assert run("simulations", "peers=[lasso]")["over_oracle"].item() < 3
+
+
+def test_calibration(run):
+    assert run("calibration").min(axis=None) > 1e-3
 
 
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")

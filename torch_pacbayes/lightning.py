@@ -25,10 +25,11 @@ _PATIENCE_CHECKS, _PATIENCE_STEPS = 20, 1500
 class AggregatorModule(pl.LightningModule):
     """Trains the dictionary through `aggregator.loss`, then fits and calibrates the aggregator.
 
-    Give `Trainer.fit` a training and a validation loader of (x, y) batches. Training stops early
-    when `val_loss` no longer falls, unless the trainer has an `EarlyStopping` of its own. The
-    best weights are then restored, the posterior is sampled on the training rows, and its noise
-    is calibrated on the validation rows. A dictionary with nothing to train is only fitted.
+    Give `Trainer.fit` a training and a validation loader of (x, y) or (x, y, weight) batches.
+    Training stops early when `val_loss` no longer falls, unless the trainer has an
+    `EarlyStopping` of its own. The best weights are then restored, the posterior is sampled on
+    the training rows, and its noise is calibrated on the validation rows. A dictionary with
+    nothing to train is only fitted.
 
     Args:
         aggregator: The model. It is changed in place.
@@ -71,8 +72,8 @@ class AggregatorModule(pl.LightningModule):
         with evaluating(self.aggregator, self.device):
             source = make_source(self.trainer.train_dataloader, None)
             source.require_passes("training takes many")
-            self._num_data = sum(len(inputs) for inputs, _ in source) * self.trainer.world_size
-            with adapted(self.aggregator.dictionary, (x.to(self.device) for x, _ in source)):
+            self._num_data = sum(len(batch.x) for batch in source) * self.trainer.world_size
+            with adapted(self.aggregator.dictionary, (batch.x.to(self.device) for batch in source)):
                 pass
 
     def training_step(self, batch: Any) -> Tensor | None:
@@ -123,7 +124,7 @@ class AggregatorModule(pl.LightningModule):
             )
 
     def _logged_loss(self, name: str, batch: Any) -> Tensor:
-        x, y = unpack(batch)
-        loss = self.aggregator.loss(x, y, num_data=self._num_data)
+        x, y, weights = unpack(batch)
+        loss = self.aggregator.loss(x, y, self._num_data, weights)
         self.log(name, loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=len(y))
         return loss

@@ -46,7 +46,9 @@ def _train(config: DictConfig) -> None:
         rows, held_out = split.train.split(config.validation_fraction, config.seed)
         train_dictionary(model, rows, held_out, optimizer, config.batch_size, trainer_arguments())
         sample(model, rows, trainer_arguments())
-        metrics = results.held_out_metrics(model.calibrate(held_out.x, held_out.y), split)
+        metrics = results.held_out_metrics(
+            model.calibrate(held_out.x, held_out.y, held_out.weights), split
+        )
     else:
         sample(model, split.train, trainer_arguments())
         metrics = results.held_out_metrics(model, split)
@@ -54,7 +56,7 @@ def _train(config: DictConfig) -> None:
             sample(model, split.whole, trainer_arguments())
     metrics["seconds"] = time.perf_counter() - start
 
-    coefficients = results.coefficient_table(model, split)
+    coefficients = results.coefficient_table(model)
     results.write_results(folder, config, model, coefficients, metrics)
     print(results.summary(model, split, coefficients, metrics))
     print(f"The results are in {folder}")

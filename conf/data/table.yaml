@@ -3,4 +3,5 @@ _target_: torch_pacbayes._data.table.from_table
 path: ???
 target: ???
 drop: []
+sample_weight: null  # a column of precisions
 test_fraction: 0.2

@@ -3,6 +3,7 @@ inverse_temperature: auto
 radius: auto
 spike_scale: auto
 size_ratio: 0.5
+always_include: []
 standardize: true
 fit_intercept: true
 extrapolation_margin: 1.0

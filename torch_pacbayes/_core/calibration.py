@@ -6,27 +6,28 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .posterior import Fit
+from .fit import Fit
 
 _ITERATIONS = 50
 _LEAST_SHARE = 1e-3  # of the squared error, that is put down to noise
 
 
-def calibrated(fit: Fit, batches: Iterable[tuple[Sequence[Tensor], Tensor]]) -> Fit:
+def calibrated(fit: Fit, batches: Iterable[tuple[Sequence[Tensor], Tensor, Tensor | None]]) -> Fit:
     """`fit` with the noise variance that best explains its errors on `batches`.
 
-    A batch is the features (m, p) as each target sees them, and the targets (m, t).
+    A batch is the features (m, p) as each target sees them, the targets (m, t) and the weights.
     """
     moments: list[list[Tensor]] = [[] for _ in fit.estimates]
-    for views, targets in batches:
-        values = (targets - fit.targets.center) / fit.targets.scale
+    for views, targets, weights in batches:
+        values = fit.targets.apply(targets)
         for t, (estimate, view) in enumerate(zip(fit.estimates, views, strict=True)):
-            features = fit.features.apply(view)
-            errors = values[:, t] - features @ estimate.mean
-            moments[t].append(torch.stack([errors.square(), estimate.variance_at(features)]))
+            features, offsets, noise_factors = fit.reduce(view, weights)
+            errors = values[:, t] - offsets[:, t] - features @ estimate.mean
+            both = torch.stack([errors.square(), estimate.variance_at(features)])
+            moments[t].append(both / noise_factors)
     estimates = []
     for estimate, parts in zip(fit.estimates, moments, strict=True):
-        variance = _likeliest_variance(*torch.cat(parts, dim=1)) / (1 + fit.intercept_share)
+        variance = _likeliest_variance(*torch.cat(parts, dim=1))
         variance = variance.clamp_min(1e-12 * estimate.noise_variance)
         noise_draws = estimate.noise_draws * (variance / estimate.noise_variance)
         estimates.append(replace(estimate, noise_variance=variance, noise_draws=noise_draws))

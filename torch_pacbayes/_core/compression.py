@@ -16,8 +16,8 @@ class RowCompressor:
         self._blocks: list[Tensor] = []
         self._num_waiting = 0
 
-    def add(self, features: Tensor, targets: Tensor) -> None:
-        """Take `features` (m, p) and `targets` (m, t)."""
+    def add(self, features: Tensor, targets: Tensor, weights: Tensor | None) -> None:
+        """Take `features` (m, p) and `targets` (m, t), with each row times √weight."""
         ones = features.new_ones(len(features), 1, dtype=torch.float64)
         block = torch.cat([ones, features, targets], dim=1)
         if self._center:
@@ -25,7 +25,7 @@ class RowCompressor:
             if self._origin is None:
                 self._origin = block[:, 1:].mean(0)
             block[:, 1:] -= self._origin
-        self._blocks.append(block)
+        self._blocks.append(block if weights is None else block.mul_(weights.sqrt()[:, None]))
         self._num_waiting += len(block)
         if self._num_waiting >= max(_MIN_FOLD_ROWS, 2 * block.shape[1]):
             self._fold()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .records import map_tensors
+from .selection import Selection
 
 _CHUNK_ENTRIES = 2**20
 
@@ -93,6 +94,7 @@ class Sample:
     population: Draws  # (N,): every draw, for moments
     weights: Tensor  # (N,), summing to 1
     inclusion: Tensor  # (p,), at τ = 0
+    selection: Selection
     diagnostics: Diagnostics
     warning: str | None = None
     exact_mean: Tensor | None = None  # (p,), if it is known better than from the population

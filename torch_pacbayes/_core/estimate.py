@@ -7,9 +7,11 @@ import torch
 from torch import Generator, Tensor
 
 from . import spike
+from .distributions import gamma
 from .draws import Diagnostics, Draws, Sample, chunks, spaced
 from .records import map_tensors
 from .risk import Risk, combine
+from .selection import Selection
 from .target import Target
 from .weights import WeightsTarget
 
@@ -25,6 +27,7 @@ class Estimate:
     mean: Tensor  # (p,)
     std: Tensor  # (p,)
     inclusion: Tensor  # (p,)
+    selection: Selection
     noise_variance: Tensor  # ()
     draws: Draws  # (chain, draw)
     noise_draws: Tensor  # (chain, draw) variances
@@ -44,21 +47,23 @@ class Estimate:
             bounds[:, part] = _mixture_interval(mean, variance / draws.precision[:, None], level)
         return bounds
 
-    def predictive_interval(self, features: Tensor, noise_factor: float, level: float) -> Tensor:
+    def predictive_interval(self, features: Tensor, noise_factors: Tensor, level: float) -> Tensor:
         """The central interval (2, r) of φᵀθ + ε at `features` (r, p).
 
-        Var ε is `noise_factor` times the noise variance.
+        Var ε is `noise_factors` (r,) times the noise variance.
         """
-        noise = noise_factor * self.noise_draws.flatten()[:, None]
+        noise = self.noise_draws.flatten()[:, None]
         bounds = self.mean.new_empty(2, len(features))
         for part, mean, variance in self._components(features, _num_points(level)):
-            bounds[:, part] = _mixture_interval(mean, variance + noise, level)
+            bounds[:, part] = _mixture_interval(mean, variance + noise * noise_factors[part], level)
         return bounds
 
     def variance_at(self, features: Tensor) -> Tensor:
         """Var[φᵀθ] at `features` (r, p), as (r,)."""
-        parts = self._components(features, _QUANTILE_POINTS)
-        return torch.cat([mean.var(0) + variance.mean(0) for _, mean, variance in parts])
+        result = self.mean.new_empty(len(features))
+        for part, mean, variance in self._components(features, _QUANTILE_POINTS):
+            result[part] = mean.var(0) + variance.mean(0)
+        return result
 
     def _components(self, features: Tensor, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """The mean and variance (draws, rows) of φᵀθ given each draw, for chunks of rows."""
@@ -71,11 +76,12 @@ class Estimate:
             variance = spike.variances(self.risk, projections, rows.square().sum(1))[draws.level]
             yield part, mean, variance / draws.precision[:, None]
 
-    def coefficient_draws(self, generator: Generator) -> Iterator[Tensor]:
-        """θ = s + b for the flattened draws, as chunks shaped (draws, p)."""
+    def coefficient_draws(self, generator: Generator) -> Iterator[tuple[slice, Tensor]]:
+        """θ = s + b for chunks of the flattened draws, each shaped (draws, p)."""
         draws, num_features = self.draws.flat(), len(self.mean)
         for part in chunks(len(draws.level), num_features):
-            yield draws[part].dense(num_features) + spike.draw(self.risk, draws[part], generator)
+            slab = draws[part].dense(num_features)
+            yield part, slab + spike.draw(self.risk, draws[part], generator)
 
 
 def summarize(target: Target, sample: Sample) -> Estimate:
@@ -102,6 +108,7 @@ def summarize(target: Target, sample: Sample) -> Estimate:
         mean=mean,
         std=(variance + sample.extra_variance).sqrt(),
         inclusion=sample.inclusion.clone(),
+        selection=sample.selection,
         noise_variance=noise_variance,
         draws=map_tensors(lambda values: values.contiguous().clone(), sample.chains),
         noise_draws=noise_draws,
@@ -110,18 +117,23 @@ def summarize(target: Target, sample: Sample) -> Estimate:
     )
 
 
-def empty_estimate(num_features: int, noise_variance: Tensor) -> Estimate:
-    """θ = 0 for certain: the posterior when y, or every column, is constant."""
+def empty_estimate(num_features: int, noise_variance: Tensor, freedom: int) -> Estimate:
+    """θ = 0 for certain: the posterior when y is constant, or no column is left to select.
+
+    The noise variance is the estimate from `freedom` residual degrees of freedom.
+    """
     zeros = noise_variance.new_zeros
     shape = (1, _QUANTILE_POINTS)
     index = torch.full((*shape, 1), num_features, device=noise_variance.device)
+    half = zeros(shape) + freedom / 2
     return Estimate(
         mean=zeros(num_features),
         std=zeros(num_features),
         inclusion=zeros(num_features),
+        selection=Selection.empty(noise_variance),
         noise_variance=noise_variance,
         draws=Draws(index, zeros(*shape, 1), zeros(shape) + 1, zeros(shape).long()),
-        noise_draws=zeros(shape) + noise_variance,
+        noise_draws=noise_variance * half / gamma(Generator(half.device).manual_seed(0), half),
         risk=Risk(zeros(num_features + 1, 0), zeros(0), zeros(1), zeros(1, 0)),
         diagnostics=Diagnostics(True, 0.0, 0.0, 1.0, float(_QUANTILE_POINTS), 0),
     )

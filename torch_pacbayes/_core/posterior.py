@@ -1,7 +1,7 @@
 """The result of every sampler, in the dictionary's own units."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,39 +9,10 @@ import torch
 from torch import Tensor
 
 from .checks import check_fraction
-from .distributions import normal
 from .draws import Diagnostics, spaced, worst
-from .estimate import Estimate
-from .scaling import Scaling
-
-
-@dataclass(frozen=True)
-class Fit:
-    """Everything that a posterior holds, and so everything that is saved of it."""
-
-    estimates: tuple[Estimate, ...]  # one for each target, over the kept features
-    features: Scaling
-    targets: Scaling
-    intercept_share: float  # the intercept's variance over the noise's: 1/n, or 0 without one
-    feature_names: tuple[str, ...]
-    is_double: bool  # whether results are given in float64 rather than float32
-
-    def stack(self, values: Iterable[Tensor]) -> Tensor:
-        """One (..., kept) tensor for each target, as (..., t, p) with zeros at constant columns."""
-        kept = torch.stack(list(values), dim=-2)
-        full = kept.new_zeros(*kept.shape[:-1], len(self.features.center))
-        return full.index_copy_(-1, self.features.kept, kept)
-
-    def coefficients(self, values: Iterable[Tensor]) -> Tensor:
-        """As `stack`, and from standardized units to the dictionary's."""
-        return self.stack(values) * (self.targets.scale[:, None] / self.features.scale)
-
-    def predictive_interval(self, features: Tensor, target: int, level: float) -> Tensor:
-        """The central interval (2, n) of a new value of one target, at `features` (n, p)."""
-        bounds = self.estimates[target].predictive_interval(
-            self.features.apply(features), 1 + self.intercept_share, level
-        )
-        return self.targets.center[target] + self.targets.scale[target] * bounds
+from .fit import Fit
+from .naming import find_features
+from .selection import CredibleSet
 
 
 class Posterior:
@@ -63,31 +34,35 @@ class Posterior:
     def mean(self) -> Tensor:
         """E[θ], shaped (p,): the estimate. From `functional` it carries gradients."""
         mean = self._differentiable_mean
-        return self._result(self._mean() if mean is None else mean, -2)
+        return self._result(self._fit.mean() if mean is None else mean, -2)
 
     @property
     def std(self) -> Tensor:
         """The standard deviation of each coefficient, shaped (p,)."""
-        return self._result(self._fit.coefficients(e.std for e in self._fit.estimates), -2)
+        return self._result(self._fit.std(), -2)
 
     @property
     def inclusion(self) -> Tensor:
         """P(j ∈ J), shaped (p,).
 
         It is always taken under the paper's prior, at `spike_scale` 0: a spike can carry a
-        feature's whole effect, which would make a needed feature look unused.
+        feature's whole effect, which would make a needed feature look unused. An always-included
+        feature has 1.
         """
-        return self._result(self._fit.stack(e.inclusion for e in self._fit.estimates), -2)
+        return self._result(self._fit.inclusion(), -2)
 
     @property
     def intercept(self) -> Tensor:
         """The mean of the intercept, a scalar. It is 0 when none was fitted."""
         fit = self._fit
-        return self._result(fit.targets.center - self._mean() @ fit.features.center, -1)
+        return self._result(fit.targets.center - fit.mean() @ fit.features.center, -1)
 
     @property
     def noise_variance(self) -> Tensor:
-        """σ², a scalar: E[1/β] if the temperature was learned, else taken from the residuals."""
+        """σ², a scalar: E[1/β] if the temperature was learned, else taken from the residuals.
+
+        With `sample_weight` it is that of a row of weight 1.
+        """
         variances = torch.stack([e.noise_variance for e in self._fit.estimates])
         return self._result(variances * self._fit.targets.scale.square(), -1)
 
@@ -99,9 +74,26 @@ class Posterior:
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The central credible interval (lower, upper) of each coefficient, each shaped (p,)."""
         check_fraction("level", level)
-        bounds = self._fit.coefficients(e.coefficient_interval(level) for e in self._fit.estimates)
-        lower, upper = self._result(bounds, -2)
+        lower, upper = self._result(self._fit.interval(level), -2)
         return lower, upper
+
+    def credible_sets(self, level: float = 0.95, min_correlation: float = 0.5) -> list[CredibleSet]:
+        """Disjoint sets of features, each of which holds an active one with probability `level`.
+
+        Every two members correlate by at least `min_correlation` in size. A set finds an effect
+        whose inclusion is spread thinly over similar columns. Like `inclusion`, the sets are
+        taken under the paper's prior, at `spike_scale` 0. Always-included features are in none.
+        """
+        check_fraction("level", level)
+        if not isinstance(min_correlation, Real) or not 0 <= float(min_correlation) <= 1:
+            raise ValueError(f"min_correlation must be from 0 to 1, but got {min_correlation!r}.")
+        found, kept = [], self._fit.features.kept.cpu()
+        for target, each in zip(self._target_labels, self._fit.estimates, strict=True):
+            for members, *figures in each.selection.sets(each.inclusion, level, min_correlation):
+                features = kept[members].tolist()
+                names = [self.feature_names[feature] for feature in features]
+                found.append(CredibleSet(features, figures[0], figures[1], names, target))
+        return found
 
     def summary(self, level: float = 0.9) -> dict[str, Any]:
         """Columns for pandas: feature, mean, std, lower, upper and inclusion.
@@ -114,7 +106,7 @@ class Posterior:
         num_targets = len(self._fit.estimates)
         columns: dict[str, Any] = {}
         if num_targets > 1:
-            columns["target"] = np.arange(num_targets).repeat(len(self.feature_names))
+            columns["target"] = np.repeat(self._target_labels, len(self.feature_names))
         columns["feature"] = list(self.feature_names) * num_targets
         return columns | {name: v.flatten().numpy(force=True) for name, v in numbers.items()}
 
@@ -124,9 +116,9 @@ class Posterior:
         `features` picks f of the p features by index, name or mask. The tensors are on the CPU,
         and every call gives the same ones.
         """
-        chosen = self._positions(features)
-        targets = range(len(self._fit.estimates))
-        parts = [self._draws_of(target, chosen) for target in targets]
+        names = self.feature_names
+        chosen = find_features(range(len(names)) if features is None else features, names)
+        parts = [self._fit.draws(target, chosen) for target in range(len(self._fit.estimates))]
         # The targets' runs may differ in length, and a constant target has a single long chain.
         num_chains, length = max((p["intercept"].shape for p in parts), key=lambda s: (s[0], -s[1]))
 
@@ -146,46 +138,9 @@ class Posterior:
             f"converged={self.diagnostics.converged})"
         )
 
-    def _mean(self) -> Tensor:
-        return self._fit.coefficients(e.mean for e in self._fit.estimates)
+    @property
+    def _target_labels(self) -> Sequence[Any]:
+        return self._fit.target_names or range(len(self._fit.estimates))
 
     def _result(self, values: Tensor, target_dim: int) -> Tensor:
         return values.squeeze(target_dim).to(torch.double if self._fit.is_double else torch.float)
-
-    def _positions(self, features: Sequence[int | str] | None) -> list[int]:
-        count = len(self.feature_names)
-        if features is None:
-            return list(range(count))
-        known = {name: position for position, name in enumerate(self.feature_names)}
-        positions = []
-        listed: Any = features.tolist() if hasattr(features, "tolist") else features
-        listed = [listed] if isinstance(listed, str | int) else list(listed)
-        if len(listed) == count and all(isinstance(each, bool | np.bool_) for each in listed):
-            return [position for position, chosen in enumerate(listed) if chosen]
-        for feature in listed:
-            position = known.get(feature, count) if isinstance(feature, str) else int(feature)
-            if not -count <= position < count:
-                raise ValueError(
-                    f"There is no feature {feature!r}. Give an index below {count}, "
-                    "or a name from posterior.feature_names."
-                )
-            positions.append(position)
-        return positions
-
-    def _draws_of(self, target: int, chosen: list[int]) -> dict[str, Tensor]:
-        fit, estimate = self._fit, self._fit.estimates[target]
-        generator = torch.Generator(estimate.mean.device).manual_seed(target)
-        noise_variance = estimate.noise_draws * fit.targets.scale[target].square()
-        shape = noise_variance.shape
-        coefficients, offsets = [], []
-        for standardized in estimate.coefficient_draws(generator):
-            full = fit.stack([standardized])[:, 0] * fit.targets.scale[target] / fit.features.scale
-            coefficients.append(full[:, chosen])
-            offsets.append(full @ fit.features.center)
-        jitter = (fit.intercept_share * noise_variance).sqrt()
-        jitter *= normal(generator, jitter, *shape)
-        return {
-            "coef": torch.cat(coefficients).unflatten(0, shape),
-            "intercept": fit.targets.center[target] - torch.cat(offsets).view(shape) + jitter,
-            "noise_variance": noise_variance,
-        }

@@ -21,31 +21,35 @@ class Scaling:
     kept: Tensor  # the indices of the columns that carry information
 
     def apply(self, rows: Tensor) -> Tensor:
-        """(n, q) in the original units to (n, kept) standardized, in float64."""
-        return ((rows - self.center) / self.scale)[:, self.kept]
+        """(n, q) from the original units to standardized ones, in float64."""
+        return (rows - self.center) / self.scale
 
 
 class ColumnSummary:
-    """The count, mean, spread and range of each column, gathered a batch of rows at a time."""
+    """The count, mean, spread and range of each column, gathered a batch of rows at a time.
+
+    With weights w the mean is weighted, and the mean square is Σw(x − mean)²/n.
+    """
 
     def __init__(self, first_rows: Tensor) -> None:
         coarsest = torch.finfo(torch.float32).eps
         self._rounding = min(torch.finfo(first_rows.dtype).eps, coarsest)
-        self.count = 0
+        self.count, self.weight = 0, 0.0
         self._low = self._high = self._mean = first_rows[0].to(torch.float64, copy=True)
         self._squares = torch.zeros_like(self._mean)
 
-    def add(self, rows: Tensor) -> None:
+    def add(self, rows: Tensor, weights: Tensor | None = None) -> None:
         """Merge in `rows` (m, q), in a way that does not cancel when the mean is large."""
         rows = rows.double()
-        mean = rows.mean(0)
-        share = len(rows) / (self.count + len(rows))
+        weights = rows.new_ones(len(rows)) if weights is None else weights
+        weight = float(weights.sum())
+        mean, share = weights @ rows / weight, weight / (self.weight + weight)
         gap = mean - self._mean
-        self._squares += (rows - mean).square_().sum(0) + gap.square() * (self.count * share)
+        self._squares += weights @ (rows - mean).square_() + gap.square() * (self.weight * share)
         self._mean = self._mean + gap * share
         self._low = torch.minimum(self._low, rows.amin(0))
         self._high = torch.maximum(self._high, rows.amax(0))
-        self.count += len(rows)
+        self.count, self.weight = self.count + len(rows), self.weight + weight
 
     def scaling(self, *, center: bool, standardize: bool) -> Scaling:
         """With neither option the columns stay as they are, all-zero ones included."""
@@ -54,7 +58,7 @@ class ColumnSummary:
         if center:
             informative = self._high - self._low > _ROUNDINGS * self._rounding * size
         else:
-            mean_square = mean_square + self._mean.square()
+            mean_square = mean_square + self._mean.square() * (self.weight / self.count)
             informative = size > 0 if standardize else torch.ones_like(size, dtype=torch.bool)
         if not (mean_square.isfinite() & ((mean_square > 0) | ~informative | (size == 0))).all():
             raise ValueError(

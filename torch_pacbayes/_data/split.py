@@ -11,6 +11,7 @@ import pandas as pd
 class Rows:
     x: pd.DataFrame
     y: pd.DataFrame
+    weights: "pd.Series[float] | None" = None  # all above zero
 
     def __len__(self) -> int:
         return len(self.x)
@@ -20,9 +21,11 @@ class Rows:
         order = np.random.default_rng(seed).permutation(len(self))
         count = max(round(fraction * len(self)), int(fraction > 0))
         rest, part = np.sort(order[count:]), np.sort(order[:count])
-        return Rows(self.x.iloc[rest], self.y.iloc[rest]), Rows(
-            self.x.iloc[part], self.y.iloc[part]
-        )
+        return self.take(rest), self.take(part)
+
+    def take(self, positions: np.ndarray) -> "Rows":
+        weights = None if self.weights is None else self.weights.iloc[positions]
+        return Rows(self.x.iloc[positions], self.y.iloc[positions], weights)
 
 
 @dataclass(frozen=True)

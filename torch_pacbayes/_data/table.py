@@ -2,18 +2,23 @@
 
 import warnings
 from collections.abc import Sequence
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from .._modules.inputs import as_tensor, check_finite, check_names, listed
+from .._core.naming import suggestions
+from .._modules.inputs import as_tensor, as_weights, check_finite, check_names
 from .split import Rows, Split
 
 
 def from_table(
-    path: str, target: str | Sequence[str], drop: Sequence[str], test_fraction: float, seed: int
+    path: str,
+    target: str | Sequence[str],
+    drop: Sequence[str],
+    sample_weight: str | None,
+    test_fraction: float,
+    seed: int,
 ) -> Split:
     """Every column but `target` and `drop` is a feature. The test rows are chosen at random."""
     if not isinstance(test_fraction, int | float) or not 0 <= test_fraction < 1:
@@ -23,7 +28,16 @@ def from_table(
     table = read_table(path)
     targets = _find_columns(table, target, "data.target", path)
     dropped = _find_columns(table, drop, "data.drop", path)
-    rows = Rows(table.drop(columns=targets + dropped), table[targets])
+    weighting = _find_columns(
+        table, [] if sample_weight is None else sample_weight, "data.sample_weight", path
+    )
+    rows = Rows(table.drop(columns=targets + dropped + weighting), table[targets])
+    if weighting:
+        weights = as_weights(table[weighting], len(table))
+        assert weights is not None
+        if not weights.any():
+            raise ValueError(f"{sample_weight!r} is zero in every row. Check data.sample_weight.")
+        rows = Rows(rows.x, rows.y, table[weighting[0]]).take(weights.numpy().nonzero()[0])
     if not all(name.strip() for name in rows.x.columns):
         raise ValueError(
             f"A column of {path} has no name. Name it, or remove it if it only numbers the rows."
@@ -71,6 +85,6 @@ def _find_columns(table: pd.DataFrame, wanted: Any, key: str, path: str) -> list
     present = list(table.columns)
     for name in names:
         if name not in present:
-            hint = listed(get_close_matches(name, present) or present)
+            hint = suggestions(name, present)
             raise ValueError(f"{path} has no column {name!r}. Set {key} to one such as {hint}.")
     return names

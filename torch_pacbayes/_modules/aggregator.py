@@ -1,7 +1,7 @@
 """What every aggregator does: fit, predict and calibrate."""
 
 import inspect
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +12,9 @@ from torch import Tensor, nn
 
 from .._core.calibration import calibrated
 from .._core.checks import check_count, check_flag, check_fraction, check_number
-from .._core.posterior import Fit, Posterior
+from .._core.fit import Fit
+from .._core.naming import find_features
+from .._core.posterior import Posterior
 from .._core.target import Target
 from ..dictionaries._adapting import adapted, is_learned, pending_parts
 from ..dictionaries._blocks import as_dictionary
@@ -21,10 +23,11 @@ from ..samplers._base import Sampler
 from ..samplers._names import resolve_sampler
 from .evaluation import evaluate, evaluate_rows, evaluating
 from .fitting import Fitting, warn
-from .inputs import Data, as_tensor, check_finite, match_columns
+from .inputs import Data, as_tensor, as_weights, check_finite, match_columns
 from .readout import Readout
 from .source import BATCH_ROWS, Layout, Source, make_source
 from .stateful import RecordModule
+from .survey import Preparation
 from .tables import CompressedTable, FeatureRows, StreamedTable
 
 DictionaryLike = nn.Module | Sequence[nn.Module] | Mapping[str, nn.Module] | None
@@ -47,6 +50,7 @@ class Aggregator(RecordModule):
         self,
         dictionary: DictionaryLike,
         sampler: str | Sampler,
+        always_include: Sequence[int | str],
         standardize: bool,
         fit_intercept: bool,
         extrapolation_margin: float | None,
@@ -54,6 +58,7 @@ class Aggregator(RecordModule):
     ) -> None:
         super().__init__()
         self.dictionary, self.sampler = as_dictionary(dictionary), resolve_sampler(sampler)
+        self.always_include = always_include
         self.standardize, self.fit_intercept = standardize, fit_intercept
         self.extrapolation_margin, self.seed = extrapolation_margin, seed
 
@@ -63,18 +68,25 @@ class Aggregator(RecordModule):
         return Posterior(self._require_fit().fit)
 
     def fit(
-        self, x: Data, y: Data | None = None, *, feature_names: Sequence[str] | None = None
+        self,
+        x: Data,
+        y: Data | None = None,
+        sample_weight: Data | None = None,
+        feature_names: Sequence[str] | None = None,
     ) -> Self:
         """Sample the posterior given `x` (n, ...) and `y` (n,) or (n, t), and return the model.
 
-        Both may be tensors, arrays or data frames. Or pass only a loader of (x, y) batches, in
-        any order: memory then stops growing once n > p. `feature_names` names the columns of
-        `x`, and defaults to a data frame's.
+        Both may be tensors, arrays or data frames. Or pass only a loader of (x, y) or
+        (x, y, weight) batches, in any order: memory then stops growing once n > p.
+        `feature_names` names the columns of `x`, and defaults to a data frame's.
+
+        `sample_weight` (n,) holds precisions: row i has the noise variance σ²/w_i. They are not
+        counts, so n stays the number of rows. A row of weight zero is as if absent.
 
         The dictionary runs in eval mode and is not trained. Chains that have not mixed give a
         `ConvergenceWarning`. A fit that fails leaves the model as it was.
         """
-        with self._fitting(x, y, feature_names) as fitting:
+        with self._fitting(x, y, sample_weight, feature_names) as fitting:
             fitting.complete()
         return self
 
@@ -85,28 +97,36 @@ class Aggregator(RecordModule):
         predictions = readout.predict(features, self.extrapolation_margin)
         return predictions if layout.target_shape else predictions[..., 0]
 
-    def predict_interval(self, x: Data, level: float = 0.9) -> tuple[Tensor, Tensor]:
+    def predict_interval(
+        self, x: Data, level: float = 0.9, sample_weight: Data | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The central interval (lower, upper) that holds a new y with probability `level`.
 
-        It includes the noise. Each bound is shaped like the prediction.
+        It includes the noise of a row of weight 1, or of `sample_weight`. Each bound is shaped
+        like the prediction.
         """
         check_fraction("level", level)
         fitted, parts = self._require_fit(), []
         inputs = self._inputs(x, fitted.layout)
         check_finite(inputs, "x", fitted.layout.input_names)
+        given = as_weights(sample_weight, len(inputs))
+        weights = (torch.ones(len(inputs)) if given is None else given).to(self._device)
+        if not weights.all():
+            raise ValueError("A row of weight zero has no finite interval. Leave it out.")
         with evaluating(self, self._device):
-            for number, batch in enumerate(inputs.split(BATCH_ROWS)):
+            batches = zip(inputs.split(BATCH_ROWS), weights.split(BATCH_ROWS), strict=True)
+            for number, (batch, part) in enumerate(batches):
                 features = evaluate_rows(self.dictionary, batch)
                 check_finite(features, "The dictionary's output", first_row=number * BATCH_ROWS)
                 views = enumerate(fitted.readout.views(features, self.extrapolation_margin))
-                bounds = [fitted.fit.predictive_interval(view, t, level) for t, view in views]
+                bounds = [fitted.fit.predictive_interval(view, part, t, level) for t, view in views]
                 parts.append(
                     torch.stack(bounds, 2).to(torch.promote_types(features.dtype, torch.float32))
                 )
         lower, upper = torch.cat(parts, dim=1).view(2, len(inputs), *fitted.layout.target_shape)
         return lower, upper
 
-    def calibrate(self, x: Data, y: Data | None = None) -> Self:
+    def calibrate(self, x: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
         """Set the noise variance from held-out rows, by maximum likelihood, and return the model.
 
         Intervals from the rows that trained the dictionary are too narrow, and this mends them.
@@ -114,11 +134,11 @@ class Aggregator(RecordModule):
         """
         fitted = self._require_fit()
         with evaluating(self, self._device):
-            source = make_source(x, y, like=fitted.layout)
+            source = make_source(x, y, sample_weight, like=fitted.layout)
             fitted.readout.check_targets(source.num_targets)
             batches = (
-                (fitted.readout.views(features, self.extrapolation_margin), targets)
-                for features, targets in FeatureRows(source, self.dictionary, self._device)
+                (fitted.readout.views(features, self.extrapolation_margin), targets, weights)
+                for features, targets, weights in FeatureRows(source, self.dictionary, self._device)
             )
             self._fitted = replace(fitted, fit=calibrated(fitted.fit, batches))
         return self
@@ -138,6 +158,11 @@ class Aggregator(RecordModule):
         """Checked again at each fit, since the attributes can be assigned to."""
         check_flag("standardize", self.standardize)
         check_flag("fit_intercept", self.fit_intercept)
+        if not isinstance(self.always_include, Collection | int):
+            raise ValueError(
+                f"always_include must be a list of indices or names, but got "
+                f"{self.always_include!r}."
+            )
         check_count("seed", self.seed, least=0)
         if self.extrapolation_margin is not None:
             check_number("extrapolation_margin", self.extrapolation_margin, allow_zero=True)
@@ -155,33 +180,32 @@ class Aggregator(RecordModule):
 
     @contextmanager
     def _fitting(
-        self, x: Data, y: Data | None, feature_names: Sequence[str] | None = None
+        self,
+        x: Data,
+        y: Data | None,
+        sample_weight: Data | None = None,
+        feature_names: Sequence[str] | None = None,
     ) -> Iterator[Fitting]:
         """Yield a fit for the caller to advance to its end, and then take its result."""
         self._check_settings()
         sampler = resolve_sampler(self.sampler)
         with evaluating(self, self._device):
-            source = make_source(x, y, feature_names)
+            source = make_source(x, y, sample_weight, feature_names)
             self._check_rows(source.example, source.num_targets)
             device = self._device_for(source.example)
             with evaluating(self, device), self._adapted(source, device):
-                rows = FeatureRows(source, self.dictionary, device)
-                make_table: Any = StreamedTable if sampler._draws_rows else CompressedTable
-                table = make_table(
-                    rows, center=bool(self.fit_intercept), standardize=bool(self.standardize)
-                )
-                names = name_features(
-                    self.dictionary,
-                    source.example.to(device),
-                    source.layout.input_names,
-                    len(table.survey.features.scale),
-                )
+                example, layout = source.example.to(device), source.layout
+                names = name_features(self.dictionary, example, layout.input_names)
+                forced = find_features(self.always_include, names, "always_include")
+                preparation = Preparation(bool(self.fit_intercept), bool(self.standardize), forced)
+                make_table = StreamedTable if sampler._draws_rows else CompressedTable
+                table = make_table(FeatureRows(source, self.dictionary, device), preparation)
                 fitting = Fitting(
                     table.survey, partial(self._target, table), sampler, int(self.seed)
                 )
                 yield fitting
-                fit = fitting.result(names)
-                self._fitted = Fitted(fit, Readout.of(fit), self._layout_of(source.layout))
+                fit = fitting.result(names, layout.target_names)
+                self._fitted = Fitted(fit, Readout.of(fit), self._layout_of(layout))
         self._move_records(device)
 
     def _adapted(self, source: Source, device: torch.device) -> AbstractContextManager[None]:
@@ -195,7 +219,7 @@ class Aggregator(RecordModule):
                     f"The {name} has not been trained, and fit does not train it. Train it first "
                     "through loss(x, y, num_data=n), or with AggregatorModule."
                 )
-        return adapted(self.dictionary, (inputs.to(device) for inputs, _ in source))
+        return adapted(self.dictionary, (batch.x.to(device) for batch in source))
 
     def _check_rows(self, inputs: Tensor, num_targets: int) -> None:
         """Refuse data that this kind of aggregator cannot take."""

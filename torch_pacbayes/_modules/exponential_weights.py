@@ -1,5 +1,7 @@
 """The exponential-weights aggregator."""
 
+from collections.abc import Sequence
+
 import torch
 
 from .._core.checks import Auto
@@ -39,13 +41,20 @@ class ExponentialWeightsAggregator(Aggregator):
         inverse_temperature: float | Auto = "auto",
         size_ratio: float = 0.5,
         sampler: str | Sampler = "subsets",
+        always_include: Sequence[int | str] = (),
         standardize: bool = True,
         fit_intercept: bool = True,
         extrapolation_margin: float | None = 1.0,
         seed: int = 0,
     ) -> None:
         super().__init__(
-            dictionary, sampler, standardize, fit_intercept, extrapolation_margin, seed
+            dictionary,
+            sampler,
+            always_include,
+            standardize,
+            fit_intercept,
+            extrapolation_margin,
+            seed,
         )
         self.noise_variance, self.inverse_temperature = noise_variance, inverse_temperature
         self.size_ratio = size_ratio

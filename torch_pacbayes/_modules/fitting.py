@@ -10,10 +10,10 @@ from tqdm.auto import tqdm
 
 from .._core.draws import ConvergenceWarning, Sample
 from .._core.estimate import Estimate, empty_estimate, summarize
-from .._core.posterior import Fit
+from .._core.fit import Fit
 from .._core.target import Target
 from ..samplers._base import Sampler
-from .tables import Survey
+from .survey import Survey
 
 _SECONDS_BEFORE_PROGRESS = 2.0
 # The noise that a constant y is given, relative to its size, so that intervals have a width.
@@ -68,14 +68,16 @@ class Fitting:
                 progress.set_postfix(self.advance(), refresh=False)
                 progress.update()
 
-    def result(self, feature_names: Sequence[str]) -> Fit:
+    def result(self, feature_names: Sequence[str], target_names: tuple[str, ...] | None) -> Fit:
         survey = self._survey
         return Fit(
             estimates=tuple(map(self._estimate, range(len(survey.targets.scale)))),
             features=survey.features,
             targets=survey.targets,
-            intercept_share=survey.is_centered / survey.num_samples,
+            forced=survey.forced,
+            intercept_share=survey.intercept_share,
             feature_names=tuple(feature_names),
+            target_names=target_names,
             is_double=survey.is_double,
         )
 
@@ -88,14 +90,15 @@ class Fitting:
                 warn(label + sample.warning, ConvergenceWarning)
             return summarize(self.targets[column], sample)
         if column in scaling.kept:
-            warn(f"{label}Every feature is constant, so only the intercept is fitted.")
+            if not len(survey.forced.index):
+                warn(f"{label}Every feature is constant, so only the intercept is fitted.")
             squared_error = scaling.mean_square[column] * survey.num_samples
-            noise_variance = squared_error / (survey.num_samples - survey.is_centered)
+            noise_variance = squared_error / survey.num_rows
         else:
             warn(f"{label}y is constant, so only the intercept is fitted.")
             size = abs(float(scaling.center[column])) or 1.0
             noise_variance = scaling.center.new_tensor((_CONSTANT_NOISE * size) ** 2)
-        return empty_estimate(len(survey.features.kept), noise_variance)
+        return empty_estimate(len(survey.features.kept), noise_variance, survey.num_rows)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

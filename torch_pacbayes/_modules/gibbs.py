@@ -1,5 +1,6 @@
 """The Gibbs aggregator."""
 
+from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import torch
@@ -10,10 +11,10 @@ from .._core.target import GibbsSettings, Target
 from ..samplers._base import Sampler
 from .aggregator import Aggregator, DictionaryLike
 from .evaluation import evaluate_rows
-from .head import Head, HeadSettings
-from .inputs import Data, check_names, column_names, match_columns
+from .head import Head, HeadSettings, mean_square
+from .inputs import Data, as_weights, check_names, column_names, match_columns
 from .readout import Readout
-from .source import Layout, as_rows
+from .source import Batch, Layout, as_rows
 from .tables import CompressedTable, StreamedTable
 
 # What radius="auto" is while a dictionary trains. At 2 the ball held back smooth functions.
@@ -36,6 +37,8 @@ class GibbsAggregator(Aggregator):
             many small effects. 0 is the paper's prior.
         size_ratio: α, between 0 and 1. A larger one gives denser fits.
         sampler: "langevin", "sgld", "subsets", "exact", or an object from `samplers`.
+        always_include: Features, by index or name, that are in every support. They have a flat
+            prior, and count neither in π nor in the ball.
         standardize: Scale each feature and y to unit variance. A numeric `radius` or
             `inverse_temperature` is then in those units. Results never are.
         fit_intercept: Fit an intercept, which the prior does not count.
@@ -56,13 +59,20 @@ class GibbsAggregator(Aggregator):
         spike_scale: float | Auto = "auto",
         size_ratio: float = 0.5,
         sampler: str | Sampler = "langevin",
+        always_include: Sequence[int | str] = (),
         standardize: bool = True,
         fit_intercept: bool = True,
         extrapolation_margin: float | None = 1.0,
         seed: int = 0,
     ) -> None:
         super().__init__(
-            dictionary, sampler, standardize, fit_intercept, extrapolation_margin, seed
+            dictionary,
+            sampler,
+            always_include,
+            standardize,
+            fit_intercept,
+            extrapolation_margin,
+            seed,
         )
         self.inverse_temperature, self.radius = inverse_temperature, radius
         self.spike_scale, self.size_ratio = spike_scale, size_ratio
@@ -98,20 +108,23 @@ class GibbsAggregator(Aggregator):
             seed=seed,
         )
 
-    def loss(self, x: Data, y: Data, num_data: int) -> Tensor:
+    def loss(self, x: Data, y: Data, num_data: int, sample_weight: Data | None = None) -> Tensor:
         """The mean squared error on a batch, as a scalar whose gradient trains the dictionary.
 
         In train mode this also takes one step of projected stochastic-gradient Langevin on the
         coefficients, which no optimizer touches, and discards an earlier fit. `num_data` is the
         number of training rows, over all ranks. When training is over, call `fit` to select
-        features and get intervals. In eval mode nothing changes.
+        features and get intervals. In eval mode nothing changes. With `sample_weight` the loss is
+        the mean of w·error², over the rows whose weight is not zero.
         """
         check_count("num_data", num_data, least=1)
         known = self._head.layout.input_names if self._head else None
         known = known if self.training else self._input_names or known
         inputs, targets = as_rows(match_columns(x, known), y)
+        if (weights := as_weights(sample_weight, len(inputs))) is not None:
+            inputs, targets, weights = Batch(inputs, targets, weights).weighty()
         if len(inputs) == 0:
-            raise ValueError("The batch has no rows. Check the loader.")
+            raise ValueError("The batch has no rows, or none with a weight. Check the loader.")
         layout = Layout(known or column_names(x), column_names(y), tuple(targets.shape[1:]))
         device = self._device if self._head else self._device_for(inputs)
         inputs, targets = inputs.to(device), targets.to(device).reshape(len(inputs), -1)
@@ -120,7 +133,9 @@ class GibbsAggregator(Aggregator):
         if self.training and (len(inputs) > 1 or self._head is None):
             features = evaluate_rows(self.dictionary, inputs)
             head = self._head or self._new_head(features, targets, layout)
-            loss, head = head.step(features, targets, self._head_settings(int(num_data)))
+            loss, head = head.step(
+                Batch(features, targets, weights), self._head_settings(int(num_data))
+            )
             # In one go, since `nn.Module` makes each assignment slow.
             vars(self).update(_head=head, _fitted=None, _device=device)
             return loss
@@ -128,11 +143,13 @@ class GibbsAggregator(Aggregator):
         if self.training:
             self._fitted = None
         if self._head is None and self._fitted is None:
-            return targets.to(torch.promote_types(targets.dtype, torch.float32)).square().mean()
+            return mean_square(
+                targets.to(torch.promote_types(targets.dtype, torch.float32)), weights
+            )
         readout, _ = self._predictor()
         readout.check_targets(targets.shape[1])
         features = evaluate_rows(self.dictionary, inputs)
-        return (readout.predict(features, self.extrapolation_margin) - targets).square().mean()
+        return mean_square(readout.predict(features, self.extrapolation_margin) - targets, weights)
 
     def _settings(self) -> GibbsSettings:
         return GibbsSettings(

@@ -20,7 +20,7 @@ from .._core.ball import project
 from .._core.distributions import normal
 from .inputs import check_finite
 from .readout import Readout
-from .source import Layout
+from .source import Batch, Layout
 
 _NUM_CHAINS = 4
 _MOMENTUM = 0.1
@@ -62,11 +62,9 @@ class Head:
         center, offset = self.moments[0].tensor_split([num_features])
         return Readout.unclamped(self._weight(self._scales(self.moments)), offset, center)
 
-    def step(
-        self, features: Tensor, targets: Tensor, settings: HeadSettings
-    ) -> tuple[Tensor, "Head"]:
+    def step(self, batch: Batch, settings: HeadSettings) -> tuple[Tensor, "Head"]:
         """The batch's mean squared error from before the step, and the head after it."""
-        theta = self.coefficients
+        theta, (features, targets, weights) = self.coefficients, batch
         if (targets.shape[1], features.shape[1]) != theta.shape[1:]:
             raise ValueError(
                 f"The head has {theta.shape[2]} features and {theta.shape[1]} target(s), but the "
@@ -74,24 +72,31 @@ class Head:
             )
         if torch.is_autocast_enabled(theta.device.type):
             with torch.autocast(theta.device.type, enabled=False):
-                return self.step(features, targets, settings)
+                return self.step(batch, settings)
         features, targets = features.to(theta.dtype), targets.to(theta.dtype)
         # A step is many small operations, and this mode takes a third off the cost of each.
         with torch.inference_mode():
-            results = self._advance(features, targets, settings)
+            results = self._advance(features, targets, weights, settings)
         weight, bias, *state = (each.clone() for each in results)
         # The errors sum to zero, so no gradient is lost by holding the batch's means fixed.
-        loss = mse_loss(linear(features, weight, bias), targets)
+        predictions = linear(features, weight, bias)
+        if weights is None:
+            loss = mse_loss(predictions, targets)  # quicker, as one operation
+        else:
+            loss = mean_square(predictions - targets, weights)
         return loss, Head(state[0], state[1], state[2], self.num_steps + 1, self.layout)
 
     def _advance(
-        self, features: Tensor, targets: Tensor, settings: HeadSettings
+        self, features: Tensor, targets: Tensor, weights: Tensor | None, settings: HeadSettings
     ) -> tuple[Tensor, ...]:
         """The weight and bias for this batch, and then the next θ, q and moments."""
         theta, (num_rows, num_features) = self.coefficients, features.shape
         batch = torch.cat([features, targets], dim=1)
-        # Means as products with equal shares, which is quicker than `mean` at this size.
-        shares = batch.new_full((num_rows,), 1 / num_rows)
+        # Means as products with shares, which is quicker than `mean` at this size.
+        if weights is None:
+            shares = batch.new_full((num_rows,), 1 / num_rows)
+        else:
+            shares = (weights / weights.sum()).to(batch)
         mean = shares @ batch if settings.center else torch.zeros_like(batch[0])
         batch.sub_(mean)
         moments = _over_ranks(torch.stack([mean, shares @ (batch * batch)]))
@@ -113,7 +118,7 @@ class Head:
         # The CPU generator reads only the low 32 bits of a seed.
         seed = (settings.seed * 0x9E3779B1 + self.num_steps) % 2**63
         noise = normal(torch.Generator(theta.device).manual_seed(seed), theta, *theta.shape)
-        theta = torch.add(theta, _over_ranks(errors @ inputs), alpha=step / num_rows)
+        theta = torch.add(theta, _over_ranks(errors.mul_(shares) @ inputs), alpha=step)
         theta.addcmul_(
             variance.sqrt()[:, :, None], noise, value=math.sqrt(2 * step / settings.num_data)
         )
@@ -140,6 +145,12 @@ class Head:
         num_features = self.coefficients.shape[2]
         features, targets = scales.tensor_split([num_features])
         return self.coefficients.mean(0).mul_(targets[:, None]).div_(features)
+
+
+def mean_square(errors: Tensor, weights: Tensor | None) -> Tensor:
+    """The mean of w·error², for `errors` (m, t)."""
+    squares = errors.square()
+    return (squares if weights is None else squares * weights.to(squares)[:, None]).mean()
 
 
 def _num_ranks() -> int:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.naming import listed
+
 Data = Any
 """A tensor, a NumPy array, a data frame or series, or nested lists."""
-
-_MOST_NAMES_SHOWN = 5
 
 
 def as_tensor(data: Data, name: str) -> Tensor:
@@ -42,6 +42,27 @@ def as_targets(y: Data, num_rows: int) -> Tensor:
             f"x has {num_rows} rows but y has {len(targets)}. Give one y for each row of x."
         )
     return targets
+
+
+def as_weights(sample_weight: Data | None, num_rows: int, first_row: int = 0) -> Tensor | None:
+    """`sample_weight` as float64 (n,), with nothing negative."""
+    if sample_weight is None:
+        return None
+    weights = as_tensor(sample_weight, "sample_weight").detach().double()
+    if weights.shape not in ((num_rows,), (num_rows, 1)):
+        raise ValueError(
+            f"sample_weight must hold one number for each of the {num_rows} rows, but is shaped "
+            f"{tuple(weights.shape)}."
+        )
+    weights = weights.flatten()
+    check_finite(weights, "sample_weight", first_row=first_row)
+    if (weights < 0).any():
+        row = int((weights < 0).nonzero()[0])
+        raise ValueError(
+            f"sample_weight is negative ({float(weights[row])}) in row {first_row + row} (counting "
+            "from 0). A weight is a precision: use 0 to leave a row out."
+        )
+    return weights
 
 
 def column_names(data: Data) -> tuple[str, ...] | None:
@@ -93,12 +114,6 @@ def check_finite(
         f"{name} has the value {float(table[row, column])} in {place} (counting from 0). "
         "Drop that row, or fill the value in."
     )
-
-
-def listed(names: Sequence[str]) -> str:
-    """The first few names, for a message."""
-    rest = len(names) - _MOST_NAMES_SHOWN
-    return ", ".join(map(repr, names[:_MOST_NAMES_SHOWN])) + (f" and {rest} more" * (rest > 0))
 
 
 def _as_numeric_array(data: Data, name: str) -> np.ndarray:

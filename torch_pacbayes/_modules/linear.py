@@ -1,5 +1,6 @@
 """The Gibbs aggregator as a final layer."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -33,6 +34,7 @@ class GibbsLinear(GibbsAggregator):
         spike_scale: float | Auto = "auto",
         size_ratio: float = 0.5,
         sampler: str | Sampler = "langevin",
+        always_include: Sequence[int | str] = (),
         standardize: bool = True,
         fit_intercept: bool = True,
         extrapolation_margin: float | None = None,
@@ -47,6 +49,7 @@ class GibbsLinear(GibbsAggregator):
             spike_scale=spike_scale,
             size_ratio=size_ratio,
             sampler=sampler,
+            always_include=always_include,
             standardize=standardize,
             fit_intercept=bias and fit_intercept,
             extrapolation_margin=extrapolation_margin,
@@ -75,7 +78,7 @@ class GibbsLinear(GibbsAggregator):
             )
         return super().forward(x)
 
-    def loss(self, x: Data, y: Data, num_data: int) -> Tensor:
+    def loss(self, x: Data, y: Data, num_data: int, sample_weight: Data | None = None) -> Tensor:
         if getattr(x, "ndim", 2) > 2:  # every leading dimension counts rows
             x, y = as_tensor(x, "x"), as_float(as_tensor(y, "y"))
             if y.shape[: x.ndim - 1] != x.shape[:-1]:
@@ -83,15 +86,16 @@ class GibbsLinear(GibbsAggregator):
                     f"x is shaped {tuple(x.shape)} and y {tuple(y.shape)}. Give one y for each row."
                 )
             x, y = x.flatten(0, -2), y.flatten(0, x.ndim - 2)
-        return super().loss(x, y, num_data)
+        return super().loss(x, y, num_data, _flat(sample_weight))
 
-    def predict_interval(self, x: Data, level: float = 0.9) -> tuple[Tensor, Tensor]:
+    def predict_interval(
+        self, x: Data, level: float = 0.9, sample_weight: Data | None = None
+    ) -> tuple[Tensor, Tensor]:
         if getattr(x, "ndim", 2) == 2:
-            return super().predict_interval(x, level)
-        lower, upper = super().predict_interval(x.reshape(-1, x.shape[-1]), level)
-        return lower.view(*x.shape[:-1], self.out_features), upper.view(
-            *x.shape[:-1], self.out_features
-        )
+            return super().predict_interval(x, level, sample_weight)
+        rows, shape = x.reshape(-1, x.shape[-1]), (*x.shape[:-1], self.out_features)
+        lower, upper = super().predict_interval(rows, level, _flat(sample_weight))
+        return lower.view(shape), upper.view(shape)
 
     @property
     def _is_untrained(self) -> bool:
@@ -114,3 +118,7 @@ class GibbsLinear(GibbsAggregator):
         weight = torch.zeros(self.out_features, self.in_features, device=self._device)
         layout = Layout(None, None, (self.out_features,))
         return Readout.unclamped(weight, weight[:, 0], weight[0]), layout
+
+
+def _flat(sample_weight: Data | None) -> Tensor | None:
+    return None if sample_weight is None else as_tensor(sample_weight, "sample_weight").flatten()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.posterior import Fit
+from .._core.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,12 @@ class Readout:
     @classmethod
     def of(cls, fit: Fit) -> "Readout":
         return cls(
-            weight=fit.coefficients(each.mean for each in fit.estimates),
+            weight=fit.mean(),
             offset=fit.targets.center,
             center=fit.features.center,
             low=fit.features.low,
             high=fit.features.high,
-            trusted=fit.stack(each.inclusion for each in fit.estimates) >= 0.5,
+            trusted=fit.inclusion() >= 0.5,
         )
 
     @classmethod

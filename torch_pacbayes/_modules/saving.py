@@ -1,10 +1,10 @@
 """Model files: tensors and built-in types only, so that they load with `weights_only=True`."""
 
 import os
+from collections.abc import Collection
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import torch
 
 from ..dictionaries._blocks import as_dictionary
@@ -113,9 +113,11 @@ def _name_of(value: object, kinds: dict[str, Any]) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """With NumPy scalars as Python's own, since `weights_only` refuses them."""
+    """In Python's own types, since `weights_only` refuses NumPy's."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Collection) and not isinstance(value, str):
         return [_plain(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+    return value

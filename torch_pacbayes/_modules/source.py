@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from .inputs import (
     Data,
     as_targets,
     as_tensor,
+    as_weights,
     check_finite,
     check_names,
     column_names,
@@ -33,11 +34,33 @@ class Layout:
     target_shape: tuple[int, ...]  # of one row of y: () or (t,)
 
 
-class Source(ABC):
-    """Batches of inputs (m, ...) and targets (m, t). A source has at least one row."""
+class Batch(NamedTuple):
+    x: Tensor  # (m, ...) inputs, or features once a dictionary has seen them
+    y: Tensor  # (m, t)
+    weights: Tensor | None = None  # (m,) float64
 
-    def __init__(self, x: Data, y: Data, feature_names: Sequence[str] | None) -> None:
-        """`x` and `y` are the first batch, which sets the layout."""
+    def select(self, rows: Tensor) -> "Batch":
+        def pick(values: Tensor) -> Tensor:
+            return values.index_select(0, rows.to(values.device))
+
+        return Batch(
+            pick(self.x), pick(self.y), None if self.weights is None else pick(self.weights)
+        )
+
+    def weighty(self) -> "Batch":
+        """Without the rows of weight zero."""
+        if self.weights is None or self.weights.all():
+            return self
+        return self.select(self.weights.nonzero()[:, 0])
+
+
+class Source(ABC):
+    """Batches of rows, of which there is at least one. Rows of weight zero are left out."""
+
+    def __init__(
+        self, x: Data, y: Data, weights: Data | None, feature_names: Sequence[str] | None
+    ) -> None:
+        """The arguments are the first batch, which sets the layout."""
         inputs, targets = as_rows(x, y)
         if len(inputs) == 0:
             raise ValueError("The data has no rows. Check that it was read as you meant.")
@@ -52,24 +75,46 @@ class Source(ABC):
         self.layout = Layout(names, column_names(y), tuple(targets.shape[1:]))
         self.example = inputs[:2].clone()
         self.num_targets = targets[0].numel()
-        self._first = inputs, targets.reshape(len(inputs), -1)
+        self._first = Batch(
+            inputs, targets.reshape(len(inputs), -1), as_weights(weights, len(inputs))
+        )
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[Batch]:
         """One pass over the rows, with their values checked."""
-        start = 0
-        for inputs, targets in self._batches():
-            check_finite(inputs, "x", self.layout.input_names, start)
-            values = targets if self.layout.target_shape else targets[:, 0]
-            check_finite(values, "y", self.layout.target_names, start)
-            yield inputs, targets
-            start += len(inputs)
+        start, is_empty = 0, True
+        for batch in self._batches():
+            checked = self._checked(batch, start)
+            start += len(batch.x)
+            if len(checked.x):
+                is_empty = False
+                yield checked
+        if is_empty:
+            raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
+
+    def take(self, rows: Tensor) -> Batch:
+        """Any `rows`, counted from 0."""
+        return self._take(self._positions[rows.cpu()])
+
+    def _checked(self, batch: Batch, first_row: int) -> Batch:
+        x, y, weights = batch
+        if weights is not None and not weights.all():  # a row of weight zero may hold anything
+            x, y, absent = x.clone(), y.clone(), weights == 0
+            x[absent.to(x.device)] = y[absent.to(y.device)] = 0
+        check_finite(x, "x", self.layout.input_names, first_row)
+        values = y if self.layout.target_shape else y[:, 0]
+        check_finite(values, "y", self.layout.target_names, first_row)
+        return batch.weighty()
 
     @abstractmethod
-    def _batches(self) -> Iterator[tuple[Tensor, Tensor]]: ...
+    def _batches(self) -> Iterator[Batch]: ...
+
+    @cached_property
+    @abstractmethod
+    def _positions(self) -> Tensor:
+        """Where the rows that count are, for `_take`."""
 
     @abstractmethod
-    def take(self, rows: Tensor) -> Tensor:
-        """The inputs of any `rows`, counted from 0."""
+    def _take(self, positions: Tensor) -> Batch: ...
 
     def require_passes(self, reason: str) -> None:
         """Refuse data that can be read only once."""
@@ -89,28 +134,40 @@ def as_rows(x: Data, y: Data) -> tuple[Tensor, Tensor]:
 
 
 def make_source(
-    x: Data, y: Data | None, feature_names: Sequence[str] | None = None, like: Layout | None = None
+    x: Data,
+    y: Data | None,
+    sample_weight: Data | None = None,
+    feature_names: Sequence[str] | None = None,
+    like: Layout | None = None,
 ) -> Source:
     """Arrays, or with no `y` a loader. Data frames are put in the column order of `like`."""
     if y is not None:
-        return _Arrays(*_matched(x, y, like), feature_names)
+        return _Arrays(*_matched(x, y, like), sample_weight, feature_names)
     if hasattr(x, "shape") or not isinstance(x, Iterable):
         raise ValueError("y is missing. Pass x and y, or a loader of (x, y) batches alone.")
+    if sample_weight is not None:
+        raise ValueError("A loader brings its own weights. Make its batches (x, y, weight).")
     return _Loader(x, feature_names, like)
 
 
 class _Arrays(Source):
-    def _batches(self) -> Iterator[tuple[Tensor, Tensor]]:
-        inputs, targets = self._first
-        return zip(inputs.split(BATCH_ROWS), targets.split(BATCH_ROWS), strict=True)
+    def _batches(self) -> Iterator[Batch]:
+        x, y, weights = self._first
+        for start in range(0, len(x), BATCH_ROWS):
+            part = slice(start, start + BATCH_ROWS)
+            yield Batch(x[part], y[part], None if weights is None else weights[part])
 
-    def take(self, rows: Tensor) -> Tensor:
-        inputs = self._first[0]
-        return inputs.index_select(0, rows.to(inputs.device))
+    @cached_property
+    def _positions(self) -> Tensor:
+        x, _, weights = self._first
+        return torch.arange(len(x)) if weights is None else weights.cpu().nonzero()[:, 0]
+
+    def _take(self, positions: Tensor) -> Batch:
+        return self._first.select(positions)
 
 
 class _Loader(Source):
-    """Any iterable of (x, y) batches. Only one batch is held at a time."""
+    """Any iterable of (x, y) or (x, y, weight) batches. Only one batch is held at a time."""
 
     def __init__(
         self, loader: Iterable[Any], feature_names: Sequence[str] | None, like: Layout | None
@@ -124,19 +181,20 @@ class _Loader(Source):
                 "The loader gave no rows. Check that its dataset is not empty, that drop_last has "
                 "not dropped its only batch, and that it is not an iterator that was used up."
             )
-        x, y = _matched(*unpack(first), like)
-        super().__init__(x, y, feature_names)
+        x, y, weights = unpack(first)
+        x, y = _matched(x, y, like)
+        super().__init__(x, y, weights, feature_names)
         self._like = replace(self.layout, input_names=column_names(x))
         # The first pass goes on from the batch that was looked at.
         self._started: Iterator[Any] | None = itertools.chain([first], batches)
 
-    def _batches(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def _batches(self) -> Iterator[Batch]:
         batches, self._started = self._started or self._loader, None
         num_rows = 0
-        for inputs, targets in map(self._convert, batches):
-            num_rows += len(inputs)
-            if len(inputs):
-                yield inputs, targets
+        for batch in batches:
+            converted = self._convert(batch, num_rows)
+            num_rows += len(converted.x)
+            yield converted
         if self._num_rows not in (-1, num_rows):
             raise ValueError(
                 f"The loader gave {self._num_rows} rows in one pass and {num_rows} in the next. "
@@ -144,15 +202,17 @@ class _Loader(Source):
             )
         self._num_rows = num_rows
 
-    def _convert(self, batch: Any) -> tuple[Tensor, Tensor]:
-        inputs, targets = as_rows(*_matched(*unpack(batch), self._like))
+    def _convert(self, batch: Any, first_row: int = 0) -> Batch:
+        x, y, weights = unpack(batch)
+        inputs, targets = as_rows(*_matched(x, y, self._like))
         shapes = inputs.shape[1:], targets.shape[1:].numel()
         if shapes != (self.example.shape[1:], self.num_targets):
             raise ValueError(
                 f"A batch has x shaped {tuple(inputs.shape)} and y {tuple(targets.shape)}, which "
                 "differ from the first batch in more than their rows. Give all the same columns."
             )
-        return inputs, targets.reshape(len(inputs), self.num_targets)
+        targets = targets.reshape(len(inputs), self.num_targets)
+        return Batch(inputs, targets, as_weights(weights, len(inputs), first_row))
 
     def require_passes(self, reason: str) -> None:
         if self._is_one_pass:
@@ -175,14 +235,17 @@ class _Loader(Source):
     def _positions(self) -> Tensor:
         """The dataset's rows that the loader uses, which a sampler can make a subset."""
         loader: Any = self._loader
-        return torch.cat([torch.as_tensor(batch) for batch in loader.batch_sampler])
+        used = torch.cat([torch.as_tensor(batch) for batch in loader.batch_sampler])
+        if self._first.weights is None:
+            return used
+        weights: list[Any] = [self._take(part).weights for part in used.split(BATCH_ROWS)]
+        return used[torch.cat(weights).cpu() > 0]
 
-    def take(self, rows: Tensor) -> Tensor:
+    def _take(self, positions: Tensor) -> Batch:
         loader: Any = self._loader
-        positions = self._positions[rows.cpu()]
         if type(loader.dataset) is TensorDataset and loader.collate_fn is default_collate:
-            return self._convert(loader.dataset[positions])[0]
-        return self._convert(loader.collate_fn([loader.dataset[i] for i in positions.tolist()]))[0]
+            return self._convert(loader.dataset[positions])
+        return self._convert(loader.collate_fn([loader.dataset[i] for i in positions.tolist()]))
 
 
 def _matched(x: Data, y: Data, like: Layout | None) -> tuple[Data, Data]:
@@ -191,12 +254,14 @@ def _matched(x: Data, y: Data, like: Layout | None) -> tuple[Data, Data]:
     return match_columns(x, like.input_names), match_columns(y, like.target_names)
 
 
-def unpack(batch: Any) -> tuple[Data, Data]:
-    if not isinstance(batch, tuple | list) or len(batch) != 2 or not hasattr(batch[1], "__len__"):
+def unpack(batch: Any) -> tuple[Data, Data, Data | None]:
+    """A loader's batch as x, y and the weights."""
+    is_tuple = isinstance(batch, tuple | list) and len(batch) in (2, 3)
+    if not is_tuple or not hasattr(batch[1], "__len__"):
         raise ValueError(
-            "Each batch of a loader must be a pair (x, y) with a row for each example. "
-            "For arrays, pass x and y as two arguments."
+            "Each batch of a loader must be a pair (x, y), or (x, y, weight), with a row for each "
+            "example. For arrays, pass x and y as two arguments."
         )
     if getattr(batch[1], "ndim", 1) == 0:
         raise ValueError("The loader gives single rows. Wrap it in a DataLoader with a batch_size.")
-    return batch[0], batch[1]
+    return batch[0], batch[1], batch[2] if len(batch) == 3 else None

@@ -1,6 +1,6 @@
 """The training rows as a sampler needs them: compressed, or left in place to be drawn from."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -8,14 +8,11 @@ from torch import Tensor, nn
 
 from .._core.compression import RowCompressor, rotate
 from .._core.minibatch import MinibatchRisk
-from .._core.scaling import ColumnSummary, Scaling
-from .._core.target import GibbsSettings, Sizes, Target
+from .._core.target import GibbsSettings, Target
 from .evaluation import evaluate_rows
 from .inputs import check_finite
-from .source import Source
-
-Batches = Iterable[tuple[Tensor, Tensor]]
-"""Features (m, p) and targets (m, t)."""
+from .source import Batch, Source
+from .survey import Preparation, survey
 
 
 @dataclass(frozen=True)
@@ -26,70 +23,35 @@ class FeatureRows:
     dictionary: nn.Module | None
     device: torch.device
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[Batch]:
         start = 0
-        for inputs, targets in self.source:
-            features = evaluate_rows(self.dictionary, inputs.to(self.device))
+        for batch in map(self._evaluate, self.source):
             if self.dictionary is not None:
-                check_finite(features, "The dictionary's output", first_row=start)
-            yield features, targets.to(self.device)
-            start += len(inputs)
+                check_finite(batch.x, "The dictionary's output", first_row=start)
+            yield batch
+            start += len(batch.x)
 
-    def take(self, rows: Tensor) -> Tensor:
-        return evaluate_rows(self.dictionary, self.source.take(rows).to(self.device))
+    def take(self, rows: Tensor) -> Batch:
+        return self._evaluate(self.source.take(rows))
 
-
-@dataclass(frozen=True)
-class Survey:
-    """What one pass over the rows shows."""
-
-    features: Scaling
-    targets: Scaling
-    num_samples: int
-    is_centered: bool
-    is_double: bool
-
-    def sizes(self, column: int) -> Sizes:
-        return Sizes(
-            num_samples=self.num_samples,
-            num_rows=self.num_samples - self.is_centered,
-            num_features=len(self.features.kept),
-            target_variance=float(self.targets.mean_square[column]) or 1.0,
-            feature_variance=float(self.features.mean_square[self.features.kept].mean()) or 1.0,
-        )
-
-
-def survey(
-    batches: Batches,
-    center: bool,
-    standardize: bool,
-    visit: Callable[[Tensor, Tensor], None] | None = None,
-) -> Survey:
-    summaries: list[ColumnSummary] = []
-    for batch in batches:
-        summaries = summaries or [ColumnSummary(part) for part in batch]
-        for summary, part in zip(summaries, batch, strict=True):
-            summary.add(part)
-        if visit is not None:
-            visit(*batch)
-        is_double = batch[0].dtype == torch.float64
-    num_samples = summaries[0].count
-    if center and num_samples < 2:
-        raise ValueError("The data has one row, and a fit with an intercept needs at least 2.")
-    features, targets = (each.scaling(center=center, standardize=standardize) for each in summaries)
-    return Survey(features, targets, num_samples, center, is_double)
+    def _evaluate(self, batch: Batch) -> Batch:
+        features = evaluate_rows(self.dictionary, batch.x.to(self.device))
+        weights = None if batch.weights is None else batch.weights.to(self.device)
+        return Batch(features, batch.y.to(self.device), weights)
 
 
 class CompressedTable:
     """The rows standardized, reduced to about min(n, p) and rotated, in one pass."""
 
-    def __init__(self, batches: Batches, *, center: bool, standardize: bool) -> None:
-        compressor = RowCompressor(center=center)
-        self.survey = survey(batches, center, standardize, compressor.add)
-        features, targets = self.survey.features, self.survey.targets
-        rows, values = compressor.finish().tensor_split([len(features.scale)], dim=1)
-        rows = rows[:, features.kept].div_(features.scale[features.kept])
-        rows, values, self.spectrum = rotate(rows, values / targets.scale)
+    def __init__(self, batches: Iterable[Batch], preparation: Preparation) -> None:
+        compressor = RowCompressor(center=preparation.center)
+        found = survey(batches, preparation, compressor.add)
+        whole = compressor.finish().div_(torch.cat([found.features.scale, found.targets.scale]))
+        found = self.survey = found.including(preparation.always_include, lambda: [whole])
+        rows, values = whole.tensor_split([len(found.features.scale)], dim=1)
+        forced = rows[:, found.forced.index]
+        rows = rows[:, found.features.kept].addmm_(forced, found.forced.slopes, alpha=-1)
+        rows, values, self.spectrum = rotate(rows, values - forced @ found.forced.fits)
         self.columns = torch.cat([rows.T, rows.new_zeros(1, len(rows))])  # as in `Risk`
         self.targets = values.T.contiguous()  # (t, m)
 
@@ -101,9 +63,16 @@ class CompressedTable:
 class StreamedTable:
     """The rows where they are. Only their scales are kept."""
 
-    def __init__(self, rows: FeatureRows, *, center: bool, standardize: bool) -> None:
+    def __init__(self, rows: FeatureRows, preparation: Preparation) -> None:
         rows.source.require_indexing()
-        self.rows, self.survey = rows, survey(rows, center, standardize)
+        found = survey(rows, preparation)
+
+        def standardized() -> Iterator[Tensor]:
+            for x, y, weights in rows:
+                both = torch.cat([found.features.apply(x), found.targets.apply(y)], dim=1)
+                yield _weighted(both, weights)
+
+        self.rows, self.survey = rows, found.including(preparation.always_include, standardized)
 
     def target(self, settings: GibbsSettings, column: int) -> Target:
         features, sizes = self.survey.features, self.survey.sizes(column)
@@ -120,19 +89,22 @@ class _Stream:
         self.num_samples = table.survey.num_samples
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        scaling, column = self._survey.targets, self._column
-        for features, targets in self._rows:
-            values = (targets[:, column].double() - scaling.center[column]) / scaling.scale[column]
-            yield self._standardize(features), values
+        fits = self._survey.forced.fits
+        for batch in self._rows:
+            values = self._survey.targets.apply(batch.y) - self._forced(batch.x) @ fits
+            yield self._features(batch), _weighted(values, batch.weights)[:, self._column]
 
     def take(self, rows: Tensor) -> Tensor:
-        return self._standardize(self._rows.take(rows))
+        return self._features(self._rows.take(rows))
 
-    def _standardize(self, features: Tensor) -> Tensor:
+    def _forced(self, features: Tensor) -> Tensor:
+        scaling, index = self._survey.features, self._survey.forced.index
+        return (features[:, index] - scaling.center[index]) / scaling.scale[index]
+
+    def _features(self, batch: Batch) -> Tensor:
         """Float32 (m, kept + 1), made in two passes over the batch, since that is a step's cost."""
-        scaling = self._survey.features
-        if len(scaling.kept) < features.shape[1]:
-            features = features[:, scaling.kept]
+        scaling, slopes = self._survey.features, self._survey.forced.slopes
+        features = batch.x[:, scaling.kept] if len(scaling.kept) < len(scaling.scale) else batch.x
         dtype = torch.promote_types(features.dtype, torch.float32)
         center, scale = scaling.center[scaling.kept], scaling.scale[scaling.kept]
         rounded = center.to(dtype)
@@ -140,4 +112,11 @@ class _Stream:
         result[:, -1] = 0
         values = torch.sub(features, rounded, out=result[:, :-1])
         torch.addcmul(((rounded - center) / scale).float(), values, (1 / scale).float(), out=values)
-        return result
+        if len(slopes):
+            values -= self._forced(batch.x) @ slopes
+        return _weighted(result, batch.weights)
+
+
+def _weighted(rows: Tensor, weights: Tensor | None) -> Tensor:
+    """Each row times √weight, in place."""
+    return rows if weights is None else rows.mul_(weights.sqrt().to(rows.dtype)[:, None])

@@ -11,6 +11,8 @@ import pandas as pd
 import torch
 from omegaconf import DictConfig, OmegaConf
 
+from .._core.naming import listed
+from .._core.selection import CredibleSet
 from .._data.split import Split
 from .._modules.aggregator import Aggregator
 from .._modules.files import replacing
@@ -27,9 +29,10 @@ def held_out_metrics(model: Aggregator, split: Split) -> dict[str, Any]:
         return {"test_mse": None, "coverage": None}
     x, y = split.test.x, split.test.y.to_numpy(dtype=float)
     prediction = model.eval()(x).numpy(force=True)
-    lower, upper = (bound.numpy(force=True) for bound in model.predict_interval(x, _LEVEL))
+    weights = split.test.weights
+    lower, upper = (bound.numpy(force=True) for bound in model.predict_interval(x, _LEVEL, weights))
     metrics = {
-        "test_mse": float(np.mean((prediction - y) ** 2)),
+        "test_mse": float(np.average(np.mean((prediction - y) ** 2, 1), weights=weights)),
         "coverage": float(np.mean((lower <= y) & (y <= upper))),
     }
     if split.truth is not None:
@@ -37,11 +40,8 @@ def held_out_metrics(model: Aggregator, split: Split) -> dict[str, Any]:
     return metrics
 
 
-def coefficient_table(model: Aggregator, split: Split) -> pd.DataFrame:
-    table = pd.DataFrame(model.posterior.summary(_LEVEL))
-    if "target" in table:
-        table["target"] = split.train.y.columns[table["target"]]
-    return table
+def coefficient_table(model: Aggregator) -> pd.DataFrame:
+    return pd.DataFrame(model.posterior.summary(_LEVEL))
 
 
 def write_results(
@@ -79,6 +79,7 @@ def summary(
     lines.append(table.head(_MOST_SHOWN).to_string(index=False, float_format="{:.3g}".format))
     if len(table) > _MOST_SHOWN:
         lines.append(f"... and {len(table) - _MOST_SHOWN} more, in coefficients.csv")
+    lines += _credible_sets(model.posterior.credible_sets(), "target" in coefficients)
 
     if metrics["test_mse"] is None:
         lines.append("No rows were held out, so there is no test error.")
@@ -96,3 +97,12 @@ def summary(
         f"inclusion error {diagnostics.inclusion_error:.2g})."
     )
     return "\n".join(lines)
+
+
+def _credible_sets(sets: list[CredibleSet], has_targets: bool) -> list[str]:
+    lines = [f"95% credible sets, each of which should hold an effect: {len(sets)}"]
+    for each in sets[:_MOST_SHOWN]:
+        target = f"for {each.target}: " if has_targets else ""
+        purity = f", correlated by {each.purity:.2f} or more" if len(each.names) > 1 else ""
+        lines.append(f"  {target}{listed(each.names)} (probability {each.probability:.2f}{purity})")
+    return lines + [f"  ... and {len(sets) - _MOST_SHOWN} more"] * (len(sets) > _MOST_SHOWN)

@@ -24,7 +24,7 @@ def sample(aggregator: Aggregator, rows: Rows, trainer_arguments: dict[str, Any]
     with quiet_lightning():
         trainer = make_trainer(arguments | {"max_epochs": 1, "gradient_clip_val": None})
         aggregator.to(trainer.strategy.root_device)
-        with aggregator._fitting(rows.x, rows.y) as fitting:
+        with aggregator._fitting(rows.x, rows.y, rows.weights) as fitting:
             trainer.fit(_Sampling(fitting), train_dataloaders=itertools.count())
             if not fitting.done:
                 raise ValueError(
@@ -77,6 +77,7 @@ class _Training(AggregatorModule):
 
 def _loader(rows: Rows, batch_size: int, *, shuffle: bool) -> DataLoader[Any]:
     # Float64 until the dictionary casts it. Indexing a batch at once skips the collating of rows.
-    dataset = TensorDataset(as_tensor(rows.x, "x").double(), as_tensor(rows.y, "y").double())
+    parts = (part for part in (rows.x, rows.y, rows.weights) if part is not None)
+    dataset = TensorDataset(*(as_tensor(part, "The data").double() for part in parts))
     order = RandomSampler(dataset) if shuffle else range(len(dataset))
     return DataLoader(dataset, batch_size=None, sampler=BatchSampler(order, batch_size, False))

@@ -4,18 +4,20 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from .._modules.inputs import listed
+from .._core.naming import listed
+from .._modules.evaluation import evaluate_rows
 from ._base import Dictionary
 from ._blocks import Blocks
 from ._frozen import Frozen
 
 
 def name_features(
-    dictionary: nn.Module | None, example: Tensor, input_names: Sequence[str] | None, count: int
+    dictionary: nn.Module | None, example: Tensor, input_names: Sequence[str] | None
 ) -> list[str]:
-    """`count` distinct names. `example` is a few input rows, which show each block's width."""
+    """Distinct names. `example` is a few input rows, which show each block's width."""
     for part in dictionary.modules() if dictionary is not None else ():
         _check_frozen_columns(part, input_names)
+    count = evaluate_rows(dictionary, example).shape[1]
     columns = input_names or [f"x{j}" for j in range(example.shape[1:].numel())]
     names = _own_names(dictionary, example, columns)
     if names is None or len(names) != count or len(set(names)) != count:

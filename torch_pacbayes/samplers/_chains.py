@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from .._core.checks import Auto, check_count, check_number
 from .._core.draws import Diagnostics, Sample, spaced
+from .._core.selection import Selection
 from .._core.target import Target
 from . import _adaptation as adaptation
 from ._base import Run, Sampler
@@ -139,7 +140,9 @@ class ChainRun:
 
     def result(self) -> Sample:
         assert self._errors is not None, "the run is not done"
-        draws, inclusion = self._trace.draws(), self._trace.inclusion()
+        draws, inclusion = self._trace.free_draws(), self._trace.inclusion()
+        supports = self._trace.draws_at_zero().index.flatten(0, 1)
+        supports = supports[:: math.ceil(len(supports) / _MOST_KEPT_DRAWS)]
         num_chains, length = draws.level.shape
         kept_length = min(length, max(16, _MOST_KEPT_DRAWS // num_chains))
         chains = draws[:, spaced(length, kept_length, draws.level.device)]
@@ -154,6 +157,7 @@ class ChainRun:
             population=draws.flat(),
             weights=torch.full_like(draws.precision, 1 / (num_chains * length)).flatten(),
             inclusion=inclusion,
+            selection=Selection.of(self._target.risk, supports, inclusion),
             diagnostics=Diagnostics(
                 warning is None,
                 *self._errors,

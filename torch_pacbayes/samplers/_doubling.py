@@ -13,6 +13,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._core.draws import Diagnostics, Draws, Sample, chunks
+from .._core.selection import Selection
 from .._core.weights import LEAST_PIVOT, WeightsTarget, least_squares, with_sampling_noise
 from ._integration import KEPT_DRAWS, resample
 
@@ -68,6 +69,7 @@ class WeightsEnumeration:
             population=population,
             weights=shares,
             inclusion=inclusion.clamp(0, 1),
+            selection=Selection.of(target.risk, chains.index[0], inclusion),
             diagnostics=Diagnostics(warning is None, 0.0, 0.0, 1.0, float(KEPT_DRAWS), 0),
             warning=warning,
             exact_mean=self._mean,

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._core.draws import Diagnostics, Draws, Sample
+from .._core.selection import Selection
 from .._core.target import Target
 from .._core.weights import WeightsTarget
 from ._base import Run, Sampler
@@ -98,11 +99,14 @@ class _Enumeration:
         )
         complaint = errors.complaint(_TOLERANCE)
         effective_size = float(1 / weights.square().sum())
+        inclusion = (weights_at_zero @ active).clamp(0, 1)
+        supports = index[resample(weights_at_zero, KEPT_DRAWS, self._generator)]
         return Sample(
             chains=population[resample(weights, KEPT_DRAWS, self._generator)[None]],
             population=population,
             weights=weights,
-            inclusion=(weights_at_zero @ active).clamp(0, 1),
+            inclusion=inclusion,
+            selection=Selection.of(risk, supports, inclusion),
             diagnostics=Diagnostics(complaint is None, *errors, 1.0, effective_size, 0),
             warning=complaint
             and f'Exact could not integrate accurately: {complaint}. Use sampler="langevin".',

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -79,7 +80,7 @@ def pinned_only(move: Move) -> Move:
         if not (count := num_pinned(target, len(state.level))):
             return move(target, state, generator)
         moved = move(target, map_tensors(lambda values: values[:count], state), generator)
-        changes = {
+        changes: dict[str, Any] = {
             name: torch.cat([getattr(moved, name), getattr(state, name)[count:]])
             for name in ("index", "slab", "residual", "level", "precision", "radius")
         }

@@ -86,10 +86,16 @@ class Trace:
         while surplus >= self._blocks[0].length:
             surplus -= self._blocks.pop(0).length
 
-    def draws(self) -> Draws:
-        """The free chains, as (chain, draw), in as few slots as hold them."""
+    def free_draws(self) -> Draws:
+        return self._draws(self._free)
+
+    def draws_at_zero(self) -> Draws:
+        return self._draws(slice(self._free.start or None))
+
+    def _draws(self, chains: slice) -> Draws:
+        """As (chain, draw), in as few slots as hold them."""
         nothing = self._target.risk.num_features
-        parts = [block.draws[self._free] for block in self._blocks]
+        parts = [block.draws[chains] for block in self._blocks]
         slots = max(part.index.shape[2] for part in parts)
 
         def joined(tensors: list[Tensor], filler: int) -> Tensor:

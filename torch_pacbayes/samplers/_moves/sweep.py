@@ -88,7 +88,9 @@ def weights_sweep(target: Target, state: State, generator: Generator) -> State:
         generator,
     )
     slab = fit.coefficients()
-    return replace(state, index=fit.index, slab=slab, residual=target.risk.residual(fit.index, slab))
+    return replace(
+        state, index=fit.index, slab=slab, residual=target.risk.residual(fit.index, slab)
+    )
 
 
 def weights_inclusion(target: WeightsTarget, state: State) -> Tensor:
@@ -126,4 +128,6 @@ def _gains(target: WeightsTarget, fit: RidgeFit) -> Tensor:
 
 
 def _log_weights_odds(target: WeightsTarget, size: Tensor) -> Tensor:
-    return (target.prior.birth_ratio(size) / (size + 1)).log() - target.precision * target.known_noise
+    return (
+        target.prior.birth_ratio(size) / (size + 1)
+    ).log() - target.precision * target.known_noise

@@ -1,0 +1,104 @@
+"""What one pass over the training rows shows: their number, and the scale of each column."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._core.forced import Forced, regress
+from .._core.scaling import ColumnSummary, Scaling
+from .._core.target import Sizes
+from .._core.weights import LEAST_PIVOT
+from .source import Batch
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """How the columns are to be prepared for a sampler."""
+
+    center: bool
+    standardize: bool
+    always_include: Sequence[int] = ()
+
+
+@dataclass(frozen=True)
+class Survey:
+    features: Scaling
+    targets: Scaling
+    forced: Forced
+    num_samples: int
+    intercept_share: float  # as in `Fit`
+    is_double: bool
+
+    @property
+    def num_rows(self) -> int:
+        """n′: the rows, less the intercept and the always-included columns."""
+        return self.num_samples - (self.intercept_share > 0) - self.forced.rank
+
+    def sizes(self, column: int) -> Sizes:
+        return Sizes(
+            num_samples=self.num_samples,
+            num_rows=self.num_rows,
+            num_features=len(self.features.kept),
+            target_variance=float(self.targets.mean_square[column]) or 1.0,
+            feature_variance=float(self.features.mean_square[self.features.kept].mean()) or 1.0,
+        )
+
+    def including(self, wanted: Sequence[int], batches: Callable[[], Iterable[Tensor]]) -> "Survey":
+        """With the features `wanted` projected out. `batches` are standardized rows of [Φ, y].
+
+        Mean squares become those of the residuals. A feature with no residual is not kept.
+        """
+        if not wanted:
+            return self
+        features, targets = self.features, self.targets
+        if len(set(wanted)) >= self.num_rows:
+            raise ValueError(
+                f"always_include has {len(set(wanted))} columns, but {self.num_samples} rows can "
+                f"fit at most {self.num_rows - 1} and still show the noise. Include fewer."
+            )
+        is_wanted = torch.isin(features.kept, features.kept.new_tensor(wanted))
+        index, others = features.kept[is_wanted], features.kept[~is_wanted]
+        root, projections = regress(batches, index)
+        whole = torch.cat([features.mean_square, targets.mean_square])
+        rest = whole - projections.square().sum(0) / self.num_samples
+        kept = others[rest[others] > LEAST_PIVOT * whole[others]]
+        split = [len(features.scale)]
+        in_features, in_targets = rest.maximum(LEAST_PIVOT * whole).tensor_split(split)
+        slopes, fits = (root @ projections).tensor_split(split, dim=1)
+        return replace(
+            self,
+            features=replace(features, kept=kept, mean_square=in_features),
+            targets=replace(targets, mean_square=in_targets),
+            forced=Forced(index, slopes[:, kept], fits.clone(), root),
+        )
+
+
+def survey(
+    batches: Iterable[Batch],
+    preparation: Preparation,
+    visit: Callable[[Tensor, Tensor, Tensor | None], None] | None = None,
+) -> Survey:
+    """One pass, which shows each batch to `visit` too. Nothing is projected out yet."""
+    summaries: list[ColumnSummary] = []
+    for batch in batches:
+        summaries = summaries or [ColumnSummary(batch.x), ColumnSummary(batch.y)]
+        summaries[0].add(batch.x, batch.weights)
+        summaries[1].add(batch.y, batch.weights)
+        if visit is not None:
+            visit(*batch)
+        is_double = batch.x.dtype == torch.float64
+    center, count, weight = preparation.center, summaries[0].count, summaries[0].weight
+    if center and count < 2:
+        raise ValueError(
+            "The data has one sample (n_samples=1), and a fit with an intercept needs at least 2."
+        )
+    features, targets = (
+        each.scaling(center=center, standardize=preparation.standardize) for each in summaries
+    )
+    empty = features.scale.new_zeros
+    none = Forced(
+        empty(0).long(), empty(0, len(features.kept)), empty(0, len(targets.scale)), empty(0, 0)
+    )
+    return Survey(features, targets, none, count, center / weight, is_double)
