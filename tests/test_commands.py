@@ -104,7 +104,7 @@ def test_weights_and_always_included_columns(run, table):
     printed = run("train", *TABLE, "data.sample_weight=w", "model.always_include=[b]")
     assert "hold an effect: 2\n" in printed
     direct = GibbsAggregator(always_include=["b"]).fit(table[["a", "b", "c"]], table["y"], weights)
-    np.testing.assert_allclose(load("out/model.pt")(table), direct(table))
+    np.testing.assert_allclose(load("out/model.pt")(table)[:, 0], direct(table))
 
 
 def test_a_dictionary_of_your_own(run, refusal):

@@ -174,7 +174,7 @@ def test_frozen_models_are_aggregated(tmp_path):
 @pytest.mark.parametrize(
     ("dictionary", "message"),
     [
-        (Column(lambda x: x[:, 0]), r"shaped \(150, features\), but gave \(150,\)"),
+        (Column(lambda x: x[:, 0]), r"shaped \(2, features\), but gave \(2,\)"),
         (Column(lambda x: x.T), r"but gave \(2, 150\)"),
         (Column(lambda x: (x, x)), "returned a tuple"),
         (Column(torch.log), "dictionary's output has the value nan in row 0, column 1"),

@@ -76,7 +76,7 @@ def test_subsets_matches_the_formula(name):
     torch.testing.assert_close(posterior.inclusion, inclusion, atol=0.015, rtol=0)
 
 
-@pytest.mark.parametrize(("sampler", "limit"), [("exact", 0.01), (Subsets(tolerance=0.03), 0.15)])
+@pytest.mark.parametrize(("sampler", "limit"), [("exact", 0.01), (Subsets(tolerance=0.01), 0.15)])
 @pytest.mark.parametrize("name", ["tall", "wide"])
 def test_the_mean_is_differentiable(name, sampler, limit):
     x, y = (part.clone().requires_grad_() for part in PROBLEMS[name])
