@@ -14,6 +14,9 @@ defaults:
 seed: 0
 # Hydra's run folder unless given. In a multirun each job gets a numbered folder inside it.
 output_dir: null
+resume: false  # go on from the checkpoint in output_dir, or do nothing if the run there has finished
+overwrite: false  # replace an earlier run in output_dir
+checkpoint_seconds: 3
 
 # These two, and the optimizer, serve only a dictionary with weights to train.
 batch_size: 128

@@ -1,4 +1,48 @@
+import runpy
+import sys
+import warnings
+
+import pandas as pd
+import pytest
 import torch
+
+from .problems import linear_data
 
 # The problems are small, and the suite runs in two processes.
 torch.set_num_threads(1)
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x, y = linear_data(60, [2.0, 0.0, -1.0], noise=0.3)
+    frame = pd.DataFrame(x.numpy(), columns=["a", "b", "c"]).assign(y=y.numpy())
+    frame.to_csv("table.csv", index=False)
+    return frame
+
+
+@pytest.fixture
+def run(table, monkeypatch, capsys):
+    """Runs a command as a user does, but without the start of a new interpreter."""
+
+    def run(command, *overrides):
+        monkeypatch.setattr(sys, "argv", [command, *overrides])
+        monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+        monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+        capsys.readouterr()
+        runpy.run_module(f"torch_pacbayes.{command}", run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture
+def refusal(run, capsys):
+    def refusal(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            run(*arguments)
+        assert stop.value.code == 2
+        (line,) = capsys.readouterr().err.splitlines()
+        return line
+
+    return refusal

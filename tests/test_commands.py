@@ -1,11 +1,9 @@
-"""The commands, run as a user runs them. All but one skip the start of a new interpreter."""
+"""The commands, run as a user runs them."""
 
 import json
 import os
-import runpy
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -13,43 +11,7 @@ import pytest
 
 from torch_pacbayes import GibbsAggregator, load
 
-from .problems import linear_data
-
 TABLE = ("data=table", "data.path=table.csv", "data.target=y", "output_dir=out")
-
-
-@pytest.fixture
-def table(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    x, y = linear_data(60, [2.0, 0.0, -1.0], noise=0.3)
-    frame = pd.DataFrame(x.numpy(), columns=["a", "b", "c"]).assign(y=y.numpy())
-    frame.to_csv("table.csv", index=False)
-    return frame
-
-
-@pytest.fixture
-def run(table, monkeypatch, capsys):
-    def run(command, *overrides):
-        monkeypatch.setattr(sys, "argv", [command, *overrides])
-        monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
-        monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
-        capsys.readouterr()
-        runpy.run_module(f"torch_pacbayes.{command}", run_name="__main__")
-        return capsys.readouterr().out
-
-    return run
-
-
-@pytest.fixture
-def refusal(run, capsys):
-    def refusal(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            run(*arguments)
-        assert stop.value.code == 2
-        (line,) = capsys.readouterr().err.splitlines()
-        return line
-
-    return refusal
 
 
 def read_metrics(folder="out"):
@@ -113,11 +75,6 @@ def test_a_dictionary_of_your_own(run, refusal):
     arguments = ("predict", "model_path=out/model.pt", "data.path=table.csv")
     assert "a Tanh" in refusal(*arguments)
     assert "Wrote 60 predictions" in run(*arguments, own)
-
-
-def test_the_jobs_of_a_multirun_do_not_overwrite_each_other(run):
-    run("train", "-m", *TABLE, "seed=1,2")
-    assert read_metrics("out/0")["test_mse"] != read_metrics("out/1")["test_mse"]
 
 
 @pytest.mark.parametrize(

@@ -52,8 +52,8 @@ def test_the_claimed_errors_match_the_spread_between_runs():
 class Frozen(ProjectedLangevin):
     """Each chain keeps one of two copies of a column for ever."""
 
-    def _init(self, target):
-        state = empty_state(target, self.num_chains)
+    def _init(self, target, num_chains):
+        state = empty_state(target, num_chains)
         state.index[:, 0] = torch.arange(len(state.index)) % 2
         state.slab[:, 0] = 1.0
         return replace(state, residual=target.risk.residual(state.index, state.slab))

@@ -1,7 +1,6 @@
 """The aggregator as the final layer of a network."""
 
 import copy
-import os
 import warnings
 from functools import partial
 
@@ -258,23 +257,3 @@ def test_aggregator_module_only_fits_a_fixed_dictionary():
 def test_aggregator_module_warns_without_validation():
     with pytest.warns(UserWarning, match="intervals are too narrow"):
         trainer(max_epochs=1).fit(AggregatorModule(GibbsAggregator(MLP(4, [4]))), loader(TRAIN))
-
-
-def train_on_rank(rank, folder):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
-    torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-    head = GibbsLinear(4, 3)
-    for _ in range(20):
-        head.loss(X[rank::2], Y[rank::2], num_data=len(X))
-    torch.save(head.weight, f"{folder}/{rank}.pt")
-    torch.distributed.destroy_process_group()
-
-
-def test_ranks_share_one_head(tmp_path):
-    torch.multiprocessing.spawn(train_on_rank, (tmp_path,), nprocs=2)
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
-    head = GibbsLinear(4, 3)
-    for _ in range(20):
-        head.loss(X, Y, num_data=len(X))
-    assert torch.equal(first, second)
-    torch.testing.assert_close(first, head.weight, atol=0.02, rtol=0)

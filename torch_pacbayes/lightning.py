@@ -9,7 +9,9 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import EarlyStopping
 from torch import Tensor, nn
+from torch.utils.data import DataLoader, DistributedSampler
 
+from ._core.ranks import Ranks
 from ._modules.evaluation import evaluating
 from ._modules.fitting import warn
 from ._modules.gibbs import GibbsAggregator
@@ -70,9 +72,9 @@ class AggregatorModule(pl.LightningModule):
     def on_train_start(self) -> None:
         """One pass counts the rows, and shows the dictionary their range."""
         with evaluating(self.aggregator, self.device):
-            source = make_source(self.trainer.train_dataloader, None)
+            source = make_source(self._whole(self.trainer.train_dataloader), None)
             source.require_passes("training takes many")
-            self._num_data = sum(len(batch.x) for batch in source) * self.trainer.world_size
+            self._num_data = sum(len(batch.x) for batch in source)
             with adapted(self.aggregator.dictionary, (batch.x.to(self.device) for batch in source)):
                 pass
 
@@ -112,19 +114,47 @@ class AggregatorModule(pl.LightningModule):
         self._best = checkpoint.get("best_aggregator")
 
     def _fit_and_calibrate(self) -> None:
-        self.aggregator.fit(self.trainer.train_dataloader)
+        ranks = Ranks(self.global_rank, self.trainer.world_size, self.device)
+        rows = self._whole(self.trainer.train_dataloader)
+        with self.aggregator._fitting(rows, None, ranks=ranks) as fitting:
+            fitting.complete()
         held_out = self.trainer.val_dataloaders
         if held_out is not None:
             is_wrapped = isinstance(held_out, list) and not isinstance(held_out[0], list | tuple)
-            self.aggregator.calibrate(held_out[0] if is_wrapped else held_out)
+            self.aggregator.calibrate(self._whole(held_out[0] if is_wrapped else held_out))
         elif self.automatic_optimization:
             warn(
                 "There was no validation loader, so the intervals are too narrow. "
                 "Call aggregator.calibrate(x, y) on rows that the dictionary has not seen."
             )
 
+    def _whole(self, loader: Any) -> Any:
+        """A loader of every row once. A rank's own has a share, padded with repeats."""
+        if self.trainer.world_size == 1:
+            return loader
+        if type(getattr(loader, "sampler", None)) is not DistributedSampler:
+            raise ValueError(
+                "On several devices AggregatorModule needs plain DataLoaders over all the rows, "
+                "which Lightning then splits. Drop their own sampler, and leave "
+                "use_distributed_sampler on."
+            )
+        return DataLoader(
+            loader.dataset,
+            loader.batch_size,
+            collate_fn=loader.collate_fn,
+            num_workers=loader.num_workers,
+        )
+
     def _logged_loss(self, name: str, batch: Any) -> Tensor:
         x, y, weights = unpack(batch)
         loss = self.aggregator.loss(x, y, self._num_data, weights)
-        self.log(name, loss, on_step=False, on_epoch=True, prog_bar=True, batch_size=len(y))
+        self.log(
+            name,
+            loss,
+            on_step=False,
+            on_epoch=True,
+            prog_bar=True,
+            batch_size=len(y),
+            sync_dist=True,
+        )
         return loss

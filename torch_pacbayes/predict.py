@@ -1,11 +1,13 @@
 """`python -m torch_pacbayes.predict`: predictions and intervals for the rows of a table."""
 
+from pathlib import Path
+
 import pandas as pd
 import torch
 from omegaconf import DictConfig
 
 from ._data.table import read_table
-from ._modules.files import replacing
+from ._data.writing import write_csv
 from ._modules.saving import load
 from ._runs.command import instantiate, run_command
 
@@ -27,8 +29,7 @@ def _predict(config: DictConfig) -> None:
         for position, suffix in enumerate(suffixes)
         for name, values in results.items()
     }
-    with replacing(str(config.output_path)) as path:
-        pd.DataFrame(columns).to_csv(path, index=False)
+    write_csv(pd.DataFrame(columns), Path(str(config.output_path)))
     print(f"Wrote {len(table)} predictions to {config.output_path}")
 
 

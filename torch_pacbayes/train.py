@@ -1,73 +1,96 @@
 """`python -m torch_pacbayes.train`: fit a model as `conf/config.yaml` and its overrides say."""
 
-import time
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from ._core.checks import check_count, check_fraction
+from ._core.checks import check_count, check_fraction, check_number
+from ._data.split import Split
+from ._modules.aggregator import Aggregator
 from ._modules.gibbs import GibbsAggregator
-from ._runs import results
+from ._runs import folder as folders
+from ._runs.checkpoint import Checkpoint
 from ._runs.command import instantiate, run_command
-from ._runs.stages import sample, train_dictionary
+from ._runs.job import describe_job
+from ._runs.results import Results, held_out_predictions
+from ._runs.sampling import sample
+from ._runs.trainers import Trainers
+from ._runs.training import train_dictionary
 from .dictionaries._adapting import is_learned
 
 __all__: list[str] = []
 
 
 def _train(config: DictConfig) -> None:
+    folder = folders.output_folder(config)
+    with folders.recorded_attempt(folder):
+        _train_into(folder, config)
+
+
+def _train_into(folder: Path, config: DictConfig) -> None:
     OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    check_number("checkpoint_seconds", config.checkpoint_seconds, allow_zero=True)
+    model, trainers = _make_model(config), Trainers(config, folder)
+    model.sampler._check_processes(trainers.num_processes)
+    split = instantiate(config.data, seed=config.seed)
+    job = describe_job(config, split, trainers.num_processes)
+    if folders.is_finished(folder, job, resume=config.resume, overwrite=config.overwrite):
+        print(f"The run in {folder} has already finished.")
+        return
+    path = folder / folders.CHECKPOINT
+    checkpoint = Checkpoint(path, job, config.checkpoint_seconds, resume=config.resume)
+    folders.require_writable(folder)
+    checkpoint.share(trainers.join())
+
+    predictions = _run_stages(model, split, config, trainers, checkpoint)
+    if checkpoint.ranks.rank == 0:
+        results = Results(model, split, predictions, checkpoint.seconds)
+        folders.write_results(folder, job, results.files(config))
+        print(f"{results.summary()}\nThe results are in {folder}")
+
+
+def _make_model(config: DictConfig) -> Aggregator:
     check_count("seed", config.seed, least=0)
     torch.manual_seed(config.seed)  # for a dictionary's starting weights
     dictionary, sampler = instantiate(config.dictionary), instantiate(config.sampler)
     model = instantiate(config.model, dictionary=dictionary, sampler=sampler)
-    if is_learned(model) and not isinstance(model, GibbsAggregator):
-        raise ValueError("Only model=gibbs can train a dictionary. Use it, or a fixed dictionary.")
-    split = instantiate(config.data, seed=config.seed)
-    folder = _output_folder(config)
-    folder.mkdir(parents=True, exist_ok=True)
-
-    def trainer_arguments() -> dict[str, Any]:
-        """With a new logger, so that each stage has a log of its own."""
-        logger = instantiate(config.logger, save_dir=str(folder)) if config.logger else False
-        return {"logger": logger, "default_root_dir": folder} | instantiate(config.trainer)
-
-    def optimizer(parameters: Any) -> Any:
-        return instantiate(config.optimizer, params=parameters)
-
-    start = time.perf_counter()
     if is_learned(model):
+        if not isinstance(model, GibbsAggregator):
+            raise ValueError(
+                "Only model=gibbs can train a dictionary. Use it, or a fixed dictionary."
+            )
         check_count("batch_size", config.batch_size, least=2)
         check_fraction("validation_fraction", config.validation_fraction)
+    return model
+
+
+def _run_stages(
+    model: Any, split: Split, config: DictConfig, trainers: Trainers, checkpoint: Checkpoint
+) -> torch.Tensor:
+    """Leave `model` as it is to be saved, and return the `held_out_predictions`."""
+
+    def finish_stage(**results: torch.Tensor) -> None:
+        state = {k: v for k, v in model.state_dict().items() if not k.startswith("fitted.")}
+        checkpoint.finish_stage(model=state, **results)
+
+    if checkpoint.finished:
+        model.load_state_dict(checkpoint.finished["model"])
+    if is_learned(model):
         rows, held_out = split.train.split(config.validation_fraction, config.seed)
-        train_dictionary(model, rows, held_out, optimizer, config.batch_size, trainer_arguments())
-        sample(model, rows, trainer_arguments())
-        metrics = results.held_out_metrics(
-            model.calibrate(held_out.x, held_out.y, held_out.weights), split
-        )
-    else:
-        sample(model, split.train, trainer_arguments())
-        metrics = results.held_out_metrics(model, split)
-        if split.whole is not None:
-            sample(model, split.whole, trainer_arguments())
-    metrics["seconds"] = time.perf_counter() - start
-
-    coefficients = results.coefficient_table(model)
-    results.write_results(folder, config, model, coefficients, metrics)
-    print(results.summary(model, split, coefficients, metrics))
-    print(f"The results are in {folder}")
-
-
-def _output_folder(config: DictConfig) -> Path:
-    hydra = HydraConfig.get()
-    if config.output_dir is None:
-        return Path(hydra.runtime.output_dir)
-    folder = Path(str(config.output_dir))
-    return folder / str(hydra.job.num) if hydra.mode == RunMode.MULTIRUN else folder
+        if not checkpoint.finished:
+            train_dictionary(model, rows, held_out, config, trainers, checkpoint)
+            finish_stage()
+        sample(model, rows, trainers, checkpoint)
+        model.calibrate(held_out.x, held_out.y, held_out.weights)
+        return held_out_predictions(model, split.test)
+    if not checkpoint.finished:
+        sample(model, split.train, trainers, checkpoint)
+        finish_stage(predictions=held_out_predictions(model, split.test))
+    if split.whole is not None:
+        sample(model, split.whole, trainers, checkpoint)
+    return checkpoint.finished["predictions"]
 
 
 if __name__ == "__main__":

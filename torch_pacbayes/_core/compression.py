@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .ranks import Ranks
+
 # Rows are folded in once this many are waiting, or twice the column count if that is more.
 _MIN_FOLD_ROWS = 4096
 
@@ -30,26 +32,50 @@ class RowCompressor:
         if self._num_waiting >= max(_MIN_FOLD_ROWS, 2 * block.shape[1]):
             self._fold()
 
-    def finish(self) -> Tensor:
-        """Rows (at most p + t + 1, p + t) with the Gram matrix of [Φ, y], centred if asked."""
+    def finish(self, ranks: Ranks) -> Tensor:
+        """Rows (at most p + t + 1, p + t) with the Gram matrix of [Φ, y], centred if asked.
+
+        They stand for the rows of all ranks, and the compressor is left empty.
+        """
         self._fold()
-        ones, rows = self._blocks[0][:, 0], self._blocks[0][:, 1:]
+        shares = [each for each in ranks.gather((self._origin, *self._blocks)) if len(each) > 1]
+        self._blocks, common = [], shares[0][0]
+        while shares:
+            origin, block = shares.pop(0)
+            assert block is not None
+            if origin is not None and origin is not common and common is not None:
+                block[:, 1:].addr_(block[:, 0].clone(), origin - common)
+            self._blocks.append(block)
+        self._fold()
+        ones, rows = self._blocks.pop().tensor_split([1], dim=1)
         if self._center:
-            rows = torch.addr(rows, ones, ones @ rows / ones.square().sum(), alpha=-1)
+            unit = ones[:, 0] / ones.norm()
+            rows.addr_(unit, unit @ rows, alpha=-1)
         return rows
 
     def _fold(self) -> None:
-        rows = torch.cat(self._blocks) if len(self._blocks) > 1 else self._blocks[0]
-        if len(rows) > rows.shape[1]:
-            rows = torch.linalg.qr(rows, mode="r").R
-        self._blocks, self._num_waiting = [rows], 0
+        if len(self._blocks) > 1:
+            self._blocks = [torch.cat(self._blocks)]
+        if self._blocks and len(rows := self._blocks[0]) > rows.shape[1]:
+            self._blocks = [torch.linalg.qr(rows, mode="r").R]
+        self._num_waiting = 0
+
+
+def compression_bytes(num_rows: float, num_columns: int) -> float:
+    """About the most that compressing and rotating so many rows holds at once."""
+    held = min(num_rows, num_columns + max(_MIN_FOLD_ROWS, 2 * num_columns))
+    kept = min(num_rows, num_columns)
+    return 8 * max(3 * held * num_columns, 3 * kept * num_columns + 4 * kept**2)
 
 
 def rotate(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """With ΦΦᵀ = UD²Uᵀ, return UᵀΦ (m, p), Uᵀy (m, t) and D² (m,).
+    """With ΦΦᵀ = UD²Uᵀ, return ΦᵀU with a row of zeros below (p + 1, m), yᵀU (t, m) and D² (m,).
 
     The rotated rows are orthogonal, so the spike only gives each of them a weight.
     """
     spectrum, basis = torch.linalg.eigh(features @ features.T)
     rounding = len(spectrum) * torch.finfo(spectrum.dtype).eps * spectrum[-1]
-    return basis.T @ features, basis.T @ targets, spectrum.masked_fill(spectrum < rounding, 0.0)
+    columns = features.new_empty(features.shape[1] + 1, len(features))
+    columns[-1] = 0
+    torch.mm(features.T, basis, out=columns[:-1])
+    return columns, targets.T @ basis, spectrum.masked_fill(spectrum < rounding, 0.0)

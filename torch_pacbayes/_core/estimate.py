@@ -16,6 +16,7 @@ from .target import Target
 from .weights import WeightsTarget
 
 _QUANTILE_POINTS = 4096
+_ROUNDED_SHARE = 1e-11  # what rounding can leave of 1 − Σ weights
 _HIGHEST_LEVEL = 0.9999
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -146,19 +147,43 @@ def conditional_means(risk: Risk, draws: Draws) -> Tensor:
 
 
 def _moments(risk: Risk, draws: Draws, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance of θ, each (p,), with the spike averaged in closed form."""
-    # Deviations from a likely draw do not cancel when the mean is many deviations from zero.
-    likeliest = int(weights.argmax())
-    origin = conditional_means(risk, draws[likeliest : likeliest + 1])[0]
-    first, second = torch.zeros_like(origin), torch.zeros_like(origin)
-    for part in chunks(len(weights), risk.num_features):
-        deviations = conditional_means(risk, draws[part]) - origin
-        first += weights[part] @ deviations
-        second += weights[part] @ deviations.square_()
+    """The mean and variance of θ, each (p,), with the spike averaged in closed form.
+
+    With d the spike's dual, E[θ | s] = s + Φᵀd. Both are taken as deviations from their means,
+    which do not cancel when a coefficient is many deviations from zero. The cost is one product
+    with Φ, however many draws there are.
+    """
+    index, columns = draws.index.flatten(), risk.columns
+
+    def summed(values: Tensor) -> Tensor:
+        """Over the draws in which a feature is active, of `values` (N, slots)."""
+        return weights.new_zeros(len(columns)).index_add_(
+            0, index, (weights[:, None] * values).flatten()
+        )
+
+    mean = summed(draws.slab)
+    absent = (1 - summed(torch.ones_like(draws.slab))).clamp_min(0)
+    absent = absent.where(absent > _ROUNDED_SHARE, 0.0)
+    variance = summed((draws.slab - mean[draws.index]).square()) + absent * mean.square()
+    if not draws.level.any():
+        return mean[:-1], variance[:-1]
+
+    num_rows = len(risk.targets)
+    parts = list(chunks(len(weights), num_rows * draws.index.shape[1]))
+    dual_mean = torch.stack([weights[p] @ spike.dual(risk, draws[p]) for p in parts]).sum(0)
+    covariance, cross = weights.new_zeros(num_rows, num_rows), torch.zeros_like(draws.slab)
+    for part in parts:
+        deviations = spike.dual(risk, draws[part]) - dual_mean
+        covariance.addmm_(deviations.T * weights[part], deviations)
+        cross[part] = (risk.select(draws.index[part]) @ deviations[:, :, None])[:, :, 0]
+    variance += 2 * summed(draws.slab * cross)
     level_weights = torch.zeros_like(risk.spike_variances)
     level_weights.index_add_(0, draws.level, weights / draws.precision)
-    within = level_weights @ spike.variances(risk, risk.columns[:-1], 1.0)
-    return origin + first, (second - first.square()).clamp_min(0) + within
+    for part in chunks(len(columns), num_rows):
+        between = variance[part] + torch.linalg.vecdot(columns[part] @ covariance, columns[part])
+        within = level_weights @ spike.variances(risk, columns[part], 1.0)
+        variance[part] = between.clamp_min(0) + within
+    return (mean + columns @ dual_mean)[:-1], variance[:-1]
 
 
 def _num_points(level: float) -> int:

@@ -103,10 +103,6 @@ class MinibatchRisk(Risk):
         return self.squared_norms[None]
 
     @cached_property
-    def _fast_features(self) -> Tensor:
-        return self.columns.T
-
-    @cached_property
     def _offset(self) -> Tensor:
         """What z_j has beyond the batch's part, where s_j = 0."""
         return self.anchor_correlations + self.shortfall * self.anchor
@@ -138,6 +134,10 @@ class MinibatchRisk(Risk):
 
     def total_error(self, coefficients: Tensor) -> Tensor:
         return self.anchored(torch.nn.functional.pad(coefficients, (0, 1))).anchor_error
+
+    def carried(self) -> dict[str, Tensor]:
+        names = ("anchor", "anchor_correlations", "anchor_error", "probe")
+        return {name: getattr(self, name) for name in names}
 
     def distance(self, index: Tensor, slab: Tensor, residual: Tensor) -> Tensor:
         """(s − a)ᵀĜ(s − a), as (chains,)."""

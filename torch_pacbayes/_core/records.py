@@ -3,7 +3,7 @@
 import json
 import typing
 from collections.abc import Callable, Mapping
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
 import torch
@@ -17,11 +17,11 @@ def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:
     value: Any = record
     if isinstance(value, Tensor):
         value = function(value)
-    elif isinstance(value, tuple):
+    elif isinstance(value, tuple) and not (value and isinstance(value[0], str)):  # skips names
         value = tuple(map_tensors(function, item) for item in value)
     elif is_dataclass(value) and not isinstance(value, type):
         changes = {f.name: map_tensors(function, getattr(value, f.name)) for f in fields(value)}
-        value = replace(value, **changes)
+        value = type(value)(**changes)
     return typing.cast(Record, value)
 
 
@@ -54,7 +54,7 @@ def unflatten(kind: Any, flat: Mapping[str, Tensor], key: str) -> Any:
             **{f.name: unflatten(hints[f.name], flat, f"{key}.{f.name}") for f in fields(kind)}
         )
     if typing.get_origin(kind) is tuple and is_dataclass(item := typing.get_args(kind)[0]):
-        count = unflatten(int, flat, f"{key}.count")
+        count = 0 if key in flat else unflatten(int, flat, f"{key}.count")
         return tuple(unflatten(item, flat, f"{key}.{i}") for i in range(count))
     value = json.loads(bytes(flat[key].tolist()))
     return tuple(value) if isinstance(value, list) else value

@@ -6,6 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+_CACHED_ENTRIES = 2**18
+
 
 def combine(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     """Σ_k weights[i, k]·table[index[i, k]], as (rows, width), without gathering the table."""
@@ -37,7 +39,8 @@ class Risk:
     @cached_property
     def curvatures(self) -> Tensor:
         """g_j = Σ_i w_i Φ_ij², as (H, p + 1)."""
-        return self.row_weights @ self.columns.square().T
+        parts = self.columns.split(_CACHED_ENTRIES // (len(self.targets) + 1) + 1)
+        return torch.cat([self.row_weights @ part.square().T for part in parts], dim=1)
 
     @cached_property
     def fast_column_norms(self) -> Tensor:
@@ -51,7 +54,7 @@ class Risk:
 
     @cached_property
     def _fast_features(self) -> Tensor:
-        return self.columns.T.to(torch.float32, memory_format=torch.contiguous_format)
+        return self.columns.float().T
 
     def select(self, index: Tensor) -> Tensor:
         """A copy of the columns in `index` (...), as float64 (..., m)."""
@@ -91,6 +94,10 @@ class Risk:
     def total_error(self, coefficients: Tensor) -> Tensor:
         """‖y − Φθ‖² for one dense θ (p,)."""
         return (self.targets - coefficients @ self.columns[:-1]).square().sum()
+
+    def carried(self) -> dict[str, Tensor]:
+        """The fields that a run changes, and that a checkpoint must therefore hold."""
+        return {}
 
     def without_rows(self) -> "Risk":
         """What a posterior needs of the risk when it has no spike: nothing of the data."""

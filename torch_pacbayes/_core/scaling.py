@@ -25,40 +25,54 @@ class Scaling:
         return (rows - self.center) / self.scale
 
 
+@dataclass(frozen=True)
 class ColumnSummary:
-    """The count, mean, spread and range of each column, gathered a batch of rows at a time.
+    """The mean, spread and range of each column in some rows, each as (q,).
 
     With weights w the mean is weighted, and the mean square is Σw(x − mean)²/n.
     """
 
-    def __init__(self, first_rows: Tensor) -> None:
-        coarsest = torch.finfo(torch.float32).eps
-        self._rounding = min(torch.finfo(first_rows.dtype).eps, coarsest)
-        self.count, self.weight = 0, 0.0
-        self._low = self._high = self._mean = first_rows[0].to(torch.float64, copy=True)
-        self._squares = torch.zeros_like(self._mean)
+    count: int
+    weight: float
+    mean: Tensor
+    squares: Tensor
+    low: Tensor
+    high: Tensor
+    rounding: float  # of the rows' dtype, or of float32 if that is coarser
 
-    def add(self, rows: Tensor, weights: Tensor | None = None) -> None:
-        """Merge in `rows` (m, q), in a way that does not cancel when the mean is large."""
-        rows = rows.double()
+    @classmethod
+    def of(cls, rows: Tensor, weights: Tensor | None = None) -> "ColumnSummary":
+        rounding = min(torch.finfo(rows.dtype).eps, torch.finfo(torch.float32).eps)
+        low, high, rows = rows.amin(0).double(), rows.amax(0).double(), rows.double()
         weights = rows.new_ones(len(rows)) if weights is None else weights
         weight = float(weights.sum())
-        mean, share = weights @ rows / weight, weight / (self.weight + weight)
-        gap = mean - self._mean
-        self._squares += weights @ (rows - mean).square_() + gap.square() * (self.weight * share)
-        self._mean = self._mean + gap * share
-        self._low = torch.minimum(self._low, rows.amin(0))
-        self._high = torch.maximum(self._high, rows.amax(0))
-        self.count, self.weight = self.count + len(rows), self.weight + weight
+        mean = weights @ rows / weight
+        return cls(len(rows), weight, mean, weights @ (rows - mean).square_(), low, high, rounding)
+
+    def merged(self, other: "ColumnSummary | None") -> "ColumnSummary":
+        """Of both sets of rows, in a way that does not cancel when the mean is large."""
+        if other is None:
+            return self
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        between = gap.square() * (self.weight * (other.weight / weight))
+        return ColumnSummary(
+            count=self.count + other.count,
+            weight=weight,
+            mean=self.mean + gap * (other.weight / weight),
+            squares=self.squares + other.squares + between,
+            low=self.low.minimum(other.low),
+            high=self.high.maximum(other.high),
+            rounding=max(self.rounding, other.rounding),
+        )
 
     def scaling(self, *, center: bool, standardize: bool) -> Scaling:
         """With neither option the columns stay as they are, all-zero ones included."""
-        size = torch.maximum(self._low.abs(), self._high.abs())
-        mean_square = self._squares / self.count
+        size = torch.maximum(self.low.abs(), self.high.abs())
+        mean_square = self.squares / self.count
         if center:
-            informative = self._high - self._low > _ROUNDINGS * self._rounding * size
+            informative = self.high - self.low > _ROUNDINGS * self.rounding * size
         else:
-            mean_square = mean_square + self._mean.square() * (self.weight / self.count)
+            mean_square = mean_square + self.mean.square() * (self.weight / self.count)
             informative = size > 0 if standardize else torch.ones_like(size, dtype=torch.bool)
         if not (mean_square.isfinite() & ((mean_square > 0) | ~informative | (size == 0))).all():
             raise ValueError(
@@ -67,10 +81,10 @@ class ColumnSummary:
             )
         scale = torch.where(informative & standardize, mean_square.sqrt(), 1.0)
         return Scaling(
-            center=self._mean if center else torch.zeros_like(size),
+            center=self.mean if center else torch.zeros_like(size),
             scale=scale,
             mean_square=mean_square / scale.square(),
-            low=self._low,
-            high=self._high,
+            low=self.low,
+            high=self.high,
             kept=informative.nonzero()[:, 0],
         )

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import torch
 
 from .._core.checks import check_count, check_number
+from .._core.hardware import require_memory
 from .split import Rows, Split
 
 _TEST_ROWS = 1000
@@ -31,6 +33,7 @@ def sparse_linear(
         raise ValueError(
             f"data.correlation must lie strictly between -1 and 1, but got {correlation!r}."
         )
+    _check_size(num_samples, num_features)
     generator = np.random.default_rng(seed)
     coefficients = np.zeros(num_features)
     support = generator.choice(num_features, sparsity, replace=False)
@@ -49,6 +52,7 @@ def sparse_linear(
 def friedman(num_samples: int, num_features: int, noise_std: float, seed: int) -> Split:
     """y = 10·sin(πx₀x₁) + 20(x₂ − ½)² + 10x₃ + 5x₄ + noise, with x uniform on the unit cube."""
     check_count("data.num_features", num_features, least=5)
+    _check_size(num_samples, num_features)
     generator = np.random.default_rng(seed)
 
     def truth(x: np.ndarray) -> np.ndarray:
@@ -64,6 +68,16 @@ def friedman(num_samples: int, num_features: int, noise_std: float, seed: int) -
     )
 
 
+def _check_size(num_samples: int, num_features: int) -> None:
+    check_count("data.num_samples", num_samples, least=2)
+    require_memory(
+        16 * (num_samples + _TEST_ROWS) * num_features,
+        torch.device("cpu"),
+        f"Simulating {num_samples} + {_TEST_ROWS} rows of {num_features} columns",
+        "Lower data.num_samples or data.num_features.",
+    )
+
+
 def _simulate(
     draw_inputs: Callable[[int], np.ndarray],
     truth: Callable[[np.ndarray], np.ndarray],
@@ -71,12 +85,11 @@ def _simulate(
     noise_std: float,
     generator: np.random.Generator,
 ) -> Split:
-    check_count("data.num_samples", num_samples, least=2)
     check_number("data.noise_std", noise_std, allow_zero=True)
 
     def draw(num_rows: int) -> Rows:
         x = draw_inputs(num_rows)
         y = truth(x) + noise_std * generator.standard_normal(num_rows)
-        return Rows(pd.DataFrame(x).add_prefix("x"), pd.DataFrame({"y": y}))
+        return Rows(pd.DataFrame(x, copy=False).add_prefix("x"), pd.DataFrame({"y": y}))
 
     return Split(draw(num_samples), draw(_TEST_ROWS), truth=truth)

@@ -13,8 +13,10 @@ from torch import Tensor, nn
 from .._core.calibration import calibrated
 from .._core.checks import check_count, check_flag, check_fraction, check_number
 from .._core.fit import Fit
+from .._core.hardware import require_float64
 from .._core.naming import find_features
 from .._core.posterior import Posterior
+from .._core.ranks import ALONE, Ranks
 from .._core.target import Target
 from ..dictionaries._adapting import adapted, is_learned, pending_parts
 from ..dictionaries._blocks import as_dictionary
@@ -28,7 +30,7 @@ from .readout import Readout
 from .source import BATCH_ROWS, Layout, Source, make_source
 from .stateful import RecordModule
 from .survey import Preparation
-from .tables import CompressedTable, FeatureRows, StreamedTable
+from .tables import FeatureRows, Table, make_table
 
 DictionaryLike = nn.Module | Sequence[nn.Module] | Mapping[str, nn.Module] | None
 
@@ -150,7 +152,7 @@ class Aggregator(RecordModule):
         """The estimator's own settings, checked."""
         raise NotImplementedError
 
-    def _target(self, table: CompressedTable | StreamedTable, column: int) -> Target:
+    def _target(self, table: Table, column: int) -> Target:
         """What to sample for one column of y."""
         raise NotImplementedError
 
@@ -185,23 +187,28 @@ class Aggregator(RecordModule):
         y: Data | None,
         sample_weight: Data | None = None,
         feature_names: Sequence[str] | None = None,
+        ranks: Ranks = ALONE,
     ) -> Iterator[Fitting]:
-        """Yield a fit for the caller to advance to its end, and then take its result."""
+        """Yield a fit for the caller to advance to its end, and then take its result.
+
+        Each of `ranks` is given all the rows, and compresses its share of them.
+        """
         self._check_settings()
         sampler = resolve_sampler(self.sampler)
         with evaluating(self, self._device):
             source = make_source(x, y, sample_weight, feature_names)
             self._check_rows(source.example, source.num_targets)
             device = self._device_for(source.example)
+            require_float64(device)
             with evaluating(self, device), self._adapted(source, device):
                 example, layout = source.example.to(device), source.layout
                 names = name_features(self.dictionary, example, layout.input_names)
                 forced = find_features(self.always_include, names, "always_include")
                 preparation = Preparation(bool(self.fit_intercept), bool(self.standardize), forced)
-                make_table = StreamedTable if sampler._draws_rows else CompressedTable
-                table = make_table(FeatureRows(source, self.dictionary, device), preparation)
+                rows = FeatureRows(source, self.dictionary, device, ranks)
+                table = make_table(rows, len(names), preparation, sampler)
                 fitting = Fitting(
-                    table.survey, partial(self._target, table), sampler, int(self.seed)
+                    table.survey, partial(self._target, table), sampler, int(self.seed), ranks
                 )
                 yield fitting
                 fit = fitting.result(names, layout.target_names)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import torch
 
 from .._core.checks import Auto
-from .._core.estimate import summarize
 from .._core.target import GibbsSettings, Target
 from .._core.weights import WeightsSettings
 from ..samplers import ProjectedLangevin
@@ -13,7 +12,7 @@ from ..samplers._base import Sampler
 from ..samplers._names import resolve_sampler
 from .aggregator import Aggregator, DictionaryLike
 from .fitting import Fitting
-from .tables import CompressedTable, StreamedTable
+from .tables import CompressedTable, Table
 
 
 class ExponentialWeightsAggregator(Aggregator):
@@ -68,7 +67,7 @@ class ExponentialWeightsAggregator(Aggregator):
             )
         return WeightsSettings(self.noise_variance, self.inverse_temperature, self.size_ratio)
 
-    def _target(self, table: CompressedTable | StreamedTable, column: int) -> Target:
+    def _target(self, table: Table, column: int) -> Target:
         assert isinstance(table, CompressedTable)
         if self.noise_variance == "auto":
             noise = self._estimate_noise(table, column)
@@ -88,6 +87,6 @@ class ExponentialWeightsAggregator(Aggregator):
         target = table.target(GibbsSettings("auto", "auto", 0.0, self.size_ratio), column)
         # σ² settles long before the inclusion probabilities do.
         sampler = ProjectedLangevin(num_steps=40)
-        fitting = Fitting(table.survey, lambda _: target, sampler, int(self.seed), [column])
+        fitting = Fitting(table.survey, lambda _: target, sampler, int(self.seed), columns=[column])
         fitting.complete()
-        return float(summarize(target, fitting.samples[column]).noise_variance)
+        return float(fitting.finished[0].estimate.noise_variance)

@@ -2,8 +2,10 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from tqdm.auto import tqdm
@@ -11,6 +13,8 @@ from tqdm.auto import tqdm
 from .._core.draws import ConvergenceWarning, Sample
 from .._core.estimate import Estimate, empty_estimate, summarize
 from .._core.fit import Fit
+from .._core.ranks import ALONE, Ranks
+from .._core.records import flatten, unflatten
 from .._core.target import Target
 from ..samplers._base import Sampler
 from .survey import Survey
@@ -18,7 +22,15 @@ from .survey import Survey
 _SECONDS_BEFORE_PROGRESS = 2.0
 # The noise that a constant y is given, relative to its size, so that intervals have a width.
 _CONSTANT_NOISE = 1e-6
+_RANK_STRIDE = 0x9E3779B1  # between the seeds of neighbouring ranks
 _PACKAGE = str(Path(__file__).parents[1])
+
+
+@dataclass(frozen=True)
+class Finished:
+    column: int
+    estimate: Estimate
+    warning: str | None
 
 
 class Fitting:
@@ -30,30 +42,53 @@ class Fitting:
         make_target: Callable[[int], Target],
         sampler: Sampler,
         seed: int,
+        ranks: Ranks = ALONE,
         columns: Sequence[int] | None = None,
     ) -> None:
         """`columns` are those of y to sample: by default, all that have something to explain."""
-        self._survey = survey
-        generator = torch.Generator(survey.features.center.device).manual_seed(seed)
+        self._survey, self._sampler, self._ranks = survey, sampler, ranks
+        self._device = survey.features.center.device
+        self._generator = torch.Generator(self._device)
+        self._generator.manual_seed((seed + _RANK_STRIDE * ranks.rank) % 2**63)
         if columns is None:
             columns = survey.targets.kept.tolist() if len(survey.features.kept) else []
         self.targets = {column: make_target(column) for column in columns}
-        self.samples: dict[int, Sample] = {}
-        self._runs = {c: sampler._start(target, generator) for c, target in self.targets.items()}
+        self.samples: dict[int, Sample] = {}  # what gradients need; a checkpoint lacks them
+        self.finished: tuple[Finished, ...] = ()
+        self._start_next()
 
     @property
     def done(self) -> bool:
-        return not self._runs
+        return len(self.finished) == len(self.targets)
 
     def advance(self) -> dict[str, float]:
         """One block of the first unfinished target's run. Returns its figures."""
-        column, run = next(iter(self._runs.items()))
         # A Lightning step would otherwise lend its precision to the sampler.
-        with torch.no_grad(), torch.autocast(self._survey.targets.scale.device.type, enabled=False):
-            figures = run.advance()
-            if run.done:
-                self.samples[column] = self._runs.pop(column).result()
+        with torch.no_grad(), torch.autocast(self._device.type, enabled=False):
+            figures = self._run.advance()
+            if self._run.done:
+                sample = self.samples[self._column] = self._run.result()
+                estimate = summarize(self.targets[self._column], sample)
+                self.finished += (Finished(self._column, estimate, sample.warning),)
+                self._start_next()
         return figures
+
+    def snapshot(self) -> dict[str, Any]:
+        """Tensors from which `restore` goes on, bit for bit, in a new fit of the same problem."""
+        run = {} if self.done else self._run.snapshot()
+        generator = self._generator.get_state() if run else self._generator_at_start
+        return {"finished": flatten(self.finished, "targets"), "run": run, "generator": generator}
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        finished, run = (
+            {key: values.to(self._device) for key, values in snapshot[part].items()}
+            for part in ("finished", "run")
+        )
+        self.finished = unflatten(tuple[Finished, ...], finished, "targets")
+        self._generator.set_state(snapshot["generator"])
+        self._start_next()
+        if run:
+            self._run.restore(run)
 
     def complete(self) -> None:
         """Run to the end. A long run shows its progress on a terminal."""
@@ -81,14 +116,21 @@ class Fitting:
             is_double=survey.is_double,
         )
 
+    def _start_next(self) -> None:
+        self._generator_at_start = self._generator.get_state()
+        if not self.done:
+            self._column = list(self.targets)[len(self.finished)]
+            target = self.targets[self._column]
+            self._run = self._sampler._start(target, self._generator, self._ranks)
+
     def _estimate(self, column: int) -> Estimate:
         survey, scaling = self._survey, self._survey.targets
         label = f"Target {column}: " if len(scaling.scale) > 1 else ""
-        if column in self.targets:
-            sample = self.samples[column]
-            if sample.warning:
-                warn(label + sample.warning, ConvergenceWarning)
-            return summarize(self.targets[column], sample)
+        for finished in self.finished:
+            if finished.column == column:
+                if finished.warning:
+                    warn(label + finished.warning, ConvergenceWarning)
+                return finished.estimate
         if column in scaling.kept:
             if not len(survey.forced.index):
                 warn(f"{label}Every feature is constant, so only the intercept is fitted.")

@@ -15,7 +15,7 @@ from .head import Head, HeadSettings, mean_square
 from .inputs import Data, as_weights, check_names, column_names, match_columns
 from .readout import Readout
 from .source import Batch, Layout, as_rows
-from .tables import CompressedTable, StreamedTable
+from .tables import Table
 
 # What radius="auto" is while a dictionary trains. At 2 the ball held back smooth functions.
 _TRAINING_RADIUS = 4.0
@@ -156,7 +156,7 @@ class GibbsAggregator(Aggregator):
             self.inverse_temperature, self.radius, self.spike_scale, self.size_ratio
         )
 
-    def _target(self, table: CompressedTable | StreamedTable, column: int) -> Target:
+    def _target(self, table: Table, column: int) -> Target:
         return table.target(self._settings(), column)
 
     def _new_head(self, features: Tensor, targets: Tensor, layout: Layout) -> Head:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection
 from dataclasses import asdict
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
@@ -12,11 +12,11 @@ from ..dictionaries._recipes import rebuild, recipe_of
 from ..samplers._names import SAMPLERS, resolve_sampler
 from .aggregator import Aggregator, DictionaryLike
 from .exponential_weights import ExponentialWeightsAggregator
-from .files import replacing
+from .files import read_archive, replacing, write_archive
 from .gibbs import GibbsAggregator
 from .linear import GibbsLinear
 
-_FORMAT = "torch_pacbayes"
+_FORMAT = "torch_pacbayes model"
 _VERSION = 1
 _MODELS: dict[str, Any] = {
     "gibbs": GibbsAggregator,
@@ -27,13 +27,16 @@ _MODELS: dict[str, Any] = {
 
 def save(model: Aggregator, path: str | os.PathLike[str]) -> None:
     """Write `model` to `path`: its settings, its posterior and its dictionary's weights."""
+    with replacing(path) as file:
+        write_model(model, file)
+
+
+def write_model(model: Aggregator, file: BinaryIO) -> None:
     kind, arguments = _name_of(model, _MODELS), model._arguments()
     if any(map(torch.nn.parameter.is_lazy, model.parameters())):
         raise ValueError("The dictionary has seen no data, so it has no weights to save yet.")
     sampler: Any = resolve_sampler(arguments.pop("sampler"))
     contents = {
-        "format": _FORMAT,
-        "version": _VERSION,
         "model": kind,
         "arguments": _plain(arguments),
         "sampler": _name_of(sampler, SAMPLERS),
@@ -42,8 +45,7 @@ def save(model: Aggregator, path: str | os.PathLike[str]) -> None:
         "recipe": None if model.dictionary is None else _plain(recipe_of(model.dictionary)),
         "state": dict(model.state_dict()),
     }
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        torch.save(contents, file)
+    write_archive(file, _FORMAT, _VERSION, contents)
 
 
 def load(
@@ -57,7 +59,9 @@ def load(
     Of `Frozen` and of your own modules a file holds the weights but not the code. If the
     dictionary has any, pass the same architecture as `dictionary`, and they are loaded into it.
     """
-    contents = _read(path)
+    if not os.path.isfile(path):
+        raise FileNotFoundError(f"There is no model file at {path}. Check the path.")
+    contents = read_archive(path, _FORMAT, _VERSION, "Copy it again, or save the model again.")
     dictionary = as_dictionary(dictionary)
     if dictionary is None and contents["recipe"] is not None:
         with torch.random.fork_rng(devices=[]):  # its random weights are about to be replaced
@@ -82,25 +86,6 @@ def load(
             f"({detail})"
         ) from None
     return model.to(map_location or "cpu").eval()
-
-
-def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    if not os.path.isfile(path):
-        raise FileNotFoundError(f"There is no model file at {path}. Check the path.")
-    try:
-        contents = torch.load(path, map_location="cpu", weights_only=True)
-    except PermissionError:
-        raise
-    except Exception:  # torch raises half a dozen types for a file that is not its own
-        contents = None
-    if not isinstance(contents, dict) or contents.get("format") != _FORMAT:
-        raise ValueError(f"{path} is damaged, or was not written by torch_pacbayes.save.")
-    if contents["version"] > _VERSION:
-        raise ValueError(
-            f"{path} has format {contents['version']}, and this torch_pacbayes reads up to "
-            f"{_VERSION}. Upgrade it."
-        )
-    return contents
 
 
 def _name_of(value: object, kinds: dict[str, Any]) -> str:

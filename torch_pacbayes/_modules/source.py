@@ -23,6 +23,7 @@ from .inputs import (
 )
 
 BATCH_ROWS = 4096
+_BATCH_ENTRIES, _LEAST_ROWS = 2**22, 16  # wide arrays come in shorter batches
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,11 @@ class Source(ABC):
     @abstractmethod
     def _take(self, positions: Tensor) -> Batch: ...
 
+    @property
+    def expected_rows(self) -> int:
+        """The number of rows, or a lower bound on it if that is not known without a pass."""
+        return len(self._first.x)
+
     def require_passes(self, reason: str) -> None:
         """Refuse data that can be read only once."""
         return
@@ -153,8 +159,9 @@ def make_source(
 class _Arrays(Source):
     def _batches(self) -> Iterator[Batch]:
         x, y, weights = self._first
-        for start in range(0, len(x), BATCH_ROWS):
-            part = slice(start, start + BATCH_ROWS)
+        length = min(BATCH_ROWS, max(_LEAST_ROWS, _BATCH_ENTRIES // (x[0].numel() + 1)))
+        for start in range(0, len(x), length):
+            part = slice(start, start + length)
             yield Batch(x[part], y[part], None if weights is None else weights[part])
 
     @cached_property
@@ -213,6 +220,13 @@ class _Loader(Source):
             )
         targets = targets.reshape(len(inputs), self.num_targets)
         return Batch(inputs, targets, as_weights(weights, len(inputs), first_row))
+
+    @property
+    def expected_rows(self) -> int:
+        try:
+            return max(1, len(self._loader) - 1) * len(self._first.x)  # type: ignore[arg-type]
+        except TypeError:
+            return len(self._first.x)
 
     def require_passes(self, reason: str) -> None:
         if self._is_one_pass:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from .._core.hardware import require_float64
 from .._core.records import flatten, map_tensors, unflatten
 
 
@@ -26,6 +27,8 @@ class RecordModule(nn.Module):
             setattr(self, f"_{name}", None)
 
     def _move_records(self, device: torch.device) -> None:
+        if any(getattr(self, f"_{name}") is not None for name in self._records):
+            require_float64(device)
         self._device = device
         for name in self._records:
             setattr(

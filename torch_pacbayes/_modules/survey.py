@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from .._core.forced import Forced, regress
+from .._core.ranks import ALONE, Ranks
 from .._core.scaling import ColumnSummary, Scaling
 from .._core.target import Sizes
 from .._core.weights import LEAST_PIVOT
@@ -79,16 +81,20 @@ def survey(
     batches: Iterable[Batch],
     preparation: Preparation,
     visit: Callable[[Tensor, Tensor, Tensor | None], None] | None = None,
+    ranks: Ranks = ALONE,
 ) -> Survey:
-    """One pass, which shows each batch to `visit` too. Nothing is projected out yet."""
-    summaries: list[ColumnSummary] = []
-    for batch in batches:
-        summaries = summaries or [ColumnSummary(batch.x), ColumnSummary(batch.y)]
-        summaries[0].add(batch.x, batch.weights)
-        summaries[1].add(batch.y, batch.weights)
+    """One pass over each rank's rows, which `visit` sees too. Nothing is projected out yet."""
+    of_x = of_y = None
+    for x, y, weights in batches:
+        of_x = ColumnSummary.of(x, weights).merged(of_x)
+        of_y = ColumnSummary.of(y, weights).merged(of_y)
         if visit is not None:
-            visit(*batch)
-        is_double = batch.x.dtype == torch.float64
+            visit(x, y, weights)
+    summaries = [
+        reduce(ColumnSummary.merged, filter(None, shares))
+        for shares in zip(*ranks.gather((of_x, of_y)), strict=True)
+    ]
+    is_double = summaries[0].rounding == torch.finfo(torch.float64).eps
     center, count, weight = preparation.center, summaries[0].count, summaries[0].weight
     if center and count < 2:
         raise ValueError(

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .._core.compression import RowCompressor, rotate
+from .._core.compression import RowCompressor, compression_bytes, rotate
+from .._core.hardware import require_memory
 from .._core.minibatch import MinibatchRisk
+from .._core.ranks import ALONE, Ranks
 from .._core.target import GibbsSettings, Target
+from ..samplers._base import Sampler
 from .evaluation import evaluate_rows
 from .inputs import check_finite
 from .source import Batch, Source
@@ -17,15 +20,16 @@ from .survey import Preparation, survey
 
 @dataclass(frozen=True)
 class FeatureRows:
-    """A source as seen through a dictionary, on one device."""
+    """A source as seen through a dictionary, on one device. Each rank sees its share."""
 
     source: Source
     dictionary: nn.Module | None
     device: torch.device
+    ranks: Ranks = ALONE
 
     def __iter__(self) -> Iterator[Batch]:
         start = 0
-        for batch in map(self._evaluate, self.source):
+        for batch in map(self._evaluate, self._share()):
             if self.dictionary is not None:
                 check_finite(batch.x, "The dictionary's output", first_row=start)
             yield batch
@@ -33,6 +37,14 @@ class FeatureRows:
 
     def take(self, rows: Tensor) -> Batch:
         return self._evaluate(self.source.take(rows))
+
+    def _share(self) -> Iterator[Batch]:
+        (rank, size), seen = (self.ranks.rank, self.ranks.size), 0
+        for batch in self.source:
+            rows = torch.arange(len(batch.x))[(rank - seen) % size :: size]
+            seen += len(batch.x)
+            if len(rows):
+                yield batch if size == 1 else batch.select(rows)
 
     def _evaluate(self, batch: Batch) -> Batch:
         features = evaluate_rows(self.dictionary, batch.x.to(self.device))
@@ -43,17 +55,22 @@ class FeatureRows:
 class CompressedTable:
     """The rows standardized, reduced to about min(n, p) and rotated, in one pass."""
 
-    def __init__(self, batches: Iterable[Batch], preparation: Preparation) -> None:
+    def __init__(
+        self, batches: Iterable[Batch], preparation: Preparation, ranks: Ranks = ALONE
+    ) -> None:
+        """`batches` are this rank's share of the rows. Every rank ends with the same table."""
         compressor = RowCompressor(center=preparation.center)
-        found = survey(batches, preparation, compressor.add)
-        whole = compressor.finish().div_(torch.cat([found.features.scale, found.targets.scale]))
-        found = self.survey = found.including(preparation.always_include, lambda: [whole])
-        rows, values = whole.tensor_split([len(found.features.scale)], dim=1)
+        found = survey(batches, preparation, compressor.add, ranks)
+        rows = compressor.finish(ranks)
+        rows /= torch.cat([found.features.scale, found.targets.scale])
+        found = found.including(preparation.always_include, [rows].__iter__)
+        rows, values = rows.tensor_split([len(found.features.scale)], dim=1)
         forced = rows[:, found.forced.index]
-        rows = rows[:, found.features.kept].addmm_(forced, found.forced.slopes, alpha=-1)
-        rows, values, self.spectrum = rotate(rows, values - forced @ found.forced.fits)
-        self.columns = torch.cat([rows.T, rows.new_zeros(1, len(rows))])  # as in `Risk`
-        self.targets = values.T.contiguous()  # (t, m)
+        if len(found.features.kept) < rows.shape[1]:
+            rows = rows[:, found.features.kept].addmm_(forced, found.forced.slopes, alpha=-1)
+        rotated = rotate(rows, values - forced @ found.forced.fits)
+        # As in `Risk`: (p + 1, m), (t, m) and (m,).
+        self.survey, self.columns, self.targets, self.spectrum = ranks.first((found, *rotated))
 
     def target(self, settings: GibbsSettings, column: int) -> Target:
         sizes = self.survey.sizes(column)
@@ -79,6 +96,26 @@ class StreamedTable:
         squared_norms = sizes.num_samples * features.mean_square[features.kept]
         risk = MinibatchRisk.before_first_batch(_Stream(self, column), squared_norms)
         return settings.streamed_target(risk, sizes)
+
+
+Table = CompressedTable | StreamedTable
+
+
+def make_table(
+    rows: FeatureRows, num_features: int, preparation: Preparation, sampler: Sampler
+) -> Table:
+    """The kind of table that `sampler` needs, unless that cannot be done here."""
+    sampler._check_processes(rows.ranks.size)
+    if sampler._draws_rows:
+        return StreamedTable(rows, preparation)
+    num_rows = rows.source.expected_rows
+    require_memory(
+        compression_bytes(num_rows, num_features),
+        rows.device,
+        f"Compressing {num_rows} rows of {num_features} features",
+        "Use sampler=sgld, which leaves the rows in place, or fewer features.",
+    )
+    return CompressedTable(rows, preparation, rows.ranks)
 
 
 class _Stream:

@@ -10,52 +10,62 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from .arguments import prepared
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package once installed, and beside it in a checkout.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 
+_MISTAKES = (ValueError, OSError, ModuleNotFoundError, HydraException, OmegaConfBaseException)
+
+
 def run_command(job: Callable[[DictConfig], None], config_name: str) -> None:
     """Exit with status 2 on a mistake. Set HYDRA_FULL_ERROR=1 to get its traceback instead."""
-    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises to us, rather than printing
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {_one_line(message)}\n"
-    for position, argument in enumerate(sys.argv):
-        if argument.startswith("output_dir=") and argument != "output_dir=null":
-            sys.argv.insert(position, "hydra.run.dir=.")  # leave no empty run folder behind
-            break
-    mistakes = []
+    wish = os.environ.get("HYDRA_FULL_ERROR", "0")
+    reported, has_failed = () if wish == "1" else _MISTAKES, False
+    sys.argv[1:] = prepared(sys.argv[1:])
 
-    @contextmanager
-    def reporting() -> Iterator[None]:
-        try:
-            yield
-        except (
-            ValueError,
-            OSError,
-            ModuleNotFoundError,
-            HydraException,
-            OmegaConfBaseException,
-        ) as error:
-            if wants_traceback:
-                raise
-            mistakes.append(error)
-            print(f"error: {_describe(error)}", file=sys.stderr)
-
-    # Caught inside the job too, since Hydra adds lines of its own to what leaves one.
     @functools.wraps(job)
     def guarded(config: DictConfig) -> None:
-        with reporting():
-            job(config)
+        nonlocal has_failed
+        # Set here, since a launcher may run the job in another process.
+        warnings.formatwarning = lambda message, *_, **__: f"warning: {_one_line(message)}\n"
+        try:
+            with _full_error(wish):  # for the processes that the job starts
+                job(config)
+        except reported as error:
+            label = f"job {HydraConfig.get().job.num}: " if is_sweep() else ""
+            print(f"error: {label}{describe_error(error)}", file=sys.stderr)
+            has_failed = True
+            if is_sweep():  # Hydra runs the other jobs, and then raises this from any process
+                raise _Reported from None
 
-    with reporting():
-        hydra.main(config_path=str(CONF), config_name=config_name, version_base="1.3")(guarded)()
-    if mistakes:
+    main = hydra.main(config_path=str(CONF), config_name=config_name, version_base="1.3")(guarded)
+    try:
+        with _full_error("1"):  # Hydra then raises to us, rather than printing
+            main()
+    except _Reported:
+        has_failed = True
+    except reported as error:
+        print(f"error: {describe_error(error)}", file=sys.stderr)
+        has_failed = True
+    except KeyboardInterrupt:
+        hint = " Run the same command with resume=true to go on." * (config_name == "config")
+        print(f"Interrupted.{hint}", file=sys.stderr)
+        raise SystemExit(130) from None
+    if has_failed:
         raise SystemExit(2)
+
+
+def is_sweep() -> bool:
+    return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
 def instantiate(config: DictConfig, **arguments: Any) -> Any:
@@ -69,12 +79,26 @@ def instantiate(config: DictConfig, **arguments: Any) -> Any:
         raise ValueError(f"The settings do not fit {config._target_}: {error}") from error
 
 
-def _describe(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     if isinstance(error, InstantiationException) and error.__cause__:
         error = error.__cause__
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} is required. Add {error.full_key}=... to the command."
     return _one_line(str(error).split("Config search path")[0])
+
+
+class _Reported(Exception):
+    """A job has failed, and has said why."""
+
+
+@contextmanager
+def _full_error(value: str) -> Iterator[None]:
+    earlier = os.environ.get("HYDRA_FULL_ERROR", "0")
+    os.environ["HYDRA_FULL_ERROR"] = value
+    try:
+        yield
+    finally:
+        os.environ["HYDRA_FULL_ERROR"] = earlier
 
 
 def _one_line(message: object) -> str:

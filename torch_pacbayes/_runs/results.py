@@ -1,102 +1,104 @@
 """What a run leaves behind: its metrics, its files and its printed summary."""
 
-import json
+import io
 import math
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from omegaconf import DictConfig, OmegaConf
+from torch import Tensor
 
 from .._core.naming import listed
 from .._core.selection import CredibleSet
-from .._data.split import Split
+from .._data.split import Rows, Split
+from .._data.writing import csv_bytes
 from .._modules.aggregator import Aggregator
-from .._modules.files import replacing
-from .._modules.saving import save
+from .._modules.saving import write_model
+from .folder import METRICS, json_bytes
 
-_LEVEL = 0.9
+LEVEL = 0.9
 _FEWEST_SHOWN, _MOST_SHOWN = 5, 20
 
 
 @torch.no_grad()
-def held_out_metrics(model: Aggregator, split: Split) -> dict[str, Any]:
-    """The squared error and the coverage of 90% intervals on the test rows, if there are any."""
-    if not len(split.test):
-        return {"test_mse": None, "coverage": None}
-    x, y = split.test.x, split.test.y.to_numpy(dtype=float)
-    prediction = model.eval()(x).numpy(force=True)
-    weights = split.test.weights
-    lower, upper = (bound.numpy(force=True) for bound in model.predict_interval(x, _LEVEL, weights))
-    metrics = {
-        "test_mse": float(np.average(np.mean((prediction - y) ** 2, 1), weights=weights)),
-        "coverage": float(np.mean((lower <= y) & (y <= upper))),
-    }
-    if split.truth is not None:
-        metrics["excess_risk"] = float(np.mean((prediction[:, 0] - split.truth(x.to_numpy())) ** 2))
-    return metrics
+def held_out_predictions(model: Aggregator, rows: Rows) -> Tensor:
+    """The prediction and the bounds of its 90% interval, as (3, n, t) on the CPU."""
+    if not len(rows):
+        return torch.empty(3, *rows.y.shape)
+    bounds = model.eval().predict_interval(rows.x, LEVEL, rows.weights)
+    return torch.stack([model(rows.x), *bounds]).cpu()
 
 
-def coefficient_table(model: Aggregator) -> pd.DataFrame:
-    return pd.DataFrame(model.posterior.summary(_LEVEL))
+class Results:
+    def __init__(
+        self, model: Aggregator, split: Split, predictions: Tensor, seconds: float
+    ) -> None:
+        self.model, self.split, self.predictions = model, split, predictions.numpy()
+        self.coefficients = pd.DataFrame(model.posterior.summary(LEVEL))
+        self.sets, self.diagnostics = model.posterior.credible_sets(), model.posterior.diagnostics
+        self.metrics = self._held_out_metrics() | {"seconds": seconds}
 
+    def files(self, config: DictConfig) -> dict[str, bytes]:
+        # JSON has no infinity, which is the R-hat of frozen chains.
+        figures = self.metrics | asdict(self.diagnostics)
+        figures = {k: v if v is None or math.isfinite(v) else None for k, v in figures.items()}
+        write_model(self.model, model := io.BytesIO())
+        return {
+            METRICS: json_bytes(figures),
+            "model.pt": model.getvalue(),
+            "coefficients.csv": csv_bytes(self.coefficients),
+            "config.yaml": OmegaConf.to_yaml(config).encode(),
+        }
 
-def write_results(
-    folder: Path,
-    config: DictConfig,
-    model: Aggregator,
-    coefficients: pd.DataFrame,
-    metrics: dict[str, Any],
-) -> None:
-    # JSON has no infinity, which is the R-hat of frozen chains.
-    figures = metrics | asdict(model.posterior.diagnostics)
-    figures = {k: v if v is None or math.isfinite(v) else None for k, v in figures.items()}
-    save(model, folder / "model.pt")
-    with replacing(folder / "coefficients.csv") as path:
-        coefficients.to_csv(path, index=False)
-    with replacing(folder / "config.yaml") as path:
-        OmegaConf.save(config, path)
-    with replacing(folder / "metrics.json") as path:
-        path.write_text(json.dumps(figures, indent=2) + "\n")
+    def chosen(self) -> pd.DataFrame:
+        """The features with inclusion over ½, the likeliest few, and the true ones if known."""
+        table, truth = self.coefficients, self.split.true_coefficients
+        ranks = table["inclusion"].rank(ascending=False, method="first")
+        shown = (table["inclusion"] >= 0.5) | (ranks <= _FEWEST_SHOWN)
+        if truth is not None and self.model.dictionary is None:
+            table, shown = table.assign(truth=truth), shown | (truth != 0)
+        return table[shown].sort_values("inclusion", ascending=False, kind="stable")
 
-
-def summary(
-    model: Aggregator, split: Split, coefficients: pd.DataFrame, metrics: dict[str, Any]
-) -> str:
-    """The chosen features, the test error and the verdict on convergence."""
-    chosen = coefficients["inclusion"] >= 0.5
-    lines = [f"{chosen.sum()} of {len(chosen)} features have an inclusion of 0.5 or more."]
-    shown = chosen | (
-        coefficients["inclusion"].rank(ascending=False, method="first") <= _FEWEST_SHOWN
-    )
-    if split.true_coefficients is not None and model.dictionary is None:
-        coefficients = coefficients.assign(truth=split.true_coefficients)
-        shown |= coefficients["truth"] != 0
-    table = coefficients[shown].sort_values("inclusion", ascending=False, kind="stable")
-    lines.append(table.head(_MOST_SHOWN).to_string(index=False, float_format="{:.3g}".format))
-    if len(table) > _MOST_SHOWN:
-        lines.append(f"... and {len(table) - _MOST_SHOWN} more, in coefficients.csv")
-    lines += _credible_sets(model.posterior.credible_sets(), "target" in coefficients)
-
-    if metrics["test_mse"] is None:
-        lines.append("No rows were held out, so there is no test error.")
-    else:
+    def summary(self) -> str:
+        """The chosen features, the test error and the verdict on convergence."""
+        table, likely, metrics = self.chosen(), self.coefficients["inclusion"] >= 0.5, self.metrics
+        lines = [f"{likely.sum()} of {len(likely)} features have an inclusion of 0.5 or more."]
+        lines.append(table.head(_MOST_SHOWN).to_string(index=False, float_format="{:.3g}".format))
+        if len(table) > _MOST_SHOWN:
+            lines.append(f"... and {len(table) - _MOST_SHOWN} more, in coefficients.csv")
+        lines += _credible_sets(self.sets, "target" in table)
+        if metrics["test_mse"] is None:
+            lines.append("No rows were held out, so there is no test error.")
+        else:
+            lines.append(
+                f"Test error (MSE) on {len(self.split.test)} held-out rows: "
+                f"{metrics['test_mse']:.4g}. {LEVEL:.0%} intervals cover "
+                f"{metrics['coverage']:.0%} of them."
+            )
+        if "excess_risk" in metrics:
+            lines.append(f"Excess risk over the truth: {metrics['excess_risk']:.3g}.")
         lines.append(
-            f"Test error (MSE) on {len(split.test)} held-out rows: {metrics['test_mse']:.4g}. "
-            f"{_LEVEL:.0%} intervals cover {metrics['coverage']:.0%} of them."
+            f"The chains {'converged' if self.diagnostics.converged else 'have NOT converged'} "
+            f"(fit error {self.diagnostics.fit_error:.2g}, "
+            f"inclusion error {self.diagnostics.inclusion_error:.2g})."
         )
-    if "excess_risk" in metrics:
-        lines.append(f"Excess risk over the truth: {metrics['excess_risk']:.3g}.")
-    diagnostics = model.posterior.diagnostics
-    lines.append(
-        f"The chains {'converged' if diagnostics.converged else 'have NOT converged'} "
-        f"(fit error {diagnostics.fit_error:.2g}, "
-        f"inclusion error {diagnostics.inclusion_error:.2g})."
-    )
-    return "\n".join(lines)
+        return "\n".join(lines)
+
+    def _held_out_metrics(self) -> dict[str, Any]:
+        rows, truth = self.split.test, self.split.truth
+        if not len(rows):
+            return {"test_mse": None, "coverage": None}
+        (prediction, lower, upper), y = self.predictions, rows.y.to_numpy(dtype=float)
+        metrics = {
+            "test_mse": np.average(np.mean((prediction - y) ** 2, 1), weights=rows.weights),
+            "coverage": np.mean((lower <= y) & (y <= upper)),
+        }
+        if truth is not None:
+            metrics["excess_risk"] = np.mean((prediction[:, 0] - truth(rows.x.to_numpy())) ** 2)
+        return {name: float(value) for name, value in metrics.items()}
 
 
 def _credible_sets(sets: list[CredibleSet], has_targets: bool) -> list[str]:

@@ -67,9 +67,8 @@ class Observer:
     def add(self, inputs: Tensor) -> None:
         rows = inputs.detach().flatten(0, -2)
         if self._summary is None:
-            self._summary = ColumnSummary(rows)
             self._landmarks, self._keys = rows[:0].double(), torch.empty(0, dtype=torch.float64)
-        self._summary.add(rows)
+        self._summary = ColumnSummary.of(rows).merged(self._summary)
         # The rows with the smallest random keys are a uniform sample of all that were seen.
         keys = torch.rand(len(rows), generator=self._generator, dtype=torch.float64)
         keys = torch.cat([self._keys, keys])

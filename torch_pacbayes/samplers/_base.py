@@ -1,24 +1,34 @@
 """What the layers above know of a sampler."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Protocol
+from collections.abc import Mapping
+from typing import ClassVar
 
-from torch import Generator
+from torch import Generator, Tensor
 
 from .._core.draws import Sample
+from .._core.ranks import ALONE, Ranks
 from .._core.target import Target
 
 
-class Run(Protocol):
+class Run(ABC):
     """A computation in progress, which its owner advances one block of work at a time."""
 
-    @property
-    def done(self) -> bool: ...
+    done: bool = False
 
+    @abstractmethod
     def advance(self) -> dict[str, float]:
         """Do one block, and return figures worth logging."""
 
+    @abstractmethod
     def result(self) -> Sample: ...
+
+    def snapshot(self) -> dict[str, Tensor]:
+        """What `restore` needs to go on from here. A short run gives nothing, and starts again."""
+        return {}
+
+    def restore(self, snapshot: Mapping[str, Tensor]) -> None:
+        return
 
 
 class Sampler(ABC):
@@ -30,6 +40,16 @@ class Sampler(ABC):
     _serves_weights: ClassVar[bool] = False
     """Whether it takes exponential weights, as well as the Gibbs posterior."""
 
+    _serves_ranks: ClassVar[bool] = False
+    """Whether several processes can share a run."""
+
+    def _check_processes(self, count: int) -> None:
+        if count > 1 and not self._serves_ranks:
+            raise ValueError(
+                f"{type(self).__name__} cannot be shared between processes. Use one device, or "
+                "the langevin or subsets sampler."
+            )
+
     @abstractmethod
-    def _start(self, target: Target, generator: Generator) -> Run:
+    def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:
         """Refuse a target that this sampler cannot serve, or else start on it."""

@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 from .._core.draws import Diagnostics, Draws, Sample, chunks
 from .._core.selection import Selection
 from .._core.weights import LEAST_PIVOT, WeightsTarget, least_squares, with_sampling_noise
+from ._base import Run
 from ._integration import KEPT_DRAWS, resample
 
 _BRANCH_DEPTH = 16  # the levels taken at once, whose temporaries stay in the cache
@@ -25,7 +26,7 @@ _MINIMUM_NORM_RIDGE = 3e-9
 _MOST_CONDITION = 1e5
 
 
-class WeightsEnumeration:
+class WeightsEnumeration(Run):
     """A run of two passes: the weights, and then the mean."""
 
     def __init__(self, target: WeightsTarget, generator: Generator) -> None:
@@ -37,10 +38,6 @@ class WeightsEnumeration:
         self._weights: Tensor | None = None  # (top nodes, leaves under each)
         self._mean: Tensor | None = None
 
-    @property
-    def done(self) -> bool:
-        return self._mean is not None
-
     def advance(self) -> dict[str, float]:
         if self._weights is None:
             self._weights, self._dependent = self._weigh()
@@ -50,6 +47,7 @@ class WeightsEnumeration:
             # A skipped pivot gives some solution, but not the one of minimum norm.
             ridge = torch.diag(torch.nn.functional.pad(self._null_space_ridge(), (0, 1)))
             self._mean += self._average(self._gram + ridge, 0 * self._least_pivots, self._dependent)
+        self.done = True
         return {"steps": 2}
 
     def result(self) -> Sample:

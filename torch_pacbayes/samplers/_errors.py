@@ -48,7 +48,7 @@ def squared_island_error(means: Tensor, island: Tensor) -> Tensor:
     Chains on one island can share a mistake. With so few islands the estimate is rough, so it
     counts for half, and decides only when it is well above that from the chains.
     """
-    groups = means.split(island[: len(means)].bincount().tolist())
+    groups = means.split(island.bincount().tolist())
     if len(groups) == 1:
         return torch.zeros_like(means[0])
     return torch.stack([group.mean(0) for group in groups]).var(0) / (2 * len(groups))

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from .._core.draws import Diagnostics, Draws, Sample
+from .._core.ranks import ALONE, Ranks
 from .._core.selection import Selection
 from .._core.target import Target
 from .._core.weights import WeightsTarget
@@ -36,7 +37,7 @@ class Exact(Sampler):
 
     _serves_weights: ClassVar[bool] = True
 
-    def _start(self, target: Target, generator: Generator) -> Run:
+    def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:
         if isinstance(target, WeightsTarget):
             if target.risk.num_features > _MOST_FEATURES_FOR_WEIGHTS:
                 raise ValueError(
@@ -54,7 +55,7 @@ class Exact(Sampler):
         return _Enumeration(target, generator)
 
 
-class _Enumeration:
+class _Enumeration(Run):
     """Two passes: a pilot finds the cells that matter, and they get most of the points."""
 
     def __init__(self, target: Target, generator: Generator) -> None:
@@ -67,10 +68,6 @@ class _Enumeration:
         self._num_passes = 0
         self._points: Points | None = None
 
-    @property
-    def done(self) -> bool:
-        return self._num_passes == 2
-
     def advance(self) -> dict[str, float]:
         points = self._points = integrate(self._target, self._cells, self._counts, self._generator)
         shares = torch.zeros_like(self._counts, dtype=points.slab.dtype)
@@ -78,6 +75,7 @@ class _Enumeration:
         # The root guards against a cell that the pilot underrated.
         self._counts = _power_of_two(_POINTS * shares.sqrt() / shares.sqrt().sum())
         self._num_passes += 1
+        self.done = self._num_passes == 2
         return {"steps": self._num_passes}
 
     def result(self) -> Sample:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._core.target import Target
 
 _LONGEST_PATH = 512
+_POOL, _PICKS = 512, 8
 _LEAST_PIVOT = 1e-10  # the share of a column's squared norm that must be new
 
 
@@ -32,25 +33,46 @@ def likeliest_start(target: Target) -> tuple[Tensor, Tensor]:
 
 
 def _forward_selection(target: Target) -> Tensor:
-    """Features in the order in which each lowers the squared error most."""
+    """Features in the order in which each lowers the squared error most.
+
+    A few at a time are picked from a pool of the most promising, so that they share one product
+    with all the columns.
+    """
     risk, num_rows = target.risk, target.num_rows
     # Near n features any choice fits exactly, so a wide path stops well short of that.
     length = risk.num_features if risk.num_features < num_rows else 2 * num_rows // 3
     basis = risk.targets.new_zeros(min(length, _LONGEST_PATH), len(risk.targets))
     correlations, pivots = risk.columns @ risk.targets, risk.curvatures[0].clone()
-    least, order = _LEAST_PIVOT * pivots, []
-    for count in range(len(basis)):
-        gain, best = (correlations.square() / pivots).masked_fill_(pivots <= least, 0).max(0)
-        if gain <= target.error_floor:
+    least = _LEAST_PIVOT * pivots
+    order: list[int] = []
+    while (start := len(order)) < len(basis):
+        pool = _gains(correlations, pivots, least).topk(min(_POOL, len(pivots))).indices
+        columns, nearby = risk.columns[pool], (correlations[pool], pivots[pool], least[pool])
+        for count in range(start, min(start + _PICKS, len(basis))):
+            gain, best = _gains(*nearby).max(0)
+            if gain <= target.error_floor:
+                break
+            column = columns[best] - (basis[:count] @ columns[best]) @ basis[:count]
+            basis[count] = column / column.norm()
+            _project_out(basis[count : count + 1], columns, risk.targets, *nearby[:2])
+            order.append(int(pool[best]))
+        if len(order) == start:
             break
-        column = risk.columns[best]
-        column = column - (basis[:count] @ column) @ basis[:count]
-        direction = basis[count] = column / column.norm()
-        overlaps = risk.columns @ direction
-        correlations -= overlaps * (direction @ risk.targets)
-        pivots -= overlaps.square_()
-        order.append(int(best))
+        _project_out(basis[start : len(order)], risk.columns, risk.targets, correlations, pivots)
     return torch.tensor(order, dtype=torch.long, device=basis.device)
+
+
+def _gains(correlations: Tensor, pivots: Tensor, least_pivots: Tensor) -> Tensor:
+    return (correlations.square() / pivots).masked_fill_(pivots <= least_pivots, 0)
+
+
+def _project_out(
+    directions: Tensor, columns: Tensor, targets: Tensor, correlations: Tensor, pivots: Tensor
+) -> None:
+    """Take orthonormal `directions` out of the columns' correlations and pivots, in place."""
+    overlaps = directions @ columns.T
+    correlations -= (directions @ targets) @ overlaps
+    pivots -= overlaps.square_().sum(0)
 
 
 def _nested_fits(target: Target, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:

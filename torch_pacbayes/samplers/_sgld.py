@@ -38,6 +38,7 @@ class SGLD(ChainSampler):
     batch_size: int = 1024
 
     _draws_rows: ClassVar[bool] = True
+    _serves_ranks: ClassVar[bool] = False
     _auto_length: ClassVar[int] = 160
 
     def __init__(
@@ -52,9 +53,12 @@ class SGLD(ChainSampler):
         object.__setattr__(self, "batch_size", batch_size)
         super().__init__(num_chains, num_steps, num_warmup, tolerance)
 
-    def _init(self, target: Target) -> State:
+    def _auto_chains(self, target: Target) -> int:
+        return _NUM_CHAINS
+
+    def _init(self, target: Target, num_chains: int) -> State:
         # With many rows a greedy start would only let in features that have to die again.
-        state = empty_state(target, _NUM_CHAINS if self.num_chains == "auto" else self.num_chains)
+        state = empty_state(target, num_chains)
         return state if self._is_released(state) else widen_ball(target, state)
 
     def _refresh(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:

@@ -1,7 +1,7 @@
 """What is recorded of the chains, a block of steps at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from .._core.draws import Draws
 from .._core.records import map_tensors
 from .._core.target import Target
 from ._errors import Errors, relative_error, squared_island_error, squared_standard_error
-from ._state import State, islands, num_pinned
+from ._state import State, num_pinned
 
 _INCLUSION_PERIOD = 4
 
@@ -21,7 +21,8 @@ class Block:
     """Consecutive steps of all C chains. Means are over the steps."""
 
     draws: Draws  # (C, length)
-    inclusion: Tensor  # (chains at τ = 0, p)
+    inclusion: Tensor  # (chains at τ = 0, p); these chains come first
+    island: Tensor  # (chains at τ = 0,)
     misfit: Tensor  # (C, m) the mean of y − E[Φθ | s]
     misfit_square: Tensor  # (C,) the mean of E[‖y − Φθ‖² | s]
     acceptance: Tensor  # (C, 2)
@@ -37,7 +38,7 @@ def record_block(
     state: State,
     length: int,
     step: Callable[[Target, State], tuple[Target, State]],
-    estimate_inclusion: Callable[[Target, State], Tensor],
+    estimate_inclusion: Callable[[Target, State], Tensor] | None,
 ) -> tuple[Target, State, Block]:
     """Take `length` steps. A step returns the target too, since it may draw a new batch."""
     at_zero = slice(num_pinned(target, len(state.level)) or None)
@@ -45,7 +46,7 @@ def record_block(
     for count in range(length):
         target, state = step(target, state)
         states.append(state)
-        if count % _INCLUSION_PERIOD == 0 or state.is_sweeping:
+        if estimate_inclusion and (count % _INCLUSION_PERIOD == 0 or state.is_sweeping):
             pinned = map_tensors(lambda values: values[at_zero], state)
             inclusions.append(estimate_inclusion(target, pinned))
 
@@ -61,7 +62,8 @@ def record_block(
         state,
         Block(
             draws=draws,
-            inclusion=torch.stack(inclusions).mean(0),
+            inclusion=torch.stack(inclusions).mean(0) if inclusions else misfit.new_empty(0),
+            island=state.tuning.island[at_zero],
             misfit=misfit.mean(1),
             misfit_square=(misfit.square().sum(2) + target.hidden_spread(draws)).mean(1),
             acceptance=stacked("accepted").mean(1),
@@ -70,21 +72,43 @@ def record_block(
     )
 
 
+def pooled(target: Target, blocks: list[Block]) -> Block:
+    """The blocks of several groups of chains as one. No two groups share an island."""
+    if len(blocks) == 1:
+        return blocks[0]
+    island = blocks[0].island
+    chains = [torch.arange(len(block.misfit), device=island.device) for block in blocks]
+    is_free = torch.cat([c >= len(block.island) for c, block in zip(chains, blocks, strict=True)])
+    order = is_free.byte().argsort(stable=True)
+    for block in blocks[1:]:
+        island = torch.cat([island, block.island + island[-1] + 1])
+
+    def joined(name: str) -> Tensor:
+        return torch.cat([getattr(block, name) for block in blocks])
+
+    return Block(
+        draws=_joined(target, [block.draws for block in blocks], dim=0)[order],
+        inclusion=joined("inclusion"),
+        island=island,
+        misfit=joined("misfit")[order],
+        misfit_square=joined("misfit_square")[order],
+        acceptance=joined("acceptance")[order],
+        ran_out_of_slots=any(block.ran_out_of_slots for block in blocks),
+    )
+
+
 class Trace:
     """The blocks that count. The pinned chains give inclusion, and the free ones all else."""
 
     def __init__(self, target: Target) -> None:
         self._target = target
-        self._blocks: list[Block] = []
-
-    def append(self, block: Block) -> None:
-        self._blocks.append(block)
+        self.blocks: list[Block] = []
 
     def keep_last(self, num_steps: int) -> None:
         """Drop the oldest blocks that are not needed to cover `num_steps`."""
-        surplus = sum(block.length for block in self._blocks) - num_steps
-        while surplus >= self._blocks[0].length:
-            surplus -= self._blocks.pop(0).length
+        surplus = sum(block.length for block in self.blocks) - num_steps
+        while surplus >= self.blocks[0].length:
+            surplus -= self.blocks.pop(0).length
 
     def free_draws(self) -> Draws:
         return self._draws(self._free)
@@ -94,36 +118,26 @@ class Trace:
 
     def _draws(self, chains: slice) -> Draws:
         """As (chain, draw), in as few slots as hold them."""
-        nothing = self._target.risk.num_features
-        parts = [block.draws[chains] for block in self._blocks]
-        slots = max(part.index.shape[2] for part in parts)
-
-        def joined(tensors: list[Tensor], filler: int) -> Tensor:
-            return torch.cat([pad(t, (0, slots - t.shape[2]), value=filler) for t in tensors], 1)
-
-        index, order = joined([part.index for part in parts], nothing).sort(2)
-        slab = joined([part.slab for part in parts], 0).gather(2, order)
-        used = max(1, int((index != nothing).sum(2).max()))
-        return Draws(
-            index[:, :, :used],
-            slab[:, :, :used],
-            torch.cat([part.precision for part in parts], 1),
-            torch.cat([part.level for part in parts], 1),
+        draws = _joined(self._target, [block.draws[chains] for block in self.blocks], dim=1)
+        index, order = draws.index.sort(2)
+        used = max(1, int((index != self._target.risk.num_features).sum(2).max()))
+        return replace(
+            draws, index=index[:, :, :used], slab=draws.slab.gather(2, order[:, :, :used])
         )
 
     def inclusion(self) -> Tensor:
-        return _mean(self._blocks, "inclusion").mean(0).clamp(0, 1)
+        return _mean(self.blocks, "inclusion").mean(0).clamp(0, 1)
 
     def errors(self) -> Errors:
-        middle = len(self._blocks) // 2
-        halves = self._blocks[:middle], self._blocks[middle:]
+        middle = len(self.blocks) // 2
+        halves = self.blocks[:middle], self.blocks[middle:]
         inclusion, misfit, square = (
             torch.stack([_mean(half, name) for half in halves])
             for name in ("inclusion", "misfit", "misfit_square")
         )
         misfit, square = misfit[:, self._free], square[:, self._free]
         variance = square.mean() - misfit.mean((0, 1)).square().sum()
-        island = islands(self._target, len(self._blocks[0].misfit), inclusion.device)
+        island = self.blocks[0].island
         squared_error = squared_standard_error(inclusion[..., None])
         squared_error = squared_error.maximum(squared_island_error(inclusion.mean(0), island))
         return Errors(
@@ -133,7 +147,22 @@ class Trace:
 
     @property
     def _free(self) -> slice:
-        return slice(num_pinned(self._target, len(self._blocks[0].misfit)), None)
+        return slice(len(self.blocks[0].island) * self._target.has_spike, None)
+
+
+def _joined(target: Target, parts: list[Draws], dim: int) -> Draws:
+    """Draws (chain, draw) side by side, padded to the same number of slots."""
+    slots = max(part.index.shape[2] for part in parts)
+
+    def padded(values: Tensor, filler: int) -> Tensor:
+        return pad(values, (0, slots - values.shape[2]), value=filler)
+
+    return Draws(
+        torch.cat([padded(part.index, target.risk.num_features) for part in parts], dim),
+        torch.cat([padded(part.slab, 0) for part in parts], dim),
+        torch.cat([part.precision for part in parts], dim),
+        torch.cat([part.level for part in parts], dim),
+    )
 
 
 def _mean(blocks: list[Block], name: str) -> Tensor:

@@ -1,0 +1,120 @@
+"""Two CPU processes on loopback, against one."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, GibbsLinear, load
+from torch_pacbayes._core.ranks import Ranks
+from torch_pacbayes.dictionaries import MLP
+from torch_pacbayes.lightning import AggregatorModule
+from torch_pacbayes.samplers import ProjectedLangevin, Subsets
+
+from .problems import linear_data
+from .test_commands import TABLE
+
+LOOPBACK = {
+    "MASTER_ADDR": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    "OMP_NUM_THREADS": "1",
+}
+DDP = ("trainer=ddp", "trainer.accelerator=cpu")
+# An odd count of rows, sorted, and far from the origin.
+X, Y = linear_data(41, [1.0, 0.0, -0.6, 0.3, 0.0], correlation=0.5)
+X, Y, WEIGHTS = X[Y.argsort()] + 100, Y.sort().values, torch.linspace(0.5, 2, 41)
+MODELS = {
+    "gibbs": lambda: GibbsAggregator(
+        sampler=ProjectedLangevin(63, tolerance=0.03), always_include=[4]
+    ),
+    "weights": lambda: ExponentialWeightsAggregator(sampler=Subsets(tolerance=0.03)),
+}
+
+
+def shared_fit(model, ranks, snapshot=None):
+    snapshots = []
+    with model._fitting(X, Y, WEIGHTS, ranks=ranks) as fitting:
+        if snapshot:
+            fitting.restore(snapshot)
+        while not fitting.done:
+            fitting.advance()
+            snapshots.append(fitting.snapshot())
+    return snapshots
+
+
+def on_rank(rank, folder):
+    os.environ.update(LOOPBACK, LOCAL_RANK=str(rank), WORLD_SIZE="2")
+    torch.set_num_threads(1)
+    torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    results, ranks = {name: make() for name, make in MODELS.items()}, Ranks(rank, 2)
+    snapshots = {name: shared_fit(model, ranks) for name, model in results.items()}
+    shared_fit(results.setdefault("resumed", MODELS["gibbs"]()), ranks, snapshots["gibbs"][-3])
+
+    head = results["head"] = GibbsLinear(5)
+    for _ in range(20):
+        head.loss(X[1:][rank::2], Y[1:][rank::2], num_data=4000)
+
+    torch.manual_seed(rank)
+    model = results["trained"] = GibbsAggregator(
+        MLP(5, [3]), sampler=ProjectedLangevin(tolerance=1)
+    )
+    loader = DataLoader(TensorDataset(X, Y), batch_size=8, shuffle=True)
+    trainer = pl.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=3, barebones=True)
+    trainer.fit(AggregatorModule(model), loader, loader)
+    torch.save({name: each.state_dict() for name, each in results.items()}, f"{folder}/{rank}.pt")
+    torch.distributed.destroy_process_group()
+
+
+def test_two_ranks_agree_with_one(tmp_path):
+    torch.multiprocessing.spawn(on_rank, (tmp_path,), nprocs=2)
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    for name, make in MODELS.items():
+        shared, alone = make(), make()
+        shared.load_state_dict(first[name])
+        alone.sampler = "exact"
+        ours, exact = shared.posterior, alone.fit(X, Y, WEIGHTS).posterior
+        # Four times the errors that the tolerance allows.
+        assert (ours.inclusion - exact.inclusion).abs().max() < 0.06
+        assert ((ours.mean - exact.mean).abs() < 0.12 * exact.std).all()
+        assert float(ours.noise_variance / exact.noise_variance) == pytest.approx(1, abs=0.02)
+        for key in ("fitted.fit.features.center", "fitted.fit.features.scale"):
+            torch.testing.assert_close(first[name][key], alone.state_dict()[key])
+    chains = first["gibbs"]["fitted.fit.estimates.0.draws.precision"]
+    assert len(chains.unique(dim=0)) == 32  # the free half of 32 and of 31
+    torch.testing.assert_close(first["resumed"], first["gibbs"], atol=0, rtol=0)
+
+    for name in ("head", "trained"):
+        torch.testing.assert_close(first[name], second[name], atol=0, rtol=0)
+    # No row that pads a rank's share is counted.
+    torch.testing.assert_close(first["trained"]["fitted.fit.targets.center"], Y.mean()[None])
+    head, shared = GibbsLinear(5), GibbsLinear(5)
+    for _ in range(20):
+        head.loss(X[1:], Y[1:], num_data=4000)
+    shared.load_state_dict(first["head"])
+    torch.testing.assert_close(shared.weight, head.weight, atol=0.03, rtol=0)
+
+
+def test_the_command_trains_and_samples_on_two_processes(table):
+    learned = ("dictionary=mlp", "dictionary.hidden_features=[8]", "trainer.max_epochs=40")
+    settings = (*TABLE, *DDP, *learned, "optimizer.lr=0.03", "checkpoint_seconds=0.2")
+    done = subprocess.run(
+        [sys.executable, "-m", "torch_pacbayes.train", *settings, "sampler.tolerance=1"],
+        env=os.environ | LOOPBACK,
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.count("The results are in") == 1
+    assert not list(Path("out").glob("*.ckpt"))
+    errors = load("out/model.pt")(table)[:, 0] - torch.tensor(table["y"])
+    assert errors.square().mean() < 0.1 * table["y"].var()
+
+
+@pytest.mark.parametrize("sampler", ["exact", "sgld"])
+def test_a_sampler_that_cannot_be_shared_is_refused(refusal, sampler):
+    assert "cannot be shared" in refusal("train", *TABLE, *DDP, f"sampler={sampler}")

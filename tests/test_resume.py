@@ -1,0 +1,141 @@
+"""A run that is cut off and resumed gives the uninterrupted result, and nothing is overwritten."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+from torch_pacbayes import load
+from torch_pacbayes._runs.checkpoint import Checkpoint
+
+from .test_commands import TABLE, read_metrics
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+SHORT = ("sampler.num_steps=12", "sampler.num_warmup=10", "sampler.num_chains=8")
+
+
+def assert_same_result(first, second):
+    states = [load(f"{folder}/model.pt").state_dict() for folder in (first, second)]
+    torch.testing.assert_close(*states, atol=0, rtol=0)
+    metrics = [read_metrics(folder) | {"seconds": 0} for folder in (first, second)]
+    assert metrics[0] == metrics[1]
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def checkpoints(run, monkeypatch):
+    """Runs a job to its end in out/, and returns folders that each hold one of its checkpoints."""
+
+    def checkpoints(*overrides):
+        folders, write = [], Checkpoint.write
+
+        def write_and_copy(self, current):
+            write(self, current)
+            folders.append(f"cut{len(folders)}")
+            os.mkdir(folders[-1])
+            shutil.copy(self.path, folders[-1])
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Checkpoint, "write", write_and_copy)
+            run("train", *TABLE, *overrides, "checkpoint_seconds=0")
+        return folders
+
+    return checkpoints
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["sampler.num_warmup=10", "sampler.num_chains=8", "sampler.tolerance=0.3"],
+        [*SHORT, "data.target=[y,b]", "dictionary=spline"],
+        [*SHORT, "sampler=sgld", "sampler.batch_size=32"],
+        [*SHORT, "model=exponential_weights"],
+        ["sampler=exact"],
+        [
+            *SHORT,
+            "dictionary=mlp",
+            "dictionary.hidden_features=[4]",
+            "trainer.max_epochs=9",
+            "batch_size=16",
+        ],
+    ],
+    ids=lambda overrides: overrides[-1],
+)
+def test_resuming_from_any_stage_gives_the_same_bits(run, checkpoints, overrides):
+    folders = checkpoints(*overrides)
+    assert not os.path.exists("out/last.ckpt")
+    for folder in {folders[len(folders) * fifth // 5] for fifth in (1, 2, 4)}:
+        run("train", *TABLE, *overrides, f"output_dir={folder}", "resume=true")
+        assert_same_result("out", folder)
+
+
+def test_a_resumed_run_does_not_start_again(run, checkpoints):
+    last = checkpoints(*SHORT)[-2]
+    run("train", *TABLE, *SHORT, f"output_dir={last}", "resume=true")
+    (log,) = Path(last).rglob("metrics.csv")
+    assert len(log.read_text().splitlines()) == 2  # a header and one block
+
+
+@pytest.mark.parametrize("cause", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_process_is_resumed(run, cause):
+    overrides = (*TABLE, "sampler.num_steps=100", "sampler.num_chains=8")
+    command = [sys.executable, "-m", "torch_pacbayes.train", *overrides, "checkpoint_seconds=0"]
+    with subprocess.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"OMP_NUM_THREADS": "1"},
+        # A shell starts its background jobs with Ctrl-C ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while process.poll() is None and not os.path.exists("out/last.ckpt"):
+            time.sleep(0.005)
+        process.send_signal(cause)
+        said = process.stderr.read()
+    assert not os.path.exists("out/model.pt")
+    if cause == signal.SIGINT:
+        assert (process.returncode, "resume=true" in said) == (130, True)
+    run("train", *overrides, "resume=true")
+    run("train", *overrides, "output_dir=whole")
+    assert_same_result("out", "whole")
+
+
+def test_a_checkpoint_is_neither_misused_nor_lost(refusal, checkpoints, table):
+    folder = checkpoints(*SHORT)[3]
+    command, before = ("train", *TABLE, *SHORT, f"output_dir={folder}"), contents(folder)
+    assert "unfinished run. Add resume=true" in refusal(*command)
+    assert "other settings of 'model.radius'" in refusal(*command, "resume=true", "model.radius=2")
+    table.assign(y=-table["y"]).to_csv("other.csv", index=False)
+    assert "other data" in refusal(*command, "resume=true", "data.path=other.csv")
+    assert "1 process(es), not 2" in refusal(
+        *command, "resume=true", "trainer=ddp", "trainer.accelerator=cpu"
+    )
+    assert contents(folder) == before
+
+    ((path, whole),) = before.items()
+    middle = whole.index(torch.load(path)["current"][0]["generator"].numpy().tobytes()) + 100
+    for damaged in (whole[:1000], whole[:middle] + b"oops" + whole[middle + 4 :]):
+        path.write_bytes(damaged)
+        assert "is damaged" in refusal(*command, "resume=true")
+        assert path.read_bytes() == damaged
+
+
+def test_a_finished_run_is_replaced_only_when_asked(run, refusal):
+    run("train", *TABLE, *SHORT)
+    before = contents("out")
+    assert "overwrite=true" in refusal("train", *TABLE, *SHORT)
+    assert "already finished" in run("train", *TABLE, *SHORT, "resume=true")
+    assert "other settings of 'seed'" in refusal("train", *TABLE, *SHORT, "resume=true", "seed=1")
+    assert "no feature" in refusal("train", *TABLE, "overwrite=true", "model.always_include=[z]")
+    assert contents("out") == before
+    run("train", *TABLE, *SHORT, "overwrite=true", "seed=1")
+    assert load("out/model.pt").seed == 1

@@ -1,0 +1,59 @@
+"""A run's one checkpoint: the results of its finished stages, and the state of the current one."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from .._core.ranks import ALONE, Ranks
+from .._modules.files import read_archive, replacing, write_archive
+from .job import Job, require_same
+
+_FORMAT = "torch_pacbayes checkpoint"
+_VERSION = 1
+_MOST_TIME_WRITING = 0.05  # as a share of the run
+
+
+class Checkpoint:
+    """Every rank makes the same calls, and the first one writes."""
+
+    def __init__(self, path: Path, job: Job, period: float, *, resume: bool) -> None:
+        self.path, self._job, self._period, self.ranks = path, job, period, ALONE
+        self.finished: dict[str, Any] = {}
+        self.current: Any = None
+        self._started = time.perf_counter()
+        self._next_write = self._started + period
+        if resume and path.exists():
+            remedy = "Start again with overwrite=true in place of resume=true."
+            contents = read_archive(path, _FORMAT, _VERSION, remedy)
+            require_same(contents["job"], job, path)
+            self.finished, self.current = contents["finished"], contents["current"]
+            self._started -= contents["seconds"]
+
+    @property
+    def seconds(self) -> float:
+        """The time that the job has taken, over all its runs."""
+        return time.perf_counter() - self._started
+
+    def share(self, ranks: Ranks) -> None:
+        """Other machines may not see the file."""
+        self.ranks = ranks
+        self.finished, self.current = ranks.first((self.finished, self.current))
+
+    def is_due(self) -> bool:
+        return self.ranks.first(time.perf_counter() >= self._next_write)
+
+    def write(self, current: Any) -> None:
+        start = time.perf_counter()
+        if self.ranks.rank == 0:
+            contents = {"job": self._job, "finished": self.finished, "seconds": self.seconds}
+            with replacing(self.path) as file:
+                write_archive(file, _FORMAT, _VERSION, contents | {"current": current})
+        now = time.perf_counter()
+        # A period of 0 asks for every chance, whatever it costs.
+        pause = self._period and max(self._period, (now - start) / _MOST_TIME_WRITING)
+        self._next_write = now + pause
+
+    def finish_stage(self, **results: Any) -> None:
+        """Later writes hold `results`, and the next stage starts afresh."""
+        self.finished |= results
+        self.current = None
