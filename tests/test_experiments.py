@@ -6,7 +6,9 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
+from experiments.scaling import fit_in_this_process
 from experiments.simulations import excess_risk
 from experiments.streaming import measure
 
@@ -40,6 +42,22 @@ def test_excess_risk_is_the_quadratic_form():
 
 def test_speed(run):
     assert run("speed").loc["ratio", "excess_risk"] < 1
+
+
+def test_race(run):
+    assert run("race", "with_millipede=false").loc["total", "gibbs_agreed"] == 1
+
+
+def test_gpu_skips_without_one(run):
+    if torch.cuda.is_available():
+        assert (run("gpu")["cuda_seconds"] > 0).all()
+    else:
+        with pytest.raises(SystemExit, match="no CUDA device"):
+            run("gpu")
+
+
+def test_scaling():
+    assert fit_in_this_process(100, 300, threads=1)["effects_found"] == 5
 
 
 def test_tables(run, data_dir):

@@ -64,7 +64,14 @@ def on_rank(rank, folder):
         MLP(5, [3]), sampler=ProjectedLangevin(tolerance=1)
     )
     loader = DataLoader(TensorDataset(X, Y), batch_size=8, shuffle=True)
-    trainer = pl.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=3, barebones=True)
+    trainer = pl.Trainer(
+        accelerator="cpu",
+        devices=2,
+        strategy="ddp",
+        max_epochs=3,
+        logger=False,
+        enable_checkpointing=False,
+    )
     trainer.fit(AggregatorModule(model), loader, loader)
     torch.save({name: each.state_dict() for name, each in results.items()}, f"{folder}/{rank}.pt")
     torch.distributed.destroy_process_group()

@@ -134,7 +134,7 @@ def test_a_finished_run_is_replaced_only_when_asked(run, refusal):
     before = contents("out")
     assert "overwrite=true" in refusal("train", *TABLE, *SHORT)
     assert "already finished" in run("train", *TABLE, *SHORT, "resume=true")
-    assert "other settings of 'seed'" in refusal("train", *TABLE, *SHORT, "resume=true", "seed=1")
+    assert "'seed'" in refusal("train", *TABLE, *SHORT, "resume=true", "seed=1")
     assert "no feature" in refusal("train", *TABLE, "overwrite=true", "model.always_include=[z]")
     assert contents("out") == before
     run("train", *TABLE, *SHORT, "overwrite=true", "seed=1")

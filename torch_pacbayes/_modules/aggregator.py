@@ -195,6 +195,7 @@ class Aggregator(RecordModule):
         """
         self._check_settings()
         sampler = resolve_sampler(self.sampler)
+        require_float64(self._device)
         with evaluating(self, self._device):
             source = make_source(x, y, sample_weight, feature_names)
             self._check_rows(source.example, source.num_targets)

@@ -14,14 +14,17 @@ _TEXTS = (*_PATHS, *_NAMES, *_LISTS_OF_NAMES, *_SIGNS)
 def prepared(arguments: list[str]) -> list[str]:
     """With paths and column names taken as typed, and Hydra's own folder inside `output_dir`."""
     is_sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
-    result = []
+    result: list[str] = []
+    folder = "null"
     for argument in arguments:
         key, equals, value = argument.partition("=")
         if equals and (key in _TEXTS or key == "model.always_include"):
             value = _as_text(key, value, is_sweep)
-        if key == "output_dir" and value != "null" and "${" not in value:
-            result += ["hydra.run.dir=.", f"hydra.sweep.dir={value}"]
+        if key == "output_dir":
+            folder, position = value, len(result)
         result.append(key + equals + value)
+    if folder != "null" and "${" not in folder:
+        result[position:position] = ["hydra.run.dir=.", f"hydra.sweep.dir={folder}"]
     return result
 
 
