@@ -35,7 +35,7 @@ class Products(TorchFunctionMode):
     def __torch_function__(
         self, function: Callable, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if "matmul" not in function.__name__:
+        if not function.__name__.endswith(("matmul", "matmul__", "bmm")):
             return function(*args, **(kwargs or {}))
         result, seconds = timed(function, *args)
         self.seconds += seconds

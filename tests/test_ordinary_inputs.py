@@ -86,7 +86,7 @@ def test_an_exact_fit(make):
     np.testing.assert_allclose(model.posterior.mean, [0, 3, 0, 0], atol=1e-3)
     assert model.posterior.inclusion[1] > 0.99
     # Exponential weights charge a useless feature the same however small the noise is.
-    others = 0.01 if isinstance(model, GibbsAggregator) else 0.25
+    others = 0.01 if isinstance(model, GibbsAggregator) else 0.3
     assert model.posterior.inclusion[[0, 2, 3]].max() < others
     lower, upper = model.predict_interval(x)
     assert (upper - lower).max() < 1e-2

@@ -56,9 +56,16 @@ class Risk:
     def _fast_features(self) -> Tensor:
         return self.columns.float().T
 
+    @cached_property
+    def _root_weights(self) -> Tensor:
+        return self.row_weights.sqrt()
+
+    def _weighted(self, residual: Tensor, level: Tensor) -> Tensor:
+        return self.row_weights.index_select(0, level).mul_(residual)
+
     def select(self, index: Tensor) -> Tensor:
         """A copy of the columns in `index` (...), as float64 (..., m)."""
-        return self.columns[index]
+        return torch.embedding(self.columns, index)  # several times faster than indexing
 
     def residual(self, index: Tensor, slab: Tensor) -> Tensor:
         return self.targets - combine(self.columns, index, slab)
@@ -69,7 +76,7 @@ class Risk:
 
     def fast_correlations(self, residual: Tensor, level: Tensor, factor: Tensor) -> Tensor:
         """factor·z for every column, with z = ΦᵀW(y − Φs), as float32 (chains, p + 1)."""
-        return self.fast_products(self.row_weights[level] * residual * factor)
+        return self.fast_products(self._weighted(residual, level).mul_(factor))
 
     def fast_products(self, vectors: Tensor) -> Tensor:
         """`vectors` (..., m) times every column, as float32 (..., p + 1)."""
@@ -79,13 +86,12 @@ class Risk:
         self, index: Tensor, slab: Tensor | float, residual: Tensor, level: Tensor
     ) -> Tensor:
         """z for the columns in `index` (chains, k), whose coefficients in s are `slab`."""
-        weighted = self.row_weights[level] * residual
-        return (self.select(index) @ weighted[:, :, None])[:, :, 0]
+        return torch.bmm(self._weighted(residual, level)[:, None], self.select(index).mT)[:, 0]
 
     def gram(self, index: Tensor, level: Tensor) -> Tensor:
         """Φ_JᵀWΦ_J, as (chains, k, k)."""
-        columns = self.select(index).mul_(self.row_weights[level].sqrt()[:, None])
-        return columns @ columns.mT
+        columns = self.select(index).mul_(self._root_weights.index_select(0, level)[:, None])
+        return torch.bmm(columns, columns.mT)
 
     def misfit(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
         """−E[Φθ | s] up to a constant, as (chains, m): what `fit_error` is the error of."""

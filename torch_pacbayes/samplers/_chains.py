@@ -27,7 +27,7 @@ class ChainSampler(Sampler):
     tolerance: float = 0.1
 
     _serves_ranks: ClassVar[bool] = True
-    _auto_length: ClassVar[int] = 40
+    _auto_length: ClassVar[int] = 30
     """The steps of an "auto" warm-up, and the fewest that an "auto" run keeps."""
 
     def __post_init__(self) -> None:
@@ -52,7 +52,7 @@ class ChainSampler(Sampler):
         return state if self._is_released(state) else adaptation.hold(target, state)
 
     def _wants_sweeps(self, target: Target, state: State) -> bool:
-        """Whether to set `State.is_sweeping` at once. A run that fails a check sets it anyway."""
+        """Whether to set `State.is_sweeping` at once. A run that mixes slowly sets it anyway."""
         return False
 
     def _refresh(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
@@ -81,9 +81,13 @@ class ChainSampler(Sampler):
     def _warmup(self) -> int:
         return self._auto_length if self.num_warmup == "auto" else int(self.num_warmup)
 
+    @property
+    def _hold(self) -> int:
+        """The first steps of the warm-up, which hold the chains apart."""
+        return self._warmup // 2
+
     def _is_released(self, state: State) -> bool:
-        """Whether the first half of the warm-up, which holds the chains apart, is over."""
-        return state.num_steps >= self._warmup // 2
+        return state.num_steps >= self._hold
 
     def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:
         return ChainRun(self, target, generator, ranks)

@@ -27,7 +27,7 @@ class ProjectedLangevin(ChainSampler):
             the inclusion probabilities. "auto" is 16 on large problems and up to 64 on small.
         num_steps: Steps kept after the warm-up. "auto" runs until `tolerance` is met, or up to
             a cap, and keeps the second half of the run.
-        num_warmup: Steps discarded at the start. "auto" is 40.
+        num_warmup: Steps discarded at the start. "auto" is 30.
         tolerance: The Monte Carlo error allowed in the fitted values, as a share of their
             posterior standard deviation. Inclusion probabilities are allowed half of it.
         metropolis: True preconditions the step and corrects it, so that it is exact. False is

@@ -29,7 +29,9 @@ _WARMUP_BLOCK = 5
 _BLOCK = 10
 _GROWTH = 1.25
 # Where a run gives up on each error, in "auto" lengths, at a tolerance of 0.1.
-_INCLUSION_CAP, _FIT_CAP = 7.5, 37.5
+_INCLUSION_CAP, _FIT_CAP = 10, 50
+# The inclusion error times √steps, beyond which sweeps cost less than more plain steps would.
+_SLOW_MIXING = 0.55
 _MOST_KEPT_DRAWS = 4096
 _LEAST_AUTO_CHAINS = 8  # on each rank
 
@@ -135,10 +137,10 @@ class ChainRun(Run):
     def _block_length(self) -> int:
         sampler, taken = self._sampler, self._state.num_steps
         if taken < sampler._warmup:
-            phase_end = sampler._warmup // (1 if sampler._is_released(self._state) else 2)
+            phase_end = sampler._warmup if sampler._is_released(self._state) else sampler._hold
             return min(_WARMUP_BLOCK, phase_end - taken)
         # Even the shortest run needs two halves to compare.
-        return min(_BLOCK, self._next_check // 4, self._next_check - self._num_steps)
+        return min(_BLOCK, self._next_check // 3, self._next_check - self._num_steps)
 
     def _keep(self, block: Block) -> None:
         if block.ran_out_of_slots:
@@ -157,7 +159,7 @@ class ChainRun(Run):
             (errors.fit_error < sampler.tolerance or total >= effort * _FIT_CAP)
             and (errors.inclusion_error < sampler.tolerance / 2 or total >= effort * _INCLUSION_CAP)
         )
-        if not errors.inclusion_error < sampler.tolerance / 2:
+        if not errors.inclusion_error * math.sqrt(self._num_steps) < _SLOW_MIXING:
             self._state = replace(self._state, is_sweeping=True)
         self._next_check += _BLOCK * math.ceil((_GROWTH - 1) * total / _BLOCK)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.target import Target
 
 _LONGEST_PATH = 512
-_POOL, _PICKS = 512, 8
+_POOL, _PICKS = 256, 8
 _LEAST_PIVOT = 1e-10  # the share of a column's squared norm that must be new
 
 
