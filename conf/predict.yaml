@@ -8,6 +8,12 @@ defaults:
 model_path: ???
 data:
   path: ???
+  header: auto
+  separator: auto
+  decimal: auto
+  encoding: auto
+  sheet: null
+  missing: []
 output_path: predictions.csv
 level: 0.9
 

@@ -4,12 +4,14 @@ import json
 import os
 import subprocess
 import sys
+from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from torch_pacbayes import GibbsAggregator, load
+from torch_pacbayes import ConvergenceWarning, GibbsAggregator, load, save
 
 TABLE = ("data=table", "data.path=table.csv", "data.target=y", "output_dir=out")
 
@@ -98,23 +100,98 @@ def test_a_mistake_in_the_settings_is_one_line(refusal, overrides, message):
     assert message in refusal("train", *overrides)
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "is empty"),
-        ("a,y\n", "no rows"),
-        ("y\n1\n2\n", "at least one feature"),
-        ("a,y\n1,2\n,3\n4,5\n", "nan in row 1, column 'a'"),
-        ("a,y\n1,2\nx,3\n", "column 'a'"),
-        ("a,a,y\n1,2,3\n", "repeated"),
-        (",a,y\n0,2,3\n", "has no name"),
-        ("a,y\n1,2,3\n4,5,6\n", "not a readable table"),
-    ],
-)
-def test_a_mistake_in_the_table_is_one_line(refusal, tmp_path, text, message):
-    (tmp_path / "table.csv").write_text(text)
-    assert message in refusal("train", *TABLE)
+@pytest.mark.parametrize("text", [b"", b"a,y\n1,2\n3\n4,5\n", b"\x89PNG\r\n\x1a\n\x00"])
+def test_a_mistake_in_the_table_is_one_line(refusal, tmp_path, text):
+    (tmp_path / "table.csv").write_bytes(text)
+    assert "table.csv" in refusal("train", *TABLE)
     assert not (tmp_path / "out").exists()
+
+
+def test_an_unwritable_place_is_one_line(run, refusal):
+    assert "Cannot write to" in refusal("train", *TABLE, "output_dir=table.csv/out")
+    run("train", *TABLE)
+    predict = ("predict", "model_path=out/model.pt", "data.path=table.csv")
+    assert "Cannot write" in refusal(*predict, "output_path=table.csv/p.csv")
+    assert "would be lost" in refusal(*predict, "output_path=table.csv")
+
+
+def test_a_failed_write_leaves_the_earlier_results_whole(run, refusal, monkeypatch):
+    run("train", *TABLE, "logger=none")
+    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    assert "No space" in refusal("train", *TABLE, "logger=none", "overwrite=true", "seed=1")
+    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+
+
+@pytest.mark.parametrize("target", ["coût, total", "1.10", "${x}", "true", "a=(b) [c]"])
+def test_paths_and_names_are_taken_as_typed(run, table, target):
+    table.rename(columns={"y": target, "b": "größe"}).to_csv("données, v=2.csv", index=False)
+    path, folder = "data.path=données, v=2.csv", "résultats, (1)"
+    names = (f"data.target={target}", "data.drop=[größe, c]")
+    run("train", "data=table", path, *names, f"output_dir={folder}")
+    run("predict", f"model_path={folder}/model.pt", path, "output_path=é, 1.csv")
+    assert np.corrcoef(pd.read_csv("é, 1.csv")["prediction"], table["y"])[0, 1] > 0.7
+
+
+def test_predict_repeats_what_training_did_to_the_columns(run, table):
+    kinds = np.array(["x", "y", "z"])[np.arange(60) % 3]
+    messy = table.assign(kind=kinds, id=range(60), y=table["y"] + 5 * (kinds == "z"))
+    messy.loc[3, "a"] = messy.loc[4, "y"] = None
+    messy.to_csv("table.csv", index=False)
+    printed = run("train", *TABLE)
+    for note in ("Encoded 'kind'", "identifiers: 'id'", "Dropped 1 row", "Filled 1 gap"):
+        assert note in printed
+    save(load("out/model.pt"), "again.pt")
+    Path("new.csv").write_text("KIND;c;b;a\nz;0;0;0,0\nx;0;0;0\nnew;0;0;0\n X;0;0;1\nx;0;0;?\n")
+    assert "new categories 'new'" in run("predict", "model_path=again.pt", "data.path=new.csv")
+    expected = [5, 0, 5 / 3, 2, 2 * table["a"].median()]
+    np.testing.assert_allclose(pd.read_csv("predictions.csv")["prediction"], expected, atol=0.4)
+
+
+def test_a_file_without_a_header(run, refusal, table):
+    table[["a", "y", "b", "c"]].to_csv("table.csv", index=False, header=False)
+    assert "data.header=false" in refusal("train", *TABLE, "data.target=1")
+    run("train", *TABLE, "data.target=1", "data.header=false")
+    np.save("new.npy", table[["a", "b", "c"]].to_numpy())
+    for path in ("table.csv", "new.npy"):
+        run("predict", "model_path=out/model.pt", f"data.path={path}")
+        assert np.abs(pd.read_csv("predictions.csv")["prediction"] - table["y"]).max() < 1.2
+
+
+def test_predict_takes_a_model_that_was_fitted_in_python(run, table):
+    x = table[["a", "b", "c"]]
+    model = GibbsAggregator(sampler="exact").fit(x.to_numpy(), table["y"])
+    save(model, "model.pt")
+    np.save("new.npy", x.to_numpy())
+    run("predict", "model_path=model.pt", "data.path=new.npy")
+    np.testing.assert_allclose(pd.read_csv("predictions.csv")["prediction"], model(x))
+
+
+def test_users_text_stays_text(run, table):
+    names = {"a": "<script>alert(1)</script>", "c": "=SUM(A1)", "y": '"><b>$x^$'}
+    table.rename(columns=names).assign(kind=["<i>", "@a"] * 30).to_csv("table.csv", index=False)
+    run("train", *TABLE, f"data.target={names['y']}")
+    assert "'=SUM(A1)" in list(pd.read_csv("out/coefficients.csv")["feature"])
+
+    tags, texts, page = [], [], HTMLParser()
+    page.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    page.handle_data = texts.append
+    page.feed(Path("out/report.html").read_text("utf-8"))
+    assert not {tag for tag, _ in tags} & {"script", "b", "i", "a", "link"}
+    sources = [attributes["src"] for _, attributes in tags if "src" in attributes]
+    assert len(sources) == 4
+    assert all(source.startswith("data:image/") for source in sources)
+    assert {names["a"], names["c"], "The chains converged."} <= set(texts)
+
+
+def test_the_report_says_when_the_chains_have_not_converged(run):
+    with pytest.warns(ConvergenceWarning):
+        run("train", *TABLE, "sampler.num_steps=4", "sampler.tolerance=0.001")
+    assert "have not converged" in Path("out/report.html").read_text("utf-8")
 
 
 def test_a_mistake_in_predict_is_one_line(run, refusal, table):

@@ -5,6 +5,8 @@ import math
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 from torch_pacbayes import functional
@@ -105,3 +107,13 @@ def test_row_weights_integrate_the_spike_out(shape):
     error = risk.squared_error(risk.residual(index, slab), torch.tensor([1]))
     torch.testing.assert_close(error[0], residual @ torch.linalg.solve(covariance, residual))
     torch.testing.assert_close(risk.half_log_determinants[1], -covariance.logdet() / 2)
+
+
+@settings(max_examples=200, derandomize=True, database=None, deadline=None)
+@given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=12), st.floats(0, 1e6))
+def test_any_projection_is_the_nearest_point_of_the_ball(values, radius):
+    """It is, if no vertex of the ball makes an acute angle with the way back to x."""
+    x = torch.tensor(values, dtype=torch.float64)
+    point, size = functional.project_l1_ball(x, radius), float(x.abs().sum()) + radius + 1e-100
+    assert point.abs().sum() <= radius + 1e-12 * size
+    assert radius * (x - point).abs().max() - (x - point) @ point <= 1e-12 * size**2

@@ -6,8 +6,10 @@ import pandas as pd
 import torch
 from omegaconf import DictConfig
 
-from ._data.table import read_table
+from ._data.encoding import Encoding
+from ._data.table import features_of
 from ._data.writing import write_csv
+from ._modules.aggregator import Aggregator
 from ._modules.saving import load
 from ._runs.command import instantiate, run_command
 
@@ -16,8 +18,16 @@ __all__: list[str] = []
 
 @torch.no_grad()
 def _predict(config: DictConfig) -> None:
-    model = load(str(config.model_path), dictionary=instantiate(config.dictionary))
-    table = read_table(config.data.path)
+    output, inputs = (
+        Path(str(config.output_path)).expanduser(),
+        (config.data.path, config.model_path),
+    )
+    if output.resolve() in (Path(str(path)).expanduser().resolve() for path in inputs):
+        raise ValueError(f"{output} is an input, and would be lost. Choose another output_path.")
+    model = load(
+        Path(str(config.model_path)).expanduser(), dictionary=instantiate(config.dictionary)
+    )
+    table, notes = features_of(encoding=_encoding_of(model), **instantiate(config.data))
     lower, upper = model.predict_interval(table, config.level)
     results = {"prediction": model(table), "lower": lower, "upper": upper}
 
@@ -29,8 +39,18 @@ def _predict(config: DictConfig) -> None:
         for position, suffix in enumerate(suffixes)
         for name, values in results.items()
     }
-    write_csv(pd.DataFrame(columns), Path(str(config.output_path)))
-    print(f"Wrote {len(table)} predictions to {config.output_path}")
+    write_csv(pd.DataFrame(columns), output)
+    print(*notes, f"Wrote {len(table)} predictions to {output}", sep="\n")
+
+
+def _encoding_of(model: Aggregator) -> Encoding:
+    """A model that was fitted in Python takes its columns as they are."""
+    if model._fitted is None:
+        raise ValueError("The model was saved before it was fitted. Fit it, and save it again.")
+    if model._fitted.encoding:
+        return Encoding(**model._fitted.encoding)
+    layout = model._fitted.layout
+    return Encoding(list(layout.input_names or (f"x{j}" for j in range(model._fitted.num_inputs))))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """`python -m torch_pacbayes.train`: fit a model as `conf/config.yaml` and its overrides say."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from ._core.checks import check_count, check_fraction, check_number
 from ._data.split import Split
 from ._modules.aggregator import Aggregator
 from ._modules.gibbs import GibbsAggregator
+from ._report.page import render_report
 from ._runs import folder as folders
 from ._runs.checkpoint import Checkpoint
 from ._runs.command import instantiate, run_command
@@ -43,11 +45,16 @@ def _train_into(folder: Path, config: DictConfig) -> None:
     checkpoint = Checkpoint(path, job, config.checkpoint_seconds, resume=config.resume)
     folders.require_writable(folder)
     checkpoint.share(trainers.join())
+    if checkpoint.ranks.rank == 0 and split.notes:
+        print(*split.notes, sep="\n", flush=True)
 
     predictions = _run_stages(model, split, config, trainers, checkpoint)
     if checkpoint.ranks.rank == 0:
+        if split.encoding is not None:
+            model._keep_encoding(asdict(split.encoding))
         results = Results(model, split, predictions, checkpoint.seconds)
-        folders.write_results(folder, job, results.files(config))
+        report = render_report(results, getattr(model.sampler, "tolerance", None)).encode()
+        folders.write_results(folder, job, results.files(config) | {"report.html": report})
         print(f"{results.summary()}\nThe results are in {folder}")
 
 

@@ -1,7 +1,16 @@
-# A numeric CSV file with a header.
+# A CSV, TSV, Excel, Parquet or NumPy file.
 _target_: torch_pacbayes._data.table.from_table
 path: ???
-target: ???
+target: ???  # a column, or a list of them
 drop: []
+categorical: []  # columns to encode as categories, whatever they look like
+numeric: []  # columns to use as numbers, even if they look like identifiers
 sample_weight: null  # a column of precisions
 test_fraction: 0.2
+
+header: auto
+separator: auto
+decimal: auto
+encoding: auto
+sheet: null
+missing: []  # more ways in which the file marks a gap

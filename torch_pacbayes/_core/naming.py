@@ -37,7 +37,7 @@ def suggestions(name: str, names: Sequence[str]) -> str:
     return listed(get_close_matches(name, names) or names)
 
 
-def listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[object]) -> str:
     """The first few names, for a message."""
     rest = len(names) - _MOST_NAMES_SHOWN
     return ", ".join(map(repr, names[:_MOST_NAMES_SHOWN])) + (f" and {rest} more" * (rest > 0))

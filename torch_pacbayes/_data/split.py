@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .encoding import Encoding
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -17,10 +19,7 @@ class Rows:
         return len(self.x)
 
     def split(self, fraction: float, seed: int) -> tuple["Rows", "Rows"]:
-        """The rest, and a random `fraction` of the rows: at least one, unless it is 0."""
-        order = np.random.default_rng(seed).permutation(len(self))
-        count = max(round(fraction * len(self)), int(fraction > 0))
-        rest, part = np.sort(order[count:]), np.sort(order[:count])
+        rest, part = split_positions(len(self), fraction, seed)
         return self.take(rest), self.take(part)
 
     def take(self, positions: np.ndarray) -> "Rows":
@@ -35,3 +34,12 @@ class Split:
     whole: Rows | None = None  # what the saved model is refitted on, if that is more than `train`
     truth: Callable[[np.ndarray], np.ndarray] | None = None  # E[y | x], where it is known
     true_coefficients: np.ndarray | None = None  # (p,), where that is linear
+    encoding: Encoding | None = None  # how a file's columns became the features
+    notes: tuple[str, ...] = ()  # what was done to the file, in words
+
+
+def split_positions(count: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rest, and a random `fraction` of `count` rows: at least one, unless it is 0."""
+    order = np.random.default_rng(seed).permutation(count)
+    size = max(round(fraction * count), int(fraction > 0))
+    return np.sort(order[size:]), np.sort(order[:size])

@@ -1,90 +1,125 @@
-"""Numeric CSV files with a header."""
+"""A user's file as the rows of a run."""
 
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._core.naming import suggestions
-from .._modules.inputs import as_tensor, as_weights, check_finite, check_names
-from .split import Rows, Split
+from .columns import numbers_in
+from .encoding import Encoding, choose_encoding
+from .reading import read_sheet
+from .sheet import Hints, Sheet, as_names
+from .split import Rows, Split, split_positions
 
 
 def from_table(
     path: str,
     target: str | Sequence[str],
-    drop: Sequence[str],
-    sample_weight: str | None,
-    test_fraction: float,
-    seed: int,
+    *,
+    drop: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    numeric: Sequence[str] = (),
+    sample_weight: str | None = None,
+    test_fraction: float = 0.2,
+    seed: int = 0,
+    **hints: Any,
 ) -> Split:
-    """Every column but `target` and `drop` is a feature. The test rows are chosen at random."""
+    """Every other column is a feature, if it can be one. The test rows are chosen at random."""
     if not isinstance(test_fraction, int | float) or not 0 <= test_fraction < 1:
         raise ValueError(
             f"data.test_fraction must be at least 0 and under 1, but got {test_fraction!r}."
         )
-    table = read_table(path)
-    targets = _find_columns(table, target, "data.target", path)
-    dropped = _find_columns(table, drop, "data.drop", path)
-    weighting = _find_columns(
-        table, [] if sample_weight is None else sample_weight, "data.sample_weight", path
+    options = Hints(**hints)
+    sheet = read_sheet(path, options, as_names(target))
+    targets = sheet.require(target, "data.target")
+    weighting = sheet.require(sample_weight, "data.sample_weight")
+    others = {*targets, *weighting, *sheet.require(drop, "data.drop")}
+    if not targets or len(weighting) > 1:
+        raise ValueError("data.target must name a column, and data.sample_weight one at most.")
+    sheet, y, weights = _usable_rows(sheet, targets, weighting, options.missing)
+
+    training, test = split_positions(len(y), test_fraction, seed)
+    encoding, notes = choose_encoding(
+        sheet,
+        [name for name in sheet.cells.columns if name not in others],
+        training,
+        categorical=sheet.require(categorical, "data.categorical"),
+        numeric=sheet.require(numeric, "data.numeric"),
+        missing=options.missing,
     )
-    rows = Rows(table.drop(columns=targets + dropped + weighting), table[targets])
-    if weighting:
-        weights = as_weights(table[weighting], len(table))
-        assert weights is not None
-        if not weights.any():
-            raise ValueError(f"{sample_weight!r} is zero in every row. Check data.sample_weight.")
-        rows = Rows(rows.x, rows.y, table[weighting[0]]).take(weights.numpy().nonzero()[0])
-    if not all(name.strip() for name in rows.x.columns):
+    if not encoding.order:
         raise ValueError(
-            f"A column of {path} has no name. Name it, or remove it if it only numbers the rows."
+            f"{path} must have at least one feature column beside the target. Check data.drop and "
+            f"data.separator. {' '.join(notes)}"
         )
-    if rows.x.columns.empty or not targets:
-        raise ValueError(
-            f"{path} must have a target and at least one feature column. "
-            "Check data.target and data.drop."
+    if not sheet.has_header:
+        encoding = replace(encoding, positions=list(sheet.cells.columns), targets=targets)
+        notes.insert(
+            0, f"The columns are numbered from x0, and the target is {', '.join(targets)}."
         )
-    # Checked before the split, so that an error names the row of the file.
-    for part in (rows.x, rows.y):
-        check_finite(as_tensor(part, str(path)), str(path), list(part.columns))
-    train, test = rows.split(test_fraction, seed)
-    return Split(train, test, whole=rows if len(test) else None)
+    x, more_notes = encoding.features(sheet)
+    rows = Rows(x, y, weights)
+    return Split(
+        rows.take(training),
+        rows.take(test),
+        whole=rows if len(test) else None,
+        encoding=encoding,
+        notes=(*sheet.notes, *notes, *more_notes),
+    )
 
 
-def read_table(path: str) -> pd.DataFrame:
-    """The file's rows, under distinct column names. It has at least one row."""
-    file = Path(str(path))
-    if not file.is_file():
-        raise FileNotFoundError(f"There is no file at {file}. Check data.path.")
-    try:
-        with warnings.catch_warnings():
-            # pandas only warns when it drops the cells of rows that are longer than the header.
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            header = pd.read_csv(file, header=None, nrows=1, dtype=str, keep_default_na=False)
-            table = pd.read_csv(file, index_col=False)
-    except pd.errors.EmptyDataError:
-        raise ValueError(f"{file} is empty. It needs a header and rows of numbers.") from None
-    except (pd.errors.ParserError, pd.errors.ParserWarning, UnicodeDecodeError) as error:
+def features_of(path: str, encoding: Encoding, **hints: Any) -> tuple[pd.DataFrame, list[str]]:
+    """The features of every row of a new file, and notes on what was done."""
+    options = Hints(**hints)
+    if encoding.positions is not None and options.header == "auto":
+        options = replace(options, header=False)
+    encoding = replace(encoding, missing=[*encoding.missing, *options.missing])
+    sheet = read_sheet(path, options, encoding.order)
+    if not sheet.has_header:
+        sheet = replace(
+            sheet, cells=sheet.cells.set_axis(_names_by_position(sheet, encoding), axis=1)
+        )
+    x, notes = encoding.features(sheet)
+    return x, [*sheet.notes, *notes]
+
+
+def _names_by_position(sheet: Sheet, encoding: Encoding) -> list[str]:
+    whole = encoding.positions or encoding.order
+    for names in (whole, [name for name in whole if name not in encoding.targets]):
+        if len(names) == sheet.cells.shape[1]:
+            return names
+    raise ValueError(
+        f"{sheet.path} has no header and {sheet.cells.shape[1]} columns, but the model needs "
+        f"{len(whole)}, in the order of its training file. Give it those, or a header."
+    )
+
+
+def _usable_rows(
+    sheet: Sheet, targets: list[str], weighting: list[str], missing: Sequence[str]
+) -> tuple[Sheet, pd.DataFrame, pd.Series | None]:
+    """The rows that have a target and a weight above zero, with those."""
+    remedy = "A target must be numbers: if this column is text, check data.target."
+    y = pd.DataFrame({name: numbers_in(sheet, name, missing, remedy) for name in targets})
+    weights = numbers_in(sheet, weighting[0], missing) if weighting else np.ones(len(y))
+    has_target = y.notna().all(axis=1).to_numpy()
+    if (wrong := has_target & ~(weights >= 0)).any():
         raise ValueError(
-            f"{file} is not a readable table ({error}). Save it as a comma-separated UTF-8 file "
-            "with as many cells in each row as in the header."
-        ) from None
-    # pandas renames repeated and missing names, which would hide them.
-    names = check_names(list(header.iloc[0]), table.shape[1])
-    table.columns = pd.Index(names)
-    if table.empty:
-        raise ValueError(f"{file} has a header but no rows. It needs rows of numbers.")
-    return table
-
-
-def _find_columns(table: pd.DataFrame, wanted: Any, key: str, path: str) -> list[str]:
-    names = [str(name) for name in (wanted if isinstance(wanted, list) else [wanted])]
-    present = list(table.columns)
-    for name in names:
-        if name not in present:
-            hint = suggestions(name, present)
-            raise ValueError(f"{path} has no column {name!r}. Set {key} to one such as {hint}.")
-    return names
+            f"The weight in row {sheet.cells.index[int(wrong.argmax())]} of {sheet.path} is negative or "
+            "missing. A weight is a precision: use 0 to leave a row out."
+        )
+    kept = has_target & (weights > 0)
+    if kept.sum() < 2:
+        raise ValueError(
+            f"{sheet.path} has {kept.sum()} row(s) with a target and a weight above zero, and a "
+            "fit needs at least 2. Check data.target and data.sample_weight."
+        )
+    dropped = {"no target": (~has_target).sum(), "a weight of zero": (has_target & ~kept).sum()}
+    notes = [f"Dropped {count} row(s) with {why}." for why, count in dropped.items() if count]
+    cells = sheet.cells if kept.all() else sheet.cells[kept]
+    return (
+        replace(sheet, cells=cells, notes=sheet.notes + notes),
+        y[kept],
+        pd.Series(weights[kept]) if weighting else None,
+    )

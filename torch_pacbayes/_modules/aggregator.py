@@ -40,6 +40,8 @@ class Fitted:
     fit: Fit
     readout: Readout
     layout: Layout
+    num_inputs: int
+    encoding: dict[str, Any] | None = None  # of a file's columns, which only the commands read
 
 
 class Aggregator(RecordModule):
@@ -213,7 +215,9 @@ class Aggregator(RecordModule):
                 )
                 yield fitting
                 fit = fitting.result(names, layout.target_names)
-                self._fitted = Fitted(fit, Readout.of(fit), self._layout_of(layout))
+                self._fitted = Fitted(
+                    fit, Readout.of(fit), self._layout_of(layout), example[0].numel()
+                )
         self._move_records(device)
 
     def _adapted(self, source: Source, device: torch.device) -> AbstractContextManager[None]:
@@ -244,6 +248,9 @@ class Aggregator(RecordModule):
     def _predictor(self) -> tuple[Readout, Layout]:
         fitted = self._require_fit()
         return fitted.readout, fitted.layout
+
+    def _keep_encoding(self, encoding: dict[str, Any]) -> None:
+        self._fitted = replace(self._require_fit(), encoding=encoding)
 
     def _require_fit(self) -> Fitted:
         if self._fitted is None:

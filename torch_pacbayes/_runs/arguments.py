@@ -7,7 +7,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 _PATHS = ("data.path", "output_dir", "model_path", "output_path", "sweep_dir")
 _NAMES = ("data.target", "data.sample_weight", "data.sheet")
 _LISTS_OF_NAMES = ("data.drop", "data.categorical", "data.numeric", "data.missing")
-_SIGNS = ("data.separator", "data.decimal", "data.thousands")
+_SIGNS = ("data.separator", "data.decimal")
 _TEXTS = (*_PATHS, *_NAMES, *_LISTS_OF_NAMES, *_SIGNS)
 
 

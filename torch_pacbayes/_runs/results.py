@@ -53,9 +53,9 @@ class Results:
             "config.yaml": OmegaConf.to_yaml(config).encode(),
         }
 
-    def chosen(self) -> pd.DataFrame:
+    def chosen(self, table: pd.DataFrame) -> pd.DataFrame:
         """The features with inclusion over ½, the likeliest few, and the true ones if known."""
-        table, truth = self.coefficients, self.split.true_coefficients
+        truth = self.split.true_coefficients
         ranks = table["inclusion"].rank(ascending=False, method="first")
         shown = (table["inclusion"] >= 0.5) | (ranks <= _FEWEST_SHOWN)
         if truth is not None and self.model.dictionary is None:
@@ -64,7 +64,8 @@ class Results:
 
     def summary(self) -> str:
         """The chosen features, the test error and the verdict on convergence."""
-        table, likely, metrics = self.chosen(), self.coefficients["inclusion"] >= 0.5, self.metrics
+        table, metrics = self.chosen(self.coefficients), self.metrics
+        likely = self.coefficients["inclusion"] >= 0.5
         lines = [f"{likely.sum()} of {len(likely)} features have an inclusion of 0.5 or more."]
         lines.append(table.head(_MOST_SHOWN).to_string(index=False, float_format="{:.3g}".format))
         if len(table) > _MOST_SHOWN:

@@ -12,12 +12,12 @@ _MONITORED_FEATURES = 10
 
 
 def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[float, float]:
-    """The largest R-hat and the smallest ESS of β, k and the likeliest features' slabs."""
+    """The largest R-hat and the smallest ESS of 1/β, k and the likeliest features' slabs."""
     num_features = target.risk.num_features
     likeliest = inclusion.topk(min(_MONITORED_FEATURES, num_features)).indices
     size = (chains.index != num_features).sum(2, dtype=chains.slab.dtype)
     slabs = chains.select(likeliest, num_features).movedim(2, 0)
-    traces = torch.cat([slabs, torch.stack([chains.precision, size])])
+    traces = torch.cat([slabs, torch.stack([1 / chains.precision, size])])
     halves = _split(traces)
     traces = traces[halves.amax((1, 2)) > halves.amin((1, 2))]
     if len(traces) == 0:

@@ -1,0 +1,88 @@
+"""What a column holds: numbers, categories, or nothing to learn from."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .numbers import decimal_sign, holds_numbers, is_gap, is_number, is_quantity, to_numbers
+from .sheet import Sheet, clean_name
+
+MOST_CATEGORIES = 100
+GAP = "(missing)"
+_LEAST_NUMERIC_SHARE = 0.2  # of a column's cells, from which it may be meant as numbers
+_IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|index|idx)|row|no\.?|nr\.?|#)|.*[a-z](Id|ID)")
+
+
+def numbers_in(sheet: Sheet, name: str, missing: Sequence[str], remedy: str = "") -> np.ndarray:
+    """Float64, with NaN at the gaps. Any other cell is refused."""
+    column = sheet.cells[name]
+
+    def refuse(wrong: np.ndarray, advice: str) -> None:
+        if wrong.any():
+            row = column.index[int(wrong.argmax())]
+            raise ValueError(
+                f"The column {name!r} of {sheet.path} has {str(column[row])!r} in row {row}, "
+                + advice
+            )
+
+    if holds_numbers(column):
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        codes, cells = _distinct(column, missing)
+        decimal = decimal_sign(cells) or sheet.decimal
+        if decimal is None:
+            refuse(
+                np.array([*("," in cell and is_number(cell) for cell in cells), False])[codes],
+                "whose comma may mark decimals or thousands. Set data.decimal=, or data.decimal=.",
+            )
+        values = np.append(to_numbers(cells, decimal or "."), np.nan)[codes]
+        refuse(
+            np.isnan(values) & (codes >= 0),
+            "which is not a plain number. Mend the cell, or list it in data.missing if it marks "
+            f"a gap. {remedy}",
+        )
+    if codes_for_gaps := [float(each) for each in to_numbers(missing, ".") if np.isfinite(each)]:
+        values = np.where(np.isin(values, codes_for_gaps), np.nan, values)
+    refuse(np.isinf(values), "which is not finite. Mend the cell, or leave it empty.")
+    return values
+
+
+def labels_in(sheet: Sheet, name: str, missing: Sequence[str]) -> pd.Series:
+    """Each cell as a category. A number has one spelling, whichever type the file gave it."""
+    codes, cells = _distinct(sheet.cells[name], missing)
+    values = to_numbers(cells, ".")
+    labels = [c if np.isnan(v) else f"{v:.15g}" for c, v in zip(cells, values, strict=True)]
+    return pd.Series(np.array([*labels, GAP], dtype=object)[codes])
+
+
+def is_meant_as_numbers(column: pd.Series, missing: Sequence[str]) -> bool:
+    if holds_numbers(column):
+        return True
+    codes, cells = _distinct(column, missing)
+    numeric = np.array([is_quantity(cell) for cell in cells])[codes[codes >= 0]]
+    return not len(numeric) or bool(numeric.mean() >= _LEAST_NUMERIC_SHARE)
+
+
+def is_identifier(name: str, column: pd.Series) -> bool:
+    """Whether it is named like one, and has another whole number or word in every row."""
+    if not (name.startswith("Unnamed: ") or _IDENTIFIER.fullmatch(name)):
+        return False
+    present = column.dropna()
+    is_fractional = column.dtype.kind == "f" and bool((present % 1).any())
+    return len(present) > 2 and present.is_unique and not is_fractional
+
+
+def is_free_text(labels: pd.Series) -> bool:
+    """Whether it has too many distinct values to learn from."""
+    present = labels[labels != GAP].str.casefold()
+    return present.nunique() > min(MOST_CATEGORIES, max(2, len(present) / 2))
+
+
+def _distinct(column: pd.Series, missing: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """The distinct cells as text, and the position of each row's among them: −1 for a gap."""
+    codes, uniques = pd.factorize(column.map(clean_name, na_action="ignore"))
+    present = np.array([not is_gap(cell, missing) for cell in uniques], dtype=bool)
+    positions = np.append(np.where(present, present.cumsum() - 1, -1), -1)
+    return positions[codes], list(uniques[present])

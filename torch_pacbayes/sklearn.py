@@ -1,0 +1,83 @@
+"""The Gibbs aggregator for scikit-learn's pipelines and searches."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from ._core.checks import Auto
+from ._modules.aggregator import DictionaryLike
+from ._modules.gibbs import GibbsAggregator
+from .samplers._base import Sampler
+
+try:
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ModuleNotFoundError(
+        'torch_pacbayes.sklearn needs scikit-learn. Run: pip install "scikit-learn>=1.7"'
+    ) from error
+
+__all__ = ["PACBayesRegressor"]
+
+
+class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """`GibbsAggregator`, with its arguments, as a scikit-learn regressor.
+
+    Attributes:
+        coef_, inclusion_: The posterior's `mean` and `inclusion`, as (p,), or (t, p) for a 2-D y.
+        intercept_: A number, or (t,).
+        aggregator_: The fitted `GibbsAggregator`, whose `posterior` has everything else.
+    """
+
+    def __init__(
+        self,
+        dictionary: DictionaryLike = None,
+        *,
+        inverse_temperature: float | Auto = "auto",
+        radius: float | Auto = "auto",
+        spike_scale: float | Auto = "auto",
+        size_ratio: float = 0.5,
+        sampler: str | Sampler = "langevin",
+        always_include: Sequence[int | str] = (),
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        extrapolation_margin: float | None = 1.0,
+        seed: int = 0,
+    ) -> None:
+        self.dictionary, self.inverse_temperature = dictionary, inverse_temperature
+        self.radius, self.spike_scale, self.size_ratio = radius, spike_scale, size_ratio
+        self.sampler, self.always_include = sampler, always_include
+        self.standardize, self.fit_intercept = standardize, fit_intercept
+        self.extrapolation_margin, self.seed = extrapolation_margin, seed
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`sample_weight` holds precisions, and not counts of repeated rows."""
+        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        if isinstance(sample_weight, int | float):
+            sample_weight = np.full(len(y), sample_weight)
+        # A fit shows the dictionary its inputs' range, and the arguments must stay as they are.
+        model = GibbsAggregator(**copy.deepcopy(self.get_params(deep=False)))
+        self.aggregator_ = model.fit(X, y, sample_weight, getattr(self, "feature_names_in_", None))
+        posterior, shape = model.posterior, y.shape[1:]
+        self.coef_ = posterior.mean.numpy(force=True).reshape(*shape, -1)
+        self.inclusion_ = posterior.inclusion.numpy(force=True).reshape(*shape, -1)
+        self.intercept_ = posterior.intercept.numpy(force=True).reshape(shape)[()]
+        return self
+
+    @torch.no_grad()
+    def predict(self, X: Any) -> np.ndarray:
+        inputs = self._checked(X)
+        return self.aggregator_.eval()(inputs).numpy(force=True)
+
+    def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """The central interval (lower, upper) that holds a new y with probability `level`."""
+        inputs = self._checked(X)
+        lower, upper = self.aggregator_.predict_interval(inputs, level)
+        return lower.numpy(force=True), upper.numpy(force=True)
+
+    def _checked(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "aggregator_")
+        return validate_data(self, X, dtype=np.float64, reset=False)
