@@ -76,6 +76,8 @@ FORMS = {
     "footer": csv() + "Total,,1014,5.75\nSource: ours\n",
     "index": csv(index=True),
     "letter case": csv(CLEAN.rename(columns={"y": "Y"})).replace("c,1,", "C,1,"),
+    "spelling": csv().replace("c,1,", "ｃ.,１,"),
+    "dates and a remark": csv(CLEAN.assign(day=[f"1{i}.01.2024" for i in range(6)], remark="ok")),
     "excel": binary(workbook),
     "parquet": binary(CLEAN.set_axis([9, 8, 1, 2, 3, 5]).to_parquet),
     "records": binary(lambda file: np.save(file, CLEAN.to_records(False, {"kind": "U3"}))),

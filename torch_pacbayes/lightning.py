@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, DistributedSampler
 
 from ._core.ranks import Ranks
-from ._modules.evaluation import evaluating
+from ._inputs.evaluation import evaluating
 from ._modules.fitting import warn
 from ._modules.gibbs import GibbsAggregator
 from ._modules.source import make_source, unpack

@@ -27,7 +27,7 @@ def _predict(config: DictConfig) -> None:
     model = load(
         Path(str(config.model_path)).expanduser(), dictionary=instantiate(config.dictionary)
     )
-    table, notes = features_of(encoding=_encoding_of(model), **instantiate(config.data))
+    table, notes = features_of(_encoding_of(model), **instantiate(config.data))
     lower, upper = model.predict_interval(table, config.level)
     results = {"prediction": model(table), "lower": lower, "upper": upper}
 

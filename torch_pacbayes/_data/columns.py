@@ -1,6 +1,7 @@
 """What a column holds: numbers, categories, or nothing to learn from."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -57,6 +58,11 @@ def labels_in(sheet: Sheet, name: str, missing: Sequence[str]) -> pd.Series:
     return pd.Series(np.array([*labels, GAP], dtype=object)[codes])
 
 
+def category_key(label: str) -> str:
+    """Spellings that differ only in letter case, width or a final stop are one category."""
+    return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
+
+
 def is_meant_as_numbers(column: pd.Series, missing: Sequence[str]) -> bool:
     if holds_numbers(column):
         return True
@@ -76,7 +82,7 @@ def is_identifier(name: str, column: pd.Series) -> bool:
 
 def is_free_text(labels: pd.Series) -> bool:
     """Whether it has too many distinct values to learn from."""
-    present = labels[labels != GAP].str.casefold()
+    present = labels[labels != GAP].map(category_key)
     return present.nunique() > min(MOST_CATEGORIES, max(2, len(present) / 2))
 
 

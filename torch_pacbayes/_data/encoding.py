@@ -84,6 +84,8 @@ def choose_encoding(
             labels = columns.labels_in(sheet, name, missing)
             if not is_chosen and columns.is_free_text(labels):
                 reason = "identifiers, dates or free text"
+            elif labels.nunique() == 1:
+                reason = "the same in every row"
             else:
                 shares = encoding.shares[name] = _shares(name, labels)
                 notes.append(
@@ -95,10 +97,10 @@ def choose_encoding(
 
 
 def _shares(name: str, labels: pd.Series) -> dict[str, float]:
-    """Spellings that differ only in letter case are one category, under the commonest."""
+    """The share of the rows in each category, under its commonest spelling."""
     groups: dict[str, Counter[str]] = {}
     for label, count in sorted(Counter(labels).items()):
-        groups.setdefault(label.casefold(), Counter())[label] = count
+        groups.setdefault(columns.category_key(label), Counter())[label] = count
     if len(groups) > 10 * columns.MOST_CATEGORIES:
         raise ValueError(
             f"The column {name!r} has {len(groups)} categories, and data.categorical takes at most "
@@ -111,9 +113,8 @@ def _indicators(
     name: str, labels: pd.Series, shares: Mapping[str, float]
 ) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
     """One for each category, so that none is an arbitrary baseline. Two categories need one."""
-    codes = pd.Index([label.casefold() for label in shares]).get_indexer(
-        pd.Index(labels.str.casefold())
-    )
+    known = pd.Index([columns.category_key(label) for label in shares])
+    codes = known.get_indexer(pd.Index(labels.map(columns.category_key)))
     indicators = [
         (f"{name}={label}", np.where(codes < 0, share, codes == position))
         for position, (label, share) in enumerate(shares.items())

@@ -79,7 +79,7 @@ def header_matches(cells: Sequence[str], expected: Sequence[str]) -> int:
 
 
 def _filled(records: Iterable[Record], notes: list[str]) -> Iterator[Record]:
-    """Without the empty ones. Those between others get a note, since they shift the rest."""
+    """Without the empty ones. Those between others get a note."""
     num_empty = num_inside = 0
     is_started = False
     for record in records:
@@ -111,8 +111,8 @@ def _first_row(head: list[Record], expected: Sequence[str]) -> int:
 def _check_is_header(path: Path, names: Sequence[str]) -> None:
     if sum(map(is_number, names)) > len(names) / 2:
         raise ValueError(
-            f"The first row of {path} holds mostly numbers. Add data.header=false if they are data, "
-            "or data.header=true if they are the columns' names."
+            f"The first row of {path} holds mostly numbers. Add data.header=false if they are "
+            "data, or data.header=true if they are the columns' names."
         )
 
 

@@ -1,6 +1,7 @@
 """Numbers as people write them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -25,6 +26,7 @@ _NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _QUANTITY = re.compile(
     r"(?:[^\w\s]{0,3}|eur|usd|gbp|chf|ca\.) ?[+-]?[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?(?:\D{1,12}\d?)?"
 )
+_DATE = re.compile(r"\d{1,2}\.\d{1,2}\.(\d\d){1,2}|\d{4}\.\d\d\.\d\d")
 
 
 def tidy(cell: object) -> str:
@@ -41,7 +43,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_quantity(cell: str) -> bool:
-    return is_number(cell) or bool(_QUANTITY.fullmatch(_plain(cell)))
+    return is_number(cell) or bool(_QUANTITY.fullmatch(_plain(cell)) and not _DATE.fullmatch(cell))
 
 
 def decimal_sign(cells: Iterable[str]) -> str | None:
@@ -70,5 +72,5 @@ def holds_numbers(column: pd.Series) -> bool:
 
 def _plain(cell: str) -> str:
     """A spreadsheet marks a number that it keeps as text with an apostrophe."""
-    cell = tidy(cell).casefold().replace("−", "-").removeprefix("'")
+    cell = tidy(unicodedata.normalize("NFKC", cell)).casefold().replace("−", "-").removeprefix("'")
     return _TRUTHS.get(cell, cell)

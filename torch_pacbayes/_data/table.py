@@ -70,7 +70,7 @@ def from_table(
     )
 
 
-def features_of(path: str, encoding: Encoding, **hints: Any) -> tuple[pd.DataFrame, list[str]]:
+def features_of(encoding: Encoding, /, path: str, **hints: Any) -> tuple[pd.DataFrame, list[str]]:
     """The features of every row of a new file, and notes on what was done."""
     options = Hints(**hints)
     if encoding.positions is not None and options.header == "auto":
@@ -106,7 +106,7 @@ def _usable_rows(
     has_target = y.notna().all(axis=1).to_numpy()
     if (wrong := has_target & ~(weights >= 0)).any():
         raise ValueError(
-            f"The weight in row {sheet.cells.index[int(wrong.argmax())]} of {sheet.path} is negative or "
+            f"The weight in row {sheet.cells.index[wrong][0]} of {sheet.path} is negative or "
             "missing. A weight is a precision: use 0 to leave a row out."
         )
     kept = has_target & (weights > 0)

@@ -17,18 +17,18 @@ from .._core.hardware import require_float64
 from .._core.naming import find_features
 from .._core.posterior import Posterior
 from .._core.ranks import ALONE, Ranks
+from .._core.stateful import RecordModule
 from .._core.target import Target
+from .._inputs.arrays import Data, as_tensor, as_weights, check_finite, match_columns
+from .._inputs.evaluation import evaluate, evaluate_rows, evaluating
 from ..dictionaries._adapting import adapted, is_learned, pending_parts
 from ..dictionaries._blocks import as_dictionary
 from ..dictionaries._naming import name_features
 from ..samplers._base import Sampler
 from ..samplers._names import resolve_sampler
-from .evaluation import evaluate, evaluate_rows, evaluating
 from .fitting import Fitting, warn
-from .inputs import Data, as_tensor, as_weights, check_finite, match_columns
 from .readout import Readout
 from .source import BATCH_ROWS, Layout, Source, make_source
-from .stateful import RecordModule
 from .survey import Preparation
 from .tables import FeatureRows, Table, make_table
 

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .._core.checks import Auto, check_count, check_number
 from .._core.target import GibbsSettings, Target
+from .._inputs.arrays import Data, as_weights, check_names, column_names, match_columns
+from .._inputs.evaluation import evaluate_rows
 from ..samplers._base import Sampler
 from .aggregator import Aggregator, DictionaryLike
-from .evaluation import evaluate_rows
 from .head import Head, HeadSettings, mean_square
-from .inputs import Data, as_weights, check_names, column_names, match_columns
 from .readout import Readout
 from .source import Batch, Layout, as_rows
 from .tables import Table

@@ -18,7 +18,7 @@ from torch.nn.functional import linear, mse_loss
 
 from .._core.ball import project
 from .._core.distributions import normal
-from .inputs import check_finite
+from .._inputs.arrays import check_finite
 from .readout import Readout
 from .source import Batch, Layout
 

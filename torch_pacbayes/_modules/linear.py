@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._core.checks import Auto, check_count, check_flag
+from .._inputs.arrays import Data, as_float, as_tensor
 from ..samplers._base import Sampler
 from .fitting import warn
 from .gibbs import GibbsAggregator
-from .inputs import Data, as_float, as_tensor
 from .readout import Readout
 from .source import Layout
 

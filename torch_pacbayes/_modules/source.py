@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
-from .inputs import (
+from .._inputs.arrays import (
     Data,
     as_targets,
     as_tensor,

@@ -11,9 +11,9 @@ from .._core.hardware import require_memory
 from .._core.minibatch import MinibatchRisk
 from .._core.ranks import ALONE, Ranks
 from .._core.target import GibbsSettings, Target
+from .._inputs.arrays import check_finite
+from .._inputs.evaluation import evaluate_rows
 from ..samplers._base import Sampler
-from .evaluation import evaluate_rows
-from .inputs import check_finite
 from .source import Batch, Source
 from .survey import Preparation, survey
 

@@ -12,9 +12,9 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from .._core.ranks import Ranks
 from .._data.split import Rows
-from .._modules.evaluation import evaluate, evaluating
+from .._inputs.arrays import as_tensor
+from .._inputs.evaluation import evaluate, evaluating
 from .._modules.gibbs import GibbsAggregator
-from .._modules.inputs import as_tensor
 from ..dictionaries._adapting import adapted
 from ..lightning import AggregatorModule
 from .checkpoint import Checkpoint

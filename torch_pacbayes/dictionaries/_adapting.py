@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from torch import Tensor, nn
 
-from .._modules.evaluation import evaluate
+from .._inputs.evaluation import evaluate
 from ._base import AdaptiveDictionary, Observer
 from ._blocks import Blocks
 from ._frozen import Frozen

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._core.scaling import ColumnSummary
-from .._modules.inputs import Data, as_float, as_tensor, check_finite
-from .._modules.stateful import RecordModule
+from .._core.stateful import RecordModule
+from .._inputs.arrays import Data, as_float, as_tensor, check_finite
 
 
 class Dictionary(RecordModule):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._modules.evaluation import evaluate
+from .._inputs.evaluation import evaluate
 
 
 class Blocks(nn.Module):

@@ -5,8 +5,8 @@ from typing import Self
 
 from torch import Tensor, nn
 
-from .._modules.evaluation import evaluate
-from .._modules.inputs import Data, as_tensor
+from .._inputs.arrays import Data, as_tensor
+from .._inputs.evaluation import evaluate
 
 
 class Frozen(nn.Module):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from .._core.naming import listed
-from .._modules.evaluation import evaluate_rows
+from .._inputs.evaluation import evaluate_rows
 from ._base import Dictionary
 from ._blocks import Blocks
 from ._frozen import Frozen

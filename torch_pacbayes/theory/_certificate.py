@@ -19,8 +19,8 @@ from torch import Tensor
 from .._core.ball import project
 from .._core.checks import check_fraction, check_number
 from .._core.prior import SubsetPrior
+from .._inputs.arrays import Data, as_tensor, check_finite
 from .._modules.gibbs import GibbsAggregator
-from .._modules.inputs import Data, as_tensor, check_finite
 from .._modules.source import as_rows
 from ..samplers import ProjectedLangevin
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from .inputs import as_float
+from .arrays import as_float
 
 
 def evaluate(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .._core.hardware import require_float64
-from .._core.records import flatten, map_tensors, unflatten
+from .hardware import require_float64
+from .records import flatten, map_tensors, unflatten
 
 
 class RecordModule(nn.Module):

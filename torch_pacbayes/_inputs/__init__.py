@@ -1,0 +1,1 @@
+"""From a user's arrays to checked tensors, and through a dictionary."""
