@@ -25,23 +25,29 @@ PUBLISHED = {
 @dataclass
 class Screening(Settings):
     num_draws: int = 100
+    size_ratio: float = 0.5
+    known_noise_only: bool = False  # leaves out the two slower fits
 
 
-def errors(num_samples: int, num_features: int, sparsity: int, seed: int) -> dict[str, float]:
+def errors(
+    num_samples: int, num_features: int, sparsity: int, seed: int, settings: Screening
+) -> dict[str, float]:
     generator = np.random.default_rng(seed)
     x = generator.standard_normal((num_samples, num_features))
     signal = x[:, :sparsity].sum(1)
     y = signal + (sparsity / 9) ** 0.5 * generator.standard_normal(num_samples)
-    plain = {"standardize": False, "fit_intercept": False}
+    plain = {"standardize": False, "fit_intercept": False, "size_ratio": settings.size_ratio}
     models = {
         "weights, σ known": ExponentialWeightsAggregator(noise_variance=sparsity / 9, **plain),
         "weights, σ estimated": ExponentialWeightsAggregator(**plain),
         "Gibbs": GibbsAggregator(**plain),
     }
+    chosen = list(models)[: 1 if settings.known_noise_only else None]
+    fits = {name: models[name].fit(x, y)(x).numpy() for name in chosen}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a run counts whether it has converged or not
-        fits = {name: model.fit(x, y)(x).numpy() for name, model in models.items()}
+        warnings.simplefilter("ignore")  # the Lasso's own convergence
         fits["LassoCV"] = LassoCV(cv=10, fit_intercept=False).fit(x, y).predict(x)
+    fits["oracle"] = x[:, :sparsity] @ np.linalg.lstsq(x[:, :sparsity], y)[0]
     return {name: float(np.mean((fit - signal) ** 2)) for name, fit in fits.items()}
 
 
@@ -49,7 +55,11 @@ def study(settings: Screening, folder: Path) -> None:
     tables = {}
     for shape in list(PUBLISHED)[: 1 if settings.quick else None]:
         seeds = range(1 if settings.quick else settings.num_draws)
-        table = pd.DataFrame(errors(*shape, seed) for seed in seeds).agg(["mean", "std", "sem"]).T
+        table = (
+            pd.DataFrame(errors(*shape, seed, settings) for seed in seeds)
+            .agg(["mean", "std", "sem"])
+            .T
+        )
         tables[str(shape)] = table.assign(published=pd.Series(PUBLISHED[shape]))
     report(pd.concat(tables), folder, "screening", bars=["mean"])
 

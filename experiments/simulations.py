@@ -60,6 +60,8 @@ def measure(design: tuple, seed: int, peers: list[str]) -> Iterator[tuple[str, f
         oracle, design_matrix = np.zeros_like(truth), np.c_[x[:, support], np.ones(len(y))]
         *oracle[support], intercept = np.linalg.lstsq(design_matrix, y)[0]
         fits["oracle"] = oracle, intercept
+    if not 0 < support.sum() < len(truth):  # millipede is slow, and is told to expect 5 effects
+        peers = [peer for peer in peers if peer != "millipede"]
     fits |= {peer: fit_peer(peer, x, y) for peer in peers}
     for name, (coefficients, intercept) in fits.items():
         yield name, excess_risk(coefficients - truth, intercept, design[3])

@@ -103,7 +103,7 @@ def test_enumeration(run):
 
 def test_screening(run):
     errors = run("screening")["mean"]
-    assert errors.iloc[:3].max() < errors.iloc[3]  # LassoCV is last
+    assert errors.iloc[:3].max() < errors.iloc[3]  # LassoCV
 
 
 def test_theorems(run):
