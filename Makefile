@@ -9,7 +9,7 @@ run: $(INSTALLED)
 	$(BIN)/python -m torch_pacbayes.train $(ARGS)
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -36,9 +36,9 @@ def simulate(num_samples: int, num_features: int, seed: int) -> tuple[torch.Tens
     return columns.T[order], y
 
 
-def agreement(num_samples: int, num_features: int, seed: int) -> dict[str, float]:
+def agreement(num_samples: int, num_features: int, seed: int, tolerance: float) -> dict[str, float]:
     x, y = simulate(num_samples, num_features, seed)
-    precise = ProjectedLangevin(tolerance=0.02)
+    precise = ProjectedLangevin(tolerance=tolerance)
     full = GibbsAggregator(spike_scale=0, sampler=precise).fit(x, y).posterior
     sgld = GibbsAggregator(sampler="sgld").fit(x, y).posterior
     gaps = (sgld.mean - full.mean).abs()
@@ -56,8 +56,9 @@ def agreement(num_samples: int, num_features: int, seed: int) -> dict[str, float
 def study(settings: StochasticGradients, folder: Path) -> None:
     shape = (2000, 20) if settings.quick else settings.agreement_shape
     seeds = range(1 if settings.quick else settings.num_seeds)
+    tolerance = 0.1 if settings.quick else 0.02  # of the reference
     report(
-        pd.DataFrame(agreement(*shape, seed) for seed in seeds),
+        pd.DataFrame(agreement(*shape, seed, tolerance) for seed in seeds),
         folder,
         "sgld",
         bars=["inclusion_gap", "mean_gap_in_sd"],

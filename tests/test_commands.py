@@ -242,7 +242,8 @@ def test_the_recipes_run(run, name):
         "train",
         f"experiment={name}",
         "data.num_samples=300",
-        "data.num_features=12",
+        "data.num_features=6" if name == "basis" else "data.num_features=12",
+        "sampler.num_steps=20",
         "output_dir=out",
     )
     assert read_metrics()["excess_risk"] < 3

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator
+from torch_pacbayes import ConvergenceWarning, ExponentialWeightsAggregator, GibbsAggregator
+from torch_pacbayes.samplers import SGLD
 
 from .problems import linear_data
 
@@ -47,6 +48,16 @@ def test_two_similar_effects_keep_their_own_sets():
     y = x.sum(1) + linear_data(400, [0.0], seed=1)[1]
     sets = GibbsAggregator().fit(torch.cat([x, x], 1), y).posterior.credible_sets()
     assert sorted(sorted(each.features) for each in sets) == [[0, 2], [1, 3]]
+
+
+def test_sgld_sees_that_rare_columns_are_copies_and_warns():
+    x, noise = linear_data(3000, np.zeros(3))
+    x[:, :2] = (torch.arange(3000) < 6)[:, None]
+    model = GibbsAggregator(sampler=SGLD(128, num_chains=8, num_steps=20, num_warmup=20))
+    with pytest.warns(ConvergenceWarning, match="so rare"):
+        model.fit(x, 5 * x[:, 0] + noise)
+    (found,) = model.posterior.credible_sets()
+    assert set(found.features) <= {0, 1}
 
 
 def test_pure_noise_selects_nothing():

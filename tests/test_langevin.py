@@ -9,8 +9,10 @@ from torch_pacbayes.samplers import ProjectedLangevin, Subsets
 
 from .problems import CASES, linear_data
 
-# A tolerance of 0.01 bounds the standard errors by 0.005, so 0.03 is six of them.
-PRECISE = ProjectedLangevin(tolerance=0.01)
+# A tolerance of 0.01 bounds the standard errors by 0.005, so 0.03 is six of them. Many chains get
+# there soonest.
+EFFORT = dict(tolerance=0.01, num_chains=256)
+PRECISE = ProjectedLangevin(**EFFORT)
 LIMIT = 0.03
 
 
@@ -20,14 +22,14 @@ def assert_agree(sampled, exact):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("sampler", [PRECISE, Subsets(tolerance=0.01)], ids=["langevin", "subsets"])
+@pytest.mark.parametrize("sampler", [PRECISE, Subsets(**EFFORT)], ids=["langevin", "subsets"])
 def test_matches_exact(name, sampler):
     assert_agree(CASES[name].posterior(sampler), CASES[name].posterior("exact"))
 
 
 @pytest.mark.parametrize("name", ["loose", "correlated", "spike"])
 def test_the_unadjusted_variant_matches_exact_where_the_ball_is_loose(name):
-    sampler = ProjectedLangevin(tolerance=0.01, metropolis=False)
+    sampler = ProjectedLangevin(metropolis=False, **EFFORT)
     case = CASES[name]
     assert_agree(case.posterior(sampler, radius=5.0), case.posterior("exact", radius=5.0))
 

@@ -59,6 +59,10 @@ def on_rank(rank, folder):
     for _ in range(20):
         head.loss(X[1:][rank::2], Y[1:][rank::2], num_data=4000)
 
+    uneven = results["uneven"] = GibbsLinear(5)
+    for kept in (8, 1, 0, 8):
+        uneven.loss(X[rank:40:2], Y[rank:40:2], 41, torch.arange(20) < (kept if rank else 20))
+
     torch.manual_seed(rank)
     model = results["trained"] = GibbsAggregator(
         MLP(5, [3]), sampler=ProjectedLangevin(tolerance=1)
@@ -95,7 +99,7 @@ def test_two_ranks_agree_with_one(tmp_path):
     assert len(chains.unique(dim=0)) == 32  # the free half of 32 and of 31
     torch.testing.assert_close(first["resumed"], first["gibbs"], atol=0, rtol=0)
 
-    for name in ("head", "trained"):
+    for name in ("head", "uneven", "trained"):
         torch.testing.assert_close(first[name], second[name], atol=0, rtol=0)
     # No row that pads a rank's share is counted.
     torch.testing.assert_close(first["trained"]["fitted.fit.targets.center"], Y.mean()[None])

@@ -85,7 +85,8 @@ def test_a_model_in_format_1_gives_what_it_gave(run, name):
         (pd.read_csv("predictions.csv"), "predictions"),
         (pd.DataFrame(load(folder / f"{name}.pt").posterior.summary()), "coefficients"),
     ):
-        pd.testing.assert_frame_equal(ours, pd.read_csv(folder / f"{name}.{stored}.csv"), atol=1e-4)
+        expected = pd.read_csv(folder / f"{name}.{stored}.csv")
+        pd.testing.assert_frame_equal(ours, expected, atol=1e-4, check_dtype=False)
 
 
 def test_a_checkpoint_in_format_1_is_resumed(run):

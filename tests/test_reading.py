@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_pacbayes._core import hardware
-from torch_pacbayes._data.table import from_table
+from torch_pacbayes._data.table import features_of, from_table
 
 CLEAN = pd.DataFrame(
     {
@@ -152,6 +152,9 @@ def test_any_text_is_read_or_refused_in_our_own_words(tmp_path_factory, text, st
         ("a,y\n1 kg,2\n2 kg,3\n1 kg,4\n2 kg,4\n", "'1 kg' in row 2"),
         ("a,y\n$1,2\n5%,3\n", r"'\$1' in row 2"),
         ("a,y\n1,2\ninf,3\n", "row 3, which is not finite"),
+        ('a,b,y\n1.125,"1,0",1.375\n2.125,"2,0",3\n', "seems to have decimal commas"),
+        ('a,b,y\n"1,200",0.5,0.5\n"3,50",0.5,1\n', "'1,200' in row 2.* data.decimal"),
+        ("a,y\nR$ 1,2\n3 square metres,3\n", "not a plain number"),
         ("a;y\n1,234;2\n5;3\n", "'1,234' in row 2.* data.decimal"),
         (b"\x1f\x8b\x08\x00\x00", "is binary"),
         (FORMS["excel"][:900], "damaged"),
@@ -178,6 +181,34 @@ def test_the_keys_settle_what_is_open(tmp_path):
     assert features("é,y\n1,2\n3,3\n".encode("cp850"), encoding="cp850") == {"é": [1, 3]}
     with pytest.raises(ValueError, match=r"'about', 'data'. Name one with data\.sheet"):
         read(tmp_path, FORMS["excel"], sheet="other")
+
+
+def test_a_new_file_is_read_as_the_training_file_was_and_keeps_its_rows(tmp_path):
+    text = "a;g;y\n1.200;low;0,5\n1.400;average;1\n1.600;low;2\n1.400;average;3\n"
+    split = read(tmp_path, text)
+    assert len(split.train) == 4
+    (tmp_path / "new.csv").write_text("a;g\n2.200;low\n;\n\n1.000;average\n;low\n;\n")
+    x, _ = features_of(split.encoding, str(tmp_path / "new.csv"))
+    assert x.to_numpy().tolist() == [[2200, 1], [1400, 0.5], [1000, 0], [1400, 1]]
+
+    split = read(tmp_path, "1,2,,\n2,3,4,5\n3,5,6,7\n", "0", header=False)
+    (tmp_path / "new.csv").write_text("99,1,2,\n")
+    assert features_of(split.encoding, str(tmp_path / "new.csv"))[0].iloc[0].tolist() == [1, 2, 6]
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("n,a,y\np,1,2\nq,3,4\nr,1,1\nTotal (all),5,7\n", "Skipped row(s) 5"),
+        ("n,a,y\np,1,2\nq,3,4\nTotal,4,6\nSource,2024,\n", "Kept row(s) 4"),
+        ('n,a,y\np,1,2\n"big,3,4\nq,1,1\n"big,5,6\nr,7,8\n', "Row(s) 3 quote several lines"),
+        ("g,y\n" + "AA,1\nAa,2\naa,3\n" * 3, "3 categories"),
+        ("g,y\n" + "No,1\nno,2\nNo,2\nyes,3\n" * 3, "Took 'no' as"),
+        ("a;b;y\n" + "1.200;1;1\n" * 120 + "1;1,5;2\n", "'1.200' is thousands"),
+    ],
+)
+def test_a_doubtful_choice_is_noted(tmp_path, text, note):
+    assert note in " ".join(read(tmp_path, text).notes)
 
 
 def test_gaps_are_filled_without_the_test_rows(tmp_path):

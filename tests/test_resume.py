@@ -85,28 +85,32 @@ def test_a_resumed_run_does_not_start_again(run, checkpoints):
     assert len(log.read_text().splitlines()) == 2  # a header and one block
 
 
-@pytest.mark.parametrize("cause", [signal.SIGKILL, signal.SIGINT])
-def test_a_killed_process_is_resumed(run, cause):
+def test_a_killed_process_is_resumed(run):
     overrides = (*TABLE, "sampler.num_steps=100", "sampler.num_chains=8")
     command = [sys.executable, "-m", "torch_pacbayes.train", *overrides, "checkpoint_seconds=0"]
-    with subprocess.Popen(
-        command,
-        stderr=subprocess.PIPE,
-        text=True,
-        env=os.environ | {"OMP_NUM_THREADS": "1"},
-        # A shell starts its background jobs with Ctrl-C ignored.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+    with subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": "1"}) as process:
         while process.poll() is None and not os.path.exists("out/last.ckpt"):
             time.sleep(0.005)
-        process.send_signal(cause)
-        said = process.stderr.read()
+        process.kill()
     assert not os.path.exists("out/model.pt")
-    if cause == signal.SIGINT:
-        assert (process.returncode, "resume=true" in said) == (130, True)
     run("train", *overrides, "resume=true")
     run("train", *overrides, "output_dir=whole")
     assert_same_result("out", "whole")
+
+
+def test_ctrl_c_keeps_the_checkpoint(run, monkeypatch, capsys):
+    def press_ctrl_c(self):
+        if self.path.exists():
+            raise KeyboardInterrupt
+        return True
+
+    handler = signal.getsignal(signal.SIGINT)
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
+        patch.setattr(Checkpoint, "is_due", press_ctrl_c)
+        run("train", *TABLE, *SHORT)
+    signal.signal(signal.SIGINT, handler)  # Lightning leaves Ctrl-C ignored
+    assert "resume=true" in capsys.readouterr().err
+    assert os.path.exists("out/last.ckpt")
 
 
 def test_a_checkpoint_is_neither_misused_nor_lost(refusal, checkpoints, table):

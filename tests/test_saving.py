@@ -43,6 +43,15 @@ def test_a_state_dict_is_all_tensors_and_loads_into_an_unfitted_parent():
         parent.load_state_dict(state)
 
 
+def test_targets_still_share_their_rows_once_loaded(tmp_path):
+    paths = tmp_path / "first.pt", tmp_path / "second.pt"
+    x, y = linear_data(100, np.ones(40) / 6)
+    model = GibbsAggregator(sampler=ProjectedLangevin(2, 4, 2, tolerance=1e9), spike_scale=1)
+    save(model.fit(x, y[:, None].repeat(1, 4)), paths[0])
+    save(load(paths[0]), paths[1])
+    assert paths[1].stat().st_size < 1.05 * paths[0].stat().st_size
+
+
 def test_casting_the_module_does_not_round_the_posterior():
     model = GibbsAggregator().fit(X, Y)
     assert_same(model, copy.deepcopy(model).half())

@@ -1,6 +1,4 @@
 import os
-import subprocess
-import sys
 
 import pandas as pd
 import pytest
@@ -31,15 +29,24 @@ def test_a_failed_job_does_not_end_a_sweep_and_resume_skips_the_finished(run, ca
     assert "3 of them finished" in run("collect", "sweep_dir=out")
 
 
+def test_a_failure_is_not_hidden_behind_an_older_result(run):
+    run("train", *SWEEP[:-1], "data.drop=[b],[b, c]")
+    for overrides, finished in (([], 2), (["overwrite=true", "model.size_ratio=7"], 0)):
+        with pytest.raises(SystemExit):
+            run("train", *SWEEP[:-1], "seed=1,2", *overrides)
+        assert f"{finished} of them finished" in run("collect", "sweep_dir=out")
+
+
 def test_a_parallel_sweep(run):
-    launcher = ("hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
-    command = [sys.executable, "-m", "torch_pacbayes.train", *SWEEP, *launcher]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert (done.returncode, "Traceback" in done.stderr) == (2, False)
+    with pytest.raises(SystemExit, match="2"):
+        run("train", *SWEEP, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
     assert_collected(run)
 
 
 def test_a_folder_named_after_the_overrides(run, refusal):
     run("train", "-m", *TABLE, "sampler=exact", "seed=3,4", "output_dir=out/seed${seed}")
     assert sorted(os.listdir("out")) == ["seed3", "seed4"]
+    assert "would share" in refusal(
+        "train", "-m", *TABLE, "data.drop=[b],[c]", "output_dir=${seed}"
+    )
     assert "no job in" in refusal("collect", "sweep_dir=absent")

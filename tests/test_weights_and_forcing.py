@@ -86,6 +86,7 @@ def test_loss_and_calibrate_weigh_the_rows():
     for _ in range(50):
         head.loss(x, y, 40, weights)
     assert float(head.weight) == pytest.approx(1, abs=0.05)
+    assert head.loss(x, y, 40, 0 * weights) == 0
 
     model = GibbsAggregator(sampler="exact").fit(X, Y).eval()
     expected = (WEIGHTS * (model(X) - Y).square()).mean()
@@ -111,6 +112,22 @@ def test_an_included_column_is_projected_out_and_not_counted():
     assert float(draws.quantile(0.95)) == pytest.approx(float(posterior.interval()[1][1]), abs=0.02)
 
 
+def test_an_included_coefficient_follows_the_temperature_and_not_the_calibration():
+    selected, forced = (
+        GibbsAggregator(always_include=a, **PLAIN).fit(X, Y + 2 * X[:, 0]) for a in ([], [0])
+    )
+    before = forced.posterior.std
+    assert float(before[0] / selected.posterior.std[0]) == pytest.approx(1, abs=0.1)
+    assert torch.equal(forced.calibrate(X, 9 * Y).posterior.std, before)
+
+
+def test_a_huge_included_effect_does_not_hide_the_noise():
+    small, huge = (
+        GibbsAggregator(always_include=range(4)).fit(X, Y + a * X[:, 0]) for a in (0, 1e7)
+    )
+    assert float(huge.posterior.noise_variance / small.posterior.noise_variance) == pytest.approx(1)
+
+
 def test_sgld_agrees_with_exact_given_both():
     settings = dict(always_include=[0], spike_scale=0)
     exact, sgld = (MODELS[name](**settings).fit(X, Y, WEIGHTS) for name in ("exact", "sgld"))
@@ -120,7 +137,8 @@ def test_sgld_agrees_with_exact_given_both():
 @each_model
 def test_included_columns_may_be_constant_dependent_or_repeated(make):
     x = torch.cat([X, 2 * X[:, :1], X[:, :1] * 0 + 7, -X[:, :1]], dim=1)
-    model = make(always_include=[0, 0, 4, -2]).fit(x, Y)
+    with pytest.warns(UserWarning, match="cannot be told apart"):
+        model = make(always_include=[0, 0, 4, -2]).fit(x, Y)
     assert model.posterior.inclusion[[0, 4, 5, 6]].tolist() == [1, 1, 0, 0]
     expected = make(always_include=[0]).fit(X, Y)
     torch.testing.assert_close(model(x), expected(X), atol=0.02, rtol=0)

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import pandas as pd
 import torch
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from ._data.encoding import Encoding
 from ._data.table import features_of
 from ._data.writing import write_csv
 from ._modules.aggregator import Aggregator
 from ._modules.saving import load
-from ._runs.command import instantiate, run_command
+from ._runs.command import instantiate, is_sweep, plain, run_command
 
 __all__: list[str] = []
 
@@ -19,15 +19,15 @@ __all__: list[str] = []
 @torch.no_grad()
 def _predict(config: DictConfig) -> None:
     output, inputs = (
-        Path(str(config.output_path)).expanduser(),
+        Path(str(config.output_path)),
         (config.data.path, config.model_path),
     )
-    if output.resolve() in (Path(str(path)).expanduser().resolve() for path in inputs):
+    if output.resolve() in (Path(str(path)).resolve() for path in inputs):
         raise ValueError(f"{output} is an input, and would be lost. Choose another output_path.")
-    model = load(
-        Path(str(config.model_path)).expanduser(), dictionary=instantiate(config.dictionary)
-    )
-    table, notes = features_of(_encoding_of(model), **instantiate(config.data))
+    if is_sweep() and not OmegaConf.is_interpolation(config, "output_path"):
+        raise ValueError("Each job would write the same file. Put the swept key in output_path.")
+    model = load(Path(str(config.model_path)), dictionary=instantiate(config.dictionary))
+    table, notes = features_of(_encoding_of(model), **plain(config.data))
     lower, upper = model.predict_interval(table, config.level)
     results = {"prediction": model(table), "lower": lower, "upper": upper}
 

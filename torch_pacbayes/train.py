@@ -14,7 +14,7 @@ from ._modules.gibbs import GibbsAggregator
 from ._report.page import render_report
 from ._runs import folder as folders
 from ._runs.checkpoint import Checkpoint
-from ._runs.command import instantiate, run_command
+from ._runs.command import instantiate, plain, run_command
 from ._runs.job import describe_job
 from ._runs.results import Results, held_out_predictions
 from ._runs.sampling import sample
@@ -36,7 +36,10 @@ def _train_into(folder: Path, config: DictConfig) -> None:
     check_number("checkpoint_seconds", config.checkpoint_seconds, allow_zero=True)
     model, trainers = _make_model(config), Trainers(config, folder)
     model.sampler._check_processes(trainers.num_processes)
-    split = instantiate(config.data, seed=config.seed)
+    settings = plain(config.data)
+    split = instantiate(
+        DictConfig({"_target_": settings.pop("_target_")}), seed=config.seed, **settings
+    )
     job = describe_job(config, split, trainers.num_processes)
     if folders.is_finished(folder, job, resume=config.resume, overwrite=config.overwrite):
         print(f"The run in {folder} has already finished.")

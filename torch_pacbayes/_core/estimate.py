@@ -32,6 +32,7 @@ class Estimate:
     noise_variance: Tensor  # ()
     draws: Draws  # (chain, draw)
     noise_draws: Tensor  # (chain, draw) variances
+    scatter_draws: Tensor  # (chain, draw) the σ² that coefficients scatter with: 1/β for Gibbs
     risk: Risk  # gives the law of the spike
     diagnostics: Diagnostics
 
@@ -48,15 +49,15 @@ class Estimate:
             bounds[:, part] = _mixture_interval(mean, variance / draws.precision[:, None], level)
         return bounds
 
-    def predictive_interval(self, features: Tensor, noise_factors: Tensor, level: float) -> Tensor:
+    def interval_at(self, features: Tensor, noise: Tensor, factors: Tensor, level: float) -> Tensor:
         """The central interval (2, r) of φᵀθ + ε at `features` (r, p).
 
-        Var ε is `noise_factors` (r,) times the noise variance.
+        Var ε is `factors` (r,) times the draw's `noise` (chain, draw).
         """
-        noise = self.noise_draws.flatten()[:, None]
+        noise = noise.flatten()[:, None]
         bounds = self.mean.new_empty(2, len(features))
         for part, mean, variance in self._components(features, _num_points(level)):
-            bounds[:, part] = _mixture_interval(mean, variance + noise * noise_factors[part], level)
+            bounds[:, part] = _mixture_interval(mean, variance + noise * factors[part], level)
         return bounds
 
     def variance_at(self, features: Tensor) -> Tensor:
@@ -101,7 +102,7 @@ def summarize(target: Target, sample: Sample) -> Estimate:
     else:
         # A fixed β is a temperature, and says nothing of the noise.
         size = (population.index != risk.num_features).sum(1)
-        freedom = weights @ (size + (1 - risk.row_weights).sum(1)[population.level])
+        freedom = weights @ (size + risk.spike_freedom(population.level))
         error = target.risk.total_error(mean) + target.error_floor
         noise_variance = error / (target.num_rows - freedom).clamp_min(1)
         noise_draws = noise_variance.expand_as(sample.chains.precision).clone()
@@ -113,6 +114,9 @@ def summarize(target: Target, sample: Sample) -> Estimate:
         noise_variance=noise_variance,
         draws=map_tensors(lambda values: values.contiguous().clone(), sample.chains),
         noise_draws=noise_draws,
+        scatter_draws=noise_draws
+        if isinstance(target, WeightsTarget)
+        else 1 / sample.chains.precision,
         risk=risk,
         diagnostics=sample.diagnostics,
     )
@@ -127,6 +131,7 @@ def empty_estimate(num_features: int, noise_variance: Tensor, freedom: int) -> E
     shape = (1, _QUANTILE_POINTS)
     index = torch.full((*shape, 1), num_features, device=noise_variance.device)
     half = zeros(shape) + freedom / 2
+    noise_draws = noise_variance * half / gamma(Generator(half.device).manual_seed(0), half)
     return Estimate(
         mean=zeros(num_features),
         std=zeros(num_features),
@@ -134,7 +139,8 @@ def empty_estimate(num_features: int, noise_variance: Tensor, freedom: int) -> E
         selection=Selection.empty(noise_variance),
         noise_variance=noise_variance,
         draws=Draws(index, zeros(*shape, 1), zeros(shape) + 1, zeros(shape).long()),
-        noise_draws=noise_variance * half / gamma(Generator(half.device).manual_seed(0), half),
+        noise_draws=noise_draws,
+        scatter_draws=noise_draws,
         risk=Risk(zeros(num_features + 1, 0), zeros(0), zeros(1), zeros(1, 0)),
         diagnostics=Diagnostics(True, 0.0, 0.0, 1.0, float(_QUANTILE_POINTS), 0),
     )

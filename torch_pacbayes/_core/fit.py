@@ -37,7 +37,7 @@ class Fit:
         """(t, p)."""
         slopes, shares = self.forced.slopes, self.forced.variance_shares
         forced = [
-            each.variance_at(slopes) + each.noise_variance * shares for each in self.estimates
+            each.variance_at(slopes) + each.scatter_draws.mean() * shares for each in self.estimates
         ]
         kept = torch.stack([each.std for each in self.estimates])
         return self._spread(kept, torch.stack(forced).sqrt()) * self._units
@@ -51,15 +51,17 @@ class Fit:
         """The central interval of each coefficient, as (2, t, p)."""
         slopes, shares = self.forced.slopes, self.forced.variance_shares
         kept = _per_target(each.coefficient_interval(level) for each in self.estimates)
-        forced = _per_target(e.predictive_interval(-slopes, shares, level) for e in self.estimates)
+        forced = _per_target(
+            e.interval_at(-slopes, e.scatter_draws, shares, level) for e in self.estimates
+        )
         return self._spread(kept, forced + self.forced.fits.T) * self._units
 
     def draws(self, target: int, chosen: list[int]) -> dict[str, Tensor]:
         """One target's `chosen` coefficients, intercept and noise variance, as (chain, draw, …)."""
         estimate, forced = self.estimates[target], self.forced
         generator = torch.Generator(estimate.mean.device).manual_seed(target)
-        shape, noise_std = estimate.noise_draws.shape, estimate.noise_draws.flatten().sqrt()
-        white = normal(generator, noise_std, len(noise_std), forced.rank + 1) * noise_std[:, None]
+        shape, scatter = estimate.noise_draws.shape, estimate.scatter_draws.flatten().sqrt()
+        white = normal(generator, scatter, len(scatter), forced.rank + 1) * scatter[:, None]
         bases = forced.fits[:, target] + white[:, 1:] @ forced.root.T
         coefficients, offsets = [], []
         for part, kept in estimate.coefficient_draws(generator):
@@ -94,7 +96,8 @@ class Fit:
     ) -> Tensor:
         """The central interval (2, n) of a new value of one target, at `features` (n, p)."""
         features, offsets, noise_factors = self.reduce(features, weights)
-        bounds = self.estimates[target].predictive_interval(features, noise_factors, level)
+        estimate = self.estimates[target]
+        bounds = estimate.interval_at(features, estimate.noise_draws, noise_factors, level)
         bounds += offsets[:, target]
         return self.targets.center[target] + self.targets.scale[target] * bounds
 

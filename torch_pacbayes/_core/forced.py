@@ -1,7 +1,7 @@
 """Always-included features. Like the intercept, they have a flat prior and are projected out.
 
 With A their standardized columns, the samplers see Φ − AB and y − Ac, where B and c are the
-least-squares fits on A. Given the other coefficients θ, theirs are N(c − Bθ, σ²(AᵀA)⁺).
+least-squares fits on A. Given the other coefficients θ, theirs are N(c − Bθ, (βAᵀA)⁺).
 """
 
 import functools

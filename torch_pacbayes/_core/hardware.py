@@ -9,16 +9,22 @@ import torch
 _ALWAYS_FITS = 1e8  # bytes: below this, asking the system would cost more than the work
 
 
-def require_float64(device: torch.device) -> None:
+def has_float64(device: torch.device) -> bool:
     try:
         torch.empty(0, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError) as error:
         if "float64" not in str(error).lower():
             raise
+        return False
+    return True
+
+
+def require_float64(device: torch.device) -> None:
+    if not has_float64(device):
         raise ValueError(
             f"The device {device} has no float64, which a posterior needs. Keep the aggregator on "
-            'the CPU with .to("cpu") or trainer=cpu. A body can stay where it is.'
-        ) from None
+            'the CPU with .to("cpu") or trainer=cpu. A body outside it can stay where it is.'
+        )
 
 
 def require_memory(num_bytes: float, device: torch.device, job: str, remedy: str) -> None:

@@ -127,6 +127,13 @@ class MinibatchRisk(Risk):
     def gram(self, index: Tensor, level: Tensor) -> Tensor:
         return super().gram(index, level) + torch.diag_embed(self.shortfall[index])
 
+    def whole_gram(self, features: Tensor) -> Tensor:
+        gram = self.anchor.new_zeros(len(features), len(features))
+        for batch, _ in self.rows:
+            columns = batch[:, features]
+            gram += columns.T @ columns
+        return gram
+
     def misfit(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
         return -torch.nn.functional.embedding_bag(
             index, self.probe, per_sample_weights=slab.float(), mode="sum"

@@ -47,7 +47,7 @@ class Posterior:
 
         It is always taken under the paper's prior, at `spike_scale` 0: a spike can carry a
         feature's whole effect, which would make a needed feature look unused. An always-included
-        feature has 1.
+        feature has 1, unless it is constant.
         """
         return self._result(self._fit.inclusion(), -2)
 

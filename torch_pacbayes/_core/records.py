@@ -25,6 +25,19 @@ def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:
     return typing.cast(Record, value)
 
 
+def once_each(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """`function` for a copy in which tensors that were shared, as between targets, stay shared."""
+    results: dict[tuple[object, ...], tuple[Tensor, Tensor]] = {}
+
+    def remembering(values: Tensor) -> Tensor:
+        key = values.data_ptr(), values.shape, values.stride(), values.dtype, values.device
+        if key not in results:
+            results[key] = values, function(values)  # the first keeps its address in use
+        return results[key][1]
+
+    return remembering
+
+
 def flatten(record: Any, key: str) -> dict[str, Tensor]:
     """Every leaf of `record` as a tensor, under a dotted key. Plain values become JSON bytes.
 

@@ -93,6 +93,14 @@ class Risk:
         columns = self.select(index).mul_(self._root_weights.index_select(0, level)[:, None])
         return torch.bmm(columns, columns.mT)
 
+    def whole_gram(self, features: Tensor) -> Tensor:
+        """Φ_JᵀΦ_J over all the rows, for one set of `features` (k,)."""
+        return self.gram(features[None], features.new_zeros(1))[0]
+
+    def spike_freedom(self, level: Tensor) -> Tensor:
+        """The degrees of freedom that the spike takes at each `level`."""
+        return (1 - self.row_weights).sum(1)[level]
+
     def misfit(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
         """−E[Φθ | s] up to a constant, as (chains, m): what `fit_error` is the error of."""
         return self.row_weights[level] * self.residual(index, slab)

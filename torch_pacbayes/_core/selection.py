@@ -43,7 +43,7 @@ class Selection:
         candidates = inclusion.topk(count).indices
         position = candidates.new_full((risk.num_features + 1,), count)
         position[candidates] = torch.arange(count, device=position.device)
-        gram = risk.gram(candidates[None], candidates.new_zeros(1))[0]
+        gram = risk.whole_gram(candidates)
         norms = gram.diagonal().sqrt().clamp_min(1e-150)
         correlations = (gram / norms / norms[:, None]).abs_().clamp_max_(1).fill_diagonal_(1)
         return cls(candidates, position[supports].short(), correlations.float())

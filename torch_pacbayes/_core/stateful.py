@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .hardware import require_float64
-from .records import flatten, map_tensors, unflatten
+from .records import flatten, map_tensors, once_each, unflatten
 
 
 class RecordModule(nn.Module):
@@ -32,7 +32,9 @@ class RecordModule(nn.Module):
         self._device = device
         for name in self._records:
             setattr(
-                self, f"_{name}", map_tensors(lambda t: t.to(device), getattr(self, f"_{name}"))
+                self,
+                f"_{name}",
+                map_tensors(once_each(lambda t: t.to(device)), getattr(self, f"_{name}")),
             )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "RecordModule":
@@ -57,9 +59,12 @@ class RecordModule(nn.Module):
         missing_keys: list[str],
         *reports: list[str],
     ) -> None:
+        self._device = next((each.device for each in self.parameters()), self._device)
+        copy = once_each(lambda values: values.to(self._device, copy=True))
         for name, kind in self._records.items():
             keys = [key for key in state_dict if key.startswith(f"{prefix}{name}.")]
-            flat = {key: state_dict.pop(key).to(self._device, copy=True) for key in keys}
+            with torch.inference_mode(False):  # so that they can enter a backward pass
+                flat = {key: copy(state_dict.pop(key)) for key in keys}
             try:
                 setattr(self, f"_{name}", unflatten(kind, flat, prefix + name) if flat else None)
             except KeyError as error:

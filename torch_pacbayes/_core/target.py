@@ -88,7 +88,7 @@ class Target:
 
     def hidden_spread(self, draws: Draws) -> Tensor:
         """The total variance of the fitted values that is left once a draw is given."""
-        return (1 - self.risk.row_weights).sum(1)[draws.level] / draws.precision
+        return self.risk.spike_freedom(draws.level) / draws.precision
 
     def log_density(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
         """log ρ(J, s | τ) up to a constant, with a learned β and R integrated out, as (N,)."""

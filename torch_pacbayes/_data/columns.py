@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .numbers import decimal_sign, holds_numbers, is_gap, is_number, is_quantity, to_numbers
+from .numbers import decimal_sign, holds_numbers, is_ambiguous, is_gap, is_quantity, to_numbers
 from .sheet import Sheet, clean_name
 
 MOST_CATEGORIES = 100
@@ -32,11 +32,13 @@ def numbers_in(sheet: Sheet, name: str, missing: Sequence[str], remedy: str = ""
         values = column.to_numpy(dtype=float, na_value=np.nan)
     else:
         codes, cells = _distinct(column, missing)
-        decimal = decimal_sign(cells) or sheet.decimal
-        if decimal is None:
+        # A column may differ from its file only where that leaves no cell in doubt.
+        decimal = sheet.decimal if sheet.is_decimal_given else decimal_sign(cells) or sheet.decimal
+        if decimal is None or sheet.decimal not in (None, decimal):
+            doubtful = [is_ambiguous(cell) and (bool(decimal) or "," in cell) for cell in cells]
             refuse(
-                np.array([*("," in cell and is_number(cell) for cell in cells), False])[codes],
-                "whose comma may mark decimals or thousands. Set data.decimal=, or data.decimal=.",
+                np.array([*doubtful, False])[codes],
+                "whose sign may mark decimals or thousands. Set data.decimal=, or data.decimal=.",
             )
         values = np.append(to_numbers(cells, decimal or "."), np.nan)[codes]
         refuse(
@@ -44,8 +46,9 @@ def numbers_in(sheet: Sheet, name: str, missing: Sequence[str], remedy: str = ""
             "which is not a plain number. Mend the cell, or list it in data.missing if it marks "
             f"a gap. {remedy}",
         )
-    if codes_for_gaps := [float(each) for each in to_numbers(missing, ".") if np.isfinite(each)]:
-        values = np.where(np.isin(values, codes_for_gaps), np.nan, values)
+    if missing:
+        marks = to_numbers(missing, decimal_sign(missing) or sheet.decimal or ".")
+        values = np.where(np.isin(values, marks), np.nan, values)
     refuse(np.isinf(values), "which is not finite. Mend the cell, or leave it empty.")
     return values
 
@@ -54,12 +57,14 @@ def labels_in(sheet: Sheet, name: str, missing: Sequence[str]) -> pd.Series:
     """Each cell as a category. A number has one spelling, whichever type the file gave it."""
     codes, cells = _distinct(sheet.cells[name], missing)
     values = to_numbers(cells, ".")
-    labels = [c if np.isnan(v) else f"{v:.15g}" for c, v in zip(cells, values, strict=True)]
+    labels = [f"{v:.15g}" if abs(v) < 1e15 else c for c, v in zip(cells, values, strict=True)]
     return pd.Series(np.array([*labels, GAP], dtype=object)[codes])
 
 
 def category_key(label: str) -> str:
     """Spellings that differ only in letter case, width or a final stop are one category."""
+    if re.fullmatch(r"(?i)([a-z])\1", label):  # AA, Aa and aa are genotypes
+        return label
     return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
 
 

@@ -1,6 +1,7 @@
 """From the bytes of a text file to its records."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
@@ -9,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from .._core.naming import listed
 from .sheet import Hints
 
 Record = tuple[int, list[str]]
@@ -27,7 +29,8 @@ _SAMPLED_RECORDS = 100
 _LONGEST_CELL = 2**20
 
 
-def text_records(path: Path, hints: Hints) -> Iterator[Record]:
+def text_records(path: Path, hints: Hints, notes: list[str]) -> tuple[Iterator[Record], str]:
+    """The records, and the separator."""
     text = _decode(path, hints.encoding)
     separator = _NAMED_SEPARATORS.get(hints.separator, hints.separator)
     if declared := re.match(r'"?sep=(.)"?\r?\n', text):  # how Excel is told
@@ -39,28 +42,32 @@ def text_records(path: Path, hints: Hints) -> Iterator[Record]:
         raise ValueError(
             f"data.separator must be one character, tab or space, but got {hints.separator!r}."
         )
-    try:
-        yield from _records(text, separator)
-    except csv.Error as error:
-        raise ValueError(
-            f"{path} has a quoted cell that never ends, or is over {_LONGEST_CELL} characters long "
-            f"({error}). Mend the quote, or copy the file again if it was cut short."
-        ) from None
+    return _records(path, text, separator, notes), separator
 
 
-def _records(text: str, separator: str) -> Iterator[Record]:
+def _records(path: Path, text: str, separator: str, notes: list[str]) -> Iterator[Record]:
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     # A last line of our own shows whether a quote was left open and swallowed the rest.
     lines = itertools.chain(_lines(text, trimmed=separator == " "), ["\0"])
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    number = 1
-    for cells in reader:
-        if cells == ["\0"]:
-            return
-        if cells and cells[-1].endswith("\0"):
-            raise csv.Error(f"it starts in row {number}")
-        yield number, cells
-        number = reader.line_num + 1
+    number, long = 1, []
+    with contextlib.suppress(csv.Error):
+        for cells in reader:
+            if cells and cells[-1].endswith("\0"):
+                break
+            if reader.line_num > number and any(
+                c.count(separator) >= len(cells) - 1 for c in cells
+            ):
+                long.append(number)
+            yield number, cells
+            number = reader.line_num + 1
+    if number != reader.line_num or next(lines, None) is not None:
+        raise ValueError(
+            f"{path} has a quoted cell that never ends, or is over {_LONGEST_CELL} characters "
+            f"long, in row {number}. Mend the quote, or copy the file again if it was cut short."
+        )
+    if long:
+        notes.append(f"Row(s) {listed(long)} quote several lines. A stray quote would hide rows.")
 
 
 def _lines(text: str, *, trimmed: bool) -> Iterator[str]:

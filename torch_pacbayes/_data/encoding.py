@@ -1,7 +1,7 @@
 """The steps from a file's columns to features. `train` decides them and `predict` repeats them."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,9 +21,15 @@ class Encoding:
     order: list[str]  # the columns used
     fills: dict[str, float] = field(default_factory=dict)  # for each numeric one, where known
     shares: dict[str, dict[str, float]] = field(default_factory=dict)  # of each one's categories
+    verbatim: list[str] = field(default_factory=list)  # the columns whose every spelling counts
+    decimal: str | None = None
     missing: list[str] = field(default_factory=list)
     positions: list[str] | None = None  # every column of a file that had no header
     targets: list[str] = field(default_factory=list)
+
+    def key(self, name: str) -> Callable[[str], str]:
+        """What tells the categories of a column apart."""
+        return str if name in self.verbatim else columns.category_key
 
     def features(self, sheet: Sheet) -> tuple[pd.DataFrame, list[str]]:
         """The features of each row, and notes on the gaps and the new categories among them."""
@@ -38,7 +44,7 @@ class Encoding:
         for name, column in found.items():
             if name in self.shares:
                 labels = columns.labels_in(sheet, str(column), self.missing)
-                indicators, unseen = _indicators(name, labels, self.shares[name])
+                indicators, unseen = _indicators(name, labels, self.shares[name], self.key(name))
                 parts += indicators
                 if unseen:
                     notes.append(f"{name!r}: took the new categories {listed(unseen)} as average.")
@@ -67,7 +73,10 @@ def choose_encoding(
     missing: Sequence[str],
 ) -> tuple[Encoding, list[str]]:
     """For the columns `names`, with notes. Gaps are filled from the rows `training` alone."""
-    encoding, notes = Encoding([], missing=list(missing)), []
+    encoding = Encoding(
+        [], verbatim=list(categorical), decimal=sheet.decimal, missing=list(missing)
+    )
+    notes = []
     aside: dict[str, list[str]] = {}
     for name in names:
         column, is_chosen = sheet.cells[name], name in categorical or name in numeric
@@ -87,20 +96,24 @@ def choose_encoding(
             elif labels.nunique() == 1:
                 reason = "the same in every row"
             else:
-                shares = encoding.shares[name] = _shares(name, labels)
+                shares = encoding.shares[name] = _shares(name, labels, encoding.key(name))
                 notes.append(
                     f"Encoded {name!r} as {len(shares)} categories: {listed(list(shares))}."
                 )
+                if merged := sorted(set(labels) - set(shares)):
+                    notes[-1] += (
+                        f" Took {listed(merged)} as spellings of those, unlike data.categorical."
+                    )
         (encoding.order if reason is None else aside.setdefault(reason, [])).append(name)
     notes += [f"Set aside as {reason}: {_all(group)}." for reason, group in aside.items()]
     return encoding, notes
 
 
-def _shares(name: str, labels: pd.Series) -> dict[str, float]:
+def _shares(name: str, labels: pd.Series, key: Callable[[str], str]) -> dict[str, float]:
     """The share of the rows in each category, under its commonest spelling."""
     groups: dict[str, Counter[str]] = {}
     for label, count in sorted(Counter(labels).items()):
-        groups.setdefault(columns.category_key(label), Counter())[label] = count
+        groups.setdefault(key(label), Counter())[label] = count
     if len(groups) > 10 * columns.MOST_CATEGORIES:
         raise ValueError(
             f"The column {name!r} has {len(groups)} categories, and data.categorical takes at most "
@@ -110,11 +123,11 @@ def _shares(name: str, labels: pd.Series) -> dict[str, float]:
 
 
 def _indicators(
-    name: str, labels: pd.Series, shares: Mapping[str, float]
+    name: str, labels: pd.Series, shares: Mapping[str, float], key: Callable[[str], str]
 ) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
     """One for each category, so that none is an arbitrary baseline. Two categories need one."""
-    known = pd.Index([columns.category_key(label) for label in shares])
-    codes = known.get_indexer(pd.Index(labels.map(columns.category_key)))
+    known = pd.Index([key(label) for label in shares])
+    codes = known.get_indexer(pd.Index(labels.map(key)))
     indicators = [
         (f"{name}={label}", np.where(codes < 0, share, codes == position))
         for position, (label, share) in enumerate(shares.items())

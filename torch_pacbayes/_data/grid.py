@@ -4,72 +4,170 @@ import csv
 import io
 import itertools
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
 from .._core.naming import listed
 from .delimited import Record
-from .numbers import decimal_sign, is_gap, is_number, tidy
-from .sheet import Hints, Sheet, clean_name, name_key
+from .numbers import decimal_sign, is_ambiguous, is_gap, is_number, tidy
+from .sheet import Hints, Purpose, Sheet, clean_name, name_key
 
-_HEAD_RECORDS = 100
+_HEAD_RECORDS, _TAIL_RECORDS = 100, 8
 _SAMPLED_CELLS = 20_000
-_SUMMARY = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt|mean|average)\s*:?", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"(?i)\s*(((grand |sub-?)?totals?|sum|summe|gesamt)\b.{0,20}|(mean|average):?\s*)"
+)
 
 
-def sheet_of(path: Path, records: Iterable[Record], hints: Hints, expected: Sequence[str]) -> Sheet:
-    """`expected` are names that the header should have, which tell it from a title."""
-    notes: list[str] = []
-    filled = _filled(records, notes)
-    head = list(itertools.islice(filled, _HEAD_RECORDS))
-    if not head:
-        raise ValueError(f"{path} is empty. It needs a header and rows.")
-    has_header = hints.header is not False
-    start = _first_row(head, expected if has_header else ())
-    if start:
-        notes.append(f"Skipped {start} line(s) above row {head[start][0]}, where the table starts.")
-    first = head[start][1]
-    names = list(map(clean_name, first)) if has_header else [f"x{j}" for j in range(len(first))]
-    if hints.header == "auto" and not header_matches(names, expected):
-        _check_is_header(path, names)
-    head = head[start + has_header :]
-    sample = itertools.islice((cell for _, cells in head for cell in cells), _SAMPLED_CELLS)
-    decimal = decimal_sign(sample) if hints.decimal == "auto" else hints.decimal
+@dataclass(frozen=True)
+class Grid:
+    path: Path
+    hints: Hints
+    purpose: Purpose
+    notes: list[str]
 
-    numbers, buffer = [], io.BytesIO()
-    text = io.TextIOWrapper(buffer, "utf-8", newline="", write_through=True)
-    writer = csv.writer(text)
-    for number, cells in _rows(path, itertools.chain(head, filled), names, notes):
-        numbers.append(number)
-        writer.writerow(cells)
-    if not numbers:
-        raise ValueError(f"{path} has a header but no rows. It needs rows below the header.")
-    buffer.seek(0)
-    frame = pd.read_csv(
-        buffer,
-        header=None,
-        decimal=decimal or ".",
-        keep_default_na=False,
-        na_values=["", *hints.missing],
-        skip_blank_lines=False,
-        float_precision="round_trip",
-        low_memory=False,
-    )
-    frame.index = pd.Index(numbers)
-    return Sheet(path, named(path, frame, names, has_header), has_header, decimal, notes)
+    def sheet(self, records: Iterable[Record], separator: str | None = None) -> Sheet:
+        rest = itertools.dropwhile(_is_empty, records)
+        head = list(itertools.islice(rest, _HEAD_RECORDS))
+        if not head:
+            raise ValueError(f"{self.path} is empty. It needs a header and rows.")
+        has_header = self.hints.header is not False
+        start = _first_row(head, self.purpose.names if has_header else ())
+        if start:
+            self.notes.append(
+                f"Skipped what is above row {head[start][0]}, where the table starts."
+            )
+        names, head = self._names(head[start][1]), head[start + has_header :]
+        sample = [*itertools.islice((c for _, cells in head for c in cells), _SAMPLED_CELLS)]
+        decimal, numbers, buffer = decimal_sign(sample), [], io.BytesIO()
+        text = io.TextIOWrapper(buffer, "utf-8", newline="", write_through=True)
+        writer = csv.writer(text)
+        for number, cells in self._rows(itertools.chain(head, rest), names, Counter(sample)):
+            numbers.append(number)
+            writer.writerow(cells)
+            decimal = decimal or decimal_sign(c for c in cells if "," in c or "." in c)
+        if not numbers:
+            raise ValueError(f"{self.path} has a header but no rows. It needs rows below it.")
+        decimal = self._decimal(decimal, sample, separator)
+        buffer.seek(0)
+        frame = pd.read_csv(
+            buffer,
+            header=None,
+            decimal=decimal or ".",
+            keep_default_na=False,
+            na_values=["", *self.hints.missing],
+            skip_blank_lines=False,
+            float_precision="round_trip",
+            low_memory=False,
+        )
+        frame = named(self.path, frame.set_axis(numbers), names)
+        return Sheet(
+            self.path, frame, has_header, decimal, self.notes, self.hints.decimal != "auto"
+        )
+
+    def _names(self, first: Sequence[str]) -> list[str]:
+        if self.hints.header is False:
+            return [f"x{j}" for j in range(len(first))]
+        is_sure = self.hints.header is True or header_matches(first, self.purpose.names)
+        if not is_sure and sum(map(is_number, first)) > len(first) / 2:
+            raise ValueError(
+                f"The first row of {self.path} holds mostly numbers. Add data.header=false if they "
+                "are data, or data.header=true if they are the columns' names."
+            )
+        return list(map(clean_name, first))
+
+    def _decimal(
+        self, shown: str | None, sample: Sequence[str], separator: str | None
+    ) -> str | None:
+        if self.hints.decimal != "auto":
+            return self.hints.decimal
+        decimal = shown or self.purpose.decimal
+        doubtful = (
+            cell for cell in sample if decimal and decimal not in cell and is_ambiguous(cell)
+        )
+        if (example := next(doubtful, None)) is not None:
+            if decimal == separator:  # its few quoted commas may be lists, and no numbers
+                raise ValueError(
+                    f"{self.path} seems to have decimal commas, and also {example!r}. Say which "
+                    "sign marks decimals, with data.decimal=. or data.decimal=,"
+                )
+            self.notes.append(f"Took {decimal!r} as the decimal sign, so {example!r} is thousands.")
+        return decimal
+
+    def _rows(
+        self, records: Iterable[Record], names: Sequence[str], common: Counter[str]
+    ) -> Iterator[Record]:
+        """Rows as wide as the header. `common` counts the first rows' cells."""
+        width, skipped = len(names), []
+        empty: list[Record] = []
+        needed = max(j + 1 for j, name in enumerate(names) if name)
+        tail: deque[Record] = deque()  # which may yet turn out to be a footer
+        for record in records:
+            number, cells = record
+            if _is_empty(record):
+                empty.append(record)
+                continue
+            if self.purpose.keeps_rows:
+                tail.extend(each for each in empty if len(each[1]) >= needed)
+            empty.clear()
+            label = next(tidy(cell) for cell in cells if cell.strip())
+            is_comment = label.startswith("#") and (len(cells) != width or _is_remark(cells))
+            if is_comment or (label in names[:2] and [*map(clean_name, cells)] == names):
+                skipped.append(number)
+            else:
+                tail.append(record)
+            while len(tail) > _TAIL_RECORDS:
+                yield self._fitted(tail.popleft(), needed, width)
+        skipped += self._cut_footer(tail, needed, common)
+        if skipped:
+            kinds = "a comment, a repeated header, a total or a footer"
+            self.notes.append(f"Skipped row(s) {listed(sorted(skipped))}: {kinds}.")
+        yield from (self._fitted(record, needed, width) for record in tail)
+
+    def _cut_footer(self, tail: deque[Record], needed: int, common: Counter[str]) -> list[int]:
+        """Remove remarks and totals from the end. A word that other rows have is a category."""
+
+        def is_total(cells: Sequence[str]) -> bool:
+            return any(_TOTAL.fullmatch(cell) and common[cell] <= 1 for cell in cells)
+
+        cut: list[int] = []
+        while tail and needed > 1:
+            cells = tail[-1][1]
+            if len(cells) >= needed and self.purpose.keeps_rows:
+                return cut
+            is_remark = _is_remark(cells) and common[max(cells, key=len)] <= 1
+            if not (is_remark or is_total(cells)):
+                break
+            cut.append(tail.pop()[0])
+        if totals := [number for number, cells in tail if is_total(cells)]:
+            self.notes.append(
+                f"Kept row(s) {listed(totals)} as data. Remove them if they are totals."
+            )
+        return cut
+
+    def _fitted(self, record: Record, needed: int, width: int) -> Record:
+        number, cells = record
+        if len(cells) == width:
+            return record
+        if len(cells) < needed or any(map(str.strip, cells[width:])):
+            raise ValueError(
+                f"Row {number} of {self.path} has {len(cells)} cell(s), but the table has {needed} "
+                "columns. Mend the row, copy the file again if it was cut short, or set "
+                "data.separator."
+            )
+        return number, (cells + [""] * width)[:width]
 
 
-def named(path: Path, frame: pd.DataFrame, names: Sequence[str], has_header: bool) -> pd.DataFrame:
+def named(path: Path, frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """Under distinct names. A column without one is dropped if empty, and else "Unnamed: j"."""
     if repeated := [name for name, uses in Counter(filter(None, names)).items() if uses > 1]:
         raise ValueError(f"{path} repeats the column name(s) {listed(repeated)}. Rename them.")
     frame.columns = pd.Index([name or f"Unnamed: {j}" for j, name in enumerate(names)])
     unnamed = [frame.columns[j] for j, name in enumerate(names) if not name]
-    if not has_header:  # a separator at the end of each line would shift the last column
-        unnamed = list(frame.columns[-1:])
     return frame.drop(columns=[name for name in unnamed if frame[name].isna().all()])
 
 
@@ -78,79 +176,26 @@ def header_matches(cells: Sequence[str], expected: Sequence[str]) -> int:
     return sum(not is_number(key) for key in {*map(name_key, cells)} & {*map(name_key, expected)})
 
 
-def _filled(records: Iterable[Record], notes: list[str]) -> Iterator[Record]:
-    """Without the empty ones. Those between others get a note."""
-    num_empty = num_inside = 0
-    is_started = False
-    for record in records:
-        if any(map(str.strip, record[1])):
-            num_inside, is_started = num_empty, True
-            yield record
-        else:
-            num_empty += is_started
-    if num_inside:
-        notes.append(f"Skipped {num_inside} empty row(s).")
+def _is_empty(record: Record) -> bool:
+    return not any(map(str.strip, record[1]))
+
+
+def _is_remark(cells: Sequence[str]) -> bool:
+    first, *others = [tidy(cell) for cell in cells if cell.strip()] or [""]
+    return not (others or is_gap(first) or is_number(first))
 
 
 def _first_row(head: list[Record], expected: Sequence[str]) -> int:
     """The position of the header, or of the first data if there is none."""
     counts = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
-    usual = sorted(counts)[len(counts) // 2]
-    candidates = [i for i, count in enumerate(counts) if count > usual / 2][:20]
-    width = Counter(len(cells) for _, cells in head[candidates[0] :]).most_common(1)[0][0]
+    filled = sorted(filter(None, counts))
+    full = [i for i, count in enumerate(counts) if count > filled[len(filled) // 2] / 2]
+    width = Counter(len(head[i][1]) for i in full).most_common(1)[0][0]
     scores = {
-        i: (header_matches(head[i][1], expected), len(head[i][1]) == width) for i in candidates
+        i: (header_matches(head[i][1], expected), len(head[i][1]) == width) for i in full[:20]
     }
-    best = max(candidates, key=scores.__getitem__)
+    best = max(scores, key=scores.__getitem__)
     if scores[best][0]:
         return best
-    # What is skipped here must be a title, and never a ragged row of numbers.
-    return next(i for i in candidates if i == best or any(map(is_number, head[i][1])))
-
-
-def _check_is_header(path: Path, names: Sequence[str]) -> None:
-    if sum(map(is_number, names)) > len(names) / 2:
-        raise ValueError(
-            f"The first row of {path} holds mostly numbers. Add data.header=false if they are "
-            "data, or data.header=true if they are the columns' names."
-        )
-
-
-def _rows(
-    path: Path, records: Iterator[Record], names: Sequence[str], notes: list[str]
-) -> Iterator[Record]:
-    """Rows as wide as the header. Comments, a repeated header and a footer are left out."""
-    width = len(names)
-    needed = max(j + 1 for j, name in enumerate(names) if name)
-    held: list[Record] = []  # what is a footer, unless a row follows it
-    skipped = []
-    for number, cells in records:
-        label = next(tidy(cell) for cell in cells if cell.strip())
-        is_remark = needed > 1 and not is_number(label) and sum(map(bool, cells)) == 1
-        is_header = label in names[:2] and [*map(clean_name, cells)] == names
-        if is_header or (
-            label.startswith("#") and not is_gap(label) and (is_remark or len(cells) != width)
-        ):
-            skipped.append(number)
-        elif is_remark or _SUMMARY.fullmatch(label):
-            held.append((number, cells))
-        else:
-            for record in (*held, (number, cells)):
-                yield _fitted(path, record, needed, width)
-            held.clear()
-    if skipped := sorted(skipped + [number for number, _ in held]):
-        notes.append(
-            f"Skipped row(s) {listed(skipped)}: a comment, a repeated header, a total or a footer."
-        )
-
-
-def _fitted(path: Path, record: Record, needed: int, width: int) -> Record:
-    number, cells = record
-    if len(cells) == width:
-        return record
-    if len(cells) < needed or any(map(str.strip, cells[width:])):
-        raise ValueError(
-            f"Row {number} of {path} has {len(cells)} cell(s), but the table has {needed} columns. "
-            "Mend the row, copy the file again if it was cut short, or set data.separator."
-        )
-    return number, (cells + [""] * width)[:width]
+    # What is skipped here must be a title, and never a sparse or ragged row of numbers.
+    return next(i for i, (_, cells) in enumerate(head) if i == best or any(map(is_number, cells)))

@@ -24,7 +24,8 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 _NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 # A number with a unit, a currency or a bound, such as "12 kg", "$3", "<0.1" or "(4.5)".
 _QUANTITY = re.compile(
-    r"(?:[^\w\s]{0,3}|eur|usd|gbp|chf|ca\.) ?[+-]?[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?(?:\D{1,12}\d?)?"
+    r"(?:[^\w\s]{0,3}|[a-z]{1,3}[$€£¥]|eur|usd|gbp|chf|kr\.?|rs\.?|ca\.) ?"
+    r"[+-]?[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?(?:\D{1,20}\d?)?"
 )
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.(\d\d){1,2}|\d{4}\.\d\d\.\d\d")
 
@@ -44,6 +45,11 @@ def is_number(cell: str) -> bool:
 
 def is_quantity(cell: str) -> bool:
     return is_number(cell) or bool(_QUANTITY.fullmatch(_plain(cell)) and not _DATE.fullmatch(cell))
+
+
+def is_ambiguous(cell: str) -> bool:
+    """Whether it is another number under each decimal sign."""
+    return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", _plain(cell)))
 
 
 def decimal_sign(cells: Iterable[str]) -> str | None:

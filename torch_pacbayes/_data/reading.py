@@ -3,7 +3,7 @@
 import itertools
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,18 +15,18 @@ from python_calamine import CalamineError, CalamineWorkbook
 from .._core.hardware import require_memory
 from .._core.naming import listed
 from .delimited import Record, text_records
-from .grid import header_matches, named, sheet_of
-from .sheet import Hints, Sheet, clean_name
+from .grid import Grid, header_matches, named
+from .sheet import Hints, Purpose, Sheet, clean_name
 
 # The memory that a run needs for each byte of text, and for each cell of a binary table.
 _TEXT_FACTOR, _CELL_BYTES = 12, 48
 
 
-def read_sheet(path: object, hints: Hints, expected: Sequence[str] = ()) -> Sheet:
-    """`expected` are names that the header should have."""
+def read_sheet(path: object, hints: Hints, purpose: Purpose) -> Sheet:
     file = Path(str(path)).expanduser()
     if not file.is_file():
         raise FileNotFoundError(f"There is no file at {file}. Check data.path.")
+    grid = Grid(file, hints, purpose, notes=[])
     with file.open("rb") as stream:
         start = stream.read(8)
     if start.startswith(b"PAR1"):
@@ -39,14 +39,15 @@ def read_sheet(path: object, hints: Hints, expected: Sequence[str] = ()) -> Shee
         size = sum(member.file_size for member in members)
         if all(member.filename.endswith(".npy") for member in members):
             return _numpy(file, size)
-        return _workbook(file, size, hints, expected)
+        return _workbook(grid, size)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
-        return _workbook(file, file.stat().st_size, hints, expected)
+        return _workbook(grid, file.stat().st_size)
     _require_room(file, _TEXT_FACTOR * file.stat().st_size)
-    return sheet_of(file, text_records(file, hints), hints, expected)
+    return grid.sheet(*text_records(file, hints, grid.notes))
 
 
-def _workbook(path: Path, size: int, hints: Hints, expected: Sequence[str]) -> Sheet:
+def _workbook(grid: Grid, size: int) -> Sheet:
+    path, hints, expected = grid.path, grid.hints, grid.purpose.names
     _require_room(path, _TEXT_FACTOR * size)
     with _undamaged(path, "Excel"), path.open("rb") as stream:
         book = CalamineWorkbook.from_filelike(stream)
@@ -67,10 +68,9 @@ def _workbook(path: Path, size: int, hints: Hints, expected: Sequence[str]) -> S
         chosen = list(filter(has_header, filled)) or filled
     if len(chosen) != 1:
         raise ValueError(f"{path} has the sheets {listed(list(pages))}. Name one with data.sheet.")
-    sheet = sheet_of(path, records(chosen[0]), hints, expected)
     if len(filled) > 1:
-        sheet.notes.insert(0, f"Read the sheet {chosen[0]!r}.")
-    return sheet
+        grid.notes.append(f"Read the sheet {chosen[0]!r}.")
+    return grid.sheet(records(chosen[0]))
 
 
 def _as_text(cell: object) -> str:
@@ -122,7 +122,7 @@ def _typed(path: Path, frame: pd.DataFrame, names: list[str], has_header: bool =
     if frame.empty:
         raise ValueError(f"{path} is empty. It needs rows and columns.")
     frame.index = pd.RangeIndex(1, len(frame) + 1)
-    return Sheet(path, named(path, frame, list(map(clean_name, names)), True), has_header)
+    return Sheet(path, named(path, frame, list(map(clean_name, names))), has_header)
 
 
 def _require_room(path: Path, num_bytes: float) -> None:

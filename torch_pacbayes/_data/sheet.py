@@ -32,12 +32,22 @@ class Hints:
 
 
 @dataclass(frozen=True)
+class Purpose:
+    """What the caller knows of a file before it is read."""
+
+    names: Sequence[str] = ()  # that the header should have, which tell it from a title
+    decimal: str | None = None  # to assume if the file shows none
+    keeps_rows: bool = False  # whether every full row counts, even if it is empty or a total
+
+
+@dataclass(frozen=True)
 class Sheet:
     path: Path
     cells: pd.DataFrame  # indexed by the file's own row numbers; it has at least one row
     has_header: bool = True  # without one, the columns are x0, x1, …
     decimal: str | None = None  # for numbers that are still text, if the file shows it
     notes: list[str] = field(default_factory=list)
+    is_decimal_given: bool = False
 
     def find(self, name: str) -> str | None:
         """The column of that name, in any letter case if that is unambiguous."""

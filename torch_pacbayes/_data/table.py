@@ -10,7 +10,7 @@ import pandas as pd
 from .columns import numbers_in
 from .encoding import Encoding, choose_encoding
 from .reading import read_sheet
-from .sheet import Hints, Sheet, as_names
+from .sheet import Hints, Purpose, Sheet, as_names
 from .split import Rows, Split, split_positions
 
 
@@ -32,7 +32,7 @@ def from_table(
             f"data.test_fraction must be at least 0 and under 1, but got {test_fraction!r}."
         )
     options = Hints(**hints)
-    sheet = read_sheet(path, options, as_names(target))
+    sheet = read_sheet(path, options, Purpose(as_names(target)))
     targets = sheet.require(target, "data.target")
     weighting = sheet.require(sample_weight, "data.sample_weight")
     others = {*targets, *weighting, *sheet.require(drop, "data.drop")}
@@ -41,6 +41,10 @@ def from_table(
     sheet, y, weights = _usable_rows(sheet, targets, weighting, options.missing)
 
     training, test = split_positions(len(y), test_fraction, seed)
+    if len(training) < 2:
+        raise ValueError(
+            f"Of {len(y)} rows in {path}, too few are left to train on. Lower data.test_fraction."
+        )
     encoding, notes = choose_encoding(
         sheet,
         [name for name in sheet.cells.columns if name not in others],
@@ -76,7 +80,7 @@ def features_of(encoding: Encoding, /, path: str, **hints: Any) -> tuple[pd.Data
     if encoding.positions is not None and options.header == "auto":
         options = replace(options, header=False)
     encoding = replace(encoding, missing=[*encoding.missing, *options.missing])
-    sheet = read_sheet(path, options, encoding.order)
+    sheet = read_sheet(path, options, Purpose(encoding.order, encoding.decimal, keeps_rows=True))
     if not sheet.has_header:
         sheet = replace(
             sheet, cells=sheet.cells.set_axis(_names_by_position(sheet, encoding), axis=1)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .._core.calibration import calibrated
 from .._core.checks import check_count, check_flag, check_fraction, check_number
 from .._core.fit import Fit
-from .._core.hardware import require_float64
+from .._core.hardware import has_float64, require_float64
 from .._core.naming import find_features
 from .._core.posterior import Posterior
 from .._core.ranks import ALONE, Ranks
@@ -203,6 +203,9 @@ class Aggregator(RecordModule):
             self._check_rows(source.example, source.num_targets)
             device = self._device_for(source.example)
             require_float64(device)
+            for part in self.modules():
+                if isinstance(part, RecordModule):
+                    part._move_records(device)
             with evaluating(self, device), self._adapted(source, device):
                 example, layout = source.example.to(device), source.layout
                 names = name_features(self.dictionary, example, layout.input_names)
@@ -210,6 +213,11 @@ class Aggregator(RecordModule):
                 preparation = Preparation(bool(self.fit_intercept), bool(self.standardize), forced)
                 rows = FeatureRows(source, self.dictionary, device, ranks)
                 table = make_table(rows, len(names), preparation, sampler)
+                if table.survey.forced.rank < len(set(forced)):
+                    warn(
+                        "Some always_include columns are constant, or sums of the others, so their "
+                        "coefficients cannot be told apart. Those given are of least norm."
+                    )
                 fitting = Fitting(
                     table.survey, partial(self._target, table), sampler, int(self.seed), ranks
                 )
@@ -218,7 +226,6 @@ class Aggregator(RecordModule):
                 self._fitted = Fitted(
                     fit, Readout.of(fit), self._layout_of(layout), example[0].numel()
                 )
-        self._move_records(device)
 
     def _adapted(self, source: Source, device: torch.device) -> AbstractContextManager[None]:
         for part in pending_parts(self.dictionary):
@@ -243,7 +250,8 @@ class Aggregator(RecordModule):
     def _device_for(self, inputs: Tensor) -> torch.device:
         """A model that was never moved computes where its dictionary, or else its data, is."""
         devices = (t.device for t in (*self.parameters(), *self.buffers()))
-        return next(devices, inputs.device if self._device.type == "cpu" else self._device)
+        follows = self._device.type == "cpu" and has_float64(inputs.device)
+        return next(devices, inputs.device if follows else self._device)
 
     def _predictor(self) -> tuple[Readout, Layout]:
         fitted = self._require_fit()

@@ -3,18 +3,19 @@
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._core.draws import ConvergenceWarning, Sample
 from .._core.estimate import Estimate, empty_estimate, summarize
 from .._core.fit import Fit
 from .._core.ranks import ALONE, Ranks
-from .._core.records import flatten, unflatten
+from .._core.records import flatten, once_each, unflatten
 from .._core.target import Target
 from ..samplers._base import Sampler
 from .survey import Survey
@@ -69,6 +70,8 @@ class Fitting:
             if self._run.done:
                 sample = self.samples[self._column] = self._run.result()
                 estimate = summarize(self.targets[self._column], sample)
+                target = self.targets[self._column]  # which now sheds what it cached
+                self.targets[self._column] = replace(target, risk=replace(target.risk))
                 self.finished += (Finished(self._column, estimate, sample.warning),)
                 self._start_next()
         return figures
@@ -77,13 +80,11 @@ class Fitting:
         """Tensors from which `restore` goes on, bit for bit, in a new fit of the same problem."""
         run = {} if self.done else self._run.snapshot()
         generator = self._generator.get_state() if run else self._generator_at_start
-        return {"finished": flatten(self.finished, "targets"), "run": run, "generator": generator}
+        parts = {"finished": flatten(self.finished, "targets"), "run": run}
+        return {"generator": generator} | _moved(parts, "cpu")
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        finished, run = (
-            {key: values.to(self._device) for key, values in snapshot[part].items()}
-            for part in ("finished", "run")
-        )
+        finished, run = _moved({k: snapshot[k] for k in ("finished", "run")}, self._device).values()
         self.finished = unflatten(tuple[Finished, ...], finished, "targets")
         self._generator.set_state(snapshot["generator"])
         self._start_next()
@@ -141,6 +142,13 @@ class Fitting:
             size = abs(float(scaling.center[column])) or 1.0
             noise_variance = scaling.center.new_tensor((_CONSTANT_NOISE * size) ** 2)
         return empty_estimate(len(survey.features.kept), noise_variance, survey.num_rows)
+
+
+def _moved(parts: Mapping[str, Mapping[str, Tensor]], device: torch.device | str) -> dict[str, Any]:
+    move = once_each(lambda values: values.to(device))
+    return {
+        name: {key: move(values) for key, values in part.items()} for name, part in parts.items()
+    }
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -12,7 +12,7 @@ from .._inputs.arrays import Data, as_weights, check_names, column_names, match_
 from .._inputs.evaluation import evaluate_rows
 from ..samplers._base import Sampler
 from .aggregator import Aggregator, DictionaryLike
-from .head import Head, HeadSettings, mean_square
+from .head import Head, HeadSettings, batch_totals, mean_square
 from .readout import Readout
 from .source import Batch, Layout, as_rows
 from .tables import Table
@@ -121,24 +121,28 @@ class GibbsAggregator(Aggregator):
         known = self._head.layout.input_names if self._head else None
         known = known if self.training else self._input_names or known
         inputs, targets = as_rows(match_columns(x, known), y)
-        if (weights := as_weights(sample_weight, len(inputs))) is not None:
-            inputs, targets, weights = Batch(inputs, targets, weights).weighty()
         if len(inputs) == 0:
-            raise ValueError("The batch has no rows, or none with a weight. Check the loader.")
+            raise ValueError("The batch has no rows. Check the loader.")
         layout = Layout(known or column_names(x), column_names(y), tuple(targets.shape[1:]))
         device = self._device if self._head else self._device_for(inputs)
         inputs, targets = inputs.to(device), targets.to(device).reshape(len(inputs), -1)
         self._check_rows(inputs, targets.shape[1])
+        batch = Batch(inputs, targets, as_weights(sample_weight, len(inputs))).weighty()
+        inputs, targets, weights = batch
 
-        if self.training and (len(inputs) > 1 or self._head is None):
+        if self.training and (totals := batch_totals(batch))[0] > 1:
             features = evaluate_rows(self.dictionary, inputs)
             head = self._head or self._new_head(features, targets, layout)
-            loss, head = head.step(
-                Batch(features, targets, weights), self._head_settings(int(num_data))
-            )
+            settings = self._head_settings(int(num_data), totals)
+            loss, head = head.step(Batch(features, targets, weights), settings)
             # In one go, since `nn.Module` makes each assignment slow.
             vars(self).update(_head=head, _fitted=None, _device=device)
             return loss
+        if self.training and self._head is None:
+            raise ValueError(
+                "The first batch has one row at most, and the head learns from the spread within "
+                "a batch. Use a batch_size of at least 2."
+            )
         # A single row has no spread to learn from, so it trains only the dictionary.
         if self.training:
             self._fitted = None
@@ -160,20 +164,15 @@ class GibbsAggregator(Aggregator):
         return table.target(self._settings(), column)
 
     def _new_head(self, features: Tensor, targets: Tensor, layout: Layout) -> Head:
-        if len(features) < 2:
-            raise ValueError(
-                "The first batch has one row, and the head learns from the spread within a "
-                "batch. Use a batch_size of at least 2."
-            )
         if layout.input_names is not None:
             check_names(layout.input_names, len(layout.input_names))
         return Head.start(features, targets.shape[1], self._layout_of(layout))
 
-    def _head_settings(self, num_data: int) -> HeadSettings:
+    def _head_settings(self, num_data: int, totals: tuple[float, float]) -> HeadSettings:
         radius = _TRAINING_RADIUS if self.radius == "auto" else self.radius
         temperature = self.inverse_temperature
         noise = None if temperature == "auto" else num_data / (2 * temperature)
-        return HeadSettings(num_data, radius, noise, self.fit_intercept, int(self.seed))
+        return HeadSettings(num_data, radius, noise, self.fit_intercept, int(self.seed), *totals)
 
     def _predictor(self) -> tuple[Readout, Layout]:
         if self._fitted is None and self._head is not None:

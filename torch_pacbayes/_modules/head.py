@@ -37,6 +37,8 @@ class HeadSettings:
     noise_variance: float | None  # q, if it is fixed by a numeric temperature
     center: bool
     seed: int
+    batch_rows: float  # these two are from `batch_totals`
+    batch_weight: float
 
 
 @dataclass(frozen=True)
@@ -94,12 +96,12 @@ class Head:
         batch = torch.cat([features, targets], dim=1)
         # Means as products with shares, which is quicker than `mean` at this size.
         if weights is None:
-            shares = batch.new_full((num_rows,), 1 / num_rows)
+            shares = batch.new_full((num_rows,), 1 / settings.batch_weight)
         else:
-            shares = (weights / weights.sum()).to(batch)
-        mean = shares @ batch if settings.center else torch.zeros_like(batch[0])
+            shares = (weights / settings.batch_weight).to(batch)
+        mean = _over_ranks(shares @ batch) if settings.center else torch.zeros_like(batch[0])
         batch.sub_(mean)
-        moments = _over_ranks(torch.stack([mean, shares @ (batch * batch)]))
+        moments = torch.stack([mean, _over_ranks(shares @ (batch * batch))])
         # An equal average at first, so that the start at zero leaves no trace.
         momentum = max(_MOMENTUM, 1 / (self.num_steps + 1))
         moments = self.moments.lerp(moments, momentum)
@@ -114,7 +116,7 @@ class Head:
             variance = self.noise_variance.lerp(squares, momentum)
         else:
             variance = torch.full_like(self.noise_variance, settings.noise_variance)
-        step = min(1, num_rows * _num_ranks() / _FULL_STEP_ROWS) / num_features
+        step = min(1, settings.batch_rows / _FULL_STEP_ROWS) / num_features
         # The CPU generator reads only the low 32 bits of a seed.
         seed = (settings.seed * 0x9E3779B1 + self.num_steps) % 2**63
         noise = normal(torch.Generator(theta.device).manual_seed(seed), theta, *theta.shape)
@@ -148,22 +150,30 @@ class Head:
 
 
 def mean_square(errors: Tensor, weights: Tensor | None) -> Tensor:
-    """The mean of w·error², for `errors` (m, t)."""
+    """The mean of w·error², for `errors` (m, t). With no rows it is 0."""
     squares = errors.square()
-    return (squares if weights is None else squares * weights.to(squares)[:, None]).mean()
+    squares = squares if weights is None else squares * weights.to(squares)[:, None]
+    return squares.sum() / max(1, squares.numel())
 
 
-def _num_ranks() -> int:
-    return (
-        distributed.get_world_size()
-        if distributed.is_available() and distributed.is_initialized()
-        else 1
-    )
+def batch_totals(batch: Batch) -> tuple[float, float]:
+    """The number of rows and their weight, over all ranks, so that all take the same step."""
+    count = len(batch.x)
+    totals = count, (count if batch.weights is None else float(batch.weights.sum()))
+    if not _is_data_parallel():
+        return totals
+    rows, weight = _over_ranks(
+        torch.tensor(totals, dtype=torch.float, device=batch.x.device)
+    ).tolist()
+    return rows, weight
+
+
+def _is_data_parallel() -> bool:
+    return distributed.is_available() and distributed.is_initialized()
 
 
 def _over_ranks(values: Tensor) -> Tensor:
-    """The mean over the ranks of data-parallel training, which keeps their heads the same."""
-    if (count := _num_ranks()) > 1:
+    """The sum over the ranks of data-parallel training, which keeps their heads the same."""
+    if _is_data_parallel():
         distributed.all_reduce(values)
-        values /= count
     return values

@@ -74,11 +74,15 @@ class Source(ABC):
                 "matched. Rename the frame's columns instead."
             )
         self.layout = Layout(names, column_names(y), tuple(targets.shape[1:]))
-        self.example = inputs[:2].clone()
         self.num_targets = targets[0].numel()
         self._first = Batch(
             inputs, targets.reshape(len(inputs), -1), as_weights(weights, len(inputs))
         )
+        given = self._first.weights
+        rows = (
+            torch.arange(len(inputs)) if given is None else (given == 0).byte().argsort(stable=True)
+        )
+        self.example = self._first.select(rows[:2]).x
 
     def __iter__(self) -> Iterator[Batch]:
         """One pass over the rows, with their values checked."""

@@ -67,8 +67,15 @@ class Survey:
         rest = whole - projections.square().sum(0) / self.num_samples
         kept = others[rest[others] > LEAST_PIVOT * whole[others]]
         split = [len(features.scale)]
-        in_features, in_targets = rest.maximum(LEAST_PIVOT * whole).tensor_split(split)
+        in_features = rest.maximum(LEAST_PIVOT * whole)[: split[0]]
         slopes, fits = (root @ projections).tensor_split(split, dim=1)
+        # A difference would lose the noise behind a large always-included effect.
+        errors = (
+            (rows[:, split[0] :] - rows[:, index] @ fits).square().sum(0) for rows in batches()
+        )
+        in_targets = (reduce(torch.add, errors) / self.num_samples).maximum(
+            LEAST_PIVOT**2 * targets.mean_square
+        )
         return replace(
             self,
             features=replace(features, kept=kept, mean_square=in_features),

@@ -1,42 +1,52 @@
 """Adjust a command line before Hydra parses it."""
 
+import os
 import re
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
 _PATHS = ("data.path", "output_dir", "model_path", "output_path", "sweep_dir")
-_NAMES = ("data.target", "data.sample_weight", "data.sheet")
-_LISTS_OF_NAMES = ("data.drop", "data.categorical", "data.numeric", "data.missing")
+_NAMES = ("data.target", "data.sample_weight", "data.sheet", "data.encoding")
+_LISTS = ("data.drop", "data.categorical", "data.numeric", "data.missing", "model.always_include")
 _SIGNS = ("data.separator", "data.decimal")
-_TEXTS = (*_PATHS, *_NAMES, *_LISTS_OF_NAMES, *_SIGNS)
+# One of a sweep's values: commas inside brackets and quotes do not end it.
+_CHOICE = re.compile(r"""(?:\[[^]]*\]|"[^"]*"|'[^']*'|[^,])+""")
 
 
 def prepared(arguments: list[str]) -> list[str]:
     """With paths and column names taken as typed, and Hydra's own folder inside `output_dir`."""
     is_sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     result: list[str] = []
-    folder = "null"
+    folder, swept = "null", []
     for argument in arguments:
         key, equals, value = argument.partition("=")
-        if equals and (key in _TEXTS or key == "model.always_include"):
-            value = _as_text(key, value, is_sweep)
+        can_sweep = is_sweep and key not in (*_SIGNS, "output_dir")
+        choices = _CHOICE.findall(value) if can_sweep else [value]
+        if len(choices) > 1:
+            swept.append(key.lstrip("+"))
+        if equals and key in (*_PATHS, *_NAMES, *_LISTS, *_SIGNS):
+            value = ",".join(_as_text(key, choice) for choice in choices)
         if key == "output_dir":
             folder, position = value, len(result)
         result.append(key + equals + value)
-    if folder != "null" and "${" not in folder:
+    absent = [key for key in swept if f"${{{key}}}" not in folder]
+    if "${" not in folder and folder != "null":
         result[position:position] = ["hydra.run.dir=.", f"hydra.sweep.dir={folder}"]
+    elif "${" in folder and "${hydra" not in folder and absent:
+        raise ValueError(
+            f"Jobs that differ in {absent[0]} would share one output_dir. Put ${{{absent[0]}}} in "
+            "it, or give a plain folder."
+        )
     return result
 
 
-def _as_text(key: str, value: str, is_sweep: bool) -> str:
+def _as_text(key: str, value: str) -> str:
     """Hydra would refuse accents and commas, and read the name 1.10 as the number 1.1."""
-    if value == "null" or re.search(r"^([\"']).*\1$|^\[\s*[\"']", value, re.DOTALL):
+    if value == "null":
         return value
     if key not in _PATHS and value.startswith("[") and value.endswith("]"):
-        items = [item.strip() for item in value[1:-1].split(",") if item.strip()]
+        items = [item.strip() for item in _CHOICE.findall(value[1:-1]) if item.strip()]
         return f"[{','.join(_as_item(key, item) for item in items)}]"
-    if is_sweep and key not in (*_SIGNS, "output_dir"):
-        return ",".join(_as_item(key, item) for item in value.split(","))
     return _as_item(key, value)
 
 
@@ -46,5 +56,5 @@ def _as_item(key: str, value: str) -> str:
     ):
         return value
     # Only a path may refer to other keys.
-    literal = value if key in _PATHS else value.replace("${", r"\${")
+    literal = os.path.expanduser(value) if key in _PATHS else value.replace("${", r"\${")
     return QuotedString(literal, Quote.double).with_quotes()

@@ -7,13 +7,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from .arguments import prepared
@@ -30,7 +30,6 @@ def run_command(job: Callable[[DictConfig], None], config_name: str) -> None:
     """Exit with status 2 on a mistake. Set HYDRA_FULL_ERROR=1 to get its traceback instead."""
     wish = os.environ.get("HYDRA_FULL_ERROR", "0")
     reported, has_failed = () if wish == "1" else _MISTAKES, False
-    sys.argv[1:] = prepared(sys.argv[1:])
 
     @functools.wraps(job)
     def guarded(config: DictConfig) -> None:
@@ -49,6 +48,7 @@ def run_command(job: Callable[[DictConfig], None], config_name: str) -> None:
 
     main = hydra.main(config_path=str(CONF), config_name=config_name, version_base="1.3")(guarded)
     try:
+        sys.argv[1:] = prepared(sys.argv[1:])
         with _full_error("1"):  # Hydra then raises to us, rather than printing
             main()
     except _Reported:
@@ -56,9 +56,8 @@ def run_command(job: Callable[[DictConfig], None], config_name: str) -> None:
     except reported as error:
         print(f"error: {describe_error(error)}", file=sys.stderr)
         has_failed = True
-    except KeyboardInterrupt:
-        hint = " Run the same command with resume=true to go on." * (config_name == "config")
-        print(f"Interrupted.{hint}", file=sys.stderr)
+    except KeyboardInterrupt as interruption:
+        print("Interrupted.", *getattr(interruption, "__notes__", ()), file=sys.stderr)
         raise SystemExit(130) from None
     if has_failed:
         raise SystemExit(2)
@@ -77,6 +76,11 @@ def instantiate(config: DictConfig, **arguments: Any) -> Any:
         return build(**arguments)
     except TypeError as error:
         raise ValueError(f"The settings do not fit {config._target_}: {error}") from error
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    """As Python's own types. `instantiate` resolves twice, and so misreads an escaped name."""
+    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
 
 
 def describe_error(error: BaseException) -> str:

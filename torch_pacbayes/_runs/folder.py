@@ -12,19 +12,28 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from .._core.checks import check_flag
+from .._core.naming import listed
 from .._modules.files import replacing
 from .command import describe_error, is_sweep
 from .job import Job, command_line_overrides, require_same
 
 CHECKPOINT, METRICS = "last.ckpt", "metrics.json"
 _JOB, _ATTEMPT = "job.json", "attempt.json"
+_RESULTS = ("model.pt", "report.html", "coefficients.csv", METRICS, "config.yaml", _JOB)
+
+
+class _Occupied(ValueError):
+    """The folder holds earlier work, and nothing was attempted."""
 
 
 def output_folder(config: DictConfig) -> Path:
     hydra = HydraConfig.get()
     if config.output_dir is None:
+        overridden = {override.partition("=")[0] for override in hydra.overrides.hydra}
+        if config.resume is True and not overridden & {"hydra.run.dir", "hydra.sweep.dir"}:
+            raise ValueError("resume=true needs the output_dir of the earlier run. Add it.")
         return Path(hydra.runtime.output_dir)
-    folder = Path(str(config.output_dir)).expanduser()
+    folder = Path(str(config.output_dir))
     # A name such as out/${seed} already tells the jobs apart.
     is_shared = is_sweep() and not OmegaConf.is_interpolation(config, "output_dir")
     return folder / str(hydra.job.num) if is_shared else folder
@@ -36,17 +45,17 @@ def is_finished(folder: Path, job: Job, *, resume: bool, overwrite: bool) -> boo
     check_flag("overwrite", overwrite)
     if (folder / CHECKPOINT).exists():
         if not (resume or overwrite):
-            raise ValueError(
+            raise _Occupied(
                 f"{folder} holds an unfinished run. Add resume=true to go on with it or "
                 "overwrite=true to start again, or choose another output_dir."
             )
     elif resume and (folder / _JOB).exists():
         require_same(_read_json(folder / _JOB), job, folder)
         return True
-    elif not overwrite and any((folder / name).exists() for name in (METRICS, "model.pt")):
-        raise ValueError(
-            f"{folder} holds a finished run. Add overwrite=true to replace it, or choose another "
-            "output_dir."
+    elif not overwrite and (taken := [name for name in _RESULTS if (folder / name).exists()]):
+        raise _Occupied(
+            f"{folder} already holds {listed(taken)}. Add overwrite=true to replace them, or "
+            "choose another output_dir."
         )
     return False
 
@@ -84,8 +93,15 @@ def recorded_attempt(folder: Path) -> Iterator[None]:
     note(None)
     try:
         yield
+    except KeyboardInterrupt as interruption:
+        place = folder.parent if is_sweep() and folder.name.isdecimal() else folder
+        interruption.add_note(f"To go on, run it again with resume=true output_dir={place}")
+        raise
     except Exception as error:
-        note(describe_error(error))
+        if isinstance(error, _Occupied) and (folder / _JOB).exists():
+            (folder / _ATTEMPT).unlink(missing_ok=True)
+        else:
+            note(describe_error(error))
         raise
     (folder / _ATTEMPT).unlink(missing_ok=True)
 
@@ -94,7 +110,7 @@ def find_jobs(root: Path) -> Iterator[tuple[dict[str, Any], ...]]:
     """For each job under `root`: its folder and status, its overrides, and its metrics or error."""
     folders = {path.parent for name in (_JOB, _ATTEMPT) for path in root.rglob(name)}
     for folder in sorted(folders, key=lambda path: [part.zfill(9) for part in path.parts]):
-        if (folder / _JOB).exists():
+        if not (folder / _ATTEMPT).exists():
             record, outcome, status = (
                 _read_json(folder / _JOB),
                 _read_json(folder / METRICS),

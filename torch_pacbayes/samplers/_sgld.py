@@ -19,6 +19,7 @@ from ._state import Move, State, empty_state
 _FIRST_ANCHOR_STEP = 10
 _NUM_CHAINS = 32
 _MOST_BATCH_NOISE = 0.05
+_FEWEST_CARRYING_ROWS = 3  # of a column in a batch, counted as (Σx²)²/Σx⁴
 
 
 @dataclass(frozen=True, init=False)
@@ -82,9 +83,19 @@ class SGLD(ChainSampler):
 
     def _doubt(self, target: Target, state: State) -> str | None:
         risk = _minibatch(target)
+        if risk.is_whole:
+            return None
+        squares = risk.select(
+            (state.tuning.inclusion_rates.mean(0) > 0.25).nonzero()[:, 0]
+        ).square()
+        if (squares.sum(1).square() <= _FEWEST_CARRYING_ROWS * squares.square().sum(1)).any():
+            return (
+                "A likely feature is so rare that SGLD's batches barely hold it, and so cannot "
+                'tell it from similar ones. Raise batch_size, or use sampler="langevin".'
+            )
         distances = risk.distance(state.index, state.slab, state.residual)
         noise = float((state.precision * distances).mean()) / self.batch_size
-        if noise <= _MOST_BATCH_NOISE or risk.is_whole:
+        if noise <= _MOST_BATCH_NOISE:
             return None
         return (
             f"SGLD's batches are too small for this posterior: they add a variance of {noise:.2g} "
