@@ -257,3 +257,10 @@ def test_aggregator_module_only_fits_a_fixed_dictionary():
 def test_aggregator_module_warns_without_validation():
     with pytest.warns(UserWarning, match="intervals are too narrow"):
         trainer(max_epochs=1).fit(AggregatorModule(GibbsAggregator(MLP(4, [4]))), loader(TRAIN))
+
+
+def test_the_layer_has_the_papers_settings_too():
+    x, y = torch.randn(2, 20, 2, generator=torch.Generator().manual_seed(0))
+    settings = dict(inverse_temperature=10.0, radius=2.0, sampler="exact")
+    layer = GibbsLinear.from_paper(2, 2, **settings).fit(x, y)
+    assert torch.equal(layer(x), GibbsAggregator.from_paper(**settings).fit(x, y)(x))

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, functional
-from torch_pacbayes.samplers import Exact, ProjectedLangevin
+from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin
 
 from .problems import linear_data
 
@@ -18,7 +18,7 @@ SAMPLERS = {
     "langevin": "langevin",
     "unadjusted": ProjectedLangevin(metropolis=False),
     "exact": "exact",
-    "sgld": "sgld",
+    "sgld": SGLD(num_chains=16, num_warmup=40, num_steps=80, tolerance=0.2),
     "subsets": "subsets",
 }
 

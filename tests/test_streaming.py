@@ -75,7 +75,8 @@ def test_sgld_does_not_fit_its_batches_when_they_are_a_tiny_share_of_the_rows():
 def test_sgld_copes_with_a_rare_column():
     x, y = linear_data(5000, [1.0, 0.0, 0.0])
     x[:, 1] = torch.arange(5000) < 6
-    posterior = GibbsAggregator(sampler=SGLD(256)).fit(x, y + 5 * x[:, 1]).posterior
+    with pytest.warns(ConvergenceWarning, match="so rare"):
+        posterior = GibbsAggregator(sampler=SGLD(256)).fit(x, y + 5 * x[:, 1]).posterior
     assert float(posterior.mean[1]) == pytest.approx(5 + float((y - x[:, 0])[:6].mean()), abs=0.15)
     assert float(posterior.std[1]) == pytest.approx(6**-0.5, rel=0.2)
 

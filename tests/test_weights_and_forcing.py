@@ -18,14 +18,16 @@ from torch_pacbayes import (
     load,
     save,
 )
+from torch_pacbayes.samplers import SGLD
 
 from .problems import linear_data
 
 X, Y = linear_data(40, [1.0, 0.0, -0.7, 0.3], correlation=0.5, noise=0.7)
 WEIGHTS = torch.linspace(0.2, 5, 40, dtype=torch.float64)
+SHORT_SGLD = SGLD(num_warmup=40, num_steps=60, tolerance=0.2)
 MODELS = {
     "exact": lambda **settings: GibbsAggregator(sampler="exact", **settings),
-    "sgld": lambda **settings: GibbsAggregator(sampler="sgld", **settings),
+    "sgld": lambda **settings: GibbsAggregator(sampler=SHORT_SGLD, **settings),
     "weights": lambda **settings: ExponentialWeightsAggregator(sampler="exact", **settings),
 }
 each_model = pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)

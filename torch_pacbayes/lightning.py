@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, DistributedSampler
 
 from ._core.ranks import Ranks
+from ._core.warning import warn
 from ._inputs.evaluation import evaluating
-from ._modules.fitting import warn
 from ._modules.gibbs import GibbsAggregator
 from ._modules.source import make_source, unpack
 from .dictionaries._adapting import adapted, is_learned

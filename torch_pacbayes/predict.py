@@ -18,10 +18,7 @@ __all__: list[str] = []
 
 @torch.no_grad()
 def _predict(config: DictConfig) -> None:
-    output, inputs = (
-        Path(str(config.output_path)),
-        (config.data.path, config.model_path),
-    )
+    output, inputs = Path(str(config.output_path)), (config.data.path, config.model_path)
     if output.resolve() in (Path(str(path)).resolve() for path in inputs):
         raise ValueError(f"{output} is an input, and would be lost. Choose another output_path.")
     if is_sweep() and not OmegaConf.is_interpolation(config, "output_path"):

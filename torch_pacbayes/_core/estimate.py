@@ -1,24 +1,16 @@
 """The posterior of one target, in the sampler's units."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
 from . import spike
-from .distributions import gamma
-from .draws import Diagnostics, Draws, Sample, chunks, spaced
-from .records import map_tensors
+from .draws import Diagnostics, Draws, chunks
+from .quantiles import QUANTILE_POINTS, mixture_interval, num_points
 from .risk import Risk, combine
 from .selection import Selection
-from .target import Target
-from .weights import WeightsTarget
-
-_QUANTILE_POINTS = 4096
-_ROUNDED_SHARE = 1e-11  # what rounding can leave of 1 − Σ weights
-_HIGHEST_LEVEL = 0.9999
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True)
@@ -41,12 +33,12 @@ class Estimate:
         draws, num_features = self.draws.flat(), len(self.mean)
         dual = spike.dual(self.risk, draws)
         bounds = self.mean.new_empty(2, num_features)
-        for part in chunks(num_features, _num_points(level)):
+        for part in chunks(num_features, num_points(level)):
             features = torch.arange(num_features, device=bounds.device)[part]
             columns = self.risk.columns[features]
             mean = draws.select(features, num_features) + dual @ columns.T
             variance = spike.variances(self.risk, columns, 1.0)[draws.level]
-            bounds[:, part] = _mixture_interval(mean, variance / draws.precision[:, None], level)
+            bounds[:, part] = mixture_interval(mean, variance / draws.precision[:, None], level)
         return bounds
 
     def interval_at(self, features: Tensor, noise: Tensor, factors: Tensor, level: float) -> Tensor:
@@ -56,14 +48,14 @@ class Estimate:
         """
         noise = noise.flatten()[:, None]
         bounds = self.mean.new_empty(2, len(features))
-        for part, mean, variance in self._components(features, _num_points(level)):
-            bounds[:, part] = _mixture_interval(mean, variance + noise * factors[part], level)
+        for part, mean, variance in self._components(features, num_points(level)):
+            bounds[:, part] = mixture_interval(mean, variance + noise * factors[part], level)
         return bounds
 
     def variance_at(self, features: Tensor) -> Tensor:
         """Var[φᵀθ] at `features` (r, p), as (r,)."""
         result = self.mean.new_empty(len(features))
-        for part, mean, variance in self._components(features, _QUANTILE_POINTS):
+        for part, mean, variance in self._components(features, QUANTILE_POINTS):
             result[part] = mean.var(0) + variance.mean(0)
         return result
 
@@ -84,136 +76,3 @@ class Estimate:
         for part in chunks(len(draws.level), num_features):
             slab = draws[part].dense(num_features)
             yield part, slab + spike.draw(self.risk, draws[part], generator)
-
-
-def summarize(target: Target, sample: Sample) -> Estimate:
-    """Take the moments from every draw of `sample`, and keep its chains."""
-    population, weights = sample.population, sample.weights
-    # `replace` sheds the tables that the sampler cached on the risk.
-    risk = replace(target.risk) if population.level.any() else target.risk.without_rows()
-    mean, variance = _moments(risk, population, weights)
-    mean = mean if sample.exact_mean is None else sample.exact_mean
-    if isinstance(target, WeightsTarget):
-        noise_variance = mean.new_tensor(target.known_noise)
-        noise_draws = torch.full_like(sample.chains.precision, target.known_noise)
-    elif target.learns_precision:
-        noise_variance = weights @ population.precision.reciprocal()
-        noise_draws = sample.chains.precision.reciprocal()
-    else:
-        # A fixed β is a temperature, and says nothing of the noise.
-        size = (population.index != risk.num_features).sum(1)
-        freedom = weights @ (size + risk.spike_freedom(population.level))
-        error = target.risk.total_error(mean) + target.error_floor
-        noise_variance = error / (target.num_rows - freedom).clamp_min(1)
-        noise_draws = noise_variance.expand_as(sample.chains.precision).clone()
-    return Estimate(
-        mean=mean,
-        std=(variance + sample.extra_variance).sqrt(),
-        inclusion=sample.inclusion.clone(),
-        selection=sample.selection,
-        noise_variance=noise_variance,
-        draws=map_tensors(lambda values: values.contiguous().clone(), sample.chains),
-        noise_draws=noise_draws,
-        scatter_draws=noise_draws
-        if isinstance(target, WeightsTarget)
-        else 1 / sample.chains.precision,
-        risk=risk,
-        diagnostics=sample.diagnostics,
-    )
-
-
-def empty_estimate(num_features: int, noise_variance: Tensor, freedom: int) -> Estimate:
-    """θ = 0 for certain: the posterior when y is constant, or no column is left to select.
-
-    The noise variance is the estimate from `freedom` residual degrees of freedom.
-    """
-    zeros = noise_variance.new_zeros
-    shape = (1, _QUANTILE_POINTS)
-    index = torch.full((*shape, 1), num_features, device=noise_variance.device)
-    half = zeros(shape) + freedom / 2
-    noise_draws = noise_variance * half / gamma(Generator(half.device).manual_seed(0), half)
-    return Estimate(
-        mean=zeros(num_features),
-        std=zeros(num_features),
-        inclusion=zeros(num_features),
-        selection=Selection.empty(noise_variance),
-        noise_variance=noise_variance,
-        draws=Draws(index, zeros(*shape, 1), zeros(shape) + 1, zeros(shape).long()),
-        noise_draws=noise_draws,
-        scatter_draws=noise_draws,
-        risk=Risk(zeros(num_features + 1, 0), zeros(0), zeros(1), zeros(1, 0)),
-        diagnostics=Diagnostics(True, 0.0, 0.0, 1.0, float(_QUANTILE_POINTS), 0),
-    )
-
-
-def conditional_means(risk: Risk, draws: Draws) -> Tensor:
-    """E[θ | s] = s + E[b | s] for flat draws, as (N, p)."""
-    slab = draws.dense(risk.num_features)
-    return slab + spike.dual(risk, draws) @ risk.columns[:-1].T if draws.level.any() else slab
-
-
-def _moments(risk: Risk, draws: Draws, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance of θ, each (p,), with the spike averaged in closed form.
-
-    With d the spike's dual, E[θ | s] = s + Φᵀd. Both are taken as deviations from their means,
-    which do not cancel when a coefficient is many deviations from zero. The cost is one product
-    with Φ, however many draws there are.
-    """
-    index, columns = draws.index.flatten(), risk.columns
-
-    def summed(values: Tensor) -> Tensor:
-        """Over the draws in which a feature is active, of `values` (N, slots)."""
-        return weights.new_zeros(len(columns)).index_add_(
-            0, index, (weights[:, None] * values).flatten()
-        )
-
-    mean = summed(draws.slab)
-    absent = (1 - summed(torch.ones_like(draws.slab))).clamp_min(0)
-    absent = absent.where(absent > _ROUNDED_SHARE, 0.0)
-    variance = summed((draws.slab - mean[draws.index]).square()) + absent * mean.square()
-    if not draws.level.any():
-        return mean[:-1], variance[:-1]
-
-    num_rows = len(risk.targets)
-    parts = list(chunks(len(weights), num_rows * draws.index.shape[1]))
-    dual_mean = torch.stack([weights[p] @ spike.dual(risk, draws[p]) for p in parts]).sum(0)
-    covariance, cross = weights.new_zeros(num_rows, num_rows), torch.zeros_like(draws.slab)
-    for part in parts:
-        deviations = spike.dual(risk, draws[part]) - dual_mean
-        covariance.addmm_(deviations.T * weights[part], deviations)
-        cross[part] = (risk.select(draws.index[part]) @ deviations[:, :, None])[:, :, 0]
-    variance += 2 * summed(draws.slab * cross)
-    level_weights = torch.zeros_like(risk.spike_variances)
-    level_weights.index_add_(0, draws.level, weights / draws.precision)
-    for part in chunks(len(columns), num_rows):
-        between = variance[part] + torch.linalg.vecdot(columns[part] @ covariance, columns[part])
-        within = level_weights @ spike.variances(risk, columns[part], 1.0)
-        variance[part] = between.clamp_min(0) + within
-    return (mean + columns @ dual_mean)[:-1], variance[:-1]
-
-
-def _num_points(level: float) -> int:
-    """Enough to put ten points in each tail."""
-    if level > _HIGHEST_LEVEL:
-        raise ValueError(
-            f"level must be at most {_HIGHEST_LEVEL}, but got {level}: the draws cannot resolve "
-            "tails that thin."
-        )
-    return max(_QUANTILE_POINTS, int(20 / (1 - level)))
-
-
-def _mixture_interval(mean: Tensor, variance: Tensor, level: float) -> Tensor:
-    """Central intervals (2, r) of r equal mixtures of normals, given as (components, r).
-
-    Each component is paired with evenly spread normal quantiles. That needs no root finding,
-    and a point mass at zero gives a bound of exactly zero.
-    """
-    count = _num_points(level)
-    ranks = (torch.arange(count, dtype=mean.dtype, device=mean.device) * _GOLDEN_RATIO).frac()
-    quantiles = torch.special.ndtri((ranks.argsort().argsort().to(mean.dtype) + 0.5) / count)
-    component = spaced(len(mean), count, mean.device)
-    points = torch.addcmul(mean.T[:, component], variance.sqrt().T[:, component], quantiles)
-    tail = min(round(count * (1 - level) / 2), count // 2 - 1) + 1
-    lower = points.topk(tail, largest=False, sorted=False).values.amax(1)
-    upper = points.topk(tail, sorted=False).values.amin(1)
-    return torch.stack([lower, upper])

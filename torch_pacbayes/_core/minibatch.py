@@ -134,6 +134,11 @@ class MinibatchRisk(Risk):
             gram += columns.T @ columns
         return gram
 
+    def carrying_shares(self, features: Tensor) -> Tensor:
+        """The share of all rows that carry each of `features` (k,), counted as (Σx²)²/(nΣx⁴)."""
+        fourth_powers = sum(batch[:, features].double().pow(4).sum(0) for batch, _ in self.rows)
+        return self.squared_norms[features].square() / (self.rows.num_samples * fourth_powers)
+
     def misfit(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
         return -torch.nn.functional.embedding_bag(
             index, self.probe, per_sample_weights=slab.float(), mode="sum"

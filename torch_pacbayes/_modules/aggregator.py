@@ -19,6 +19,7 @@ from .._core.posterior import Posterior
 from .._core.ranks import ALONE, Ranks
 from .._core.stateful import RecordModule
 from .._core.target import Target
+from .._core.warning import warn
 from .._inputs.arrays import Data, as_tensor, as_weights, check_finite, match_columns
 from .._inputs.evaluation import evaluate, evaluate_rows, evaluating
 from ..dictionaries._adapting import adapted, is_learned, pending_parts
@@ -26,7 +27,7 @@ from ..dictionaries._blocks import as_dictionary
 from ..dictionaries._naming import name_features
 from ..samplers._base import Sampler
 from ..samplers._names import resolve_sampler
-from .fitting import Fitting, warn
+from .fitting import Fitting
 from .readout import Readout
 from .source import BATCH_ROWS, Layout, Source, make_source
 from .survey import Preparation

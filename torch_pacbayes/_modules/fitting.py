@@ -1,10 +1,7 @@
 """From a table to a fit: run the sampler on each target. This is the one loop over targets."""
 
-import sys
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,11 +9,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._core.draws import ConvergenceWarning, Sample
-from .._core.estimate import Estimate, empty_estimate, summarize
+from .._core.estimate import Estimate
 from .._core.fit import Fit
 from .._core.ranks import ALONE, Ranks
 from .._core.records import flatten, once_each, unflatten
+from .._core.summary import empty_estimate, summarize
 from .._core.target import Target
+from .._core.warning import warn
 from ..samplers._base import Sampler
 from .survey import Survey
 
@@ -24,7 +23,6 @@ _SECONDS_BEFORE_PROGRESS = 2.0
 # The noise that a constant y is given, relative to its size, so that intervals have a width.
 _CONSTANT_NOISE = 1e-6
 _RANK_STRIDE = 0x9E3779B1  # between the seeds of neighbouring ranks
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 @dataclass(frozen=True)
@@ -69,10 +67,12 @@ class Fitting:
             figures = self._run.advance()
             if self._run.done:
                 sample = self.samples[self._column] = self._run.result()
-                estimate = summarize(self.targets[self._column], sample)
-                target = self.targets[self._column]  # which now sheds what it cached
+                target = self.targets[self._column]
+                self.finished += (
+                    Finished(self._column, summarize(target, sample), sample.warning),
+                )
+                # A copy of the risk sheds the tables that the run cached on it.
                 self.targets[self._column] = replace(target, risk=replace(target.risk))
-                self.finished += (Finished(self._column, estimate, sample.warning),)
                 self._start_next()
         return figures
 
@@ -149,14 +149,3 @@ def _moved(parts: Mapping[str, Mapping[str, Tensor]], device: torch.device | str
     return {
         name: {key: move(values) for key, values in part.items()} for name, part in parts.items()
     }
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the user's own line, however deep in the package it arose."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and (
-        frame.f_code.co_filename.startswith(_PACKAGE)
-        or frame.f_globals.get("__name__", "").partition(".")[0] in ("contextlib", "torch")
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

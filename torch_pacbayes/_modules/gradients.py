@@ -15,7 +15,7 @@ from torch.autograd.function import once_differentiable
 
 from .._core import spike
 from .._core.draws import Sample, chunks
-from .._core.estimate import conditional_means
+from .._core.summary import conditional_means
 from .._core.target import Target
 from .._core.weights import least_squares
 from .fitting import Fitting

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from .._core.checks import Auto, check_count, check_flag
+from .._core.warning import warn
 from .._inputs.arrays import Data, as_float, as_tensor
 from ..samplers._base import Sampler
-from .fitting import warn
 from .gibbs import GibbsAggregator
 from .readout import Readout
 from .source import Layout
@@ -56,6 +57,28 @@ class GibbsLinear(GibbsAggregator):
             seed=seed,
         )
         self.in_features, self.out_features = in_features, out_features
+
+    @classmethod
+    def from_paper(  # type: ignore[override]
+        cls,
+        in_features: int,
+        out_features: int = 1,
+        *,
+        inverse_temperature: float,
+        radius: float,
+        size_ratio: float = 0.5,
+        sampler: str | Sampler = "langevin",
+        seed: int = 0,
+    ) -> Self:
+        """The layer with the settings of `GibbsAggregator.from_paper`."""
+        paper = GibbsAggregator.from_paper(
+            inverse_temperature=inverse_temperature,
+            radius=radius,
+            size_ratio=size_ratio,
+            sampler=sampler,
+            seed=seed,
+        )
+        return cls(in_features, out_features, **paper._arguments())
 
     @property
     def weight(self) -> Tensor:

@@ -111,11 +111,8 @@ def find_jobs(root: Path) -> Iterator[tuple[dict[str, Any], ...]]:
     folders = {path.parent for name in (_JOB, _ATTEMPT) for path in root.rglob(name)}
     for folder in sorted(folders, key=lambda path: [part.zfill(9) for part in path.parts]):
         if not (folder / _ATTEMPT).exists():
-            record, outcome, status = (
-                _read_json(folder / _JOB),
-                _read_json(folder / METRICS),
-                "finished",
-            )
+            record, outcome = _read_json(folder / _JOB), _read_json(folder / METRICS)
+            status = "finished"
         else:
             record = _read_json(folder / _ATTEMPT)
             outcome = {"error": record["error"]}

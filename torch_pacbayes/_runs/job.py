@@ -12,7 +12,8 @@ from .._core.naming import listed
 from .._data.split import Split
 
 # These say where and how a job runs, and cannot change its result.
-_INCIDENTAL = ("output_dir", "resume", "overwrite", "checkpoint_seconds", "logger", "data.path")
+_BOOKKEEPING = ("output_dir", "resume", "overwrite", "checkpoint_seconds")
+_INCIDENTAL = (*_BOOKKEEPING, "logger", "data.path")
 
 Job = dict[str, Any]
 """The `overrides`, the `settings` by dotted key, a digest of the `data`, and the `processes`."""
@@ -36,7 +37,7 @@ def describe_job(config: DictConfig, split: Split, num_processes: int) -> Job:
 def command_line_overrides() -> dict[str, str]:
     pairs = (override.partition("=") for override in HydraConfig.get().overrides.task)
     overrides = {key.lstrip("+"): value.strip("'\"") for key, _, value in pairs}
-    return {key: value for key, value in overrides.items() if key not in _INCIDENTAL[:4]}
+    return {key: value for key, value in overrides.items() if key not in _BOOKKEEPING}
 
 
 def require_same(earlier: Job, job: Job, place: object) -> None:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .._core.target import Target
+from .._core.weights import LEAST_PIVOT
 
 _LONGEST_PATH = 512
 _POOL, _PICKS = 256, 8
-_LEAST_PIVOT = 1e-10  # the share of a column's squared norm that must be new
 
 
 def likeliest_start(target: Target) -> tuple[Tensor, Tensor]:
@@ -43,7 +43,7 @@ def _forward_selection(target: Target) -> Tensor:
     length = risk.num_features if risk.num_features < num_rows else 2 * num_rows // 3
     basis = risk.targets.new_zeros(min(length, _LONGEST_PATH), len(risk.targets))
     correlations, pivots = risk.columns @ risk.targets, risk.curvatures[0].clone()
-    least = _LEAST_PIVOT * pivots
+    least = LEAST_PIVOT * pivots
     order: list[int] = []
     while (start := len(order)) < len(basis):
         pool = _gains(correlations, pivots, least).topk(min(_POOL, len(pivots))).indices

@@ -19,7 +19,7 @@ from ._state import Move, State, empty_state
 _FIRST_ANCHOR_STEP = 10
 _NUM_CHAINS = 32
 _MOST_BATCH_NOISE = 0.05
-_FEWEST_CARRYING_ROWS = 3  # of a column in a batch, counted as (Σx²)²/Σx⁴
+_FEWEST_CARRYING_ROWS = 3  # of a likely feature, in an average batch
 
 
 @dataclass(frozen=True, init=False)
@@ -85,10 +85,8 @@ class SGLD(ChainSampler):
         risk = _minibatch(target)
         if risk.is_whole:
             return None
-        squares = risk.select(
-            (state.tuning.inclusion_rates.mean(0) > 0.25).nonzero()[:, 0]
-        ).square()
-        if (squares.sum(1).square() <= _FEWEST_CARRYING_ROWS * squares.square().sum(1)).any():
+        likely = (state.tuning.inclusion_rates.mean(0) > 0.25).nonzero()[:, 0]
+        if (self.batch_size * risk.carrying_shares(likely) < _FEWEST_CARRYING_ROWS).any():
             return (
                 "A likely feature is so rare that SGLD's batches barely hold it, and so cannot "
                 'tell it from similar ones. Raise batch_size, or use sampler="langevin".'
