@@ -45,7 +45,9 @@ def test_speed(run):
 
 
 def test_race(run):
-    assert run("race", "with_millipede=false").loc["total", "gibbs_agreed"] == 1
+    table = run("race", "with_millipede=false")
+    assert table["agreed"].to_dict() == {"default": 1, "no_spike": 1}
+    assert (table["off_by"] < 0.1).all()
 
 
 def test_gpu_skips_without_one(run):
