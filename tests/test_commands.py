@@ -1,5 +1,6 @@
 """The commands, run as a user runs them."""
 
+import io
 import json
 import os
 import subprocess
@@ -270,3 +271,12 @@ def test_the_sampler_follows_the_model_unless_given(run, refusal, overrides, sam
     assert type(load("out/model.pt").sampler).__name__ == sampler
     assert read_metrics()["test_mse"] < 0.25
     assert "subsets" in refusal("train", "model=exponential_weights", "sampler=langevin")
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(run, table, monkeypatch):
+    table.rename(columns={"a": "größe"}).to_csv("table.csv", index=False)
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
+    monkeypatch.setattr(sys, "stdout", terminal)
+    run("train", *TABLE)
+    assert rb"gr\xf6\xdfe" in terminal.buffer.getvalue()
+    assert "größe" in set(pd.read_csv("out/coefficients.csv")["feature"])

@@ -233,3 +233,11 @@ def test_a_missing_reader_says_how_to_install_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(ModuleNotFoundError, match="pip install pyarrow"):
         read(tmp_path, FORMS["parquet"])
+
+
+def test_dates_stored_as_day_counts_get_a_note(tmp_path):
+    days = 45_000 + CLEAN["count"]
+    contents = csv(CLEAN.assign(start_date=days, salary=days, day=CLEAN["count"]))
+    (note,) = (note for note in read(tmp_path, contents).notes if "day counts" in note)
+    assert "'start_date'" in note
+    assert "day counts" not in str(read(tmp_path, contents, numeric=["start_date"]).notes)

@@ -14,6 +14,8 @@ MOST_CATEGORIES = 100
 GAP = "(missing)"
 _LEAST_NUMERIC_SHARE = 0.2  # of a column's cells, from which it may be meant as numbers
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|index|idx)|row|no\.?|nr\.?|#)|.*[a-z](Id|ID)")
+_DATE = re.compile(r"(?i)date|day|time|datum|fecha|jour|month|week")
+_DAY_COUNTS = (18_264, 73_051)  # what a spreadsheet holds for 1950 and for 2100
 
 
 def numbers_in(sheet: Sheet, name: str, missing: Sequence[str], remedy: str = "") -> np.ndarray:
@@ -83,6 +85,12 @@ def is_identifier(name: str, column: pd.Series) -> bool:
     present = column.dropna()
     is_fractional = column.dtype.kind == "f" and bool((present % 1).any())
     return len(present) > 2 and present.is_unique and not is_fractional
+
+
+def may_be_dates(name: str, values: np.ndarray) -> bool:
+    """Whether it is named like dates, and its numbers are a spreadsheet's for recent ones."""
+    first, last = _DAY_COUNTS
+    return bool(_DATE.search(name) and first <= np.nanmin(values) and np.nanmax(values) <= last)
 
 
 def is_free_text(labels: pd.Series) -> bool:

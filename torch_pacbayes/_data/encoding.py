@@ -89,6 +89,11 @@ def choose_encoding(
                 reason = "empty"
             else:
                 encoding.fills[name] = float(np.median(values[~np.isnan(values)]))
+                if not is_chosen and columns.may_be_dates(name, values):
+                    notes.append(
+                        f"Used {name!r} as numbers, though it may hold dates as day counts. Name "
+                        "it in data.drop or data.numeric."
+                    )
         else:
             labels = columns.labels_in(sheet, name, missing)
             if not is_chosen and columns.is_free_text(labels):

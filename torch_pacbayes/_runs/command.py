@@ -1,6 +1,7 @@
 """Run a job under Hydra, with a user's mistakes and any warnings as one line each."""
 
 import functools
+import io
 import os
 import sys
 import warnings
@@ -36,6 +37,8 @@ def run_command(job: Callable[[DictConfig], None], config_name: str) -> None:
         nonlocal has_failed
         # Set here, since a launcher may run the job in another process.
         warnings.formatwarning = lambda message, *_, **__: f"warning: {_one_line(message)}\n"
+        if isinstance(sys.stdout, io.TextIOWrapper):  # whose encoding may lack a column's letters
+            sys.stdout.reconfigure(errors="backslashreplace")
         try:
             with _full_error(wish):  # for the processes that the job starts
                 job(config)
