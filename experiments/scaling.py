@@ -1,6 +1,8 @@
-"""Time and memory as the columns, the rows and the threads grow. Each fit has a new process."""
+"""Time and memory as the columns and the rows grow, and what a second thread gains."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -10,24 +12,14 @@ from torch_pacbayes import GibbsAggregator
 
 from .study import Settings, in_new_process, peak_megabytes, report, run_study, timed
 
-# (rows, columns, threads)
-FITS = [
-    (200, 5000, 1),
-    (200, 50_000, 1),
-    (200, 500_000, 1),
-    (2000, 100, 1),
-    (200_000, 100, 1),
-    (200, 50_000, 2),
-    (200, 5000, 2),
-    (2000, 100, 2),
-    (100, 20, 1),
-    (100, 20, 2),
-]
+SHAPES = [(200, 5000), (200, 50_000), (200, 500_000), (2000, 100), (200_000, 100)]
+THREADED_SHAPES = [(100, 20), (2000, 100), (200, 5000), (200, 50_000)]
 
 
 @dataclass
 class Scaling(Settings):
     repeats: int = 3  # of a fit that takes under ten seconds; the fastest counts
+    thread_rounds: int = 9
 
 
 def simulate(num_rows: int, num_columns: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -59,11 +51,33 @@ def fit_in_this_process(
     }
 
 
+def gain_of_second_thread(job: Callable[[], object], num_rounds: int) -> pd.Series:
+    """The two take turns, so that a drift in the machine's speed hits them alike."""
+
+    def seconds(threads: int) -> float:
+        torch.set_num_threads(threads)
+        return timed(job)[1]
+
+    return pd.Series([seconds(1) / seconds(2) for _ in range(num_rounds)]).agg(
+        ["median", "min", "max"]
+    )
+
+
+def thread_gains(shapes: list[tuple[int, int]], num_rounds: int) -> pd.DataFrame:
+    jobs = {str(shape): partial(GibbsAggregator().fit, *simulate(*shape)) for shape in shapes}
+    square = torch.randn(1500, 1500)
+    jobs["a square matrix product"] = partial(torch.mm, square, square)  # the most to be had
+    return pd.DataFrame({name: gain_of_second_thread(jobs[name], num_rounds) for name in jobs}).T
+
+
 def study(settings: Scaling, folder: Path) -> None:
-    fits = FITS[-2:] if settings.quick else FITS
-    results = [in_new_process(fit_in_this_process, *fit, settings.repeats) for fit in fits]
-    index = pd.MultiIndex.from_tuples(fits, names=["rows", "columns", "threads"])
-    report(pd.DataFrame(results, index), folder, "scaling", bars=["seconds", "peak_mb"])
+    shapes, threaded = (SHAPES, THREADED_SHAPES) if not settings.quick else ([(100, 20)],) * 2
+    if settings.quick:
+        settings.repeats = settings.thread_rounds = 1
+    measure = partial(fit_in_this_process, threads=settings.threads, repeats=settings.repeats)
+    results = {str(shape): in_new_process(measure, *shape) for shape in shapes}
+    report(pd.DataFrame(results).T, folder, "scaling", bars=["seconds", "peak_mb"])
+    report(in_new_process(thread_gains, threaded, settings.thread_rounds), folder, "threads")
 
 
 if __name__ == "__main__":

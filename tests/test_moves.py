@@ -1,5 +1,6 @@
 """Each move alone: chains that start at the target must still be at it after many moves."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -7,8 +8,9 @@ import numpy as np
 import pytest
 import torch
 
+from torch_pacbayes import GibbsAggregator
 from torch_pacbayes._core.prior import SubsetPrior
-from torch_pacbayes.samplers import Exact
+from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin
 from torch_pacbayes.samplers._moves import diffusion
 from torch_pacbayes.samplers._moves.jump import conditional_inclusion, jump
 from torch_pacbayes.samplers._moves.mode_jump import mode_jump
@@ -165,3 +167,17 @@ def test_a_full_chain_adds_nothing():
         state = jump(target, state, generator)
     assert (state.size(target) == state.index.shape[1] - 1).all()
     assert resize_slots(target, state).index.shape[1] > state.index.shape[1]
+
+
+@pytest.mark.parametrize("kind", [ProjectedLangevin, SGLD])
+def test_scoring_a_wide_table_in_blocks_changes_nothing(kind, monkeypatch):
+    x, y = linear_data(60, [1.0, 0.0, 0.2, 0.0, 0.0, 0.3, -0.4])
+
+    def inclusion():
+        model = GibbsAggregator(sampler=kind(num_chains=4, num_steps=8, num_warmup=4))
+        with warnings.catch_warnings(action="ignore"):
+            return model.fit(x, y).posterior.inclusion
+
+    whole = inclusion()
+    monkeypatch.setattr("torch_pacbayes.samplers._moves.jump._BLOCK_ENTRIES", 8)  # 3 + 3 + 2
+    torch.testing.assert_close(inclusion(), whole, atol=1e-4, rtol=0)

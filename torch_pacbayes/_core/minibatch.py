@@ -114,9 +114,11 @@ class MinibatchRisk(Risk):
         """B(a − s)."""
         return self.targets - (slab[:, None] @ self.select(index))[:, 0]
 
-    def fast_correlations(self, residual: Tensor, level: Tensor, factor: Tensor) -> Tensor:
-        scores = super().fast_correlations(residual, level, factor)
-        return scores.addcmul_(factor.float(), self._offset.float())
+    def fast_correlations(
+        self, residual: Tensor, level: Tensor, factor: Tensor, block: slice
+    ) -> Tensor:
+        scores = super().fast_correlations(residual, level, factor, block)
+        return scores.addcmul_(factor.float(), self._offset[block].float())
 
     def correlations(
         self, index: Tensor, slab: Tensor | float, residual: Tensor, level: Tensor

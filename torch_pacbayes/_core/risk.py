@@ -74,13 +74,15 @@ class Risk:
         """Q, as (chains,)."""
         return (self.row_weights[level] * residual.square()).sum(1)
 
-    def fast_correlations(self, residual: Tensor, level: Tensor, factor: Tensor) -> Tensor:
-        """factor·z for every column, with z = ΦᵀW(y − Φs), as float32 (chains, p + 1)."""
-        return self.fast_products(self._weighted(residual, level).mul_(factor))
+    def fast_correlations(
+        self, residual: Tensor, level: Tensor, factor: Tensor, block: slice
+    ) -> Tensor:
+        """factor·z for a `block` of the columns, with z = ΦᵀW(y − Φs), as float32 (chains, k)."""
+        return self.fast_products(self._weighted(residual, level).mul_(factor), block)
 
-    def fast_products(self, vectors: Tensor) -> Tensor:
-        """`vectors` (..., m) times every column, as float32 (..., p + 1)."""
-        return vectors.float() @ self._fast_features
+    def fast_products(self, vectors: Tensor, block: slice = slice(None)) -> Tensor:
+        """`vectors` (..., m) times a `block` of the p + 1 columns, as float32 (..., k)."""
+        return vectors.float() @ self._fast_features[:, block]
 
     def correlations(
         self, index: Tensor, slab: Tensor | float, residual: Tensor, level: Tensor

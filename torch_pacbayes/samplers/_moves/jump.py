@@ -28,6 +28,8 @@ _ROOT_HALF_PI = math.sqrt(math.pi / 2)
 HALF = 0.49999
 # Keeps c clear of cancellation for a column of zeros. The likelihood is flat either way.
 _LEAST_WIDTH = 1e-6
+# A wide table is scored in blocks, since the system would map larger temporaries afresh each time.
+_BLOCK_ENTRIES = 2**19
 
 
 def jump_moves(
@@ -127,10 +129,21 @@ def _prior_odds(target: Target, state: State, size: Tensor, room: Tensor) -> Ten
 
 def _score_all(target: Target, state: State, residual: Tensor, room: Tensor) -> Tensor:
     """The approximate log I of every feature, as float32 (C, p + 1)."""
-    root_precision = state.precision.sqrt()[:, None]
-    norms = target.risk.fast_column_norms.index_select(0, state.level)
-    center = target.risk.fast_correlations(residual, state.level, root_precision).abs_().div_(norms)
-    return _approximate_log_integral(center, norms.mul_((room * root_precision).float()))
+    risk, root_precision = target.risk, state.precision.sqrt()[:, None]
+    width = (room * root_precision).float()
+
+    def score(block: slice) -> Tensor:
+        norms = risk.fast_column_norms[:, block].index_select(0, state.level)
+        center = risk.fast_correlations(residual, state.level, root_precision, block)
+        return _approximate_log_integral(center.abs_().div_(norms), norms.mul_(width))
+
+    num_columns, length = risk.num_features + 1, _BLOCK_ENTRIES // len(residual) + 1
+    if num_columns <= length or residual.is_cuda:  # which reuses its memory
+        return score(slice(None))
+    scores = residual.new_empty(len(residual), num_columns, dtype=torch.float32)
+    for start in range(0, num_columns, length):
+        scores[:, start : start + length] = score(slice(start, start + length))
+    return scores
 
 
 def _standardize(
