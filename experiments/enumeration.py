@@ -61,7 +61,12 @@ def digits(path: Path, certified: dict) -> dict[str, float]:
     expected = np.array([certified["intercept"]] * has_intercept + certified["coef"])
     ours = np.append(float(posterior.intercept), posterior.mean)[-len(expected) :]
     error = np.abs(ours / expected - 1).max()
-    return {"digits": -np.log10(max(error, 1e-16)), "warned": not posterior.diagnostics.converged}
+    return {
+        "digits": -np.log10(max(error, 1e-16)),
+        "warned": not posterior.diagnostics.converged,
+        # Under 1 if a column changes the squared error by less than its rounding.
+        "least_inclusion": float(posterior.inclusion.min()),
+    }
 
 
 def study(settings: Enumeration, folder: Path) -> None:
