@@ -71,8 +71,9 @@ def thread_gains(shapes: list[tuple[int, int]], num_rounds: int) -> pd.DataFrame
 
 
 def study(settings: Scaling, folder: Path) -> None:
-    shapes, threaded = (SHAPES, THREADED_SHAPES) if not settings.quick else ([(100, 20)],) * 2
+    shapes, threaded = SHAPES, THREADED_SHAPES
     if settings.quick:
+        shapes = threaded = [(100, 20)]
         settings.repeats = settings.thread_rounds = 1
     measure = partial(fit_in_this_process, threads=settings.threads, repeats=settings.repeats)
     results = {str(shape): in_new_process(measure, *shape) for shape in shapes}

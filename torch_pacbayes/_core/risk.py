@@ -60,7 +60,8 @@ class Risk:
     def _root_weights(self) -> Tensor:
         return self.row_weights.sqrt()
 
-    def _weighted(self, residual: Tensor, level: Tensor) -> Tensor:
+    def weighted(self, residual: Tensor, level: Tensor) -> Tensor:
+        """W(y − Φs), as (chains, m)."""
         return self.row_weights.index_select(0, level).mul_(residual)
 
     def select(self, index: Tensor) -> Tensor:
@@ -78,7 +79,7 @@ class Risk:
         self, residual: Tensor, level: Tensor, factor: Tensor, block: slice
     ) -> Tensor:
         """factor·z for a `block` of the columns, with z = ΦᵀW(y − Φs), as float32 (chains, k)."""
-        return self.fast_products(self._weighted(residual, level).mul_(factor), block)
+        return self.fast_products(self.weighted(residual, level).mul_(factor), block)
 
     def fast_products(self, vectors: Tensor, block: slice = slice(None)) -> Tensor:
         """`vectors` (..., m) times a `block` of the p + 1 columns, as float32 (..., k)."""
@@ -88,7 +89,7 @@ class Risk:
         self, index: Tensor, slab: Tensor | float, residual: Tensor, level: Tensor
     ) -> Tensor:
         """z for the columns in `index` (chains, k), whose coefficients in s are `slab`."""
-        return torch.bmm(self._weighted(residual, level)[:, None], self.select(index).mT)[:, 0]
+        return torch.bmm(self.weighted(residual, level)[:, None], self.select(index).mT)[:, 0]
 
     def gram(self, index: Tensor, level: Tensor) -> Tensor:
         """Φ_JᵀWΦ_J, as (chains, k, k)."""
@@ -105,7 +106,7 @@ class Risk:
 
     def misfit(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
         """−E[Φθ | s] up to a constant, as (chains, m): what `fit_error` is the error of."""
-        return self.row_weights[level] * self.residual(index, slab)
+        return self.weighted(self.residual(index, slab), level)
 
     def total_error(self, coefficients: Tensor) -> Tensor:
         """‖y − Φθ‖² for one dense θ (p,)."""

@@ -88,7 +88,7 @@ class _Enumeration(Run):
         weights, weights_at_zero = self._weights(points)
         active = (index != risk.num_features).to(weights.dtype)
 
-        misfit = risk.misfit(index, points.slab, level)
+        misfit = risk.weighted(residual, level)
         hidden = target.hidden_spread(population)
         variance = weights @ ((misfit - weights @ misfit).square().sum(1) + hidden)
         errors = Errors(
