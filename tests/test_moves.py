@@ -1,6 +1,5 @@
 """Each move alone: chains that start at the target must still be at it after many moves."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -169,14 +168,14 @@ def test_a_full_chain_adds_nothing():
     assert resize_slots(target, state).index.shape[1] > state.index.shape[1]
 
 
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize("kind", [ProjectedLangevin, SGLD])
 def test_scoring_a_wide_table_in_blocks_changes_nothing(kind, monkeypatch):
     x, y = linear_data(60, [1.0, 0.0, 0.2, 0.0, 0.0, 0.3, -0.4])
 
     def inclusion():
         model = GibbsAggregator(sampler=kind(num_chains=4, num_steps=8, num_warmup=4))
-        with warnings.catch_warnings(action="ignore"):
-            return model.fit(x, y).posterior.inclusion
+        return model.fit(x, y).posterior.inclusion
 
     whole = inclusion()
     monkeypatch.setattr("torch_pacbayes.samplers._moves.jump._BLOCK_ENTRIES", 8)  # 3 + 3 + 2

@@ -138,7 +138,7 @@ def _score_all(target: Target, state: State, residual: Tensor, room: Tensor) -> 
         return _approximate_log_integral(center.abs_().div_(norms), norms.mul_(width))
 
     num_columns, length = risk.num_features + 1, _BLOCK_ENTRIES // len(residual) + 1
-    if num_columns <= length or residual.is_cuda:  # which reuses its memory
+    if num_columns <= length or residual.is_cuda:  # torch reuses CUDA memory, so needs no blocks
         return score(slice(None))
     scores = residual.new_empty(len(residual), num_columns, dtype=torch.float32)
     for start in range(0, num_columns, length):
