@@ -1,21 +1,18 @@
-"""What a release promises: its names, signatures and config keys, and its saved files.
+"""What a release promises: its names, signatures and config keys.
 
-`promised/interface.txt` may only grow. To add to it, run this file with `python -m`.
+`promised/interface.txt` lists today's, so that nothing becomes public by accident. To write it
+anew, run this file with `python -m`. Each release's own list is never rewritten, and every call
+in it must still bind.
 """
 
 import dataclasses
 import importlib
 import inspect
-import shutil
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
-import torch
 from omegaconf import OmegaConf
 
-from torch_pacbayes import load
 from torch_pacbayes._core.draws import Diagnostics
 from torch_pacbayes._core.selection import CredibleSet
 
@@ -77,24 +74,81 @@ def test_the_interface_is_the_promised_one():
     assert list(interface()) == (PROMISED / "interface.txt").read_text("utf-8").splitlines()
 
 
-@pytest.mark.parametrize("name", ["gibbs", "weights", "network"])
-def test_a_model_in_format_1_gives_what_it_gave(run, name):
-    folder = PROMISED / "format_1"
-    run("predict", f"model_path={folder / name}.pt", f"data.path={folder / 'table.csv'}")
-    for ours, stored in (
-        (pd.read_csv("predictions.csv"), "predictions"),
-        (pd.DataFrame(load(folder / f"{name}.pt").posterior.summary()), "coefficients"),
-    ):
-        expected = pd.read_csv(folder / f"{name}.{stored}.csv")
-        pd.testing.assert_frame_equal(ours, expected, atol=1e-4, check_dtype=False)
+def entries(lines):
+    """Each name's parameters, or its fields or keys, or None for a bare name."""
+    found = {}
+    for line in lines:
+        if "(" in line:
+            name, _, parameters = line.partition("(")
+            found[name] = inspect.signature(eval(f"lambda {parameters[:-1]}: None"))
+        else:
+            name, colon, members = line.partition(":")
+            found[name] = members.replace(",", " ").split() if colon else None
+    return found
 
 
-def test_a_checkpoint_in_format_1_is_resumed(run):
-    folder = shutil.copytree(PROMISED / "format_1", "out", ignore=shutil.ignore_patterns("*.pt"))
-    overrides = torch.load("out/last.ckpt")["job"]["overrides"] | {"data.path": "out/table.csv"}
-    run("train", *map("=".join, overrides.items()), f"output_dir={folder}", "resume=true")
-    ours, stored = (pd.read_csv(f"out/{prefix}coefficients.csv") for prefix in ("", "gibbs."))
-    assert np.all(np.abs(ours["mean"] - stored["mean"]) < stored["std"])
+def still_binds(old, new):
+    """Whether every way to call `old` gives `new` the same values, defaults included."""
+    parameters = old.parameters.values()
+    positional = [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD]
+    required = [p.name for p in parameters if p.default is p.empty]
+    calls = [(positional, []), ([], list(old.parameters)), ([], required)]
+    for by_position, by_name in calls:
+        keywords = {name: name for name in [*by_name, *required] if name not in by_position}
+        try:
+            before, after = (each.bind(*by_position, **keywords) for each in (old, new))
+        except TypeError:
+            return False
+        before.apply_defaults()
+        after.apply_defaults()
+        if any(after.arguments.get(name, ...) != v for name, v in before.arguments.items()):
+            return False
+    return True
+
+
+def broken_promises(released, today):
+    def is_kept(name, old, new):
+        if isinstance(old, inspect.Signature):
+            return isinstance(new, inspect.Signature) and still_binds(old, new)
+        if name.startswith("conf/"):
+            return set(old) <= set(new)
+        return old is None or new[: len(old)] == old
+
+    now = entries(today)
+    return [
+        name
+        for name, old in entries(released).items()
+        if name not in now or not is_kept(name, old, now[name])
+    ]
+
+
+@pytest.mark.parametrize("release", sorted(path.name for path in PROMISED.glob("format_*")))
+def test_every_released_call_still_binds(release):
+    released = (PROMISED / release / "interface.txt").read_text("utf-8").splitlines()
+    assert len(released) > 100
+    assert broken_promises(released, interface()) == []
+
+
+@pytest.mark.parametrize(
+    ("released", "today", "is_broken"),
+    [
+        ("f(a, b=1, *, c=2)", "f(a, b=1, c=2, d=3, *, e=4)", False),
+        ("f(a, b=1)", "g(a, b=1)", True),
+        ("f(a, b=1)", "f(a)", True),
+        ("f(a, b=1)", "f(a, c=1)", True),
+        ("f(a, b=1)", "f(a, b=2)", True),
+        ("f(a, b=1)", "f(a, b)", True),
+        ("f(a, b=1)", "f(a, c=0, b=1)", True),
+        ("f(a, b=1)", "f(a, *, b=1)", True),
+        ("f(a, b=1)", "f(a, b=1, *, c)", True),
+        ("f(a, b=1)", "f(a, /, b=1)", True),
+        ("conf/a.yaml: a, b", "conf/a.yaml: a, c, b", False),
+        ("conf/a.yaml: a, b", "conf/a.yaml: a", True),
+        ("Result: a, b", "Result: a, c, b", True),
+    ],
+)
+def test_that_check_sees_a_break(released, today, is_broken):
+    assert bool(broken_promises([released], [today])) == is_broken
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from .draws import Diagnostics, spaced, worst
 from .fit import Fit
 from .naming import find_features
 from .selection import CredibleSet
+from .storage import pack_for_pickle, unpack_from_pickle
 
 
 class Posterior:
@@ -131,6 +132,12 @@ class Posterior:
             name: self._result(torch.stack([aligned(p[name]) for p in parts], 2), 2).cpu()
             for name in parts[0]
         }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fit": pack_for_pickle(self._fit, "fit")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _fit=unpack_from_pickle(Fit, state["_fit"], "fit"))
 
     def __repr__(self) -> str:
         return (

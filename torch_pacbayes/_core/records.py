@@ -1,12 +1,10 @@
-"""Frozen dataclasses of tensors: map over them, and turn them into flat dicts and back."""
+"""Records are frozen dataclasses of tensors. These functions map over them."""
 
-import json
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 
 Record = TypeVar("Record")
@@ -36,38 +34,3 @@ def once_each(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor
         return results[key][1]
 
     return remembering
-
-
-def flatten(record: Any, key: str) -> dict[str, Tensor]:
-    """Every leaf of `record` as a tensor, under a dotted key. Plain values become JSON bytes.
-
-    Tools that average, move or convert a `state_dict` expect nothing but tensors in it.
-    """
-    if isinstance(record, Tensor):
-        return {key: record}
-    if is_dataclass(record):
-        parts = {f.name: getattr(record, f.name) for f in fields(record)}
-    elif isinstance(record, tuple) and record and is_dataclass(record[0]):
-        parts = {"count": len(record)} | {str(i): item for i, item in enumerate(record)}
-    else:
-        return {key: torch.frombuffer(bytearray(json.dumps(record).encode()), dtype=torch.uint8)}
-    flat: dict[str, Tensor] = {}
-    for name, part in parts.items():
-        flat |= flatten(part, f"{key}.{name}")
-    return flat
-
-
-def unflatten(kind: Any, flat: Mapping[str, Tensor], key: str) -> Any:
-    """The inverse of `flatten`, for a record of type `kind`. A missing leaf raises `KeyError`."""
-    if kind is Tensor:
-        return flat[key]
-    if isinstance(kind, type) and is_dataclass(kind):
-        hints = typing.get_type_hints(kind)
-        return kind(
-            **{f.name: unflatten(hints[f.name], flat, f"{key}.{f.name}") for f in fields(kind)}
-        )
-    if typing.get_origin(kind) is tuple and is_dataclass(item := typing.get_args(kind)[0]):
-        count = 0 if key in flat else unflatten(int, flat, f"{key}.count")
-        return tuple(unflatten(item, flat, f"{key}.{i}") for i in range(count))
-    value = json.loads(bytes(flat[key].tolist()))
-    return tuple(value) if isinstance(value, list) else value

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from .hardware import require_float64
-from .records import flatten, map_tensors, once_each, unflatten
+from .records import map_tensors, once_each
+from .storage import pack, pack_for_pickle, unpack, unpack_from_pickle
 
 
 class RecordModule(nn.Module):
@@ -25,6 +26,19 @@ class RecordModule(nn.Module):
         self._device = torch.device("cpu")
         for name in self._records:
             setattr(self, f"_{name}", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = super().__getstate__()
+        for name in self._records:
+            if state[f"_{name}"] is not None:
+                state[f"_{name}"] = pack_for_pickle(state[f"_{name}"], name)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name, kind in self._records.items():
+            if state[f"_{name}"] is not None:
+                setattr(self, f"_{name}", unpack_from_pickle(kind, state[f"_{name}"], name))
 
     def _move_records(self, device: torch.device) -> None:
         if any(getattr(self, f"_{name}") is not None for name in self._records):
@@ -48,7 +62,7 @@ class RecordModule(nn.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name in self._records:
             if (record := getattr(self, f"_{name}")) is not None:
-                destination.update(flatten(record, prefix + name))
+                destination.update(pack(record, prefix + name))
 
     def _load_from_state_dict(
         self,
@@ -66,7 +80,7 @@ class RecordModule(nn.Module):
             with torch.inference_mode(False):  # so that they can enter a backward pass
                 flat = {key: copy(state_dict.pop(key)) for key in keys}
             try:
-                setattr(self, f"_{name}", unflatten(kind, flat, prefix + name) if flat else None)
+                setattr(self, f"_{name}", unpack(kind, flat, prefix + name) if flat else None)
             except KeyError as error:
                 missing_keys.append(error.args[0])
         super()._load_from_state_dict(

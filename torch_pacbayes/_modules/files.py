@@ -10,6 +10,8 @@ from typing import Any, BinaryIO
 
 import torch
 
+from .._core.format import VERSION, require_readable
+
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
@@ -27,15 +29,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         temporary.unlink(missing_ok=True)
 
 
-def write_archive(file: BinaryIO, kind: str, version: int, contents: dict[str, Any]) -> None:
+def write_archive(file: BinaryIO, kind: str, contents: dict[str, Any]) -> None:
     """`contents` may hold tensors and built-in types only."""
-    torch.save({"format": kind, "version": version} | contents, file)
+    torch.save({"format": kind, "version": VERSION} | contents, file)
 
 
-def read_archive(
-    path: str | os.PathLike[str], kind: str, version: int, remedy: str
-) -> dict[str, Any]:
-    """What `write_archive` wrote, at `version` or earlier. `remedy` is for a damaged file."""
+def read_archive(path: str | os.PathLike[str], kind: str, remedy: str) -> dict[str, Any]:
+    """What `write_archive` wrote, in any release so far. `remedy` is for a damaged file."""
     try:
         # torch does not look at the checksums that it writes.
         with zipfile.ZipFile(path) as archive:
@@ -48,9 +48,5 @@ def read_archive(
     is_ours = isinstance(contents, dict) and contents.get("format") == kind
     if contents is None or not is_ours or not isinstance(contents.get("version"), int):
         raise ValueError(f"{path} is damaged, or is not a {kind} file. {remedy}")
-    if contents["version"] > version:
-        raise ValueError(
-            f"{path} has format {contents['version']}, and this torch_pacbayes reads up to "
-            f"{version}. Upgrade it."
-        )
+    require_readable(contents["version"], path)
     return contents

@@ -12,7 +12,8 @@ from .._core.draws import ConvergenceWarning, Sample
 from .._core.estimate import Estimate
 from .._core.fit import Fit
 from .._core.ranks import ALONE, Ranks
-from .._core.records import flatten, once_each, unflatten
+from .._core.records import once_each
+from .._core.storage import pack, unpack
 from .._core.summary import empty_estimate, summarize
 from .._core.target import Target
 from .._core.warning import warn
@@ -80,12 +81,12 @@ class Fitting:
         """Tensors from which `restore` goes on, bit for bit, in a new fit of the same problem."""
         run = {} if self.done else self._run.snapshot()
         generator = self._generator.get_state() if run else self._generator_at_start
-        parts = {"finished": flatten(self.finished, "targets"), "run": run}
+        parts = {"finished": pack(self.finished, "targets"), "run": run}
         return {"generator": generator} | _moved(parts, "cpu")
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
         finished, run = _moved({k: snapshot[k] for k in ("finished", "run")}, self._device).values()
-        self.finished = unflatten(tuple[Finished, ...], finished, "targets")
+        self.finished = unpack(tuple[Finished, ...], finished, "targets")
         self._generator.set_state(snapshot["generator"])
         self._start_next()
         if run:

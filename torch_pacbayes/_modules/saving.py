@@ -17,7 +17,6 @@ from .gibbs import GibbsAggregator
 from .linear import GibbsLinear
 
 _FORMAT = "torch_pacbayes model"
-_VERSION = 1
 _MODELS: dict[str, Any] = {
     "gibbs": GibbsAggregator,
     "gibbs_linear": GibbsLinear,
@@ -45,7 +44,7 @@ def write_model(model: Aggregator, file: BinaryIO) -> None:
         "recipe": None if model.dictionary is None else _plain(recipe_of(model.dictionary)),
         "state": dict(model.state_dict()),
     }
-    write_archive(file, _FORMAT, _VERSION, contents)
+    write_archive(file, _FORMAT, contents)
 
 
 def load(
@@ -61,7 +60,7 @@ def load(
     """
     if not os.path.isfile(path):
         raise FileNotFoundError(f"There is no model file at {path}. Check the path.")
-    contents = read_archive(path, _FORMAT, _VERSION, "Copy it again, or save the model again.")
+    contents = read_archive(path, _FORMAT, "Copy it again, or save the model again.")
     dictionary = as_dictionary(dictionary)
     if dictionary is None and contents["recipe"] is not None:
         with torch.random.fork_rng(devices=[]):  # its random weights are about to be replaced

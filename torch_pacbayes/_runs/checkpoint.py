@@ -9,7 +9,6 @@ from .._modules.files import read_archive, replacing, write_archive
 from .job import Job, require_same
 
 _FORMAT = "torch_pacbayes checkpoint"
-_VERSION = 1
 _MOST_TIME_WRITING = 0.05  # as a share of the run
 
 
@@ -24,7 +23,7 @@ class Checkpoint:
         self._next_write = self._started + period
         if resume and path.exists():
             remedy = "Start again with overwrite=true in place of resume=true."
-            contents = read_archive(path, _FORMAT, _VERSION, remedy)
+            contents = read_archive(path, _FORMAT, remedy)
             require_same(contents["job"], job, path)
             self.finished, self.current = contents["finished"], contents["current"]
             self._started -= contents["seconds"]
@@ -47,7 +46,7 @@ class Checkpoint:
         if self.ranks.rank == 0:
             contents = {"job": self._job, "finished": self.finished, "seconds": self.seconds}
             with replacing(self.path) as file:
-                write_archive(file, _FORMAT, _VERSION, contents | {"current": current})
+                write_archive(file, _FORMAT, contents | {"current": current})
         now = time.perf_counter()
         # A period of 0 asks for every chance, whatever it costs.
         pause = self._period and max(self._period, (now - start) / _MOST_TIME_WRITING)

@@ -12,8 +12,8 @@ from torch import Generator, Tensor
 from .._core.draws import Diagnostics, Sample, spaced
 from .._core.hardware import require_memory
 from .._core.ranks import Ranks
-from .._core.records import flatten, unflatten
 from .._core.selection import Selection
+from .._core.storage import pack, unpack
 from .._core.target import Target
 from . import _adaptation as adaptation
 from ._base import Run
@@ -37,7 +37,7 @@ _LEAST_AUTO_CHAINS = 8  # on each rank
 
 
 @dataclass(frozen=True)
-class _Progress:
+class Progress:
     """What a checkpoint holds of a run."""
 
     state: State
@@ -123,11 +123,11 @@ class ChainRun(Run):
         return self._sampler._polish(self._target, sample, self._generator)
 
     def snapshot(self) -> dict[str, Tensor]:
-        progress = _Progress(self._state, (*self._trace.blocks,), self._num_steps, self._next_check)
-        return flatten(progress, "run") | self._target.risk.carried()
+        progress = Progress(self._state, (*self._trace.blocks,), self._num_steps, self._next_check)
+        return pack(progress, "run") | self._target.risk.carried()
 
     def restore(self, snapshot: Mapping[str, Tensor]) -> None:
-        progress: _Progress = unflatten(_Progress, snapshot, "run")
+        progress: Progress = unpack(Progress, snapshot, "run")
         self._state, self._trace.blocks = progress.state, list(progress.blocks)
         self._num_steps, self._next_check = progress.num_steps, progress.next_check
         risk = self._target.risk

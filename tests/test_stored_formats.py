@@ -1,0 +1,150 @@
+"""Everything that an earlier release stored opens, and gives what it gave."""
+
+import io
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import pytorch_lightning as pl
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_pacbayes import GibbsAggregator, GibbsLinear, load, save
+from torch_pacbayes._core.format import VERSION
+from torch_pacbayes.dictionaries import MLP
+from torch_pacbayes.lightning import AggregatorModule
+from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin
+
+FORMAT_1 = Path(__file__).parent / "promised" / "format_1"
+PYTHON = FORMAT_1 / "python"
+EXPECTED = torch.load(PYTHON / "expected.pt")
+X, Y = EXPECTED["x"], EXPECTED["y"]
+SHORT = dict(num_chains=4, num_steps=8, num_warmup=8, tolerance=10.0)
+
+
+def unpickled(name):
+    return pickle.loads((PYTHON / f"{name}.pickle").read_bytes())
+
+
+@torch.no_grad()
+def assert_as_stored(name, model, x=X):
+    ours = {"prediction": model(x)}
+    if "interval" in EXPECTED[name]:
+        ours["interval"] = torch.stack(model.predict_interval(x))
+        ours |= {key: getattr(model.posterior, key) for key in ("mean", "std", "inclusion")}
+    torch.testing.assert_close(ours, EXPECTED[name])
+
+
+@pytest.mark.parametrize("name", ["gibbs", "weights", "network"])
+def test_a_model_from_train_gives_what_it_gave(run, name):
+    run("predict", f"model_path={FORMAT_1 / name}.pt", f"data.path={FORMAT_1 / 'table.csv'}")
+    for ours, stored in (
+        (pd.read_csv("predictions.csv"), "predictions"),
+        (pd.DataFrame(load(FORMAT_1 / f"{name}.pt").posterior.summary()), "coefficients"),
+    ):
+        expected = pd.read_csv(FORMAT_1 / f"{name}.{stored}.csv")
+        pd.testing.assert_frame_equal(ours, expected, atol=1e-4, check_dtype=False)
+
+
+@pytest.mark.parametrize("name", ["targets", "dictionaries"])
+def test_a_saved_model_loads_and_is_saved_again(name, tmp_path):
+    model = load(PYTHON / f"{name}.pt")
+    assert_as_stored(name, model)
+    save(model, tmp_path / "again.pt")
+    assert torch.load(tmp_path / "again.pt")["version"] == VERSION
+    assert_as_stored(name, load(tmp_path / "again.pt"))
+
+
+@pytest.mark.parametrize("stage", ["untrained", "trained", "fitted"])
+@pytest.mark.parametrize("form", ["state_dict", "module"])
+def test_a_net_with_the_layer_loads_and_trains_on(stage, form):
+    if form == "module":
+        net = torch.load(PYTHON / f"layer_{stage}.module.pt", weights_only=False)
+    else:
+        net = nn.Sequential(nn.Linear(3, 4), GibbsLinear(4, 2))
+        net[1].loss(net[0](X), -Y, num_data=40)  # whatever it had learned must go
+        net.load_state_dict(torch.load(PYTHON / f"layer_{stage}.state_dict.pt"))
+    body, head = net
+    assert_as_stored(f"layer_{stage}", head, body(X))
+    loss = head.loss(body(X), Y, num_data=40)
+    assert (loss < 0.7 * Y.var(0).mean()) == (stage != "untrained")
+
+
+@pytest.mark.parametrize("name", ["targets", "dictionaries", "sgld", "weights"])
+def test_a_pickled_model_loads_is_pickled_again_and_fits_again(name):
+    model = unpickled(name)
+    assert_as_stored(name, model)
+    assert_as_stored(name, pickle.loads(pickle.dumps(model)))
+    assert (model.fit(X, Y[:, 1])(X) - Y[:, 1]).square().mean() < Y[:, 1].var()
+
+
+def test_the_other_pickles_load():
+    regressor, expected = unpickled("regressor"), EXPECTED["regressor"]
+    assert_as_stored("regressor", regressor.aggregator_, X.double())
+    np.testing.assert_allclose(regressor.predict(X.numpy()), expected["prediction"])
+    assert regressor.sampler == ProjectedLangevin(**SHORT)
+    assert unpickled("sgld").sampler == SGLD(64, **SHORT)
+    assert unpickled("exact") == Exact()
+    torch.testing.assert_close(unpickled("posterior").inclusion, EXPECTED["targets"]["inclusion"])
+
+
+@pytest.mark.filterwarnings("ignore:.*(many workers|batches|LeafSpec|checkpoint)")
+def test_a_users_lightning_checkpoint_loads_and_resumes():
+    def make():
+        return GibbsAggregator(MLP(3, [4]), sampler=ProjectedLangevin(**SHORT))
+
+    path = PYTHON / "lightning.ckpt"
+    assert_as_stored("lightning", AggregatorModule.load_from_checkpoint(path, aggregator=make()))
+    model, loader = make(), DataLoader(TensorDataset(X, Y[:, 0]), batch_size=20)
+    trainer = pl.Trainer(accelerator="cpu", max_epochs=4, logger=False, enable_checkpointing=False)
+    trainer.fit(AggregatorModule(model), loader, loader, ckpt_path=path)
+    assert trainer.global_step == 8
+    assert (model(X) - Y[:, 0]).square().mean() < 0.5 * Y[:, 0].var()
+
+
+def resume(run, checkpoint, *more):
+    Path("out").mkdir()
+    shutil.copy(FORMAT_1 / checkpoint, "out/last.ckpt")
+    overrides = torch.load("out/last.ckpt")["job"]["overrides"]
+    overrides["data.path"] = str(FORMAT_1 / "table.csv")
+    run("train", *map("=".join, overrides.items()), "output_dir=out", "resume=true", *more)
+    return pd.read_csv("out/coefficients.csv")
+
+
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["last", "held", "sgld", "weights", "training", "second_target"])
+def test_a_checkpoint_is_resumed(run, name):
+    if name == "last":
+        ours, stored = resume(run, "last.ckpt"), pd.read_csv(FORMAT_1 / "gibbs.coefficients.csv")
+    else:
+        ours = resume(run, f"checkpoints/{name}.ckpt")
+        stored = pd.read_csv(FORMAT_1 / f"checkpoints/{name}.csv")
+    assert np.all(np.abs(ours["mean"] - stored["mean"]) < stored["std"])
+    if name == "second_target":  # the first had finished
+        pd.testing.assert_frame_equal(ours[:4], stored[:4])
+
+
+def test_state_from_a_later_release_is_refused():
+    model = GibbsAggregator(sampler="exact", spike_scale=0).fit(X, Y[:, 0])
+    later = torch.tensor(list(b"99"), dtype=torch.uint8)
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        GibbsAggregator().load_state_dict(model.state_dict() | {"fitted.version": later})
+
+
+def test_a_new_pickle_names_no_record():
+    """Records can then change, since they are read through the versioned state alone."""
+    names = set()
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add(name if module.startswith("torch_pacbayes") else None)
+            return super().find_class(module, name)
+
+    model = unpickled("dictionaries")
+    Listing(io.BytesIO(pickle.dumps((model, model.posterior)))).load()
+    parts = {"Blocks", "Polynomial", "Fourier", "Spline", "ProjectedLangevin", "Posterior"}
+    assert names == {None, "GibbsAggregator", *parts}
