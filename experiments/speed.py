@@ -51,7 +51,7 @@ def profile(x: np.ndarray, y: np.ndarray) -> pd.DataFrame:
             def clocked(move: Callable) -> Callable:
                 def run(*arguments: Any) -> Any:
                     state, spent = timed(move, *arguments)
-                    seconds[move.__name__] += spent
+                    seconds[getattr(move, "func", move).__name__] += spent
                     return state
 
                 return run

@@ -21,7 +21,7 @@ LOWER = [
 ]
 EDGES = ["sklearn", "lightning", "_data", "_runs", "_report", "train", "predict", "collect"]
 ORDER = LOWER + EDGES
-LIGHT = {"torch", "numpy", "tqdm", *sys.stdlib_module_names}
+LIGHT = {"torch", "numpy", "tqdm", "numba", "llvmlite", *sys.stdlib_module_names}
 
 
 def violations(relative_path, source):

@@ -125,7 +125,7 @@ def test_a_checkpoint_is_resumed(run, name):
         stored = pd.read_csv(FORMAT_1 / f"checkpoints/{name}.csv")
     assert np.all(np.abs(ours["mean"] - stored["mean"]) < stored["std"])
     if name == "second_target":  # the first had finished
-        pd.testing.assert_frame_equal(ours[:4], stored[:4])
+        pd.testing.assert_frame_equal(ours.query("target == 'y'"), stored.query("target == 'y'"))
 
 
 def test_state_from_a_later_release_is_refused():

@@ -63,9 +63,14 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
         self.aggregator_ = model.fit(X, y, sample_weight, getattr(self, "feature_names_in_", None))
         posterior, shape = model.posterior, y.shape[1:]
         self.coef_ = posterior.mean.numpy(force=True).reshape(*shape, -1)
-        self.inclusion_ = posterior.inclusion.numpy(force=True).reshape(*shape, -1)
         self.intercept_ = posterior.intercept.numpy(force=True).reshape(shape)[()]
         return self
+
+    @property
+    def inclusion_(self) -> np.ndarray:
+        """Read only on demand, since it may come with a warning."""
+        check_is_fitted(self, "aggregator_")
+        return self.aggregator_.posterior.inclusion.numpy(force=True).reshape(self.coef_.shape)
 
     @torch.no_grad()
     def predict(self, X: Any) -> np.ndarray:

@@ -48,6 +48,7 @@ def _train_into(folder: Path, config: DictConfig) -> None:
     checkpoint = Checkpoint(path, job, config.checkpoint_seconds, resume=config.resume)
     folders.require_writable(folder)
     checkpoint.share(trainers.join())
+    model.sampler._check_device(torch.device(checkpoint.ranks.device))
     if checkpoint.ranks.rank == 0 and split.notes:
         print(*split.notes, sep="\n", flush=True)
 

@@ -4,3 +4,5 @@ num_steps: auto
 num_warmup: auto
 tolerance: 0.1
 metropolis: true
+inclusion_tolerance: auto  # half of tolerance; null is for those who want only predictions
+backend: auto  # numba on a CPU, and torch elsewhere

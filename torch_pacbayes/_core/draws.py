@@ -21,7 +21,7 @@ class Diagnostics:
     """How far a posterior can be trusted. With several targets, each field is the worst."""
 
     converged: bool
-    """Whether `fit_error` is under the sampler's tolerance, and `inclusion_error` under half."""
+    """Whether the errors are under the sampler's `tolerance` and `inclusion_tolerance`."""
     fit_error: float
     """The Monte Carlo error of the fitted values, over their posterior standard deviation."""
     inclusion_error: float
@@ -54,7 +54,7 @@ class Draws:
     precision: Tensor  # (...) β
     level: Tensor  # (...) the spike's level
 
-    def __getitem__(self, key: slice | Tensor | tuple[slice | Tensor, ...]) -> "Draws":
+    def __getitem__(self, key: slice | Tensor | tuple[slice | Tensor | None, ...]) -> "Draws":
         return map_tensors(lambda values: values[key], self)
 
     def flat(self) -> "Draws":
@@ -87,6 +87,19 @@ def spaced(count: int, wanted: int, device: torch.device) -> Tensor:
 
 
 @dataclass(frozen=True)
+class Doubt:
+    """Why a result should not be trusted."""
+
+    reason: str
+    rivals: Sequence[Sequence[int]] = ()  # pairs of features that trade places
+
+    def message(self, names: Sequence[str]) -> str:
+        """The warning, given the `names` of the features that the sampler saw."""
+        pairs = ", ".join(f"{names[one]!r} with {names[other]!r}" for one, other in self.rivals)
+        return f"{self.reason} Columns that trade places: {pairs}." if pairs else self.reason
+
+
+@dataclass(frozen=True)
 class Sample:
     """A sampler's result for one target."""
 
@@ -96,6 +109,7 @@ class Sample:
     inclusion: Tensor  # (p,), at τ = 0
     selection: Selection
     diagnostics: Diagnostics
-    warning: str | None = None
+    doubt: Doubt | None = None
+    inclusion_doubt: Doubt | None = None  # which matters only to those who read the inclusion
     exact_mean: Tensor | None = None  # (p,), if it is known better than from the population
     extra_variance: Tensor | float = 0.0  # (p,) that the chains have and the population lacks

@@ -27,6 +27,7 @@ class Estimate:
     scatter_draws: Tensor  # (chain, draw) the σ² that coefficients scatter with: 1/β for Gibbs
     risk: Risk  # gives the law of the spike
     diagnostics: Diagnostics
+    inclusion_warning: str | None = None  # given whenever the inclusion is read
 
     def coefficient_interval(self, level: float) -> Tensor:
         """The central interval of each coefficient, as (2, p)."""

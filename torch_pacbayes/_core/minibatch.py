@@ -103,6 +103,11 @@ class MinibatchRisk(Risk):
         return self.squared_norms[None]
 
     @cached_property
+    def kept_gram(self) -> Tensor:
+        """None is kept, since the next step has another batch."""
+        return self.anchor.new_zeros(0, 0)
+
+    @cached_property
     def _offset(self) -> Tensor:
         """What z_j has beyond the batch's part, where s_j = 0."""
         return self.anchor_correlations + self.shortfall * self.anchor

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from .checks import check_fraction
-from .draws import Diagnostics, spaced, worst
+from .draws import ConvergenceWarning, Diagnostics, spaced, worst
 from .fit import Fit
 from .naming import find_features
 from .selection import CredibleSet
 from .storage import pack_for_pickle, unpack_from_pickle
+from .warning import warn
 
 
 class Posterior:
@@ -50,6 +51,7 @@ class Posterior:
         feature's whole effect, which would make a needed feature look unused. An always-included
         feature has 1, unless it is constant.
         """
+        self._warn_of_inclusion()
         return self._result(self._fit.inclusion(), -2)
 
     @property
@@ -88,6 +90,7 @@ class Posterior:
         check_fraction("level", level)
         if not isinstance(min_correlation, Real) or not 0 <= float(min_correlation) <= 1:
             raise ValueError(f"min_correlation must be from 0 to 1, but got {min_correlation!r}.")
+        self._warn_of_inclusion()
         found, kept = [], self._fit.features.kept.cpu()
         for target, each in zip(self._target_labels, self._fit.estimates, strict=True):
             for members, *figures in each.selection.sets(each.inclusion, level, min_correlation):
@@ -148,6 +151,14 @@ class Posterior:
     @property
     def _target_labels(self) -> Sequence[Any]:
         return self._fit.target_names or range(len(self._fit.estimates))
+
+    def _warn_of_inclusion(self) -> None:
+        """A sampler with `inclusion_tolerance=None` has put this warning off until now."""
+        estimates = self._fit.estimates
+        for target, each in enumerate(estimates):
+            if each.inclusion_warning:
+                label = f"Target {target}: " if len(estimates) > 1 else ""
+                warn(label + each.inclusion_warning, ConvergenceWarning)
 
     def _result(self, values: Tensor, target_dim: int) -> Tensor:
         return values.squeeze(target_dim).to(torch.double if self._fit.is_double else torch.float)

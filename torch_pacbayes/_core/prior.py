@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -34,3 +35,8 @@ class SubsetPrior:
         """2R·c_{k+1}/c_k = α(k+1)²/(p−k), and 0 where the support may not grow."""
         ratio = self.size_ratio * (size + 1).square() / (self.num_features - size)
         return ratio.masked_fill(size >= self.max_size, 0.0)
+
+    @cached_property
+    def birth_ratios(self) -> Tensor:
+        """`birth_ratio` at the sizes 0 … `max_size`, on the CPU."""
+        return self.birth_ratio(torch.arange(self.max_size + 1, dtype=torch.float64, device="cpu"))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _CACHED_ENTRIES = 2**18
+_SMALL_GRAM_FEATURES = 1500
 
 
 def combine(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
@@ -53,8 +54,16 @@ class Risk:
         return self.row_weights.log().sum(1) / 2
 
     @cached_property
-    def _fast_features(self) -> Tensor:
-        return self.columns.float().T
+    def kept_gram(self) -> Tensor:
+        """ΦᵀΦ as (p + 1, p + 1), or (0, 0) if that is large and over twice the size of Φ."""
+        if self.num_features > max(_SMALL_GRAM_FEATURES, 2 * len(self.targets)):
+            return self.columns.new_zeros(0, 0)
+        return self.columns @ self.columns.T
+
+    @cached_property
+    def fast_columns(self) -> Tensor:
+        """`columns` in float32."""
+        return self.columns.float()
 
     @cached_property
     def _root_weights(self) -> Tensor:
@@ -83,7 +92,7 @@ class Risk:
 
     def fast_products(self, vectors: Tensor, block: slice = slice(None)) -> Tensor:
         """`vectors` (..., m) times a `block` of the p + 1 columns, as float32 (..., k)."""
-        return vectors.float() @ self._fast_features[:, block]
+        return vectors.float() @ self.fast_columns[block].T
 
     def correlations(
         self, index: Tensor, slab: Tensor | float, residual: Tensor, level: Tensor
@@ -93,6 +102,8 @@ class Risk:
 
     def gram(self, index: Tensor, level: Tensor) -> Tensor:
         """Φ_JᵀWΦ_J, as (chains, k, k)."""
+        if level.is_cpu and len(self.kept_gram) and not level.any():
+            return self.kept_gram.take(index[:, :, None] * len(self.columns) + index[:, None])
         columns = self.select(index).mul_(self._root_weights.index_select(0, level)[:, None])
         return torch.bmm(columns, columns.mT)
 

@@ -18,11 +18,10 @@ from .risk import Risk
 
 _SMALLEST_SHARE = 0.03  # of the noise variance, that a spike adds to a row
 _NULL_SPECTRUM = 1e-12  # relative to the largest D²
+_LEAST_ERROR = 1e-10  # as a share of ‖y‖²: a wider spike would lose its variances to rounding
 
 
-def learned_levels(
-    spectrum: Tensor, targets: Tensor, num_features: int, num_rows: int, error_floor: float
-) -> Tensor:
+def learned_levels(spectrum: Tensor, targets: Tensor, num_features: int, num_rows: int) -> Tensor:
     """The values of τ² that `spike_scale="auto"` chooses from: 0, then half-decades.
 
     In standardized units h = τ²p runs from 0.03 to 10·max(p/D_min², 1/σ̂²), which is enough to
@@ -35,8 +34,9 @@ def learned_levels(
     unit = num_rows / total  # τ² at h = 1
     largest = 1 / float(spectrum[present].min())
     if num_rows > num_features:
-        noise = (float(targets[~present].square().sum()) + error_floor) / (num_rows - num_features)
-        largest = max(largest, unit * float(targets.square().sum()) / num_rows / noise)
+        squares = float(targets.square().sum())
+        error = float(targets[~present].square().sum()) + _LEAST_ERROR * (squares or 1.0)
+        largest = max(largest, unit * squares / num_rows / (error / (num_rows - num_features)))
     smallest = _SMALLEST_SHARE * unit
     count = max(1, math.ceil(2 * math.log10(10 * largest / smallest))) + 1
     exponents = torch.arange(count, dtype=spectrum.dtype, device=spectrum.device) / 2

@@ -19,8 +19,10 @@ from .draws import Draws
 from .prior import SubsetPrior
 from .risk import Risk
 
-# Added to Q, as a share of ‖y‖², so that an exact fit leaves β finite.
-_ERROR_FLOOR = 1e-10
+# Added to Q, as a share of ‖y‖², so that an exact fit leaves β finite. Each is a little above what
+# rounding leaves of Q: in float64, and in the float32 of a batch.
+_ERROR_FLOOR, _STREAMED_ERROR_FLOOR = 1e-18, 1e-10
+_NEAR_FLOOR = 5  # times the floor: a Q under this is no estimate of the noise
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,9 @@ class Sizes:
     feature_variance: float  # the same, as a mean over the features
 
     @property
-    def error_floor(self) -> float:
-        return _ERROR_FLOOR * self.num_rows * self.target_variance
+    def total_squares(self) -> float:
+        """About ‖y‖²."""
+        return self.num_rows * self.target_variance
 
     def prior(self, size_ratio: float) -> SubsetPrior:
         max_size = min(self.num_rows, self.num_features)
@@ -61,6 +64,10 @@ class Target:
     def has_spike(self) -> bool:
         return len(self.level_prior) > 1
 
+    @property
+    def has_fixed_ball(self) -> bool:
+        return not self.learns_radius and self.radius < math.inf
+
     def log_likelihood(self, squared_error: Tensor) -> Tensor:
         """−βQ/2, or −(n′/2)·log Q with a learned β integrated out."""
         if self.learns_precision:
@@ -72,6 +79,10 @@ class Target:
         if not self.learns_precision:
             return torch.full_like(size, 1 / self.precision)
         return (squared_error + self.error_floor) / (self.num_rows - size).clamp_min(1)
+
+    def is_at_floor(self, noise_variance: float) -> bool:
+        """Whether `error_floor`, and not the data, has set this estimate of σ²."""
+        return noise_variance * self.num_rows < _NEAR_FLOOR * self.error_floor
 
     def log_prior(self, size: Tensor, norm: Tensor) -> Tensor:
         """The log prior density of a slab with k = `size` and ‖s‖₁ = `norm`, R integrated out."""
@@ -118,9 +129,7 @@ class GibbsSettings:
     ) -> Target:
         """The target on rotated `columns` (p + 1, m), `targets` (m,) and their D² (m,)."""
         if self.spike_scale == "auto":
-            levels = spike.learned_levels(
-                spectrum, targets, sizes.num_features, sizes.num_rows, sizes.error_floor
-            )
+            levels = spike.learned_levels(spectrum, targets, sizes.num_features, sizes.num_rows)
             level_prior = torch.ones_like(levels)
             level_prior[0] = max(1, len(levels) - 1)
         elif self.spike_scale > 0:
@@ -130,7 +139,7 @@ class GibbsSettings:
         else:
             levels, level_prior = spectrum.new_zeros(1), spectrum.new_ones(1)
         risk = Risk(columns, targets, levels, 1 / (1 + levels[:, None] * spectrum))
-        return self._target(risk, level_prior / level_prior.sum(), sizes)
+        return self._target(risk, level_prior / level_prior.sum(), sizes, _ERROR_FLOOR)
 
     def streamed_target(self, risk: Risk, sizes: Sizes) -> Target:
         """The target on batches of rows, where a spike cannot be integrated out."""
@@ -139,9 +148,11 @@ class GibbsSettings:
                 f"SGLD takes no spike, but spike_scale is {self.spike_scale}. Set it to 0, or use "
                 'sampler="langevin".'
             )
-        return self._target(risk, torch.ones_like(risk.spike_variances), sizes)
+        return self._target(
+            risk, torch.ones_like(risk.spike_variances), sizes, _STREAMED_ERROR_FLOOR
+        )
 
-    def _target(self, risk: Risk, level_prior: Tensor, sizes: Sizes) -> Target:
+    def _target(self, risk: Risk, level_prior: Tensor, sizes: Sizes, floor: float) -> Target:
         if self.inverse_temperature == "auto":
             precision = 1 / sizes.target_variance
         else:
@@ -160,5 +171,5 @@ class GibbsSettings:
             learns_radius=self.radius == "auto",
             level_prior=level_prior,
             learns_level=self.spike_scale == "auto" and len(level_prior) > 1,
-            error_floor=sizes.error_floor,
+            error_floor=floor * sizes.total_squares,
         )

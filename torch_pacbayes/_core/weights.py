@@ -19,6 +19,7 @@ from .target import Sizes, Target
 
 LEAST_PIVOT = 1e-11
 """A column depends on others if they leave less than this share of its squared norm."""
+_ERROR_FLOOR = 1e-14  # as a share of ‖y‖²: the weights come from a Gram matrix, which tells no less
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class WeightsTarget(Target):
     """The weights above. A chain's slab is θ̂_J, and there is no ball and no spike."""
 
     known_noise: float  # σ²
+    is_noise_given: bool  # by the user, and not estimated
+
+    def is_at_floor(self, noise_variance: float) -> bool:
+        return not self.is_noise_given and super().is_at_floor(noise_variance)
 
     def log_prior(self, size: Tensor, norm: Tensor | None = None) -> Tensor:
         """log π_J − βσ²k."""
@@ -53,6 +58,10 @@ class WeightsSettings:
 
     def target(self, columns: Tensor, targets: Tensor, noise: float, sizes: Sizes) -> WeightsTarget:
         """The target on compressed rows, with σ² = `noise` in their units."""
+        error_floor = _ERROR_FLOOR * sizes.total_squares
+        is_noise_given = self.noise_variance != "auto"
+        if not is_noise_given:
+            noise = max(noise, error_floor / sizes.num_rows)
         if self.inverse_temperature == "auto":
             precision = 1 / (2 * noise)  # λ = n/(4σ²), the largest that theorem 2.1 allows
         else:
@@ -67,8 +76,9 @@ class WeightsSettings:
             learns_radius=False,
             level_prior=targets.new_ones(1),
             learns_level=False,
-            error_floor=sizes.error_floor,
+            error_floor=error_floor,
             known_noise=noise,
+            is_noise_given=is_noise_given,
         )
 
 

@@ -204,6 +204,7 @@ class Aggregator(RecordModule):
             self._check_rows(source.example, source.num_targets)
             device = self._device_for(source.example)
             require_float64(device)
+            sampler._check_device(device)
             for part in self.modules():
                 if isinstance(part, RecordModule):
                     part._move_records(device)
@@ -219,11 +220,10 @@ class Aggregator(RecordModule):
                         "Some always_include columns are constant, or sums of the others, so their "
                         "coefficients cannot be told apart. Those given are of least norm."
                     )
-                fitting = Fitting(
-                    table.survey, partial(self._target, table), sampler, int(self.seed), ranks
-                )
+                make_target = partial(self._target, table)
+                fitting = Fitting(table.survey, names, make_target, sampler, int(self.seed), ranks)
                 yield fitting
-                fit = fitting.result(names, layout.target_names)
+                fit = fitting.result(layout.target_names)
                 self._fitted = Fitted(
                     fit, Readout.of(fit), self._layout_of(layout), example[0].numel()
                 )

@@ -9,6 +9,7 @@ from .._core.target import GibbsSettings, Target
 from .._core.weights import WeightsSettings
 from ..samplers import ProjectedLangevin
 from ..samplers._base import Sampler
+from ..samplers._chains import Backend
 from ..samplers._names import resolve_sampler
 from .aggregator import Aggregator, DictionaryLike
 from .fitting import Fitting
@@ -83,10 +84,14 @@ class ExponentialWeightsAggregator(Aggregator):
             left, values, _ = torch.linalg.svd(design / design.norm(dim=0).clamp_min(1e-300))
             rank = int((values > 1e-10 * values[0]).sum())
             error = float((table.targets[column] @ left[:, rank:]).square().sum())
-            return (error + sizes.error_floor) / (sizes.num_rows - rank)
+            return error / (sizes.num_rows - rank)
         target = table.target(GibbsSettings("auto", "auto", 0.0, self.size_ratio), column)
         # σ² settles long before the inclusion probabilities do.
-        sampler = ProjectedLangevin(num_steps=40)
-        fitting = Fitting(table.survey, lambda _: target, sampler, int(self.seed), columns=[column])
+        backend: Backend = getattr(self.sampler, "backend", "auto")
+        sampler = ProjectedLangevin(num_steps=40, backend=backend)
+        unnamed = [""] * len(table.survey.features.scale)
+        fitting = Fitting(
+            table.survey, unnamed, lambda _: target, sampler, int(self.seed), columns=[column]
+        )
         fitting.complete()
         return float(fitting.finished[0].estimate.noise_variance)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._core.draws import ConvergenceWarning, Sample
+from .._core.draws import ConvergenceWarning, Doubt, Sample
 from .._core.estimate import Estimate
 from .._core.fit import Fit
 from .._core.ranks import ALONE, Ranks
@@ -39,6 +39,7 @@ class Fitting:
     def __init__(
         self,
         survey: Survey,
+        feature_names: Sequence[str],
         make_target: Callable[[int], Target],
         sampler: Sampler,
         seed: int,
@@ -47,6 +48,7 @@ class Fitting:
     ) -> None:
         """`columns` are those of y to sample: by default, all that have something to explain."""
         self._survey, self._sampler, self._ranks = survey, sampler, ranks
+        self._feature_names = tuple(feature_names)
         self._device = survey.features.center.device
         self._generator = torch.Generator(self._device)
         self._generator.manual_seed((seed + _RANK_STRIDE * ranks.rank) % 2**63)
@@ -69,9 +71,11 @@ class Fitting:
             if self._run.done:
                 sample = self.samples[self._column] = self._run.result()
                 target = self.targets[self._column]
-                self.finished += (
-                    Finished(self._column, summarize(target, sample), sample.warning),
+                estimate = replace(
+                    summarize(target, sample),
+                    inclusion_warning=self._warning(sample.inclusion_doubt),
                 )
+                self.finished += (Finished(self._column, estimate, self._warning(sample.doubt)),)
                 # A copy of the risk sheds the tables that the run cached on it.
                 self.targets[self._column] = replace(target, risk=replace(target.risk))
                 self._start_next()
@@ -105,7 +109,7 @@ class Fitting:
                 progress.set_postfix(self.advance(), refresh=False)
                 progress.update()
 
-    def result(self, feature_names: Sequence[str], target_names: tuple[str, ...] | None) -> Fit:
+    def result(self, target_names: tuple[str, ...] | None) -> Fit:
         survey = self._survey
         return Fit(
             estimates=tuple(map(self._estimate, range(len(survey.targets.scale)))),
@@ -113,7 +117,7 @@ class Fitting:
             targets=survey.targets,
             forced=survey.forced,
             intercept_share=survey.intercept_share,
-            feature_names=tuple(feature_names),
+            feature_names=self._feature_names,
             target_names=target_names,
             is_double=survey.is_double,
         )
@@ -125,6 +129,11 @@ class Fitting:
             target = self.targets[self._column]
             self._run = self._sampler._start(target, self._generator, self._ranks)
 
+    def _warning(self, doubt: Doubt | None) -> str | None:
+        if doubt is None:
+            return None
+        return doubt.message([self._feature_names[j] for j in self._survey.features.kept.tolist()])
+
     def _estimate(self, column: int) -> Estimate:
         survey, scaling = self._survey, self._survey.targets
         label = f"Target {column}: " if len(scaling.scale) > 1 else ""
@@ -132,6 +141,9 @@ class Fitting:
             if finished.column == column:
                 if finished.warning:
                     warn(label + finished.warning, ConvergenceWarning)
+                noise_variance = finished.estimate.noise_variance
+                if self.targets[column].is_at_floor(float(noise_variance)):
+                    warn(label + _floor_warning(noise_variance * scaling.scale[column] ** 2))
                 return finished.estimate
         if column in scaling.kept:
             if not len(survey.forced.index):
@@ -143,6 +155,15 @@ class Fitting:
             size = abs(float(scaling.center[column])) or 1.0
             noise_variance = scaling.center.new_tensor((_CONSTANT_NOISE * size) ** 2)
         return empty_estimate(len(survey.features.kept), noise_variance, survey.num_rows)
+
+
+def _floor_warning(noise_variance: Tensor) -> str:
+    return (
+        "The features fit y as closely as this sampler's rounding can tell, so noise_variance "
+        f"({float(noise_variance):.3g}) is a floor and not an estimate, and smaller effects go "
+        "unseen. If one huge effect hides the rest, subtract it from y or put its feature in "
+        "always_include."
+    )
 
 
 def _moved(parts: Mapping[str, Mapping[str, Tensor]], device: torch.device | str) -> dict[str, Any]:

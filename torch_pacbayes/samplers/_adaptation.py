@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from .._core.ball import project
 from .._core.target import Target
-from ._search import likeliest_start
+from ._starts.search import likeliest_start
 from ._state import State, chain_level_prior, place
-from ._trace import Block
+from ._trace import Block, counts
 
 _GREEDY_PRECISIONS = (3.0, 20.0)  # in units of 1/Var y
 _WIDENING = 2
@@ -23,7 +24,7 @@ def hold(target: Target, state: State) -> State:
     Of every four chains, two are held at τ = 0 with a large β, which makes them greedy. One
     starts from stepwise least squares, and one is held at a large τ if it may take one.
     """
-    tuning = state.tuning
+    tuning, nothing = state.tuning, target.risk.num_features
     chains = torch.arange(len(state.level), device=state.level.device)
     greedy, searched, dense = chains % 4 < 2, chains % 4 == 2, chains % 4 == 3
     state = place(target, state, searched, *likeliest_start(target))
@@ -40,11 +41,13 @@ def hold(target: Target, state: State) -> State:
         fitted = 1 / target.noise_variance(error, state.size(target))
         state = replace(state, precision=fitted.where(searched, state.precision.clamp_min(floor)))
         tuning = replace(tuning, precision_floor=floor)
+    tuning = replace(tuning, inclusion_rates=counts(state.index, nothing + 1)[:, :-1])
     return widen_ball(target, replace(state, tuning=tuning))
 
 
 def widen_ball(target: Target, state: State) -> State:
     """The first features to enter a tight ball would leave the rest no room to be born in."""
+    state = replace(state, is_held=True)
     if target.learns_radius:
         return state
     chains = torch.arange(len(state.level), device=state.level.device)
@@ -63,7 +66,7 @@ def release(target: Target, state: State) -> State:
         radius = torch.full_like(state.radius, target.radius)
         residual = target.risk.residual(state.index, slab)
         state = replace(state, slab=slab, radius=radius, residual=residual)
-    return replace(state, tuning=tuning)
+    return replace(state, tuning=tuning, is_held=False)
 
 
 def has_close_rivals(target: Target, state: State) -> bool:
@@ -76,7 +79,14 @@ def has_close_rivals(target: Target, state: State) -> bool:
     return bool(correlations.max() > _CLOSE_CORRELATION)
 
 
-def adapt(target: Target, state: State, block: Block) -> State:
+def frequencies(target: Target, state: State, block: Block) -> Tensor:
+    """The share (C, p) of the `block` that ended in `state` for which each feature was active."""
+    if state.occupancy.numel():
+        return state.occupancy / block.length
+    return counts(block.draws.index, target.risk.num_features + 1)[:, :-1] / block.length
+
+
+def adapt(target: Target, state: State, block: Block, frequencies: Tensor) -> State:
     """Steer ε to 40% acceptance, and follow where each chain has been.
 
     The gain falls as 1/steps, so the adaptation fades and the chains keep their limit.
@@ -89,16 +99,11 @@ def adapt(target: Target, state: State, block: Block) -> State:
     acceptance = same_kind @ block.acceptance / same_kind.sum(1, keepdim=True)
     step_sizes = tuning.step_sizes * torch.exp(3 * gain * (acceptance - _ACCEPTANCE))
 
-    def frequencies(values: torch.Tensor, count: int) -> torch.Tensor:
-        shares = torch.full_like(values, 1 / block.length, dtype=torch.float32)
-        return shares.new_zeros(len(values), count).scatter_add_(1, values, shares)
-
-    inclusion = frequencies(draws.index.flatten(1), target.risk.num_features + 1)[:, :-1]
-    levels = frequencies(draws.level, len(target.level_prior)).to(state.slab.dtype)
+    levels = counts(draws.level, len(target.level_prior)).to(state.slab.dtype) / block.length
     tuning = replace(
         tuning,
         step_sizes=step_sizes.clamp(1e-12, 1.0),
-        inclusion_rates=tuning.inclusion_rates.lerp(inclusion, gain),
+        inclusion_rates=tuning.inclusion_rates.lerp(frequencies, gain),
         level_rates=tuning.level_rates.lerp(levels, gain),
     )
-    return replace(state, tuning=tuning)
+    return replace(state, tuning=tuning, occupancy=state.occupancy.new_zeros(len(frequencies), 0))

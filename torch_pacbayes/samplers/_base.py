@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar
 
+import torch
 from torch import Generator, Tensor
 
 from .._core.draws import Sample
@@ -49,6 +50,10 @@ class Sampler(ABC):
                 f"{type(self).__name__} cannot be shared between processes. Use one device, or "
                 "the langevin or subsets sampler."
             )
+
+    def _check_device(self, device: torch.device) -> None:
+        """Refuse a device that this sampler cannot run on."""
+        return
 
     @abstractmethod
     def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:

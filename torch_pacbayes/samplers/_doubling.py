@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import torch
 from torch import Generator, Tensor
 
-from .._core.draws import Diagnostics, Draws, Sample, chunks
+from .._core.draws import Diagnostics, Doubt, Draws, Sample, chunks
 from .._core.selection import Selection
 from .._core.weights import LEAST_PIVOT, WeightsTarget, least_squares, with_sampling_noise
 from ._base import Run
@@ -61,15 +61,15 @@ class WeightsEnumeration(Run):
         population, shares = self._draws(chosen), counts.double() / _POPULATION
         chains = population[resample(shares, KEPT_DRAWS, self._generator)[None]]
         chains, variance = with_sampling_noise(target, chains, self._generator)
-        warning = self._rounding_warning()
+        doubt = self._rounding_doubt()
         return Sample(
             chains=chains,
             population=population,
             weights=shares,
             inclusion=inclusion.clamp(0, 1),
             selection=Selection.of(target.risk, chains.index[0], inclusion),
-            diagnostics=Diagnostics(warning is None, 0.0, 0.0, 1.0, float(KEPT_DRAWS), 0),
-            warning=warning,
+            diagnostics=Diagnostics(doubt is None, 0.0, 0.0, 1.0, float(KEPT_DRAWS), 0),
+            doubt=doubt,
             exact_mean=self._mean,
             extra_variance=variance,
         )
@@ -121,12 +121,12 @@ class WeightsEnumeration(Run):
         scale = self._gram.diagonal()[:-1][involved].mean().nan_to_num(0.0)
         return _MINIMUM_NORM_RIDGE * scale * involved
 
-    def _rounding_warning(self) -> str | None:
+    def _rounding_doubt(self) -> Doubt | None:
         values, _ = self._unit_spectrum()
         present = values[values > 1e-13 * values[0]]
         if len(present) == 0 or present[0] < _MOST_CONDITION * present[-1]:
             return None
-        return (
+        return Doubt(
             f"The columns are nearly dependent (condition number {present[0] / present[-1]:.1g}), "
             "so Exact keeps few digits of the coefficients. Centre them, or drop some."
         )

@@ -14,13 +14,12 @@ class Errors(NamedTuple):
     fit_error: float
     inclusion_error: float
 
-    def complaint(self, tolerance: float) -> str | None:
+    def complaint(self, limits: "Errors") -> str | None:
         """Which errors are too large, in words, or None. NaN is too large."""
-        limits = {"fit_error": tolerance, "inclusion_error": tolerance / 2}
         excesses = [
-            f"{name} is {error:.3g}, over its limit of {limits[name]:.3g}"
-            for name, error in self._asdict().items()
-            if not error < limits[name]
+            f"{name} is {error:.3g}, over its limit of {limit:.3g}"
+            for name, error, limit in zip(self._fields, self, limits, strict=True)
+            if not error < limit
         ]
         return ", and ".join(excesses) or None
 

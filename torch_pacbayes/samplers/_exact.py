@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Generator, Tensor
 
-from .._core.draws import Diagnostics, Draws, Sample
+from .._core.draws import Diagnostics, Doubt, Draws, Sample
 from .._core.ranks import ALONE, Ranks
 from .._core.selection import Selection
 from .._core.target import Target
@@ -22,7 +22,7 @@ _MOST_FEATURES_FOR_WEIGHTS = 26
 _MOST_FEATURES = 16
 _MOST_FEATURES_WITH_LEARNED_SPIKE = 12
 _POINTS = 2**14  # in each replicate, shared out between the cells
-_TOLERANCE = 0.04
+_LIMITS = Errors(fit_error=0.04, inclusion_error=0.02)
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,8 @@ class _Enumeration(Run):
             relative_error(_squared_error(misfit, weights).sum(), variance),
             float(_squared_error(active, weights_at_zero).max().sqrt()),
         )
-        complaint = errors.complaint(_TOLERANCE)
+        complaint = errors.complaint(_LIMITS)
+        warning = f'Exact could not integrate accurately: {complaint}. Use sampler="langevin".'
         effective_size = float(1 / weights.square().sum())
         inclusion = (weights_at_zero @ active).clamp(0, 1)
         supports = index[resample(weights_at_zero, KEPT_DRAWS, self._generator)]
@@ -106,8 +107,7 @@ class _Enumeration(Run):
             inclusion=inclusion,
             selection=Selection.of(risk, supports, inclusion),
             diagnostics=Diagnostics(complaint is None, *errors, 1.0, effective_size, 0),
-            warning=complaint
-            and f'Exact could not integrate accurately: {complaint}. Use sampler="langevin".',
+            doubt=Doubt(warning) if complaint else None,
         )
 
     def _weights(self, points: Points) -> tuple[Tensor, Tensor]:

@@ -10,12 +10,11 @@ from ._adaptation import has_close_rivals
 from ._chains import ChainSampler
 from ._moves.diffusion import adjusted_diffusion, unadjusted_diffusion
 from ._moves.jump import jump_moves
-from ._moves.mode_jump import mode_jump
+from ._moves.mode_jump import PERIOD, mode_jump
 from ._moves.settings import noise_moves
 from ._moves.sweep import gibbs_sweep
 from ._state import Move, State, pinned_only
-
-_MODE_JUMP_PERIOD = 5
+from ._walk.step import gibbs_moves
 
 
 @dataclass(frozen=True)
@@ -24,14 +23,21 @@ class ProjectedLangevin(ChainSampler):
 
     Args:
         num_chains: Chains run as one batch. With a spike, half of them stay at τ = 0 and give
-            the inclusion probabilities. "auto" is 16 on large problems and up to 64 on small.
-        num_steps: Steps kept after the warm-up. "auto" runs until `tolerance` is met, or up to
-            a cap, and keeps the second half of the run.
-        num_warmup: Steps discarded at the start. "auto" is 30.
+            the inclusion probabilities. "auto" is 16, or with a fixed ball or the torch backend
+            up to 64 on small problems.
+        num_steps: Steps kept after the warm-up. "auto" runs until the tolerances are met, or up
+            to a cap, and drops the early part of a long run.
+        num_warmup: Steps discarded at the start. "auto" is 10, or 30 with a fixed ball or the
+            torch backend.
         tolerance: The Monte Carlo error allowed in the fitted values, as a share of their
-            posterior standard deviation. Inclusion probabilities are allowed half of it.
+            posterior standard deviation.
         metropolis: True preconditions the step and corrects it, so that it is exact. False is
             the textbook s ← P(s + ε∇log ρ + √(2ε)·ξ), which is biased where the ball binds.
+        inclusion_tolerance: The standard error allowed in an inclusion probability. "auto" is
+            half of `tolerance`. None is for those who want only predictions: the run does not
+            wait for the inclusion, and warns of it only when it is read.
+        backend: What makes the jumps. "numba" is a compiled walk, on a CPU only. "torch" runs on
+            any device. "auto" is the first where it can be.
     """
 
     metropolis: bool = True
@@ -41,19 +47,24 @@ class ProjectedLangevin(ChainSampler):
         check_flag("metropolis", self.metropolis)
 
     def _wants_sweeps(self, target: Target, state: State) -> bool:
-        return has_close_rivals(target, state)
+        return not self._is_compiled(target) and has_close_rivals(target, state)
 
     def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
+        if self._is_compiled(target):
+            return gibbs_moves(target, state, None if self.metropolis else self._diffusion)
         # Fitted values mix without a sweep, unless the diffusion has no preconditioner.
         sweep = pinned_only(gibbs_sweep) if self.metropolis else gibbs_sweep
         return (sweep,) * state.is_sweeping + self._plain_moves(target, state)
 
+    @property
+    def _diffusion(self) -> Move:
+        if self.metropolis:
+            return adjusted_diffusion
+        return partial(unadjusted_diffusion, step_size=min(1, math.sqrt(self.tolerance)))
+
     def _plain_moves(self, target: Target, state: State) -> tuple[Move, ...]:
-        diffusion: Move = adjusted_diffusion
-        if not self.metropolis:
-            diffusion = partial(unadjusted_diffusion, step_size=min(1, math.sqrt(self.tolerance)))
         # Modes come from a learned β or τ. The jump between them ends by drawing both.
         last = noise_moves(target)
-        if last and state.num_steps % _MODE_JUMP_PERIOD == 0 and self._is_released(state):
+        if last and state.num_steps % PERIOD == 0 and not state.is_held:
             last = (mode_jump,)
-        return (*jump_moves(target, state), diffusion, *last)
+        return (*jump_moves(target, state), self._diffusion, *last)

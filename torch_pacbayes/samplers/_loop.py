@@ -1,4 +1,4 @@
-"""The one loop that runs any Markov chain sampler."""
+"""The one loop that runs any Markov chain sampler, on either backend."""
 
 import math
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Generator, Tensor
 
-from .._core.draws import Diagnostics, Sample, spaced
+from .._core.draws import Diagnostics, Doubt, Sample, spaced
 from .._core.hardware import require_memory
 from .._core.ranks import Ranks
 from .._core.selection import Selection
@@ -18,9 +18,12 @@ from .._core.target import Target
 from . import _adaptation as adaptation
 from ._base import Run
 from ._errors import Errors
-from ._mixing import worst_mixing
+from ._mixing import trading_places, worst_mixing
+from ._schedule import Goal
 from ._state import State, resize_slots
 from ._trace import Block, Trace, pooled, record_block
+from ._walk.plan import work_harder
+from ._walk.scan import block_inclusion, follow_scan
 
 if TYPE_CHECKING:
     from ._chains import ChainSampler
@@ -28,8 +31,6 @@ if TYPE_CHECKING:
 _WARMUP_BLOCK = 5
 _BLOCK = 10
 _GROWTH = 1.25
-# Where a run gives up on each error, in "auto" lengths, at a tolerance of 0.1.
-_INCLUSION_CAP, _FIT_CAP = 10, 50
 # The inclusion error times √steps, beyond which sweeps cost less than more plain steps would.
 _SLOW_MIXING = 0.55
 _MOST_KEPT_DRAWS = 4096
@@ -57,32 +58,33 @@ class ChainRun(Run):
         self, sampler: "ChainSampler", target: Target, generator: Generator, ranks: Ranks
     ) -> None:
         self._sampler, self._target, self._generator = sampler, target, generator
-        self._ranks = ranks
+        self._ranks, self._schedule = ranks, sampler._schedule(target)
+        self._is_compiled = sampler._is_compiled(target)
         self._state = sampler._init(target, _own_chains(sampler, target, ranks))
         self._trace = Trace(target)
         self._num_steps = 0  # that count, after the warm-up
-        self._next_check = (
-            sampler._auto_length if sampler.num_steps == "auto" else int(sampler.num_steps)
-        )
+        self._fixed_length = None if sampler.num_steps == "auto" else int(sampler.num_steps)
+        self._next_check = self._within_length(self._schedule.first_check)
         self._errors: Errors | None = None
 
     @torch.inference_mode()
     def advance(self) -> dict[str, float]:
-        sampler, target = self._sampler, self._target
-        warming_up = self._state.num_steps < sampler._warmup
-        was_released = sampler._is_released(self._state)
-        step = partial(sampler._step, generator=self._generator)
-        target, state, block = record_block(
-            target,
-            self._state,
-            self._block_length(),
-            step,
-            None if warming_up else sampler._inclusion,
-        )
-        state = adaptation.adapt(target, state, block)
-        if sampler._is_released(state) and not was_released:
+        sampler, target, state = self._sampler, self._target, self._state
+        warming_up = state.num_steps < self._schedule.num_warmup
+        if state.is_held and state.num_steps >= self._schedule.num_held:
             state = adaptation.release(target, state)
             state = replace(state, is_sweeping=sampler._wants_sweeps(target, state))
+        if self._is_compiled and state.num_steps == 0:
+            state = follow_scan(target, state, sampler._inclusion(target, state), self._generator)
+        step = partial(sampler._step, generator=self._generator)
+        estimate = None if warming_up or self._is_compiled else sampler._inclusion
+        target, state, block = record_block(target, state, self._block_length(), step, estimate)
+        frequencies = adaptation.frequencies(target, state, block)
+        if self._is_compiled:
+            scan = sampler._inclusion(target, state)
+            block = replace(block, inclusion=block_inclusion(state, frequencies, scan))
+            state = follow_scan(target, state, scan, self._generator)
+        state = adaptation.adapt(target, state, block, frequencies)
         self._target, self._state = target, resize_slots(target, state)
         if not warming_up:
             self._keep(pooled(target, self._ranks.gather(block)))
@@ -94,18 +96,17 @@ class ChainRun(Run):
 
     def result(self) -> Sample:
         assert self._errors is not None, "the run is not done"
-        draws, inclusion = self._trace.free_draws(), self._trace.inclusion()
-        supports = self._trace.draws_at_zero().index.flatten(0, 1)
+        sampler, trace = self._sampler, self._trace
+        draws, inclusion = trace.free_draws(), trace.inclusion()
+        supports = trace.draws_at_zero().index.flatten(0, 1)
         supports = supports[:: math.ceil(len(supports) / _MOST_KEPT_DRAWS)]
         num_chains, length = draws.level.shape
         kept_length = min(length, max(16, _MOST_KEPT_DRAWS // num_chains))
         chains = draws[:, spaced(length, kept_length, draws.level.device)]
-        complaint = self._errors.complaint(self._sampler.tolerance)
-        warning = self._sampler._doubt(self._target, self._state) or (
-            complaint
-            and f"The chains have not mixed after {self._num_steps} steps: {complaint}. Give the "
-            "sampler more num_chains or num_steps, or drop near-duplicate columns."
-        )
+        doubt = sampler._doubt(self._target, self._state) or self._unmixed(sampler._limits)
+        inclusion_doubt = None
+        if doubt is None and sampler.inclusion_tolerance is None:
+            inclusion_doubt = self._unmixed(replace(sampler, inclusion_tolerance="auto")._limits)
         sample = Sample(
             chains=chains,
             population=draws.flat(),
@@ -113,14 +114,15 @@ class ChainRun(Run):
             inclusion=inclusion,
             selection=Selection.of(self._target.risk, supports, inclusion),
             diagnostics=Diagnostics(
-                warning is None,
+                doubt is None,
                 *self._errors,
                 *worst_mixing(self._target, chains, inclusion),
                 self._num_steps,
             ),
-            warning=warning,
+            doubt=doubt,
+            inclusion_doubt=inclusion_doubt,
         )
-        return self._sampler._polish(self._target, sample, self._generator)
+        return sampler._polish(self._target, sample, self._generator)
 
     def snapshot(self) -> dict[str, Tensor]:
         progress = Progress(self._state, (*self._trace.blocks,), self._num_steps, self._next_check)
@@ -134,34 +136,64 @@ class ChainRun(Run):
         carried: dict[str, Any] = {name: snapshot[name] for name in risk.carried()}
         self._target = replace(self._target, risk=replace(risk, **carried))
 
+    def _unmixed(self, limits: Errors) -> Doubt | None:
+        """The doubt about a finished run whose errors are over these `limits`."""
+        assert self._errors is not None
+        if (complaint := self._errors.complaint(limits)) is None:
+            return None
+        reason = (
+            f"The chains have not mixed after {self._num_steps} steps: {complaint}. Give the "
+            "sampler more num_chains or num_steps, or drop near-duplicate columns."
+        )
+        if self._errors.inclusion_error < limits.inclusion_error:
+            return Doubt(reason, trading_places(self._trace.free_frequencies()))
+        return Doubt(reason, trading_places(self._trace.half_means("inclusion").flatten(0, 1)))
+
     def _block_length(self) -> int:
-        sampler, taken = self._sampler, self._state.num_steps
-        if taken < sampler._warmup:
-            phase_end = sampler._warmup if sampler._is_released(self._state) else sampler._hold
-            return min(_WARMUP_BLOCK, phase_end - taken)
+        schedule, taken = self._schedule, self._state.num_steps
+        if taken < schedule.num_held:
+            return min(schedule.held_block, schedule.num_held - taken)
+        if taken < schedule.num_warmup:
+            return min(_WARMUP_BLOCK, schedule.num_warmup - taken)
         # Even the shortest run needs two halves to compare.
-        return min(_BLOCK, self._next_check // 3, self._next_check - self._num_steps)
+        third = (self._fixed_length or schedule.least_kept) // 3
+        return min(_BLOCK, third, self._next_check - self._num_steps)
+
+    def _within_length(self, num_steps: int) -> int:
+        return min(num_steps, self._fixed_length or num_steps)
 
     def _keep(self, block: Block) -> None:
         if block.ran_out_of_slots:
             return
-        sampler = self._sampler
         self._trace.blocks.append(block)
         self._num_steps += block.length
         if self._num_steps < self._next_check:
             return
-        total = sampler._warmup + self._num_steps
-        if sampler.num_steps == "auto":
-            self._trace.keep_last(max(sampler._auto_length, total // 2))
+        schedule, total = self._schedule, self._schedule.num_warmup + self._num_steps
+        if self._fixed_length is None:
+            self._trace.keep_last(max(schedule.least_kept, int(total * schedule.kept_share)))
         errors = self._errors = Errors(*self._ranks.first(self._trace.errors()))
-        effort = sampler._auto_length * max(1.0, (0.1 / sampler.tolerance) ** 2)
-        self.done = sampler.num_steps != "auto" or (
-            (errors.fit_error < sampler.tolerance or total >= effort * _FIT_CAP)
-            and (errors.inclusion_error < sampler.tolerance / 2 or total >= effort * _INCLUSION_CAP)
-        )
-        if not errors.inclusion_error * math.sqrt(self._num_steps) < _SLOW_MIXING:
+        goes_on = False
+        if self._is_compiled:
+            goes_on = self._pace_walk(errors, total)
+        elif not errors.inclusion_error * math.sqrt(self._num_steps) < _SLOW_MIXING:
             self._state = replace(self._state, is_sweeping=True)
-        self._next_check += _BLOCK * math.ceil((_GROWTH - 1) * total / _BLOCK)
+        self.done = self._num_steps >= (self._fixed_length or schedule.least_kept)
+        if self._fixed_length is None:
+            self.done &= schedule.may_stop(errors, self._sampler._limits, total) and not goes_on
+        growth = _BLOCK * math.ceil((_GROWTH - 1) * total / _BLOCK)
+        self._next_check = self._within_length(self._next_check + growth)
+
+    def _pace_walk(self, errors: Errors, total: int) -> bool:
+        """Give more work to the chains that fall short, and return whether an aim is unmet."""
+        limits, inclusion = self._sampler._limits, self._trace.inclusion()
+        aims = self._schedule.aims(limits, total, float(inclusion.sum()))
+        rhat = worst_mixing(self._target, self._trace.free_draws(), inclusion)[0] if aims else 1.0
+        shortfalls = (aims or Goal(limits)).shortfalls(errors, rhat)
+        # The steps that the run takes in any case will make up for a part.
+        share = min(1.0, self._num_steps / (self._fixed_length or self._schedule.least_kept))
+        self._state = work_harder(self._state, *(share * each for each in shortfalls))
+        return self._ranks.first(aims is not None and max(shortfalls) > 1)
 
 
 def _own_chains(sampler: "ChainSampler", target: Target, ranks: Ranks) -> int:

@@ -1,4 +1,7 @@
-"""R-hat and the effective sample size, as in Vehtari et al. (2021), Bayesian Analysis 16(2)."""
+"""How well the chains have mixed, and on which features they have not.
+
+R-hat and the effective sample size are as in Vehtari et al. (2021), Bayesian Analysis 16(2).
+"""
 
 import math
 
@@ -9,6 +12,7 @@ from .._core.draws import Draws
 from .._core.target import Target
 
 _MONITORED_FEATURES = 10
+_MOST_PAIRS, _MOST_DISPUTED = 3, 12
 
 
 def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[float, float]:
@@ -23,6 +27,22 @@ def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[floa
     if len(traces) == 0:
         return 1.0, float(size.numel())
     return float(rhat(traces).max()), float(effective_sample_size(traces).min())
+
+
+def trading_places(frequencies: Tensor) -> list[tuple[int, int]]:
+    """The features that the chains dispute most, each with the one that is in when it is out.
+
+    `frequencies` (chains, p) says how often each chain, or part of one, held each feature.
+    """
+    deviations = frequencies - frequencies.mean(0)
+    spreads, disputed = deviations.square().sum(0).topk(min(_MOST_DISPUTED, frequencies.shape[1]))
+    overlaps, partners = (deviations[:, disputed].T @ deviations).min(1)
+    is_named = (spreads > spreads[0] / 4) & (overlaps < -spreads / 20)
+    pairs: list[tuple[int, int]] = []
+    for one, other in zip(disputed[is_named].tolist(), partners[is_named].tolist(), strict=True):
+        if (other, one) not in pairs:
+            pairs.append((one, other))
+    return pairs[:_MOST_PAIRS]
 
 
 def rhat(traces: Tensor) -> Tensor:

@@ -7,13 +7,16 @@ import torch
 from torch import Generator
 
 from .._core.checks import Auto, check_count
+from .._core.draws import Doubt
 from .._core.minibatch import MinibatchRisk
 from .._core.target import Target
 from ._adaptation import widen_ball
-from ._chains import ChainSampler
+from ._chains import Backend, ChainSampler
+from ._copies import stuck_copies
 from ._moves.diffusion import adjusted_diffusion
 from ._moves.jump import jump_moves
 from ._moves.settings import draw_precision
+from ._schedule import SGLD_SCHEDULE, Schedule
 from ._state import Move, State, empty_state
 
 _FIRST_ANCHOR_STEP = 10
@@ -32,15 +35,16 @@ class SGLD(ChainSampler):
 
     Args:
         batch_size: Rows drawn at random for each step. The data must therefore be indexable.
-        num_chains, num_steps, num_warmup, tolerance: As for `ProjectedLangevin`, but "auto" is
-            32 chains, a warm-up of 160 steps, and at least as many kept.
+        num_chains, num_steps, num_warmup, tolerance, inclusion_tolerance: As for
+            `ProjectedLangevin`, but "auto" is 32 chains, a warm-up of 160 steps, and at least as
+            many kept.
+        backend: "auto" or "torch", which are the same here.
     """
 
     batch_size: int = 1024
 
     _draws_rows: ClassVar[bool] = True
     _serves_ranks: ClassVar[bool] = False
-    _auto_length: ClassVar[int] = 160
 
     def __init__(
         self,
@@ -49,10 +53,31 @@ class SGLD(ChainSampler):
         num_steps: int | Auto = "auto",
         num_warmup: int | Auto = "auto",
         tolerance: float = 0.1,
+        *,
+        inclusion_tolerance: float | Auto | None = "auto",
+        backend: Backend = "auto",
     ) -> None:
         check_count("batch_size", batch_size, least=2)
         object.__setattr__(self, "batch_size", batch_size)
-        super().__init__(num_chains, num_steps, num_warmup, tolerance)
+        if backend == "numba":
+            raise ValueError(
+                'SGLD cannot use backend="numba", which needs all the rows at every step. Use '
+                'backend="auto", or sampler="langevin".'
+            )
+        super().__init__(
+            num_chains,
+            num_steps,
+            num_warmup,
+            tolerance,
+            inclusion_tolerance=inclusion_tolerance,
+            backend=backend,
+        )
+
+    def _is_compiled(self, target: Target) -> bool:
+        return False
+
+    def _auto_schedule(self, target: Target) -> Schedule:
+        return SGLD_SCHEDULE
 
     def _auto_chains(self, target: Target) -> int:
         return _NUM_CHAINS
@@ -60,7 +85,7 @@ class SGLD(ChainSampler):
     def _init(self, target: Target, num_chains: int) -> State:
         # With many rows a greedy start would only let in features that have to die again.
         state = empty_state(target, num_chains)
-        return state if self._is_released(state) else widen_ball(target, state)
+        return widen_ball(target, state) if self._schedule(target).num_held else state
 
     def _refresh(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
         risk, device = _minibatch(target), state.slab.device
@@ -81,13 +106,16 @@ class SGLD(ChainSampler):
         jumps = jump_moves(target, state, before_each=(_draw_noise,))
         return (*jumps, _draw_noise, adjusted_diffusion)
 
-    def _doubt(self, target: Target, state: State) -> str | None:
-        risk = _minibatch(target)
+    def _doubt(self, target: Target, state: State) -> Doubt | None:
+        remedy = 'Use sampler="langevin", or drop near-duplicate columns.'
+        return self._batch_doubt(_minibatch(target), state) or stuck_copies(target, state, remedy)
+
+    def _batch_doubt(self, risk: MinibatchRisk, state: State) -> Doubt | None:
         if risk.is_whole:
             return None
         likely = (state.tuning.inclusion_rates.mean(0) > 0.25).nonzero()[:, 0]
         if (self.batch_size * risk.carrying_shares(likely) < _FEWEST_CARRYING_ROWS).any():
-            return (
+            return Doubt(
                 "A likely feature is so rare that SGLD's batches barely hold it, and so cannot "
                 'tell it from similar ones. Raise batch_size, or use sampler="langevin".'
             )
@@ -95,7 +123,7 @@ class SGLD(ChainSampler):
         noise = float((state.precision * distances).mean()) / self.batch_size
         if noise <= _MOST_BATCH_NOISE:
             return None
-        return (
+        return Doubt(
             f"SGLD's batches are too small for this posterior: they add a variance of {noise:.2g} "
             f"to each feature's z-score, over the limit of {_MOST_BATCH_NOISE}. Raise batch_size, "
             'or use sampler="langevin".'

@@ -26,6 +26,8 @@ class Tuning:
     step_sizes: Tensor  # (C, 2) ε inside the ball, and along its face
     inclusion_rates: Tensor  # (C, p) how often each feature was active of late
     level_rates: Tensor  # (C, H)
+    scan_rates: Tensor  # (C, p) how promising each feature looked of late, or (C, 1) zeros
+    effort: Tensor  # (C,) the compiled walk's work in a step, as a multiple of the least
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,11 @@ class State:
     precision: Tensor  # (C,) β
     radius: Tensor  # (C,) R
     accepted: Tensor  # (C, 2) the acceptance probabilities of the last diffusion
+    occupancy: Tensor  # (C, p) the block's steps spent active, by the compiled walk; or (C, 0)
     tuning: Tuning
     num_steps: int = 0
     is_sweeping: bool = False  # whether the slower jumps for correlated columns are on
+    is_held: bool = False  # whether the start's holds keep the chains apart
 
     @property
     def draws(self) -> Draws:
@@ -63,6 +67,12 @@ Move = Callable[[Target, State, Generator], State]
 def num_pinned(target: Target, num_chains: int) -> int:
     """How many of the first chains stay at τ = 0. Without a spike none needs to."""
     return num_chains // 2 if target.has_spike else 0
+
+
+def kinds(target: Target, state: State) -> list[slice]:
+    """The pinned chains and the free ones. Without a spike all are of one kind."""
+    count = num_pinned(target, len(state.level))
+    return [slice(count), slice(count, None)] if count else [slice(None)]
 
 
 def islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
@@ -95,7 +105,7 @@ def empty_state(target: Target, num_chains: int) -> State:
     ones = risk.targets.new_ones(num_chains)
     pinned = torch.arange(num_chains, device=ones.device) < num_pinned(target, num_chains)
     level_prior = chain_level_prior(target, pinned)
-    slab = ones.new_zeros(num_chains, _num_slots(target, 0))
+    slab = ones.new_zeros(num_chains, num_slots(target, 0))
     return State(
         index=torch.full_like(slab, risk.num_features, dtype=torch.long),
         slab=slab,
@@ -104,6 +114,7 @@ def empty_state(target: Target, num_chains: int) -> State:
         precision=ones * target.precision,
         radius=ones * target.radius,
         accepted=ones.new_ones(num_chains, 2),
+        occupancy=ones.new_zeros(num_chains, 0, dtype=torch.float32),
         tuning=Tuning(
             pinned=pinned,
             island=islands(target, num_chains, ones.device),
@@ -112,13 +123,15 @@ def empty_state(target: Target, num_chains: int) -> State:
             step_sizes=ones.new_ones(num_chains, 2),
             inclusion_rates=ones.new_zeros(num_chains, risk.num_features, dtype=torch.float32),
             level_rates=level_prior,
+            scan_rates=ones.new_zeros(num_chains, 1, dtype=torch.float32),
+            effort=ones,
         ),
     )
 
 
 def place(target: Target, state: State, chains: Tensor, index: Tensor, slab: Tensor) -> State:
     """An empty `state` with the `chains` (C,) moved to the `slab` (k,) on the support `index`."""
-    nothing, padding = target.risk.num_features, (0, _num_slots(target, len(index)) - len(index))
+    nothing, padding = target.risk.num_features, (0, num_slots(target, len(index)) - len(index))
     index = torch.nn.functional.pad(index, padding, value=nothing).where(chains[:, None], nothing)
     slab = torch.nn.functional.pad(slab, padding) * chains[:, None]
     state = replace(state, index=index, slab=slab, residual=target.risk.residual(index, slab))
@@ -135,7 +148,7 @@ def chain_level_prior(target: Target, pinned: Tensor) -> Tensor:
 
 def resize_slots(target: Target, state: State) -> State:
     """Give every chain room to grow. This reads the largest size back, so it is not a move."""
-    slots = _num_slots(target, int(state.size(target).max()))
+    slots = num_slots(target, int(state.size(target).max()))
     index, order = state.index.sort(1)
     padding = (0, slots - index.shape[1])  # a negative padding cuts empty slots off
     return replace(
@@ -145,5 +158,5 @@ def resize_slots(target: Target, state: State) -> State:
     )
 
 
-def _num_slots(target: Target, size: int) -> int:
+def num_slots(target: Target, size: int) -> int:
     return min(size + size // 4 + 10, target.prior.max_size + 1)

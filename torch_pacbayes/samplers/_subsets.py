@@ -13,6 +13,8 @@ from ._chains import ChainSampler
 from ._langevin import ProjectedLangevin
 from ._moves.sweep import gibbs_sweep, weights_inclusion, weights_sweep
 from ._state import Move, State
+from ._walk.move import walk
+from ._walk.step import gibbs_moves
 
 _MOST_UNSEEN = 0.1  # as a share of the tolerance
 
@@ -22,8 +24,9 @@ class Subsets(ChainSampler):
     """Jumps between subsets with the coefficients integrated out.
 
     It serves exponential weights, and the Gibbs posterior too. For the Gibbs posterior it is
-    `ProjectedLangevin` with its sweep on every chain and at every step, needed or not. The
-    arguments are as for `ProjectedLangevin`, but "auto" is half as many chains, and 16 at least.
+    `ProjectedLangevin`, whose compiled walk makes such jumps already. With `backend="torch"` it
+    differs by sweeping on every chain and at every step, needed or not. The arguments are as for
+    `ProjectedLangevin`, but "auto" is half as many chains, and 16 at least.
     """
 
     _serves_weights: ClassVar[bool] = True
@@ -35,10 +38,12 @@ class Subsets(ChainSampler):
         return True
 
     def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
+        is_compiled = self._is_compiled(target)
         if isinstance(target, WeightsTarget):
-            return (weights_sweep,)
-        langevin = ProjectedLangevin(num_warmup=self.num_warmup)
-        return (gibbs_sweep, *langevin._plain_moves(target, state))
+            return (walk if is_compiled else weights_sweep,)
+        if is_compiled:
+            return gibbs_moves(target, state)
+        return (gibbs_sweep, *ProjectedLangevin()._plain_moves(target, state))
 
     def _inclusion(self, target: Target, state: State) -> Tensor:
         if isinstance(target, WeightsTarget):

@@ -27,6 +27,7 @@ class Block:
     misfit_square: Tensor  # (C,) the mean of E[‖y − Φθ‖² | s]
     acceptance: Tensor  # (C, 2)
     ran_out_of_slots: bool  # a full chain could not grow, so the draws do not count
+    effort: float = 1.0  # of the chains at τ = 0: their inclusion counts by the work behind it
 
     @property
     def length(self) -> int:
@@ -42,18 +43,15 @@ def record_block(
 ) -> tuple[Target, State, Block]:
     """Take `length` steps. A step returns the target too, since it may draw a new batch."""
     at_zero = slice(num_pinned(target, len(state.level)) or None)
-    states, inclusions = [], []
+    steps, inclusions = [], []
     for count in range(length):
         target, state = step(target, state)
-        states.append(state)
+        steps.append((state.draws, state.accepted))
         if estimate_inclusion and (count % _INCLUSION_PERIOD == 0 or state.is_sweeping):
             pinned = map_tensors(lambda values: values[at_zero], state)
             inclusions.append(estimate_inclusion(target, pinned))
 
-    def stacked(name: str) -> Tensor:
-        return torch.stack([getattr(each, name) for each in states], dim=1)
-
-    draws = Draws(*map(stacked, ("index", "slab", "precision", "level")))
+    draws = _joined(target, [each[:, None] for each, _ in steps], dim=1)
     risk, flat = target.risk, draws.flat()
     misfit = risk.misfit(flat.index, flat.slab, flat.level).unflatten(0, draws.level.shape)
     largest = int((draws.index != risk.num_features).sum(2).max())
@@ -66,10 +64,17 @@ def record_block(
             island=state.tuning.island[at_zero],
             misfit=misfit.mean(1),
             misfit_square=(misfit.square().sum(2) + target.hidden_spread(draws)).mean(1),
-            acceptance=stacked("accepted").mean(1),
-            ran_out_of_slots=state.index.shape[1] - 1 == largest < target.prior.max_size,
+            acceptance=torch.stack([accepted for _, accepted in steps], dim=1).mean(1),
+            ran_out_of_slots=draws.index.shape[2] - 1 == largest < target.prior.max_size,
+            effort=float(state.tuning.effort[0]),
         ),
     )
+
+
+def counts(values: Tensor, count: int) -> Tensor:
+    """How often each of 0 … `count` − 1 is among each chain's `values` (C, ...), as (C, count)."""
+    ones = torch.ones_like(values.flatten(1), dtype=torch.float32)
+    return ones.new_zeros(len(values), count).scatter_add_(1, values.flatten(1), ones)
 
 
 def pooled(target: Target, blocks: list[Block]) -> Block:
@@ -94,6 +99,7 @@ def pooled(target: Target, blocks: list[Block]) -> Block:
         misfit_square=joined("misfit_square")[order],
         acceptance=joined("acceptance")[order],
         ran_out_of_slots=any(block.ran_out_of_slots for block in blocks),
+        effort=blocks[0].effort,
     )
 
 
@@ -128,13 +134,18 @@ class Trace:
     def inclusion(self) -> Tensor:
         return _mean(self.blocks, "inclusion").mean(0).clamp(0, 1)
 
-    def errors(self) -> Errors:
+    def free_frequencies(self) -> Tensor:
+        """The share of each free chain's draws that hold each feature, as (chains, p)."""
+        index = self.free_draws().index
+        return counts(index, self._target.risk.num_features + 1)[:, :-1] / index.shape[1]
+
+    def half_means(self, name: str) -> Tensor:
+        """The mean of a field of `Block` over each half of the trace, as (2, chains, ...)."""
         middle = len(self.blocks) // 2
-        halves = self.blocks[:middle], self.blocks[middle:]
-        inclusion, misfit, square = (
-            torch.stack([_mean(half, name) for half in halves])
-            for name in ("inclusion", "misfit", "misfit_square")
-        )
+        return torch.stack([_mean(self.blocks[:middle], name), _mean(self.blocks[middle:], name)])
+
+    def errors(self) -> Errors:
+        inclusion, misfit, square = map(self.half_means, ("inclusion", "misfit", "misfit_square"))
         misfit, square = misfit[:, self._free], square[:, self._free]
         variance = square.mean() - misfit.mean((0, 1)).square().sum()
         island = self.blocks[0].island
@@ -167,6 +178,7 @@ def _joined(target: Target, parts: list[Draws], dim: int) -> Draws:
 
 def _mean(blocks: list[Block], name: str) -> Tensor:
     total = torch.zeros_like(getattr(blocks[0], name), dtype=torch.float64)
-    for block in blocks:
-        total.add_(getattr(block, name), alpha=block.length)
-    return total / sum(block.length for block in blocks)
+    weights = [block.length * (block.effort if name == "inclusion" else 1) for block in blocks]
+    for block, weight in zip(blocks, weights, strict=True):
+        total.add_(getattr(block, name), alpha=weight)
+    return total / sum(weights)

@@ -47,6 +47,14 @@ def adjusted_diffusion(target: Target, state: State, generator: Generator) -> St
     )
 
 
+def interior_diffusion(target: Target, state: State, generator: Generator) -> State:
+    """The first half of `adjusted_diffusion`, for where the ball is no obstacle."""
+    local = Quadratic.around(target, state)
+    slab, inside = interior_step(local, state.slab, state.tuning.step_sizes[:, :1], generator)
+    residual = target.risk.residual(state.index, slab)
+    return replace(state, slab=slab, residual=residual, accepted=inside[:, None].expand(-1, 2))
+
+
 @dataclass(frozen=True)
 class Quadratic:
     """log ρ on each chain's support, and the metric M⁻¹ = βG_JJ + (k/R)²I = LLᵀ."""

@@ -4,10 +4,12 @@ A chain can settle on a dense explanation of a sparse truth, or the reverse, and
 and deaths do not lead from one to the other.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from ..._core.distributions import categorical, uniform
 from ..._core.target import Target
@@ -15,16 +17,26 @@ from .._proposal import SlabProposal
 from .._state import State, Tuning
 from .settings import noise_moves, radius_moves
 
+PERIOD = 5  # steps from one mode jump to the next
+_EMPTY_SHARE = 0.25  # of a free chain's proposals
 _LEAST_EXPECTED_NEWCOMERS = 0.25
 _MOST_RATE = 0.99
 _PRIOR_SHARE = 0.05
 
 
-def mode_jump(target: Target, state: State, generator: Generator) -> State:
+def mode_jump(
+    target: Target,
+    state: State,
+    generator: Generator,
+    *,
+    fit: Callable[[Target, Tensor, Tensor], SlabProposal] = SlabProposal.fit,
+) -> State:
     """An independence move on (J, s, τ) with β and R integrated out, which then redraws those.
 
     Each chain picks a donor, and draws J and τ from the donor's recent frequencies and s from
     `SlabProposal`. The Metropolis test uses the density of the mixture over all donors.
+    One more donor has the empty support, and τ as the spike alone would have it. So the dense mode
+    stays within reach when no chain is in it.
 
     Donors draw chains to the best mode that any has found, and so into agreement. The chains that
     give the inclusion therefore borrow only within their island, and islands check one another.
@@ -32,22 +44,21 @@ def mode_jump(target: Target, state: State, generator: Generator) -> State:
     risk, tuning = target.risk, state.tuning
     num_chains, num_slots = state.index.shape
     chains = torch.arange(num_chains, device=state.index.device)
-    rates = tuning.inclusion_rates.clamp(_LEAST_EXPECTED_NEWCOMERS / risk.num_features, _MOST_RATE)
-    is_donor = (tuning.island == tuning.island[:, None]) | (tuning.island[:, None] < 0)
-    log_donors = is_donor.to(state.slab.dtype).log()  # (C, C)
-    log_levels = _log_level_proposals(tuning)
+    rates = pad(tuning.inclusion_rates, (0, 0, 0, 1))  # the last donor is the empty support
+    rates = rates.clamp_(_LEAST_EXPECTED_NEWCOMERS / risk.num_features, _MOST_RATE)
+    log_donors, log_levels = _log_donors(tuning), _log_level_proposals(target, tuning)
 
     donor = categorical(generator, log_donors)[:, 0]
     level = categorical(generator, log_levels[chains, donor])[:, 0]
-    counts = (uniform(generator, rates, *rates.shape) < rates[donor]).cumsum(1)
+    counts = (uniform(generator, rates, *tuning.inclusion_rates.shape) < rates[donor]).cumsum(1)
     # The position of the i-th chosen feature, which is p, an empty slot, if there is none.
     ranks = torch.arange(1, num_slots + 1, device=counts.device).repeat(num_chains, 1)
     index = torch.searchsorted(counts, ranks)
-    proposal = SlabProposal.fit(target, index, level)
+    proposal = fit(target, index, level)
     slab = proposal.draw(generator)
 
     log_none = torch.log1p(-rates).sum(1, dtype=slab.dtype)
-    padded_rates = torch.nn.functional.pad(rates, (0, 1), value=0.5)  # a logit of 0
+    padded_rates = pad(rates, (0, 1), value=0.5)  # a logit of 0
 
     def log_importance(index: Tensor, slab: Tensor, level: Tensor, law: SlabProposal) -> Tensor:
         log_support = padded_rates[:, index].logit().sum(2, dtype=slab.dtype).T + log_none
@@ -56,7 +67,7 @@ def mode_jump(target: Target, state: State, generator: Generator) -> State:
         log_target += tuning.level_prior[chains, level].log()
         return log_target - log_mixture - law.log_density(slab)
 
-    current = SlabProposal.fit(target, state.index, state.level)
+    current = fit(target, state.index, state.level)
     log_ratio = log_importance(index, slab, level, proposal)
     log_ratio -= log_importance(state.index, state.slab, state.level, current)
     accept = (uniform(generator, slab, num_chains).log() < log_ratio) & (counts[:, -1] < num_slots)
@@ -70,8 +81,19 @@ def mode_jump(target: Target, state: State, generator: Generator) -> State:
     return state
 
 
-def _log_level_proposals(tuning: Tuning) -> Tensor:
-    """log q(level | chain, donor), as (C, C, H), over the levels that the chain may take."""
-    prior = tuning.level_prior[:, None]
-    weights = (1 - _PRIOR_SHARE) * tuning.level_rates * (prior > 0) + _PRIOR_SHARE * prior
+def _log_donors(tuning: Tuning) -> Tensor:
+    """The log weight of each donor for each chain, as (C, C + 1)."""
+    is_free = tuning.island[:, None] < 0
+    chains = ((tuning.island == tuning.island[:, None]) | is_free).to(tuning.level_prior.dtype)
+    empty = is_free.to(chains.dtype) * (len(chains) * _EMPTY_SHARE / (1 - _EMPTY_SHARE))
+    return torch.cat([chains, empty], dim=1).log()
+
+
+def _log_level_proposals(target: Target, tuning: Tuning) -> Tensor:
+    """log q(level | chain, donor), as (C, C + 1, H), over the levels that the chain may take."""
+    risk, prior = target.risk, tuning.level_prior[:, None]
+    fits = target.log_likelihood(risk.row_weights @ risk.targets.square())
+    spike_alone = (fits + risk.half_log_determinants + target.level_prior.log()).softmax(0)
+    rates = torch.cat([tuning.level_rates, spike_alone[None]])
+    weights = (1 - _PRIOR_SHARE) * rates * (prior > 0) + _PRIOR_SHARE * prior
     return (weights / weights.sum(2, keepdim=True)).log()

@@ -27,6 +27,8 @@ _LEAST_JUMPS = 4
 _SLOTS_PER_JUMP = 2
 # Of the Gaussian slab over the Laplace one, at 0. About here the two differ least where draws fall.
 _HEIGHT = 0.7
+# Times the least ridge. A column with a smaller pivot is a copy, and lowers only that penalty.
+_COPY_PIVOT = 100
 
 
 def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
@@ -98,7 +100,9 @@ def weights_inclusion(target: WeightsTarget, state: State) -> Tensor:
     fit, size = _least_squares(target, state), state.size(target)[:, None]
     outside = _gains(target, fit).add_(_log_weights_odds(target, size))
     # Dropping j raises the squared error by θ_j²/(G⁻¹)_jj.
-    inside = target.precision * fit.coefficients().square() / (2 * fit.inverse_diagonal())
+    pivots = 1 / fit.inverse_diagonal()
+    inside = target.precision / 2 * fit.coefficients().square() * pivots
+    inside.masked_fill_(pivots < _COPY_PIVOT * fit.ridges.gather(1, state.index), 0.0)
     inside += _log_weights_odds(target, size - 1)
     return outside.scatter_(1, state.index, inside)[:, :-1].sigmoid().float()
 
@@ -124,7 +128,9 @@ def _least_squares(target: WeightsTarget, state: State) -> RidgeFit:
 
 
 def _gains(target: WeightsTarget, fit: RidgeFit) -> Tensor:
-    return fit.correlations.square().div_(fit.pivots()).mul_(target.precision / 2)
+    pivots = fit.pivots()
+    gains = fit.correlations.square().div_(pivots).mul_(target.precision / 2)
+    return gains.masked_fill_(pivots < _COPY_PIVOT * fit.ridges, 0.0)
 
 
 def _log_weights_odds(target: WeightsTarget, size: Tensor) -> Tensor:

@@ -1,0 +1,227 @@
+"""One jump: empty a slot, and refill it with any inactive member of the set or with nothing.
+
+The choice is made with the coefficients integrated out, so that the rest B of the support can give
+way to a newcomer. With z and d from the tableau on B, member j has the odds
+
+    boost_j · π_{B+j}/π_B · exp(βz_j²/(2d_j)) · v_j
+
+against nothing. Exponential weights have v_j = exp(−βσ²), and that is their whole jump. The Gibbs
+posterior takes a Gaussian slab of precision βr and height 0.7·t/2 in place of its own, which gives
+v_j = 0.7·(t/2)·√(2π/(βd_j)). A Metropolis test then restores the true slab.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..records import Chains, Floats, Model
+from .compiling import allocating, compiled
+from .sets import WorkingSet
+from .streams import choice, exponential, normal, uniform
+from .tableau import Tableau, num_rows
+
+NOTHING = -1
+_HEIGHT = 0.7  # of the Gaussian slab over the Laplace one, at 0. About here the fewest tests fail.
+_COPY_PIVOT = 100  # times the least ridge
+
+
+class Vacancy(NamedTuple):
+    """The slot that a jump empties."""
+
+    row: int  # of the tableau: for a slot that was empty already, the first spare one
+    member: int  # o, or NOTHING
+    boost: float  # o's, from the working set
+    size: int  # |B|, with the resting features
+
+
+class Candidates(NamedTuple):
+    """Each member of the set as seen from B, the support without the vacancy's member o."""
+
+    correlations: Floats  # (w,) z
+    pivots: Floats  # (w,) d
+    scales: Floats  # (w,) the part of each member's odds that is outside the exponential
+    odds: Floats  # (w,) up to a common factor
+    slab: Floats  # (w + 1,) the proposed values on B, by row of the tableau
+
+
+@allocating
+def new_candidates(count: int) -> Candidates:
+    """Room for the candidates of a set of `count` members."""
+    return Candidates(
+        np.empty(count), np.empty(count), np.empty(count), np.empty(count), np.empty(count + 1)
+    )
+
+
+@compiled
+def open_slot(chain: Chains, members: WorkingSet, tableau: Tableau) -> Vacancy:
+    """Pick a uniformly chosen active member with probability ½, and else an empty slot."""
+    scalars, count = chain.scalars, num_rows(chain)
+    row = int(uniform(scalars) * 2 * count)
+    if row < count:
+        member = tableau.active[row]
+        return Vacancy(row, member, members.boosts[member], scalars.num_active - 1)
+    return Vacancy(count, NOTHING, 0.0, scalars.num_active)
+
+
+@compiled
+def choose(
+    model: Model, chain: Chains, tableau: Tableau, vacancy: Vacancy, candidates: Candidates
+) -> int:
+    """The member that refills the slot, or NOTHING, drawn by the odds above."""
+    if model.birth_ratios[vacancy.size] == 0:
+        return NOTHING
+    _look_from(vacancy, tableau, candidates)
+    if not model.has_slab:
+        _ignore_copies(tableau, candidates)
+    odds, scales, half_precision = candidates.odds, candidates.scales, chain.scalars.precision / 2
+    for j in range(len(odds)):
+        inverse, correlation = 1 / candidates.pivots[j], candidates.correlations[j]
+        odds[j] = half_precision * correlation * correlation * inverse if scales[j] > 0 else 0.0
+        scales[j] *= math.sqrt(inverse) if model.has_slab else 1.0
+    most, total = _largest(odds), 0.0
+    for j in range(len(odds)):
+        odds[j] = scales[j] * _exp(odds[j] - most)
+        total += odds[j]
+    nothing = math.exp(model.size_penalty - most) / _shared_odds(model, chain, vacancy)
+    return choice(chain.scalars, odds, total + nothing)
+
+
+@compiled
+def try_slab(
+    model: Model,
+    chain: Chains,
+    tableau: Tableau,
+    vacancy: Vacancy,
+    new: int,
+    candidates: Candidates,
+) -> bool:
+    """Propose a slab on B + `new`, and take it by the ratio of the true slab to the Gaussian one.
+
+    The newcomer's value is x ~ N(z_j/d_j, 1/(βd_j)), and goes into the vacant slot.
+    """
+    if new == NOTHING and vacancy.member == NOTHING:
+        return False
+    scalars, slab = chain.scalars, chain.slab[chain.scalars.num_resting :]
+    value, squares, size = 0.0, 0.0, vacancy.size
+    if new != NOTHING:
+        pivot = candidates.pivots[new]
+        value = candidates.correlations[new] / pivot
+        value += normal(scalars) / math.sqrt(scalars.precision * pivot)
+        squares, size = tableau.ridges[new] * value * value, size + 1
+    proposed, norm = candidates.slab[: num_rows(chain)], scalars.norm + abs(value)
+    _shear(tableau, vacancy, new, value, slab, proposed)
+    for row in range(len(proposed)):
+        before, after = slab[row], proposed[row]
+        norm += abs(after) - abs(before)
+        squares += tableau.ridges[tableau.active[row]] * (after - before) * (after + before)
+    gain = _log_slab_ratio(model, chain, size, norm) + scalars.precision / 2 * squares
+    if not (gain >= 0 or gain > -exponential(scalars)):
+        return False
+    for row in range(len(proposed)):
+        slab[row] = proposed[row]
+    slab[vacancy.row], scalars.norm = value, norm
+    return True
+
+
+@compiled
+def _look_from(vacancy: Vacancy, tableau: Tableau, candidates: Candidates) -> None:
+    """Set z and d to what they would be without o, whose row is v, and leave the tableau alone.
+
+    z_j ← z_j − v_j·z_o/v_o and d_j ← d_j − v_j²/v_o, but z_o ← −z_o/v_o and d_o ← −1/v_o.
+    """
+    old, own, inverse, shift = vacancy.member, tableau.fit, 0.0, 0.0
+    if old != NOTHING:
+        own = tableau.rows[vacancy.row]
+        inverse, shift = 1 / own[old], tableau.fit[old] / own[old]
+    # Three loops, since one that writes three arrays does not vectorise.
+    for j in range(len(own)):
+        candidates.correlations[j] = tableau.fit[j] - own[j] * shift
+    for j in range(len(own)):
+        pivot = tableau.pivots[j] - own[j] * own[j] * inverse
+        candidates.pivots[j] = pivot if pivot > tableau.ridges[j] else tableau.ridges[j]
+    for j in range(len(own)):
+        candidates.scales[j] = tableau.boosts[j]
+    if old != NOTHING:
+        candidates.correlations[old], candidates.pivots[old] = -shift, -inverse
+        candidates.scales[old] = vacancy.boost
+
+
+@compiled
+def _ignore_copies(tableau: Tableau, candidates: Candidates) -> None:
+    """Set z to 0 for a column that B spans. All that it lowers is the ridge's own penalty."""
+    for j in range(len(candidates.pivots)):
+        if candidates.pivots[j] < _COPY_PIVOT * tableau.ridges[j]:
+            candidates.correlations[j] = 0.0
+
+
+@compiled
+def _shared_odds(model: Model, chain: Chains, vacancy: Vacancy) -> float:
+    """The factor that all members' odds share: from the prior, and from the choice of slot.
+
+    With b members of the set in B, `open_slot` reaches B from B + j with probability 1/(2(b + 1)),
+    and from B itself with ½, or with 1 if b = 0.
+    """
+    scalars = chain.scalars
+    odds = model.birth_ratios[vacancy.size] / (vacancy.size + 1 + model.radius_tail)
+    if model.has_slab:
+        odds *= _HEIGHT * scalars.slab_rate * math.sqrt(math.pi / (2 * scalars.precision))
+    count = vacancy.size - scalars.num_resting
+    return odds / (count + 1 if count else 2)
+
+
+@compiled
+def _shear(
+    tableau: Tableau, vacancy: Vacancy, new: int, value: float, slab: Floats, proposed: Floats
+) -> None:
+    """Move the rest of the slab along with o and j: s_i ← s_i + s_o·u_oi − x·u_ji.
+
+    u_j holds the slopes of column j on B. With v the row of o, u_oi = −v_i/v_o, and for any other
+    j, u_ji = T_ij − v_i·v_j/v_o. The shear keeps s_B as far from its conditional mean as it was,
+    so the whole jump is a Gibbs draw under the Gaussian slab.
+    """
+    old = vacancy.member
+    for row in range(len(proposed)):
+        proposed[row] = slab[row]
+    if new != NOTHING and new != old:
+        for row in range(len(proposed)):
+            proposed[row] -= value * tableau.rows[row, new]
+    if old != NOTHING:
+        own = tableau.rows[vacancy.row]
+        replaced = value * own[new] if new != NOTHING and new != old else value
+        factor = (replaced - slab[vacancy.row]) / own[old]
+        for row in range(len(proposed)):
+            proposed[row] += factor * own[tableau.active[row]]
+        proposed[vacancy.row] = 0.0
+
+
+@compiled
+def _log_slab_ratio(model: Model, chain: Chains, size: int, norm: float) -> float:
+    """The change in −k·log 0.7 − t·max(R₀, ‖s‖₁), if k became `size` and ‖s‖₁ became `norm`.
+
+    A fixed R has the ball itself in place of the last term.
+    """
+    scalars = chain.scalars
+    heights = (scalars.num_active - size) * math.log(_HEIGHT)
+    if model.radius_tail == 0:
+        return heights if norm <= scalars.radius else -math.inf
+    growth = max(norm, scalars.radius) - max(scalars.norm, scalars.radius)
+    return heights - scalars.slab_rate * growth
+
+
+@compiled
+def _largest(values: Floats) -> float:
+    most = 0.0
+    for j in range(len(values)):
+        most = values[j] if values[j] > most else most
+    return most
+
+
+@compiled
+def _exp(x: float) -> float:
+    """e^x for x ≤ 0, to within 10⁻¹², as (e^(x/1024))^1024. Unlike `math.exp` it vectorises."""
+    y = (x if x > -200.0 else -200.0) / 1024
+    y = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y / 24)))
+    for _ in range(10):
+        y *= y
+    return y

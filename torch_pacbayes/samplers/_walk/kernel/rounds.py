@@ -1,0 +1,94 @@
+"""The settings that hold for one round of jumps, each drawn from its conditional distribution."""
+
+import math
+
+from ..records import Chains, Design, Floats, Model
+from .compiling import compiled
+from .streams import choice, gamma
+
+
+@compiled
+def fill_residual(design: Design, chain: Chains, residual: Floats) -> None:
+    """Set `residual` (m,) to y − Φs."""
+    for i in range(len(residual)):
+        residual[i] = chain.targets[i]
+    for slot in range(chain.scalars.num_active):
+        column, value = design.columns[chain.support[slot]], chain.slab[slot]
+        for i in range(len(residual)):
+            residual[i] -= value * column[i]
+
+
+@compiled
+def draw_settings(
+    design: Design, model: Model, chain: Chains, residual: Floats, level_odds: Floats
+) -> None:
+    """Draw τ, β and t, given the chain's `residual` (m,). `level_odds` (H,) is room to work in."""
+    _draw_level(design, model, chain, residual, level_odds)
+    if model.learns_precision:
+        _draw_precision(design, chain, residual)
+    _draw_slab_rate(model, chain)
+
+
+@compiled
+def _draw_level(
+    design: Design, model: Model, chain: Chains, residual: Floats, odds: Floats
+) -> None:
+    """Draw the spike's level, with a learned β integrated out.
+
+    Its odds are prior(τ)·Π_i w_i^½ times Q^(−n′/2), or times exp(−βQ/2) if β is fixed.
+    """
+    scalars, most = chain.scalars, -math.inf
+    for level in range(len(odds)):
+        odds[level] = chain.log_level_weights[level]
+        if odds[level] > -math.inf:
+            error = _squared_error(design, residual, level)
+            if model.learns_precision:
+                odds[level] -= scalars.num_rows / 2 * math.log(error + scalars.error_floor)
+            else:
+                odds[level] -= scalars.precision / 2 * error
+            most = max(most, odds[level])
+    total = 0.0
+    for level in range(len(odds)):
+        odds[level] = math.exp(odds[level] - most)
+        total += odds[level]
+    level = choice(scalars, odds, total)
+    if level >= 0:  # rounding can leave a sliver of the total to no level
+        scalars.level = level
+
+
+@compiled
+def _draw_precision(design: Design, chain: Chains, residual: Floats) -> None:
+    """Draw β ~ Gamma(n′/2, rate Q/2). It must follow `_draw_level`, which integrated β out."""
+    scalars = chain.scalars
+    error = _squared_error(design, residual, scalars.level) + scalars.error_floor
+    precision = 2 * gamma(scalars, scalars.num_rows / 2) / error
+    scalars.precision = max(precision, scalars.least_precision)
+
+
+@compiled
+def _draw_slab_rate(model: Model, chain: Chains) -> None:
+    """Draw the t that turns the ball, with a learned R integrated out, into a Laplace slab.
+
+    a fixed R:    t ~ Gamma(k + 1, rate R),  and the prior ∝ π_J·(t/2)^k·1{‖s‖₁ ≤ R};
+    a learned R:  t ~ Gamma(k + ν, rate a),  and the prior ∝ π_J·(t/2)^k·e^(−ta)·k!/Γ(k + ν + 1),
+
+    where a = max(R₀, ‖s‖₁).
+    """
+    scalars = chain.scalars
+    scalars.norm = 0.0
+    for slot in range(scalars.num_active):
+        scalars.norm += abs(chain.slab[slot])
+    if model.radius_tail > 0:
+        shape, reach = scalars.num_active + model.radius_tail, max(scalars.radius, scalars.norm)
+    else:
+        shape, reach = scalars.num_active + 1.0, scalars.radius
+    scalars.slab_rate = gamma(scalars, shape) / reach
+
+
+@compiled
+def _squared_error(design: Design, residual: Floats, level: int) -> float:
+    """Q = Σ_i w_i·residual_i²."""
+    total = 0.0
+    for i in range(len(residual)):
+        total += design.row_weights[level, i] * residual[i] * residual[i]
+    return total

@@ -1,0 +1,112 @@
+"""The working set W: the w features that may change in the next rounds. The rest stay as they are.
+
+An active feature joins W with probability u, and an inactive one with q_j = 1 − exp(−λ_j). Given
+W, the odds that a member is active are u/q_j times the target's, so a walk on those odds is exact.
+Its cost does not grow with p, and with u < 1 it grows only slowly with the support's size.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..records import Chains, Design, Floats, Integers, Model, Plan
+from .compiling import allocating, compiled
+from .streams import exponential, uniform
+
+
+class WorkingSet(NamedTuple):
+    """Its first members are the active ones, in the order of the chain's slots."""
+
+    features: Integers  # (w,) each member's index among all p
+    boosts: Floats  # (w,) w_j·u/q_j, the factor on the member's odds
+    gram: Floats  # (w, w) G = ΦᵀWΦ on the members, filled in a row at a time
+    gram_levels: Integers  # (w,) the level at which each row was filled in, or −1
+    weighted: Floats  # (m,) room for a vector times the row weights
+
+
+@allocating
+def draw_set(model: Model, plan: Plan, chain: Chains, features: Integers) -> WorkingSet:
+    """Draw W. `features` (p,) is room for its members."""
+    count = _add_inactive(plan, chain, features, _add_active(plan, chain, features))
+    boosts, gram_levels = np.empty(count), np.empty(count, np.int64)
+    for member in range(count):
+        feature = features[member]
+        chance = -math.expm1(-plan.rates[feature])
+        boosts[member] = model.feature_weights[feature] * plan.active_share / chance
+        gram_levels[member] = -1
+    gram, weighted = np.empty((count, count)), np.empty(len(chain.targets))
+    return WorkingSet(features[:count], boosts, gram, gram_levels, weighted)
+
+
+@compiled
+def _add_active(plan: Plan, chain: Chains, features: Integers) -> int:
+    """Move the features that rest to the chain's first slots, and list and count the others."""
+    scalars, index, slab = chain.scalars, chain.support, chain.slab
+    resting = 0
+    for slot in range(scalars.num_active):
+        if uniform(scalars) > plan.active_share:
+            index[resting], index[slot] = index[slot], index[resting]
+            slab[resting], slab[slot] = slab[slot], slab[resting]
+            resting += 1
+    scalars.num_resting = resting
+    for slot in range(resting, scalars.num_active):
+        features[slot - resting] = index[slot]
+    return scalars.num_active - resting
+
+
+@compiled
+def _add_inactive(plan: Plan, chain: Chains, features: Integers, count: int) -> int:
+    """List the inactive features that a Poisson process hits, when j covers a length of λ_j."""
+    ends, scalars = plan.cumulative_rates, chain.scalars
+    position = exponential(scalars)
+    while position < ends[-1]:
+        feature = _first_above(ends, position)
+        is_active = False
+        for slot in range(scalars.num_active):
+            is_active |= chain.support[slot] == feature
+        if not is_active:
+            features[count] = feature
+            count += 1
+        position = ends[feature] + exponential(scalars)
+    return count
+
+
+@compiled
+def _first_above(rising: Floats, value: float) -> int:
+    """`np.searchsorted`, which takes numba seconds to compile."""
+    low, high = 0, len(rising) - 1
+    while low < high:
+        middle = (low + high) // 2
+        if rising[middle] > value:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@compiled
+def fill_gram_row(design: Design, members: WorkingSet, member: int, level: int) -> None:
+    """Make sure that `members.gram` has this member's row, at this level."""
+    if members.gram_levels[member] == level:
+        return
+    members.gram_levels[member] = level
+    feature, row = members.features[member], members.gram[member]
+    if level == 0 and len(design.gram):
+        for j in range(len(row)):
+            row[j] = design.gram[feature, members.features[j]]
+    else:
+        correlate(design, members, design.columns[feature], level, row)
+
+
+@compiled
+def correlate(design: Design, members: WorkingSet, vector: Floats, level: int, out: Floats) -> None:
+    """Set `out` (w,) to Σ_i w_i·Φ_ij·vector_i for each member j."""
+    weighted = members.weighted
+    for i in range(len(vector)):
+        weighted[i] = design.row_weights[level, i] * vector[i]
+    for j in range(len(out)):
+        column, total = design.columns[members.features[j]], 0.0
+        for i in range(len(weighted)):
+            total += column[i] * weighted[i]
+        out[j] = total

@@ -1,0 +1,140 @@
+"""The compiled walk as one move: from the state to arrays, through the kernel, and back."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator
+
+from ..._core.target import Target
+from ..._core.weights import WeightsTarget
+from .._state import State, num_slots
+from .plan import plan_step
+from .records import SCALARS, Chains, Design, Model, Plan
+
+_GREEDY_SIZE = 64
+
+
+def walk(target: Target, state: State, generator: Generator) -> State:
+    """Many jumps between supports on every chain, with τ and β redrawn along the way.
+
+    A learned R is integrated out, so `draw_radius` must follow. Each feature's `occupancy` grows
+    by the share of the jumps that it spent active.
+    """
+    chains = chains_of(target, state, generator)
+    model = _bounded(model_of(target), chains) if state.is_held else model_of(target)
+    run_kernel(design_of(target), model, plan_step(target, state), chains)
+    return state_of(target, state, chains)
+
+
+def design_of(target: Target) -> Design:
+    risk = target.risk
+    parts = risk.columns, risk.kept_gram, risk.row_weights, risk.curvatures
+    return Design(*(np.ascontiguousarray(part.numpy()) for part in parts))
+
+
+def model_of(target: Target) -> Model:
+    model = Model(
+        birth_ratios=target.prior.birth_ratios.numpy(),
+        feature_weights=np.ones(target.risk.num_features),
+        radius_tail=1.0 if target.learns_radius else 0.0,
+        learns_precision=bool(target.learns_precision),
+    )
+    if isinstance(target, WeightsTarget):
+        size_penalty = float(target.precision * target.known_noise)
+        return model._replace(has_slab=False, size_penalty=size_penalty)
+    return model
+
+
+def _bounded(model: Model, chains: Chains) -> Model:
+    """`model` with a bound on the size, since a greedy chain would take in features without end."""
+    is_plain = chains.scalars["least_precision"] == 0
+    most = max(_GREEDY_SIZE, 2 * chains.scalars["num_active"].max(where=is_plain, initial=0))
+    ratios = model.birth_ratios
+    return model._replace(birth_ratios=np.where(np.arange(len(ratios)) < most, ratios, 0.0))
+
+
+def chains_of(target: Target, state: State, generator: Generator) -> Chains:
+    """A copy of `state` for the kernel to change, with room for a support of any size."""
+    risk, tuning, count = target.risk, state.tuning, len(state.level)
+    ordered, order = state.index.sort(1)
+    index = np.full((count, target.prior.max_size + 1), risk.num_features)
+    slab = np.zeros(index.shape)
+    index[:, : order.shape[1]] = ordered.numpy()
+    slab[:, : order.shape[1]] = state.slab.gather(1, order).numpy()
+
+    scalars = np.zeros(count, SCALARS)
+    scalars["kind"] = np.where(tuning.island.numpy() < 0, 1, 0)
+    scalars["num_rows"], scalars["error_floor"] = target.num_rows, target.error_floor
+    scalars["least_precision"] = tuning.precision_floor.numpy()
+    scalars["radius"] = target.radius if target.learns_radius else state.radius.numpy()
+    scalars["level"], scalars["precision"] = state.level.numpy(), state.precision.numpy()
+    scalars["stream"] = torch.randint(2**63 - 1, (count,), generator=generator).numpy()
+    scalars["num_active"] = (ordered.numpy() != risk.num_features).sum(1)
+    occupancy = np.zeros((count, risk.num_features), np.float32)
+    if state.occupancy.numel():
+        occupancy += state.occupancy.numpy()
+    return Chains(
+        scalars=scalars.view(np.recarray),
+        targets=np.tile(risk.targets.numpy(), (count, 1)),
+        log_level_weights=(tuning.level_prior.log() + risk.half_log_determinants).numpy(),
+        support=index,
+        slab=slab,
+        occupancy=occupancy,
+    )
+
+
+def state_of(target: Target, before: State, chains: Chains) -> State:
+    """The state that the kernel left in `chains`, with spare slots for the other moves."""
+    scalars = chains.scalars.view(np.ndarray)
+    slots, largest = before.index.shape[1], int(scalars["num_active"].max())
+    if largest + 1 >= slots:
+        slots = num_slots(target, largest)
+    index = torch.from_numpy(chains.support[:, :slots].copy())
+    slab = torch.from_numpy(chains.slab[:, :slots].copy())
+    return replace(
+        before,
+        index=index,
+        slab=slab,
+        residual=target.risk.residual(index, slab),
+        level=torch.from_numpy(scalars["level"].copy()),
+        precision=torch.from_numpy(scalars["precision"].copy()),
+        occupancy=torch.from_numpy(chains.occupancy),
+    )
+
+
+def run_kernel(design: Design, model: Model, plans: tuple[Plan, Plan], chains: Chains) -> None:
+    """Walk every chain, on as many threads as torch uses."""
+    numbers = np.arange(len(chains.support))
+    num_threads = min(torch.get_num_threads(), len(numbers))
+    # Neighbouring chains are of one kind, and so cost about the same.
+    own, *others = (numbers[first::num_threads].copy() for first in range(num_threads))
+    kernel = functools.partial(_kernel_for(design, model, plans, chains, own), design, model, plans)
+    helpers = [_pool(len(others), os.getpid()).submit(kernel, chains, each) for each in others]
+    kernel(chains, own)
+    for helper in helpers:
+        helper.result()
+
+
+def _kernel_for(*arguments: Any) -> Callable[..., None]:
+    """The kernel, ready for such arguments. This is the one place that imports numba."""
+    try:
+        from .kernel import chains, compiling
+    except ImportError as error:
+        raise ModuleNotFoundError(
+            f"The compiled sampler needs numba, which cannot be imported ({error}). Run: "
+            'pip install numba. Or give the sampler backend="torch", which is slower.'
+        ) from error
+    compiling.prepare(chains.walk_chains, arguments)
+    return chains.walk_chains
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(num_threads: int, process: int) -> ThreadPoolExecutor:
+    """Threads that last from step to step. A forked process has none of its parent's."""
+    return ThreadPoolExecutor(num_threads, thread_name_prefix="torch_pacbayes")

@@ -1,0 +1,78 @@
+"""What the kernel is given: NumPy arrays in named records. There are C chains and p features."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+
+class Design(NamedTuple):
+    """The columns on m compressed rows, at each of the spike's H levels. See `Risk`."""
+
+    columns: Floats  # (p + 1, m)
+    gram: Floats  # (p + 1, p + 1) ΦᵀΦ, or (0, 0) if it is too large to keep
+    row_weights: Floats  # (H, m)
+    curvatures: Floats  # (H, p + 1)
+
+
+class Model(NamedTuple):
+    """The prior, and which of the two estimators is sampled."""
+
+    birth_ratios: Floats  # (largest size + 1,) `SubsetPrior.birth_ratio` at each size
+    feature_weights: Floats  # (p,) w_j, which multiplies the prior odds of adding feature j
+    radius_tail: float  # ν in R ~ Pareto(ν, R₀), or 0 if R is fixed
+    learns_precision: bool
+    has_slab: bool = True  # False for exponential weights, whose values are least-squares fits
+    size_penalty: float = 0.0  # βσ² for exponential weights
+
+
+class Plan(NamedTuple):
+    """How chains of one kind, pinned or free, spend a step."""
+
+    rates: Floats  # (p,) λ: an inactive feature joins a set with probability 1 − exp(−λ_j)
+    cumulative_rates: Floats  # (p,)
+    active_share: float  # the probability that an active feature joins a set
+    num_sets: int
+    num_rounds: int  # in each set
+    num_jumps: int  # in each round
+
+
+SCALARS = np.dtype(
+    {
+        "names": [
+            "kind",  # which plan it follows
+            "num_rows",  # n′
+            "error_floor",  # added to Q
+            "least_precision",
+            "radius",  # R, or R₀ if R is learned
+            "level",
+            "precision",  # β
+            "stream",  # the state of its random numbers
+            # The kernel sets the rest.
+            "num_active",  # k
+            "num_resting",  # the active features that are outside the working set
+            "norm",  # ‖s‖₁
+            "slab_rate",  # t
+        ],
+        "formats": ["i8", "f8", "f8", "f8", "f8", "i8", "f8", "u8", "i8", "i8", "f8", "f8"],
+        "itemsize": 256,  # so that no two threads write to one cache line
+    }
+)
+"""The single numbers of a chain. Unlike a tuple's, these fields can be assigned to."""
+
+Scalars = Any
+"""One element of an array of `SCALARS`."""
+
+
+class Chains(NamedTuple):
+    """The state of C chains, or without the leading dimension that of one. It changes in place."""
+
+    scalars: Scalars  # (C,)
+    targets: Floats  # (C, m) each chain's own y
+    log_level_weights: Floats  # (C, H) log prior(τ) + ½ Σ_i log w_i
+    support: Integers  # (C, largest size + 1) the active features first, and then p
+    slab: Floats  # (C, largest size + 1)
+    occupancy: NDArray[np.float32]  # (C, p) gains the share of the step spent active
