@@ -11,10 +11,15 @@ _SMALL_GRAM_FEATURES = 1500
 
 
 def combine(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
-    """Σ_k weights[i, k]·table[index[i, k]], as (rows, width), without gathering the table."""
+    """Σ_k weights[i, k]·table[index[i, k]], as (rows, width), without gathering the table.
+
+    The table's last row is that of an empty slot, and is skipped.
+    """
     if table.shape[1] == 0:
         return table.new_zeros(len(index), 0)
-    return torch.nn.functional.embedding_bag(index, table, per_sample_weights=weights, mode="sum")
+    return torch.nn.functional.embedding_bag(
+        index, table, per_sample_weights=weights, mode="sum", padding_idx=len(table) - 1
+    )
 
 
 @dataclass(frozen=True)

@@ -203,8 +203,8 @@ class Aggregator(RecordModule):
             source = make_source(x, y, sample_weight, feature_names)
             self._check_rows(source.example, source.num_targets)
             device = self._device_for(source.example)
-            require_float64(device)
             sampler._check_device(device)
+            require_float64(device)
             for part in self.modules():
                 if isinstance(part, RecordModule):
                     part._move_records(device)

@@ -12,7 +12,6 @@ from .._core.checks import Auto, check_count, check_number
 from .._core.draws import Doubt, Sample
 from .._core.ranks import ALONE, Ranks
 from .._core.target import Target
-from .._core.weights import WeightsTarget
 from . import _adaptation as adaptation
 from ._base import Run, Sampler
 from ._copies import is_nearly_exact, stuck_copies
@@ -103,7 +102,7 @@ class ChainSampler(Sampler):
 
     def _doubt(self, target: Target, state: State) -> Doubt | None:
         """Why a finished run should not be trusted even if its chains agree."""
-        if isinstance(target, WeightsTarget) or not is_nearly_exact(target, state):
+        if not is_nearly_exact(target, state):
             return None
         return stuck_copies(target, state, "Drop the columns that others repeat.")
 

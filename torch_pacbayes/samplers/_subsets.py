@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Generator, Tensor
 
-from .._core.draws import Draws, Sample, chunks
+from .._core.draws import Doubt, Draws, Sample, chunks
 from .._core.target import Target
 from .._core.weights import WeightsTarget, least_squares, with_sampling_noise
 from ._chains import ChainSampler
@@ -17,6 +17,8 @@ from ._walk.move import walk
 from ._walk.step import gibbs_moves
 
 _MOST_UNSEEN = 0.1  # as a share of the tolerance
+# A subset is saturated at this share of the rows. Of fewer rows than these, chains come and go.
+_SATURATED, _FEW_ROWS = 0.9, 20
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,18 @@ class Subsets(ChainSampler):
         if isinstance(target, WeightsTarget):
             return weights_inclusion(target, state)
         return super()._inclusion(target, state)
+
+    def _doubt(self, target: Target, state: State) -> Doubt | None:
+        if not isinstance(target, WeightsTarget):
+            return super()._doubt(target, state)
+        size, num_rows = int(state.size(target).max()), target.num_rows
+        if not _FEW_ROWS <= num_rows < target.risk.num_features or size < _SATURATED * num_rows:
+            return None
+        return Doubt(
+            f"The exponential weights reach subsets of {size} features, about one for each row. "
+            "Any such subset fits y, so their average predicts badly. Use GibbsAggregator, which "
+            "copes with more effects."
+        )
 
     def _polish(self, target: Target, sample: Sample, generator: Generator) -> Sample:
         if not isinstance(target, WeightsTarget):

@@ -76,9 +76,10 @@ def chains_of(target: Target, state: State, generator: Generator) -> Chains:
     scalars["level"], scalars["precision"] = state.level.numpy(), state.precision.numpy()
     scalars["stream"] = torch.randint(2**63 - 1, (count,), generator=generator).numpy()
     scalars["num_active"] = (ordered.numpy() != risk.num_features).sum(1)
-    occupancy = np.zeros((count, risk.num_features), np.float32)
     if state.occupancy.numel():
-        occupancy += state.occupancy.numpy()
+        occupancy = state.occupancy.numpy().copy()
+    else:
+        occupancy = np.zeros((count, risk.num_features), np.float32)
     return Chains(
         scalars=scalars.view(np.recarray),
         targets=np.tile(risk.targets.numpy(), (count, 1)),
