@@ -22,11 +22,15 @@ def linear_data(num_rows, coefficients, *, noise=1.0, correlation=0.0, seed=0):
     return torch.from_numpy(x), torch.from_numpy(y)
 
 
+def make_table(x, y):
+    """The compressed rows, with no centring or scaling."""
+    return CompressedTable([Batch(x, y[:, None])], Preparation(center=False, standardize=False))
+
+
 def make_target(x, y, inverse_temperature="auto", radius="auto", spike_scale="auto"):
-    """The samplers' view of a problem, with no centring or scaling."""
-    table = CompressedTable([Batch(x, y[:, None])], Preparation(center=False, standardize=False))
+    """The samplers' view of a problem."""
     settings = GibbsSettings(inverse_temperature, radius, spike_scale, 0.5)
-    return table.target(settings, 0)
+    return make_table(x, y).target(settings, 0)
 
 
 @dataclass(frozen=True)

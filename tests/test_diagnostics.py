@@ -1,16 +1,20 @@
 import math
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
-from torch_pacbayes import ConvergenceWarning, functional
+from torch_pacbayes import ConvergenceWarning, GibbsAggregator, Posterior, functional, load, save
 from torch_pacbayes.samplers import ProjectedLangevin
 from torch_pacbayes.samplers._errors import squared_standard_error
 from torch_pacbayes.samplers._mixing import effective_sample_size, rhat
 from torch_pacbayes.samplers._moves.diffusion import adjusted_diffusion
+from torch_pacbayes.samplers._moves.settings import draw_noise
 from torch_pacbayes.samplers._state import empty_state
+from torch_pacbayes.sklearn import PACBayesRegressor
 
 from .problems import CASES, linear_data
 
@@ -40,8 +44,9 @@ def test_the_standard_error_of_independent_halves():
     assert 1 / 64 < squared_standard_error(halves).mean() < 1.2 / 64
 
 
-def test_the_claimed_errors_match_the_spread_between_runs():
-    sampler = ProjectedLangevin(num_steps=60)
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_the_claimed_errors_match_the_spread_between_runs(backend):
+    sampler = ProjectedLangevin(num_steps=60, backend=backend)
     runs = [CASES["correlated"].posterior(sampler, seed=seed) for seed in range(12)]
     spread = torch.stack([run.inclusion for run in runs]).std(0).max()
     claimed = np.mean([run.diagnostics.inclusion_error for run in runs])
@@ -76,3 +81,55 @@ def test_chains_frozen_on_different_supports_have_not_converged(num_chains):
     assert not diagnostics.converged
     assert diagnostics.rhat > 1.5
     assert not any(math.isnan(value) for value in vars(diagnostics).values())
+
+
+class FrozenCopies(ProjectedLangevin):
+    """As `Frozen`, under the defaults of the compiled path."""
+
+    _init = Frozen._init
+
+    def _moves(self, target, state):
+        return (adjusted_diffusion, draw_noise)
+
+
+def copies():
+    x, y = linear_data(200, [5.0, 0.0])
+    return pd.DataFrame({"flat": 1.0, "metres": x[:, 0], "feet": 3 * x[:, 0], "age": x[:, 1]}), y
+
+
+def test_a_warning_about_mixing_names_the_columns_that_trade_places():
+    names = "trade places: ('metres' with 'feet'|'feet' with 'metres')\\.$"
+    with pytest.warns(ConvergenceWarning, match=f"inclusion_error.*{names}"):
+        GibbsAggregator(spike_scale=0, sampler=FrozenCopies(num_steps=30)).fit(*copies())
+
+
+def test_without_an_inclusion_tolerance_only_its_readers_are_warned(tmp_path):
+    sampler = FrozenCopies(inclusion_tolerance=None)
+    model = GibbsAggregator(spike_scale=0, sampler=sampler).fit(*copies())
+    diagnostics = model.posterior.diagnostics
+    assert diagnostics.converged and diagnostics.inclusion_error > 0.1
+    assert diagnostics.num_steps == 30
+    model.predict_interval(copies()[0])
+    PACBayesRegressor(spike_scale=0, sampler=sampler).fit(*copies())
+
+    model.sampler = ProjectedLangevin(inclusion_tolerance=None)  # one that `load` knows
+    save(model, tmp_path / "model.pt")
+    for posterior in (model.posterior, load(tmp_path / "model.pt").posterior):
+        for read in (attrgetter("inclusion"), Posterior.summary, Posterior.credible_sets):
+            with pytest.warns(ConvergenceWarning, match="inclusion_error.*'feet'"):
+                read(posterior)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_the_inclusion_tolerance_sets_how_long_a_run_is(backend):
+    x, y = linear_data(30, [0.5, 0.0, 0.4, 0.0, 0.0, 0.3], correlation=0.9)
+    loose, tight = (
+        GibbsAggregator(sampler=ProjectedLangevin(backend=backend, inclusion_tolerance=limit))
+        .fit(x, y)
+        .posterior.diagnostics
+        for limit in (None, 0.005)
+    )
+    assert tight.inclusion_error < 0.005 < loose.inclusion_error
+    assert tight.num_steps > loose.num_steps
+    with pytest.raises(ValueError, match="inclusion_tolerance must"):
+        ProjectedLangevin(inclusion_tolerance=0)

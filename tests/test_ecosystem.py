@@ -26,6 +26,7 @@ EXPECTED_FAILURES = {
 pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 
 
+@pytest.mark.filterwarnings("ignore:The features fit y")  # some of its data has no noise
 def test_check_estimator():
     check_estimator(PACBayesRegressor(sampler=SHORT), expected_failed_checks=EXPECTED_FAILURES)
 

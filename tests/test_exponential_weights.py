@@ -65,11 +65,13 @@ def test_exact_matches_the_formula(name, branch_depth, monkeypatch):
     assert posterior.noise_variance == 0.7
 
 
+@pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_subsets_matches_the_formula(name):
+def test_subsets_matches_the_formula(name, backend):
     x, y = PROBLEMS[name]
+    sampler = Subsets(tolerance=0.01, backend=backend)
     posterior = functional.exponential_weights(
-        x, y, noise_variance=1.0, inverse_temperature=len(x) / 3, sampler=Subsets(tolerance=0.01)
+        x, y, noise_variance=1.0, inverse_temperature=len(x) / 3, sampler=sampler
     )
     mean, _, inclusion = by_the_formula(x, y, 1.0, len(x) / 3)
     torch.testing.assert_close(posterior.mean, mean, atol=0.03, rtol=0)
@@ -104,6 +106,7 @@ def test_all_the_weight_on_the_full_subset_is_least_squares(sampler):
     torch.testing.assert_close(upper - lower, 2 * 1.645 * errors, rtol=0.1, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:The features fit y as closely")
 def test_exact_warns_when_rounding_costs_digits():
     x = torch.linspace(5, 6, 30, dtype=torch.float64)[:, None]
     with pytest.warns(ConvergenceWarning, match="nearly dependent"):

@@ -12,8 +12,8 @@ from .problems import CASES, linear_data
 # A tolerance of 0.01 bounds the standard errors by 0.005, so 0.03 is six of them. Many chains get
 # there soonest.
 EFFORT = dict(tolerance=0.01, num_chains=256)
-PRECISE = ProjectedLangevin(**EFFORT)
 LIMIT = 0.03
+on_each_backend = pytest.mark.parametrize("backend", ["numba", "torch"])
 
 
 def assert_agree(sampled, exact):
@@ -22,14 +22,30 @@ def assert_agree(sampled, exact):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("sampler", [PRECISE, Subsets(**EFFORT)], ids=["langevin", "subsets"])
-def test_matches_exact(name, sampler):
+@pytest.mark.parametrize(
+    ("kind", "backend"),
+    # On the compiled path `Subsets` makes the same moves as `ProjectedLangevin`.
+    [(ProjectedLangevin, "numba"), (ProjectedLangevin, "torch"), (Subsets, "torch")],
+)
+def test_matches_exact(name, kind, backend):
+    sampler = kind(backend=backend, **EFFORT)
     assert_agree(CASES[name].posterior(sampler), CASES[name].posterior("exact"))
 
 
+def test_the_two_samplers_are_one_on_the_compiled_path():
+    x, y = linear_data(25, [1.0, 0.0, -0.6])
+    for settings in ({}, {"radius": 1.0}):
+        first, second = (
+            GibbsAggregator(sampler=kind(num_chains=16), **settings).fit(x, y).posterior.draws()
+            for kind in (ProjectedLangevin, Subsets)
+        )
+        assert torch.equal(first["coef"], second["coef"])
+
+
+@on_each_backend
 @pytest.mark.parametrize("name", ["loose", "correlated", "spike"])
-def test_the_unadjusted_variant_matches_exact_where_the_ball_is_loose(name):
-    sampler = ProjectedLangevin(metropolis=False, **EFFORT)
+def test_the_unadjusted_variant_matches_exact_where_the_ball_is_loose(name, backend):
+    sampler = ProjectedLangevin(metropolis=False, backend=backend, **EFFORT)
     case = CASES[name]
     assert_agree(case.posterior(sampler, radius=5.0), case.posterior("exact", radius=5.0))
 
@@ -40,23 +56,25 @@ def test_the_unadjusted_variant_stays_in_the_ball():
     assert 0.99 * 1.2 < norms.max() <= 1.2 + 1e-9
 
 
+@on_each_backend
 @pytest.mark.parametrize(
     "settings",
     [{}, {"radius": 1.0}, {"inverse_temperature": 20.0}, {"spike_scale": 0.1}, {"spike_scale": 0}],
     ids=str,
 )
-def test_learned_settings_match_exact(settings):
+def test_learned_settings_match_exact(settings, backend):
     x, y = linear_data(25, [1.0, 0.0, -0.6, 0.3, 0.0, 0.0], correlation=0.5)
     sampled, exact = (
         GibbsAggregator(sampler=sampler, **settings).fit(x, y).posterior
-        for sampler in (PRECISE, "exact")
+        for sampler in (ProjectedLangevin(backend=backend, **EFFORT), "exact")
     )
     assert_agree(sampled, exact)
     assert float(sampled.noise_variance) == pytest.approx(float(exact.noise_variance), rel=0.02)
 
 
 @pytest.mark.parametrize(
-    ("sampler", "num_features"), [("langevin", 10), ("langevin", 100), ("exact", 10)]
+    ("sampler", "num_features"),
+    [("langevin", 10), ("langevin", 100), (ProjectedLangevin(backend="torch"), 100), ("exact", 10)],
 )
 def test_ten_strong_effects_in_a_tight_ball(sampler, num_features):
     """On orthogonal columns the mode is the soft threshold, and here the mean is next to it."""
@@ -79,10 +97,12 @@ def test_one_effect_larger_than_the_ball():
     assert float(posterior.mean) == pytest.approx(float(expected), abs=0.005)
 
 
-@pytest.mark.parametrize("num_features", [8, 60])
-def test_every_column_active_gives_least_squares(num_features):
+@pytest.mark.parametrize(
+    ("num_features", "backend"), [(8, "numba"), (60, "numba"), (60, "torch"), (220, "numba")]
+)
+def test_every_column_active_gives_least_squares(num_features, backend):
     x, y = linear_data(3000, np.linspace(0.5, 1.5, num_features), noise=0.5)
-    posterior = GibbsAggregator().fit(x, y + 2).posterior
+    posterior = GibbsAggregator(sampler=ProjectedLangevin(backend=backend)).fit(x, y + 2).posterior
     design = torch.cat([x, torch.ones(len(x), 1)], dim=1)
     solution = torch.linalg.lstsq(design, y[:, None] + 2).solution[:, 0]
     variance = (y + 2 - design @ solution).square().sum() / (len(x) - design.shape[1])
@@ -95,10 +115,12 @@ def test_every_column_active_gives_least_squares(num_features):
     assert float(posterior.noise_variance) == pytest.approx(float(variance), rel=0.01)
 
 
-def test_finds_a_sparse_truth_among_many_columns():
+@on_each_backend
+def test_finds_a_sparse_truth_among_many_columns(backend):
     effects = np.zeros(600)
     effects[[3, 100, 250, 400, 599]] = [1, -1, 1, -1, 1]
-    posterior = GibbsAggregator().fit(*linear_data(100, effects, noise=0.7)).posterior
+    model = GibbsAggregator(sampler=ProjectedLangevin(backend=backend))
+    posterior = model.fit(*linear_data(100, effects, noise=0.7)).posterior
     assert (posterior.inclusion > 0.5).nonzero()[:, 0].tolist() == [3, 100, 250, 400, 599]
     assert np.square(posterior.mean.numpy() - effects).sum() < 0.1
 

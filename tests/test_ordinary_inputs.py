@@ -79,6 +79,7 @@ def test_a_constant_target(make):
     assert (upper - lower).max() < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:The features fit y")
 def test_an_exact_fit(make):
     x, y = linear_data(30, [0.0, 3.0, 0.0, 0.0], noise=0.0)
     model = make().fit(x, y)

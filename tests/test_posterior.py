@@ -7,6 +7,7 @@ import torch
 from scipy import stats
 
 from torch_pacbayes import GibbsAggregator, functional
+from torch_pacbayes._core.quantiles import mixture_interval, num_points
 from torch_pacbayes.samplers import ProjectedLangevin
 
 from . import reference
@@ -52,6 +53,20 @@ def test_predictive_intervals_are_students_when_every_effect_is_clear(spike_scal
     lower, upper = model.predict_interval(new)
     torch.testing.assert_close((upper - lower) / 2, half_width, rtol=0.05, atol=0)
     assert (((upper + lower) / 2 - rows @ solution).abs() < 0.05 * half_width).all()
+
+
+@pytest.mark.parametrize("num_components", [1, 7, 240, 5000])
+@pytest.mark.parametrize("level", [0.5, 0.9, 0.99])
+def test_the_interval_of_a_mixture_leaves_its_two_tails_out(num_components, level):
+    generator = torch.Generator().manual_seed(0)
+    mean, log_variance = torch.randn(2, num_components, 6, generator=generator).double()
+    mean *= torch.tensor([0.0, 0.1, 1.0, 1.0, 10.0, 100.0])  # the last need every layer of points
+    bounds = mixture_interval(mean, log_variance.exp(), level)
+    below = torch.special.ndtr((bounds[:, None] - mean) / (log_variance / 2).exp()).mean(1)
+    tail = (1 - level) / 2
+    # The points are spread more evenly than as many independent draws.
+    limit = 3 * (tail * (1 - tail) / num_points(level)) ** 0.5
+    assert (below - torch.tensor([[tail], [1 - tail]])).abs().max() < limit
 
 
 def test_intervals_cover_dense_data():

@@ -56,6 +56,7 @@ def checkpoints(run, monkeypatch):
     "overrides",
     [
         ["sampler.num_warmup=10", "sampler.num_chains=8", "sampler.tolerance=0.3"],
+        [*SHORT, "sampler.backend=torch"],
         [*SHORT, "data.target=[y,b]", "dictionary=spline"],
         [*SHORT, "sampler=sgld", "sampler.batch_size=32"],
         [*SHORT, "model=exponential_weights"],

@@ -146,6 +146,7 @@ def test_included_columns_may_be_constant_dependent_or_repeated(make):
     torch.testing.assert_close(model(x), expected(X), atol=0.02, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:Target 1. The features fit y")
 def test_names_carry_through(tmp_path):
     x, y = pd.DataFrame(X.numpy()[:, :2], columns=["a", "b"]), pd.DataFrame({"u": Y, "v": X[:, 0]})
     model = GibbsAggregator(dictionaries.Polynomial(), always_include=np.array(["a*b"]))

@@ -1,0 +1,187 @@
+"""The compiled walk alone: that it keeps the target, and samples what its seams describe."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numba
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from torch_pacbayes._core.prior import SubsetPrior
+from torch_pacbayes._core.weights import WeightsSettings
+from torch_pacbayes.samplers._moves.diffusion import adjusted_diffusion, interior_diffusion
+from torch_pacbayes.samplers._moves.settings import radius_moves
+from torch_pacbayes.samplers._proposal import SlabProposal
+from torch_pacbayes.samplers._state import empty_state
+from torch_pacbayes.samplers._walk import move, step
+from torch_pacbayes.samplers._walk.kernel import streams
+from torch_pacbayes.samplers._walk.records import SCALARS, Plan
+
+from . import reference
+from .problems import CASES, linear_data, make_table, make_target
+from .test_exponential_weights import PROBLEMS, by_the_formula
+from .test_moves import LIMIT, NUM_CHAINS, drift_under, target_of
+
+
+def plans(num_features, rate, active_share=1.0, num_sets=2):
+    """Features get unequal rates, so that a wrong boost would favour some."""
+    rates = rate * np.linspace(0.5, 2, num_features)
+    return (Plan(rates, rates.cumsum(), active_share, num_sets, num_rounds=2, num_jumps=4),) * 2
+
+
+def kernel_alone(rate=None, active_share=1.0):
+    """The walk as a move, on its own plan or on one with this `rate`."""
+
+    def walk(target, state, generator):
+        if rate is None:
+            state = move.walk(target, state, generator)
+        else:
+            chains = move.chains_of(target, state, generator)
+            plan = plans(target.risk.num_features, rate, active_share)
+            move.run_kernel(move.design_of(target), move.model_of(target), plan, chains)
+            state = move.state_of(target, state, chains)
+        for draw_radius in radius_moves(target):
+            state = draw_radius(target, state, generator)
+        return state
+
+    return walk
+
+
+WALKS = {
+    "default": kernel_alone(),
+    "tiny sets": kernel_alone(rate=0.3),
+    "resting features": kernel_alone(rate=0.6, active_share=0.5),
+}
+
+
+@pytest.mark.parametrize("name", [*CASES, "learned"])
+@pytest.mark.parametrize("walk", WALKS)
+def test_the_kernel_keeps_the_target(walk, name):
+    error, moved = drift_under(WALKS[walk], target_of(name), repeats=10)
+    assert error < LIMIT
+    assert moved > 0.5
+
+
+@pytest.mark.parametrize("walk", WALKS)
+def test_a_wrong_weight_is_caught(walk):
+    target = target_of("loose")
+    wrong = replace(target, prior=SubsetPrior(3, 3, size_ratio=0.625))
+    assert drift_under(WALKS[walk], target, moving_target=wrong, repeats=10)[0] > LIMIT
+
+
+def test_the_kernel_keeps_the_target_without_a_whole_gram_matrix():
+    target = target_of("correlated")
+    vars(target.risk)["kept_gram"] = torch.zeros(0, 0, dtype=torch.float64)
+    assert drift_under(WALKS["tiny sets"], target, repeats=10)[0] < LIMIT
+
+
+def settled(target, model, plan, adjust=lambda chains: None):
+    """Independent chains, long after their start at θ = 0."""
+    chains = move.chains_of(target, empty_state(target, NUM_CHAINS), torch.Generator())
+    adjust(chains)
+    for _ in range(2):
+        chains.occupancy[:] = 0
+        move.run_kernel(move.design_of(target), model, plan, chains)
+    slab = np.zeros((NUM_CHAINS, target.risk.num_features + 1))
+    np.put_along_axis(slab, chains.support, chains.slab, axis=1)
+    return slab[:, :-1], chains.occupancy
+
+
+def distance(draws, expected, expected_error=0.0):
+    """The largest gap between the mean of `draws` (N, q) and the `expected`, in standard errors."""
+    error = np.sqrt(draws.var(0) / len(draws) + expected_error**2 + 1e-10)
+    return np.abs((draws.mean(0) - expected) / error).max()
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_kernel_samples_the_exponential_weights(name):
+    x, y = PROBLEMS[name]
+    table = make_table(x, y)
+    settings = WeightsSettings(1.0, len(x) / 3, 0.5)
+    target = settings.target(table.columns, table.targets[0], 1.0, table.survey.sizes(0))
+    plan = plans(target.risk.num_features, rate=0.5, num_sets=40)
+    _, occupancy = settled(target, move.model_of(target), plan)
+    inclusion = by_the_formula(x, y, 1.0, len(x) / 3)[2].numpy()
+    assert distance(occupancy.astype(float), inclusion) < LIMIT
+
+
+@pytest.mark.parametrize("fault", [None, "feature_weights", "radius_tail"])
+def test_the_seams_sample_the_model_that_they_describe(fault):
+    """Unequal prior weights, R ~ Pareto(3), and a y, an n′ and a floor on Q for each chain."""
+    x, y = linear_data(8, [1.5, 0.0, -1.0, 0.0], correlation=0.5)
+    target, weights = make_target(x, y, spike_scale=0), np.array([0.3, 3.0, 1.0, 0.5])
+    sums = np.array([sum(map(math.prod, itertools.combinations(weights, k))) for k in range(5)])
+    model = move.model_of(target)._replace(
+        birth_ratios=np.append(0.5 * np.arange(1, 5) * sums[:-1] / sums[1:], 0.0),
+        feature_weights=weights,
+        radius_tail=3.0,
+    )
+    if fault:
+        model = model._replace(**{fault: getattr(move.model_of(target), fault)})
+    columns, targets = target.risk.columns[:-1].numpy(), target.risk.targets.numpy()
+    kinds = [(targets, 8.0, 0.0), (targets[::-1] / 2, 5.0, 2.0)]
+
+    def adjust(chains):
+        for first, (own, num_rows, floor) in enumerate(kinds):
+            chains.targets[first::2] = own
+            chains.scalars.num_rows[first::2] = num_rows
+            chains.scalars.error_floor[first::2] = floor
+
+    def statistics(slab):
+        return np.c_[slab, slab != 0, np.abs(slab).sum(1)]
+
+    slab, _ = settled(target, model, plans(4, rate=1.0, num_sets=40), adjust)
+    generator = np.random.default_rng(0)
+    prior = reference.prior_draws(generator, 400_000, 4, 4)
+    prior *= target.radius * generator.random((len(prior), 1)) ** (-1 / 3)
+    size = (prior != 0).sum(1)
+    log_tilt = (prior != 0) @ np.log(weights) + np.log(np.array([1, 4, 6, 4, 1]) / sums)[size]
+    distances = []
+    for first, (own, num_rows, floor) in enumerate(kinds):
+        error = np.square(own - prior @ columns).sum(1) + floor
+        posterior = reference.normalised(log_tilt - num_rows / 2 * np.log(error))
+        expected = reference.Weighted(prior, prior, posterior).expect(statistics(prior))
+        distances.append(distance(statistics(slab[first::2]), *expected))
+    assert (max(distances) > LIMIT) == bool(fault)
+
+
+@numba.njit
+def stream_draws(scalars, count):
+    chain, draws = scalars[0], np.empty((5, count))
+    for i in range(count):
+        draws[0, i], draws[1, i] = streams.uniform(chain), streams.exponential(chain)
+        draws[2, i] = streams.normal(chain)
+        draws[3, i], draws[4, i] = streams.gamma(chain, 0.5), streams.gamma(chain, 7.0)
+    return draws
+
+
+def test_the_streams_have_their_distributions():
+    draws = stream_draws(np.zeros(1, SCALARS), 100_000)
+    laws = [stats.uniform, stats.expon, stats.norm, stats.gamma(0.5), stats.gamma(7)]
+    assert min(stats.kstest(d, law.cdf).pvalue for d, law in zip(draws, laws, strict=True)) > 1e-3
+    lagged = np.corrcoef(np.r_[draws[:, 1:], draws[:, :-1]]) - np.eye(10)
+    assert np.abs(lagged).max() < LIMIT / 100_000**0.5
+
+
+@pytest.mark.parametrize("name", ["binding", "correlated", "learned"])
+@pytest.mark.parametrize("diffusion", [interior_diffusion, adjusted_diffusion])
+def test_a_langevin_move_on_a_part_of_the_support_keeps_the_target(diffusion, name, monkeypatch):
+    monkeypatch.setattr(step, "_FEW_SLOTS", 0)
+    monkeypatch.setattr(step, "_MOST_DIFFUSED", 2)
+    error, moved = drift_under(step._on_some_slots(diffusion), target_of(name))
+    assert error < LIMIT
+    assert moved > 0.1
+
+
+def test_supports_fitted_one_at_a_time_give_the_same_proposal(monkeypatch):
+    monkeypatch.setattr(step, "_MANY_SLOTS", 0)
+    target = target_of("learned")
+    index = torch.tensor([[0, 3, 2, 3], [3, 3, 3, 3], [1, 0, 2, 3], [3, 1, 3, 3]])
+    level = torch.tensor([0, 1, 2, 0])
+    whole, parts = (fit(target, index, level) for fit in (SlabProposal.fit, step._fit_each_support))
+    slab = parts.draw(torch.Generator())
+    assert torch.equal(slab != 0, index != 3)
+    torch.testing.assert_close(parts.log_density(slab), whole.log_density(slab))
