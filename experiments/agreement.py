@@ -1,7 +1,8 @@
 """Whether `converged` and `inclusion_error` can be trusted.
 
-Each table in `data_dir` is fitted with two seeds. On random sets of a few of its columns, the
-error that a fit claims is set beside its distance from `Exact`.
+Each table in `data_dir` is fitted with two seeds, and timed beside a 40-penalty `LassoCV`. On
+random sets of a few of its columns, the error that a fit claims is set beside its distance from
+`Exact`.
 """
 
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from omegaconf import MISSING
 
 from torch_pacbayes import GibbsAggregator
 
+from .peers import fit_peer
 from .study import Settings, read_tables, report, run_study, timed
 
 
@@ -30,7 +32,9 @@ def two_seeds(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
         "gap": float((first.inclusion - second.inclusion).abs().max()),
         "claimed_error": max(p.diagnostics.inclusion_error for p in (first, second)),
         "both_converged": first.diagnostics.converged and second.diagnostics.converged,
+        "rhat": max(p.diagnostics.rhat for p in (first, second)),
         "seconds": np.mean(seconds),
+        "lasso_seconds": timed(fit_peer, "lasso", x, y)[1],
     }
 
 
@@ -54,6 +58,9 @@ def study(settings: Agreement, folder: Path) -> None:
     overall = {
         "tables where both converged": table["both_converged"].sum(),
         "largest gap among those": table["gap"][table["both_converged"]].max(),
+        "tables where both have R-hat ≤ 1.05": (table["rhat"] <= 1.05).sum(),
+        "total time over LassoCV's": table["seconds"].sum() / table["lasso_seconds"].sum(),
+        "the same on the median table": (table["seconds"] / table["lasso_seconds"]).median(),
         "small fits": len(ratios),
         "share within three claimed errors": np.mean(np.array(ratios) <= 3),
         "median true over claimed": np.median(ratios),

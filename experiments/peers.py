@@ -31,6 +31,15 @@ def lasso(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return LassoCV(alphas=40, tol=1e-3, cv=5).fit(x, y).coef_
 
 
+def adelie(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The fastest tuned Lasso that we know: five folds, and a refit at the best penalty."""
+    from adelie import cv_grpnet, glm
+
+    x, family = np.asfortranarray(x), glm.gaussian(y)
+    search = cv_grpnet(x, family, n_folds=5, min_ratio=1e-2, seed=0, progress_bar=False)
+    return search.fit(x, family, progress_bar=False).betas[-1].toarray()[0]
+
+
 def ridge(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return RidgeCV(np.logspace(-3, 5, 50)).fit(x, y).coef_
 
@@ -78,6 +87,7 @@ PEERS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "ridge": ridge,
     "abess": abess,
     "millipede": millipede,
+    "adelie": adelie,
     "susie": lambda x, y: susie_fits(x, y[:, None])[0][0],
 }
 

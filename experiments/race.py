@@ -1,14 +1,14 @@
 """How soon two independent runs agree on every inclusion probability, beside millipede.
 
-A run's length grows by half at a time, and its time is that of the first length at which the two
-agree. Our runs are whole fits from scratch. millipede's are charged for sampling alone, and one
-that has not agreed by `time_limit` is charged just that. Short runs can agree by luck, so
-`off_by` is the distance of our agreed answer from that of a long run.
+Our runs are whole fits from scratch, with default settings. If two of them disagree, both are made
+again to a tighter tolerance, and every try is charged. millipede's runs grow by half at a time and
+are charged for sampling alone. One that has not agreed by `time_limit` is charged just that. Runs
+can agree by luck, so `off_by` is the distance of our agreed answer from that of a long run.
 """
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -30,7 +30,7 @@ Estimates = Iterator[tuple[np.ndarray, float]]
 
 @dataclass
 class Race(Settings):
-    num_seeds: int = 5
+    num_seeds: int = 25
     first_seed: int = 0
     gap: float = 0.05
     time_limit: float = 60.0
@@ -41,28 +41,21 @@ def inclusion(x: np.ndarray, y: np.ndarray, **settings: Any) -> np.ndarray:
     return GibbsAggregator(**settings).fit(x, y).posterior.inclusion.numpy()
 
 
-def lengths(first: int) -> Iterator[int]:
-    return (round(first * 1.5**growth) for growth in itertools.count())
-
-
 def default(x: np.ndarray, y: np.ndarray, seed: int) -> Estimates:
-    for steps in lengths(20):
-        yield timed(partial(inclusion, sampler=ProjectedLangevin(num_steps=steps), seed=seed), x, y)
-
-
-def no_spike(x: np.ndarray, y: np.ndarray, seed: int) -> Estimates:
-    """millipede's job: it has no spike either, and our inclusion does not depend on one."""
-    for steps in lengths(4):
-        sampler = ProjectedLangevin(num_chains=32, num_steps=steps, num_warmup=steps)
-        yield timed(partial(inclusion, sampler=sampler, spike_scale=0, seed=seed), x, y)
+    sampler, total = ProjectedLangevin(), 0.0
+    while True:
+        answer, seconds = timed(partial(inclusion, sampler=sampler, seed=seed), x, y)
+        total += seconds
+        yield answer, total
+        sampler = replace(sampler, tolerance=sampler.tolerance / 2)
 
 
 def millipede(x: np.ndarray, y: np.ndarray, seed: int) -> Estimates:
     chain = millipede_selector(x, y).sampler.mcmc_chain(T=10**9, T_burnin=500, seed=seed)
     kept = (sample for is_kept, sample in chain if is_kept)
     total, weight, seconds, length = 0.0, 0.0, 0.0, 0
-    for wanted in lengths(250):
-        start = perf_counter()
+    for growth in itertools.count():
+        wanted, start = round(250 * 1.5**growth), perf_counter()
         for sample in itertools.islice(kept, wanted - length):
             total, weight = total + sample.weight * sample.pip, weight + sample.weight
         length, seconds = wanted, seconds + perf_counter() - start
@@ -83,7 +76,7 @@ def time_to_agree(
 
 
 def study(settings: Race, folder: Path) -> None:
-    methods = [default, no_spike]
+    methods = [default]
     methods += [millipede] * bool(settings.with_millipede and installed(["millipede"]))
     long_run = Subsets(num_chains=32, num_steps=10 if settings.quick else 600, num_warmup=60)
     rows = []

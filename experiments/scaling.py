@@ -10,7 +10,7 @@ import torch
 
 from torch_pacbayes import GibbsAggregator
 
-from .study import Settings, in_new_process, peak_megabytes, report, run_study, timed
+from .study import Settings, in_new_process, peak_megabytes, report, run_study, timed, warm_up
 
 SHAPES = [(200, 5000), (200, 50_000), (200, 500_000), (2000, 100), (200_000, 100)]
 THREADED_SHAPES = [(100, 20), (2000, 100), (200, 5000), (200, 50_000)]
@@ -33,7 +33,7 @@ def fit_in_this_process(
     num_rows: int, num_columns: int, threads: int, repeats: int = 1
 ) -> dict[str, float]:
     torch.set_num_threads(threads)
-    GibbsAggregator().fit(*simulate(100, 5))  # loads what torch loads lazily
+    warm_up()
     idle = peak_megabytes()
     x, y = simulate(num_rows, num_columns)
     model, seconds = timed(GibbsAggregator().fit, x, y)
@@ -64,6 +64,7 @@ def gain_of_second_thread(job: Callable[[], object], num_rounds: int) -> pd.Seri
 
 
 def thread_gains(shapes: list[tuple[int, int]], num_rounds: int) -> pd.DataFrame:
+    warm_up()
     jobs = {str(shape): partial(GibbsAggregator().fit, *simulate(*shape)) for shape in shapes}
     square = torch.randn(1500, 1500)
     jobs["a square matrix product"] = partial(torch.mm, square, square)  # the most to be had

@@ -9,7 +9,7 @@ import torch
 
 from torch_pacbayes import GibbsAggregator
 
-from .study import Settings, in_new_process, peak_megabytes, report, run_study, timed
+from .study import Settings, in_new_process, peak_megabytes, report, run_study, timed, warm_up
 
 _BATCH_ROWS = 1000
 
@@ -28,6 +28,7 @@ def measure(num_samples: int, num_features: int, threads: int) -> dict[str, floa
             yield x, x[:, :5].sum(1) + torch.randn(_BATCH_ROWS, generator=generator)
 
     torch.set_num_threads(threads)
+    warm_up()
     before = peak_megabytes()
     _, seconds = timed(GibbsAggregator().fit, batches())
     peak = peak_megabytes()

@@ -23,7 +23,7 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 from threadpoolctl import threadpool_limits
 
-from torch_pacbayes import ConvergenceWarning
+from torch_pacbayes import ConvergenceWarning, GibbsAggregator
 
 Result = TypeVar("Result")
 
@@ -48,10 +48,17 @@ def run_study(study: Callable[[Any, Path], None], settings: Settings) -> None:
         with threadpool_limits(config.threads), warnings.catch_warnings():
             # A run counts whether it has converged or not. Studies that care report it.
             warnings.simplefilter("ignore", ConvergenceWarning)
+            warm_up()
             study(config, folder)
         print(f"The results are in {folder}")
 
     hydra.main(config_path=None, config_name="study", version_base="1.3")(job)()
+
+
+def warm_up() -> None:
+    """One small fit, so that no timing pays for loading or compiling the kernel."""
+    x = np.random.default_rng(0).standard_normal((100, 6))
+    GibbsAggregator().fit(x[:, 1:], x[:, :2].sum(1))
 
 
 def read_tables(folder: str, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

@@ -14,7 +14,7 @@ from sklearn.model_selection import KFold
 
 from torch_pacbayes import GibbsAggregator
 
-from .peers import PEERS, fit_peer, installed
+from .peers import fit_peer, installed
 from .study import Settings, read_tables, report, run_study, timed
 
 
@@ -22,7 +22,7 @@ from .study import Settings, read_tables, report, run_study, timed
 class Tables(Settings):
     data_dir: str = MISSING
     names: list[str] = field(default_factory=list)  # file names less ".csv"; empty means all
-    peers: list[str] = field(default_factory=lambda: list(PEERS)[1:])  # beside LassoCV
+    peers: list[str] = field(default_factory=lambda: ["ridge", "abess", "millipede", "susie"])
 
 
 def fold_results(

@@ -41,12 +41,24 @@ def test_excess_risk_is_the_quadratic_form():
 
 
 def test_speed(run):
-    assert run("speed").loc["ratio", "excess_risk"] < 1
+    assert run("speed").loc["GibbsAggregator", "excess_risk_over_lasso"] < 1
+
+
+def test_supports(run):
+    assert run("supports").loc["dense", "std_over_least_squares"] == pytest.approx(1, abs=0.15)
+
+
+def test_bulk(run):
+    assert (run("bulk")["ratio"] > 0).all()
+
+
+def test_hidden(run):
+    assert run("hidden")["found"].tolist() == [1, 1]
 
 
 def test_race(run):
     table = run("race", "with_millipede=false")
-    assert table["agreed"].to_dict() == {"default": 1, "no_spike": 1}
+    assert table["agreed"].to_dict() == {"default": 1}
     assert (table["off_by"] < 0.1).all()
 
 
