@@ -5,6 +5,7 @@ import pty
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,17 @@ def test_the_draws_do_not_depend_on_the_threads(name, monkeypatch):
     assert {helpers for helpers, _ in pools} == {1, 4}
     for state in states[1:]:
         torch.testing.assert_close(state, states[0], atol=0, rtol=0)
+
+
+def test_a_fit_goes_on_after_its_threads_are_shut_down(monkeypatch):
+    """As they are for a background fit that outlives the main thread."""
+    expected = MODELS["langevin"](**SHORT).fit(X, Y).state_dict()
+    closed = ThreadPoolExecutor(1)
+    closed.shutdown()
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(move, "_pool", lambda *_: closed)
+    state = MODELS["langevin"](**SHORT).fit(X, Y).state_dict()
+    torch.testing.assert_close(state, expected, atol=0, rtol=0)
 
 
 def test_a_backend_that_cannot_serve_is_refused(refusal):

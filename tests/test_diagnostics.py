@@ -8,11 +8,13 @@ import pytest
 import torch
 
 from torch_pacbayes import ConvergenceWarning, GibbsAggregator, Posterior, functional, load, save
+from torch_pacbayes._core.risk import Risk
 from torch_pacbayes.samplers import ProjectedLangevin
-from torch_pacbayes.samplers._errors import squared_standard_error
-from torch_pacbayes.samplers._mixing import effective_sample_size, rhat
+from torch_pacbayes.samplers._errors import Errors, squared_standard_error
+from torch_pacbayes.samplers._mixing import effective_sample_size, rhat, trading_places
 from torch_pacbayes.samplers._moves.diffusion import adjusted_diffusion
 from torch_pacbayes.samplers._moves.settings import draw_noise
+from torch_pacbayes.samplers._schedule import WALK_SCHEDULE
 from torch_pacbayes.samplers._state import empty_state
 from torch_pacbayes.sklearn import PACBayesRegressor
 
@@ -95,6 +97,21 @@ class FrozenCopies(ProjectedLangevin):
 def copies():
     x, y = linear_data(200, [5.0, 0.0])
     return pd.DataFrame({"flat": 1.0, "metres": x[:, 0], "feet": 3 * x[:, 0], "age": x[:, 1]}), y
+
+
+def test_unrelated_columns_are_not_said_to_trade_places():
+    x, y = linear_data(200, [1.0, 0.0, 0.0, 0.0])
+    x[:, 1] += 3 * x[:, 0]
+    columns = torch.cat([x.T, x.new_zeros(1, 200)])
+    risk = Risk(columns, y, x.new_zeros(1), x.new_ones(1, 200))
+    frequencies = torch.tensor([[1.0, 0.0, 1.0, 0.0], [0.0, 1.0, 0.0, 1.0]])
+    assert [sorted(pair) for pair in trading_places(risk, frequencies)] == [[0, 1]]
+
+
+def test_a_hopeless_walk_gives_up_half_way():
+    limits, stuck, near = Errors(0.1, 0.05), Errors(0.01, 0.2), Errors(0.01, 0.07)
+    assert [WALK_SCHEDULE.may_stop(stuck, limits, steps) for steps in (50, 60)] == [False, True]
+    assert [WALK_SCHEDULE.may_stop(near, limits, steps) for steps in (60, 90)] == [False, True]
 
 
 def test_a_warning_about_mixing_names_the_columns_that_trade_places():

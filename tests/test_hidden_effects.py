@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-import torch
 
 from torch_pacbayes import ConvergenceWarning, ExponentialWeightsAggregator, GibbsAggregator
-from torch_pacbayes.samplers import SGLD, ProjectedLangevin
+from torch_pacbayes.samplers import SGLD, ProjectedLangevin, Subsets
 from torch_pacbayes.sklearn import PACBayesRegressor
 
 from .problems import linear_data
@@ -103,6 +102,19 @@ def test_sgld_warns_of_near_copies_that_all_its_chains_hold():
     with pytest.warns(ConvergenceWarning, match="nearly copy one another.*'x[03]' with 'x[03]'"):
         posterior = GibbsAggregator(sampler=sampler).fit(x, y).posterior
     assert posterior.inclusion[[0, 3]].sum() > 1.2 and not posterior.diagnostics.converged
+
+
+@pytest.mark.filterwarnings("ignore:The features fit y")
+def test_weights_warn_of_dependent_columns_in_a_nearly_exact_fit():
+    x, y = linear_data(100, [1.5, 0.5, 0.0, 0.0], noise=1e-6)
+    ExponentialWeightsAggregator().fit(x, y)
+    x[:, 2] = x[:, 0] + x[:, 1]
+    with pytest.warns(ConvergenceWarning, match="some are sums of others"):
+        ExponentialWeightsAggregator().fit(x, y)
+    model = ExponentialWeightsAggregator(sampler=Subsets(inclusion_tolerance=None)).fit(x, y)
+    assert model.posterior.diagnostics.converged
+    with pytest.warns(ConvergenceWarning, match="some are sums of others"):
+        assert model.posterior.inclusion[:3].sum() > 1.9
 
 
 @pytest.mark.parametrize("name", ["gibbs", "weights"])

@@ -119,3 +119,10 @@ def test_the_summary_is_a_table(posterior):
 def test_a_level_out_of_range_is_refused(posterior, level):
     with pytest.raises(ValueError, match="level must"):
         posterior.interval(level)
+
+
+@pytest.mark.filterwarnings("ignore:Dynamo")
+def test_intervals_work_under_torch_compile():
+    mean, variance = torch.linspace(0, 1, 12).double().view(6, 2), torch.ones(6, 2).double()
+    compiled = torch.compile(mixture_interval, backend="eager")
+    torch.testing.assert_close(compiled(mean, variance, 0.9), mixture_interval(mean, variance, 0.9))

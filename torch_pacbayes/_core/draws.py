@@ -92,6 +92,7 @@ class Doubt:
 
     reason: str
     rivals: Sequence[Sequence[int]] = ()  # pairs of features that trade places
+    spares_predictions: bool = False  # whether it concerns the inclusion alone
 
     def message(self, names: Sequence[str]) -> str:
         """The warning, given the `names` of the features that the sampler saw."""

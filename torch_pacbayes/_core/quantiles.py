@@ -80,7 +80,7 @@ def _nth_lowest(mean: Tensor, std: Tensor, layers: Tensor, n: int) -> Tensor:
 
 def _lowest(points: Tensor, n: int) -> Tensor:
     """The n lowest in each row, with the highest of them last. NaN is above all else."""
-    if not points.is_cpu:
+    if not points.is_cpu or torch.compiler.is_compiling():
         return points.topk(n, largest=False).values
     points.numpy().partition(n - 1)  # several times as fast as torch's selection
     return points[:, :n]

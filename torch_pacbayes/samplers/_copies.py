@@ -52,4 +52,28 @@ def stuck_copies(target: Target, state: State, remedy: str) -> Doubt | None:
         "The chains hold features together that nearly copy one another, and seldom drop one, so "
         f"their inclusion may be too high. {remedy}",
         [(int(likely[one]), int(likely[other]))],
+        spares_predictions=True,
     )
+
+
+def tied_subsets(target: Target, state: State) -> Doubt | None:
+    """The doubt about exponential weights on a nearly exact fit, if columns depend on one another.
+
+    Subsets that span the same space then tie, but the jumps' faint ridge tells them apart.
+    """
+    risk = target.risk
+    for index in state.index.sort(1).values.unique(dim=0):
+        held = index[index != risk.num_features]
+        if not len(held):
+            continue
+        columns = risk.select(held)
+        basis = torch.linalg.qr(columns.T).Q
+        left = risk.curvatures[0] - (risk.columns @ basis).square().sum(1)
+        if int((left < LEAST_PIVOT * risk.curvatures[0]).sum()) > torch.linalg.matrix_rank(columns):
+            return Doubt(
+                "y is fitted almost exactly by columns of which some are sums of others, and the "
+                "chains cannot weigh those fairly, so their inclusion may be wrong. Drop the "
+                'columns that others repeat, or use sampler="exact".',
+                spares_predictions=True,
+            )
+    return None

@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
 _WARMUP_BLOCK = 5
 _BLOCK = 10
-_GROWTH = 1.25
 # The inclusion error times √steps, beyond which sweeps cost less than more plain steps would.
 _SLOW_MIXING = 0.55
 _MOST_KEPT_DRAWS = 4096
@@ -103,10 +102,7 @@ class ChainRun(Run):
         num_chains, length = draws.level.shape
         kept_length = min(length, max(16, _MOST_KEPT_DRAWS // num_chains))
         chains = draws[:, spaced(length, kept_length, draws.level.device)]
-        doubt = sampler._doubt(self._target, self._state) or self._unmixed(sampler._limits)
-        inclusion_doubt = None
-        if doubt is None and sampler.inclusion_tolerance is None:
-            inclusion_doubt = self._unmixed(replace(sampler, inclusion_tolerance="auto")._limits)
+        doubt, inclusion_doubt = self._doubts()
         sample = Sample(
             chains=chains,
             population=draws.flat(),
@@ -136,6 +132,16 @@ class ChainRun(Run):
         carried: dict[str, Any] = {name: snapshot[name] for name in risk.carried()}
         self._target = replace(self._target, risk=replace(risk, **carried))
 
+    def _doubts(self) -> tuple[Doubt | None, Doubt | None]:
+        """The doubt to raise now, and the one that waits until the inclusion is read."""
+        sampler = self._sampler
+        fault, unmixed = sampler._doubt(self._target, self._state), self._unmixed(sampler._limits)
+        if sampler.inclusion_tolerance is not None or (fault and not fault.spares_predictions):
+            return fault or unmixed, None
+        if unmixed:
+            return unmixed, None
+        return None, fault or self._unmixed(replace(sampler, inclusion_tolerance="auto")._limits)
+
     def _unmixed(self, limits: Errors) -> Doubt | None:
         """The doubt about a finished run whose errors are over these `limits`."""
         assert self._errors is not None
@@ -146,8 +152,10 @@ class ChainRun(Run):
             "sampler more num_chains or num_steps, or drop near-duplicate columns."
         )
         if self._errors.inclusion_error < limits.inclusion_error:
-            return Doubt(reason, trading_places(self._trace.free_frequencies()))
-        return Doubt(reason, trading_places(self._trace.half_means("inclusion").flatten(0, 1)))
+            frequencies = self._trace.free_frequencies()
+        else:
+            frequencies = self._trace.half_means("inclusion").flatten(0, 1)
+        return Doubt(reason, trading_places(self._target.risk, frequencies))
 
     def _block_length(self) -> int:
         schedule, taken = self._schedule, self._state.num_steps
@@ -181,7 +189,7 @@ class ChainRun(Run):
         self.done = self._num_steps >= (self._fixed_length or schedule.least_kept)
         if self._fixed_length is None:
             self.done &= schedule.may_stop(errors, self._sampler._limits, total) and not goes_on
-        growth = _BLOCK * math.ceil((_GROWTH - 1) * total / _BLOCK)
+        growth = _BLOCK * math.ceil(schedule.growth * total / _BLOCK)
         self._next_check = self._within_length(self._next_check + growth)
 
     def _pace_walk(self, errors: Errors, total: int) -> bool:

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from .._core.draws import Draws
+from .._core.risk import Risk
 from .._core.target import Target
 
 _MONITORED_FEATURES = 10
 _MOST_PAIRS, _MOST_DISPUTED = 3, 12
+_SIMILAR = 0.25  # a correlation
 
 
 def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[float, float]:
@@ -29,14 +31,18 @@ def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[floa
     return float(rhat(traces).max()), float(effective_sample_size(traces).min())
 
 
-def trading_places(frequencies: Tensor) -> list[tuple[int, int]]:
+def trading_places(risk: Risk, frequencies: Tensor) -> list[tuple[int, int]]:
     """The features that the chains dispute most, each with the one that is in when it is out.
 
-    `frequencies` (chains, p) says how often each chain, or part of one, held each feature.
+    `frequencies` (chains, p) says how often each chain, or part of one, held each feature. Among
+    so few chains some features alternate by chance, so a partner's column must also be similar.
     """
     deviations = frequencies - frequencies.mean(0)
     spreads, disputed = deviations.square().sum(0).topk(min(_MOST_DISPUTED, frequencies.shape[1]))
-    overlaps, partners = (deviations[:, disputed].T @ deviations).min(1)
+    norms = risk.fast_column_norms[0]
+    correlations = risk.fast_products(risk.select(disputed)) / norms / norms[disputed, None]
+    is_similar = correlations[:, :-1].abs() > _SIMILAR
+    overlaps, partners = (deviations[:, disputed].T @ deviations * is_similar).min(1)
     is_named = (spreads > spreads[0] / 4) & (overlaps < -spreads / 20)
     pairs: list[tuple[int, int]] = []
     for one, other in zip(disputed[is_named].tolist(), partners[is_named].tolist(), strict=True):

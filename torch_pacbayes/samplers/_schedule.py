@@ -40,6 +40,8 @@ class Schedule:
     inclusion_cap: int  # where a run gives up on its limit for `inclusion_error`
     fit_cap: int  # the same for `fit_error`
     aim_cap: int = 0  # the same for its aims
+    patience: float = 1.0  # the share of a cap that even a hopeless run is given
+    growth: float = 0.25  # of the run, from one check to the next
 
     @property
     def num_held(self) -> int:
@@ -47,12 +49,17 @@ class Schedule:
         return self.num_warmup // 2
 
     def may_stop(self, errors: Errors, limits: Errors, num_steps: int) -> bool:
-        """Whether each error is under its limit, or has had its steps. Those grow as 1/limit²."""
+        """Whether each error is under its limit, or has had its steps. Those grow as 1/limit².
+
+        An error is hopeless if it would miss its limit at the cap even by falling as 1/steps.
+        """
         caps = self.fit_cap, self.inclusion_cap
-        return all(
-            error < limit or num_steps >= cap * max(1.0, (usual / limit) ** 2)
-            for error, limit, usual, cap in zip(errors, limits, _USUAL_LIMITS, caps, strict=True)
-        )
+        for error, limit, usual, cap in zip(errors, limits, _USUAL_LIMITS, caps, strict=True):
+            spent = num_steps / (cap * max(1.0, (usual / limit) ** 2))
+            is_hopeless = spent >= self.patience and error * spent > limit
+            if not (error < limit or spent >= 1 or is_hopeless):
+                return False
+        return True
 
     def aims(self, limits: Errors, num_steps: int, support_size: float) -> Goal | None:
         """What a run that meets its `limits` still goes on toward, while that costs little."""
@@ -91,6 +98,8 @@ WALK_SCHEDULE = Schedule(
     inclusion_cap=120,
     fit_cap=120,
     aim_cap=80,
+    patience=0.5,
+    growth=0.1,
 )
 # A ball that binds turns most of the walk's jumps down, and leaves the work to torch's.
 # Gradients through the posterior need a fixed ball, and are third moments, which want more draws.

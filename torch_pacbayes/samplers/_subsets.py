@@ -10,6 +10,7 @@ from .._core.draws import Doubt, Draws, Sample, chunks
 from .._core.target import Target
 from .._core.weights import WeightsTarget, least_squares, with_sampling_noise
 from ._chains import ChainSampler
+from ._copies import is_nearly_exact, tied_subsets
 from ._langevin import ProjectedLangevin
 from ._moves.sweep import gibbs_sweep, weights_inclusion, weights_sweep
 from ._state import Move, State
@@ -55,14 +56,9 @@ class Subsets(ChainSampler):
     def _doubt(self, target: Target, state: State) -> Doubt | None:
         if not isinstance(target, WeightsTarget):
             return super()._doubt(target, state)
-        size, num_rows = int(state.size(target).max()), target.num_rows
-        if not _FEW_ROWS <= num_rows < target.risk.num_features or size < _SATURATED * num_rows:
-            return None
-        return Doubt(
-            f"The exponential weights reach subsets of {size} features, about one for each row. "
-            "Any such subset fits y, so their average predicts badly. Use GibbsAggregator, which "
-            "copes with more effects."
-        )
+        if saturated := _saturated(target, state):
+            return saturated
+        return tied_subsets(target, state) if is_nearly_exact(target, state) else None
 
     def _polish(self, target: Target, sample: Sample, generator: Generator) -> Sample:
         if not isinstance(target, WeightsTarget):
@@ -72,6 +68,17 @@ class Subsets(ChainSampler):
         chains, variance = with_sampling_noise(target, chains, generator)
         sample = replace(sample, chains=chains, extra_variance=variance)
         return _by_subset(target, sample, _MOST_UNSEEN * self.tolerance)
+
+
+def _saturated(target: WeightsTarget, state: State) -> Doubt | None:
+    size, num_rows = int(state.size(target).max()), target.num_rows
+    if not _FEW_ROWS <= num_rows < target.risk.num_features or size < _SATURATED * num_rows:
+        return None
+    return Doubt(
+        f"The exponential weights reach subsets of {size} features, about one for each row. Any "
+        "such subset fits y, so their average predicts badly. Use GibbsAggregator, which copes "
+        "with more effects."
+    )
 
 
 def _by_subset(target: WeightsTarget, sample: Sample, most_unseen: float) -> Sample:

@@ -116,7 +116,12 @@ def run_kernel(design: Design, model: Model, plans: tuple[Plan, Plan], chains: C
     # Neighbouring chains are of one kind, and so cost about the same.
     own, *others = (numbers[first::num_threads].copy() for first in range(num_threads))
     kernel = functools.partial(_kernel_for(design, model, plans, chains, own), design, model, plans)
-    helpers = [_pool(len(others), os.getpid()).submit(kernel, chains, each) for each in others]
+    helpers = []
+    for each in others:
+        try:
+            helpers.append(_pool(len(others), os.getpid()).submit(kernel, chains, each))
+        except RuntimeError:  # a pool takes no more work once the main thread has ended
+            kernel(chains, each)
     kernel(chains, own)
     for helper in helpers:
         helper.result()
