@@ -21,7 +21,7 @@ from .move import walk
 
 _EARLY_STEPS = 10  # in which the chains are still finding their modes
 _HARD_EFFORT = 2  # free chains that need more than this may be torn between modes
-_FEW_SLOTS, _MANY_SLOTS, _MOST_DIFFUSED = 32, 128, 192
+_FEW_SLOTS, _MANY_SLOTS, _MOST_DIFFUSED = 32, 64, 192
 
 
 def gibbs_moves(target: Target, state: State, diffusion: Move | None = None) -> tuple[Move, ...]:
