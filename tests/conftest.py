@@ -1,3 +1,4 @@
+import gc
 import runpy
 import sys
 import warnings
@@ -10,6 +11,8 @@ from .problems import linear_data
 
 # The problems are small, and the suite runs in two processes.
 torch.set_num_threads(1)
+# Scanning the libraries' many objects for cycles would take a twentieth of the suite's time.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture

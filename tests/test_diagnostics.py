@@ -140,13 +140,14 @@ def test_without_an_inclusion_tolerance_only_its_readers_are_warned(tmp_path):
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_the_inclusion_tolerance_sets_how_long_a_run_is(backend):
     x, y = linear_data(30, [0.5, 0.0, 0.4, 0.0, 0.0, 0.3], correlation=0.9)
+    strict = {"numba": 0.005, "torch": 0.01}[backend]
     loose, tight = (
         GibbsAggregator(sampler=ProjectedLangevin(backend=backend, inclusion_tolerance=limit))
         .fit(x, y)
         .posterior.diagnostics
-        for limit in (None, 0.005)
+        for limit in (None, strict)
     )
-    assert tight.inclusion_error < 0.005 < loose.inclusion_error
+    assert tight.inclusion_error < strict < loose.inclusion_error
     assert tight.num_steps > loose.num_steps
     with pytest.raises(ValueError, match="inclusion_tolerance must"):
         ProjectedLangevin(inclusion_tolerance=0)

@@ -1,5 +1,7 @@
 """The samplers of the Gibbs posterior, against `Exact` and against closed forms."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -16,6 +18,11 @@ LIMIT = 0.03
 on_each_backend = pytest.mark.parametrize("backend", ["numba", "torch"])
 
 
+@cache
+def exact_posterior(name, **changes):
+    return CASES[name].posterior("exact", **changes)
+
+
 def assert_agree(sampled, exact):
     for name in ("mean", "std", "inclusion"):
         torch.testing.assert_close(getattr(sampled, name), getattr(exact, name), atol=LIMIT, rtol=0)
@@ -29,7 +36,7 @@ def assert_agree(sampled, exact):
 )
 def test_matches_exact(name, kind, backend):
     sampler = kind(backend=backend, **EFFORT)
-    assert_agree(CASES[name].posterior(sampler), CASES[name].posterior("exact"))
+    assert_agree(CASES[name].posterior(sampler), exact_posterior(name))
 
 
 def test_the_two_samplers_are_one_on_the_compiled_path():
@@ -46,8 +53,7 @@ def test_the_two_samplers_are_one_on_the_compiled_path():
 @pytest.mark.parametrize("name", ["loose", "correlated", "spike"])
 def test_the_unadjusted_variant_matches_exact_where_the_ball_is_loose(name, backend):
     sampler = ProjectedLangevin(metropolis=False, backend=backend, **EFFORT)
-    case = CASES[name]
-    assert_agree(case.posterior(sampler, radius=5.0), case.posterior("exact", radius=5.0))
+    assert_agree(CASES[name].posterior(sampler, radius=5.0), exact_posterior(name, radius=5.0))
 
 
 def test_the_unadjusted_variant_stays_in_the_ball():
