@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
+# The install compiles no bytecode, so each module's first import has to keep its own.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint
 
 # Pass Hydra overrides as ARGS, as in: make run ARGS="data.num_features=2000"
