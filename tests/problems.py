@@ -1,15 +1,12 @@
-"""Small regression problems, shared by the tests."""
+"""Small regression problems, and a job on the `table` fixture, shared by the tests."""
 
+import json
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
 from torch_pacbayes import functional
-from torch_pacbayes._core.target import GibbsSettings
-from torch_pacbayes._modules.source import Batch
-from torch_pacbayes._modules.survey import Preparation
-from torch_pacbayes._modules.tables import CompressedTable
 
 
 def linear_data(num_rows, coefficients, *, noise=1.0, correlation=0.0, seed=0):
@@ -20,17 +17,6 @@ def linear_data(num_rows, coefficients, *, noise=1.0, correlation=0.0, seed=0):
         x[:, j] = correlation * x[:, j - 1] + (1 - correlation**2) ** 0.5 * x[:, j]
     y = x @ np.asarray(coefficients, float) + noise * generator.standard_normal(num_rows)
     return torch.from_numpy(x), torch.from_numpy(y)
-
-
-def make_table(x, y):
-    """The compressed rows, with no centring or scaling."""
-    return CompressedTable([Batch(x, y[:, None])], Preparation(center=False, standardize=False))
-
-
-def make_target(x, y, inverse_temperature="auto", radius="auto", spike_scale="auto"):
-    """The samplers' view of a problem."""
-    settings = GibbsSettings(inverse_temperature, radius, spike_scale, 0.5)
-    return make_table(x, y).target(settings, 0)
 
 
 @dataclass(frozen=True)
@@ -64,3 +50,11 @@ CASES = {
     "wide": _case(3, [1.0, 0.0, 0.0, -1.0, 0.0], 1.5, 2.0),
     "spike": _case(15, [1.0, -0.5, 0.2], 5.0, 2.0, spike_scale=0.3),
 }
+
+
+TABLE = ("data=table", "data.path=table.csv", "data.target=y", "output_dir=out")
+
+
+def read_metrics(folder="out"):
+    with open(f"{folder}/metrics.json") as file:
+        return json.load(file)

@@ -8,9 +8,9 @@ import torch
 from torch import nn
 
 from torch_pacbayes import GibbsAggregator, functional
-from torch_pacbayes._modules import fitting
 from torch_pacbayes.samplers import ProjectedLangevin
 
+from .internals import SECONDS_BEFORE_PROGRESS
 from .problems import linear_data
 
 X, Y = linear_data(40, [2.0, 0.0, -1.0], noise=0.3)
@@ -156,7 +156,7 @@ def test_a_setting_out_of_range_is_refused(kind, name, value):
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_a_long_fit_shows_progress_only_on_a_terminal(terminal, monkeypatch, capsys):
-    monkeypatch.setattr(fitting, "_SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(*SECONDS_BEFORE_PROGRESS, 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     GibbsAggregator().fit(X, Y)
     assert ("Sampling" in capsys.readouterr().err) == terminal

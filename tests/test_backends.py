@@ -12,13 +12,11 @@ import numpy as np
 import pytest
 import torch
 
-import torch_pacbayes
 from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator
 from torch_pacbayes.samplers import SGLD, ProjectedLangevin, Subsets
-from torch_pacbayes.samplers._walk import move, step
 
-from .problems import linear_data
-from .test_commands import TABLE
+from .internals import CHOICE_OF_DEVICE, RUN_KERNEL, THREAD_POOL, WALK_FOLDER, WALKS_DIFFUSION
+from .problems import TABLE, linear_data
 
 X, Y = linear_data(40, [1.0, 0.0, -0.6, 0.3, 0.0, 0.0], correlation=0.5)
 MODELS = {
@@ -41,14 +39,14 @@ def count_calls(monkeypatch, module, name):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_kernel_runs_at_every_step_unless_torch_is_asked_for(name, monkeypatch):
-    calls = count_calls(monkeypatch, move, "run_kernel")
+    calls = count_calls(monkeypatch, *RUN_KERNEL)
     for backend, expected in {"torch": 0, "auto": 8, "numba": 16}.items():
         MODELS[name](backend=backend, **SHORT).fit(X, Y)
         assert len(calls) == expected
 
 
 def test_every_compiled_step_has_its_langevin_move(monkeypatch):
-    calls = count_calls(monkeypatch, step, "interior_diffusion")
+    calls = count_calls(monkeypatch, *WALKS_DIFFUSION)
     MODELS["langevin"](**SHORT).fit(X, Y)
     assert len(calls) == 8
 
@@ -56,7 +54,7 @@ def test_every_compiled_step_has_its_langevin_move(monkeypatch):
 @pytest.mark.parametrize("name", ["langevin", "weights"])
 def test_the_draws_do_not_depend_on_the_threads(name, monkeypatch):
     """Only the kernel is told of more threads, since torch's own sums do depend on them."""
-    pools, states = count_calls(monkeypatch, move, "_pool"), []
+    pools, states = count_calls(monkeypatch, *THREAD_POOL), []
     for num_threads in (1, 2, 5):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=num_threads: count)
         states.append(MODELS[name](**SHORT).fit(X, Y).state_dict())
@@ -71,7 +69,7 @@ def test_a_fit_goes_on_after_its_threads_are_shut_down(monkeypatch):
     closed = ThreadPoolExecutor(1)
     closed.shutdown()
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    monkeypatch.setattr(move, "_pool", lambda *_: closed)
+    monkeypatch.setattr(*THREAD_POOL, lambda *_: closed)
     state = MODELS["langevin"](**SHORT).fit(X, Y).state_dict()
     torch.testing.assert_close(state, expected, atol=0, rtol=0)
 
@@ -87,7 +85,7 @@ def test_a_backend_that_cannot_serve_is_refused(refusal):
 @pytest.mark.parametrize("name", ["langevin", "weights"])
 def test_the_compiled_backend_is_refused_on_a_gpu(name, monkeypatch):
     model = MODELS[name](backend="numba")
-    monkeypatch.setattr(model, "_device_for", lambda inputs: torch.device("cuda"))
+    monkeypatch.setattr(*CHOICE_OF_DEVICE, lambda *_: torch.device("cuda"))
     with pytest.raises(ValueError, match=r'on a CPU only.*Use backend="auto"'):
         model.fit(X, Y)
 
@@ -127,8 +125,7 @@ print(small.double(2.0), sum(small.double.stats.cache_hits.values()))
 @pytest.fixture
 def start(tmp_path):
     """Starts a process on a copy of the walk's folder. Its `stderr` is a terminal, if asked."""
-    source = Path(torch_pacbayes.__file__).parent / "samplers" / "_walk"
-    shutil.copytree(source, tmp_path / "walk", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(WALK_FOLDER, tmp_path / "walk", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "walk/kernel/small.py").write_text(
         "from .compiling import entry_point\n@entry_point\ndef double(x):\n    return 2 * x\n"
     )

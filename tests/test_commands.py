@@ -1,7 +1,6 @@
 """The commands, run as a user runs them."""
 
 import io
-import json
 import os
 import subprocess
 import sys
@@ -14,12 +13,7 @@ import pytest
 
 from torch_pacbayes import ConvergenceWarning, GibbsAggregator, load, save
 
-TABLE = ("data=table", "data.path=table.csv", "data.target=y", "output_dir=out")
-
-
-def read_metrics(folder="out"):
-    with open(f"{folder}/metrics.json") as file:
-        return json.load(file)
+from .problems import TABLE, read_metrics
 
 
 def test_the_default_job(tmp_path):

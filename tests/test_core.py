@@ -10,13 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from torch_pacbayes import functional
-from torch_pacbayes._core import distributions
-from torch_pacbayes._core.prior import SubsetPrior
-from torch_pacbayes._modules.source import Batch
-from torch_pacbayes._modules.survey import Preparation
-from torch_pacbayes._modules.tables import CompressedTable
 
-from .problems import linear_data, make_target
+from .internals import Batch, CompressedTable, Preparation, SubsetPrior, distributions, make_target
+from .problems import linear_data
 
 
 def test_the_prior_sums_to_one_over_subsets():

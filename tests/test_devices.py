@@ -9,14 +9,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, GibbsLinear, load, save
-from torch_pacbayes._core import hardware
-from torch_pacbayes._core.records import map_tensors
 from torch_pacbayes.dictionaries import Spline
 from torch_pacbayes.samplers import SGLD, ProjectedLangevin, Subsets
-from torch_pacbayes.samplers._state import empty_state
 
-from .problems import linear_data
-from .test_commands import TABLE, read_metrics
+from .internals import empty_state, hardware, map_tensors
+from .problems import TABLE, linear_data, read_metrics
 
 X, Y = linear_data(60, [1.0, 0.0, -0.6, 0.3, 0.0, 0.0], correlation=0.5)
 SHORT = dict(num_chains=8, num_warmup=0, num_steps=4)

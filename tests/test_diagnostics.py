@@ -8,16 +8,21 @@ import pytest
 import torch
 
 from torch_pacbayes import ConvergenceWarning, GibbsAggregator, Posterior, functional, load, save
-from torch_pacbayes._core.risk import Risk
 from torch_pacbayes.samplers import ProjectedLangevin
-from torch_pacbayes.samplers._errors import Errors, squared_standard_error
-from torch_pacbayes.samplers._mixing import effective_sample_size, rhat, trading_places
-from torch_pacbayes.samplers._moves.diffusion import adjusted_diffusion
-from torch_pacbayes.samplers._moves.settings import draw_noise
-from torch_pacbayes.samplers._schedule import WALK_SCHEDULE
-from torch_pacbayes.samplers._state import empty_state
 from torch_pacbayes.sklearn import PACBayesRegressor
 
+from .internals import (
+    WALK_SCHEDULE,
+    Errors,
+    Risk,
+    adjusted_diffusion,
+    draw_noise,
+    effective_sample_size,
+    empty_state,
+    rhat,
+    squared_standard_error,
+    trading_places,
+)
 from .problems import CASES, linear_data
 
 

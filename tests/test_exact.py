@@ -7,7 +7,8 @@ import torch
 from torch_pacbayes import GibbsAggregator, functional
 
 from . import reference
-from .problems import CASES, linear_data, make_target
+from .internals import make_target
+from .problems import CASES, linear_data
 
 
 def assert_close(actual, expected, standard_error, limit=0.01):

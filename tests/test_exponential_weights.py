@@ -7,8 +7,9 @@ import torch
 
 from torch_pacbayes import ConvergenceWarning, ExponentialWeightsAggregator, functional, load, save
 from torch_pacbayes.dictionaries import Polynomial
-from torch_pacbayes.samplers import Subsets, _doubling
+from torch_pacbayes.samplers import Subsets
 
+from .internals import BRANCH_DEPTH
 from .problems import linear_data
 
 
@@ -52,7 +53,7 @@ def by_the_formula(x, y, noise_variance, inverse_temperature, size_ratio=0.5):
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("branch_depth", [3, 16])
 def test_exact_matches_the_formula(name, branch_depth, monkeypatch):
-    monkeypatch.setattr(_doubling, "_BRANCH_DEPTH", branch_depth)
+    monkeypatch.setattr(*BRANCH_DEPTH, branch_depth)
     x, y = PROBLEMS[name]
     posterior = functional.exponential_weights(
         x, y, noise_variance=0.7, size_ratio=0.8, sampler="exact"

@@ -15,6 +15,7 @@ from torch_pacbayes import GibbsAggregator, GibbsLinear, load, save
 from torch_pacbayes.dictionaries import MLP, Polynomial
 from torch_pacbayes.lightning import AggregatorModule
 
+from .internals import PATIENCE_STEPS
 from .problems import linear_data
 
 pytestmark = pytest.mark.filterwarnings(
@@ -236,7 +237,7 @@ def test_calibrate_sets_the_noise_from_held_out_rows():
 
 
 def test_aggregator_module_trains_stops_fits_and_calibrates(monkeypatch):
-    monkeypatch.setattr("torch_pacbayes.lightning._PATIENCE_STEPS", 50)
+    monkeypatch.setattr(*PATIENCE_STEPS, 50)
     torch.manual_seed(0)
     model, run = GibbsAggregator(MLP(hidden_features=[32, 32])), trainer(max_epochs=500)
     module = AggregatorModule(model, optimizer=partial(torch.optim.Adam, lr=0.02))

@@ -8,16 +8,24 @@ import pytest
 import torch
 
 from torch_pacbayes import GibbsAggregator
-from torch_pacbayes._core.prior import SubsetPrior
-from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin
-from torch_pacbayes.samplers._moves import diffusion
-from torch_pacbayes.samplers._moves.jump import conditional_inclusion, jump
-from torch_pacbayes.samplers._moves.mode_jump import mode_jump
-from torch_pacbayes.samplers._moves.settings import draw_noise, draw_radius
-from torch_pacbayes.samplers._moves.sweep import gibbs_sweep
-from torch_pacbayes.samplers._state import empty_state, resize_slots
+from torch_pacbayes.samplers import SGLD, ProjectedLangevin
 
-from .problems import CASES, linear_data, make_target
+from .internals import (
+    BLOCK_ENTRIES,
+    SubsetPrior,
+    conditional_inclusion,
+    diffusion,
+    draw_noise,
+    draw_radius,
+    empty_state,
+    exact_sample,
+    gibbs_sweep,
+    jump,
+    make_target,
+    mode_jump,
+    resize_slots,
+)
+from .problems import CASES, linear_data
 
 NUM_CHAINS = 4000
 LIMIT = 4.5  # standard errors, over about a dozen statistics a test
@@ -31,10 +39,7 @@ def target_of(name):
 
 def exact_state(target, generator, num_chains=NUM_CHAINS):
     """Independent draws from the target, as free chains."""
-    run = Exact()._start(target, generator)
-    while not run.done:
-        run.advance()
-    sample = run.result()
+    sample = exact_sample(target, generator)
     draws = sample.population[sample.weights.multinomial(num_chains, True, generator=generator)]
     state = empty_state(target, num_chains)
     tuning = replace(
@@ -178,5 +183,5 @@ def test_scoring_a_wide_table_in_blocks_changes_nothing(kind, monkeypatch):
         return model.fit(x, y).posterior.inclusion
 
     whole = inclusion()
-    monkeypatch.setattr("torch_pacbayes.samplers._moves.jump._BLOCK_ENTRIES", 8)  # 3 + 3 + 2
+    monkeypatch.setattr(*BLOCK_ENTRIES, 8)  # 3 + 3 + 2
     torch.testing.assert_close(inclusion(), whole, atol=1e-4, rtol=0)

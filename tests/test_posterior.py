@@ -7,10 +7,10 @@ import torch
 from scipy import stats
 
 from torch_pacbayes import GibbsAggregator, functional
-from torch_pacbayes._core.quantiles import mixture_interval, num_points
 from torch_pacbayes.samplers import ProjectedLangevin
 
 from . import reference
+from .internals import mixture_interval, num_points
 from .problems import CASES, linear_data
 
 

@@ -11,13 +11,12 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, GibbsLinear, load
-from torch_pacbayes._core.ranks import Ranks
 from torch_pacbayes.dictionaries import MLP
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import ProjectedLangevin, Subsets
 
-from .problems import linear_data
-from .test_commands import TABLE
+from .internals import Ranks
+from .problems import TABLE, linear_data
 
 LOOPBACK = {
     "MASTER_ADDR": "127.0.0.1",

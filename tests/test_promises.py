@@ -13,8 +13,7 @@ from pathlib import Path
 import pytest
 from omegaconf import OmegaConf
 
-from torch_pacbayes._core.draws import Diagnostics
-from torch_pacbayes._core.selection import CredibleSet
+from .internals import CredibleSet, Diagnostics
 
 ROOT = Path(__file__).parents[1]
 PROMISED = ROOT / "tests" / "promised"

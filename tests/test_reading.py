@@ -10,8 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_pacbayes._core import hardware
-from torch_pacbayes._data.table import features_of, from_table
+from .internals import features_of, from_table, hardware
 
 CLEAN = pd.DataFrame(
     {

@@ -12,9 +12,9 @@ import pytest
 import torch
 
 from torch_pacbayes import load
-from torch_pacbayes._runs.checkpoint import Checkpoint
 
-from .test_commands import TABLE, read_metrics
+from .internals import Checkpoint
+from .problems import TABLE, read_metrics
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 SHORT = ("sampler.num_steps=12", "sampler.num_warmup=10", "sampler.num_chains=8")

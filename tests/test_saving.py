@@ -38,8 +38,9 @@ def test_a_state_dict_is_all_tensors_and_loads_into_an_unfitted_parent():
     parent = nn.Sequential(GibbsAggregator())
     parent.load_state_dict(state)
     assert_same(model, parent[0])
-    del state["0.fitted.readout.weight"]
-    with pytest.raises(RuntimeError, match=r"Missing key.*readout.weight"):
+    key = list(state)[len(state) // 2]
+    del state[key]
+    with pytest.raises(RuntimeError, match=f"Missing key.*{key}"):
         parent.load_state_dict(state)
 
 

@@ -14,10 +14,11 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_pacbayes import GibbsAggregator, GibbsLinear, load, save
-from torch_pacbayes._core.format import VERSION
 from torch_pacbayes.dictionaries import MLP
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin
+
+from .internals import VERSION
 
 FORMAT_1 = Path(__file__).parent / "promised" / "format_1"
 PYTHON = FORMAT_1 / "python"

@@ -3,7 +3,7 @@ import os
 import pandas as pd
 import pytest
 
-from .test_commands import TABLE, read_metrics
+from .problems import TABLE, read_metrics
 
 SWEEP = ("-m", *TABLE, "sampler=exact", "model.size_ratio=0.2,7,0.6")
 

@@ -10,20 +10,32 @@ import pytest
 import torch
 from scipy import stats
 
-from torch_pacbayes._core.prior import SubsetPrior
-from torch_pacbayes._core.weights import WeightsSettings
-from torch_pacbayes.samplers._moves.diffusion import adjusted_diffusion, interior_diffusion
-from torch_pacbayes.samplers._moves.settings import radius_moves
-from torch_pacbayes.samplers._proposal import SlabProposal
-from torch_pacbayes.samplers._state import empty_state
-from torch_pacbayes.samplers._walk import move, step
-from torch_pacbayes.samplers._walk.kernel import streams
-from torch_pacbayes.samplers._walk.records import SCALARS, Plan
-
 from . import reference
-from .problems import CASES, linear_data, make_table, make_target
+from .internals import (
+    FEW_SLOTS,
+    MANY_SLOTS,
+    MOST_DIFFUSED,
+    SCALARS,
+    Plan,
+    SlabProposal,
+    SubsetPrior,
+    WeightsSettings,
+    adjusted_diffusion,
+    empty_state,
+    fit_each_support,
+    interior_diffusion,
+    kernel_streams,
+    make_table,
+    make_target,
+    move,
+    on_some_slots,
+    radius_moves,
+)
+from .problems import CASES, linear_data
 from .test_exponential_weights import PROBLEMS, by_the_formula
 from .test_moves import LIMIT, NUM_CHAINS, drift_under, target_of
+
+streams = kernel_streams()
 
 
 def plans(num_features, rate, active_share=1.0, num_sets=2):
@@ -169,19 +181,19 @@ def test_the_streams_have_their_distributions():
 @pytest.mark.parametrize("name", ["binding", "correlated", "learned"])
 @pytest.mark.parametrize("diffusion", [interior_diffusion, adjusted_diffusion])
 def test_a_langevin_move_on_a_part_of_the_support_keeps_the_target(diffusion, name, monkeypatch):
-    monkeypatch.setattr(step, "_FEW_SLOTS", 0)
-    monkeypatch.setattr(step, "_MOST_DIFFUSED", 2)
-    error, moved = drift_under(step._on_some_slots(diffusion), target_of(name))
+    monkeypatch.setattr(*FEW_SLOTS, 0)
+    monkeypatch.setattr(*MOST_DIFFUSED, 2)
+    error, moved = drift_under(on_some_slots(diffusion), target_of(name))
     assert error < LIMIT
     assert moved > 0.1
 
 
 def test_supports_fitted_one_at_a_time_give_the_same_proposal(monkeypatch):
-    monkeypatch.setattr(step, "_MANY_SLOTS", 0)
+    monkeypatch.setattr(*MANY_SLOTS, 0)
     target = target_of("learned")
     index = torch.tensor([[0, 3, 2, 3], [3, 3, 3, 3], [1, 0, 2, 3], [3, 1, 3, 3]])
     level = torch.tensor([0, 1, 2, 0])
-    whole, parts = (fit(target, index, level) for fit in (SlabProposal.fit, step._fit_each_support))
+    whole, parts = (fit(target, index, level) for fit in (SlabProposal.fit, fit_each_support))
     slab = parts.draw(torch.Generator())
     assert torch.equal(slab != 0, index != 3)
     torch.testing.assert_close(parts.log_density(slab), whole.log_density(slab))
