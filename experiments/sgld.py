@@ -7,9 +7,9 @@ import pandas as pd
 import torch
 
 from torch_pacbayes import GibbsAggregator
-from torch_pacbayes._modules.source import make_source
-from torch_pacbayes._modules.survey import Preparation
-from torch_pacbayes._modules.tables import CompressedTable
+from torch_pacbayes._design.design import CompressedTable
+from torch_pacbayes._design.statistics import Preparation
+from torch_pacbayes._inputs.batches import make_source
 from torch_pacbayes.samplers import ProjectedLangevin
 
 from .study import Settings, report, run_study, timed

@@ -4,44 +4,50 @@
 from pathlib import Path
 
 from torch_pacbayes import lightning
-from torch_pacbayes._core import distributions, hardware
-from torch_pacbayes._core.draws import Diagnostics
-from torch_pacbayes._core.format import VERSION
-from torch_pacbayes._core.prior import SubsetPrior
-from torch_pacbayes._core.quantiles import mixture_interval, num_points
-from torch_pacbayes._core.ranks import Ranks
-from torch_pacbayes._core.records import map_tensors
-from torch_pacbayes._core.risk import Risk
-from torch_pacbayes._core.selection import CredibleSet
-from torch_pacbayes._core.target import GibbsSettings
-from torch_pacbayes._core.weights import WeightsSettings
 from torch_pacbayes._data.table import features_of, from_table
+from torch_pacbayes._design.design import CompressedTable
+from torch_pacbayes._design.statistics import Preparation
+from torch_pacbayes._inputs.batches import Batch
+from torch_pacbayes._model.exponential_weights import WeightsSettings
+from torch_pacbayes._model.prior import SubsetPrior
+from torch_pacbayes._model.risk import Risk
+from torch_pacbayes._model.target import GibbsSettings
 from torch_pacbayes._modules import fitting
 from torch_pacbayes._modules.aggregator import Aggregator
-from torch_pacbayes._modules.source import Batch
-from torch_pacbayes._modules.survey import Preparation
-from torch_pacbayes._modules.tables import CompressedTable
+from torch_pacbayes._posterior.credible_sets import CredibleSet
+from torch_pacbayes._posterior.quantiles import mixture_interval, num_points
 from torch_pacbayes._runs.checkpoint import Checkpoint
-from torch_pacbayes.samplers import Exact, _doubling
-from torch_pacbayes.samplers._errors import Errors, squared_standard_error
-from torch_pacbayes.samplers._mixing import effective_sample_size, rhat, trading_places
+from torch_pacbayes._support import distributions, hardware
+from torch_pacbayes._support.format import VERSION
+from torch_pacbayes._support.ranks import Ranks
+from torch_pacbayes._support.records import map_tensors
+from torch_pacbayes.samplers import Exact
+from torch_pacbayes.samplers._diagnostics import (
+    Diagnostics,
+    Errors,
+    effective_sample_size,
+    rhat,
+    squared_standard_error,
+    trading_places,
+)
+from torch_pacbayes.samplers._enumeration import exponential_weights
+from torch_pacbayes.samplers._mcmc.schedule import WALK_SCHEDULE
 from torch_pacbayes.samplers._moves import diffusion
 from torch_pacbayes.samplers._moves import jump as jumps
 from torch_pacbayes.samplers._moves.diffusion import adjusted_diffusion, interior_diffusion
+from torch_pacbayes.samplers._moves.hyperparameters import draw_noise, draw_radius, radius_moves
 from torch_pacbayes.samplers._moves.jump import conditional_inclusion, jump
 from torch_pacbayes.samplers._moves.mode_jump import mode_jump
-from torch_pacbayes.samplers._moves.settings import draw_noise, draw_radius, radius_moves
+from torch_pacbayes.samplers._moves.proposal import SlabProposal
+from torch_pacbayes.samplers._moves.state import empty_state, resize_slots
 from torch_pacbayes.samplers._moves.sweep import gibbs_sweep
-from torch_pacbayes.samplers._proposal import SlabProposal
-from torch_pacbayes.samplers._schedule import WALK_SCHEDULE
-from torch_pacbayes.samplers._state import empty_state, resize_slots
 from torch_pacbayes.samplers._walk import move, step
 from torch_pacbayes.samplers._walk.records import SCALARS, Plan
 
 # What tests patch or count calls of, each as an owner and a name.
 SECONDS_BEFORE_PROGRESS = fitting, "_SECONDS_BEFORE_PROGRESS"
 PATIENCE_STEPS = lightning, "_PATIENCE_STEPS"
-BRANCH_DEPTH = _doubling, "_BRANCH_DEPTH"
+BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
 FEW_SLOTS, MANY_SLOTS = (step, "_FEW_SLOTS"), (step, "_MANY_SLOTS")
 MOST_DIFFUSED = step, "_MOST_DIFFUSED"

@@ -10,13 +10,17 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "torch_pacbayes"
 # From the bottom. Each part may import those before it.
 LOWER = [
-    "_core",
-    "samplers",
+    "_support",
     "_inputs",
     "dictionaries",
+    "_model",
+    "samplers",
+    "_design",
+    "_posterior",
     "_modules",
     "functional",
     "theory",
+    "_aliases",
     "__init__",
 ]
 EDGES = ["sklearn", "lightning", "_data", "_runs", "_report", "train", "predict", "collect"]
@@ -54,4 +58,4 @@ def test_every_import_points_down():
     "source", ["from ..samplers import Exact", "from .. import train", "import pandas"]
 )
 def test_the_check_sees_an_import_that_points_up(source):
-    assert list(violations(Path("_core/risk.py"), source))
+    assert list(violations(Path("_model/risk.py"), source))

@@ -1,12 +1,12 @@
 """Sparse regression with exponential weights (Alquier and Lounici, 2011), as PyTorch modules."""
 
-from . import dictionaries, functional, samplers, theory
-from ._core.draws import ConvergenceWarning
-from ._core.posterior import Posterior
+from . import _aliases, dictionaries, functional, samplers, theory
 from ._modules.exponential_weights import ExponentialWeightsAggregator
 from ._modules.gibbs import GibbsAggregator
 from ._modules.linear import GibbsLinear
 from ._modules.saving import load, save
+from ._posterior.posterior import Posterior
+from ._support.messages import ConvergenceWarning
 
 __all__ = [
     "ConvergenceWarning",
@@ -21,3 +21,5 @@ __all__ = [
     "save",
     "theory",
 ]
+
+_aliases.register()

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from ._core.ball import project
-from ._core.checks import check_number
-from ._core.posterior import Posterior
 from ._inputs.arrays import Data, as_float, as_tensor
+from ._model.prior import project
 from ._modules.aggregator import Aggregator
 from ._modules.exponential_weights import ExponentialWeightsAggregator
 from ._modules.gibbs import GibbsAggregator
 from ._modules.gradients import Pullback, gibbs_pullback, weights_pullback, with_gradients
+from ._posterior.posterior import Posterior
+from ._support.checks import check_number
 from .samplers._base import Sampler
 
 __all__ = ["exponential_weights", "gibbs_posterior", "project_l1_ball"]

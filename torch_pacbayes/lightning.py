@@ -11,12 +11,12 @@ from pytorch_lightning.callbacks import EarlyStopping
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, DistributedSampler
 
-from ._core.ranks import Ranks
-from ._core.warning import warn
-from ._inputs.evaluation import evaluating
+from ._inputs.batches import make_source, unpack
 from ._modules.gibbs import GibbsAggregator
-from ._modules.source import make_source, unpack
+from ._support.messages import warn
+from ._support.ranks import Ranks
 from .dictionaries._adapting import adapted, is_learned
+from .dictionaries._evaluation import evaluating
 
 __all__ = ["AggregatorModule"]
 

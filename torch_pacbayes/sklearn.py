@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from ._core.checks import Auto
 from ._modules.aggregator import DictionaryLike
 from ._modules.gibbs import GibbsAggregator
+from ._support.checks import Auto
 from .samplers._base import Sampler
 
 try:

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from ._core.checks import check_count, check_fraction, check_number
 from ._data.split import Split
 from ._modules.aggregator import Aggregator
 from ._modules.gibbs import GibbsAggregator
@@ -20,6 +19,7 @@ from ._runs.results import Results, held_out_predictions
 from ._runs.sampling import sample
 from ._runs.trainers import Trainers
 from ._runs.training import train_dictionary
+from ._support.checks import check_count, check_fraction, check_number
 from .dictionaries._adapting import is_learned
 
 __all__: list[str] = []

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._core.naming import listed
+from .._support.messages import listed
 from .sheet import Hints
 
 Record = tuple[int, list[str]]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from .._core.naming import listed
+from .._support.messages import listed
 from . import columns
 from .sheet import Sheet
 

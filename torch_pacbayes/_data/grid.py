@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._core.naming import listed
+from .._support.messages import listed
 from .delimited import Record
 from .numbers import decimal_sign, is_ambiguous, is_gap, is_number, tidy
 from .sheet import Hints, Purpose, Sheet, clean_name, name_key

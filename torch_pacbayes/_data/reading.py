@@ -12,8 +12,8 @@ import pandas as pd
 import torch
 from python_calamine import CalamineError, CalamineWorkbook
 
-from .._core.hardware import require_memory
-from .._core.naming import listed
+from .._support.hardware import require_memory
+from .._support.messages import listed
 from .delimited import Record, text_records
 from .grid import Grid, header_matches, named
 from .sheet import Hints, Purpose, Sheet, clean_name

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._core.naming import suggestions
+from .._support.messages import suggestions
 from .numbers import tidy
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from .._core.checks import check_count, check_number
-from .._core.hardware import require_memory
+from .._support.checks import check_count, check_number
+from .._support.hardware import require_memory
 from .split import Rows, Split
 
 _TEST_ROWS = 1000

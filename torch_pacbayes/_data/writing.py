@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from .._modules.files import replacing
+from .._support.files import replacing
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

@@ -1,1 +1,1 @@
-"""From a user's arrays to checked tensors, and through a dictionary."""
+"""The user's data as checked batches of tensors, and the scales of its columns."""

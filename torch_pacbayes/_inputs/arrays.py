@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.naming import listed
+from .._support.messages import listed, suggestions
 
 Data = Any
 """A tensor, a NumPy array, a data frame or series, or nested lists."""
@@ -134,3 +135,25 @@ def _as_numeric_array(data: Data, name: str) -> np.ndarray:
         raise ValueError(
             f"{name} must be a dense table of numbers ({error}). Encode or drop what is not."
         ) from None
+
+
+def find_features(wanted: Any, names: Sequence[str], key: str = "features") -> list[int]:
+    """The positions in `names` of what the user gave as the argument `key`."""
+    wanted = wanted.tolist() if hasattr(wanted, "tolist") else wanted
+    wanted = [wanted] if isinstance(wanted, str | int) else list(wanted)
+    if len(wanted) == len(names) and all(isinstance(each, bool | np.bool_) for each in wanted):
+        return [position for position, chosen in enumerate(wanted) if chosen]
+    known = {name: position for position, name in enumerate(names)} if wanted else {}
+
+    def find(feature: Any) -> int:
+        if isinstance(feature, str) and feature in known:
+            return known[feature]
+        is_index = isinstance(feature, Integral) and not isinstance(feature, bool)
+        if is_index and -len(names) <= int(feature) < len(names):
+            return int(feature) % len(names)
+        raise ValueError(
+            f"There is no feature {feature!r}. In {key}, give an index below {len(names)}, or a "
+            f"name such as {suggestions(str(feature), names)}."
+        )
+
+    return [find(feature) for feature in wanted]

@@ -10,28 +10,27 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from .._core.calibration import calibrated
-from .._core.checks import check_count, check_flag, check_fraction, check_number
-from .._core.fit import Fit
-from .._core.hardware import has_float64, require_float64
-from .._core.naming import find_features
-from .._core.posterior import Posterior
-from .._core.ranks import ALONE, Ranks
-from .._core.stateful import RecordModule
-from .._core.target import Target
-from .._core.warning import warn
-from .._inputs.arrays import Data, as_tensor, as_weights, check_finite, match_columns
-from .._inputs.evaluation import evaluate, evaluate_rows, evaluating
+from .._design.design import FeatureRows, Table, make_table
+from .._design.statistics import Preparation
+from .._inputs.arrays import Data, as_tensor, as_weights, check_finite, find_features, match_columns
+from .._inputs.batches import BATCH_ROWS, Layout, Source, make_source
+from .._model.target import Target
+from .._posterior.calibration import calibrated
+from .._posterior.posterior import Posterior
+from .._posterior.readout import Readout
+from .._posterior.summary import Fit
+from .._support.checks import check_count, check_flag, check_fraction, check_number
+from .._support.hardware import has_float64, require_float64
+from .._support.messages import warn
+from .._support.ranks import ALONE, Ranks
+from .._support.stateful import RecordModule
 from ..dictionaries._adapting import adapted, is_learned, pending_parts
 from ..dictionaries._blocks import as_dictionary
+from ..dictionaries._evaluation import evaluate, evaluate_rows, evaluating
 from ..dictionaries._naming import name_features
 from ..samplers._base import Sampler
 from ..samplers._names import resolve_sampler
 from .fitting import Fitting
-from .readout import Readout
-from .source import BATCH_ROWS, Layout, Source, make_source
-from .survey import Preparation
-from .tables import FeatureRows, Table, make_table
 
 DictionaryLike = nn.Module | Sequence[nn.Module] | Mapping[str, nn.Module] | None
 

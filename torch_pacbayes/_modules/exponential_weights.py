@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import torch
 
-from .._core.checks import Auto
-from .._core.target import GibbsSettings, Target
-from .._core.weights import WeightsSettings
-from ..samplers import ProjectedLangevin
+from .._design.design import CompressedTable, Table
+from .._model.exponential_weights import WeightsSettings
+from .._model.target import GibbsSettings, Target
+from .._support.checks import Auto
 from ..samplers._base import Sampler
-from ..samplers._chains import Backend
+from ..samplers._langevin import ProjectedLangevin
+from ..samplers._mcmc.sampler import Backend
 from ..samplers._names import resolve_sampler
 from .aggregator import Aggregator, DictionaryLike
 from .fitting import Fitting
-from .tables import CompressedTable, Table
 
 
 class ExponentialWeightsAggregator(Aggregator):

@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._core.draws import ConvergenceWarning, Doubt, Sample
-from .._core.estimate import Estimate
-from .._core.fit import Fit
-from .._core.ranks import ALONE, Ranks
-from .._core.records import once_each
-from .._core.storage import pack, unpack
-from .._core.summary import empty_estimate, summarize
-from .._core.target import Target
-from .._core.warning import warn
+from .._design.statistics import Survey
+from .._model.target import Target
+from .._posterior.estimate import Estimate, empty_estimate, summarize
+from .._posterior.summary import Fit
+from .._support.messages import ConvergenceWarning, warn
+from .._support.ranks import ALONE, Ranks
+from .._support.records import once_each
+from .._support.storage import pack, unpack
 from ..samplers._base import Sampler
-from .survey import Survey
+from ..samplers._sample import Doubt, Sample
 
 _SECONDS_BEFORE_PROGRESS = 2.0
 # The noise that a constant y is given, relative to its size, so that intervals have a width.

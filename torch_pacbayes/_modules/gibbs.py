@@ -6,16 +6,16 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._core.checks import Auto, check_count, check_number
-from .._core.target import GibbsSettings, Target
+from .._design.design import Table
 from .._inputs.arrays import Data, as_weights, check_names, column_names, match_columns
-from .._inputs.evaluation import evaluate_rows
+from .._inputs.batches import Batch, Layout, as_rows
+from .._model.target import GibbsSettings, Target
+from .._posterior.readout import Readout
+from .._support.checks import Auto, check_count, check_number
+from ..dictionaries._evaluation import evaluate_rows
 from ..samplers._base import Sampler
 from .aggregator import Aggregator, DictionaryLike
 from .head import Head, HeadSettings, batch_totals, mean_square
-from .readout import Readout
-from .source import Batch, Layout, as_rows
-from .tables import Table
 
 # What radius="auto" is while a dictionary trains. At 2 the ball held back smooth functions.
 _TRAINING_RADIUS = 4.0

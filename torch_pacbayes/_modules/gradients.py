@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._core import spike
-from .._core.draws import Sample, chunks
-from .._core.summary import conditional_means
-from .._core.target import Target
-from .._core.weights import least_squares
+from .._model import spike
+from .._model.exponential_weights import least_squares
+from .._model.target import Target
+from .._posterior.estimate import conditional_means
+from .._support.numerics import chunks
+from ..samplers._sample import Sample
 from .fitting import Fitting
 
 Pullback = Callable[[Target, Sample, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]

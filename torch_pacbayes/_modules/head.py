@@ -16,11 +16,11 @@ import torch
 from torch import Tensor, distributed
 from torch.nn.functional import linear, mse_loss
 
-from .._core.ball import project
-from .._core.distributions import normal
 from .._inputs.arrays import check_finite
-from .readout import Readout
-from .source import Batch, Layout
+from .._inputs.batches import Batch, Layout
+from .._model.prior import project
+from .._posterior.readout import Readout
+from .._support.distributions import normal
 
 _NUM_CHAINS = 4
 _MOMENTUM = 0.1

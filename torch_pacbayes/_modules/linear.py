@@ -7,13 +7,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._core.checks import Auto, check_count, check_flag
-from .._core.warning import warn
 from .._inputs.arrays import Data, as_float, as_tensor
+from .._inputs.batches import Layout
+from .._posterior.readout import Readout
+from .._support.checks import Auto, check_count, check_flag
+from .._support.messages import warn
 from ..samplers._base import Sampler
 from .gibbs import GibbsAggregator
-from .readout import Readout
-from .source import Layout
 
 
 class GibbsLinear(GibbsAggregator):

@@ -7,12 +7,12 @@ from typing import Any, BinaryIO
 
 import torch
 
+from .._support.files import read_archive, replacing, write_archive
 from ..dictionaries._blocks import as_dictionary
 from ..dictionaries._recipes import rebuild, recipe_of
 from ..samplers._names import SAMPLERS, resolve_sampler
 from .aggregator import Aggregator, DictionaryLike
 from .exponential_weights import ExponentialWeightsAggregator
-from .files import read_archive, replacing, write_archive
 from .gibbs import GibbsAggregator
 from .linear import GibbsLinear
 

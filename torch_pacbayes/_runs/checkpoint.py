@@ -4,8 +4,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .._core.ranks import ALONE, Ranks
-from .._modules.files import read_archive, replacing, write_archive
+from .._support.files import read_archive, replacing, write_archive
+from .._support.ranks import ALONE, Ranks
 from .job import Job, require_same
 
 _FORMAT = "torch_pacbayes checkpoint"

@@ -11,9 +11,9 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from .._core.checks import check_flag
-from .._core.naming import listed
-from .._modules.files import replacing
+from .._support.checks import check_flag
+from .._support.files import replacing
+from .._support.messages import listed
 from .command import describe_error, is_sweep
 from .job import Job, command_line_overrides, require_same
 

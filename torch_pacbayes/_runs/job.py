@@ -8,8 +8,8 @@ import numpy as np
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from .._core.naming import listed
 from .._data.split import Split
+from .._support.messages import listed
 
 # These say where and how a job runs, and cannot change its result.
 _BOOKKEEPING = ("output_dir", "resume", "overwrite", "checkpoint_seconds")

@@ -11,12 +11,12 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
-from .._core.naming import listed
-from .._core.selection import CredibleSet
 from .._data.split import Rows, Split
 from .._data.writing import csv_bytes
 from .._modules.aggregator import Aggregator
 from .._modules.saving import write_model
+from .._posterior.credible_sets import CredibleSet
+from .._support.messages import listed
 from .folder import METRICS, json_bytes
 
 LEVEL = 0.9

@@ -14,7 +14,7 @@ from lightning_fabric.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig
 from pytorch_lightning.strategies import DDPStrategy
 
-from .._core.ranks import Ranks
+from .._support.ranks import Ranks
 from .command import instantiate, is_sweep
 
 # These govern the training of a dictionary. The sampler has its own rule for stopping.

@@ -10,12 +10,12 @@ from pytorch_lightning import callbacks, plugins
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
-from .._core.ranks import Ranks
 from .._data.split import Rows
 from .._inputs.arrays import as_tensor
-from .._inputs.evaluation import evaluate, evaluating
 from .._modules.gibbs import GibbsAggregator
+from .._support.ranks import Ranks
 from ..dictionaries._adapting import adapted
+from ..dictionaries._evaluation import evaluate, evaluating
 from ..lightning import AggregatorModule
 from .checkpoint import Checkpoint
 from .command import instantiate

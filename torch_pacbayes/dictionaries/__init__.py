@@ -4,7 +4,7 @@ Any module will do as a dictionary, and so will a list or dict of modules. The o
 name their features, and `load` rebuilds them without being given their code.
 """
 
-from ._bases import Fourier, Polynomial, Spline, Wavelet
+from ._fixed import Fourier, Polynomial, Spline, Wavelet
 from ._frozen import Frozen
 from ._learned import MLP, RBF
 

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 from torch import Tensor, nn
 
-from .._inputs.evaluation import evaluate
 from ._base import AdaptiveDictionary, Observer
 from ._blocks import Blocks
+from ._evaluation import evaluate
 from ._frozen import Frozen
 
 

@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._core.scaling import ColumnSummary
-from .._core.stateful import RecordModule
 from .._inputs.arrays import Data, as_float, as_tensor, check_finite
+from .._inputs.scaling import ColumnSummary
+from .._support.stateful import RecordModule
 
 
 class Dictionary(RecordModule):

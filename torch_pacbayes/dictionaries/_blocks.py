@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._inputs.evaluation import evaluate
+from ._evaluation import evaluate
 
 
 class Blocks(nn.Module):

@@ -6,7 +6,7 @@ from typing import Self
 from torch import Tensor, nn
 
 from .._inputs.arrays import Data, as_tensor
-from .._inputs.evaluation import evaluate
+from ._evaluation import evaluate
 
 
 class Frozen(nn.Module):

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.lazy import LazyModuleMixin
 
-from .._core.checks import check_count, check_flag, check_number
-from .._core.draws import spaced
+from .._support.checks import check_count, check_flag, check_number
+from .._support.numerics import spaced
 from ._base import AdaptiveDictionary
 
 _ACTIVATIONS = {"gelu": nn.GELU, "relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from .._core.naming import listed
-from .._inputs.evaluation import evaluate_rows
+from .._support.messages import listed
 from ._base import Dictionary
 from ._blocks import Blocks
+from ._evaluation import evaluate_rows
 from ._frozen import Frozen
 
 

@@ -5,8 +5,8 @@ from typing import Any
 from torch import nn
 
 from ._base import Dictionary
-from ._bases import Fourier, Polynomial, Spline, Wavelet
 from ._blocks import Blocks
+from ._fixed import Fourier, Polynomial, Spline, Wavelet
 from ._learned import MLP, RBF
 
 _KINDS: dict[str, type[nn.Module]] = {

@@ -7,9 +7,9 @@ from typing import ClassVar
 import torch
 from torch import Generator, Tensor
 
-from .._core.draws import Sample
-from .._core.ranks import ALONE, Ranks
-from .._core.target import Target
+from .._model.target import Target
+from .._support.ranks import ALONE, Ranks
+from ._sample import Sample
 
 
 class Run(ABC):

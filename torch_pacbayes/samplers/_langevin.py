@@ -4,16 +4,16 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
-from .._core.checks import check_flag
-from .._core.target import Target
-from ._adaptation import has_close_rivals
-from ._chains import ChainSampler
+from .._model.target import Target
+from .._support.checks import check_flag
+from ._mcmc.sampler import ChainSampler
+from ._mcmc.warmup import has_close_rivals
 from ._moves.diffusion import adjusted_diffusion, unadjusted_diffusion
+from ._moves.hyperparameters import noise_moves
 from ._moves.jump import jump_moves
 from ._moves.mode_jump import PERIOD, mode_jump
-from ._moves.settings import noise_moves
+from ._moves.state import Move, State, pinned_only
 from ._moves.sweep import gibbs_sweep
-from ._state import Move, State, pinned_only
 from ._walk.step import gibbs_moves
 
 

@@ -6,18 +6,18 @@ from typing import ClassVar
 import torch
 from torch import Generator
 
-from .._core.checks import Auto, check_count
-from .._core.draws import Doubt
-from .._core.minibatch import MinibatchRisk
-from .._core.target import Target
-from ._adaptation import widen_ball
-from ._chains import Backend, ChainSampler
-from ._copies import stuck_copies
+from .._model.minibatch import MinibatchRisk
+from .._model.target import Target
+from .._support.checks import Auto, check_count
+from ._mcmc.copies import stuck_copies
+from ._mcmc.sampler import Backend, ChainSampler
+from ._mcmc.schedule import SGLD_SCHEDULE, Schedule
+from ._mcmc.warmup import widen_ball
 from ._moves.diffusion import adjusted_diffusion
+from ._moves.hyperparameters import draw_precision
 from ._moves.jump import jump_moves
-from ._moves.settings import draw_precision
-from ._schedule import SGLD_SCHEDULE, Schedule
-from ._state import Move, State, empty_state
+from ._moves.state import Move, State, empty_state
+from ._sample import Doubt
 
 _FIRST_ANCHOR_STEP = 10
 _NUM_CHAINS = 32

@@ -6,14 +6,16 @@ from typing import ClassVar
 import torch
 from torch import Generator, Tensor
 
-from .._core.draws import Doubt, Draws, Sample, chunks
-from .._core.target import Target
-from .._core.weights import WeightsTarget, least_squares, with_sampling_noise
-from ._chains import ChainSampler
-from ._copies import is_nearly_exact, tied_subsets
+from .._model.draws import Draws
+from .._model.exponential_weights import WeightsTarget, least_squares, with_sampling_noise
+from .._model.target import Target
+from .._support.numerics import chunks
 from ._langevin import ProjectedLangevin
+from ._mcmc.copies import is_nearly_exact, tied_subsets
+from ._mcmc.sampler import ChainSampler
+from ._moves.state import Move, State
 from ._moves.sweep import gibbs_sweep, weights_inclusion, weights_sweep
-from ._state import Move, State
+from ._sample import Doubt, Sample
 from ._walk.move import walk
 from ._walk.step import gibbs_moves
 

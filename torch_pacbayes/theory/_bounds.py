@@ -2,7 +2,7 @@
 
 import math
 
-from .._core.checks import check_count, check_fraction, check_number
+from .._support.checks import check_count, check_fraction, check_number
 
 
 def exponential_weights_bound(

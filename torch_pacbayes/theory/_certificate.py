@@ -16,13 +16,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.ball import project
-from .._core.checks import check_fraction, check_number
-from .._core.prior import SubsetPrior
 from .._inputs.arrays import Data, as_tensor, check_finite
+from .._inputs.batches import as_rows
+from .._model.prior import SubsetPrior, project
 from .._modules.gibbs import GibbsAggregator
-from .._modules.source import as_rows
-from ..samplers import ProjectedLangevin
+from .._support.checks import check_fraction, check_number
+from ..samplers._langevin import ProjectedLangevin
 
 _LEAST_SAMPLES = 8
 _MOST_CANDIDATES = 100

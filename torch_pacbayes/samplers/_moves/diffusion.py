@@ -6,10 +6,10 @@ import torch
 from torch import Generator, Tensor
 from torch.linalg import solve_triangular, vecdot
 
-from ..._core.ball import project
-from ..._core.distributions import normal, uniform
-from ..._core.target import Target
-from .._state import State
+from ..._model.prior import project
+from ..._model.target import Target
+from ..._support.distributions import normal, uniform
+from .state import State
 
 # Keeps the Cholesky factor defined for duplicate columns at any β.
 _RELATIVE_RIDGE = 1e-12

@@ -15,10 +15,10 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from ..._core.distributions import categorical, log_normal_mass, truncated_normal, uniform
-from ..._core.target import Target
-from .._state import Move, State
-from .settings import radius_moves
+from ..._model.target import Target
+from ..._support.distributions import categorical, log_normal_mass, truncated_normal, uniform
+from .hyperparameters import radius_moves
+from .state import Move, State
 
 _LEAST_JUMPS = 3
 _SLOTS_PER_JUMP = 8

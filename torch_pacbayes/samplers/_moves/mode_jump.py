@@ -11,11 +11,11 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from ..._core.distributions import categorical, uniform
-from ..._core.target import Target
-from .._proposal import SlabProposal
-from .._state import State, Tuning
-from .settings import noise_moves, radius_moves
+from ..._model.target import Target
+from ..._support.distributions import categorical, uniform
+from .hyperparameters import noise_moves, radius_moves
+from .proposal import SlabProposal
+from .state import State, Tuning
 
 PERIOD = 5  # steps from one mode jump to the next
 _EMPTY_SHARE = 0.25  # of a free chain's proposals

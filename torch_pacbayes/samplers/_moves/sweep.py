@@ -15,13 +15,13 @@ import torch
 from torch import Generator, Tensor
 from torch.linalg import vecdot
 
-from ..._core.distributions import categorical, gamma, normal, uniform
-from ..._core.target import Target
-from ..._core.weights import WeightsTarget
-from .._ridge import RidgeFit
-from .._state import State
+from ..._model.exponential_weights import WeightsTarget
+from ..._model.target import Target
+from ..._support.distributions import categorical, gamma, normal, uniform
+from .hyperparameters import radius_moves
 from .jump import open_slot
-from .settings import radius_moves
+from .ridge import RidgeFit
+from .state import State
 
 _LEAST_JUMPS = 4
 _SLOTS_PER_JUMP = 2

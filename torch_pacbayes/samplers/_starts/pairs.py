@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._core.distributions import normal
-from ..._core.draws import chunks
-from ..._core.risk import Risk
+from ..._model.risk import Risk
+from ..._support.distributions import normal
+from ..._support.numerics import chunks
 
 _CLOSE = 0.8  # a correlation: the members of a looser pair show on their own
 _NEIGHBOURS = 64

@@ -1,15 +1,17 @@
-"""Forward selection, carried well past the point where a feature seems worth adding.
+"""Stepwise least squares: features in a promising order, and the likeliest fit on the first few.
 
-With dozens of effects, each is lost in the noise that the others make until nearly all are in.
+Forward selection goes well past the point where a feature seems worth adding. With dozens of
+effects, each is lost in the noise that the others make until nearly all are in.
 """
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..._core.target import Target
-from ..._core.weights import LEAST_PIVOT
+from ..._model.target import Target
+from ..._support.numerics import LEAST_PIVOT
 
 _LONGEST_PATH = 512
 _POOL, _PICKS = 256, 8
@@ -62,3 +64,62 @@ def _project_out(
     overlaps = directions @ columns.T
     correlations -= (directions @ targets) @ overlaps
     pivots -= overlaps.square_().sum(0)
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The fit on k features."""
+
+    index: Tensor  # (k,)
+    slab: Tensor  # (k,)
+    residual: Tensor  # (m,)
+    log_mass: float  # of its support, by Laplace's approximation
+
+    @property
+    def error(self) -> float:
+        return float(self.residual.square().sum())
+
+
+def best_fit(target: Target, order: Tensor) -> LeastSquares:
+    """The likeliest fit on the first few of `order` (K,), as given or by falling significance.
+
+    Significance is taken in the fit on all K, which weeds out those that were picked by mistake.
+    """
+    given, by_significance = _best_prefix(target, order)
+    return max(given, _best_prefix(target, by_significance)[0], key=lambda fit: fit.log_mass)
+
+
+def extended(target: Target, fit: LeastSquares, more: Tensor) -> LeastSquares:
+    """The best fit on the features of `fit` and `more`, or `fit` itself if that is no better."""
+    order = list(dict.fromkeys(fit.index.tolist() + more.tolist()))[: target.num_rows - 1]
+    if len(order) <= len(fit.index):
+        return fit
+    found = best_fit(target, fit.index.new_tensor(order))
+    return found if found.log_mass > fit.log_mass + 1e-6 else fit
+
+
+def _best_prefix(target: Target, order: Tensor) -> tuple[LeastSquares, Tensor]:
+    """The likeliest fit on a prefix of `order`, and `order` by falling |t| in the fit on all."""
+    risk, columns = target.risk, target.risk.select(order[: len(target.risk.targets)])
+    orthogonal, triangle = torch.linalg.qr(columns.T)
+    is_new = triangle.diagonal().square() > LEAST_PIVOT * columns.square().sum(1)
+    if len(is_new) < len(order) or not is_new.all():
+        return _best_prefix(target, order[: len(is_new)][is_new])
+    identity = torch.eye(len(order), dtype=triangle.dtype, device=order.device)
+    inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
+    steps = risk.targets @ orthogonal
+
+    def running(values: Tensor) -> Tensor:
+        """The sums of the first 0 … K `values`."""
+        return torch.cat([values.new_zeros(1, *values.shape[1:]), values.cumsum(0)])
+
+    fits, sizes = running((inverse * steps).T), running(torch.ones_like(steps))
+    # Summed from the far end, since ‖y‖² less the explained part would lose a tiny error.
+    errors = running(steps.square().flip(0)).flip(0)
+    errors += (risk.targets - orthogonal @ steps).square().sum()
+    masses = target.log_prior(sizes, fits.abs().sum(1)) + target.log_likelihood(errors)
+    masses += target.log_volume(sizes, errors, running(triangle.diagonal().abs().log()))
+    mass, size = masses.nan_to_num(-math.inf).max(0)
+    slab = fits[size, :size]
+    fit = LeastSquares(order[:size], slab, risk.targets - slab @ columns[:size], float(mass))
+    return fit, order[(fits[-1].abs() / inverse.norm(dim=1)).argsort(descending=True)]

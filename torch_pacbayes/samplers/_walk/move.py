@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Generator
 
-from ..._core.target import Target
-from ..._core.weights import WeightsTarget
-from .._state import State, num_slots
+from ..._model.exponential_weights import WeightsTarget
+from ..._model.target import Target
+from .._moves.state import State, num_slots
 from .plan import plan_step
 from .records import SCALARS, Chains, Design, Model, Plan
 

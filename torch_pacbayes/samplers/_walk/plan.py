@@ -1,17 +1,21 @@
 """Where the walk looks, and how much work each kind of chain does in a step.
 
 A plan follows what all the chains of a kind did in earlier blocks. One that followed a chain's own
-present size would bias it.
+present size would bias it. Between blocks, a scan of all p columns steers the plan toward promising
+features, and gives the inclusion of those that are too unlikely for the walk to count.
 """
 
 import math
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Generator, Tensor
 
-from ..._core.target import Target
-from ..._core.weights import WeightsTarget
-from .._state import State, kinds
+from ..._model.exponential_weights import WeightsTarget
+from ..._model.target import Target
+from ..._support.distributions import uniform
+from .._moves.state import State, kinds
 from .records import Plan
 
 # A set holds about this many features at random, and each other at this multiple of its promise.
@@ -21,6 +25,9 @@ _MOST_ACTIVE_MEMBERS = 128
 _ROUNDS, _JUMPS_A_MEMBER = 8, 3
 _SMALL_SIZE = 16
 _MOST_GROWTH, _MOST_EFFORT = 4.0, 8.0
+_SPARE_CANDIDATES = 8
+_WIDE = 256  # features: fewer than this all come up in random sets soon enough
+_RARE = 1e-3
 
 
 def plan_step(target: Target, state: State) -> tuple[Plan, Plan]:
@@ -64,3 +71,38 @@ def work_harder(state: State, inclusion_shortfall: float, fit_shortfall: float) 
         is_free, tuning.effort * growth(inclusion_shortfall)
     )
     return replace(state, tuning=replace(tuning, effort=effort.clamp_max(_MOST_EFFORT)))
+
+
+def follow_scan(target: Target, state: State, scan: Tensor, generator: Generator) -> State:
+    """Move `scan_rates` toward `scan` (C, p), each chain's conditional inclusion probabilities."""
+    # Copies of a missing effect are all likely on their own, though only one of them will join.
+    rates, most = scan.clamp_min(0), state.size(target)[:, None] + _SPARE_CANDIDATES
+    rates *= (most / rates.sum(1, keepdim=True)).clamp_max(1).float()
+    if not state.is_held and target.risk.num_features > _WIDE:
+        rates = rates.maximum(_stand_ins(target, state, generator))
+    gain = min(0.5, 10 / max(1, state.num_steps))
+    tuning = replace(state.tuning, scan_rates=state.tuning.scan_rates.lerp(rates, gain))
+    return replace(state, tuning=tuning)
+
+
+def block_inclusion(state: State, frequencies: Tensor, scan: Tensor) -> Tensor:
+    """The inclusion (chains at τ = 0, p) in a block, from its `frequencies` and `scan` (C, p).
+
+    Both are unbiased. Earlier blocks decide which of the two serves a feature.
+    """
+    tuning, chains = state.tuning, state.tuning.island >= 0
+    promise = tuning.inclusion_rates[chains].mean(0).maximum(tuning.scan_rates[chains].mean(0))
+    return scan[chains].where(promise < _RARE, frequencies[chains])
+
+
+def _stand_ins(target: Target, state: State, generator: Generator) -> Tensor:
+    """The chance (C, p) that each feature takes the place of one active one, picked at random.
+
+    A copy of an active feature adds nothing beside it, so the scan itself passes it over.
+    """
+    risk = target.risk
+    keys = uniform(generator, state.slab, *state.slab.shape) * state.active(target)
+    residual = risk.residual(state.index, state.slab.scatter(1, keys.argmax(1, keepdim=True), 0.0))
+    factor = (state.precision / 2).sqrt()[:, None]
+    scores = risk.fast_correlations(residual, state.level, factor, slice(None))
+    return torch.softmax(scores.div_(risk.fast_column_norms[state.level]).square_(), 1)[:, :-1]

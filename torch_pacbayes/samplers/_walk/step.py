@@ -7,16 +7,16 @@ from operator import itemgetter
 import torch
 from torch import Generator, Tensor
 
-from ..._core.distributions import uniform
-from ..._core.records import map_tensors
-from ..._core.target import Target
-from .._copies import is_nearly_exact
+from ..._model.target import Target
+from ..._support.distributions import uniform
+from ..._support.records import map_tensors
+from .._mcmc.copies import is_nearly_exact
 from .._moves.diffusion import adjusted_diffusion, interior_diffusion
+from .._moves.hyperparameters import noise_moves, radius_moves
 from .._moves.jump import jump_moves
 from .._moves.mode_jump import PERIOD, mode_jump
-from .._moves.settings import noise_moves, radius_moves
-from .._proposal import SlabProposal
-from .._state import Move, State, kinds
+from .._moves.proposal import SlabProposal
+from .._moves.state import Move, State, kinds
 from .move import walk
 
 _EARLY_STEPS = 10  # in which the chains are still finding their modes

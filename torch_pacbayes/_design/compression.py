@@ -1,0 +1,81 @@
+"""Reduce any number of rows to a few that give the same squared error for every θ."""
+
+import torch
+from torch import Tensor
+
+from .._support.ranks import Ranks
+
+# Rows are folded in once this many are waiting, or twice the column count if that is more.
+_MIN_FOLD_ROWS = 4096
+
+
+class RowCompressor:
+    """A streaming QR of [1, Φ, y] in float64. Its memory stops growing once n > p."""
+
+    def __init__(self, *, center: bool) -> None:
+        self._center = center
+        self._origin: Tensor | None = None
+        self._blocks: list[Tensor] = []
+        self._num_waiting = 0
+
+    def add(self, features: Tensor, targets: Tensor, weights: Tensor | None) -> None:
+        """Take `features` (m, p) and `targets` (m, t), with each row times √weight."""
+        ones = features.new_ones(len(features), 1, dtype=torch.float64)
+        block = torch.cat([ones, features, targets], dim=1)
+        if self._center:
+            # Any origin near the data keeps a large mean from costing digits.
+            if self._origin is None:
+                self._origin = block[:, 1:].mean(0)
+            block[:, 1:] -= self._origin
+        self._blocks.append(block if weights is None else block.mul_(weights.sqrt()[:, None]))
+        self._num_waiting += len(block)
+        if self._num_waiting >= max(_MIN_FOLD_ROWS, 2 * block.shape[1]):
+            self._fold()
+
+    def finish(self, ranks: Ranks) -> Tensor:
+        """Rows (at most p + t + 1, p + t) with the Gram matrix of [Φ, y], centred if asked.
+
+        They stand for the rows of all ranks, and the compressor is left empty.
+        """
+        self._fold()
+        shares = [each for each in ranks.gather((self._origin, *self._blocks)) if len(each) > 1]
+        self._blocks, common = [], shares[0][0]
+        while shares:
+            origin, block = shares.pop(0)
+            assert block is not None
+            if origin is not None and origin is not common and common is not None:
+                block[:, 1:].addr_(block[:, 0].clone(), origin - common)
+            self._blocks.append(block)
+        self._fold()
+        ones, rows = self._blocks.pop().tensor_split([1], dim=1)
+        if self._center:
+            unit = ones[:, 0] / ones.norm()
+            rows.addr_(unit, unit @ rows, alpha=-1)
+        return rows
+
+    def _fold(self) -> None:
+        if len(self._blocks) > 1:
+            self._blocks = [torch.cat(self._blocks)]
+        if self._blocks and len(rows := self._blocks[0]) > rows.shape[1]:
+            self._blocks = [torch.linalg.qr(rows, mode="r").R]
+        self._num_waiting = 0
+
+
+def compression_bytes(num_rows: float, num_columns: int) -> float:
+    """About the most that compressing and rotating so many rows holds at once."""
+    held = min(num_rows, num_columns + max(_MIN_FOLD_ROWS, 2 * num_columns))
+    kept = min(num_rows, num_columns)
+    return 8 * max(3 * held * num_columns, 3 * kept * num_columns + 4 * kept**2)
+
+
+def rotate(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """With ΦΦᵀ = UD²Uᵀ, return ΦᵀU with a row of zeros below (p + 1, m), yᵀU (t, m) and D² (m,).
+
+    The rotated rows are orthogonal, so the spike only gives each of them a weight.
+    """
+    spectrum, basis = torch.linalg.eigh(features @ features.T)
+    rounding = len(spectrum) * torch.finfo(spectrum.dtype).eps * spectrum[-1]
+    columns = features.new_empty(features.shape[1] + 1, len(features))
+    columns[-1] = 0
+    torch.mm(features.T, basis, out=columns[:-1])
+    return columns, targets.T @ basis, spectrum.masked_fill(spectrum < rounding, 0.0)

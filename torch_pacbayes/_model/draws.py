@@ -1,0 +1,38 @@
+"""Draws from a posterior, kept sparse."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._support.records import map_tensors
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Sparse draws with any leading shape, such as (chain, draw). See `Risk` for the slots."""
+
+    index: Tensor  # (..., slots)
+    slab: Tensor  # (..., slots)
+    precision: Tensor  # (...) β
+    level: Tensor  # (...) the spike's level
+
+    def __getitem__(self, key: slice | Tensor | tuple[slice | Tensor | None, ...]) -> "Draws":
+        return map_tensors(lambda values: values[key], self)
+
+    def flat(self) -> "Draws":
+        """(chain, draw) as one dimension."""
+        return map_tensors(lambda values: values.flatten(0, 1), self)
+
+    def dense(self, num_features: int) -> Tensor:
+        """The slab as (..., p)."""
+        zeros = self.slab.new_zeros(*self.level.shape, num_features + 1)
+        return zeros.scatter_(-1, self.index, self.slab)[..., :-1]
+
+    def select(self, features: Tensor, num_features: int) -> Tensor:
+        """The slab of the distinct `features` (f,) alone, as (..., f)."""
+        position = features.new_full((num_features + 1,), len(features))
+        position[features] = torch.arange(len(features), device=features.device)
+        return Draws(position[self.index], self.slab, self.precision, self.level).dense(
+            len(features)
+        )

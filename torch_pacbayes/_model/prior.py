@@ -1,0 +1,55 @@
+"""The prior over supports and over their coefficients, and the projection onto its ℓ1 ball."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class SubsetPrior:
+    """π_J ∝ α^k / C(p, k) for k = |J| ≤ `max_size`, then θ_J uniform in the ℓ1 ball of radius R.
+
+    Sizes are float64 tensors of any shape.
+    """
+
+    num_features: int
+    max_size: int
+    size_ratio: float
+
+    def log_subset(self, size: Tensor) -> Tensor:
+        """log π_J, normalised."""
+        p, ratio = self.num_features, self.size_ratio
+        log_count = math.lgamma(p + 1) - torch.lgamma(size + 1) - torch.lgamma(p - size + 1)
+        log_total = math.log1p(-(ratio ** (self.max_size + 1))) - math.log1p(-ratio)
+        log_weight = size * math.log(ratio) - log_count - log_total
+        return log_weight.masked_fill(size > self.max_size, -math.inf)
+
+    def log_slab(self, size: Tensor, radius: Tensor) -> Tensor:
+        """log c_k, the density inside the ball on one support: c_k = π_J·k!/(2R)^k."""
+        return self.log_subset(size) + torch.lgamma(size + 1) - size * torch.log(2 * radius)
+
+    def birth_ratio(self, size: Tensor) -> Tensor:
+        """2R·c_{k+1}/c_k = α(k+1)²/(p−k), and 0 where the support may not grow."""
+        ratio = self.size_ratio * (size + 1).square() / (self.num_features - size)
+        return ratio.masked_fill(size >= self.max_size, 0.0)
+
+    @cached_property
+    def birth_ratios(self) -> Tensor:
+        """`birth_ratio` at the sizes 0 … `max_size`, on the CPU."""
+        return self.birth_ratio(torch.arange(self.max_size + 1, dtype=torch.float64, device="cpu"))
+
+
+def project(x: Tensor, radius: Tensor | float) -> Tensor:
+    """Project each row of `x` (..., p) onto {‖s‖₁ ≤ R}. `radius` is a number or (..., 1).
+
+    The result is sign(x)·max(|x| − t, 0), with t = max(0, max_k (S_k − R)/k), where S_k is the
+    sum of the k largest magnitudes.
+    """
+    partial_sums = x.abs().sort(dim=-1, descending=True).values.cumsum(-1)
+    counts = torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device)
+    threshold = partial_sums.sub_(radius).div_(counts).amax(-1, keepdim=True)
+    # Inside the ball `x` itself is returned, so that the gradient there is the identity at 0 too.
+    return torch.where(threshold > 0, x - x.clamp(-threshold, threshold), x)

@@ -1,0 +1,1 @@
+"""The posterior: from a sampler's draws to estimates, intervals and predictions."""

@@ -1,0 +1,192 @@
+"""The posterior of one target, in the sampler's units."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from .._model import spike
+from .._model.draws import Draws
+from .._model.exponential_weights import WeightsTarget
+from .._model.risk import Risk, combine
+from .._model.target import Target
+from .._support.distributions import gamma
+from .._support.numerics import chunks
+from .._support.records import map_tensors
+from ..samplers._diagnostics import Diagnostics
+from ..samplers._sample import Sample, Selection
+from .quantiles import QUANTILE_POINTS, mixture_interval, num_points
+
+_ROUNDED_SHARE = 1e-11  # what rounding can leave of 1 − Σ weights
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The moments of θ = s + b, and enough draws to give its intervals."""
+
+    mean: Tensor  # (p,)
+    std: Tensor  # (p,)
+    inclusion: Tensor  # (p,)
+    selection: Selection
+    noise_variance: Tensor  # ()
+    draws: Draws  # (chain, draw)
+    noise_draws: Tensor  # (chain, draw) variances
+    scatter_draws: Tensor  # (chain, draw) the σ² that coefficients scatter with: 1/β for Gibbs
+    risk: Risk  # gives the law of the spike
+    diagnostics: Diagnostics
+    inclusion_warning: str | None = None  # given whenever the inclusion is read
+
+    def coefficient_interval(self, level: float) -> Tensor:
+        """The central interval of each coefficient, as (2, p)."""
+        draws, num_features = self.draws.flat(), len(self.mean)
+        dual = spike.dual(self.risk, draws)
+        bounds = self.mean.new_empty(2, num_features)
+        for part in chunks(num_features, num_points(level)):
+            features = torch.arange(num_features, device=bounds.device)[part]
+            columns = self.risk.columns[features]
+            mean = draws.select(features, num_features) + dual @ columns.T
+            variance = spike.variances(self.risk, columns, 1.0)[draws.level]
+            bounds[:, part] = mixture_interval(mean, variance / draws.precision[:, None], level)
+        return bounds
+
+    def interval_at(self, features: Tensor, noise: Tensor, factors: Tensor, level: float) -> Tensor:
+        """The central interval (2, r) of φᵀθ + ε at `features` (r, p).
+
+        Var ε is `factors` (r,) times the draw's `noise` (chain, draw).
+        """
+        noise = noise.flatten()[:, None]
+        bounds = self.mean.new_empty(2, len(features))
+        for part, mean, variance in self._components(features, num_points(level)):
+            bounds[:, part] = mixture_interval(mean, variance + noise * factors[part], level)
+        return bounds
+
+    def variance_at(self, features: Tensor) -> Tensor:
+        """Var[φᵀθ] at `features` (r, p), as (r,)."""
+        result = self.mean.new_empty(len(features))
+        for part, mean, variance in self._components(features, QUANTILE_POINTS):
+            result[part] = mean.var(0) + variance.mean(0)
+        return result
+
+    def _components(self, features: Tensor, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """The mean and variance (draws, rows) of φᵀθ given each draw, for chunks of rows."""
+        draws = self.draws.flat()
+        dual = spike.dual(self.risk, draws)
+        for part in chunks(len(features), width):
+            rows = torch.nn.functional.pad(features[part], (0, 1))
+            projections = rows @ self.risk.columns
+            mean = combine(rows.T.contiguous(), draws.index, draws.slab) + dual @ projections.T
+            variance = spike.variances(self.risk, projections, rows.square().sum(1))[draws.level]
+            yield part, mean, variance / draws.precision[:, None]
+
+    def coefficient_draws(self, generator: Generator) -> Iterator[tuple[slice, Tensor]]:
+        """θ = s + b for chunks of the flattened draws, each shaped (draws, p)."""
+        draws, num_features = self.draws.flat(), len(self.mean)
+        for part in chunks(len(draws.level), num_features):
+            slab = draws[part].dense(num_features)
+            yield part, slab + spike.draw(self.risk, draws[part], generator)
+
+
+def summarize(target: Target, sample: Sample) -> Estimate:
+    """Take the moments from every draw of `sample`, and keep its chains."""
+    population, weights = sample.population, sample.weights
+    # `replace` sheds the tables that the sampler cached on the risk.
+    risk = replace(target.risk) if population.level.any() else target.risk.without_rows()
+    mean, variance = _moments(risk, population, weights)
+    mean = mean if sample.exact_mean is None else sample.exact_mean
+    scatter_draws = sample.chains.precision.reciprocal()
+    if isinstance(target, WeightsTarget):
+        noise_variance = mean.new_tensor(target.known_noise)
+        noise_draws = scatter_draws = torch.full_like(sample.chains.precision, target.known_noise)
+    elif target.learns_precision:
+        noise_variance = weights @ population.precision.reciprocal()
+        noise_draws = scatter_draws
+    else:
+        # A fixed β is a temperature, and says nothing of the noise.
+        size = (population.index != risk.num_features).sum(1)
+        freedom = weights @ (size + risk.spike_freedom(population.level))
+        error = target.risk.total_error(mean) + target.error_floor
+        noise_variance = error / (target.num_rows - freedom).clamp_min(1)
+        noise_draws = noise_variance.expand_as(sample.chains.precision).clone()
+    return Estimate(
+        mean=mean,
+        std=(variance + sample.extra_variance).sqrt(),
+        inclusion=sample.inclusion.clone(),
+        selection=sample.selection,
+        noise_variance=noise_variance,
+        draws=map_tensors(lambda values: values.contiguous().clone(), sample.chains),
+        noise_draws=noise_draws,
+        scatter_draws=scatter_draws,
+        risk=risk,
+        diagnostics=sample.diagnostics,
+    )
+
+
+def empty_estimate(num_features: int, noise_variance: Tensor, freedom: int) -> Estimate:
+    """θ = 0 for certain: the posterior when y is constant, or no column is left to select.
+
+    The noise variance is the estimate from `freedom` residual degrees of freedom.
+    """
+    zeros = noise_variance.new_zeros
+    shape = (1, QUANTILE_POINTS)
+    index = torch.full((*shape, 1), num_features, device=noise_variance.device)
+    half = zeros(shape) + freedom / 2
+    noise_draws = noise_variance * half / gamma(Generator(half.device).manual_seed(0), half)
+    return Estimate(
+        mean=zeros(num_features),
+        std=zeros(num_features),
+        inclusion=zeros(num_features),
+        selection=Selection.empty(noise_variance),
+        noise_variance=noise_variance,
+        draws=Draws(index, zeros(*shape, 1), zeros(shape) + 1, zeros(shape).long()),
+        noise_draws=noise_draws,
+        scatter_draws=noise_draws,
+        risk=Risk(zeros(num_features + 1, 0), zeros(0), zeros(1), zeros(1, 0)),
+        diagnostics=Diagnostics(True, 0.0, 0.0, 1.0, float(QUANTILE_POINTS), 0),
+    )
+
+
+def conditional_means(risk: Risk, draws: Draws) -> Tensor:
+    """E[θ | s] = s + E[b | s] for flat draws, as (N, p)."""
+    slab = draws.dense(risk.num_features)
+    return slab + spike.dual(risk, draws) @ risk.columns[:-1].T if draws.level.any() else slab
+
+
+def _moments(risk: Risk, draws: Draws, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of θ, each (p,), with the spike averaged in closed form.
+
+    With d the spike's dual, E[θ | s] = s + Φᵀd. Both are taken as deviations from their means,
+    which do not cancel when a coefficient is many deviations from zero. The cost is one product
+    with Φ, however many draws there are.
+    """
+    index, columns = draws.index.flatten(), risk.columns
+
+    def summed(values: Tensor) -> Tensor:
+        """Over the draws in which a feature is active, of `values` (N, slots)."""
+        return weights.new_zeros(len(columns)).index_add_(
+            0, index, (weights[:, None] * values).flatten()
+        )
+
+    mean = summed(draws.slab)
+    absent = (1 - summed(torch.ones_like(draws.slab))).clamp_min(0)
+    absent = absent.where(absent > _ROUNDED_SHARE, 0.0)
+    variance = summed((draws.slab - mean[draws.index]).square()) + absent * mean.square()
+    if not draws.level.any():
+        return mean[:-1], variance[:-1]
+
+    num_rows = len(risk.targets)
+    parts = list(chunks(len(weights), num_rows * draws.index.shape[1]))
+    dual_mean = torch.stack([weights[p] @ spike.dual(risk, draws[p]) for p in parts]).sum(0)
+    covariance, cross = weights.new_zeros(num_rows, num_rows), torch.zeros_like(draws.slab)
+    for part in parts:
+        deviations = spike.dual(risk, draws[part]) - dual_mean
+        covariance.addmm_(deviations.T * weights[part], deviations)
+        cross[part] = (risk.select(draws.index[part]) @ deviations[:, :, None])[:, :, 0]
+    variance += 2 * summed(draws.slab * cross)
+    level_weights = torch.zeros_like(risk.spike_variances)
+    level_weights.index_add_(0, draws.level, weights / draws.precision)
+    for part in chunks(len(columns), num_rows):
+        between = variance[part] + torch.linalg.vecdot(columns[part] @ covariance, columns[part])
+        within = level_weights @ spike.variances(risk, columns[part], 1.0)
+        variance[part] = between.clamp_min(0) + within
+    return (mean + columns @ dual_mean)[:-1], variance[:-1]

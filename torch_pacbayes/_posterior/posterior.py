@@ -1,0 +1,166 @@
+"""The result of every sampler, in the dictionary's own units."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._inputs.arrays import find_features
+from .._support.checks import check_fraction
+from .._support.messages import ConvergenceWarning, warn
+from .._support.numerics import spaced
+from .._support.storage import pack_for_pickle, unpack_from_pickle
+from ..samplers._diagnostics import Diagnostics, worst
+from .credible_sets import CredibleSet, find_sets
+from .summary import Fit
+
+
+class Posterior:
+    """The distribution of the coefficients θ in y = intercept + φ(x)ᵀθ + noise.
+
+    Get one from a fitted aggregator or from `functional`. The shapes below are for one target.
+    With t > 1 targets there is a dimension of size t before that of the p features.
+    """
+
+    def __init__(self, fit: Fit, differentiable_mean: Tensor | None = None) -> None:
+        self._fit, self._differentiable_mean = fit, differentiable_mean
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """The name of each of the p features."""
+        return self._fit.feature_names
+
+    @property
+    def mean(self) -> Tensor:
+        """E[θ], shaped (p,): the estimate. From `functional` it carries gradients."""
+        mean = self._differentiable_mean
+        return self._result(self._fit.mean() if mean is None else mean, -2)
+
+    @property
+    def std(self) -> Tensor:
+        """The standard deviation of each coefficient, shaped (p,)."""
+        return self._result(self._fit.std(), -2)
+
+    @property
+    def inclusion(self) -> Tensor:
+        """P(j ∈ J), shaped (p,).
+
+        It is always taken under the paper's prior, at `spike_scale` 0: a spike can carry a
+        feature's whole effect, which would make a needed feature look unused. An always-included
+        feature has 1, unless it is constant.
+        """
+        self._warn_of_inclusion()
+        return self._result(self._fit.inclusion(), -2)
+
+    @property
+    def intercept(self) -> Tensor:
+        """The mean of the intercept, a scalar. It is 0 when none was fitted."""
+        fit = self._fit
+        return self._result(fit.targets.center - fit.mean() @ fit.features.center, -1)
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """σ², a scalar: E[1/β] if the temperature was learned, else taken from the residuals.
+
+        With `sample_weight` it is that of a row of weight 1.
+        """
+        variances = torch.stack([e.noise_variance for e in self._fit.estimates])
+        return self._result(variances * self._fit.targets.scale.square(), -1)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """`converged`, `fit_error`, `inclusion_error`, `rhat`, `ess` and `num_steps`."""
+        return worst([e.diagnostics for e in self._fit.estimates])
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The central credible interval (lower, upper) of each coefficient, each shaped (p,)."""
+        check_fraction("level", level)
+        lower, upper = self._result(self._fit.interval(level), -2)
+        return lower, upper
+
+    def credible_sets(self, level: float = 0.95, min_correlation: float = 0.5) -> list[CredibleSet]:
+        """Disjoint sets of features, each of which holds an active one with probability `level`.
+
+        Every two members correlate by at least `min_correlation` in size. A set finds an effect
+        whose inclusion is spread thinly over similar columns. Like `inclusion`, the sets are
+        taken under the paper's prior, at `spike_scale` 0. Always-included features are in none.
+        """
+        check_fraction("level", level)
+        if not isinstance(min_correlation, Real) or not 0 <= float(min_correlation) <= 1:
+            raise ValueError(f"min_correlation must be from 0 to 1, but got {min_correlation!r}.")
+        self._warn_of_inclusion()
+        found, kept = [], self._fit.features.kept.cpu()
+        for target, each in zip(self._target_labels, self._fit.estimates, strict=True):
+            sets = find_sets(each.selection, each.inclusion, level, min_correlation)
+            for members, probability, purity in sets:
+                features = kept[members].tolist()
+                names = [self.feature_names[feature] for feature in features]
+                found.append(CredibleSet(features, probability, purity, names, target))
+        return found
+
+    def summary(self, level: float = 0.9) -> dict[str, Any]:
+        """Columns for pandas: feature, mean, std, lower, upper and inclusion.
+
+        With several targets there is a row for each target and feature, and a `target` column.
+        """
+        lower, upper = self.interval(level)
+        numbers = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
+        numbers["inclusion"] = self.inclusion
+        num_targets = len(self._fit.estimates)
+        columns: dict[str, Any] = {}
+        if num_targets > 1:
+            columns["target"] = np.repeat(self._target_labels, len(self.feature_names))
+        columns["feature"] = list(self.feature_names) * num_targets
+        return columns | {name: v.flatten().numpy(force=True) for name, v in numbers.items()}
+
+    def draws(self, features: Sequence[int | str] | None = None) -> dict[str, Tensor]:
+        """`coef` (chain, draw, f), `intercept` and `noise_variance` (chain, draw), for ArviZ.
+
+        `features` picks f of the p features by index, name or mask. The tensors are on the CPU,
+        and every call gives the same ones.
+        """
+        names = self.feature_names
+        chosen = find_features(range(len(names)) if features is None else features, names)
+        parts = [self._fit.draws(target, chosen) for target in range(len(self._fit.estimates))]
+        # The targets' runs may differ in length, and a constant target has a single long chain.
+        num_chains, length = max((p["intercept"].shape for p in parts), key=lambda s: (s[0], -s[1]))
+
+        def aligned(values: Tensor) -> Tensor:
+            values = values.flatten(0, 1)
+            kept = spaced(len(values), num_chains * length, values.device)
+            return values[kept].unflatten(0, (num_chains, length))
+
+        return {
+            name: self._result(torch.stack([aligned(p[name]) for p in parts], 2), 2).cpu()
+            for name in parts[0]
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fit": pack_for_pickle(self._fit, "fit")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _fit=unpack_from_pickle(Fit, state["_fit"], "fit"))
+
+    def __repr__(self) -> str:
+        return (
+            f"Posterior(features={len(self.feature_names)}, targets={len(self._fit.estimates)}, "
+            f"converged={self.diagnostics.converged})"
+        )
+
+    @property
+    def _target_labels(self) -> Sequence[Any]:
+        return self._fit.target_names or range(len(self._fit.estimates))
+
+    def _warn_of_inclusion(self) -> None:
+        """A sampler with `inclusion_tolerance=None` has put this warning off until now."""
+        estimates = self._fit.estimates
+        for target, each in enumerate(estimates):
+            if each.inclusion_warning:
+                label = f"Target {target}: " if len(estimates) > 1 else ""
+                warn(label + each.inclusion_warning, ConvergenceWarning)
+
+    def _result(self, values: Tensor, target_dim: int) -> Tensor:
+        return values.squeeze(target_dim).to(torch.double if self._fit.is_double else torch.float)

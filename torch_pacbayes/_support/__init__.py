@@ -1,0 +1,1 @@
+"""General tools that know nothing of the model: checks, messages, records, files and devices."""

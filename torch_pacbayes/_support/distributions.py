@@ -1,0 +1,70 @@
+"""The few distributions that the samplers need, batched and drawn from an explicit generator."""
+
+import torch
+from torch import Generator, Tensor
+
+# Beyond this many standard deviations the normal distribution function underflows.
+_FAR_TAIL = -35.0
+
+
+def uniform(generator: Generator, like: Tensor, *shape: int) -> Tensor:
+    """Draws from [0, 1), with the dtype and device of `like`."""
+    return torch.rand(shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def normal(generator: Generator, like: Tensor, *shape: int) -> Tensor:
+    """Standard normal draws, with the dtype and device of `like`."""
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def gamma(generator: Generator, concentration: Tensor) -> Tensor:
+    """Gamma(concentration, rate 1). The public `Gamma.sample` takes no generator."""
+    return torch._standard_gamma(concentration, generator=generator)
+
+
+def categorical(generator: Generator, log_weights: Tensor) -> Tensor:
+    """One index for each row of `log_weights` (rows, choices), as (rows, 1).
+
+    Inverting the cumulative sum is several times faster than `multinomial`.
+    """
+    cumulative = log_weights.softmax(-1).cumsum_(-1)
+    # A point in (0, total] never lands on a choice of weight zero.
+    point = (1 - uniform(generator, cumulative, len(cumulative), 1)) * cumulative[:, -1:]
+    return torch.searchsorted(cumulative, point).clamp_max_(cumulative.shape[-1] - 1)
+
+
+def log_normal_mass(center: Tensor, half_width: Tensor) -> Tensor:
+    """The log of the mass of N(center, 1) on [−half_width, half_width]."""
+    log_upper, log_ratio = _log_bounds(center.abs(), half_width)
+    return log_upper + torch.log(-torch.expm1(log_ratio))
+
+
+def truncated_normal(center: Tensor, half_width: Tensor, level: Tensor) -> Tensor:
+    """The quantile `level` of N(center, 1) truncated to [−half_width, half_width]."""
+    # Reflect so that the interval lies to the left, where the distribution function is accurate.
+    reflected = center < 0
+    distance = center.abs()
+    level = torch.where(reflected, 1 - level, level)
+    log_upper, log_ratio = _log_bounds(distance, half_width)
+    log_share = torch.log(level + (1 - level) * log_ratio.exp())
+    upper = half_width - distance
+    offset = torch.where(
+        upper > _FAR_TAIL,
+        torch.special.ndtri((log_upper + log_share).exp().clamp(1e-300, 1 - 1e-16)),
+        -(upper.square() - 2 * log_share).sqrt(),
+    )
+    value = (distance + offset).clamp(-half_width, half_width)
+    return torch.where(reflected, -value, value)
+
+
+def resample(weights: Tensor, count: int, generator: Generator) -> Tensor:
+    """`count` indices of equally weighted draws, by stratified resampling, in random order."""
+    strata = torch.randperm(count, generator=generator, device=weights.device)
+    positions = (strata + uniform(generator, weights, count)) / count
+    return torch.searchsorted(weights.cumsum(0), positions).clamp_max(len(weights) - 1)
+
+
+def _log_bounds(distance: Tensor, half_width: Tensor) -> tuple[Tensor, Tensor]:
+    """log Φ(upper) and log(Φ(lower)/Φ(upper)), for the interval as seen from the centre."""
+    log_upper = torch.special.log_ndtr(half_width - distance)
+    return log_upper, torch.special.log_ndtr(-half_width - distance) - log_upper

@@ -1,0 +1,52 @@
+"""Write a file whole or not at all, and read one without running anything that it names."""
+
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import torch
+
+from .format import VERSION, require_readable
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Yield a new file beside `path`, which takes its place if the block succeeds."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with temporary.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_archive(file: BinaryIO, kind: str, contents: dict[str, Any]) -> None:
+    """`contents` may hold tensors and built-in types only."""
+    torch.save({"format": kind, "version": VERSION} | contents, file)
+
+
+def read_archive(path: str | os.PathLike[str], kind: str, remedy: str) -> dict[str, Any]:
+    """What `write_archive` wrote, in any release so far. `remedy` is for a damaged file."""
+    try:
+        # torch does not look at the checksums that it writes.
+        with zipfile.ZipFile(path) as archive:
+            is_whole = archive.testzip() is None
+        contents = torch.load(path, map_location="cpu", weights_only=True) if is_whole else None
+    except PermissionError:
+        raise
+    except Exception:  # half a dozen types are raised for a file that is not torch's own
+        contents = None
+    is_ours = isinstance(contents, dict) and contents.get("format") == kind
+    if contents is None or not is_ours or not isinstance(contents.get("version"), int):
+        raise ValueError(f"{path} is damaged, or is not a {kind} file. {remedy}")
+    require_readable(contents["version"], path)
+    return contents

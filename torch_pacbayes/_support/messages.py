@@ -1,0 +1,36 @@
+"""What users are told: warnings, and lists of names for messages."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from difflib import get_close_matches
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parents[1])
+_MOST_NAMES_SHOWN = 5
+
+
+class ConvergenceWarning(UserWarning):
+    """The Monte Carlo error of a posterior is larger than was asked for."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the user's own line, however deep in the package it arose."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__", "").partition(".")[0] in ("contextlib", "torch")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def suggestions(name: str, names: Sequence[str]) -> str:
+    """The names that may have been meant, for a message."""
+    return listed(get_close_matches(name, names) or names)
+
+
+def listed(names: Sequence[object]) -> str:
+    """The first few names, for a message."""
+    rest = len(names) - _MOST_NAMES_SHOWN
+    return ", ".join(map(repr, names[:_MOST_NAMES_SHOWN])) + (f" and {rest} more" * (rest > 0))

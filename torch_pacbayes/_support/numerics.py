@@ -1,0 +1,21 @@
+"""Small numerical tools that every layer shares."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+LEAST_PIVOT = 1e-11
+"""A column depends on others if they leave less than this share of its squared norm."""
+_CHUNK_ENTRIES = 2**20
+
+
+def chunks(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` rows, small enough that a (rows, width) temporary stays a few MB."""
+    length = max(1, _CHUNK_ENTRIES // max(1, width))
+    return (slice(start, start + length) for start in range(0, count, length))
+
+
+def spaced(count: int, wanted: int, device: torch.device) -> Tensor:
+    """`wanted` evenly spaced indices into `count` items. They repeat if there are too few."""
+    return torch.arange(wanted, device=device) * count // wanted

@@ -1,0 +1,183 @@
+"""How far a run can be trusted: its Monte Carlo errors, and how well its chains have mixed.
+
+R-hat and the effective sample size are as in Vehtari et al. (2021), Bayesian Analysis 16(2).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._model.draws import Draws
+from .._model.risk import Risk
+from .._model.target import Target
+
+# However many chains there are, a disagreement that lasts counts as if there were this few.
+_LASTING_CHAINS = 8
+_MONITORED_FEATURES = 10
+_MOST_PAIRS, _MOST_DISPUTED = 3, 12
+_SIMILAR = 0.25  # a correlation
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How far a posterior can be trusted. With several targets, each field is the worst."""
+
+    converged: bool
+    """Whether the errors are under the sampler's `tolerance` and `inclusion_tolerance`."""
+    fit_error: float
+    """The Monte Carlo error of the fitted values, over their posterior standard deviation."""
+    inclusion_error: float
+    """The largest standard error of an inclusion probability."""
+    rhat: float
+    """The largest rank-normalised split R-hat of the monitored traces."""
+    ess: float
+    """The smallest bulk effective sample size of the monitored traces."""
+    num_steps: int
+    """The steps that each chain took after its warm-up."""
+
+
+def worst(diagnostics: Sequence[Diagnostics]) -> Diagnostics:
+    return Diagnostics(
+        converged=all(each.converged for each in diagnostics),
+        fit_error=max(each.fit_error for each in diagnostics),
+        inclusion_error=max(each.inclusion_error for each in diagnostics),
+        rhat=max(each.rhat for each in diagnostics),
+        ess=min(each.ess for each in diagnostics),
+        num_steps=max(each.num_steps for each in diagnostics),
+    )
+
+
+class Errors(NamedTuple):
+    fit_error: float
+    inclusion_error: float
+
+    def complaint(self, limits: "Errors") -> str | None:
+        """Which errors are too large, in words, or None. NaN is too large."""
+        excesses = [
+            f"{name} is {error:.3g}, over its limit of {limit:.3g}"
+            for name, error, limit in zip(self._fields, self, limits, strict=True)
+            if not error < limit
+        ]
+        return ", and ".join(excesses) or None
+
+
+def squared_standard_error(halves: Tensor) -> Tensor:
+    """The squared error (q,) of the overall mean of q vectors, from half-chain means (2, C, q, d).
+
+    It is the spread between half-chains over their number, or that between whole chains if
+    larger. What the two halves of a chain share is disagreement that the run has not resolved.
+    More chains do not average that away, since they may be stuck in the wrong proportions.
+    """
+    num_chains = halves.shape[1]
+    deviations = halves - halves.mean((0, 1))
+    spread = deviations.square().sum((0, 1, 3)) / (2 * num_chains - 1)
+    shared = (deviations[0] * deviations[1]).sum((0, 2)) / max(1, num_chains - 1)
+    lasting = (shared - 2 * spread / math.sqrt(num_chains)).clamp_min(0)
+    return torch.maximum(
+        (spread + shared.clamp_min(0)) / (2 * num_chains), lasting / _LASTING_CHAINS
+    )
+
+
+def squared_island_error(means: Tensor, island: Tensor) -> Tensor:
+    """The squared error (q,) from the spread between islands of chains, whose `means` are (C, q).
+
+    Chains on one island can share a mistake. With so few islands the estimate is rough, so it
+    counts for half, and decides only when it is well above that from the chains.
+    """
+    groups = means.split(island.bincount().tolist())
+    if len(groups) == 1:
+        return torch.zeros_like(means[0])
+    return torch.stack([group.mean(0) for group in groups]).var(0) / (2 * len(groups))
+
+
+def relative_error(squared_error: Tensor, variance: Tensor) -> float:
+    """An error over the posterior's standard deviation. A point mass has none."""
+    return 0.0 if variance <= 0 else math.sqrt(squared_error / variance)
+
+
+def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[float, float]:
+    """The largest R-hat and the smallest ESS of 1/β, k and the likeliest features' slabs."""
+    num_features = target.risk.num_features
+    likeliest = inclusion.topk(min(_MONITORED_FEATURES, num_features)).indices
+    size = (chains.index != num_features).sum(2, dtype=chains.slab.dtype)
+    slabs = chains.select(likeliest, num_features).movedim(2, 0)
+    traces = torch.cat([slabs, torch.stack([1 / chains.precision, size])])
+    halves = _split(traces)
+    traces = traces[halves.amax((1, 2)) > halves.amin((1, 2))]
+    if len(traces) == 0:
+        return 1.0, float(size.numel())
+    return float(rhat(traces).max()), float(effective_sample_size(traces).min())
+
+
+def trading_places(risk: Risk, frequencies: Tensor) -> list[tuple[int, int]]:
+    """The features that the chains dispute most, each with the one that is in when it is out.
+
+    `frequencies` (chains, p) says how often each chain, or part of one, held each feature. Among
+    so few chains some features alternate by chance, so a partner's column must also be similar.
+    """
+    deviations = frequencies - frequencies.mean(0)
+    spreads, disputed = deviations.square().sum(0).topk(min(_MOST_DISPUTED, frequencies.shape[1]))
+    norms = risk.fast_column_norms[0]
+    correlations = risk.fast_products(risk.select(disputed)) / norms / norms[disputed, None]
+    is_similar = correlations[:, :-1].abs() > _SIMILAR
+    overlaps, partners = (deviations[:, disputed].T @ deviations * is_similar).min(1)
+    is_named = (spreads > spreads[0] / 4) & (overlaps < -spreads / 20)
+    pairs: list[tuple[int, int]] = []
+    for one, other in zip(disputed[is_named].tolist(), partners[is_named].tolist(), strict=True):
+        if (other, one) not in pairs:
+            pairs.append((one, other))
+    return pairs[:_MOST_PAIRS]
+
+
+def rhat(traces: Tensor) -> Tensor:
+    """The rank-normalised split R-hat (q,) of `traces` (q, chain, draw), for bulk and tails."""
+    halves = _split(traces)
+    median = halves.flatten(1).quantile(0.5, dim=1)[:, None, None]
+
+    def ratio(values: Tensor) -> Tensor:
+        within, pooled = _variances(_normal_scores(values))
+        return (pooled / within).sqrt()
+
+    # The folded trace of a two-valued one can be constant, and then has nothing to say.
+    return torch.fmax(ratio(halves), ratio((halves - median).abs()))
+
+
+def effective_sample_size(traces: Tensor) -> Tensor:
+    """The bulk effective sample size (q,) of `traces` (q, chain, draw)."""
+    scores = _normal_scores(_split(traces))
+    _, num_chains, length = scores.shape
+    within, pooled = _variances(scores)
+    power = torch.fft.rfft(scores - scores.mean(2, keepdim=True), n=2 * length).abs().square()
+    autocovariance = torch.fft.irfft(power)[:, :, :length].mean(1) / length
+    correlation = 1 - (within[:, None] - autocovariance) / pooled[:, None]
+    correlation[:, 0] = 1
+    # Geyer's rule: sums of neighbouring lags are positive and falling, and the rest is noise.
+    pairs = correlation[:, : length // 2 * 2].unflatten(1, (-1, 2)).sum(2)
+    time = 2 * pairs.cummin(1).values.clamp_min(0).sum(1) - 1
+    total = num_chains * length
+    return total / time.clamp_min(1 / math.log10(total))
+
+
+def _split(traces: Tensor) -> Tensor:
+    half = traces.shape[2] // 2
+    return torch.cat([traces[:, :, :half], traces[:, :, -half:]], dim=1)
+
+
+def _normal_scores(traces: Tensor) -> Tensor:
+    values = traces.flatten(1).contiguous()
+    ordered = values.sort(1).values
+    twice = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
+    ranks = (twice.to(values.dtype) + 1) / 2  # ties share their mean rank
+    scores: Tensor = torch.special.ndtri((ranks - 3 / 8) / (values.shape[1] + 1 / 4))
+    return scores.view(traces.shape)
+
+
+def _variances(traces: Tensor) -> tuple[Tensor, Tensor]:
+    """The variance within chains, and the estimate of the whole that adds the one between."""
+    length = traces.shape[2]
+    within = traces.var(2).mean(1)
+    return within, within * (length - 1) / length + traces.mean(2).var(1)

@@ -1,0 +1,1 @@
+"""The two sums over all supports that `Exact` takes, one for each estimator."""

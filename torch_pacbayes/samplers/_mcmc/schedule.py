@@ -1,0 +1,106 @@
+"""How long a run warms up, when it needs more work, and when it may stop."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from .._diagnostics import Errors
+
+# The limits at which the caps below are stated.
+_USUAL_LIMITS = Errors(fit_error=0.1, inclusion_error=0.05)
+# The worst of a dozen R-hats averages 1.03 on 8 × 30 independent draws, so no aim is lower.
+_LEAST_RHAT_EXCESS = 0.05
+# Of the usual limit. An error is one standard deviation, so two runs that only just meet that
+# limit can differ by 0.2 on some feature.
+_INCLUSION_AIM = 0.6
+_MOST_SIZE_FOR_AIMS = 40  # a step's cost grows as the cube of the support's size
+
+
+class Goal(NamedTuple):
+    """What a run works toward: its limits, or aims that are stricter."""
+
+    errors: Errors
+    rhat: float = math.inf
+
+    def shortfalls(self, errors: Errors, rhat: float) -> tuple[float, float]:
+        """How many times the work so far the inclusion needs, and how many the fit needs."""
+        fit, inclusion = ((e / aim) ** 2 for e, aim in zip(errors, self.errors, strict=True))
+        return inclusion, max(fit, (rhat - 1) / (self.rhat - 1))
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The lengths of an "auto" run, in steps. The caps count the warm-up."""
+
+    num_warmup: int
+    held_block: int  # the steps between adaptations, while the chains are held apart
+    first_check: int
+    least_kept: int
+    kept_share: float  # of all the steps so far: the earlier ones are dropped
+    inclusion_cap: int  # where a run gives up on its limit for `inclusion_error`
+    fit_cap: int  # the same for `fit_error`
+    aim_cap: int = 0  # the same for its aims
+    patience: float = 1.0  # the share of a cap that even a hopeless run is given
+    growth: float = 0.25  # of the run, from one check to the next
+
+    @property
+    def num_held(self) -> int:
+        """The first steps of the warm-up, which hold the chains apart."""
+        return self.num_warmup // 2
+
+    def may_stop(self, errors: Errors, limits: Errors, num_steps: int) -> bool:
+        """Whether each error is under its limit, or has had its steps. Those grow as 1/limit².
+
+        An error is hopeless if it would miss its limit at the cap even by falling as 1/steps.
+        """
+        caps = self.fit_cap, self.inclusion_cap
+        for error, limit, usual, cap in zip(errors, limits, _USUAL_LIMITS, caps, strict=True):
+            spent = num_steps / (cap * max(1.0, (usual / limit) ** 2))
+            is_hopeless = spent >= self.patience and error * spent > limit
+            if not (error < limit or spent >= 1 or is_hopeless):
+                return False
+        return True
+
+    def aims(self, limits: Errors, num_steps: int, support_size: float) -> Goal | None:
+        """What a run that meets its `limits` still goes on toward, while that costs little."""
+        limit = limits.inclusion_error
+        if num_steps >= self.aim_cap or support_size > _MOST_SIZE_FOR_AIMS or limit == math.inf:
+            return None
+        inclusion = min(limit, _INCLUSION_AIM * max(limit, _USUAL_LIMITS.inclusion_error))
+        rhat = 1 + max(_LEAST_RHAT_EXCESS, limits.fit_error / 2)
+        return Goal(Errors(limits.fit_error, inclusion), rhat)
+
+
+TORCH_SCHEDULE = Schedule(
+    num_warmup=30,
+    held_block=5,
+    first_check=30,
+    least_kept=30,
+    kept_share=0.5,
+    inclusion_cap=300,
+    fit_cap=1500,
+)
+SGLD_SCHEDULE = Schedule(
+    num_warmup=160,
+    held_block=5,
+    first_check=160,
+    least_kept=160,
+    kept_share=0.5,
+    inclusion_cap=1600,
+    fit_cap=8000,
+)
+WALK_SCHEDULE = Schedule(
+    num_warmup=10,
+    held_block=1,
+    first_check=20,
+    least_kept=30,
+    kept_share=0.75,
+    inclusion_cap=120,
+    fit_cap=120,
+    aim_cap=80,
+    patience=0.5,
+    growth=0.1,
+)
+# A ball that binds turns most of the walk's jumps down, and leaves the work to torch's.
+# Gradients through the posterior need a fixed ball, and are third moments, which want more draws.
+FIXED_BALL_SCHEDULE = replace(TORCH_SCHEDULE, least_kept=60, aim_cap=120)

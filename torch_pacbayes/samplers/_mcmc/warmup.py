@@ -1,0 +1,109 @@
+"""What changes between blocks of steps: the starting holds, step sizes and recent frequencies."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._model.prior import project
+from ..._model.target import Target
+from .._moves.state import State, chain_level_prior, place
+from .._starts import likeliest_start
+from .trace import Block, counts
+
+_GREEDY_PRECISIONS = (3.0, 20.0)  # in units of 1/Var y
+_WIDENING = 2
+_ACCEPTANCE = 0.4
+_FEATURES_COMPARED = 32
+_CLOSE_CORRELATION = 0.7
+
+
+def hold(target: Target, state: State) -> State:
+    """Start the chains from all sides, so that sparse and dense modes are both found.
+
+    Of every four chains, two are held at τ = 0 with a large β, which makes them greedy. One
+    starts from stepwise least squares, and one is held at a large τ if it may take one.
+    """
+    tuning, nothing = state.tuning, target.risk.num_features
+    chains = torch.arange(len(state.level), device=state.level.device)
+    greedy, searched, dense = chains % 4 < 2, chains % 4 == 2, chains % 4 == 3
+    state = place(target, state, searched, *likeliest_start(target))
+    if target.learns_level:
+        num_levels = len(target.level_prior)
+        level = torch.where(dense & ~tuning.pinned, 2 * num_levels // 3, 0)
+        level_prior = torch.nn.functional.one_hot(level, num_levels).to(state.slab.dtype)
+        state, tuning = replace(state, level=level), replace(tuning, level_prior=level_prior)
+    if target.learns_precision:
+        least, most = _GREEDY_PRECISIONS
+        shares = (chains.to(state.slab.dtype) * 0.382).frac()  # spread out in any run of chains
+        floor = greedy * target.precision * least * (most / least) ** shares
+        error = target.risk.squared_error(state.residual, state.level)
+        fitted = 1 / target.noise_variance(error, state.size(target))
+        state = replace(state, precision=fitted.where(searched, state.precision.clamp_min(floor)))
+        tuning = replace(tuning, precision_floor=floor)
+    tuning = replace(tuning, inclusion_rates=counts(state.index, nothing + 1)[:, :-1])
+    return widen_ball(target, replace(state, tuning=tuning))
+
+
+def widen_ball(target: Target, state: State) -> State:
+    """The first features to enter a tight ball would leave the rest no room to be born in."""
+    state = replace(state, is_held=True)
+    if target.learns_radius:
+        return state
+    chains = torch.arange(len(state.level), device=state.level.device)
+    return replace(state, radius=state.radius * _WIDENING ** (1 + chains % 2))
+
+
+def release(target: Target, state: State) -> State:
+    """End the holds. From here on every chain samples the target."""
+    tuning = replace(
+        state.tuning,
+        level_prior=chain_level_prior(target, state.tuning.pinned),
+        precision_floor=torch.zeros_like(state.precision),
+    )
+    if not target.learns_radius:
+        slab = project(state.slab, target.radius)
+        radius = torch.full_like(state.radius, target.radius)
+        residual = target.risk.residual(state.index, slab)
+        state = replace(state, slab=slab, radius=radius, residual=residual)
+    return replace(state, tuning=tuning, is_held=False)
+
+
+def has_close_rivals(target: Target, state: State) -> bool:
+    """Whether a feature that is often active is strongly correlated with another column."""
+    rates = state.tuning.inclusion_rates.mean(0)
+    likeliest = rates.topk(min(_FEATURES_COMPARED, len(rates))).indices
+    norms = target.risk.fast_column_norms[0]
+    correlations = target.risk.fast_products(target.risk.select(likeliest)).abs_().div_(norms)
+    correlations.div_(norms[likeliest, None]).scatter_(1, likeliest[:, None], 0.0)
+    return bool(correlations.max() > _CLOSE_CORRELATION)
+
+
+def frequencies(target: Target, state: State, block: Block) -> Tensor:
+    """The share (C, p) of the `block` that ended in `state` for which each feature was active."""
+    if state.occupancy.numel():
+        return state.occupancy / block.length
+    return counts(block.draws.index, target.risk.num_features + 1)[:, :-1] / block.length
+
+
+def adapt(target: Target, state: State, block: Block, frequencies: Tensor) -> State:
+    """Steer ε to 40% acceptance, and follow where each chain has been.
+
+    The gain falls as 1/steps, so the adaptation fades and the chains keep their limit.
+    """
+    tuning, draws = state.tuning, block.draws
+    gain = min(1.0, 6 * block.length / state.num_steps)
+
+    # Pooled over the chains of a kind, so that no chain's step depends much on its own past.
+    same_kind = (tuning.pinned == tuning.pinned[:, None]).to(state.slab.dtype)
+    acceptance = same_kind @ block.acceptance / same_kind.sum(1, keepdim=True)
+    step_sizes = tuning.step_sizes * torch.exp(3 * gain * (acceptance - _ACCEPTANCE))
+
+    levels = counts(draws.level, len(target.level_prior)).to(state.slab.dtype) / block.length
+    tuning = replace(
+        tuning,
+        step_sizes=step_sizes.clamp(1e-12, 1.0),
+        inclusion_rates=tuning.inclusion_rates.lerp(frequencies, gain),
+        level_rates=tuning.level_rates.lerp(levels, gain),
+    )
+    return replace(state, tuning=tuning, occupancy=state.occupancy.new_zeros(len(frequencies), 0))

@@ -1,0 +1,46 @@
+"""Draws of the "auto" settings, each from its conditional distribution."""
+
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from ..._model.target import Target
+from ..._support.distributions import categorical, gamma, uniform
+from .state import Move, State
+
+
+def draw_radius(target: Target, state: State, generator: Generator) -> State:
+    """R ~ Pareto(k + 1, max(R₀, ‖s‖₁))."""
+    least = state.slab.abs().sum(1).clamp_min(target.radius)
+    tail = 1 - uniform(generator, least, len(least))
+    return replace(state, radius=least * tail ** (-1 / (state.size(target) + 1)))
+
+
+def draw_noise(target: Target, state: State, generator: Generator) -> State:
+    """The spike's level with a learned β integrated out, and then β given that level.
+
+    The two make one move: drawn in the other order, or apart, they miss the target.
+    """
+    risk, tuning = target.risk, state.tuning
+    errors = state.residual.square() @ risk.row_weights.T  # (C, H)
+    log_weights = tuning.level_prior.log() + risk.half_log_determinants
+    level = categorical(generator, log_weights + target.log_likelihood(errors))
+    precision = draw_precision(target, errors.gather(1, level)[:, 0], generator)
+    return replace(state, level=level[:, 0], precision=precision.clamp_min(tuning.precision_floor))
+
+
+def draw_precision(target: Target, squared_error: Tensor, generator: Generator) -> Tensor:
+    """β ~ Gamma(n′/2, rate Q/2) if it is learned, and else its fixed value."""
+    if not target.learns_precision:
+        return torch.full_like(squared_error, target.precision)
+    shape = torch.full_like(squared_error, target.num_rows / 2)
+    return 2 * gamma(generator, shape) / (squared_error + target.error_floor)
+
+
+def radius_moves(target: Target) -> tuple[Move, ...]:
+    return (draw_radius,) if target.learns_radius else ()
+
+
+def noise_moves(target: Target) -> tuple[Move, ...]:
+    return (draw_noise,) if target.learns_precision or target.learns_level else ()

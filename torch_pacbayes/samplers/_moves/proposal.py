@@ -1,0 +1,103 @@
+"""A Student t approximation to the slab on a given support, for proposals and integration."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from ..._model.prior import project
+from ..._model.target import Target
+from ..._support.distributions import gamma, normal
+
+_RELATIVE_RIDGE = 1e-10
+_NEARLY_NORMAL = 1e4
+# On a support that interpolates, log Q is uniform under ρ. Only so heavy a tail covers that.
+_LEAST_FREEDOM = 0.2
+
+
+@dataclass(frozen=True)
+class SlabProposal:
+    """s = center + L⁻ᵀξ/√(χ²_ν/ν) on the active slots, for N supports."""
+
+    center: Tensor  # (N, slots)
+    factor: Tensor  # (N, slots, slots) L
+    freedom: Tensor  # (N,) ν
+    active: Tensor  # (N, slots)
+
+    @classmethod
+    def fit(
+        cls, target: Target, index: Tensor, level: Tensor, *, descent_steps: int = 0
+    ) -> "SlabProposal":
+        """Centre on the weighted least-squares fit, with LLᵀ = G_JJ/σ² + k²/(2R²)·I.
+
+        σ² is 1/β, or Q/(n′ − k) at the centre if β is learned. The ridge gives the directions
+        that the data leave free the variance that they have in the ball. `descent_steps` of
+        projected gradient descent move the centre into the ball.
+        """
+        risk = target.risk
+        active = index != risk.num_features
+        size = active.sum(1, dtype=risk.targets.dtype)
+        gram = risk.gram(index, level)
+        moment = risk.correlations(index, 0.0, risk.targets, level)[:, :, None]
+        jitter = _RELATIVE_RIDGE * gram.diagonal(dim1=1, dim2=2) + 1e-100
+
+        def solve(ridge: Tensor) -> tuple[Tensor, Tensor]:
+            factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge)).L
+            half = torch.linalg.solve_triangular(factor, moment, upper=False)
+            return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0], factor
+
+        def noise_variance(center: Tensor) -> Tensor:
+            error = risk.squared_error(risk.residual(index, center), level)
+            return target.noise_variance(error, size)
+
+        center, _ = solve(jitter)
+        if target.learns_radius:
+            radius = center.abs().sum(1).clamp_min(target.radius)
+        else:
+            radius = torch.full_like(size, target.radius)
+        variance = noise_variance(center)
+        ridge = jitter + (variance * (size.clamp_min(1) / radius).square() / 2)[:, None]
+        center, factor = solve(ridge)
+        if descent_steps:
+            hessian = gram + torch.diag_embed(ridge)
+            center = _descend_in_ball(center, hessian, target.radius, descent_steps)
+            variance = noise_variance(center)
+
+        if target.learns_precision:
+            freedom = (target.num_rows - size).clamp_min(_LEAST_FREEDOM)
+        else:
+            freedom = torch.full_like(size, _NEARLY_NORMAL)
+        return cls(center, factor / variance.sqrt()[:, None, None], freedom, active)
+
+    def draw_scale(self, generator: Generator) -> Tensor:
+        """1/√(χ²_ν/ν), as (N,): given it, the slab is Gaussian."""
+        half = self.freedom / 2
+        return (half / gamma(generator, half).clamp_min(1e-100)).sqrt()
+
+    def draw(self, generator: Generator) -> Tensor:
+        white = normal(generator, self.center, *self.center.shape) * self.active
+        offset = torch.linalg.solve_triangular(self.factor.mT, white[:, :, None], upper=True)
+        return self.center + offset[:, :, 0] * self.draw_scale(generator)[:, None]
+
+    def log_density(self, slab: Tensor) -> Tensor:
+        size, freedom = self.active.sum(1), self.freedom
+        distance = ((slab - self.center)[:, None] @ self.factor)[:, 0].square().sum(1)
+        return (
+            (self.factor.diagonal(dim1=1, dim2=2).log() * self.active).sum(1)
+            + torch.lgamma((freedom + size) / 2)
+            - torch.lgamma(freedom / 2)
+            - size * torch.log(math.pi * freedom) / 2
+            - (freedom + size) / 2 * torch.log1p(distance / freedom)
+        )
+
+
+def _descend_in_ball(optimum: Tensor, hessian: Tensor, radius: float, steps: int) -> Tensor:
+    """Minimise (s − optimum)ᵀH(s − optimum) over the ball, by accelerated projected descent."""
+    step = 1 / hessian.abs().sum(2).amax(1, keepdim=True)
+    point = ahead = project(optimum, radius)
+    for count in range(steps):
+        gradient = (hessian @ (ahead - optimum)[:, :, None])[:, :, 0]
+        point, previous = project(ahead - step * gradient, radius), point
+        ahead = point + count / (count + 3) * (point - previous)
+    return point

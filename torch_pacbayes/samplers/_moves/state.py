@@ -1,0 +1,162 @@
+"""The state of a batch of chains."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from ..._model.draws import Draws
+from ..._model.target import Target
+from ..._support.records import map_tensors
+
+_MOST_ISLANDS = 4
+_LEAST_ISLAND_SIZE = 4  # so that each has every kind of start
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What the moves read but never change. Adaptation sets it between blocks of steps."""
+
+    pinned: Tensor  # (C,) the chains held at τ = 0, which give the inclusion probabilities
+    island: Tensor  # (C,) from `islands`
+    level_prior: Tensor  # (C, H) each chain's prior over the spike's level
+    precision_floor: Tensor  # (C,) above 0 only early in the warm-up
+    step_sizes: Tensor  # (C, 2) ε inside the ball, and along its face
+    inclusion_rates: Tensor  # (C, p) how often each feature was active of late
+    level_rates: Tensor  # (C, H)
+    scan_rates: Tensor  # (C, p) how promising each feature looked of late, or (C, 1) zeros
+    effort: Tensor  # (C,) the compiled walk's work in a step, as a multiple of the least
+
+
+@dataclass(frozen=True)
+class State:
+    """C chains. Each keeps its support in slots, of which at least one is empty (see `Risk`)."""
+
+    index: Tensor  # (C, slots)
+    slab: Tensor  # (C, slots)
+    residual: Tensor  # (C, m) y − Φs
+    level: Tensor  # (C,)
+    precision: Tensor  # (C,) β
+    radius: Tensor  # (C,) R
+    accepted: Tensor  # (C, 2) the acceptance probabilities of the last diffusion
+    occupancy: Tensor  # (C, p) the block's steps spent active, by the compiled walk; or (C, 0)
+    tuning: Tuning
+    num_steps: int = 0
+    is_sweeping: bool = False  # whether the slower jumps for correlated columns are on
+    is_held: bool = False  # whether the start's holds keep the chains apart
+
+    @property
+    def draws(self) -> Draws:
+        return Draws(self.index, self.slab, self.precision, self.level)
+
+    def active(self, target: Target) -> Tensor:
+        """Which slots are in use, as (C, slots)."""
+        return self.index != target.risk.num_features
+
+    def size(self, target: Target) -> Tensor:
+        """k = |J|, as float64 (C,)."""
+        return self.active(target).sum(1, dtype=self.slab.dtype)
+
+
+Move = Callable[[Target, State, Generator], State]
+"""A random map that leaves the target invariant. It never reads a tensor back to the host."""
+
+
+def num_pinned(target: Target, num_chains: int) -> int:
+    """How many of the first chains stay at τ = 0. Without a spike none needs to."""
+    return num_chains // 2 if target.has_spike else 0
+
+
+def kinds(target: Target, state: State) -> list[slice]:
+    """The pinned chains and the free ones. Without a spike all are of one kind."""
+    count = num_pinned(target, len(state.level))
+    return [slice(count), slice(count, None)] if count else [slice(None)]
+
+
+def islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
+    """The chains that give the inclusion fall into independent groups, from 0. The rest get −1."""
+    count = num_pinned(target, num_chains) or num_chains
+    num_islands = min(_MOST_ISLANDS, max(1, count // _LEAST_ISLAND_SIZE))
+    chains = torch.arange(num_chains, device=device)
+    return (chains * num_islands // count).masked_fill(chains >= count, -1)
+
+
+def pinned_only(move: Move) -> Move:
+    """`move` for the chains that give the inclusion, which are all of them if none is pinned."""
+
+    def restricted(target: Target, state: State, generator: Generator) -> State:
+        if not (count := num_pinned(target, len(state.level))):
+            return move(target, state, generator)
+        moved = move(target, map_tensors(lambda values: values[:count], state), generator)
+        changes: dict[str, Any] = {
+            name: torch.cat([getattr(moved, name), getattr(state, name)[count:]])
+            for name in ("index", "slab", "residual", "level", "precision", "radius")
+        }
+        return replace(state, **changes)
+
+    return restricted
+
+
+def empty_state(target: Target, num_chains: int) -> State:
+    """Every chain at θ = 0."""
+    risk = target.risk
+    ones = risk.targets.new_ones(num_chains)
+    pinned = torch.arange(num_chains, device=ones.device) < num_pinned(target, num_chains)
+    level_prior = chain_level_prior(target, pinned)
+    slab = ones.new_zeros(num_chains, num_slots(target, 0))
+    return State(
+        index=torch.full_like(slab, risk.num_features, dtype=torch.long),
+        slab=slab,
+        residual=risk.targets.expand(num_chains, -1),
+        level=level_prior.argmax(1),
+        precision=ones * target.precision,
+        radius=ones * target.radius,
+        accepted=ones.new_ones(num_chains, 2),
+        occupancy=ones.new_zeros(num_chains, 0, dtype=torch.float32),
+        tuning=Tuning(
+            pinned=pinned,
+            island=islands(target, num_chains, ones.device),
+            level_prior=level_prior,
+            precision_floor=ones * 0,
+            step_sizes=ones.new_ones(num_chains, 2),
+            inclusion_rates=ones.new_zeros(num_chains, risk.num_features, dtype=torch.float32),
+            level_rates=level_prior,
+            scan_rates=ones.new_zeros(num_chains, 1, dtype=torch.float32),
+            effort=ones,
+        ),
+    )
+
+
+def place(target: Target, state: State, chains: Tensor, index: Tensor, slab: Tensor) -> State:
+    """An empty `state` with the `chains` (C,) moved to the `slab` (k,) on the support `index`."""
+    nothing, padding = target.risk.num_features, (0, num_slots(target, len(index)) - len(index))
+    index = torch.nn.functional.pad(index, padding, value=nothing).where(chains[:, None], nothing)
+    slab = torch.nn.functional.pad(slab, padding) * chains[:, None]
+    state = replace(state, index=index, slab=slab, residual=target.risk.residual(index, slab))
+    if target.learns_radius:
+        state = replace(state, radius=state.radius.clamp_min(slab.abs().sum(1)))
+    return state
+
+
+def chain_level_prior(target: Target, pinned: Tensor) -> Tensor:
+    """The prior over levels of each chain, as (C, H): all on level 0 where `pinned`."""
+    at_zero = torch.arange(len(target.level_prior), device=pinned.device) == 0
+    return torch.where(pinned[:, None], at_zero.to(target.level_prior.dtype), target.level_prior)
+
+
+def resize_slots(target: Target, state: State) -> State:
+    """Give every chain room to grow. This reads the largest size back, so it is not a move."""
+    slots = num_slots(target, int(state.size(target).max()))
+    index, order = state.index.sort(1)
+    padding = (0, slots - index.shape[1])  # a negative padding cuts empty slots off
+    return replace(
+        state,
+        index=torch.nn.functional.pad(index, padding, value=target.risk.num_features),
+        slab=torch.nn.functional.pad(state.slab.gather(1, order), padding),
+    )
+
+
+def num_slots(target: Target, size: int) -> int:
+    return min(size + size // 4 + 10, target.prior.max_size + 1)
