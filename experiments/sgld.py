@@ -7,7 +7,8 @@ import pandas as pd
 import torch
 
 from torch_pacbayes import GibbsAggregator
-from torch_pacbayes._design.design import CompressedTable
+from torch_pacbayes._design.design import prepare_design
+from torch_pacbayes._design.rows import FeatureRows
 from torch_pacbayes._design.statistics import Preparation
 from torch_pacbayes._inputs.batches import make_source
 from torch_pacbayes.samplers import ProjectedLangevin
@@ -65,10 +66,11 @@ def study(settings: StochasticGradients, folder: Path) -> None:
     )
 
     x, y = simulate(*(shape if settings.quick else settings.timing_shape), seed=0)
+    rows = FeatureRows(make_source(x, y), None, x.device)
     preparation = Preparation(center=True, standardize=True)
     seconds = {
         "whole SGLD fit": timed(GibbsAggregator(sampler="sgld").fit, x, y)[1],
-        "compression alone": timed(CompressedTable, make_source(x, y), preparation)[1],
+        "compression alone": timed(prepare_design, rows, preparation)[1],
     }
     seconds["ratio"] = seconds["compression alone"] / seconds["whole SGLD fit"]
     report(pd.Series(seconds).to_frame("seconds"), folder, "timing")

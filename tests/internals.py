@@ -1,27 +1,39 @@
 """The tests' one way to the package's private names, so that moving code changes one test file."""
 
 # ruff: noqa: F401
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
-from torch_pacbayes import lightning
+import torch
+
+from torch_pacbayes import GibbsAggregator, _training
 from torch_pacbayes._data.table import features_of, from_table
-from torch_pacbayes._design.design import CompressedTable
+from torch_pacbayes._design.design import prepare_design
+from torch_pacbayes._design.rows import FeatureRows
 from torch_pacbayes._design.statistics import Preparation
-from torch_pacbayes._inputs.batches import Batch
-from torch_pacbayes._model.exponential_weights import WeightsSettings
+from torch_pacbayes._fitting import sampling
+from torch_pacbayes._fitting.sampling import Sampling
+from torch_pacbayes._fitting.targets import make_targets
+from torch_pacbayes._inputs.batches import make_source
 from torch_pacbayes._model.prior import SubsetPrior
 from torch_pacbayes._model.risk import Risk
-from torch_pacbayes._model.target import GibbsSettings
-from torch_pacbayes._modules import fitting
-from torch_pacbayes._modules.aggregator import Aggregator
+from torch_pacbayes._modules.aggregator import (
+    Aggregator,
+    fitted_of,
+    keep_fit,
+    open_fit,
+    settings_of,
+)
 from torch_pacbayes._posterior.credible_sets import CredibleSet
 from torch_pacbayes._posterior.quantiles import mixture_interval, num_points
+from torch_pacbayes._posterior.summary import summarize
 from torch_pacbayes._runs.checkpoint import Checkpoint
 from torch_pacbayes._support import distributions, hardware
 from torch_pacbayes._support.format import VERSION
-from torch_pacbayes._support.ranks import Ranks
+from torch_pacbayes._support.ranks import ALONE, Ranks
 from torch_pacbayes._support.records import map_tensors
-from torch_pacbayes.samplers import Exact
+from torch_pacbayes.samplers import Exact, ProjectedLangevin
 from torch_pacbayes.samplers._diagnostics import (
     Diagnostics,
     Errors,
@@ -45,8 +57,8 @@ from torch_pacbayes.samplers._walk import move, step
 from torch_pacbayes.samplers._walk.records import SCALARS, Plan
 
 # What tests patch or count calls of, each as an owner and a name.
-SECONDS_BEFORE_PROGRESS = fitting, "_SECONDS_BEFORE_PROGRESS"
-PATIENCE_STEPS = lightning, "_PATIENCE_STEPS"
+SECONDS_BEFORE_PROGRESS = sampling, "_SECONDS_BEFORE_PROGRESS"
+PATIENCE_STEPS = _training, "_PATIENCE_STEPS"
 BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
 FEW_SLOTS, MANY_SLOTS = (step, "_FEW_SLOTS"), (step, "_MANY_SLOTS")
@@ -66,15 +78,51 @@ def kernel_streams():
     return streams
 
 
-def make_table(x, y):
-    """The compressed rows, with no centring or scaling."""
-    return CompressedTable([Batch(x, y[:, None])], Preparation(center=False, standardize=False))
+def make_design(x, y, center=False, standardize=False):
+    """The compressed design of arrays, or with no `y` of a loader."""
+    rows = FeatureRows(make_source(x, y), None, torch.device("cpu"))
+    return prepare_design(rows, Preparation(center, standardize))
 
 
 def make_target(x, y, inverse_temperature="auto", radius="auto", spike_scale="auto"):
-    """The samplers' view of a problem."""
-    settings = GibbsSettings(inverse_temperature, radius, spike_scale, 0.5)
-    return make_table(x, y).target(settings, 0)
+    """The samplers' view of a problem, with no centring or scaling."""
+    model = GibbsAggregator(
+        inverse_temperature=inverse_temperature, radius=radius, spike_scale=spike_scale
+    )
+    return target_of_model(model, make_design(x, y))
+
+
+def target_of_model(model, design):
+    return settings_of(model).target(design, 0)
+
+
+@contextmanager
+def sampling_by_hand(model, *data, ranks=ALONE):
+    """Yields a fit's sampling and its targets, for the caller to advance to the end."""
+    with open_fit(model, *data, ranks=ranks) as (rows, settings):
+        design = prepare_design(rows, settings.preparation)
+        targets = make_targets(design, settings)
+        runs = Sampling(design, targets, settings)
+        yield runs, targets
+        keep_fit(model, rows, summarize(design, targets, runs.outcomes))
+
+
+def summary_of(model):
+    return fitted_of(model).summary
+
+
+def step_of(sampler, target):
+    return sampler._step(target)
+
+
+def with_step(**changes):
+    """`ProjectedLangevin`, with some fields of its step replaced."""
+
+    class Changed(ProjectedLangevin):
+        def _step(self, target):
+            return replace(super()._step(target), **changes)
+
+    return Changed
 
 
 def exact_sample(target, generator):

@@ -11,7 +11,7 @@ from scipy import stats
 
 from torch_pacbayes import functional
 
-from .internals import Batch, CompressedTable, Preparation, SubsetPrior, distributions, make_target
+from .internals import SubsetPrior, distributions, make_design, make_target
 from .problems import linear_data
 
 
@@ -84,11 +84,11 @@ def test_categorical_draws_follow_their_weights():
 def test_compression_keeps_the_gram_matrix(shape, center):
     x, y = linear_data(shape[0], np.ones(shape[1]))
     rows = torch.cat([x, y[:, None]], dim=1)[y.argsort()] + 5
-    batches = [Batch(part[:, :-1], part[:, -1:]) for part in rows.split(shape[0] // 3)]
-    table = CompressedTable(batches, Preparation(center=center, standardize=True))
+    batches = [(part[:, :-1], part[:, -1:]) for part in rows.split(shape[0] // 3)]
+    design = make_design(batches, None, center=center, standardize=True)
     rows = rows - center * rows.mean(0)
     rows = rows / rows.square().mean(0).sqrt()
-    compressed = torch.cat([table.columns[:-1], table.targets])
+    compressed = torch.cat([design.compressed.columns[:-1], design.compressed.y])
     assert compressed.shape[1] <= min(shape[0], shape[1] + 2)
     torch.testing.assert_close(compressed @ compressed.T, rows.T @ rows)
 

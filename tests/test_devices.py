@@ -12,7 +12,7 @@ from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, GibbsL
 from torch_pacbayes.dictionaries import Spline
 from torch_pacbayes.samplers import SGLD, ProjectedLangevin, Subsets
 
-from .internals import empty_state, hardware, map_tensors
+from .internals import empty_state, hardware, map_tensors, sampling_by_hand, step_of
 from .problems import TABLE, linear_data, read_metrics
 
 X, Y = linear_data(60, [1.0, 0.0, -0.6, 0.3, 0.0, 0.0], correlation=0.5)
@@ -47,31 +47,33 @@ class OneDevice(TorchFunctionMode):
         return result
 
 
-def step_without_values(model, step):
-    """Runs `step` on tensors that hold no values, so that any read-back raises."""
-    with model._fitting(X, Y) as fitting:
-        fitting.complete()
-    sampler, generator = model.sampler, torch.Generator()
-    state = replace(empty_state(fitting.targets[0], 8), is_sweeping=True)
-    target, state = sampler._refresh(fitting.targets[0], state, generator)  # SGLD's batch
+def step_without_values(model, use):
+    """Calls `use` with the sampler's step, on tensors without values: any read-back raises."""
+    with sampling_by_hand(model, X, Y) as (sampling, targets):
+        while not sampling.done:
+            sampling.advance()
+    target, generator = targets[0], torch.Generator()
+    state = replace(empty_state(target, 8), is_sweeping=True)
+    if refresh := step_of(model.sampler, target).refresh:  # SGLD's batch
+        target, state = refresh(target, state, generator)
     with FakeTensorMode():
         target, state = map_tensors(
             lambda t: torch.empty(t.shape, dtype=t.dtype, device="meta"), (target, state)
         )
         with OneDevice():
-            return step(sampler, target, state, generator)
+            return use(step_of(model.sampler, target), target, state, generator)
 
 
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_a_step_stays_on_its_device_and_reads_nothing_back(name):
-    def step(sampler, target, state, generator):
+    def use(step, target, state, generator):
         for count in (0, 1):  # with the mode jump, and without
-            for move in sampler._moves(target, replace(state, num_steps=count)):
+            for move in step.moves(target, replace(state, num_steps=count)):
                 state = move(target, state, generator)
-        return sampler._inclusion(target, state)
+        return step.inclusion(target, state)
 
-    assert step_without_values(MODELS[name](), step).shape == (8, 6)
+    assert step_without_values(MODELS[name](), use).shape == (8, 6)
 
 
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")

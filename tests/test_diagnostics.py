@@ -1,5 +1,5 @@
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
@@ -18,10 +18,10 @@ from .internals import (
     adjusted_diffusion,
     draw_noise,
     effective_sample_size,
-    empty_state,
     rhat,
     squared_standard_error,
     trading_places,
+    with_step,
 )
 from .problems import CASES, linear_data
 
@@ -60,18 +60,15 @@ def test_the_claimed_errors_match_the_spread_between_runs(backend):
     assert claimed / 2 < spread < 2 * claimed
 
 
-@dataclass(frozen=True)
-class Frozen(ProjectedLangevin):
-    """Each chain keeps one of two copies of a column for ever."""
+def on_either_copy(target, state):
+    state.index[:, 0] = torch.arange(len(state.index)) % 2
+    state.slab[:, 0] = 1.0
+    return replace(state, residual=target.risk.residual(state.index, state.slab))
 
-    def _init(self, target, num_chains):
-        state = empty_state(target, num_chains)
-        state.index[:, 0] = torch.arange(len(state.index)) % 2
-        state.slab[:, 0] = 1.0
-        return replace(state, residual=target.risk.residual(state.index, state.slab))
 
-    def _moves(self, target, state):
-        return (adjusted_diffusion,)
+# Each chain keeps one of two copies of a column for ever.
+Frozen = with_step(hold=on_either_copy, moves=lambda *_: (adjusted_diffusion,))
+FrozenCopies = with_step(hold=on_either_copy, moves=lambda *_: (adjusted_diffusion, draw_noise))
 
 
 @pytest.mark.parametrize("num_chains", [4, 512])
@@ -90,15 +87,6 @@ def test_chains_frozen_on_different_supports_have_not_converged(num_chains):
     assert not any(math.isnan(value) for value in vars(diagnostics).values())
 
 
-class FrozenCopies(ProjectedLangevin):
-    """As `Frozen`, under the defaults of the compiled path."""
-
-    _init = Frozen._init
-
-    def _moves(self, target, state):
-        return (adjusted_diffusion, draw_noise)
-
-
 def copies():
     x, y = linear_data(200, [5.0, 0.0])
     return pd.DataFrame({"flat": 1.0, "metres": x[:, 0], "feet": 3 * x[:, 0], "age": x[:, 1]}), y
@@ -114,9 +102,9 @@ def test_unrelated_columns_are_not_said_to_trade_places():
 
 
 def test_a_hopeless_walk_gives_up_half_way():
-    limits, stuck, near = Errors(0.1, 0.05), Errors(0.01, 0.2), Errors(0.01, 0.07)
-    assert [WALK_SCHEDULE.may_stop(stuck, limits, steps) for steps in (50, 60)] == [False, True]
-    assert [WALK_SCHEDULE.may_stop(near, limits, steps) for steps in (60, 90)] == [False, True]
+    stuck, near = Errors(0.01, 0.2), Errors(0.01, 0.07)
+    assert [WALK_SCHEDULE.may_stop(stuck, steps) for steps in (50, 60)] == [False, True]
+    assert [WALK_SCHEDULE.may_stop(near, steps) for steps in (60, 90)] == [False, True]
 
 
 def test_a_warning_about_mixing_names_the_columns_that_trade_places():

@@ -13,17 +13,28 @@ LOWER = [
     "_support",
     "_inputs",
     "dictionaries",
+    "_design",
     "_model",
     "samplers",
-    "_design",
     "_posterior",
+    "_fitting",
     "_modules",
     "functional",
     "theory",
     "_aliases",
     "__init__",
 ]
-EDGES = ["sklearn", "lightning", "_data", "_runs", "_report", "train", "predict", "collect"]
+EDGES = [
+    "sklearn",
+    "_training",
+    "lightning",
+    "_data",
+    "_runs",
+    "_report",
+    "train",
+    "predict",
+    "collect",
+]
 ORDER = LOWER + EDGES
 LIGHT = {"torch", "numpy", "tqdm", "numba", "llvmlite", *sys.stdlib_module_names}
 

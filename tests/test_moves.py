@@ -40,12 +40,14 @@ def target_of(name):
 def exact_state(target, generator, num_chains=NUM_CHAINS):
     """Independent draws from the target, as free chains."""
     sample = exact_sample(target, generator)
-    draws = sample.population[sample.weights.multinomial(num_chains, True, generator=generator)]
+    draws = sample.population[
+        sample.probabilities.multinomial(num_chains, True, generator=generator)
+    ]
     state = empty_state(target, num_chains)
     tuning = replace(
         state.tuning,
         pinned=torch.zeros_like(state.tuning.pinned),
-        level_prior=target.level_prior.expand(num_chains, -1),
+        spike_prior=target.spike_prior.expand(num_chains, -1),
         step_sizes=state.tuning.step_sizes / 2,
     )
     residual = target.risk.residual(draws.index, draws.slab)
@@ -57,7 +59,7 @@ def exact_state(target, generator, num_chains=NUM_CHAINS):
 
 def statistics(target, state):
     slab = state.draws.dense(target.risk.num_features)
-    scalars = [slab.abs().sum(1), state.precision.log(), state.level, state.radius.log()]
+    scalars = [slab.abs().sum(1), state.precision.log(), state.spike_index, state.radius.log()]
     return torch.cat([slab, slab.square(), slab != 0, torch.stack(scalars, dim=1)], dim=1)
 
 
@@ -135,7 +137,7 @@ def test_the_mode_jump_keeps_the_target():
         fields = {k: v[group] for k, v in vars(everyone).items() if torch.is_tensor(v)}
         tuning = {k: v[group] for k, v in vars(everyone.tuning).items()}
         tuning["inclusion_rates"] = torch.rand(50, 3, generator=generator)
-        tuning["level_rates"] = torch.rand(tuning["level_rates"].shape, generator=generator)
+        tuning["spike_rates"] = torch.rand(tuning["spike_rates"].shape, generator=generator)
         state = replace(everyone, **fields, tuning=replace(everyone.tuning, **tuning))
         before.append(statistics(target, state))
         for _ in range(10):

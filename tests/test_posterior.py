@@ -46,10 +46,10 @@ def test_predictive_intervals_are_students_when_every_effect_is_clear(spike_scal
     design, rows = (torch.nn.functional.pad(each, (0, 1), value=1.0) for each in (x, new))
     solution = torch.linalg.lstsq(design, y[:, None] + 3).solution[:, 0]
     # A wide spike is a prior that scales with σ, and gives the two degrees of freedom back.
-    freedom = 13 if spike_scale else 11
-    variance = (y + 3 - design @ solution).square().sum() / freedom
+    dof = 13 if spike_scale else 11
+    variance = (y + 3 - design @ solution).square().sum() / dof
     leverage = (rows @ torch.linalg.inv(design.T @ design) * rows).sum(1)
-    half_width = stats.t(freedom).ppf(0.95) * (variance * (1 + leverage)).sqrt()
+    half_width = stats.t(dof).ppf(0.95) * (variance * (1 + leverage)).sqrt()
     lower, upper = model.predict_interval(new)
     torch.testing.assert_close((upper - lower) / 2, half_width, rtol=0.05, atol=0)
     assert (((upper + lower) / 2 - rows @ solution).abs() < 0.05 * half_width).all()

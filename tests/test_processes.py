@@ -15,7 +15,7 @@ from torch_pacbayes.dictionaries import MLP
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import ProjectedLangevin, Subsets
 
-from .internals import Ranks
+from .internals import Ranks, sampling_by_hand, summary_of
 from .problems import TABLE, linear_data
 
 LOOPBACK = {
@@ -37,12 +37,12 @@ MODELS = {
 
 def shared_fit(model, ranks, snapshot=None):
     snapshots = []
-    with model._fitting(X, Y, WEIGHTS, ranks=ranks) as fitting:
+    with sampling_by_hand(model, X, Y, WEIGHTS, ranks=ranks) as (sampling, _):
         if snapshot:
-            fitting.restore(snapshot)
-        while not fitting.done:
-            fitting.advance()
-            snapshots.append(fitting.snapshot())
+            sampling.restore(snapshot)
+        while not sampling.done:
+            sampling.advance()
+            snapshots.append(sampling.snapshot())
     return snapshots
 
 
@@ -92,16 +92,17 @@ def test_two_ranks_agree_with_one(tmp_path):
         assert (ours.inclusion - exact.inclusion).abs().max() < 0.06
         assert ((ours.mean - exact.mean).abs() < 0.12 * exact.std).all()
         assert float(ours.noise_variance / exact.noise_variance) == pytest.approx(1, abs=0.02)
-        for key in ("fitted.fit.features.center", "fitted.fit.features.scale"):
-            torch.testing.assert_close(first[name][key], alone.state_dict()[key])
-    chains = first["gibbs"]["fitted.fit.estimates.0.draws.precision"]
-    assert len(chains.unique(dim=0)) == 32  # the free half of 32 and of 31
+        torch.testing.assert_close(*(vars(summary_of(each).features) for each in (shared, alone)))
+        if name == "gibbs":  # the free half of 32 chains and of 31
+            assert len(ours.draws()["noise_variance"].unique(dim=0)) == 32
     torch.testing.assert_close(first["resumed"], first["gibbs"], atol=0, rtol=0)
 
     for name in ("head", "uneven", "trained"):
         torch.testing.assert_close(first[name], second[name], atol=0, rtol=0)
     # No row that pads a rank's share is counted.
-    torch.testing.assert_close(first["trained"]["fitted.fit.targets.center"], Y.mean()[None])
+    trained = GibbsAggregator(MLP(5, [3]))
+    trained.load_state_dict(first["trained"])
+    torch.testing.assert_close(summary_of(trained).responses.center, Y.mean()[None])
     head, shared = GibbsLinear(5), GibbsLinear(5)
     for _ in range(20):
         head.loss(X[1:], Y[1:], num_data=4000)

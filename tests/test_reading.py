@@ -187,12 +187,12 @@ def test_a_new_file_is_read_as_the_training_file_was_and_keeps_its_rows(tmp_path
     split = read(tmp_path, text)
     assert len(split.train) == 4
     (tmp_path / "new.csv").write_text("a;g\n2.200;low\n;\n\n1.000;average\n;low\n;\n")
-    x, _ = features_of(split.encoding, str(tmp_path / "new.csv"))
+    x, _ = features_of(split.encoder, str(tmp_path / "new.csv"))
     assert x.to_numpy().tolist() == [[2200, 1], [1400, 0.5], [1000, 0], [1400, 1]]
 
     split = read(tmp_path, "1,2,,\n2,3,4,5\n3,5,6,7\n", "0", header=False)
     (tmp_path / "new.csv").write_text("99,1,2,\n")
-    assert features_of(split.encoding, str(tmp_path / "new.csv"))[0].iloc[0].tolist() == [1, 2, 6]
+    assert features_of(split.encoder, str(tmp_path / "new.csv"))[0].iloc[0].tolist() == [1, 2, 6]
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, T
 from torch_pacbayes import ConvergenceWarning, GibbsAggregator
 from torch_pacbayes.samplers import SGLD
 
+from .internals import sampling_by_hand
 from .problems import CASES, linear_data
 
 # Two strong effects and two near the threshold, in rows that are sorted by y.
@@ -65,9 +66,9 @@ def test_sgld_is_exact_when_a_batch_is_all_the_rows(name):
 def test_sgld_does_not_fit_its_batches_when_they_are_a_tiny_share_of_the_rows():
     x, y = linear_data(60_000, [1.0, -1.0, 1.0, -1.0] + [0.0] * 196, noise=0.3)
     sizes = []
-    with GibbsAggregator(sampler=SGLD(128))._fitting(x, y) as fitting:
-        while not fitting.done:
-            sizes.append(fitting.advance()["support_size"])
+    with sampling_by_hand(GibbsAggregator(sampler=SGLD(128)), x, y) as (sampling, _):
+        while not sampling.done:
+            sizes.append(sampling.advance()["support_size"])
             assert sizes[-1] < 10
     assert sizes[-1] < 4.5
 

@@ -10,6 +10,8 @@ import pytest
 import torch
 from scipy import stats
 
+from torch_pacbayes import ExponentialWeightsAggregator
+
 from . import reference
 from .internals import (
     FEW_SLOTS,
@@ -19,17 +21,17 @@ from .internals import (
     Plan,
     SlabProposal,
     SubsetPrior,
-    WeightsSettings,
     adjusted_diffusion,
     empty_state,
     fit_each_support,
     interior_diffusion,
     kernel_streams,
-    make_table,
+    make_design,
     make_target,
     move,
     on_some_slots,
     radius_moves,
+    target_of_model,
 )
 from .problems import CASES, linear_data
 from .test_exponential_weights import PROBLEMS, by_the_formula
@@ -53,7 +55,7 @@ def kernel_alone(rate=None, active_share=1.0):
         else:
             chains = move.chains_of(target, state, generator)
             plan = plans(target.risk.num_features, rate, active_share)
-            move.run_kernel(move.design_of(target), move.model_of(target), plan, chains)
+            move.run_kernel(move.risk_of(target), move.model_of(target), plan, chains)
             state = move.state_of(target, state, chains)
         for draw_radius in radius_moves(target):
             state = draw_radius(target, state, generator)
@@ -96,7 +98,7 @@ def settled(target, model, plan, adjust=lambda chains: None):
     adjust(chains)
     for _ in range(2):
         chains.occupancy[:] = 0
-        move.run_kernel(move.design_of(target), model, plan, chains)
+        move.run_kernel(move.risk_of(target), model, plan, chains)
     slab = np.zeros((NUM_CHAINS, target.risk.num_features + 1))
     np.put_along_axis(slab, chains.support, chains.slab, axis=1)
     return slab[:, :-1], chains.occupancy
@@ -111,16 +113,15 @@ def distance(draws, expected, expected_error=0.0):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_kernel_samples_the_exponential_weights(name):
     x, y = PROBLEMS[name]
-    table = make_table(x, y)
-    settings = WeightsSettings(1.0, len(x) / 3, 0.5)
-    target = settings.target(table.columns, table.targets[0], 1.0, table.survey.sizes(0))
+    model = ExponentialWeightsAggregator(noise_variance=1.0, inverse_temperature=len(x) / 3)
+    target = target_of_model(model, make_design(x, y))
     plan = plans(target.risk.num_features, rate=0.5, num_sets=40)
     _, occupancy = settled(target, move.model_of(target), plan)
     inclusion = by_the_formula(x, y, 1.0, len(x) / 3)[2].numpy()
     assert distance(occupancy.astype(float), inclusion) < LIMIT
 
 
-@pytest.mark.parametrize("fault", [None, "feature_weights", "radius_tail"])
+@pytest.mark.parametrize("fault", [None, "prior_weights", "radius_tail"])
 def test_the_seams_sample_the_model_that_they_describe(fault):
     """Unequal prior weights, R ~ Pareto(3), and a y, an n′ and a floor on Q for each chain."""
     x, y = linear_data(8, [1.5, 0.0, -1.0, 0.0], correlation=0.5)
@@ -128,18 +129,18 @@ def test_the_seams_sample_the_model_that_they_describe(fault):
     sums = np.array([sum(map(math.prod, itertools.combinations(weights, k))) for k in range(5)])
     model = move.model_of(target)._replace(
         birth_ratios=np.append(0.5 * np.arange(1, 5) * sums[:-1] / sums[1:], 0.0),
-        feature_weights=weights,
+        prior_weights=weights,
         radius_tail=3.0,
     )
     if fault:
         model = model._replace(**{fault: getattr(move.model_of(target), fault)})
-    columns, targets = target.risk.columns[:-1].numpy(), target.risk.targets.numpy()
+    columns, targets = target.risk.columns[:-1].numpy(), target.risk.y.numpy()
     kinds = [(targets, 8.0, 0.0), (targets[::-1] / 2, 5.0, 2.0)]
 
     def adjust(chains):
-        for first, (own, num_rows, floor) in enumerate(kinds):
-            chains.targets[first::2] = own
-            chains.scalars.num_rows[first::2] = num_rows
+        for first, (own, residual_dof, floor) in enumerate(kinds):
+            chains.y[first::2] = own
+            chains.scalars.residual_dof[first::2] = residual_dof
             chains.scalars.error_floor[first::2] = floor
 
     def statistics(slab):
@@ -152,9 +153,9 @@ def test_the_seams_sample_the_model_that_they_describe(fault):
     size = (prior != 0).sum(1)
     log_tilt = (prior != 0) @ np.log(weights) + np.log(np.array([1, 4, 6, 4, 1]) / sums)[size]
     distances = []
-    for first, (own, num_rows, floor) in enumerate(kinds):
+    for first, (own, residual_dof, floor) in enumerate(kinds):
         error = np.square(own - prior @ columns).sum(1) + floor
-        posterior = reference.normalised(log_tilt - num_rows / 2 * np.log(error))
+        posterior = reference.normalised(log_tilt - residual_dof / 2 * np.log(error))
         expected = reference.Weighted(prior, prior, posterior).expect(statistics(prior))
         distances.append(distance(statistics(slab[first::2]), *expected))
     assert (max(distances) > LIMIT) == bool(fault)
@@ -192,8 +193,8 @@ def test_supports_fitted_one_at_a_time_give_the_same_proposal(monkeypatch):
     monkeypatch.setattr(*MANY_SLOTS, 0)
     target = target_of("learned")
     index = torch.tensor([[0, 3, 2, 3], [3, 3, 3, 3], [1, 0, 2, 3], [3, 1, 3, 3]])
-    level = torch.tensor([0, 1, 2, 0])
-    whole, parts = (fit(target, index, level) for fit in (SlabProposal.fit, fit_each_support))
+    spike_index = torch.tensor([0, 1, 2, 0])
+    whole, parts = (fit(target, index, spike_index) for fit in (SlabProposal.fit, fit_each_support))
     slab = parts.draw(torch.Generator())
     assert torch.equal(slab != 0, index != 3)
     torch.testing.assert_close(parts.log_density(slab), whole.log_density(slab))

@@ -101,26 +101,26 @@ def test_loss_and_calibrate_weigh_the_rows():
 
 def test_an_included_column_is_projected_out_and_not_counted():
     model = GibbsAggregator(always_include=[1], standardize=False, fit_intercept=False, **PLAIN)
-    posterior, forced = model.fit(X, Y).posterior, X[:, 1] / X[:, 1].norm()
+    posterior, always_included = model.fit(X, Y).posterior, X[:, 1] / X[:, 1].norm()
     rest = X[:, [0, 2, 3]]
-    projection = torch.eye(40) - forced.outer(forced)
+    projection = torch.eye(40) - always_included.outer(always_included)
     expected = functional.gibbs_posterior(projection @ rest, projection @ Y, **PLAIN)
     close = dict(atol=2e-3, rtol=0)
     torch.testing.assert_close(posterior.inclusion[[0, 2, 3]], expected.inclusion, **close)
     torch.testing.assert_close(posterior.mean[[0, 2, 3]], expected.mean, **close)
-    assert float(forced @ (Y - model(X))) == pytest.approx(0, abs=1e-9)
+    assert float(always_included @ (Y - model(X))) == pytest.approx(0, abs=1e-9)
     draws = posterior.draws([1])["coef"]
     assert float(draws.std()) == pytest.approx(float(posterior.std[1]), rel=0.05)
     assert float(draws.quantile(0.95)) == pytest.approx(float(posterior.interval()[1][1]), abs=0.02)
 
 
 def test_an_included_coefficient_follows_the_temperature_and_not_the_calibration():
-    selected, forced = (
+    selected, always_included = (
         GibbsAggregator(always_include=a, **PLAIN).fit(X, Y + 2 * X[:, 0]) for a in ([], [0])
     )
-    before = forced.posterior.std
+    before = always_included.posterior.std
     assert float(before[0] / selected.posterior.std[0]) == pytest.approx(1, abs=0.1)
-    assert torch.equal(forced.calibrate(X, 9 * Y).posterior.std, before)
+    assert torch.equal(always_included.calibrate(X, 9 * Y).posterior.std, before)
 
 
 def test_a_huge_included_effect_does_not_hide_the_noise():

@@ -3,15 +3,27 @@
 import torch
 from torch import Tensor
 
+from ._design.design import prepare_design
+from ._design.rows import FeatureRows
+from ._fitting import make_targets, run_sampler
+from ._fitting.settings import Settings
+from ._fitting.targets import ExponentialWeightsSettings, GibbsSettings
 from ._inputs.arrays import Data, as_float, as_tensor
+from ._inputs.batches import make_source
 from ._model.prior import project
-from ._modules.aggregator import Aggregator
-from ._modules.exponential_weights import ExponentialWeightsAggregator
-from ._modules.gibbs import GibbsAggregator
-from ._modules.gradients import Pullback, gibbs_pullback, weights_pullback, with_gradients
+from ._posterior.gradients import (
+    DifferentiableMean,
+    Pullback,
+    exponential_weights_pullback,
+    gibbs_pullback,
+)
 from ._posterior.posterior import Posterior
+from ._posterior.summary import summarize
 from ._support.checks import check_number
-from .samplers._base import Sampler
+from ._support.hardware import device_for
+from .dictionaries._evaluation import evaluating
+from .samplers._base import Sampler, check_device
+from .samplers._names import resolve_sampler
 
 __all__ = ["exponential_weights", "gibbs_posterior", "project_l1_ball"]
 
@@ -33,15 +45,17 @@ def gibbs_posterior(
     posterior's `mean` is differentiable, once, in `features` and `y`.
     """
     check_number("spike_scale", spike_scale, allow_zero=True)
-    model = GibbsAggregator.from_paper(
+    check_number("inverse_temperature", inverse_temperature)
+    check_number("radius", radius)
+    settings = GibbsSettings(
         inverse_temperature=inverse_temperature,
         radius=radius,
+        spike_scale=spike_scale,
         size_ratio=size_ratio,
-        sampler=sampler,
+        sampler=resolve_sampler(sampler),
         seed=seed,
     )
-    model.spike_scale = spike_scale
-    return _posterior(model, features, y, gibbs_pullback)
+    return _posterior(features, y, settings, gibbs_pullback)
 
 
 def exponential_weights(
@@ -59,16 +73,14 @@ def exponential_weights(
     See `ExponentialWeightsAggregator`. The shapes and gradients are as for `gibbs_posterior`.
     """
     check_number("noise_variance", noise_variance)
-    model = ExponentialWeightsAggregator(
+    settings = ExponentialWeightsSettings(
         noise_variance=noise_variance,
         inverse_temperature="auto" if inverse_temperature is None else inverse_temperature,
         size_ratio=size_ratio,
-        sampler=sampler,
-        standardize=False,
-        fit_intercept=False,
+        sampler=resolve_sampler(sampler),
         seed=seed,
     )
-    return _posterior(model, features, y, weights_pullback)
+    return _posterior(features, y, settings, exponential_weights_pullback)
 
 
 def project_l1_ball(x: Data, radius: float) -> Tensor:
@@ -80,15 +92,21 @@ def project_l1_ball(x: Data, radius: float) -> Tensor:
     return project(values, radius)
 
 
-def _posterior(model: Aggregator, features: Data, y: Data, pullback: Pullback) -> Posterior:
+def _posterior(features: Data, y: Data, settings: Settings, pullback: Pullback) -> Posterior:
     if y is None:
         raise ValueError("y is missing. Pass the targets as an array or a tensor.")
-    with model._fitting(features, y) as fitting:
-        fitting.complete()
-    fitted = model._require_fit()
-    if not (torch.is_grad_enabled() and any(getattr(a, "requires_grad", 0) for a in (features, y))):
-        return Posterior(fitted.fit)
+    device = device_for(features)
+    check_device(settings.sampler, device)
+    with evaluating(None, device):
+        rows = FeatureRows(make_source(features, y), None, device)
+        design = prepare_design(rows, settings.preparation)
+        targets = make_targets(design, settings)
+        sampling = run_sampler(design, targets, settings)
+        summary = summarize(design, targets, sampling.outcomes)
+        mean = summary.mean()
+    needs_grad = any(getattr(each, "requires_grad", False) for each in (features, y))
+    if not (torch.is_grad_enabled() and needs_grad):
+        return Posterior(summary)
     features, y = as_float(as_tensor(features, "features")), as_float(as_tensor(y, "y"))
-    return Posterior(
-        fitted.fit, with_gradients(fitted.readout.weight, features, y, fitting, pullback)
-    )
+    runs = {response: (targets[response], sample) for response, sample in sampling.samples.items()}
+    return Posterior(summary, DifferentiableMean.apply(features, y, mean, runs, pullback))

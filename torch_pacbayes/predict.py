@@ -6,10 +6,10 @@ import pandas as pd
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from ._data.encoding import Encoding
+from ._data.encoder import Encoder
 from ._data.table import features_of
 from ._data.writing import write_csv
-from ._modules.aggregator import Aggregator
+from ._modules.aggregator import fitted_of
 from ._modules.saving import load
 from ._runs.command import instantiate, is_sweep, plain, run_command
 
@@ -24,13 +24,17 @@ def _predict(config: DictConfig) -> None:
     if is_sweep() and not OmegaConf.is_interpolation(config, "output_path"):
         raise ValueError("Each job would write the same file. Put the swept key in output_path.")
     model = load(Path(str(config.model_path)), dictionary=instantiate(config.dictionary))
-    table, notes = features_of(_encoding_of(model), **plain(config.data))
+    fitted = fitted_of(model)
+    # A model that was fitted in Python has no encoder, and takes its columns as they are.
+    names = list(fitted.layout.input_names or (f"x{j}" for j in range(fitted.num_inputs)))
+    encoder = Encoder(**fitted.encoder) if fitted.encoder else Encoder(names)
+    table, notes = features_of(encoder, **plain(config.data))
     lower, upper = model.predict_interval(table, config.level)
     results = {"prediction": model(table), "lower": lower, "upper": upper}
 
     count = lower[0].numel()
-    targets = model._require_fit().layout.target_names or range(count)
-    suffixes = [f"_{target}" for target in targets] if count > 1 else [""]
+    responses = fitted.layout.response_names or range(count)
+    suffixes = [f"_{response}" for response in responses] if count > 1 else [""]
     columns = {
         name + suffix: values.reshape(len(table), count)[:, position].numpy()
         for position, suffix in enumerate(suffixes)
@@ -38,16 +42,6 @@ def _predict(config: DictConfig) -> None:
     }
     write_csv(pd.DataFrame(columns), output)
     print(*notes, f"Wrote {len(table)} predictions to {output}", sep="\n")
-
-
-def _encoding_of(model: Aggregator) -> Encoding:
-    """A model that was fitted in Python takes its columns as they are."""
-    if model._fitted is None:
-        raise ValueError("The model was saved before it was fitted. Fit it, and save it again.")
-    if model._fitted.encoding:
-        return Encoding(**model._fitted.encoding)
-    layout = model._fitted.layout
-    return Encoding(list(layout.input_names or (f"x{j}" for j in range(model._fitted.num_inputs))))
 
 
 if __name__ == "__main__":

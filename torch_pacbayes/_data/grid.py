@@ -14,7 +14,7 @@ import pandas as pd
 from .._support.messages import listed
 from .delimited import Record
 from .numbers import decimal_sign, is_ambiguous, is_gap, is_number, tidy
-from .sheet import Hints, Purpose, Sheet, clean_name, name_key
+from .sheet import Expectation, Hints, Sheet, clean_name, name_key
 
 _HEAD_RECORDS, _TAIL_RECORDS = 100, 8
 _SAMPLED_CELLS = 20_000
@@ -27,7 +27,7 @@ _TOTAL = re.compile(
 class Grid:
     path: Path
     hints: Hints
-    purpose: Purpose
+    expectation: Expectation
     notes: list[str]
 
     def sheet(self, records: Iterable[Record], separator: str | None = None) -> Sheet:
@@ -36,7 +36,7 @@ class Grid:
         if not head:
             raise ValueError(f"{self.path} is empty. It needs a header and rows.")
         has_header = self.hints.header is not False
-        start = _first_row(head, self.purpose.names if has_header else ())
+        start = _first_row(head, self.expectation.names if has_header else ())
         if start:
             self.notes.append(
                 f"Skipped what is above row {head[start][0]}, where the table starts."
@@ -72,7 +72,7 @@ class Grid:
     def _names(self, first: Sequence[str]) -> list[str]:
         if self.hints.header is False:
             return [f"x{j}" for j in range(len(first))]
-        is_sure = self.hints.header is True or header_matches(first, self.purpose.names)
+        is_sure = self.hints.header is True or header_matches(first, self.expectation.names)
         if not is_sure and sum(map(is_number, first)) > len(first) / 2:
             raise ValueError(
                 f"The first row of {self.path} holds mostly numbers. Add data.header=false if they "
@@ -85,7 +85,7 @@ class Grid:
     ) -> str | None:
         if self.hints.decimal != "auto":
             return self.hints.decimal
-        decimal = shown or self.purpose.decimal
+        decimal = shown or self.expectation.decimal
         doubtful = (
             cell for cell in sample if decimal and decimal not in cell and is_ambiguous(cell)
         )
@@ -111,7 +111,7 @@ class Grid:
             if _is_empty(record):
                 empty.append(record)
                 continue
-            if self.purpose.keeps_rows:
+            if self.expectation.keeps_rows:
                 tail.extend(each for each in empty if len(each[1]) >= needed)
             empty.clear()
             label = next(tidy(cell) for cell in cells if cell.strip())
@@ -137,7 +137,7 @@ class Grid:
         cut: list[int] = []
         while tail and needed > 1:
             cells = tail[-1][1]
-            if len(cells) >= needed and self.purpose.keeps_rows:
+            if len(cells) >= needed and self.expectation.keeps_rows:
                 return cut
             is_remark = _is_remark(cells) and common[max(cells, key=len)] <= 1
             if not (is_remark or is_total(cells)):

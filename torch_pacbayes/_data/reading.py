@@ -16,17 +16,17 @@ from .._support.hardware import require_memory
 from .._support.messages import listed
 from .delimited import Record, text_records
 from .grid import Grid, header_matches, named
-from .sheet import Hints, Purpose, Sheet, clean_name
+from .sheet import Expectation, Hints, Sheet, clean_name
 
 # The memory that a run needs for each byte of text, and for each cell of a binary table.
 _TEXT_FACTOR, _CELL_BYTES = 12, 48
 
 
-def read_sheet(path: object, hints: Hints, purpose: Purpose) -> Sheet:
+def read_sheet(path: object, hints: Hints, expectation: Expectation) -> Sheet:
     file = Path(str(path)).expanduser()
     if not file.is_file():
         raise FileNotFoundError(f"There is no file at {file}. Check data.path.")
-    grid = Grid(file, hints, purpose, notes=[])
+    grid = Grid(file, hints, expectation, notes=[])
     with file.open("rb") as stream:
         start = stream.read(8)
     if start.startswith(b"PAR1"):
@@ -47,7 +47,7 @@ def read_sheet(path: object, hints: Hints, purpose: Purpose) -> Sheet:
 
 
 def _workbook(grid: Grid, size: int) -> Sheet:
-    path, hints, expected = grid.path, grid.hints, grid.purpose.names
+    path, hints, expected = grid.path, grid.hints, grid.expectation.names
     _require_room(path, _TEXT_FACTOR * size)
     with _undamaged(path, "Excel"), path.open("rb") as stream:
         book = CalamineWorkbook.from_filelike(stream)

@@ -32,7 +32,7 @@ class Hints:
 
 
 @dataclass(frozen=True)
-class Purpose:
+class Expectation:
     """What the caller knows of a file before it is read."""
 
     names: Sequence[str] = ()  # that the header should have, which tell it from a title

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .encoding import Encoding
+from .encoder import Encoder
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Split:
     whole: Rows | None = None  # what the saved model is refitted on, if that is more than `train`
     truth: Callable[[np.ndarray], np.ndarray] | None = None  # E[y | x], where it is known
     true_coefficients: np.ndarray | None = None  # (p,), where that is linear
-    encoding: Encoding | None = None  # how a file's columns became the features
+    encoder: Encoder | None = None  # how a file's columns became the features
     notes: tuple[str, ...] = ()  # what was done to the file, in words
 
 

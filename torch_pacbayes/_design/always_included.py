@@ -15,7 +15,7 @@ from .._support.numerics import LEAST_PIVOT
 
 
 @dataclass(frozen=True)
-class Forced:
+class AlwaysIncluded:
     """For a features, which may be none. Their columns have the rank r."""
 
     index: Tensor  # (a,) among all p features

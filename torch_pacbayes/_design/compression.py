@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._inputs.batches import Batch
 from .._support.ranks import Ranks
 
 # Rows are folded in once this many are waiting, or twice the column count if that is more.
@@ -18,10 +19,11 @@ class RowCompressor:
         self._blocks: list[Tensor] = []
         self._num_waiting = 0
 
-    def add(self, features: Tensor, targets: Tensor, weights: Tensor | None) -> None:
-        """Take `features` (m, p) and `targets` (m, t), with each row times √weight."""
+    def add(self, batch: Batch) -> None:
+        """Take in a batch of features (m, p) and y (m, t), with each row times √weight."""
+        features, responses, weights = batch
         ones = features.new_ones(len(features), 1, dtype=torch.float64)
-        block = torch.cat([ones, features, targets], dim=1)
+        block = torch.cat([ones, features, responses], dim=1)
         if self._center:
             # Any origin near the data keeps a large mean from costing digits.
             if self._origin is None:
@@ -68,7 +70,7 @@ def compression_bytes(num_rows: float, num_columns: int) -> float:
     return 8 * max(3 * held * num_columns, 3 * kept * num_columns + 4 * kept**2)
 
 
-def rotate(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def rotate(features: Tensor, responses: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """With ΦΦᵀ = UD²Uᵀ, return ΦᵀU with a row of zeros below (p + 1, m), yᵀU (t, m) and D² (m,).
 
     The rotated rows are orthogonal, so the spike only gives each of them a weight.
@@ -78,4 +80,4 @@ def rotate(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     columns = features.new_empty(features.shape[1] + 1, len(features))
     columns[-1] = 0
     torch.mm(features.T, basis, out=columns[:-1])
-    return columns, targets.T @ basis, spectrum.masked_fill(spectrum < rounding, 0.0)
+    return columns, responses.T @ basis, spectrum.masked_fill(spectrum < rounding, 0.0)

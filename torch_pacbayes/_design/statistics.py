@@ -8,62 +8,81 @@ import torch
 from torch import Tensor
 
 from .._inputs.batches import Batch
-from .._inputs.scaling import ColumnSummary, Scaling
-from .._model.target import Sizes
+from .._inputs.scaling import ColumnMoments, Scaling
 from .._support.numerics import LEAST_PIVOT
 from .._support.ranks import ALONE, Ranks
-from .always_included import Forced, regress
+from .always_included import AlwaysIncluded, regress
 
 
 @dataclass(frozen=True)
 class Preparation:
-    """How the columns are to be prepared for a sampler."""
+    """How the rows are to be prepared for a sampler, and by which processes."""
 
     center: bool
     standardize: bool
-    always_include: Sequence[int] = ()
+    always_include: Sequence[int | str] = ()
+    compress: bool = True
+    ranks: Ranks = ALONE
 
 
 @dataclass(frozen=True)
-class Survey:
+class Sizes:
+    """The data's dimensions, and the variances that put the priors on its scale."""
+
+    num_samples: int  # n
+    residual_dof: int  # n′
+    num_features: int
+    response_variance: float  # 1 in standardized units
+    feature_variance: float  # the same, as a mean over the features
+
+    @property
+    def total_squares(self) -> float:
+        """About ‖y‖²."""
+        return self.residual_dof * self.response_variance
+
+
+@dataclass(frozen=True)
+class Statistics:
     features: Scaling
-    targets: Scaling
-    forced: Forced
+    responses: Scaling
+    always_included: AlwaysIncluded
     num_samples: int
-    intercept_share: float  # as in `Fit`
+    intercept_share: float  # as in `Summary`
     is_double: bool
 
     @property
-    def num_rows(self) -> int:
+    def residual_dof(self) -> int:
         """n′: the rows, less the intercept and the always-included columns."""
-        return self.num_samples - (self.intercept_share > 0) - self.forced.rank
+        return self.num_samples - (1 if self.intercept_share else 0) - self.always_included.rank
 
-    def sizes(self, column: int) -> Sizes:
+    def sizes(self, response: int) -> Sizes:
         return Sizes(
             num_samples=self.num_samples,
-            num_rows=self.num_rows,
+            residual_dof=self.residual_dof,
             num_features=len(self.features.kept),
-            target_variance=float(self.targets.mean_square[column]) or 1.0,
+            response_variance=float(self.responses.mean_square[response]) or 1.0,
             feature_variance=float(self.features.mean_square[self.features.kept].mean()) or 1.0,
         )
 
-    def including(self, wanted: Sequence[int], batches: Callable[[], Iterable[Tensor]]) -> "Survey":
+    def project_out(
+        self, wanted: Sequence[int], batches: Callable[[], Iterable[Tensor]]
+    ) -> "Statistics":
         """With the features `wanted` projected out. `batches` are standardized rows of [Φ, y].
 
         Mean squares become those of the residuals. A feature with no residual is not kept.
         """
         if not wanted:
             return self
-        features, targets = self.features, self.targets
-        if len(set(wanted)) >= self.num_rows:
+        features, responses = self.features, self.responses
+        if len(set(wanted)) >= self.residual_dof:
             raise ValueError(
                 f"always_include has {len(set(wanted))} columns, but {self.num_samples} rows can "
-                f"fit at most {self.num_rows - 1} and still show the noise. Include fewer."
+                f"fit at most {self.residual_dof - 1} and still show the noise. Include fewer."
             )
         is_wanted = torch.isin(features.kept, features.kept.new_tensor(wanted))
         index, others = features.kept[is_wanted], features.kept[~is_wanted]
         root, projections = regress(batches, index)
-        whole = torch.cat([features.mean_square, targets.mean_square])
+        whole = torch.cat([features.mean_square, responses.mean_square])
         rest = whole - projections.square().sum(0) / self.num_samples
         kept = others[rest[others] > LEAST_PIVOT * whole[others]]
         split = [len(features.scale)]
@@ -73,45 +92,46 @@ class Survey:
         errors = (
             (rows[:, split[0] :] - rows[:, index] @ fits).square().sum(0) for rows in batches()
         )
-        in_targets = (reduce(torch.add, errors) / self.num_samples).maximum(
-            LEAST_PIVOT**2 * targets.mean_square
+        in_responses = (reduce(torch.add, errors) / self.num_samples).maximum(
+            LEAST_PIVOT**2 * responses.mean_square
         )
         return replace(
             self,
             features=replace(features, kept=kept, mean_square=in_features),
-            targets=replace(targets, mean_square=in_targets),
-            forced=Forced(index, slopes[:, kept], fits.clone(), root),
+            responses=replace(responses, mean_square=in_responses),
+            always_included=AlwaysIncluded(index, slopes[:, kept], fits.clone(), root),
         )
 
 
-def survey(
-    batches: Iterable[Batch],
-    preparation: Preparation,
-    visit: Callable[[Tensor, Tensor, Tensor | None], None] | None = None,
-    ranks: Ranks = ALONE,
-) -> Survey:
-    """One pass over each rank's rows, which `visit` sees too. Nothing is projected out yet."""
-    of_x = of_y = None
-    for x, y, weights in batches:
-        of_x = ColumnSummary.of(x, weights).merged(of_x)
-        of_y = ColumnSummary.of(y, weights).merged(of_y)
-        if visit is not None:
-            visit(x, y, weights)
-    summaries = [
-        reduce(ColumnSummary.merged, filter(None, shares))
-        for shares in zip(*ranks.gather((of_x, of_y)), strict=True)
-    ]
-    is_double = summaries[0].rounding == torch.finfo(torch.float64).eps
-    center, count, weight = preparation.center, summaries[0].count, summaries[0].weight
-    if center and count < 2:
-        raise ValueError(
-            "The data has one sample (n_samples=1), and a fit with an intercept needs at least 2."
+class Tally:
+    """The moments of the features and of y, gathered over one pass through this rank's rows."""
+
+    def __init__(self, preparation: Preparation) -> None:
+        self._preparation = preparation
+        self._of_x: ColumnMoments | None = None
+        self._of_y: ColumnMoments | None = None
+
+    def add(self, batch: Batch) -> None:
+        self._of_x = ColumnMoments.of(batch.x, batch.weights).merged(self._of_x)
+        self._of_y = ColumnMoments.of(batch.y, batch.weights).merged(self._of_y)
+
+    def statistics(self) -> Statistics:
+        """The statistics of all ranks' rows, with nothing projected out yet."""
+        center, standardize = self._preparation.center, self._preparation.standardize
+        shares = zip(*self._preparation.ranks.gather((self._of_x, self._of_y)), strict=True)
+        of_x, of_y = (reduce(ColumnMoments.merged, filter(None, each)) for each in shares)
+        if center and of_x.count < 2:
+            raise ValueError(
+                "The data has one sample (n_samples=1), and a fit with an intercept needs at "
+                "least 2."
+            )
+        features, y = (
+            each.scaling(center=center, standardize=standardize) for each in (of_x, of_y)
         )
-    features, targets = (
-        each.scaling(center=center, standardize=preparation.standardize) for each in summaries
-    )
-    empty = features.scale.new_zeros
-    none = Forced(
-        empty(0).long(), empty(0, len(features.kept)), empty(0, len(targets.scale)), empty(0, 0)
-    )
-    return Survey(features, targets, none, count, center / weight, is_double)
+        zeros = features.scale.new_zeros
+        none = zeros(0).long(), zeros(0, len(features.kept)), zeros(0, len(y.scale)), zeros(0, 0)
+        intercept_share = 1 / of_x.total_weight if center else 0.0
+        is_double = of_x.rounding == torch.finfo(torch.float64).eps
+        return Statistics(
+            features, y, AlwaysIncluded(*none), of_x.count, intercept_share, is_double
+        )

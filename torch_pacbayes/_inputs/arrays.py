@@ -33,16 +33,16 @@ def as_float(values: Tensor) -> Tensor:
     return values if values.is_floating_point() else values.double()
 
 
-def as_targets(y: Data, num_rows: int) -> Tensor:
+def as_responses(y: Data, num_rows: int) -> Tensor:
     """`y` as floats shaped (n,) or (n, t)."""
-    targets = as_float(as_tensor(y, "y"))
-    if targets.ndim not in (1, 2) or targets.shape[1:] == (0,):
-        raise ValueError(f"y must be shaped (n,) or (n, targets), but is {tuple(targets.shape)}.")
-    if len(targets) != num_rows:
+    responses = as_float(as_tensor(y, "y"))
+    if responses.ndim not in (1, 2) or responses.shape[1:] == (0,):
+        raise ValueError(f"y must be shaped (n,) or (n, targets), but is {tuple(responses.shape)}.")
+    if len(responses) != num_rows:
         raise ValueError(
-            f"x has {num_rows} rows but y has {len(targets)}. Give one y for each row of x."
+            f"x has {num_rows} rows but y has {len(responses)}. Give one y for each row of x."
         )
-    return targets
+    return responses
 
 
 def as_weights(sample_weight: Data | None, num_rows: int, first_row: int = 0) -> Tensor | None:

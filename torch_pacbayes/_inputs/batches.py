@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default
 
 from .arrays import (
     Data,
-    as_targets,
+    as_responses,
     as_tensor,
     as_weights,
     check_finite,
@@ -31,8 +31,8 @@ class Layout:
     """How the training data was laid out."""
 
     input_names: tuple[str, ...] | None
-    target_names: tuple[str, ...] | None
-    target_shape: tuple[int, ...]  # of one row of y: () or (t,)
+    response_names: tuple[str, ...] | None
+    response_shape: tuple[int, ...]  # of one row of y: () or (t,)
 
 
 class Batch(NamedTuple):
@@ -48,7 +48,7 @@ class Batch(NamedTuple):
             pick(self.x), pick(self.y), None if self.weights is None else pick(self.weights)
         )
 
-    def weighty(self) -> "Batch":
+    def without_zero_weights(self) -> "Batch":
         """Without the rows of weight zero."""
         if self.weights is None or self.weights.all():
             return self
@@ -62,7 +62,7 @@ class Source(ABC):
         self, x: Data, y: Data, weights: Data | None, feature_names: Sequence[str] | None
     ) -> None:
         """The arguments are the first batch, which sets the layout."""
-        inputs, targets = as_rows(x, y)
+        inputs, responses = as_rows(x, y)
         if len(inputs) == 0:
             raise ValueError("The data has no rows. Check that it was read as you meant.")
         names = column_names(x) if feature_names is None else feature_names
@@ -73,10 +73,10 @@ class Source(ABC):
                 "feature_names differs from the data frame's columns, by which later inputs are "
                 "matched. Rename the frame's columns instead."
             )
-        self.layout = Layout(names, column_names(y), tuple(targets.shape[1:]))
-        self.num_targets = targets[0].numel()
+        self.layout = Layout(names, column_names(y), tuple(responses.shape[1:]))
+        self.num_responses = responses[0].numel()
         self._first = Batch(
-            inputs, targets.reshape(len(inputs), -1), as_weights(weights, len(inputs))
+            inputs, responses.reshape(len(inputs), -1), as_weights(weights, len(inputs))
         )
         given = self._first.weights
         rows = (
@@ -106,9 +106,9 @@ class Source(ABC):
             x, y, absent = x.clone(), y.clone(), weights == 0
             x[absent.to(x.device)] = y[absent.to(y.device)] = 0
         check_finite(x, "x", self.layout.input_names, first_row)
-        values = y if self.layout.target_shape else y[:, 0]
-        check_finite(values, "y", self.layout.target_names, first_row)
-        return batch.weighty()
+        values = y if self.layout.response_shape else y[:, 0]
+        check_finite(values, "y", self.layout.response_names, first_row)
+        return batch.without_zero_weights()
 
     @abstractmethod
     def _batches(self) -> Iterator[Batch]: ...
@@ -140,7 +140,7 @@ def as_rows(x: Data, y: Data) -> tuple[Tensor, Tensor]:
     inputs = as_tensor(x, "x")
     if inputs.ndim == 0:
         raise ValueError("x must be shaped (rows, columns), but is a single number.")
-    return inputs, as_targets(y, len(inputs))
+    return inputs, as_responses(y, len(inputs))
 
 
 def make_source(
@@ -186,13 +186,13 @@ class _Loader(Source):
         self._loader, self._num_rows = loader, -1
         batches = iter(loader)
         self._is_one_pass = batches is loader
-        first = next((batch for batch in batches if len(unpack(batch)[1])), None)
+        first = next((batch for batch in batches if len(split_batch(batch)[1])), None)
         if first is None:
             raise ValueError(
                 "The loader gave no rows. Check that its dataset is not empty, that drop_last has "
                 "not dropped its only batch, and that it is not an iterator that was used up."
             )
-        x, y, weights = unpack(first)
+        x, y, weights = split_batch(first)
         x, y = _matched(x, y, like)
         super().__init__(x, y, weights, feature_names)
         self._like = replace(self.layout, input_names=column_names(x))
@@ -214,16 +214,16 @@ class _Loader(Source):
         self._num_rows = num_rows
 
     def _convert(self, batch: Any, first_row: int = 0) -> Batch:
-        x, y, weights = unpack(batch)
-        inputs, targets = as_rows(*_matched(x, y, self._like))
-        shapes = inputs.shape[1:], targets.shape[1:].numel()
-        if shapes != (self.example.shape[1:], self.num_targets):
+        x, y, weights = split_batch(batch)
+        inputs, responses = as_rows(*_matched(x, y, self._like))
+        shapes = inputs.shape[1:], responses.shape[1:].numel()
+        if shapes != (self.example.shape[1:], self.num_responses):
             raise ValueError(
-                f"A batch has x shaped {tuple(inputs.shape)} and y {tuple(targets.shape)}, which "
+                f"A batch has x shaped {tuple(inputs.shape)} and y {tuple(responses.shape)}, which "
                 "differ from the first batch in more than their rows. Give all the same columns."
             )
-        targets = targets.reshape(len(inputs), self.num_targets)
-        return Batch(inputs, targets, as_weights(weights, len(inputs), first_row))
+        responses = responses.reshape(len(inputs), self.num_responses)
+        return Batch(inputs, responses, as_weights(weights, len(inputs), first_row))
 
     @property
     def expected_rows(self) -> int:
@@ -269,10 +269,10 @@ class _Loader(Source):
 def _matched(x: Data, y: Data, like: Layout | None) -> tuple[Data, Data]:
     if like is None:
         return x, y
-    return match_columns(x, like.input_names), match_columns(y, like.target_names)
+    return match_columns(x, like.input_names), match_columns(y, like.response_names)
 
 
-def unpack(batch: Any) -> tuple[Data, Data, Data | None]:
+def split_batch(batch: Any) -> tuple[Data, Data, Data | None]:
     """A loader's batch as x, y and the weights."""
     is_tuple = isinstance(batch, tuple | list) and len(batch) in (2, 3)
     if not is_tuple or not hasattr(batch[1], "__len__"):

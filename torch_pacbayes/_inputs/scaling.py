@@ -26,14 +26,14 @@ class Scaling:
 
 
 @dataclass(frozen=True)
-class ColumnSummary:
+class ColumnMoments:
     """The mean, spread and range of each column in some rows, each as (q,).
 
     With weights w the mean is weighted, and the mean square is Σw(x − mean)²/n.
     """
 
     count: int
-    weight: float
+    total_weight: float
     mean: Tensor
     squares: Tensor
     low: Tensor
@@ -41,24 +41,26 @@ class ColumnSummary:
     rounding: float  # of the rows' dtype, or of float32 if that is coarser
 
     @classmethod
-    def of(cls, rows: Tensor, weights: Tensor | None = None) -> "ColumnSummary":
+    def of(cls, rows: Tensor, weights: Tensor | None = None) -> "ColumnMoments":
         rounding = min(torch.finfo(rows.dtype).eps, torch.finfo(torch.float32).eps)
         low, high, rows = rows.amin(0).double(), rows.amax(0).double(), rows.double()
         weights = rows.new_ones(len(rows)) if weights is None else weights
-        weight = float(weights.sum())
-        mean = weights @ rows / weight
-        return cls(len(rows), weight, mean, weights @ (rows - mean).square_(), low, high, rounding)
+        total_weight = float(weights.sum())
+        mean = weights @ rows / total_weight
+        return cls(
+            len(rows), total_weight, mean, weights @ (rows - mean).square_(), low, high, rounding
+        )
 
-    def merged(self, other: "ColumnSummary | None") -> "ColumnSummary":
+    def merged(self, other: "ColumnMoments | None") -> "ColumnMoments":
         """Of both sets of rows, in a way that does not cancel when the mean is large."""
         if other is None:
             return self
-        weight, gap = self.weight + other.weight, other.mean - self.mean
-        between = gap.square() * (self.weight * (other.weight / weight))
-        return ColumnSummary(
+        total_weight, gap = self.total_weight + other.total_weight, other.mean - self.mean
+        between = gap.square() * (self.total_weight * (other.total_weight / total_weight))
+        return ColumnMoments(
             count=self.count + other.count,
-            weight=weight,
-            mean=self.mean + gap * (other.weight / weight),
+            total_weight=total_weight,
+            mean=self.mean + gap * (other.total_weight / total_weight),
             squares=self.squares + other.squares + between,
             low=self.low.minimum(other.low),
             high=self.high.maximum(other.high),
@@ -72,7 +74,7 @@ class ColumnSummary:
         if center:
             informative = self.high - self.low > _ROUNDINGS * self.rounding * size
         else:
-            mean_square = mean_square + self.mean.square() * (self.weight / self.count)
+            mean_square = mean_square + self.mean.square() * (self.total_weight / self.count)
             informative = size > 0 if standardize else torch.ones_like(size, dtype=torch.bool)
         if not (mean_square.isfinite() & ((mean_square > 0) | ~informative | (size == 0))).all():
             raise ValueError(

@@ -15,7 +15,7 @@ class Draws:
     index: Tensor  # (..., slots)
     slab: Tensor  # (..., slots)
     precision: Tensor  # (...) β
-    level: Tensor  # (...) the spike's level
+    spike_index: Tensor  # (...) the spike's level
 
     def __getitem__(self, key: slice | Tensor | tuple[slice | Tensor | None, ...]) -> "Draws":
         return map_tensors(lambda values: values[key], self)
@@ -26,13 +26,13 @@ class Draws:
 
     def dense(self, num_features: int) -> Tensor:
         """The slab as (..., p)."""
-        zeros = self.slab.new_zeros(*self.level.shape, num_features + 1)
+        zeros = self.slab.new_zeros(*self.spike_index.shape, num_features + 1)
         return zeros.scatter_(-1, self.index, self.slab)[..., :-1]
 
     def select(self, features: Tensor, num_features: int) -> Tensor:
         """The slab of the distinct `features` (f,) alone, as (..., f)."""
         position = features.new_full((num_features + 1,), len(features))
         position[features] = torch.arange(len(features), device=features.device)
-        return Draws(position[self.index], self.slab, self.precision, self.level).dense(
+        return Draws(position[self.index], self.slab, self.precision, self.spike_index).dense(
             len(features)
         )

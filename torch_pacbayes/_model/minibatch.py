@@ -8,14 +8,13 @@ then stands in only for the curvature, through Ĝ = BᵀB + diag(δ), where δ m
 Near the anchor its error is far smaller than a raw stochastic gradient's.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from .._design.rows import StreamedRows
 from .risk import Risk
 
 # A column is scaled up to its true norm, but by no more than this over √(n/m). A rare column
@@ -23,23 +22,11 @@ from .risk import Risk
 _MOST_STRETCH = 1.25
 
 
-class Rows(Protocol):
-    """Standardized rows. Features are float32 (m, p + 1), and their last column is zero."""
-
-    num_samples: int
-
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Every row once, as batches of features and targets (m,)."""
-
-    def take(self, rows: Tensor) -> Tensor:
-        """The features of these rows."""
-
-
 @dataclass(frozen=True)
 class MinibatchRisk(Risk):
-    """A `Risk` with the one level τ = 0, whose `columns` are Bᵀ in float32 and `targets` Ba."""
+    """A `Risk` with the one level τ = 0, whose `columns` are Bᵀ in float32 and `y` Ba."""
 
-    rows: Rows
+    rows: StreamedRows
     squared_norms: Tensor  # (p + 1,) the exact g
     shortfall: Tensor  # (p + 1,) δ
     anchor: Tensor  # (p + 1,) a
@@ -48,15 +35,15 @@ class MinibatchRisk(Risk):
     probe: Tensor  # (p + 1, m) the first batch, on which fitted values are compared
 
     @classmethod
-    def before_first_batch(cls, rows: Rows, squared_norms: Tensor) -> "MinibatchRisk":
+    def before_first_batch(cls, rows: StreamedRows, squared_norms: Tensor) -> "MinibatchRisk":
         squared_norms = torch.nn.functional.pad(squared_norms, (0, 1))
         zeros, empty = torch.zeros_like(squared_norms), squared_norms.new_zeros(0)
         columns = zeros.new_zeros(len(zeros), 0, dtype=torch.float32)
         return cls(
             columns=columns,
-            targets=empty,
+            y=empty,
             spike_variances=zeros[:1],
-            row_weights=empty[None],
+            discounts=empty[None],
             rows=rows,
             squared_norms=squared_norms,
             shortfall=squared_norms,
@@ -70,8 +57,8 @@ class MinibatchRisk(Risk):
         """The risk expanded about `anchor` (p + 1,), in one pass. It needs a new batch next."""
         correlations, error = torch.zeros_like(anchor), anchor.new_zeros(())
         anchor = anchor.float()
-        for features, targets in self.rows:
-            residual = targets - features @ anchor
+        for features, y in self.rows:
+            residual = y - features @ anchor
             correlations += residual.float() @ features
             error += residual.square().sum()
         return replace(
@@ -87,8 +74,8 @@ class MinibatchRisk(Risk):
         return replace(
             self,
             columns=batch.T,
-            targets=(batch @ self.anchor.float()).double(),
-            row_weights=stretch.new_ones(1, len(rows)),
+            y=(batch @ self.anchor.float()).double(),
+            discounts=stretch.new_ones(1, len(rows)),
             shortfall=(self.squared_norms - stretch * in_batch).clamp_min(0),
             probe=self.probe if self.probe.numel() else batch.T.contiguous(),
         )
@@ -96,7 +83,7 @@ class MinibatchRisk(Risk):
     @property
     def is_whole(self) -> bool:
         """Whether the batch is every row, so that nothing is approximate."""
-        return len(self.targets) == self.rows.num_samples
+        return len(self.y) == self.rows.num_samples
 
     @cached_property
     def curvatures(self) -> Tensor:
@@ -117,22 +104,22 @@ class MinibatchRisk(Risk):
 
     def residual(self, index: Tensor, slab: Tensor) -> Tensor:
         """B(a − s)."""
-        return self.targets - (slab[:, None] @ self.select(index))[:, 0]
+        return self.y - (slab[:, None] @ self.select(index))[:, 0]
 
     def fast_correlations(
-        self, residual: Tensor, level: Tensor, factor: Tensor, block: slice
+        self, residual: Tensor, spike_index: Tensor, factor: Tensor, block: slice
     ) -> Tensor:
-        scores = super().fast_correlations(residual, level, factor, block)
+        scores = super().fast_correlations(residual, spike_index, factor, block)
         return scores.addcmul_(factor.float(), self._offset[block].float())
 
     def correlations(
-        self, index: Tensor, slab: Tensor | float, residual: Tensor, level: Tensor
+        self, index: Tensor, slab: Tensor | float, residual: Tensor, spike_index: Tensor
     ) -> Tensor:
         rest = self._offset[index] - self.shortfall[index] * slab
-        return super().correlations(index, slab, residual, level) + rest
+        return super().correlations(index, slab, residual, spike_index) + rest
 
-    def gram(self, index: Tensor, level: Tensor) -> Tensor:
-        return super().gram(index, level) + torch.diag_embed(self.shortfall[index])
+    def gram(self, index: Tensor, spike_index: Tensor) -> Tensor:
+        return super().gram(index, spike_index) + torch.diag_embed(self.shortfall[index])
 
     def whole_gram(self, features: Tensor) -> Tensor:
         gram = self.anchor.new_zeros(len(features), len(features))
@@ -146,7 +133,7 @@ class MinibatchRisk(Risk):
         fourth_powers = sum(batch[:, features].double().pow(4).sum(0) for batch, _ in self.rows)
         return self.squared_norms[features].square() / (self.rows.num_samples * fourth_powers)
 
-    def misfit(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
+    def misfit(self, index: Tensor, slab: Tensor, spike_index: Tensor) -> Tensor:
         return -torch.nn.functional.embedding_bag(
             index, self.probe, per_sample_weights=slab.float(), mode="sum"
         ).double()

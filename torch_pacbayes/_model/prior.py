@@ -24,8 +24,8 @@ class SubsetPrior:
         p, ratio = self.num_features, self.size_ratio
         log_count = math.lgamma(p + 1) - torch.lgamma(size + 1) - torch.lgamma(p - size + 1)
         log_total = math.log1p(-(ratio ** (self.max_size + 1))) - math.log1p(-ratio)
-        log_weight = size * math.log(ratio) - log_count - log_total
-        return log_weight.masked_fill(size > self.max_size, -math.inf)
+        log_probability = size * math.log(ratio) - log_count - log_total
+        return log_probability.masked_fill(size > self.max_size, -math.inf)
 
     def log_slab(self, size: Tensor, radius: Tensor) -> Tensor:
         """log c_k, the density inside the ball on one support: c_k = π_J·k!/(2R)^k."""

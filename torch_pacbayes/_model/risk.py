@@ -10,15 +10,15 @@ _CACHED_ENTRIES = 2**18
 _SMALL_GRAM_FEATURES = 1500
 
 
-def combine(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
-    """Σ_k weights[i, k]·table[index[i, k]], as (rows, width), without gathering the table.
+def combine(table: Tensor, index: Tensor, slab: Tensor) -> Tensor:
+    """Σ_k slab[i, k]·table[index[i, k]], as (rows, width), without gathering the table.
 
     The table's last row is that of an empty slot, and is skipped.
     """
     if table.shape[1] == 0:
         return table.new_zeros(len(index), 0)
     return torch.nn.functional.embedding_bag(
-        index, table, per_sample_weights=weights, mode="sum", padding_idx=len(table) - 1
+        index, table, per_sample_weights=slab, mode="sum", padding_idx=len(table) - 1
     )
 
 
@@ -30,13 +30,13 @@ class Risk:
 
     A sparse vector is an `index` and a `slab`, each (chains, slots). An empty slot has the value
     0 and the index p, which names an extra column of zeros, so it needs no special case.
-    `level` is (chains,), and `residual` is y − Φs, shaped (chains, m).
+    `spike_index` is (chains,), and `residual` is y − Φs, shaped (chains, m).
     """
 
     columns: Tensor  # (p + 1, m): Φᵀ, and the column of zeros
-    targets: Tensor  # (m,)
+    y: Tensor  # (m,)
     spike_variances: Tensor  # (H,)
-    row_weights: Tensor  # (H, m)
+    discounts: Tensor  # (H, m)
 
     @property
     def num_features(self) -> int:
@@ -45,8 +45,8 @@ class Risk:
     @cached_property
     def curvatures(self) -> Tensor:
         """g_j = Σ_i w_i Φ_ij², as (H, p + 1)."""
-        parts = self.columns.split(_CACHED_ENTRIES // (len(self.targets) + 1) + 1)
-        return torch.cat([self.row_weights @ part.square().T for part in parts], dim=1)
+        parts = self.columns.split(_CACHED_ENTRIES // (len(self.y) + 1) + 1)
+        return torch.cat([self.discounts @ part.square().T for part in parts], dim=1)
 
     @cached_property
     def fast_column_norms(self) -> Tensor:
@@ -56,12 +56,12 @@ class Risk:
     @cached_property
     def half_log_determinants(self) -> Tensor:
         """½ Σ_i log w_i, as (H,)."""
-        return self.row_weights.log().sum(1) / 2
+        return self.discounts.log().sum(1) / 2
 
     @cached_property
     def kept_gram(self) -> Tensor:
         """ΦᵀΦ as (p + 1, p + 1), or (0, 0) if that is large and over twice the size of Φ."""
-        if self.num_features > max(_SMALL_GRAM_FEATURES, 2 * len(self.targets)):
+        if self.num_features > max(_SMALL_GRAM_FEATURES, 2 * len(self.y)):
             return self.columns.new_zeros(0, 0)
         return self.columns @ self.columns.T
 
@@ -71,62 +71,66 @@ class Risk:
         return self.columns.float()
 
     @cached_property
-    def _root_weights(self) -> Tensor:
-        return self.row_weights.sqrt()
+    def _root_discounts(self) -> Tensor:
+        return self.discounts.sqrt()
 
-    def weighted(self, residual: Tensor, level: Tensor) -> Tensor:
+    def discounted(self, residual: Tensor, spike_index: Tensor) -> Tensor:
         """W(y − Φs), as (chains, m)."""
-        return self.row_weights.index_select(0, level).mul_(residual)
+        return self.discounts.index_select(0, spike_index).mul_(residual)
 
     def select(self, index: Tensor) -> Tensor:
         """A copy of the columns in `index` (...), as float64 (..., m)."""
         return torch.embedding(self.columns, index)  # several times faster than indexing
 
     def residual(self, index: Tensor, slab: Tensor) -> Tensor:
-        return self.targets - combine(self.columns, index, slab)
+        return self.y - combine(self.columns, index, slab)
 
-    def squared_error(self, residual: Tensor, level: Tensor) -> Tensor:
+    def squared_error(self, residual: Tensor, spike_index: Tensor) -> Tensor:
         """Q, as (chains,)."""
-        return (self.row_weights[level] * residual.square()).sum(1)
+        return (self.discounts[spike_index] * residual.square()).sum(1)
 
     def fast_correlations(
-        self, residual: Tensor, level: Tensor, factor: Tensor, block: slice
+        self, residual: Tensor, spike_index: Tensor, factor: Tensor, block: slice
     ) -> Tensor:
         """factor·z for a `block` of the columns, with z = ΦᵀW(y − Φs), as float32 (chains, k)."""
-        return self.fast_products(self.weighted(residual, level).mul_(factor), block)
+        return self.fast_products(self.discounted(residual, spike_index).mul_(factor), block)
 
     def fast_products(self, vectors: Tensor, block: slice = slice(None)) -> Tensor:
         """`vectors` (..., m) times a `block` of the p + 1 columns, as float32 (..., k)."""
         return vectors.float() @ self.fast_columns[block].T
 
     def correlations(
-        self, index: Tensor, slab: Tensor | float, residual: Tensor, level: Tensor
+        self, index: Tensor, slab: Tensor | float, residual: Tensor, spike_index: Tensor
     ) -> Tensor:
         """z for the columns in `index` (chains, k), whose coefficients in s are `slab`."""
-        return torch.bmm(self.weighted(residual, level)[:, None], self.select(index).mT)[:, 0]
+        return torch.bmm(self.discounted(residual, spike_index)[:, None], self.select(index).mT)[
+            :, 0
+        ]
 
-    def gram(self, index: Tensor, level: Tensor) -> Tensor:
+    def gram(self, index: Tensor, spike_index: Tensor) -> Tensor:
         """Φ_JᵀWΦ_J, as (chains, k, k)."""
-        if level.is_cpu and len(self.kept_gram) and not level.any():
+        if spike_index.is_cpu and len(self.kept_gram) and not spike_index.any():
             return self.kept_gram.take(index[:, :, None] * len(self.columns) + index[:, None])
-        columns = self.select(index).mul_(self._root_weights.index_select(0, level)[:, None])
+        columns = self.select(index).mul_(
+            self._root_discounts.index_select(0, spike_index)[:, None]
+        )
         return torch.bmm(columns, columns.mT)
 
     def whole_gram(self, features: Tensor) -> Tensor:
         """Φ_JᵀΦ_J over all the rows, for one set of `features` (k,)."""
         return self.gram(features[None], features.new_zeros(1))[0]
 
-    def spike_freedom(self, level: Tensor) -> Tensor:
-        """The degrees of freedom that the spike takes at each `level`."""
-        return (1 - self.row_weights).sum(1)[level]
+    def spike_dof(self, spike_index: Tensor) -> Tensor:
+        """The degrees of freedom that the spike takes at each `spike_index`."""
+        return (1 - self.discounts).sum(1)[spike_index]
 
-    def misfit(self, index: Tensor, slab: Tensor, level: Tensor) -> Tensor:
+    def misfit(self, index: Tensor, slab: Tensor, spike_index: Tensor) -> Tensor:
         """−E[Φθ | s] up to a constant, as (chains, m): what `fit_error` is the error of."""
-        return self.weighted(self.residual(index, slab), level)
+        return self.discounted(self.residual(index, slab), spike_index)
 
     def total_error(self, coefficients: Tensor) -> Tensor:
         """‖y − Φθ‖² for one dense θ (p,)."""
-        return (self.targets - coefficients @ self.columns[:-1]).square().sum()
+        return (self.y - coefficients @ self.columns[:-1]).square().sum()
 
     def carried(self) -> dict[str, Tensor]:
         """The fields that a run changes, and that a checkpoint must therefore hold."""
@@ -134,8 +138,8 @@ class Risk:
 
     def without_rows(self) -> "Risk":
         """What a posterior needs of the risk when it has no spike: nothing of the data."""
-        empty = self.targets.new_zeros
-        num_levels = len(self.spike_variances)
+        empty = self.y.new_zeros
+        grid_size = len(self.spike_variances)
         return Risk(
-            empty(len(self.columns), 0), empty(0), self.spike_variances, empty(num_levels, 0)
+            empty(len(self.columns), 0), empty(0), self.spike_variances, empty(grid_size, 0)
         )

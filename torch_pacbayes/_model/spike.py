@@ -12,6 +12,8 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from .._design.statistics import Sizes
+from .._support.checks import Auto
 from .._support.distributions import normal
 from .draws import Draws
 from .risk import Risk
@@ -21,7 +23,27 @@ _NULL_SPECTRUM = 1e-12  # relative to the largest D²
 _LEAST_ERROR = 1e-10  # as a share of ‖y‖²: a wider spike would lose its variances to rounding
 
 
-def learned_levels(spectrum: Tensor, targets: Tensor, num_features: int, num_rows: int) -> Tensor:
+def grid_and_prior(
+    scale: float | Auto, spectrum: Tensor, y: Tensor, sizes: Sizes
+) -> tuple[Tensor, Tensor]:
+    """The grid (H,) of the values that τ² may take, from 0 up, and their prior probabilities."""
+    if scale == "auto":
+        grid = _learned_grid(spectrum, y, sizes.num_features, sizes.residual_dof)
+        odds = torch.ones_like(grid)
+        odds[0] = max(1, len(grid) - 1)
+        return grid, odds / odds.sum()
+    if scale == 0:
+        return spectrum.new_zeros(1), spectrum.new_ones(1)
+    rounding = len(spectrum) * torch.finfo(spectrum.dtype).eps * float(spectrum.max())
+    if scale**2 * rounding > 1e-3:  # the rounding in D² would then decide the rows' discounts
+        raise ValueError(
+            f"spike_scale={scale} is too large for features of this size to be handled in "
+            "float64. Put the columns on a common scale, as standardize=True does, or lower it."
+        )
+    return spectrum.new_tensor([0.0, scale**2]), spectrum.new_tensor([0.0, 1.0])
+
+
+def _learned_grid(spectrum: Tensor, y: Tensor, num_features: int, residual_dof: int) -> Tensor:
     """The values of τ² that `spike_scale="auto"` chooses from: 0, then half-decades.
 
     In standardized units h = τ²p runs from 0.03 to 10·max(p/D_min², 1/σ̂²), which is enough to
@@ -31,38 +53,30 @@ def learned_levels(spectrum: Tensor, targets: Tensor, num_features: int, num_row
     if total == 0:
         return spectrum.new_zeros(1)
     present = spectrum > _NULL_SPECTRUM * spectrum.max()
-    unit = num_rows / total  # τ² at h = 1
+    unit = residual_dof / total  # τ² at h = 1
     largest = 1 / float(spectrum[present].min())
-    if num_rows > num_features:
-        squares = float(targets.square().sum())
-        error = float(targets[~present].square().sum()) + _LEAST_ERROR * (squares or 1.0)
-        largest = max(largest, unit * squares / num_rows / (error / (num_rows - num_features)))
+    if residual_dof > num_features:
+        squares = float(y.square().sum())
+        error = float(y[~present].square().sum()) + _LEAST_ERROR * (squares or 1.0)
+        largest = max(
+            largest, unit * squares / residual_dof / (error / (residual_dof - num_features))
+        )
     smallest = _SMALLEST_SHARE * unit
     count = max(1, math.ceil(2 * math.log10(10 * largest / smallest))) + 1
     exponents = torch.arange(count, dtype=spectrum.dtype, device=spectrum.device) / 2
     return torch.cat([spectrum.new_zeros(1), smallest * 10**exponents])
 
 
-def check_resolvable(spike_scale: float, spectrum: Tensor) -> None:
-    """Refuse a τ so large that the rounding in D² would decide the rows' weights."""
-    rounding = len(spectrum) * torch.finfo(spectrum.dtype).eps * float(spectrum.max())
-    if spike_scale**2 * rounding > 1e-3:
-        raise ValueError(
-            f"spike_scale={spike_scale} is too large for features of this size to be handled in "
-            "float64. Put the columns on a common scale, as standardize=True does, or lower it."
-        )
-
-
 def dual(risk: Risk, draws: Draws) -> Tensor:
     """τ²·w ⊙ e, as (N, m). The spike's mean is Φᵀ times this."""
-    gains = risk.spike_variances[:, None] * risk.row_weights
-    return gains[draws.level] * risk.residual(draws.index, draws.slab)
+    gains = risk.spike_variances[:, None] * risk.discounts
+    return gains[draws.spike_index] * risk.residual(draws.index, draws.slab)
 
 
 def variances(risk: Risk, projections: Tensor, squared_norms: Tensor | float) -> Tensor:
     """β·Var[xᵀb | s] at each level, as (H, r), from Φx (r, m) and ‖x‖² (r,) for r vectors x."""
     prior = risk.spike_variances[:, None]
-    explained = (prior * risk.row_weights) @ projections.square().T
+    explained = (prior * risk.discounts) @ projections.square().T
     return prior * (squared_norms - explained).clamp_min(0)
 
 
@@ -71,16 +85,16 @@ def covariance_times(risk: Risk, vector: Tensor) -> Tensor:
     prior, columns = risk.spike_variances[-1], risk.columns[:-1]
     if prior == 0:
         return torch.zeros_like(vector)
-    return prior * (vector - prior * columns @ (risk.row_weights[-1] * (vector @ columns)))
+    return prior * (vector - prior * columns @ (risk.discounts[-1] * (vector @ columns)))
 
 
 def draw(risk: Risk, draws: Draws, generator: Generator) -> Tensor:
     """One b for each draw, as (N, p)."""
     columns = risk.columns[:-1]
-    prior = risk.spike_variances[draws.level, None]
-    weights = risk.row_weights[draws.level]
+    prior = risk.spike_variances[draws.spike_index, None]
+    discounts = risk.discounts[draws.spike_index]
     free = normal(generator, columns, len(prior), len(columns))
     free *= (prior / draws.precision[:, None]).sqrt()
     # Shrink by √w along each singular direction: (1 − √w)/D² = τ²w/(1 + √w).
-    shrinkage = (free @ columns) * prior * weights / (1 + weights.sqrt())
+    shrinkage = (free @ columns) * prior * discounts / (1 + discounts.sqrt())
     return free + (dual(risk, draws) - shrinkage) @ columns.T

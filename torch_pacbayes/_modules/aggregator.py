@@ -1,47 +1,47 @@
 """What every aggregator does: fit, predict and calibrate."""
 
 import inspect
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._design.design import FeatureRows, Table, make_table
-from .._design.statistics import Preparation
-from .._inputs.arrays import Data, as_tensor, as_weights, check_finite, find_features, match_columns
+from .._design.design import prepare_design
+from .._design.rows import FeatureRows
+from .._fitting import make_targets, run_sampler
+from .._fitting.settings import Settings
+from .._inputs.arrays import Data, as_tensor, as_weights, check_finite, match_columns
 from .._inputs.batches import BATCH_ROWS, Layout, Source, make_source
-from .._model.target import Target
 from .._posterior.calibration import calibrated
 from .._posterior.posterior import Posterior
 from .._posterior.readout import Readout
-from .._posterior.summary import Fit
-from .._support.checks import check_count, check_flag, check_fraction, check_number
-from .._support.hardware import has_float64, require_float64
+from .._posterior.summary import Summary, summarize
+from .._support.checks import check_fraction, check_number
+from .._support.hardware import device_for, require_float64
 from .._support.messages import warn
 from .._support.ranks import ALONE, Ranks
 from .._support.stateful import RecordModule
 from ..dictionaries._adapting import adapted, is_learned, pending_parts
 from ..dictionaries._blocks import as_dictionary
 from ..dictionaries._evaluation import evaluate, evaluate_rows, evaluating
-from ..dictionaries._naming import name_features
-from ..samplers._base import Sampler
+from ..samplers._base import Sampler, check_device, check_processes
 from ..samplers._names import resolve_sampler
-from .fitting import Fitting
 
 DictionaryLike = nn.Module | Sequence[nn.Module] | Mapping[str, nn.Module] | None
 
 
 @dataclass(frozen=True)
 class Fitted:
-    fit: Fit
+    """All that an aggregator keeps of a fit."""
+
+    summary: Summary
     readout: Readout
     layout: Layout
     num_inputs: int
-    encoding: dict[str, Any] | None = None  # of a file's columns, which only the commands read
+    encoder: dict[str, Any] | None = None  # of a file's columns, which only the commands read
 
 
 class Aggregator(RecordModule):
@@ -49,6 +49,7 @@ class Aggregator(RecordModule):
 
     _records: ClassVar[dict[str, type]] = {"fitted": Fitted}
     _fitted: Fitted | None
+    _settings_type: ClassVar[type[Settings]]
 
     def __init__(
         self,
@@ -69,7 +70,7 @@ class Aggregator(RecordModule):
     @property
     def posterior(self) -> Posterior:
         """The posterior of the last fit."""
-        return Posterior(self._require_fit().fit)
+        return Posterior(self._require_fit().summary)
 
     def fit(
         self,
@@ -90,8 +91,11 @@ class Aggregator(RecordModule):
         The dictionary runs in eval mode and is not trained. Chains that have not mixed give a
         `ConvergenceWarning`. A fit that fails leaves the model as it was.
         """
-        with self._fitting(x, y, sample_weight, feature_names) as fitting:
-            fitting.complete()
+        with open_fit(self, x, y, sample_weight, feature_names) as (rows, settings):
+            design = prepare_design(rows, settings.preparation)
+            targets = make_targets(design, settings)
+            sampling = run_sampler(design, targets, settings)
+            keep_fit(self, rows, summarize(design, targets, sampling.outcomes))
         return self
 
     def forward(self, x: Data) -> Tensor:
@@ -99,7 +103,7 @@ class Aggregator(RecordModule):
         readout, layout = self._predictor()
         features = evaluate(self.dictionary, self._inputs(x, layout))
         predictions = readout.predict(features, self.extrapolation_margin)
-        return predictions if layout.target_shape else predictions[..., 0]
+        return predictions if layout.response_shape else predictions[..., 0]
 
     def predict_interval(
         self, x: Data, level: float = 0.9, sample_weight: Data | None = None
@@ -123,11 +127,13 @@ class Aggregator(RecordModule):
                 features = evaluate_rows(self.dictionary, batch)
                 check_finite(features, "The dictionary's output", first_row=number * BATCH_ROWS)
                 views = enumerate(fitted.readout.views(features, self.extrapolation_margin))
-                bounds = [fitted.fit.predictive_interval(view, part, t, level) for t, view in views]
+                bounds = [
+                    fitted.summary.predictive_interval(view, part, t, level) for t, view in views
+                ]
                 parts.append(
                     torch.stack(bounds, 2).to(torch.promote_types(features.dtype, torch.float32))
                 )
-        lower, upper = torch.cat(parts, dim=1).view(2, len(inputs), *fitted.layout.target_shape)
+        lower, upper = torch.cat(parts, dim=1).view(2, len(inputs), *fitted.layout.response_shape)
         return lower, upper
 
     def calibrate(self, x: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
@@ -139,38 +145,18 @@ class Aggregator(RecordModule):
         fitted = self._require_fit()
         with evaluating(self, self._device):
             source = make_source(x, y, sample_weight, like=fitted.layout)
-            fitted.readout.check_targets(source.num_targets)
+            fitted.readout.check_responses(source.num_responses)
             batches = (
-                (fitted.readout.views(features, self.extrapolation_margin), targets, weights)
-                for features, targets, weights in FeatureRows(source, self.dictionary, self._device)
+                (fitted.readout.views(features, self.extrapolation_margin), responses, weights)
+                for features, responses, weights in FeatureRows(
+                    source, self.dictionary, self._device
+                )
             )
-            self._fitted = replace(fitted, fit=calibrated(fitted.fit, batches))
+            self._fitted = replace(fitted, summary=calibrated(fitted.summary, batches))
         return self
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
-
-    def _settings(self) -> object:
-        """The estimator's own settings, checked."""
-        raise NotImplementedError
-
-    def _target(self, table: Table, column: int) -> Target:
-        """What to sample for one column of y."""
-        raise NotImplementedError
-
-    def _check_settings(self) -> None:
-        """Checked again at each fit, since the attributes can be assigned to."""
-        check_flag("standardize", self.standardize)
-        check_flag("fit_intercept", self.fit_intercept)
-        if not isinstance(self.always_include, Collection | int):
-            raise ValueError(
-                f"always_include must be a list of indices or names, but got "
-                f"{self.always_include!r}."
-            )
-        check_count("seed", self.seed, least=0)
-        if self.extrapolation_margin is not None:
-            check_number("extrapolation_margin", self.extrapolation_margin, allow_zero=True)
-        self._settings()
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments as they are now, but for the dictionary."""
@@ -182,65 +168,7 @@ class Aggregator(RecordModule):
         """The nearest class of ours: a user's subclass may take any arguments."""
         return next(kind for kind in cls.__mro__ if kind.__module__.startswith(__package__))
 
-    @contextmanager
-    def _fitting(
-        self,
-        x: Data,
-        y: Data | None,
-        sample_weight: Data | None = None,
-        feature_names: Sequence[str] | None = None,
-        ranks: Ranks = ALONE,
-    ) -> Iterator[Fitting]:
-        """Yield a fit for the caller to advance to its end, and then take its result.
-
-        Each of `ranks` is given all the rows, and compresses its share of them.
-        """
-        self._check_settings()
-        sampler = resolve_sampler(self.sampler)
-        require_float64(self._device)
-        with evaluating(self, self._device):
-            source = make_source(x, y, sample_weight, feature_names)
-            self._check_rows(source.example, source.num_targets)
-            device = self._device_for(source.example)
-            sampler._check_device(device)
-            require_float64(device)
-            for part in self.modules():
-                if isinstance(part, RecordModule):
-                    part._move_records(device)
-            with evaluating(self, device), self._adapted(source, device):
-                example, layout = source.example.to(device), source.layout
-                names = name_features(self.dictionary, example, layout.input_names)
-                forced = find_features(self.always_include, names, "always_include")
-                preparation = Preparation(bool(self.fit_intercept), bool(self.standardize), forced)
-                rows = FeatureRows(source, self.dictionary, device, ranks)
-                table = make_table(rows, len(names), preparation, sampler)
-                if table.survey.forced.rank < len(set(forced)):
-                    warn(
-                        "Some always_include columns are constant, or sums of the others, so their "
-                        "coefficients cannot be told apart. Those given are of least norm."
-                    )
-                make_target = partial(self._target, table)
-                fitting = Fitting(table.survey, names, make_target, sampler, int(self.seed), ranks)
-                yield fitting
-                fit = fitting.result(layout.target_names)
-                self._fitted = Fitted(
-                    fit, Readout.of(fit), self._layout_of(layout), example[0].numel()
-                )
-
-    def _adapted(self, source: Source, device: torch.device) -> AbstractContextManager[None]:
-        for part in pending_parts(self.dictionary):
-            name = type(part).__name__
-            source.require_passes(
-                f"{name} needs a first pass for its range, unless you adapt(x) it"
-            )
-            if is_learned(part):
-                warn(
-                    f"The {name} has not been trained, and fit does not train it. Train it first "
-                    "through loss(x, y, num_data=n), or with AggregatorModule."
-                )
-        return adapted(self.dictionary, (batch.x.to(device) for batch in source))
-
-    def _check_rows(self, inputs: Tensor, num_targets: int) -> None:
+    def _check_rows(self, inputs: Tensor, num_responses: int) -> None:
         """Refuse data that this kind of aggregator cannot take."""
 
     def _layout_of(self, layout: Layout) -> Layout:
@@ -250,15 +178,11 @@ class Aggregator(RecordModule):
     def _device_for(self, inputs: Tensor) -> torch.device:
         """A model that was never moved computes where its dictionary, or else its data, is."""
         devices = (t.device for t in (*self.parameters(), *self.buffers()))
-        follows = self._device.type == "cpu" and has_float64(inputs.device)
-        return next(devices, inputs.device if follows else self._device)
+        return next(devices, device_for(inputs) if self._device.type == "cpu" else self._device)
 
     def _predictor(self) -> tuple[Readout, Layout]:
         fitted = self._require_fit()
         return fitted.readout, fitted.layout
-
-    def _keep_encoding(self, encoding: dict[str, Any]) -> None:
-        self._fitted = replace(self._require_fit(), encoding=encoding)
 
     def _require_fit(self) -> Fitted:
         if self._fitted is None:
@@ -275,3 +199,75 @@ class Aggregator(RecordModule):
             x = as_tensor(match_columns(x, layout.input_names), "x")
             check_finite(x, "x", layout.input_names)
         return x.to(self._device)
+
+
+# These are functions, and not methods, since a method without an underscore would be a promise.
+
+
+def settings_of(model: Aggregator, ranks: Ranks = ALONE) -> Settings:
+    """Check the model's settings as they are now: its attributes can be assigned to."""
+    if model.extrapolation_margin is not None:
+        check_number("extrapolation_margin", model.extrapolation_margin, allow_zero=True)
+    kind = model._settings_type
+    given = {each.name: getattr(model, each.name) for each in fields(kind) if each.name != "ranks"}
+    given["sampler"] = resolve_sampler(model.sampler)
+    return kind(**given, ranks=ranks)
+
+
+@contextmanager
+def open_fit(
+    model: Aggregator,
+    x: Data,
+    y: Data | None,
+    sample_weight: Data | None = None,
+    feature_names: Sequence[str] | None = None,
+    ranks: Ranks = ALONE,
+) -> Iterator[tuple[FeatureRows, Settings]]:
+    """Give the rows and the settings of a fit, with the model in eval mode on the fit's device.
+
+    The dictionary takes its range from the rows, and gets its old one back if the block fails.
+    """
+    settings = settings_of(model, ranks)
+    check_processes(settings.sampler, ranks.size)
+    require_float64(model._device)
+    with evaluating(model, model._device):
+        source = make_source(x, y, sample_weight, feature_names)
+        model._check_rows(source.example, source.num_responses)
+        device = model._device_for(source.example)
+        check_device(settings.sampler, device)
+        require_float64(device)
+        for part in model.modules():
+            if isinstance(part, RecordModule):
+                part._move_records(device)
+        _check_pending_parts(model.dictionary, source)
+        inputs = (batch.x.to(device) for batch in source)
+        with evaluating(model, device), adapted(model.dictionary, inputs):
+            yield FeatureRows(source, model.dictionary, device), settings
+
+
+def keep_fit(model: Aggregator, rows: FeatureRows, summary: Summary) -> None:
+    """Make the model predict by the `summary` of a fit to `rows`."""
+    layout, num_inputs = model._layout_of(rows.source.layout), rows.source.example[0].numel()
+    model._fitted = Fitted(summary, Readout.of(summary), layout, num_inputs)
+
+
+def keep_encoder(model: Aggregator, encoder: dict[str, Any]) -> None:
+    model._fitted = replace(model._require_fit(), encoder=encoder)
+
+
+def fitted_of(model: Aggregator) -> Fitted:
+    """What a command reads of a model, which may come from a user's file."""
+    if model._fitted is None:
+        raise ValueError("The model was saved before it was fitted. Fit it, and save it again.")
+    return model._fitted
+
+
+def _check_pending_parts(dictionary: nn.Module | None, source: Source) -> None:
+    for part in pending_parts(dictionary):
+        name = type(part).__name__
+        source.require_passes(f"{name} needs a first pass for its range, unless you adapt(x) it")
+        if is_learned(part):
+            warn(
+                f"The {name} has not been trained, and fit does not train it. Train it first "
+                "through loss(x, y, num_data=n), or with AggregatorModule."
+            )

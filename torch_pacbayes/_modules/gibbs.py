@@ -6,15 +6,14 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._design.design import Table
+from .._fitting.targets import GibbsSettings
 from .._inputs.arrays import Data, as_weights, check_names, column_names, match_columns
 from .._inputs.batches import Batch, Layout, as_rows
-from .._model.target import GibbsSettings, Target
 from .._posterior.readout import Readout
 from .._support.checks import Auto, check_count, check_number
 from ..dictionaries._evaluation import evaluate_rows
 from ..samplers._base import Sampler
-from .aggregator import Aggregator, DictionaryLike
+from .aggregator import Aggregator, DictionaryLike, settings_of
 from .head import Head, HeadSettings, batch_totals, mean_square
 
 # What radius="auto" is while a dictionary trains. At 2 the ball held back smooth functions.
@@ -49,6 +48,7 @@ class GibbsAggregator(Aggregator):
 
     _records: ClassVar[dict[str, type]] = Aggregator._records | {"head": Head}
     _head: Head | None
+    _settings_type = GibbsSettings
 
     def __init__(
         self,
@@ -76,7 +76,7 @@ class GibbsAggregator(Aggregator):
         )
         self.inverse_temperature, self.radius = inverse_temperature, radius
         self.spike_scale, self.size_ratio = spike_scale, size_ratio
-        self._check_settings()
+        settings_of(self)  # refuses a bad one
 
     @classmethod
     def from_paper(
@@ -120,21 +120,23 @@ class GibbsAggregator(Aggregator):
         check_count("num_data", num_data, least=1)
         known = self._head.layout.input_names if self._head else None
         known = known if self.training else self._input_names or known
-        inputs, targets = as_rows(match_columns(x, known), y)
+        inputs, responses = as_rows(match_columns(x, known), y)
         if len(inputs) == 0:
             raise ValueError("The batch has no rows. Check the loader.")
-        layout = Layout(known or column_names(x), column_names(y), tuple(targets.shape[1:]))
+        layout = Layout(known or column_names(x), column_names(y), tuple(responses.shape[1:]))
         device = self._device if self._head else self._device_for(inputs)
-        inputs, targets = inputs.to(device), targets.to(device).reshape(len(inputs), -1)
-        self._check_rows(inputs, targets.shape[1])
-        batch = Batch(inputs, targets, as_weights(sample_weight, len(inputs))).weighty()
-        inputs, targets, weights = batch
+        inputs, responses = inputs.to(device), responses.to(device).reshape(len(inputs), -1)
+        self._check_rows(inputs, responses.shape[1])
+        batch = Batch(
+            inputs, responses, as_weights(sample_weight, len(inputs))
+        ).without_zero_weights()
+        inputs, responses, weights = batch
 
         if self.training and (totals := batch_totals(batch))[0] > 1:
             features = evaluate_rows(self.dictionary, inputs)
-            head = self._head or self._new_head(features, targets, layout)
+            head = self._head or self._new_head(features, responses, layout)
             settings = self._head_settings(int(num_data), totals)
-            loss, head = head.step(Batch(features, targets, weights), settings)
+            loss, head = head.step(Batch(features, responses, weights), settings)
             # In one go, since `nn.Module` makes each assignment slow.
             vars(self).update(_head=head, _fitted=None, _device=device)
             return loss
@@ -148,25 +150,19 @@ class GibbsAggregator(Aggregator):
             self._fitted = None
         if self._head is None and self._fitted is None:
             return mean_square(
-                targets.to(torch.promote_types(targets.dtype, torch.float32)), weights
+                responses.to(torch.promote_types(responses.dtype, torch.float32)), weights
             )
         readout, _ = self._predictor()
-        readout.check_targets(targets.shape[1])
+        readout.check_responses(responses.shape[1])
         features = evaluate_rows(self.dictionary, inputs)
-        return mean_square(readout.predict(features, self.extrapolation_margin) - targets, weights)
-
-    def _settings(self) -> GibbsSettings:
-        return GibbsSettings(
-            self.inverse_temperature, self.radius, self.spike_scale, self.size_ratio
+        return mean_square(
+            readout.predict(features, self.extrapolation_margin) - responses, weights
         )
 
-    def _target(self, table: Table, column: int) -> Target:
-        return table.target(self._settings(), column)
-
-    def _new_head(self, features: Tensor, targets: Tensor, layout: Layout) -> Head:
+    def _new_head(self, features: Tensor, responses: Tensor, layout: Layout) -> Head:
         if layout.input_names is not None:
             check_names(layout.input_names, len(layout.input_names))
-        return Head.start(features, targets.shape[1], self._layout_of(layout))
+        return Head.start(features, responses.shape[1], self._layout_of(layout))
 
     def _head_settings(self, num_data: int, totals: tuple[float, float]) -> HeadSettings:
         radius = _TRAINING_RADIUS if self.radius == "auto" else self.radius

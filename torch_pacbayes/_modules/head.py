@@ -52,48 +52,50 @@ class Head:
     layout: Layout
 
     @classmethod
-    def start(cls, features: Tensor, num_targets: int, layout: Layout) -> "Head":
+    def start(cls, features: Tensor, num_responses: int, layout: Layout) -> "Head":
         dtype = torch.promote_types(features.dtype, torch.float32)
-        theta = features.new_zeros(_NUM_CHAINS, num_targets, features.shape[1], dtype=dtype)
-        moments = theta.new_zeros(2, features.shape[1] + num_targets)
-        return cls(theta, theta.new_ones(_NUM_CHAINS, num_targets), moments, 0, layout)
+        theta = features.new_zeros(_NUM_CHAINS, num_responses, features.shape[1], dtype=dtype)
+        moments = theta.new_zeros(2, features.shape[1] + num_responses)
+        return cls(theta, theta.new_ones(_NUM_CHAINS, num_responses), moments, 0, layout)
 
     def readout(self) -> Readout:
         """The chains' mean, about the running means."""
         num_features = self.coefficients.shape[2]
         center, offset = self.moments[0].tensor_split([num_features])
-        return Readout.unclamped(self._weight(self._scales(self.moments)), offset, center)
+        return Readout.unclamped(
+            self._mean_coefficients(self._scales(self.moments)), offset, center
+        )
 
     def step(self, batch: Batch, settings: HeadSettings) -> tuple[Tensor, "Head"]:
         """The batch's mean squared error from before the step, and the head after it."""
-        theta, (features, targets, weights) = self.coefficients, batch
-        if (targets.shape[1], features.shape[1]) != theta.shape[1:]:
+        theta, (features, responses, weights) = self.coefficients, batch
+        if (responses.shape[1], features.shape[1]) != theta.shape[1:]:
             raise ValueError(
                 f"The head has {theta.shape[2]} features and {theta.shape[1]} target(s), but the "
-                f"batch has {features.shape[1]} and {targets.shape[1]}. Keep them the same."
+                f"batch has {features.shape[1]} and {responses.shape[1]}. Keep them the same."
             )
         if torch.is_autocast_enabled(theta.device.type):
             with torch.autocast(theta.device.type, enabled=False):
                 return self.step(batch, settings)
-        features, targets = features.to(theta.dtype), targets.to(theta.dtype)
+        features, responses = features.to(theta.dtype), responses.to(theta.dtype)
         # A step is many small operations, and this mode takes a third off the cost of each.
         with torch.inference_mode():
-            results = self._advance(features, targets, weights, settings)
-        weight, bias, *state = (each.clone() for each in results)
+            results = self._advance(features, responses, weights, settings)
+        coefficients, bias, *state = (each.clone() for each in results)
         # The errors sum to zero, so no gradient is lost by holding the batch's means fixed.
-        predictions = linear(features, weight, bias)
+        predictions = linear(features, coefficients, bias)
         if weights is None:
-            loss = mse_loss(predictions, targets)  # quicker, as one operation
+            loss = mse_loss(predictions, responses)  # quicker, as one operation
         else:
-            loss = mean_square(predictions - targets, weights)
+            loss = mean_square(predictions - responses, weights)
         return loss, Head(state[0], state[1], state[2], self.num_steps + 1, self.layout)
 
     def _advance(
-        self, features: Tensor, targets: Tensor, weights: Tensor | None, settings: HeadSettings
+        self, features: Tensor, responses: Tensor, weights: Tensor | None, settings: HeadSettings
     ) -> tuple[Tensor, ...]:
         """The weight and bias for this batch, and then the next θ, q and moments."""
         theta, (num_rows, num_features) = self.coefficients, features.shape
-        batch = torch.cat([features, targets], dim=1)
+        batch = torch.cat([features, responses], dim=1)
         # Means as products with shares, which is quicker than `mean` at this size.
         if weights is None:
             shares = batch.new_full((num_rows,), 1 / settings.batch_weight)
@@ -106,8 +108,8 @@ class Head:
         momentum = max(_MOMENTUM, 1 / (self.num_steps + 1))
         moments = self.moments.lerp(moments, momentum)
         scales = self._scales(moments)
-        weight = self._weight(scales)
-        bias = torch.addmv(mean[num_features:], weight, mean[:num_features], alpha=-1)
+        coefficients = self._mean_coefficients(scales)
+        bias = torch.addmv(mean[num_features:], coefficients, mean[:num_features], alpha=-1)
 
         inputs, outputs = batch.div_(scales).tensor_split([num_features], dim=1)
         errors = outputs.T - theta @ inputs.T  # (chains, t, m)
@@ -129,11 +131,11 @@ class Head:
         largest = float(theta.abs().sum(2).amax())
         if not math.isfinite(largest + float(scales.sum())):
             check_finite(features, "The batch of features")
-            check_finite(targets, "The batch of targets")
+            check_finite(responses, "The batch of targets")
             raise ValueError("The batch's variance overflows. Lower the learning rate.")
         if largest > settings.radius:
             theta = project(theta, settings.radius)
-        return weight, bias, theta, variance, moments
+        return coefficients, bias, theta, variance, moments
 
     def _scales(self, moments: Tensor) -> Tensor:
         """The standard deviations (p + t,) of the features and the targets. None is zero."""
@@ -142,11 +144,11 @@ class Head:
         features.add_(features.sum(), alpha=_VARIANCE_FLOOR / features.numel())
         return variances.sqrt_()
 
-    def _weight(self, scales: Tensor) -> Tensor:
+    def _mean_coefficients(self, scales: Tensor) -> Tensor:
         """The chains' mean in the data's units, as (t, p)."""
         num_features = self.coefficients.shape[2]
-        features, targets = scales.tensor_split([num_features])
-        return self.coefficients.mean(0).mul_(targets[:, None]).div_(features)
+        features, responses = scales.tensor_split([num_features])
+        return self.coefficients.mean(0).mul_(responses[:, None]).div_(features)
 
 
 def mean_square(errors: Tensor, weights: Tensor | None) -> Tensor:
@@ -162,10 +164,10 @@ def batch_totals(batch: Batch) -> tuple[float, float]:
     totals = count, (count if batch.weights is None else float(batch.weights.sum()))
     if not _is_data_parallel():
         return totals
-    rows, weight = _over_ranks(
+    rows, total_weight = _over_ranks(
         torch.tensor(totals, dtype=torch.float, device=batch.x.device)
     ).tolist()
-    return rows, weight
+    return rows, total_weight
 
 
 def _is_data_parallel() -> bool:

@@ -83,13 +83,13 @@ class GibbsLinear(GibbsAggregator):
     @property
     def weight(self) -> Tensor:
         """A copy of the coefficients now in use, shaped (out_features, in_features)."""
-        return self._predictor()[0].weight.to(torch.get_default_dtype(), copy=True)
+        return self._predictor()[0].coefficients.to(torch.get_default_dtype(), copy=True)
 
     @property
     def bias(self) -> Tensor | None:
         """A copy of the intercepts now in use, shaped (out_features,), if there are any."""
         readout, _ = self._predictor()
-        intercepts = readout.offset - readout.weight @ readout.center
+        intercepts = readout.offset - readout.coefficients @ readout.center
         return intercepts.to(torch.get_default_dtype()) if self.fit_intercept else None
 
     def forward(self, x: Data) -> Tensor:
@@ -124,16 +124,16 @@ class GibbsLinear(GibbsAggregator):
     def _is_untrained(self) -> bool:
         return self._fitted is None and self._head is None
 
-    def _check_rows(self, inputs: Tensor, num_targets: int) -> None:
-        if inputs.shape[1:] != (self.in_features,) or num_targets != self.out_features:
+    def _check_rows(self, inputs: Tensor, num_responses: int) -> None:
+        if inputs.shape[1:] != (self.in_features,) or num_responses != self.out_features:
             raise ValueError(
                 f"This GibbsLinear has in_features={self.in_features} and out_features="
                 f"{self.out_features}, but got rows shaped {tuple(inputs.shape[1:])} with "
-                f"{num_targets} target(s). Make them agree."
+                f"{num_responses} target(s). Make them agree."
             )
 
     def _layout_of(self, layout: Layout) -> Layout:
-        return replace(layout, target_shape=(self.out_features,))
+        return replace(layout, response_shape=(self.out_features,))
 
     def _predictor(self) -> tuple[Readout, Layout]:
         if not self._is_untrained:

@@ -8,7 +8,6 @@ from torch import Generator, Tensor
 
 from .._model import spike
 from .._model.draws import Draws
-from .._model.exponential_weights import WeightsTarget
 from .._model.risk import Risk, combine
 from .._model.target import Target
 from .._support.distributions import gamma
@@ -46,7 +45,7 @@ class Estimate:
             features = torch.arange(num_features, device=bounds.device)[part]
             columns = self.risk.columns[features]
             mean = draws.select(features, num_features) + dual @ columns.T
-            variance = spike.variances(self.risk, columns, 1.0)[draws.level]
+            variance = spike.variances(self.risk, columns, 1.0)[draws.spike_index]
             bounds[:, part] = mixture_interval(mean, variance / draws.precision[:, None], level)
         return bounds
 
@@ -76,38 +75,29 @@ class Estimate:
             rows = torch.nn.functional.pad(features[part], (0, 1))
             projections = rows @ self.risk.columns
             mean = combine(rows.T.contiguous(), draws.index, draws.slab) + dual @ projections.T
-            variance = spike.variances(self.risk, projections, rows.square().sum(1))[draws.level]
+            variance = spike.variances(self.risk, projections, rows.square().sum(1))[
+                draws.spike_index
+            ]
             yield part, mean, variance / draws.precision[:, None]
 
     def coefficient_draws(self, generator: Generator) -> Iterator[tuple[slice, Tensor]]:
         """θ = s + b for chunks of the flattened draws, each shaped (draws, p)."""
         draws, num_features = self.draws.flat(), len(self.mean)
-        for part in chunks(len(draws.level), num_features):
+        for part in chunks(len(draws.spike_index), num_features):
             slab = draws[part].dense(num_features)
             yield part, slab + spike.draw(self.risk, draws[part], generator)
 
 
-def summarize(target: Target, sample: Sample) -> Estimate:
+def estimate_from(target: Target, sample: Sample) -> Estimate:
     """Take the moments from every draw of `sample`, and keep its chains."""
-    population, weights = sample.population, sample.weights
+    population, probabilities = sample.population, sample.probabilities
     # `replace` sheds the tables that the sampler cached on the risk.
-    risk = replace(target.risk) if population.level.any() else target.risk.without_rows()
-    mean, variance = _moments(risk, population, weights)
+    risk = replace(target.risk) if population.spike_index.any() else target.risk.without_rows()
+    mean, variance = _moments(risk, population, probabilities)
     mean = mean if sample.exact_mean is None else sample.exact_mean
-    scatter_draws = sample.chains.precision.reciprocal()
-    if isinstance(target, WeightsTarget):
-        noise_variance = mean.new_tensor(target.known_noise)
-        noise_draws = scatter_draws = torch.full_like(sample.chains.precision, target.known_noise)
-    elif target.learns_precision:
-        noise_variance = weights @ population.precision.reciprocal()
-        noise_draws = scatter_draws
-    else:
-        # A fixed β is a temperature, and says nothing of the noise.
-        size = (population.index != risk.num_features).sum(1)
-        freedom = weights @ (size + risk.spike_freedom(population.level))
-        error = target.risk.total_error(mean) + target.error_floor
-        noise_variance = error / (target.num_rows - freedom).clamp_min(1)
-        noise_draws = noise_variance.expand_as(sample.chains.precision).clone()
+    noise_variance, noise_draws, scatter_draws = target.estimate_noise(
+        mean, population, probabilities, sample.chains
+    )
     return Estimate(
         mean=mean,
         std=(variance + sample.extra_variance).sqrt(),
@@ -122,15 +112,15 @@ def summarize(target: Target, sample: Sample) -> Estimate:
     )
 
 
-def empty_estimate(num_features: int, noise_variance: Tensor, freedom: int) -> Estimate:
+def empty_estimate(num_features: int, noise_variance: Tensor, dof: int) -> Estimate:
     """θ = 0 for certain: the posterior when y is constant, or no column is left to select.
 
-    The noise variance is the estimate from `freedom` residual degrees of freedom.
+    The noise variance is the estimate from `dof` residual degrees of freedom.
     """
     zeros = noise_variance.new_zeros
     shape = (1, QUANTILE_POINTS)
     index = torch.full((*shape, 1), num_features, device=noise_variance.device)
-    half = zeros(shape) + freedom / 2
+    half = zeros(shape) + dof / 2
     noise_draws = noise_variance * half / gamma(Generator(half.device).manual_seed(0), half)
     return Estimate(
         mean=zeros(num_features),
@@ -149,10 +139,10 @@ def empty_estimate(num_features: int, noise_variance: Tensor, freedom: int) -> E
 def conditional_means(risk: Risk, draws: Draws) -> Tensor:
     """E[θ | s] = s + E[b | s] for flat draws, as (N, p)."""
     slab = draws.dense(risk.num_features)
-    return slab + spike.dual(risk, draws) @ risk.columns[:-1].T if draws.level.any() else slab
+    return slab + spike.dual(risk, draws) @ risk.columns[:-1].T if draws.spike_index.any() else slab
 
 
-def _moments(risk: Risk, draws: Draws, weights: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(risk: Risk, draws: Draws, probabilities: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of θ, each (p,), with the spike averaged in closed form.
 
     With d the spike's dual, E[θ | s] = s + Φᵀd. Both are taken as deviations from their means,
@@ -163,30 +153,30 @@ def _moments(risk: Risk, draws: Draws, weights: Tensor) -> tuple[Tensor, Tensor]
 
     def summed(values: Tensor) -> Tensor:
         """Over the draws in which a feature is active, of `values` (N, slots)."""
-        return weights.new_zeros(len(columns)).index_add_(
-            0, index, (weights[:, None] * values).flatten()
+        return probabilities.new_zeros(len(columns)).index_add_(
+            0, index, (probabilities[:, None] * values).flatten()
         )
 
     mean = summed(draws.slab)
     absent = (1 - summed(torch.ones_like(draws.slab))).clamp_min(0)
     absent = absent.where(absent > _ROUNDED_SHARE, 0.0)
     variance = summed((draws.slab - mean[draws.index]).square()) + absent * mean.square()
-    if not draws.level.any():
+    if not draws.spike_index.any():
         return mean[:-1], variance[:-1]
 
-    num_rows = len(risk.targets)
-    parts = list(chunks(len(weights), num_rows * draws.index.shape[1]))
-    dual_mean = torch.stack([weights[p] @ spike.dual(risk, draws[p]) for p in parts]).sum(0)
-    covariance, cross = weights.new_zeros(num_rows, num_rows), torch.zeros_like(draws.slab)
+    num_rows = len(risk.y)
+    parts = list(chunks(len(probabilities), num_rows * draws.index.shape[1]))
+    dual_mean = torch.stack([probabilities[p] @ spike.dual(risk, draws[p]) for p in parts]).sum(0)
+    covariance, cross = probabilities.new_zeros(num_rows, num_rows), torch.zeros_like(draws.slab)
     for part in parts:
         deviations = spike.dual(risk, draws[part]) - dual_mean
-        covariance.addmm_(deviations.T * weights[part], deviations)
+        covariance.addmm_(deviations.T * probabilities[part], deviations)
         cross[part] = (risk.select(draws.index[part]) @ deviations[:, :, None])[:, :, 0]
     variance += 2 * summed(draws.slab * cross)
-    level_weights = torch.zeros_like(risk.spike_variances)
-    level_weights.index_add_(0, draws.level, weights / draws.precision)
+    mean_variances = torch.zeros_like(risk.spike_variances)
+    mean_variances.index_add_(0, draws.spike_index, probabilities / draws.precision)
     for part in chunks(len(columns), num_rows):
         between = variance[part] + torch.linalg.vecdot(columns[part] @ covariance, columns[part])
-        within = level_weights @ spike.variances(risk, columns[part], 1.0)
+        within = mean_variances @ spike.variances(risk, columns[part], 1.0)
         variance[part] = between.clamp_min(0) + within
     return (mean + columns @ dual_mean)[:-1], variance[:-1]

@@ -15,7 +15,7 @@ from .._support.numerics import spaced
 from .._support.storage import pack_for_pickle, unpack_from_pickle
 from ..samplers._diagnostics import Diagnostics, worst
 from .credible_sets import CredibleSet, find_sets
-from .summary import Fit
+from .summary import Summary
 
 
 class Posterior:
@@ -25,24 +25,24 @@ class Posterior:
     With t > 1 targets there is a dimension of size t before that of the p features.
     """
 
-    def __init__(self, fit: Fit, differentiable_mean: Tensor | None = None) -> None:
-        self._fit, self._differentiable_mean = fit, differentiable_mean
+    def __init__(self, summary: Summary, differentiable_mean: Tensor | None = None) -> None:
+        self._summary, self._differentiable_mean = summary, differentiable_mean
 
     @property
     def feature_names(self) -> tuple[str, ...]:
         """The name of each of the p features."""
-        return self._fit.feature_names
+        return self._summary.feature_names
 
     @property
     def mean(self) -> Tensor:
         """E[θ], shaped (p,): the estimate. From `functional` it carries gradients."""
         mean = self._differentiable_mean
-        return self._result(self._fit.mean() if mean is None else mean, -2)
+        return self._result(self._summary.mean() if mean is None else mean, -2)
 
     @property
     def std(self) -> Tensor:
         """The standard deviation of each coefficient, shaped (p,)."""
-        return self._result(self._fit.std(), -2)
+        return self._result(self._summary.std(), -2)
 
     @property
     def inclusion(self) -> Tensor:
@@ -53,13 +53,13 @@ class Posterior:
         feature has 1, unless it is constant.
         """
         self._warn_of_inclusion()
-        return self._result(self._fit.inclusion(), -2)
+        return self._result(self._summary.inclusion(), -2)
 
     @property
     def intercept(self) -> Tensor:
         """The mean of the intercept, a scalar. It is 0 when none was fitted."""
-        fit = self._fit
-        return self._result(fit.targets.center - fit.mean() @ fit.features.center, -1)
+        summary = self._summary
+        return self._result(summary.responses.center - summary.mean() @ summary.features.center, -1)
 
     @property
     def noise_variance(self) -> Tensor:
@@ -67,18 +67,18 @@ class Posterior:
 
         With `sample_weight` it is that of a row of weight 1.
         """
-        variances = torch.stack([e.noise_variance for e in self._fit.estimates])
-        return self._result(variances * self._fit.targets.scale.square(), -1)
+        variances = torch.stack([e.noise_variance for e in self._summary.estimates])
+        return self._result(variances * self._summary.responses.scale.square(), -1)
 
     @property
     def diagnostics(self) -> Diagnostics:
         """`converged`, `fit_error`, `inclusion_error`, `rhat`, `ess` and `num_steps`."""
-        return worst([e.diagnostics for e in self._fit.estimates])
+        return worst([e.diagnostics for e in self._summary.estimates])
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The central credible interval (lower, upper) of each coefficient, each shaped (p,)."""
         check_fraction("level", level)
-        lower, upper = self._result(self._fit.interval(level), -2)
+        lower, upper = self._result(self._summary.interval(level), -2)
         return lower, upper
 
     def credible_sets(self, level: float = 0.95, min_correlation: float = 0.5) -> list[CredibleSet]:
@@ -92,13 +92,13 @@ class Posterior:
         if not isinstance(min_correlation, Real) or not 0 <= float(min_correlation) <= 1:
             raise ValueError(f"min_correlation must be from 0 to 1, but got {min_correlation!r}.")
         self._warn_of_inclusion()
-        found, kept = [], self._fit.features.kept.cpu()
-        for target, each in zip(self._target_labels, self._fit.estimates, strict=True):
+        found, kept = [], self._summary.features.kept.cpu()
+        for response, each in zip(self._response_labels, self._summary.estimates, strict=True):
             sets = find_sets(each.selection, each.inclusion, level, min_correlation)
             for members, probability, purity in sets:
                 features = kept[members].tolist()
                 names = [self.feature_names[feature] for feature in features]
-                found.append(CredibleSet(features, probability, purity, names, target))
+                found.append(CredibleSet(features, probability, purity, names, response))
         return found
 
     def summary(self, level: float = 0.9) -> dict[str, Any]:
@@ -109,11 +109,11 @@ class Posterior:
         lower, upper = self.interval(level)
         numbers = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
         numbers["inclusion"] = self.inclusion
-        num_targets = len(self._fit.estimates)
+        num_responses = len(self._summary.estimates)
         columns: dict[str, Any] = {}
-        if num_targets > 1:
-            columns["target"] = np.repeat(self._target_labels, len(self.feature_names))
-        columns["feature"] = list(self.feature_names) * num_targets
+        if num_responses > 1:
+            columns["target"] = np.repeat(self._response_labels, len(self.feature_names))
+        columns["feature"] = list(self.feature_names) * num_responses
         return columns | {name: v.flatten().numpy(force=True) for name, v in numbers.items()}
 
     def draws(self, features: Sequence[int | str] | None = None) -> dict[str, Tensor]:
@@ -124,7 +124,10 @@ class Posterior:
         """
         names = self.feature_names
         chosen = find_features(range(len(names)) if features is None else features, names)
-        parts = [self._fit.draws(target, chosen) for target in range(len(self._fit.estimates))]
+        parts = [
+            self._summary.draws(response, chosen)
+            for response in range(len(self._summary.estimates))
+        ]
         # The targets' runs may differ in length, and a constant target has a single long chain.
         num_chains, length = max((p["intercept"].shape for p in parts), key=lambda s: (s[0], -s[1]))
 
@@ -139,28 +142,30 @@ class Posterior:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fit": pack_for_pickle(self._fit, "fit")}
+        packed = pack_for_pickle(self._summary, "fit")
+        return {"_fit": packed, "_differentiable_mean": self._differentiable_mean}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _fit=unpack_from_pickle(Fit, state["_fit"], "fit"))
+        self._summary = unpack_from_pickle(Summary, state["_fit"], "fit")
+        self._differentiable_mean = state["_differentiable_mean"]
 
     def __repr__(self) -> str:
-        return (
-            f"Posterior(features={len(self.feature_names)}, targets={len(self._fit.estimates)}, "
-            f"converged={self.diagnostics.converged})"
-        )
+        sizes = f"features={len(self.feature_names)}, targets={len(self._summary.estimates)}"
+        return f"Posterior({sizes}, converged={self.diagnostics.converged})"
 
     @property
-    def _target_labels(self) -> Sequence[Any]:
-        return self._fit.target_names or range(len(self._fit.estimates))
+    def _response_labels(self) -> Sequence[Any]:
+        return self._summary.response_names or range(len(self._summary.estimates))
 
     def _warn_of_inclusion(self) -> None:
         """A sampler with `inclusion_tolerance=None` has put this warning off until now."""
-        estimates = self._fit.estimates
-        for target, each in enumerate(estimates):
+        estimates = self._summary.estimates
+        for response, each in enumerate(estimates):
             if each.inclusion_warning:
-                label = f"Target {target}: " if len(estimates) > 1 else ""
+                label = f"Target {response}: " if len(estimates) > 1 else ""
                 warn(label + each.inclusion_warning, ConvergenceWarning)
 
-    def _result(self, values: Tensor, target_dim: int) -> Tensor:
-        return values.squeeze(target_dim).to(torch.double if self._fit.is_double else torch.float)
+    def _result(self, values: Tensor, response_dim: int) -> Tensor:
+        return values.squeeze(response_dim).to(
+            torch.double if self._summary.is_double else torch.float
+        )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .summary import Fit
+from .summary import Summary
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Readout:
     ½ is clamped to its training range, widened by `margin` ranges on each side.
     """
 
-    weight: Tensor  # (t, p)
+    coefficients: Tensor  # (t, p)
     offset: Tensor  # (t,)
     center: Tensor  # (p,)
     low: Tensor  # (p,)
@@ -25,26 +25,31 @@ class Readout:
     trusted: Tensor  # (t, p) the features that are never clamped
 
     @classmethod
-    def of(cls, fit: Fit) -> "Readout":
+    def of(cls, summary: Summary) -> "Readout":
         return cls(
-            weight=fit.mean(),
-            offset=fit.targets.center,
-            center=fit.features.center,
-            low=fit.features.low,
-            high=fit.features.high,
-            trusted=fit.inclusion() >= 0.5,
+            coefficients=summary.mean(),
+            offset=summary.responses.center,
+            center=summary.features.center,
+            low=summary.features.low,
+            high=summary.features.high,
+            trusted=summary.inclusion() >= 0.5,
         )
 
     @classmethod
-    def unclamped(cls, weight: Tensor, offset: Tensor, center: Tensor) -> "Readout":
+    def unclamped(cls, coefficients: Tensor, offset: Tensor, center: Tensor) -> "Readout":
         return cls(
-            weight, offset, center, center, center, torch.ones_like(weight, dtype=torch.bool)
+            coefficients,
+            offset,
+            center,
+            center,
+            center,
+            torch.ones_like(coefficients, dtype=torch.bool),
         )
 
-    def check_targets(self, count: int) -> None:
-        if count != len(self.weight):
+    def check_responses(self, count: int) -> None:
+        if count != len(self.coefficients):
             raise ValueError(
-                f"The model has {len(self.weight)} target(s), but y has {count}. "
+                f"The model has {len(self.coefficients)} target(s), but y has {count}. "
                 "Give it the same targets."
             )
 
@@ -56,7 +61,7 @@ class Readout:
                 f"{tuple(features.shape)}. Give it the columns that it was fitted on."
             )
         if margin is None:
-            return [features] * len(self.weight)
+            return [features] * len(self.coefficients)
         features = features.to(torch.promote_types(features.dtype, torch.float32))
         slack = margin * (self.high - self.low)
         low, high = (self.low - slack).to(features.dtype), (self.high + slack).to(features.dtype)
@@ -71,8 +76,11 @@ class Readout:
         with torch.autocast(features.device.type, enabled=False):
             # The offset takes up what rounding did to the centre.
             rounding = center.to(self.center.dtype) - self.center
-            offset, weight = (self.offset + self.weight @ rounding).to(dtype), self.weight.to(dtype)
+            offset, coefficients = (
+                (self.offset + self.coefficients @ rounding).to(dtype),
+                self.coefficients.to(dtype),
+            )
             if margin is None:
-                return (views[0] - center) @ weight.T + offset
-            columns = [(view - center) @ weight[t] for t, view in enumerate(views)]
+                return (views[0] - center) @ coefficients.T + offset
+            columns = [(view - center) @ coefficients[t] for t, view in enumerate(views)]
             return torch.stack(columns, dim=-1) + offset

@@ -1,19 +1,26 @@
 """The estimates of all targets, and the way from the sampler's units back to the dictionary's."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._design.always_included import Forced
+from .._design.always_included import AlwaysIncluded
+from .._design.design import Design
+from .._design.statistics import Statistics
 from .._inputs.scaling import Scaling
+from .._model.target import Target
 from .._support.distributions import normal
-from .estimate import Estimate
+from .._support.messages import ConvergenceWarning, warn
+from .estimate import Estimate, empty_estimate
+
+# The noise that a constant y is given, relative to its size, so that intervals have a width.
+_CONSTANT_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
-class Fit:
+class Summary:
     """Everything that a posterior holds, and so everything that is saved of it.
 
     Results are in the dictionary's units, and over all p features. A constant column gets zeros.
@@ -21,54 +28,62 @@ class Fit:
 
     estimates: tuple[Estimate, ...]  # one for each target, over the kept features
     features: Scaling
-    targets: Scaling
-    forced: Forced
+    responses: Scaling
+    always_included: AlwaysIncluded
     intercept_share: float  # the intercept's variance over the noise's: 1/Σw, or 0 without one
     feature_names: tuple[str, ...]
-    target_names: tuple[str, ...] | None
+    response_names: tuple[str, ...] | None
     is_double: bool  # whether results are given in float64 rather than float32
 
     def mean(self) -> Tensor:
         """(t, p)."""
         means = torch.stack([each.mean for each in self.estimates])
-        return self._spread(means, self.forced.fits.T - means @ self.forced.slopes.T) * self._units
+        return (
+            self._spread(means, self.always_included.fits.T - means @ self.always_included.slopes.T)
+            * self._units
+        )
 
     def std(self) -> Tensor:
         """(t, p)."""
-        slopes, shares = self.forced.slopes, self.forced.variance_shares
-        forced = [
+        slopes, shares = self.always_included.slopes, self.always_included.variance_shares
+        always_included = [
             each.variance_at(slopes) + each.scatter_draws.mean() * shares for each in self.estimates
         ]
         kept = torch.stack([each.std for each in self.estimates])
-        return self._spread(kept, torch.stack(forced).sqrt()) * self._units
+        return self._spread(kept, torch.stack(always_included).sqrt()) * self._units
 
     def inclusion(self) -> Tensor:
         """(t, p)."""
         kept = torch.stack([each.inclusion for each in self.estimates])
-        return self._spread(kept, torch.ones_like(self.forced.fits.T))
+        return self._spread(kept, torch.ones_like(self.always_included.fits.T))
 
     def interval(self, level: float) -> Tensor:
         """The central interval of each coefficient, as (2, t, p)."""
-        slopes, shares = self.forced.slopes, self.forced.variance_shares
-        kept = _per_target(each.coefficient_interval(level) for each in self.estimates)
-        forced = _per_target(
-            e.interval_at(-slopes, e.scatter_draws, shares, level) for e in self.estimates
+        slopes, shares = self.always_included.slopes, self.always_included.variance_shares
+        kept = torch.stack([each.coefficient_interval(level) for each in self.estimates], dim=1)
+        rest = [e.interval_at(-slopes, e.scatter_draws, shares, level) for e in self.estimates]
+        return (
+            self._spread(kept, torch.stack(rest, dim=1) + self.always_included.fits.T) * self._units
         )
-        return self._spread(kept, forced + self.forced.fits.T) * self._units
 
-    def draws(self, target: int, chosen: list[int]) -> dict[str, Tensor]:
+    def draws(self, response: int, chosen: list[int]) -> dict[str, Tensor]:
         """One target's `chosen` coefficients, intercept and noise variance, as (chain, draw, …)."""
-        estimate, forced = self.estimates[target], self.forced
-        generator = torch.Generator(estimate.mean.device).manual_seed(target)
+        estimate, always_included = self.estimates[response], self.always_included
+        generator = torch.Generator(estimate.mean.device).manual_seed(response)
         shape, scatter = estimate.noise_draws.shape, estimate.scatter_draws.flatten().sqrt()
-        white = normal(generator, scatter, len(scatter), forced.rank + 1) * scatter[:, None]
-        bases = forced.fits[:, target] + white[:, 1:] @ forced.root.T
+        white = (
+            normal(generator, scatter, len(scatter), always_included.rank + 1) * scatter[:, None]
+        )
+        bases = always_included.fits[:, response] + white[:, 1:] @ always_included.root.T
         coefficients, offsets = [], []
         for part, kept in estimate.coefficient_draws(generator):
-            full = self._spread(kept, bases[part] - kept @ forced.slopes.T) * self._units[target]
+            full = (
+                self._spread(kept, bases[part] - kept @ always_included.slopes.T)
+                * self._units[response]
+            )
             coefficients.append(full[:, chosen])
             offsets.append(full @ self.features.center)
-        center, scale = self.targets.center[target], self.targets.scale[target]
+        center, scale = self.responses.center[response], self.responses.scale[response]
         intercepts = center - torch.cat(offsets) + scale * self.intercept_share**0.5 * white[:, 0]
         return {
             "coef": torch.cat(coefficients).unflatten(0, shape),
@@ -83,36 +98,92 @@ class Fit:
         and the variance of a new y given θ, over the noise variance (n,).
         """
         standardized = self.features.apply(features)
-        forced = standardized[:, self.forced.index]
-        leverage = self.intercept_share + (forced @ self.forced.root).square().sum(1)
+        always_included = standardized[:, self.always_included.index]
+        leverage = self.intercept_share + (
+            always_included @ self.always_included.root
+        ).square().sum(1)
         return (
-            standardized[:, self.features.kept].addmm_(forced, self.forced.slopes, alpha=-1),
-            forced @ self.forced.fits,
+            standardized[:, self.features.kept].addmm_(
+                always_included, self.always_included.slopes, alpha=-1
+            ),
+            always_included @ self.always_included.fits,
             leverage + (1 if weights is None else 1 / weights),
         )
 
     def predictive_interval(
-        self, features: Tensor, weights: Tensor | None, target: int, level: float
+        self, features: Tensor, weights: Tensor | None, response: int, level: float
     ) -> Tensor:
         """The central interval (2, n) of a new value of one target, at `features` (n, p)."""
         features, offsets, noise_factors = self.reduce(features, weights)
-        estimate = self.estimates[target]
+        estimate = self.estimates[response]
         bounds = estimate.interval_at(features, estimate.noise_draws, noise_factors, level)
-        bounds += offsets[:, target]
-        return self.targets.center[target] + self.targets.scale[target] * bounds
+        bounds += offsets[:, response]
+        return self.responses.center[response] + self.responses.scale[response] * bounds
 
     @property
     def _units(self) -> Tensor:
         """A standardized coefficient of 1, as (t, p)."""
-        return self.targets.scale[:, None] / self.features.scale
+        return self.responses.scale[:, None] / self.features.scale
 
-    def _spread(self, kept: Tensor, forced: Tensor) -> Tensor:
+    def _spread(self, kept: Tensor, always_included: Tensor) -> Tensor:
         """(..., kept) and (..., a) as (..., p)."""
         full = kept.new_zeros(*kept.shape[:-1], len(self.features.center))
         return full.index_copy_(-1, self.features.kept, kept).index_copy_(
-            -1, self.forced.index, forced
+            -1, self.always_included.index, always_included
         )
 
 
-def _per_target(bounds: Iterable[Tensor]) -> Tensor:
-    return torch.stack(list(bounds), dim=1)
+@dataclass(frozen=True)
+class Outcome:
+    """The estimate for one column of y, and the warning that its run ended with, if any."""
+
+    response: int
+    estimate: Estimate
+    warning: str | None
+
+
+def summarize(
+    design: Design, targets: Mapping[int, Target], outcomes: Sequence[Outcome]
+) -> Summary:
+    """Take the last step of a fit: gather an estimate for each column of y, and give warnings."""
+    statistics, scales = design.statistics, design.statistics.responses.scale
+    sampled, estimates = {outcome.response: outcome for outcome in outcomes}, []
+    for response, scale in enumerate(scales):
+        label = f"Target {response}: " if len(scales) > 1 else ""
+        if (outcome := sampled.get(response)) is None:
+            estimates.append(_intercept_only(statistics, response, label))
+            continue
+        estimates.append(outcome.estimate)
+        if outcome.warning:
+            warn(label + outcome.warning, ConvergenceWarning)
+        if targets[response].is_at_floor(noise := float(outcome.estimate.noise_variance)):
+            warn(
+                f"{label}The features fit y as closely as this sampler's rounding can tell, so "
+                f"noise_variance ({noise * float(scale) ** 2:.3g}) is a floor and not an estimate, "
+                "and smaller effects go unseen. If one huge effect hides the rest, subtract it "
+                "from y or put its feature in always_include."
+            )
+    return Summary(
+        estimates=tuple(estimates),
+        features=statistics.features,
+        responses=statistics.responses,
+        always_included=statistics.always_included,
+        intercept_share=statistics.intercept_share,
+        feature_names=design.feature_names,
+        response_names=design.rows.source.layout.response_names,
+        is_double=statistics.is_double,
+    )
+
+
+def _intercept_only(statistics: Statistics, response: int, label: str) -> Estimate:
+    """The estimate for a column of y that is constant, or has no feature left to explain it."""
+    scaling, dof = statistics.responses, statistics.residual_dof
+    if response in scaling.kept:
+        if not len(statistics.always_included.index):
+            warn(f"{label}Every feature is constant, so only the intercept is fitted.")
+        noise_variance = scaling.mean_square[response] * statistics.num_samples / dof
+    else:
+        warn(f"{label}y is constant, so only the intercept is fitted.")
+        size = abs(float(scaling.center[response])) or 1.0
+        noise_variance = scaling.center.new_tensor((_CONSTANT_NOISE * size) ** 2)
+    return empty_estimate(len(statistics.features.kept), noise_variance, dof)

@@ -6,10 +6,11 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from .._modules.aggregator import fitted_of
 from .._runs.results import LEVEL, Results
 from . import figures
 
-_MOST_ROWS, _MOST_TARGETS = 30, 8
+_MOST_ROWS, _MOST_RESPONSES = 30, 8
 
 
 def render_report(results: Results, tolerance: float | None) -> str:
@@ -24,7 +25,9 @@ def render_report(results: Results, tolerance: float | None) -> str:
     names = list(results.split.train.y.columns)
     return environment.get_template("report.html").render(
         names=names,
-        targets=[_target(results, position) for position in range(len(names))[:_MOST_TARGETS]],
+        responses=[
+            _response(results, position) for position in range(len(names))[:_MOST_RESPONSES]
+        ],
         num_rows=len(results.split.train) + len(results.split.test) * (results.split.truth is None),
         num_held_out=len(results.split.test),
         num_features=len(results.model.posterior.feature_names),
@@ -37,7 +40,7 @@ def render_report(results: Results, tolerance: float | None) -> str:
     )
 
 
-def _target(results: Results, position: int) -> dict[str, Any]:
+def _response(results: Results, position: int) -> dict[str, Any]:
     posterior, test = results.model.posterior, results.split.test
     name, count = test.y.columns[position], len(posterior.feature_names)
     table = results.coefficients.iloc[position * count : (position + 1) * count]
@@ -66,7 +69,7 @@ def _target(results: Results, position: int) -> dict[str, Any]:
 
 def _with_bars(table: pd.DataFrame, results: Results) -> pd.DataFrame:
     """Positions from 0 to 100 on one axis, with each feature in its own standard deviations."""
-    scales = results.model._require_fit().fit.features.scale.numpy(force=True)
+    scales = fitted_of(results.model).summary.features.scale.numpy(force=True)
     effects = table[["lower", "mean", "upper"]].mul(scales[table.index % len(scales)], axis=0)
     reach = effects.abs().to_numpy().max() or 1.0
     return table.join((50 + 48 * effects / reach).round(1).add_suffix("_at"))

@@ -102,10 +102,10 @@ class Results:
         return {name: float(value) for name, value in metrics.items()}
 
 
-def _credible_sets(sets: list[CredibleSet], has_targets: bool) -> list[str]:
+def _credible_sets(sets: list[CredibleSet], has_several_responses: bool) -> list[str]:
     lines = [f"95% credible sets, each of which should hold an effect: {len(sets)}"]
     for each in sets[:_MOST_SHOWN]:
-        target = f"for {each.target}: " if has_targets else ""
+        label = f"for {each.target}: " if has_several_responses else ""
         purity = f", correlated by {each.purity:.2f} or more" if len(each.names) > 1 else ""
-        lines.append(f"  {target}{listed(each.names)} (probability {each.probability:.2f}{purity})")
+        lines.append(f"  {label}{listed(each.names)} (probability {each.probability:.2f}{purity})")
     return lines + [f"  ... and {len(sets) - _MOST_SHOWN} more"] * (len(sets) > _MOST_SHOWN)

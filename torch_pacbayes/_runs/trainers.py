@@ -93,7 +93,9 @@ class Trainers:
             raise ValueError(f"Lightning refused the trainer settings: {error}") from None
 
 
-def fit(trainer: pl.Trainer, module: pl.LightningModule, *loaders: Any, **options: Any) -> None:
+def run_trainer(
+    trainer: pl.Trainer, module: pl.LightningModule, *loaders: Any, **options: Any
+) -> None:
     try:
         with _quiet_lightning():
             trainer.fit(module, *loaders, **options)

@@ -22,12 +22,12 @@ def gamma(generator: Generator, concentration: Tensor) -> Tensor:
     return torch._standard_gamma(concentration, generator=generator)
 
 
-def categorical(generator: Generator, log_weights: Tensor) -> Tensor:
-    """One index for each row of `log_weights` (rows, choices), as (rows, 1).
+def categorical(generator: Generator, logits: Tensor) -> Tensor:
+    """One index for each row of `logits` (rows, choices), as (rows, 1).
 
     Inverting the cumulative sum is several times faster than `multinomial`.
     """
-    cumulative = log_weights.softmax(-1).cumsum_(-1)
+    cumulative = logits.softmax(-1).cumsum_(-1)
     # A point in (0, total] never lands on a choice of weight zero.
     point = (1 - uniform(generator, cumulative, len(cumulative), 1)) * cumulative[:, -1:]
     return torch.searchsorted(cumulative, point).clamp_max_(cumulative.shape[-1] - 1)
@@ -39,14 +39,14 @@ def log_normal_mass(center: Tensor, half_width: Tensor) -> Tensor:
     return log_upper + torch.log(-torch.expm1(log_ratio))
 
 
-def truncated_normal(center: Tensor, half_width: Tensor, level: Tensor) -> Tensor:
-    """The quantile `level` of N(center, 1) truncated to [−half_width, half_width]."""
+def truncated_normal(center: Tensor, half_width: Tensor, quantile: Tensor) -> Tensor:
+    """The quantile `quantile` of N(center, 1) truncated to [−half_width, half_width]."""
     # Reflect so that the interval lies to the left, where the distribution function is accurate.
     reflected = center < 0
     distance = center.abs()
-    level = torch.where(reflected, 1 - level, level)
+    quantile = torch.where(reflected, 1 - quantile, quantile)
     log_upper, log_ratio = _log_bounds(distance, half_width)
-    log_share = torch.log(level + (1 - level) * log_ratio.exp())
+    log_share = torch.log(quantile + (1 - quantile) * log_ratio.exp())
     upper = half_width - distance
     offset = torch.where(
         upper > _FAR_TAIL,
@@ -57,11 +57,11 @@ def truncated_normal(center: Tensor, half_width: Tensor, level: Tensor) -> Tenso
     return torch.where(reflected, -value, value)
 
 
-def resample(weights: Tensor, count: int, generator: Generator) -> Tensor:
+def resample(probabilities: Tensor, count: int, generator: Generator) -> Tensor:
     """`count` indices of equally weighted draws, by stratified resampling, in random order."""
-    strata = torch.randperm(count, generator=generator, device=weights.device)
-    positions = (strata + uniform(generator, weights, count)) / count
-    return torch.searchsorted(weights.cumsum(0), positions).clamp_max(len(weights) - 1)
+    strata = torch.randperm(count, generator=generator, device=probabilities.device)
+    positions = (strata + uniform(generator, probabilities, count)) / count
+    return torch.searchsorted(probabilities.cumsum(0), positions).clamp_max(len(probabilities) - 1)
 
 
 def _log_bounds(distance: Tensor, half_width: Tensor) -> tuple[Tensor, Tensor]:

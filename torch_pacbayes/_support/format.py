@@ -14,7 +14,8 @@ VERSION = 2
 KEYS = {
     # A fitted model.
     "Fitted": "fit readout layout num_inputs encoding",
-    "Fit": "estimates features targets forced intercept_share feature_names target_names is_double",
+    "Summary": "estimates features targets forced intercept_share feature_names target_names "
+    "is_double",
     "Estimate": "mean std inclusion selection noise_variance draws noise_draws scatter_draws risk "
     "diagnostics inclusion_warning",
     "Selection": "candidates supports correlations",
@@ -22,14 +23,14 @@ KEYS = {
     "Risk": "columns targets spike_variances row_weights",
     "Diagnostics": "converged fit_error inclusion_error rhat ess num_steps",
     "Scaling": "center scale mean_square low high kept",
-    "Forced": "index slopes fits root",
+    "AlwaysIncluded": "index slopes fits root",
     "Readout": "weight offset center low high trusted",
     "Layout": "input_names target_names target_shape",
     # A training head, and a dictionary's range.
     "Head": "coefficients noise_variance moments num_steps layout",
     "Domain": "low width mean spread landmarks is_pinned",
     # A fit in progress.
-    "Finished": "column estimate warning",
+    "Outcome": "column estimate warning",
     "Progress": "state blocks num_steps next_check",
     "State": "index slab residual level precision radius accepted occupancy tuning num_steps "
     "is_sweeping is_held",

@@ -19,6 +19,13 @@ def has_float64(device: torch.device) -> bool:
     return True
 
 
+def device_for(data: object) -> torch.device:
+    """The device to compute on by default: the data's own, if a posterior can live there."""
+    if isinstance(data, torch.Tensor) and has_float64(data.device):
+        return data.device
+    return torch.device("cpu")
+
+
 def require_float64(device: torch.device) -> None:
     if not has_float64(device):
         raise ValueError(
@@ -54,9 +61,9 @@ def _control_group_room() -> list[float]:
     root, membership = Path("/sys/fs/cgroup"), re.search(r"0::/(.*)", _read("/proc/self/cgroup"))
     group = Path(membership[1] if membership else "")
     return [
-        limit - _figure(root / level / "memory.stat", r"(?m)^anon (\d+)", absent=0)
-        for level in (group, *group.parents)
-        if (limit := _figure(root / level / "memory.max", r"(\d+)"))
+        limit - _figure(root / folder / "memory.stat", r"(?m)^anon (\d+)", absent=0)
+        for folder in (group, *group.parents)
+        if (limit := _figure(root / folder / "memory.max", r"(\d+)"))
     ]
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import Data, as_float, as_tensor, check_finite
-from .._inputs.scaling import ColumnSummary
+from .._inputs.scaling import ColumnMoments
 from .._support.stateful import RecordModule
 
 
@@ -62,13 +62,13 @@ class Observer:
     def __init__(self, num_landmarks: int) -> None:
         self._num_landmarks = num_landmarks
         self._generator = torch.Generator().manual_seed(0)
-        self._summary: ColumnSummary | None = None
+        self._moments: ColumnMoments | None = None
 
     def add(self, inputs: Tensor) -> None:
         rows = inputs.detach().flatten(0, -2)
-        if self._summary is None:
+        if self._moments is None:
             self._landmarks, self._keys = rows[:0].double(), torch.empty(0, dtype=torch.float64)
-        self._summary = ColumnSummary.of(rows).merged(self._summary)
+        self._moments = ColumnMoments.of(rows).merged(self._moments)
         # The rows with the smallest random keys are a uniform sample of all that were seen.
         keys = torch.rand(len(rows), generator=self._generator, dtype=torch.float64)
         keys = torch.cat([self._keys, keys])
@@ -76,9 +76,9 @@ class Observer:
         self._landmarks = torch.cat([self._landmarks, rows])[kept.to(rows.device)]
 
     def domain(self) -> Domain | None:
-        if self._summary is None:
+        if self._moments is None:
             return None
-        scaling = self._summary.scaling(center=True, standardize=True)
+        scaling = self._moments.scaling(center=True, standardize=True)
         width = torch.ones_like(scaling.low)
         width[scaling.kept] = (scaling.high - scaling.low)[scaling.kept]
         return Domain(scaling.low, width, scaling.center, scaling.scale, self._landmarks)

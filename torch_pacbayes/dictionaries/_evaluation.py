@@ -51,13 +51,14 @@ def evaluate_rows(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:
 
 
 @contextmanager
-def evaluating(module: nn.Module, device: torch.device) -> Iterator[None]:
+def evaluating(module: nn.Module | None, device: torch.device) -> Iterator[None]:
     """Eval mode with no gradients and no autocast. Each submodule gets its own mode back.
 
     Tensors made here are ordinary ones even under the caller's `inference_mode`, so that they
     can enter a backward pass later. The global random stream is put back too: a loader draws
     from it even when it does not shuffle.
     """
+    module = nn.Identity() if module is None else module
     modes = [(part, part.training) for part in module.modules()]
     module.eval()
     try:

@@ -38,23 +38,32 @@ class Sampler(ABC):
     _draws_rows: ClassVar[bool] = False
     """Whether it wants batches of the rows themselves, and not their compression."""
 
-    _serves_weights: ClassVar[bool] = False
+    _serves_exponential_weights: ClassVar[bool] = False
     """Whether it takes exponential weights, as well as the Gibbs posterior."""
 
     _serves_ranks: ClassVar[bool] = False
     """Whether several processes can share a run."""
 
-    def _check_processes(self, count: int) -> None:
-        if count > 1 and not self._serves_ranks:
-            raise ValueError(
-                f"{type(self).__name__} cannot be shared between processes. Use one device, or "
-                "the langevin or subsets sampler."
-            )
-
-    def _check_device(self, device: torch.device) -> None:
-        """Refuse a device that this sampler cannot run on."""
-        return
+    @property
+    def _needs_cpu(self) -> bool:
+        return False
 
     @abstractmethod
     def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:
         """Refuse a target that this sampler cannot serve, or else start on it."""
+
+
+def check_processes(sampler: Sampler, count: int) -> None:
+    if count > 1 and not sampler._serves_ranks:
+        raise ValueError(
+            f"{type(sampler).__name__} cannot be shared between processes. Use one device, or "
+            "the langevin or subsets sampler."
+        )
+
+
+def check_device(sampler: Sampler, device: torch.device) -> None:
+    if sampler._needs_cpu and device.type != "cpu":
+        raise ValueError(
+            f'backend="numba" runs on a CPU only, but the fit is on {device}. Use '
+            'backend="auto", or keep the model on the CPU with .to("cpu") or trainer=cpu.'
+        )

@@ -5,16 +5,13 @@ from typing import ClassVar
 
 from torch import Generator
 
-from .._model.exponential_weights import WeightsTarget
 from .._model.target import Target
 from .._support.ranks import ALONE, Ranks
 from ._base import Run, Sampler
-from ._enumeration.exponential_weights import WeightsEnumeration
+from ._enumeration.exponential_weights import ExponentialWeightsEnumeration
 from ._enumeration.gibbs import GibbsEnumeration
 
-_MOST_FEATURES_FOR_WEIGHTS = 26
-_MOST_FEATURES = 16
-_MOST_FEATURES_WITH_LEARNED_SPIKE = 12
+_MOST_FEATURES, _MOST_WITH_LEARNED_SPIKE, _MOST_WITHOUT_SLAB = 16, 12, 26
 
 
 @dataclass(frozen=True)
@@ -27,21 +24,21 @@ class Exact(Sampler):
     give its error.
     """
 
-    _serves_weights: ClassVar[bool] = True
+    _serves_exponential_weights: ClassVar[bool] = True
 
     def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:
-        if isinstance(target, WeightsTarget):
-            if target.risk.num_features > _MOST_FEATURES_FOR_WEIGHTS:
+        count = target.risk.num_features
+        if not target.has_slab:
+            if count > _MOST_WITHOUT_SLAB:
                 raise ValueError(
-                    f"Exact enumerates all subsets, and takes at most {_MOST_FEATURES_FOR_WEIGHTS} "
-                    f'features, but there are {target.risk.num_features}. Use sampler="subsets".'
+                    f"Exact enumerates all subsets, and takes at most {_MOST_WITHOUT_SLAB} "
+                    f'features, but there are {count}. Use sampler="subsets".'
                 )
-            return WeightsEnumeration(target, generator)
-        limit = _MOST_FEATURES_WITH_LEARNED_SPIKE if target.learns_level else _MOST_FEATURES
-        if target.risk.num_features > limit:
+            return ExponentialWeightsEnumeration(target, generator)
+        if count > (_MOST_WITH_LEARNED_SPIKE if target.learns_spike else _MOST_FEATURES):
             raise ValueError(
                 f"Exact enumerates every subset, and takes at most {_MOST_FEATURES} features "
-                f'({_MOST_FEATURES_WITH_LEARNED_SPIKE} with spike_scale="auto"), but there are '
-                f'{target.risk.num_features}. Use sampler="langevin".'
+                f'({_MOST_WITH_LEARNED_SPIKE} with spike_scale="auto"), but there are {count}. '
+                'Use sampler="langevin".'
             )
         return GibbsEnumeration(target, generator)

@@ -7,14 +7,15 @@ from functools import partial
 from .._model.target import Target
 from .._support.checks import check_flag
 from ._mcmc.sampler import ChainSampler
-from ._mcmc.warmup import has_close_rivals
+from ._mcmc.step import Step
+from ._mcmc.warmup import has_collinear_features
 from ._moves.diffusion import adjusted_diffusion, unadjusted_diffusion
 from ._moves.hyperparameters import noise_moves
 from ._moves.jump import jump_moves
 from ._moves.mode_jump import PERIOD, mode_jump
 from ._moves.state import Move, State, pinned_only
 from ._moves.sweep import gibbs_sweep
-from ._walk.step import gibbs_moves
+from ._walk.step import compiled_moves
 
 
 @dataclass(frozen=True)
@@ -46,25 +47,25 @@ class ProjectedLangevin(ChainSampler):
         super().__post_init__()
         check_flag("metropolis", self.metropolis)
 
-    def _wants_sweeps(self, target: Target, state: State) -> bool:
-        return not self._is_compiled(target) and has_close_rivals(target, state)
-
-    def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
-        if self._is_compiled(target):
-            return gibbs_moves(target, state, None if self.metropolis else self._diffusion)
+    def _step(self, target: Target) -> Step:
+        textbook = partial(unadjusted_diffusion, step_size=min(1, math.sqrt(self.tolerance)))
+        if self._can_compile(target):
+            diffusion = None if self.metropolis else textbook
+            return Step(partial(compiled_moves, diffusion=diffusion), is_compiled=True)
         # Fitted values mix without a sweep, unless the diffusion has no preconditioner.
         sweep = pinned_only(gibbs_sweep) if self.metropolis else gibbs_sweep
-        return (sweep,) * state.is_sweeping + self._plain_moves(target, state)
 
-    @property
-    def _diffusion(self) -> Move:
-        if self.metropolis:
-            return adjusted_diffusion
-        return partial(unadjusted_diffusion, step_size=min(1, math.sqrt(self.tolerance)))
+        def moves(target: Target, state: State) -> tuple[Move, ...]:
+            plain = torch_moves(target, state, adjusted_diffusion if self.metropolis else textbook)
+            return (sweep, *plain) if state.is_sweeping else plain
 
-    def _plain_moves(self, target: Target, state: State) -> tuple[Move, ...]:
-        # Modes come from a learned β or τ. The jump between them ends by drawing both.
-        last = noise_moves(target)
-        if last and state.num_steps % PERIOD == 0 and not state.is_held:
-            last = (mode_jump,)
-        return (*jump_moves(target, state), self._diffusion, *last)
+        return Step(moves, wants_sweeps=has_collinear_features)
+
+
+def torch_moves(target: Target, state: State, diffusion: Move) -> tuple[Move, ...]:
+    """The moves of a step without the compiled walk: jumps, a diffusion, and then τ and β."""
+    # Modes come from a learned β or τ. The jump between them ends by drawing both.
+    last = noise_moves(target)
+    if last and state.num_steps % PERIOD == 0 and not state.is_held:
+        last = (mode_jump,)
+    return (*jump_moves(target, state), diffusion, *last)

@@ -41,17 +41,17 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Doubt:
+class Failure:
     """Why a result should not be trusted."""
 
     reason: str
-    rivals: Sequence[Sequence[int]] = ()  # pairs of features that trade places
+    pairs: Sequence[Sequence[int]] = ()  # pairs of features that trade places
     spares_predictions: bool = False  # whether it concerns the inclusion alone
 
     def message(self, names: Sequence[str]) -> str:
         """The warning, given the `names` of the features that the sampler saw."""
-        pairs = ", ".join(f"{names[one]!r} with {names[other]!r}" for one, other in self.rivals)
-        return f"{self.reason} Columns that trade places: {pairs}." if pairs else self.reason
+        named = ", ".join(f"{names[one]!r} with {names[other]!r}" for one, other in self.pairs)
+        return f"{self.reason} Columns that trade places: {named}." if named else self.reason
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,11 @@ class Sample:
 
     chains: Draws  # (chain, draw): a bounded number of equally weighted draws, to be kept
     population: Draws  # (N,): every draw, for moments
-    weights: Tensor  # (N,), summing to 1
+    probabilities: Tensor  # (N,), summing to 1
     inclusion: Tensor  # (p,), at τ = 0
     selection: Selection
     diagnostics: Diagnostics
-    doubt: Doubt | None = None
-    inclusion_doubt: Doubt | None = None  # which matters only to those who read the inclusion
+    failure: Failure | None = None
+    inclusion_failure: Failure | None = None  # which matters only to those who read the inclusion
     exact_mean: Tensor | None = None  # (p,), if it is known better than from the population
     extra_variance: Tensor | float = 0.0  # (p,) that the chains have and the population lacks

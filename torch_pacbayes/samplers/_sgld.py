@@ -1,7 +1,7 @@
 """The sampler for data too large to compress."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from torch import Generator
@@ -12,15 +12,15 @@ from .._support.checks import Auto, check_count
 from ._mcmc.copies import stuck_copies
 from ._mcmc.sampler import Backend, ChainSampler
 from ._mcmc.schedule import SGLD_SCHEDULE, Schedule
+from ._mcmc.step import Step
 from ._mcmc.warmup import widen_ball
 from ._moves.diffusion import adjusted_diffusion
 from ._moves.hyperparameters import draw_precision
 from ._moves.jump import jump_moves
-from ._moves.state import Move, State, empty_state
-from ._sample import Doubt
+from ._moves.state import Move, State
+from ._sample import Failure
 
 _FIRST_ANCHOR_STEP = 10
-_NUM_CHAINS = 32
 _MOST_BATCH_NOISE = 0.05
 _FEWEST_CARRYING_ROWS = 3  # of a likely feature, in an average batch
 
@@ -73,19 +73,12 @@ class SGLD(ChainSampler):
             backend=backend,
         )
 
-    def _is_compiled(self, target: Target) -> bool:
-        return False
-
-    def _auto_schedule(self, target: Target) -> Schedule:
+    def _auto_schedule(self, target: Target, step: Step) -> Schedule:
         return SGLD_SCHEDULE
 
-    def _auto_chains(self, target: Target) -> int:
-        return _NUM_CHAINS
-
-    def _init(self, target: Target, num_chains: int) -> State:
+    def _step(self, target: Target) -> Step:
         # With many rows a greedy start would only let in features that have to die again.
-        state = empty_state(target, num_chains)
-        return widen_ball(target, state) if self._schedule(target).num_held else state
+        return Step(_moves, refresh=self._refresh, hold=widen_ball, failure=self._failure)
 
     def _refresh(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
         risk, device = _minibatch(target), state.slab.device
@@ -102,20 +95,16 @@ class SGLD(ChainSampler):
         state = replace(state, residual=risk.residual(state.index, state.slab))
         return replace(target, risk=risk), state
 
-    def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
-        jumps = jump_moves(target, state, before_each=(_draw_noise,))
-        return (*jumps, _draw_noise, adjusted_diffusion)
-
-    def _doubt(self, target: Target, state: State) -> Doubt | None:
+    def _failure(self, target: Target, state: State) -> Failure | None:
         remedy = 'Use sampler="langevin", or drop near-duplicate columns.'
-        return self._batch_doubt(_minibatch(target), state) or stuck_copies(target, state, remedy)
+        return self._batch_failure(_minibatch(target), state) or stuck_copies(target, state, remedy)
 
-    def _batch_doubt(self, risk: MinibatchRisk, state: State) -> Doubt | None:
+    def _batch_failure(self, risk: MinibatchRisk, state: State) -> Failure | None:
         if risk.is_whole:
             return None
         likely = (state.tuning.inclusion_rates.mean(0) > 0.25).nonzero()[:, 0]
         if (self.batch_size * risk.carrying_shares(likely) < _FEWEST_CARRYING_ROWS).any():
-            return Doubt(
+            return Failure(
                 "A likely feature is so rare that SGLD's batches barely hold it, and so cannot "
                 'tell it from similar ones. Raise batch_size, or use sampler="langevin".'
             )
@@ -123,16 +112,19 @@ class SGLD(ChainSampler):
         noise = float((state.precision * distances).mean()) / self.batch_size
         if noise <= _MOST_BATCH_NOISE:
             return None
-        return Doubt(
+        return Failure(
             f"SGLD's batches are too small for this posterior: they add a variance of {noise:.2g} "
             f"to each feature's z-score, over the limit of {_MOST_BATCH_NOISE}. Raise batch_size, "
             'or use sampler="langevin".'
         )
 
 
+def _moves(target: Target, state: State) -> tuple[Move, ...]:
+    return (*jump_moves(target, state, before_each=(_draw_noise,)), _draw_noise, adjusted_diffusion)
+
+
 def _minibatch(target: Target) -> MinibatchRisk:
-    assert isinstance(target.risk, MinibatchRisk)
-    return target.risk
+    return cast(MinibatchRisk, target.risk)
 
 
 def _draw_noise(target: Target, state: State, generator: Generator) -> State:
@@ -146,5 +138,5 @@ def _draw_noise(target: Target, state: State, generator: Generator) -> State:
     error = risk.estimated_error(state.index, state.slab, distance)
     precision = draw_precision(target, error, generator)
     if not risk.is_whole:
-        precision = precision.clamp_max(len(risk.targets) / distance.clamp_min(1e-300))
+        precision = precision.clamp_max(len(risk.y) / distance.clamp_min(1e-300))
     return replace(state, precision=precision)

@@ -77,12 +77,12 @@ def risk_certificate(
     check_number("loss_bound", largest_loss)
     check_fraction("size_ratio", size_ratio)
     check_fraction("failure_probability", failure_probability)
-    design, targets = _checked_rows(features, y, dictionary_bound, target_bound)
+    design, responses = _checked_rows(features, y, dictionary_bound, target_bound)
     num_samples, num_features = design.shape
     prior = SubsetPrior(num_features, min(design.shape), size_ratio)
 
     def certify(theta: Tensor) -> RiskCertificate:
-        errors = targets - (design @ theta).clamp(-target_bound, target_bound)
+        errors = responses - (design @ theta).clamp(-target_bound, target_bound)
         risk = float(errors.square().clamp_max(largest_loss).mean())
         size = theta.count_nonzero().double()
         widths = (radius - theta.abs().sum()) * torch.logspace(0, -8, 161).to(theta)  # δ
@@ -96,7 +96,7 @@ def risk_certificate(
 
     if coefficients is not None:
         return certify(_checked_coefficients(coefficients, design, radius))
-    candidates = _candidates(design, targets, radius, size_ratio)
+    candidates = _candidates(design, responses, radius, size_ratio)
     return min(map(certify, candidates), key=lambda each: each.risk_bound)
 
 
@@ -110,7 +110,9 @@ def _inverse_kl(share: Tensor, budget: Tensor) -> Tensor:
     return high
 
 
-def _candidates(design: Tensor, targets: Tensor, radius: float, size_ratio: float) -> list[Tensor]:
+def _candidates(
+    design: Tensor, responses: Tensor, radius: float, size_ratio: float
+) -> list[Tensor]:
     """Least squares on the 0, 1, 2, … likeliest features. Any vector would be valid here."""
     sampler = ProjectedLangevin(num_chains=8, num_steps=20, tolerance=1e6)
     model = GibbsAggregator(
@@ -120,11 +122,13 @@ def _candidates(design: Tensor, targets: Tensor, radius: float, size_ratio: floa
         standardize=False,
         fit_intercept=False,
     )
-    inclusion = model.fit(design, targets).posterior.inclusion
+    inclusion = model.fit(design, responses).posterior.inclusion
     count = min(int((inclusion > 0.1).sum()) + 1, _MOST_CANDIDATES, *design.shape)
     order, candidates = inclusion.topk(count).indices, [torch.zeros_like(inclusion)]
     for size in range(1, count + 1):
-        fit = project(torch.linalg.pinv(design[:, order[:size]]) @ targets, _SHARE_OF_BALL * radius)
+        fit = project(
+            torch.linalg.pinv(design[:, order[:size]]) @ responses, _SHARE_OF_BALL * radius
+        )
         candidates.append(candidates[0].index_put((order[:size],), fit))
     return candidates
 
@@ -132,18 +136,18 @@ def _candidates(design: Tensor, targets: Tensor, radius: float, size_ratio: floa
 def _checked_rows(
     features: Data, y: Data, dictionary_bound: float, target_bound: float
 ) -> tuple[Tensor, Tensor]:
-    design, targets = (part.detach().double() for part in as_rows(features, y))
-    if design.ndim != 2 or design.shape[1] == 0 or targets.numel() != len(design):
+    design, responses = (part.detach().double() for part in as_rows(features, y))
+    if design.ndim != 2 or design.shape[1] == 0 or responses.numel() != len(design):
         raise ValueError(
             f"A certificate takes features (n, p) and one target (n,), but got "
-            f"{tuple(design.shape)} and {tuple(targets.shape)}."
+            f"{tuple(design.shape)} and {tuple(responses.shape)}."
         )
     if len(design) < _LEAST_SAMPLES:
         raise ValueError(f"The PAC-Bayes-kl bound needs n ≥ {_LEAST_SAMPLES}, not {len(design)}.")
-    targets = targets.to(design.device).flatten()
+    responses = responses.to(design.device).flatten()
     for name, values, key, bound in [
         ("features", design, "dictionary_bound", dictionary_bound),
-        ("y", targets, "target_bound", target_bound),
+        ("y", responses, "target_bound", target_bound),
     ]:
         check_finite(values, name)
         sizes = values.abs().reshape(len(values), -1).amax(1)
@@ -153,7 +157,7 @@ def _checked_rows(
                 f"Row {row} of {name} reaches {float(sizes[row]):.6g}, over {key}={bound}. The "
                 "bound must hold for every possible row: clip the values, or state a true one."
             )
-    return design, targets
+    return design, responses
 
 
 def _checked_coefficients(coefficients: Data, design: Tensor, radius: float) -> Tensor:

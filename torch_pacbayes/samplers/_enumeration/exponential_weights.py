@@ -13,12 +13,13 @@ import torch
 from torch import Generator, Tensor
 
 from ..._model.draws import Draws
-from ..._model.exponential_weights import WeightsTarget, least_squares, with_sampling_noise
+from ..._model.exponential_weights import least_squares
+from ..._model.target import Target
 from ..._support.distributions import resample
 from ..._support.numerics import LEAST_PIVOT, chunks
 from .._base import Run
 from .._diagnostics import Diagnostics
-from .._sample import KEPT_DRAWS, Doubt, Sample, Selection
+from .._sample import KEPT_DRAWS, Failure, Sample, Selection
 
 _BRANCH_DEPTH = 16  # the levels taken at once, whose temporaries stay in the cache
 _POPULATION = 2**15
@@ -28,21 +29,21 @@ _MINIMUM_NORM_RIDGE = 3e-9
 _MOST_CONDITION = 1e5
 
 
-class WeightsEnumeration(Run):
+class ExponentialWeightsEnumeration(Run):
     """A run of two passes: the weights, and then the mean."""
 
-    def __init__(self, target: WeightsTarget, generator: Generator) -> None:
+    def __init__(self, target: Target, generator: Generator) -> None:
         self._target, self._generator = target, generator
-        rows = torch.cat([target.risk.columns[:-1], target.risk.targets[None]])
+        rows = torch.cat([target.risk.columns[:-1], target.risk.y[None]])
         self._gram = rows @ rows.T
         self._least_pivots = LEAST_PIVOT * self._gram.diagonal()[:-1]
         self._num_top = max(0, target.risk.num_features - _BRANCH_DEPTH)
-        self._weights: Tensor | None = None  # (top nodes, leaves under each)
+        self._probabilities: Tensor | None = None  # (top nodes, leaves under each)
         self._mean: Tensor | None = None
 
     def advance(self) -> dict[str, float]:
-        if self._weights is None:
-            self._weights, self._dependent = self._weigh()
+        if self._probabilities is None:
+            self._probabilities, self._dependent = self._weigh()
             return {"steps": 1}
         self._mean = self._average(self._gram, self._least_pivots, ~self._dependent)
         if self._dependent.any():
@@ -53,25 +54,25 @@ class WeightsEnumeration(Run):
         return {"steps": 2}
 
     def result(self) -> Sample:
-        assert self._weights is not None, "the run is not done"
-        target, weights = self._target, self._weights
-        top, low = weights.sum(1), weights.sum(0)
+        assert self._probabilities is not None, "the run is not done"
+        target, probabilities = self._target, self._probabilities
+        top, low = probabilities.sum(1), probabilities.sum(0)
         inclusion = torch.cat([each @ _all_subsets(each).double() for each in (top, low)])
-        chosen, counts = resample(weights.flatten(), _POPULATION, self._generator).unique(
+        chosen, counts = resample(probabilities.flatten(), _POPULATION, self._generator).unique(
             return_counts=True
         )
         population, shares = self._draws(chosen), counts.double() / _POPULATION
         chains = population[resample(shares, KEPT_DRAWS, self._generator)[None]]
-        chains, variance = with_sampling_noise(target, chains, self._generator)
-        doubt = self._rounding_doubt()
+        chains, variance = target.with_sampling_noise(chains, self._generator)
+        failure = self._rounding_failure()
         return Sample(
             chains=chains,
             population=population,
-            weights=shares,
+            probabilities=shares,
             inclusion=inclusion.clamp(0, 1),
             selection=Selection.of(target.risk, chains.index[0], inclusion),
-            diagnostics=Diagnostics(doubt is None, 0.0, 0.0, 1.0, float(KEPT_DRAWS), 0),
-            doubt=doubt,
+            diagnostics=Diagnostics(failure is None, 0.0, 0.0, 1.0, float(KEPT_DRAWS), 0),
+            failure=failure,
             exact_mean=self._mean,
             extra_variance=variance,
         )
@@ -88,23 +89,24 @@ class WeightsEnumeration(Run):
         """w_J, and whether J has weight and dependent columns."""
         target, num_features = self._target, self._target.risk.num_features
         _, top_dependent, branches = self._branches(self._gram, self._least_pivots)
-        weights = self._gram.new_empty(2**self._num_top, 2 ** (num_features - self._num_top))
-        dependent = torch.empty_like(weights, dtype=torch.bool)
-        log_priors = target.log_prior(torch.arange(num_features + 1).to(weights))
-        sizes = _all_subsets(weights[0]).sum(1)
+        probabilities = self._gram.new_empty(2**self._num_top, 2 ** (num_features - self._num_top))
+        dependent = torch.empty_like(probabilities, dtype=torch.bool)
+        every_size = torch.arange(num_features + 1).to(probabilities)
+        log_priors = target.log_prior(every_size, norm=torch.zeros_like(every_size))
+        sizes = _all_subsets(probabilities[0]).sum(1)
         for node, (_, errors, flags) in enumerate(branches):
             log_likelihood = target.log_likelihood(errors.flatten().clamp_min(0))
-            weights[node] = log_priors[sizes + node.bit_count()] + log_likelihood
-            dependent[node] = (flags | top_dependent[node]) & (weights[node] > -math.inf)
-        weights.sub_(weights.max()).exp_()
-        return weights.div_(weights.sum()), dependent
+            probabilities[node] = log_priors[sizes + node.bit_count()] + log_likelihood
+            dependent[node] = (flags | top_dependent[node]) & (probabilities[node] > -math.inf)
+        probabilities.sub_(probabilities.max()).exp_()
+        return probabilities.div_(probabilities.sum()), dependent
 
     def _average(self, gram: Tensor, least: Tensor, included: Tensor) -> Tensor:
         """Σ w_J θ̂_J over the `included` subsets."""
-        assert self._weights is not None
+        assert self._probabilities is not None
         top_rows, _, branches = self._branches(gram, least)
         sums = [
-            _ascend(rows, -(self._weights[node] * included[node])[None])
+            _ascend(rows, -(self._probabilities[node] * included[node])[None])
             for node, (rows, _, _) in enumerate(branches)
         ]
         return _ascend(top_rows, torch.cat(sums, dim=1))[:-1, 0]
@@ -123,12 +125,12 @@ class WeightsEnumeration(Run):
         scale = self._gram.diagonal()[:-1][involved].mean().nan_to_num(0.0)
         return _MINIMUM_NORM_RIDGE * scale * involved
 
-    def _rounding_doubt(self) -> Doubt | None:
+    def _rounding_failure(self) -> Failure | None:
         values, _ = self._unit_spectrum()
         present = values[values > 1e-13 * values[0]]
         if len(present) == 0 or present[0] < _MOST_CONDITION * present[-1]:
             return None
-        return Doubt(
+        return Failure(
             f"The columns are nearly dependent (condition number {present[0] / present[-1]:.1g}), "
             "so Exact keeps few digits of the coefficients. Centre them, or drop some."
         )

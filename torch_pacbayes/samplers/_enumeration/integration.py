@@ -16,7 +16,7 @@ from .._moves.proposal import SlabProposal
 NUM_REPLICATES = 8
 _DESCENT_STEPS = 20
 # A learned radius has a polynomial tail, which the proposal has to cover.
-_MOST_FREEDOM_WITHOUT_BALL = 8.0
+_MOST_DOF_WITHOUT_BALL = 8.0
 
 
 @dataclass(frozen=True)
@@ -24,16 +24,16 @@ class Cells:
     """Every pair of a support and a spike level. Feature j is in slot j."""
 
     index: Tensor  # (cells, p)
-    level: Tensor  # (cells,)
+    spike_index: Tensor  # (cells,)
 
     @classmethod
     def of(cls, target: Target) -> "Cells":
-        num_features, device = target.risk.num_features, target.level_prior.device
+        num_features, device = target.risk.num_features, target.spike_prior.device
         features = torch.arange(num_features, device=device)
         active = (torch.arange(2**num_features, device=device)[:, None] >> features) & 1 == 1
         index = features.where(active, num_features)[active.sum(1) <= target.prior.max_size]
-        levels = torch.arange(len(target.level_prior), device=device)
-        return cls(index.repeat(len(levels), 1), levels.repeat_interleave(len(index)))
+        grid = torch.arange(len(target.spike_prior), device=device)
+        return cls(index.repeat(len(grid), 1), grid.repeat_interleave(len(index)))
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Points:
 
     cell: Tensor  # (N,)
     slab: Tensor  # (N, p)
-    log_weight: Tensor  # (N,) a cell's weights sum to its integral, times a constant
+    log_importance: Tensor  # (N,) a cell's weights sum to its integral, times a constant
 
 
 def integrate(target: Target, cells: Cells, counts: Tensor, generator: Generator) -> Points:
@@ -54,21 +54,21 @@ def integrate(target: Target, cells: Cells, counts: Tensor, generator: Generator
     seeds = torch.randint(2**31, (NUM_REPLICATES,), generator=generator, device=device)
     engines = [SobolEngine(num_features, scramble=True, seed=seed) for seed in seeds.tolist()]
 
-    slabs, log_weights = [], []
+    slabs, log_importances = [], []
     for part in chunks(len(owners), NUM_REPLICATES * num_features**2):
         distinct, repeats = owners[part].unique_consecutive(return_counts=True)
         quantiles = [engine.draw(int(repeats.sum()), dtype=torch.float64) for engine in engines]
-        slab, log_weight = _importance_sample(
+        slab, log_importance = _importance_sample(
             target,
-            Cells(cells.index[distinct], cells.level[distinct]),
+            Cells(cells.index[distinct], cells.spike_index[distinct]),
             torch.repeat_interleave(repeats * NUM_REPLICATES),
             torch.stack(quantiles, dim=1).flatten(0, 1).to(device),
             generator,
         )
         slabs.append(slab)
-        log_weights.append(log_weight)
+        log_importances.append(log_importance)
     cell = owners.repeat_interleave(NUM_REPLICATES)
-    return Points(cell, torch.cat(slabs), torch.cat(log_weights) - counts[cell].double().log())
+    return Points(cell, torch.cat(slabs), torch.cat(log_importances) - counts[cell].double().log())
 
 
 def _importance_sample(
@@ -76,16 +76,18 @@ def _importance_sample(
 ) -> tuple[Tensor, Tensor]:
     """One slab and its log weight for each row of `quantiles` (N, p), in the cell `owner` (N,)."""
     if target.learns_radius:
-        proposal = SlabProposal.fit(target, cells.index, cells.level)
-        proposal = replace(proposal, freedom=proposal.freedom.clamp_max(_MOST_FREEDOM_WITHOUT_BALL))
+        proposal = SlabProposal.fit(target, cells.index, cells.spike_index)
+        proposal = replace(proposal, dof=proposal.dof.clamp_max(_MOST_DOF_WITHOUT_BALL))
     else:
-        proposal = SlabProposal.fit(target, cells.index, cells.level, descent_steps=_DESCENT_STEPS)
+        proposal = SlabProposal.fit(
+            target, cells.index, cells.spike_index, descent_steps=_DESCENT_STEPS
+        )
     proposal = map_tensors(lambda values: values[owner], proposal)
     radius = math.inf if target.learns_radius else target.radius
     slab, log_mass = _draw_in_ball(proposal, radius, quantiles, generator)
-    log_target = target.log_density(cells.index[owner], slab, cells.level[owner])
-    log_weight = log_target - proposal.log_density(slab) + log_mass
-    return slab, log_weight.nan_to_num(-math.inf, neginf=-math.inf)
+    log_target = target.log_density(cells.index[owner], slab, cells.spike_index[owner])
+    log_importance = log_target - proposal.log_density(slab) + log_mass
+    return slab, log_importance.nan_to_num(-math.inf, neginf=-math.inf)
 
 
 def _draw_in_ball(

@@ -9,22 +9,22 @@ import torch
 
 from ..._model.target import Target
 from ..._support.numerics import LEAST_PIVOT
-from .._moves.state import State
-from .._sample import Doubt
+from .._moves.state import State, is_nearly_exact
+from .._sample import Failure
 
 _LEAST_SHARE = 0.1  # of the chains
 _NEEDED = 4  # standard errors from zero
 _EXACT_COPY = 1e-3 / LEAST_PIVOT  # how far the others inflate a feature's variance
-# β‖y‖², beyond which the ridge that keeps a copy's pivot above rounding decides the proposals.
-_NEARLY_EXACT = 1 / LEAST_PIVOT
 
 
-def is_nearly_exact(target: Target, state: State) -> bool:
-    """Whether some chain puts the noise so low that its jumps among copies are misled."""
-    return float(state.precision.max() * target.risk.targets.square().sum()) > _NEARLY_EXACT
+def misled_by_copies(target: Target, state: State) -> Failure | None:
+    """Find the failure, if any, of jumps that integrate the coefficients out."""
+    if not is_nearly_exact(target, state):
+        return None
+    return stuck_copies(target, state, "Drop the columns that others repeat.")
 
 
-def stuck_copies(target: Target, state: State, remedy: str) -> Doubt | None:
+def stuck_copies(target: Target, state: State, remedy: str) -> Failure | None:
     """The doubt about a feature that chains hold but do not need, and have had no chance to drop.
 
     It is not needed if |s_j| is within a few times √((βG_JJ)⁻¹_jj). It comes near zero about once
@@ -48,7 +48,7 @@ def stuck_copies(target: Target, state: State, remedy: str) -> Doubt | None:
         return None
     one = stuck.argmax()
     other = partners.fill_diagonal_(0)[one].argmax()
-    return Doubt(
+    return Failure(
         "The chains hold features together that nearly copy one another, and seldom drop one, so "
         f"their inclusion may be too high. {remedy}",
         [(int(likely[one]), int(likely[other]))],
@@ -56,11 +56,13 @@ def stuck_copies(target: Target, state: State, remedy: str) -> Doubt | None:
     )
 
 
-def tied_subsets(target: Target, state: State) -> Doubt | None:
+def tied_subsets(target: Target, state: State) -> Failure | None:
     """The doubt about exponential weights on a nearly exact fit, if columns depend on one another.
 
     Subsets that span the same space then tie, but the jumps' faint ridge tells them apart.
     """
+    if not is_nearly_exact(target, state):
+        return None
     risk = target.risk
     for index in state.index.sort(1).values.unique(dim=0):
         held = index[index != risk.num_features]
@@ -70,7 +72,7 @@ def tied_subsets(target: Target, state: State) -> Doubt | None:
         basis = torch.linalg.qr(columns.T).Q
         left = risk.curvatures[0] - (risk.columns @ basis).square().sum(1)
         if int((left < LEAST_PIVOT * risk.curvatures[0]).sum()) > torch.linalg.matrix_rank(columns):
-            return Doubt(
+            return Failure(
                 "y is fitted almost exactly by columns of which some are sums of others, and the "
                 "chains cannot weigh those fairly, so their inclusion may be wrong. Drop the "
                 'columns that others repeat, or use sampler="exact".',

@@ -1,29 +1,24 @@
-"""The settings that every Markov chain sampler shares, and the parts that each may change."""
+"""The settings that every Markov chain sampler shares, and how they become a schedule."""
 
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
 
-import torch
-from torch import Generator, Tensor
+from torch import Generator
 
 from ..._model.target import Target
 from ..._support.checks import Auto, check_count, check_number
+from ..._support.hardware import require_memory
 from ..._support.ranks import ALONE, Ranks
 from .._base import Run, Sampler
 from .._diagnostics import Errors
-from .._moves.jump import conditional_inclusion
-from .._moves.state import Move, State, empty_state
-from .._sample import Doubt, Sample
-from . import warmup
-from .copies import is_nearly_exact, stuck_copies
 from .run import ChainRun
-from .schedule import FIXED_BALL_SCHEDULE, TORCH_SCHEDULE, WALK_SCHEDULE, Schedule
+from .schedule import FIXED_BALL_SCHEDULE, TORCH_SCHEDULE, WALK_SCHEDULE, Schedule, usual_limits
+from .step import Step
 
 Backend = Literal["auto", "numba", "torch"]
-
-_COMPILED_CHAINS = 16
+_LEAST_AUTO_CHAINS = 8  # on each rank
 
 
 @dataclass(frozen=True)
@@ -52,79 +47,55 @@ class ChainSampler(Sampler):
             )
 
     @abstractmethod
-    def _moves(self, target: Target, state: State) -> tuple[Move, ...]:
-        """The moves of the next step. A fixed setting is an absent move."""
+    def _step(self, target: Target) -> Step:
+        """The step that the chains take on this target."""
 
-    def _check_device(self, device: torch.device) -> None:
-        if self.backend == "numba" and device.type != "cpu":
-            raise ValueError(
-                f'backend="numba" runs on a CPU only, but the fit is on {device}. Use '
-                'backend="auto", or keep the model on the CPU with .to("cpu") or trainer=cpu.'
-            )
-
-    def _is_compiled(self, target: Target) -> bool:
-        """Whether the compiled walk makes the jumps between supports."""
-        return self.backend != "torch" and target.level_prior.is_cpu
-
-    def _auto_chains(self, target: Target) -> int:
-        if self._is_compiled(target) and not target.has_fixed_ball:
-            return _COMPILED_CHAINS
+    def _auto_schedule(self, target: Target, step: Step) -> Schedule:
+        """The schedule that the settings left at "auto" stand for."""
+        if step.is_compiled and not target.has_fixed_ball:
+            return WALK_SCHEDULE
         # A small step is mostly overhead, so more chains cost little there.
-        entries = target.risk.columns.numel()
-        if target.risk.columns.is_cuda:
-            return 64
-        return 64 if entries <= 100_000 else 32 if entries <= 400_000 else 16
-
-    def _auto_schedule(self, target: Target) -> Schedule:
-        if not self._is_compiled(target):
-            return TORCH_SCHEDULE
-        return FIXED_BALL_SCHEDULE if target.has_fixed_ball else WALK_SCHEDULE
-
-    def _init(self, target: Target, num_chains: int) -> State:
-        state = empty_state(target, num_chains)
-        return warmup.hold(target, state) if self._schedule(target).num_held else state
-
-    def _wants_sweeps(self, target: Target, state: State) -> bool:
-        """Whether to set `State.is_sweeping` at once. A run that mixes slowly sets it anyway."""
-        return False
-
-    def _refresh(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
-        """The target of the next step, and the state as seen by it."""
-        return target, state
-
-    def _inclusion(self, target: Target, state: State) -> Tensor:
-        """Each chain's estimate (C, p) of the inclusion probabilities."""
-        return conditional_inclusion(target, state)
-
-    def _polish(self, target: Target, sample: Sample, generator: Generator) -> Sample:
-        """The sample as it is handed over."""
-        return sample
-
-    def _doubt(self, target: Target, state: State) -> Doubt | None:
-        """Why a finished run should not be trusted even if its chains agree."""
-        if not is_nearly_exact(target, state):
-            return None
-        return stuck_copies(target, state, "Drop the columns that others repeat.")
-
-    def _step(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
-        target, state = self._refresh(target, state, generator)
-        for move in self._moves(target, state):
-            state = move(target, state, generator)
-        return target, replace(state, num_steps=state.num_steps + 1)
-
-    def _schedule(self, target: Target) -> Schedule:
-        schedule = self._auto_schedule(target)
-        if self.num_warmup == "auto":
-            return schedule
-        return replace(schedule, num_warmup=int(self.num_warmup))
+        entries = 0 if target.risk.columns.is_cuda else target.risk.columns.numel()
+        count = 64 if entries <= 100_000 else 32 if entries <= 400_000 else 16
+        return replace(
+            FIXED_BALL_SCHEDULE if step.is_compiled else TORCH_SCHEDULE, num_chains=count
+        )
 
     @property
-    def _limits(self) -> Errors:
-        """The errors under which a run has converged."""
-        limit = (
-            self.tolerance / 2 if self.inclusion_tolerance == "auto" else self.inclusion_tolerance
-        )
-        return Errors(self.tolerance, math.inf if limit is None else limit)
+    def _needs_cpu(self) -> bool:
+        return self.backend == "numba"
+
+    def _can_compile(self, target: Target) -> bool:
+        return self.backend != "torch" and target.spike_prior.is_cpu
 
     def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:
-        return ChainRun(self, target, generator, ranks)
+        step, limit = self._step(target), self.inclusion_tolerance
+        auto, usual = self._auto_schedule(target, step), usual_limits(self.tolerance)
+        schedule = replace(
+            auto,
+            num_chains=self._own_chains(auto.num_chains, target, ranks),
+            num_warmup=auto.num_warmup if self.num_warmup == "auto" else int(self.num_warmup),
+            fixed_length=None if self.num_steps == "auto" else int(self.num_steps),
+            limits=usual if limit == "auto" else Errors(self.tolerance, limit or math.inf),
+        )
+        return ChainRun(target, schedule, step, generator, ranks)
+
+    def _own_chains(self, auto_chains: int, target: Target, ranks: Ranks) -> int:
+        """Count this rank's share of the chains."""
+        if self.num_chains == "auto":
+            count = max(_LEAST_AUTO_CHAINS, auto_chains // ranks.size)
+        elif self.num_chains < 2 * ranks.size:
+            raise ValueError(
+                f"num_chains is {self.num_chains}, but {ranks.size} processes need 2 each. "
+                "Raise it."
+            )
+        else:
+            count = len(range(ranks.rank, self.num_chains, ranks.size))
+        # A chain scores every feature, and a mode jump compares every two chains.
+        require_memory(
+            count * (100 * target.risk.num_features + 400 * count),
+            target.spike_prior.device,
+            f"Running {count} chains on {target.risk.num_features} features",
+            "Lower the sampler's num_chains.",
+        )
+        return count

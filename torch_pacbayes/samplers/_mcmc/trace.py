@@ -31,7 +31,7 @@ class Block:
 
     @property
     def length(self) -> int:
-        return self.draws.level.shape[1]
+        return self.draws.spike_index.shape[1]
 
 
 def record_block(
@@ -42,7 +42,7 @@ def record_block(
     estimate_inclusion: Callable[[Target, State], Tensor] | None,
 ) -> tuple[Target, State, Block]:
     """Take `length` steps. A step returns the target too, since it may draw a new batch."""
-    at_zero = slice(num_pinned(target, len(state.level)) or None)
+    at_zero = slice(num_pinned(target, len(state.spike_index)) or None)
     steps, inclusions = [], []
     for count in range(length):
         target, state = step(target, state)
@@ -53,7 +53,9 @@ def record_block(
 
     draws = _joined(target, [each[:, None] for each, _ in steps], dim=1)
     risk, flat = target.risk, draws.flat()
-    misfit = risk.misfit(flat.index, flat.slab, flat.level).unflatten(0, draws.level.shape)
+    misfit = risk.misfit(flat.index, flat.slab, flat.spike_index).unflatten(
+        0, draws.spike_index.shape
+    )
     largest = int((draws.index != risk.num_features).sum(2).max())
     return (
         target,
@@ -172,13 +174,13 @@ def _joined(target: Target, parts: list[Draws], dim: int) -> Draws:
         torch.cat([padded(part.index, target.risk.num_features) for part in parts], dim),
         torch.cat([padded(part.slab, 0) for part in parts], dim),
         torch.cat([part.precision for part in parts], dim),
-        torch.cat([part.level for part in parts], dim),
+        torch.cat([part.spike_index for part in parts], dim),
     )
 
 
 def _mean(blocks: list[Block], name: str) -> Tensor:
     total = torch.zeros_like(getattr(blocks[0], name), dtype=torch.float64)
-    weights = [block.length * (block.effort if name == "inclusion" else 1) for block in blocks]
-    for block, weight in zip(blocks, weights, strict=True):
-        total.add_(getattr(block, name), alpha=weight)
-    return total / sum(weights)
+    amounts = [block.length * (block.effort if name == "inclusion" else 1) for block in blocks]
+    for block, amount in zip(blocks, amounts, strict=True):
+        total.add_(getattr(block, name), alpha=amount)
+    return total / sum(amounts)

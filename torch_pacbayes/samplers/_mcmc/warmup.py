@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._model.prior import project
 from ..._model.target import Target
-from .._moves.state import State, chain_level_prior, place
+from .._moves.state import State, chain_spike_prior, place
 from .._starts import likeliest_start
 from .trace import Block, counts
 
@@ -24,24 +24,27 @@ def hold(target: Target, state: State) -> State:
     Of every four chains, two are held at τ = 0 with a large β, which makes them greedy. One
     starts from stepwise least squares, and one is held at a large τ if it may take one.
     """
-    tuning, nothing = state.tuning, target.risk.num_features
-    chains = torch.arange(len(state.level), device=state.level.device)
+    tuning, empty = state.tuning, target.risk.num_features
+    chains = torch.arange(len(state.spike_index), device=state.spike_index.device)
     greedy, searched, dense = chains % 4 < 2, chains % 4 == 2, chains % 4 == 3
     state = place(target, state, searched, *likeliest_start(target))
-    if target.learns_level:
-        num_levels = len(target.level_prior)
-        level = torch.where(dense & ~tuning.pinned, 2 * num_levels // 3, 0)
-        level_prior = torch.nn.functional.one_hot(level, num_levels).to(state.slab.dtype)
-        state, tuning = replace(state, level=level), replace(tuning, level_prior=level_prior)
+    if target.learns_spike:
+        grid_size = len(target.spike_prior)
+        spike_index = torch.where(dense & ~tuning.pinned, 2 * grid_size // 3, 0)
+        spike_prior = torch.nn.functional.one_hot(spike_index, grid_size).to(state.slab.dtype)
+        state, tuning = (
+            replace(state, spike_index=spike_index),
+            replace(tuning, spike_prior=spike_prior),
+        )
     if target.learns_precision:
         least, most = _GREEDY_PRECISIONS
         shares = (chains.to(state.slab.dtype) * 0.382).frac()  # spread out in any run of chains
         floor = greedy * target.precision * least * (most / least) ** shares
-        error = target.risk.squared_error(state.residual, state.level)
+        error = target.risk.squared_error(state.residual, state.spike_index)
         fitted = 1 / target.noise_variance(error, state.size(target))
         state = replace(state, precision=fitted.where(searched, state.precision.clamp_min(floor)))
         tuning = replace(tuning, precision_floor=floor)
-    tuning = replace(tuning, inclusion_rates=counts(state.index, nothing + 1)[:, :-1])
+    tuning = replace(tuning, inclusion_rates=counts(state.index, empty + 1)[:, :-1])
     return widen_ball(target, replace(state, tuning=tuning))
 
 
@@ -50,7 +53,7 @@ def widen_ball(target: Target, state: State) -> State:
     state = replace(state, is_held=True)
     if target.learns_radius:
         return state
-    chains = torch.arange(len(state.level), device=state.level.device)
+    chains = torch.arange(len(state.spike_index), device=state.spike_index.device)
     return replace(state, radius=state.radius * _WIDENING ** (1 + chains % 2))
 
 
@@ -58,7 +61,7 @@ def release(target: Target, state: State) -> State:
     """End the holds. From here on every chain samples the target."""
     tuning = replace(
         state.tuning,
-        level_prior=chain_level_prior(target, state.tuning.pinned),
+        spike_prior=chain_spike_prior(target, state.tuning.pinned),
         precision_floor=torch.zeros_like(state.precision),
     )
     if not target.learns_radius:
@@ -69,7 +72,7 @@ def release(target: Target, state: State) -> State:
     return replace(state, tuning=tuning, is_held=False)
 
 
-def has_close_rivals(target: Target, state: State) -> bool:
+def has_collinear_features(target: Target, state: State) -> bool:
     """Whether a feature that is often active is strongly correlated with another column."""
     rates = state.tuning.inclusion_rates.mean(0)
     likeliest = rates.topk(min(_FEATURES_COMPARED, len(rates))).indices
@@ -99,11 +102,11 @@ def adapt(target: Target, state: State, block: Block, frequencies: Tensor) -> St
     acceptance = same_kind @ block.acceptance / same_kind.sum(1, keepdim=True)
     step_sizes = tuning.step_sizes * torch.exp(3 * gain * (acceptance - _ACCEPTANCE))
 
-    levels = counts(draws.level, len(target.level_prior)).to(state.slab.dtype) / block.length
+    visits = counts(draws.spike_index, len(target.spike_prior)).to(state.slab.dtype) / block.length
     tuning = replace(
         tuning,
         step_sizes=step_sizes.clamp(1e-12, 1.0),
         inclusion_rates=tuning.inclusion_rates.lerp(frequencies, gain),
-        level_rates=tuning.level_rates.lerp(levels, gain),
+        spike_rates=tuning.spike_rates.lerp(visits, gain),
     )
     return replace(state, tuning=tuning, occupancy=state.occupancy.new_zeros(len(frequencies), 0))

@@ -25,9 +25,13 @@ def unadjusted_diffusion(
     """
     risk, radius = target.risk, state.radius[:, None]
     precision, size = state.precision[:, None], state.size(target).clamp_min(1)[:, None]
-    stiffness = precision * risk.curvatures[state.level[:, None], state.index].sum(1, keepdim=True)
+    stiffness = precision * risk.curvatures[state.spike_index[:, None], state.index].sum(
+        1, keepdim=True
+    )
     step = step_size / (stiffness + 16 * size**3 / radius.square())
-    gradient = precision * risk.correlations(state.index, state.slab, state.residual, state.level)
+    gradient = precision * risk.correlations(
+        state.index, state.slab, state.residual, state.spike_index
+    )
     noise = normal(generator, state.slab, *state.slab.shape) * state.active(target)
     slab = project(state.slab + step * gradient + (2 * step).sqrt() * noise, radius)
     return replace(state, slab=slab, residual=risk.residual(state.index, slab))
@@ -70,12 +74,12 @@ class Quadratic:
     @classmethod
     def around(cls, target: Target, state: State) -> "Quadratic":
         risk, precision, radius = target.risk, state.precision[:, None], state.radius[:, None]
-        hessian = risk.gram(state.index, state.level).mul_(precision[:, :, None])
+        hessian = risk.gram(state.index, state.spike_index).mul_(precision[:, :, None])
         ridge = (state.size(target).clamp_min(1)[:, None] / radius).square()
         ridge = ridge + _RELATIVE_RIDGE * hessian.diagonal(dim1=1, dim2=2)
         factor = torch.linalg.cholesky_ex(hessian + torch.diag_embed(ridge)).L
         gradient = precision * risk.correlations(
-            state.index, state.slab, state.residual, state.level
+            state.index, state.slab, state.residual, state.spike_index
         )
         return cls(state.slab, gradient, hessian, ridge, factor, state.active(target), radius)
 

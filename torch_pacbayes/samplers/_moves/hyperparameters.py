@@ -23,18 +23,20 @@ def draw_noise(target: Target, state: State, generator: Generator) -> State:
     The two make one move: drawn in the other order, or apart, they miss the target.
     """
     risk, tuning = target.risk, state.tuning
-    errors = state.residual.square() @ risk.row_weights.T  # (C, H)
-    log_weights = tuning.level_prior.log() + risk.half_log_determinants
-    level = categorical(generator, log_weights + target.log_likelihood(errors))
-    precision = draw_precision(target, errors.gather(1, level)[:, 0], generator)
-    return replace(state, level=level[:, 0], precision=precision.clamp_min(tuning.precision_floor))
+    errors = state.residual.square() @ risk.discounts.T  # (C, H)
+    logits = tuning.spike_prior.log() + risk.half_log_determinants
+    spike_index = categorical(generator, logits + target.log_likelihood(errors))
+    precision = draw_precision(target, errors.gather(1, spike_index)[:, 0], generator)
+    return replace(
+        state, spike_index=spike_index[:, 0], precision=precision.clamp_min(tuning.precision_floor)
+    )
 
 
 def draw_precision(target: Target, squared_error: Tensor, generator: Generator) -> Tensor:
     """β ~ Gamma(n′/2, rate Q/2) if it is learned, and else its fixed value."""
     if not target.learns_precision:
         return torch.full_like(squared_error, target.precision)
-    shape = torch.full_like(squared_error, target.num_rows / 2)
+    shape = torch.full_like(squared_error, target.residual_dof / 2)
     return 2 * gamma(generator, shape) / (squared_error + target.error_floor)
 
 
@@ -43,4 +45,4 @@ def radius_moves(target: Target) -> tuple[Move, ...]:
 
 
 def noise_moves(target: Target) -> tuple[Move, ...]:
-    return (draw_noise,) if target.learns_precision or target.learns_level else ()
+    return (draw_noise,) if target.learns_precision or target.learns_spike else ()

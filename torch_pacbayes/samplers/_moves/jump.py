@@ -43,14 +43,14 @@ def num_jumps(state: State) -> int:
     return max(_LEAST_JUMPS, state.index.shape[1] // _SLOTS_PER_JUMP)
 
 
-def open_slot(index: Tensor, nothing: int, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
+def open_slot(index: Tensor, empty: int, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
     """Pick a uniformly chosen active slot with probability ½, and else an empty one.
 
     Returns the slot, the size b of the rest B of the support, and the factor that this choice
     puts on the odds of every feature. Each is (C, 1).
     """
     num_chains, num_slots = index.shape
-    active = (index != nothing).double()
+    active = (index != empty).double()
     coin, keys = uniform(generator, active, num_chains, num_slots + 1).tensor_split([1], dim=1)
     slot = (keys + (active == (coin < 0.5))).argmax(1, keepdim=True)
     size = active.sum(1, keepdim=True) - active.gather(1, slot)
@@ -64,9 +64,9 @@ def jump(target: Target, state: State, generator: Generator) -> State:
     The new content is proposed from approximate odds, in float32, and accepted with the ratio
     of exact to approximate odds, the new content's over the old one's.
     """
-    risk, nothing = target.risk, target.risk.num_features
-    slot, size, selection = open_slot(state.index, nothing, generator)
-    old, index = state.index.gather(1, slot), state.index.scatter(1, slot, nothing)
+    risk, empty = target.risk, target.risk.num_features
+    slot, size, selection = open_slot(state.index, empty, generator)
+    old, index = state.index.gather(1, slot), state.index.scatter(1, slot, empty)
     quantile, test = uniform(generator, state.slab, 2, len(slot), 1)
     old_value, slab = state.slab.gather(1, slot), state.slab.scatter(1, slot, 0.0)
     residual = torch.addcmul(state.residual, old_value, risk.select(old[:, 0]))
@@ -74,17 +74,17 @@ def jump(target: Target, state: State, generator: Generator) -> State:
 
     factor = _prior_odds(target, state, size, room) * selection
     scores = _score_all(target, state, residual, room).scatter_(1, index, -math.inf)
-    scores[:, nothing:] = factor.log().neg_().clamp_max_(1e30)
+    scores[:, empty:] = factor.log().neg_().clamp_max_(1e30)
     new = categorical(generator, scores)
 
     pair = torch.cat([new, old], dim=1)
-    correlation = risk.correlations(pair, 0.0, residual, state.level)
+    correlation = risk.correlations(pair, 0.0, residual, state.spike_index)
     center, width = _standardize(target, state, pair, correlation, room)
-    error = (_log_integral(center, width) - scores.gather(1, pair)).masked_fill_(pair == nothing, 0)
+    error = (_log_integral(center, width) - scores.gather(1, pair)).masked_fill_(pair == empty, 0)
     accept = test.log() < error[:, :1] - error[:, 1:]
     value = truncated_normal(center[:, :1], width[:, :1], quantile) * (room / width[:, :1])
 
-    new_value = torch.where(accept, value.masked_fill_(new == nothing, 0.0), old_value)
+    new_value = torch.where(accept, value.masked_fill_(new == empty, 0.0), old_value)
     new = torch.where(accept, new, old)
     return replace(
         state,
@@ -108,8 +108,8 @@ def conditional_inclusion(target: Target, state: State) -> Tensor:
     outside = scores.add_(_prior_odds(target, state, size, room).log().float()).sigmoid_()
 
     room = room + state.slab.abs()
-    correlation = risk.correlations(index, state.slab, state.residual, state.level)
-    correlation += risk.curvatures[state.level[:, None], index] * state.slab
+    correlation = risk.correlations(index, state.slab, state.residual, state.spike_index)
+    correlation += risk.curvatures[state.spike_index[:, None], index] * state.slab
     center, width = _standardize(target, state, index, correlation, room)
     approximate = _approximate_log_integral(center.abs(), width.clone())
     log_odds = approximate + _prior_odds(target, state, size - 1, room).log()
@@ -133,8 +133,8 @@ def _score_all(target: Target, state: State, residual: Tensor, room: Tensor) -> 
     width = (room * root_precision).float()
 
     def score(block: slice) -> Tensor:
-        norms = risk.fast_column_norms[:, block].index_select(0, state.level)
-        center = risk.fast_correlations(residual, state.level, root_precision, block)
+        norms = risk.fast_column_norms[:, block].index_select(0, state.spike_index)
+        center = risk.fast_correlations(residual, state.spike_index, root_precision, block)
         return _approximate_log_integral(center.abs_().div_(norms), norms.mul_(width))
 
     num_columns, length = risk.num_features + 1, _BLOCK_ENTRIES // len(residual) + 1
@@ -151,7 +151,7 @@ def _standardize(
 ) -> tuple[Tensor, Tensor]:
     """t and c for the features in `index`, in float64."""
     precision = state.precision[:, None]
-    curvature = target.risk.curvatures[state.level[:, None], index]
+    curvature = target.risk.curvatures[state.spike_index[:, None], index]
     width = (room * (precision * curvature).sqrt()).clamp_min_(_LEAST_WIDTH)
     return precision * correlation * room / width, width
 

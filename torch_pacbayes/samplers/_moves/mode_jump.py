@@ -46,36 +46,40 @@ def mode_jump(
     chains = torch.arange(num_chains, device=state.index.device)
     rates = pad(tuning.inclusion_rates, (0, 0, 0, 1))  # the last donor is the empty support
     rates = rates.clamp_(_LEAST_EXPECTED_NEWCOMERS / risk.num_features, _MOST_RATE)
-    log_donors, log_levels = _log_donors(tuning), _log_level_proposals(target, tuning)
+    log_donors, log_spikes = _log_donors(tuning), _log_spike_proposals(target, tuning)
 
     donor = categorical(generator, log_donors)[:, 0]
-    level = categorical(generator, log_levels[chains, donor])[:, 0]
+    spike_index = categorical(generator, log_spikes[chains, donor])[:, 0]
     counts = (uniform(generator, rates, *tuning.inclusion_rates.shape) < rates[donor]).cumsum(1)
     # The position of the i-th chosen feature, which is p, an empty slot, if there is none.
     ranks = torch.arange(1, num_slots + 1, device=counts.device).repeat(num_chains, 1)
     index = torch.searchsorted(counts, ranks)
-    proposal = fit(target, index, level)
+    proposal = fit(target, index, spike_index)
     slab = proposal.draw(generator)
 
     log_none = torch.log1p(-rates).sum(1, dtype=slab.dtype)
     padded_rates = pad(rates, (0, 1), value=0.5)  # a logit of 0
 
-    def log_importance(index: Tensor, slab: Tensor, level: Tensor, law: SlabProposal) -> Tensor:
+    def log_importance(
+        index: Tensor, slab: Tensor, spike_index: Tensor, law: SlabProposal
+    ) -> Tensor:
         log_support = padded_rates[:, index].logit().sum(2, dtype=slab.dtype).T + log_none
-        log_mixture = (log_donors + log_support + log_levels[chains, :, level]).logsumexp(1)
-        log_target = target.log_density(index, slab, level)
-        log_target += tuning.level_prior[chains, level].log()
+        log_mixture = (log_donors + log_support + log_spikes[chains, :, spike_index]).logsumexp(1)
+        log_target = target.log_density(index, slab, spike_index)
+        log_target += tuning.spike_prior[chains, spike_index].log()
         return log_target - log_mixture - law.log_density(slab)
 
-    current = fit(target, state.index, state.level)
-    log_ratio = log_importance(index, slab, level, proposal)
-    log_ratio -= log_importance(state.index, state.slab, state.level, current)
+    current = fit(target, state.index, state.spike_index)
+    log_ratio = log_importance(index, slab, spike_index, proposal)
+    log_ratio -= log_importance(state.index, state.slab, state.spike_index, current)
     accept = (uniform(generator, slab, num_chains).log() < log_ratio) & (counts[:, -1] < num_slots)
 
     index = torch.where(accept[:, None], index, state.index)
     slab = torch.where(accept[:, None], slab, state.slab)
-    level = torch.where(accept, level, state.level)
-    state = replace(state, index=index, slab=slab, level=level, residual=risk.residual(index, slab))
+    spike_index = torch.where(accept, spike_index, state.spike_index)
+    state = replace(
+        state, index=index, slab=slab, spike_index=spike_index, residual=risk.residual(index, slab)
+    )
     for move in noise_moves(target) + radius_moves(target):
         state = move(target, state, generator)
     return state
@@ -84,16 +88,16 @@ def mode_jump(
 def _log_donors(tuning: Tuning) -> Tensor:
     """The log weight of each donor for each chain, as (C, C + 1)."""
     is_free = tuning.island[:, None] < 0
-    chains = ((tuning.island == tuning.island[:, None]) | is_free).to(tuning.level_prior.dtype)
+    chains = ((tuning.island == tuning.island[:, None]) | is_free).to(tuning.spike_prior.dtype)
     empty = is_free.to(chains.dtype) * (len(chains) * _EMPTY_SHARE / (1 - _EMPTY_SHARE))
     return torch.cat([chains, empty], dim=1).log()
 
 
-def _log_level_proposals(target: Target, tuning: Tuning) -> Tensor:
+def _log_spike_proposals(target: Target, tuning: Tuning) -> Tensor:
     """log q(level | chain, donor), as (C, C + 1, H), over the levels that the chain may take."""
-    risk, prior = target.risk, tuning.level_prior[:, None]
-    fits = target.log_likelihood(risk.row_weights @ risk.targets.square())
-    spike_alone = (fits + risk.half_log_determinants + target.level_prior.log()).softmax(0)
-    rates = torch.cat([tuning.level_rates, spike_alone[None]])
-    weights = (1 - _PRIOR_SHARE) * rates * (prior > 0) + _PRIOR_SHARE * prior
-    return (weights / weights.sum(2, keepdim=True)).log()
+    risk, prior = target.risk, tuning.spike_prior[:, None]
+    fits = target.log_likelihood(risk.discounts @ risk.y.square())
+    spike_alone = (fits + risk.half_log_determinants + target.spike_prior.log()).softmax(0)
+    rates = torch.cat([tuning.spike_rates, spike_alone[None]])
+    odds = (1 - _PRIOR_SHARE) * rates * (prior > 0) + _PRIOR_SHARE * prior
+    return (odds / odds.sum(2, keepdim=True)).log()

@@ -13,7 +13,7 @@ from ..._support.distributions import gamma, normal
 _RELATIVE_RIDGE = 1e-10
 _NEARLY_NORMAL = 1e4
 # On a support that interpolates, log Q is uniform under ρ. Only so heavy a tail covers that.
-_LEAST_FREEDOM = 0.2
+_LEAST_DOF = 0.2
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,12 @@ class SlabProposal:
 
     center: Tensor  # (N, slots)
     factor: Tensor  # (N, slots, slots) L
-    freedom: Tensor  # (N,) ν
+    dof: Tensor  # (N,) ν
     active: Tensor  # (N, slots)
 
     @classmethod
     def fit(
-        cls, target: Target, index: Tensor, level: Tensor, *, descent_steps: int = 0
+        cls, target: Target, index: Tensor, spike_index: Tensor, *, descent_steps: int = 0
     ) -> "SlabProposal":
         """Centre on the weighted least-squares fit, with LLᵀ = G_JJ/σ² + k²/(2R²)·I.
 
@@ -37,9 +37,9 @@ class SlabProposal:
         """
         risk = target.risk
         active = index != risk.num_features
-        size = active.sum(1, dtype=risk.targets.dtype)
-        gram = risk.gram(index, level)
-        moment = risk.correlations(index, 0.0, risk.targets, level)[:, :, None]
+        size = active.sum(1, dtype=risk.y.dtype)
+        gram = risk.gram(index, spike_index)
+        moment = risk.correlations(index, 0.0, risk.y, spike_index)[:, :, None]
         jitter = _RELATIVE_RIDGE * gram.diagonal(dim1=1, dim2=2) + 1e-100
 
         def solve(ridge: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,7 +48,7 @@ class SlabProposal:
             return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0], factor
 
         def noise_variance(center: Tensor) -> Tensor:
-            error = risk.squared_error(risk.residual(index, center), level)
+            error = risk.squared_error(risk.residual(index, center), spike_index)
             return target.noise_variance(error, size)
 
         center, _ = solve(jitter)
@@ -65,14 +65,14 @@ class SlabProposal:
             variance = noise_variance(center)
 
         if target.learns_precision:
-            freedom = (target.num_rows - size).clamp_min(_LEAST_FREEDOM)
+            dof = (target.residual_dof - size).clamp_min(_LEAST_DOF)
         else:
-            freedom = torch.full_like(size, _NEARLY_NORMAL)
-        return cls(center, factor / variance.sqrt()[:, None, None], freedom, active)
+            dof = torch.full_like(size, _NEARLY_NORMAL)
+        return cls(center, factor / variance.sqrt()[:, None, None], dof, active)
 
     def draw_scale(self, generator: Generator) -> Tensor:
         """1/√(χ²_ν/ν), as (N,): given it, the slab is Gaussian."""
-        half = self.freedom / 2
+        half = self.dof / 2
         return (half / gamma(generator, half).clamp_min(1e-100)).sqrt()
 
     def draw(self, generator: Generator) -> Tensor:
@@ -81,14 +81,14 @@ class SlabProposal:
         return self.center + offset[:, :, 0] * self.draw_scale(generator)[:, None]
 
     def log_density(self, slab: Tensor) -> Tensor:
-        size, freedom = self.active.sum(1), self.freedom
+        size, dof = self.active.sum(1), self.dof
         distance = ((slab - self.center)[:, None] @ self.factor)[:, 0].square().sum(1)
         return (
             (self.factor.diagonal(dim1=1, dim2=2).log() * self.active).sum(1)
-            + torch.lgamma((freedom + size) / 2)
-            - torch.lgamma(freedom / 2)
-            - size * torch.log(math.pi * freedom) / 2
-            - (freedom + size) / 2 * torch.log1p(distance / freedom)
+            + torch.lgamma((dof + size) / 2)
+            - torch.lgamma(dof / 2)
+            - size * torch.log(math.pi * dof) / 2
+            - (dof + size) / 2 * torch.log1p(distance / dof)
         )
 
 

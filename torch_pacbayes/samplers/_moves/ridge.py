@@ -19,15 +19,15 @@ class RidgeFit:
     An empty slot counts as a column of zeros. Every method works in place.
     """
 
-    def __init__(self, risk: Risk, index: Tensor, level: Tensor, ridge: Tensor) -> None:
+    def __init__(self, risk: Risk, index: Tensor, spike_index: Tensor, ridge: Tensor) -> None:
         """`ridge` (C, 1) may be 0: each column adds a share of its own squared norm."""
         self._risk, self.index = risk, index.clone()
         self._chains = torch.arange(len(index), device=index.device)
-        curvatures = risk.curvatures[level]
+        curvatures = risk.curvatures[spike_index]
         ridges = ridge + LEAST_PIVOT * curvatures
         self.ridges = ridges.masked_fill_(ridges == 0, 1.0)  # (C, p + 1) r
-        self._scales = risk.row_weights[level].sqrt()  # (C, m)
-        self._targets = risk.targets * self._scales
+        self._scales = risk.discounts[spike_index].sqrt()  # (C, m)
+        self._y = risk.y * self._scales
         self._columns = risk.select(index).mul_(self._scales[:, None])  # (C, slots, m)
 
         gram = self._columns @ self._columns.mT
@@ -35,7 +35,7 @@ class RidgeFit:
         identity = torch.eye(index.shape[1], dtype=gram.dtype, device=gram.device)
         self._root = solve_triangular(cholesky_ex(gram).L, identity, upper=False).contiguous()
         basis = self._root @ self._columns
-        residual = self._targets - (self._targets[:, None] @ basis.mT @ basis)[:, 0]
+        residual = self._y - (self._y[:, None] @ basis.mT @ basis)[:, 0]
         self.correlations = (residual * self._scales) @ risk.columns.T  # (C, p + 1) z
         self._pivots = curvatures + self.ridges
         basis *= self._scales[:, None]
@@ -54,10 +54,10 @@ class RidgeFit:
         """Empty `slot` (C, 1). Returns the unit vector (C, slots, 1) that this frees in M."""
         free = self._root[self._chains, :, slot[:, 0]]
         free = (free * vecdot(free, free).rsqrt()[:, None])[:, :, None]
-        weights = free.mT @ self._root
-        self._root.addcmul_(free, weights, value=-1)
+        combination = free.mT @ self._root
+        self._root.addcmul_(free, combination, value=-1)
         self.index.scatter_(1, slot, self._risk.num_features)
-        self._update((weights @ self._columns)[:, 0], sign=1)
+        self._update((combination @ self._columns)[:, 0], sign=1)
         return free
 
     def insert(self, slot: Tensor, feature: Tensor, free: Tensor) -> None:
@@ -66,16 +66,16 @@ class RidgeFit:
         self._columns[self._chains, slot[:, 0]] = column
         self.index.scatter_(1, slot, feature)
         slopes = column[:, None] @ self._columns.mT @ self._root.mT @ self._root
-        weights = slopes[:, 0].neg_().scatter_(1, slot, 1.0)
-        new = (weights[:, None] @ self._columns)[:, 0]
-        pivot = vecdot(new, new) + vecdot(weights.square(), self.ridges.gather(1, self.index))
+        combination = slopes[:, 0].neg_().scatter_(1, slot, 1.0)
+        new = (combination[:, None] @ self._columns)[:, 0]
+        pivot = vecdot(new, new) + vecdot(combination.square(), self.ridges.gather(1, self.index))
         unit = pivot.rsqrt_()[:, None]
-        self._root.addcmul_(free, weights.mul_(unit)[:, None])
+        self._root.addcmul_(free, combination.mul_(unit)[:, None])
         self._update(new.mul_(unit), sign=-1)
 
     def coefficients(self, noise: Tensor | float = 0.0) -> Tensor:
         """The fit (C, slots). White `noise` of variance 1/β gives it the covariance (βG + βr)⁻¹."""
-        white = (self._targets[:, None] @ self._columns.mT @ self._root.mT)[:, 0] + noise
+        white = (self._y[:, None] @ self._columns.mT @ self._root.mT)[:, 0] + noise
         slab = (white[:, None] @ self._root)[:, 0]
         return slab.masked_fill_(self.index == self._risk.num_features, 0.0)
 
@@ -83,4 +83,4 @@ class RidgeFit:
         """The fit loses (+1) or gains (−1) the `direction` (C, m)."""
         products = (direction * self._scales) @ self._risk.columns.T
         self._pivots.addcmul_(products, products, value=sign)
-        self.correlations.addcmul_(products, vecdot(direction, self._targets)[:, None], value=sign)
+        self.correlations.addcmul_(products, vecdot(direction, self._y)[:, None], value=sign)

@@ -9,10 +9,13 @@ from torch import Generator, Tensor
 
 from ..._model.draws import Draws
 from ..._model.target import Target
+from ..._support.numerics import LEAST_PIVOT
 from ..._support.records import map_tensors
 
 _MOST_ISLANDS = 4
 _LEAST_ISLAND_SIZE = 4  # so that each has every kind of start
+# β‖y‖², beyond which the ridge that keeps a copy's pivot above rounding decides the proposals.
+_NEARLY_EXACT = 1 / LEAST_PIVOT
 
 
 @dataclass(frozen=True)
@@ -21,11 +24,11 @@ class Tuning:
 
     pinned: Tensor  # (C,) the chains held at τ = 0, which give the inclusion probabilities
     island: Tensor  # (C,) from `islands`
-    level_prior: Tensor  # (C, H) each chain's prior over the spike's level
+    spike_prior: Tensor  # (C, H) each chain's prior over the spike's level
     precision_floor: Tensor  # (C,) above 0 only early in the warm-up
     step_sizes: Tensor  # (C, 2) ε inside the ball, and along its face
     inclusion_rates: Tensor  # (C, p) how often each feature was active of late
-    level_rates: Tensor  # (C, H)
+    spike_rates: Tensor  # (C, H)
     scan_rates: Tensor  # (C, p) how promising each feature looked of late, or (C, 1) zeros
     effort: Tensor  # (C,) the compiled walk's work in a step, as a multiple of the least
 
@@ -37,7 +40,7 @@ class State:
     index: Tensor  # (C, slots)
     slab: Tensor  # (C, slots)
     residual: Tensor  # (C, m) y − Φs
-    level: Tensor  # (C,)
+    spike_index: Tensor  # (C,)
     precision: Tensor  # (C,) β
     radius: Tensor  # (C,) R
     accepted: Tensor  # (C, 2) the acceptance probabilities of the last diffusion
@@ -49,7 +52,7 @@ class State:
 
     @property
     def draws(self) -> Draws:
-        return Draws(self.index, self.slab, self.precision, self.level)
+        return Draws(self.index, self.slab, self.precision, self.spike_index)
 
     def active(self, target: Target) -> Tensor:
         """Which slots are in use, as (C, slots)."""
@@ -64,6 +67,11 @@ Move = Callable[[Target, State, Generator], State]
 """A random map that leaves the target invariant. It never reads a tensor back to the host."""
 
 
+def is_nearly_exact(target: Target, state: State) -> bool:
+    """Whether some chain puts the noise so low that its jumps among copies are misled."""
+    return float(state.precision.max() * target.risk.y.square().sum()) > _NEARLY_EXACT
+
+
 def num_pinned(target: Target, num_chains: int) -> int:
     """How many of the first chains stay at τ = 0. Without a spike none needs to."""
     return num_chains // 2 if target.has_spike else 0
@@ -71,7 +79,7 @@ def num_pinned(target: Target, num_chains: int) -> int:
 
 def kinds(target: Target, state: State) -> list[slice]:
     """The pinned chains and the free ones. Without a spike all are of one kind."""
-    count = num_pinned(target, len(state.level))
+    count = num_pinned(target, len(state.spike_index))
     return [slice(count), slice(count, None)] if count else [slice(None)]
 
 
@@ -87,12 +95,12 @@ def pinned_only(move: Move) -> Move:
     """`move` for the chains that give the inclusion, which are all of them if none is pinned."""
 
     def restricted(target: Target, state: State, generator: Generator) -> State:
-        if not (count := num_pinned(target, len(state.level))):
+        if not (count := num_pinned(target, len(state.spike_index))):
             return move(target, state, generator)
         moved = move(target, map_tensors(lambda values: values[:count], state), generator)
         changes: dict[str, Any] = {
             name: torch.cat([getattr(moved, name), getattr(state, name)[count:]])
-            for name in ("index", "slab", "residual", "level", "precision", "radius")
+            for name in ("index", "slab", "residual", "spike_index", "precision", "radius")
         }
         return replace(state, **changes)
 
@@ -102,15 +110,15 @@ def pinned_only(move: Move) -> Move:
 def empty_state(target: Target, num_chains: int) -> State:
     """Every chain at θ = 0."""
     risk = target.risk
-    ones = risk.targets.new_ones(num_chains)
+    ones = risk.y.new_ones(num_chains)
     pinned = torch.arange(num_chains, device=ones.device) < num_pinned(target, num_chains)
-    level_prior = chain_level_prior(target, pinned)
+    spike_prior = chain_spike_prior(target, pinned)
     slab = ones.new_zeros(num_chains, num_slots(target, 0))
     return State(
         index=torch.full_like(slab, risk.num_features, dtype=torch.long),
         slab=slab,
-        residual=risk.targets.expand(num_chains, -1),
-        level=level_prior.argmax(1),
+        residual=risk.y.expand(num_chains, -1),
+        spike_index=spike_prior.argmax(1),
         precision=ones * target.precision,
         radius=ones * target.radius,
         accepted=ones.new_ones(num_chains, 2),
@@ -118,11 +126,11 @@ def empty_state(target: Target, num_chains: int) -> State:
         tuning=Tuning(
             pinned=pinned,
             island=islands(target, num_chains, ones.device),
-            level_prior=level_prior,
+            spike_prior=spike_prior,
             precision_floor=ones * 0,
             step_sizes=ones.new_ones(num_chains, 2),
             inclusion_rates=ones.new_zeros(num_chains, risk.num_features, dtype=torch.float32),
-            level_rates=level_prior,
+            spike_rates=spike_prior,
             scan_rates=ones.new_zeros(num_chains, 1, dtype=torch.float32),
             effort=ones,
         ),
@@ -131,8 +139,8 @@ def empty_state(target: Target, num_chains: int) -> State:
 
 def place(target: Target, state: State, chains: Tensor, index: Tensor, slab: Tensor) -> State:
     """An empty `state` with the `chains` (C,) moved to the `slab` (k,) on the support `index`."""
-    nothing, padding = target.risk.num_features, (0, num_slots(target, len(index)) - len(index))
-    index = torch.nn.functional.pad(index, padding, value=nothing).where(chains[:, None], nothing)
+    empty, padding = target.risk.num_features, (0, num_slots(target, len(index)) - len(index))
+    index = torch.nn.functional.pad(index, padding, value=empty).where(chains[:, None], empty)
     slab = torch.nn.functional.pad(slab, padding) * chains[:, None]
     state = replace(state, index=index, slab=slab, residual=target.risk.residual(index, slab))
     if target.learns_radius:
@@ -140,10 +148,10 @@ def place(target: Target, state: State, chains: Tensor, index: Tensor, slab: Ten
     return state
 
 
-def chain_level_prior(target: Target, pinned: Tensor) -> Tensor:
+def chain_spike_prior(target: Target, pinned: Tensor) -> Tensor:
     """The prior over levels of each chain, as (C, H): all on level 0 where `pinned`."""
-    at_zero = torch.arange(len(target.level_prior), device=pinned.device) == 0
-    return torch.where(pinned[:, None], at_zero.to(target.level_prior.dtype), target.level_prior)
+    at_zero = torch.arange(len(target.spike_prior), device=pinned.device) == 0
+    return torch.where(pinned[:, None], at_zero.to(target.spike_prior.dtype), target.spike_prior)
 
 
 def resize_slots(target: Target, state: State) -> State:

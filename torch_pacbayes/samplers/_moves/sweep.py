@@ -15,7 +15,6 @@ import torch
 from torch import Generator, Tensor
 from torch.linalg import vecdot
 
-from ..._model.exponential_weights import WeightsTarget
 from ..._model.target import Target
 from ..._support.distributions import categorical, gamma, normal, uniform
 from .hyperparameters import radius_moves
@@ -47,7 +46,7 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
         return slab.abs().sum(1).clamp_min(target.radius) if target.learns_radius else target.radius
 
     rate = gamma(generator, state.size(target) + 1) / reach(state.slab)
-    fit = RidgeFit(risk, state.index, state.level, rate[:, None].square() / (2 * precision))
+    fit = RidgeFit(risk, state.index, state.spike_index, rate[:, None].square() / (2 * precision))
     factor = _HEIGHT * rate[:, None] * (math.pi / (2 * precision)).sqrt()
 
     def scores() -> Tensor:
@@ -57,19 +56,19 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
     def log_prior_odds(size: Tensor) -> Tensor:
         return (factor * target.prior.birth_ratio(size) / (size + 1 + target.learns_radius)).log()
 
-    def log_weight(index: Tensor, slab: Tensor) -> Tensor:
+    def log_importance(index: Tensor, slab: Tensor) -> Tensor:
         """The true prior over the Gaussian one."""
-        weight = state.precision * vecdot(fit.ridges.gather(1, index), slab.square()) / 2
-        weight -= math.log(_HEIGHT) * (index != risk.num_features).sum(1, dtype=slab.dtype)
+        log_ratio = state.precision * vecdot(fit.ridges.gather(1, index), slab.square()) / 2
+        log_ratio -= math.log(_HEIGHT) * (index != risk.num_features).sum(1, dtype=slab.dtype)
         if target.learns_radius:
-            return weight - rate * reach(slab)
-        return weight.masked_fill_(slab.abs().sum(1) > state.radius, -math.inf)
+            return log_ratio - rate * reach(slab)
+        return log_ratio.masked_fill_(slab.abs().sum(1) > state.radius, -math.inf)
 
     _walk(fit, risk.num_features, scores, log_prior_odds, generator)
     slab = fit.coefficients(normal(generator, rate, *fit.index.shape) * precision.rsqrt())
     # A projection leaves a slab on the ball's surface, where rounding may put it outside.
-    before = log_weight(state.index, state.slab * (1 - 1e-12))
-    accept = uniform(generator, rate, len(rate)).log() < log_weight(fit.index, slab) - before
+    before = log_importance(state.index, state.slab * (1 - 1e-12))
+    accept = uniform(generator, rate, len(rate)).log() < log_importance(fit.index, slab) - before
     index = fit.index.where(accept[:, None], state.index)
     slab = slab.where(accept[:, None], state.slab)
     state = replace(state, index=index, slab=slab, residual=risk.residual(index, slab))
@@ -78,15 +77,14 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
     return state
 
 
-def weights_sweep(target: Target, state: State, generator: Generator) -> State:
+def subset_sweep(target: Target, state: State, generator: Generator) -> State:
     """Gibbs jumps under exponential weights. The slab is the least-squares fit."""
-    assert isinstance(target, WeightsTarget)
     fit = _least_squares(target, state)
     _walk(
         fit,
         target.risk.num_features,
         lambda: _gains(target, fit),
-        lambda size: _log_weights_odds(target, size),
+        lambda size: _log_birth_odds(target, size),
         generator,
     )
     slab = fit.coefficients()
@@ -95,45 +93,45 @@ def weights_sweep(target: Target, state: State, generator: Generator) -> State:
     )
 
 
-def weights_inclusion(target: WeightsTarget, state: State) -> Tensor:
+def subset_inclusion(target: Target, state: State) -> Tensor:
     """P(j ∈ J | the rest of J) under exponential weights, as (C, p)."""
     fit, size = _least_squares(target, state), state.size(target)[:, None]
-    outside = _gains(target, fit).add_(_log_weights_odds(target, size))
+    outside = _gains(target, fit).add_(_log_birth_odds(target, size))
     # Dropping j raises the squared error by θ_j²/(G⁻¹)_jj.
     pivots = 1 / fit.inverse_diagonal()
     inside = target.precision / 2 * fit.coefficients().square() * pivots
     inside.masked_fill_(pivots < _COPY_PIVOT * fit.ridges.gather(1, state.index), 0.0)
-    inside += _log_weights_odds(target, size - 1)
+    inside += _log_birth_odds(target, size - 1)
     return outside.scatter_(1, state.index, inside)[:, :-1].sigmoid().float()
 
 
 def _walk(
     fit: RidgeFit,
-    nothing: int,
+    empty: int,
     scores: Callable[[], Tensor],
     log_prior_odds: Callable[[Tensor], Tensor],
     generator: Generator,
 ) -> None:
     """Empty a slot and refill it, over and over. A feature's log odds are the sum of the two."""
     for _ in range(max(_LEAST_JUMPS, fit.index.shape[1] // _SLOTS_PER_JUMP)):
-        slot, size, selection = open_slot(fit.index, nothing, generator)
+        slot, size, selection = open_slot(fit.index, empty, generator)
         free = fit.remove(slot)
         log_odds = scores().scatter_(1, fit.index, -math.inf)
-        log_odds[:, nothing:] = (log_prior_odds(size) + selection.log()).neg_().clamp_max_(1e300)
+        log_odds[:, empty:] = (log_prior_odds(size) + selection.log()).neg_().clamp_max_(1e300)
         fit.insert(slot, categorical(generator, log_odds), free)
 
 
-def _least_squares(target: WeightsTarget, state: State) -> RidgeFit:
-    return RidgeFit(target.risk, state.index, state.level, torch.zeros_like(state.slab[:, :1]))
+def _least_squares(target: Target, state: State) -> RidgeFit:
+    return RidgeFit(
+        target.risk, state.index, state.spike_index, torch.zeros_like(state.slab[:, :1])
+    )
 
 
-def _gains(target: WeightsTarget, fit: RidgeFit) -> Tensor:
+def _gains(target: Target, fit: RidgeFit) -> Tensor:
     pivots = fit.pivots()
     gains = fit.correlations.square().div_(pivots).mul_(target.precision / 2)
     return gains.masked_fill_(pivots < _COPY_PIVOT * fit.ridges, 0.0)
 
 
-def _log_weights_odds(target: WeightsTarget, size: Tensor) -> Tensor:
-    return (
-        target.prior.birth_ratio(size) / (size + 1)
-    ).log() - target.precision * target.known_noise
+def _log_birth_odds(target: Target, size: Tensor) -> Tensor:
+    return (target.prior.birth_ratio(size) / (size + 1)).log() - target.size_penalty

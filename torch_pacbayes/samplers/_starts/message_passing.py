@@ -36,11 +36,11 @@ class Message(NamedTuple):
 def hidden_effects(target: Target, fit: LeastSquares) -> Tensor:
     """The features that likeliest explain what `fit` leaves, at most n′/2 and the best first."""
     risk, num_features = target.risk, target.risk.num_features
-    num_rows = target.num_rows - len(fit.index)
+    residual_dof = target.residual_dof - len(fit.index)
     spectrum = risk.fast_columns.square().sum(0)
     # In these units a coefficient has the mean square 1.
     residual = (fit.residual * (spectrum.sum() / fit.error).sqrt()).float()
-    share = _EFFECTS_A_ROW * num_rows / num_features
+    share = _EFFECTS_A_ROW * residual_dof / num_features
     tries = min(_MOST_TRIES, max(1, _ENTRIES_OF_ALL_TRIES // risk.columns.numel()))
     generator = torch.Generator(residual.device).manual_seed(0)
     log_odds = _TILT * normal(generator, residual, tries, num_features)
@@ -55,7 +55,7 @@ def hidden_effects(target: Target, fit: LeastSquares) -> Tensor:
         spread = ridge.variance.sqrt().lerp(new.variance.sqrt(), _DAMPING)
         ridge = Message(ridge.mean.lerp(new.mean, _DAMPING), spread.square())
     surest = ridge.mean[ridge.variance.nan_to_num(math.inf).argmin()]
-    return surest.abs().nan_to_num(0.0).topk(num_rows // 2).indices
+    return surest.abs().nan_to_num(0.0).topk(residual_dof // 2).indices
 
 
 def _from_rows(target: Target, spectrum: Tensor, residual: Tensor, prior: Message) -> Message:

@@ -32,15 +32,15 @@ def close_pairs(risk: Risk) -> Pairs:
     sides, and each is compared with its neighbours alone. That is done for a few such orders.
     """
     num_orders = _NUM_ORDERS if risk.num_features > _NEIGHBOURS else 1
-    generator = torch.Generator(risk.targets.device).manual_seed(0)
-    places = 2 ** torch.arange(_NUM_PLANES, device=risk.targets.device)
-    planes = normal(generator, risk.fast_columns, num_orders, _NUM_PLANES, len(risk.targets))
+    generator = torch.Generator(risk.y.device).manual_seed(0)
+    places = 2 ** torch.arange(_NUM_PLANES, device=risk.y.device)
+    planes = normal(generator, risk.fast_columns, num_orders, _NUM_PLANES, len(risk.y))
     sides = risk.fast_products(planes)[:, :, :-1] > 0
     # Sides are taken relative to the first, so that a column and its negative sort together.
     orders = ((sides ^ sides[:, :1]) * places[:, None]).sum(1).argsort(stable=True)
     orders = pad(orders, (0, -risk.num_features % _NEIGHBOURS), value=risk.num_features)
     groups = orders.view(-1, _NEIGHBOURS)
-    parts = chunks(len(groups), 8 * _NEIGHBOURS * len(risk.targets))  # each stays in the cache
+    parts = chunks(len(groups), 8 * _NEIGHBOURS * len(risk.y))  # each stays in the cache
     found = [_closest_in_group(risk, groups[part]) for part in parts]
     return Pairs(*map(torch.cat, zip(*found, strict=True)))
 

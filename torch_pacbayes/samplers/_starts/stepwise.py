@@ -24,8 +24,8 @@ def forward_selection(target: Target) -> Tensor:
     with all the columns.
     """
     risk = target.risk
-    basis = risk.targets.new_zeros(min(_path_length(target), _LONGEST_PATH), len(risk.targets))
-    correlations, pivots = risk.columns @ risk.targets, risk.curvatures[0].clone()
+    basis = risk.y.new_zeros(min(_path_length(target), _LONGEST_PATH), len(risk.y))
+    correlations, pivots = risk.columns @ risk.y, risk.curvatures[0].clone()
     least = LEAST_PIVOT * pivots
     order: list[int] = []
     while (start := len(order)) < len(basis):
@@ -37,20 +37,20 @@ def forward_selection(target: Target) -> Tensor:
                 break
             column = columns[best] - (basis[:count] @ columns[best]) @ basis[:count]
             basis[count] = column / column.norm()
-            _project_out(basis[count : count + 1], columns, risk.targets, *nearby[:2])
+            _project_out(basis[count : count + 1], columns, risk.y, *nearby[:2])
             order.append(int(pool[best]))
         if len(order) == start:
             break
-        _project_out(basis[start : len(order)], risk.columns, risk.targets, correlations, pivots)
+        _project_out(basis[start : len(order)], risk.columns, risk.y, correlations, pivots)
     return torch.tensor(order, dtype=torch.long, device=basis.device)
 
 
 def _path_length(target: Target) -> int:
     """Near n features any choice fits exactly, and the wider the table, the sooner that sets in."""
-    num_rows, num_features = target.num_rows, target.risk.num_features
-    if num_features < num_rows:
+    residual_dof, num_features = target.residual_dof, target.risk.num_features
+    if num_features < residual_dof:
         return num_features
-    return int(num_rows * min(2 / 3, 1.5 / (1 + math.log(num_features / num_rows))))
+    return int(residual_dof * min(2 / 3, 1.5 / (1 + math.log(num_features / residual_dof))))
 
 
 def _gains(correlations: Tensor, pivots: Tensor, least_pivots: Tensor) -> Tensor:
@@ -58,11 +58,11 @@ def _gains(correlations: Tensor, pivots: Tensor, least_pivots: Tensor) -> Tensor
 
 
 def _project_out(
-    directions: Tensor, columns: Tensor, targets: Tensor, correlations: Tensor, pivots: Tensor
+    directions: Tensor, columns: Tensor, y: Tensor, correlations: Tensor, pivots: Tensor
 ) -> None:
     """Take orthonormal `directions` out of the columns' correlations and pivots, in place."""
     overlaps = directions @ columns.T
-    correlations -= (directions @ targets) @ overlaps
+    correlations -= (directions @ y) @ overlaps
     pivots -= overlaps.square_().sum(0)
 
 
@@ -91,7 +91,7 @@ def best_fit(target: Target, order: Tensor) -> LeastSquares:
 
 def extended(target: Target, fit: LeastSquares, more: Tensor) -> LeastSquares:
     """The best fit on the features of `fit` and `more`, or `fit` itself if that is no better."""
-    order = list(dict.fromkeys(fit.index.tolist() + more.tolist()))[: target.num_rows - 1]
+    order = list(dict.fromkeys(fit.index.tolist() + more.tolist()))[: target.residual_dof - 1]
     if len(order) <= len(fit.index):
         return fit
     found = best_fit(target, fit.index.new_tensor(order))
@@ -100,14 +100,14 @@ def extended(target: Target, fit: LeastSquares, more: Tensor) -> LeastSquares:
 
 def _best_prefix(target: Target, order: Tensor) -> tuple[LeastSquares, Tensor]:
     """The likeliest fit on a prefix of `order`, and `order` by falling |t| in the fit on all."""
-    risk, columns = target.risk, target.risk.select(order[: len(target.risk.targets)])
+    risk, columns = target.risk, target.risk.select(order[: len(target.risk.y)])
     orthogonal, triangle = torch.linalg.qr(columns.T)
     is_new = triangle.diagonal().square() > LEAST_PIVOT * columns.square().sum(1)
     if len(is_new) < len(order) or not is_new.all():
         return _best_prefix(target, order[: len(is_new)][is_new])
     identity = torch.eye(len(order), dtype=triangle.dtype, device=order.device)
     inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
-    steps = risk.targets @ orthogonal
+    steps = risk.y @ orthogonal
 
     def running(values: Tensor) -> Tensor:
         """The sums of the first 0 … K `values`."""
@@ -116,10 +116,10 @@ def _best_prefix(target: Target, order: Tensor) -> tuple[LeastSquares, Tensor]:
     fits, sizes = running((inverse * steps).T), running(torch.ones_like(steps))
     # Summed from the far end, since ‖y‖² less the explained part would lose a tiny error.
     errors = running(steps.square().flip(0)).flip(0)
-    errors += (risk.targets - orthogonal @ steps).square().sum()
+    errors += (risk.y - orthogonal @ steps).square().sum()
     masses = target.log_prior(sizes, fits.abs().sum(1)) + target.log_likelihood(errors)
     masses += target.log_volume(sizes, errors, running(triangle.diagonal().abs().log()))
     mass, size = masses.nan_to_num(-math.inf).max(0)
     slab = fits[size, :size]
-    fit = LeastSquares(order[:size], slab, risk.targets - slab @ columns[:size], float(mass))
+    fit = LeastSquares(order[:size], slab, risk.y - slab @ columns[:size], float(mass))
     return fit, order[(fits[-1].abs() / inverse.norm(dim=1)).argsort(descending=True)]

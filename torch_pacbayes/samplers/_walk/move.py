@@ -11,11 +11,10 @@ import numpy as np
 import torch
 from torch import Generator
 
-from ..._model.exponential_weights import WeightsTarget
 from ..._model.target import Target
 from .._moves.state import State, num_slots
 from .plan import plan_step
-from .records import SCALARS, Chains, Design, Model, Plan
+from .records import SCALARS, Chains, Model, Plan, RiskArrays
 
 _GREEDY_SIZE = 64
 
@@ -28,27 +27,25 @@ def walk(target: Target, state: State, generator: Generator) -> State:
     """
     chains = chains_of(target, state, generator)
     model = _bounded(model_of(target), chains) if state.is_held else model_of(target)
-    run_kernel(design_of(target), model, plan_step(target, state), chains)
+    run_kernel(risk_of(target), model, plan_step(target, state), chains)
     return state_of(target, state, chains)
 
 
-def design_of(target: Target) -> Design:
+def risk_of(target: Target) -> RiskArrays:
     risk = target.risk
-    parts = risk.columns, risk.kept_gram, risk.row_weights, risk.curvatures
-    return Design(*(np.ascontiguousarray(part.numpy()) for part in parts))
+    parts = risk.columns, risk.kept_gram, risk.discounts, risk.curvatures
+    return RiskArrays(*(np.ascontiguousarray(part.numpy()) for part in parts))
 
 
 def model_of(target: Target) -> Model:
-    model = Model(
+    return Model(
         birth_ratios=target.prior.birth_ratios.numpy(),
-        feature_weights=np.ones(target.risk.num_features),
+        prior_weights=np.ones(target.risk.num_features),
         radius_tail=1.0 if target.learns_radius else 0.0,
         learns_precision=bool(target.learns_precision),
+        has_slab=target.has_slab,
+        size_penalty=float(target.size_penalty),
     )
-    if isinstance(target, WeightsTarget):
-        size_penalty = float(target.precision * target.known_noise)
-        return model._replace(has_slab=False, size_penalty=size_penalty)
-    return model
 
 
 def _bounded(model: Model, chains: Chains) -> Model:
@@ -61,7 +58,7 @@ def _bounded(model: Model, chains: Chains) -> Model:
 
 def chains_of(target: Target, state: State, generator: Generator) -> Chains:
     """A copy of `state` for the kernel to change, with room for a support of any size."""
-    risk, tuning, count = target.risk, state.tuning, len(state.level)
+    risk, tuning, count = target.risk, state.tuning, len(state.spike_index)
     ordered, order = state.index.sort(1)
     index = np.full((count, target.prior.max_size + 1), risk.num_features)
     slab = np.zeros(index.shape)
@@ -70,10 +67,13 @@ def chains_of(target: Target, state: State, generator: Generator) -> Chains:
 
     scalars = np.zeros(count, SCALARS)
     scalars["kind"] = np.where(tuning.island.numpy() < 0, 1, 0)
-    scalars["num_rows"], scalars["error_floor"] = target.num_rows, target.error_floor
+    scalars["residual_dof"], scalars["error_floor"] = target.residual_dof, target.error_floor
     scalars["least_precision"] = tuning.precision_floor.numpy()
     scalars["radius"] = target.radius if target.learns_radius else state.radius.numpy()
-    scalars["level"], scalars["precision"] = state.level.numpy(), state.precision.numpy()
+    scalars["spike_index"], scalars["precision"] = (
+        state.spike_index.numpy(),
+        state.precision.numpy(),
+    )
     scalars["stream"] = torch.randint(2**63 - 1, (count,), generator=generator).numpy()
     scalars["num_active"] = (ordered.numpy() != risk.num_features).sum(1)
     if state.occupancy.numel():
@@ -82,8 +82,8 @@ def chains_of(target: Target, state: State, generator: Generator) -> Chains:
         occupancy = np.zeros((count, risk.num_features), np.float32)
     return Chains(
         scalars=scalars.view(np.recarray),
-        targets=np.tile(risk.targets.numpy(), (count, 1)),
-        log_level_weights=(tuning.level_prior.log() + risk.half_log_determinants).numpy(),
+        y=np.tile(risk.y.numpy(), (count, 1)),
+        spike_logits=(tuning.spike_prior.log() + risk.half_log_determinants).numpy(),
         support=index,
         slab=slab,
         occupancy=occupancy,
@@ -103,19 +103,19 @@ def state_of(target: Target, before: State, chains: Chains) -> State:
         index=index,
         slab=slab,
         residual=target.risk.residual(index, slab),
-        level=torch.from_numpy(scalars["level"].copy()),
+        spike_index=torch.from_numpy(scalars["spike_index"].copy()),
         precision=torch.from_numpy(scalars["precision"].copy()),
         occupancy=torch.from_numpy(chains.occupancy),
     )
 
 
-def run_kernel(design: Design, model: Model, plans: tuple[Plan, Plan], chains: Chains) -> None:
+def run_kernel(risk: RiskArrays, model: Model, plans: tuple[Plan, Plan], chains: Chains) -> None:
     """Walk every chain, on as many threads as torch uses."""
     numbers = np.arange(len(chains.support))
     num_threads = min(torch.get_num_threads(), len(numbers))
     # Neighbouring chains are of one kind, and so cost about the same.
     own, *others = (numbers[first::num_threads].copy() for first in range(num_threads))
-    kernel = functools.partial(_kernel_for(design, model, plans, chains, own), design, model, plans)
+    kernel = functools.partial(_kernel_for(risk, model, plans, chains, own), risk, model, plans)
     helpers = []
     for each in others:
         try:

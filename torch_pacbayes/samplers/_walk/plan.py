@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from ..._model.exponential_weights import WeightsTarget
 from ..._model.target import Target
 from ..._support.distributions import uniform
 from .._moves.state import State, kinds
@@ -44,7 +43,7 @@ def _plan(target: Target, state: State, chains: slice) -> Plan:
     rates = _RANDOM_MEMBERS / len(promise) + _FOCUS * promise.astype(np.float64)
     rates, sizes = np.minimum(rates, _MOST_RATE), frequencies.sum(1)
     share = 1.0
-    if not isinstance(target, WeightsTarget):  # whose least-squares fit moves only as a whole
+    if target.has_slab:  # a least-squares fit moves only as a whole
         share = _MOST_ACTIVE_MEMBERS / max(_MOST_ACTIVE_MEMBERS, float(sizes.max()))
     size = share * float(sizes.mean()) + 2
     num_rounds = math.ceil(_ROUNDS * min(1.0, _SMALL_SIZE / size))
@@ -104,5 +103,7 @@ def _stand_ins(target: Target, state: State, generator: Generator) -> Tensor:
     keys = uniform(generator, state.slab, *state.slab.shape) * state.active(target)
     residual = risk.residual(state.index, state.slab.scatter(1, keys.argmax(1, keepdim=True), 0.0))
     factor = (state.precision / 2).sqrt()[:, None]
-    scores = risk.fast_correlations(residual, state.level, factor, slice(None))
-    return torch.softmax(scores.div_(risk.fast_column_norms[state.level]).square_(), 1)[:, :-1]
+    scores = risk.fast_correlations(residual, state.spike_index, factor, slice(None))
+    return torch.softmax(scores.div_(risk.fast_column_norms[state.spike_index]).square_(), 1)[
+        :, :-1
+    ]

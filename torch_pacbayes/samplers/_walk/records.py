@@ -9,12 +9,12 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 
-class Design(NamedTuple):
+class RiskArrays(NamedTuple):
     """The columns on m compressed rows, at each of the spike's H levels. See `Risk`."""
 
     columns: Floats  # (p + 1, m)
     gram: Floats  # (p + 1, p + 1) ΦᵀΦ, or (0, 0) if it is too large to keep
-    row_weights: Floats  # (H, m)
+    discounts: Floats  # (H, m)
     curvatures: Floats  # (H, p + 1)
 
 
@@ -22,11 +22,11 @@ class Model(NamedTuple):
     """The prior, and which of the two estimators is sampled."""
 
     birth_ratios: Floats  # (largest size + 1,) `SubsetPrior.birth_ratio` at each size
-    feature_weights: Floats  # (p,) w_j, which multiplies the prior odds of adding feature j
+    prior_weights: Floats  # (p,) w_j, which multiplies the prior odds of adding feature j
     radius_tail: float  # ν in R ~ Pareto(ν, R₀), or 0 if R is fixed
     learns_precision: bool
-    has_slab: bool = True  # False for exponential weights, whose values are least-squares fits
-    size_penalty: float = 0.0  # βσ² for exponential weights
+    has_slab: bool  # False for exponential weights, whose values are least-squares fits
+    size_penalty: float  # βσ² for exponential weights
 
 
 class Plan(NamedTuple):
@@ -44,11 +44,11 @@ SCALARS = np.dtype(
     {
         "names": [
             "kind",  # which plan it follows
-            "num_rows",  # n′
+            "residual_dof",  # n′
             "error_floor",  # added to Q
             "least_precision",
             "radius",  # R, or R₀ if R is learned
-            "level",
+            "spike_index",
             "precision",  # β
             "stream",  # the state of its random numbers
             # The kernel sets the rest.
@@ -71,8 +71,8 @@ class Chains(NamedTuple):
     """The state of C chains, or without the leading dimension that of one. It changes in place."""
 
     scalars: Scalars  # (C,)
-    targets: Floats  # (C, m) each chain's own y
-    log_level_weights: Floats  # (C, H) log prior(τ) + ½ Σ_i log w_i
+    y: Floats  # (C, m) each chain's own y
+    spike_logits: Floats  # (C, H) log prior(τ) + ½ Σ_i log w_i
     support: Integers  # (C, largest size + 1) the active features first, and then p
     slab: Floats  # (C, largest size + 1)
     occupancy: NDArray[np.float32]  # (C, p) gains the share of the step spent active

@@ -10,13 +10,12 @@ from torch import Generator, Tensor
 from ..._model.target import Target
 from ..._support.distributions import uniform
 from ..._support.records import map_tensors
-from .._mcmc.copies import is_nearly_exact
 from .._moves.diffusion import adjusted_diffusion, interior_diffusion
 from .._moves.hyperparameters import noise_moves, radius_moves
 from .._moves.jump import jump_moves
 from .._moves.mode_jump import PERIOD, mode_jump
 from .._moves.proposal import SlabProposal
-from .._moves.state import Move, State, kinds
+from .._moves.state import Move, State, is_nearly_exact, kinds
 from .move import walk
 
 _EARLY_STEPS = 10  # in which the chains are still finding their modes
@@ -24,7 +23,7 @@ _HARD_EFFORT = 2  # free chains that need more than this may be torn between mod
 _FEW_SLOTS, _MANY_SLOTS, _MOST_DIFFUSED = 32, 64, 192
 
 
-def gibbs_moves(target: Target, state: State, diffusion: Move | None = None) -> tuple[Move, ...]:
+def compiled_moves(target: Target, state: State, diffusion: Move | None) -> tuple[Move, ...]:
     """The walk, a projected Langevin move, and now and then a jump between modes.
 
     `diffusion` takes the place of the exact Langevin move.
@@ -73,16 +72,16 @@ def _on_some_slots(diffusion: Move) -> Move:
     return diffuse
 
 
-def _fit_each_support(target: Target, index: Tensor, level: Tensor) -> SlabProposal:
+def _fit_each_support(target: Target, index: Tensor, spike_index: Tensor) -> SlabProposal:
     """`SlabProposal.fit`, but large supports go one at a time, each at its own size."""
     if index.shape[1] <= _MANY_SLOTS:
-        return SlabProposal.fit(target, index, level)
+        return SlabProposal.fit(target, index, spike_index)
     active = index != target.risk.num_features
-    center, freedoms = torch.zeros_like(index, dtype=torch.float64), []
+    center, dofs = torch.zeros_like(index, dtype=torch.float64), []
     factor = torch.diag_embed(torch.ones_like(center))
     lengths = (active * torch.arange(index.shape[1])).amax(1) + 1  # up to the last slot in use
     for chain, used in enumerate(lengths.tolist()):
-        part = SlabProposal.fit(target, index[None, chain, :used], level[None, chain])
+        part = SlabProposal.fit(target, index[None, chain, :used], spike_index[None, chain])
         center[chain, :used], factor[chain, :used, :used] = part.center[0], part.factor[0]
-        freedoms.append(part.freedom)
-    return SlabProposal(center, factor, torch.cat(freedoms), active)
+        dofs.append(part.dof)
+    return SlabProposal(center, factor, torch.cat(dofs), active)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..records import Chains, Design, Floats, Integers, Model, Plan
+from ..records import Chains, Floats, Integers, Model, Plan, RiskArrays
 from .compiling import allocating, compiled, entry_point
-from .jumps import NOTHING, Candidates, Vacancy, choose, new_candidates, open_slot, try_slab
-from .rounds import draw_settings, fill_residual
+from .jumps import EMPTY, Candidates, Vacancy, choose, new_candidates, open_slot, try_slab
+from .rounds import draw_hyperparameters, fill_residual
 from .sets import WorkingSet, draw_set, fill_gram_row
 from .tableau import Tableau, add, build, new_tableau, num_rows, remove
 
@@ -22,21 +22,21 @@ class Workspace(NamedTuple):
     tableau: Tableau
     candidates: Candidates
     residual: Floats  # (m,) y − Φs when the tableau was last built
-    level_odds: Floats  # (H,)
+    spike_odds: Floats  # (H,)
     visits: Floats  # (w,) the jumps after which each member was active
 
 
 @entry_point
 def walk_chains(
-    design: Design, model: Model, plans: tuple[Plan, Plan], chains: Chains, numbers: Integers
+    risk: RiskArrays, model: Model, plans: tuple[Plan, Plan], chains: Chains, numbers: Integers
 ) -> None:
     """Walk the chains with these `numbers`, in place."""
-    features = np.empty(len(model.feature_weights), np.int64)
+    features = np.empty(len(model.prior_weights), np.int64)
     for c in numbers:
         chain = Chains(
             chains.scalars[c],
-            chains.targets[c],
-            chains.log_level_weights[c],
+            chains.y[c],
+            chains.spike_logits[c],
             chains.support[c],
             chains.slab[c],
             chains.occupancy[c],
@@ -45,28 +45,28 @@ def walk_chains(
         for _ in range(plan.num_sets):
             space = _new_workspace(chain, draw_set(model, plan, chain, features))
             for _ in range(plan.num_rounds):
-                _walk_round(design, model, chain, space, plan.num_jumps)
+                _walk_round(risk, model, chain, space, plan.num_jumps)
             _add_occupancy(plan, chain, space)
 
 
 @allocating
 def _new_workspace(chain: Chains, members: WorkingSet) -> Workspace:
     count = len(members.features)
-    residual, level_odds = np.empty(len(chain.targets)), np.empty(len(chain.log_level_weights))
+    residual, spike_odds = np.empty(len(chain.y)), np.empty(len(chain.spike_logits))
     tableau, candidates = new_tableau(count), new_candidates(count)
-    return Workspace(members, tableau, candidates, residual, level_odds, np.zeros(count))
+    return Workspace(members, tableau, candidates, residual, spike_odds, np.zeros(count))
 
 
 @compiled
 def _walk_round(
-    design: Design, model: Model, chain: Chains, space: Workspace, num_jumps: int
+    risk: RiskArrays, model: Model, chain: Chains, space: Workspace, num_jumps: int
 ) -> None:
     """Draw the settings, and jump under them."""
     tableau = space.tableau
-    fill_residual(design, chain, space.residual)
+    fill_residual(risk, chain, space.residual)
     if model.has_slab:
-        draw_settings(design, model, chain, space.residual, space.level_odds)
-    build(design, chain, space.members, tableau, space.residual)
+        draw_hyperparameters(risk, model, chain, space.residual, space.spike_odds)
+    build(risk, chain, space.members, tableau, space.residual)
     for _ in range(num_jumps):
         vacancy = open_slot(chain, space.members, tableau)
         new = choose(model, chain, tableau, vacancy, space.candidates)
@@ -74,7 +74,7 @@ def _walk_round(
             model, chain, tableau, vacancy, new, space.candidates
         )
         if is_taken and new != vacancy.member:
-            _refill(design, chain, space, vacancy, new)
+            _refill(risk, chain, space, vacancy, new)
         for row in range(num_rows(chain)):
             space.visits[tableau.active[row]] += 1
     if not model.has_slab:  # no feature rests then, so rows are slots
@@ -83,26 +83,26 @@ def _walk_round(
 
 
 @compiled
-def _refill(design: Design, chain: Chains, space: Workspace, vacancy: Vacancy, new: int) -> None:
+def _refill(risk: RiskArrays, chain: Chains, space: Workspace, vacancy: Vacancy, new: int) -> None:
     """Put `new` in the vacancy's place. The slab has its value already, in the vacant slot."""
     scalars, members, is_accurate = chain.scalars, space.members, True
-    if vacancy.member != NOTHING:
+    if vacancy.member != EMPTY:
         is_accurate = remove(members, space.tableau, vacancy.row, num_rows(chain))
         # As in the tableau, the last one moves up, and the vacancy becomes the first empty slot.
         slot, last = scalars.num_resting + vacancy.row, scalars.num_active - 1
         chain.slab[slot], chain.slab[last] = chain.slab[last], chain.slab[slot]
         chain.support[slot], chain.support[last] = chain.support[last], len(chain.occupancy)
         scalars.num_active -= 1
-    if new == NOTHING:
+    if new == EMPTY:
         chain.slab[scalars.num_active] = 0.0
     else:
-        fill_gram_row(design, members, new, scalars.level)
+        fill_gram_row(risk, members, new, scalars.spike_index)
         add(members, space.tableau, new, num_rows(chain))
         chain.support[scalars.num_active] = members.features[new]
         scalars.num_active += 1
     if not is_accurate:
-        fill_residual(design, chain, space.residual)
-        build(design, chain, members, space.tableau, space.residual)
+        fill_residual(risk, chain, space.residual)
+        build(risk, chain, members, space.tableau, space.residual)
 
 
 @compiled

@@ -21,7 +21,7 @@ from .sets import WorkingSet
 from .streams import choice, exponential, normal, uniform
 from .tableau import Tableau, num_rows
 
-NOTHING = -1
+EMPTY = -1
 _HEIGHT = 0.7  # of the Gaussian slab over the Laplace one, at 0. About here the fewest tests fail.
 _COPY_PIVOT = 100  # times the least ridge
 
@@ -30,7 +30,7 @@ class Vacancy(NamedTuple):
     """The slot that a jump empties."""
 
     row: int  # of the tableau: for a slot that was empty already, the first spare one
-    member: int  # o, or NOTHING
+    member: int  # o, or EMPTY
     boost: float  # o's, from the working set
     size: int  # |B|, with the resting features
 
@@ -61,16 +61,16 @@ def open_slot(chain: Chains, members: WorkingSet, tableau: Tableau) -> Vacancy:
     if row < count:
         member = tableau.active[row]
         return Vacancy(row, member, members.boosts[member], scalars.num_active - 1)
-    return Vacancy(count, NOTHING, 0.0, scalars.num_active)
+    return Vacancy(count, EMPTY, 0.0, scalars.num_active)
 
 
 @compiled
 def choose(
     model: Model, chain: Chains, tableau: Tableau, vacancy: Vacancy, candidates: Candidates
 ) -> int:
-    """The member that refills the slot, or NOTHING, drawn by the odds above."""
+    """The member that refills the slot, or EMPTY, drawn by the odds above."""
     if model.birth_ratios[vacancy.size] == 0:
-        return NOTHING
+        return EMPTY
     _look_from(vacancy, tableau, candidates)
     if not model.has_slab:
         _ignore_copies(tableau, candidates)
@@ -83,8 +83,8 @@ def choose(
     for j in range(len(odds)):
         odds[j] = scales[j] * _exp(odds[j] - most)
         total += odds[j]
-    nothing = math.exp(model.size_penalty - most) / _shared_odds(model, chain, vacancy)
-    return choice(chain.scalars, odds, total + nothing)
+    empty = math.exp(model.size_penalty - most) / _shared_odds(model, chain, vacancy)
+    return choice(chain.scalars, odds, total + empty)
 
 
 @compiled
@@ -100,11 +100,11 @@ def try_slab(
 
     The newcomer's value is x ~ N(z_j/d_j, 1/(βd_j)), and goes into the vacant slot.
     """
-    if new == NOTHING and vacancy.member == NOTHING:
+    if new == EMPTY and vacancy.member == EMPTY:
         return False
     scalars, slab = chain.scalars, chain.slab[chain.scalars.num_resting :]
     value, squares, size = 0.0, 0.0, vacancy.size
-    if new != NOTHING:
+    if new != EMPTY:
         pivot = candidates.pivots[new]
         value = candidates.correlations[new] / pivot
         value += normal(scalars) / math.sqrt(scalars.precision * pivot)
@@ -131,7 +131,7 @@ def _look_from(vacancy: Vacancy, tableau: Tableau, candidates: Candidates) -> No
     z_j ← z_j − v_j·z_o/v_o and d_j ← d_j − v_j²/v_o, but z_o ← −z_o/v_o and d_o ← −1/v_o.
     """
     old, own, inverse, shift = vacancy.member, tableau.fit, 0.0, 0.0
-    if old != NOTHING:
+    if old != EMPTY:
         own = tableau.rows[vacancy.row]
         inverse, shift = 1 / own[old], tableau.fit[old] / own[old]
     # Three loops, since one that writes three arrays does not vectorise.
@@ -142,7 +142,7 @@ def _look_from(vacancy: Vacancy, tableau: Tableau, candidates: Candidates) -> No
         candidates.pivots[j] = pivot if pivot > tableau.ridges[j] else tableau.ridges[j]
     for j in range(len(own)):
         candidates.scales[j] = tableau.boosts[j]
-    if old != NOTHING:
+    if old != EMPTY:
         candidates.correlations[old], candidates.pivots[old] = -shift, -inverse
         candidates.scales[old] = vacancy.boost
 
@@ -183,12 +183,12 @@ def _shear(
     old = vacancy.member
     for row in range(len(proposed)):
         proposed[row] = slab[row]
-    if new != NOTHING and new != old:
+    if new != EMPTY and new != old:
         for row in range(len(proposed)):
             proposed[row] -= value * tableau.rows[row, new]
-    if old != NOTHING:
+    if old != EMPTY:
         own = tableau.rows[vacancy.row]
-        replaced = value * own[new] if new != NOTHING and new != old else value
+        replaced = value * own[new] if new != EMPTY and new != old else value
         factor = (replaced - slab[vacancy.row]) / own[old]
         for row in range(len(proposed)):
             proposed[row] += factor * own[tableau.active[row]]

@@ -2,66 +2,68 @@
 
 import math
 
-from ..records import Chains, Design, Floats, Model
+from ..records import Chains, Floats, Model, RiskArrays
 from .compiling import compiled
 from .streams import choice, gamma
 
 
 @compiled
-def fill_residual(design: Design, chain: Chains, residual: Floats) -> None:
+def fill_residual(risk: RiskArrays, chain: Chains, residual: Floats) -> None:
     """Set `residual` (m,) to y − Φs."""
     for i in range(len(residual)):
-        residual[i] = chain.targets[i]
+        residual[i] = chain.y[i]
     for slot in range(chain.scalars.num_active):
-        column, value = design.columns[chain.support[slot]], chain.slab[slot]
+        column, value = risk.columns[chain.support[slot]], chain.slab[slot]
         for i in range(len(residual)):
             residual[i] -= value * column[i]
 
 
 @compiled
-def draw_settings(
-    design: Design, model: Model, chain: Chains, residual: Floats, level_odds: Floats
+def draw_hyperparameters(
+    risk: RiskArrays, model: Model, chain: Chains, residual: Floats, spike_odds: Floats
 ) -> None:
-    """Draw τ, β and t, given the chain's `residual` (m,). `level_odds` (H,) is room to work in."""
-    _draw_level(design, model, chain, residual, level_odds)
+    """Draw τ, β and t, given the chain's `residual` (m,). `spike_odds` (H,) is room to work in."""
+    _draw_spike_index(risk, model, chain, residual, spike_odds)
     if model.learns_precision:
-        _draw_precision(design, chain, residual)
+        _draw_precision(risk, chain, residual)
     _draw_slab_rate(model, chain)
 
 
 @compiled
-def _draw_level(
-    design: Design, model: Model, chain: Chains, residual: Floats, odds: Floats
+def _draw_spike_index(
+    risk: RiskArrays, model: Model, chain: Chains, residual: Floats, odds: Floats
 ) -> None:
     """Draw the spike's level, with a learned β integrated out.
 
     Its odds are prior(τ)·Π_i w_i^½ times Q^(−n′/2), or times exp(−βQ/2) if β is fixed.
     """
     scalars, most = chain.scalars, -math.inf
-    for level in range(len(odds)):
-        odds[level] = chain.log_level_weights[level]
-        if odds[level] > -math.inf:
-            error = _squared_error(design, residual, level)
+    for spike_index in range(len(odds)):
+        odds[spike_index] = chain.spike_logits[spike_index]
+        if odds[spike_index] > -math.inf:
+            error = _squared_error(risk, residual, spike_index)
             if model.learns_precision:
-                odds[level] -= scalars.num_rows / 2 * math.log(error + scalars.error_floor)
+                odds[spike_index] -= (
+                    scalars.residual_dof / 2 * math.log(error + scalars.error_floor)
+                )
             else:
-                odds[level] -= scalars.precision / 2 * error
-            most = max(most, odds[level])
+                odds[spike_index] -= scalars.precision / 2 * error
+            most = max(most, odds[spike_index])
     total = 0.0
-    for level in range(len(odds)):
-        odds[level] = math.exp(odds[level] - most)
-        total += odds[level]
-    level = choice(scalars, odds, total)
-    if level >= 0:  # rounding can leave a sliver of the total to no level
-        scalars.level = level
+    for spike_index in range(len(odds)):
+        odds[spike_index] = math.exp(odds[spike_index] - most)
+        total += odds[spike_index]
+    spike_index = choice(scalars, odds, total)
+    if spike_index >= 0:  # rounding can leave a sliver of the total to no level
+        scalars.spike_index = spike_index
 
 
 @compiled
-def _draw_precision(design: Design, chain: Chains, residual: Floats) -> None:
-    """Draw β ~ Gamma(n′/2, rate Q/2). It must follow `_draw_level`, which integrated β out."""
+def _draw_precision(risk: RiskArrays, chain: Chains, residual: Floats) -> None:
+    """Draw β ~ Gamma(n′/2, rate Q/2). It follows the draw of τ, which integrated β out."""
     scalars = chain.scalars
-    error = _squared_error(design, residual, scalars.level) + scalars.error_floor
-    precision = 2 * gamma(scalars, scalars.num_rows / 2) / error
+    error = _squared_error(risk, residual, scalars.spike_index) + scalars.error_floor
+    precision = 2 * gamma(scalars, scalars.residual_dof / 2) / error
     scalars.precision = max(precision, scalars.least_precision)
 
 
@@ -86,9 +88,9 @@ def _draw_slab_rate(model: Model, chain: Chains) -> None:
 
 
 @compiled
-def _squared_error(design: Design, residual: Floats, level: int) -> float:
+def _squared_error(risk: RiskArrays, residual: Floats, spike_index: int) -> float:
     """Q = Σ_i w_i·residual_i²."""
     total = 0.0
     for i in range(len(residual)):
-        total += design.row_weights[level, i] * residual[i] * residual[i]
+        total += risk.discounts[spike_index, i] * residual[i] * residual[i]
     return total

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..records import Chains, Design, Floats, Integers, Model, Plan
+from ..records import Chains, Floats, Integers, Model, Plan, RiskArrays
 from .compiling import allocating, compiled
 from .streams import exponential, uniform
 
@@ -21,22 +21,22 @@ class WorkingSet(NamedTuple):
     features: Integers  # (w,) each member's index among all p
     boosts: Floats  # (w,) w_j·u/q_j, the factor on the member's odds
     gram: Floats  # (w, w) G = ΦᵀWΦ on the members, filled in a row at a time
-    gram_levels: Integers  # (w,) the level at which each row was filled in, or −1
-    weighted: Floats  # (m,) room for a vector times the row weights
+    gram_spike_indices: Integers  # (w,) the level at which each row was filled in, or −1
+    discounted: Floats  # (m,) room for a vector times the row weights
 
 
 @allocating
 def draw_set(model: Model, plan: Plan, chain: Chains, features: Integers) -> WorkingSet:
     """Draw W. `features` (p,) is room for its members."""
     count = _add_inactive(plan, chain, features, _add_active(plan, chain, features))
-    boosts, gram_levels = np.empty(count), np.empty(count, np.int64)
+    boosts, gram_spike_indices = np.empty(count), np.empty(count, np.int64)
     for member in range(count):
         feature = features[member]
         chance = -math.expm1(-plan.rates[feature])
-        boosts[member] = model.feature_weights[feature] * plan.active_share / chance
-        gram_levels[member] = -1
-    gram, weighted = np.empty((count, count)), np.empty(len(chain.targets))
-    return WorkingSet(features[:count], boosts, gram, gram_levels, weighted)
+        boosts[member] = model.prior_weights[feature] * plan.active_share / chance
+        gram_spike_indices[member] = -1
+    gram, discounted = np.empty((count, count)), np.empty(len(chain.y))
+    return WorkingSet(features[:count], boosts, gram, gram_spike_indices, discounted)
 
 
 @compiled
@@ -86,27 +86,29 @@ def _first_above(rising: Floats, value: float) -> int:
 
 
 @compiled
-def fill_gram_row(design: Design, members: WorkingSet, member: int, level: int) -> None:
+def fill_gram_row(risk: RiskArrays, members: WorkingSet, member: int, spike_index: int) -> None:
     """Make sure that `members.gram` has this member's row, at this level."""
-    if members.gram_levels[member] == level:
+    if members.gram_spike_indices[member] == spike_index:
         return
-    members.gram_levels[member] = level
+    members.gram_spike_indices[member] = spike_index
     feature, row = members.features[member], members.gram[member]
-    if level == 0 and len(design.gram):
+    if spike_index == 0 and len(risk.gram):
         for j in range(len(row)):
-            row[j] = design.gram[feature, members.features[j]]
+            row[j] = risk.gram[feature, members.features[j]]
     else:
-        correlate(design, members, design.columns[feature], level, row)
+        correlate(risk, members, risk.columns[feature], spike_index, row)
 
 
 @compiled
-def correlate(design: Design, members: WorkingSet, vector: Floats, level: int, out: Floats) -> None:
+def correlate(
+    risk: RiskArrays, members: WorkingSet, vector: Floats, spike_index: int, out: Floats
+) -> None:
     """Set `out` (w,) to Σ_i w_i·Φ_ij·vector_i for each member j."""
-    weighted = members.weighted
+    discounted = members.discounted
     for i in range(len(vector)):
-        weighted[i] = design.row_weights[level, i] * vector[i]
+        discounted[i] = risk.discounts[spike_index, i] * vector[i]
     for j in range(len(out)):
-        column, total = design.columns[members.features[j]], 0.0
-        for i in range(len(weighted)):
-            total += column[i] * weighted[i]
+        column, total = risk.columns[members.features[j]], 0.0
+        for i in range(len(discounted)):
+            total += column[i] * discounted[i]
         out[j] = total

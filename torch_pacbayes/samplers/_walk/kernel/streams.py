@@ -59,11 +59,11 @@ def gamma(chain: Scalars, shape: float) -> float:
 
 
 @compiled
-def choice(chain: Scalars, weights: np.ndarray, total: float) -> int:
+def choice(chain: Scalars, odds: np.ndarray, total: float) -> int:
     """An index drawn by its weight, or −1 with the share of `total` that the weights leave."""
     remaining = uniform(chain) * total
-    for index in range(len(weights)):
-        remaining -= weights[index]
+    for index in range(len(odds)):
+        remaining -= odds[index]
         if remaining < 0:
             return index
     return -1

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..records import Chains, Design, Floats, Integers
+from ..records import Chains, Floats, Integers, RiskArrays
 from .compiling import allocating, compiled
 from .sets import WorkingSet, correlate, fill_gram_row
 
@@ -51,7 +51,7 @@ def num_rows(chain: Chains) -> int:
 
 @compiled
 def build(
-    design: Design, chain: Chains, members: WorkingSet, tableau: Tableau, residual: Floats
+    risk: RiskArrays, chain: Chains, members: WorkingSet, tableau: Tableau, residual: Floats
 ) -> None:
     """Fill in the tableau from the chain's `residual` (m,), with r_j = t²/(2β) + 10⁻¹¹·g_j.
 
@@ -60,9 +60,9 @@ def build(
     """
     scalars, slab = chain.scalars, chain.slab[chain.scalars.num_resting :]
     ridge = scalars.slab_rate * scalars.slab_rate / (2 * scalars.precision)
-    correlate(design, members, residual, scalars.level, tableau.fit)
+    correlate(risk, members, residual, scalars.spike_index, tableau.fit)
     for j in range(len(members.features)):
-        curvature = design.curvatures[scalars.level, members.features[j]]
+        curvature = risk.curvatures[scalars.spike_index, members.features[j]]
         # A column of zeros needs some ridge, and under exponential weights gets no other.
         tableau.ridges[j] = ridge + _LEAST_RIDGE * curvature if ridge + curvature > 0 else 1.0
         tableau.pivots[j] = curvature + tableau.ridges[j]
@@ -70,7 +70,7 @@ def build(
     for row in range(num_rows(chain)):
         member = tableau.active[row]
         tableau.fit[member] -= tableau.ridges[member] * slab[row]
-        fill_gram_row(design, members, member, scalars.level)
+        fill_gram_row(risk, members, member, scalars.spike_index)
         add(members, tableau, member, row)
     for row in range(num_rows(chain)):
         tableau.fit[tableau.active[row]] += slab[row]

@@ -15,7 +15,7 @@ _OR_SET_ASIDE = "Or name the column in data.categorical or data.drop."
 
 
 @dataclass(frozen=True)
-class Encoding:
+class Encoder:
     """Plain data, which a model file holds."""
 
     order: list[str]  # the columns used
@@ -63,7 +63,7 @@ class Encoding:
         return pd.DataFrame(np.stack(arrays).T, columns=list(names), copy=False), notes
 
 
-def choose_encoding(
+def choose_encoder(
     sheet: Sheet,
     names: Sequence[str],
     training: np.ndarray,
@@ -71,11 +71,9 @@ def choose_encoding(
     categorical: Sequence[str],
     numeric: Sequence[str],
     missing: Sequence[str],
-) -> tuple[Encoding, list[str]]:
+) -> tuple[Encoder, list[str]]:
     """For the columns `names`, with notes. Gaps are filled from the rows `training` alone."""
-    encoding = Encoding(
-        [], verbatim=list(categorical), decimal=sheet.decimal, missing=list(missing)
-    )
+    encoder = Encoder([], verbatim=list(categorical), decimal=sheet.decimal, missing=list(missing))
     notes = []
     aside: dict[str, list[str]] = {}
     for name in names:
@@ -88,7 +86,7 @@ def choose_encoding(
             if np.isnan(values).all():
                 reason = "empty"
             else:
-                encoding.fills[name] = float(np.median(values[~np.isnan(values)]))
+                encoder.fills[name] = float(np.median(values[~np.isnan(values)]))
                 if not is_chosen and columns.may_be_dates(name, values):
                     notes.append(
                         f"Used {name!r} as numbers, though it may hold dates as day counts. Name "
@@ -101,7 +99,7 @@ def choose_encoding(
             elif labels.nunique() == 1:
                 reason = "the same in every row"
             else:
-                shares = encoding.shares[name] = _shares(name, labels, encoding.key(name))
+                shares = encoder.shares[name] = _shares(name, labels, encoder.key(name))
                 notes.append(
                     f"Encoded {name!r} as {len(shares)} categories: {listed(list(shares))}."
                 )
@@ -109,9 +107,9 @@ def choose_encoding(
                     notes[-1] += (
                         f" Took {listed(merged)} as spellings of those, unlike data.categorical."
                     )
-        (encoding.order if reason is None else aside.setdefault(reason, [])).append(name)
+        (encoder.order if reason is None else aside.setdefault(reason, [])).append(name)
     notes += [f"Set aside as {reason}: {_all(group)}." for reason, group in aside.items()]
-    return encoding, notes
+    return encoder, notes
 
 
 def _shares(name: str, labels: pd.Series, key: Callable[[str], str]) -> dict[str, float]:

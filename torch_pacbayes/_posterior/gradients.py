@@ -5,7 +5,7 @@ ball binds too, since the prior does not depend on the data. Exponential weights
 term for their weights, and the derivative of each least-squares fit besides.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,20 +16,13 @@ from torch.autograd.function import once_differentiable
 from .._model import spike
 from .._model.exponential_weights import least_squares
 from .._model.target import Target
-from .._posterior.estimate import conditional_means
 from .._support.numerics import chunks
 from ..samplers._sample import Sample
-from .fitting import Fitting
+from .estimate import conditional_means
 
+Runs = Mapping[int, tuple[Target, Sample]]  # for each column of y
 Pullback = Callable[[Target, Sample, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 """From a run, Φ (n, p), y (n,), the mean and a cotangent v (p,), to the gradients of vᵀ·mean."""
-
-
-def with_gradients(
-    mean: Tensor, features: Tensor, y: Tensor, fitting: Fitting, pullback: Pullback
-) -> Tensor:
-    """`mean` (t, p) as a differentiable function of the `features` and `y` that were fitted."""
-    return _Mean.apply(features, y, mean, fitting, pullback)
 
 
 def gibbs_pullback(
@@ -39,15 +32,15 @@ def gibbs_pullback(
 
     the gradient in y is βΦu, and that in Φ is β((y − Φ·mean)uᵀ − Φu·meanᵀ − ΦT).
     """
-    risk, weights = target.risk, sample.weights
+    risk, probabilities = target.risk, sample.probabilities
     # Given s, the spike is Gaussian with a fixed covariance. It adds to u, and nothing to T.
     direction = spike.covariance_times(risk, cotangent) / target.precision
     gradient = torch.zeros_like(features)
-    for part in chunks(len(weights), max(features.shape)):
+    for part in chunks(len(probabilities), max(features.shape)):
         deviations = conditional_means(risk, sample.population[part]) - mean
         used = deviations.any(0)  # without a spike most features are never active
         deviations = deviations[:, used]
-        weighted = (weights[part] * (deviations @ cotangent[used]))[:, None] * deviations
+        weighted = (probabilities[part] * (deviations @ cotangent[used]))[:, None] * deviations
         direction[used] += weighted.sum(0)
         gradient[:, used] -= (features[:, used] @ deviations.T) @ weighted
     fitted = features @ direction
@@ -55,16 +48,18 @@ def gibbs_pullback(
     return target.precision * gradient, target.precision * fitted
 
 
-def weights_pullback(
+def exponential_weights_pullback(
     target: Target, sample: Sample, features: Tensor, y: Tensor, mean: Tensor, cotangent: Tensor
 ) -> tuple[Tensor, Tensor]:
     """With a = G_JJ⁺v and e = y − Φθ̂_J, each fit adds Φa in y, and eaᵀ − Φaθ̂_Jᵀ in Φ."""
     in_features, in_y = gibbs_pullback(target, sample, features, y, mean, cotangent)
     padded, num_slots = torch.nn.functional.pad(cotangent, (0, 1)), sample.population.slab.shape[1]
-    for part in chunks(len(sample.weights), max(*features.shape, num_slots**2)):
+    for part in chunks(len(sample.probabilities), max(*features.shape, num_slots**2)):
         draws = sample.population[part]
         _, root = least_squares(target.risk, draws.index)
-        pulled = (padded[draws.index][:, None] @ root @ root.mT)[:, 0] * sample.weights[part, None]
+        pulled = (padded[draws.index][:, None] @ root @ root.mT)[:, 0] * sample.probabilities[
+            part, None
+        ]
         fits, pulled = draws.dense(len(mean)), replace(draws, slab=pulled).dense(len(mean))
         moved = features @ pulled.T
         in_features += (y[:, None] - features @ fits.T) @ pulled - moved @ fits
@@ -72,13 +67,15 @@ def weights_pullback(
     return in_features, in_y
 
 
-class _Mean(torch.autograd.Function):
+class DifferentiableMean(torch.autograd.Function):
+    """The `mean` (t, p) as a function of the `features` and `y` that its `runs` were fitted to."""
+
     @staticmethod
     def forward(
-        ctx: Any, features: Tensor, y: Tensor, mean: Tensor, fitting: Fitting, pullback: Pullback
+        ctx: Any, features: Tensor, y: Tensor, mean: Tensor, runs: Runs, pullback: Pullback
     ) -> Tensor:
         ctx.save_for_backward(features, y, mean)
-        ctx.fitting, ctx.pullback = fitting, pullback
+        ctx.runs, ctx.pullback = runs, pullback
         return mean.clone()
 
     @staticmethod
@@ -86,11 +83,10 @@ class _Mean(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         features, y, mean = ctx.saved_tensors
         wide, columns = features.double(), y.to(mean.device, torch.double).reshape(len(y), -1)
-        feature_gradient, target_gradient = torch.zeros_like(wide), torch.zeros_like(columns)
-        for t, target in ctx.fitting.targets.items():
-            sample = ctx.fitting.samples[t]
-            part, target_gradient[:, t] = ctx.pullback(
+        feature_gradient, y_gradient = torch.zeros_like(wide), torch.zeros_like(columns)
+        for t, (target, sample) in ctx.runs.items():
+            part, y_gradient[:, t] = ctx.pullback(
                 target, sample, wide, columns[:, t], mean[t], cotangent[t]
             )
             feature_gradient += part
-        return feature_gradient.to(features), target_gradient.view(y.shape).to(y), None, None, None
+        return feature_gradient.to(features), y_gradient.view(y.shape).to(y), None, None, None

@@ -1,0 +1,145 @@
+"""The second step of a fit: from the design and an estimator's settings to the targets."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._design.design import Design
+from .._design.rows import StreamedRows
+from .._model import spike
+from .._model.exponential_weights import ExponentialWeightsTarget
+from .._model.minibatch import MinibatchRisk
+from .._model.risk import Risk
+from .._model.target import Target
+from .._support.checks import Auto, check_number
+from ..samplers._langevin import ProjectedLangevin
+from ..samplers._mcmc.sampler import Backend
+from .sampling import run_sampler
+from .settings import Settings
+
+# Each is a share of ‖y‖², a little above what rounding leaves of Q: in float64, in the float32 of
+# a batch, and in the Gram matrix that exponential weights come from.
+_ERROR_FLOOR, _STREAMED_ERROR_FLOOR, _GRAM_ERROR_FLOOR = 1e-18, 1e-10, 1e-14
+
+
+def make_targets(design: Design, settings: Settings) -> dict[int, Target]:
+    """Make a target for each column of y that varies, if any feature is left to explain it."""
+    statistics = design.statistics
+    responses = statistics.responses.kept.tolist() if len(statistics.features.kept) else []
+    return {response: settings.target(design, response) for response in responses}
+
+
+@dataclass(frozen=True, kw_only=True)
+class GibbsSettings(Settings):
+    """The settings of the Gibbs posterior."""
+
+    radius: float | Auto
+    spike_scale: float | Auto
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("radius", self.radius, allow_auto=True)
+        check_number("spike_scale", self.spike_scale, allow_zero=True, allow_auto=True)
+
+    def target(self, design: Design, response: int) -> Target:
+        sizes, compressed = design.statistics.sizes(response), design.compressed
+        if compressed is None:
+            risk, floor = self._streamed_risk(design, response), _STREAMED_ERROR_FLOOR
+            spike_prior = torch.ones_like(risk.spike_variances)
+        else:
+            y, spectrum, floor = compressed.y[response], compressed.spectrum, _ERROR_FLOOR
+            grid, spike_prior = spike.grid_and_prior(self.spike_scale, spectrum, y, sizes)
+            risk = Risk(compressed.columns, y, grid, 1 / (1 + grid[:, None] * spectrum))
+        least_radius = math.sqrt(sizes.response_variance / sizes.feature_variance)
+        return Target(
+            risk=risk,
+            prior=self._prior(sizes),
+            residual_dof=sizes.residual_dof,
+            precision=self._precision(sizes, if_auto=1 / sizes.response_variance),
+            learns_precision=self.inverse_temperature == "auto",
+            radius=least_radius if self.radius == "auto" else float(self.radius),
+            learns_radius=self.radius == "auto",
+            spike_prior=spike_prior,
+            learns_spike=self.spike_scale == "auto" and len(spike_prior) > 1,
+            error_floor=floor * sizes.total_squares,
+        )
+
+    def _streamed_risk(self, design: Design, response: int) -> Risk:
+        """The risk on batches of rows, where a spike cannot be integrated out."""
+        if self.spike_scale not in ("auto", 0):
+            raise ValueError(
+                f"SGLD takes no spike, but spike_scale is {self.spike_scale}. Set it to 0, or use "
+                'sampler="langevin".'
+            )
+        rows = StreamedRows(design.rows, design.statistics, response)
+        features = design.statistics.features
+        squared_norms = rows.num_samples * features.mean_square[features.kept]
+        return MinibatchRisk.before_first_batch(rows, squared_norms)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExponentialWeightsSettings(Settings):
+    """The settings of exponential weights."""
+
+    noise_variance: float | Auto
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.sampler._serves_exponential_weights:
+            raise ValueError(
+                f"Exponential weights are on subsets, which {type(self.sampler).__name__} cannot "
+                'sample. Use sampler="subsets" or "exact".'
+            )
+        check_number("noise_variance", self.noise_variance, allow_auto=True)
+
+    def target(self, design: Design, response: int) -> Target:
+        assert design.compressed is not None, "no sampler of subsets draws rows"
+        columns, y = design.compressed.columns, design.compressed.y[response]
+        sizes = design.statistics.sizes(response)
+        error_floor = _GRAM_ERROR_FLOOR * sizes.total_squares
+        if self.noise_variance != "auto":
+            noise = self.noise_variance / float(design.statistics.responses.scale[response]) ** 2
+        else:
+            if sizes.residual_dof > 2 * sizes.num_features:
+                noise = _least_squares_noise(columns[:-1].T, y, sizes.residual_dof)
+            else:
+                noise = self._sampled_noise(design, response)
+            noise = max(noise, error_floor / sizes.residual_dof)
+        return ExponentialWeightsTarget(
+            risk=Risk(columns, y, y.new_zeros(1), torch.ones_like(y)[None]),
+            prior=self._prior(sizes),
+            residual_dof=sizes.residual_dof,
+            # λ = n/(4σ²) is the largest that theorem 2.1 allows.
+            precision=self._precision(sizes, if_auto=1 / (2 * noise)),
+            learns_precision=False,
+            radius=math.inf,
+            learns_radius=False,
+            spike_prior=y.new_ones(1),
+            learns_spike=False,
+            error_floor=error_floor,
+            known_noise=noise,
+            is_noise_given=self.noise_variance != "auto",
+        )
+
+    def _sampled_noise(self, design: Design, response: int) -> float:
+        """Estimate σ² by a short Gibbs run, since it settles long before the inclusion does."""
+        backend: Backend = getattr(self.sampler, "backend", "auto")
+        pilot = GibbsSettings(
+            inverse_temperature="auto",
+            radius="auto",
+            spike_scale=0.0,
+            size_ratio=self.size_ratio,
+            sampler=ProjectedLangevin(num_steps=40, backend=backend),
+            seed=self.seed,
+        )
+        (outcome,) = run_sampler(design, {response: pilot.target(design, response)}, pilot).outcomes
+        return float(outcome.estimate.noise_variance)
+
+
+def _least_squares_noise(features: Tensor, y: Tensor, residual_dof: int) -> float:
+    """The unbiased estimate of σ² from the fit of `y` (m,) on all `features` (m, p)."""
+    left, values, _ = torch.linalg.svd(features / features.norm(dim=0).clamp_min(1e-300))
+    rank = int((values > 1e-10 * values[0]).sum())
+    return float((y @ left[:, rank:]).square().sum()) / (residual_dof - rank)

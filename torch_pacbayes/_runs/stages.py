@@ -1,0 +1,181 @@
+"""The stages of a job: train a learned dictionary, sample the posterior, and refit on all rows."""
+
+import itertools
+from functools import partial
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from omegaconf import DictConfig
+from pytorch_lightning import callbacks, plugins
+from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from .._data.split import Rows, Split
+from .._design.design import prepare_design
+from .._fitting import Sampling, make_targets
+from .._inputs.arrays import as_tensor
+from .._modules.aggregator import Aggregator, keep_fit, open_fit
+from .._modules.gibbs import GibbsAggregator
+from .._posterior.summary import summarize
+from .._support.ranks import Ranks
+from .._training import DictionaryTraining
+from ..dictionaries._adapting import adapted, is_learned
+from ..dictionaries._evaluation import evaluate, evaluating
+from .checkpoint import Checkpoint
+from .command import instantiate
+from .results import held_out_predictions
+from .trainers import Trainers, run_trainer
+
+_VALIDATION_BATCH = 4096
+
+
+def run_stages(
+    model: Any, split: Split, config: DictConfig, trainers: Trainers, checkpoint: Checkpoint
+) -> Tensor:
+    """Leave `model` as it is to be saved, and return the `held_out_predictions`."""
+
+    def finish_stage(**results: Tensor) -> None:
+        state = {k: v for k, v in model.state_dict().items() if not k.startswith("fitted.")}
+        checkpoint.finish_stage(model=state, **results)
+
+    if checkpoint.finished:
+        model.load_state_dict(checkpoint.finished["model"])
+    if is_learned(model):
+        rows, held_out = split.train.split(config.validation_fraction, config.seed)
+        if not checkpoint.finished:
+            _train_dictionary(model, rows, held_out, config, trainers, checkpoint)
+            finish_stage()
+        _sample_posterior(model, rows, trainers, checkpoint)
+        model.calibrate(held_out.x, held_out.y, held_out.weights)
+        return held_out_predictions(model, split.test)
+    if not checkpoint.finished:
+        _sample_posterior(model, split.train, trainers, checkpoint)
+        finish_stage(predictions=held_out_predictions(model, split.test))
+    if split.whole is not None:
+        _sample_posterior(model, split.whole, trainers, checkpoint)
+    return checkpoint.finished["predictions"]
+
+
+def _train_dictionary(
+    model: GibbsAggregator,
+    rows: Rows,
+    held_out: Rows,
+    config: DictConfig,
+    trainers: Trainers,
+    checkpoint: Checkpoint,
+) -> None:
+    """Train on `rows` until the loss on `held_out` stops falling, and keep the best weights."""
+    dataset, ranks = _Batches(rows), checkpoint.ranks
+    inputs = dataset.tensors[0]
+    # Lazy weights must have their shape before DDP wraps them, or a checkpoint is loaded.
+    with evaluating(model, inputs.device), adapted(model.dictionary, inputs.split(4096)):
+        evaluate(model.dictionary, inputs[:2])
+    module = DictionaryTraining(model, optimizer=lambda p: instantiate(config.optimizer, params=p))
+    loader = partial(_loader, ranks=ranks, seed=config.seed)
+    run_trainer(
+        trainers.for_training(_Resumable(checkpoint, config.seed), _Storage(checkpoint)),
+        module,
+        loader(dataset, max(2, config.batch_size // ranks.size), shuffle=True),
+        loader(_Batches(held_out), _VALIDATION_BATCH, shuffle=False),
+        ckpt_path=None if checkpoint.current is None else checkpoint.path,
+    )
+
+
+class _Resumable(callbacks.Checkpoint):
+    """Saves between epochs, each of which has a seed of its own for dropout and the like."""
+
+    def __init__(self, checkpoint: Checkpoint, seed: int) -> None:
+        self._checkpoint, self._seed = checkpoint, seed
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        torch.manual_seed(hash((self._seed, trainer.current_epoch, trainer.global_rank)))
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        # A run that resumed after its last epoch would train one more, or skip its end.
+        is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
+        if not (is_last or trainer.global_step == trainer.max_steps) and self._checkpoint.is_due():
+            trainer.save_checkpoint(self._checkpoint.path)
+
+
+class _Storage(plugins.TorchCheckpointIO):
+    """Keeps Lightning's checkpoint inside the run's own."""
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        self._checkpoint = checkpoint
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        if str(path) == str(self._checkpoint.path):
+            self._checkpoint.write(checkpoint)
+        else:  # that of a user's own callback
+            super().save_checkpoint(checkpoint, path, storage_options)
+
+    def load_checkpoint(self, *_: Any, **__: Any) -> dict[str, Any]:
+        return self._checkpoint.current
+
+
+class _Batches(TensorDataset):
+    """Float64 until the dictionary casts it. A batch is indexed at once, and needs no collating."""
+
+    def __init__(self, rows: Rows) -> None:
+        parts = (part for part in (rows.x, rows.y, rows.weights) if part is not None)
+        super().__init__(*(as_tensor(part, "The data").double() for part in parts))
+
+    def __getitems__(self, rows: list[int]) -> tuple[Tensor, ...]:
+        return self[torch.tensor(rows)]
+
+
+def _loader(
+    dataset: _Batches, batch_size: int, *, shuffle: bool, ranks: Ranks, seed: int
+) -> DataLoader[Any]:
+    """Its order depends on the seed and the epoch alone, so that a resumed run repeats it."""
+    order: Any = DistributedSampler(dataset, ranks.size, ranks.rank, shuffle, seed)
+    return DataLoader(
+        dataset, batch_size, sampler=order, collate_fn=tuple, generator=torch.Generator()
+    )
+
+
+def _sample_posterior(
+    model: Aggregator, data: Rows, trainers: Trainers, checkpoint: Checkpoint
+) -> None:
+    """Fit `model` to `data` on the trainer's device, from where the checkpoint left off."""
+    trainer, ranks = trainers.for_sampling(), checkpoint.ranks
+    model.to(ranks.device)
+    with open_fit(model, data.x, data.y, data.weights, ranks=ranks) as (rows, settings):
+        design = prepare_design(rows, settings.preparation)
+        targets = make_targets(design, settings)
+        sampling = Sampling(design, targets, settings)
+        if checkpoint.current is not None:
+            sampling.restore(checkpoint.current[ranks.rank])
+        run_trainer(trainer, _SamplerLoop(sampling, checkpoint), itertools.count())
+        if not sampling.done:
+            raise ValueError(
+                "The trainer stopped before the sampler had finished. Lift its limit, and "
+                "shorten the run with sampler.num_steps instead."
+            )
+        keep_fit(model, rows, summarize(design, targets, sampling.outcomes))
+
+
+class _SamplerLoop(pl.LightningModule):
+    """One training step is one block of sampler steps, whose diagnostics it logs."""
+
+    def __init__(self, sampling: Sampling, checkpoint: Checkpoint) -> None:
+        super().__init__()
+        self._sampling, self._checkpoint = sampling, checkpoint
+        self.automatic_optimization = False
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def training_step(self, block: int) -> None:
+        sampling, checkpoint = self._sampling, self._checkpoint
+        if not sampling.done:
+            figures = sampling.advance()
+            self.log_dict({name: float(value) for name, value in figures.items()}, prog_bar=True)
+            if checkpoint.is_due():
+                checkpoint.write(checkpoint.ranks.gather(sampling.snapshot()))
+        # There is nothing to optimize, but Lightning counts steps only through this call.
+        self.optimizers().step()  # type: ignore[union-attr]
+        self.trainer.should_stop |= sampling.done
