@@ -65,6 +65,7 @@ FEW_SLOTS, MANY_SLOTS = (step, "_FEW_SLOTS"), (step, "_MANY_SLOTS")
 MOST_DIFFUSED = step, "_MOST_DIFFUSED"
 RUN_KERNEL, THREAD_POOL = (move, "run_kernel"), (move, "_pool")
 WALKS_DIFFUSION = step, "interior_diffusion"
+CGROUP_MEMBERSHIP, CGROUP_ROOT = (hardware, "_MEMBERSHIP"), (hardware, "_GROUPS")
 CHOICE_OF_DEVICE = Aggregator, "_device_for"
 
 WALK_FOLDER = Path(move.__file__).parent

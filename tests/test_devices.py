@@ -1,8 +1,10 @@
 """What can be shown of other devices without one, and the tests for a GPU."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -12,7 +14,15 @@ from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, GibbsL
 from torch_pacbayes.dictionaries import Spline
 from torch_pacbayes.samplers import SGLD, ProjectedLangevin, Subsets
 
-from .internals import empty_state, hardware, map_tensors, sampling_by_hand, step_of
+from .internals import (
+    CGROUP_MEMBERSHIP,
+    CGROUP_ROOT,
+    empty_state,
+    hardware,
+    map_tensors,
+    sampling_by_hand,
+    step_of,
+)
 from .problems import TABLE, linear_data, read_metrics
 
 X, Y = linear_data(60, [1.0, 0.0, -0.6, 0.3, 0.0, 0.0], correlation=0.5)
@@ -115,6 +125,20 @@ def test_a_job_too_large_for_memory_is_refused(refusal):
     with pytest.raises(ValueError, match="Lower the sampler's num_chains"):
         GibbsAggregator(sampler=ProjectedLangevin(10**7)).fit(X, Y)
     assert "Lower data.num_samples" in refusal("train", "data.num_features=10000000000")
+
+
+def test_a_containers_memory_limit_counts_at_any_depth(tmp_path, monkeypatch):
+    monkeypatch.setattr(*CGROUP_MEMBERSHIP, tmp_path / "cgroup")
+    monkeypatch.setattr(*CGROUP_ROOT, tmp_path)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=9000))
+    assert hardware.free_bytes(torch.device("cpu")) == 9000  # a system with no groups
+    (tmp_path / "cgroup").write_text("0::/job/step\n")
+    (tmp_path / "job/step").mkdir(parents=True)
+    (tmp_path / "job/step/memory.max").write_text("max\n")
+    (tmp_path / "job/memory.stat").write_text("file 3000\nanon 1000\n")
+    for limit, free in ((5000, 4000), (50_000, 9000)):
+        (tmp_path / "job/memory.max").write_text(f"{limit}\n")
+        assert hardware.free_bytes(torch.device("cpu")) == free
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="There is a CUDA device.")

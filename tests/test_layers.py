@@ -36,7 +36,7 @@ EDGES = [
     "collect",
 ]
 ORDER = LOWER + EDGES
-LIGHT = {"torch", "numpy", "tqdm", "numba", "llvmlite", *sys.stdlib_module_names}
+LIGHT = {"torch", "numpy", "tqdm", "psutil", "numba", "llvmlite", *sys.stdlib_module_names}
 
 
 def violations(relative_path, source):

@@ -66,6 +66,8 @@ FORMS = {
     "utf-16": csv(sep="\t").encode("utf-16"),
     "utf-16 unmarked": csv().encode("utf-16-le"),
     "cp1252": csv(lineterminator="\r\n").encode("cp1252"),
+    "utf-32": csv().encode("utf-32"),
+    "ctrl-z": csv() + "\x1a",
     "old mac": csv(lineterminator="\r"),
     "padded": csv().replace(",", " \u00a0,  "),
     "title": "Results, 2024\nExported,1,by,me\n\n" + csv(),
@@ -156,6 +158,7 @@ def test_any_text_is_read_or_refused_in_our_own_words(tmp_path_factory, text, st
         ("a,y\nR$ 1,2\n3 square metres,3\n", "not a plain number"),
         ("a;y\n1,234;2\n5;3\n", "'1,234' in row 2.* data.decimal"),
         (b"\x1f\x8b\x08\x00\x00", "is binary"),
+        (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR", "is binary"),
         (FORMS["excel"][:900], "damaged"),
         (FORMS["parquet"][:900], "damaged"),
         (FORMS["records"][:-9], "damaged"),
@@ -178,6 +181,10 @@ def test_the_keys_settle_what_is_open(tmp_path):
     assert features("a,y\n1,2\n3,3\n", categorical=["a"]) == {"a=3": [0, 1]}
     assert features("id,y\n1,2\n3,3\n2,1\n", numeric=["id"]) == {"id": [1, 3, 2]}
     assert features("é,y\n1,2\n3,3\n".encode("cp850"), encoding="cp850") == {"é": [1, 3]}
+    with pytest.raises(ValueError, match="no encoding 'cp9'"):
+        read(tmp_path, csv(), encoding="cp9")
+    with pytest.raises(ValueError, match="unknown encoding"):
+        read(tmp_path, FORMS["cp1252"], encoding="utf-8")
     with pytest.raises(ValueError, match=r"'about', 'data'. Name one with data\.sheet"):
         read(tmp_path, FORMS["excel"], sheet="other")
 
@@ -195,6 +202,14 @@ def test_a_new_file_is_read_as_the_training_file_was_and_keeps_its_rows(tmp_path
     assert features_of(split.encoder, str(tmp_path / "new.csv"))[0].iloc[0].tolist() == [1, 2, 6]
 
 
+@pytest.mark.parametrize("name", ["net income", "prix €", "Zürich"])
+def test_a_new_file_of_one_column_is_not_split(tmp_path, name):
+    split = read(tmp_path, f"{name},y\n16.8,1\n116.7,2\n")
+    (tmp_path / "new.csv").write_text(f"{name}\n18.65\n32.21\n", "utf-8")
+    x, notes = features_of(split.encoder, str(tmp_path / "new.csv"))
+    assert (x.to_dict("list"), notes) == ({name: [18.65, 32.21]}, [])
+
+
 @pytest.mark.parametrize(
     ("text", "note"),
     [
@@ -204,6 +219,7 @@ def test_a_new_file_is_read_as_the_training_file_was_and_keeps_its_rows(tmp_path
         ("g,y\n" + "AA,1\nAa,2\naa,3\n" * 3, "3 categories"),
         ("g,y\n" + "No,1\nno,2\nNo,2\nyes,3\n" * 3, "Took 'no' as"),
         ("a;b;y\n" + "1.200;1;1\n" * 120 + "1;1,5;2\n", "'1.200' is thousands"),
+        (FORMS["cp1252"], "Decoded as cp1252"),
     ],
 )
 def test_a_doubtful_choice_is_noted(tmp_path, text, note):

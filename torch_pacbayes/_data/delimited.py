@@ -1,43 +1,44 @@
 """From the bytes of a text file to its records."""
 
-import codecs
 import contextlib
 import csv
 import io
 import itertools
 import re
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import charset_normalizer
+import clevercsv
+
 from .._support.messages import listed
-from .sheet import Hints
+from .sheet import Hints, name_key
 
 Record = tuple[int, list[str]]
 """A row's number in its file, from 1, and its cells."""
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-# Earlier ones win a tie, since a comma may also be a decimal sign.
-_SEPARATORS = "\t;|,"
+# With "ascii" among them, the library stops at UTF-8 once that reads cleanly.
+_CODECS = ["ascii", "utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_SEPARATORS, _SNIFFED_LENGTH = list("\t;|, "), 2**16
 _NAMED_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}
-_SAMPLED_RECORDS = 100
 _LONGEST_CELL = 2**20
 
 
-def text_records(path: Path, hints: Hints, notes: list[str]) -> tuple[Iterator[Record], str]:
-    """The records, and the separator."""
-    text = _decode(path, hints.encoding)
+def text_records(
+    path: Path, hints: Hints, names: Sequence[str], notes: list[str]
+) -> tuple[Iterator[Record], str]:
+    """Read a text file's records, and say what separates their cells. `names` are expected."""
+    text = _decode(path, hints.encoding, notes)
     separator = _NAMED_SEPARATORS.get(hints.separator, hints.separator)
     if declared := re.match(r'"?sep=(.)"?\r?\n', text):  # how Excel is told
         separator = declared[1] if separator == "auto" else separator
         text = "\n" + text[declared.end() :]
-    if separator == "auto":
-        separator = _likeliest_separator(text)
+    sample = text[:_SNIFFED_LENGTH]
+    if separator == "auto" and [*map(name_key, sample.splitlines()[:1])] == [*map(name_key, names)]:
+        separator = "\t"  # the header is the one column that is needed, so nothing is to be split
+    elif separator == "auto":
+        dialect = clevercsv.Sniffer().sniff(sample, delimiters=_SEPARATORS)
+        separator = (dialect and dialect.delimiter) or ","
     if len(separator) != 1:
         raise ValueError(
             f"data.separator must be one character, tab or space, but got {hints.separator!r}."
@@ -47,8 +48,9 @@ def text_records(path: Path, hints: Hints, notes: list[str]) -> tuple[Iterator[R
 
 def _records(path: Path, text: str, separator: str, notes: list[str]) -> Iterator[Record]:
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+    raw = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
     # A last line of our own shows whether a quote was left open and swallowed the rest.
-    lines = itertools.chain(_lines(text, trimmed=separator == " "), ["\0"])
+    lines = itertools.chain((f"{x.strip()}\n" for x in raw) if separator == " " else raw, ["\0"])
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     number, long = 1, []
     with contextlib.suppress(csv.Error):
@@ -70,52 +72,22 @@ def _records(path: Path, text: str, separator: str, notes: list[str]) -> Iterato
         notes.append(f"Row(s) {listed(long)} quote several lines. A stray quote would hide rows.")
 
 
-def _lines(text: str, *, trimmed: bool) -> Iterator[str]:
-    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="")
-    return (line.strip() + "\n" for line in lines) if trimmed else lines
-
-
-def _likeliest_separator(text: str) -> str:
-    """The one that gives the most rows the same number of cells. Spaces are the last resort."""
-    sample = text[: 2**22]
-
-    def agreement(separator: str) -> float:
-        lines = _lines(sample, trimmed=separator == " ")
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+def _decode(path: Path, codec: str, notes: list[str]) -> str:
+    """Decode the file by `codec`, or by the likeliest one if that is "auto"."""
+    data, text = path.read_bytes(), None
+    if codec != "auto":
         try:
-            widths = list(map(len, itertools.islice(filter(None, reader), _SAMPLED_RECORDS)))
-        except csv.Error:
-            return 0
-        counts = Counter(width for width in widths if width > 1)
-        return max(counts.values(), default=0) / max(1, len(widths))
-
-    scores = {separator: agreement(separator) for separator in _SEPARATORS}
-    best = max(scores, key=scores.__getitem__)
-    if scores[best] == 0:
-        return " " if agreement(" ") > 0.8 else ","
-    return best
-
-
-def _decode(path: Path, encoding: str) -> str:
-    data = path.read_bytes()
-    if encoding != "auto":
-        candidates = [encoding]
-    elif marked := [name for mark, name in _MARKS if data.startswith(mark)]:
-        candidates = marked[:1]
-    else:
-        # Without its mark, UTF-16 shows in the zeros at every other byte.
-        even, odd = (data[start:2000:2].count(0) > len(data[:2000]) / 3 for start in (0, 1))
-        candidates = ["utf-8", "cp1252"] if even == odd else ["utf-16-be" if even else "utf-16-le"]
-    for candidate in candidates:
-        try:
-            text = data.decode(candidate).lstrip("\ufeff").removesuffix("\x1a")
+            with contextlib.suppress(UnicodeError):
+                text = data.decode(codec).lstrip("\ufeff")
         except LookupError:
-            raise ValueError(f"There is no encoding {encoding!r}. Check data.encoding.") from None
-        except UnicodeError:
-            continue
-        if not re.search(r"[\x00-\x08\x0e-\x1a]", text):
-            return text
-    raise ValueError(
-        f"{path} is binary, damaged, or in an unknown encoding. Give a CSV, Excel, Parquet or "
-        "NumPy file, unpacked, or name the encoding with data.encoding."
-    )
+            raise ValueError(f"There is no encoding {codec!r}. Check data.encoding.") from None
+    elif match := charset_normalizer.from_bytes(data, cp_isolation=_CODECS, threshold=1.0).best():
+        text = str(match)
+        if not (match.bom or match.encoding in ("ascii", "utf_8")):
+            notes.append(f"Decoded as {match.encoding}. If letters look odd, set data.encoding.")
+    if text is None or re.search(r"[\x00-\x08\x0e-\x1a]", text := text.removesuffix("\x1a")):
+        raise ValueError(
+            f"{path} is binary, damaged, or in an unknown encoding. Give a CSV, Excel, Parquet or "
+            "NumPy file, unpacked, or name the encoding with data.encoding."
+        )
+    return text

@@ -43,7 +43,7 @@ def read_sheet(path: object, hints: Hints, expectation: Expectation) -> Sheet:
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         return _workbook(grid, file.stat().st_size)
     _require_room(file, _TEXT_FACTOR * file.stat().st_size)
-    return grid.sheet(*text_records(file, hints, grid.notes))
+    return grid.sheet(*text_records(file, hints, expectation.names, grid.notes))
 
 
 def _workbook(grid: Grid, size: int) -> Sheet:

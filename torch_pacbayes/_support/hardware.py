@@ -1,12 +1,15 @@
 """Refuse work that a device cannot do, before it starts."""
 
-import os
+import math
 import re
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import torch
 
 _ALWAYS_FITS = 1e8  # bytes: below this, asking the system would cost more than the work
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def has_float64(device: torch.device) -> bool:
@@ -47,33 +50,25 @@ def free_bytes(device: torch.device) -> float:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    limits = [float("inf")]
     if device.type == "cpu":
-        if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
-            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        limits.append(1024 * _figure(Path("/proc/meminfo"), r"MemAvailable:\s*(\d+)"))
-        limits += _control_group_room()
-    return min(limits)
+        return min(psutil.virtual_memory().available, _control_group_room())
+    return math.inf
 
 
-def _control_group_room() -> list[float]:
-    """A container or a cluster's job has a limit of its own, at any level of its group."""
-    root, membership = Path("/sys/fs/cgroup"), re.search(r"0::/(.*)", _read("/proc/self/cgroup"))
-    group = Path(membership[1] if membership else "")
-    return [
-        limit - _figure(root / folder / "memory.stat", r"(?m)^anon (\d+)", absent=0)
+def _control_group_room() -> float:
+    """The bytes left under the limit of a container or a job, at any depth of its group."""
+    group = Path(_search(_MEMBERSHIP, r"0::/(.*)") or "")
+    rooms = [
+        int(limit) - int(_search(_GROUPS / folder / "memory.stat", r"(?m)^anon (\d+)") or 0)
         for folder in (group, *group.parents)
-        if (limit := _figure(root / folder / "memory.max", r"(\d+)"))
+        if (limit := _search(_GROUPS / folder / "memory.max", r"(\d+)"))
     ]
+    return min(rooms, default=math.inf)
 
 
-def _figure(path: Path, pattern: str, absent: float = float("inf")) -> float:
-    found = re.search(pattern, _read(path))
-    return int(found[1]) if found else absent
-
-
-def _read(path: Path | str) -> str:
-    try:
-        return Path(path).read_text()
-    except OSError:
-        return ""
+def _search(path: Path, pattern: str) -> str | None:
+    """The first group of `pattern` in a system file, or None if either is absent."""
+    with suppress(OSError):
+        if found := re.search(pattern, path.read_text()):
+            return found[1]
+    return None
