@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_pacbayes import GibbsAggregator, functional
-from torch_pacbayes._data.synthetic import sparse_linear
+from torch_pacbayes.datasets import sparse_linear
 from torch_pacbayes.samplers import ProjectedLangevin
 
 from .study import Settings, figure, report, run_study, timed
@@ -28,9 +28,8 @@ class Convergence(Settings):
 
 
 def simulate(n: int, p: int, sparsity: int, correlation: float, seed: int) -> tuple[Tensor, ...]:
-    split = sparse_linear(n, p, sparsity, 1.0, correlation, seed)
-    arrays = split.train.x.to_numpy(), split.train.y.to_numpy()[:, 0], split.true_coefficients
-    return tuple(map(torch.tensor, arrays))
+    data = sparse_linear(n, p, sparsity, correlation=correlation, num_test_samples=0, seed=seed)
+    return data.x, data.y, data.coefficients
 
 
 def errors_by_steps(settings: Convergence) -> pd.DataFrame:

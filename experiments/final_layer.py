@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_pacbayes._data.synthetic import friedman
+from torch_pacbayes.datasets import friedman
 
 from .heads import HEADS, make_body, train
 from .study import Settings, report, run_study
@@ -45,8 +45,9 @@ def splits(task: str, settings: FinalLayer) -> Iterator[Task]:
         standard = np.random.RandomState(1)  # gives the 20 splits that the literature uses
     for seed in range(1 if settings.quick else settings.num_splits):
         if task == "friedman":
-            split = friedman(1000, 10, 1.0, seed)
-            yield tuple(p.to_numpy() for r in (split.train, split.test) for p in (r.x, r.y))
+            data = friedman(1000, seed=seed)
+            parts = data.x, data.y[:, None], data.x_test, data.y_test[:, None]
+            yield tuple(part.numpy() for part in parts)
         elif task == "smooth":
             generator = np.random.default_rng(seed)
             x = generator.standard_normal((6500, 8))

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from torch_pacbayes import GibbsAggregator
-from torch_pacbayes._data.synthetic import sparse_linear
+from torch_pacbayes.datasets import sparse_linear
 
 from .peers import fit_peer, installed
 from .study import Settings, report, run_study
@@ -38,8 +38,8 @@ class Simulations(Settings):
 
 def simulate(n: int, p: int, s: int, correlation: float, seed: int) -> tuple[np.ndarray, ...]:
     """x, y and the true coefficients."""
-    split = sparse_linear(n, p, s % p, 1.0, correlation, seed)
-    x, y, truth = split.train.x.to_numpy(), split.train.y.to_numpy()[:, 0], split.true_coefficients
+    data = sparse_linear(n, p, s % p, correlation=correlation, num_test_samples=0, seed=seed)
+    x, y, truth = data.x.numpy(), data.y.numpy(), data.coefficients.numpy()
     if s == p:
         truth = np.random.default_rng([seed, 1]).normal(0, 2 / p**0.5, p)
         y = y + x @ truth

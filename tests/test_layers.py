@@ -21,6 +21,7 @@ LOWER = [
     "_modules",
     "functional",
     "theory",
+    "datasets",
     "_aliases",
     "__init__",
 ]

@@ -202,7 +202,7 @@ def test_a_new_file_is_read_as_the_training_file_was_and_keeps_its_rows(tmp_path
     assert features_of(split.encoder, str(tmp_path / "new.csv"))[0].iloc[0].tolist() == [1, 2, 6]
 
 
-@pytest.mark.parametrize("name", ["net income", "prix €", "Zürich"])
+@pytest.mark.parametrize("name", ["net income", "Temp (°C)", "Zürich"])
 def test_a_new_file_of_one_column_is_not_split(tmp_path, name):
     split = read(tmp_path, f"{name},y\n16.8,1\n116.7,2\n")
     (tmp_path / "new.csv").write_text(f"{name}\n18.65\n32.21\n", "utf-8")

@@ -1,6 +1,6 @@
 """Sparse regression with exponential weights (Alquier and Lounici, 2011), as PyTorch modules."""
 
-from . import _aliases, dictionaries, functional, samplers, theory
+from . import _aliases, datasets, dictionaries, functional, samplers, theory
 from ._modules.exponential_weights import ExponentialWeightsAggregator
 from ._modules.gibbs import GibbsAggregator
 from ._modules.linear import GibbsLinear
@@ -14,6 +14,7 @@ __all__ = [
     "GibbsAggregator",
     "GibbsLinear",
     "Posterior",
+    "datasets",
     "dictionaries",
     "functional",
     "load",

@@ -1,6 +1,5 @@
 """The rows of a run."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +31,7 @@ class Split:
     train: Rows
     test: Rows
     whole: Rows | None = None  # what the saved model is refitted on, if that is more than `train`
-    truth: Callable[[np.ndarray], np.ndarray] | None = None  # E[y | x], where it is known
+    test_signal: np.ndarray | None = None  # E[y | x] on the test rows, where it is known
     true_coefficients: np.ndarray | None = None  # (p,), where that is linear
     encoder: Encoder | None = None  # how a file's columns became the features
     notes: tuple[str, ...] = ()  # what was done to the file, in words

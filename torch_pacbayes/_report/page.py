@@ -28,7 +28,7 @@ def render_report(results: Results, tolerance: float | None) -> str:
         responses=[
             _response(results, position) for position in range(len(names))[:_MOST_RESPONSES]
         ],
-        num_rows=len(results.split.train) + len(results.split.test) * (results.split.truth is None),
+        num_rows=len(results.split.whole or results.split.train),
         num_held_out=len(results.split.test),
         num_features=len(results.model.posterior.feature_names),
         metrics=results.metrics,

@@ -89,7 +89,7 @@ class Results:
         return "\n".join(lines)
 
     def _held_out_metrics(self) -> dict[str, Any]:
-        rows, truth = self.split.test, self.split.truth
+        rows, signal = self.split.test, self.split.test_signal
         if not len(rows):
             return {"test_mse": None, "coverage": None}
         (prediction, lower, upper), y = self.predictions, rows.y.to_numpy(dtype=float)
@@ -97,8 +97,8 @@ class Results:
             "test_mse": np.average(np.mean((prediction - y) ** 2, 1), weights=rows.weights),
             "coverage": np.mean((lower <= y) & (y <= upper)),
         }
-        if truth is not None:
-            metrics["excess_risk"] = np.mean((prediction[:, 0] - truth(rows.x.to_numpy())) ** 2)
+        if signal is not None:
+            metrics["excess_risk"] = np.mean((prediction[:, 0] - signal) ** 2)
         return {name: float(value) for name, value in metrics.items()}
 
 
