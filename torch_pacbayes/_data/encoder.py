@@ -135,7 +135,7 @@ def _indicators(
         (f"{name}={label}", np.where(codes < 0, share, codes == position))
         for position, (label, share) in enumerate(shares.items())
     ]
-    return indicators[len(shares) == 2 :], sorted(set(labels[codes < 0]))
+    return indicators[1:] if len(shares) == 2 else indicators, sorted(set(labels[codes < 0]))
 
 
 def _all(names: Sequence[str] | Mapping[str, int]) -> str:

@@ -41,7 +41,7 @@ class Grid:
             self.notes.append(
                 f"Skipped what is above row {head[start][0]}, where the table starts."
             )
-        names, head = self._names(head[start][1]), head[start + has_header :]
+        names, head = self._names(head[start][1]), head[start + 1 if has_header else start :]
         sample = [*itertools.islice((c for _, cells in head for c in cells), _SAMPLED_CELLS)]
         decimal, numbers, buffer = decimal_sign(sample), [], io.BytesIO()
         text = io.TextIOWrapper(buffer, "utf-8", newline="", write_through=True)
@@ -73,7 +73,7 @@ class Grid:
         if self.hints.header is False:
             return [f"x{j}" for j in range(len(first))]
         is_sure = self.hints.header is True or header_matches(first, self.expectation.names)
-        if not is_sure and sum(map(is_number, first)) > len(first) / 2:
+        if not is_sure and len([*filter(is_number, first)]) > len(first) / 2:
             raise ValueError(
                 f"The first row of {self.path} holds mostly numbers. Add data.header=false if they "
                 "are data, or data.header=true if they are the columns' names."
@@ -173,7 +173,8 @@ def named(path: Path, frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame
 
 def header_matches(cells: Sequence[str], expected: Sequence[str]) -> int:
     """How many of the names are among the cells. One that is a number could be data."""
-    return sum(not is_number(key) for key in {*map(name_key, cells)} & {*map(name_key, expected)})
+    common = {*map(name_key, cells)} & {*map(name_key, expected)}
+    return sum(1 for key in common if not is_number(key))
 
 
 def _is_empty(record: Record) -> bool:
@@ -187,7 +188,7 @@ def _is_remark(cells: Sequence[str]) -> bool:
 
 def _first_row(head: list[Record], expected: Sequence[str]) -> int:
     """The position of the header, or of the first data if there is none."""
-    counts = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
+    counts = [sum(1 for cell in cells if cell.strip()) for _, cells in head]
     filled = sorted(filter(None, counts))
     full = [i for i, count in enumerate(counts) if count > filled[len(filled) // 2] / 2]
     width = Counter(len(head[i][1]) for i in full).most_common(1)[0][0]

@@ -54,10 +54,9 @@ def is_ambiguous(cell: str) -> bool:
 
 def decimal_sign(cells: Iterable[str]) -> str | None:
     """The sign under which more of the cells are numbers. 1,234 and 1.234 say nothing."""
-    lead = 0
-    for cell in map(_plain, cells):
-        lead += bool(_NUMBERS["."].fullmatch(cell)) - bool(_NUMBERS[","].fullmatch(cell))
-    return None if lead == 0 else "." if lead > 0 else ","
+    plain = [*map(_plain, cells)]
+    points, commas = (len([*filter(_NUMBERS[sign].fullmatch, plain)]) for sign in ".,")
+    return None if points == commas else "." if points > commas else ","
 
 
 def to_numbers(cells: Iterable[str], decimal: str) -> np.ndarray:

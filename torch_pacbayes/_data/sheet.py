@@ -65,9 +65,10 @@ class Sheet:
         for name, column in found.items():
             if column is None:
                 hint = suggestions(name, list(self.cells.columns))
+                advice = " If the file has no header, add data.header=false."
                 raise ValueError(
                     f"{self.path} has no column {name!r}. Set {key} to one such as {hint}."
-                    + " If the file has no header, add data.header=false." * self.has_header
+                    + (advice if self.has_header else "")
                 )
         return list(dict.fromkeys(filter(None, found.values())))
 

@@ -40,5 +40,5 @@ class Split:
 def split_positions(count: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The rest, and a random `fraction` of `count` rows: at least one, unless it is 0."""
     order = np.random.default_rng(seed).permutation(count)
-    size = max(round(fraction * count), int(fraction > 0))
+    size = max(1, round(fraction * count)) if fraction else 0
     return np.sort(order[size:]), np.sort(order[:size])

@@ -86,7 +86,7 @@ def least_squares(risk: Risk, index: Tensor) -> tuple[Tensor, Tensor]:
                 triangle[dependent], active[dependent], lost[dependent]
             )
         projected = risk.y @ orthogonal[:, : len(risk.y)]
-        root = root * active[:, :, None]
+        root = root.where(active[:, :, None], 0.0)
         parts.append(((root @ projected[:, :, None])[:, :, 0], root))
     fits, roots = (torch.cat(each)[position] for each in zip(*parts, strict=True))
     return fits, roots
@@ -95,7 +95,7 @@ def least_squares(risk: Risk, index: Tensor) -> tuple[Tensor, Tensor]:
 def _pseudo_inverse(triangle: Tensor, active: Tensor, lost: Tensor) -> Tensor:
     """Of each matrix, with its `lost` smallest singular values taken as zero."""
     # On the empty slots' scale too, so that the values dropped are those of the active part.
-    scale = (triangle * active[:, None]).abs().amax((1, 2), keepdim=True).clamp_min(1e-100)
+    scale = triangle.where(active[:, None], 0.0).abs().amax((1, 2), keepdim=True).clamp_min(1e-100)
     left, values, right = torch.linalg.svd(triangle.where(active[:, None], triangle * scale))
     ranks = torch.arange(values.shape[1], device=values.device)
     inverse = values.reciprocal().where(ranks < values.shape[1] - lost[:, None], 0.0)

@@ -38,7 +38,7 @@ def find_sets(
     for seed in range(count):
         if not unused[seed]:
             continue
-        members, probability = _grow(seed, active, chances * unused, similar, level)
+        members, probability = _grow(seed, active, chances.where(unused, 0.0), similar, level)
         if probability >= level:
             members = members.sort().values
             unused[members] = False
@@ -59,7 +59,7 @@ def _grow(
     while True:
         members.append(feature)
         missing *= 1 - active[:, feature]
-        chances *= similar[feature]
+        chances.masked_fill_(~similar[feature], 0.0)
         chances[feature] = 0
         probability = 1 - float(missing.mean())
         within_reach = float(visits[chances > 0].sum()) / len(active)

@@ -108,4 +108,5 @@ def _credible_sets(sets: list[CredibleSet], has_several_responses: bool) -> list
         label = f"for {each.target}: " if has_several_responses else ""
         purity = f", correlated by {each.purity:.2f} or more" if len(each.names) > 1 else ""
         lines.append(f"  {label}{listed(each.names)} (probability {each.probability:.2f}{purity})")
-    return lines + [f"  ... and {len(sets) - _MOST_SHOWN} more"] * (len(sets) > _MOST_SHOWN)
+    rest = len(sets) - _MOST_SHOWN
+    return [*lines, f"  ... and {rest} more"] if rest > 0 else lines

@@ -33,4 +33,5 @@ def suggestions(name: str, names: Sequence[str]) -> str:
 def listed(names: Sequence[object]) -> str:
     """The first few names, for a message."""
     rest = len(names) - _MOST_NAMES_SHOWN
-    return ", ".join(map(repr, names[:_MOST_NAMES_SHOWN])) + (f" and {rest} more" * (rest > 0))
+    shown = ", ".join(map(repr, names[:_MOST_NAMES_SHOWN]))
+    return f"{shown} and {rest} more" if rest > 0 else shown

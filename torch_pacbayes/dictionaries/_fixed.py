@@ -50,9 +50,9 @@ class Polynomial(Dictionary):
 
     def _names(self, input_names: Sequence[str]) -> list[str]:
         return [
-            "*".join(input_names[j] + f"^{n}" * (n > 1) for j, n in Counter(monomial).items())
+            "*".join(input_names[j] + (f"^{n}" if n > 1 else "") for j, n in Counter(term).items())
             for degree in range(1, self.degree + 1)
-            for monomial in self._monomials(len(input_names), degree)
+            for term in self._monomials(len(input_names), degree)
         ]
 
 
@@ -128,7 +128,7 @@ class Wavelet(AdaptiveDictionary):
             count = 2**level
             half = (2 * count * unit).floor().clamp(0, 2 * count - 1)
             inside = (half / 2).floor() == torch.arange(count, device=x.device)
-            levels.append(count**0.5 * (1 - 2 * (half % 2)) * inside)
+            levels.append((count**0.5 * (1 - 2 * (half % 2))).where(inside, 0.0))
         return torch.cat(levels, dim=-1).flatten(-2)
 
     def _names(self, input_names: Sequence[str]) -> list[str]:

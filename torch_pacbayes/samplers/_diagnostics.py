@@ -124,7 +124,7 @@ def trading_places(risk: Risk, frequencies: Tensor) -> list[tuple[int, int]]:
     norms = risk.fast_column_norms[0]
     correlations = risk.fast_products(risk.select(disputed)) / norms / norms[disputed, None]
     is_similar = correlations[:, :-1].abs() > _SIMILAR
-    overlaps, partners = (deviations[:, disputed].T @ deviations * is_similar).min(1)
+    overlaps, partners = (deviations[:, disputed].T @ deviations).where(is_similar, 0.0).min(1)
     is_named = (spreads > spreads[0] / 4) & (overlaps < -spreads / 20)
     pairs: list[tuple[int, int]] = []
     for one, other in zip(disputed[is_named].tolist(), partners[is_named].tolist(), strict=True):

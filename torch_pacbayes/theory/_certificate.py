@@ -88,7 +88,7 @@ def risk_certificate(
         widths = (radius - theta.abs().sum()) * torch.logspace(0, -8, 161).to(theta)  # δ
         divergence = size * (radius / widths).log() - prior.log_subset(size)
         budget = (divergence + math.log(2 * num_samples**0.5 / failure_probability)) / num_samples
-        slack = dictionary_bound * widths * (size > 0)
+        slack = (dictionary_bound * widths).where(size > 0, 0.0)
         share = ((risk**0.5 + slack).square() / largest_loss).clamp_max(1)
         bound = ((largest_loss * _inverse_kl(share, budget)).sqrt() + slack).square().min()
         bound = bound.clamp_max(largest_loss)

@@ -106,7 +106,7 @@ class ExponentialWeightsEnumeration(Run):
         assert self._probabilities is not None
         top_rows, _, branches = self._branches(gram, least)
         sums = [
-            _ascend(rows, -(self._probabilities[node] * included[node])[None])
+            _ascend(rows, -self._probabilities[node].where(included[node], 0.0)[None])
             for node, (rows, _, _) in enumerate(branches)
         ]
         return _ascend(top_rows, torch.cat(sums, dim=1))[:-1, 0]
@@ -123,7 +123,7 @@ class ExponentialWeightsEnumeration(Run):
         values, vectors = self._unit_spectrum()
         involved = vectors[:, values.square() <= LEAST_PIVOT].norm(dim=1) > 1e-7
         scale = self._gram.diagonal()[:-1][involved].mean().nan_to_num(0.0)
-        return _MINIMUM_NORM_RIDGE * scale * involved
+        return (_MINIMUM_NORM_RIDGE * scale).where(involved, 0.0)
 
     def _rounding_failure(self) -> Failure | None:
         values, _ = self._unit_spectrum()

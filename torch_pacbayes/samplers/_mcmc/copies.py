@@ -42,7 +42,7 @@ def stuck_copies(target: Target, state: State, remedy: str) -> Failure | None:
         # Under the ridge, an exact copy seems to have a variance of 1/(2βr_j) and no more.
         is_copy = inverse.diagonal() * gram.diagonal()[held] > _EXACT_COPY
         is_spare = is_copy | (strength < _NEEDED**2 * inverse.diagonal())
-        stuck[held] += is_spare & (strength * gram.diagonal()[held] > state.num_steps**2)
+        stuck[held[is_spare & (strength * gram.diagonal()[held] > state.num_steps**2)]] += 1
         partners[held[:, None], held] += inverse.abs()
     if not (stuck > _LEAST_SHARE * len(slabs)).any():
         return None

@@ -160,7 +160,7 @@ class Trace:
 
     @property
     def _free(self) -> slice:
-        return slice(len(self.blocks[0].island) * self._target.has_spike, None)
+        return slice(len(self.blocks[0].island) if self._target.has_spike else 0, None)
 
 
 def _joined(target: Target, parts: list[Draws], dim: int) -> Draws:

@@ -39,7 +39,7 @@ def hold(target: Target, state: State) -> State:
     if target.learns_precision:
         least, most = _GREEDY_PRECISIONS
         shares = (chains.to(state.slab.dtype) * 0.382).frac()  # spread out in any run of chains
-        floor = greedy * target.precision * least * (most / least) ** shares
+        floor = torch.where(greedy, target.precision, 0.0) * least * (most / least) ** shares
         error = target.risk.squared_error(state.residual, state.spike_index)
         fitted = 1 / target.noise_variance(error, state.size(target))
         state = replace(state, precision=fitted.where(searched, state.precision.clamp_min(floor)))

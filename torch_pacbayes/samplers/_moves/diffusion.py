@@ -32,7 +32,7 @@ def unadjusted_diffusion(
     gradient = precision * risk.correlations(
         state.index, state.slab, state.residual, state.spike_index
     )
-    noise = normal(generator, state.slab, *state.slab.shape) * state.active(target)
+    noise = normal(generator, state.slab, *state.slab.shape).where(state.active(target), 0.0)
     slab = project(state.slab + step * gradient + (2 * step).sqrt() * noise, radius)
     return replace(state, slab=slab, residual=risk.residual(state.index, slab))
 
@@ -95,7 +95,7 @@ class Quadratic:
         return solve_triangular(self.factor.mT, white[:, :, None], upper=True)[:, :, 0]
 
     def noise(self, generator: Generator) -> Tensor:
-        return normal(generator, self.origin, *self.origin.shape) * self.active
+        return normal(generator, self.origin, *self.origin.shape).where(self.active, 0.0)
 
 
 def interior_step(
@@ -142,6 +142,6 @@ def _metropolis(
     slab: Tensor, proposal: Tensor, log_ratio: Tensor, allowed: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """The next slab, and the probability (C,) with which the proposal was taken."""
-    probability = (log_ratio.clamp_max(0).exp() * allowed).nan_to_num_(0.0)
+    probability = log_ratio.clamp_max(0).exp().where(allowed, 0.0).nan_to_num_(0.0)
     accept = uniform(generator, slab, len(slab)) < probability
     return torch.where(accept[:, None], proposal, slab), probability

@@ -52,10 +52,10 @@ def open_slot(index: Tensor, empty: int, generator: Generator) -> tuple[Tensor, 
     num_chains, num_slots = index.shape
     active = (index != empty).double()
     coin, keys = uniform(generator, active, num_chains, num_slots + 1).tensor_split([1], dim=1)
-    slot = (keys + (active == (coin < 0.5))).argmax(1, keepdim=True)
+    slot = torch.where((index != empty) == (coin < 0.5), keys + 1, keys).argmax(1, keepdim=True)
     size = active.sum(1, keepdim=True) - active.gather(1, slot)
     # B is reached from B + j with probability 1/(2(b+1)), and from itself with ½, or 1 if empty.
-    return slot, size, (size < num_slots - 1) / (size + 1 + (size == 0))
+    return slot, size, (size + 1).clamp_min_(2).reciprocal_().where(size < num_slots - 1, 0.0)
 
 
 def jump(target: Target, state: State, generator: Generator) -> State:

@@ -99,5 +99,5 @@ def _log_spike_proposals(target: Target, tuning: Tuning) -> Tensor:
     fits = target.log_likelihood(risk.discounts @ risk.y.square())
     spike_alone = (fits + risk.half_log_determinants + target.spike_prior.log()).softmax(0)
     rates = torch.cat([tuning.spike_rates, spike_alone[None]])
-    odds = (1 - _PRIOR_SHARE) * rates * (prior > 0) + _PRIOR_SHARE * prior
+    odds = (1 - _PRIOR_SHARE) * rates.where(prior > 0, 0.0) + _PRIOR_SHARE * prior
     return (odds / odds.sum(2, keepdim=True)).log()

@@ -76,7 +76,7 @@ class SlabProposal:
         return (half / gamma(generator, half).clamp_min(1e-100)).sqrt()
 
     def draw(self, generator: Generator) -> Tensor:
-        white = normal(generator, self.center, *self.center.shape) * self.active
+        white = normal(generator, self.center, *self.center.shape).where(self.active, 0.0)
         offset = torch.linalg.solve_triangular(self.factor.mT, white[:, :, None], upper=True)
         return self.center + offset[:, :, 0] * self.draw_scale(generator)[:, None]
 
@@ -84,7 +84,7 @@ class SlabProposal:
         size, dof = self.active.sum(1), self.dof
         distance = ((slab - self.center)[:, None] @ self.factor)[:, 0].square().sum(1)
         return (
-            (self.factor.diagonal(dim1=1, dim2=2).log() * self.active).sum(1)
+            self.factor.diagonal(dim1=1, dim2=2).log().where(self.active, 0.0).sum(1)
             + torch.lgamma((dof + size) / 2)
             - torch.lgamma(dof / 2)
             - size * torch.log(math.pi * dof) / 2

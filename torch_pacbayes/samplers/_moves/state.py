@@ -141,7 +141,7 @@ def place(target: Target, state: State, chains: Tensor, index: Tensor, slab: Ten
     """An empty `state` with the `chains` (C,) moved to the `slab` (k,) on the support `index`."""
     empty, padding = target.risk.num_features, (0, num_slots(target, len(index)) - len(index))
     index = torch.nn.functional.pad(index, padding, value=empty).where(chains[:, None], empty)
-    slab = torch.nn.functional.pad(slab, padding) * chains[:, None]
+    slab = torch.nn.functional.pad(slab, padding).where(chains[:, None], 0.0)
     state = replace(state, index=index, slab=slab, residual=target.risk.residual(index, slab))
     if target.learns_radius:
         state = replace(state, radius=state.radius.clamp_min(slab.abs().sum(1)))

@@ -54,7 +54,8 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
         return fit.correlations.square().mul_(precision).div_(pivots).sub_(pivots.log_()).mul_(0.5)
 
     def log_prior_odds(size: Tensor) -> Tensor:
-        return (factor * target.prior.birth_ratio(size) / (size + 1 + target.learns_radius)).log()
+        divisor = size + (2 if target.learns_radius else 1)
+        return (factor * target.prior.birth_ratio(size) / divisor).log()
 
     def log_importance(index: Tensor, slab: Tensor) -> Tensor:
         """The true prior over the Gaussian one."""

@@ -37,7 +37,7 @@ def close_pairs(risk: Risk) -> Pairs:
     planes = normal(generator, risk.fast_columns, num_orders, _NUM_PLANES, len(risk.y))
     sides = risk.fast_products(planes)[:, :, :-1] > 0
     # Sides are taken relative to the first, so that a column and its negative sort together.
-    orders = ((sides ^ sides[:, :1]) * places[:, None]).sum(1).argsort(stable=True)
+    orders = places[:, None].where(sides ^ sides[:, :1], 0).sum(1).argsort(stable=True)
     orders = pad(orders, (0, -risk.num_features % _NEIGHBOURS), value=risk.num_features)
     groups = orders.view(-1, _NEIGHBOURS)
     parts = chunks(len(groups), 8 * _NEIGHBOURS * len(risk.y))  # each stays in the cache

@@ -100,7 +100,7 @@ def _stand_ins(target: Target, state: State, generator: Generator) -> Tensor:
     A copy of an active feature adds nothing beside it, so the scan itself passes it over.
     """
     risk = target.risk
-    keys = uniform(generator, state.slab, *state.slab.shape) * state.active(target)
+    keys = uniform(generator, state.slab, *state.slab.shape).where(state.active(target), 0.0)
     residual = risk.residual(state.index, state.slab.scatter(1, keys.argmax(1, keepdim=True), 0.0))
     factor = (state.precision / 2).sqrt()[:, None]
     scores = risk.fast_correlations(residual, state.spike_index, factor, slice(None))

@@ -57,7 +57,8 @@ def _on_some_slots(diffusion: Move) -> Move:
         slabs, accepted = [], []
         for chains in kinds(target, state):
             whole = map_tensors(itemgetter(chains), state)
-            keys = uniform(generator, whole.slab, *whole.slab.shape) + whole.active(target)
+            keys = uniform(generator, whole.slab, *whole.slab.shape)
+            keys[whole.active(target)] += 1
             count = int(whole.size(target).max().clamp(1, _MOST_DIFFUSED))
             slots = keys.topk(count).indices
             room = whole.radius - whole.slab.scatter(1, slots, 0.0).abs().sum(1)
@@ -79,7 +80,7 @@ def _fit_each_support(target: Target, index: Tensor, spike_index: Tensor) -> Sla
     active = index != target.risk.num_features
     center, dofs = torch.zeros_like(index, dtype=torch.float64), []
     factor = torch.diag_embed(torch.ones_like(center))
-    lengths = (active * torch.arange(index.shape[1])).amax(1) + 1  # up to the last slot in use
+    lengths = torch.arange(index.shape[1]).where(active, 0).amax(1) + 1  # to the last slot in use
     for chain, used in enumerate(lengths.tolist()):
         part = SlabProposal.fit(target, index[None, chain, :used], spike_index[None, chain])
         center[chain, :used], factor[chain, :used, :used] = part.center[0], part.factor[0]
