@@ -30,9 +30,9 @@ from torch_pacbayes._posterior.quantiles import mixture_interval, num_points
 from torch_pacbayes._posterior.summary import summarize
 from torch_pacbayes._runs.checkpoint import Checkpoint
 from torch_pacbayes._support import distributions, hardware
-from torch_pacbayes._support.format import VERSION
 from torch_pacbayes._support.ranks import ALONE, Ranks
 from torch_pacbayes._support.records import map_tensors
+from torch_pacbayes._support.storage import VERSION
 from torch_pacbayes.samplers import Exact, ProjectedLangevin
 from torch_pacbayes.samplers._diagnostics import (
     Diagnostics,

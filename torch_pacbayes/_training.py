@@ -54,7 +54,7 @@ class DictionaryTraining(pl.LightningModule):
         return self._make_optimizer(parameters) if parameters else None
 
     def on_train_start(self) -> None:
-        """One pass counts the rows, and shows the dictionary their range."""
+        """Count the rows, and show the dictionary their range."""
         with evaluating(self.aggregator, self.device):
             source = make_source(self._whole(self.trainer.train_dataloader), None)
             source.require_passes("training takes many")
@@ -116,13 +116,6 @@ class DictionaryTraining(pl.LightningModule):
     def _logged_loss(self, name: str, batch: Any) -> Tensor:
         x, y, weights = split_batch(batch)
         loss = self.aggregator.loss(x, y, self._num_data, weights)
-        self.log(
-            name,
-            loss,
-            on_step=False,
-            on_epoch=True,
-            prog_bar=True,
-            batch_size=len(y),
-            sync_dist=True,
-        )
+        options: dict[str, Any] = {"on_step": False, "on_epoch": True, "prog_bar": True}
+        self.log(name, loss, batch_size=len(y), sync_dist=True, **options)
         return loss

@@ -11,12 +11,7 @@ from ._fitting.targets import ExponentialWeightsSettings, GibbsSettings
 from ._inputs.arrays import Data, as_float, as_tensor
 from ._inputs.batches import make_source
 from ._model.prior import project
-from ._posterior.gradients import (
-    DifferentiableMean,
-    Pullback,
-    exponential_weights_pullback,
-    gibbs_pullback,
-)
+from ._posterior.gradients import DifferentiableMean, Pullback, gibbs_pullback, subsets_pullback
 from ._posterior.posterior import Posterior
 from ._posterior.summary import summarize
 from ._support.checks import check_number
@@ -39,10 +34,10 @@ def gibbs_posterior(
     sampler: str | Sampler = "langevin",
     seed: int = 0,
 ) -> Posterior:
-    """ρ(dθ) ∝ exp(−λ‖y − Φθ‖²/n) m(dθ), for `features` Φ (n, p) and `y` (n,) or (n, t).
+    """The Gibbs posterior for `features` Φ (n, p) and `y` (n,) or (n, t).
 
-    See `GibbsAggregator` for the prior m and the settings, which must be numbers here. The
-    posterior's `mean` is differentiable, once, in `features` and `y`.
+    It is ρ(dθ) ∝ exp(−λ‖y − Φθ‖²/n) m(dθ). See `GibbsAggregator` for the prior m and the settings,
+    which must be numbers here. The `mean` is differentiable, once, in `features` and `y`.
     """
     check_number("spike_scale", spike_scale, allow_zero=True)
     check_number("inverse_temperature", inverse_temperature)
@@ -68,9 +63,10 @@ def exponential_weights(
     sampler: str | Sampler = "subsets",
     seed: int = 0,
 ) -> Posterior:
-    """Σ_J w_J θ̂_J, with w_J ∝ π_J·exp(−λ(r(θ̂_J) + 2σ²|J|/n)). λ defaults to n/(4σ²).
+    """The average Σ_J w_J θ̂_J of the least-squares fits on all subsets of the features.
 
-    See `ExponentialWeightsAggregator`. The shapes and gradients are as for `gibbs_posterior`.
+    w_J ∝ π_J·exp(−λ(r(θ̂_J) + 2σ²|J|/n)), and λ defaults to n/(4σ²). See
+    `ExponentialWeightsAggregator`. The shapes and gradients are as for `gibbs_posterior`.
     """
     check_number("noise_variance", noise_variance)
     settings = ExponentialWeightsSettings(
@@ -80,7 +76,7 @@ def exponential_weights(
         sampler=resolve_sampler(sampler),
         seed=seed,
     )
-    return _posterior(features, y, settings, exponential_weights_pullback)
+    return _posterior(features, y, settings, subsets_pullback)
 
 
 def project_l1_ball(x: Data, radius: float) -> Tensor:

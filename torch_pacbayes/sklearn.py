@@ -24,7 +24,7 @@ __all__ = ["PACBayesRegressor"]
 
 
 class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """`GibbsAggregator`, with its arguments, as a scikit-learn regressor.
+    """A scikit-learn regressor around `GibbsAggregator`, with the same arguments.
 
     Attributes:
         coef_, inclusion_: The posterior's `mean` and `inclusion`, as (p,), or (t, p) for a 2-D y.
@@ -54,7 +54,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
         self.extrapolation_margin, self.seed = extrapolation_margin, seed
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`sample_weight` holds precisions, and not counts of repeated rows."""
+        """Fit the aggregator. `sample_weight` holds precisions, and not counts of rows."""
         X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         if isinstance(sample_weight, int | float):
             sample_weight = np.full(len(y), sample_weight)
@@ -68,7 +68,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
 
     @property
     def inclusion_(self) -> np.ndarray:
-        """Read only on demand, since it may come with a warning."""
+        """The inclusion probabilities, read only on demand, since they may come with a warning."""
         check_is_fitted(self, "aggregator_")
         return self.aggregator_.posterior.inclusion.numpy(force=True).reshape(self.coef_.shape)
 

@@ -1,1 +1,1 @@
-"""Where a run's rows come from."""
+"""Where a job's rows come from: simulations, and users' files."""

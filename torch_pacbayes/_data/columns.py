@@ -19,7 +19,7 @@ _DAY_COUNTS = (18_264, 73_051)  # what a spreadsheet holds for 1950 and for 2100
 
 
 def numbers_in(sheet: Sheet, name: str, missing: Sequence[str], remedy: str = "") -> np.ndarray:
-    """Float64, with NaN at the gaps. Any other cell is refused."""
+    """Read a column as float64, with NaN at the gaps. Any other cell is refused."""
     column = sheet.cells[name]
 
     def refuse(wrong: np.ndarray, advice: str) -> None:
@@ -56,7 +56,7 @@ def numbers_in(sheet: Sheet, name: str, missing: Sequence[str], remedy: str = ""
 
 
 def labels_in(sheet: Sheet, name: str, missing: Sequence[str]) -> pd.Series:
-    """Each cell as a category. A number has one spelling, whichever type the file gave it."""
+    """Read a column as categories. A number has one spelling, whatever its type in the file."""
     codes, cells = _distinct(sheet.cells[name], missing)
     values = to_numbers(cells, ".")
     labels = [f"{v:.15g}" if abs(v) < 1e15 else c for c, v in zip(cells, values, strict=True)]
@@ -64,7 +64,7 @@ def labels_in(sheet: Sheet, name: str, missing: Sequence[str]) -> pd.Series:
 
 
 def category_key(label: str) -> str:
-    """Spellings that differ only in letter case, width or a final stop are one category."""
+    """The form that a category's spellings share, in any case or width and with a final stop."""
     if re.fullmatch(r"(?i)([a-z])\1", label):  # AA, Aa and aa are genotypes
         return label
     return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
@@ -79,7 +79,7 @@ def is_meant_as_numbers(column: pd.Series, missing: Sequence[str]) -> bool:
 
 
 def is_identifier(name: str, column: pd.Series) -> bool:
-    """Whether it is named like one, and has another whole number or word in every row."""
+    """Whether a column is named like an id, and has another whole number or word in each row."""
     if not (name.startswith("Unnamed: ") or _IDENTIFIER.fullmatch(name)):
         return False
     present = column.dropna()
@@ -88,13 +88,13 @@ def is_identifier(name: str, column: pd.Series) -> bool:
 
 
 def may_be_dates(name: str, values: np.ndarray) -> bool:
-    """Whether it is named like dates, and its numbers are a spreadsheet's for recent ones."""
+    """Whether a column is named like dates, and holds a spreadsheet's numbers for recent ones."""
     first, last = _DAY_COUNTS
     return bool(_DATE.search(name) and first <= np.nanmin(values) and np.nanmax(values) <= last)
 
 
 def is_free_text(labels: pd.Series) -> bool:
-    """Whether it has too many distinct values to learn from."""
+    """Whether a column has too many distinct values to learn from."""
     present = labels[labels != GAP].map(category_key)
     return present.nunique() > min(MOST_CATEGORIES, max(2, len(present) / 2))
 

@@ -1,4 +1,4 @@
-"""From the bytes of a text file to its records."""
+"""The reader of text files, from their bytes to their records."""
 
 import contextlib
 import csv

@@ -16,7 +16,7 @@ _OR_SET_ASIDE = "Or name the column in data.categorical or data.drop."
 
 @dataclass(frozen=True)
 class Encoder:
-    """Plain data, which a model file holds."""
+    """The recipe that turns a file's columns into features, as plain data for a model file."""
 
     order: list[str]  # the columns used
     fills: dict[str, float] = field(default_factory=dict)  # for each numeric one, where known
@@ -28,7 +28,7 @@ class Encoder:
     targets: list[str] = field(default_factory=list)
 
     def key(self, name: str) -> Callable[[str], str]:
-        """What tells the categories of a column apart."""
+        """The function that tells the categories of a column apart."""
         return str if name in self.verbatim else columns.category_key
 
     def features(self, sheet: Sheet) -> tuple[pd.DataFrame, list[str]]:
@@ -72,7 +72,7 @@ def choose_encoder(
     numeric: Sequence[str],
     missing: Sequence[str],
 ) -> tuple[Encoder, list[str]]:
-    """For the columns `names`, with notes. Gaps are filled from the rows `training` alone."""
+    """Decide how to encode the columns `names`. Gaps are filled from the `training` rows alone."""
     encoder = Encoder([], verbatim=list(categorical), decimal=sheet.decimal, missing=list(missing))
     notes = []
     aside: dict[str, list[str]] = {}
@@ -128,7 +128,7 @@ def _shares(name: str, labels: pd.Series, key: Callable[[str], str]) -> dict[str
 def _indicators(
     name: str, labels: pd.Series, shares: Mapping[str, float], key: Callable[[str], str]
 ) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
-    """One for each category, so that none is an arbitrary baseline. Two categories need one."""
+    """Make a 0/1 column for each category, so that none is a baseline. Two need only one."""
     known = pd.Index([key(label) for label in shares])
     codes = known.get_indexer(pd.Index(labels.map(key)))
     indicators = [

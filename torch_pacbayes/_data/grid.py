@@ -101,7 +101,7 @@ class Grid:
     def _rows(
         self, records: Iterable[Record], names: Sequence[str], common: Counter[str]
     ) -> Iterator[Record]:
-        """Rows as wide as the header. `common` counts the first rows' cells."""
+        """Yield the data rows, as wide as the header. `common` counts the first rows' cells."""
         width, skipped = len(names), []
         empty: list[Record] = []
         needed = max(j + 1 for j, name in enumerate(names) if name)
@@ -163,7 +163,7 @@ class Grid:
 
 
 def named(path: Path, frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """Under distinct names. A column without one is dropped if empty, and else "Unnamed: j"."""
+    """Give a frame distinct column names. A nameless one is "Unnamed: j", or dropped if empty."""
     if repeated := [name for name, uses in Counter(filter(None, names)).items() if uses > 1]:
         raise ValueError(f"{path} repeats the column name(s) {listed(repeated)}. Rename them.")
     frame.columns = pd.Index([name or f"Unnamed: {j}" for j, name in enumerate(names)])
@@ -172,7 +172,7 @@ def named(path: Path, frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame
 
 
 def header_matches(cells: Sequence[str], expected: Sequence[str]) -> int:
-    """How many of the names are among the cells. One that is a number could be data."""
+    """Count the expected names among the cells, but for numbers, which could be data."""
     common = {*map(name_key, cells)} & {*map(name_key, expected)}
     return sum(1 for key in common if not is_number(key))
 

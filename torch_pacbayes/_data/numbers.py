@@ -31,7 +31,7 @@ _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.(\d\d){1,2}|\d{4}\.\d\d\.\d\d")
 
 
 def tidy(cell: object) -> str:
-    """With its spaces evened out."""
+    """A cell's text with its spaces evened out."""
     return " ".join(str(cell).split())
 
 
@@ -48,7 +48,7 @@ def is_quantity(cell: str) -> bool:
 
 
 def is_ambiguous(cell: str) -> bool:
-    """Whether it is another number under each decimal sign."""
+    """Whether a cell is another number under each decimal sign."""
     return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", _plain(cell)))
 
 
@@ -60,7 +60,7 @@ def decimal_sign(cells: Iterable[str]) -> str | None:
 
 
 def to_numbers(cells: Iterable[str], decimal: str) -> np.ndarray:
-    """NaN for each cell that is no number under this decimal sign."""
+    """Convert cells to numbers, with NaN for each that is none under this decimal sign."""
     pattern, grouping = _NUMBERS[decimal], re.compile(rf"[{',' if decimal == '.' else '.'} '’]")
 
     def convert(cell: str) -> float:
@@ -76,6 +76,6 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def _plain(cell: str) -> str:
-    """A spreadsheet marks a number that it keeps as text with an apostrophe."""
+    """A cell in one spelling, less the apostrophe that marks a spreadsheet's number as text."""
     cell = tidy(unicodedata.normalize("NFKC", cell)).casefold().replace("−", "-").removeprefix("'")
     return _TRUTHS.get(cell, cell)

@@ -1,4 +1,4 @@
-"""The rows of a run."""
+"""The rows of a job, split into those to train on and those to test on."""
 
 from dataclasses import dataclass
 
@@ -38,7 +38,7 @@ class Split:
 
 
 def split_positions(count: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rest, and a random `fraction` of `count` rows: at least one, unless it is 0."""
+    """Split `count` positions into the rest and a random `fraction`, of one at least if not 0."""
     order = np.random.default_rng(seed).permutation(count)
     size = max(1, round(fraction * count)) if fraction else 0
     return np.sort(order[size:]), np.sort(order[:size])

@@ -1,4 +1,4 @@
-"""`datasets` as the rows of a job. Checkpoints and configs name these functions by their path."""
+"""The simulations as the rows of a job. Checkpoints and configs name these functions' path."""
 
 import re
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""A user's file as the rows of a run."""
+"""A user's file as the rows of a job. Checkpoints and configs name `from_table` by its path."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,7 +26,7 @@ def from_table(
     seed: int = 0,
     **hints: Any,
 ) -> Split:
-    """Every other column is a feature, if it can be one. The test rows are chosen at random."""
+    """Read a file as random training and test rows. Every column that can be is a feature."""
     if not isinstance(test_fraction, int | float) or not 0 <= test_fraction < 1:
         raise ValueError(
             f"data.test_fraction must be at least 0 and under 1, but got {test_fraction!r}."
@@ -103,7 +103,7 @@ def _names_by_position(sheet: Sheet, encoder: Encoder) -> list[str]:
 def _usable_rows(
     sheet: Sheet, responses: list[str], weighting: list[str], missing: Sequence[str]
 ) -> tuple[Sheet, pd.DataFrame, pd.Series | None]:
-    """The rows that have a target and a weight above zero, with those."""
+    """The rows that have a response and a weight above zero, with their y and weights."""
     remedy = "A target must be numbers: if this column is text, check data.target."
     y = pd.DataFrame({name: numbers_in(sheet, name, missing, remedy) for name in responses})
     weights = numbers_in(sheet, weighting[0], missing) if weighting else np.ones(len(y))

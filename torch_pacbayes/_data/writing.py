@@ -22,7 +22,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
-    """UTF-8. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """A table as UTF-8 CSV. Text that a spreadsheet would run gets an apostrophe in front."""
     safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_inert))
     return safe.rename(columns=_inert).to_csv(index=False).encode()
 

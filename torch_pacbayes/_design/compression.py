@@ -35,7 +35,7 @@ class RowCompressor:
             self._fold()
 
     def finish(self, ranks: Ranks) -> Tensor:
-        """Rows (at most p + t + 1, p + t) with the Gram matrix of [Φ, y], centred if asked.
+        """Return at most p + t + 1 rows with the Gram matrix of [Φ, y], centred if asked.
 
         They stand for the rows of all ranks, and the compressor is left empty.
         """
@@ -64,16 +64,16 @@ class RowCompressor:
 
 
 def compression_bytes(num_rows: float, num_columns: int) -> float:
-    """About the most that compressing and rotating so many rows holds at once."""
+    """Estimate the most memory that compressing and rotating so many rows holds at once."""
     held = min(num_rows, num_columns + max(_MIN_FOLD_ROWS, 2 * num_columns))
     kept = min(num_rows, num_columns)
     return 8 * max(3 * held * num_columns, 3 * kept * num_columns + 4 * kept**2)
 
 
 def rotate(features: Tensor, responses: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """With ΦΦᵀ = UD²Uᵀ, return ΦᵀU with a row of zeros below (p + 1, m), yᵀU (t, m) and D² (m,).
+    """Make the rows orthogonal: with ΦΦᵀ = UD²Uᵀ, return ΦᵀU over a row of zeros, yᵀU and D².
 
-    The rotated rows are orthogonal, so the spike only gives each of them a weight.
+    They are shaped (p + 1, m), (t, m) and (m,). The spike then only discounts each row.
     """
     spectrum, basis = torch.linalg.eigh(features @ features.T)
     rounding = len(spectrum) * torch.finfo(spectrum.dtype).eps * spectrum[-1]

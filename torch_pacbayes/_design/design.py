@@ -36,10 +36,8 @@ class Design:
 
 def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
     """Name the features and measure their scales, and compress the rows if that is asked for."""
-    source = rows.source
-    names = name_features(
-        rows.dictionary, source.example.to(rows.device), source.layout.input_names
-    )
+    source, example = rows.source, rows.source.example.to(rows.device)
+    names = name_features(rows.dictionary, example, source.layout.input_names)
     wanted = find_features(preparation.always_include, names, "always_include")
     if preparation.compress:
         require_memory(
@@ -72,12 +70,12 @@ def _compress(
     statistics, both = tally.statistics(), compressor.finish(ranks)
     both /= torch.cat([statistics.features.scale, statistics.responses.scale])
     statistics = statistics.project_out(always_include, [both].__iter__)
-    kept, flat = statistics.features.kept, statistics.always_included
+    kept, forced = statistics.features.kept, statistics.always_included
     features, y = both.tensor_split([len(statistics.features.scale)], dim=1)
-    projected_out = features[:, flat.index]
+    projected_out = features[:, forced.index]
     if len(kept) < features.shape[1]:
-        features = features[:, kept].addmm_(projected_out, flat.slopes, alpha=-1)
-    return ranks.first((statistics, Compressed(*rotate(features, y - projected_out @ flat.fits))))
+        features = features[:, kept].addmm_(projected_out, forced.slopes, alpha=-1)
+    return ranks.first((statistics, Compressed(*rotate(features, y - projected_out @ forced.fits))))
 
 
 def _measure(

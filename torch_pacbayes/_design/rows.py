@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._inputs.arrays import check_finite
 from .._inputs.batches import Batch, Source
+from .._support.numerics import working_dtype
 from .._support.ranks import ALONE, Ranks
 from ..dictionaries._evaluation import evaluate_rows
 from .statistics import Statistics
@@ -69,10 +70,10 @@ class StreamedRows:
         return (features[:, index] - scaling.center[index]) / scaling.scale[index]
 
     def _features(self, batch: Batch) -> Tensor:
-        """Float32 (m, kept + 1), made in two passes over the batch, since that is a step's cost."""
+        """Standardize a batch to float32 (m, kept + 1), in two passes: that is a step's cost."""
         scaling, slopes = self._statistics.features, self._statistics.always_included.slopes
         features = batch.x[:, scaling.kept] if len(scaling.kept) < len(scaling.scale) else batch.x
-        dtype = torch.promote_types(features.dtype, torch.float32)
+        dtype = working_dtype(features)
         center, scale = scaling.center[scaling.kept], scaling.scale[scaling.kept]
         rounded = center.to(dtype)
         result = features.new_empty(len(features), len(center) + 1, dtype=torch.float32)
@@ -85,5 +86,5 @@ class StreamedRows:
 
 
 def weighted(rows: Tensor, weights: Tensor | None) -> Tensor:
-    """Each row times √weight, in place."""
+    """Multiply each row by the root of its weight, in place."""
     return rows if weights is None else rows.mul_(weights.sqrt().to(rows.dtype)[:, None])

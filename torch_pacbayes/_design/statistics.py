@@ -1,5 +1,11 @@
-"""What one pass over the training rows shows: their number, and the scale of each column."""
+"""What the passes over the training rows show: each column's scale, and the fits to project out.
 
+Always-included features have a flat prior, like the intercept. With A their standardized columns,
+the samplers see Φ − AB and y − Ac, where B and c are the least-squares fits on A. Given the other
+coefficients θ, theirs are N(c − Bθ, (βAᵀA)⁺).
+"""
+
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -11,7 +17,6 @@ from .._inputs.batches import Batch
 from .._inputs.scaling import ColumnMoments, Scaling
 from .._support.numerics import LEAST_PIVOT
 from .._support.ranks import ALONE, Ranks
-from .always_included import AlwaysIncluded, regress
 
 
 @dataclass(frozen=True)
@@ -26,19 +31,22 @@ class Preparation:
 
 
 @dataclass(frozen=True)
-class Sizes:
-    """The data's dimensions, and the variances that put the priors on its scale."""
+class AlwaysIncluded:
+    """The least-squares fits on the a always-included features, whose columns have rank r."""
 
-    num_samples: int  # n
-    residual_dof: int  # n′
-    num_features: int
-    response_variance: float  # 1 in standardized units
-    feature_variance: float  # the same, as a mean over the features
+    index: Tensor  # (a,) among all p features
+    slopes: Tensor  # (a, kept) B
+    fits: Tensor  # (a, t) c
+    root: Tensor  # (a, r) F, with FFᵀ = (AᵀA)⁺
 
     @property
-    def total_squares(self) -> float:
-        """About ‖y‖²."""
-        return self.residual_dof * self.response_variance
+    def rank(self) -> int:
+        return self.root.shape[1]
+
+    @property
+    def variance_shares(self) -> Tensor:
+        """The variance of each coefficient given θ, over σ², as (a,)."""
+        return self.root.square().sum(1)
 
 
 @dataclass(frozen=True)
@@ -52,22 +60,22 @@ class Statistics:
 
     @property
     def residual_dof(self) -> int:
-        """n′: the rows, less the intercept and the always-included columns."""
+        """The residual degrees of freedom n′: the rows, less all that is projected out."""
         return self.num_samples - (1 if self.intercept_share else 0) - self.always_included.rank
 
-    def sizes(self, response: int) -> Sizes:
-        return Sizes(
-            num_samples=self.num_samples,
-            residual_dof=self.residual_dof,
-            num_features=len(self.features.kept),
-            response_variance=float(self.responses.mean_square[response]) or 1.0,
-            feature_variance=float(self.features.mean_square[self.features.kept].mean()) or 1.0,
-        )
+    @property
+    def num_features(self) -> int:
+        """The number of features that a sampler may select."""
+        return len(self.features.kept)
+
+    def variance_of(self, response: int) -> float:
+        """The variance of a column of y, which is 1 in standardized units."""
+        return float(self.responses.mean_square[response]) or 1.0
 
     def project_out(
         self, wanted: Sequence[int], batches: Callable[[], Iterable[Tensor]]
     ) -> "Statistics":
-        """With the features `wanted` projected out. `batches` are standardized rows of [Φ, y].
+        """Project the features `wanted` out. `batches` are standardized rows of [Φ, y].
 
         Mean squares become those of the residuals. A feature with no residual is not kept.
         """
@@ -81,7 +89,7 @@ class Statistics:
             )
         is_wanted = torch.isin(features.kept, features.kept.new_tensor(wanted))
         index, others = features.kept[is_wanted], features.kept[~is_wanted]
-        root, projections = regress(batches, index)
+        root, projections = _regress(batches, index)
         whole = torch.cat([features.mean_square, responses.mean_square])
         rest = whole - projections.square().sum(0) / self.num_samples
         kept = others[rest[others] > LEAST_PIVOT * whole[others]]
@@ -129,9 +137,25 @@ class Tally:
             each.scaling(center=center, standardize=standardize) for each in (of_x, of_y)
         )
         zeros = features.scale.new_zeros
-        none = zeros(0).long(), zeros(0, len(features.kept)), zeros(0, len(y.scale)), zeros(0, 0)
+        slopes, fits = zeros(0, len(features.kept)), zeros(0, len(y.scale))
+        none = AlwaysIncluded(zeros(0).long(), slopes, fits, zeros(0, 0))
         intercept_share = 1 / of_x.total_weight if center else 0.0
         is_double = of_x.rounding == torch.finfo(torch.float64).eps
-        return Statistics(
-            features, y, AlwaysIncluded(*none), of_x.count, intercept_share, is_double
-        )
+        return Statistics(features, y, none, of_x.count, intercept_share, is_double)
+
+
+def _regress(batches: Callable[[], Iterable[Tensor]], index: Tensor) -> tuple[Tensor, Tensor]:
+    """Regress `batches` of rows Z (m, q) on their columns A = `index`: give F and FᵀAᵀZ (r, q).
+
+    The fits of Z on A are the product of the two. The first of two passes is a QR of A, which
+    keeps the digits that AᵀA would lose.
+    """
+    triangle = torch.zeros(0, len(index), dtype=torch.float64, device=index.device)
+    for rows in batches():
+        triangle = torch.linalg.qr(torch.cat([triangle, rows[:, index]]), mode="r").R
+    norms = triangle.norm(dim=0).clamp_min(1e-300)
+    _, values, right = torch.linalg.svd(triangle / norms, full_matrices=False)
+    present = values.square() > LEAST_PIVOT
+    root = right[present].T / values[present] / norms[:, None]
+    parts = ((rows[:, index] @ root).T @ rows for rows in batches())
+    return root, functools.reduce(torch.add, parts)

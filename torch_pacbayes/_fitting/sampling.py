@@ -1,6 +1,6 @@
 """The third step of a fit: run the sampler on each target in turn."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from .._posterior.estimate import estimate_from
 from .._posterior.summary import Outcome
 from .._support.records import once_each
 from .._support.storage import pack, unpack
-from ..samplers._sample import Failure, Sample
+from ..samplers._base import Failure, Sample
 from .settings import Settings
 
 _SECONDS_BEFORE_PROGRESS = 2.0
@@ -50,7 +50,7 @@ class Sampling:
         return len(self.outcomes) == len(self._targets)
 
     def advance(self) -> dict[str, float]:
-        """One block of the first unfinished target's run. Returns its figures."""
+        """Do one block of the first unfinished target's run, and return its figures."""
         # A Lightning step would otherwise lend its precision to the sampler.
         with torch.no_grad(), torch.autocast(self._device.type, enabled=False):
             figures = self._run.advance()
@@ -67,11 +67,11 @@ class Sampling:
         """Tensors from which `restore` goes on, bit for bit, in a new fit of the same problem."""
         run = {} if self.done else self._run.snapshot()
         generator = self._generator.get_state() if run else self._generator_at_start
-        parts = {"finished": pack(self.outcomes, "targets"), "run": run}
-        return {"generator": generator} | _moved(parts, "cpu")
+        finished, run = _moved([pack(self.outcomes, "targets"), run], "cpu")
+        return {"generator": generator, "finished": finished, "run": run}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        finished, run = _moved({k: snapshot[k] for k in ("finished", "run")}, self._device).values()
+        finished, run = _moved([snapshot["finished"], snapshot["run"]], self._device)
         self.outcomes = unpack(tuple[Outcome, ...], finished, "targets")
         self._generator.set_state(snapshot["generator"])
         self._start_next()
@@ -91,8 +91,6 @@ class Sampling:
         return None if failure is None else failure.message([names[j] for j in kept.tolist()])
 
 
-def _moved(parts: Mapping[str, Mapping[str, Tensor]], device: torch.device | str) -> dict[str, Any]:
+def _moved(parts: Sequence[Mapping[str, Tensor]], device: torch.device | str) -> list[Any]:
     move = once_each(lambda values: values.to(device))
-    return {
-        name: {key: move(values) for key, values in part.items()} for name, part in parts.items()
-    }
+    return [{key: move(values) for key, values in part.items()} for part in parts]

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from .._design.design import Design
-from .._design.statistics import Preparation, Sizes
+from .._design.statistics import Preparation, Statistics
 from .._model.prior import SubsetPrior
 from .._model.target import Target
 from .._support.checks import Auto, check_count, check_flag, check_fraction, check_number
@@ -48,12 +48,12 @@ class Settings(ABC):
     def target(self, design: Design, response: int) -> Target:
         """The density to sample for one column of y."""
 
-    def _prior(self, sizes: Sizes) -> SubsetPrior:
-        max_size = min(sizes.residual_dof, sizes.num_features)
-        return SubsetPrior(sizes.num_features, max_size, float(self.size_ratio))
+    def _prior(self, statistics: Statistics) -> SubsetPrior:
+        max_size = min(statistics.residual_dof, statistics.num_features)
+        return SubsetPrior(statistics.num_features, max_size, float(self.size_ratio))
 
-    def _precision(self, sizes: Sizes, if_auto: float) -> float:
+    def _precision(self, statistics: Statistics, if_auto: float) -> float:
         """The precision β = 2λ/n that the inverse temperature λ stands for."""
         if self.inverse_temperature == "auto":
             return if_auto
-        return 2 * float(self.inverse_temperature) / sizes.num_samples
+        return 2 * float(self.inverse_temperature) / statistics.num_samples

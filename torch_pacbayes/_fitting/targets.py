@@ -27,7 +27,7 @@ _ERROR_FLOOR, _STREAMED_ERROR_FLOOR, _GRAM_ERROR_FLOOR = 1e-18, 1e-10, 1e-14
 def make_targets(design: Design, settings: Settings) -> dict[int, Target]:
     """Make a target for each column of y that varies, if any feature is left to explain it."""
     statistics = design.statistics
-    responses = statistics.responses.kept.tolist() if len(statistics.features.kept) else []
+    responses = statistics.responses.kept.tolist() if statistics.num_features else []
     return {response: settings.target(design, response) for response in responses}
 
 
@@ -44,26 +44,27 @@ class GibbsSettings(Settings):
         check_number("spike_scale", self.spike_scale, allow_zero=True, allow_auto=True)
 
     def target(self, design: Design, response: int) -> Target:
-        sizes, compressed = design.statistics.sizes(response), design.compressed
+        statistics, compressed = design.statistics, design.compressed
         if compressed is None:
             risk, floor = self._streamed_risk(design, response), _STREAMED_ERROR_FLOOR
             spike_prior = torch.ones_like(risk.spike_variances)
         else:
             y, spectrum, floor = compressed.y[response], compressed.spectrum, _ERROR_FLOOR
-            grid, spike_prior = spike.grid_and_prior(self.spike_scale, spectrum, y, sizes)
+            grid, spike_prior = spike.grid_and_prior(self.spike_scale, spectrum, y, statistics)
             risk = Risk(compressed.columns, y, grid, 1 / (1 + grid[:, None] * spectrum))
-        least_radius = math.sqrt(sizes.response_variance / sizes.feature_variance)
+        variance, features = statistics.variance_of(response), statistics.features
+        radius = math.sqrt(variance / (float(features.mean_square[features.kept].mean()) or 1.0))
         return Target(
             risk=risk,
-            prior=self._prior(sizes),
-            residual_dof=sizes.residual_dof,
-            precision=self._precision(sizes, if_auto=1 / sizes.response_variance),
+            prior=self._prior(statistics),
+            residual_dof=statistics.residual_dof,
+            precision=self._precision(statistics, if_auto=1 / variance),
             learns_precision=self.inverse_temperature == "auto",
-            radius=least_radius if self.radius == "auto" else float(self.radius),
+            radius=radius if self.radius == "auto" else float(self.radius),
             learns_radius=self.radius == "auto",
             spike_prior=spike_prior,
             learns_spike=self.spike_scale == "auto" and len(spike_prior) > 1,
-            error_floor=floor * sizes.total_squares,
+            error_floor=floor * (statistics.residual_dof * variance),
         )
 
     def _streamed_risk(self, design: Design, response: int) -> Risk:
@@ -97,27 +98,23 @@ class ExponentialWeightsSettings(Settings):
     def target(self, design: Design, response: int) -> Target:
         assert design.compressed is not None, "no sampler of subsets draws rows"
         columns, y = design.compressed.columns, design.compressed.y[response]
-        sizes = design.statistics.sizes(response)
-        error_floor = _GRAM_ERROR_FLOOR * sizes.total_squares
+        statistics, dof = design.statistics, design.statistics.residual_dof
+        error_floor = _GRAM_ERROR_FLOOR * (dof * statistics.variance_of(response))
         if self.noise_variance != "auto":
-            noise = self.noise_variance / float(design.statistics.responses.scale[response]) ** 2
+            noise = self.noise_variance / float(statistics.responses.scale[response]) ** 2
         else:
-            if sizes.residual_dof > 2 * sizes.num_features:
-                noise = _least_squares_noise(columns[:-1].T, y, sizes.residual_dof)
+            if dof > 2 * statistics.num_features:
+                noise = _least_squares_noise(columns[:-1].T, y, dof)
             else:
                 noise = self._sampled_noise(design, response)
-            noise = max(noise, error_floor / sizes.residual_dof)
+            noise = max(noise, error_floor / dof)
         return ExponentialWeightsTarget(
             risk=Risk(columns, y, y.new_zeros(1), torch.ones_like(y)[None]),
-            prior=self._prior(sizes),
-            residual_dof=sizes.residual_dof,
+            prior=self._prior(statistics),
+            residual_dof=statistics.residual_dof,
             # λ = n/(4σ²) is the largest that theorem 2.1 allows.
-            precision=self._precision(sizes, if_auto=1 / (2 * noise)),
-            learns_precision=False,
-            radius=math.inf,
-            learns_radius=False,
+            precision=self._precision(statistics, if_auto=1 / (2 * noise)),
             spike_prior=y.new_ones(1),
-            learns_spike=False,
             error_floor=error_floor,
             known_noise=noise,
             is_noise_given=self.noise_variance != "auto",

@@ -16,7 +16,7 @@ Data = Any
 
 
 def as_tensor(data: Data, name: str) -> Tensor:
-    """`data` as a real tensor, which shares its memory where it can."""
+    """Convert `data` to a real tensor, which shares its memory where it can."""
     if not isinstance(data, Tensor):
         array = _as_numeric_array(data, name)
         is_plain = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
@@ -29,12 +29,12 @@ def as_tensor(data: Data, name: str) -> Tensor:
 
 
 def as_float(values: Tensor) -> Tensor:
-    """Integers and booleans as the numbers they hold. Float32 would round large ones."""
+    """Convert integers and booleans to float64, since float32 would round large ones."""
     return values if values.is_floating_point() else values.double()
 
 
 def as_responses(y: Data, num_rows: int) -> Tensor:
-    """`y` as floats shaped (n,) or (n, t)."""
+    """Convert `y` to floats shaped (n,) or (n, t)."""
     responses = as_float(as_tensor(y, "y"))
     if responses.ndim not in (1, 2) or responses.shape[1:] == (0,):
         raise ValueError(f"y must be shaped (n,) or (n, targets), but is {tuple(responses.shape)}.")
@@ -46,7 +46,7 @@ def as_responses(y: Data, num_rows: int) -> Tensor:
 
 
 def as_weights(sample_weight: Data | None, num_rows: int, first_row: int = 0) -> Tensor | None:
-    """`sample_weight` as float64 (n,), with nothing negative."""
+    """Convert `sample_weight` to float64 (n,), and refuse a negative one."""
     if sample_weight is None:
         return None
     weights = as_tensor(sample_weight, "sample_weight").detach().double()
@@ -72,7 +72,7 @@ def column_names(data: Data) -> tuple[str, ...] | None:
 
 
 def check_names(names: Sequence[str], count: int) -> tuple[str, ...]:
-    """`count` distinct names."""
+    """Refuse anything but `count` distinct names, and return them as text."""
     if isinstance(names, str) or len(names) != count:
         raise ValueError(f"feature_names must be a list of {count} names, one for each column.")
     names = tuple(map(str, names))

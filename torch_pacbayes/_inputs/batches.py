@@ -1,7 +1,6 @@
 """Training rows, from arrays or from a loader, behind one interface."""
 
 import itertools
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,7 +27,7 @@ _BATCH_ENTRIES, _LEAST_ROWS = 2**22, 16  # wide arrays come in shorter batches
 
 @dataclass(frozen=True)
 class Layout:
-    """How the training data was laid out."""
+    """The names and the shape that the training data had, which predictions follow."""
 
     input_names: tuple[str, ...] | None
     response_names: tuple[str, ...] | None
@@ -49,19 +48,19 @@ class Batch(NamedTuple):
         )
 
     def without_zero_weights(self) -> "Batch":
-        """Without the rows of weight zero."""
+        """The batch without its rows of weight zero."""
         if self.weights is None or self.weights.all():
             return self
         return self.select(self.weights.nonzero()[:, 0])
 
 
-class Source(ABC):
-    """Batches of rows, of which there is at least one. Rows of weight zero are left out."""
+class Source:
+    """At least one row of data in arrays, read in batches. Rows of weight zero are left out."""
 
     def __init__(
         self, x: Data, y: Data, weights: Data | None, feature_names: Sequence[str] | None
     ) -> None:
-        """The arguments are the first batch, which sets the layout."""
+        """Take the arrays, or a loader's first batch, and set the layout from them."""
         inputs, responses = as_rows(x, y)
         if len(inputs) == 0:
             raise ValueError("The data has no rows. Check that it was read as you meant.")
@@ -85,7 +84,7 @@ class Source(ABC):
         self.example = self._first.select(rows[:2]).x
 
     def __iter__(self) -> Iterator[Batch]:
-        """One pass over the rows, with their values checked."""
+        """Make one pass over the rows, and check their values."""
         start, is_empty = 0, True
         for batch in self._batches():
             checked = self._checked(batch, start)
@@ -97,7 +96,7 @@ class Source(ABC):
             raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
 
     def take(self, rows: Tensor) -> Batch:
-        """Any `rows`, counted from 0."""
+        """A batch of any `rows`, counted from 0."""
         return self._take(self._positions[rows.cpu()])
 
     def _checked(self, batch: Batch, first_row: int) -> Batch:
@@ -110,16 +109,21 @@ class Source(ABC):
         check_finite(values, "y", self.layout.response_names, first_row)
         return batch.without_zero_weights()
 
-    @abstractmethod
-    def _batches(self) -> Iterator[Batch]: ...
+    def _batches(self) -> Iterator[Batch]:
+        x, y, weights = self._first
+        length = min(BATCH_ROWS, max(_LEAST_ROWS, _BATCH_ENTRIES // (x[0].numel() + 1)))
+        for start in range(0, len(x), length):
+            part = slice(start, start + length)
+            yield Batch(x[part], y[part], None if weights is None else weights[part])
 
     @cached_property
-    @abstractmethod
     def _positions(self) -> Tensor:
-        """Where the rows that count are, for `_take`."""
+        """The positions of the rows that count, for `_take`."""
+        x, _, weights = self._first
+        return torch.arange(len(x)) if weights is None else weights.cpu().nonzero()[:, 0]
 
-    @abstractmethod
-    def _take(self, positions: Tensor) -> Batch: ...
+    def _take(self, positions: Tensor) -> Batch:
+        return self._first.select(positions)
 
     @property
     def expected_rows(self) -> int:
@@ -128,15 +132,13 @@ class Source(ABC):
 
     def require_passes(self, reason: str) -> None:
         """Refuse data that can be read only once."""
-        return
 
     def require_indexing(self) -> None:
         """Refuse data whose rows cannot be drawn at random."""
-        return
 
 
 def as_rows(x: Data, y: Data) -> tuple[Tensor, Tensor]:
-    """Inputs (n, ...) and targets (n,) or (n, t)."""
+    """Convert x and y to tensors of inputs (n, ...) and responses (n,) or (n, t)."""
     inputs = as_tensor(x, "x")
     if inputs.ndim == 0:
         raise ValueError("x must be shaped (rows, columns), but is a single number.")
@@ -150,9 +152,9 @@ def make_source(
     feature_names: Sequence[str] | None = None,
     like: Layout | None = None,
 ) -> Source:
-    """Arrays, or with no `y` a loader. Data frames are put in the column order of `like`."""
+    """Wrap arrays, or with no `y` a loader. Data frames take the column order of `like`."""
     if y is not None:
-        return _Arrays(*_matched(x, y, like), sample_weight, feature_names)
+        return Source(*_matched(x, y, like), sample_weight, feature_names)
     if hasattr(x, "shape") or not isinstance(x, Iterable):
         raise ValueError("y is missing. Pass x and y, or a loader of (x, y) batches alone.")
     if sample_weight is not None:
@@ -160,25 +162,8 @@ def make_source(
     return _Loader(x, feature_names, like)
 
 
-class _Arrays(Source):
-    def _batches(self) -> Iterator[Batch]:
-        x, y, weights = self._first
-        length = min(BATCH_ROWS, max(_LEAST_ROWS, _BATCH_ENTRIES // (x[0].numel() + 1)))
-        for start in range(0, len(x), length):
-            part = slice(start, start + length)
-            yield Batch(x[part], y[part], None if weights is None else weights[part])
-
-    @cached_property
-    def _positions(self) -> Tensor:
-        x, _, weights = self._first
-        return torch.arange(len(x)) if weights is None else weights.cpu().nonzero()[:, 0]
-
-    def _take(self, positions: Tensor) -> Batch:
-        return self._first.select(positions)
-
-
 class _Loader(Source):
-    """Any iterable of (x, y) or (x, y, weight) batches. Only one batch is held at a time."""
+    """A source that reads an iterable of (x, y) or (x, y, weight) batches, one at a time."""
 
     def __init__(
         self, loader: Iterable[Any], feature_names: Sequence[str] | None, like: Layout | None
@@ -251,7 +236,7 @@ class _Loader(Source):
 
     @cached_property
     def _positions(self) -> Tensor:
-        """The dataset's rows that the loader uses, which a sampler can make a subset."""
+        """The rows of the dataset that the loader uses, which may be a subset."""
         loader: Any = self._loader
         used = torch.cat([torch.as_tensor(batch) for batch in loader.batch_sampler])
         if self._first.weights is None:

@@ -21,7 +21,7 @@ class Scaling:
     kept: Tensor  # the indices of the columns that carry information
 
     def apply(self, rows: Tensor) -> Tensor:
-        """(n, q) from the original units to standardized ones, in float64."""
+        """Standardize `rows` (n, q), in float64."""
         return (rows - self.center) / self.scale
 
 
@@ -45,14 +45,12 @@ class ColumnMoments:
         rounding = min(torch.finfo(rows.dtype).eps, torch.finfo(torch.float32).eps)
         low, high, rows = rows.amin(0).double(), rows.amax(0).double(), rows.double()
         weights = rows.new_ones(len(rows)) if weights is None else weights
-        total_weight = float(weights.sum())
-        mean = weights @ rows / total_weight
-        return cls(
-            len(rows), total_weight, mean, weights @ (rows - mean).square_(), low, high, rounding
-        )
+        total = float(weights.sum())
+        mean = weights @ rows / total
+        return cls(len(rows), total, mean, weights @ (rows - mean).square_(), low, high, rounding)
 
     def merged(self, other: "ColumnMoments | None") -> "ColumnMoments":
-        """Of both sets of rows, in a way that does not cancel when the mean is large."""
+        """The moments of both sets of rows, in a way that does not cancel at a large mean."""
         if other is None:
             return self
         total_weight, gap = self.total_weight + other.total_weight, other.mean - self.mean
@@ -68,7 +66,7 @@ class ColumnMoments:
         )
 
     def scaling(self, *, center: bool, standardize: bool) -> Scaling:
-        """With neither option the columns stay as they are, all-zero ones included."""
+        """The columns' scaling. With neither option all stay as they are, even zero ones."""
         size = torch.maximum(self.low.abs(), self.high.abs())
         mean_square = self.squares / self.count
         if center:

@@ -1,6 +1,6 @@
 """Draws from a posterior, kept sparse."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,17 +15,17 @@ class Draws:
     index: Tensor  # (..., slots)
     slab: Tensor  # (..., slots)
     precision: Tensor  # (...) β
-    spike_index: Tensor  # (...) the spike's level
+    spike_index: Tensor  # (...) the position of τ² in the risk's grid
 
     def __getitem__(self, key: slice | Tensor | tuple[slice | Tensor | None, ...]) -> "Draws":
         return map_tensors(lambda values: values[key], self)
 
     def flat(self) -> "Draws":
-        """(chain, draw) as one dimension."""
+        """The same draws with (chain, draw) as one dimension."""
         return map_tensors(lambda values: values.flatten(0, 1), self)
 
     def dense(self, num_features: int) -> Tensor:
-        """The slab as (..., p)."""
+        """The slab with its zeros filled in, as (..., p)."""
         zeros = self.slab.new_zeros(*self.spike_index.shape, num_features + 1)
         return zeros.scatter_(-1, self.index, self.slab)[..., :-1]
 
@@ -33,6 +33,4 @@ class Draws:
         """The slab of the distinct `features` (f,) alone, as (..., f)."""
         position = features.new_full((num_features + 1,), len(features))
         position[features] = torch.arange(len(features), device=features.device)
-        return Draws(position[self.index], self.slab, self.precision, self.spike_index).dense(
-            len(features)
-        )
+        return replace(self, index=position[self.index]).dense(len(features))

@@ -19,18 +19,13 @@ from .risk import Risk
 from .target import Target
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ExponentialWeightsTarget(Target):
-    """The weights above. A chain's slab is θ̂_J, and there is no ball and no spike."""
+    """Exponential weights for one response. A slab is θ̂_J, and there is no ball or spike."""
 
-    known_noise: float  # σ²
     is_noise_given: bool  # by the user, and not estimated
 
     has_slab: ClassVar[bool] = False
-
-    @property
-    def size_penalty(self) -> float:
-        return self.precision * self.known_noise
 
     def is_at_floor(self, noise_variance: float) -> bool:
         return not self.is_noise_given and super().is_at_floor(noise_variance)
@@ -51,22 +46,9 @@ class ExponentialWeightsTarget(Target):
         each = torch.full_like(chains.precision, self.known_noise)
         return mean.new_tensor(self.known_noise), each, each
 
-    def with_sampling_noise(self, chains: Draws, generator: Generator) -> tuple[Draws, Tensor]:
-        """Add N(0, σ²G_JJ⁺) to each θ̂_J. Also returns the mean variance (p,) that this adds.
-
-        The spread of θ̂_J alone is zero when one subset has all the weight, which is no interval.
-        """
-        draws, risk = chains.flat(), self.risk
-        slab, variance = draws.slab.clone(), draws.slab.new_zeros(risk.num_features + 1)
-        for part in chunks(len(slab), slab.shape[1] ** 2):
-            root = math.sqrt(self.known_noise) * least_squares(risk, draws.index[part])[1]
-            slab[part] += (root @ normal(generator, root, *root.shape[:2], 1))[:, :, 0]
-            variance.index_add_(0, draws.index[part].flatten(), root.square().sum(2).flatten())
-        return replace(chains, slab=slab.view_as(chains.slab)), variance[:-1] / len(slab)
-
 
 def least_squares(risk: Risk, index: Tensor) -> tuple[Tensor, Tensor]:
-    """θ̂_J (N, slots) and a root F (N, slots, slots) of G_JJ⁺ = FFᵀ, for supports `index`.
+    """Fit each support in `index`: θ̂_J (N, slots), and a root F of G_JJ⁺ = FFᵀ for each.
 
     It branches on the data, so it serves a finished run and not a step.
     """
@@ -82,9 +64,7 @@ def least_squares(risk: Risk, index: Tensor) -> tuple[Tensor, Tensor]:
         pivots = triangle.diagonal(dim1=1, dim2=2).square()
         lost = (pivots <= LEAST_PIVOT * design.square().sum(1)).sum(1)
         if (dependent := lost > 0).any():
-            root[dependent] = _pseudo_inverse(
-                triangle[dependent], active[dependent], lost[dependent]
-            )
+            root[dependent] = _pseudo_inverse(*(v[dependent] for v in (triangle, active, lost)))
         projected = risk.y @ orthogonal[:, : len(risk.y)]
         root = root.where(active[:, :, None], 0.0)
         parts.append(((root @ projected[:, :, None])[:, :, 0], root))
@@ -92,8 +72,30 @@ def least_squares(risk: Risk, index: Tensor) -> tuple[Tensor, Tensor]:
     return fits, roots
 
 
+def fitted_slabs(risk: Risk, index: Tensor) -> Tensor:
+    """The fits of `least_squares` alone, as (N, slots), for more supports than its roots allow."""
+    parts = chunks(len(index), index.shape[1] ** 2)
+    return torch.cat([least_squares(risk, index[part])[0] for part in parts])
+
+
+def with_sampling_noise(
+    target: Target, chains: Draws, generator: Generator
+) -> tuple[Draws, Tensor]:
+    """Add N(0, σ²G_JJ⁺) to each θ̂_J. Also returns the mean variance (p,) that this adds.
+
+    The spread of θ̂_J alone is zero when one subset has all the weight, which is no interval.
+    """
+    draws, risk = chains.flat(), target.risk
+    slab, variance = draws.slab.clone(), draws.slab.new_zeros(risk.num_features + 1)
+    for part in chunks(len(slab), slab.shape[1] ** 2):
+        root = math.sqrt(target.known_noise) * least_squares(risk, draws.index[part])[1]
+        slab[part] += (root @ normal(generator, root, *root.shape[:2], 1))[:, :, 0]
+        variance.index_add_(0, draws.index[part].flatten(), root.square().sum(2).flatten())
+    return replace(chains, slab=slab.view_as(chains.slab)), variance[:-1] / len(slab)
+
+
 def _pseudo_inverse(triangle: Tensor, active: Tensor, lost: Tensor) -> Tensor:
-    """Of each matrix, with its `lost` smallest singular values taken as zero."""
+    """The pseudo-inverse of each matrix, with its `lost` smallest singular values as zero."""
     # On the empty slots' scale too, so that the values dropped are those of the active part.
     scale = triangle.where(active[:, None], 0.0).abs().amax((1, 2), keepdim=True).clamp_min(1e-100)
     left, values, right = torch.linalg.svd(triangle.where(active[:, None], triangle * scale))

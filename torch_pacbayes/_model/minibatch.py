@@ -24,7 +24,7 @@ _MOST_STRETCH = 1.25
 
 @dataclass(frozen=True)
 class MinibatchRisk(Risk):
-    """A `Risk` with the one level τ = 0, whose `columns` are Bᵀ in float32 and `y` Ba."""
+    """The risk on one batch, with no spike. Its `columns` are Bᵀ in float32, and its `y` Ba."""
 
     rows: StreamedRows
     squared_norms: Tensor  # (p + 1,) the exact g
@@ -91,19 +91,19 @@ class MinibatchRisk(Risk):
 
     @cached_property
     def kept_gram(self) -> Tensor:
-        """None is kept, since the next step has another batch."""
+        """An empty Gram matrix: none is kept, since the next step has another batch."""
         return self.anchor.new_zeros(0, 0)
 
     @cached_property
     def _offset(self) -> Tensor:
-        """What z_j has beyond the batch's part, where s_j = 0."""
+        """The part of the correlation z_j that is not the batch's, where s_j = 0."""
         return self.anchor_correlations + self.shortfall * self.anchor
 
     def select(self, index: Tensor) -> Tensor:
         return self.columns[index].double()
 
     def residual(self, index: Tensor, slab: Tensor) -> Tensor:
-        """B(a − s)."""
+        """The batch's residual about the anchor, B(a − s)."""
         return self.y - (slab[:, None] @ self.select(index))[:, 0]
 
     def fast_correlations(
@@ -146,12 +146,12 @@ class MinibatchRisk(Risk):
         return {name: getattr(self, name) for name in names}
 
     def distance(self, index: Tensor, slab: Tensor, residual: Tensor) -> Tensor:
-        """(s − a)ᵀĜ(s − a), as (chains,)."""
+        """The squared distance from the anchor, (s − a)ᵀĜ(s − a), as (chains,)."""
         diagonal = self.shortfall[index] * slab * (slab - 2 * self.anchor[index])
         return residual.square().sum(1) + diagonal.sum(1) + self.shortfall @ self.anchor.square()
 
     def estimated_error(self, index: Tensor, slab: Tensor, distance: Tensor) -> Tensor:
-        """Q(s) by the expansion, but at least Q_a/2: far from the anchor it cannot be trusted."""
+        """The squared error by the expansion, but at least Q_a/2, as it fails far from a."""
         correlations = self.anchor_correlations
         linear = (correlations[index] * slab).sum(1) - correlations @ self.anchor
         error = self.anchor_error - 2 * linear + distance

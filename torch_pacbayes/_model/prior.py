@@ -10,9 +10,9 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class SubsetPrior:
-    """π_J ∝ α^k / C(p, k) for k = |J| ≤ `max_size`, then θ_J uniform in the ℓ1 ball of radius R.
+    """The paper's prior: a support J, and then θ_J uniform in the ℓ1 ball of radius R.
 
-    Sizes are float64 tensors of any shape.
+    π_J ∝ α^k / C(p, k) for k = |J| ≤ `max_size`. Sizes are float64 tensors of any shape.
     """
 
     num_features: int
@@ -20,7 +20,7 @@ class SubsetPrior:
     size_ratio: float
 
     def log_subset(self, size: Tensor) -> Tensor:
-        """log π_J, normalised."""
+        """The normalised log probability log π_J of one support of each size."""
         p, ratio = self.num_features, self.size_ratio
         log_count = math.lgamma(p + 1) - torch.lgamma(size + 1) - torch.lgamma(p - size + 1)
         log_total = math.log1p(-(ratio ** (self.max_size + 1))) - math.log1p(-ratio)
@@ -28,17 +28,17 @@ class SubsetPrior:
         return log_probability.masked_fill(size > self.max_size, -math.inf)
 
     def log_slab(self, size: Tensor, radius: Tensor) -> Tensor:
-        """log c_k, the density inside the ball on one support: c_k = π_J·k!/(2R)^k."""
+        """The log density inside the ball on one support, log c_k, with c_k = π_J·k!/(2R)^k."""
         return self.log_subset(size) + torch.lgamma(size + 1) - size * torch.log(2 * radius)
 
     def birth_ratio(self, size: Tensor) -> Tensor:
-        """2R·c_{k+1}/c_k = α(k+1)²/(p−k), and 0 where the support may not grow."""
+        """The prior odds of adding a feature, 2R·c_{k+1}/c_k = α(k+1)²/(p−k), or 0 if full."""
         ratio = self.size_ratio * (size + 1).square() / (self.num_features - size)
         return ratio.masked_fill(size >= self.max_size, 0.0)
 
     @cached_property
     def birth_ratios(self) -> Tensor:
-        """`birth_ratio` at the sizes 0 … `max_size`, on the CPU."""
+        """A table of `birth_ratio` at the sizes 0 … `max_size`, on the CPU."""
         return self.birth_ratio(torch.arange(self.max_size + 1, dtype=torch.float64, device="cpu"))
 
 

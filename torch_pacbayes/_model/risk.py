@@ -11,7 +11,7 @@ _SMALL_GRAM_FEATURES = 1500
 
 
 def combine(table: Tensor, index: Tensor, slab: Tensor) -> Tensor:
-    """Σ_k slab[i, k]·table[index[i, k]], as (rows, width), without gathering the table.
+    """Multiply sparse vectors into a table, Σ_k slab[i, k]·table[index[i, k]], with no copy.
 
     The table's last row is that of an empty slot, and is skipped.
     """
@@ -24,9 +24,9 @@ def combine(table: Tensor, index: Tensor, slab: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Risk:
-    """Q(s) = Σ_i w_i (y − Φs)_i² on m compressed rows, at each of H spike levels.
+    """The squared error Q(s) = Σ_i w_i (y − Φs)_i² on m compressed rows, for H values of τ².
 
-    A level is a value of τ², and gives row i the weight w_i = 1/(1 + τ²D_i²). Level 0 is τ = 0.
+    The spike discounts row i by w_i = 1/(1 + τ²D_i²). A `spike_index` picks τ², and 0 picks τ = 0.
 
     A sparse vector is an `index` and a `slab`, each (chains, slots). An empty slot has the value
     0 and the index p, which names an extra column of zeros, so it needs no special case.
@@ -44,30 +44,30 @@ class Risk:
 
     @cached_property
     def curvatures(self) -> Tensor:
-        """g_j = Σ_i w_i Φ_ij², as (H, p + 1)."""
+        """Each column's discounted squared norm, g_j = Σ_i w_i Φ_ij², as (H, p + 1)."""
         parts = self.columns.split(_CACHED_ENTRIES // (len(self.y) + 1) + 1)
         return torch.cat([self.discounts @ part.square().T for part in parts], dim=1)
 
     @cached_property
     def fast_column_norms(self) -> Tensor:
-        """√g_j in float32, and never zero."""
+        """Each column's norm √g_j in float32, and never zero."""
         return self.curvatures.sqrt().float().clamp_min(1e-30)
 
     @cached_property
     def half_log_determinants(self) -> Tensor:
-        """½ Σ_i log w_i, as (H,)."""
+        """The spike's term in the log density, ½ Σ_i log w_i, as (H,)."""
         return self.discounts.log().sum(1) / 2
 
     @cached_property
     def kept_gram(self) -> Tensor:
-        """ΦᵀΦ as (p + 1, p + 1), or (0, 0) if that is large and over twice the size of Φ."""
+        """The Gram matrix ΦᵀΦ (p + 1, p + 1), or (0, 0) if it is large and over twice Φ's size."""
         if self.num_features > max(_SMALL_GRAM_FEATURES, 2 * len(self.y)):
             return self.columns.new_zeros(0, 0)
         return self.columns @ self.columns.T
 
     @cached_property
     def fast_columns(self) -> Tensor:
-        """`columns` in float32."""
+        """The columns in float32."""
         return self.columns.float()
 
     @cached_property
@@ -75,7 +75,7 @@ class Risk:
         return self.discounts.sqrt()
 
     def discounted(self, residual: Tensor, spike_index: Tensor) -> Tensor:
-        """W(y − Φs), as (chains, m)."""
+        """The residual times the rows' discounts, W(y − Φs), as (chains, m)."""
         return self.discounts.index_select(0, spike_index).mul_(residual)
 
     def select(self, index: Tensor) -> Tensor:
@@ -86,38 +86,36 @@ class Risk:
         return self.y - combine(self.columns, index, slab)
 
     def squared_error(self, residual: Tensor, spike_index: Tensor) -> Tensor:
-        """Q, as (chains,)."""
+        """The discounted squared error Q, as (chains,)."""
         return (self.discounts[spike_index] * residual.square()).sum(1)
 
     def fast_correlations(
         self, residual: Tensor, spike_index: Tensor, factor: Tensor, block: slice
     ) -> Tensor:
-        """factor·z for a `block` of the columns, with z = ΦᵀW(y − Φs), as float32 (chains, k)."""
+        """The `correlations` of a `block` of columns, times `factor`, as float32 (chains, k)."""
         return self.fast_products(self.discounted(residual, spike_index).mul_(factor), block)
 
     def fast_products(self, vectors: Tensor, block: slice = slice(None)) -> Tensor:
-        """`vectors` (..., m) times a `block` of the p + 1 columns, as float32 (..., k)."""
+        """The products of `vectors` (..., m) with a `block` of columns, as float32 (..., k)."""
         return vectors.float() @ self.fast_columns[block].T
 
     def correlations(
         self, index: Tensor, slab: Tensor | float, residual: Tensor, spike_index: Tensor
     ) -> Tensor:
-        """z for the columns in `index` (chains, k), whose coefficients in s are `slab`."""
-        return torch.bmm(self.discounted(residual, spike_index)[:, None], self.select(index).mT)[
-            :, 0
-        ]
+        """The products z = ΦᵀW(y − Φs) of the columns `index` (chains, k), which hold `slab`."""
+        discounted = self.discounted(residual, spike_index)
+        return torch.bmm(discounted[:, None], self.select(index).mT)[:, 0]
 
     def gram(self, index: Tensor, spike_index: Tensor) -> Tensor:
-        """Φ_JᵀWΦ_J, as (chains, k, k)."""
+        """The Gram matrix Φ_JᵀWΦ_J of each chain's support, as (chains, k, k)."""
         if spike_index.is_cpu and len(self.kept_gram) and not spike_index.any():
             return self.kept_gram.take(index[:, :, None] * len(self.columns) + index[:, None])
-        columns = self.select(index).mul_(
-            self._root_discounts.index_select(0, spike_index)[:, None]
-        )
+        columns = self.select(index)
+        columns *= self._root_discounts.index_select(0, spike_index)[:, None]
         return torch.bmm(columns, columns.mT)
 
     def whole_gram(self, features: Tensor) -> Tensor:
-        """Φ_JᵀΦ_J over all the rows, for one set of `features` (k,)."""
+        """The Gram matrix Φ_JᵀΦ_J over all the rows, for one set of `features` (k,)."""
         return self.gram(features[None], features.new_zeros(1))[0]
 
     def spike_dof(self, spike_index: Tensor) -> Tensor:
@@ -125,11 +123,11 @@ class Risk:
         return (1 - self.discounts).sum(1)[spike_index]
 
     def misfit(self, index: Tensor, slab: Tensor, spike_index: Tensor) -> Tensor:
-        """−E[Φθ | s] up to a constant, as (chains, m): what `fit_error` is the error of."""
+        """The fitted values that `fit_error` is about: −E[Φθ | s] + constant, as (chains, m)."""
         return self.discounted(self.residual(index, slab), spike_index)
 
     def total_error(self, coefficients: Tensor) -> Tensor:
-        """‖y − Φθ‖² for one dense θ (p,)."""
+        """The plain squared error ‖y − Φθ‖² of one dense θ (p,)."""
         return (self.y - coefficients @ self.columns[:-1]).square().sum()
 
     def carried(self) -> dict[str, Tensor]:
@@ -138,8 +136,5 @@ class Risk:
 
     def without_rows(self) -> "Risk":
         """What a posterior needs of the risk when it has no spike: nothing of the data."""
-        empty = self.y.new_zeros
-        grid_size = len(self.spike_variances)
-        return Risk(
-            empty(len(self.columns), 0), empty(0), self.spike_variances, empty(grid_size, 0)
-        )
+        zeros, grid = self.y.new_zeros, self.spike_variances
+        return Risk(zeros(len(self.columns), 0), zeros(0), grid, zeros(len(grid), 0))

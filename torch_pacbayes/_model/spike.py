@@ -1,6 +1,6 @@
-"""The spike b ~ N(0, τ²I/β): the levels that τ may take, and the law of b given a draw.
+"""The spike b ~ N(0, τ²I/β): the values that τ may take, and the law of b given a draw.
 
-With the rotated rows Φ, their weights w and the residual e = y − Φs,
+With the rotated rows Φ, their discounts w and the residual e = y − Φs,
 
     E[b | s] = τ² Φᵀ(w ⊙ e),    Cov[b | s] = (τ²/β)(I − τ² Φᵀ diag(w) Φ).
 
@@ -12,7 +12,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from .._design.statistics import Sizes
+from .._design.statistics import Statistics
 from .._support.checks import Auto
 from .._support.distributions import normal
 from .draws import Draws
@@ -24,11 +24,11 @@ _LEAST_ERROR = 1e-10  # as a share of ‖y‖²: a wider spike would lose its va
 
 
 def grid_and_prior(
-    scale: float | Auto, spectrum: Tensor, y: Tensor, sizes: Sizes
+    scale: float | Auto, spectrum: Tensor, y: Tensor, statistics: Statistics
 ) -> tuple[Tensor, Tensor]:
     """The grid (H,) of the values that τ² may take, from 0 up, and their prior probabilities."""
     if scale == "auto":
-        grid = _learned_grid(spectrum, y, sizes.num_features, sizes.residual_dof)
+        grid = _learned_grid(spectrum, y, statistics.num_features, statistics.residual_dof)
         odds = torch.ones_like(grid)
         odds[0] = max(1, len(grid) - 1)
         return grid, odds / odds.sum()
@@ -43,7 +43,7 @@ def grid_and_prior(
     return spectrum.new_tensor([0.0, scale**2]), spectrum.new_tensor([0.0, 1.0])
 
 
-def _learned_grid(spectrum: Tensor, y: Tensor, num_features: int, residual_dof: int) -> Tensor:
+def _learned_grid(spectrum: Tensor, y: Tensor, num_features: int, dof: int) -> Tensor:
     """The values of τ² that `spike_scale="auto"` chooses from: 0, then half-decades.
 
     In standardized units h = τ²p runs from 0.03 to 10·max(p/D_min², 1/σ̂²), which is enough to
@@ -53,14 +53,12 @@ def _learned_grid(spectrum: Tensor, y: Tensor, num_features: int, residual_dof: 
     if total == 0:
         return spectrum.new_zeros(1)
     present = spectrum > _NULL_SPECTRUM * spectrum.max()
-    unit = residual_dof / total  # τ² at h = 1
+    unit = dof / total  # τ² at h = 1
     largest = 1 / float(spectrum[present].min())
-    if residual_dof > num_features:
+    if dof > num_features:
         squares = float(y.square().sum())
         error = float(y[~present].square().sum()) + _LEAST_ERROR * (squares or 1.0)
-        largest = max(
-            largest, unit * squares / residual_dof / (error / (residual_dof - num_features))
-        )
+        largest = max(largest, unit * squares / dof / (error / (dof - num_features)))
     smallest = _SMALLEST_SHARE * unit
     count = max(1, math.ceil(2 * math.log10(10 * largest / smallest))) + 1
     exponents = torch.arange(count, dtype=spectrum.dtype, device=spectrum.device) / 2
@@ -68,20 +66,20 @@ def _learned_grid(spectrum: Tensor, y: Tensor, num_features: int, residual_dof: 
 
 
 def dual(risk: Risk, draws: Draws) -> Tensor:
-    """τ²·w ⊙ e, as (N, m). The spike's mean is Φᵀ times this."""
+    """The vector τ²·w ⊙ e (N, m) on the rows, which Φᵀ maps to the spike's mean."""
     gains = risk.spike_variances[:, None] * risk.discounts
     return gains[draws.spike_index] * risk.residual(draws.index, draws.slab)
 
 
 def variances(risk: Risk, projections: Tensor, squared_norms: Tensor | float) -> Tensor:
-    """β·Var[xᵀb | s] at each level, as (H, r), from Φx (r, m) and ‖x‖² (r,) for r vectors x."""
+    """The spike's variance along r vectors x, β·Var[xᵀb | s] (H, r), from Φx (r, m) and ‖x‖²."""
     prior = risk.spike_variances[:, None]
     explained = (prior * risk.discounts) @ projections.square().T
     return prior * (squared_norms - explained).clamp_min(0)
 
 
 def covariance_times(risk: Risk, vector: Tensor) -> Tensor:
-    """β·Cov[b | s]·`vector` (p,), at the last level, which is the one that a numeric τ fixes."""
+    """Multiply `vector` (p,) by β·Cov[b | s], at the grid's last τ, which a number fixes."""
     prior, columns = risk.spike_variances[-1], risk.columns[:-1]
     if prior == 0:
         return torch.zeros_like(vector)
@@ -89,7 +87,7 @@ def covariance_times(risk: Risk, vector: Tensor) -> Tensor:
 
 
 def draw(risk: Risk, draws: Draws, generator: Generator) -> Tensor:
-    """One b for each draw, as (N, p)."""
+    """Draw one spike b for each of `draws`, as (N, p)."""
     columns = risk.columns[:-1]
     prior = risk.spike_variances[draws.spike_index, None]
     discounts = risk.discounts[draws.spike_index]

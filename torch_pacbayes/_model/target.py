@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from .draws import Draws
 from .prior import SubsetPrior
@@ -21,19 +21,20 @@ from .risk import Risk
 _NEAR_FLOOR = 5  # times the floor: a Q under this is no estimate of the noise
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Target:
-    """The density above, for one column of y."""
+    """The density that a sampler draws from, for one column of y."""
 
     risk: Risk
     prior: SubsetPrior
     residual_dof: int  # n′
     precision: float  # β, or where it starts if it is learned
-    learns_precision: bool
-    radius: float  # R, or R₀ if it is learned
-    learns_radius: bool
+    learns_precision: bool = False
+    radius: float = math.inf  # R, or R₀ if it is learned
+    learns_radius: bool = False
     spike_prior: Tensor  # (H,) probabilities
-    learns_spike: bool
+    learns_spike: bool = False
+    known_noise: float = 0.0  # σ², for the estimator that takes it as known
     error_floor: float  # added to Q, so that an exact fit leaves β finite
 
     has_slab: ClassVar[bool] = True
@@ -41,8 +42,8 @@ class Target:
 
     @property
     def size_penalty(self) -> float:
-        """What each active feature takes off the log density, beyond the prior."""
-        return 0.0
+        """What each active feature takes off the log density, beyond the prior: βσ²."""
+        return self.precision * self.known_noise
 
     @property
     def has_spike(self) -> bool:
@@ -53,13 +54,13 @@ class Target:
         return not self.learns_radius and self.radius < math.inf
 
     def log_likelihood(self, squared_error: Tensor) -> Tensor:
-        """−βQ/2, or −(n′/2)·log Q with a learned β integrated out."""
+        """The log likelihood −βQ/2, or −(n′/2)·log Q with a learned β integrated out."""
         if self.learns_precision:
             return -self.residual_dof / 2 * torch.log(squared_error + self.error_floor)
         return -self.precision / 2 * squared_error
 
     def noise_variance(self, squared_error: Tensor, size: Tensor) -> Tensor:
-        """1/β, or if β is learned its estimate Q/(n′ − k) from a least-squares fit."""
+        """The noise variance 1/β, or if β is learned Q/(n′ − k) from a least-squares fit."""
         if not self.learns_precision:
             return torch.full_like(size, 1 / self.precision)
         return (squared_error + self.error_floor) / (self.residual_dof - size).clamp_min(1)
@@ -86,7 +87,7 @@ class Target:
         return self.risk.spike_dof(draws.spike_index) / draws.precision
 
     def log_density(self, index: Tensor, slab: Tensor, spike_index: Tensor) -> Tensor:
-        """log ρ(J, s | τ) up to a constant, with a learned β and R integrated out, as (N,)."""
+        """The unnormalised log ρ(J, s | τ), with a learned β and R integrated out, as (N,)."""
         size = (index != self.risk.num_features).sum(1, dtype=slab.dtype)
         error = self.risk.squared_error(self.risk.residual(index, slab), spike_index)
         log_prior = self.log_prior(size, slab.abs().sum(1))
@@ -105,7 +106,3 @@ class Target:
         error = self.risk.total_error(mean) + self.error_floor
         variance = error / (self.residual_dof - dof).clamp_min(1)
         return variance, variance.expand_as(scatter).clone(), scatter
-
-    def with_sampling_noise(self, chains: Draws, generator: Generator) -> tuple[Draws, Tensor]:
-        """Give `chains` whatever spread they lack. Also returns the variance (p,) that adds."""
-        return chains, chains.slab.new_zeros(self.risk.num_features)

@@ -1,1 +1,1 @@
-"""The aggregators, and the way from a user's arrays to a posterior."""
+"""The aggregators: torch modules that own a fit, train a dictionary, predict and are saved."""

@@ -22,6 +22,7 @@ from .._posterior.summary import Summary, summarize
 from .._support.checks import check_fraction, check_number
 from .._support.hardware import device_for, require_float64
 from .._support.messages import warn
+from .._support.numerics import working_dtype
 from .._support.ranks import ALONE, Ranks
 from .._support.stateful import RecordModule
 from ..dictionaries._adapting import adapted, is_learned, pending_parts
@@ -52,20 +53,11 @@ class Aggregator(RecordModule):
     _settings_type: ClassVar[type[Settings]]
 
     def __init__(
-        self,
-        dictionary: DictionaryLike,
-        sampler: str | Sampler,
-        always_include: Sequence[int | str],
-        standardize: bool,
-        fit_intercept: bool,
-        extrapolation_margin: float | None,
-        seed: int,
+        self, dictionary: DictionaryLike, sampler: str | Sampler, margin: float | None
     ) -> None:
         super().__init__()
         self.dictionary, self.sampler = as_dictionary(dictionary), resolve_sampler(sampler)
-        self.always_include = always_include
-        self.standardize, self.fit_intercept = standardize, fit_intercept
-        self.extrapolation_margin, self.seed = extrapolation_margin, seed
+        self.extrapolation_margin = margin
 
     @property
     def posterior(self) -> Posterior:
@@ -115,7 +107,7 @@ class Aggregator(RecordModule):
         """
         check_fraction("level", level)
         fitted, parts = self._require_fit(), []
-        inputs = self._inputs(x, fitted.layout)
+        summary, inputs = fitted.summary, self._inputs(x, fitted.layout)
         check_finite(inputs, "x", fitted.layout.input_names)
         given = as_weights(sample_weight, len(inputs))
         weights = (torch.ones(len(inputs)) if given is None else given).to(self._device)
@@ -127,12 +119,8 @@ class Aggregator(RecordModule):
                 features = evaluate_rows(self.dictionary, batch)
                 check_finite(features, "The dictionary's output", first_row=number * BATCH_ROWS)
                 views = enumerate(fitted.readout.views(features, self.extrapolation_margin))
-                bounds = [
-                    fitted.summary.predictive_interval(view, part, t, level) for t, view in views
-                ]
-                parts.append(
-                    torch.stack(bounds, 2).to(torch.promote_types(features.dtype, torch.float32))
-                )
+                bounds = [summary.predictive_interval(view, part, t, level) for t, view in views]
+                parts.append(torch.stack(bounds, 2).to(working_dtype(features)))
         lower, upper = torch.cat(parts, dim=1).view(2, len(inputs), *fitted.layout.response_shape)
         return lower, upper
 
@@ -160,13 +148,10 @@ class Aggregator(RecordModule):
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments as they are now, but for the dictionary."""
-        names = inspect.signature(self._constructor()).parameters
+        # A user's subclass may take any arguments, so they are those of the nearest class of ours.
+        ours = next(kind for kind in type(self).__mro__ if kind.__module__.startswith(__package__))
+        names = inspect.signature(ours).parameters
         return {name: getattr(self, name) for name in names if name not in ("dictionary", "bias")}
-
-    @classmethod
-    def _constructor(cls) -> type:
-        """The nearest class of ours: a user's subclass may take any arguments."""
-        return next(kind for kind in cls.__mro__ if kind.__module__.startswith(__package__))
 
     def _check_rows(self, inputs: Tensor, num_responses: int) -> None:
         """Refuse data that this kind of aggregator cannot take."""
@@ -176,7 +161,7 @@ class Aggregator(RecordModule):
         return layout
 
     def _device_for(self, inputs: Tensor) -> torch.device:
-        """A model that was never moved computes where its dictionary, or else its data, is."""
+        """The device of a fit. A model that was never moved follows its dictionary or data."""
         devices = (t.device for t in (*self.parameters(), *self.buffers()))
         return next(devices, device_for(inputs) if self._device.type == "cpu" else self._device)
 
@@ -194,7 +179,7 @@ class Aggregator(RecordModule):
         return self._fitted.layout.input_names if self._fitted else None
 
     def _inputs(self, x: Data, layout: Layout) -> Tensor:
-        """`x` on the device. A tensor's values go unchecked, since that would wait for it."""
+        """Put `x` on the device. A tensor's values go unchecked, since that would wait for it."""
         if not isinstance(x, Tensor):
             x = as_tensor(match_columns(x, layout.input_names), "x")
             check_finite(x, "x", layout.input_names)
@@ -256,7 +241,7 @@ def keep_encoder(model: Aggregator, encoder: dict[str, Any]) -> None:
 
 
 def fitted_of(model: Aggregator) -> Fitted:
-    """What a command reads of a model, which may come from a user's file."""
+    """The fit that a command reads from a model, which may come from a user's file."""
     if model._fitted is None:
         raise ValueError("The model was saved before it was fitted. Fit it, and save it again.")
     return model._fitted

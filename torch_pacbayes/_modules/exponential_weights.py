@@ -41,15 +41,9 @@ class ExponentialWeightsAggregator(Aggregator):
         extrapolation_margin: float | None = 1.0,
         seed: int = 0,
     ) -> None:
-        super().__init__(
-            dictionary,
-            sampler,
-            always_include,
-            standardize,
-            fit_intercept,
-            extrapolation_margin,
-            seed,
-        )
+        super().__init__(dictionary, sampler, extrapolation_margin)
+        self.standardize, self.fit_intercept = standardize, fit_intercept
+        self.always_include, self.seed = always_include, seed
         self.noise_variance, self.inverse_temperature = noise_variance, inverse_temperature
         self.size_ratio = size_ratio
         settings_of(self)  # refuses a bad one

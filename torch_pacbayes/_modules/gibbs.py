@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import ClassVar, Self
 
-import torch
 from torch import Tensor
 
 from .._fitting.targets import GibbsSettings
@@ -11,6 +10,7 @@ from .._inputs.arrays import Data, as_weights, check_names, column_names, match_
 from .._inputs.batches import Batch, Layout, as_rows
 from .._posterior.readout import Readout
 from .._support.checks import Auto, check_count, check_number
+from .._support.numerics import working_dtype
 from ..dictionaries._evaluation import evaluate_rows
 from ..samplers._base import Sampler
 from .aggregator import Aggregator, DictionaryLike, settings_of
@@ -65,15 +65,9 @@ class GibbsAggregator(Aggregator):
         extrapolation_margin: float | None = 1.0,
         seed: int = 0,
     ) -> None:
-        super().__init__(
-            dictionary,
-            sampler,
-            always_include,
-            standardize,
-            fit_intercept,
-            extrapolation_margin,
-            seed,
-        )
+        super().__init__(dictionary, sampler, extrapolation_margin)
+        self.standardize, self.fit_intercept = standardize, fit_intercept
+        self.always_include, self.seed = always_include, seed
         self.inverse_temperature, self.radius = inverse_temperature, radius
         self.spike_scale, self.size_ratio = spike_scale, size_ratio
         settings_of(self)  # refuses a bad one
@@ -127,10 +121,8 @@ class GibbsAggregator(Aggregator):
         device = self._device if self._head else self._device_for(inputs)
         inputs, responses = inputs.to(device), responses.to(device).reshape(len(inputs), -1)
         self._check_rows(inputs, responses.shape[1])
-        batch = Batch(
-            inputs, responses, as_weights(sample_weight, len(inputs))
-        ).without_zero_weights()
-        inputs, responses, weights = batch
+        batch = Batch(inputs, responses, as_weights(sample_weight, len(inputs)))
+        inputs, responses, weights = batch = batch.without_zero_weights()
 
         if self.training and (totals := batch_totals(batch))[0] > 1:
             features = evaluate_rows(self.dictionary, inputs)
@@ -149,15 +141,12 @@ class GibbsAggregator(Aggregator):
         if self.training:
             self._fitted = None
         if self._head is None and self._fitted is None:
-            return mean_square(
-                responses.to(torch.promote_types(responses.dtype, torch.float32)), weights
-            )
+            return mean_square(responses.to(working_dtype(responses)), weights)
         readout, _ = self._predictor()
         readout.check_responses(responses.shape[1])
         features = evaluate_rows(self.dictionary, inputs)
-        return mean_square(
-            readout.predict(features, self.extrapolation_margin) - responses, weights
-        )
+        errors = readout.predict(features, self.extrapolation_margin) - responses
+        return mean_square(errors, weights)
 
     def _new_head(self, features: Tensor, responses: Tensor, layout: Layout) -> Head:
         if layout.input_names is not None:

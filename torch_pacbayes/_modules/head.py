@@ -1,7 +1,7 @@
 """The head that trains a dictionary: projected stochastic-gradient Langevin on moving features.
 
 While the features move every coordinate stays active, with no jumps and no spike. With F and u
-the batch's features and targets, centred and divided by running standard deviations, each chain
+the batch's features and y, centred and divided by running standard deviations, each chain
 takes the step
 
     θ ← P(θ + εFᵀe/m + √(2εq/n)·ξ),    e = u − Fθ,    ε = min(1, m/128)/p,
@@ -21,6 +21,7 @@ from .._inputs.batches import Batch, Layout
 from .._model.prior import project
 from .._posterior.readout import Readout
 from .._support.distributions import normal
+from .._support.numerics import working_dtype
 
 _NUM_CHAINS = 4
 _MOMENTUM = 0.1
@@ -43,7 +44,7 @@ class HeadSettings:
 
 @dataclass(frozen=True)
 class Head:
-    """The chains, and the running moments of the p features followed by the t targets."""
+    """The training chains, and the running moments of the p features and then the t responses."""
 
     coefficients: Tensor  # (chains, t, p) θ
     noise_variance: Tensor  # (chains, t) q
@@ -53,7 +54,7 @@ class Head:
 
     @classmethod
     def start(cls, features: Tensor, num_responses: int, layout: Layout) -> "Head":
-        dtype = torch.promote_types(features.dtype, torch.float32)
+        dtype = working_dtype(features)
         theta = features.new_zeros(_NUM_CHAINS, num_responses, features.shape[1], dtype=dtype)
         moments = theta.new_zeros(2, features.shape[1] + num_responses)
         return cls(theta, theta.new_ones(_NUM_CHAINS, num_responses), moments, 0, layout)
@@ -62,9 +63,8 @@ class Head:
         """The chains' mean, about the running means."""
         num_features = self.coefficients.shape[2]
         center, offset = self.moments[0].tensor_split([num_features])
-        return Readout.unclamped(
-            self._mean_coefficients(self._scales(self.moments)), offset, center
-        )
+        coefficients = self._mean_coefficients(self._scales(self.moments))
+        return Readout.unclamped(coefficients, offset, center)
 
     def step(self, batch: Batch, settings: HeadSettings) -> tuple[Tensor, "Head"]:
         """The batch's mean squared error from before the step, and the head after it."""
@@ -93,7 +93,7 @@ class Head:
     def _advance(
         self, features: Tensor, responses: Tensor, weights: Tensor | None, settings: HeadSettings
     ) -> tuple[Tensor, ...]:
-        """The weight and bias for this batch, and then the next θ, q and moments."""
+        """The coefficients and bias for this batch, and then the next θ, q and moments."""
         theta, (num_rows, num_features) = self.coefficients, features.shape
         batch = torch.cat([features, responses], dim=1)
         # Means as products with shares, which is quicker than `mean` at this size.
@@ -138,7 +138,7 @@ class Head:
         return coefficients, bias, theta, variance, moments
 
     def _scales(self, moments: Tensor) -> Tensor:
-        """The standard deviations (p + t,) of the features and the targets. None is zero."""
+        """The standard deviations (p + t,) of the features and the responses, all above zero."""
         variances = moments[1].clamp_min(_LEAST_VARIANCE)
         features = variances[: self.coefficients.shape[2]]
         features.add_(features.sum(), alpha=_VARIANCE_FLOOR / features.numel())
@@ -164,9 +164,8 @@ def batch_totals(batch: Batch) -> tuple[float, float]:
     totals = count, (count if batch.weights is None else float(batch.weights.sum()))
     if not _is_data_parallel():
         return totals
-    rows, total_weight = _over_ranks(
-        torch.tensor(totals, dtype=torch.float, device=batch.x.device)
-    ).tolist()
+    own = torch.tensor(totals, dtype=torch.float, device=batch.x.device)
+    rows, total_weight = _over_ranks(own).tolist()
     return rows, total_weight
 
 

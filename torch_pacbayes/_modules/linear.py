@@ -17,7 +17,7 @@ from .gibbs import GibbsAggregator
 
 
 class GibbsLinear(GibbsAggregator):
-    """Stands in for a final `nn.Linear`: it maps (..., in_features) to (..., out_features).
+    """A stand-in for a final `nn.Linear`, from (..., in_features) to (..., out_features).
 
     It has no parameters, and learns only through `loss` or `fit`. Before either it predicts
     zeros. `bias` is `nn.Linear`'s name for `fit_intercept`, and either turns the intercept off.

@@ -97,7 +97,7 @@ def _name_of(value: object, kinds: dict[str, Any]) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """In Python's own types, since `weights_only` refuses NumPy's."""
+    """Convert a value to Python's own types, since `weights_only` refuses NumPy's."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):

@@ -15,9 +15,9 @@ _LEAST_SHARE = 1e-3  # of the squared error, that is put down to noise
 def calibrated(
     summary: Summary, batches: Iterable[tuple[Sequence[Tensor], Tensor, Tensor | None]]
 ) -> Summary:
-    """`summary` with the noise variance that best explains its errors on `batches`.
+    """A copy of `summary` with the noise variance that best explains its errors on `batches`.
 
-    A batch is the features (m, p) as each target sees them, the targets (m, t) and the weights.
+    A batch is the features (m, p) as each response sees them, y (m, t) and the weights.
     """
     moments: list[list[Tensor]] = [[] for _ in summary.estimates]
     for views, responses, weights in batches:

@@ -1,4 +1,4 @@
-"""The posterior of one target, in the sampler's units."""
+"""The posterior for one column of y, in the sampler's units."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,11 +13,11 @@ from .._model.target import Target
 from .._support.distributions import gamma
 from .._support.numerics import chunks
 from .._support.records import map_tensors
+from ..samplers._base import Sample, Selection
 from ..samplers._diagnostics import Diagnostics
-from ..samplers._sample import Sample, Selection
 from .quantiles import QUANTILE_POINTS, mixture_interval, num_points
 
-_ROUNDED_SHARE = 1e-11  # what rounding can leave of 1 − Σ weights
+_ROUNDED_SHARE = 1e-11  # what rounding can leave of 1 − Σ probabilities
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Estimate:
         return bounds
 
     def variance_at(self, features: Tensor) -> Tensor:
-        """Var[φᵀθ] at `features` (r, p), as (r,)."""
+        """The posterior variance of the prediction φᵀθ at `features` (r, p), as (r,)."""
         result = self.mean.new_empty(len(features))
         for part, mean, variance in self._components(features, QUANTILE_POINTS):
             result[part] = mean.var(0) + variance.mean(0)
@@ -75,13 +75,11 @@ class Estimate:
             rows = torch.nn.functional.pad(features[part], (0, 1))
             projections = rows @ self.risk.columns
             mean = combine(rows.T.contiguous(), draws.index, draws.slab) + dual @ projections.T
-            variance = spike.variances(self.risk, projections, rows.square().sum(1))[
-                draws.spike_index
-            ]
-            yield part, mean, variance / draws.precision[:, None]
+            variance = spike.variances(self.risk, projections, rows.square().sum(1))
+            yield part, mean, variance[draws.spike_index] / draws.precision[:, None]
 
     def coefficient_draws(self, generator: Generator) -> Iterator[tuple[slice, Tensor]]:
-        """θ = s + b for chunks of the flattened draws, each shaped (draws, p)."""
+        """Yield draws of θ = s + b, for chunks of the flattened draws, each as (draws, p)."""
         draws, num_features = self.draws.flat(), len(self.mean)
         for part in chunks(len(draws.spike_index), num_features):
             slab = draws[part].dense(num_features)
@@ -90,30 +88,28 @@ class Estimate:
 
 def estimate_from(target: Target, sample: Sample) -> Estimate:
     """Take the moments from every draw of `sample`, and keep its chains."""
-    population, probabilities = sample.population, sample.probabilities
+    population, probabilities, chains = sample.population, sample.probabilities, sample.chains
     # `replace` sheds the tables that the sampler cached on the risk.
     risk = replace(target.risk) if population.spike_index.any() else target.risk.without_rows()
     mean, variance = _moments(risk, population, probabilities)
     mean = mean if sample.exact_mean is None else sample.exact_mean
-    noise_variance, noise_draws, scatter_draws = target.estimate_noise(
-        mean, population, probabilities, sample.chains
-    )
+    noise, noise_draws, scatter = target.estimate_noise(mean, population, probabilities, chains)
     return Estimate(
         mean=mean,
         std=(variance + sample.extra_variance).sqrt(),
         inclusion=sample.inclusion.clone(),
         selection=sample.selection,
-        noise_variance=noise_variance,
-        draws=map_tensors(lambda values: values.contiguous().clone(), sample.chains),
+        noise_variance=noise,
+        draws=map_tensors(lambda values: values.contiguous().clone(), chains),
         noise_draws=noise_draws,
-        scatter_draws=scatter_draws,
+        scatter_draws=scatter,
         risk=risk,
         diagnostics=sample.diagnostics,
     )
 
 
 def empty_estimate(num_features: int, noise_variance: Tensor, dof: int) -> Estimate:
-    """θ = 0 for certain: the posterior when y is constant, or no column is left to select.
+    """The estimate that θ is 0 for certain, for a constant y or no column left to select.
 
     The noise variance is the estimate from `dof` residual degrees of freedom.
     """
@@ -137,7 +133,7 @@ def empty_estimate(num_features: int, noise_variance: Tensor, dof: int) -> Estim
 
 
 def conditional_means(risk: Risk, draws: Draws) -> Tensor:
-    """E[θ | s] = s + E[b | s] for flat draws, as (N, p)."""
+    """The mean of θ given each flat draw, E[θ | s] = s + E[b | s], as (N, p)."""
     slab = draws.dense(risk.num_features)
     return slab + spike.dual(risk, draws) @ risk.columns[:-1].T if draws.spike_index.any() else slab
 
@@ -152,10 +148,9 @@ def _moments(risk: Risk, draws: Draws, probabilities: Tensor) -> tuple[Tensor, T
     index, columns = draws.index.flatten(), risk.columns
 
     def summed(values: Tensor) -> Tensor:
-        """Over the draws in which a feature is active, of `values` (N, slots)."""
-        return probabilities.new_zeros(len(columns)).index_add_(
-            0, index, (probabilities[:, None] * values).flatten()
-        )
+        """Sum `values` (N, slots) for each feature, over the draws in which it is active."""
+        terms = (probabilities[:, None] * values).flatten()
+        return probabilities.new_zeros(len(columns)).index_add_(0, index, terms)
 
     mean = summed(draws.slab)
     absent = (1 - summed(torch.ones_like(draws.slab))).clamp_min(0)

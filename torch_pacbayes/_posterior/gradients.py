@@ -1,4 +1,4 @@
-"""The gradient of an estimate in the features and targets, with no graph through the chains.
+"""The gradient of an estimate in the features and y, with no graph through the chains.
 
 For any input η of the risk, the Gibbs mean has ∂E[θ]/∂η = −λ·Cov(θ, ∂r/∂η). That holds where the
 ball binds too, since the prior does not depend on the data. Exponential weights have the same
@@ -17,7 +17,7 @@ from .._model import spike
 from .._model.exponential_weights import least_squares
 from .._model.target import Target
 from .._support.numerics import chunks
-from ..samplers._sample import Sample
+from ..samplers._base import Sample
 from .estimate import conditional_means
 
 Runs = Mapping[int, tuple[Target, Sample]]  # for each column of y
@@ -28,9 +28,9 @@ Pullback = Callable[[Target, Sample, Tensor, Tensor, Tensor, Tensor], tuple[Tens
 def gibbs_pullback(
     target: Target, sample: Sample, features: Tensor, y: Tensor, mean: Tensor, cotangent: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """With δ = θ − mean, u = E[(vᵀδ)δ] and T = E[(vᵀδ)δδᵀ]:
+    """The gradients of the Gibbs mean: β((y − Φ·mean)uᵀ − Φu·meanᵀ − ΦT) in Φ, and βΦu in y.
 
-    the gradient in y is βΦu, and that in Φ is β((y − Φ·mean)uᵀ − Φu·meanᵀ − ΦT).
+    Here δ = θ − mean, u = E[(vᵀδ)δ] and T = E[(vᵀδ)δδᵀ].
     """
     risk, probabilities = target.risk, sample.probabilities
     # Given s, the spike is Gaussian with a fixed covariance. It adds to u, and nothing to T.
@@ -40,26 +40,26 @@ def gibbs_pullback(
         deviations = conditional_means(risk, sample.population[part]) - mean
         used = deviations.any(0)  # without a spike most features are never active
         deviations = deviations[:, used]
-        weighted = (probabilities[part] * (deviations @ cotangent[used]))[:, None] * deviations
-        direction[used] += weighted.sum(0)
-        gradient[:, used] -= (features[:, used] @ deviations.T) @ weighted
+        terms = (probabilities[part] * (deviations @ cotangent[used]))[:, None] * deviations
+        direction[used] += terms.sum(0)
+        gradient[:, used] -= (features[:, used] @ deviations.T) @ terms
     fitted = features @ direction
     gradient.addr_(y - features @ mean, direction).addr_(fitted, mean, alpha=-1)
     return target.precision * gradient, target.precision * fitted
 
 
-def exponential_weights_pullback(
+def subsets_pullback(
     target: Target, sample: Sample, features: Tensor, y: Tensor, mean: Tensor, cotangent: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """With a = G_JJ⁺v and e = y − Φθ̂_J, each fit adds Φa in y, and eaᵀ − Φaθ̂_Jᵀ in Φ."""
+    """The gradients under exponential weights, whose least-squares fits move with the data too."""
+    # With a = G_JJ⁺v and e = y − Φθ̂_J, each fit adds Φa in y, and eaᵀ − Φaθ̂_Jᵀ in Φ.
     in_features, in_y = gibbs_pullback(target, sample, features, y, mean, cotangent)
     padded, num_slots = torch.nn.functional.pad(cotangent, (0, 1)), sample.population.slab.shape[1]
     for part in chunks(len(sample.probabilities), max(*features.shape, num_slots**2)):
         draws = sample.population[part]
         _, root = least_squares(target.risk, draws.index)
-        pulled = (padded[draws.index][:, None] @ root @ root.mT)[:, 0] * sample.probabilities[
-            part, None
-        ]
+        pulled = (padded[draws.index][:, None] @ root @ root.mT)[:, 0]
+        pulled *= sample.probabilities[part, None]
         fits, pulled = draws.dense(len(mean)), replace(draws, slab=pulled).dense(len(mean))
         moved = features @ pulled.T
         in_features += (y[:, None] - features @ fits.T) @ pulled - moved @ fits

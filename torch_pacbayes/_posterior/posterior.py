@@ -21,8 +21,8 @@ from .summary import Summary
 class Posterior:
     """The distribution of the coefficients θ in y = intercept + φ(x)ᵀθ + noise.
 
-    Get one from a fitted aggregator or from `functional`. The shapes below are for one target.
-    With t > 1 targets there is a dimension of size t before that of the p features.
+    Get one from a fitted aggregator or from `functional`. The shapes are for one column of y.
+    With t > 1 columns there is a dimension of size t before that of the p features.
     """
 
     def __init__(self, summary: Summary, differentiable_mean: Tensor | None = None) -> None:
@@ -35,7 +35,7 @@ class Posterior:
 
     @property
     def mean(self) -> Tensor:
-        """E[θ], shaped (p,): the estimate. From `functional` it carries gradients."""
+        """The mean of each coefficient, shaped (p,). From `functional` it carries gradients."""
         mean = self._differentiable_mean
         return self._result(self._summary.mean() if mean is None else mean, -2)
 
@@ -46,7 +46,7 @@ class Posterior:
 
     @property
     def inclusion(self) -> Tensor:
-        """P(j ∈ J), shaped (p,).
+        """The probability that each feature is in the support, P(j ∈ J), shaped (p,).
 
         It is always taken under the paper's prior, at `spike_scale` 0: a spike can carry a
         feature's whole effect, which would make a needed feature look unused. An always-included
@@ -63,7 +63,7 @@ class Posterior:
 
     @property
     def noise_variance(self) -> Tensor:
-        """σ², a scalar: E[1/β] if the temperature was learned, else taken from the residuals.
+        """The noise variance σ²: E[1/β] if the temperature was learned, else from residuals.
 
         With `sample_weight` it is that of a row of weight 1.
         """
@@ -72,7 +72,7 @@ class Posterior:
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """`converged`, `fit_error`, `inclusion_error`, `rhat`, `ess` and `num_steps`."""
+        """How far the posterior can be trusted: whether it converged, its errors and R-hat."""
         return worst([e.diagnostics for e in self._summary.estimates])
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
@@ -104,7 +104,7 @@ class Posterior:
     def summary(self, level: float = 0.9) -> dict[str, Any]:
         """Columns for pandas: feature, mean, std, lower, upper and inclusion.
 
-        With several targets there is a row for each target and feature, and a `target` column.
+        If y has several columns, there is a row for each of them and each feature, and a `target`.
         """
         lower, upper = self.interval(level)
         numbers = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
@@ -117,18 +117,15 @@ class Posterior:
         return columns | {name: v.flatten().numpy(force=True) for name, v in numbers.items()}
 
     def draws(self, features: Sequence[int | str] | None = None) -> dict[str, Tensor]:
-        """`coef` (chain, draw, f), `intercept` and `noise_variance` (chain, draw), for ArviZ.
+        """Draws for ArviZ: `coef` (chain, draw, f), `intercept` and `noise_variance`.
 
         `features` picks f of the p features by index, name or mask. The tensors are on the CPU,
         and every call gives the same ones.
         """
         names = self.feature_names
         chosen = find_features(range(len(names)) if features is None else features, names)
-        parts = [
-            self._summary.draws(response, chosen)
-            for response in range(len(self._summary.estimates))
-        ]
-        # The targets' runs may differ in length, and a constant target has a single long chain.
+        parts = [self._summary.draws(t, chosen) for t in range(len(self._summary.estimates))]
+        # The runs may differ in length, and a constant response has a single long chain.
         num_chains, length = max((p["intercept"].shape for p in parts), key=lambda s: (s[0], -s[1]))
 
         def aligned(values: Tensor) -> Tensor:
@@ -158,7 +155,7 @@ class Posterior:
         return self._summary.response_names or range(len(self._summary.estimates))
 
     def _warn_of_inclusion(self) -> None:
-        """A sampler with `inclusion_tolerance=None` has put this warning off until now."""
+        """Give the warning that a sampler with `inclusion_tolerance=None` has put off."""
         estimates = self._summary.estimates
         for response, each in enumerate(estimates):
             if each.inclusion_warning:
@@ -166,6 +163,5 @@ class Posterior:
                 warn(label + each.inclusion_warning, ConvergenceWarning)
 
     def _result(self, values: Tensor, response_dim: int) -> Tensor:
-        return values.squeeze(response_dim).to(
-            torch.double if self._summary.is_double else torch.float
-        )
+        dtype = torch.double if self._summary.is_double else torch.float
+        return values.squeeze(response_dim).to(dtype)

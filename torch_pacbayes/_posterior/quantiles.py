@@ -14,7 +14,7 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def num_points(level: float) -> int:
-    """Enough to put ten points in each tail."""
+    """The number of points for an interval, which is enough to put ten in each tail."""
     if level > _HIGHEST_LEVEL:
         raise ValueError(
             f"level must be at most {_HIGHEST_LEVEL}, but got {level}: the draws cannot resolve "

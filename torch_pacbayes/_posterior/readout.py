@@ -1,20 +1,21 @@
-"""From features to predictions, with the guard against extrapolation."""
+"""The way from features to predictions, with the guard against extrapolation."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from .._support.numerics import working_dtype
 from .summary import Summary
 
 
 @dataclass(frozen=True)
 class Readout:
-    """ŷ = offset + (clamp(φ) − center)·weight, for t targets.
+    """The linear map that predicts t responses: ŷ = offset + (clamp(φ) − center)·coefficients.
 
     A column that is nearly constant in training can be thousands of standard deviations out in
-    a new row, where even a tiny weight ruins the prediction. So a feature with inclusion under
-    ½ is clamped to its training range, widened by `margin` ranges on each side.
+    a new row, where even a tiny coefficient ruins the prediction. So a feature with inclusion
+    under ½ is clamped to its training range, widened by `margin` ranges on each side.
     """
 
     coefficients: Tensor  # (t, p)
@@ -37,14 +38,8 @@ class Readout:
 
     @classmethod
     def unclamped(cls, coefficients: Tensor, offset: Tensor, center: Tensor) -> "Readout":
-        return cls(
-            coefficients,
-            offset,
-            center,
-            center,
-            center,
-            torch.ones_like(coefficients, dtype=torch.bool),
-        )
+        trusted = torch.ones_like(coefficients, dtype=torch.bool)
+        return cls(coefficients, offset, center, center, center, trusted)
 
     def check_responses(self, count: int) -> None:
         if count != len(self.coefficients):
@@ -54,7 +49,7 @@ class Readout:
             )
 
     def views(self, features: Tensor, margin: float | None) -> list[Tensor]:
-        """`features` (..., p) as each target sees them."""
+        """The `features` (..., p) as each response sees them, clamped or not."""
         if features.shape[-1:] != self.center.shape:
             raise ValueError(
                 f"The model was fitted on {len(self.center)} features, but got some shaped "
@@ -62,7 +57,7 @@ class Readout:
             )
         if margin is None:
             return [features] * len(self.coefficients)
-        features = features.to(torch.promote_types(features.dtype, torch.float32))
+        features = features.to(working_dtype(features))
         slack = margin * (self.high - self.low)
         low, high = (self.low - slack).to(features.dtype), (self.high + slack).to(features.dtype)
         # An infinite input must show in the prediction, as it would in `nn.Linear`'s.
@@ -70,16 +65,14 @@ class Readout:
         return [features.where(trusted, clamped) for trusted in self.trusted]
 
     def predict(self, features: Tensor, margin: float | None) -> Tensor:
-        """(..., p) to (..., t), in the dtype of `features` or float32, whichever is finer."""
-        dtype = torch.promote_types(features.dtype, torch.float32)
+        """Predict (..., t) from `features` (..., p), in their dtype or in float32 if finer."""
+        dtype = working_dtype(features)
         views, center = self.views(features.to(dtype), margin), self.center.to(dtype)
         with torch.autocast(features.device.type, enabled=False):
             # The offset takes up what rounding did to the centre.
             rounding = center.to(self.center.dtype) - self.center
-            offset, coefficients = (
-                (self.offset + self.coefficients @ rounding).to(dtype),
-                self.coefficients.to(dtype),
-            )
+            offset = (self.offset + self.coefficients @ rounding).to(dtype)
+            coefficients = self.coefficients.to(dtype)
             if margin is None:
                 return (views[0] - center) @ coefficients.T + offset
             columns = [(view - center) @ coefficients[t] for t, view in enumerate(views)]

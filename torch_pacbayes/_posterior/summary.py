@@ -1,4 +1,4 @@
-"""The estimates of all targets, and the way from the sampler's units back to the dictionary's."""
+"""The last step of a fit: all responses' estimates, and their way back to the user's units."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._design.always_included import AlwaysIncluded
 from .._design.design import Design
-from .._design.statistics import Statistics
+from .._design.statistics import AlwaysIncluded, Statistics
 from .._inputs.scaling import Scaling
 from .._model.target import Target
 from .._support.distributions import normal
@@ -26,7 +25,7 @@ class Summary:
     Results are in the dictionary's units, and over all p features. A constant column gets zeros.
     """
 
-    estimates: tuple[Estimate, ...]  # one for each target, over the kept features
+    estimates: tuple[Estimate, ...]  # one for each response, over the kept features
     features: Scaling
     responses: Scaling
     always_included: AlwaysIncluded
@@ -36,24 +35,21 @@ class Summary:
     is_double: bool  # whether results are given in float64 rather than float32
 
     def mean(self) -> Tensor:
-        """(t, p)."""
-        means = torch.stack([each.mean for each in self.estimates])
-        return (
-            self._spread(means, self.always_included.fits.T - means @ self.always_included.slopes.T)
-            * self._units
-        )
+        """The mean of each coefficient, as (t, p)."""
+        means, forced = torch.stack([each.mean for each in self.estimates]), self.always_included
+        return self._spread(means, forced.fits.T - means @ forced.slopes.T) * self._units
 
     def std(self) -> Tensor:
-        """(t, p)."""
+        """The standard deviation of each coefficient, as (t, p)."""
         slopes, shares = self.always_included.slopes, self.always_included.variance_shares
-        always_included = [
+        forced = [
             each.variance_at(slopes) + each.scatter_draws.mean() * shares for each in self.estimates
         ]
         kept = torch.stack([each.std for each in self.estimates])
-        return self._spread(kept, torch.stack(always_included).sqrt()) * self._units
+        return self._spread(kept, torch.stack(forced).sqrt()) * self._units
 
     def inclusion(self) -> Tensor:
-        """(t, p)."""
+        """The inclusion probability of each feature, as (t, p)."""
         kept = torch.stack([each.inclusion for each in self.estimates])
         return self._spread(kept, torch.ones_like(self.always_included.fits.T))
 
@@ -62,25 +58,19 @@ class Summary:
         slopes, shares = self.always_included.slopes, self.always_included.variance_shares
         kept = torch.stack([each.coefficient_interval(level) for each in self.estimates], dim=1)
         rest = [e.interval_at(-slopes, e.scatter_draws, shares, level) for e in self.estimates]
-        return (
-            self._spread(kept, torch.stack(rest, dim=1) + self.always_included.fits.T) * self._units
-        )
+        forced = torch.stack(rest, dim=1) + self.always_included.fits.T
+        return self._spread(kept, forced) * self._units
 
     def draws(self, response: int, chosen: list[int]) -> dict[str, Tensor]:
-        """One target's `chosen` coefficients, intercept and noise variance, as (chain, draw, …)."""
-        estimate, always_included = self.estimates[response], self.always_included
+        """Draws of one response's `chosen` coefficients, intercept and noise variance."""
+        estimate, forced = self.estimates[response], self.always_included
         generator = torch.Generator(estimate.mean.device).manual_seed(response)
         shape, scatter = estimate.noise_draws.shape, estimate.scatter_draws.flatten().sqrt()
-        white = (
-            normal(generator, scatter, len(scatter), always_included.rank + 1) * scatter[:, None]
-        )
-        bases = always_included.fits[:, response] + white[:, 1:] @ always_included.root.T
+        white = normal(generator, scatter, len(scatter), forced.rank + 1) * scatter[:, None]
+        bases = forced.fits[:, response] + white[:, 1:] @ forced.root.T
         coefficients, offsets = [], []
         for part, kept in estimate.coefficient_draws(generator):
-            full = (
-                self._spread(kept, bases[part] - kept @ always_included.slopes.T)
-                * self._units[response]
-            )
+            full = self._spread(kept, bases[part] - kept @ forced.slopes.T) * self._units[response]
             coefficients.append(full[:, chosen])
             offsets.append(full @ self.features.center)
         center, scale = self.responses.center[response], self.responses.scale[response]
@@ -98,22 +88,20 @@ class Summary:
         and the variance of a new y given θ, over the noise variance (n,).
         """
         standardized = self.features.apply(features)
-        always_included = standardized[:, self.always_included.index]
-        leverage = self.intercept_share + (
-            always_included @ self.always_included.root
-        ).square().sum(1)
+        forced = standardized[:, self.always_included.index]
+        leverage = self.intercept_share + (forced @ self.always_included.root).square().sum(1)
         return (
             standardized[:, self.features.kept].addmm_(
-                always_included, self.always_included.slopes, alpha=-1
+                forced, self.always_included.slopes, alpha=-1
             ),
-            always_included @ self.always_included.fits,
+            forced @ self.always_included.fits,
             leverage + (1 if weights is None else 1 / weights),
         )
 
     def predictive_interval(
         self, features: Tensor, weights: Tensor | None, response: int, level: float
     ) -> Tensor:
-        """The central interval (2, n) of a new value of one target, at `features` (n, p)."""
+        """The central interval (2, n) of a new value of one response, at `features` (n, p)."""
         features, offsets, noise_factors = self.reduce(features, weights)
         estimate = self.estimates[response]
         bounds = estimate.interval_at(features, estimate.noise_draws, noise_factors, level)
@@ -122,15 +110,14 @@ class Summary:
 
     @property
     def _units(self) -> Tensor:
-        """A standardized coefficient of 1, as (t, p)."""
+        """What a standardized coefficient of 1 is in the dictionary's units, as (t, p)."""
         return self.responses.scale[:, None] / self.features.scale
 
-    def _spread(self, kept: Tensor, always_included: Tensor) -> Tensor:
-        """(..., kept) and (..., a) as (..., p)."""
+    def _spread(self, kept: Tensor, forced: Tensor) -> Tensor:
+        """Lay values of the kept features and of the always-included ones out as (..., p)."""
         full = kept.new_zeros(*kept.shape[:-1], len(self.features.center))
-        return full.index_copy_(-1, self.features.kept, kept).index_copy_(
-            -1, self.always_included.index, always_included
-        )
+        full.index_copy_(-1, self.features.kept, kept)
+        return full.index_copy_(-1, self.always_included.index, forced)
 
 
 @dataclass(frozen=True)
@@ -145,7 +132,7 @@ class Outcome:
 def summarize(
     design: Design, targets: Mapping[int, Target], outcomes: Sequence[Outcome]
 ) -> Summary:
-    """Take the last step of a fit: gather an estimate for each column of y, and give warnings."""
+    """Gather an estimate for each column of y, and give the fit's warnings."""
     statistics, scales = design.statistics, design.statistics.responses.scale
     sampled, estimates = {outcome.response: outcome for outcome in outcomes}, []
     for response, scale in enumerate(scales):
@@ -186,4 +173,4 @@ def _intercept_only(statistics: Statistics, response: int, label: str) -> Estima
         warn(f"{label}y is constant, so only the intercept is fitted.")
         size = abs(float(scaling.center[response])) or 1.0
         noise_variance = scaling.center.new_tensor((_CONSTANT_NOISE * size) ** 2)
-    return empty_estimate(len(statistics.features.kept), noise_variance, dof)
+    return empty_estimate(statistics.num_features, noise_variance, dof)

@@ -1,1 +1,1 @@
-"""A run's report: one page that needs no network."""
+"""A job's report: one page that needs no network."""

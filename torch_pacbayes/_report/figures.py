@@ -24,7 +24,7 @@ def inclusion_figure(inclusion: np.ndarray) -> str:
 
 
 def prediction_figure(y: np.ndarray, predictions: np.ndarray) -> str:
-    """`predictions` (3, n) are the prediction and its interval's bounds."""
+    """Plot `predictions` (3, n), each a prediction and its two bounds, against `y`."""
     step = -(-len(y) // _MOST_POINTS)
     y, (prediction, lower, upper) = y[::step], predictions[:, ::step]
     axes, missed = _axes(4.4, 3.6, "observed", "predicted"), (y < lower) | (y > upper)
@@ -36,7 +36,7 @@ def prediction_figure(y: np.ndarray, predictions: np.ndarray) -> str:
 
 
 def trace_figure(draws: np.ndarray) -> str:
-    """`draws` are (chain, draw)."""
+    """Plot the first chains of `draws` (chain, draw)."""
     axes = _axes(4.4, 1.8, "kept draw", "")
     axes.plot(draws[:_MOST_CHAINS, :500].T, linewidth=0.8, alpha=0.8)
     return _uri(axes)

@@ -68,7 +68,7 @@ def _response(results: Results, position: int) -> dict[str, Any]:
 
 
 def _with_bars(table: pd.DataFrame, results: Results) -> pd.DataFrame:
-    """Positions from 0 to 100 on one axis, with each feature in its own standard deviations."""
+    """Add each effect's bar, from 0 to 100 on one axis, in its feature's standard deviations."""
     scales = fitted_of(results.model).summary.features.scale.numpy(force=True)
     effects = table[["lower", "mean", "upper"]].mul(scales[table.index % len(scales)], axis=0)
     reach = effects.abs().to_numpy().max() or 1.0

@@ -14,7 +14,7 @@ _CHOICE = re.compile(r"""(?:\[[^]]*\]|"[^"]*"|'[^']*'|[^,])+""")
 
 
 def prepared(arguments: list[str]) -> list[str]:
-    """With paths and column names taken as typed, and Hydra's own folder inside `output_dir`."""
+    """Quote paths and column names as typed, and put Hydra's own folder inside `output_dir`."""
     is_sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
     result: list[str] = []
     folder, swept = "null", []
@@ -41,7 +41,7 @@ def prepared(arguments: list[str]) -> list[str]:
 
 
 def _as_text(key: str, value: str) -> str:
-    """Hydra would refuse accents and commas, and read the name 1.10 as the number 1.1."""
+    """Quote a value, since Hydra would refuse accents and commas, and read 1.10 as 1.1."""
     if value == "null":
         return value
     if key not in _PATHS and value.startswith("[") and value.endswith("]"):

@@ -13,7 +13,7 @@ _MOST_TIME_WRITING = 0.05  # as a share of the run
 
 
 class Checkpoint:
-    """Every rank makes the same calls, and the first one writes."""
+    """The checkpoint file of a job. Every rank makes the same calls, and the first writes."""
 
     def __init__(self, path: Path, job: Job, period: float, *, resume: bool) -> None:
         self.path, self._job, self._period, self.ranks = path, job, period, ALONE
@@ -34,7 +34,7 @@ class Checkpoint:
         return time.perf_counter() - self._started
 
     def share(self, ranks: Ranks) -> None:
-        """Other machines may not see the file."""
+        """Send the first rank's contents to the others, whose machines may not see the file."""
         self.ranks = ranks
         self.finished, self.current = ranks.first((self.finished, self.current))
 
@@ -53,6 +53,6 @@ class Checkpoint:
         self._next_write = now + pause
 
     def finish_stage(self, **results: Any) -> None:
-        """Later writes hold `results`, and the next stage starts afresh."""
+        """End a stage: later writes hold its `results`, and the next stage starts afresh."""
         self.finished |= results
         self.current = None

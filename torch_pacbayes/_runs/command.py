@@ -28,7 +28,7 @@ _MISTAKES = (ValueError, OSError, ModuleNotFoundError, HydraException, OmegaConf
 
 
 def run_command(job: Callable[[DictConfig], None], config_name: str) -> None:
-    """Exit with status 2 on a mistake. Set HYDRA_FULL_ERROR=1 to get its traceback instead."""
+    """Run `job` under Hydra. A mistake exits with 2, or raises under HYDRA_FULL_ERROR=1."""
     wish = os.environ.get("HYDRA_FULL_ERROR", "0")
     reported, has_failed = () if wish == "1" else _MISTAKES, False
 
@@ -82,7 +82,7 @@ def instantiate(config: DictConfig, **arguments: Any) -> Any:
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
-    """As Python's own types. `instantiate` resolves twice, and so misreads an escaped name."""
+    """A config in Python's own types. `instantiate` resolves twice, and misreads escaped names."""
     return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
 
 
@@ -95,7 +95,7 @@ def describe_error(error: BaseException) -> str:
 
 
 class _Reported(Exception):
-    """A job has failed, and has said why."""
+    """The error of a job that has failed, and has already said why."""
 
 
 @contextmanager

@@ -23,7 +23,7 @@ _RESULTS = ("model.pt", "report.html", "coefficients.csv", METRICS, "config.yaml
 
 
 class _Occupied(ValueError):
-    """The folder holds earlier work, and nothing was attempted."""
+    """The error for a folder that holds earlier work, so that nothing was attempted."""
 
 
 def output_folder(config: DictConfig) -> Path:
@@ -71,7 +71,7 @@ def require_writable(folder: Path) -> None:
 
 
 def write_results(folder: Path, job: Job, files: Mapping[str, bytes]) -> None:
-    """Every file is written in full before any takes the place of an earlier one."""
+    """Write a job's files, each in full before any takes the place of an earlier one."""
     with ExitStack() as stack:
         # The stack unwinds in reverse, so the file that marks a finished job arrives last.
         for name, contents in {_JOB: json_bytes(job), **files}.items():
@@ -107,7 +107,7 @@ def recorded_attempt(folder: Path) -> Iterator[None]:
 
 
 def find_jobs(root: Path) -> Iterator[tuple[dict[str, Any], ...]]:
-    """For each job under `root`: its folder and status, its overrides, and its metrics or error."""
+    """Yield each job under `root`: its folder and status, its overrides, and metrics or error."""
     folders = {path.parent for name in (_JOB, _ATTEMPT) for path in root.rglob(name)}
     for folder in sorted(folders, key=lambda path: [part.zfill(9) for part in path.parts]):
         if not (folder / _ATTEMPT).exists():

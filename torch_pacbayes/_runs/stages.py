@@ -33,7 +33,7 @@ _VALIDATION_BATCH = 4096
 def run_stages(
     model: Any, split: Split, config: DictConfig, trainers: Trainers, checkpoint: Checkpoint
 ) -> Tensor:
-    """Leave `model` as it is to be saved, and return the `held_out_predictions`."""
+    """Take `model` through the stages that are left, and return the `held_out_predictions`."""
 
     def finish_stage(**results: Tensor) -> None:
         state = {k: v for k, v in model.state_dict().items() if not k.startswith("fitted.")}
@@ -65,7 +65,7 @@ def _train_dictionary(
     trainers: Trainers,
     checkpoint: Checkpoint,
 ) -> None:
-    """Train on `rows` until the loss on `held_out` stops falling, and keep the best weights."""
+    """Train on `rows` until the loss on `held_out` stops falling, and keep the best state."""
     dataset, ranks = _Batches(rows), checkpoint.ranks
     inputs = dataset.tensors[0]
     # Lazy weights must have their shape before DDP wraps them, or a checkpoint is loaded.
@@ -83,7 +83,7 @@ def _train_dictionary(
 
 
 class _Resumable(callbacks.Checkpoint):
-    """Saves between epochs, each of which has a seed of its own for dropout and the like."""
+    """A callback that saves between epochs, and seeds each for dropout and the like."""
 
     def __init__(self, checkpoint: Checkpoint, seed: int) -> None:
         self._checkpoint, self._seed = checkpoint, seed
@@ -99,7 +99,7 @@ class _Resumable(callbacks.Checkpoint):
 
 
 class _Storage(plugins.TorchCheckpointIO):
-    """Keeps Lightning's checkpoint inside the run's own."""
+    """A plugin that keeps Lightning's checkpoint inside the job's own."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._checkpoint = checkpoint
@@ -117,7 +117,7 @@ class _Storage(plugins.TorchCheckpointIO):
 
 
 class _Batches(TensorDataset):
-    """Float64 until the dictionary casts it. A batch is indexed at once, and needs no collating."""
+    """A float64 dataset whose batches are indexed at once, and need no collating."""
 
     def __init__(self, rows: Rows) -> None:
         parts = (part for part in (rows.x, rows.y, rows.weights) if part is not None)
@@ -130,7 +130,7 @@ class _Batches(TensorDataset):
 def _loader(
     dataset: _Batches, batch_size: int, *, shuffle: bool, ranks: Ranks, seed: int
 ) -> DataLoader[Any]:
-    """Its order depends on the seed and the epoch alone, so that a resumed run repeats it."""
+    """A loader whose order depends on the seed and epoch alone, so that a resume repeats it."""
     order: Any = DistributedSampler(dataset, ranks.size, ranks.rank, shuffle, seed)
     return DataLoader(
         dataset, batch_size, sampler=order, collate_fn=tuple, generator=torch.Generator()
@@ -159,7 +159,7 @@ def _sample_posterior(
 
 
 class _SamplerLoop(pl.LightningModule):
-    """One training step is one block of sampler steps, whose diagnostics it logs."""
+    """A Lightning module whose training step is one block of sampler steps, which it logs."""
 
     def __init__(self, sampling: Sampling, checkpoint: Checkpoint) -> None:
         super().__init__()

@@ -32,7 +32,7 @@ _FOR_TRAINING = (
 
 
 class Trainers:
-    """Makes a trainer for each stage of a run, with a log of its own."""
+    """The maker of a trainer for each stage of a job, with a log of its own."""
 
     def __init__(self, config: DictConfig, folder: Path) -> None:
         self._config, self._folder = config, folder
@@ -108,7 +108,7 @@ def run_trainer(
 
 class _IndependentRanks(DDPStrategy):
     def configure_ddp(self) -> None:
-        """Chains have no gradients to average, and DDP refuses a module without any."""
+        """Do nothing: chains have no gradients to average, and DDP refuses a module with none."""
 
 
 @contextmanager

@@ -18,17 +18,17 @@ def normal(generator: Generator, like: Tensor, *shape: int) -> Tensor:
 
 
 def gamma(generator: Generator, concentration: Tensor) -> Tensor:
-    """Gamma(concentration, rate 1). The public `Gamma.sample` takes no generator."""
+    """Draws from Gamma(concentration, rate 1). The public `Gamma.sample` takes no generator."""
     return torch._standard_gamma(concentration, generator=generator)
 
 
 def categorical(generator: Generator, logits: Tensor) -> Tensor:
-    """One index for each row of `logits` (rows, choices), as (rows, 1).
+    """Draw one index for each row of `logits` (rows, choices), as (rows, 1).
 
     Inverting the cumulative sum is several times faster than `multinomial`.
     """
     cumulative = logits.softmax(-1).cumsum_(-1)
-    # A point in (0, total] never lands on a choice of weight zero.
+    # A point in (0, total] never lands on a choice of probability zero.
     point = (1 - uniform(generator, cumulative, len(cumulative), 1)) * cumulative[:, -1:]
     return torch.searchsorted(cumulative, point).clamp_max_(cumulative.shape[-1] - 1)
 
@@ -40,7 +40,7 @@ def log_normal_mass(center: Tensor, half_width: Tensor) -> Tensor:
 
 
 def truncated_normal(center: Tensor, half_width: Tensor, quantile: Tensor) -> Tensor:
-    """The quantile `quantile` of N(center, 1) truncated to [−half_width, half_width]."""
+    """The given `quantile` of a normal N(center, 1), truncated to [−half_width, half_width]."""
     # Reflect so that the interval lies to the left, where the distribution function is accurate.
     reflected = center < 0
     distance = center.abs()
@@ -58,13 +58,13 @@ def truncated_normal(center: Tensor, half_width: Tensor, quantile: Tensor) -> Te
 
 
 def resample(probabilities: Tensor, count: int, generator: Generator) -> Tensor:
-    """`count` indices of equally weighted draws, by stratified resampling, in random order."""
+    """Pick `count` indices by their `probabilities`, by stratified resampling, in random order."""
     strata = torch.randperm(count, generator=generator, device=probabilities.device)
     positions = (strata + uniform(generator, probabilities, count)) / count
     return torch.searchsorted(probabilities.cumsum(0), positions).clamp_max(len(probabilities) - 1)
 
 
 def _log_bounds(distance: Tensor, half_width: Tensor) -> tuple[Tensor, Tensor]:
-    """log Φ(upper) and log(Φ(lower)/Φ(upper)), for the interval as seen from the centre."""
+    """The normal's log mass below the interval's end, and the log share of it below its start."""
     log_upper = torch.special.log_ndtr(half_width - distance)
     return log_upper, torch.special.log_ndtr(-half_width - distance) - log_upper

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import torch
 
-from .format import VERSION, require_readable
+from .storage import VERSION, require_readable
 
 
 @contextmanager
@@ -30,12 +30,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 def write_archive(file: BinaryIO, kind: str, contents: dict[str, Any]) -> None:
-    """`contents` may hold tensors and built-in types only."""
+    """Write `contents`, of tensors and built-in types only, with its kind and format version."""
     torch.save({"format": kind, "version": VERSION} | contents, file)
 
 
 def read_archive(path: str | os.PathLike[str], kind: str, remedy: str) -> dict[str, Any]:
-    """What `write_archive` wrote, in any release so far. `remedy` is for a damaged file."""
+    """Read what `write_archive` wrote, in any release so far. `remedy` is for a damaged file."""
     try:
         # torch does not look at the checksums that it writes.
         with zipfile.ZipFile(path) as archive:

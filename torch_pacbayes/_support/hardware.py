@@ -46,7 +46,7 @@ def require_memory(num_bytes: float, device: torch.device, job: str, remedy: str
 
 
 def free_bytes(device: torch.device) -> float:
-    """What can still be allocated, or infinity if the system does not say."""
+    """The bytes that can still be allocated, or infinity on a device that does not say."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached

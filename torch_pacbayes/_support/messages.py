@@ -11,11 +11,11 @@ _MOST_NAMES_SHOWN = 5
 
 
 class ConvergenceWarning(UserWarning):
-    """The Monte Carlo error of a posterior is larger than was asked for."""
+    """The warning that a posterior's Monte Carlo error is larger than was asked for."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the user's own line, however deep in the package it arose."""
+    """Give a warning that points at the user's own line, however deep in the package it arose."""
     frame, depth = sys._getframe(), 1
     while frame.f_back and (
         frame.f_code.co_filename.startswith(_PACKAGE)

@@ -17,5 +17,10 @@ def chunks(count: int, width: int) -> Iterator[slice]:
 
 
 def spaced(count: int, wanted: int, device: torch.device) -> Tensor:
-    """`wanted` evenly spaced indices into `count` items. They repeat if there are too few."""
+    """Pick `wanted` evenly spaced indices into `count` items. They repeat if there are too few."""
     return torch.arange(wanted, device=device) * count // wanted
+
+
+def working_dtype(values: Tensor) -> torch.dtype:
+    """The dtype to compute with `values` in: their own, or float32 if that is finer."""
+    return torch.promote_types(values.dtype, torch.float32)

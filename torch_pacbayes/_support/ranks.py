@@ -1,19 +1,17 @@
 """The processes that share a computation."""
 
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import distributed
 
-from .records import map_tensors
-
-Record = TypeVar("Record")
+from .records import Record, map_tensors
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """This process is `rank` of `size`, in torch's default group. Each must make the same calls.
+    """This process's place, `rank` of `size`, in torch's default group. All make the same calls.
 
     Records are frozen dataclasses or tuples, and their tensors arrive on `device`.
     """

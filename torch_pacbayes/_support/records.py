@@ -24,7 +24,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:
 
 
 def once_each(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """`function` for a copy in which tensors that were shared, as between targets, stay shared."""
+    """Wrap `function` so that tensors that were shared, as between responses, stay shared."""
     results: dict[tuple[object, ...], tuple[Tensor, Tensor]] = {}
 
     def remembering(values: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from .storage import pack, pack_for_pickle, unpack, unpack_from_pickle
 
 
 class RecordModule(nn.Module):
-    """Keeps records (frozen dataclasses of tensors, or None) beside its parameters.
+    """A module that keeps records (frozen dataclasses of tensors) beside its parameters.
 
     They go into `state_dict`, load into a module that has none yet, and follow `.to(device)`.
     Unlike buffers they keep their dtype, so `.half()` does not round a posterior.
@@ -45,11 +45,8 @@ class RecordModule(nn.Module):
             require_float64(device)
         self._device = device
         for name in self._records:
-            setattr(
-                self,
-                f"_{name}",
-                map_tensors(once_each(lambda t: t.to(device)), getattr(self, f"_{name}")),
-            )
+            record = map_tensors(once_each(lambda t: t.to(device)), getattr(self, f"_{name}"))
+            setattr(self, f"_{name}", record)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "RecordModule":
         super()._apply(fn, recurse)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._inputs.arrays import Data, as_float, as_tensor, check_finite
 from .._inputs.scaling import ColumnMoments
+from .._support.numerics import working_dtype
 from .._support.stateful import RecordModule
 
 
@@ -46,7 +47,7 @@ class Dictionary(RecordModule):
 
 @dataclass(frozen=True)
 class Domain:
-    """Where the training inputs lie. A constant column has a width and a spread of 1."""
+    """The region where the training inputs lie. A constant column has a width and spread of 1."""
 
     low: Tensor  # (d,)
     width: Tensor  # (d,)
@@ -57,7 +58,7 @@ class Domain:
 
 
 class Observer:
-    """Gathers a `Domain` from batches of rows, in any order and in bounded memory."""
+    """The collector of a `Domain` from batches of rows, in any order and in bounded memory."""
 
     def __init__(self, num_landmarks: int) -> None:
         self._num_landmarks = num_landmarks
@@ -136,16 +137,16 @@ class AdaptiveDictionary(Dictionary):
         return domain
 
     def _unit(self, x: Tensor) -> Tensor:
-        """`x` with its training range mapped to [0, 1]."""
+        """Map the training range of `x` to [0, 1]."""
         assert self._domain is not None
         return _rescale(x, self._domain.low, self._domain.width)
 
     def _standard(self, x: Tensor) -> Tensor:
-        """`x` with its training mean and spread mapped to 0 and 1."""
+        """Map the training mean and spread of `x` to 0 and 1."""
         assert self._domain is not None
         return _rescale(x, self._domain.mean, self._domain.spread)
 
 
 def _rescale(x: Tensor, origin: Tensor, unit: Tensor) -> Tensor:
-    dtype = torch.promote_types(x.dtype, torch.float32)
+    dtype = working_dtype(x)
     return ((x - origin.to(dtype)) / unit.to(dtype)).to(x.dtype)

@@ -10,7 +10,7 @@ from .._inputs.arrays import as_float
 
 
 def evaluate(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:
-    """φ(x), with `inputs` cast to the dictionary's dtype. None is the identity."""
+    """The features φ(x), with `inputs` cast to the dictionary's dtype. None is the identity."""
     if dictionary is None:
         return as_float(inputs)
     if inputs.is_floating_point() or not _takes_indices(dictionary):
@@ -27,7 +27,7 @@ def evaluate(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:
 
 
 def evaluate_rows(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:
-    """As `evaluate`, and refuse anything but one row of features for each row of inputs."""
+    """Evaluate the dictionary, and refuse anything but a row of features for each input row."""
     try:
         features = evaluate(dictionary, inputs)
     except RuntimeError as error:
@@ -52,7 +52,7 @@ def evaluate_rows(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:
 
 @contextmanager
 def evaluating(module: nn.Module | None, device: torch.device) -> Iterator[None]:
-    """Eval mode with no gradients and no autocast. Each submodule gets its own mode back.
+    """Enter eval mode, with no gradients or autocast. Each submodule gets its own mode back.
 
     Tensors made here are ordinary ones even under the caller's `inference_mode`, so that they
     can enter a backward pass later. The global random stream is put back too: a loader draws

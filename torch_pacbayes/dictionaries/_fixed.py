@@ -57,7 +57,7 @@ class Polynomial(Dictionary):
 
 
 class Fourier(AdaptiveDictionary):
-    """u, sin(2πku) and cos(2πku) for k = 1 … `num_frequencies`, for each column.
+    """A Fourier basis of each column: u, sin(2πku) and cos(2πku), k = 1 … `num_frequencies`.
 
     u is the column with its training range mapped to [0, 1]. The term u lets a function end at
     another height than it starts. The names are as in `trend(a)`, `sin2(a)` and `cos2(a)`.
@@ -95,9 +95,8 @@ class Spline(AdaptiveDictionary):
     def _features(self, x: Tensor) -> Tensor:
         position = self._unit(x).clamp(0, 1)[..., None] * (self.num_knots - 1)
         # From the first knot of each spline, in knot spacings.
-        offsets = position - torch.arange(-self.degree, self.num_knots + self.degree - 2).to(
-            position
-        )
+        knots = torch.arange(-self.degree, self.num_knots + self.degree - 2)
+        offsets = position - knots.to(position)
         splines = (1 - (offsets - 1).abs()).clamp_min(0)
         for degree in range(2, self.degree + 1):  # the recursion of Cox and de Boor
             offsets = offsets[..., :-1]

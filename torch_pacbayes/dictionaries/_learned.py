@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.modules.lazy import LazyModuleMixin
 
 from .._support.checks import check_count, check_flag, check_number
-from .._support.numerics import spaced
+from .._support.numerics import spaced, working_dtype
 from ._base import AdaptiveDictionary
 
 _ACTIVATIONS = {"gelu": nn.GELU, "relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
@@ -80,7 +80,7 @@ class RBF(AdaptiveDictionary):
 
     def _features(self, x: Tensor) -> Tensor:
         assert self._domain is not None
-        dtype = torch.promote_types(x.dtype, torch.float32)
+        dtype = working_dtype(x)
         inputs, rows = self._standard(x.to(dtype)), self._standard(self._domain.landmarks).to(dtype)
         rank = min(math.isqrt(len(rows) - 1) + 2, len(rows))  # a centre is its own nearest
         squares = _squared_distances(rows, rows).kthvalue(rank).values
@@ -98,7 +98,7 @@ class RBF(AdaptiveDictionary):
 
 
 class _Adjustment(LazyModuleMixin, nn.Module):
-    """What is learned of an `RBF`. It starts as no change, once the input's width is known."""
+    """The learned part of an `RBF`. It starts as no change, once the input's width is known."""
 
     def __init__(self, num_centers: int) -> None:
         super().__init__()
@@ -116,10 +116,10 @@ class _Adjustment(LazyModuleMixin, nn.Module):
                 nn.init.zeros_(parameter)
 
     def forward(self, inputs: Tensor, centers: Tensor, squares: Tensor) -> tuple[Tensor, ...]:
-        weights = self.log_weights.exp()
+        relevance = self.log_weights.exp()
         return (
-            inputs * weights,
-            (centers + self.shifts) * weights,
+            inputs * relevance,
+            (centers + self.shifts) * relevance,
             squares * (2 * self.log_widths).exp(),
         )
 

@@ -14,7 +14,7 @@ from ._frozen import Frozen
 def name_features(
     dictionary: nn.Module | None, example: Tensor, input_names: Sequence[str] | None
 ) -> list[str]:
-    """Distinct names. `example` is a few input rows, which show each block's width."""
+    """Give the features distinct names. `example` is a few rows, which show each block's width."""
     for part in dictionary.modules() if dictionary is not None else ():
         _check_frozen_columns(part, input_names)
     count = evaluate_rows(dictionary, example).shape[1]
@@ -39,7 +39,7 @@ def _own_names(
 
 
 def _block_names(module: Blocks, example: Tensor, columns: Sequence[str]) -> list[str]:
-    """A dict's keys always label its blocks. A list's positions do where names are lacking."""
+    """Name the blocks' features, under a dict's keys, or a list's positions if need be."""
     groups = [_own_names(part, example, columns) for part in module.parts]
     named = [name for group in groups for name in group or ()]
     needs_labels = module.labels is not None or len(set(named)) < len(named)
@@ -56,7 +56,7 @@ def _block_names(module: Blocks, example: Tensor, columns: Sequence[str]) -> lis
 
 
 def _check_frozen_columns(part: nn.Module, input_names: Sequence[str] | None) -> None:
-    """A frozen aggregator is handed a bare tensor, so it cannot match its columns by name."""
+    """Refuse other columns than a frozen aggregator's, which cannot match them by name."""
     expected = getattr(part.module, "_input_names", None) if isinstance(part, Frozen) else None
     if expected and input_names and tuple(expected) != tuple(input_names):
         raise ValueError(

@@ -21,7 +21,7 @@ _KINDS: dict[str, type[nn.Module]] = {
 
 
 def recipe_of(dictionary: nn.Module) -> dict[str, Any] | None:
-    """How to rebuild `dictionary`, or None if some of it is the user's own code."""
+    """The plain data that rebuilds `dictionary`, or None if some of it is the user's own code."""
     if isinstance(dictionary, Blocks):
         parts = [recipe_of(part) for part in dictionary.parts]
         return (

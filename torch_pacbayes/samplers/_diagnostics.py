@@ -24,7 +24,7 @@ _SIMILAR = 0.25  # a correlation
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How far a posterior can be trusted. With several targets, each field is the worst."""
+    """How far a posterior can be trusted. With several columns of y, each field is the worst."""
 
     converged: bool
     """Whether the errors are under the sampler's `tolerance` and `inclusion_tolerance`."""

@@ -16,7 +16,7 @@ _MOST_FEATURES, _MOST_WITH_LEARNED_SPIKE, _MOST_WITHOUT_SLAB = 16, 12, 26
 
 @dataclass(frozen=True)
 class Exact(Sampler):
-    """Enumerate all supports.
+    """The reference sampler, which enumerates all supports.
 
     For exponential weights it takes p ≤ 26, and the mean and the inclusion are exact. For the
     Gibbs posterior it takes p ≤ 16, or p ≤ 12 with `spike_scale="auto"`. The ball cuts the

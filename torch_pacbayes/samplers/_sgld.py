@@ -1,7 +1,7 @@
 """The sampler for data too large to compress."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Generator
@@ -9,6 +9,7 @@ from torch import Generator
 from .._model.minibatch import MinibatchRisk
 from .._model.target import Target
 from .._support.checks import Auto, check_count
+from ._base import Failure
 from ._mcmc.copies import stuck_copies
 from ._mcmc.sampler import Backend, ChainSampler
 from ._mcmc.schedule import SGLD_SCHEDULE, Schedule
@@ -18,7 +19,6 @@ from ._moves.diffusion import adjusted_diffusion
 from ._moves.hyperparameters import draw_precision
 from ._moves.jump import jump_moves
 from ._moves.state import Move, State
-from ._sample import Failure
 
 _FIRST_ANCHOR_STEP = 10
 _MOST_BATCH_NOISE = 0.05
@@ -64,14 +64,8 @@ class SGLD(ChainSampler):
                 'SGLD cannot use backend="numba", which needs all the rows at every step. Use '
                 'backend="auto", or sampler="langevin".'
             )
-        super().__init__(
-            num_chains,
-            num_steps,
-            num_warmup,
-            tolerance,
-            inclusion_tolerance=inclusion_tolerance,
-            backend=backend,
-        )
+        keywords: dict[str, Any] = {"inclusion_tolerance": inclusion_tolerance, "backend": backend}
+        super().__init__(num_chains, num_steps, num_warmup, tolerance, **keywords)
 
     def _auto_schedule(self, target: Target, step: Step) -> Schedule:
         return SGLD_SCHEDULE

@@ -7,10 +7,9 @@ from typing import ClassVar
 import torch
 from torch import Generator
 
-from .._model.draws import Draws
-from .._model.exponential_weights import least_squares
+from .._model.exponential_weights import fitted_slabs, with_sampling_noise
 from .._model.target import Target
-from .._support.numerics import chunks
+from ._base import Failure, Sample
 from ._langevin import torch_moves
 from ._mcmc.copies import tied_subsets
 from ._mcmc.sampler import ChainSampler
@@ -19,7 +18,6 @@ from ._mcmc.step import Step
 from ._moves.diffusion import adjusted_diffusion
 from ._moves.state import Move, State
 from ._moves.sweep import gibbs_sweep, subset_inclusion, subset_sweep
-from ._sample import Failure, Sample
 from ._walk.move import walk
 from ._walk.step import compiled_moves
 
@@ -30,7 +28,7 @@ _SATURATED, _FEW_ROWS = 0.9, 20
 
 @dataclass(frozen=True)
 class Subsets(ChainSampler):
-    """Jumps between subsets with the coefficients integrated out.
+    """A sampler that jumps between subsets with the coefficients integrated out.
 
     It serves exponential weights, and the Gibbs posterior too. For the Gibbs posterior it is
     `ProjectedLangevin`, whose compiled walk makes such jumps already. With `backend="torch"` it
@@ -77,28 +75,24 @@ def _saturated(target: Target, state: State) -> Failure | None:
 def _with_exact_fits(
     target: Target, sample: Sample, generator: Generator, most_unseen: float
 ) -> Sample:
-    """Refit each subset, and give the distinct ones their exact weights if few were missed.
+    """Refit each subset, and give the distinct ones exact probabilities if few were missed.
 
     A nearly singular subset has a huge fit, so the noise in its count can swamp the mean. The
-    weight that no chain saw is about that of the subsets which just one chain saw.
+    mass that no chain saw is about that of the subsets which just one chain saw.
     """
-    fits = _refit(target, sample.chains.flat()).slab.view_as(sample.chains.slab)
-    chains, variance = target.with_sampling_noise(replace(sample.chains, slab=fits), generator)
+    risk = target.risk
+    # A step's faint ridge splits dependent columns by their norms, and not by minimum norm.
+    fits = fitted_slabs(risk, sample.chains.flat().index).view_as(sample.chains.slab)
+    chains, variance = with_sampling_noise(target, replace(sample.chains, slab=fits), generator)
     index, subset = sample.population.index.unique(dim=0, return_inverse=True)
     visits = subset.view(len(sample.chains.spike_index), -1)
     seen_by = torch.cat([chain.unique() for chain in visits]).bincount()
     shares = subset.bincount().to(sample.probabilities) / len(subset)
-    population = _refit(target, replace(sample.population[: len(index)], index=index))
+    population = replace(
+        sample.population[: len(index)], index=index, slab=fitted_slabs(risk, index)
+    )
     if shares[seen_by == 1].sum() < most_unseen:
         shares = target.log_density(index, population.slab, population.spike_index).softmax(0)
     return replace(
         sample, chains=chains, population=population, probabilities=shares, extra_variance=variance
-    )
-
-
-def _refit(target: Target, draws: Draws) -> Draws:
-    """A step's faint ridge splits dependent columns by their norms, and not by minimum norm."""
-    parts = chunks(len(draws.index), draws.index.shape[1] ** 2)
-    return replace(
-        draws, slab=torch.cat([least_squares(target.risk, draws.index[p])[0] for p in parts])
     )

@@ -13,11 +13,11 @@ def exponential_weights_bound(
     noise_variance: float,
     size_ratio: float = 0.5,
 ) -> float:
-    """Theorem 2.1: E‖f̂ − f‖²_n is at most ‖f_θ − f‖²_n plus this, for any θ with s nonzeros.
+    """Theorem 2.1's bound on the error of exponential weights, beyond that of any s-sparse θ.
 
-        (σ²/n)·[s·(4·log(pe/(sα)) + 1) + 4·log(1/(1 − α))]
+        E‖f̂ − f‖²_n ≤ ‖f_θ − f‖²_n + (σ²/n)·[s·(4·log(pe/(sα)) + 1) + 4·log(1/(1 − α))]
 
-    It needs a fixed design, Gaussian noise of known variance σ², and λ = n/(4σ²).
+    This is the last term. It needs a fixed design, Gaussian noise of known σ², and λ = n/(4σ²).
     """
     _check_subsets(num_samples, num_features, sparsity, size_ratio)
     check_number("noise_variance", noise_variance)
@@ -34,7 +34,7 @@ def gibbs_inverse_temperature(
     dictionary_bound: float,
     radius: float,
 ) -> float:
-    """The λ = n/(2C₁) of theorem 3.1, with the constant of its proof:
+    """The inverse temperature λ = n/(2C₁) of theorem 3.1, with the constant of its proof:
 
         C₁ = max{8σ² + 2(2‖f‖∞ + L(2K+1))², 4L(2K+1)(ξ + ‖f‖∞ + L(K+½))}.
 
@@ -73,7 +73,7 @@ def gibbs_bound(
     size_ratio: float = 0.5,
     failure_probability: float = 0.05,
 ) -> float:
-    """Theorem 3.1: with probability 1 − ε, the Gibbs mean's excess risk is at most
+    """Theorem 3.1's bound on the Gibbs mean's excess risk, which holds with probability 1 − ε:
 
         3L²/n² + (8C₁/n)·[s·log(K+1) + s·log(enp/(αs)) + log(2/(ε(1 − α)))].
 

@@ -30,7 +30,7 @@ _SHARE_OF_BALL = 0.99  # a fitted vector leaves the rest as room for δ
 
 @dataclass(frozen=True)
 class RiskCertificate:
-    """With probability 1 − `failure_probability`, the true risk is at most `risk_bound`.
+    """A bound on the true risk of a predictor, true with probability 1 − `failure_probability`.
 
     The risk is E[min((y − ŷ)², `loss_bound`)], where ŷ is φᵀ·`coefficients` clipped to
     ±`target_bound`. At the default `loss_bound` the minimum never acts.

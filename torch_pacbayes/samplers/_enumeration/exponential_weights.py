@@ -13,15 +13,14 @@ import torch
 from torch import Generator, Tensor
 
 from ..._model.draws import Draws
-from ..._model.exponential_weights import least_squares
+from ..._model.exponential_weights import fitted_slabs, with_sampling_noise
 from ..._model.target import Target
 from ..._support.distributions import resample
-from ..._support.numerics import LEAST_PIVOT, chunks
-from .._base import Run
+from ..._support.numerics import LEAST_PIVOT
+from .._base import KEPT_DRAWS, Failure, Run, Sample, Selection
 from .._diagnostics import Diagnostics
-from .._sample import KEPT_DRAWS, Failure, Sample, Selection
 
-_BRANCH_DEPTH = 16  # the levels taken at once, whose temporaries stay in the cache
+_BRANCH_DEPTH = 16  # the features decided at once, whose temporaries stay in the cache
 _POPULATION = 2**15
 # A ridge this faint gives the minimum-norm fit to about seven digits: less would cost them to
 # rounding, and more to bias.
@@ -30,7 +29,7 @@ _MOST_CONDITION = 1e5
 
 
 class ExponentialWeightsEnumeration(Run):
-    """A run of two passes: the weights, and then the mean."""
+    """A run of two passes: each subset's probability, and then the mean."""
 
     def __init__(self, target: Target, generator: Generator) -> None:
         self._target, self._generator = target, generator
@@ -58,12 +57,11 @@ class ExponentialWeightsEnumeration(Run):
         target, probabilities = self._target, self._probabilities
         top, low = probabilities.sum(1), probabilities.sum(0)
         inclusion = torch.cat([each @ _all_subsets(each).double() for each in (top, low)])
-        chosen, counts = resample(probabilities.flatten(), _POPULATION, self._generator).unique(
-            return_counts=True
-        )
+        drawn = resample(probabilities.flatten(), _POPULATION, self._generator)
+        chosen, counts = drawn.unique(return_counts=True)
         population, shares = self._draws(chosen), counts.double() / _POPULATION
         chains = population[resample(shares, KEPT_DRAWS, self._generator)[None]]
-        chains, variance = target.with_sampling_noise(chains, self._generator)
+        chains, variance = with_sampling_noise(target, chains, self._generator)
         failure = self._rounding_failure()
         return Sample(
             chains=chains,
@@ -86,7 +84,7 @@ class ExponentialWeightsEnumeration(Run):
         return rows, dependent, below
 
     def _weigh(self) -> tuple[Tensor, Tensor]:
-        """w_J, and whether J has weight and dependent columns."""
+        """Each subset's probability w_J, and whether it has some and has dependent columns."""
         target, num_features = self._target, self._target.risk.num_features
         _, top_dependent, branches = self._branches(self._gram, self._least_pivots)
         probabilities = self._gram.new_empty(2**self._num_top, 2 ** (num_features - self._num_top))
@@ -102,7 +100,7 @@ class ExponentialWeightsEnumeration(Run):
         return probabilities.div_(probabilities.sum()), dependent
 
     def _average(self, gram: Tensor, least: Tensor, included: Tensor) -> Tensor:
-        """Σ w_J θ̂_J over the `included` subsets."""
+        """The sum of the fits, Σ w_J θ̂_J, over the `included` subsets."""
         assert self._probabilities is not None
         top_rows, _, branches = self._branches(gram, least)
         sums = [
@@ -136,15 +134,14 @@ class ExponentialWeightsEnumeration(Run):
         )
 
     def _draws(self, positions: Tensor) -> Draws:
-        """The subsets at `positions` in the flattened weights, with their fits."""
+        """The subsets at `positions` in the flattened probabilities, with their fits."""
         target, count = self._target, self._target.risk.num_features
         num_low = count - self._num_top
         numbers = (positions >> num_low) | ((positions % 2**num_low) << self._num_top)
         features = torch.arange(count, device=positions.device)
         index = features.where((numbers[:, None] >> features) & 1 == 1, count).sort(1).values
         index = index[:, : max(1, int((index != count).sum(1).max()))]
-        parts = chunks(len(index), index.shape[1] ** 2)
-        slab = torch.cat([least_squares(target.risk, index[part])[0] for part in parts])
+        slab = fitted_slabs(target.risk, index)
         precision = torch.full_like(slab[:, 0], target.precision)
         return Draws(index, slab, precision, torch.zeros_like(positions))
 
@@ -152,8 +149,7 @@ class ExponentialWeightsEnumeration(Run):
 def _descend(nodes: Tensor, least_pivots: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
     """Decide one feature for each of `least_pivots`, from `nodes` (d, d, 1).
 
-    Returns each level's eliminated rows, the last level's nodes, and which of those skipped a
-    pivot.
+    Returns the eliminated rows at each depth, the deepest nodes, and which of those skipped a pivot.
     """
     rows, dependent = [], nodes.new_zeros(1, dtype=torch.bool)
     for least in least_pivots:
@@ -166,7 +162,7 @@ def _descend(nodes: Tensor, least_pivots: Tensor) -> tuple[list[Tensor], Tensor,
 
 
 def _ascend(rows: list[Tensor], sums: Tensor) -> Tensor:
-    """Carry Σ w·(θ, −1), shaped (d, nodes), up the levels, solving for one feature at each."""
+    """Carry Σ w·(θ, −1), shaped (d, nodes), up the tree, solving for one feature at each depth."""
     for row in reversed(rows):
         without, within = sums.chunk(2, dim=1)
         sums = torch.cat([-(row * within).sum(0, keepdim=True), without + within])

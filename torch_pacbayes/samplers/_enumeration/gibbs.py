@@ -1,25 +1,61 @@
-"""The Gibbs posterior as a sum over every support and every scale of the spike."""
+"""The Gibbs posterior as a sum over every support and every scale of the spike.
+
+The integral over the slab on each of those is taken by quasi-Monte Carlo.
+"""
 
 import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
+from torch.quasirandom import SobolEngine
 
 from ..._model.draws import Draws
 from ..._model.target import Target
-from ..._support.distributions import resample
-from .._base import Run
+from ..._support.distributions import log_normal_mass, resample, truncated_normal
+from ..._support.numerics import chunks
+from ..._support.records import map_tensors
+from .._base import KEPT_DRAWS, Failure, Run, Sample, Selection
 from .._diagnostics import Diagnostics, Errors, relative_error
 from .._moves.hyperparameters import draw_precision
-from .._sample import KEPT_DRAWS, Failure, Sample, Selection
-from .integration import NUM_REPLICATES, Cells, Points, integrate
+from .._moves.proposal import SlabProposal
 
 _POINTS = 2**14  # in each replicate, shared out between the cells
 _LIMITS = Errors(fit_error=0.04, inclusion_error=0.02)
+_NUM_REPLICATES = 8
+_DESCENT_STEPS = 20
+# A learned radius has a polynomial tail, which the proposal has to cover.
+_MOST_DOF_WITHOUT_BALL = 8.0
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Every pair of a support and a value of τ. Feature j is in slot j."""
+
+    index: Tensor  # (cells, p)
+    spike_index: Tensor  # (cells,)
+
+    @classmethod
+    def of(cls, target: Target) -> "Cells":
+        num_features, device = target.risk.num_features, target.spike_prior.device
+        features = torch.arange(num_features, device=device)
+        active = (torch.arange(2**num_features, device=device)[:, None] >> features) & 1 == 1
+        index = features.where(active, num_features)[active.sum(1) <= target.prior.max_size]
+        grid = torch.arange(len(target.spike_prior), device=device)
+        return cls(index.repeat(len(grid), 1), grid.repeat_interleave(len(index)))
+
+
+@dataclass(frozen=True)
+class Points:
+    """A set of N importance-sampled slabs. Point i is in replicate i mod `_NUM_REPLICATES`."""
+
+    cell: Tensor  # (N,)
+    slab: Tensor  # (N, p)
+    log_importance: Tensor  # (N,) a cell's importances sum to its integral, times a constant
 
 
 class GibbsEnumeration(Run):
-    """Two passes: a pilot finds the cells that matter, and they get most of the points."""
+    """A run of two passes: a pilot finds the cells that matter, and they get most points."""
 
     def __init__(self, target: Target, generator: Generator) -> None:
         self._target, self._generator = target, generator
@@ -30,7 +66,7 @@ class GibbsEnumeration(Run):
         self._points: Points | None = None
 
     def advance(self) -> dict[str, float]:
-        points = self._points = integrate(self._target, self._cells, self._counts, self._generator)
+        points = self._points = _integrate(self._target, self._cells, self._counts, self._generator)
         shares = torch.zeros_like(self._counts, dtype=points.slab.dtype)
         shares.index_add_(0, points.cell, torch.add(*self._probabilities(points)))
         # The root guards against a cell that the pilot underrated.
@@ -44,9 +80,8 @@ class GibbsEnumeration(Run):
         target, risk, points = self._target, self._target.risk, self._points
         index, spike_index = self._cells.index[points.cell], self._cells.spike_index[points.cell]
         residual = risk.residual(index, points.slab)
-        precision = draw_precision(
-            target, risk.squared_error(residual, spike_index), self._generator
-        )
+        error = risk.squared_error(residual, spike_index)
+        precision = draw_precision(target, error, self._generator)
         population = Draws(index, points.slab, precision, spike_index)
         probabilities, probabilities_at_zero = self._probabilities(points)
         active = (index != risk.num_features).to(probabilities.dtype)
@@ -74,7 +109,7 @@ class GibbsEnumeration(Run):
         )
 
     def _probabilities(self, points: Points) -> tuple[Tensor, Tensor]:
-        """The points' weights under the target, and under the same at τ = 0."""
+        """The points' probabilities under the target, and under the same at τ = 0."""
         spike_index = self._cells.spike_index[points.cell]
         return (
             (points.log_importance + self._target.spike_prior[spike_index].log()).softmax(0),
@@ -83,11 +118,75 @@ class GibbsEnumeration(Run):
 
 
 def _power_of_two(counts: Tensor) -> Tensor:
-    """Sobol' points are evenly spread in such numbers, and a small change of data keeps them."""
+    """Round counts to powers of two, in which Sobol' points are even and stable under change."""
     return (2 ** counts.clamp_min(1).log2().round()).long()
 
 
 def _squared_error(values: Tensor, probabilities: Tensor) -> Tensor:
-    """The squared error (q,) of the weighted mean of `values` (N, q), from the replicates."""
+    """The squared error (q,) of the posterior mean of `values` (N, q), from the replicates."""
     terms = probabilities[:, None] * (values - probabilities @ values)
-    return terms.unflatten(0, (-1, NUM_REPLICATES)).sum(0).var(0) * NUM_REPLICATES
+    return terms.unflatten(0, (-1, _NUM_REPLICATES)).sum(0).var(0) * _NUM_REPLICATES
+
+
+def _integrate(target: Target, cells: Cells, counts: Tensor, generator: Generator) -> Points:
+    """Put `counts` (cells,) points, each a power of two, into every replicate of each cell."""
+    num_features, device = target.risk.num_features, counts.device
+    # Largest first, so that each cell's stretch of the sequence is a whole Sobol' net.
+    order = counts.argsort(descending=True, stable=True)
+    owners = order.repeat_interleave(counts[order])
+    seeds = torch.randint(2**31, (_NUM_REPLICATES,), generator=generator, device=device)
+    engines = [SobolEngine(num_features, scramble=True, seed=seed) for seed in seeds.tolist()]
+
+    slabs, log_importances = [], []
+    for part in chunks(len(owners), _NUM_REPLICATES * num_features**2):
+        distinct, repeats = owners[part].unique_consecutive(return_counts=True)
+        quantiles = [engine.draw(int(repeats.sum()), dtype=torch.float64) for engine in engines]
+        slab, log_importance = _importance_sample(
+            target,
+            Cells(cells.index[distinct], cells.spike_index[distinct]),
+            torch.repeat_interleave(repeats * _NUM_REPLICATES),
+            torch.stack(quantiles, dim=1).flatten(0, 1).to(device),
+            generator,
+        )
+        slabs.append(slab)
+        log_importances.append(log_importance)
+    cell = owners.repeat_interleave(_NUM_REPLICATES)
+    return Points(cell, torch.cat(slabs), torch.cat(log_importances) - counts[cell].double().log())
+
+
+def _importance_sample(
+    target: Target, cells: Cells, owner: Tensor, quantiles: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Draw a slab and its log importance for each row of `quantiles` (N, p), in cell `owner`."""
+    steps = 0 if target.learns_radius else _DESCENT_STEPS
+    proposal = SlabProposal.fit(target, cells.index, cells.spike_index, descent_steps=steps)
+    if target.learns_radius:
+        proposal = replace(proposal, dof=proposal.dof.clamp_max(_MOST_DOF_WITHOUT_BALL))
+    proposal = map_tensors(lambda values: values[owner], proposal)
+    radius = math.inf if target.learns_radius else target.radius
+    slab, log_mass = _draw_in_ball(proposal, radius, quantiles, generator)
+    log_target = target.log_density(cells.index[owner], slab, cells.spike_index[owner])
+    log_importance = log_target - proposal.log_density(slab) + log_mass
+    return slab, log_importance.nan_to_num(-math.inf, neginf=-math.inf)
+
+
+def _draw_in_ball(
+    proposal: SlabProposal, radius: float, quantiles: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Draw each coordinate from its conditional, truncated to the room that is left.
+
+    The product of the masses kept (returned as a log) stands in for the ball's indicator, and
+    is far less noisy.
+    """
+    center, factor, active = proposal.center, proposal.factor, proposal.active
+    scale = proposal.draw_scale(generator)
+    slab = center.clone()
+    room, log_mass = torch.full_like(scale, radius), torch.zeros_like(scale)
+    for j in reversed(range(center.shape[1])):
+        pull = (factor[:, j + 1 :, j] * (slab - center)[:, j + 1 :]).sum(1)
+        std = scale / factor[:, j, j]
+        mean, width = (center[:, j] - pull / factor[:, j, j]) / std, room / std
+        slab[:, j] = (std * truncated_normal(mean, width, quantiles[:, j])).where(active[:, j], 0)
+        log_mass += log_normal_mass(mean, width).where(active[:, j], 0)
+        room = (room - slab[:, j].abs()).clamp_min(0)
+    return slab, log_mass

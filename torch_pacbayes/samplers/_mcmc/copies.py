@@ -1,4 +1,4 @@
-"""A fault on which all chains can agree: they hold near copies together, though one would do.
+"""A failure on which all chains can agree: they hold near copies together, though one would do.
 
 A plain jump drops a feature only when its value is near zero, with the others' values fixed. Copies
 that have shared out a strong effect seldom come so near. Jumps that integrate the coefficients out
@@ -9,8 +9,8 @@ import torch
 
 from ..._model.target import Target
 from ..._support.numerics import LEAST_PIVOT
+from .._base import Failure
 from .._moves.state import State, is_nearly_exact
-from .._sample import Failure
 
 _LEAST_SHARE = 0.1  # of the chains
 _NEEDED = 4  # standard errors from zero
@@ -25,7 +25,7 @@ def misled_by_copies(target: Target, state: State) -> Failure | None:
 
 
 def stuck_copies(target: Target, state: State, remedy: str) -> Failure | None:
-    """The doubt about a feature that chains hold but do not need, and have had no chance to drop.
+    """Look for a feature that chains hold but do not need, and have had no chance to drop.
 
     It is not needed if |s_j| is within a few times √((βG_JJ)⁻¹_jj). It comes near zero about once
     in |s_j|·√(βg_j) steps.
@@ -57,7 +57,7 @@ def stuck_copies(target: Target, state: State, remedy: str) -> Failure | None:
 
 
 def tied_subsets(target: Target, state: State) -> Failure | None:
-    """The doubt about exponential weights on a nearly exact fit, if columns depend on one another.
+    """Look for dependent columns in a nearly exact fit under exponential weights.
 
     Subsets that span the same space then tie, but the jumps' faint ridge tells them apart.
     """

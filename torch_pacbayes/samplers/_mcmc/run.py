@@ -13,10 +13,9 @@ from ..._model.target import Target
 from ..._support.numerics import spaced
 from ..._support.ranks import Ranks
 from ..._support.storage import pack, unpack
-from .._base import Run
+from .._base import KEPT_DRAWS, Failure, Run, Sample, Selection
 from .._diagnostics import Diagnostics, Errors, trading_places, worst_mixing
 from .._moves.state import State, empty_state, resize_slots
-from .._sample import Failure, Sample, Selection
 from .._walk.plan import block_inclusion, follow_scan, work_harder
 from . import warmup
 from .schedule import Goal, Schedule, usual_limits
@@ -25,7 +24,6 @@ from .trace import Block, Trace, pooled, record_block
 
 # The inclusion error times √steps, beyond which sweeps cost less than more plain steps would.
 _SLOW_MIXING = 0.55
-_MOST_KEPT_DRAWS = 4096
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class Progress:
 
 
 class ChainRun(Run):
-    """Warm up, then sample in blocks until the stopping rule is met.
+    """A run that warms up, then samples in blocks until the stopping rule is met.
 
     The host is consulted only between blocks: to adapt, to resize the slots and to stop. Each
     rank runs its share of the chains, and the blocks that count are pooled.
@@ -92,9 +90,9 @@ class ChainRun(Run):
         trace, postprocess = self._trace, self._step.postprocess
         draws, inclusion = trace.free_draws(), trace.inclusion()
         supports = trace.draws_at_zero().index.flatten(0, 1)
-        supports = supports[:: math.ceil(len(supports) / _MOST_KEPT_DRAWS)]
+        supports = supports[:: math.ceil(len(supports) / KEPT_DRAWS)]
         num_chains, length = draws.spike_index.shape
-        kept_length = min(length, max(16, _MOST_KEPT_DRAWS // num_chains))
+        kept_length = min(length, max(16, KEPT_DRAWS // num_chains))
         chains = draws[:, spaced(length, kept_length, draws.spike_index.device)]
         failure, inclusion_failure = self._failures()
         sample = Sample(
@@ -137,7 +135,7 @@ class ChainRun(Run):
         return None, found or self._unmixed(usual_limits(limits.fit_error))
 
     def _unmixed(self, limits: Errors) -> Failure | None:
-        """The doubt about a finished run whose errors are over these `limits`."""
+        """The failure of a finished run whose errors are over these `limits`."""
         assert self._errors is not None
         if (complaint := self._errors.complaint(limits)) is None:
             return None

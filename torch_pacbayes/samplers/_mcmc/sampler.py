@@ -57,9 +57,8 @@ class ChainSampler(Sampler):
         # A small step is mostly overhead, so more chains cost little there.
         entries = 0 if target.risk.columns.is_cuda else target.risk.columns.numel()
         count = 64 if entries <= 100_000 else 32 if entries <= 400_000 else 16
-        return replace(
-            FIXED_BALL_SCHEDULE if step.is_compiled else TORCH_SCHEDULE, num_chains=count
-        )
+        schedule = FIXED_BALL_SCHEDULE if step.is_compiled else TORCH_SCHEDULE
+        return replace(schedule, num_chains=count)
 
     @property
     def _needs_cpu(self) -> bool:

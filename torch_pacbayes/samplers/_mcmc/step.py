@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from torch import Generator, Tensor
 
 from ..._model.target import Target
+from .._base import Failure, Sample
 from .._moves.jump import conditional_inclusion
 from .._moves.state import Move, State
-from .._sample import Failure, Sample
 from . import warmup
 from .copies import misled_by_copies
 

@@ -53,24 +53,19 @@ def record_block(
 
     draws = _joined(target, [each[:, None] for each, _ in steps], dim=1)
     risk, flat = target.risk, draws.flat()
-    misfit = risk.misfit(flat.index, flat.slab, flat.spike_index).unflatten(
-        0, draws.spike_index.shape
-    )
+    misfit = risk.misfit(flat.index, flat.slab, flat.spike_index).unflatten(0, (-1, length))
     largest = int((draws.index != risk.num_features).sum(2).max())
-    return (
-        target,
-        state,
-        Block(
-            draws=draws,
-            inclusion=torch.stack(inclusions).mean(0) if inclusions else misfit.new_empty(0),
-            island=state.tuning.island[at_zero],
-            misfit=misfit.mean(1),
-            misfit_square=(misfit.square().sum(2) + target.hidden_spread(draws)).mean(1),
-            acceptance=torch.stack([accepted for _, accepted in steps], dim=1).mean(1),
-            ran_out_of_slots=draws.index.shape[2] - 1 == largest < target.prior.max_size,
-            effort=float(state.tuning.effort[0]),
-        ),
+    block = Block(
+        draws=draws,
+        inclusion=torch.stack(inclusions).mean(0) if inclusions else misfit.new_empty(0),
+        island=state.tuning.island[at_zero],
+        misfit=misfit.mean(1),
+        misfit_square=(misfit.square().sum(2) + target.hidden_spread(draws)).mean(1),
+        acceptance=torch.stack([accepted for _, accepted in steps], dim=1).mean(1),
+        ran_out_of_slots=draws.index.shape[2] - 1 == largest < target.prior.max_size,
+        effort=float(state.tuning.effort[0]),
     )
+    return target, state, block
 
 
 def counts(values: Tensor, count: int) -> Tensor:
@@ -125,7 +120,7 @@ class Trace:
         return self._draws(slice(self._free.start or None))
 
     def _draws(self, chains: slice) -> Draws:
-        """As (chain, draw), in as few slots as hold them."""
+        """The draws of some `chains`, as (chain, draw), in as few slots as hold them."""
         draws = _joined(self._target, [block.draws[chains] for block in self.blocks], dim=1)
         index, order = draws.index.sort(2)
         used = max(1, int((index != self._target.risk.num_features).sum(2).max()))

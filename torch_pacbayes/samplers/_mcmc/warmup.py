@@ -32,10 +32,8 @@ def hold(target: Target, state: State) -> State:
         grid_size = len(target.spike_prior)
         spike_index = torch.where(dense & ~tuning.pinned, 2 * grid_size // 3, 0)
         spike_prior = torch.nn.functional.one_hot(spike_index, grid_size).to(state.slab.dtype)
-        state, tuning = (
-            replace(state, spike_index=spike_index),
-            replace(tuning, spike_prior=spike_prior),
-        )
+        state = replace(state, spike_index=spike_index)
+        tuning = replace(tuning, spike_prior=spike_prior)
     if target.learns_precision:
         least, most = _GREEDY_PRECISIONS
         shares = (chains.to(state.slab.dtype) * 0.382).frac()  # spread out in any run of chains
@@ -49,7 +47,7 @@ def hold(target: Target, state: State) -> State:
 
 
 def widen_ball(target: Target, state: State) -> State:
-    """The first features to enter a tight ball would leave the rest no room to be born in."""
+    """Widen a fixed ball for the hold, so that the first features leave room for the rest."""
     state = replace(state, is_held=True)
     if target.learns_radius:
         return state
@@ -67,8 +65,7 @@ def release(target: Target, state: State) -> State:
     if not target.learns_radius:
         slab = project(state.slab, target.radius)
         radius = torch.full_like(state.radius, target.radius)
-        residual = target.risk.residual(state.index, slab)
-        state = replace(state, slab=slab, radius=radius, residual=residual)
+        state = state.moved(target, state.index, slab, radius=radius)
     return replace(state, tuning=tuning, is_held=False)
 
 

@@ -1,6 +1,6 @@
 """Projected Langevin steps on the active coordinates. The support stays as it is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
@@ -18,23 +18,20 @@ _RELATIVE_RIDGE = 1e-12
 def unadjusted_diffusion(
     target: Target, state: State, generator: Generator, *, step_size: float
 ) -> State:
-    """s ← P(s + ε∇log ρ + √(2ε)·ξ), the textbook step. Its bias shrinks with ε.
+    """The textbook Langevin step, s ← P(s + ε∇log ρ + √(2ε)·ξ). Its bias shrinks with ε.
 
     ε = step_size / (β Σ_J g_j + 16k³/R²). The first term keeps the step stable for any
     correlation, and the second keeps it well under the size of the ball.
     """
     risk, radius = target.risk, state.radius[:, None]
     precision, size = state.precision[:, None], state.size(target).clamp_min(1)[:, None]
-    stiffness = precision * risk.curvatures[state.spike_index[:, None], state.index].sum(
-        1, keepdim=True
-    )
-    step = step_size / (stiffness + 16 * size**3 / radius.square())
-    gradient = precision * risk.correlations(
-        state.index, state.slab, state.residual, state.spike_index
+    curvatures = risk.curvatures[state.spike_index[:, None], state.index]
+    step = step_size / (
+        precision * curvatures.sum(1, keepdim=True) + 16 * size**3 / radius.square()
     )
     noise = normal(generator, state.slab, *state.slab.shape).where(state.active(target), 0.0)
-    slab = project(state.slab + step * gradient + (2 * step).sqrt() * noise, radius)
-    return replace(state, slab=slab, residual=risk.residual(state.index, slab))
+    slab = project(state.slab + step * state.gradient(target) + (2 * step).sqrt() * noise, radius)
+    return state.moved(target, state.index, slab)
 
 
 def adjusted_diffusion(target: Target, state: State, generator: Generator) -> State:
@@ -43,25 +40,19 @@ def adjusted_diffusion(target: Target, state: State, generator: Generator) -> St
     step_sizes = state.tuning.step_sizes
     slab, inside = interior_step(local, state.slab, step_sizes[:, :1], generator)
     slab, along = face_step(local, slab, step_sizes[:, 1:], generator)
-    return replace(
-        state,
-        slab=slab,
-        residual=target.risk.residual(state.index, slab),
-        accepted=torch.stack([inside, along], dim=1),
-    )
+    return state.moved(target, state.index, slab, accepted=torch.stack([inside, along], dim=1))
 
 
 def interior_diffusion(target: Target, state: State, generator: Generator) -> State:
     """The first half of `adjusted_diffusion`, for where the ball is no obstacle."""
     local = Quadratic.around(target, state)
     slab, inside = interior_step(local, state.slab, state.tuning.step_sizes[:, :1], generator)
-    residual = target.risk.residual(state.index, slab)
-    return replace(state, slab=slab, residual=residual, accepted=inside[:, None].expand(-1, 2))
+    return state.moved(target, state.index, slab, accepted=inside[:, None].expand(-1, 2))
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """log ρ on each chain's support, and the metric M⁻¹ = βG_JJ + (k/R)²I = LLᵀ."""
+    """The log density on each chain's support, and the metric M⁻¹ = βG_JJ + (k/R)²I = LLᵀ."""
 
     origin: Tensor  # (C, slots)
     gradient_at_origin: Tensor  # (C, slots)
@@ -78,20 +69,18 @@ class Quadratic:
         ridge = (state.size(target).clamp_min(1)[:, None] / radius).square()
         ridge = ridge + _RELATIVE_RIDGE * hessian.diagonal(dim1=1, dim2=2)
         factor = torch.linalg.cholesky_ex(hessian + torch.diag_embed(ridge)).L
-        gradient = precision * risk.correlations(
-            state.index, state.slab, state.residual, state.spike_index
-        )
-        return cls(state.slab, gradient, hessian, ridge, factor, state.active(target), radius)
+        gradient, active = state.gradient(target), state.active(target)
+        return cls(state.slab, gradient, hessian, ridge, factor, active, radius)
 
     def gradient(self, slab: Tensor) -> Tensor:
         return self.gradient_at_origin - (self.hessian @ (slab - self.origin)[:, :, None])[:, :, 0]
 
     def whiten(self, gradient: Tensor) -> Tensor:
-        """L⁻¹ times a gradient."""
+        """Take a gradient to whitened coordinates, by L⁻¹."""
         return solve_triangular(self.factor, gradient[:, :, None], upper=False)[:, :, 0]
 
     def color(self, white: Tensor) -> Tensor:
-        """L⁻ᵀ times a white vector."""
+        """Take a whitened vector back to the slab's coordinates, by L⁻ᵀ."""
         return solve_triangular(self.factor.mT, white[:, :, None], upper=True)[:, :, 0]
 
     def noise(self, generator: Generator) -> Tensor:

@@ -11,14 +11,14 @@ from .state import Move, State
 
 
 def draw_radius(target: Target, state: State, generator: Generator) -> State:
-    """R ~ Pareto(k + 1, max(R₀, ‖s‖₁))."""
+    """Draw the ball's radius, R ~ Pareto(k + 1, max(R₀, ‖s‖₁))."""
     least = state.slab.abs().sum(1).clamp_min(target.radius)
     tail = 1 - uniform(generator, least, len(least))
     return replace(state, radius=least * tail ** (-1 / (state.size(target) + 1)))
 
 
 def draw_noise(target: Target, state: State, generator: Generator) -> State:
-    """The spike's level with a learned β integrated out, and then β given that level.
+    """Draw the spike's scale τ with a learned β integrated out, and then β given that τ.
 
     The two make one move: drawn in the other order, or apart, they miss the target.
     """
@@ -27,13 +27,12 @@ def draw_noise(target: Target, state: State, generator: Generator) -> State:
     logits = tuning.spike_prior.log() + risk.half_log_determinants
     spike_index = categorical(generator, logits + target.log_likelihood(errors))
     precision = draw_precision(target, errors.gather(1, spike_index)[:, 0], generator)
-    return replace(
-        state, spike_index=spike_index[:, 0], precision=precision.clamp_min(tuning.precision_floor)
-    )
+    precision = precision.clamp_min(tuning.precision_floor)
+    return replace(state, spike_index=spike_index[:, 0], precision=precision)
 
 
 def draw_precision(target: Target, squared_error: Tensor, generator: Generator) -> Tensor:
-    """β ~ Gamma(n′/2, rate Q/2) if it is learned, and else its fixed value."""
+    """Draw the precision β ~ Gamma(n′/2, rate Q/2) if it is learned, or give its fixed value."""
     if not target.learns_precision:
         return torch.full_like(squared_error, target.precision)
     shape = torch.full_like(squared_error, target.residual_dof / 2)

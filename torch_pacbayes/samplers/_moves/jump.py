@@ -118,7 +118,7 @@ def conditional_inclusion(target: Target, state: State) -> Tensor:
 
 
 def _room(state: State, slab: Tensor) -> Tensor:
-    """a, as (C, 1). It stays positive, also after a projection onto the ball's surface."""
+    """The room a (C, 1) left in the ball. It stays positive, also on the ball's surface."""
     radius = state.radius[:, None]
     return (radius - slab.abs().sum(1, keepdim=True)).clamp_min(1e-14 * radius)
 
@@ -149,7 +149,7 @@ def _score_all(target: Target, state: State, residual: Tensor, room: Tensor) -> 
 def _standardize(
     target: Target, state: State, index: Tensor, correlation: Tensor, room: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """t and c for the features in `index`, in float64."""
+    """The z-score t and the half-width c of the features in `index`, in float64."""
     precision = state.precision[:, None]
     curvature = target.risk.curvatures[state.spike_index[:, None], index]
     width = (room * (precision * curvature).sqrt()).clamp_min_(_LEAST_WIDTH)
@@ -157,12 +157,12 @@ def _standardize(
 
 
 def _log_integral(center: Tensor, width: Tensor) -> Tensor:
-    """log I(t, c)."""
+    """The log of the mean likelihood ratio, log I(t, c)."""
     return center.square() / 2 + log_normal_mass(center, width) - torch.log(width / _ROOT_HALF_PI)
 
 
 def _approximate_log_integral(center: Tensor, width: Tensor) -> Tensor:
-    """log I(|t|, c) to within about log 2. It overwrites both arguments.
+    """Approximate log I(|t|, c) to within about log 2. It overwrites both arguments.
 
     With u = max(0, |t| − c) it is (t² − u²)/2 − log max(1, c(1 + 2.5u)/√(π/2)).
     """

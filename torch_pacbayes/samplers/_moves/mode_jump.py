@@ -5,7 +5,6 @@ and deaths do not lead from one to the other.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
@@ -77,16 +76,14 @@ def mode_jump(
     index = torch.where(accept[:, None], index, state.index)
     slab = torch.where(accept[:, None], slab, state.slab)
     spike_index = torch.where(accept, spike_index, state.spike_index)
-    state = replace(
-        state, index=index, slab=slab, spike_index=spike_index, residual=risk.residual(index, slab)
-    )
+    state = state.moved(target, index, slab, spike_index=spike_index)
     for move in noise_moves(target) + radius_moves(target):
         state = move(target, state, generator)
     return state
 
 
 def _log_donors(tuning: Tuning) -> Tensor:
-    """The log weight of each donor for each chain, as (C, C + 1)."""
+    """The log odds of each donor for each chain, as (C, C + 1)."""
     is_free = tuning.island[:, None] < 0
     chains = ((tuning.island == tuning.island[:, None]) | is_free).to(tuning.spike_prior.dtype)
     empty = is_free.to(chains.dtype) * (len(chains) * _EMPTY_SHARE / (1 - _EMPTY_SHARE))
@@ -94,7 +91,7 @@ def _log_donors(tuning: Tuning) -> Tensor:
 
 
 def _log_spike_proposals(target: Target, tuning: Tuning) -> Tensor:
-    """log q(level | chain, donor), as (C, C + 1, H), over the levels that the chain may take."""
+    """The log probability of proposing each τ, given the chain and donor, as (C, C + 1, H)."""
     risk, prior = target.risk, tuning.spike_prior[:, None]
     fits = target.log_likelihood(risk.discounts @ risk.y.square())
     spike_alone = (fits + risk.half_log_determinants + target.spike_prior.log()).softmax(0)

@@ -18,7 +18,7 @@ _LEAST_DOF = 0.2
 
 @dataclass(frozen=True)
 class SlabProposal:
-    """s = center + L⁻ᵀξ/√(χ²_ν/ν) on the active slots, for N supports."""
+    """A Student t law on each of N supports: s = center + L⁻ᵀξ/√(χ²_ν/ν) on the active slots."""
 
     center: Tensor  # (N, slots)
     factor: Tensor  # (N, slots, slots) L
@@ -29,7 +29,7 @@ class SlabProposal:
     def fit(
         cls, target: Target, index: Tensor, spike_index: Tensor, *, descent_steps: int = 0
     ) -> "SlabProposal":
-        """Centre on the weighted least-squares fit, with LLᵀ = G_JJ/σ² + k²/(2R²)·I.
+        """Centre on the discounted least-squares fit, with LLᵀ = G_JJ/σ² + k²/(2R²)·I.
 
         σ² is 1/β, or Q/(n′ − k) at the centre if β is learned. The ridge gives the directions
         that the data leave free the variance that they have in the ball. `descent_steps` of
@@ -71,7 +71,7 @@ class SlabProposal:
         return cls(center, factor / variance.sqrt()[:, None, None], dof, active)
 
     def draw_scale(self, generator: Generator) -> Tensor:
-        """1/√(χ²_ν/ν), as (N,): given it, the slab is Gaussian."""
+        """Draw the scale 1/√(χ²_ν/ν), as (N,), given which the slab is Gaussian."""
         half = self.dof / 2
         return (half / gamma(generator, half).clamp_min(1e-100)).sqrt()
 

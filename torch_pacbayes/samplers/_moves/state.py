@@ -20,11 +20,11 @@ _NEARLY_EXACT = 1 / LEAST_PIVOT
 
 @dataclass(frozen=True)
 class Tuning:
-    """What the moves read but never change. Adaptation sets it between blocks of steps."""
+    """What the moves read but never change. `warmup` sets it between blocks of steps."""
 
     pinned: Tensor  # (C,) the chains held at τ = 0, which give the inclusion probabilities
     island: Tensor  # (C,) from `islands`
-    spike_prior: Tensor  # (C, H) each chain's prior over the spike's level
+    spike_prior: Tensor  # (C, H) each chain's prior over the grid of τ
     precision_floor: Tensor  # (C,) above 0 only early in the warm-up
     step_sizes: Tensor  # (C, 2) ε inside the ball, and along its face
     inclusion_rates: Tensor  # (C, p) how often each feature was active of late
@@ -35,7 +35,7 @@ class Tuning:
 
 @dataclass(frozen=True)
 class State:
-    """C chains. Each keeps its support in slots, of which at least one is empty (see `Risk`)."""
+    """The positions of C chains. Each keeps its support in slots, one at least of them empty."""
 
     index: Tensor  # (C, slots)
     slab: Tensor  # (C, slots)
@@ -59,8 +59,18 @@ class State:
         return self.index != target.risk.num_features
 
     def size(self, target: Target) -> Tensor:
-        """k = |J|, as float64 (C,)."""
+        """The size k = |J| of each chain's support, as float64 (C,)."""
         return self.active(target).sum(1, dtype=self.slab.dtype)
+
+    def gradient(self, target: Target) -> Tensor:
+        """The gradient of log ρ in the slab, βz, as (C, slots)."""
+        z = target.risk.correlations(self.index, self.slab, self.residual, self.spike_index)
+        return self.precision[:, None] * z
+
+    def moved(self, target: Target, index: Tensor, slab: Tensor, **changes: Any) -> "State":
+        """The chains at another sparse vector, with the residual that goes with it."""
+        residual = target.risk.residual(index, slab)
+        return replace(self, index=index, slab=slab, residual=residual, **changes)
 
 
 Move = Callable[[Target, State, Generator], State]
@@ -84,7 +94,7 @@ def kinds(target: Target, state: State) -> list[slice]:
 
 
 def islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
-    """The chains that give the inclusion fall into independent groups, from 0. The rest get −1."""
+    """Deal the chains that give the inclusion into independent groups, from 0. Others get −1."""
     count = num_pinned(target, num_chains) or num_chains
     num_islands = min(_MOST_ISLANDS, max(1, count // _LEAST_ISLAND_SIZE))
     chains = torch.arange(num_chains, device=device)
@@ -92,7 +102,7 @@ def islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
 
 
 def pinned_only(move: Move) -> Move:
-    """`move` for the chains that give the inclusion, which are all of them if none is pinned."""
+    """Restrict `move` to the chains that give the inclusion: all of them if none is pinned."""
 
     def restricted(target: Target, state: State, generator: Generator) -> State:
         if not (count := num_pinned(target, len(state.spike_index))):
@@ -108,7 +118,7 @@ def pinned_only(move: Move) -> Move:
 
 
 def empty_state(target: Target, num_chains: int) -> State:
-    """Every chain at θ = 0."""
+    """The state with every chain at θ = 0."""
     risk = target.risk
     ones = risk.y.new_ones(num_chains)
     pinned = torch.arange(num_chains, device=ones.device) < num_pinned(target, num_chains)
@@ -138,18 +148,18 @@ def empty_state(target: Target, num_chains: int) -> State:
 
 
 def place(target: Target, state: State, chains: Tensor, index: Tensor, slab: Tensor) -> State:
-    """An empty `state` with the `chains` (C,) moved to the `slab` (k,) on the support `index`."""
+    """Move the `chains` (C,) of an empty `state` to the `slab` (k,) on the support `index`."""
     empty, padding = target.risk.num_features, (0, num_slots(target, len(index)) - len(index))
     index = torch.nn.functional.pad(index, padding, value=empty).where(chains[:, None], empty)
     slab = torch.nn.functional.pad(slab, padding).where(chains[:, None], 0.0)
-    state = replace(state, index=index, slab=slab, residual=target.risk.residual(index, slab))
+    state = state.moved(target, index, slab)
     if target.learns_radius:
         state = replace(state, radius=state.radius.clamp_min(slab.abs().sum(1)))
     return state
 
 
 def chain_spike_prior(target: Target, pinned: Tensor) -> Tensor:
-    """The prior over levels of each chain, as (C, H): all on level 0 where `pinned`."""
+    """Each chain's prior over the grid of τ, as (C, H): all on τ = 0 where `pinned`."""
     at_zero = torch.arange(len(target.spike_prior), device=pinned.device) == 0
     return torch.where(pinned[:, None], at_zero.to(target.spike_prior.dtype), target.spike_prior)
 

@@ -9,17 +9,18 @@ With z and d from the `RidgeFit` on the rest B of the support, the odds that j i
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
-from torch.linalg import vecdot
+from torch.linalg import cholesky_ex, solve_triangular, vecdot
 
+from ..._model.risk import Risk
 from ..._model.target import Target
 from ..._support.distributions import categorical, gamma, normal, uniform
+from ..._support.numerics import LEAST_PIVOT, chunks
 from .hyperparameters import radius_moves
 from .jump import open_slot
-from .ridge import RidgeFit
 from .state import State
 
 _LEAST_JUMPS = 4
@@ -28,6 +29,82 @@ _SLOTS_PER_JUMP = 2
 _HEIGHT = 0.7
 # Times the least ridge. A column with a smaller pivot is a copy, and lowers only that penalty.
 _COPY_PIVOT = 100
+
+
+class RidgeFit:
+    """The ridge fit on each chain's support, kept up to date as features leave and join.
+
+    z_j is column j's correlation with the fit's residual, and d_j the squared norm of what the
+    support leaves of that column, plus its ridge r_j. Adding j lowers the penalised squared error
+    by z_j²/d_j. The fit holds a root M of (G_JJ + r)⁻¹ = MᵀM, which loses half as many digits as
+    that would. An empty slot counts as a column of zeros. Every method works in place.
+    """
+
+    def __init__(self, risk: Risk, index: Tensor, spike_index: Tensor, ridge: Tensor) -> None:
+        """Fit the supports. `ridge` (C, 1) may be 0: each column adds a share of its own norm."""
+        self._risk, self.index = risk, index.clone()
+        self._chains = torch.arange(len(index), device=index.device)
+        curvatures = risk.curvatures[spike_index]
+        ridges = ridge + LEAST_PIVOT * curvatures
+        self.ridges = ridges.masked_fill_(ridges == 0, 1.0)  # (C, p + 1) r
+        self._scales = risk.discounts[spike_index].sqrt()  # (C, m)
+        self._y = risk.y * self._scales
+        self._columns = risk.select(index).mul_(self._scales[:, None])  # (C, slots, m)
+
+        gram = self._columns @ self._columns.mT
+        gram.diagonal(dim1=1, dim2=2).add_(self.ridges.gather(1, index))
+        identity = torch.eye(index.shape[1], dtype=gram.dtype, device=gram.device)
+        self._root = solve_triangular(cholesky_ex(gram).L, identity, upper=False).contiguous()
+        basis = self._root @ self._columns
+        residual = self._y - (self._y[:, None] @ basis.mT @ basis)[:, 0]
+        self.correlations = (residual * self._scales) @ risk.columns.T  # (C, p + 1) z
+        self._pivots = curvatures + self.ridges
+        basis *= self._scales[:, None]
+        for part in chunks(len(risk.columns), index.numel()):
+            self._pivots[:, part] -= (basis @ risk.columns[part].T).square_().sum(1)
+
+    def pivots(self) -> Tensor:
+        """What the support leaves of each column's squared norm, d, as (C, p + 1)."""
+        return self._pivots.clamp_min(self.ridges)
+
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of (G_JJ + r)⁻¹, as (C, slots)."""
+        return self._root.square().sum(1)
+
+    def remove(self, slot: Tensor) -> Tensor:
+        """Empty `slot` (C, 1). Returns the unit vector (C, slots, 1) that this frees in M."""
+        free = self._root[self._chains, :, slot[:, 0]]
+        free = (free * vecdot(free, free).rsqrt()[:, None])[:, :, None]
+        combination = free.mT @ self._root
+        self._root.addcmul_(free, combination, value=-1)
+        self.index.scatter_(1, slot, self._risk.num_features)
+        self._update((combination @ self._columns)[:, 0], sign=1)
+        return free
+
+    def insert(self, slot: Tensor, feature: Tensor, free: Tensor) -> None:
+        """Put `feature` (C, 1) into the `slot` that was just emptied."""
+        column = self._risk.select(feature[:, 0]).mul_(self._scales)
+        self._columns[self._chains, slot[:, 0]] = column
+        self.index.scatter_(1, slot, feature)
+        slopes = column[:, None] @ self._columns.mT @ self._root.mT @ self._root
+        combination = slopes[:, 0].neg_().scatter_(1, slot, 1.0)
+        new = (combination[:, None] @ self._columns)[:, 0]
+        pivot = vecdot(new, new) + vecdot(combination.square(), self.ridges.gather(1, self.index))
+        unit = pivot.rsqrt_()[:, None]
+        self._root.addcmul_(free, combination.mul_(unit)[:, None])
+        self._update(new.mul_(unit), sign=-1)
+
+    def coefficients(self, noise: Tensor | float = 0.0) -> Tensor:
+        """The fit (C, slots). White `noise` of variance 1/β gives it the covariance (βG + βr)⁻¹."""
+        white = (self._y[:, None] @ self._columns.mT @ self._root.mT)[:, 0] + noise
+        slab = (white[:, None] @ self._root)[:, 0]
+        return slab.masked_fill_(self.index == self._risk.num_features, 0.0)
+
+    def _update(self, direction: Tensor, sign: int) -> None:
+        """Update z and d, as the fit loses (+1) or gains (−1) the `direction` (C, m)."""
+        products = (direction * self._scales) @ self._risk.columns.T
+        self._pivots.addcmul_(products, products, value=sign)
+        self.correlations.addcmul_(products, vecdot(direction, self._y)[:, None], value=sign)
 
 
 def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
@@ -58,7 +135,7 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
         return (factor * target.prior.birth_ratio(size) / divisor).log()
 
     def log_importance(index: Tensor, slab: Tensor) -> Tensor:
-        """The true prior over the Gaussian one."""
+        """The log of the true prior over the Gaussian one."""
         log_ratio = state.precision * vecdot(fit.ridges.gather(1, index), slab.square()) / 2
         log_ratio -= math.log(_HEIGHT) * (index != risk.num_features).sum(1, dtype=slab.dtype)
         if target.learns_radius:
@@ -72,7 +149,7 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
     accept = uniform(generator, rate, len(rate)).log() < log_importance(fit.index, slab) - before
     index = fit.index.where(accept[:, None], state.index)
     slab = slab.where(accept[:, None], state.slab)
-    state = replace(state, index=index, slab=slab, residual=risk.residual(index, slab))
+    state = state.moved(target, index, slab)
     for move in radius_moves(target):
         state = move(target, state, generator)
     return state
@@ -81,21 +158,13 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
 def subset_sweep(target: Target, state: State, generator: Generator) -> State:
     """Gibbs jumps under exponential weights. The slab is the least-squares fit."""
     fit = _least_squares(target, state)
-    _walk(
-        fit,
-        target.risk.num_features,
-        lambda: _gains(target, fit),
-        lambda size: _log_birth_odds(target, size),
-        generator,
-    )
-    slab = fit.coefficients()
-    return replace(
-        state, index=fit.index, slab=slab, residual=target.risk.residual(fit.index, slab)
-    )
+    scores, log_prior_odds = partial(_gains, target, fit), partial(_log_birth_odds, target)
+    _walk(fit, target.risk.num_features, scores, log_prior_odds, generator)
+    return state.moved(target, fit.index, fit.coefficients())
 
 
 def subset_inclusion(target: Target, state: State) -> Tensor:
-    """P(j ∈ J | the rest of J) under exponential weights, as (C, p)."""
+    """Each feature's inclusion given the rest of J, under exponential weights, as (C, p)."""
     fit, size = _least_squares(target, state), state.size(target)[:, None]
     outside = _gains(target, fit).add_(_log_birth_odds(target, size))
     # Dropping j raises the squared error by θ_j²/(G⁻¹)_jj.
@@ -123,9 +192,8 @@ def _walk(
 
 
 def _least_squares(target: Target, state: State) -> RidgeFit:
-    return RidgeFit(
-        target.risk, state.index, state.spike_index, torch.zeros_like(state.slab[:, :1])
-    )
+    no_ridge = torch.zeros_like(state.slab[:, :1])
+    return RidgeFit(target.risk, state.index, state.spike_index, no_ridge)
 
 
 def _gains(target: Target, fit: RidgeFit) -> Tensor:

@@ -27,7 +27,7 @@ _MOST_TRIES, _ENTRIES_OF_ALL_TRIES, _TILT = 16, 2_000_000, 0.5
 
 
 class Message(NamedTuple):
-    """θ as seen through Gaussian noise, in each try."""
+    """An estimate of θ with Gaussian noise on it, in each try."""
 
     mean: Tensor  # (tries, p)
     variance: Tensor  # (tries, 1)

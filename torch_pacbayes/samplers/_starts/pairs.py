@@ -19,7 +19,7 @@ _PAIRS_TRIED = 32  # with their repeats
 
 @dataclass(frozen=True)
 class Pairs:
-    """N pairs of columns. One pair may be listed several times."""
+    """A list of N pairs of columns, in which one pair may stand several times."""
 
     features: Tensor  # (N, 2)
     correlations: Tensor  # (N,)

@@ -46,7 +46,7 @@ def forward_selection(target: Target) -> Tensor:
 
 
 def _path_length(target: Target) -> int:
-    """Near n features any choice fits exactly, and the wider the table, the sooner that sets in."""
+    """How many features to order. Near n any fit exactly, and the wider the table, the sooner."""
     residual_dof, num_features = target.residual_dof, target.risk.num_features
     if num_features < residual_dof:
         return num_features
@@ -68,7 +68,7 @@ def _project_out(
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """The fit on k features."""
+    """The least-squares fit on k features."""
 
     index: Tensor  # (k,)
     slab: Tensor  # (k,)

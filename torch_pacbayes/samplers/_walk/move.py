@@ -4,7 +4,6 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,7 +48,7 @@ def model_of(target: Target) -> Model:
 
 
 def _bounded(model: Model, chains: Chains) -> Model:
-    """`model` with a bound on the size, since a greedy chain would take in features without end."""
+    """Bound the support's size, since a greedy chain would take in features without end."""
     is_plain = chains.scalars["least_precision"] == 0
     most = max(_GREEDY_SIZE, 2 * chains.scalars["num_active"].max(where=is_plain, initial=0))
     ratios = model.birth_ratios
@@ -70,10 +69,8 @@ def chains_of(target: Target, state: State, generator: Generator) -> Chains:
     scalars["residual_dof"], scalars["error_floor"] = target.residual_dof, target.error_floor
     scalars["least_precision"] = tuning.precision_floor.numpy()
     scalars["radius"] = target.radius if target.learns_radius else state.radius.numpy()
-    scalars["spike_index"], scalars["precision"] = (
-        state.spike_index.numpy(),
-        state.precision.numpy(),
-    )
+    scalars["spike_index"] = state.spike_index.numpy()
+    scalars["precision"] = state.precision.numpy()
     scalars["stream"] = torch.randint(2**63 - 1, (count,), generator=generator).numpy()
     scalars["num_active"] = (ordered.numpy() != risk.num_features).sum(1)
     if state.occupancy.numel():
@@ -96,13 +93,10 @@ def state_of(target: Target, before: State, chains: Chains) -> State:
     slots, largest = before.index.shape[1], int(scalars["num_active"].max())
     if largest + 1 >= slots:
         slots = num_slots(target, largest)
-    index = torch.from_numpy(chains.support[:, :slots].copy())
-    slab = torch.from_numpy(chains.slab[:, :slots].copy())
-    return replace(
-        before,
-        index=index,
-        slab=slab,
-        residual=target.risk.residual(index, slab),
+    return before.moved(
+        target,
+        torch.from_numpy(chains.support[:, :slots].copy()),
+        torch.from_numpy(chains.slab[:, :slots].copy()),
         spike_index=torch.from_numpy(scalars["spike_index"].copy()),
         precision=torch.from_numpy(scalars["precision"].copy()),
         occupancy=torch.from_numpy(chains.occupancy),

@@ -9,7 +9,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Generator, Tensor
 
 from ..._model.target import Target
@@ -36,7 +35,7 @@ def plan_step(target: Target, state: State) -> tuple[Plan, Plan]:
 
 
 def _plan(target: Target, state: State, chains: slice) -> Plan:
-    """A round builds a tableau at O(k²w), so a larger support gets fewer and longer rounds."""
+    """Plan one kind's step. A round costs O(k²w), so a large support gets few and long ones."""
     tuning = state.tuning
     frequencies = tuning.inclusion_rates.numpy()[chains]
     promise = np.maximum(frequencies.mean(0), tuning.scan_rates.numpy()[chains].mean(0))
@@ -104,6 +103,4 @@ def _stand_ins(target: Target, state: State, generator: Generator) -> Tensor:
     residual = risk.residual(state.index, state.slab.scatter(1, keys.argmax(1, keepdim=True), 0.0))
     factor = (state.precision / 2).sqrt()[:, None]
     scores = risk.fast_correlations(residual, state.spike_index, factor, slice(None))
-    return torch.softmax(scores.div_(risk.fast_column_norms[state.spike_index]).square_(), 1)[
-        :, :-1
-    ]
+    return scores.div_(risk.fast_column_norms[state.spike_index]).square_().softmax(1)[:, :-1]

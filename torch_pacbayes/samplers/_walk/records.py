@@ -10,7 +10,7 @@ Integers = NDArray[np.int64]
 
 
 class RiskArrays(NamedTuple):
-    """The columns on m compressed rows, at each of the spike's H levels. See `Risk`."""
+    """The columns on m compressed rows, for each of the H values of τ. See `Risk`."""
 
     columns: Floats  # (p + 1, m)
     gram: Floats  # (p + 1, p + 1) ΦᵀΦ, or (0, 0) if it is too large to keep

@@ -45,7 +45,7 @@ def _wants_mode_jump(target: Target, state: State) -> bool:
 
 
 def _on_some_slots(diffusion: Move) -> Move:
-    """`diffusion` for large supports, whose cost is cubic in the slots that it is given.
+    """Adapt `diffusion` to large supports, since its cost is cubic in the slots that it gets.
 
     Each kind of chain is moved in turn, since a spike leaves the free ones far fewer features. Of
     a very large support only a random part moves, in the room that the rest leaves in the ball.
@@ -66,15 +66,13 @@ def _on_some_slots(diffusion: Move) -> Move:
             part = diffusion(target, replace(whole, index=index, slab=slab, radius=room), generator)
             slabs.append(whole.slab.scatter(1, slots, part.slab))
             accepted.append(part.accepted)
-        slab = torch.cat(slabs)
-        residual = target.risk.residual(state.index, slab)
-        return replace(state, slab=slab, residual=residual, accepted=torch.cat(accepted))
+        return state.moved(target, state.index, torch.cat(slabs), accepted=torch.cat(accepted))
 
     return diffuse
 
 
 def _fit_each_support(target: Target, index: Tensor, spike_index: Tensor) -> SlabProposal:
-    """`SlabProposal.fit`, but large supports go one at a time, each at its own size."""
+    """Fit the slab's proposal, taking large supports one at a time, each at its own size."""
     if index.shape[1] <= _MANY_SLOTS:
         return SlabProposal.fit(target, index, spike_index)
     active = index != target.risk.num_features

@@ -65,7 +65,7 @@ def prepare(kernel: Any, arguments: tuple[Any, ...]) -> None:
 
 
 class _Notice(event.Listener):
-    """Tells a terminal why the first fit takes long."""
+    """A listener that tells a terminal why the first fit takes long."""
 
     def __init__(self, kernel: Any) -> None:
         self._kernel = kernel

@@ -197,7 +197,7 @@ def _shear(
 
 @compiled
 def _log_slab_ratio(model: Model, chain: Chains, size: int, norm: float) -> float:
-    """The change in −k·log 0.7 − t·max(R₀, ‖s‖₁), if k became `size` and ‖s‖₁ became `norm`.
+    """The log ratio of the slabs at `size` and `norm`: the change in −k·log 0.7 − t·max(R₀, ‖s‖₁).
 
     A fixed R has the ball itself in place of the last term.
     """
@@ -219,7 +219,7 @@ def _largest(values: Floats) -> float:
 
 @compiled
 def _exp(x: float) -> float:
-    """e^x for x ≤ 0, to within 10⁻¹², as (e^(x/1024))^1024. Unlike `math.exp` it vectorises."""
+    """The exponential of x ≤ 0 to within 10⁻¹², as (e^(x/1024))^1024, which vectorises."""
     y = (x if x > -200.0 else -200.0) / 1024
     y = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y / 24)))
     for _ in range(10):

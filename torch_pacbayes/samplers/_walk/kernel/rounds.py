@@ -33,29 +33,27 @@ def draw_hyperparameters(
 def _draw_spike_index(
     risk: RiskArrays, model: Model, chain: Chains, residual: Floats, odds: Floats
 ) -> None:
-    """Draw the spike's level, with a learned β integrated out.
+    """Draw the spike's scale τ, with a learned β integrated out.
 
     Its odds are prior(τ)·Π_i w_i^½ times Q^(−n′/2), or times exp(−βQ/2) if β is fixed.
     """
     scalars, most = chain.scalars, -math.inf
-    for spike_index in range(len(odds)):
-        odds[spike_index] = chain.spike_logits[spike_index]
-        if odds[spike_index] > -math.inf:
-            error = _squared_error(risk, residual, spike_index)
+    for h in range(len(odds)):
+        odds[h] = chain.spike_logits[h]
+        if odds[h] > -math.inf:
+            error = _squared_error(risk, residual, h)
             if model.learns_precision:
-                odds[spike_index] -= (
-                    scalars.residual_dof / 2 * math.log(error + scalars.error_floor)
-                )
+                odds[h] -= scalars.residual_dof / 2 * math.log(error + scalars.error_floor)
             else:
-                odds[spike_index] -= scalars.precision / 2 * error
-            most = max(most, odds[spike_index])
+                odds[h] -= scalars.precision / 2 * error
+            most = max(most, odds[h])
     total = 0.0
-    for spike_index in range(len(odds)):
-        odds[spike_index] = math.exp(odds[spike_index] - most)
-        total += odds[spike_index]
-    spike_index = choice(scalars, odds, total)
-    if spike_index >= 0:  # rounding can leave a sliver of the total to no level
-        scalars.spike_index = spike_index
+    for h in range(len(odds)):
+        odds[h] = math.exp(odds[h] - most)
+        total += odds[h]
+    h = choice(scalars, odds, total)
+    if h >= 0:  # rounding can leave a sliver of the total to no τ
+        scalars.spike_index = h
 
 
 @compiled
@@ -89,7 +87,7 @@ def _draw_slab_rate(model: Model, chain: Chains) -> None:
 
 @compiled
 def _squared_error(risk: RiskArrays, residual: Floats, spike_index: int) -> float:
-    """Q = Σ_i w_i·residual_i²."""
+    """The discounted squared error, Q = Σ_i w_i·residual_i²."""
     total = 0.0
     for i in range(len(residual)):
         total += risk.discounts[spike_index, i] * residual[i] * residual[i]

@@ -16,13 +16,13 @@ from .streams import exponential, uniform
 
 
 class WorkingSet(NamedTuple):
-    """Its first members are the active ones, in the order of the chain's slots."""
+    """The features that may change for now: the active ones first, in the order of their slots."""
 
     features: Integers  # (w,) each member's index among all p
     boosts: Floats  # (w,) w_j·u/q_j, the factor on the member's odds
     gram: Floats  # (w, w) G = ΦᵀWΦ on the members, filled in a row at a time
-    gram_spike_indices: Integers  # (w,) the level at which each row was filled in, or −1
-    discounted: Floats  # (m,) room for a vector times the row weights
+    gram_spike_indices: Integers  # (w,) the τ at which each row was filled in, or −1
+    discounted: Floats  # (m,) room for a vector times the rows' discounts
 
 
 @allocating
@@ -74,7 +74,7 @@ def _add_inactive(plan: Plan, chain: Chains, features: Integers, count: int) -> 
 
 @compiled
 def _first_above(rising: Floats, value: float) -> int:
-    """`np.searchsorted`, which takes numba seconds to compile."""
+    """The position that `np.searchsorted` would give, which takes numba seconds to compile."""
     low, high = 0, len(rising) - 1
     while low < high:
         middle = (low + high) // 2
@@ -87,7 +87,7 @@ def _first_above(rising: Floats, value: float) -> int:
 
 @compiled
 def fill_gram_row(risk: RiskArrays, members: WorkingSet, member: int, spike_index: int) -> None:
-    """Make sure that `members.gram` has this member's row, at this level."""
+    """Make sure that `members.gram` has this member's row, at this value of τ."""
     if members.gram_spike_indices[member] == spike_index:
         return
     members.gram_spike_indices[member] = spike_index

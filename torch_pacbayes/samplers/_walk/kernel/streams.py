@@ -60,7 +60,7 @@ def gamma(chain: Scalars, shape: float) -> float:
 
 @compiled
 def choice(chain: Scalars, odds: np.ndarray, total: float) -> int:
-    """An index drawn by its weight, or −1 with the share of `total` that the weights leave."""
+    """An index drawn by its `odds`, or −1 with the share of `total` that those leave."""
     remaining = uniform(chain) * total
     for index in range(len(odds)):
         remaining -= odds[index]

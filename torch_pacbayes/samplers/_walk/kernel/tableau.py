@@ -24,7 +24,7 @@ _SAFE_PIVOT = 1e-7  # undoing a smaller pivot loses too many digits
 
 
 class Tableau(NamedTuple):
-    """Row i belongs to the chain's i-th slot after the resting ones."""
+    """The swept fit on a set. Row i belongs to the chain's i-th slot after the resting ones."""
 
     active: Integers  # (w + 1,) the member in each row
     rows: Floats  # (w + 1, w) T, and then room for one more row
@@ -45,7 +45,7 @@ def new_tableau(count: int) -> Tableau:
 
 @compiled
 def num_rows(chain: Chains) -> int:
-    """|J|: the active features that are in the working set."""
+    """The tableau's rows in use, |J|: the active features that are in the working set."""
     return chain.scalars.num_active - chain.scalars.num_resting
 
 
