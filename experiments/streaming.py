@@ -30,9 +30,14 @@ def measure(num_samples: int, num_features: int, threads: int) -> dict[str, floa
     torch.set_num_threads(threads)
     warm_up()
     before = peak_megabytes()
-    _, seconds = timed(GibbsAggregator().fit, batches())
+    model, seconds = timed(GibbsAggregator().fit, batches())
     peak = peak_megabytes()
-    return {"peak_mb": peak, "added_by_fit_mb": peak - before, "seconds": seconds}
+    return {
+        "peak_mb": peak,
+        "added_by_fit_mb": peak - before,
+        "seconds": seconds,
+        "effects_found": int((model.posterior.inclusion[:5] > 0.5).sum()),
+    }
 
 
 def study(settings: Streaming, folder: Path) -> None:

@@ -33,6 +33,7 @@ from torch_pacbayes._support import distributions, hardware
 from torch_pacbayes._support.ranks import ALONE, Ranks
 from torch_pacbayes._support.records import map_tensors
 from torch_pacbayes._support.storage import VERSION
+from torch_pacbayes.dictionaries import _recipes
 from torch_pacbayes.samplers import Exact, ProjectedLangevin
 from torch_pacbayes.samplers._diagnostics import (
     Diagnostics,
@@ -53,6 +54,7 @@ from torch_pacbayes.samplers._moves.mode_jump import mode_jump
 from torch_pacbayes.samplers._moves.proposal import SlabProposal
 from torch_pacbayes.samplers._moves.state import empty_state, resize_slots
 from torch_pacbayes.samplers._moves.sweep import gibbs_sweep
+from torch_pacbayes.samplers._names import SAMPLERS
 from torch_pacbayes.samplers._walk import move, step
 from torch_pacbayes.samplers._walk.records import SCALARS, Plan
 
@@ -68,6 +70,7 @@ WALKS_DIFFUSION = step, "interior_diffusion"
 CGROUP_MEMBERSHIP, CGROUP_ROOT = (hardware, "_MEMBERSHIP"), (hardware, "_GROUPS")
 CHOICE_OF_DEVICE = Aggregator, "_device_for"
 
+DICTIONARY_KINDS = _recipes._KINDS
 WALK_FOLDER = Path(move.__file__).parent
 on_some_slots, fit_each_support = step._on_some_slots, step._fit_each_support
 

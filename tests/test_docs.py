@@ -1,32 +1,87 @@
 """The examples of each page run, in order, and every link leads somewhere."""
 
+import inspect
 import re
 import shlex
+import textwrap
 from pathlib import Path
 
 import pytest
 import torch
 
+from torch_pacbayes import GibbsAggregator, load, save
+
+from .internals import DICTIONARY_KINDS, SAMPLERS
+from .problems import linear_data
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, ARCHITECTURE = ROOT / "README.md", ROOT / "docs" / "architecture.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(language):
-    pattern = re.compile(rf"```{language}\n(.*?)```", re.DOTALL)
-    found = {page.name: "".join(pattern.findall(page.read_text("utf-8"))) for page in PAGES}
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def examples(language, but=()):
+    found = {page.name: "".join(blocks(page, language)) for page in PAGES if page not in but}
     return [pytest.param(code, id=name) for name, code in found.items() if code]
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("code", examples("python"))
-def test_the_python_examples_run(code, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
+def executed(code):
+    names = {"__name__": __name__}
     with torch.random.fork_rng():
         torch.manual_seed(0)
         exec(code, names)
-    if "# features 0 and 1" in code:
-        assert (names["model"].posterior.inclusion > 0.5).nonzero().tolist() == [[0], [1]]
+    return names
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("code", examples("python", but=(README, ARCHITECTURE)))
+def test_the_python_examples_run(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    executed(code)
+
+
+def test_the_readme_finds_its_two_effects():
+    names = executed("".join(blocks(README, "python")))
+    assert (names["model"].posterior.inclusion > 0.5).nonzero().tolist() == [[0], [1]]
+    assert ((names["lower"] < names["y"]) & (names["y"] < names["upper"])).float().mean() > 0.8
+
+
+def recipe(name):
+    (code,) = (each for each in blocks(ARCHITECTURE, "python") if f"class {name}(" in each)
+    return executed(code)[name]
+
+
+def test_the_architecture_shows_the_fit_as_it_is():
+    shown = blocks(ARCHITECTURE, "python")[0]
+    assert len(shown.splitlines()) == 5
+    assert textwrap.indent(shown, 8 * " ") in inspect.getsource(GibbsAggregator.fit)
+
+
+def test_the_recipe_for_a_sampler_works(tmp_path, monkeypatch):
+    plain = recipe("Plain")
+    monkeypatch.setitem(SAMPLERS, "plain", plain)
+    x, y = linear_data(40, [1.0, 0.0, -0.4, 0.0], correlation=0.5)
+    exact = GibbsAggregator(sampler="exact").fit(x, y).posterior
+    save(GibbsAggregator(sampler="plain").fit(x, y), tmp_path / "model.pt")
+    model = load(tmp_path / "model.pt")
+    assert model.sampler == plain()
+    ours, errors = model.posterior, model.posterior.diagnostics
+    assert (ours.inclusion - exact.inclusion).abs().max() < 4 * errors.inclusion_error
+    assert ((ours.mean - exact.mean).abs() < 4 * errors.fit_error * exact.std).all()
+
+
+def test_the_recipe_for_a_dictionary_works(tmp_path, monkeypatch):
+    steps = recipe("Steps")
+    monkeypatch.setitem(DICTIONARY_KINDS, "steps", steps)
+    x, noise = linear_data(200, [0.0, 0.0], noise=0.1)
+    y = noise + (x[:, 1] > (x[:, 1].min() + x[:, 1].max()) / 2)
+    save(GibbsAggregator(steps(3)).fit(x, y, feature_names=["a", "b"]), tmp_path / "model.pt")
+    model = load(tmp_path / "model.pt")
+    assert [each.names for each in model.posterior.credible_sets()] == [["step2(b)"]]
+    assert (model(x) - y).std() < 0.12
 
 
 @pytest.mark.parametrize("code", examples("sh"))

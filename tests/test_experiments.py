@@ -1,5 +1,6 @@
 """Each study runs at its quick setting, and writes its table and a figure."""
 
+import json
 import runpy
 import sys
 
@@ -35,6 +36,23 @@ def data_dir(tmp_path):
     return f"data_dir={tmp_path}"
 
 
+@pytest.fixture
+def clock(monkeypatch):
+    """Makes the timed calls seem to take these `seconds` in turn, and lists what they did."""
+
+    def clock(*seconds):
+        calls = []
+
+        def timed(function, *arguments):
+            calls.append((arguments, function(*arguments)))
+            return calls[-1][1], seconds[(len(calls) - 1) % len(seconds)]
+
+        monkeypatch.setattr("experiments.study.timed", timed)
+        return calls
+
+    return clock
+
+
 def test_excess_risk_is_the_quadratic_form():
     error, lags = np.array([1.0, -2.0, 0.5]), np.subtract.outer(range(3), range(3))
     assert excess_risk(error, 3.0, 0.5) == pytest.approx(error @ 0.5 ** abs(lags) @ error + 9)
@@ -48,8 +66,12 @@ def test_supports(run):
     assert run("supports").loc["dense", "std_over_least_squares"] == pytest.approx(1, abs=0.15)
 
 
-def test_bulk(run):
-    assert (run("bulk")["ratio"] > 0).all()
+def test_bulk(run, clock):
+    calls = clock(1.0)
+    assert run("bulk")["ratio"].tolist() == [0.5, 1, 1, 1]  # the peer fits each of two targets
+    (_, ours), (_, peers) = calls[-2:]
+    width = float((ours[1] - ours[0]).mean())
+    assert np.abs(torch.stack(ours).numpy() - peers).mean() < 0.1 * width
 
 
 def test_hidden(run):
@@ -99,20 +121,35 @@ def test_final_layer(run):
     assert run("final_layer", "tasks=[friedman]", "width=16").loc["friedman", "gibbs"] < 4
 
 
-def test_step_cost(run):
-    assert list(run("step_cost", "widths=[8]").index) == [8]
+def test_step_cost(run, clock):
+    calls = clock(2.0, 3.0, 5.0)
+    expected = {"linear_ms": 100, "gibbs_ratio": 1.5, "gibbs_binding_ratio": 2.5}
+    assert run("step_cost", "widths=[8]").loc[8].to_dict() == expected
+    free, binding = (network[1].layer.weight.abs().sum() for (network, _), _ in calls[1:])
+    assert 0 < binding < free / 2
 
 
 def test_sgld(run):
     assert run("sgld").loc[0, "inclusion_gap"] < 0.1
 
 
-def test_streaming():
-    assert measure(2000, 20, threads=1)["peak_mb"] > 10
+def test_streaming(monkeypatch):
+    monkeypatch.setattr("experiments.streaming.peak_megabytes", iter([400, 430]).__next__)
+    figures = measure(2000, 20, threads=1)
+    assert (figures["peak_mb"], figures["added_by_fit_mb"]) == (430, 30)
+    assert figures["effects_found"] == 5
 
 
-def test_enumeration(run):
-    assert run("enumeration").loc["ns_a_subset", "value"] > 0
+def test_enumeration(run, clock, tmp_path):
+    x, y = linear_data(20, [2.0, -1.0], noise=0.01)
+    pd.DataFrame(x.numpy()).assign(y=y.numpy()).to_csv(tmp_path / "plane.csv", index=False)
+    intercept, *slopes = np.linalg.lstsq(np.c_[np.ones(20), x], y.numpy())[0]
+    certified = {"fit_intercept": True, "intercept": intercept, "coef": slopes}
+    (tmp_path / "certified.json").write_text(json.dumps({"plane": certified}))
+    clock(256e-9, 5000e-7)  # for 2⁸ subsets, and for the loop's 5000
+    figures = run("enumeration", f"data_dir={tmp_path}")["value"]
+    assert (figures["ns_a_subset"], figures["speedup"]) == pytest.approx((1, 100))
+    assert pd.read_csv(tmp_path / "out" / "nist.csv")["digits"].item() > 9
 
 
 def test_screening(run):

@@ -1,14 +1,18 @@
-"""Imports point down the layers of docs/architecture.md."""
+"""The package keeps the shape that docs/architecture.md describes."""
 
 import ast
+import graphlib
+import re
 import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parents[1] / "torch_pacbayes"
-# From the bottom. Each part may import those before it.
+TESTS = Path(__file__).parent
+PACKAGE = TESTS.parent / "torch_pacbayes"
+SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
+# In the order in which x visits them. Each part may import those before it.
 LOWER = [
     "_support",
     "_inputs",
@@ -19,12 +23,8 @@ LOWER = [
     "_posterior",
     "_fitting",
     "_modules",
-    "functional",
-    "theory",
-    "datasets",
-    "_aliases",
-    "__init__",
 ]
+LOWER += ["functional", "theory", "datasets", "_aliases", "__init__"]
 EDGES = [
     "sklearn",
     "_training",
@@ -40,29 +40,34 @@ ORDER = LOWER + EDGES
 LIGHT = {"torch", "numpy", "tqdm", "psutil", "numba", "llvmlite", *sys.stdlib_module_names}
 
 
-def violations(relative_path, source):
-    part = relative_path.parts[0].removesuffix(".py")
-    package = ".".join([PACKAGE.name, *relative_path.parts[:-1]])
+def imported(source, package):
+    """The dotted names that `source` imports, inside functions and for type checking too."""
     for node in ast.walk(ast.parse(source)):
-        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        if isinstance(node, ast.ImportFrom):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
-            names = [f"{module}.{alias.name}" for alias in node.names]
-        for name in names:
-            top, *rest = name.split(".")
-            if top == PACKAGE.name:
-                if ORDER.index(rest[0]) > ORDER.index(part):
-                    yield name
-            elif part in LOWER and top not in LIGHT:
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def package_of(path):
+    return ".".join([PACKAGE.name, *path.parts[:-1]])
+
+
+def violations(path, source):
+    part = path.parts[0].removesuffix(".py")
+    for name in imported(source, package_of(path)):
+        top, *rest = name.split(".")
+        if top == PACKAGE.name:
+            if ORDER.index(rest[0]) > ORDER.index(part):
                 yield name
+        elif part in LOWER and top not in LIGHT:
+            yield name
 
 
 def test_every_import_points_down():
-    found = {
-        str(path): list(violations(path.relative_to(PACKAGE), path.read_text("utf-8")))
-        for path in PACKAGE.rglob("*.py")
-    }
-    assert len(found) > 50
+    assert len(SOURCES) > 50
+    found = {str(path): list(violations(path, source)) for path, source in SOURCES.items()}
     assert {path: names for path, names in found.items() if names} == {}
 
 
@@ -71,3 +76,40 @@ def test_every_import_points_down():
 )
 def test_the_check_sees_an_import_that_points_up(source):
     assert list(violations(Path("_model/risk.py"), source))
+
+
+def import_order(sources, depth):
+    """Sorts the files, or the folders that hold them at `depth`. A circle raises an error."""
+    files = {f"{package_of(p)}.{p.stem}".removesuffix(".__init__"): p for p in sources}
+    graph = {}
+    for module, path in files.items():
+        owner = tuple(module.split(".")[:depth])
+        for name in imported(sources[path], package_of(path)):
+            other = name if name in files else name.rpartition(".")[0]
+            if other in files and (node := tuple(other.split(".")[:depth])) != owner:
+                graph.setdefault(owner, set()).add(node)
+    return list(graphlib.TopologicalSorter(graph).static_order())
+
+
+@pytest.mark.parametrize("depth", [3, None])
+def test_no_import_goes_in_a_circle(depth):
+    assert len(import_order(SOURCES, depth)) > 50
+    back = "if TYPE_CHECKING:\n    from .._mcmc.run import ChainRun"
+    with pytest.raises(graphlib.CycleError):
+        import_order(SOURCES | {Path("samplers/_moves/state.py"): back}, depth)
+
+
+def test_nothing_asks_what_kind_a_target_is():
+    asks = re.compile(r"isinstance\([^)]*(Target|Risk)\b|type\(target\)")
+    assert asks.search("isinstance(target, ExponentialWeightsTarget)")
+    assert [str(path) for path, source in SOURCES.items() if asks.search(source)] == []
+
+
+def private_imports(source):
+    names = imported(source, "tests")
+    return [name for name in names if re.match(rf"{PACKAGE.name}\b.*\._", name)]
+
+
+def test_one_test_file_imports_private_names():
+    users = [path.name for path in TESTS.glob("*.py") if private_imports(path.read_text("utf-8"))]
+    assert users == ["internals.py"]

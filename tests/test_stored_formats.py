@@ -3,6 +3,8 @@
 import io
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_pacbayes import GibbsAggregator, GibbsLinear, load, save
+from torch_pacbayes import ConvergenceWarning, GibbsAggregator, GibbsLinear, load, save
 from torch_pacbayes.dictionaries import MLP
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin
@@ -91,6 +93,18 @@ def test_the_other_pickles_load():
     assert unpickled("sgld").sampler == SGLD(64, **SHORT)
     assert unpickled("exact") == Exact()
     torch.testing.assert_close(unpickled("posterior").inclusion, EXPECTED["targets"]["inclusion"])
+
+
+def test_pickled_results_load_before_the_package_is_imported():
+    """The first path that this pickle names is one that only the package's import brings back."""
+    code = "import pickle, sys; print(repr(pickle.load(sys.stdin.buffer)))"
+    stored = (PYTHON / "results.pickle").read_bytes()
+    done = subprocess.run([sys.executable, "-c", code], input=stored, capture_output=True)
+    diagnostics, sets, warning = results = pickle.loads(stored)
+    assert done.stdout.decode().strip() == repr(results)
+    posterior = unpickled("posterior")
+    assert (diagnostics, sets) == (posterior.diagnostics, posterior.credible_sets())
+    assert type(warning) is ConvergenceWarning
 
 
 @pytest.mark.filterwarnings("ignore:.*(many workers|batches|LeafSpec|checkpoint)")

@@ -16,7 +16,13 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, GibbsLinear, save
+from torch_pacbayes import (
+    ConvergenceWarning,
+    ExponentialWeightsAggregator,
+    GibbsAggregator,
+    GibbsLinear,
+    save,
+)
 from torch_pacbayes._runs.checkpoint import Checkpoint
 from torch_pacbayes.dictionaries import MLP, RBF, Fourier, Frozen, Polynomial, Spline, Wavelet
 from torch_pacbayes.lightning import AggregatorModule
@@ -83,6 +89,12 @@ def store_models(folder, expected):
     (folder / "regressor.pickle").write_bytes(pickle.dumps(regressor))
 
 
+def store_results(folder, expected):
+    posterior = pickle.loads((folder / "posterior.pickle").read_bytes())
+    results = posterior.diagnostics, posterior.credible_sets(), ConvergenceWarning("Not mixed.")
+    (folder / "results.pickle").write_bytes(pickle.dumps(results))
+
+
 def store_lightning(folder, expected):
     model = GibbsAggregator(MLP(3, [4]), sampler=ProjectedLangevin(**SHORT))
     loader = DataLoader(TensorDataset(X, Y[:, 0]), batch_size=20)
@@ -121,7 +133,7 @@ if __name__ == "__main__":
     python.mkdir()
     checkpoints.mkdir()
     expected = {"x": X, "y": Y}
-    for store in (store_layers, store_models, store_lightning):
+    for store in (store_layers, store_models, store_results, store_lightning):
         store(python, expected)
     torch.save(expected, python / "expected.pt")
 

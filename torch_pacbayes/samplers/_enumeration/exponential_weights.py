@@ -149,7 +149,7 @@ class ExponentialWeightsEnumeration(Run):
 def _descend(nodes: Tensor, least_pivots: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
     """Decide one feature for each of `least_pivots`, from `nodes` (d, d, 1).
 
-    Returns the eliminated rows at each depth, the deepest nodes, and which of those skipped a pivot.
+    Returns each depth's eliminated rows, the deepest nodes, and which of those skipped a pivot.
     """
     rows, dependent = [], nodes.new_zeros(1, dtype=torch.bool)
     for least in least_pivots:
