@@ -186,3 +186,9 @@ def test_frozen_models_are_aggregated(tmp_path):
 def test_a_bad_dictionary_is_named(dictionary, message):
     with pytest.raises(ValueError, match=message):
         GibbsAggregator(dictionary).fit(X, Y)
+
+
+@pytest.mark.parametrize("kind", [Fourier, Spline, Wavelet])
+def test_a_missing_value_shows_in_the_features(kind):
+    basis = kind().adapt(torch.tensor([[0.0], [1.0]]))
+    assert basis(torch.tensor([[0.3], [torch.nan]])).isnan().any(1).tolist() == [False, True]

@@ -79,6 +79,8 @@ FORMS = {
     "letter case": csv(CLEAN.rename(columns={"y": "Y"})).replace("c,1,", "C,1,"),
     "spelling": csv().replace("c,1,", "ｃ.,１,"),
     "dates and a remark": csv(CLEAN.assign(day=[f"1{i}.01.2024" for i in range(6)], remark="ok")),
+    "times": csv(CLEAN.assign(at=[f"Mon Jan {i} 10:00:00 2020" for i in range(6)])),
+    "line breaks": csv(CLEAN.assign(remark="one of many lines\nof the same remark")),
     "excel": binary(workbook),
     "parquet": binary(CLEAN.set_axis([9, 8, 1, 2, 3, 5]).to_parquet),
     "records": binary(lambda file: np.save(file, CLEAN.to_records(False, {"kind": "U3"}))),
@@ -181,6 +183,7 @@ def test_the_keys_settle_what_is_open(tmp_path):
     assert features("a,y\n1,2\n3,3\n", categorical=["a"]) == {"a=3": [0, 1]}
     assert features("id,y\n1,2\n3,3\n2,1\n", numeric=["id"]) == {"id": [1, 3, 2]}
     assert features("é,y\n1,2\n3,3\n".encode("cp850"), encoding="cp850") == {"é": [1, 3]}
+    assert features("prix €,y\n1,2\n3,3\n", encoding="utf-8") == {"prix €": [1, 3]}
     with pytest.raises(ValueError, match="no encoding 'cp9'"):
         read(tmp_path, csv(), encoding="cp9")
     with pytest.raises(ValueError, match="unknown encoding"):

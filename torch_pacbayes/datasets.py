@@ -13,7 +13,7 @@ from ._support.hardware import require_memory
 __all__ = ["Simulation", "friedman", "sparse_linear"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Simulation:
     """Training rows and test rows from one distribution, as float64 tensors."""
 
@@ -88,7 +88,7 @@ def _checked_generator(
     check_number("noise_std", noise_std, allow_zero=True)
     check_count("seed", seed, least=0)
     require_memory(
-        16 * (num_samples + num_test_samples) * num_features,
+        16 * (int(num_samples) + int(num_test_samples)) * int(num_features),
         torch.device("cpu"),
         f"Simulating {num_samples} + {num_test_samples} rows of {num_features} columns",
         "Lower num_samples or num_features.",

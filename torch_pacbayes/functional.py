@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._design.design import prepare_design
 from ._design.rows import FeatureRows
-from ._fitting import make_targets, run_sampler
+from ._fitting import make_targets, prepare_design, run_sampler, summarize
 from ._fitting.settings import Settings
 from ._fitting.targets import ExponentialWeightsSettings, GibbsSettings
 from ._inputs.arrays import Data, as_float, as_tensor
@@ -13,7 +12,6 @@ from ._inputs.batches import make_source
 from ._model.prior import project
 from ._posterior.gradients import DifferentiableMean, Pullback, gibbs_pullback, subsets_pullback
 from ._posterior.posterior import Posterior
-from ._posterior.summary import summarize
 from ._support.checks import check_number
 from ._support.hardware import device_for
 from .dictionaries._evaluation import evaluating

@@ -1,9 +1,7 @@
 """Train an aggregator's dictionary with Lightning, and then fit the aggregator."""
 
-from ._design.design import prepare_design
-from ._fitting import make_targets, run_sampler
+from ._fitting import make_targets, prepare_design, run_sampler, summarize
 from ._modules.aggregator import keep_fit, open_fit
-from ._posterior.summary import summarize
 from ._support.messages import warn
 from ._support.ranks import Ranks
 from ._training import DictionaryTraining

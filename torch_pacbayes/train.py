@@ -62,7 +62,7 @@ def _train_into(folder: Path, config: DictConfig) -> None:
 
 def _make_model(config: DictConfig) -> Aggregator:
     check_count("seed", config.seed, least=0)
-    torch.manual_seed(config.seed)  # for a dictionary's starting weights
+    torch.manual_seed(config.seed)  # for a dictionary's starting parameters
     dictionary, sampler = instantiate(config.dictionary), instantiate(config.sampler)
     model = instantiate(config.model, dictionary=dictionary, sampler=sampler)
     if is_learned(model):

@@ -19,7 +19,8 @@ Record = tuple[int, list[str]]
 
 # With "ascii" among them, the library stops at UTF-8 once that reads cleanly.
 _CODECS = ["ascii", "utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-_SEPARATORS, _SNIFFED_LENGTH = list("\t;|, "), 2**16
+# A space is no candidate, since it would beat the commas in a file of dates or sentences.
+_SEPARATORS, _SNIFFED_LENGTH = list("\t;|,"), 2**16
 _NAMED_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}
 _LONGEST_CELL = 2**20
 
@@ -38,7 +39,7 @@ def text_records(
         separator = "\t"  # the header is the one column that is needed, so nothing is to be split
     elif separator == "auto":
         dialect = clevercsv.Sniffer().sniff(sample, delimiters=_SEPARATORS)
-        separator = (dialect and dialect.delimiter) or ","
+        separator = "," if dialect is None else dialect.delimiter or " "
     if len(separator) != 1:
         raise ValueError(
             f"data.separator must be one character, tab or space, but got {hints.separator!r}."

@@ -38,7 +38,7 @@ class Split:
 
 
 def split_positions(count: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Split `count` positions into the rest and a random `fraction`, of one at least if not 0."""
+    """Split `count` rows into the rest and a random `fraction`, which is empty only if it is 0."""
     order = np.random.default_rng(seed).permutation(count)
     size = max(1, round(fraction * count)) if fraction else 0
     return np.sort(order[size:]), np.sort(order[:size])

@@ -22,7 +22,8 @@ def _split(simulate: Callable[..., datasets.Simulation], settings: dict[str, Any
     try:
         data = simulate(**settings)
     except ValueError as error:  # on a command line the arguments are keys of `data`
-        raise ValueError(re.sub(rf"\b({'|'.join(settings)})\b", r"data.\1", str(error))) from None
+        keys = "|".join(settings.keys() - {"seed"})
+        raise ValueError(re.sub(rf"\b({keys})\b", r"data.\1", str(error))) from None
     train, test = (
         Rows(pd.DataFrame(x.numpy(), copy=False).add_prefix("x"), pd.DataFrame({"y": y.numpy()}))
         for x, y in ((data.x, data.y), (data.x_test, data.y_test))

@@ -73,7 +73,7 @@ def least_squares(risk: Risk, index: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def fitted_slabs(risk: Risk, index: Tensor) -> Tensor:
-    """The fits of `least_squares` alone, as (N, slots), for more supports than its roots allow."""
+    """The fits of `least_squares` alone, as (N, slots), taken in chunks to bound the memory."""
     parts = chunks(len(index), index.shape[1] ** 2)
     return torch.cat([least_squares(risk, index[part])[0] for part in parts])
 

@@ -9,16 +9,15 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from .._design.design import prepare_design
 from .._design.rows import FeatureRows
-from .._fitting import make_targets, run_sampler
+from .._fitting import make_targets, prepare_design, run_sampler, summarize
 from .._fitting.settings import Settings
 from .._inputs.arrays import Data, as_tensor, as_weights, check_finite, match_columns
 from .._inputs.batches import BATCH_ROWS, Layout, Source, make_source
 from .._posterior.calibration import calibrated
 from .._posterior.posterior import Posterior
 from .._posterior.readout import Readout
-from .._posterior.summary import Summary, summarize
+from .._posterior.summary import Summary
 from .._support.checks import check_fraction, check_number
 from .._support.hardware import device_for, require_float64
 from .._support.messages import warn

@@ -25,7 +25,7 @@ _MODELS: dict[str, Any] = {
 
 
 def save(model: Aggregator, path: str | os.PathLike[str]) -> None:
-    """Write `model` to `path`: its settings, its posterior and its dictionary's weights."""
+    """Write `model` to `path`: its settings, its posterior and its dictionary's parameters."""
     with replacing(path) as file:
         write_model(model, file)
 
@@ -55,15 +55,15 @@ def load(
 ) -> Aggregator:
     """Read a model written by `save`, in eval mode, onto `map_location` (by default the CPU).
 
-    Of `Frozen` and of your own modules a file holds the weights but not the code. If the
-    dictionary has any, pass the same architecture as `dictionary`, and they are loaded into it.
+    Of `Frozen` and of your own modules a file holds the state but not the code. If the
+    dictionary has any, pass the same architecture as `dictionary`, and that is loaded into it.
     """
     if not os.path.isfile(path):
         raise FileNotFoundError(f"There is no model file at {path}. Check the path.")
     contents = read_archive(path, _FORMAT, "Copy it again, or save the model again.")
     dictionary = as_dictionary(dictionary)
     if dictionary is None and contents["recipe"] is not None:
-        with torch.random.fork_rng(devices=[]):  # its random weights are about to be replaced
+        with torch.random.fork_rng(devices=[]):  # its random parameters are about to be replaced
             dictionary = rebuild(contents["recipe"])
     if contents["dictionary"] is not None and dictionary is None:
         raise ValueError(

@@ -12,12 +12,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from .._data.split import Rows, Split
-from .._design.design import prepare_design
-from .._fitting import Sampling, make_targets
+from .._fitting import Sampling, make_targets, prepare_design, summarize
 from .._inputs.arrays import as_tensor
 from .._modules.aggregator import Aggregator, keep_fit, open_fit
 from .._modules.gibbs import GibbsAggregator
-from .._posterior.summary import summarize
 from .._support.ranks import Ranks
 from .._training import DictionaryTraining
 from ..dictionaries._adapting import adapted, is_learned
@@ -68,7 +66,7 @@ def _train_dictionary(
     """Train on `rows` until the loss on `held_out` stops falling, and keep the best state."""
     dataset, ranks = _Batches(rows), checkpoint.ranks
     inputs = dataset.tensors[0]
-    # Lazy weights must have their shape before DDP wraps them, or a checkpoint is loaded.
+    # Lazy parameters must have their shape before DDP wraps them, or a checkpoint is loaded.
     with evaluating(model, inputs.device), adapted(model.dictionary, inputs.split(4096)):
         evaluate(model.dictionary, inputs[:2])
     module = DictionaryTraining(model, optimizer=lambda p: instantiate(config.optimizer, params=p))

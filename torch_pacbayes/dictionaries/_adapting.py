@@ -18,7 +18,7 @@ def is_learned(dictionary: nn.Module | None) -> bool:
 def pending_parts(dictionary: nn.Module | None, trained: bool = False) -> list[AdaptiveDictionary]:
     """The parts that should take their domain from the rows of a new fit.
 
-    A part keeps the domain that it has if the user pinned it, or if weights were trained on it.
+    A part keeps the domain that it has if the user pinned it, or if parameters were trained on it.
     """
     if dictionary is None or isinstance(dictionary, Frozen):
         return []

@@ -127,7 +127,7 @@ class Wavelet(AdaptiveDictionary):
             count = 2**level
             half = (2 * count * unit).floor().clamp(0, 2 * count - 1)
             inside = (half / 2).floor() == torch.arange(count, device=x.device)
-            levels.append((count**0.5 * (1 - 2 * (half % 2))).where(inside, 0.0))
+            levels.append(count**0.5 * (1 - 2 * (half % 2)) * inside.to(half.dtype))  # keeps a NaN
         return torch.cat(levels, dim=-1).flatten(-2)
 
     def _names(self, input_names: Sequence[str]) -> list[str]:

@@ -84,7 +84,7 @@ class ExponentialWeightsEnumeration(Run):
         return rows, dependent, below
 
     def _weigh(self) -> tuple[Tensor, Tensor]:
-        """Each subset's probability w_J, and whether it has some and has dependent columns."""
+        """Each subset's probability w_J, and whether it is possible but has dependent columns."""
         target, num_features = self._target, self._target.risk.num_features
         _, top_dependent, branches = self._branches(self._gram, self._least_pivots)
         probabilities = self._gram.new_empty(2**self._num_top, 2 ** (num_features - self._num_top))

@@ -73,7 +73,7 @@ class Schedule:
         return min(_BLOCK, self.least_length // 3, until_check)
 
     def next_check(self, num_kept: int) -> int:
-        """The kept steps at which the errors are next checked, if they were at `num_kept`."""
+        """The kept steps at which the errors are next checked, after a check at `num_kept`."""
         growth = _BLOCK * math.ceil(self.growth * (self.num_warmup + num_kept) / _BLOCK)
         step = num_kept + growth if num_kept else self.first_check
         return min(step, self.fixed_length or step)

@@ -142,7 +142,7 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
             return log_ratio - rate * reach(slab)
         return log_ratio.masked_fill_(slab.abs().sum(1) > state.radius, -math.inf)
 
-    _walk(fit, risk.num_features, scores, log_prior_odds, generator)
+    _sweep(fit, risk.num_features, scores, log_prior_odds, generator)
     slab = fit.coefficients(normal(generator, rate, *fit.index.shape) * precision.rsqrt())
     # A projection leaves a slab on the ball's surface, where rounding may put it outside.
     before = log_importance(state.index, state.slab * (1 - 1e-12))
@@ -159,7 +159,7 @@ def subset_sweep(target: Target, state: State, generator: Generator) -> State:
     """Gibbs jumps under exponential weights. The slab is the least-squares fit."""
     fit = _least_squares(target, state)
     scores, log_prior_odds = partial(_gains, target, fit), partial(_log_birth_odds, target)
-    _walk(fit, target.risk.num_features, scores, log_prior_odds, generator)
+    _sweep(fit, target.risk.num_features, scores, log_prior_odds, generator)
     return state.moved(target, fit.index, fit.coefficients())
 
 
@@ -175,7 +175,7 @@ def subset_inclusion(target: Target, state: State) -> Tensor:
     return outside.scatter_(1, state.index, inside)[:, :-1].sigmoid().float()
 
 
-def _walk(
+def _sweep(
     fit: RidgeFit,
     empty: int,
     scores: Callable[[], Tensor],
