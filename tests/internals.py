@@ -56,6 +56,7 @@ from torch_pacbayes.samplers._moves.state import empty_state, resize_slots
 from torch_pacbayes.samplers._moves.sweep import gibbs_sweep
 from torch_pacbayes.samplers._names import SAMPLERS
 from torch_pacbayes.samplers._walk import move, step
+from torch_pacbayes.samplers._walk.kernel import streams
 from torch_pacbayes.samplers._walk.records import SCALARS, Plan
 
 # What tests patch or count calls of, each as an owner and a name.
@@ -73,13 +74,6 @@ CHOICE_OF_DEVICE = Aggregator, "_device_for"
 DICTIONARY_KINDS = _recipes._KINDS
 WALK_FOLDER = Path(move.__file__).parent
 on_some_slots, fit_each_support = step._on_some_slots, step._fit_each_support
-
-
-def kernel_streams():
-    """Imported on demand, since that brings numba in."""
-    from torch_pacbayes.samplers._walk.kernel import streams
-
-    return streams
 
 
 def make_design(x, y, center=False, standardize=False):

@@ -95,6 +95,12 @@ def test_the_other_pickles_load():
     torch.testing.assert_close(unpickled("posterior").inclusion, EXPECTED["targets"]["inclusion"])
 
 
+def test_a_posterior_keeps_a_users_attribute_through_a_pickle():
+    posterior = unpickled("posterior")
+    posterior.label = "first try"
+    assert pickle.loads(pickle.dumps(posterior)).label == "first try"
+
+
 def test_pickled_results_load_before_the_package_is_imported():
     """The first path that this pickle names is one that only the package's import brings back."""
     code = "import pickle, sys; print(repr(pickle.load(sys.stdin.buffer)))"

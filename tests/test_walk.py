@@ -25,19 +25,17 @@ from .internals import (
     empty_state,
     fit_each_support,
     interior_diffusion,
-    kernel_streams,
     make_design,
     make_target,
     move,
     on_some_slots,
     radius_moves,
+    streams,
     target_of_model,
 )
 from .problems import CASES, linear_data
 from .test_exponential_weights import PROBLEMS, by_the_formula
 from .test_moves import LIMIT, NUM_CHAINS, drift_under, target_of
-
-streams = kernel_streams()
 
 
 def plans(num_features, rate, active_share=1.0, num_sets=2):

@@ -116,6 +116,13 @@ class DictionaryTraining(pl.LightningModule):
     def _logged_loss(self, name: str, batch: Any) -> Tensor:
         x, y, weights = split_batch(batch)
         loss = self.aggregator.loss(x, y, self._num_data, weights)
-        options: dict[str, Any] = {"on_step": False, "on_epoch": True, "prog_bar": True}
-        self.log(name, loss, batch_size=len(y), sync_dist=True, **options)
+        self.log(
+            name,
+            loss,
+            on_step=False,
+            on_epoch=True,
+            prog_bar=True,
+            batch_size=len(y),
+            sync_dist=True,
+        )
         return loss

@@ -97,10 +97,9 @@ def _posterior(features: Data, y: Data, settings: Settings, pullback: Pullback) 
         targets = make_targets(design, settings)
         sampling = run_sampler(design, targets, settings)
         summary = summarize(design, targets, sampling.outcomes)
-        mean = summary.mean()
     needs_grad = any(getattr(each, "requires_grad", False) for each in (features, y))
     if not (torch.is_grad_enabled() and needs_grad):
         return Posterior(summary)
     features, y = as_float(as_tensor(features, "features")), as_float(as_tensor(y, "y"))
     runs = {response: (targets[response], sample) for response, sample in sampling.samples.items()}
-    return Posterior(summary, DifferentiableMean.apply(features, y, mean, runs, pullback))
+    return Posterior(summary, DifferentiableMean.apply(features, y, summary.mean(), runs, pullback))

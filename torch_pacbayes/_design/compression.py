@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._inputs.batches import Batch
 from .._support.ranks import Ranks
+from .rows import weighted
 
 # Rows are folded in once this many are waiting, or twice the column count if that is more.
 _MIN_FOLD_ROWS = 4096
@@ -29,7 +30,7 @@ class RowCompressor:
             if self._origin is None:
                 self._origin = block[:, 1:].mean(0)
             block[:, 1:] -= self._origin
-        self._blocks.append(block if weights is None else block.mul_(weights.sqrt()[:, None]))
+        self._blocks.append(weighted(block, weights))
         self._num_waiting += len(block)
         if self._num_waiting >= max(_MIN_FOLD_ROWS, 2 * block.shape[1]):
             self._fold()

@@ -5,7 +5,6 @@ the samplers see Φ − AB and y − Ac, where B and c are the least-squares fit
 coefficients θ, theirs are N(c − Bθ, (βAᵀA)⁺).
 """
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -158,4 +157,4 @@ def _regress(batches: Callable[[], Iterable[Tensor]], index: Tensor) -> tuple[Te
     present = values.square() > LEAST_PIVOT
     root = right[present].T / values[present] / norms[:, None]
     parts = ((rows[:, index] @ root).T @ rows for rows in batches())
-    return root, functools.reduce(torch.add, parts)
+    return root, reduce(torch.add, parts)

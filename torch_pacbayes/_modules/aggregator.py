@@ -133,11 +133,10 @@ class Aggregator(RecordModule):
         with evaluating(self, self._device):
             source = make_source(x, y, sample_weight, like=fitted.layout)
             fitted.readout.check_responses(source.num_responses)
+            rows = FeatureRows(source, self.dictionary, self._device)
             batches = (
                 (fitted.readout.views(features, self.extrapolation_margin), responses, weights)
-                for features, responses, weights in FeatureRows(
-                    source, self.dictionary, self._device
-                )
+                for features, responses, weights in rows
             )
             self._fitted = replace(fitted, summary=calibrated(fitted.summary, batches))
         return self

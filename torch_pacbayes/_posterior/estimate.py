@@ -1,7 +1,7 @@
 """The posterior for one column of y, in the sampler's units."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
@@ -89,8 +89,7 @@ class Estimate:
 def estimate_from(target: Target, sample: Sample) -> Estimate:
     """Take the moments from every draw of `sample`, and keep its chains."""
     population, probabilities, chains = sample.population, sample.probabilities, sample.chains
-    # `replace` sheds the tables that the sampler cached on the risk.
-    risk = replace(target.risk) if population.spike_index.any() else target.risk.without_rows()
+    risk = target.risk if population.spike_index.any() else target.risk.without_rows()
     mean, variance = _moments(risk, population, probabilities)
     mean = mean if sample.exact_mean is None else sample.exact_mean
     noise, noise_draws, scatter = target.estimate_noise(mean, population, probabilities, chains)

@@ -139,12 +139,11 @@ class Posterior:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        packed = pack_for_pickle(self._summary, "fit")
-        return {"_fit": packed, "_differentiable_mean": self._differentiable_mean}
+        return vars(self) | {"_summary": None, "_fit": pack_for_pickle(self._summary, "fit")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._summary = unpack_from_pickle(Summary, state["_fit"], "fit")
-        self._differentiable_mean = state["_differentiable_mean"]
+        summary = unpack_from_pickle(Summary, state.pop("_fit"), "fit")
+        vars(self).update(state, _summary=summary)
 
     def __repr__(self) -> str:
         sizes = f"features={len(self.feature_names)}, targets={len(self._summary.estimates)}"

@@ -90,10 +90,9 @@ class Summary:
         standardized = self.features.apply(features)
         forced = standardized[:, self.always_included.index]
         leverage = self.intercept_share + (forced @ self.always_included.root).square().sum(1)
+        kept = standardized[:, self.features.kept]
         return (
-            standardized[:, self.features.kept].addmm_(
-                forced, self.always_included.slopes, alpha=-1
-            ),
+            kept.addmm_(forced, self.always_included.slopes, alpha=-1),
             forced @ self.always_included.fits,
             leverage + (1 if weights is None else 1 / weights),
         )

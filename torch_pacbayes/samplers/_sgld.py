@@ -1,7 +1,7 @@
 """The sampler for data too large to compress."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, cast
+from typing import ClassVar, cast
 
 import torch
 from torch import Generator
@@ -64,8 +64,14 @@ class SGLD(ChainSampler):
                 'SGLD cannot use backend="numba", which needs all the rows at every step. Use '
                 'backend="auto", or sampler="langevin".'
             )
-        keywords: dict[str, Any] = {"inclusion_tolerance": inclusion_tolerance, "backend": backend}
-        super().__init__(num_chains, num_steps, num_warmup, tolerance, **keywords)
+        super().__init__(
+            num_chains,
+            num_steps,
+            num_warmup,
+            tolerance,
+            inclusion_tolerance=inclusion_tolerance,
+            backend=backend,
+        )
 
     def _auto_schedule(self, target: Target, step: Step) -> Schedule:
         return SGLD_SCHEDULE
@@ -85,9 +91,8 @@ class SGLD(ChainSampler):
             rows = torch.arange(count, device=device)
         else:
             rows = torch.randint(count, (self.batch_size,), generator=generator, device=device)
-        risk = risk.on_batch(rows)
-        state = replace(state, residual=risk.residual(state.index, state.slab))
-        return replace(target, risk=risk), state
+        target = replace(target, risk=risk.on_batch(rows))
+        return target, state.moved(target, state.index, state.slab)
 
     def _failure(self, target: Target, state: State) -> Failure | None:
         remedy = 'Use sampler="langevin", or drop near-duplicate columns.'

@@ -50,9 +50,10 @@ def open_slot(index: Tensor, empty: int, generator: Generator) -> tuple[Tensor, 
     puts on the odds of every feature. Each is (C, 1).
     """
     num_chains, num_slots = index.shape
-    active = (index != empty).double()
+    is_active = index != empty
+    active = is_active.double()
     coin, keys = uniform(generator, active, num_chains, num_slots + 1).tensor_split([1], dim=1)
-    slot = torch.where((index != empty) == (coin < 0.5), keys + 1, keys).argmax(1, keepdim=True)
+    slot = torch.where(is_active == (coin < 0.5), keys + 1, keys).argmax(1, keepdim=True)
     size = active.sum(1, keepdim=True) - active.gather(1, slot)
     # B is reached from B + j with probability 1/(2(b+1)), and from itself with ½, or 1 if empty.
     return slot, size, (size + 1).clamp_min_(2).reciprocal_().where(size < num_slots - 1, 0.0)
