@@ -3,6 +3,7 @@ import runpy
 import sys
 import warnings
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -13,6 +14,13 @@ from .problems import linear_data
 torch.set_num_threads(1)
 # Scanning the libraries' many objects for cycles would take a twentieth of the suite's time.
 gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    """Gives a test the same random numbers, whichever tests ran before it in its process."""
+    torch.manual_seed(0)
+    np.random.seed(0)
 
 
 @pytest.fixture
