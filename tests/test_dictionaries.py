@@ -73,7 +73,6 @@ def test_a_name_says_which_feature_it_is():
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_fits_a_curve_and_survives_saving(name, tmp_path):
-    torch.manual_seed(0)
     model = fitted(BUILT_IN[name]())
     assert (model(FRAME) - X[:, 0].sin()).square().mean() < 0.05
     assert not any(name.startswith("phi") for name in model.posterior.feature_names)

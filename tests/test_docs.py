@@ -7,7 +7,6 @@ import textwrap
 from pathlib import Path
 
 import pytest
-import torch
 
 from torch_pacbayes import GibbsAggregator, load, save
 
@@ -30,9 +29,7 @@ def examples(language, but=()):
 
 def executed(code):
     names = {"__name__": __name__}
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        exec(code, names)
+    exec(code, names)
     return names
 
 

@@ -72,7 +72,6 @@ class Network(pl.LightningModule):
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "bf16-true"])
 def test_in_a_users_own_lightning_module(precision, tmp_path):
-    torch.manual_seed(0)
     network, run = (
         Network(),
         trainer(max_epochs=80, check_val_every_n_epoch=20, precision=precision),
@@ -238,7 +237,6 @@ def test_calibrate_sets_the_noise_from_held_out_rows():
 
 def test_aggregator_module_trains_stops_fits_and_calibrates(monkeypatch):
     monkeypatch.setattr(*PATIENCE_STEPS, 50)
-    torch.manual_seed(0)
     model, run = GibbsAggregator(MLP(hidden_features=[32, 32])), trainer(max_epochs=500)
     module = AggregatorModule(model, optimizer=partial(torch.optim.Adam, lr=0.02))
     run.fit(module, loader(TRAIN), loader(VALIDATION))
