@@ -5,6 +5,7 @@ defaults:
   - sampler: ${model}
   - trainer: cpu
   - optimizer: adamw
+  - lr_scheduler: none
   - logger: csv
   - _self_
   - experiment: null
@@ -18,7 +19,7 @@ resume: false  # go on from the checkpoint in output_dir, or do nothing if the r
 overwrite: false  # replace an earlier run in output_dir
 checkpoint_seconds: 3
 
-# These two, and the optimizer, serve only a dictionary with weights to train.
+# These two, the optimizer and its lr_scheduler serve only a dictionary with weights to train.
 batch_size: 128
 validation_fraction: 0.15
 

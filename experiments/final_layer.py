@@ -33,6 +33,7 @@ class FinalLayer(Settings):
     num_splits: int = 5
     num_steps: int = 4000
     learning_rate: float = 0.003
+    early_stopping: bool = True  # or else each head's last state
     width: int = 64
     validation_fraction: float = 0.15
 
@@ -72,12 +73,18 @@ def evaluate(head: str, task: Task, seed: int, settings: FinalLayer) -> dict[str
     body = make_body(x.shape[1], settings.width)
     network = torch.nn.Sequential(body, HEADS[head](settings.width, len(x) - cut))
     num_steps = 100 if settings.quick else settings.num_steps
-    train(network, (x[cut:], y[cut:]), (x[:cut], y[:cut]), num_steps, settings.learning_rate)
+    rows, validation = (x[cut:], y[cut:]), (x[:cut], y[:cut])
+    train(network, rows, validation, num_steps, settings.learning_rate, settings.early_stopping)
+
+    def test_error() -> float:
+        return float((network(test_x) - test_y).square().mean()) * task[1].var()
+
     with torch.no_grad():
-        lower, upper = network[1].interval(body(test_x))
-        error = float((network(test_x) - test_y).square().mean()) * task[1].var()
+        unfitted = test_error()
+        network[1].finish((body(rows[0]), rows[1]), (body(validation[0]), validation[1]))
+        (lower, upper), error = network[1].interval(body(test_x)), test_error()
     coverage = float(((lower <= test_y) & (test_y <= upper)).double().mean())
-    return {"mse": error, "rmse": error**0.5, "coverage": coverage}
+    return {"mse": error, "rmse": error**0.5, "coverage": coverage, "mse_before_fit": unfitted}
 
 
 def study(settings: FinalLayer, folder: Path) -> None:
@@ -101,6 +108,8 @@ def study(settings: FinalLayer, folder: Path) -> None:
         ratios = pd.DataFrame({f"over_{head}": mse["gibbs"] / mse[head] for head in heads})
         ratios["over_better_peer"] = mse["gibbs"] / mse.drop(columns="gibbs").min(axis=1)
         ratios["median_over_linear"] = medians["gibbs"] / medians["linear"]
+        unfitted = groups["mse_before_fit"].median().unstack()
+        ratios["median_over_linear_before_fit"] = unfitted["gibbs"] / medians["linear"]
         ratios.loc["geometric mean, less smooth"] = np.exp(
             np.log(ratios.drop("smooth", errors="ignore")).mean()
         )

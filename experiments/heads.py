@@ -1,12 +1,11 @@
 """Three final layers behind one interface, and one loop that trains any of them."""
 
 import copy
-import warnings
 
 import torch
 from torch import Tensor, nn
 
-from torch_pacbayes import ConvergenceWarning, GibbsLinear
+from torch_pacbayes import GibbsLinear
 
 Pair = tuple[Tensor, Tensor]
 _Z_90 = 1.6449
@@ -69,10 +68,7 @@ class GibbsHead(LinearHead):
         return self.layer.loss(features, y, num_data=self.num_data)
 
     def finish(self, train: Pair, validation: Pair) -> None:
-        with warnings.catch_warnings():
-            # Hidden units are near copies of one another, and their inclusion is not of interest.
-            warnings.filterwarnings("ignore", ".*steps: inclusion_error", ConvergenceWarning)
-            self.layer.fit(*train).calibrate(*validation)
+        self.layer.fit(*train).calibrate(*validation)
 
     def interval(self, features: Tensor) -> Pair:
         return self.layer.predict_interval(features)
@@ -82,9 +78,17 @@ HEADS = {"linear": LinearHead, "vbll": VBLLHead, "gibbs": GibbsHead}
 
 
 def train(
-    network: nn.Sequential, rows: Pair, validation: Pair, num_steps: int, learning_rate: float
+    network: nn.Sequential,
+    rows: Pair,
+    validation: Pair,
+    num_steps: int,
+    learning_rate: float,
+    early_stopping: bool,
 ) -> None:
-    """Adam at a constant rate on batches of 128, keeping the best of every 25th step."""
+    """Adam at a constant rate on batches of 128.
+
+    With `early_stopping` it keeps the best of every 25th step, and else the last state.
+    """
     body, head = network
     optimizer = torch.optim.Adam(network.parameters(), lr=learning_rate)
     generator, best = torch.Generator().manual_seed(0), (float("inf"), {})
@@ -93,11 +97,10 @@ def train(
         optimizer.zero_grad()
         head.loss(body(rows[0][batch]), rows[1][batch]).backward()
         optimizer.step()
-        if step % 25 == 0:
+        if early_stopping and step % 25 == 0:
             with torch.no_grad():
                 error = float((network(validation[0]) - validation[1]).square().mean())
             if error < best[0]:
                 best = error, copy.deepcopy(network.state_dict())
-    network.load_state_dict(best[1])
-    with torch.no_grad():
-        head.finish((body(rows[0]), rows[1]), (body(validation[0]), validation[1]))
+    if early_stopping:
+        network.load_state_dict(best[1])

@@ -10,7 +10,7 @@ from torch_pacbayes import GibbsAggregator
 from torch_pacbayes._design.design import prepare_design
 from torch_pacbayes._design.rows import FeatureRows
 from torch_pacbayes._design.statistics import Preparation
-from torch_pacbayes._inputs.batches import make_source
+from torch_pacbayes._inputs.sources import make_source
 from torch_pacbayes.samplers import ProjectedLangevin
 
 from .study import Settings, report, run_study, timed

@@ -15,7 +15,7 @@ from torch_pacbayes._design.statistics import Preparation
 from torch_pacbayes._fitting import sampling
 from torch_pacbayes._fitting.sampling import Sampling
 from torch_pacbayes._fitting.targets import make_targets
-from torch_pacbayes._inputs.batches import make_source
+from torch_pacbayes._inputs.sources import make_source
 from torch_pacbayes._model.prior import SubsetPrior
 from torch_pacbayes._model.risk import Risk
 from torch_pacbayes._modules.aggregator import (

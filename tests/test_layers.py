@@ -28,6 +28,7 @@ LOWER += ["functional", "theory", "datasets", "_aliases", "__init__"]
 EDGES = [
     "sklearn",
     "_training",
+    "_both_trainers",
     "lightning",
     "_data",
     "_runs",

@@ -1,33 +1,40 @@
 """Train a dictionary with Lightning, for `AggregatorModule` and for the `train` command."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EarlyStopping
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, DistributedSampler
 
-from ._inputs.batches import make_source, split_batch
+from ._design.rows import FeatureRows
+from ._inputs.arrays import Data
+from ._inputs.batches import inputs_of, split_batch
+from ._inputs.sources import make_source
 from ._modules.gibbs import GibbsAggregator
 from .dictionaries._adapting import adapted, is_learned
+from .dictionaries._blocks import has_body
 from .dictionaries._evaluation import evaluating
 
 # Training stops once the validation loss has gone this long without a new best, by both counts.
 _PATIENCE_CHECKS, _PATIENCE_STEPS = 20, 1500
+_AVERAGING = ("WeightAveraging", "StochasticWeightAveraging")
 
 
 class DictionaryTraining(pl.LightningModule):
     """A Lightning module that trains through `aggregator.loss`, and keeps the best parameters."""
+
+    _make_scheduler: Callable[[Any], Any] | None = None  # a pickle of release 1 has none
 
     def __init__(
         self,
         aggregator: GibbsAggregator,
         *,
         optimizer: Callable[[Iterable[nn.Parameter]], Any] | None = None,
+        lr_scheduler: Callable[[Any], Any] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(aggregator, GibbsAggregator):
@@ -40,27 +47,41 @@ class DictionaryTraining(pl.LightningModule):
                 "optimizer must be a function from parameters to an optimizer, such as "
                 "functools.partial(torch.optim.Adam, lr=0.001)."
             )
-        self.aggregator = aggregator
+        if lr_scheduler is not None and not callable(lr_scheduler):
+            raise ValueError(
+                "lr_scheduler must be a function from an optimizer to a scheduler, such as "
+                "functools.partial(torch.optim.lr_scheduler.CosineAnnealingLR, T_max=100)."
+            )
+        self.aggregator, self._make_scheduler = aggregator, lr_scheduler
         self._make_optimizer = optimizer or partial(torch.optim.AdamW, lr=3e-3)
         self._num_data = 1
         self._best: dict[str, Any] | None = None
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Data) -> Tensor:
         return self.aggregator(x)
 
     def configure_optimizers(self) -> Any:
         self.automatic_optimization = is_learned(self.aggregator)
         parameters = [p for p in self.aggregator.parameters() if p.requires_grad]
-        return self._make_optimizer(parameters) if parameters else None
+        optimizer = self._make_optimizer(parameters) if parameters else None
+        if optimizer is None or self._make_scheduler is None:
+            return optimizer
+        made = self._make_scheduler(optimizer)
+        settings = made if isinstance(made, Mapping) else {"scheduler": made}
+        return {"optimizer": optimizer, "lr_scheduler": {"monitor": "val_loss", **settings}}
 
     def on_train_start(self) -> None:
-        """Count the rows, and show the dictionary their range."""
+        """Show the dictionary the range of the rows, and count them."""
+        dictionary, loader = self.aggregator.dictionary, self._whole(self.trainer.train_dataloader)
         with evaluating(self.aggregator, self.device):
-            source = make_source(self._whole(self.trainer.train_dataloader), None)
+            source = make_source(loader, None, has_body=has_body(dictionary))
             source.require_passes("training takes many")
-            self._num_data = sum(len(batch.x) for batch in source)
-            with adapted(self.aggregator.dictionary, (batch.x.to(self.device) for batch in source)):
-                pass
+            with adapted(dictionary, (batch.x.to(self.device) for batch in source)):
+                self._num_data = FeatureRows(source, dictionary, self.device).count()
+        if self.global_step == 0:
+            # They copied the module before it had seen data, when lazy parameters had no shape.
+            for callback in self._callbacks(*_AVERAGING):
+                callback.setup(self.trainer, self, "fit")
 
     def training_step(self, batch: Any) -> Tensor | None:
         if not self.automatic_optimization:
@@ -71,8 +92,16 @@ class DictionaryTraining(pl.LightningModule):
     def validation_step(self, batch: Any) -> None:
         self._logged_loss("val_loss", batch)
 
+    def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._logged_loss("test_loss", batch)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        return self(inputs_of(batch))
+
     def on_validation_end(self) -> None:
         if self.trainer.sanity_checking or self.trainer.state.fn != "fit":
+            return
+        if self._callbacks(*_AVERAGING):  # the weights to keep are then the callback's
             return
         loss, best = float(self.trainer.callback_metrics["val_loss"]), self._best
         if best is None or loss < best["loss"]:
@@ -81,12 +110,11 @@ class DictionaryTraining(pl.LightningModule):
             return
         best["checks"] += 1
         is_stale = self.global_step - best["step"] >= _PATIENCE_STEPS
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        if not any(isinstance(callback, EarlyStopping) for callback in callbacks):
+        if not self._callbacks("EarlyStopping"):
             self.trainer.should_stop |= is_stale and best["checks"] >= _PATIENCE_CHECKS
 
     def on_train_end(self) -> None:
-        if self._best is not None:
+        if self._best is not None and not self._callbacks(*_AVERAGING):
             self.aggregator.load_state_dict(self._best["state"])
         self._best = None
 
@@ -95,6 +123,11 @@ class DictionaryTraining(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._best = checkpoint.get("best_aggregator")
+
+    def _callbacks(self, *kinds: str) -> list[Any]:
+        """The trainer's callbacks of these classes, by name, since each package has its own."""
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        return [c for c in callbacks if any(base.__name__ in kinds for base in type(c).__mro__)]
 
     def _whole(self, loader: Any) -> Any:
         """A loader of every row once. A rank's own has a share, padded with repeats."""

@@ -8,7 +8,8 @@ from ._fitting import make_targets, prepare_design, run_sampler, summarize
 from ._fitting.settings import Settings
 from ._fitting.targets import ExponentialWeightsSettings, GibbsSettings
 from ._inputs.arrays import Data, as_float, as_tensor
-from ._inputs.batches import make_source
+from ._inputs.batches import as_examples
+from ._inputs.sources import make_source
 from ._model.prior import project
 from ._posterior.gradients import DifferentiableMean, Pullback, gibbs_pullback, subsets_pullback
 from ._posterior.posterior import Posterior
@@ -100,6 +101,7 @@ def _posterior(features: Data, y: Data, settings: Settings, pullback: Pullback) 
     needs_grad = any(getattr(each, "requires_grad", False) for each in (features, y))
     if not (torch.is_grad_enabled() and needs_grad):
         return Posterior(summary)
-    features, y = as_float(as_tensor(features, "features")), as_float(as_tensor(y, "y"))
+    inputs, y, _ = as_examples(features, y, None, has_body=False)
+    features = as_float(as_tensor(inputs, "features"))
     runs = {response: (targets[response], sample) for response, sample in sampling.samples.items()}
     return Posterior(summary, DifferentiableMean.apply(features, y, summary.mean(), runs, pullback))

@@ -1,5 +1,9 @@
 """Train an aggregator's dictionary with Lightning, and then fit the aggregator."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from ._both_trainers import ForBothTrainers
 from ._fitting import make_targets, prepare_design, run_sampler, summarize
 from ._modules.aggregator import keep_fit, open_fit
 from ._support.messages import warn
@@ -8,20 +12,27 @@ from ._training import DictionaryTraining
 
 __all__ = ["AggregatorModule"]
 
+_BATCHES = list, tuple, Mapping
 
-class AggregatorModule(DictionaryTraining):
+
+class AggregatorModule(DictionaryTraining, ForBothTrainers):
     """A Lightning module that trains the dictionary, then fits and calibrates the aggregator.
 
-    Give `Trainer.fit` a training and a validation loader of (x, y) or (x, y, weight) batches.
-    Training stops early when `val_loss` no longer falls, unless the trainer has an
+    Give `Trainer.fit` a training and a validation loader of (x, y) or (x, y, weight) batches,
+    or of dicts that hold y under "labels". The trainer may be that of `pytorch_lightning` or of
+    `lightning`. Training stops early when `val_loss` no longer falls, unless the trainer has an
     `EarlyStopping` of its own. The best state is then restored, the posterior is sampled on
     the training rows, and its noise is calibrated on the validation rows. A dictionary with
-    nothing to train is only fitted.
+    nothing to train is only fitted. Under a callback that averages weights, training does not stop
+    by itself, and the average is what is fitted.
 
     Args:
         aggregator: The model. It is changed in place.
         optimizer: A function from parameters to an optimizer, such as
             `partial(torch.optim.SGD, lr=0.1)`. The default is AdamW at a rate of 0.003.
+        lr_scheduler: A function from that optimizer to a scheduler, which steps once an epoch and
+            may watch `val_loss`. It can also return one of Lightning's scheduler configurations,
+            such as `{"scheduler": ..., "interval": "step"}`.
     """
 
     def on_train_end(self) -> None:
@@ -35,10 +46,16 @@ class AggregatorModule(DictionaryTraining):
             keep_fit(model, rows, summarize(design, targets, sampling.outcomes))
         held_out = self.trainer.val_dataloaders
         if held_out is not None:
-            is_wrapped = isinstance(held_out, list) and not isinstance(held_out[0], list | tuple)
+            is_wrapped = isinstance(held_out, list) and not isinstance(held_out[0], _BATCHES)
             model.calibrate(self._whole(held_out[0] if is_wrapped else held_out))
         elif self.automatic_optimization:
             warn(
                 "There was no validation loader, so the intervals are too narrow. "
                 "Call aggregator.calibrate(x, y) on rows that the dictionary has not seen."
             )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        if self.trainer.state.finished and "current_model_state" in checkpoint:
+            # The averaging callback has put in its own copy, which lacks the posterior.
+            checkpoint["state_dict"] = checkpoint["current_model_state"]

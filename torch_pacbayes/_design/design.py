@@ -9,7 +9,6 @@ from torch import Tensor
 from .._inputs.arrays import find_features
 from .._support.hardware import require_memory
 from .._support.messages import warn
-from ..dictionaries._naming import name_features
 from .compression import RowCompressor, compression_bytes, rotate
 from .rows import FeatureRows, weighted
 from .statistics import Preparation, Statistics, Tally
@@ -36,8 +35,7 @@ class Design:
 
 def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
     """Name the features and measure their scales, and compress the rows if that is asked for."""
-    source, example = rows.source, rows.source.example.to(rows.device)
-    names = name_features(rows.dictionary, example, source.layout.input_names)
+    source, names = rows.source, rows.feature_names()
     wanted = find_features(preparation.always_include, names, "always_include")
     if preparation.compress:
         require_memory(
@@ -48,7 +46,7 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
         )
         statistics, compressed = _compress(rows, preparation, wanted)
     else:
-        source.require_indexing()
+        rows.require_indexing()
         statistics, compressed = _measure(rows, preparation, wanted), None
     if statistics.always_included.rank < len(set(wanted)):
         warn(

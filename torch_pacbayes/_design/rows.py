@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
 from .._inputs.arrays import check_finite
-from .._inputs.batches import Batch, Source
+from .._inputs.batches import Batch, Examples, Layout
+from .._inputs.sources import Source
 from .._support.numerics import working_dtype
 from .._support.ranks import ALONE, Ranks
-from ..dictionaries._evaluation import evaluate_rows
+from ..dictionaries._evaluation import evaluate_examples
+from ..dictionaries._naming import name_features
 from .statistics import Statistics
 
 
@@ -22,29 +25,71 @@ class FeatureRows:
     dictionary: nn.Module | None
     device: torch.device
 
+    @cached_property
+    def _first(self) -> tuple[Batch, tuple[int, ...]]:
+        return evaluate_examples(self.dictionary, self.source.examples.to(self.device))
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.source.input_names, self.source.response_names, self._first[1])
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """The numbers of features and of responses."""
+        return _widths(self._first[0])
+
+    def feature_names(self) -> list[str]:
+        inputs = self.source.examples.x.to(self.device)
+        return name_features(self.dictionary, inputs, self.source.input_names, self.widths[0])
+
+    def count(self) -> int:
+        """Count the rows, in a pass that does not run the dictionary."""
+        total = 0
+        for _, y, weights in self.source:
+            share = 1 if weights is None else int(weights.count_nonzero()) / weights.numel()
+            total += round(share * y.numel() / self.widths[1])
+        return total
+
+    def require_indexing(self) -> None:
+        """Refuse data whose rows cannot be drawn at random."""
+        self.source.require_indexing()
+        if self.source.examples.y.shape[1:].numel() != self.widths[1]:
+            raise ValueError(
+                "SGLD draws rows at random, and this dictionary gives whole sequences. Fit a "
+                'GibbsLinear to its output, or use sampler="langevin".'
+            )
+
     def __iter__(self) -> Iterator[Batch]:
         return self.share(ALONE)
 
     def share(self, ranks: Ranks) -> Iterator[Batch]:
-        """Yield the rows that fall to this rank, when all are dealt out in turn."""
+        """Yield the rows that fall to this rank, when the examples are dealt out in turn."""
         seen = start = 0
-        for batch in self.source:
-            own = torch.arange(len(batch.x))[(ranks.rank - seen) % ranks.size :: ranks.size]
-            seen += len(batch.x)
+        for examples in self.source:
+            own = torch.arange(len(examples.y))[(ranks.rank - seen) % ranks.size :: ranks.size]
+            seen += len(examples.y)
             if len(own):
-                batch = self._evaluate(batch if ranks.size == 1 else batch.select(own))
+                batch = self._evaluate(examples if ranks.size == 1 else examples.select(own))
                 if self.dictionary is not None:
                     check_finite(batch.x, "The dictionary's output", first_row=start)
                 yield batch
-                start += len(own)
+                start += len(batch.x)
 
     def take(self, rows: Tensor) -> Batch:
         return self._evaluate(self.source.take(rows))
 
-    def _evaluate(self, batch: Batch) -> Batch:
-        features = evaluate_rows(self.dictionary, batch.x.to(self.device))
-        weights = None if batch.weights is None else batch.weights.to(self.device)
-        return Batch(features, batch.y.to(self.device), weights)
+    def _evaluate(self, examples: Examples) -> Batch:
+        batch, _ = evaluate_examples(self.dictionary, examples.to(self.device))
+        if _widths(batch) != self.widths:
+            raise ValueError(
+                f"A batch gives {_widths(batch)} features and targets, which differ from the first "
+                f"batch's {self.widths}. Give all the same columns."
+            )
+        return batch
+
+
+def _widths(batch: Batch) -> tuple[int, int]:
+    return batch.x.shape[1], batch.y.shape[1]
 
 
 class StreamedRows:

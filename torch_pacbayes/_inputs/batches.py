@@ -1,28 +1,19 @@
-"""Training rows, from arrays or from a loader, behind one interface."""
+"""One batch of training data, from any form in which users hold it."""
 
-import itertools
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+import copy
+from collections.abc import Mapping, MutableMapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
 
-from .arrays import (
-    Data,
-    as_responses,
-    as_tensor,
-    as_weights,
-    check_finite,
-    check_names,
-    column_names,
-    match_columns,
-)
+from .._support.messages import listed
+from .arrays import Data, as_float, as_responses, as_tensor, as_weights
+from .parts import Inputs, Parts, has_parts, map_inputs
 
-BATCH_ROWS = 4096
-_BATCH_ENTRIES, _LEAST_ROWS = 2**22, 16  # wide arrays come in shorter batches
+_RESPONSE_KEYS = ("labels", "label", "targets", "target", "y")
+_WEIGHTS_KEY = "sample_weight"
 
 
 @dataclass(frozen=True)
@@ -35,236 +26,133 @@ class Layout:
 
 
 class Batch(NamedTuple):
-    x: Tensor  # (m, ...) inputs, or features once a dictionary has seen them
-    y: Tensor  # (m, t)
-    weights: Tensor | None = None  # (m,) float64
+    """Rows of features (m, p) and y (m, t), with their float64 weights (m,)."""
 
-    def select(self, rows: Tensor) -> "Batch":
+    x: Tensor
+    y: Tensor
+    weights: Tensor | None = None
+
+
+class Examples(NamedTuple):
+    """Inputs that a dictionary has yet to see, with their y and weights.
+
+    An example is one row, unless a body makes a sequence of rows from it. y and the weights may
+    therefore have more leading dimensions than the first.
+    """
+
+    x: Inputs
+    y: Tensor
+    weights: Tensor | None = None
+
+    def select(self, chosen: Tensor) -> "Examples":
         def pick(values: Tensor) -> Tensor:
-            return values.index_select(0, rows.to(values.device))
+            return values.index_select(0, chosen.to(values.device))
 
-        return Batch(
-            pick(self.x), pick(self.y), None if self.weights is None else pick(self.weights)
-        )
+        weights = None if self.weights is None else pick(self.weights)
+        return Examples(map_inputs(pick, self.x), pick(self.y), weights)
 
-    def without_zero_weights(self) -> "Batch":
-        """The batch without its rows of weight zero."""
+    def to(self, device: torch.device) -> "Examples":
+        weights = None if self.weights is None else self.weights.to(device)
+        return Examples(self.x.to(device), self.y.to(device), weights)
+
+    def counted(self) -> Tensor:
+        """Which examples have a weight above zero, as a mask."""
+        if self.weights is None:
+            return torch.ones(len(self.y), dtype=torch.bool)
+        return self.weights[..., None].flatten(1).any(1)
+
+    def without_zero_weights(self) -> "Examples":
         if self.weights is None or self.weights.all():
             return self
-        return self.select(self.weights.nonzero()[:, 0])
+        return self.select(self.counted().nonzero()[:, 0])
+
+    def flattened(self, leading: torch.Size) -> "Examples":
+        """An example for each place in the `leading` dimensions, which x and y share."""
+        x: Any = self.x
+        last = len(leading) - 1
+        weights = row_weights(self.weights, leading)
+        return Examples(x.flatten(0, last), self.y.flatten(0, last), weights)
 
 
-class Source:
-    """At least one row of data in arrays, read in batches. Rows of weight zero are left out."""
-
-    def __init__(
-        self, x: Data, y: Data, weights: Data | None, feature_names: Sequence[str] | None
-    ) -> None:
-        """Take the arrays, or a loader's first batch, and set the layout from them."""
-        inputs, responses = as_rows(x, y)
-        if len(inputs) == 0:
-            raise ValueError("The data has no rows. Check that it was read as you meant.")
-        names = column_names(x) if feature_names is None else feature_names
-        if names is not None:
-            names = check_names(names, inputs.shape[1:].numel())
-        if column_names(x) not in (None, names):
+def as_inputs(x: Data, has_body: bool, num_rows: int | None = None) -> Inputs:
+    """Convert `x` to a tensor, or to `Parts` if there is a body to take them."""
+    if isinstance(x, Tensor | Parts):
+        return x if isinstance(x, Parts) else as_tensor(x, "x")
+    if has_body and has_parts(x, num_rows):
+        return Parts(x)
+    if isinstance(x, Mapping):
+        if len(x) != 1:
             raise ValueError(
-                "feature_names differs from the data frame's columns, by which later inputs are "
-                "matched. Rename the frame's columns instead."
+                f"x must be a dense table of numbers, but is a dict of {listed(list(x))}. Make it "
+                "a data frame, or give the aggregator a dictionary whose forward takes the dict."
             )
-        self.layout = Layout(names, column_names(y), tuple(responses.shape[1:]))
-        self.num_responses = responses[0].numel()
-        self._first = Batch(
-            inputs, responses.reshape(len(inputs), -1), as_weights(weights, len(inputs))
-        )
-        given = self._first.weights
-        rows = (
-            torch.arange(len(inputs)) if given is None else (given == 0).byte().argsort(stable=True)
-        )
-        self.example = self._first.select(rows[:2]).x
-
-    def __iter__(self) -> Iterator[Batch]:
-        """Make one pass over the rows, and check their values."""
-        start, is_empty = 0, True
-        for batch in self._batches():
-            checked = self._checked(batch, start)
-            start += len(batch.x)
-            if len(checked.x):
-                is_empty = False
-                yield checked
-        if is_empty:
-            raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
-
-    def take(self, rows: Tensor) -> Batch:
-        """A batch of any `rows`, counted from 0."""
-        return self._take(self._positions[rows.cpu()])
-
-    def _checked(self, batch: Batch, first_row: int) -> Batch:
-        x, y, weights = batch
-        if weights is not None and not weights.all():  # a row of weight zero may hold anything
-            x, y, absent = x.clone(), y.clone(), weights == 0
-            x[absent.to(x.device)] = y[absent.to(y.device)] = 0
-        check_finite(x, "x", self.layout.input_names, first_row)
-        values = y if self.layout.response_shape else y[:, 0]
-        check_finite(values, "y", self.layout.response_names, first_row)
-        return batch.without_zero_weights()
-
-    def _batches(self) -> Iterator[Batch]:
-        x, y, weights = self._first
-        length = min(BATCH_ROWS, max(_LEAST_ROWS, _BATCH_ENTRIES // (x[0].numel() + 1)))
-        for start in range(0, len(x), length):
-            part = slice(start, start + length)
-            yield Batch(x[part], y[part], None if weights is None else weights[part])
-
-    @cached_property
-    def _positions(self) -> Tensor:
-        """The positions of the rows that count, for `_take`."""
-        x, _, weights = self._first
-        return torch.arange(len(x)) if weights is None else weights.cpu().nonzero()[:, 0]
-
-    def _take(self, positions: Tensor) -> Batch:
-        return self._first.select(positions)
-
-    @property
-    def expected_rows(self) -> int:
-        """The number of rows, or a lower bound on it if that is not known without a pass."""
-        return len(self._first.x)
-
-    def require_passes(self, reason: str) -> None:
-        """Refuse data that can be read only once."""
-
-    def require_indexing(self) -> None:
-        """Refuse data whose rows cannot be drawn at random."""
+        (x,) = x.values()
+    return as_tensor(x, "x")
 
 
-def as_rows(x: Data, y: Data) -> tuple[Tensor, Tensor]:
-    """Convert x and y to tensors of inputs (n, ...) and responses (n,) or (n, t)."""
-    inputs = as_tensor(x, "x")
-    if inputs.ndim == 0:
+def as_examples(
+    x: Data, y: Data, weights: Data | None, has_body: bool, first_row: int = 0
+) -> Examples:
+    """Convert and check the shapes. With no body, every leading dimension of `x` counts rows."""
+    responses = as_float(as_tensor(y, "y"))
+    inputs = as_inputs(x, has_body, len(responses) if responses.ndim else None)
+    if isinstance(inputs, Tensor) and inputs.ndim == 0:
         raise ValueError("x must be shaped (rows, columns), but is a single number.")
-    return inputs, as_responses(y, len(inputs))
-
-
-def make_source(
-    x: Data,
-    y: Data | None,
-    sample_weight: Data | None = None,
-    feature_names: Sequence[str] | None = None,
-    like: Layout | None = None,
-) -> Source:
-    """Wrap arrays, or with no `y` a loader. Data frames take the column order of `like`."""
-    if y is not None:
-        return Source(*_matched(x, y, like), sample_weight, feature_names)
-    if hasattr(x, "shape") or not isinstance(x, Iterable):
-        raise ValueError("y is missing. Pass x and y, or a loader of (x, y) batches alone.")
-    if sample_weight is not None:
-        raise ValueError("A loader brings its own weights. Make its batches (x, y, weight).")
-    return _Loader(x, feature_names, like)
-
-
-class _Loader(Source):
-    """A source that reads an iterable of (x, y) or (x, y, weight) batches, one at a time."""
-
-    def __init__(
-        self, loader: Iterable[Any], feature_names: Sequence[str] | None, like: Layout | None
-    ) -> None:
-        self._loader, self._num_rows = loader, -1
-        batches = iter(loader)
-        self._is_one_pass = batches is loader
-        first = next((batch for batch in batches if len(split_batch(batch)[1])), None)
-        if first is None:
+    if isinstance(inputs, Tensor) and inputs.ndim > 2 and not has_body:
+        leading = inputs.shape[:-1]
+        if responses.shape[: len(leading)] != leading:
             raise ValueError(
-                "The loader gave no rows. Check that its dataset is not empty, that drop_last has "
-                "not dropped its only batch, and that it is not an iterator that was used up."
+                f"x is shaped {tuple(inputs.shape)} and y {tuple(responses.shape)}. Give one y for "
+                "each row, or an x shaped (rows, columns)."
             )
-        x, y, weights = split_batch(first)
-        x, y = _matched(x, y, like)
-        super().__init__(x, y, weights, feature_names)
-        self._like = replace(self.layout, input_names=column_names(x))
-        # The first pass goes on from the batch that was looked at.
-        self._started: Iterator[Any] | None = itertools.chain([first], batches)
-
-    def _batches(self) -> Iterator[Batch]:
-        batches, self._started = self._started or self._loader, None
-        num_rows = 0
-        for batch in batches:
-            converted = self._convert(batch, num_rows)
-            num_rows += len(converted.x)
-            yield converted
-        if self._num_rows not in (-1, num_rows):
-            raise ValueError(
-                f"The loader gave {self._num_rows} rows in one pass and {num_rows} in the next. "
-                "It must give the same rows each time."
-            )
-        self._num_rows = num_rows
-
-    def _convert(self, batch: Any, first_row: int = 0) -> Batch:
-        x, y, weights = split_batch(batch)
-        inputs, responses = as_rows(*_matched(x, y, self._like))
-        shapes = inputs.shape[1:], responses.shape[1:].numel()
-        if shapes != (self.example.shape[1:], self.num_responses):
-            raise ValueError(
-                f"A batch has x shaped {tuple(inputs.shape)} and y {tuple(responses.shape)}, which "
-                "differ from the first batch in more than their rows. Give all the same columns."
-            )
-        responses = responses.reshape(len(inputs), self.num_responses)
-        return Batch(inputs, responses, as_weights(weights, len(inputs), first_row))
-
-    @property
-    def expected_rows(self) -> int:
-        try:
-            return max(1, len(self._loader) - 1) * len(self._first.x)  # type: ignore[arg-type]
-        except TypeError:
-            return len(self._first.x)
-
-    def require_passes(self, reason: str) -> None:
-        if self._is_one_pass:
-            raise ValueError(
-                f"The data is an iterator, which can be read only once, but {reason}. "
-                "Pass tensors or a DataLoader instead."
-            )
-
-    def require_indexing(self) -> None:
-        self.require_passes("SGLD draws rows at random")
-        loader = self._loader
-        is_batched = isinstance(loader, DataLoader) and loader.batch_sampler is not None
-        if not is_batched or isinstance(getattr(loader, "dataset", None), IterableDataset):
-            raise ValueError(
-                "SGLD draws rows at random, which this loader cannot give. Pass tensors, or a "
-                'batching DataLoader over a dataset with __getitem__, or use sampler="langevin".'
-            )
-
-    @cached_property
-    def _positions(self) -> Tensor:
-        """The rows of the dataset that the loader uses, which may be a subset."""
-        loader: Any = self._loader
-        used = torch.cat([torch.as_tensor(batch) for batch in loader.batch_sampler])
-        if self._first.weights is None:
-            return used
-        weights: list[Any] = [self._take(part).weights for part in used.split(BATCH_ROWS)]
-        return used[torch.cat(weights).cpu() > 0]
-
-    def _take(self, positions: Tensor) -> Batch:
-        loader: Any = self._loader
-        if type(loader.dataset) is TensorDataset and loader.collate_fn is default_collate:
-            return self._convert(loader.dataset[positions])
-        return self._convert(loader.collate_fn([loader.dataset[i] for i in positions.tolist()]))
+        inputs, responses, weights = Examples(inputs, responses, weights).flattened(leading)
+    if not has_body or responses.ndim < 2:
+        responses = as_responses(responses, len(inputs))
+        return Examples(inputs, responses, as_weights(weights, len(inputs), first_row))
+    as_responses(responses.flatten(1), len(inputs))
+    shape = () if weights is None else as_tensor(weights, "sample_weight").squeeze(-1).shape
+    leading = responses.shape[: max(1, len(shape))]
+    flat = row_weights(weights, leading, first_row)
+    return Examples(inputs, responses, None if flat is None else flat.view(leading))
 
 
-def _matched(x: Data, y: Data, like: Layout | None) -> tuple[Data, Data]:
-    if like is None:
-        return x, y
-    return match_columns(x, like.input_names), match_columns(y, like.response_names)
+def row_weights(weights: Data | None, leading: torch.Size, first_row: int = 0) -> Tensor | None:
+    """Flat weights for rows laid out as `leading`. One weight may serve a whole sequence."""
+    if weights is not None and len(leading) > 1:
+        weights = as_tensor(weights, "sample_weight")
+        if weights.shape == leading[: weights.ndim]:
+            weights = weights.flatten().repeat_interleave(leading[weights.ndim :].numel())
+        elif weights.numel() == leading.numel():
+            weights = weights.flatten()
+    return as_weights(weights, leading.numel(), first_row)
 
 
 def split_batch(batch: Any) -> tuple[Data, Data, Data | None]:
     """A loader's batch as x, y and the weights."""
+    if isinstance(batch, Mapping):
+        if len(keys := [key for key in _RESPONSE_KEYS if key in batch]) != 1:
+            raise ValueError(
+                f"A batch that is a dict must hold y under exactly one of the keys "
+                f"{listed(_RESPONSE_KEYS)}, but has {listed(list(batch))}. Rename the key, or "
+                "collate pairs (x, y)."
+            )
+        batch = inputs_of(batch), batch[keys[0]], batch.get(_WEIGHTS_KEY)
     is_tuple = isinstance(batch, tuple | list) and len(batch) in (2, 3)
+    if is_tuple and getattr(batch[1], "ndim", 1) == 0:
+        raise ValueError("The loader gives single rows. Wrap it in a DataLoader with a batch_size.")
     if not is_tuple or not hasattr(batch[1], "__len__"):
         raise ValueError(
-            "Each batch of a loader must be a pair (x, y), or (x, y, weight), with a row for each "
-            "example. For arrays, pass x and y as two arguments."
+            "Each batch of a loader must be a pair (x, y), or (x, y, weight), or a dict, with a "
+            "row for each example. For arrays, pass x and y as two arguments."
         )
-    if getattr(batch[1], "ndim", 1) == 0:
-        raise ValueError("The loader gives single rows. Wrap it in a DataLoader with a batch_size.")
     return batch[0], batch[1], batch[2] if len(batch) == 3 else None
+
+
+def inputs_of(batch: Any) -> Data:
+    """The x of a loader's batch, which may or may not bring y and weights."""
+    if isinstance(batch, Mapping):
+        inputs = copy.copy(batch) if isinstance(batch, MutableMapping) else dict(batch)
+        for key in (*_RESPONSE_KEYS, _WEIGHTS_KEY):
+            inputs.pop(key, None)
+        return inputs
+    return batch[0] if isinstance(batch, tuple | list) else batch

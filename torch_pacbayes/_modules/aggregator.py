@@ -1,23 +1,27 @@
 """What every aggregator does: fit, predict and calibrate."""
 
 import inspect
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 
 from .._design.rows import FeatureRows
 from .._fitting import make_targets, prepare_design, run_sampler, summarize
 from .._fitting.settings import Settings
-from .._inputs.arrays import Data, as_tensor, as_weights, check_finite, match_columns
-from .._inputs.batches import BATCH_ROWS, Layout, Source, make_source
+from .._inputs.arrays import Data, check_finite, match_columns
+from .._inputs.batches import Examples, Layout, as_inputs, row_weights
+from .._inputs.parts import Inputs, first_tensor
+from .._inputs.sources import Source, batch_slices, make_source
 from .._posterior.calibration import calibrated
 from .._posterior.posterior import Posterior
 from .._posterior.readout import Readout
 from .._posterior.summary import Summary
+from .._support.buffers import is_exported, is_traced
 from .._support.checks import check_fraction, check_number
 from .._support.hardware import device_for, require_float64
 from .._support.messages import warn
@@ -25,7 +29,7 @@ from .._support.numerics import working_dtype
 from .._support.ranks import ALONE, Ranks
 from .._support.stateful import RecordModule
 from ..dictionaries._adapting import adapted, is_learned, pending_parts
-from ..dictionaries._blocks import as_dictionary
+from ..dictionaries._blocks import as_dictionary, has_body
 from ..dictionaries._evaluation import evaluate, evaluate_rows, evaluating
 from ..samplers._base import Sampler, check_device, check_processes
 from ..samplers._names import resolve_sampler
@@ -35,18 +39,18 @@ DictionaryLike = nn.Module | Sequence[nn.Module] | Mapping[str, nn.Module] | Non
 
 @dataclass(frozen=True)
 class Fitted:
-    """All that an aggregator keeps of a fit."""
+    """What an aggregator keeps of a fit, beside the buffers that predict."""
 
     summary: Summary
-    readout: Readout
     layout: Layout
-    num_inputs: int
+    num_inputs: int  # 0 if x had parts
     encoder: dict[str, Any] | None = None  # of a file's columns, which only the commands read
 
 
 class Aggregator(RecordModule):
     """A linear model on a dictionary's features, whose coefficients are a posterior's mean."""
 
+    _groups: ClassVar[dict[str, type]] = {"readout": Readout}
     _records: ClassVar[dict[str, type]] = {"fitted": Fitted}
     _fitted: Fitted | None
     _settings_type: ClassVar[type[Settings]]
@@ -73,7 +77,9 @@ class Aggregator(RecordModule):
         """Sample the posterior given `x` (n, ...) and `y` (n,) or (n, t), and return the model.
 
         Both may be tensors, arrays or data frames. Or pass only a loader of (x, y) or
-        (x, y, weight) batches, in any order: memory then stops growing once n > p.
+        (x, y, weight) batches, or of dicts, in any order: memory then stops growing once n > p.
+        A dictionary of your own may take a dict or a tuple as `x`. Where features and y share
+        more leading dimensions than the first, all of them count rows.
         `feature_names` names the columns of `x`, and defaults to a data frame's.
 
         `sample_weight` (n,) holds precisions: row i has the noise variance σ²/w_i. They are not
@@ -91,10 +97,10 @@ class Aggregator(RecordModule):
 
     def forward(self, x: Data) -> Tensor:
         """The posterior-mean prediction, shaped like the training y: (n,) or (n, t)."""
-        readout, layout = self._predictor()
-        features = evaluate(self.dictionary, self._inputs(x, layout))
+        readout = self._readout()
+        features = evaluate(self.dictionary, self._inputs(x))
         predictions = readout.predict(features, self.extrapolation_margin)
-        return predictions if layout.response_shape else predictions[..., 0]
+        return predictions if readout.offset.ndim else predictions[..., 0]
 
     def predict_interval(
         self, x: Data, level: float = 0.9, sample_weight: Data | None = None
@@ -105,22 +111,27 @@ class Aggregator(RecordModule):
         like the prediction.
         """
         check_fraction("level", level)
-        fitted, parts = self._require_fit(), []
-        summary, inputs = fitted.summary, self._inputs(x, fitted.layout)
-        check_finite(inputs, "x", fitted.layout.input_names)
-        given = as_weights(sample_weight, len(inputs))
-        weights = (torch.ones(len(inputs)) if given is None else given).to(self._device)
-        if not weights.all():
-            raise ValueError("A row of weight zero has no finite interval. Leave it out.")
+        if is_exported() or is_traced():
+            raise RuntimeError(
+                "predict_interval cannot be traced or exported, since its work depends on the "
+                "data. Export forward, and call predict_interval on the module itself."
+            )
+        summary, readout, inputs = self._require_fit().summary, self._readout(), self._inputs(x)
+        if isinstance(inputs, Tensor):
+            check_finite(inputs, "x", self._input_names)
         with evaluating(self, self._device):
-            batches = zip(inputs.split(BATCH_ROWS), weights.split(BATCH_ROWS), strict=True)
-            for number, (batch, part) in enumerate(batches):
-                features = evaluate_rows(self.dictionary, batch)
-                check_finite(features, "The dictionary's output", first_row=number * BATCH_ROWS)
-                views = enumerate(fitted.readout.views(features, self.extrapolation_margin))
-                bounds = [summary.predictive_interval(view, part, t, level) for t, view in views]
+            slices = list(batch_slices(inputs))
+            batches = (evaluate_rows(self.dictionary, inputs[part]) for part in slices)
+            first, parts = next(batches), []
+            leading = torch.Size([len(inputs), *first.shape[1:-1]])
+            weights = _interval_weights(sample_weight, leading).to(self._device)
+            for part, features in zip(slices, itertools.chain([first], batches), strict=True):
+                check_finite(features, "The dictionary's output", first_row=part.start)
+                views = enumerate(readout.views(features.flatten(0, -2), self.extrapolation_margin))
+                own = weights[part].flatten()
+                bounds = [summary.predictive_interval(view, own, t, level) for t, view in views]
                 parts.append(torch.stack(bounds, 2).to(working_dtype(features)))
-        lower, upper = torch.cat(parts, dim=1).view(2, len(inputs), *fitted.layout.response_shape)
+        lower, upper = torch.cat(parts, dim=1).view(2, *leading, *readout.offset.shape)
         return lower, upper
 
     def calibrate(self, x: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
@@ -129,13 +140,15 @@ class Aggregator(RecordModule):
         Intervals from the rows that trained the dictionary are too narrow, and this mends them.
         The coefficients stay as they are. It takes what `fit` takes.
         """
-        fitted = self._require_fit()
+        fitted, readout = self._require_fit(), self._readout()
         with evaluating(self, self._device):
-            source = make_source(x, y, sample_weight, like=fitted.layout)
-            fitted.readout.check_responses(source.num_responses)
+            source = make_source(
+                x, y, sample_weight, like=fitted.layout, has_body=has_body(self.dictionary)
+            )
             rows = FeatureRows(source, self.dictionary, self._device)
+            readout.check_responses(rows.widths[1])
             batches = (
-                (fitted.readout.views(features, self.extrapolation_margin), responses, weights)
+                (readout.views(features, self.extrapolation_margin), responses, weights)
                 for features, responses, weights in rows
             )
             self._fitted = replace(fitted, summary=calibrated(fitted.summary, batches))
@@ -151,37 +164,63 @@ class Aggregator(RecordModule):
         names = inspect.signature(ours).parameters
         return {name: getattr(self, name) for name in names if name not in ("dictionary", "bias")}
 
-    def _check_rows(self, inputs: Tensor, num_responses: int) -> None:
+    def _check_examples(self, examples: Examples) -> None:
         """Refuse data that this kind of aggregator cannot take."""
 
-    def _layout_of(self, layout: Layout) -> Layout:
-        """The layout that predictions follow, given that of the training data."""
-        return layout
+    def _response_shape(self, of_data: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of one row's prediction, given that of the training y."""
+        return of_data
 
-    def _device_for(self, inputs: Tensor) -> torch.device:
+    def _device_for(self, inputs: Inputs) -> torch.device:
         """The device of a fit. A model that was never moved follows its dictionary or data."""
-        devices = (t.device for t in (*self.parameters(), *self.buffers()))
-        return next(devices, device_for(inputs) if self._device.type == "cpu" else self._device)
+        others = (part for part in self.modules() if not isinstance(part, RecordModule))
+        buffers = (each for part in others for each in part.buffers(recurse=False))
+        own = device_for(first_tensor(inputs)) if self._device.type == "cpu" else self._device
+        return next((each.device for each in itertools.chain(self.parameters(), buffers)), own)
 
-    def _predictor(self) -> tuple[Readout, Layout]:
-        fitted = self._require_fit()
-        return fitted.readout, fitted.layout
+    def _readout(self) -> Readout:
+        if not self._has_readout:
+            raise self._not_fitted()
+        return self._read("readout")
+
+    @property
+    def _has_readout(self) -> bool:
+        return self._read("readout").coefficients.ndim == 2
 
     def _require_fit(self) -> Fitted:
         if self._fitted is None:
-            raise RuntimeError(f"This {type(self).__name__} is not fitted. Call fit(x, y) first.")
+            raise self._not_fitted()
+        if not self._readout().is_that_of(self._fitted.summary):
+            raise RuntimeError(
+                f"The buffers of this {type(self).__name__} have changed since its fit, as weight "
+                "averaging changes them, so the posterior is out of date. Call fit(x, y) again."
+            )
         return self._fitted
+
+    def _not_fitted(self) -> RuntimeError:
+        return RuntimeError(f"This {type(self).__name__} is not fitted. Call fit(x, y) first.")
 
     @property
     def _input_names(self) -> tuple[str, ...] | None:
         return self._fitted.layout.input_names if self._fitted else None
 
-    def _inputs(self, x: Data, layout: Layout) -> Tensor:
+    def _inputs(self, x: Data) -> Inputs:
         """Put `x` on the device. A tensor's values go unchecked, since that would wait for it."""
-        if not isinstance(x, Tensor):
-            x = as_tensor(match_columns(x, layout.input_names), "x")
-            check_finite(x, "x", layout.input_names)
+        if not isinstance(x, Tensor | fx.Proxy):
+            # After a fit to a table, a list of tensors is that table's rows.
+            is_table = self._fitted is not None and self._fitted.num_inputs > 0
+            names = self._input_names
+            x = as_inputs(match_columns(x, names), has_body(self.dictionary) and not is_table)
+            if isinstance(x, Tensor):
+                check_finite(x, "x", names)
         return x.to(self._device)
+
+
+def _interval_weights(sample_weight: Data | None, leading: torch.Size) -> Tensor:
+    weights = row_weights(sample_weight, leading)
+    if weights is not None and not weights.all():
+        raise ValueError("A row of weight zero has no finite interval. Leave it out.")
+    return torch.ones(leading) if weights is None else weights.view(leading)
 
 
 # These are functions, and not methods, since a method without an underscore would be a promise.
@@ -214,14 +253,16 @@ def open_fit(
     check_processes(settings.sampler, ranks.size)
     require_float64(model._device)
     with evaluating(model, model._device):
-        source = make_source(x, y, sample_weight, feature_names)
-        model._check_rows(source.example, source.num_responses)
-        device = model._device_for(source.example)
+        source = make_source(
+            x, y, sample_weight, feature_names, has_body=has_body(model.dictionary)
+        )
+        model._check_examples(source.examples)
+        device = model._device_for(source.examples.x)
         check_device(settings.sampler, device)
         require_float64(device)
         for part in model.modules():
             if isinstance(part, RecordModule):
-                part._move_records(device)
+                part._move(device)
         _check_pending_parts(model.dictionary, source)
         inputs = (batch.x.to(device) for batch in source)
         with evaluating(model, device), adapted(model.dictionary, inputs):
@@ -230,8 +271,9 @@ def open_fit(
 
 def keep_fit(model: Aggregator, rows: FeatureRows, summary: Summary) -> None:
     """Make the model predict by the `summary` of a fit to `rows`."""
-    layout, num_inputs = model._layout_of(rows.source.layout), rows.source.example[0].numel()
-    model._fitted = Fitted(summary, Readout.of(summary), layout, num_inputs)
+    layout = replace(rows.layout, response_shape=model._response_shape(rows.layout.response_shape))
+    model._replace("readout", Readout.of(summary, layout.response_shape))
+    model._fitted = Fitted(summary, layout, rows.source.num_inputs)
 
 
 def keep_encoder(model: Aggregator, encoder: dict[str, Any]) -> None:

@@ -3,21 +3,22 @@
 from collections.abc import Sequence
 from typing import ClassVar, Self
 
+import torch
 from torch import Tensor
 
 from .._fitting.targets import GibbsSettings
-from .._inputs.arrays import Data, as_weights, check_names, column_names, match_columns
-from .._inputs.batches import Batch, Layout, as_rows
+from .._inputs.arrays import Data, check_names, column_names, match_columns
+from .._inputs.batches import Batch, Layout, as_examples
 from .._posterior.readout import Readout
+from .._support.buffers import as_buffer
 from .._support.checks import Auto, check_count, check_number
 from .._support.numerics import working_dtype
-from ..dictionaries._evaluation import evaluate_rows
+from .._support.records import map_tensors
+from ..dictionaries._blocks import has_body
+from ..dictionaries._evaluation import evaluate_examples
 from ..samplers._base import Sampler
 from .aggregator import Aggregator, DictionaryLike, settings_of
 from .head import Head, HeadSettings, batch_totals, mean_square
-
-# What radius="auto" is while a dictionary trains. At 2 the ball held back smooth functions.
-_TRAINING_RADIUS = 4.0
 
 
 class GibbsAggregator(Aggregator):
@@ -31,7 +32,7 @@ class GibbsAggregator(Aggregator):
         dictionary: A module from inputs to features (n, p), or a list or dict of modules that
             each give one feature or a block of them. None is the identity.
         inverse_temperature: λ. Ordinary Bayes is n/(2σ²).
-        radius: R.
+        radius: R. In `loss`, "auto" is a tight ball while a body trains, and else follows the data.
         spike_scale: τ. Every coefficient also gets a part b ~ N(0, τ²·n/(2λ)), which holds
             many small effects. 0 is the paper's prior.
         size_ratio: α, between 0 and 1. A larger one gives denser fits.
@@ -46,8 +47,9 @@ class GibbsAggregator(Aggregator):
         seed: Seeds the sampler's own generator. The global streams are not used.
     """
 
-    _records: ClassVar[dict[str, type]] = Aggregator._records | {"head": Head}
-    _head: Head | None
+    _groups: ClassVar[dict[str, type]] = Aggregator._groups | {"head": Head}
+    _records: ClassVar[dict[str, type]] = Aggregator._records | {"layout": Layout}
+    _layout: Layout | None  # of the batches that `loss` trained on, if they were data frames
     _settings_type = GibbsSettings
 
     def __init__(
@@ -109,57 +111,89 @@ class GibbsAggregator(Aggregator):
         coefficients, which no optimizer touches, and discards an earlier fit. `num_data` is the
         number of training rows, over all ranks. When training is over, call `fit` to select
         features and get intervals. In eval mode nothing changes. With `sample_weight` the loss is
-        the mean of w·error², over the rows whose weight is not zero.
+        the mean of w·error², over the rows whose weight is not zero. `x` and `y` take the forms
+        that they take in `fit`.
         """
         check_count("num_data", num_data, least=1)
-        known = self._head.layout.input_names if self._head else None
-        known = known if self.training else self._input_names or known
-        inputs, responses = as_rows(match_columns(x, known), y)
-        if len(inputs) == 0:
+        known = self._training_names if self.training else self._input_names
+        examples = as_examples(match_columns(x, known), y, sample_weight, has_body(self.dictionary))
+        if len(examples.y) == 0:
             raise ValueError("The batch has no rows. Check the loader.")
-        layout = Layout(known or column_names(x), column_names(y), tuple(responses.shape[1:]))
-        device = self._device if self._head else self._device_for(inputs)
-        inputs, responses = inputs.to(device), responses.to(device).reshape(len(inputs), -1)
-        self._check_rows(inputs, responses.shape[1])
-        batch = Batch(inputs, responses, as_weights(sample_weight, len(inputs)))
-        inputs, responses, weights = batch = batch.without_zero_weights()
+        self._check_examples(examples)
+        examples = examples.without_zero_weights()
+        if not (self.training or self._has_readout):
+            y = examples.y.to(working_dtype(examples.y))
+            return mean_square(y, examples.weights)
+        if self.training and self._device.type == "cpu" and not self._has_stepped:
+            self._move(self._device_for(examples.x))
+        batch, response_shape = evaluate_examples(self.dictionary, examples.to(self._device))
+        if not self.training:
+            return self._error(batch)
 
-        if self.training and (totals := batch_totals(batch))[0] > 1:
-            features = evaluate_rows(self.dictionary, inputs)
-            head = self._head or self._new_head(features, responses, layout)
-            settings = self._head_settings(int(num_data), totals)
-            loss, head = head.step(Batch(features, responses, weights), settings)
-            # In one go, since `nn.Module` makes each assignment slow.
-            vars(self).update(_head=head, _fitted=None, _device=device)
-            return loss
-        if self.training and self._head is None:
+        if (totals := batch_totals(batch))[0] > 1:
+            names = None if known else column_names(x)
+            layout = Layout(check_names(names, len(names)), None, ()) if names else self._layout
+            loss = self._step(batch, self._head_settings(int(num_data), totals), response_shape)
+            vars(self)["_layout"] = layout
+        elif self._has_stepped:  # a single row has no spread, so it trains only the dictionary
+            loss = self._error(batch)
+            self._discard_fit()
+        else:
             raise ValueError(
                 "The first batch has one row at most, and the head learns from the spread within "
                 "a batch. Use a batch_size of at least 2."
             )
-        # A single row has no spread to learn from, so it trains only the dictionary.
-        if self.training:
-            self._fitted = None
-        if self._head is None and self._fitted is None:
-            return mean_square(responses.to(working_dtype(responses)), weights)
-        readout, _ = self._predictor()
-        readout.check_responses(responses.shape[1])
-        features = evaluate_rows(self.dictionary, inputs)
-        errors = readout.predict(features, self.extrapolation_margin) - responses
-        return mean_square(errors, weights)
+        # With a frozen body `backward` has nothing to do, but a training loop still calls it.
+        return loss if loss.requires_grad else loss.requires_grad_(torch.is_grad_enabled())
 
-    def _new_head(self, features: Tensor, responses: Tensor, layout: Layout) -> Head:
-        if layout.input_names is not None:
-            check_names(layout.input_names, len(layout.input_names))
-        return Head.start(features, responses.shape[1], self._layout_of(layout))
+    def _step(self, batch: Batch, settings: HeadSettings, of_data: tuple[int, ...]) -> Tensor:
+        """Move the head, make it what predicts, and return the loss from before."""
+        head, readout = self._read("head"), self._read("readout")
+        if self._fitted is None and readout.coefficients.shape == head.coefficients.shape[1:]:
+            return head.step(batch, settings, readout)
+        if head.coefficients.numel() == 0:
+            head = Head.start(batch.x.shape[1], batch.y.shape[1])
+        _, num_responses, num_features = head.coefficients.shape
+        shape = (num_responses,) if num_responses > 1 else self._response_shape(of_data)
+        # On copies, which a bad batch leaves unused, and a fit's `state_dict` does not share.
+        head, readout = map_tensors(
+            lambda values: as_buffer(values, self._device),
+            (head, Readout.zeros(num_features, shape)),
+        )
+        loss = head.step(batch, settings, readout)
+        self._replace("head", head)
+        self._replace("readout", readout)
+        self._fitted = None
+        return loss
+
+    def _error(self, batch: Batch) -> Tensor:
+        """The loss under what now predicts."""
+        readout = self._readout()
+        readout.check_responses(batch.y.shape[1])
+        errors = readout.predict(batch.x, self.extrapolation_margin) - batch.y
+        return mean_square(errors, batch.weights)
+
+    def _discard_fit(self) -> None:
+        if self._fitted is not None:
+            for group in self._groups:  # the next step must not reach the fit's `state_dict`
+                self._replace(group, self._read(group))
+            self._fitted = None
 
     def _head_settings(self, num_data: int, totals: tuple[float, float]) -> HeadSettings:
-        radius = _TRAINING_RADIUS if self.radius == "auto" else self.radius
         temperature = self.inverse_temperature
         noise = None if temperature == "auto" else num_data / (2 * temperature)
-        return HeadSettings(num_data, radius, noise, self.fit_intercept, int(self.seed), *totals)
+        return HeadSettings(
+            num_data, self.radius, noise, self.fit_intercept, int(self.seed), *totals
+        )
 
-    def _predictor(self) -> tuple[Readout, Layout]:
-        if self._fitted is None and self._head is not None:
-            return self._head.readout(), self._head.layout
-        return super()._predictor()
+    @property
+    def _has_stepped(self) -> bool:
+        return bool(self._read("head").num_steps.any())
+
+    @property
+    def _training_names(self) -> tuple[str, ...] | None:
+        return self._layout.input_names if self._layout else None
+
+    @property
+    def _input_names(self) -> tuple[str, ...] | None:
+        return super()._input_names or self._training_names

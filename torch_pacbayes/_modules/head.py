@@ -6,35 +6,39 @@ takes the step
 
     θ ← P(θ + εFᵀe/m + √(2εq/n)·ξ),    e = u − Fθ,    ε = min(1, m/128)/p,
 
-where q is the running mean of e², and P projects onto the ℓ1 ball.
+where q is the running mean of e², and P projects onto the ℓ1 ball. The chains come in pairs with
+opposite ξ, so that their mean, which predicts, is nearly free of it.
+
+This file sets the step's numbers. `head_step` takes it in torch, and `head_kernel` in numba.
 """
 
+import functools
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor
 from torch.nn.functional import linear, mse_loss
 
 from .._inputs.arrays import check_finite
-from .._inputs.batches import Batch, Layout
-from .._model.prior import project
+from .._inputs.batches import Batch
 from .._posterior.readout import Readout
+from .._support.checks import Auto
 from .._support.distributions import normal
 from .._support.numerics import working_dtype
+from .head_step import Plan, is_data_parallel, over_ranks, torch_step
 
 _NUM_CHAINS = 4
 _MOMENTUM = 0.1
 _FULL_STEP_ROWS = 128
-# Added to each feature's variance, as a share of their mean, so a dead unit is not blown up.
-_VARIANCE_FLOOR = 0.01
-_LEAST_VARIANCE = 1e-30
+# Past this many rows × features × responses, torch's threads are worth the cost of its many calls.
+_MOST_COMPILED_ENTRIES = 2**18
 
 
-@dataclass(frozen=True)
-class HeadSettings:
+class HeadSettings(NamedTuple):
     num_data: int
-    radius: float
+    radius: float | Auto
     noise_variance: float | None  # q, if it is fixed by a numeric temperature
     center: bool
     seed: int
@@ -49,106 +53,96 @@ class Head:
     coefficients: Tensor  # (chains, t, p) θ
     noise_variance: Tensor  # (chains, t) q
     moments: Tensor  # (2, p + t) the means and the variances
-    num_steps: int  # with the seed, this is the state of the generator
-    layout: Layout
+    num_steps: Tensor  # () with the seed, this is the state of the generator
 
     @classmethod
-    def start(cls, features: Tensor, num_responses: int, layout: Layout) -> "Head":
-        dtype = working_dtype(features)
-        theta = features.new_zeros(_NUM_CHAINS, num_responses, features.shape[1], dtype=dtype)
-        moments = theta.new_zeros(2, features.shape[1] + num_responses)
-        return cls(theta, theta.new_ones(_NUM_CHAINS, num_responses), moments, 0, layout)
+    def start(cls, num_features: int, num_responses: int) -> "Head":
+        theta = torch.zeros(_NUM_CHAINS, num_responses, num_features, device="cpu")
+        moments = theta.new_zeros(2, num_features + num_responses)
+        return cls(theta, theta.new_zeros(theta.shape[:2]), moments, theta.new_zeros(()))
 
-    def readout(self) -> Readout:
-        """The chains' mean, about the running means."""
-        num_features = self.coefficients.shape[2]
-        center, offset = self.moments[0].tensor_split([num_features])
-        coefficients = self._mean_coefficients(self._scales(self.moments))
-        return Readout.unclamped(coefficients, offset, center)
+    def step(self, batch: Batch, settings: HeadSettings, readout: Readout) -> Tensor:
+        """Move the head and its `readout` in place, and return the batch's error from before.
 
-    def step(self, batch: Batch, settings: HeadSettings) -> tuple[Tensor, "Head"]:
-        """The batch's mean squared error from before the step, and the head after it."""
+        A batch that is refused changes nothing.
+        """
         theta, (features, responses, weights) = self.coefficients, batch
         if (responses.shape[1], features.shape[1]) != theta.shape[1:]:
             raise ValueError(
                 f"The head has {theta.shape[2]} features and {theta.shape[1]} target(s), but the "
                 f"batch has {features.shape[1]} and {responses.shape[1]}. Keep them the same."
             )
-        if torch.is_autocast_enabled(theta.device.type):
-            with torch.autocast(theta.device.type, enabled=False):
-                return self.step(batch, settings)
-        features, responses = features.to(theta.dtype), responses.to(theta.dtype)
-        # A step is many small operations, and this mode takes a third off the cost of each.
-        with torch.inference_mode():
-            results = self._advance(features, responses, weights, settings)
-        coefficients, bias, *state = (each.clone() for each in results)
+        if torch.is_autocast_enabled(device := theta.device.type):
+            with torch.autocast(device, enabled=False):
+                return self.step(batch, settings, readout)
+        dtype = working_dtype(features)
+        features, responses = features.to(dtype), responses.to(dtype)
+        # The step reads values back, so there is nothing in it for `torch.compile`.
+        is_compiling = torch.compiler.is_compiling()
+        advance = torch.compiler.disable(self._advance) if is_compiling else self._advance
+        coefficients, bias = advance(Batch(features, responses, weights), settings, readout)
         # The errors sum to zero, so no gradient is lost by holding the batch's means fixed.
         predictions = linear(features, coefficients, bias)
         if weights is None:
-            loss = mse_loss(predictions, responses)  # quicker, as one operation
-        else:
-            loss = mean_square(predictions - responses, weights)
-        return loss, Head(state[0], state[1], state[2], self.num_steps + 1, self.layout)
+            return mse_loss(predictions, responses)  # quicker, as one operation
+        return mean_square(predictions - responses, weights)
 
     def _advance(
-        self, features: Tensor, responses: Tensor, weights: Tensor | None, settings: HeadSettings
-    ) -> tuple[Tensor, ...]:
-        """The coefficients and bias for this batch, and then the next θ, q and moments."""
-        theta, (num_rows, num_features) = self.coefficients, features.shape
-        batch = torch.cat([features, responses], dim=1)
-        # Means as products with shares, which is quicker than `mean` at this size.
-        if weights is None:
-            shares = batch.new_full((num_rows,), 1 / settings.batch_weight)
-        else:
-            shares = (weights / settings.batch_weight).to(batch)
-        mean = _over_ranks(shares @ batch) if settings.center else torch.zeros_like(batch[0])
-        batch.sub_(mean)
-        moments = torch.stack([mean, _over_ranks(shares @ (batch * batch))])
-        # An equal average at first, so that the start at zero leaves no trace.
-        momentum = max(_MOMENTUM, 1 / (self.num_steps + 1))
-        moments = self.moments.lerp(moments, momentum)
-        scales = self._scales(moments)
-        coefficients = self._mean_coefficients(scales)
-        bias = torch.addmv(mean[num_features:], coefficients, mean[:num_features], alpha=-1)
-
-        inputs, outputs = batch.div_(scales).tensor_split([num_features], dim=1)
-        errors = outputs.T - theta @ inputs.T  # (chains, t, m)
-        if settings.noise_variance is None:
-            squares = _over_ranks((errors * errors) @ shares)
-            variance = self.noise_variance.lerp(squares, momentum)
-        else:
-            variance = torch.full_like(self.noise_variance, settings.noise_variance)
-        step = min(1, settings.batch_rows / _FULL_STEP_ROWS) / num_features
+        self, batch: Batch, settings: HeadSettings, readout: Readout
+    ) -> tuple[Tensor, Tensor]:
+        """Take the step, and return the coefficients and bias that this batch had before it."""
+        theta, num_steps = self.coefficients, int(self.num_steps)
+        plan = _plan(settings, num_steps, theta.shape[2], trains_body=batch.x.requires_grad)
         # The CPU generator reads only the low 32 bits of a seed.
-        seed = (settings.seed * 0x9E3779B1 + self.num_steps) % 2**63
-        noise = normal(torch.Generator(theta.device).manual_seed(seed), theta, *theta.shape)
-        theta = torch.add(theta, _over_ranks(errors.mul_(shares) @ inputs), alpha=step)
-        theta.addcmul_(
-            variance.sqrt()[:, :, None], noise, value=math.sqrt(2 * step / settings.num_data)
-        )
-
-        # Reading back here finds a bad batch, and spares most steps the projection.
-        largest = float(theta.abs().sum(2).amax())
-        if not math.isfinite(largest + float(scales.sum())):
-            check_finite(features, "The batch of features")
-            check_finite(responses, "The batch of targets")
+        seed = (settings.seed * 0x9E3779B1 + num_steps) % 2**63
+        generator = torch.Generator(theta.device).manual_seed(seed)
+        noise = normal(generator, batch.x, _NUM_CHAINS // 2, *theta.shape[1:])
+        is_small = batch.x.numel() * theta.shape[1] <= _MOST_COMPILED_ENTRIES
+        is_plain = theta.is_cpu and theta.dtype == torch.float64 and not is_data_parallel()
+        take_step = _compiled_step() if is_small and is_plain else torch_step
+        state = *vars(self).values(), readout.coefficients, readout.offset, readout.center
+        if (before := take_step(batch, noise, plan, *state)) is None:
+            check_finite(batch.x, "The batch of features")
+            check_finite(batch.y, "The batch of targets")
             raise ValueError("The batch's variance overflows. Lower the learning rate.")
-        if largest > settings.radius:
-            theta = project(theta, settings.radius)
-        return coefficients, bias, theta, variance, moments
+        readout.clamped.zero_()
+        return before
 
-    def _scales(self, moments: Tensor) -> Tensor:
-        """The standard deviations (p + t,) of the features and the responses, all above zero."""
-        variances = moments[1].clamp_min(_LEAST_VARIANCE)
-        features = variances[: self.coefficients.shape[2]]
-        features.add_(features.sum(), alpha=_VARIANCE_FLOOR / features.numel())
-        return variances.sqrt_()
 
-    def _mean_coefficients(self, scales: Tensor) -> Tensor:
-        """The chains' mean in the data's units, as (t, p)."""
-        num_features = self.coefficients.shape[2]
-        features, responses = scales.tensor_split([num_features])
-        return self.coefficients.mean(0).mul_(responses[:, None]).div_(features)
+def _plan(settings: HeadSettings, num_steps: int, num_features: int, trains_body: bool) -> Plan:
+    """The numbers of one step.
+
+    With `radius="auto"` and a body to train, a tight ball restrains the body, which then
+    overfits less. Its radius is 2, and up to 4 for under 64 features, since a few units cannot
+    each be a near copy of y. A chain that is already outside gets no further out, so that to
+    unfreeze a body loses nothing. Frozen features have no body to make up for a tight ball, so
+    there R is integrated out, as `fit` samples it. That leaves the prior ‖θ‖₁^−(p+1) outside the
+    tight ball, whose pull takes εq·p(p + 1)/(n‖θ‖₁) off the norm.
+    """
+    p, radius = num_features, settings.radius
+    step = min(1, settings.batch_rows / _FULL_STEP_ROWS) / p
+    is_pulled = radius == "auto" and not trains_body
+    return Plan(
+        row_share=1 / settings.batch_weight,
+        center=bool(settings.center),
+        # An equal average at first, so that the start at zero leaves no trace.
+        momentum=max(_MOMENTUM, 1 / (num_steps + 1)),
+        fixed_variance=float(settings.noise_variance or 0),
+        step=step,
+        spread=math.sqrt(2 * step / settings.num_data),
+        radius=min(4.0, max(2.0, 16 / math.sqrt(p))) if radius == "auto" else float(radius),
+        keeps_norm=radius == "auto" and trains_body,
+        pull=step * p * (p + 1) / settings.num_data if is_pulled else 0.0,
+    )
+
+
+@functools.cache
+def _compiled_step() -> Any:
+    try:
+        from .head_kernel import compiled_step
+    except ImportError:  # without numba the same step is only slower
+        return torch_step
+    return compiled_step
 
 
 def mean_square(errors: Tensor, weights: Tensor | None) -> Tensor:
@@ -162,19 +156,8 @@ def batch_totals(batch: Batch) -> tuple[float, float]:
     """The number of rows and their weight, over all ranks, so that all take the same step."""
     count = len(batch.x)
     totals = count, (count if batch.weights is None else float(batch.weights.sum()))
-    if not _is_data_parallel():
+    if not is_data_parallel():
         return totals
     own = torch.tensor(totals, dtype=torch.float, device=batch.x.device)
-    rows, total_weight = _over_ranks(own).tolist()
+    rows, total_weight = over_ranks(own).tolist()
     return rows, total_weight
-
-
-def _is_data_parallel() -> bool:
-    return distributed.is_available() and distributed.is_initialized()
-
-
-def _over_ranks(values: Tensor) -> Tensor:
-    """The sum over the ranks of data-parallel training, which keeps their heads the same."""
-    if _is_data_parallel():
-        distributed.all_reduce(values)
-    return values

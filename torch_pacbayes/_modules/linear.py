@@ -2,18 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import Data, as_float, as_tensor
-from .._inputs.batches import Layout
-from .._posterior.readout import Readout
+from .._inputs.arrays import Data
+from .._inputs.batches import Examples
+from .._inputs.parts import first_tensor
+from .._posterior.readout import Readout, read_out
+from .._support.buffers import as_buffer
 from .._support.checks import Auto, check_count, check_flag
 from .._support.messages import warn
 from ..samplers._base import Sampler
+from ..samplers._mcmc.sampler import ChainSampler
 from .gibbs import GibbsAggregator
+from .head import Head
 
 
 class GibbsLinear(GibbsAggregator):
@@ -21,8 +25,17 @@ class GibbsLinear(GibbsAggregator):
 
     It has no parameters, and learns only through `loss` or `fit`. Before either it predicts
     zeros. `bias` is `nn.Linear`'s name for `fit_intercept`, and either turns the intercept off.
-    See `GibbsAggregator` for the other arguments. Unlike it, this clamps nothing by default.
+    See `GibbsAggregator` for the other arguments. Unlike it, this clamps nothing by default,
+    and a sampler given by name has `inclusion_tolerance=None`: hidden units are near copies of one
+    another, so `fit` does not wait for their inclusion, which warns only if it is read.
     """
+
+    __jit_unused_properties__: ClassVar[list[str]] = [
+        name
+        for kind in GibbsAggregator.__mro__
+        for name, member in vars(kind).items()
+        if isinstance(member, property)
+    ] + ["weight", "bias"]
 
     def __init__(
         self,
@@ -57,6 +70,9 @@ class GibbsLinear(GibbsAggregator):
             seed=seed,
         )
         self.in_features, self.out_features = in_features, out_features
+        if isinstance(sampler, str) and isinstance(self.sampler, ChainSampler):
+            self.sampler = replace(self.sampler, inclusion_tolerance=None)
+        self.reset_parameters()
 
     @classmethod
     def from_paper(  # type: ignore[override]
@@ -78,70 +94,65 @@ class GibbsLinear(GibbsAggregator):
             sampler=sampler,
             seed=seed,
         )
-        return cls(in_features, out_features, **paper._arguments())
+        arguments = paper._arguments()
+        arguments["sampler"] = sampler  # as it was given, which may be by name
+        return cls(in_features, out_features, **arguments)
 
     @property
     def weight(self) -> Tensor:
         """A copy of the coefficients now in use, shaped (out_features, in_features)."""
-        return self._predictor()[0].coefficients.to(torch.get_default_dtype(), copy=True)
+        return self._readout().coefficients.to(torch.get_default_dtype(), copy=True)
 
     @property
     def bias(self) -> Tensor | None:
         """A copy of the intercepts now in use, shaped (out_features,), if there are any."""
-        readout, _ = self._predictor()
+        readout = self._readout()
         intercepts = readout.offset - readout.coefficients @ readout.center
         return intercepts.to(torch.get_default_dtype()) if self.fit_intercept else None
 
+    def reset_parameters(self) -> None:
+        """Forget all that the layer has learned."""
+        self._buffers.update(self._blank_buffers(self._device))
+        self._fitted = self._layout = None
+
     def forward(self, x: Data) -> Tensor:
         """The prediction, shaped (..., out_features) like `nn.Linear`'s."""
-        if self._is_untrained and self.training and torch.is_grad_enabled():
-            warn(
-                "This GibbsLinear is untrained and predicts zeros, and no optimizer will change "
-                "that. Train with its loss(features, y, num_data=n) in place of your own."
-            )
-        return super().forward(x)
-
-    def loss(self, x: Data, y: Data, num_data: int, sample_weight: Data | None = None) -> Tensor:
-        if getattr(x, "ndim", 2) > 2:  # every leading dimension counts rows
-            x, y = as_tensor(x, "x"), as_float(as_tensor(y, "y"))
-            if y.shape[: x.ndim - 1] != x.shape[:-1]:
-                raise ValueError(
-                    f"x is shaped {tuple(x.shape)} and y {tuple(y.shape)}. Give one y for each row."
+        if torch.jit.is_scripting():  # type: ignore[attr-defined]
+            assert isinstance(x, Tensor)
+            line = [self.readout_coefficients, self.readout_offset, self.readout_center]
+            clamp = [self.readout_low, self.readout_high, self.readout_clamped]
+            return read_out(x, line + clamp, self.extrapolation_margin)  # type: ignore[arg-type]
+        else:  # TorchScript skips this branch only if it is written as one
+            is_watched = self.training and torch.is_grad_enabled() and self._fitted is None
+            if is_watched and self._is_blank():
+                warn(
+                    "This GibbsLinear is untrained and predicts zeros, and no optimizer will "
+                    "change that. Train with its loss(features, y, num_data=n) in place of yours."
                 )
-            x, y = x.flatten(0, -2), y.flatten(0, x.ndim - 2)
-        return super().loss(x, y, num_data, _flat(sample_weight))
+            return super().forward(x)
 
     def predict_interval(
         self, x: Data, level: float = 0.9, sample_weight: Data | None = None
     ) -> tuple[Tensor, Tensor]:
-        if getattr(x, "ndim", 2) == 2:
+        if getattr(x, "ndim", 2) != 1:
             return super().predict_interval(x, level, sample_weight)
-        rows, shape = x.reshape(-1, x.shape[-1]), (*x.shape[:-1], self.out_features)
-        lower, upper = super().predict_interval(rows, level, _flat(sample_weight))
-        return lower.view(shape), upper.view(shape)
+        lower, upper = super().predict_interval(x[None], level, sample_weight)
+        return lower[0], upper[0]
 
-    @property
-    def _is_untrained(self) -> bool:
-        return self._fitted is None and self._head is None
-
-    def _check_rows(self, inputs: Tensor, num_responses: int) -> None:
-        if inputs.shape[1:] != (self.in_features,) or num_responses != self.out_features:
+    def _check_examples(self, examples: Examples) -> None:
+        row_shape, num_responses = first_tensor(examples.x).shape[1:], examples.y.shape[1:].numel()
+        if row_shape != (self.in_features,) or num_responses != self.out_features:
             raise ValueError(
                 f"This GibbsLinear has in_features={self.in_features} and out_features="
-                f"{self.out_features}, but got rows shaped {tuple(inputs.shape[1:])} with "
+                f"{self.out_features}, but got rows shaped {tuple(row_shape)} with "
                 f"{num_responses} target(s). Make them agree."
             )
 
-    def _layout_of(self, layout: Layout) -> Layout:
-        return replace(layout, response_shape=(self.out_features,))
+    def _response_shape(self, of_data: tuple[int, ...]) -> tuple[int, ...]:
+        return (self.out_features,)
 
-    def _predictor(self) -> tuple[Readout, Layout]:
-        if not self._is_untrained:
-            return super()._predictor()
-        weight = torch.zeros(self.out_features, self.in_features, device=self._device)
-        layout = Layout(None, None, (self.out_features,))
-        return Readout.unclamped(weight, weight[:, 0], weight[0]), layout
-
-
-def _flat(sample_weight: Data | None) -> Tensor | None:
-    return None if sample_weight is None else as_tensor(sample_weight, "sample_weight").flatten()
+    def _blank_buffers(self, device: torch.device) -> dict[str, Tensor]:
+        head = Head.start(self.in_features, self.out_features)
+        groups = Readout.zeros(self.in_features, (self.out_features,)), head
+        values = (as_buffer(each, device) for group in groups for each in vars(group).values())
+        return dict(zip(self._buffer_names(), values, strict=True))

@@ -1,10 +1,12 @@
 """The way from features to predictions, with the guard against extrapolation."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from .._support.buffers import is_traced
 from .._support.numerics import working_dtype
 from .summary import Summary
 
@@ -16,30 +18,44 @@ class Readout:
     A column that is nearly constant in training can be thousands of standard deviations out in
     a new row, where even a tiny coefficient ruins the prediction. So a feature with inclusion
     under ½ is clamped to its training range, widened by `margin` ranges on each side.
+
+    Every field is a float, so that readouts can be averaged. One of zeros predicts zeros.
     """
 
     coefficients: Tensor  # (t, p)
-    offset: Tensor  # (t,)
+    offset: Tensor  # () or (t,), as one row of y
     center: Tensor  # (p,)
     low: Tensor  # (p,)
     high: Tensor  # (p,)
-    trusted: Tensor  # (t, p) the features that are never clamped
+    clamped: Tensor  # (t, p) 1 for the features that are clamped, and else 0
 
     @classmethod
-    def of(cls, summary: Summary) -> "Readout":
+    def of(cls, summary: Summary, response_shape: tuple[int, ...]) -> "Readout":
         return cls(
             coefficients=summary.mean(),
-            offset=summary.responses.center,
+            offset=summary.responses.center.view(response_shape),
             center=summary.features.center,
             low=summary.features.low,
             high=summary.features.high,
-            trusted=summary.inclusion() >= 0.5,
+            clamped=(summary.inclusion() < 0.5).double(),
         )
 
     @classmethod
-    def unclamped(cls, coefficients: Tensor, offset: Tensor, center: Tensor) -> "Readout":
-        trusted = torch.ones_like(coefficients, dtype=torch.bool)
-        return cls(coefficients, offset, center, center, center, trusted)
+    def zeros(cls, num_features: int, response_shape: tuple[int, ...]) -> "Readout":
+        offset, row = (
+            torch.zeros(response_shape, device="cpu"),
+            torch.zeros(num_features, device="cpu"),
+        )
+        table = row.expand(offset.numel(), -1)
+        return cls(table, offset, row, row, row, table)
+
+    def is_that_of(self, summary: Summary) -> bool:
+        """Whether this is still the posterior's mean, up to the rounding of another device."""
+        pairs = (self.coefficients, summary.mean()), (self.offset, summary.responses.center)
+        return all(
+            ours.numel() == mean.numel() and (ours - mean).norm() <= 1e-6 * mean.norm()
+            for ours, mean in pairs
+        )
 
     def check_responses(self, count: int) -> None:
         if count != len(self.coefficients):
@@ -50,30 +66,54 @@ class Readout:
 
     def views(self, features: Tensor, margin: float | None) -> list[Tensor]:
         """The `features` (..., p) as each response sees them, clamped or not."""
-        if features.shape[-1:] != self.center.shape:
-            raise ValueError(
-                f"The model was fitted on {len(self.center)} features, but got some shaped "
-                f"{tuple(features.shape)}. Give it the columns that it was fitted on."
-            )
+        _check_width(features, self.center)
         if margin is None:
             return [features] * len(self.coefficients)
         features = features.to(working_dtype(features))
-        slack = margin * (self.high - self.low)
-        low, high = (self.low - slack).to(features.dtype), (self.high + slack).to(features.dtype)
-        # An infinite input must show in the prediction, as it would in `nn.Linear`'s.
-        clamped = features.where(features.isinf(), features.clamp(low, high))
-        return [features.where(trusted, clamped) for trusted in self.trusted]
+        return _clamped_views(features, self.low, self.high, self.clamped, margin)
 
     def predict(self, features: Tensor, margin: float | None) -> Tensor:
         """Predict (..., t) from `features` (..., p), in their dtype or in float32 if finer."""
-        dtype = working_dtype(features)
-        views, center = self.views(features.to(dtype), margin), self.center.to(dtype)
-        with torch.autocast(features.device.type, enabled=False):
-            # The offset takes up what rounding did to the centre.
-            rounding = center.to(self.center.dtype) - self.center
-            offset = (self.offset + self.coefficients @ rounding).to(dtype)
-            coefficients = self.coefficients.to(dtype)
-            if margin is None:
-                return (views[0] - center) @ coefficients.T + offset
-            columns = [(view - center) @ coefficients[t] for t, view in enumerate(views)]
-            return torch.stack(columns, dim=-1) + offset
+        fields = [self.coefficients, self.offset, self.center, self.low, self.high, self.clamped]
+        return _checked_read_out(features, fields, margin)
+
+
+@torch.fx.wrap  # `symbolic_trace` records the call, and does not run the checks on its proxies
+def _checked_read_out(features: Tensor, fields: list[Tensor], margin: float | None) -> Tensor:
+    _check_width(features, center=fields[2])
+    with nullcontext() if features.is_meta else torch.autocast(features.device.type, enabled=False):
+        return read_out(features, fields, margin)
+
+
+def read_out(features: Tensor, fields: list[Tensor], margin: float | None) -> Tensor:
+    """The formula of `Readout.predict`, given its fields, in a form that TorchScript compiles."""
+    coefficients, offset, exact_center, low, high, clamped = fields
+    dtype = torch.promote_types(features.dtype, torch.float32)
+    features, center = features.to(dtype), exact_center.to(dtype)
+    # The offset takes up what rounding did to the centre.
+    offset = (offset + coefficients @ (center.to(exact_center.dtype) - exact_center)).to(dtype)
+    # A copy, since a training step may overwrite the buffer before the backward pass.
+    coefficients = coefficients.to(dtype, copy=True)
+    if margin is None:
+        return (features - center) @ coefficients.t() + offset
+    views = _clamped_views(features, low, high, clamped, margin)
+    columns = [(view - center) @ coefficients[t] for t, view in enumerate(views)]
+    return torch.stack(columns, dim=-1) + offset
+
+
+def _clamped_views(
+    features: Tensor, low: Tensor, high: Tensor, clamped: Tensor, margin: float
+) -> list[Tensor]:
+    slack = margin * (high - low)
+    inside = features.clamp((low - slack).to(features.dtype), (high + slack).to(features.dtype))
+    # An infinite input must show in the prediction, as it would in `nn.Linear`'s.
+    inside = features.where(features.isinf(), inside)
+    return [inside.where(mask, features) for mask in (clamped > 0.5).unbind()]
+
+
+def _check_width(features: Tensor, center: Tensor) -> None:
+    if not is_traced() and features.shape[-1:] != center.shape:
+        raise ValueError(
+            f"The model was fitted on {len(center)} features, but got some shaped "
+            f"{tuple(features.shape)}. Give it the columns that it was fitted on."
+        )

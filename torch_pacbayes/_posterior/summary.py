@@ -156,7 +156,7 @@ def summarize(
         always_included=statistics.always_included,
         intercept_share=statistics.intercept_share,
         feature_names=design.feature_names,
-        response_names=design.rows.source.layout.response_names,
+        response_names=design.rows.source.response_names,
         is_double=statistics.is_double,
     )
 

@@ -69,7 +69,12 @@ def _train_dictionary(
     # Lazy parameters must have their shape before DDP wraps them, or a checkpoint is loaded.
     with evaluating(model, inputs.device), adapted(model.dictionary, inputs.split(4096)):
         evaluate(model.dictionary, inputs[:2])
-    module = DictionaryTraining(model, optimizer=lambda p: instantiate(config.optimizer, params=p))
+    schedule = config.get("lr_scheduler")
+    module = DictionaryTraining(
+        model,
+        optimizer=lambda parameters: instantiate(config.optimizer, params=parameters),
+        lr_scheduler=(lambda made: instantiate(schedule, optimizer=made)) if schedule else None,
+    )
     loader = partial(_loader, ranks=ranks, seed=config.seed)
     run_trainer(
         trainers.for_training(_Resumable(checkpoint, config.seed), _Storage(checkpoint)),

@@ -28,9 +28,13 @@ def once_each(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor
     results: dict[tuple[object, ...], tuple[Tensor, Tensor]] = {}
 
     def remembering(values: Tensor) -> Tensor:
-        key = values.data_ptr(), values.shape, values.stride(), values.dtype, values.device
-        if key not in results:
+        if (key := view_of(values)) not in results:
             results[key] = values, function(values)  # the first keeps its address in use
         return results[key][1]
 
     return remembering
+
+
+def view_of(values: Tensor) -> tuple[object, ...]:
+    """What two live tensors have in common only if they are the same numbers in the same memory."""
+    return values.data_ptr(), values.shape, values.stride(), values.dtype, values.device

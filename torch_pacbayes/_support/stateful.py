@@ -1,85 +1,153 @@
-"""A module whose state is made by fitting, and so has no shape that is known in advance."""
+"""A module whose state is made by training or fitting, and not by an optimizer."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from . import storage
+from .buffers import as_buffer, is_known_to_be_zero, unsized
 from .hardware import require_float64
+from .loading import load_own_state
 from .records import map_tensors, once_each
-from .storage import pack, pack_for_pickle, unpack, unpack_from_pickle
 
 
 class RecordModule(nn.Module):
-    """A module that keeps records (frozen dataclasses of tensors) beside its parameters.
+    """A module that keeps groups of buffers and records beside its parameters.
 
-    They go into `state_dict`, load into a module that has none yet, and follow `.to(device)`.
-    Unlike buffers they keep their dtype, so `.half()` does not round a posterior.
+    A group is a dataclass of ordinary buffers, and holds what `forward` or a training step needs.
+    A record is a dataclass of any shapes and values, which is None until it is made, and goes into
+    `state_dict` as further keys. Both follow `.to(device)` and keep their dtype, so `.half()` does
+    not round them. A `state_dict` is loaded into them whole, or not at all.
     """
 
-    _records: ClassVar[dict[str, type]]
+    _version = storage.VERSION
+    _groups: ClassVar[dict[str, type]]
+    """The type of each group. Its field `key` is the buffer `name_key`."""
+    _records: ClassVar[dict[str, type]] = {}
     """The type of each record. The record `name` is the attribute `_name`."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._device = torch.device("cpu")
+        for name in self._buffer_names():
+            self.register_buffer(name, unsized(torch.get_default_device()))
         for name in self._records:
             setattr(self, f"_{name}", None)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state: dict[str, Any] = super().__getstate__()
-        for name in self._records:
-            if state[f"_{name}"] is not None:
-                state[f"_{name}"] = pack_for_pickle(state[f"_{name}"], name)
-        return state
+    @property
+    def _device(self) -> torch.device:
+        first: Any = next(iter(self._buffers.values()))
+        return first.device
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        for name, kind in self._records.items():
-            if state[f"_{name}"] is not None:
-                setattr(self, f"_{name}", unpack_from_pickle(kind, state[f"_{name}"], name))
+    def _blank_buffers(self, device: torch.device) -> dict[str, Tensor]:
+        """The buffers of a module that has learned nothing. Any that has a size keeps it."""
+        return {name: unsized(device) for name in self._buffer_names()}
 
-    def _move_records(self, device: torch.device) -> None:
-        if any(getattr(self, f"_{name}") is not None for name in self._records):
+    def _buffer_names(self) -> list[str]:
+        return [key for group in self._groups.items() for key in storage.buffer_names(*group)]
+
+    def _own_buffers(self) -> dict[str, Any]:
+        return {name: self._buffers[name] for name in self._buffer_names()}
+
+    def _read(self, group: str) -> Any:
+        """The group's buffers themselves, which are empty until they have a size."""
+        kind, buffers = self._groups[group], self._buffers
+        return kind(*[buffers[name] for name in storage.buffer_names(group, kind)])
+
+    def _replace(self, group: str, values: Any) -> None:
+        """Give the group new buffers, so that an earlier `state_dict` keeps its values."""
+        names = storage.buffer_names(group, self._groups[group])
+        for name, each in zip(names, vars(values).values(), strict=True):
+            self._buffers[name] = as_buffer(each, each.device)
+
+    def _is_blank(self) -> bool:
+        """Whether the module is known to have learned nothing."""
+        return is_known_to_be_zero(*self._own_buffers().values())
+
+    def _move(self, device: torch.device) -> None:
+        """Move the buffers and records, but not the parameters or the children."""
+        if self._has_records():
             require_float64(device)
-        self._device = device
+        for name, buffer in self._own_buffers().items():
+            if buffer.device != device:
+                self._buffers[name] = as_buffer(buffer, device)
         for name in self._records:
             record = map_tensors(once_each(lambda t: t.to(device)), getattr(self, f"_{name}"))
             setattr(self, f"_{name}", record)
 
+    def _has_records(self) -> bool:
+        return any(getattr(self, f"_{name}") is not None for name in self._records)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "RecordModule":
-        super()._apply(fn, recurse)
-        self._move_records(fn(torch.empty(0, device=self._device)).device)
+        own, probe = self._own_buffers(), fn(torch.empty(1, device=self._device))
+        self._buffers.update(dict.fromkeys(own))  # hidden from `fn`, which may round them
+        try:
+            super()._apply(fn, recurse)
+        finally:
+            self._buffers.update(own)
+        self._move(probe.device)
+        if probe.is_cpu and probe.is_shared():
+            for buffer in self._own_buffers().values():
+                buffer.share_memory_()
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        buffers = self._buffers | {name: _plain(b) for name, b in self._own_buffers().items()}
+        state = super().__getstate__() | {"_buffers": buffers, "_format": storage.VERSION}
+        for name in self._records:
+            if state[f"_{name}"] is not None:
+                state[f"_{name}"] = storage.pack_for_pickle(state[f"_{name}"], name)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version = state.pop("_format", 1)
+        storage.require_readable(version, "The pickled module")
+        super().__setstate__(state)
+        if version < 2:
+            flat = storage.take_records_of_format_1(vars(self), self._groups)
+            vars(self)["_format_1"] = flat, vars(self).pop("_buffers"), vars(self).pop("_device")
+            flat = storage.upgrade_module(flat)
+        else:
+            flat = {k: v for name in self._records for k, v in (state[f"_{name}"] or {}).items()}
+            for name, buffer in self._own_buffers().items():
+                self._buffers[name] = buffer if buffer.numel() else unsized(buffer.device)
+        vars(self).update(self._unpacked_records(flat))
+
+    @cached_property
+    def _buffers(self) -> dict[str, Tensor | None]:  # type: ignore[override]
+        """The buffers of a format 1 pickle, made late: an unpickler may fill tensors in last."""
+        flat, buffers, device = vars(self).pop("_format_1")
+        device = next((each.device for each in flat.values() if torch.is_tensor(each)), device)
+        stored, blanks = storage.upgrade_module(flat), self._blank_buffers(device)
+        return {key: as_buffer(stored.get(key, b), device) for key, b in blanks.items()} | buffers
+
+    def _unpacked_records(self, flat: dict[str, Any]) -> dict[str, Any]:
+        """Each record's attribute and its value. A missing key raises `KeyError`."""
+        found = {key.partition(".")[0] for key in flat}
+        return {
+            f"_{name}": storage.unpack(kind, flat, name) if name in found else None
+            for name, kind in self._records.items()
+        }
 
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in self._buffer_names():
+            destination[prefix + name] = _plain(destination[prefix + name])
         for name in self._records:
             if (record := getattr(self, f"_{name}")) is not None:
-                destination.update(pack(record, prefix + name))
+                packed = storage.unshared(storage.pack(record, name))
+                destination.update({prefix + key: value for key, value in packed.items()})
 
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        *reports: list[str],
-    ) -> None:
-        self._device = next((each.device for each in self.parameters()), self._device)
-        copy = once_each(lambda values: values.to(self._device, copy=True))
-        for name, kind in self._records.items():
-            keys = [key for key in state_dict if key.startswith(f"{prefix}{name}.")]
-            with torch.inference_mode(False):  # so that they can enter a backward pass
-                flat = {key: copy(state_dict.pop(key)) for key in keys}
-            try:
-                setattr(self, f"_{name}", unpack(kind, flat, prefix + name) if flat else None)
-            except KeyError as error:
-                missing_keys.append(error.args[0])
-        super()._load_from_state_dict(
-            state_dict, prefix, local_metadata, strict, missing_keys, *reports
-        )
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        # As the last hook, so that a user's own hooks can rename keys first.
+        with self.register_load_state_dict_pre_hook(load_own_state):
+            super()._load_from_state_dict(*arguments)
+
+
+def _plain(buffer: Tensor) -> Tensor:
+    """The buffer, or for an `Unsized` an ordinary empty tensor, which any reader can open."""
+    return buffer if buffer.numel() else buffer.new_empty(0)

@@ -1,23 +1,27 @@
 """The stored format: its version and keys, records packed into it, and the way up from old ones.
 
 Model files, state dicts, pickles and checkpoints all hold records as flat dicts with dotted keys,
-such as `fitted.fit.estimates.0.mean`, and all are read through `upgrade`.
+such as `fitted.fit.estimates.0.mean`, and all are read through `upgrade`. A module's buffers have
+keys without a dot, such as `readout_offset`.
 """
 
 import json
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .records import view_of
+
 VERSION = 2
 
 KEYS = {
     # A fitted model.
-    "Fitted": "fit readout layout num_inputs encoding",
+    "Fitted": "fit layout num_inputs encoding",
     "Summary": "estimates features targets forced intercept_share feature_names target_names "
     "is_double",
     "Estimate": "mean std inclusion selection noise_variance draws noise_draws scatter_draws risk "
@@ -28,10 +32,10 @@ KEYS = {
     "Diagnostics": "converged fit_error inclusion_error rhat ess num_steps",
     "Scaling": "center scale mean_square low high kept",
     "AlwaysIncluded": "index slopes fits root",
-    "Readout": "weight offset center low high trusted",
     "Layout": "input_names target_names target_shape",
-    # A training head, and a dictionary's range.
-    "Head": "coefficients noise_variance moments num_steps layout",
+    # Groups of buffers: what predicts, a training head, and a dictionary's range.
+    "Readout": "coefficients offset center low high clamped",
+    "Head": "coefficients noise_variance moments num_steps",
     "Domain": "low width mean spread landmarks is_pinned",
     # A fit in progress.
     "Outcome": "column estimate warning",
@@ -44,6 +48,16 @@ KEYS = {
 }
 """The keys of each stored record, in the order of its fields. A field may be renamed freely. A
 key that is added or changed needs a step in `upgrade`."""
+
+RECORDS_OF_FORMAT_1 = {"readout": "fitted", "head": "head", "domain": "domain"}
+"""The record in which format 1 kept each group of buffers."""
+_SAME_AS = ".same_as"
+_LEAST_NAMED_BYTES = 1024  # a smaller tensor is simply stored twice
+
+
+@cache
+def buffer_names(group: str, kind: type) -> tuple[str, ...]:
+    return tuple(f"{group}_{key}" for key in _keys(kind).values())
 
 
 def require_readable(version: int, source: object) -> None:
@@ -82,6 +96,45 @@ def _added_in_format_2(key: str, value: Any) -> dict[str, Any]:
     return {f"{record}.{name}": each for name, each in added.items()}
 
 
+def upgrade_module(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """A module's flat records of format 1, as buffers and records. A gap raises `KeyError`."""
+    found, upgraded = {key.partition(".")[0] for key in flat}, dict(flat)
+    for group, kind in (("domain", "Domain"), ("head", "Head")):
+        if group in found:
+            *tensors, number = KEYS[kind].split()
+            upgraded |= {f"{group}_{key}": flat[f"{group}.{key}"] for key in tensors}
+            upgraded[f"{group}_{number}"] = torch.tensor(_decoded(flat[f"{group}.{number}"]))
+    if "head" in found and _decoded(flat["head.layout.input_names"]):
+        upgraded |= {f"layout.{key}": flat[f"head.layout.{key}"] for key in KEYS["Layout"].split()}
+        upgraded["layout.version"] = 1
+    if "fitted" in found:
+        keys = ("weight", "offset", "center", "low", "high", "trusted")
+        weight, offset, center, low, high, trusted = (flat[f"fitted.readout.{k}"] for k in keys)
+        shape, clamped = flat["fitted.layout.target_shape"], ~trusted
+        upgraded["fitted.version"] = 1
+    elif "head" in found:  # it predicted by the chains' mean, in the units of its running moments
+        theta, (means, variances) = flat["head.coefficients"], flat["head.moments"]
+        center, offset = means.tensor_split([theta.shape[2]])
+        features, responses = variances.clamp_min(1e-30).tensor_split([theta.shape[2]])
+        weight = theta.mean(0) * (responses[:, None] / (features + 0.01 * features.mean())).sqrt()
+        shape, low, high, clamped = flat["head.layout.target_shape"], center, center, 0 * weight
+    else:
+        return upgraded
+    readout = weight, offset.reshape(tuple(_decoded(shape))), center, low, high, clamped
+    return upgraded | dict(
+        zip((f"readout_{k}" for k in KEYS["Readout"].split()), readout, strict=True)
+    )
+
+
+def take_records_of_format_1(attributes: dict[str, Any], groups: Iterable[str]) -> dict[str, Any]:
+    """Take the records out of a module that format 1 pickled, and flatten them."""
+    flat: dict[str, Any] = {}
+    for name in map(RECORDS_OF_FORMAT_1.__getitem__, groups):
+        if (record := attributes.pop(f"_{name}")) is not None:
+            flat |= _flatten(record, name, vars)
+    return flat
+
+
 def pack(record: Any, key: str) -> dict[str, Tensor]:
     """Flatten `record` and its version to tensors under dotted keys. Plain values become JSON.
 
@@ -90,10 +143,33 @@ def pack(record: Any, key: str) -> dict[str, Tensor]:
     return {name: _encoded(value) for name, value in pack_for_pickle(record, key).items()}
 
 
+def unshared(flat: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """A packed record in which each tensor is dense and has its own storage, as safetensors asks.
+
+    A tensor that is used again, as responses share their rows, is stored once and then named.
+    """
+    result: dict[str, Tensor] = {}
+    first_keys: dict[tuple[object, ...], str] = {}
+    storages = set()
+    for key, values in flat.items():
+        first = first_keys.setdefault(view_of(values), key)
+        if first != key and values.nbytes >= _LEAST_NAMED_BYTES:
+            result[key + _SAME_AS] = _encoded(first)
+            continue
+        memory = values.untyped_storage()
+        is_own = memory.data_ptr() not in storages and memory.nbytes() == values.nbytes
+        storages.add(memory.data_ptr())
+        is_dense = is_own and values.is_contiguous()
+        result[key] = values if is_dense else values.clone(memory_format=torch.contiguous_format)
+    return result
+
+
 def unpack(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
     """The record of type `kind` that any release packed. A missing leaf raises `KeyError`."""
     version = _decoded(flat.get(f"{key}.version", 1))
-    return _unflatten(kind, upgrade(flat, version), key)
+    named = {k.removesuffix(_SAME_AS): v for k, v in flat.items() if k.endswith(_SAME_AS)}
+    shared = {name: flat[_decoded(first)] for name, first in named.items()}
+    return _unflatten(kind, upgrade({**flat, **shared}, version), key)
 
 
 def pack_for_pickle(record: Any, key: str) -> dict[str, Any]:

@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from torch import Tensor, nn
+from torch import nn
 
+from .._inputs.parts import Inputs
 from ._base import AdaptiveDictionary, Observer
 from ._blocks import Blocks
 from ._evaluation import evaluate
@@ -26,12 +27,12 @@ def pending_parts(dictionary: nn.Module | None, trained: bool = False) -> list[A
         trained = trained or any(True for _ in dictionary.parameters())
     if isinstance(dictionary, AdaptiveDictionary):
         domain = dictionary._domain
-        return [dictionary] if domain is None or not (trained or domain.is_pinned) else []
+        return [dictionary] if domain is None or not (trained or domain.is_pinned > 0) else []
     return [part for child in dictionary.children() for part in pending_parts(child, trained)]
 
 
 @contextmanager
-def adapted(dictionary: nn.Module | None, batches: Iterable[Tensor]) -> Iterator[None]:
+def adapted(dictionary: nn.Module | None, batches: Iterable[Inputs]) -> Iterator[None]:
     """Adapt the pending parts in one pass over `batches`, and undo that if the block fails."""
     parts = pending_parts(dictionary)
     earlier = [(part, part._domain) for part in parts]
@@ -46,7 +47,7 @@ def adapted(dictionary: nn.Module | None, batches: Iterable[Tensor]) -> Iterator
 
 
 def _observe(
-    dictionary: nn.Module | None, parts: list[AdaptiveDictionary], batches: Iterable[Tensor]
+    dictionary: nn.Module | None, parts: list[AdaptiveDictionary], batches: Iterable[Inputs]
 ) -> None:
     observers = [Observer(part._num_landmarks) for part in parts]
     try:

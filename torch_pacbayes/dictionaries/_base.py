@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._inputs.arrays import Data, as_float, as_tensor, check_finite
 from .._inputs.scaling import ColumnMoments
@@ -14,10 +14,8 @@ from .._support.numerics import working_dtype
 from .._support.stateful import RecordModule
 
 
-class Dictionary(RecordModule):
+class Dictionary(nn.Module):
     """A module from inputs (..., d) to features (..., p), rebuilt from its arguments alone."""
-
-    _records: ClassVar[dict[str, type]] = {}
 
     def forward(self, x: Data) -> Tensor:
         return self._features(self._checked(x))
@@ -54,7 +52,7 @@ class Domain:
     mean: Tensor  # (d,)
     spread: Tensor  # (d,)
     landmarks: Tensor  # (count, d) random rows, for the dictionaries that ask for some
-    is_pinned: bool = False  # set by the user, so a fit leaves it alone
+    is_pinned: Tensor  # () 1 if the user set it, so that a fit leaves it alone
 
 
 class Observer:
@@ -82,46 +80,59 @@ class Observer:
         scaling = self._moments.scaling(center=True, standardize=True)
         width = torch.ones_like(scaling.low)
         width[scaling.kept] = (scaling.high - scaling.low)[scaling.kept]
-        return Domain(scaling.low, width, scaling.center, scaling.scale, self._landmarks)
+        is_pinned = width.new_zeros(())
+        return Domain(scaling.low, width, scaling.center, scaling.scale, self._landmarks, is_pinned)
 
 
-class AdaptiveDictionary(Dictionary):
+class AdaptiveDictionary(Dictionary, RecordModule):
     """A dictionary that depends on where the inputs lie.
 
     An aggregator's `fit` shows it every training row. Otherwise it takes its domain from its
     first batch in train mode, or from `adapt`. It never takes it from data seen in eval mode.
     """
 
-    _records: ClassVar[dict[str, type]] = {"domain": Domain}
-    _domain: Domain | None
+    _groups: ClassVar[dict[str, type]] = {"domain": Domain}
     _num_landmarks = 0
 
     def __init__(self) -> None:
         super().__init__()
         self._observer: Observer | None = None
 
+    @property
+    def _domain(self) -> Domain | None:
+        domain: Domain = self._read("domain")
+        return domain if domain.low.numel() else None
+
+    @_domain.setter
+    def _domain(self, domain: Domain | None) -> None:
+        if domain is None:
+            self._buffers.update(self._blank_buffers(self._device))
+        else:
+            self._replace("domain", domain)
+
     def adapt(self, x: Data) -> Self:
         """Take the inputs' range and scale from `x` (n, d), and keep them in later fits."""
         inputs = self._checked(x)
         check_finite(inputs, "x")
-        self._domain = replace(self._domain_of(inputs.to(self._device)), is_pinned=True)
+        domain = self._domain_of(inputs.to(self._device))
+        self._domain = replace(domain, is_pinned=domain.is_pinned + 1)
         return self
 
     def forward(self, x: Data) -> Tensor:
         inputs = self._checked(x)
         if self._observer is not None:
             self._observer.add(inputs)
-        if self._domain is None:
+        if (domain := self._domain) is None:
             if not self.training and self._observer is None:
                 raise RuntimeError(
                     f"This {type(self).__name__} takes its range from the training data, and has "
                     "seen none. Call its adapt(x) with the training inputs first."
                 )
             check_finite(inputs, "x")
-            self._domain, self._device = self._domain_of(inputs), inputs.device
-        if inputs.shape[-1] != len(self._domain.low):
+            self._domain = domain = self._domain_of(inputs)
+        if inputs.shape[-1] != len(domain.low):
             raise ValueError(
-                f"This {type(self).__name__} was set up on {len(self._domain.low)} input columns, "
+                f"This {type(self).__name__} was set up on {len(domain.low)} input columns, "
                 f"but got {inputs.shape[-1]}. Give it the same columns, or make a new one."
             )
         return self._features(inputs)
@@ -130,23 +141,23 @@ class AdaptiveDictionary(Dictionary):
         if len(inputs) == 0:
             raise ValueError(f"{type(self).__name__} cannot take its range from no rows.")
         observer = Observer(self._num_landmarks)
-        with torch.inference_mode(False):
-            observer.add(inputs)
-            domain = observer.domain()
+        observer.add(inputs)
+        domain = observer.domain()
         assert domain is not None
         return domain
 
     def _unit(self, x: Tensor) -> Tensor:
         """Map the training range of `x` to [0, 1]."""
-        assert self._domain is not None
-        return _rescale(x, self._domain.low, self._domain.width)
+        domain = self._read("domain")
+        return _rescale(x, domain.low, domain.width)
 
     def _standard(self, x: Tensor) -> Tensor:
         """Map the training mean and spread of `x` to 0 and 1."""
-        assert self._domain is not None
-        return _rescale(x, self._domain.mean, self._domain.spread)
+        domain = self._read("domain")
+        return _rescale(x, domain.mean, domain.spread)
 
 
 def _rescale(x: Tensor, origin: Tensor, unit: Tensor) -> Tensor:
     dtype = working_dtype(x)
-    return ((x - origin.to(dtype)) / unit.to(dtype)).to(x.dtype)
+    # A copy, since DDP overwrites the buffer, perhaps before the backward pass.
+    return ((x - origin.to(dtype)) / unit.to(dtype, copy=True)).to(x.dtype)

@@ -6,20 +6,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._inputs.parts import Inputs
+from ._base import Dictionary
 from ._evaluation import evaluate
 
 
 class Blocks(nn.Module):
     """The features of several modules side by side. Each gives (n,) or (n, width)."""
 
+    _hands_on_parts = True
+
     def __init__(self, parts: list[nn.Module], labels: list[str] | None) -> None:
         super().__init__()
         self.parts, self.labels = nn.ModuleList(parts), labels
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Inputs) -> Tensor:
         return torch.cat(self.blocks(x), dim=1)
 
-    def blocks(self, x: Tensor) -> list[Tensor]:
+    def blocks(self, x: Inputs) -> list[Tensor]:
         blocks = []
         for position, part in enumerate(self.parts):
             block = evaluate(part, x)
@@ -31,6 +35,13 @@ class Blocks(nn.Module):
                 )
             blocks.append(block if block.ndim == 2 else block[:, None])
         return blocks
+
+
+def has_body(dictionary: nn.Module | None) -> bool:
+    """Whether any of the dictionary is a user's own module, whose inputs may have any form."""
+    if isinstance(dictionary, Blocks):
+        return any(map(has_body, dictionary.parts))
+    return dictionary is not None and not isinstance(dictionary, Dictionary | nn.Identity)
 
 
 def as_dictionary(dictionary: Any) -> nn.Module | None:

@@ -1,23 +1,34 @@
 """Evaluate a dictionary: from inputs to the matrix Φ."""
 
-from collections.abc import Iterator
+import inspect
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._inputs.arrays import as_float
+from .._inputs.batches import Batch, Examples
+from .._inputs.parts import Inputs, Parts
 
 
-def evaluate(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:
+def evaluate(dictionary: nn.Module | None, inputs: Inputs) -> Tensor:
     """The features φ(x), with `inputs` cast to the dictionary's dtype. None is the identity."""
     if dictionary is None:
+        assert isinstance(inputs, Tensor)
         return as_float(inputs)
-    if inputs.is_floating_point() or not _takes_indices(dictionary):
-        dtypes = (p.dtype for p in dictionary.parameters() if p.is_floating_point())
-        inputs = inputs.to(next(dtypes, as_float(inputs).dtype))
-    # The copy shields the caller's array from a module that works in place.
-    features = dictionary(inputs.clone())
+    dtype = next((p.dtype for p in dictionary.parameters() if p.is_floating_point()), None)
+    # A copy shields the caller's array from a module that works in place.
+    if isinstance(inputs, Parts):
+        inputs = inputs.map(
+            lambda x: x.to(dtype=dtype if x.is_floating_point() else None, copy=True)
+        )
+        features = _call_on_parts(dictionary, inputs)
+    elif inputs.is_floating_point() or not _takes_indices(dictionary):
+        features = dictionary(inputs.to(dtype or as_float(inputs).dtype, copy=True))
+    else:
+        features = dictionary(inputs.clone())
     if not isinstance(features, Tensor):
         raise ValueError(
             f"The dictionary must return a tensor shaped (rows, features), but returned a "
@@ -26,28 +37,54 @@ def evaluate(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:
     return as_float(features)
 
 
-def evaluate_rows(dictionary: nn.Module | None, inputs: Tensor) -> Tensor:
-    """Evaluate the dictionary, and refuse anything but a row of features for each input row."""
+def evaluate_rows(
+    dictionary: nn.Module | None, inputs: Inputs, y_shape: torch.Size | None = None
+) -> Tensor:
+    """Evaluate the dictionary, and refuse anything but rows of features (m, ..., p).
+
+    Given `y_shape`, they must have the leading dimensions of y.
+    """
+    row_shape = tuple(inputs.shape[1:]) if isinstance(inputs, Tensor) else "as these parts are"
     try:
         features = evaluate(dictionary, inputs)
     except RuntimeError as error:
         if "shapes cannot be multiplied" not in str(error):
             raise
         raise ValueError(
-            f"The dictionary does not fit rows shaped {tuple(inputs.shape[1:])} ({error}). "
+            f"The dictionary does not fit rows shaped {row_shape} ({error}). "
             "Check the widths of its layers."
         ) from error
-    if features.ndim == 2 and len(features) == len(inputs) and features.shape[1] > 0:
+    leading = features.shape[:-1]
+    fits_y = y_shape is None or y_shape[: len(leading)] == leading
+    if leading[:1] == (len(inputs),) and features.shape[-1] > 0 and fits_y:
         return features
     if dictionary is None:
         raise ValueError(
             f"x must be shaped (rows, columns), with at least one column, but has rows shaped "
-            f"{tuple(inputs.shape[1:])}. For a single column use x.reshape(-1, 1)."
+            f"{row_shape}. For a single column use x.reshape(-1, 1)."
         )
     raise ValueError(
         f"The dictionary must map {len(inputs)} rows to a tensor shaped ({len(inputs)}, "
-        f"features), but gave {tuple(features.shape)}. End it with nn.Flatten(), say."
+        f"features), but gave {tuple(features.shape)}. End it with nn.Flatten(), say, or give a y "
+        "for each step of a sequence."
     )
+
+
+def evaluate_examples(
+    dictionary: nn.Module | None, examples: Examples
+) -> tuple[Batch, tuple[int, ...]]:
+    """The rows of features that `examples` give, and the shape of y in one of them: () or (t,)."""
+    features = evaluate_rows(dictionary, examples.x, examples.y.shape)
+    rows: Any = Examples(features, examples.y, examples.weights)
+    if features.ndim > 2 or (rows.weights is not None and rows.weights.ndim > 1):
+        rows = rows.flattened(features.shape[:-1]).without_zero_weights()
+    if rows.y.ndim > 2:
+        raise ValueError(
+            f"y must be shaped (n,) or (n, targets), but is {tuple(examples.y.shape)} where the "
+            f"dictionary gave {tuple(features.shape)}. Give one y for each row of features."
+        )
+    responses = rows.y if rows.y.ndim == 2 else rows.y[:, None]
+    return Batch(rows.x, responses, rows.weights), tuple(rows.y.shape[1:])
 
 
 @contextmanager
@@ -72,6 +109,23 @@ def evaluating(module: nn.Module | None, device: torch.device) -> Iterator[None]
     finally:
         for part, training in modes:
             part.training = training
+
+
+def _call_on_parts(module: nn.Module, parts: Parts) -> Any:
+    """Call `module` on the whole dict or tuple, or on its items if `forward` lists those."""
+    if getattr(module, "_hands_on_parts", False):
+        return module(parts)
+    x, parameters = parts.nested, inspect.signature(module.forward).parameters
+    kinds = [each.kind for each in parameters.values()]
+    num_named = sum(kind is not inspect.Parameter.VAR_KEYWORD for kind in kinds)
+    if inspect.Parameter.VAR_POSITIONAL in kinds or len(kinds) == num_named == 1:
+        return module(x)
+    if not isinstance(x, Mapping):
+        return module(*x) if 1 < len(x) <= num_named else module(x)
+    if num_named and next(iter(parameters)) not in x:
+        return module(x)
+    takes_any = num_named < len(kinds)
+    return module(**{key: each for key, each in x.items() if takes_any or key in parameters})
 
 
 def _takes_indices(dictionary: nn.Module) -> bool:

@@ -1,11 +1,13 @@
 """Trained models as functions to aggregate."""
 
 import copy
+from collections.abc import Mapping
 from typing import Self
 
 from torch import Tensor, nn
 
-from .._inputs.arrays import Data, as_tensor
+from .._inputs.arrays import Data
+from .._inputs.batches import as_inputs
 from ._evaluation import evaluate
 
 
@@ -15,6 +17,8 @@ class Frozen(nn.Module):
     Its output (n,) or (n, ...) becomes one feature or several. Fit the aggregator on other rows
     than those that trained the module, or it will trust whichever model overfitted most.
     """
+
+    _hands_on_parts = True
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
@@ -27,5 +31,5 @@ class Frozen(nn.Module):
         return self
 
     def forward(self, x: Data) -> Tensor:
-        outputs = evaluate(self.module, as_tensor(x, "x"))
+        outputs = evaluate(self.module, as_inputs(x, has_body=isinstance(x, Mapping)))
         return outputs.flatten(1) if outputs.ndim > 1 else outputs[:, None]

@@ -4,21 +4,21 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
+from .._inputs.parts import Inputs
 from .._support.messages import listed
 from ._base import Dictionary
 from ._blocks import Blocks
-from ._evaluation import evaluate_rows
 from ._frozen import Frozen
 
 
 def name_features(
-    dictionary: nn.Module | None, example: Tensor, input_names: Sequence[str] | None
+    dictionary: nn.Module | None, example: Inputs, input_names: Sequence[str] | None, count: int
 ) -> list[str]:
-    """Give the features distinct names. `example` is a few rows, which show each block's width."""
+    """Give `count` features distinct names. `example` is a few rows, which show blocks' widths."""
     for part in dictionary.modules() if dictionary is not None else ():
         _check_frozen_columns(part, input_names)
-    count = evaluate_rows(dictionary, example).shape[1]
-    columns = input_names or [f"x{j}" for j in range(example.shape[1:].numel())]
+    num_inputs = example.shape[1:].numel() if isinstance(example, Tensor) else 0
+    columns = input_names or [f"x{j}" for j in range(num_inputs)]
     names = _own_names(dictionary, example, columns)
     if names is None or len(names) != count or len(set(names)) != count:
         return [f"phi{j}" for j in range(count)]
@@ -26,7 +26,7 @@ def name_features(
 
 
 def _own_names(
-    module: nn.Module | None, example: Tensor, columns: Sequence[str]
+    module: nn.Module | None, example: Inputs, columns: Sequence[str]
 ) -> list[str] | None:
     if module is None or type(module) is nn.Identity:
         return list(columns)
@@ -38,7 +38,7 @@ def _own_names(
     return list(map(str, own)) if isinstance(own, list | tuple) else None
 
 
-def _block_names(module: Blocks, example: Tensor, columns: Sequence[str]) -> list[str]:
+def _block_names(module: Blocks, example: Inputs, columns: Sequence[str]) -> list[str]:
     """Name the blocks' features, under a dict's keys, or a list's positions if need be."""
     groups = [_own_names(part, example, columns) for part in module.parts]
     named = [name for group in groups for name in group or ()]

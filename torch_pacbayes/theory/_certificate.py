@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import Data, as_tensor, check_finite
-from .._inputs.batches import as_rows
 from .._model.prior import SubsetPrior, project
 from .._modules.gibbs import GibbsAggregator
 from .._support.checks import check_fraction, check_number
@@ -136,8 +135,13 @@ def _candidates(
 def _checked_rows(
     features: Data, y: Data, dictionary_bound: float, target_bound: float
 ) -> tuple[Tensor, Tensor]:
-    design, responses = (part.detach().double() for part in as_rows(features, y))
-    if design.ndim != 2 or design.shape[1] == 0 or responses.numel() != len(design):
+    design, responses = as_tensor(features, "features"), as_tensor(y, "y")
+    design, responses = design.detach().double(), responses.detach().double()
+    if (
+        design.ndim != 2
+        or design.shape[1] == 0
+        or responses.shape not in (design.shape[:1], design[:, :1].shape)
+    ):
         raise ValueError(
             f"A certificate takes features (n, p) and one target (n,), but got "
             f"{tuple(design.shape)} and {tuple(responses.shape)}."

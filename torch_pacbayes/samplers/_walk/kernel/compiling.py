@@ -57,7 +57,7 @@ def _jit(function: Function, **options: Any) -> Function:
 
 def prepare(kernel: Any, arguments: tuple[Any, ...]) -> None:
     """Load the `entry_point` for these arguments from disk, or else compile it and say so."""
-    if not is_jitted(kernel) or kernel.signatures:
+    if not is_jitted(kernel) or kernel.overloads:
         return
     # A cache that cannot be written, as on a full disk, leaves the kernel compiled all the same.
     with event.install_listener("numba:compile", _Notice(kernel)), suppress(OSError):

@@ -1,0 +1,234 @@
+"""Training examples, from arrays or from a loader, behind one interface."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
+
+from .arrays import Data, check_finite, check_names, column_names, match_columns
+from .batches import Examples, Layout, as_examples, split_batch
+from .parts import Inputs, Parts, first_tensor
+
+_BATCH_ROWS = 4096
+_BATCH_ENTRIES, _LEAST_ROWS = 2**22, 16  # wide arrays come in shorter batches
+_BATCH_ROWS_OF_PARTS = 128  # a body that takes parts is often a large one
+
+
+def batch_slices(inputs: Inputs, row_entries: int = 0) -> Iterator[slice]:
+    """The slices in which `inputs` go through a dictionary. There is at least one."""
+    most = _BATCH_ROWS_OF_PARTS if isinstance(inputs, Parts) else _BATCH_ROWS
+    length = min(most, max(_LEAST_ROWS, _BATCH_ENTRIES // (row_entries + 1)))
+    return (slice(start, start + length) for start in range(0, max(1, len(inputs)), length))
+
+
+class Source:
+    """At least one example in arrays, read in batches. Those of weight zero are left out."""
+
+    def __init__(
+        self,
+        x: Data,
+        y: Data,
+        weights: Data | None,
+        feature_names: Sequence[str] | None,
+        has_body: bool,
+    ) -> None:
+        """Take the arrays, or a loader's first batch, and set the names from them."""
+        first = self._first = as_examples(x, y, weights, has_body)
+        if len(first.x) == 0:
+            raise ValueError("The data has no rows. Check that it was read as you meant.")
+        self.num_inputs = first.x[0].numel() if isinstance(first.x, Tensor) else 0
+        names = column_names(x) if feature_names is None else feature_names
+        if names is not None and isinstance(first.x, Parts):
+            raise ValueError("feature_names names columns, and this x has parts. Leave it out.")
+        if names is not None:
+            names = check_names(names, self.num_inputs)
+        if column_names(x) not in (None, names):
+            raise ValueError(
+                "feature_names differs from the data frame's columns, by which later inputs are "
+                "matched. Rename the frame's columns instead."
+            )
+        self.input_names, self.response_names = names, column_names(y)
+        self.examples = first.select((~first.counted()).byte().argsort(stable=True)[:2])
+        """Two examples, which show the shapes."""
+
+    def __iter__(self) -> Iterator[Examples]:
+        """Make one pass over the rows, and check their values."""
+        start, is_empty = 0, True
+        for batch in self._batches():
+            checked = self._checked(batch, start)
+            start += len(batch.x)
+            if len(checked.x):
+                is_empty = False
+                yield checked
+        if is_empty:
+            raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
+
+    def take(self, rows: Tensor) -> Examples:
+        """A batch of any `rows`, counted from 0."""
+        return self._take(self._positions[rows.cpu()])
+
+    def _checked(self, batch: Examples, first_row: int) -> Examples:
+        x, y, weights = batch
+        has_absent = weights is not None and not weights.all()  # such a row may hold anything
+        if isinstance(x, Tensor):  # parts may hold infinities, as attention masks do
+            if has_absent:
+                x = x.index_put((~batch.counted().to(x.device),), x.new_zeros(()))
+            check_finite(x, "x", self.input_names, first_row)
+        if weights is not None and has_absent:
+            y = y.index_put((weights.to(y.device) == 0,), y.new_zeros(()))
+        check_finite(y, "y", self.response_names, first_row)
+        return batch.without_zero_weights()
+
+    def _batches(self) -> Iterator[Examples]:
+        x, y, weights = self._first
+        for part in batch_slices(x, self.num_inputs):
+            yield Examples(x[part], y[part], None if weights is None else weights[part])
+
+    @cached_property
+    def _positions(self) -> Tensor:
+        """The positions of the rows that count, for `_take`."""
+        return self._first.counted().cpu().nonzero()[:, 0]
+
+    def _take(self, positions: Tensor) -> Examples:
+        return self._first.select(positions)
+
+    @property
+    def expected_rows(self) -> int:
+        """The number of rows, or a lower bound on it if that is not known without a pass."""
+        return len(self._first.x)
+
+    def require_passes(self, reason: str) -> None:
+        """Refuse data that can be read only once."""
+
+    def require_indexing(self) -> None:
+        """Refuse data whose rows cannot be drawn at random."""
+
+
+def make_source(
+    x: Data,
+    y: Data | None,
+    sample_weight: Data | None = None,
+    feature_names: Sequence[str] | None = None,
+    like: Layout | None = None,
+    has_body: bool = False,
+) -> Source:
+    """Wrap arrays, or with no `y` a loader. Data frames take the column order of `like`."""
+    if y is not None:
+        return Source(*_matched(x, y, like), sample_weight, feature_names, has_body)
+    if hasattr(x, "shape") or isinstance(x, Mapping) or not isinstance(x, Iterable):
+        raise ValueError("y is missing. Pass x and y, or a loader of (x, y) batches alone.")
+    if sample_weight is not None:
+        raise ValueError("A loader brings its own weights. Make its batches (x, y, weight).")
+    return _Loader(x, feature_names, like, has_body)
+
+
+class _Loader(Source):
+    """A source that reads an iterable of batches that `split_batch` takes, one at a time."""
+
+    def __init__(
+        self,
+        loader: Iterable[Any],
+        feature_names: Sequence[str] | None,
+        like: Layout | None,
+        has_body: bool,
+    ) -> None:
+        self._loader, self._has_body, self._num_rows = loader, has_body, -1
+        batches = iter(loader)
+        self._is_one_pass = batches is loader
+        first = next((batch for batch in batches if len(split_batch(batch)[1])), None)
+        if first is None:
+            raise ValueError(
+                "The loader gave no rows. Check that its dataset is not empty, that drop_last has "
+                "not dropped its only batch, and that it is not an iterator that was used up."
+            )
+        x, y, weights = split_batch(first)
+        x, y = _matched(x, y, like)
+        super().__init__(x, y, weights, feature_names, has_body)
+        self._like = Layout(column_names(x), self.response_names, ())
+        self._has_sequences = len(self._first.y) != len(y)
+        # The first pass goes on from the batch that was looked at.
+        self._started: Iterator[Any] | None = itertools.chain([first], batches)
+
+    def _batches(self) -> Iterator[Examples]:
+        batches, self._started = self._started or self._loader, None
+        num_rows = 0
+        for batch in batches:
+            converted = self._convert(batch, num_rows)
+            num_rows += len(converted.x)
+            yield converted
+        if self._num_rows not in (-1, num_rows):
+            raise ValueError(
+                f"The loader gave {self._num_rows} rows in one pass and {num_rows} in the next. "
+                "It must give the same rows each time."
+            )
+        self._num_rows = num_rows
+
+    def _convert(self, batch: Any, first_row: int = 0) -> Examples:
+        x, y, weights = split_batch(batch)
+        converted = as_examples(*_matched(x, y, self._like), weights, self._has_body, first_row)
+        # What a body takes may differ from batch to batch, as padded sequences do.
+        if not self._has_body and _columns(converted) != _columns(self.examples):
+            raise ValueError(
+                f"A batch has {_columns(converted)} columns of x and y, which differ from the "
+                f"first batch's {_columns(self.examples)}. Give all the same columns."
+            )
+        return converted
+
+    @property
+    def expected_rows(self) -> int:
+        try:
+            return max(1, len(self._loader) - 1) * len(self._first.x)  # type: ignore[arg-type]
+        except TypeError:
+            return len(self._first.x)
+
+    def require_passes(self, reason: str) -> None:
+        if self._is_one_pass:
+            raise ValueError(
+                f"The data is an iterator, which can be read only once, but {reason}. "
+                "Pass tensors or a DataLoader instead."
+            )
+
+    def require_indexing(self) -> None:
+        self.require_passes("SGLD draws rows at random")
+        loader = self._loader
+        is_batched = isinstance(loader, DataLoader) and loader.batch_sampler is not None
+        if not is_batched or isinstance(getattr(loader, "dataset", None), IterableDataset):
+            raise ValueError(
+                "SGLD draws rows at random, which this loader cannot give. Pass tensors, or a "
+                'batching DataLoader over a dataset with __getitem__, or use sampler="langevin".'
+            )
+        if self._has_sequences:
+            raise ValueError(
+                "SGLD draws rows at random, and this loader gives whole sequences. Pass tensors, "
+                'or use sampler="langevin".'
+            )
+
+    @cached_property
+    def _positions(self) -> Tensor:
+        """The rows of the dataset that the loader uses, which may be a subset."""
+        loader: Any = self._loader
+        used = torch.cat([torch.as_tensor(batch) for batch in loader.batch_sampler])
+        if self._first.weights is None:
+            return used
+        counted = [self._take(part).counted() for part in used.split(_BATCH_ROWS)]
+        return used[torch.cat(counted).cpu()]
+
+    def _take(self, positions: Tensor) -> Examples:
+        loader: Any = self._loader
+        if type(loader.dataset) is TensorDataset and loader.collate_fn is default_collate:
+            return self._convert(loader.dataset[positions])
+        return self._convert(loader.collate_fn([loader.dataset[i] for i in positions.tolist()]))
+
+
+def _matched(x: Data, y: Data, like: Layout | None) -> tuple[Data, Data]:
+    if like is None:
+        return x, y
+    return match_columns(x, like.input_names), match_columns(y, like.response_names)
+
+
+def _columns(batch: Examples) -> tuple[int, ...]:
+    return tuple(first_tensor(part).shape[1:].numel() for part in (batch.x, batch.y))

@@ -1,0 +1,128 @@
+"""Load a `state_dict` into a `RecordModule`'s own buffers and records: all of them, or none."""
+
+from json import JSONDecodeError
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from . import storage
+from .buffers import as_buffer
+from .hardware import require_float64
+from .messages import listed, warn
+from .records import once_each
+
+
+def load_own_state(
+    module: Any,
+    state_dict: dict[str, Any],
+    prefix: str,
+    metadata: dict[str, Any],
+    strict: bool,
+    missing_keys: list[str],
+    unexpected_keys: list[str],
+    errors: list[str],
+) -> None:
+    """A pre-hook that loads the module's own keys, and reports faults in torch's own lists."""
+    flat = _take_own_keys(module, state_dict, prefix)
+    if flat or metadata.get("version") == 1:
+        if not (flat or module._is_blank() or module._device.type == "meta"):
+            warn(
+                f"The state_dict is of release 1 and has no keys for this {type(module).__name__}, "
+                "which therefore forgets what it had learned. To keep that, load dict(state_dict) "
+                "with strict=False."
+            )
+        try:
+            stored = _with_every_key(module, flat)
+            errors += (mismatches := _size_mismatches(module, stored, prefix))
+            if not mismatches and _parameters_fit(module, state_dict, prefix):
+                _load(module, stored, metadata.get("assign_to_params_buffers", False))
+        except KeyError as error:
+            missing_keys += (absent := [prefix + key for key in error.args])
+            warn(
+                f"The state_dict has keys of a {type(module).__name__} but lacks {listed(absent)}, "
+                "so none of them was loaded. Keep all of its keys."
+            )
+    # Without its metadata, an untrained module of format 1 cannot be told from a body saved alone.
+    elif "version" in metadata or not module._is_blank():
+        missing_keys += [prefix + name for name in module._buffer_names()]
+    # torch goes on to load each buffer, and so is given the buffer itself.
+    state_dict.update({prefix + name: each for name, each in module._own_buffers().items()})
+
+
+def _take_own_keys(module: Any, state_dict: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Take the keys of the buffers and records, in any format, out of `state_dict`."""
+    old_records = (storage.RECORDS_OF_FORMAT_1[group] for group in module._groups)
+    names = {*module._buffer_names(), *module._records, *old_records}
+    names -= module._modules.keys()
+    keys = [key.removeprefix(prefix) for key in state_dict if key.startswith(prefix)]
+    return {key: state_dict.pop(prefix + key) for key in keys if key.partition(".")[0] in names}
+
+
+def _with_every_key(module: Any, flat: dict[str, Tensor]) -> dict[str, Any]:
+    """`flat` in today's format, with blanks for what was never learned, or else a `KeyError`."""
+    blanks = module._blank_buffers(torch.device("cpu"))
+    if any(key in blanks or key.endswith(".version") for key in flat):
+        versions = {f"{key.partition('.')[0]}.version": None for key in flat if "." in key}
+        if absent := [key for key in blanks | versions if key not in flat]:
+            raise KeyError(*absent)
+    else:
+        flat = storage.upgrade_module(flat)
+    for name, blank in blanks.items():
+        if name not in flat or flat[name].numel() == 0:
+            flat[name] = blank
+        elif blank.shape == (1,) and flat[name].ndim == 0:  # one response, given as (n,)
+            flat[name] = flat[name][None]
+    return flat
+
+
+def _size_mismatches(module: Any, stored: dict[str, Any], prefix: str) -> list[str]:
+    return [
+        f"size mismatch for {prefix}{name}: the state_dict has the shape {stored[name].shape}, "
+        f"and this {type(module).__name__} {blank.shape}."
+        for name, blank in module._blank_buffers(torch.device("meta")).items()
+        if blank.numel() and stored[name].shape != blank.shape
+    ]
+
+
+def _parameters_fit(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> bool:
+    """Whether torch will take the parameters, which the module's own state was learned on."""
+    return all(
+        state_dict.get(prefix + name, each).shape == each.shape
+        for name, each in module.named_parameters()
+        if not nn.parameter.is_lazy(each)
+    )
+
+
+def _load(module: Any, stored: dict[str, Any], assign: bool) -> None:
+    buffers = module._own_buffers()
+    device = next((each.device for each in module.parameters()), module._device)
+    if assign or device.type == "meta":
+        device = stored[next(iter(buffers))].device
+    records = _records(module, stored, device)
+    # A state_dict that was taken with a record has to stay whole, so it keeps the old buffers.
+    in_place = not (assign or module._has_records())
+    for name, buffer in buffers.items():
+        values = as_buffer(stored[name], device)
+        if in_place and (buffer.shape, buffer.device) == (values.shape, device):
+            buffer.copy_(values)
+        else:
+            module._buffers[name] = values
+    vars(module).update(records)
+
+
+def _records(module: Any, stored: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    flat = {key: each for key, each in stored.items() if key.partition(".")[0] in module._records}
+    if flat:
+        require_float64(device)
+    copy = once_each(lambda values: values.to(device, copy=True))
+    with torch.inference_mode(False):  # so that they can enter a backward pass
+        flat = {key: copy(each) if torch.is_tensor(each) else each for key, each in flat.items()}
+    try:
+        return module._unpacked_records(flat)
+    except (TypeError, JSONDecodeError, UnicodeDecodeError):
+        warn(
+            "The state_dict holds a posterior or column names that have been averaged or cast, "
+            "which destroys them. Only what predicts was loaded. Call fit again for the rest."
+        )
+        return module._unpacked_records({})
