@@ -98,15 +98,18 @@ from torch_pacbayes.samplers import ProjectedLangevin
 
 x = torch.randn(30, 3)
 y = x[:, 0] + torch.randn(30)
-GibbsAggregator(sampler=ProjectedLangevin(backend="torch")).fit(x, y).predict_interval(x)
-GibbsLinear(3).loss(x, y, num_data=30)
+in_torch = ProjectedLangevin(backend="torch")
+GibbsAggregator(sampler=in_torch).fit(x, y).predict_interval(x)
+GibbsLinear(3, sampler=in_torch).loss(x, y, num_data=30)
 assert "numba" not in sys.modules
 sys.modules["numba"] = None
+print(GibbsLinear(3).loss(x, y, num_data=30).isclose(y.var(correction=0)).item())
 GibbsAggregator().fit(x, y)
 """
-    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    assert "pip install numba" in error.splitlines()[-1]
-    assert 'backend="torch"' in error.splitlines()[-1]
+    process = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert process.stdout.strip() == "True"
+    assert "pip install numba" in process.stderr.splitlines()[-1]
+    assert 'backend="torch"' in process.stderr.splitlines()[-1]
 
 
 # The kernel's own way of compiling, on a function that takes a moment and not many seconds. The

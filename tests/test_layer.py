@@ -16,6 +16,7 @@ from torch_pacbayes.dictionaries import MLP, Polynomial
 from torch_pacbayes.lightning import AggregatorModule
 
 from .internals import PATIENCE_STEPS
+from .networks import QUIET, same_state
 from .problems import linear_data
 
 pytestmark = pytest.mark.filterwarnings(
@@ -34,12 +35,7 @@ def loader(rows, y=Y):
 
 
 def trainer(**arguments):
-    quiet = dict(logger=False, enable_progress_bar=False, enable_model_summary=False)
-    return pl.Trainer(accelerator="cpu", enable_checkpointing=False, **quiet, **arguments)
-
-
-def same_state(first, second):
-    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
+    return pl.Trainer(enable_checkpointing=False, **QUIET, **arguments)
 
 
 def unexplained(predictions):
@@ -112,14 +108,15 @@ def test_the_chains_sample_the_least_squares_posterior():
     head, draws = GibbsLinear(2, radius=100.0), []
     for _ in range(2000):
         head.loss(x, y + 5, num_data=200)
-        draws.append(head.weight[0].double())
+        draws.append(head.head_coefficients[:, 0] * (y.std() / x.std(0)))
     centered = x - x.mean(0)
     solution = torch.linalg.lstsq(centered, y[:, None]).solution[:, 0]
     errors = ((y - centered @ solution).var() / centered.square().sum(0)).sqrt()
     draws = torch.stack(draws[100:])
-    assert ((draws.mean(0) - solution).abs() < 0.1 * errors).all()
-    # The mean of four chains, each widened by 1/√(1 − ε/2) at ε = ½.
-    torch.testing.assert_close(draws.std(0), errors / 2 / 0.75**0.5, rtol=0.1, atol=0)
+    assert ((draws.mean(0) - solution).abs() < 0.2 * errors).all()
+    # Each chain is widened by 1/√(1 − ε/2) at ε = ½. In their mean the noise cancels.
+    torch.testing.assert_close(draws.std(0), errors.expand(4, 2) / 0.75**0.5, rtol=0.1, atol=0)
+    assert ((head.weight[0] - solution).abs() < 0.01 * errors).all()
     torch.testing.assert_close(head(x).float(), x.float() @ head.weight.T + head.bias)
 
 
@@ -185,7 +182,7 @@ def test_bad_batches_are_refused_and_change_nothing():
     with pytest.raises(ValueError, match="batch_size of at least 2"):
         head.loss(X[:1], Y[:1], 9)
     head.loss(X, Y, 9)
-    before, x = head.state_dict(), X[:1].clone().requires_grad_()
+    before, x = copy.deepcopy(head.state_dict()), X[:1].clone().requires_grad_()
     head.loss(x, Y[:1], 9).backward()  # the last batch of an epoch
     assert x.grad.any()
     for arguments, message in [

@@ -47,6 +47,10 @@ class Fitted:
     encoder: dict[str, Any] | None = None  # of a file's columns, which only the commands read
 
 
+class _NoPosterior(RuntimeError, AttributeError):
+    """An `AttributeError` too, since `torch.jit` calls `hasattr` on each of a module's names."""
+
+
 class Aggregator(RecordModule):
     """A linear model on a dictionary's features, whose coefficients are a posterior's mean."""
 
@@ -66,6 +70,11 @@ class Aggregator(RecordModule):
     def posterior(self) -> Posterior:
         """The posterior of the last fit."""
         return Posterior(self._require_fit().summary)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "posterior":  # the property has raised, and `nn.Module` would hide the cause
+            self._require_fit()
+        return super().__getattr__(name)
 
     def fit(
         self,
@@ -191,14 +200,14 @@ class Aggregator(RecordModule):
         if self._fitted is None:
             raise self._not_fitted()
         if not self._readout().is_that_of(self._fitted.summary):
-            raise RuntimeError(
+            raise _NoPosterior(
                 f"The buffers of this {type(self).__name__} have changed since its fit, as weight "
                 "averaging changes them, so the posterior is out of date. Call fit(x, y) again."
             )
         return self._fitted
 
     def _not_fitted(self) -> RuntimeError:
-        return RuntimeError(f"This {type(self).__name__} is not fitted. Call fit(x, y) first.")
+        return _NoPosterior(f"This {type(self).__name__} is not fitted. Call fit(x, y) first.")
 
     @property
     def _input_names(self) -> tuple[str, ...] | None:

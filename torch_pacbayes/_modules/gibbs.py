@@ -32,7 +32,7 @@ class GibbsAggregator(Aggregator):
         dictionary: A module from inputs to features (n, p), or a list or dict of modules that
             each give one feature or a block of them. None is the identity.
         inverse_temperature: λ. Ordinary Bayes is n/(2σ²).
-        radius: R. In `loss`, "auto" is a tight ball while a body trains, and else follows the data.
+        radius: R. In `loss`, "auto" is a soft ball, which gives way where the data push it.
         spike_scale: τ. Every coefficient also gets a part b ~ N(0, τ²·n/(2λ)), which holds
             many small effects. 0 is the paper's prior.
         size_ratio: α, between 0 and 1. A larger one gives denser fits.
@@ -182,8 +182,9 @@ class GibbsAggregator(Aggregator):
     def _head_settings(self, num_data: int, totals: tuple[float, float]) -> HeadSettings:
         temperature = self.inverse_temperature
         noise = None if temperature == "auto" else num_data / (2 * temperature)
+        may_compile = getattr(self.sampler, "backend", None) != "torch"
         return HeadSettings(
-            num_data, self.radius, noise, self.fit_intercept, int(self.seed), *totals
+            num_data, self.radius, noise, self.fit_intercept, int(self.seed), may_compile, *totals
         )
 
     @property

@@ -32,6 +32,9 @@ from .head_step import Plan, is_data_parallel, over_ranks, torch_step
 _NUM_CHAINS = 4
 _MOMENTUM = 0.1
 _FULL_STEP_ROWS = 128
+_AUTO_RADIUS = 2.0
+_LEAVING_CORRELATION = 0.03
+_EPOCHS_TO_FULL_RESTRAINT = 100
 # Past this many rows × features × responses, torch's threads are worth the cost of its many calls.
 _MOST_COMPILED_ENTRIES = 2**18
 
@@ -42,6 +45,7 @@ class HeadSettings(NamedTuple):
     noise_variance: float | None  # q, if it is fixed by a numeric temperature
     center: bool
     seed: int
+    may_compile: bool
     batch_rows: float  # these two are from `batch_totals`
     batch_weight: float
 
@@ -99,7 +103,9 @@ class Head:
         noise = normal(generator, batch.x, _NUM_CHAINS // 2, *theta.shape[1:])
         is_small = batch.x.numel() * theta.shape[1] <= _MOST_COMPILED_ENTRIES
         is_plain = theta.is_cpu and theta.dtype == torch.float64 and not is_data_parallel()
-        take_step = _compiled_step() if is_small and is_plain else torch_step
+        take_step = (
+            _compiled_step() if settings.may_compile and is_small and is_plain else torch_step
+        )
         state = *vars(self).values(), readout.coefficients, readout.offset, readout.center
         if (before := take_step(batch, noise, plan, *state)) is None:
             check_finite(batch.x, "The batch of features")
@@ -112,16 +118,20 @@ class Head:
 def _plan(settings: HeadSettings, num_steps: int, num_features: int, trains_body: bool) -> Plan:
     """The numbers of one step.
 
-    With `radius="auto"` and a body to train, a tight ball restrains the body, which then
-    overfits less. Its radius is 2, and up to 4 for under 64 features, since a few units cannot
-    each be a near copy of y. A chain that is already outside gets no further out, so that to
-    unfreeze a body loses nothing. Frozen features have no body to make up for a tight ball, so
-    there R is integrated out, as `fit` samples it. That leaves the prior ‖θ‖₁^−(p+1) outside the
-    tight ball, whose pull takes εq·p(p + 1)/(n‖θ‖₁) off the norm.
+    With `radius="auto"` the ball is tight but soft: the projection takes only so much off.
+
+    A tight ball restrains a body, which then overfits less. But a shallow or narrow body cannot
+    make up for it, so a coefficient may leave while its feature's correlation with the errors is
+    above `_LEAVING_CORRELATION`. That bar rises from 0 over the first epochs, when the body has
+    yet to find its features and has seen no row often enough to overfit it.
+
+    Frozen features need no restraint, so there R is integrated out, as `fit` samples it. That
+    leaves the prior ‖θ‖₁^−(p+1) outside the ball, which takes εq(p + 1)/(n‖θ‖₁) off each magnitude.
     """
-    p, radius = num_features, settings.radius
+    p, n, radius = num_features, settings.num_data, settings.radius
     step = min(1, settings.batch_rows / _FULL_STEP_ROWS) / p
-    is_pulled = radius == "auto" and not trains_body
+    num_epochs = (num_steps + 1) * settings.batch_rows / n
+    bar = _LEAVING_CORRELATION * min(1, num_epochs / _EPOCHS_TO_FULL_RESTRAINT)
     return Plan(
         row_share=1 / settings.batch_weight,
         center=bool(settings.center),
@@ -129,10 +139,10 @@ def _plan(settings: HeadSettings, num_steps: int, num_features: int, trains_body
         momentum=max(_MOMENTUM, 1 / (num_steps + 1)),
         fixed_variance=float(settings.noise_variance or 0),
         step=step,
-        spread=math.sqrt(2 * step / settings.num_data),
-        radius=min(4.0, max(2.0, 16 / math.sqrt(p))) if radius == "auto" else float(radius),
-        keeps_norm=radius == "auto" and trains_body,
-        pull=step * p * (p + 1) / settings.num_data if is_pulled else 0.0,
+        spread=math.sqrt(2 * step / n),
+        radius=_AUTO_RADIUS if radius == "auto" else float(radius),
+        restraint=step * bar if radius == "auto" and trains_body else 0.0,
+        pull=step * (p + 1) / n if radius == "auto" and not trains_body else 0.0,
     )
 
 

@@ -121,14 +121,14 @@ def _move(
     theta: Array, gradient: Array, noise: Array, sign: float, variance: float, plan: Plan
 ) -> None:
     """The projected Langevin step of one chain and response."""
-    radius = max(plan.radius, _norm(theta)) if plan.keeps_norm else plan.radius
     spread = sign * plan.spread * math.sqrt(variance)
     for j in range(len(theta)):
         theta[j] += plan.step * gradient[j] + spread * noise[j]
-    if plan.pull:
-        norm = max(radius, _norm(theta))
-        radius = max(radius, norm - plan.pull * variance / norm)
-    threshold = _threshold(theta, radius)
+    threshold = _threshold(theta, plan.radius)
+    if plan.restraint:
+        threshold = min(threshold, plan.restraint * math.sqrt(variance))
+    elif plan.pull:
+        threshold = min(threshold, plan.pull * variance / max(plan.radius, _norm(theta)))
     for j in range(len(theta)):
         theta[j] -= min(threshold, max(-threshold, theta[j]))
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, distributed
 
 from .._inputs.batches import Batch
-from .._model.prior import project
+from .._model.prior import projection_threshold
 
 # Added to each feature's variance, as a share of their mean, so a dead unit is not blown up.
 VARIANCE_FLOOR = 0.01
@@ -23,9 +23,9 @@ class Plan(NamedTuple):
     fixed_variance: float  # q, or 0 if it follows the errors
     step: float  # ε
     spread: float  # √(2ε/n)
-    radius: float  # R, which the next two can only widen
-    keeps_norm: bool  # R is at least the chain's norm before the step
-    pull: float  # if above 0, R is at least N − pull·q/N, where N is the norm after the step
+    radius: float  # R
+    restraint: float  # if above 0, P takes at most restraint·√q off each |θ_j|
+    pull: float  # if above 0, P takes at most pull·q/‖θ‖₁
 
 
 def torch_step(
@@ -74,20 +74,22 @@ def _advanced(
         variance = variance.lerp(over_ranks(errors.square() @ shares), plan.momentum)
     moved = torch.add(theta, over_ranks(errors.mul_(shares) @ inputs), alpha=plan.step)
     moved.addcmul_(variance.sqrt()[..., None], torch.cat([noise, -noise]), value=plan.spread)
-    theta = project(moved, _radius(theta, moved, variance[..., None], plan))
+    threshold = _threshold(moved, variance[..., None], plan)
+    theta = moved - moved.clamp(-threshold, threshold)
     center, offset = moments[0].split(widths)
     after = [theta, variance, moments, head[3] + 1, theta.mean(0).mul_(units), offset, center]
     return coefficients, bias, scales, after
 
 
-def _radius(before: Tensor, moved: Tensor, variance: Tensor, plan: Plan) -> Tensor | float:
-    if not (plan.keeps_norm or plan.pull):
-        return plan.radius
-    norms = torch.linalg.vector_norm(before if plan.keeps_norm else moved, 1, 2, keepdim=True)
-    norms.clamp_min_(plan.radius)
-    if plan.keeps_norm:
-        return norms
-    return norms.addcdiv(variance, norms, value=-plan.pull).clamp_min_(plan.radius)
+def _threshold(theta: Tensor, variance: Tensor, plan: Plan) -> Tensor:
+    """What P takes off each magnitude, as (chains, t, 1)."""
+    threshold = projection_threshold(theta, plan.radius).clamp_min_(0)
+    if plan.restraint:
+        return threshold.clamp_max_(variance.sqrt().mul_(plan.restraint))
+    if plan.pull:
+        norms = torch.linalg.vector_norm(theta, 1, 2, keepdim=True).clamp_min_(plan.radius)
+        return threshold.clamp_max_(plan.pull * variance / norms)
+    return threshold
 
 
 def is_data_parallel() -> bool:

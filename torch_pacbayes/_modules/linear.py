@@ -121,7 +121,7 @@ class GibbsLinear(GibbsAggregator):
             assert isinstance(x, Tensor)
             line = [self.readout_coefficients, self.readout_offset, self.readout_center]
             clamp = [self.readout_low, self.readout_high, self.readout_clamped]
-            return read_out(x, line + clamp, self.extrapolation_margin)  # type: ignore[arg-type]
+            return read_out(x, line + clamp, self.extrapolation_margin)
         else:  # TorchScript skips this branch only if it is written as one
             is_watched = self.training and torch.is_grad_enabled() and self._fitted is None
             if is_watched and self._is_blank():

@@ -26,8 +26,16 @@ class RecordModule(nn.Module):
     _version = storage.VERSION
     _groups: ClassVar[dict[str, type]]
     """The type of each group. Its field `key` is the buffer `name_key`."""
+    _group_buffers: ClassVar[dict[str, tuple[str, ...]]]
     _records: ClassVar[dict[str, type]] = {}
     """The type of each record. The record `name` is the attribute `_name`."""
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        # Once, since `forward` reads them, and `torch.compile` cannot list a dataclass's fields.
+        cls._group_buffers = {
+            group: storage.buffer_names(group, kind) for group, kind in cls._groups.items()
+        }
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,20 +54,18 @@ class RecordModule(nn.Module):
         return {name: unsized(device) for name in self._buffer_names()}
 
     def _buffer_names(self) -> list[str]:
-        return [key for group in self._groups.items() for key in storage.buffer_names(*group)]
+        return [name for names in self._group_buffers.values() for name in names]
 
     def _own_buffers(self) -> dict[str, Any]:
         return {name: self._buffers[name] for name in self._buffer_names()}
 
     def _read(self, group: str) -> Any:
         """The group's buffers themselves, which are empty until they have a size."""
-        kind, buffers = self._groups[group], self._buffers
-        return kind(*[buffers[name] for name in storage.buffer_names(group, kind)])
+        return self._groups[group](*[self._buffers[name] for name in self._group_buffers[group]])
 
     def _replace(self, group: str, values: Any) -> None:
         """Give the group new buffers, so that an earlier `state_dict` keeps its values."""
-        names = storage.buffer_names(group, self._groups[group])
-        for name, each in zip(names, vars(values).values(), strict=True):
+        for name, each in zip(self._group_buffers[group], vars(values).values(), strict=True):
             self._buffers[name] = as_buffer(each, each.device)
 
     def _is_blank(self) -> bool:

@@ -9,7 +9,6 @@ import json
 import typing
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
-from functools import cache
 from typing import Any
 
 import torch
@@ -55,7 +54,6 @@ _SAME_AS = ".same_as"
 _LEAST_NAMED_BYTES = 1024  # a smaller tensor is simply stored twice
 
 
-@cache
 def buffer_names(group: str, kind: type) -> tuple[str, ...]:
     return tuple(f"{group}_{key}" for key in _keys(kind).values())
 
@@ -152,8 +150,9 @@ def unshared(flat: Mapping[str, Tensor]) -> dict[str, Tensor]:
     first_keys: dict[tuple[object, ...], str] = {}
     storages = set()
     for key, values in flat.items():
-        first = first_keys.setdefault(view_of(values), key)
-        if first != key and values.nbytes >= _LEAST_NAMED_BYTES:
+        first = first_keys.setdefault((key.rpartition(".")[2], values.shape, values.dtype), key)
+        # By value, so that equal records have equal keys, whether or not they share memory.
+        if first != key and values.nbytes >= _LEAST_NAMED_BYTES and _equal(values, flat[first]):
             result[key + _SAME_AS] = _encoded(first)
             continue
         memory = values.untyped_storage()
@@ -162,6 +161,10 @@ def unshared(flat: Mapping[str, Tensor]) -> dict[str, Tensor]:
         is_dense = is_own and values.is_contiguous()
         result[key] = values if is_dense else values.clone(memory_format=torch.contiguous_format)
     return result
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    return view_of(first) == view_of(second) or torch.equal(first, second)
 
 
 def unpack(kind: Any, flat: Mapping[str, Any], key: str) -> Any:

@@ -3,10 +3,10 @@
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 
 from .._inputs.arrays import as_float
 from .._inputs.batches import Batch, Examples
@@ -15,8 +15,10 @@ from .._inputs.parts import Inputs, Parts
 
 def evaluate(dictionary: nn.Module | None, inputs: Inputs) -> Tensor:
     """The features φ(x), with `inputs` cast to the dictionary's dtype. None is the identity."""
+    if isinstance(inputs, fx.Proxy):  # which has no dtype to branch on
+        return cast(Tensor, inputs if dictionary is None else dictionary(inputs))
     if dictionary is None:
-        assert isinstance(inputs, Tensor)
+        assert not isinstance(inputs, Parts)
         return as_float(inputs)
     dtype = next((p.dtype for p in dictionary.parameters() if p.is_floating_point()), None)
     # A copy shields the caller's array from a module that works in place.
