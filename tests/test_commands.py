@@ -231,6 +231,29 @@ def test_a_learned_dictionary_is_trained_fitted_and_calibrated(run, overrides):
 
 
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["lr_scheduler=exponential", "lr_scheduler.gamma=1e-9"],
+        [
+            "lr_scheduler=plateau",
+            "lr_scheduler.factor=1e-9",
+            "lr_scheduler.patience=0",
+            "+lr_scheduler.threshold=0.99",
+        ],
+    ],
+)
+def test_a_scheduler_that_drops_the_rate_stops_the_dictionary(run, table, overrides):
+    def parameters(*more):
+        small = "dictionary=mlp", "dictionary.hidden_features=[3]", "sampler=exact"
+        run("train", *TABLE, *small, *overrides, *more, "overwrite=true")
+        return next(load("out/model.pt").parameters())
+
+    early, late = (parameters(f"trainer.max_epochs={count}") for count in (2, 5))
+    np.testing.assert_allclose(early.detach(), late.detach(), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["wide", "tall", "basis"])
 def test_the_recipes_run(run, name):
     run(

@@ -121,6 +121,26 @@ def test_final_layer(run):
     assert run("final_layer", "tasks=[friedman]", "width=16").loc["friedman", "gibbs"] < 4
 
 
+def test_pretrained(run, tmp_path, monkeypatch):
+    class WordSums(torch.nn.Embedding):
+        def forward(self, input_ids):
+            return super().forward(input_ids).sum(1)
+
+    def load_encoder(name, texts, *settings):
+        ids = torch.tensor([[int(word) for word in text.split(". ")] for text in texts])
+        return WordSums(4, 4), {"input_ids": ids}
+
+    monkeypatch.setattr("experiments.encoders.load_encoder", load_encoder)
+    words = pd.DataFrame(np.random.randint(4, size=(600, 2)))
+    words.assign(year=words.sum(axis=1) + np.random.randn(600)).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    table = run("pretrained", f"data={tmp_path}/t.csv", "linear_rates=[0.1]", "num_epochs=10")
+    assert table["head"].str.startswith("gibbs").sum() == 4
+    assert table["rmse"].between(0.8, 1.25).all()  # the noise is 1, and y's spread is 1.9
+    assert table["coverage"].dropna().between(0.8, 0.98).all()
+
+
 def test_step_cost(run, clock):
     calls = clock(2.0, 3.0, 5.0)
     expected = {"linear_ms": 100, "gibbs_ratio": 1.5, "gibbs_binding_ratio": 2.5}

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_pacbayes import GibbsAggregator, GibbsLinear, load, save
+from torch_pacbayes import ConvergenceWarning, GibbsAggregator, GibbsLinear, load, save
 from torch_pacbayes.dictionaries import MLP, Polynomial
 from torch_pacbayes.lightning import AggregatorModule
 
@@ -253,6 +253,18 @@ def test_aggregator_module_only_fits_a_fixed_dictionary():
 def test_aggregator_module_warns_without_validation():
     with pytest.warns(UserWarning, match="intervals are too narrow"):
         trainer(max_epochs=1).fit(AggregatorModule(GibbsAggregator(MLP(4, [4]))), loader(TRAIN))
+
+
+def test_the_layer_leaves_its_units_inclusion_until_it_is_read():
+    x, y = linear_data(1000, [1.0, -1.0, 1.0, 1.0], noise=0.05)
+    units = (x @ torch.randn(4, 64).double() * 0.3).tanh()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*inclusion_error")
+        fits = (GibbsLinear(64, seed=seed).fit(units, y) for seed in range(8))
+        head = next(each for each in fits if each.posterior.diagnostics.inclusion_error > 0.05)
+        head.calibrate(units, y).predict_interval(units[:5])
+    with pytest.warns(ConvergenceWarning, match="inclusion_error"):
+        head.posterior.summary()
 
 
 def test_the_layer_has_the_papers_settings_too():

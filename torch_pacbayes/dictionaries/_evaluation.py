@@ -118,6 +118,8 @@ def _call_on_parts(module: nn.Module, parts: Parts) -> Any:
     if getattr(module, "_hands_on_parts", False):
         return module(parts)
     x, parameters = parts.nested, inspect.signature(module.forward).parameters
+    if isinstance(x, Mapping) and len(x) == 1 and _takes_the_value(module, *x):
+        return module(*x.values())
     kinds = [each.kind for each in parameters.values()]
     num_named = sum(kind is not inspect.Parameter.VAR_KEYWORD for kind in kinds)
     if inspect.Parameter.VAR_POSITIONAL in kinds or len(kinds) == num_named == 1:
@@ -128,6 +130,15 @@ def _call_on_parts(module: nn.Module, parts: Parts) -> Any:
         return module(x)
     takes_any = num_named < len(kinds)
     return module(**{key: each for key, each in x.items() if takes_any or key in parameters})
+
+
+def _takes_the_value(module: nn.Module, key: str) -> bool:
+    """Whether a dict with this one key is only the wrapping of the module's input."""
+    while type(module) is nn.Sequential and len(module):
+        module = module[0]
+    is_torchs = type(module).__module__.startswith("torch.nn.modules.")
+    names = list(inspect.signature(module.forward).parameters)
+    return names[:1] == [key] or (is_torchs and not isinstance(module, nn.Identity))
 
 
 def _takes_indices(dictionary: nn.Module) -> bool:
