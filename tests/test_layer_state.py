@@ -159,3 +159,33 @@ def test_a_compiled_loss_trains_as_the_plain_one_does():
         losses = loss_of(network), compiled(twin)
         torch.testing.assert_close(*losses)
     torch.testing.assert_close(twin(X), network(X))
+
+
+@either_kind
+@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacrev])
+def test_a_functional_gradient_trains_as_backward_does(kind, transform):
+    class Loss(nn.Sequential):
+        def forward(self):
+            return loss_of(self)
+
+    network = make_network(kind)
+    twin = Loss(*copy.deepcopy(network))
+    gradient = transform(lambda parameters: torch.func.functional_call(twin, parameters, ()))
+    for _ in range(3):
+        expected = torch.autograd.grad(loss_of(network), list(network.parameters()))
+        torch.testing.assert_close(
+            tuple(gradient(dict(twin.named_parameters())).values()), expected
+        )
+    assert same_state(snapshot(twin), snapshot(network))
+
+
+def test_a_layer_on_meta_starts_blank_where_a_checkpoint_lacks_it():
+    with torch.device("meta"):
+        head = copy.deepcopy(GibbsLinear(8, 2))
+    torch.use_deterministic_algorithms(True)  # uninitialized memory is then NaN
+    try:
+        for name, buffer in list(head.named_buffers()):  # as `from_pretrained` does
+            setattr(head, name, torch.empty_like(buffer, device="cpu"))
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert same_state(head.state_dict(), GibbsLinear(8, 2).state_dict())

@@ -21,13 +21,13 @@ from .._posterior.calibration import calibrated
 from .._posterior.posterior import Posterior
 from .._posterior.readout import Readout
 from .._posterior.summary import Summary
-from .._support.buffers import is_exported, is_traced
 from .._support.checks import check_fraction, check_number
 from .._support.hardware import device_for, require_float64
 from .._support.messages import warn
 from .._support.numerics import working_dtype
 from .._support.ranks import ALONE, Ranks
 from .._support.stateful import RecordModule
+from .._support.tracing import is_exported, is_traced
 from ..dictionaries._adapting import adapted, is_learned, pending_parts
 from ..dictionaries._blocks import as_dictionary, has_body
 from ..dictionaries._evaluation import evaluate, evaluate_rows, evaluating

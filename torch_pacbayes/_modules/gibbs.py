@@ -1,7 +1,8 @@
 """The Gibbs aggregator."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from ..dictionaries._blocks import has_body
 from ..dictionaries._evaluation import evaluate_examples
 from ..samplers._base import Sampler
 from .aggregator import Aggregator, DictionaryLike, settings_of
-from .head import Head, HeadSettings, batch_totals, mean_square
+from .head import Head, HeadSettings, batch_totals, mean_square, stepped_loss
 
 
 class GibbsAggregator(Aggregator):
@@ -133,7 +134,8 @@ class GibbsAggregator(Aggregator):
         if (totals := batch_totals(batch))[0] > 1:
             names = None if known else column_names(x)
             layout = Layout(check_names(names, len(names)), None, ()) if names else self._layout
-            loss = self._step(batch, self._head_settings(int(num_data), totals), response_shape)
+            settings = self._head_settings(int(num_data), batch.x.requires_grad, totals)
+            loss = stepped_loss(partial(self._step, settings, response_shape), batch)
             vars(self)["_layout"] = layout
         elif self._has_stepped:  # a single row has no spread, so it trains only the dictionary
             loss = self._error(batch)
@@ -144,10 +146,13 @@ class GibbsAggregator(Aggregator):
                 "a batch. Use a batch_size of at least 2."
             )
         # With a frozen body `backward` has nothing to do, but a training loop still calls it.
-        return loss if loss.requires_grad else loss.requires_grad_(torch.is_grad_enabled())
+        return loss if loss.requires_grad or not torch.is_grad_enabled() else loss.requires_grad_()
 
-    def _step(self, batch: Batch, settings: HeadSettings, of_data: tuple[int, ...]) -> Tensor:
-        """Move the head, make it what predicts, and return the loss from before."""
+    def _step(
+        self, settings: HeadSettings, of_data: tuple[int, ...], *tensors: Any
+    ) -> tuple[Tensor, Tensor]:
+        """Move the head, make it what predicts, and return the batch's line from before."""
+        batch = Batch(*tensors)
         head, readout = self._read("head"), self._read("readout")
         if self._fitted is None and readout.coefficients.shape == head.coefficients.shape[1:]:
             return head.step(batch, settings, readout)
@@ -160,11 +165,11 @@ class GibbsAggregator(Aggregator):
             lambda values: as_buffer(values, self._device),
             (head, Readout.zeros(num_features, shape)),
         )
-        loss = head.step(batch, settings, readout)
+        line = head.step(batch, settings, readout)
         self._replace("head", head)
         self._replace("readout", readout)
         self._fitted = None
-        return loss
+        return line
 
     def _error(self, batch: Batch) -> Tensor:
         """The loss under what now predicts."""
@@ -179,13 +184,14 @@ class GibbsAggregator(Aggregator):
                 self._replace(group, self._read(group))
             self._fitted = None
 
-    def _head_settings(self, num_data: int, totals: tuple[float, float]) -> HeadSettings:
+    def _head_settings(
+        self, num_data: int, trains_body: bool, totals: tuple[float, float]
+    ) -> HeadSettings:
         temperature = self.inverse_temperature
         noise = None if temperature == "auto" else num_data / (2 * temperature)
         may_compile = getattr(self.sampler, "backend", None) != "torch"
-        return HeadSettings(
-            num_data, self.radius, noise, self.fit_intercept, int(self.seed), may_compile, *totals
-        )
+        own = self.radius, noise, self.fit_intercept, int(self.seed), may_compile
+        return HeadSettings(num_data, *own, trains_body, *totals)
 
     @property
     def _has_stepped(self) -> bool:

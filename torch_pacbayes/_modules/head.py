@@ -14,6 +14,7 @@ This file sets the step's numbers. `head_step` takes it in torch, and `head_kern
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ from .._posterior.readout import Readout
 from .._support.checks import Auto
 from .._support.distributions import normal
 from .._support.numerics import working_dtype
+from .._support.tracing import untransformed
 from .head_step import Plan, is_data_parallel, over_ranks, torch_step
 
 _NUM_CHAINS = 4
@@ -46,6 +48,7 @@ class HeadSettings(NamedTuple):
     center: bool
     seed: int
     may_compile: bool
+    trains_body: bool
     batch_rows: float  # these two are from `batch_totals`
     batch_weight: float
 
@@ -65,38 +68,19 @@ class Head:
         moments = theta.new_zeros(2, num_features + num_responses)
         return cls(theta, theta.new_zeros(theta.shape[:2]), moments, theta.new_zeros(()))
 
-    def step(self, batch: Batch, settings: HeadSettings, readout: Readout) -> Tensor:
-        """Move the head and its `readout` in place, and return the batch's error from before.
+    def step(self, batch: Batch, settings: HeadSettings, readout: Readout) -> tuple[Tensor, Tensor]:
+        """Move the head and its `readout` in place, and return the batch's line from before.
 
-        A batch that is refused changes nothing.
+        That is its coefficients (t, p) and bias (t,). A batch that is refused changes nothing.
         """
-        theta, (features, responses, weights) = self.coefficients, batch
+        theta, (features, responses, _) = self.coefficients, batch
         if (responses.shape[1], features.shape[1]) != theta.shape[1:]:
             raise ValueError(
                 f"The head has {theta.shape[2]} features and {theta.shape[1]} target(s), but the "
                 f"batch has {features.shape[1]} and {responses.shape[1]}. Keep them the same."
             )
-        if torch.is_autocast_enabled(device := theta.device.type):
-            with torch.autocast(device, enabled=False):
-                return self.step(batch, settings, readout)
-        dtype = working_dtype(features)
-        features, responses = features.to(dtype), responses.to(dtype)
-        # The step reads values back, so there is nothing in it for `torch.compile`.
-        is_compiling = torch.compiler.is_compiling()
-        advance = torch.compiler.disable(self._advance) if is_compiling else self._advance
-        coefficients, bias = advance(Batch(features, responses, weights), settings, readout)
-        # The errors sum to zero, so no gradient is lost by holding the batch's means fixed.
-        predictions = linear(features, coefficients, bias)
-        if weights is None:
-            return mse_loss(predictions, responses)  # quicker, as one operation
-        return mean_square(predictions - responses, weights)
-
-    def _advance(
-        self, batch: Batch, settings: HeadSettings, readout: Readout
-    ) -> tuple[Tensor, Tensor]:
-        """Take the step, and return the coefficients and bias that this batch had before it."""
-        theta, num_steps = self.coefficients, int(self.num_steps)
-        plan = _plan(settings, num_steps, theta.shape[2], trains_body=batch.x.requires_grad)
+        num_steps = int(self.num_steps)
+        plan = _plan(settings, num_steps, theta.shape[2])
         # The CPU generator reads only the low 32 bits of a seed.
         seed = (settings.seed * 0x9E3779B1 + num_steps) % 2**63
         generator = torch.Generator(theta.device).manual_seed(seed)
@@ -115,7 +99,21 @@ class Head:
         return before
 
 
-def _plan(settings: HeadSettings, num_steps: int, num_features: int, trains_body: bool) -> Plan:
+def stepped_loss(step: Callable[..., tuple[Tensor, Tensor]], batch: Batch) -> Tensor:
+    """Take `step` on the batch's tensors, and return their error under the line that it gives."""
+    if torch.is_autocast_enabled(device := batch.x.device.type):
+        with torch.autocast(device, enabled=False):
+            return stepped_loss(step, batch)
+    dtype = working_dtype(batch.x)
+    features, responses = batch.x.to(dtype), batch.y.to(dtype)
+    # The errors sum to zero, so no gradient is lost by holding the batch's means fixed.
+    predictions = linear(features, *untransformed(step, features, responses, batch.weights))
+    if batch.weights is None:
+        return mse_loss(predictions, responses)  # quicker, as one operation
+    return mean_square(predictions - responses, batch.weights)
+
+
+def _plan(settings: HeadSettings, num_steps: int, num_features: int) -> Plan:
     """The numbers of one step.
 
     With `radius="auto"` the ball is tight but soft: the projection takes only so much off.
@@ -129,6 +127,7 @@ def _plan(settings: HeadSettings, num_steps: int, num_features: int, trains_body
     leaves the prior ‖θ‖₁^−(p+1) outside the ball, which takes εq(p + 1)/(n‖θ‖₁) off each magnitude.
     """
     p, n, radius = num_features, settings.num_data, settings.radius
+    trains_body = settings.trains_body
     step = min(1, settings.batch_rows / _FULL_STEP_ROWS) / p
     num_epochs = (num_steps + 1) * settings.batch_rows / n
     bar = _LEAVING_CORRELATION * min(1, num_epochs / _EPOCHS_TO_FULL_RESTRAINT)

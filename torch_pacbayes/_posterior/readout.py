@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._support.buffers import is_traced
 from .._support.numerics import working_dtype
+from .._support.tracing import is_traced
 from .summary import Summary
 
 

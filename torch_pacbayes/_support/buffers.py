@@ -1,6 +1,5 @@
 """Buffers that keep their precision, and buffers whose shape the data has yet to give."""
 
-from contextlib import suppress
 from typing import Any
 
 import torch
@@ -34,6 +33,31 @@ class Unsized(Tensor):
             return buffer
 
 
+class _OnMeta(Tensor):
+    """A buffer on the meta device, for which `torch.empty_like` gives zeros.
+
+    Hugging Face's `from_pretrained` makes that way each buffer that a checkpoint lacks, and then
+    initializes only the kinds of module that it knows.
+    """
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        with torch._C.DisableTorchFunctionSubclass():
+            if function is Tensor.__deepcopy__:
+                return as_buffer(args[0], args[0].device)
+            function = torch.zeros_like if function is torch.empty_like else function
+            return function(*args, **(kwargs or {}))
+
+
+def plain(buffer: Tensor) -> Tensor:
+    """The buffer without a class of ours, so that any reader can open it."""
+    if isinstance(buffer, Unsized | _OnMeta):
+        return buffer.new_empty(buffer.shape)
+    return buffer
+
+
 def unsized(device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         return torch.empty(0, dtype=buffer_dtype(device), device=device).as_subclass(Unsized)
@@ -50,22 +74,6 @@ def as_buffer(values: Tensor, device: torch.device) -> Tensor:
         return unsized(device)
     with torch.inference_mode(False):  # so that it can enter a backward pass
         buffer = torch.zeros(values.shape, dtype=buffer_dtype(device), device=device)
+        if buffer.is_meta:
+            return buffer.as_subclass(_OnMeta)
         return buffer if values.is_meta else buffer.copy_(values.detach())
-
-
-def is_traced() -> bool:
-    """Whether `torch.jit.trace` is recording this call."""
-    return torch.jit.is_tracing()  # type: ignore[attr-defined]
-
-
-def is_exported() -> bool:
-    """Whether `torch.export` is recording this call, which torch before 2.7 does not tell."""
-    return getattr(torch.compiler, "is_exporting", bool)()
-
-
-def is_known_to_be_zero(*buffers: Tensor) -> bool:
-    """Whether the buffers hold only zeros. False where values cannot be read, as under a tracer."""
-    if not (torch.compiler.is_compiling() or is_traced()):
-        with suppress(RuntimeError):  # from vmap, fake tensors and the meta device
-            return not any(buffer.any() for buffer in buffers)
-    return False

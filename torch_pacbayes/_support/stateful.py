@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from . import storage
-from .buffers import as_buffer, is_known_to_be_zero, unsized
+from .buffers import as_buffer, plain, unsized
 from .hardware import require_float64
 from .loading import load_own_state
 from .records import map_tensors, once_each
+from .tracing import is_known_to_be_zero
 
 
 class RecordModule(nn.Module):
@@ -100,7 +101,7 @@ class RecordModule(nn.Module):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        buffers = self._buffers | {name: _plain(b) for name, b in self._own_buffers().items()}
+        buffers = self._buffers | {name: plain(b) for name, b in self._own_buffers().items()}
         state = super().__getstate__() | {"_buffers": buffers, "_format": storage.VERSION}
         for name in self._records:
             if state[f"_{name}"] is not None:
@@ -118,7 +119,8 @@ class RecordModule(nn.Module):
         else:
             flat = {k: v for name in self._records for k, v in (state[f"_{name}"] or {}).items()}
             for name, buffer in self._own_buffers().items():
-                self._buffers[name] = buffer if buffer.numel() else unsized(buffer.device)
+                if buffer.numel() == 0 or buffer.is_meta:  # these were stored without their class
+                    self._buffers[name] = as_buffer(buffer, buffer.device)
         vars(self).update(self._unpacked_records(flat))
 
     @cached_property
@@ -142,7 +144,7 @@ class RecordModule(nn.Module):
     ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name in self._buffer_names():
-            destination[prefix + name] = _plain(destination[prefix + name])
+            destination[prefix + name] = plain(destination[prefix + name])
         for name in self._records:
             if (record := getattr(self, f"_{name}")) is not None:
                 packed = storage.unshared(storage.pack(record, name))
@@ -152,8 +154,3 @@ class RecordModule(nn.Module):
         # As the last hook, so that a user's own hooks can rename keys first.
         with self.register_load_state_dict_pre_hook(load_own_state):
             super()._load_from_state_dict(*arguments)
-
-
-def _plain(buffer: Tensor) -> Tensor:
-    """The buffer, or for an `Unsized` an ordinary empty tensor, which any reader can open."""
-    return buffer if buffer.numel() else buffer.new_empty(0)
