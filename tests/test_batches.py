@@ -2,13 +2,16 @@
 
 import collections
 import copy
+import pickle
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
 from torch_pacbayes import GibbsAggregator, GibbsLinear
+from torch_pacbayes.dictionaries import MLP, Fourier, Polynomial
 
 from .networks import SHORT, X, Y, make_body, same_state, short_fits
 
@@ -27,11 +30,12 @@ def lifetime(model, x, y, weights=None):
 
 
 @pytest.mark.parametrize("weighted", ["no", "each step", "each sequence"])
-@pytest.mark.parametrize("kind", ["layer", "aggregator"])
+@pytest.mark.parametrize("kind", ["layer", "aggregator", "bodies", "bases"])
 @pytest.mark.parametrize("leading", [(40, 6), (10, 4, 6)])
 def test_leading_dimensions_are_rows_everywhere(kind, leading, weighted):
     y = Y[:, :1]
-    model = GibbsLinear(4) if kind == "layer" else GibbsAggregator(make_body())
+    parts = {"bodies": [make_body(), make_body()], "bases": [Polynomial(1), Fourier(1)]}
+    model = GibbsLinear(4) if kind == "layer" else GibbsAggregator(parts.get(kind, make_body()))
     model.sampler = SHORT
     own = WEIGHTS[: leading[0]]
     flat, nested = {
@@ -42,6 +46,26 @@ def test_leading_dimensions_are_rows_everywhere(kind, leading, weighted):
     expected = lifetime(copy.deepcopy(model), X, y, flat)
     results = lifetime(model, X.view(*leading, 4), y.view(*leading, 1), nested)
     torch.testing.assert_close(results, expected)
+
+
+@pytest.mark.parametrize("holds_body", [False, True])
+def test_weights_may_be_flat_or_a_column_but_not_transposed(holds_body):
+    model = GibbsAggregator(make_body() if holds_body else None)
+    model.loss(X, Y, 240)
+    x, y, own = X.view(40, 6, 4), Y.view(40, 6, 2), WEIGHTS[:40]
+    for weights in (own[:, None], own.repeat_interleave(6), own[:, None, None].expand(40, 6, 1)):
+        assert model.eval().loss(x, y, 240, weights) == model.loss(x, y, 240, own)
+    with pytest.raises(ValueError, match="sample_weight must"):
+        model.loss(x, y, 240, WEIGHTS.view(6, 40))
+
+
+def test_a_subclass_of_a_dictionary_may_pool_too():
+    class Pooling(MLP):
+        def forward(self, x):
+            return super().forward(x.flatten(1))
+
+    model = GibbsAggregator(Pooling(4, [3]), sampler=SHORT)
+    assert lifetime(model, X.view(240, 2, 2), Y[:, 0])[2].shape == (240,)
 
 
 def test_a_body_may_pool_a_sequence_into_one_row():
@@ -134,6 +158,36 @@ def test_a_dict_of_one_tensor_is_unwrapped_unless_the_body_reads_it():
         torch.testing.assert_close(model({"x": X}), expected)
 
 
+def test_a_body_gets_the_keys_that_it_names():
+    class One(nn.Module):
+        def forward(self, values):
+            return values
+
+    class Optional(nn.Module):
+        def forward(self, tokens=None, values=None):
+            return values
+
+    expected = GibbsAggregator().loss(VALUES, Y, 240)
+    for body in (One(), Optional(), torch.compile(One(), backend="eager")):
+        model = GibbsAggregator(body)
+        assert model.loss(PARTS, Y, 240) == expected
+        assert model(PARTS).shape == Y.shape
+
+
+class Masked(nn.Module):
+    def forward(self, x, mask=1):
+        return x * mask
+
+
+def test_a_list_of_tensors_is_what_the_body_was_trained_on():
+    on_rows, on_parts = GibbsAggregator(Masked()), GibbsAggregator(Masked())
+    on_rows.loss(list(X[:4]), Y[:4], 4)
+    torch.testing.assert_close(on_rows(list(X[:2])), on_rows(X[:2]))
+    for count in (240, 2):  # the last batch has as many examples as parts
+        on_parts.loss([X[:count], X[:count]], Y[:count], 240)
+    torch.testing.assert_close(copy.deepcopy(on_parts)([X, X]), on_parts(X * X))
+
+
 def test_bad_parts_are_refused():
     model = model_of(Named)
     before = copy.deepcopy(model.state_dict())
@@ -156,4 +210,13 @@ def test_a_training_loop_runs_on_a_frozen_body(holds_body):
     model, x = (GibbsAggregator(body), X) if holds_body else (GibbsLinear(8, 2), body(X))
     for _ in range(100):
         model.loss(x, Y, num_data=240).backward()
+    loss = model.loss(x, Y, num_data=240)
+    loss /= 2
+    (0.5 * loss + loss.mean()).backward()
+    assert np.mean([loss, loss]) == loss.item()
+    for kept in (loss.detach(), copy.deepcopy(loss), pickle.loads(pickle.dumps(loss))):
+        assert type(kept) is torch.Tensor
+    loss += (other := torch.ones((), requires_grad=True))
+    loss.backward()
+    assert other.grad == 1
     assert (model(x) - Y).square().mean() < 0.2 * Y.var(0).mean()

@@ -8,7 +8,8 @@ import torch
 from torch import nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
-from torch_pacbayes import GibbsLinear
+from torch_pacbayes import GibbsAggregator, GibbsLinear
+from torch_pacbayes.dictionaries import MLP, Fourier
 
 from .networks import X, Y, fit, loss_of, make_network, same_state, short_fits, train, unexplained
 
@@ -86,10 +87,45 @@ def test_the_keys_of_the_body_alone_leave_the_head(kind, finish):
     assert same_state(before, network.state_dict())
 
 
+@pytest.mark.parametrize("old_head", [nn.Identity(), nn.Linear(8, 2)])
+def test_the_checkpoint_of_a_backbone_leaves_the_head(old_head):
+    network = train(make_network(), 5)
+    before, state = snapshot(network), nn.Sequential(network[0], old_head).state_dict()
+    assert "1.readout_coefficients" in network.load_state_dict(state, strict=False).missing_keys
+    with pytest.raises(RuntimeError, match="Missing key"):
+        network.load_state_dict(state)
+    assert same_state(before, network.state_dict())
+    with pytest.warns(UserWarning, match="still untrained and predicts zeros"):
+        make_network().load_state_dict(state, strict=False)
+
+
+def test_an_aggregator_of_another_size_changes_no_part_of_the_dictionary():
+    model, other = (GibbsAggregator([Fourier(1), MLP(4, [width])]) for width in (2, 3))
+    model.loss(X, Y, 240), other.loss(2 * X, Y, 240)
+    before = snapshot(model)
+    with pytest.raises(RuntimeError, match="size mismatch"):
+        model.load_state_dict(other.state_dict())
+    assert same_state(before, model.state_dict())
+
+
+def test_a_state_dict_that_was_cast_to_float32_gives_intervals():
+    network, twin = fit(train(make_network(), 5)), make_network()
+    state = network.state_dict()
+    twin.load_state_dict({k: v.float() if v.is_floating_point() else v for k, v in state.items()})
+    intervals = [each[1].predict_interval(each[0](X)) for each in (network, twin)]
+    torch.testing.assert_close(*intervals, rtol=1e-4, atol=1e-4)
+
+
+def test_a_subclass_keeps_a_buffer_with_the_name_of_a_record():
+    first, second = GibbsLinear(4), GibbsLinear(4)
+    first.register_buffer("layout", torch.ones(2)), second.register_buffer("layout", torch.zeros(2))
+    second.load_state_dict(first.state_dict())
+    assert second.layout.all()
+
+
 @either_kind
 def test_a_state_dict_that_lacks_any_one_key_changes_nothing(kind):
     source, head = fit(train(make_network(kind), 5))[1], train(make_network(kind), 5)[1]
-    head.load_state_dict(dict(source.named_parameters()), strict=False)
     before, state = snapshot(head), source.state_dict()
     for absent in state.keys() - dict(source.named_parameters()).keys():
         with pytest.raises(RuntimeError, match="Missing key"), pytest.warns(match="none of them"):

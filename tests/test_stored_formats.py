@@ -1,10 +1,12 @@
 """Everything that an earlier release stored opens, and gives what it gave."""
 
 import io
+import itertools
 import pickle
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -62,15 +64,28 @@ def test_a_saved_model_loads_and_is_saved_again(name, tmp_path):
     assert_as_stored(name, load(tmp_path / "again.pt"))
 
 
-@pytest.mark.parametrize("stage", ["untrained", "trained", "fitted"])
-@pytest.mark.parametrize("form", ["state_dict", "module"])
+@pytest.mark.parametrize(
+    ("stage", "form"),
+    [
+        *itertools.product(["untrained", "trained", "fitted"], ["state_dict", "module"]),
+        ("trained", "merged"),
+        ("fitted", "merged"),
+    ],
+)
 def test_a_net_with_the_layer_loads_and_trains_on(stage, form):
     if form == "module":
         net = torch.load(PYTHON / f"layer_{stage}.module.pt", weights_only=False)
+        assert net[1].readout_offset.shape == (2,)
     else:
         net = nn.Sequential(nn.Linear(3, 4), GibbsLinear(4, 2))
         net[1].loss(net[0](X), -Y, num_data=40)  # whatever it had learned must go
-        net.load_state_dict(torch.load(PYTHON / f"layer_{stage}.state_dict.pt"))
+        state = torch.load(PYTHON / f"layer_{stage}.state_dict.pt")
+        if stage == "untrained":  # it has only the body's keys, which must not erase a head
+            with pytest.raises(RuntimeError, match="Missing key"):
+                net.load_state_dict(state)
+            net[1].reset_parameters()
+        with pytest.warns(match="still untrained") if stage == "untrained" else nullcontext():
+            net.load_state_dict(net.state_dict() | state if form == "merged" else state)
     body, head = net
     assert_as_stored(f"layer_{stage}", head, body(X))
     loss = head.loss(body(X), Y, num_data=40)

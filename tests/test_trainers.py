@@ -150,3 +150,20 @@ def test_a_scheduler_that_is_already_made_is_refused():
     model = make_model()
     with pytest.raises(ValueError, match="function from an optimizer"):
         AggregatorModule(model, lr_scheduler=ExponentialLR(ADAM(model.parameters()), 0.5))
+
+
+def test_a_scheduler_that_watches_the_loss_waits_for_a_validation():
+    plateau = partial(ReduceLROnPlateau, factor=0.5, patience=0, threshold=0.999)
+    module = AggregatorModule(make_model(), optimizer=ADAM, lr_scheduler=plateau)
+    trainer = pl.Trainer(
+        max_epochs=4, check_val_every_n_epoch=2, enable_checkpointing=False, **QUIET
+    )
+    trainer.fit(module, LOADER, LOADER)
+    assert trainer.optimizers[0].param_groups[0]["lr"] == 0.01
+
+
+def test_a_checkpoint_from_training_warns_when_it_replaces_the_fit(tmp_path):
+    trainer = pl.Trainer(max_epochs=1, default_root_dir=tmp_path, **QUIET)
+    trainer.fit(AggregatorModule(make_model()), LOADER, LOADER)
+    with pytest.warns(UserWarning, match="discards the aggregator's fit"):
+        trainer.test(dataloaders=LOADER, ckpt_path="best", verbose=False)

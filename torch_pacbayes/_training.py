@@ -68,7 +68,10 @@ class DictionaryTraining(pl.LightningModule):
             return optimizer
         made = self._make_scheduler(optimizer)
         settings = made if isinstance(made, Mapping) else {"scheduler": made}
-        return {"optimizer": optimizer, "lr_scheduler": {"monitor": "val_loss", **settings}}
+        defaults: dict[str, Any] = {"monitor": "val_loss"}
+        if isinstance(settings.get("scheduler"), torch.optim.lr_scheduler.ReduceLROnPlateau):
+            defaults["frequency"] = self.trainer.check_val_every_n_epoch or 1
+        return {"optimizer": optimizer, "lr_scheduler": {**defaults, **settings}}
 
     def on_train_start(self) -> None:
         """Show the dictionary the range of the rows, and count them."""

@@ -54,6 +54,19 @@ class AggregatorModule(DictionaryTraining, ForBothTrainers):
                 "Call aggregator.calibrate(x, y) on rows that the dictionary has not seen."
             )
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        held, stored = (
+            any(key.startswith("aggregator.fitted.") for key in state)
+            for state in (self.state_dict(), checkpoint["state_dict"])
+        )
+        if held and not stored and self._trainer is not None and self.trainer.state.fn != "fit":
+            warn(
+                "This checkpoint was written during training, and loading it discards the "
+                "aggregator's fit. To keep that, pass the module and no ckpt_path, as in "
+                "trainer.test(module, loader). To get it back, call aggregator.fit and calibrate."
+            )
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         if self.trainer.state.finished and "current_model_state" in checkpoint:

@@ -74,11 +74,13 @@ class Examples(NamedTuple):
         return Examples(x.flatten(0, last), self.y.flatten(0, last), weights)
 
 
-def as_inputs(x: Data, has_body: bool, num_rows: int | None = None) -> Inputs:
+def as_inputs(
+    x: Data, has_body: bool, num_rows: int | None = None, saw_parts: bool = False
+) -> Inputs:
     """Convert `x` to a tensor, or to `Parts` if there is a body to take them."""
     if isinstance(x, Tensor | Parts):
         return x if isinstance(x, Parts) else as_tensor(x, "x")
-    if has_body and has_parts(x, num_rows):
+    if has_body and has_parts(x, num_rows, saw_parts):
         return Parts(x)
     if isinstance(x, Mapping):
         if len(x) != 1:
@@ -91,11 +93,16 @@ def as_inputs(x: Data, has_body: bool, num_rows: int | None = None) -> Inputs:
 
 
 def as_examples(
-    x: Data, y: Data, weights: Data | None, has_body: bool, first_row: int = 0
+    x: Data,
+    y: Data,
+    weights: Data | None,
+    has_body: bool,
+    first_row: int = 0,
+    saw_parts: bool = False,
 ) -> Examples:
     """Convert and check the shapes. With no body, every leading dimension of `x` counts rows."""
     responses = as_float(as_tensor(y, "y"))
-    inputs = as_inputs(x, has_body, len(responses) if responses.ndim else None)
+    inputs = as_inputs(x, has_body, len(responses) if responses.ndim else None, saw_parts)
     if isinstance(inputs, Tensor) and inputs.ndim == 0:
         raise ValueError("x must be shaped (rows, columns), but is a single number.")
     if isinstance(inputs, Tensor) and inputs.ndim > 2 and not has_body:
@@ -108,22 +115,26 @@ def as_examples(
         inputs, responses, weights = Examples(inputs, responses, weights).flattened(leading)
     if not has_body or responses.ndim < 2:
         responses = as_responses(responses, len(inputs))
-        return Examples(inputs, responses, as_weights(weights, len(inputs), first_row))
+        return Examples(inputs, responses, row_weights(weights, responses.shape[:1], first_row))
     as_responses(responses.flatten(1), len(inputs))
-    shape = () if weights is None else as_tensor(weights, "sample_weight").squeeze(-1).shape
-    leading = responses.shape[: max(1, len(shape))]
+    count = 0 if weights is None else as_tensor(weights, "sample_weight").numel()
+    depths = (d for d in range(1, responses.ndim + 1) if responses.shape[:d].numel() == count)
+    leading = responses.shape[: next(depths, 1)]
     flat = row_weights(weights, leading, first_row)
     return Examples(inputs, responses, None if flat is None else flat.view(leading))
 
 
 def row_weights(weights: Data | None, leading: torch.Size, first_row: int = 0) -> Tensor | None:
     """Flat weights for rows laid out as `leading`. One weight may serve a whole sequence."""
-    if weights is not None and len(leading) > 1:
-        weights = as_tensor(weights, "sample_weight")
-        if weights.shape == leading[: weights.ndim]:
-            weights = weights.flatten().repeat_interleave(leading[weights.ndim :].numel())
-        elif weights.numel() == leading.numel():
-            weights = weights.flatten()
+    if weights is None:
+        return None
+    weights = as_tensor(weights, "sample_weight")
+    while weights.ndim > 1 and weights.shape[-1] == 1:
+        weights = weights[..., 0]
+    if weights.ndim and weights.shape == leading[: weights.ndim]:
+        weights = weights.flatten().repeat_interleave(leading[weights.ndim :].numel())
+    elif len(leading) == 1 and weights.numel() == leading[0]:  # the rows were flattened before
+        weights = weights.flatten()
     return as_weights(weights, leading.numel(), first_row)
 
 

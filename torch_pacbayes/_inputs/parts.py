@@ -45,20 +45,26 @@ Inputs = Tensor | Parts
 """What a dictionary is given, with a row for each example."""
 
 
-def has_parts(x: Data, num_rows: int | None = None) -> bool:
-    """Whether `x` is a body's several inputs, and not a table given as a list of its rows."""
+def has_parts(x: Data, num_rows: int | None, saw_parts: bool) -> bool:
+    """Whether `x` is a body's several inputs, and not a table given as a list of its rows.
+
+    Where it could be either, it is what the body has been given before. `num_rows` is y's length.
+    """
     if isinstance(x, Mapping):
         return True
     if not isinstance(x, tuple | list):
         return False
     if any(isinstance(part, Mapping) for part in x):
         return True
-    # Rows are often arrays too, so without y's length only tensors count as parts.
     arrays = [part for part in x if getattr(part, "ndim", 0) > 0]
-    if num_rows is None:
-        return any(map(torch.is_tensor, arrays))
-    is_square = len(x) == num_rows and not any(map(torch.is_tensor, arrays))
-    return bool(arrays) and not is_square and all(len(part) == num_rows for part in arrays)
+    lengths = {len(part) for part in arrays}
+    if len(lengths) != 1 or num_rows not in (None, *lengths):
+        return False
+    kinds = {(tuple(part.shape), part.dtype) for part in arrays}
+    if saw_parts or len(kinds) > 1 or num_rows not in (None, len(x)):
+        return True
+    # A first batch of as many examples as parts, such as two sequences' tokens and their mask.
+    return num_rows is not None and torch.is_tensor(arrays[0]) and not arrays[0].is_floating_point()
 
 
 def first_tensor(inputs: Inputs) -> Tensor:

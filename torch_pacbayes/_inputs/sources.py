@@ -169,7 +169,9 @@ class _Loader(Source):
 
     def _convert(self, batch: Any, first_row: int = 0) -> Examples:
         x, y, weights = split_batch(batch)
-        converted = as_examples(*_matched(x, y, self._like), weights, self._has_body, first_row)
+        x, y = _matched(x, y, self._like)
+        saw_parts = isinstance(self._first.x, Parts)
+        converted = as_examples(x, y, weights, self._has_body, first_row, saw_parts)
         # What a body takes may differ from batch to batch, as padded sequences do.
         if not self._has_body and _columns(converted) != _columns(self.examples):
             raise ValueError(

@@ -213,13 +213,16 @@ class Aggregator(RecordModule):
     def _input_names(self) -> tuple[str, ...] | None:
         return self._fitted.layout.input_names if self._fitted else None
 
+    @property
+    def _saw_parts(self) -> bool:
+        """Whether the model has learned from an x that was a dict or a tuple."""
+        return self._fitted is not None and self._fitted.num_inputs == 0
+
     def _inputs(self, x: Data) -> Inputs:
         """Put `x` on the device. A tensor's values go unchecked, since that would wait for it."""
         if not isinstance(x, Tensor | fx.Proxy):
-            # After a fit to a table, a list of tensors is that table's rows.
-            is_table = self._fitted is not None and self._fitted.num_inputs > 0
-            names = self._input_names
-            x = as_inputs(match_columns(x, names), has_body(self.dictionary) and not is_table)
+            names, saw_parts = self._input_names, isinstance(x, tuple | list) and self._saw_parts
+            x = as_inputs(match_columns(x, names), has_body(self.dictionary), saw_parts=saw_parts)
             if isinstance(x, Tensor):
                 check_finite(x, "x", names)
         return x.to(self._device)

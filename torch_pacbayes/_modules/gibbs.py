@@ -10,15 +10,18 @@ from torch import Tensor
 from .._fitting.targets import GibbsSettings
 from .._inputs.arrays import Data, check_names, column_names, match_columns
 from .._inputs.batches import Batch, Layout, as_examples
+from .._inputs.parts import Inputs, Parts
 from .._posterior.readout import Readout
 from .._support.buffers import as_buffer
 from .._support.checks import Auto, check_count, check_number
 from .._support.numerics import working_dtype
 from .._support.records import map_tensors
+from .._support.tracing import is_known_to_be_zero
 from ..dictionaries._blocks import has_body
 from ..dictionaries._evaluation import evaluate_examples
 from ..samplers._base import Sampler
 from .aggregator import Aggregator, DictionaryLike, settings_of
+from .frozen_loss import as_loss
 from .head import Head, HeadSettings, batch_totals, mean_square, stepped_loss
 
 
@@ -117,7 +120,13 @@ class GibbsAggregator(Aggregator):
         """
         check_count("num_data", num_data, least=1)
         known = self._training_names if self.training else self._input_names
-        examples = as_examples(match_columns(x, known), y, sample_weight, has_body(self.dictionary))
+        examples = as_examples(
+            match_columns(x, known),
+            y,
+            sample_weight,
+            has_body(self.dictionary),
+            saw_parts=isinstance(x, tuple | list) and self._saw_parts,
+        )
         if len(examples.y) == 0:
             raise ValueError("The batch has no rows. Check the loader.")
         self._check_examples(examples)
@@ -134,7 +143,7 @@ class GibbsAggregator(Aggregator):
         if (totals := batch_totals(batch))[0] > 1:
             names = None if known else column_names(x)
             layout = Layout(check_names(names, len(names)), None, ()) if names else self._layout
-            settings = self._head_settings(int(num_data), batch.x.requires_grad, totals)
+            settings = self._head_settings(int(num_data), batch, examples.x, totals)
             loss = stepped_loss(partial(self._step, settings, response_shape), batch)
             vars(self)["_layout"] = layout
         elif self._has_stepped:  # a single row has no spread, so it trains only the dictionary
@@ -145,8 +154,7 @@ class GibbsAggregator(Aggregator):
                 "The first batch has one row at most, and the head learns from the spread within "
                 "a batch. Use a batch_size of at least 2."
             )
-        # With a frozen body `backward` has nothing to do, but a training loop still calls it.
-        return loss if loss.requires_grad or not torch.is_grad_enabled() else loss.requires_grad_()
+        return as_loss(loss) if torch.is_grad_enabled() else loss
 
     def _step(
         self, settings: HeadSettings, of_data: tuple[int, ...], *tensors: Any
@@ -185,17 +193,21 @@ class GibbsAggregator(Aggregator):
             self._fitted = None
 
     def _head_settings(
-        self, num_data: int, trains_body: bool, totals: tuple[float, float]
+        self, num_data: int, batch: Batch, x: Inputs, totals: tuple[float, float]
     ) -> HeadSettings:
         temperature = self.inverse_temperature
         noise = None if temperature == "auto" else num_data / (2 * temperature)
         may_compile = getattr(self.sampler, "backend", None) != "torch"
         own = self.radius, noise, self.fit_intercept, int(self.seed), may_compile
-        return HeadSettings(num_data, *own, trains_body, *totals)
+        return HeadSettings(num_data, *own, batch.x.requires_grad, isinstance(x, Parts), *totals)
 
     @property
     def _has_stepped(self) -> bool:
         return bool(self._read("head").num_steps.any())
+
+    @property
+    def _saw_parts(self) -> bool:
+        return super()._saw_parts or not is_known_to_be_zero(self._read("head").saw_parts)
 
     @property
     def _training_names(self) -> tuple[str, ...] | None:

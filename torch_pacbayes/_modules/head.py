@@ -49,6 +49,7 @@ class HeadSettings(NamedTuple):
     seed: int
     may_compile: bool
     trains_body: bool
+    has_parts: bool  # whether the body was given a dict or a tuple
     batch_rows: float  # these two are from `batch_totals`
     batch_weight: float
 
@@ -61,12 +62,13 @@ class Head:
     noise_variance: Tensor  # (chains, t) q
     moments: Tensor  # (2, p + t) the means and the variances
     num_steps: Tensor  # () with the seed, this is the state of the generator
+    saw_parts: Tensor  # () 1 once the body has taken parts: a list of tensors is then not a table
 
     @classmethod
     def start(cls, num_features: int, num_responses: int) -> "Head":
         theta = torch.zeros(_NUM_CHAINS, num_responses, num_features, device="cpu")
         moments = theta.new_zeros(2, num_features + num_responses)
-        return cls(theta, theta.new_zeros(theta.shape[:2]), moments, theta.new_zeros(()))
+        return cls(theta, theta.new_zeros(theta.shape[:2]), moments, *theta.new_zeros(2))
 
     def step(self, batch: Batch, settings: HeadSettings, readout: Readout) -> tuple[Tensor, Tensor]:
         """Move the head and its `readout` in place, and return the batch's line from before.
@@ -90,12 +92,15 @@ class Head:
         take_step = (
             _compiled_step() if settings.may_compile and is_small and is_plain else torch_step
         )
-        state = *vars(self).values(), readout.coefficients, readout.offset, readout.center
-        if (before := take_step(batch, noise, plan, *state)) is None:
+        state = theta, self.noise_variance, self.moments, self.num_steps
+        line = readout.coefficients, readout.offset, readout.center
+        if (before := take_step(batch, noise, plan, *state, *line)) is None:
             check_finite(batch.x, "The batch of features")
             check_finite(batch.y, "The batch of targets")
             raise ValueError("The batch's variance overflows. Lower the learning rate.")
         readout.clamped.zero_()
+        if settings.has_parts:
+            self.saw_parts.fill_(1)
         return before
 
 

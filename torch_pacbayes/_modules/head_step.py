@@ -33,7 +33,7 @@ def torch_step(
 ) -> tuple[Tensor, Tensor] | None:
     """Move `state` in place, and return the coefficients and bias that the batch had before.
 
-    `state` is the fields of `Head`, and then the readout's coefficients, offset and centre.
+    `state` is `Head`'s first four fields, and then the readout's coefficients, offset and centre.
     `noise` is ξ for half of the chains. A batch that is not finite gives None, and no change.
     """
     with torch.inference_mode():  # takes a third off the cost of each small operation

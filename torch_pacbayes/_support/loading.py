@@ -24,28 +24,34 @@ def load_own_state(
     errors: list[str],
 ) -> None:
     """A pre-hook that loads the module's own keys, and reports faults in torch's own lists."""
-    flat = _take_own_keys(module, state_dict, prefix)
-    if flat or metadata.get("version") == 1:
-        if not (flat or module._is_blank() or module._device.type == "meta"):
-            warn(
-                f"The state_dict is of release 1 and has no keys for this {type(module).__name__}, "
-                "which therefore forgets what it had learned. To keep that, load dict(state_dict) "
-                "with strict=False."
-            )
+    kind, blanks = type(module).__name__, [prefix + name for name in module._buffer_names()]
+    if flat := _take_own_keys(module, state_dict, prefix):
         try:
             stored = _with_every_key(module, flat)
             errors += (mismatches := _size_mismatches(module, stored, prefix))
-            if not mismatches and _parameters_fit(module, state_dict, prefix):
+            if mismatches or _misfits(module, state_dict, prefix):
+                _hold_children(module, state_dict, prefix)
+            else:
                 _load(module, stored, metadata.get("assign_to_params_buffers", False))
         except KeyError as error:
             missing_keys += (absent := [prefix + key for key in error.args])
+            _hold_children(module, state_dict, prefix)
             warn(
-                f"The state_dict has keys of a {type(module).__name__} but lacks {listed(absent)}, "
+                f"The state_dict has keys of a {kind} but lacks {listed(absent)}, "
                 "so none of them was loaded. Keep all of its keys."
             )
-    # Without its metadata, an untrained module of format 1 cannot be told from a body saved alone.
-    elif "version" in metadata or not module._is_blank():
-        missing_keys += [prefix + name for name in module._buffer_names()]
+    # Format 1 has no keys for an untrained module, and 1 is also torch's version for any module.
+    elif metadata.get("version", 1) > 1 or not (
+        module._is_blank() or module._device.type == "meta"
+    ):
+        missing_keys += blanks
+    elif any(each.numel() for each in module._own_buffers().values()):
+        warn(
+            f"The state_dict has no keys for this {kind}, such as {blanks[0]!r}, so it is still "
+            "untrained and predicts zeros. Train it, or load a state_dict with its keys."
+        )
+        if module._device.type == "meta":
+            _load(module, module._blank_buffers(torch.device("cpu")), assign=True)
     # torch goes on to load each buffer, and so is given the buffer itself.
     state_dict.update({prefix + name: each for name, each in module._own_buffers().items()})
 
@@ -54,15 +60,19 @@ def _take_own_keys(module: Any, state_dict: dict[str, Any], prefix: str) -> dict
     """Take the keys of the buffers and records, in any format, out of `state_dict`."""
     old_records = (storage.RECORDS_OF_FORMAT_1[group] for group in module._groups)
     names = {*module._buffer_names(), *module._records, *old_records}
-    names -= module._modules.keys()
+    users = {*module._modules, *module._parameters, *module._buffers} - {*module._buffer_names()}
     keys = [key.removeprefix(prefix) for key in state_dict if key.startswith(prefix)]
-    return {key: state_dict.pop(prefix + key) for key in keys if key.partition(".")[0] in names}
+    own = [key for key in keys if key.partition(".")[0] in names - users]
+    return {key: state_dict.pop(prefix + key) for key in own}
 
 
 def _with_every_key(module: Any, flat: dict[str, Tensor]) -> dict[str, Any]:
     """`flat` in today's format, with blanks for what was never learned, or else a `KeyError`."""
     blanks = module._blank_buffers(torch.device("cpu"))
-    if any(key in blanks or key.endswith(".version") for key in flat):
+    if storage.has_keys_of_format_1(flat):
+        # They may have been merged into a state_dict of today, whose keys they then replace.
+        flat = storage.upgrade_module({k: v for k, v in flat.items() if "." in k})
+    elif any(key in blanks or key.endswith(".version") for key in flat):
         versions = {f"{key.partition('.')[0]}.version": None for key in flat if "." in key}
         if absent := [key for key in blanks | versions if key not in flat]:
             raise KeyError(*absent)
@@ -85,13 +95,25 @@ def _size_mismatches(module: Any, stored: dict[str, Any], prefix: str) -> list[s
     ]
 
 
-def _parameters_fit(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> bool:
-    """Whether torch will take the parameters, which the module's own state was learned on."""
-    return all(
-        state_dict.get(prefix + name, each).shape == each.shape
+def _misfits(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> set[str]:
+    """The keys of the parameters that torch will refuse for their size."""
+    return {
+        prefix + name
         for name, each in module.named_parameters()
         if not nn.parameter.is_lazy(each)
-    )
+        and state_dict.get(prefix + name, each).shape != each.shape
+    }
+
+
+def _hold_children(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> None:
+    """Have the children load what they already hold, since the module's state was learned on it."""
+    misfits = _misfits(module, state_dict, prefix)  # left for torch to report
+    for name, child in module.named_children():
+        start = f"{prefix}{name}."
+        for key in [key for key in state_dict if key.startswith(start) and key not in misfits]:
+            del state_dict[key]
+        for key, values in child.state_dict(prefix=start, keep_vars=True).items():
+            state_dict.setdefault(key, values)
 
 
 def _load(module: Any, stored: dict[str, Any], assign: bool) -> None:
@@ -115,7 +137,14 @@ def _records(module: Any, stored: dict[str, Any], device: torch.device) -> dict[
     flat = {key: each for key, each in stored.items() if key.partition(".")[0] in module._records}
     if flat:
         require_float64(device)
-    copy = once_each(lambda values: values.to(device, copy=True))
+    # A state_dict may have been cast as a whole, and the posterior's arithmetic is in float64.
+    was_cast = not any(getattr(each, "dtype", None) == torch.double for each in flat.values())
+
+    @once_each
+    def copy(values: Tensor) -> Tensor:
+        dtype = torch.double if was_cast and values.is_floating_point() else None
+        return values.to(device, dtype, copy=True)
+
     with torch.inference_mode(False):  # so that they can enter a backward pass
         flat = {key: copy(each) if torch.is_tensor(each) else each for key, each in flat.items()}
     try:

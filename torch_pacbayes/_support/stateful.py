@@ -131,6 +131,17 @@ class RecordModule(nn.Module):
         stored, blanks = storage.upgrade_module(flat), self._blank_buffers(device)
         return {key: as_buffer(stored.get(key, b), device) for key, b in blanks.items()} | buffers
 
+    # torch looks for `_buffers` in `__dict__`, where those of a format 1 pickle are not yet.
+
+    def __getattr__(self, name: str) -> Any:
+        if "_format_1" in vars(self) and not name.startswith("__"):
+            _ = self._buffers
+        return super().__getattr__(name)
+
+    def register_buffer(self, *arguments: Any, **keywords: Any) -> None:
+        _ = self._buffers
+        super().register_buffer(*arguments, **keywords)
+
     def _unpacked_records(self, flat: dict[str, Any]) -> dict[str, Any]:
         """Each record's attribute and its value. A missing key raises `KeyError`."""
         found = {key.partition(".")[0] for key in flat}

@@ -34,7 +34,7 @@ KEYS = {
     "Layout": "input_names target_names target_shape",
     # Groups of buffers: what predicts, a training head, and a dictionary's range.
     "Readout": "coefficients offset center low high clamped",
-    "Head": "coefficients noise_variance moments num_steps",
+    "Head": "coefficients noise_variance moments num_steps saw_parts",
     "Domain": "low width mean spread landmarks is_pinned",
     # A fit in progress.
     "Outcome": "column estimate warning",
@@ -50,6 +50,10 @@ key that is added or changed needs a step in `upgrade`."""
 
 RECORDS_OF_FORMAT_1 = {"readout": "fitted", "head": "head", "domain": "domain"}
 """The record in which format 1 kept each group of buffers."""
+_GROUPS_OF_FORMAT_1 = {
+    "domain": ("low", "width", "mean", "spread", "landmarks", "is_pinned"),
+    "head": ("coefficients", "noise_variance", "moments", "num_steps"),
+}
 _SAME_AS = ".same_as"
 _LEAST_NAMED_BYTES = 1024  # a smaller tensor is simply stored twice
 
@@ -94,14 +98,20 @@ def _added_in_format_2(key: str, value: Any) -> dict[str, Any]:
     return {f"{record}.{name}": each for name, each in added.items()}
 
 
+def has_keys_of_format_1(flat: Iterable[str]) -> bool:
+    """Whether any of a module's own keys is one that only format 1 has."""
+    return any(key.startswith(("head.", "domain.", "fitted.readout.")) for key in flat)
+
+
 def upgrade_module(flat: Mapping[str, Any]) -> dict[str, Any]:
     """A module's flat records of format 1, as buffers and records. A gap raises `KeyError`."""
     found, upgraded = {key.partition(".")[0] for key in flat}, dict(flat)
-    for group, kind in (("domain", "Domain"), ("head", "Head")):
+    for group, (*tensors, number) in _GROUPS_OF_FORMAT_1.items():
         if group in found:
-            *tensors, number = KEYS[kind].split()
             upgraded |= {f"{group}_{key}": flat[f"{group}.{key}"] for key in tensors}
             upgraded[f"{group}_{number}"] = torch.tensor(_decoded(flat[f"{group}.{number}"]))
+    if "head" in found:
+        upgraded["head_saw_parts"] = torch.zeros(())
     if "head" in found and _decoded(flat["head.layout.input_names"]):
         upgraded |= {f"layout.{key}": flat[f"head.layout.{key}"] for key in KEYS["Layout"].split()}
         upgraded["layout.version"] = 1

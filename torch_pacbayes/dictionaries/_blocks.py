@@ -12,7 +12,7 @@ from ._evaluation import evaluate
 
 
 class Blocks(nn.Module):
-    """The features of several modules side by side. Each gives (n,) or (n, width)."""
+    """The features of several modules side by side. Each gives (n,) or (n, ..., width)."""
 
     _hands_on_parts = True
 
@@ -21,19 +21,23 @@ class Blocks(nn.Module):
         self.parts, self.labels = nn.ModuleList(parts), labels
 
     def forward(self, x: Inputs) -> Tensor:
-        return torch.cat(self.blocks(x), dim=1)
+        return torch.cat(self.blocks(x), dim=-1)
 
     def blocks(self, x: Inputs) -> list[Tensor]:
-        blocks = []
+        blocks: list[Tensor] = []
+        is_table = isinstance(x, Tensor) and x.ndim == 2 and x.is_floating_point()
         for position, part in enumerate(self.parts):
             block = evaluate(part, x)
-            if block.ndim not in (1, 2) or len(block) != len(x):
+            block = block[:, None] if block.ndim == 1 else block
+            leading = (len(x),) if is_table else (blocks or [block])[0].shape[:-1]
+            if block.shape[:1] != (len(x),) or block.shape[:-1] != leading:
                 raise ValueError(
                     f"Part {self.labels[position] if self.labels else position!r} of the "
                     f"dictionary must map {len(x)} rows to a tensor shaped ({len(x)},) or "
-                    f"({len(x)}, features), but gave {tuple(block.shape)}."
+                    f"({len(x)}, features), or to sequences as long as the other parts', "
+                    f"but gave {tuple(block.shape)}."
                 )
-            blocks.append(block if block.ndim == 2 else block[:, None])
+            blocks.append(block)
         return blocks
 
 
@@ -41,7 +45,10 @@ def has_body(dictionary: nn.Module | None) -> bool:
     """Whether any of the dictionary is a user's own module, whose inputs may have any form."""
     if isinstance(dictionary, Blocks):
         return any(map(has_body, dictionary.parts))
-    return dictionary is not None and not isinstance(dictionary, Dictionary | nn.Identity)
+    is_ours = isinstance(dictionary, Dictionary) and type(dictionary).__module__.startswith(
+        __package__
+    )
+    return not (dictionary is None or is_ours or isinstance(dictionary, nn.Identity))
 
 
 def as_dictionary(dictionary: Any) -> nn.Module | None:

@@ -117,28 +117,26 @@ def _call_on_parts(module: nn.Module, parts: Parts) -> Any:
     """Call `module` on the whole dict or tuple, or on its items if `forward` lists those."""
     if getattr(module, "_hands_on_parts", False):
         return module(parts)
-    x, parameters = parts.nested, inspect.signature(module.forward).parameters
-    if isinstance(x, Mapping) and len(x) == 1 and _takes_the_value(module, *x):
-        return module(*x.values())
-    kinds = [each.kind for each in parameters.values()]
-    num_named = sum(kind is not inspect.Parameter.VAR_KEYWORD for kind in kinds)
-    if inspect.Parameter.VAR_POSITIONAL in kinds or len(kinds) == num_named == 1:
-        return module(x)
+    x, inner = parts.nested, getattr(module, "_orig_mod", module)  # if `torch.compile` wrapped it
+    parameters = inspect.signature(inner.forward).parameters.values()
+    named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
     if not isinstance(x, Mapping):
-        return module(*x) if 1 < len(x) <= num_named else module(x)
-    if num_named and next(iter(parameters)) not in x:
-        return module(x)
-    takes_any = num_named < len(kinds)
-    return module(**{key: each for key, each in x.items() if takes_any or key in parameters})
+        return module(*x) if 1 < len(x) <= len(named) else module(x)
+    if len(x) == 1 and _is_torchs_layer(inner):
+        return module(*x.values())
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    keywords = {key: each for key, each in x.items() if takes_any or key in named}
+    lacks_one = any(p.default is p.empty and name not in x for name, p in named.items())
+    is_asked_for = any(name in x for name in named) or len(parameters) == takes_any
+    return module(**keywords) if is_asked_for and not lacks_one else module(x)
 
 
-def _takes_the_value(module: nn.Module, key: str) -> bool:
-    """Whether a dict with this one key is only the wrapping of the module's input."""
+def _is_torchs_layer(module: nn.Module) -> bool:
+    """Whether the module starts with one of torch's own layers, which take no dict."""
     while type(module) is nn.Sequential and len(module):
         module = module[0]
     is_torchs = type(module).__module__.startswith("torch.nn.modules.")
-    names = list(inspect.signature(module.forward).parameters)
-    return names[:1] == [key] or (is_torchs and not isinstance(module, nn.Identity))
+    return is_torchs and not isinstance(module, nn.Identity)
 
 
 def _takes_indices(dictionary: nn.Module) -> bool:
