@@ -87,16 +87,19 @@ def test_the_keys_of_the_body_alone_leave_the_head(kind, finish):
     assert same_state(before, network.state_dict())
 
 
-@pytest.mark.parametrize("old_head", [nn.Identity(), nn.Linear(8, 2)])
-def test_the_checkpoint_of_a_backbone_leaves_the_head(old_head):
+def test_a_checkpoint_with_a_linear_head_leaves_ours():
     network = train(make_network(), 5)
-    before, state = snapshot(network), nn.Sequential(network[0], old_head).state_dict()
+    before, state = snapshot(network), nn.Sequential(network[0], nn.Linear(8, 2)).state_dict()
     assert "1.readout_coefficients" in network.load_state_dict(state, strict=False).missing_keys
     with pytest.raises(RuntimeError, match="Missing key"):
         network.load_state_dict(state)
     assert same_state(before, network.state_dict())
-    with pytest.warns(UserWarning, match="still untrained and predicts zeros"):
-        make_network().load_state_dict(state, strict=False)
+    assert make_network().load_state_dict(state, strict=False).missing_keys
+
+
+def test_a_body_alone_does_not_silently_leave_a_new_layer_untrained():
+    with pytest.warns(UserWarning, match="now untrained"):
+        make_network().load_state_dict(dict(make_network().named_parameters()))
 
 
 def test_an_aggregator_of_another_size_changes_no_part_of_the_dictionary():

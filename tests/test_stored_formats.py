@@ -80,11 +80,7 @@ def test_a_net_with_the_layer_loads_and_trains_on(stage, form):
         net = nn.Sequential(nn.Linear(3, 4), GibbsLinear(4, 2))
         net[1].loss(net[0](X), -Y, num_data=40)  # whatever it had learned must go
         state = torch.load(PYTHON / f"layer_{stage}.state_dict.pt")
-        if stage == "untrained":  # it has only the body's keys, which must not erase a head
-            with pytest.raises(RuntimeError, match="Missing key"):
-                net.load_state_dict(state)
-            net[1].reset_parameters()
-        with pytest.warns(match="still untrained") if stage == "untrained" else nullcontext():
+        with pytest.warns(match="now untrained") if stage == "untrained" else nullcontext():
             net.load_state_dict(net.state_dict() | state if form == "merged" else state)
     body, head = net
     assert_as_stored(f"layer_{stage}", head, body(X))

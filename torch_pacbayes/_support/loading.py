@@ -24,7 +24,7 @@ def load_own_state(
     errors: list[str],
 ) -> None:
     """A pre-hook that loads the module's own keys, and reports faults in torch's own lists."""
-    kind, blanks = type(module).__name__, [prefix + name for name in module._buffer_names()]
+    kind = type(module).__name__
     if flat := _take_own_keys(module, state_dict, prefix):
         try:
             stored = _with_every_key(module, flat)
@@ -40,29 +40,54 @@ def load_own_state(
                 f"The state_dict has keys of a {kind} but lacks {listed(absent)}, "
                 "so none of them was loaded. Keep all of its keys."
             )
-    # Format 1 has no keys for an untrained module, and 1 is also torch's version for any module.
-    elif metadata.get("version", 1) > 1 or not (
-        module._is_blank() or module._device.type == "meta"
-    ):
-        missing_keys += blanks
-    elif any(each.numel() for each in module._own_buffers().values()):
-        warn(
-            f"The state_dict has no keys for this {kind}, such as {blanks[0]!r}, so it is still "
-            "untrained and predicts zeros. Train it, or load a state_dict with its keys."
-        )
-        if module._device.type == "meta":
-            _load(module, module._blank_buffers(torch.device("cpu")), assign=True)
+    elif not _may_be_untrained(module, state_dict, prefix, metadata):
+        missing_keys += [prefix + name for name in module._buffer_names()]
+    else:
+        if not _is_untrained(module) or any(
+            each.numel() for each in module._own_buffers().values()
+        ):
+            warn(
+                f"The state_dict has no keys for this {kind}, which is how release 1 stored an "
+                "untrained one. So it is now untrained, and does not predict. To load a body and "
+                "keep a trained head, load dict(state_dict) with strict=False."
+            )
+        blanks = module._blank_buffers(torch.device("cpu"))
+        _load(module, blanks, metadata.get("assign_to_params_buffers", False))
     # torch goes on to load each buffer, and so is given the buffer itself.
     state_dict.update({prefix + name: each for name, each in module._own_buffers().items()})
+
+
+def _may_be_untrained(
+    module: Any, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any]
+) -> bool:
+    """Whether a `state_dict` without the module's keys may be format 1's untrained module.
+
+    That has the version 1, but so has any of torch's modules that stood in this one's place.
+    """
+    names = {
+        key.removeprefix(prefix).partition(".")[0] for key in state_dict if key.startswith(prefix)
+    }
+    if names - _users_names(module):
+        return False
+    return metadata["version"] == 1 if "version" in metadata else _is_untrained(module)
+
+
+def _is_untrained(module: Any) -> bool:
+    return module._device.type == "meta" or module._is_blank()
+
+
+def _users_names(module: Any) -> set[str]:
+    """The module's children, and any parameters and buffers that a subclass has added."""
+    return {*module._modules, *module._parameters, *module._buffers} - {*module._buffer_names()}
 
 
 def _take_own_keys(module: Any, state_dict: dict[str, Any], prefix: str) -> dict[str, Any]:
     """Take the keys of the buffers and records, in any format, out of `state_dict`."""
     old_records = (storage.RECORDS_OF_FORMAT_1[group] for group in module._groups)
     names = {*module._buffer_names(), *module._records, *old_records}
-    users = {*module._modules, *module._parameters, *module._buffers} - {*module._buffer_names()}
+    names -= _users_names(module)
     keys = [key.removeprefix(prefix) for key in state_dict if key.startswith(prefix)]
-    own = [key for key in keys if key.partition(".")[0] in names - users]
+    own = [key for key in keys if key.partition(".")[0] in names]
     return {key: state_dict.pop(prefix + key) for key in own}
 
 
