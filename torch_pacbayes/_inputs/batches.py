@@ -78,8 +78,8 @@ def as_inputs(
     x: Data, has_body: bool, num_rows: int | None = None, saw_parts: bool = False
 ) -> Inputs:
     """Convert `x` to a tensor, or to `Parts` if there is a body to take them."""
-    if isinstance(x, Tensor | Parts):
-        return x if isinstance(x, Parts) else as_tensor(x, "x")
+    if isinstance(x, Parts):
+        return x
     if has_body and has_parts(x, num_rows, saw_parts):
         return Parts(x)
     if isinstance(x, Mapping):

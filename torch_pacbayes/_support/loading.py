@@ -43,12 +43,11 @@ def load_own_state(
     elif not _may_be_untrained(module, state_dict, prefix, metadata):
         missing_keys += [prefix + name for name in module._buffer_names()]
     else:
-        if not _is_untrained(module) or any(
-            each.numel() for each in module._own_buffers().values()
-        ):
+        # Any buffer with a size is either learned, or will predict zeros and not raise.
+        if any(each.numel() for each in module._own_buffers().values()):
             warn(
                 f"The state_dict has no keys for this {kind}, which is how release 1 stored an "
-                "untrained one. So it is now untrained, and does not predict. To load a body and "
+                "untrained one. So it is now untrained. To load a body and "
                 "keep a trained head, load dict(state_dict) with strict=False."
             )
         blanks = module._blank_buffers(torch.device("cpu"))
@@ -69,10 +68,8 @@ def _may_be_untrained(
     }
     if names - _users_names(module):
         return False
-    return metadata["version"] == 1 if "version" in metadata else _is_untrained(module)
-
-
-def _is_untrained(module: Any) -> bool:
+    if "version" in metadata:
+        return metadata["version"] == 1
     return module._device.type == "meta" or module._is_blank()
 
 
@@ -94,15 +91,14 @@ def _take_own_keys(module: Any, state_dict: dict[str, Any], prefix: str) -> dict
 def _with_every_key(module: Any, flat: dict[str, Tensor]) -> dict[str, Any]:
     """`flat` in today's format, with blanks for what was never learned, or else a `KeyError`."""
     blanks = module._blank_buffers(torch.device("cpu"))
-    if storage.has_keys_of_format_1(flat):
-        # They may have been merged into a state_dict of today, whose keys they then replace.
+    has_todays_keys = any(key in blanks or key.endswith(".version") for key in flat)
+    if storage.has_keys_of_format_1(flat) or not has_todays_keys:
+        # Old keys may have been merged into a state_dict of today, whose buffers they then replace.
         flat = storage.upgrade_module({k: v for k, v in flat.items() if "." in k})
-    elif any(key in blanks or key.endswith(".version") for key in flat):
+    else:
         versions = {f"{key.partition('.')[0]}.version": None for key in flat if "." in key}
         if absent := [key for key in blanks | versions if key not in flat]:
             raise KeyError(*absent)
-    else:
-        flat = storage.upgrade_module(flat)
     for name, blank in blanks.items():
         if name not in flat or flat[name].numel() == 0:
             flat[name] = blank

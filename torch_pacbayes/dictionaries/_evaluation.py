@@ -127,7 +127,8 @@ def _call_on_parts(module: nn.Module, parts: Parts) -> Any:
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
     keywords = {key: each for key, each in x.items() if takes_any or key in named}
     lacks_one = any(p.default is p.empty and name not in x for name, p in named.items())
-    is_asked_for = any(name in x for name in named) or len(parameters) == takes_any
+    takes_only_keywords = takes_any and len(parameters) == 1
+    is_asked_for = takes_only_keywords or any(name in x for name in named)
     return module(**keywords) if is_asked_for and not lacks_one else module(x)
 
 
