@@ -5,6 +5,8 @@ defaults:
 
 sweep_dir: ???
 output_path: sweep.csv
+metric: test_mse  # what the figure shows
+figure_path: null  # output_path with .svg in place of its ending, unless given. It may be a .png or .pdf
 
 hydra:
   output_subdir: null

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 
+from .forked import Command
 from .problems import linear_data
 
 # The problems are small, and the suite runs in two processes.
@@ -57,3 +58,17 @@ def refusal(run, capsys):
         return line
 
     return refusal
+
+
+@pytest.fixture
+def start(table, tmp_path_factory):
+    """Starts a command in a process of its own, which does not outlive the test."""
+    commands = []
+
+    def start(*arguments, **environment):
+        commands.append(Command(arguments, environment, tmp_path_factory.mktemp("output")))
+        return commands[-1]
+
+    yield start
+    for command in commands:
+        command.kill()

@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from torch_pacbayes import GibbsAggregator, _training
+from torch_pacbayes._data.custom import from_source
 from torch_pacbayes._data.table import features_of, from_table
 from torch_pacbayes._design.design import prepare_design
 from torch_pacbayes._design.rows import FeatureRows
@@ -28,10 +29,10 @@ from torch_pacbayes._modules.aggregator import (
 from torch_pacbayes._posterior.credible_sets import CredibleSet
 from torch_pacbayes._posterior.quantiles import mixture_interval, num_points
 from torch_pacbayes._posterior.summary import summarize
+from torch_pacbayes._runs import processes
 from torch_pacbayes._runs.checkpoint import Checkpoint
 from torch_pacbayes._support import distributions, hardware
 from torch_pacbayes._support.ranks import ALONE, Ranks
-from torch_pacbayes._support.records import map_tensors
 from torch_pacbayes._support.storage import VERSION
 from torch_pacbayes.dictionaries import _recipes
 from torch_pacbayes.samplers import Exact, ProjectedLangevin
@@ -44,6 +45,7 @@ from torch_pacbayes.samplers._diagnostics import (
     trading_places,
 )
 from torch_pacbayes.samplers._enumeration import exponential_weights
+from torch_pacbayes.samplers._enumeration.gibbs import _power_of_two as power_of_two
 from torch_pacbayes.samplers._mcmc.schedule import WALK_SCHEDULE
 from torch_pacbayes.samplers._moves import diffusion
 from torch_pacbayes.samplers._moves import jump as jumps
@@ -62,6 +64,7 @@ from torch_pacbayes.samplers._walk.records import SCALARS, Plan
 # What tests patch or count calls of, each as an owner and a name.
 SECONDS_BEFORE_PROGRESS = sampling, "_SECONDS_BEFORE_PROGRESS"
 PATIENCE_STEPS = _training, "_PATIENCE_STEPS"
+GRACE_SECONDS = processes, "_GRACE_SECONDS"
 BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
 FEW_SLOTS, MANY_SLOTS = (step, "_FEW_SLOTS"), (step, "_MANY_SLOTS")

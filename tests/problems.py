@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from torch_pacbayes import functional
+from torch_pacbayes import functional, load
 
 
 def linear_data(num_rows, coefficients, *, noise=1.0, correlation=0.0, seed=0):
@@ -58,3 +58,10 @@ TABLE = ("data=table", "data.path=table.csv", "data.target=y", "output_dir=out")
 def read_metrics(folder="out"):
     with open(f"{folder}/metrics.json") as file:
         return json.load(file)
+
+
+def assert_same_result(first, second):
+    states = [load(f"{folder}/model.pt").state_dict() for folder in (first, second)]
+    torch.testing.assert_close(*states, atol=0, rtol=0)
+    metrics = [read_metrics(folder) | {"seconds": 0} for folder in (first, second)]
+    assert metrics[0] == metrics[1]

@@ -15,9 +15,43 @@ from torch_pacbayes import ConvergenceWarning, GibbsAggregator, load, save
 
 from .problems import TABLE, read_metrics
 
+PROGRAM = Path(sys.executable).with_name("torch-pacbayes")
+
+
+def imports_of(*command):
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}, done.stdout
+
+
+@pytest.mark.parametrize("name", ["train", "predict", "collect"])
+def test_help_loads_no_large_library(name):
+    modules, printed = imports_of(sys.executable, "-m", f"torch_pacbayes.{name}", "--help")
+    assert f"{name} is powered by Hydra" in printed
+    assert "hydra" in modules
+    assert not modules & {"torch", "pandas", "matplotlib"}
+
+
+def test_predict_loads_nothing_that_only_train_uses(table):
+    save(GibbsAggregator(sampler="exact").fit(table[["a", "c"]], table["y"]), "model.pt")
+    modules, printed = imports_of(PROGRAM, "predict", "model_path=model.pt", "data.path=table.csv")
+    assert "Wrote 60 predictions" in printed
+    assert "torch" in modules
+    assert not modules & {"pytorch_lightning", "matplotlib", "jinja2", "numba", "torch._dynamo"}
+
+
+def test_the_program_names_its_commands(start):
+    status, printed, _ = start("--help").finish()
+    assert status == 0
+    assert "collect" in printed
+    for arguments in ([], ["trian"], ["data=table"]):
+        status, _, (line,) = start(*arguments).finish()
+        assert status == 2
+        assert "train, predict, collect" in line
+
 
 def test_the_default_job(tmp_path):
-    command = [sys.executable, "-m", "torch_pacbayes.train"]
+    command = [PROGRAM, "train"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert done.stderr == ""
     for part in ("5 of 500 features", "truth", "Test error", "The chains converged"):
@@ -108,18 +142,6 @@ def test_an_unwritable_place_is_one_line(run, refusal):
     predict = ("predict", "model_path=out/model.pt", "data.path=table.csv")
     assert "Cannot write" in refusal(*predict, "output_path=table.csv/p.csv")
     assert "would be lost" in refusal(*predict, "output_path=table.csv")
-
-
-def test_a_failed_write_leaves_the_earlier_results_whole(run, refusal, monkeypatch):
-    run("train", *TABLE, "logger=none")
-    before = {path: path.read_bytes() for path in Path("out").iterdir()}
-
-    def full_disk(_):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(os, "fsync", full_disk)
-    assert "No space" in refusal("train", *TABLE, "logger=none", "overwrite=true", "seed=1")
-    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
 
 
 @pytest.mark.parametrize("target", ["coût, total", "1.10", "${x}", "true", "a=(b) [c]"])

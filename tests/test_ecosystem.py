@@ -62,7 +62,7 @@ def test_arviz_reads_the_draws_and_agrees():
     sampler = ProjectedLangevin(num_chains=8, num_steps=200)
     posterior = GibbsAggregator(spike_scale=0, sampler=sampler).fit(X, Y).posterior
     draws = posterior.draws()
-    data = arviz.from_dict(posterior=draws | {"size": (draws["coef"] != 0).sum(2)})
+    data = arviz.convert_to_dataset(draws | {"size": (draws["coef"] != 0).sum(2)})
     assert list(arviz.summary(data).index)[:2] == ["coef[0]", "coef[1]"]
     monitored = ["coef", "noise_variance", "size"]
     rhat, ess = (each(data, var_names=monitored).to_array() for each in (arviz.rhat, arviz.ess))

@@ -33,9 +33,11 @@ EDGES = [
     "_data",
     "_runs",
     "_report",
+    "_commands",
     "train",
     "predict",
     "collect",
+    "__main__",
 ]
 ORDER = LOWER + EDGES
 LIGHT = {"torch", "numpy", "tqdm", "psutil", "numba", "llvmlite", *sys.stdlib_module_names}
@@ -107,10 +109,11 @@ def test_nothing_asks_what_kind_a_target_is():
 
 
 def private_imports(source):
-    names = imported(source, "tests")
+    names = imported(source, "tests.folder")
     return [name for name in names if re.match(rf"{PACKAGE.name}\b.*\._", name)]
 
 
 def test_one_test_file_imports_private_names():
-    users = [path.name for path in TESTS.glob("*.py") if private_imports(path.read_text("utf-8"))]
+    files = [*TESTS.glob("*.py"), *TESTS.glob("second_device/*.py")]
+    users = [path.name for path in files if private_imports(path.read_text("utf-8"))]
     assert users == ["internals.py"]

@@ -1,10 +1,10 @@
 """Two CPU processes on loopback, against one."""
 
 import os
-import subprocess
-import sys
+import signal
 from pathlib import Path
 
+import psutil
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -15,14 +15,10 @@ from torch_pacbayes.dictionaries import MLP
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import ProjectedLangevin, Subsets
 
-from .internals import Ranks, sampling_by_hand, summary_of
+from .forked import LOOPBACK
+from .internals import GRACE_SECONDS, Ranks, sampling_by_hand, summary_of
 from .problems import TABLE, linear_data
 
-LOOPBACK = {
-    "MASTER_ADDR": "127.0.0.1",
-    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    "OMP_NUM_THREADS": "1",
-}
 DDP = ("trainer=ddp", "trainer.accelerator=cpu")
 # An odd count of rows, sorted, and far from the origin.
 X, Y = linear_data(41, [1.0, 0.0, -0.6, 0.3, 0.0], correlation=0.5)
@@ -81,7 +77,7 @@ def on_rank(rank, folder):
 
 
 def test_two_ranks_agree_with_one(tmp_path):
-    torch.multiprocessing.spawn(on_rank, (tmp_path,), nprocs=2)
+    torch.multiprocessing.start_processes(on_rank, (tmp_path,), nprocs=2, start_method="fork")
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     for name, make in MODELS.items():
         shared, alone = make(), make()
@@ -110,20 +106,48 @@ def test_two_ranks_agree_with_one(tmp_path):
     torch.testing.assert_close(shared.weight, head.weight, atol=0.03, rtol=0)
 
 
-def test_the_command_trains_and_samples_on_two_processes(table):
+def test_the_command_loses_a_process_and_goes_on_with_two(start, table):
     learned = ("dictionary=mlp", "dictionary.hidden_features=[8]", "trainer.max_epochs=40")
-    settings = (*TABLE, *DDP, *learned, "optimizer.lr=0.03", "checkpoint_seconds=0.2")
-    done = subprocess.run(
-        [sys.executable, "-m", "torch_pacbayes.train", *settings, "sampler.tolerance=1"],
-        env=os.environ | LOOPBACK,
-        capture_output=True,
-        text=True,
-    )
-    assert (done.returncode, done.stderr) == (0, "")
-    assert done.stdout.count("The results are in") == 1
+    settings = (*TABLE, *DDP, *learned, "optimizer.lr=0.03", "sampler.tolerance=1")
+    job = start("train", *settings, "checkpoint_seconds=0", **LOOPBACK).at("out/last.ckpt")
+    (helper,) = psutil.Process(job.pid).children()
+    helper.send_signal(signal.SIGKILL)
+    status, _, (line,) = job.finish()
+    assert status == 2
+    assert "Another process of this job has ended" in line
+    assert line.endswith("resume=true output_dir=out")
+
+    status, printed, errors = start("train", *settings, "resume=true", **LOOPBACK).finish()
+    assert (status, errors) == (0, [])
+    assert printed.count("Starting the job") == printed.count("The results are in") == 1
     assert not list(Path("out").glob("*.ckpt"))
     errors = load("out/model.pt")(table)[:, 0] - torch.tensor(table["y"])
     assert errors.square().mean() < 0.1 * table["y"].var()
+
+
+def starting_helper(job):
+    job.until(lambda: psutil.Process(job.pid).children())
+    (helper,) = psutil.Process(job.pid).children()
+    return helper
+
+
+def test_a_process_that_is_lost_before_all_have_met_ends_the_job(start, monkeypatch):
+    monkeypatch.setattr(*GRACE_SECONDS, 0.1)
+    job = start("train", *TABLE, *DDP, **LOOPBACK)
+    starting_helper(job).kill()
+    status, _, (line,) = job.finish()
+    assert status == 2
+    assert line.endswith("resume=true output_dir=out")
+
+
+def test_a_signal_to_the_first_process_ends_them_all(start):
+    job = start("train", *TABLE, *DDP, **LOOPBACK)
+    helper = starting_helper(job)
+    job.until(lambda: psutil.Process(job.pid).num_threads() > 2)  # both watchers have started
+    os.kill(job.pid, signal.SIGTERM)
+    status, _, (line,) = job.finish()
+    assert (status, line[:18]) == (143, "Stopped by SIGTERM")
+    assert not helper.is_running()
 
 
 @pytest.mark.parametrize("sampler", ["exact", "sgld"])

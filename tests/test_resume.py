@@ -2,10 +2,6 @@
 
 import os
 import shutil
-import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -14,17 +10,10 @@ import torch
 from torch_pacbayes import load
 
 from .internals import Checkpoint
-from .problems import TABLE, read_metrics
+from .problems import TABLE, assert_same_result
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 SHORT = ("sampler.num_steps=12", "sampler.num_warmup=10", "sampler.num_chains=8")
-
-
-def assert_same_result(first, second):
-    states = [load(f"{folder}/model.pt").state_dict() for folder in (first, second)]
-    torch.testing.assert_close(*states, atol=0, rtol=0)
-    metrics = [read_metrics(folder) | {"seconds": 0} for folder in (first, second)]
-    assert metrics[0] == metrics[1]
 
 
 def contents(folder):
@@ -42,7 +31,8 @@ def checkpoints(run, monkeypatch):
             write(self, current)
             folders.append(f"cut{len(folders)}")
             os.mkdir(folders[-1])
-            shutil.copy(self.path, folders[-1])
+            for path in (self.path, self.path.with_name(".lock")):
+                shutil.copy(path, folders[-1])
 
         with monkeypatch.context() as patch:
             patch.setattr(Checkpoint, "write", write_and_copy)
@@ -84,34 +74,6 @@ def test_a_resumed_run_does_not_start_again(run, checkpoints):
     run("train", *TABLE, *SHORT, f"output_dir={last}", "resume=true")
     (log,) = Path(last).rglob("metrics.csv")
     assert len(log.read_text().splitlines()) == 2  # a header and one block
-
-
-def test_a_killed_process_is_resumed(run):
-    overrides = (*TABLE, "sampler.num_steps=100", "sampler.num_chains=8")
-    command = [sys.executable, "-m", "torch_pacbayes.train", *overrides, "checkpoint_seconds=0"]
-    with subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": "1"}) as process:
-        while process.poll() is None and not os.path.exists("out/last.ckpt"):
-            time.sleep(0.005)
-        process.kill()
-    assert not os.path.exists("out/model.pt")
-    run("train", *overrides, "resume=true")
-    run("train", *overrides, "output_dir=whole")
-    assert_same_result("out", "whole")
-
-
-def test_ctrl_c_keeps_the_checkpoint(run, monkeypatch, capsys):
-    def press_ctrl_c(self):
-        if self.path.exists():
-            raise KeyboardInterrupt
-        return True
-
-    handler = signal.getsignal(signal.SIGINT)
-    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
-        patch.setattr(Checkpoint, "is_due", press_ctrl_c)
-        run("train", *TABLE, *SHORT)
-    signal.signal(signal.SIGINT, handler)  # Lightning leaves Ctrl-C ignored
-    assert "resume=true" in capsys.readouterr().err
-    assert os.path.exists("out/last.ckpt")
 
 
 def test_a_checkpoint_is_neither_misused_nor_lost(refusal, checkpoints, table):

@@ -1,7 +1,14 @@
+import json
 import os
+import shutil
+from pathlib import Path
+from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 import pytest
+from hydra.experimental.callback import Callback
+from matplotlib.figure import Figure
 
 from .problems import TABLE, read_metrics
 
@@ -50,3 +57,98 @@ def test_a_folder_named_after_the_overrides(run, refusal):
         "train", "-m", *TABLE, "data.drop=[b],[c]", "output_dir=${seed}"
     )
     assert "no job in" in refusal("collect", "sweep_dir=absent")
+
+
+class KeepsReturns(Callback):
+    """Sees what a job returns, as a sweeper does."""
+
+    def on_job_end(self, config, job_return, **_):
+        with open("returns.txt", "a") as file:
+            print(repr(job_return.return_value), file=file)
+
+
+def test_a_job_returns_its_test_error_even_if_it_had_finished(run):
+    watch = f"+hydra.callbacks.watch._target_={__name__}.KeepsReturns"
+    for _ in range(2):
+        run("train", *SWEEP[:-1], "seed=1,2", "resume=true", watch)
+    errors = [repr(read_metrics(f"out/{job}")["test_mse"]) for job in range(2)]
+    assert Path("returns.txt").read_text().split() == errors * 2
+
+
+@pytest.mark.parametrize("is_of_release_1", [False, True])
+def test_a_shorter_sweep_is_not_mixed_with_an_older_one(run, is_of_release_1):
+    run("train", *SWEEP[:-1], "seed=1,2")
+    shutil.copytree("out", "both/other")
+    if is_of_release_1:
+        for mark in list(Path("out").rglob(".sweep")):
+            mark.unlink()
+    assert "2 jobs" in run("collect", "sweep_dir=out")
+    run("train", *SWEEP[:-1], "seed=7", "overwrite=true")
+    assert "Left out 1 job(s) of an earlier sweep: '1'" in run("collect", "sweep_dir=out")
+    assert list(pd.read_csv("sweep.csv")["seed"]) == [7]
+    assert "1 jobs, 1 of them finished" in run("collect", "sweep_dir=out/1")  # it is not lost
+    shutil.copytree("out", "both/out")
+    assert "3 jobs" in run("collect", "sweep_dir=both")
+
+
+def write_jobs(*jobs):
+    """Leaves in out/ what `collect` reads of finished jobs: their overrides and their error."""
+    for number, (overrides, error) in enumerate(jobs):
+        (folder := Path(f"out/{number}")).mkdir(parents=True)
+        (folder / "job.json").write_text(json.dumps({"overrides": overrides}))
+        (folder / "metrics.json").write_text(json.dumps({"test_mse": error, "seconds": number}))
+
+
+@pytest.fixture
+def panels(run, monkeypatch):
+    def panels(*overrides):
+        figures, save = [], Figure.savefig
+        monkeypatch.setattr(
+            Figure, "savefig", lambda f, *a, **k: [figures.append(f), save(f, *a, **k)]
+        )
+        assert "Drew" in run("collect", "sweep_dir=out", *overrides)
+        return {axes.get_xlabel(): axes for axes in figures[0].axes}
+
+    return panels
+
+
+def test_collect_draws_each_key_with_the_spread_over_seeds(panels):
+    write_jobs(
+        *(
+            (
+                {"data": "table", "rate": rate, "kind": kind, "seed": str(seed)},
+                base + step + seed**2,
+            )
+            for rate, base in (("1e2", 20), ("0.5", 10))
+            for kind, step in (("a", 0), ("b", 100))
+            for seed in range(3)
+        )
+    )
+    found = panels()
+    assert list(found) == ["rate", "kind"]
+    rate = found["rate"]
+    assert (rate.get_xscale(), rate.get_ylabel()) == ("log", "test_mse")
+    assert [text.get_text() for text in rate.get_legend().texts] == ["a", "b"]
+    np.testing.assert_allclose(rate.lines[3].get_xydata(), [[0.5, 110 + 5 / 3], [100, 120 + 5 / 3]])
+    np.testing.assert_allclose(rate.collections[0].get_segments()[1], [[100, 20], [100, 24]])
+    assert [text.get_text() for text in found["kind"].get_xticklabels()] == ["a", "b"]
+    assert panels("metric=seconds", "figure_path=é, 1.png")["rate"].get_ylabel() == "seconds"
+    assert Path("é, 1.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_the_figure_keeps_a_users_text(panels):
+    names = ["$x^$", "<script>", "_価格", "1", "1.0"]
+    write_jobs(*(({"data.target": name, "b": b}, 1.0) for name in names for b in "xy"), ({}, 2.0))
+    panels()
+    texts = [text.strip() for text in ElementTree.parse("sweep.svg").getroot().itertext()]
+    assert [texts.count(name) >= 2 for name in [*names, "(default)"]] == [True] * 6
+
+
+def test_a_sweep_with_nothing_to_draw_says_so(run, refusal):
+    write_jobs(({"seed": "1"}, None), ({"seed": "2"}, None))
+    assert "such as 'test_mse'" in refusal("collect", "sweep_dir=out", "metric=test_ms")
+    assert "both be" in refusal("collect", "sweep_dir=out", "output_path=a.svg")
+    assert not Path("sweep.csv").exists()
+    assert "Nothing was drawn" in run("collect", "sweep_dir=out")
+    assert "Drew seconds" in run("collect", "sweep_dir=out", "metric=seconds")

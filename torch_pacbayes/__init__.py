@@ -1,12 +1,9 @@
 """Sparse regression with exponential weights (Alquier and Lounici, 2011), as PyTorch modules."""
 
-from . import _aliases, datasets, dictionaries, functional, samplers, theory
-from ._modules.exponential_weights import ExponentialWeightsAggregator
-from ._modules.gibbs import GibbsAggregator
-from ._modules.linear import GibbsLinear
-from ._modules.saving import load, save
-from ._posterior.posterior import Posterior
-from ._support.messages import ConvergenceWarning
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from . import _aliases
 
 __all__ = [
     "ConvergenceWarning",
@@ -22,5 +19,38 @@ __all__ = [
     "save",
     "theory",
 ]
+
+# Each name is imported at its first use, so that a command can answer before torch has loaded.
+_MODULE_OF = {
+    "ConvergenceWarning": "._support.messages",
+    "ExponentialWeightsAggregator": "._modules.exponential_weights",
+    "GibbsAggregator": "._modules.gibbs",
+    "GibbsLinear": "._modules.linear",
+    "Posterior": "._posterior.posterior",
+    "load": "._modules.saving",
+    "save": "._modules.saving",
+}
+
+if TYPE_CHECKING:
+    from . import datasets, dictionaries, functional, samplers, theory
+    from ._modules.exponential_weights import ExponentialWeightsAggregator
+    from ._modules.gibbs import GibbsAggregator
+    from ._modules.linear import GibbsLinear
+    from ._modules.saving import load, save
+    from ._posterior.posterior import Posterior
+    from ._support.messages import ConvergenceWarning
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if name not in _MODULE_OF:
+            return _import_module(f".{name}", __name__)
+        globals()[name] = getattr(_import_module(_MODULE_OF[name], __name__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 _aliases.register()

@@ -2,13 +2,8 @@
 
 import sys
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
-
-from ._posterior.credible_sets import CredibleSet
-from ._posterior.posterior import Posterior
-from ._support.messages import ConvergenceWarning
-from .dictionaries import Fourier, Polynomial, Spline, Wavelet
-from .samplers._diagnostics import Diagnostics
 
 
 @dataclass
@@ -16,8 +11,6 @@ class _OldRecord:
     """Any private record of format 1. Its owner reads its fields through `upgrade`."""
 
 
-_RESULTS = ConvergenceWarning, CredibleSet, Diagnostics, Posterior
-_DICTIONARIES = Fourier, Polynomial, Spline, Wavelet
 _OLD_MODULES = {
     "_core": "",
     "_core.draws": "ConvergenceWarning Diagnostics Draws",
@@ -36,8 +29,22 @@ _OLD_MODULES = {
 
 def register() -> None:
     """Make each old path importable, with the names that a pickle may ask of it."""
-    public = {kind.__name__: kind for kind in _RESULTS + _DICTIONARIES}
     for path, names in _OLD_MODULES.items():
         module = ModuleType(f"{__package__}.{path}")
-        vars(module).update({name: public.get(name, _OldRecord) for name in names.split()})
+        vars(module)["__getattr__"] = partial(_find, names.split())
         sys.modules[module.__name__] = module
+
+
+def _find(known: list[str], name: str) -> type:
+    if name not in known:
+        raise AttributeError(name)
+    # Not at the top, since importing the package must not import torch.
+    from ._posterior.credible_sets import CredibleSet
+    from ._posterior.posterior import Posterior
+    from ._support.messages import ConvergenceWarning
+    from .dictionaries import Fourier, Polynomial, Spline, Wavelet
+    from .samplers._diagnostics import Diagnostics
+
+    results = ConvergenceWarning, CredibleSet, Diagnostics, Posterior
+    public = (*results, Fourier, Polynomial, Spline, Wavelet)
+    return next((kind for kind in public if kind.__name__ == name), _OldRecord)

@@ -15,6 +15,7 @@ from ._inputs.arrays import Data
 from ._inputs.batches import inputs_of, split_batch
 from ._inputs.sources import make_source
 from ._modules.gibbs import GibbsAggregator
+from ._support.hardware import require_float64
 from .dictionaries._adapting import adapted, is_learned
 from .dictionaries._blocks import has_body
 from .dictionaries._evaluation import evaluating
@@ -59,6 +60,10 @@ class DictionaryTraining(pl.LightningModule):
 
     def forward(self, x: Data) -> Tensor:
         return self.aggregator(x)
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit":  # now, and not once the training is over
+            require_float64(self.trainer.strategy.root_device)
 
     def configure_optimizers(self) -> Any:
         self.automatic_optimization = is_learned(self.aggregator)

@@ -1,47 +1,16 @@
 """`python -m torch_pacbayes.predict`: predictions and intervals for the rows of a table."""
 
-from pathlib import Path
+from omegaconf import DictConfig
 
-import pandas as pd
-import torch
-from omegaconf import DictConfig, OmegaConf
-
-from ._data.encoder import Encoder
-from ._data.table import features_of
-from ._data.writing import write_csv
-from ._modules.aggregator import fitted_of
-from ._modules.saving import load
-from ._runs.command import instantiate, is_sweep, plain, run_command
+from ._runs.command import run_command
 
 __all__: list[str] = []
 
 
-@torch.no_grad()
 def _predict(config: DictConfig) -> None:
-    output, inputs = Path(str(config.output_path)), (config.data.path, config.model_path)
-    if output.resolve() in (Path(str(path)).resolve() for path in inputs):
-        raise ValueError(f"{output} is an input, and would be lost. Choose another output_path.")
-    if is_sweep() and not OmegaConf.is_interpolation(config, "output_path"):
-        raise ValueError("Each job would write the same file. Put the swept key in output_path.")
-    model = load(Path(str(config.model_path)), dictionary=instantiate(config.dictionary))
-    fitted = fitted_of(model)
-    # A model that was fitted in Python has no encoder, and takes its columns as they are.
-    names = list(fitted.layout.input_names or (f"x{j}" for j in range(fitted.num_inputs)))
-    encoder = Encoder(**fitted.encoder) if fitted.encoder else Encoder(names)
-    table, notes = features_of(encoder, **plain(config.data))
-    lower, upper = model.predict_interval(table, config.level)
-    results = {"prediction": model(table), "lower": lower, "upper": upper}
+    from ._commands.predict import predict  # late, so that --help and a typo need not wait for it
 
-    count = lower[0].numel()
-    responses = fitted.layout.response_names or range(count)
-    suffixes = [f"_{response}" for response in responses] if count > 1 else [""]
-    columns = {
-        name + suffix: values.reshape(len(table), count)[:, position].numpy()
-        for position, suffix in enumerate(suffixes)
-        for name, values in results.items()
-    }
-    write_csv(pd.DataFrame(columns), output)
-    print(*notes, f"Wrote {len(table)} predictions to {output}", sep="\n")
+    predict(config)
 
 
 if __name__ == "__main__":

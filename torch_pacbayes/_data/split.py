@@ -1,16 +1,19 @@
 """The rows of a job, split into those to train on and those to test on."""
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import torch
 
+from .._inputs.parts import Inputs, Parts, map_inputs
 from .encoder import Encoder
 
 
 @dataclass(frozen=True)
 class Rows:
-    x: pd.DataFrame
+    x: pd.DataFrame | Inputs  # a table, or any examples of the user's own
     y: pd.DataFrame
     weights: "pd.Series[float] | None" = None  # all above zero
 
@@ -23,7 +26,10 @@ class Rows:
 
     def take(self, positions: np.ndarray) -> "Rows":
         weights = None if self.weights is None else self.weights.iloc[positions]
-        return Rows(self.x.iloc[positions], self.y.iloc[positions], weights)
+        if isinstance(self.x, pd.DataFrame):
+            return Rows(self.x.iloc[positions], self.y.iloc[positions], weights)
+        x = map_inputs(lambda values: values[torch.from_numpy(positions)], self.x)
+        return Rows(x, self.y.iloc[positions], weights)
 
 
 @dataclass(frozen=True)
@@ -31,10 +37,39 @@ class Split:
     train: Rows
     test: Rows
     whole: Rows | None = None  # what the saved model is refitted on, if that is more than `train`
+    validation: Rows | None = None  # for a learned dictionary, if the user has set some aside
     test_signal: np.ndarray | None = None  # E[y | x] on the test rows, where it is known
     true_coefficients: np.ndarray | None = None  # (p,), where that is linear
     encoder: Encoder | None = None  # how a file's columns became the features
     notes: tuple[str, ...] = ()  # what was done to the file, in words
+
+    def digest(self) -> str:
+        """A fingerprint of the names and the values. Checkpoints hold it, so it must not change."""
+        digest = hashlib.sha256()
+        arrays: list[np.ndarray]
+        for rows in (self.train, self.test, self.validation):
+            if rows is None:
+                continue
+            if isinstance(rows.x, pd.DataFrame):
+                names, arrays = list(rows.x), [rows.x.to_numpy(float).T]
+            else:
+                parts = rows.x.tensors if isinstance(rows.x, Parts) else {"x": rows.x}
+                names = [f"{name}{list(each.shape)}" for name, each in parts.items()]
+                arrays = [each.flatten().view(torch.uint8).numpy() for each in parts.values()]
+            digest.update(repr([*names, *rows.y]).encode())
+            arrays += [
+                part.to_numpy(float).T for part in (rows.y, rows.weights) if part is not None
+            ]
+            for array in arrays:
+                digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+
+def check_test_fraction(fraction: object) -> None:
+    if not isinstance(fraction, int | float) or not 0 <= fraction < 1:
+        raise ValueError(
+            f"data.test_fraction must be at least 0 and under 1, but got {fraction!r}."
+        )
 
 
 def split_positions(count: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:

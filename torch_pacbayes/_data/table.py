@@ -11,7 +11,7 @@ from .columns import numbers_in
 from .encoder import Encoder, choose_encoder
 from .reading import read_sheet
 from .sheet import Expectation, Hints, Sheet, as_names
-from .split import Rows, Split, split_positions
+from .split import Rows, Split, check_test_fraction, split_positions
 
 
 def from_table(
@@ -27,10 +27,7 @@ def from_table(
     **hints: Any,
 ) -> Split:
     """Read a file as random training and test rows. Every column that can be is a feature."""
-    if not isinstance(test_fraction, int | float) or not 0 <= test_fraction < 1:
-        raise ValueError(
-            f"data.test_fraction must be at least 0 and under 1, but got {test_fraction!r}."
-        )
+    check_test_fraction(test_fraction)
     options = Hints(**hints)
     sheet = read_sheet(path, options, Expectation(as_names(target)))
     responses = sheet.require(target, "data.target")

@@ -12,13 +12,8 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    try:
-        with replacing(path) as file:
-            file.write(csv_bytes(table))
-    except OSError as error:
-        raise ValueError(
-            f"Cannot write {path} ({error.strerror}). Choose another output_path."
-        ) from None
+    with replacing(path) as file:
+        file.write(csv_bytes(table))
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:

@@ -66,7 +66,8 @@ class FeatureRows:
         """Yield the rows that fall to this rank, when the examples are dealt out in turn."""
         seen = start = 0
         for examples in self.source:
-            own = torch.arange(len(examples.y))[(ranks.rank - seen) % ranks.size :: ranks.size]
+            own = torch.arange(len(examples.y), device="cpu")
+            own = own[(ranks.rank - seen) % ranks.size :: ranks.size]
             seen += len(examples.y)
             if len(own):
                 batch = self._evaluate(examples if ranks.size == 1 else examples.select(own))
@@ -105,6 +106,11 @@ class StreamedRows:
         for batch in self._rows:
             y = scaling.apply(batch.y) - self._always_included(batch.x) @ fits
             yield self._features(batch), weighted(y, batch.weights)[:, self._response]
+
+    @property
+    def device(self) -> torch.device:
+        """Where the data lies, and so where the `rows` that pick from it should."""
+        return self._rows.source.device
 
     def take(self, rows: Tensor) -> Tensor:
         """The features of any `rows`, counted from 0."""

@@ -58,7 +58,7 @@ class Examples(NamedTuple):
     def counted(self) -> Tensor:
         """Which examples have a weight above zero, as a mask."""
         if self.weights is None:
-            return torch.ones(len(self.y), dtype=torch.bool)
+            return self.y.new_ones(len(self.y), dtype=torch.bool)
         return self.weights[..., None].flatten(1).any(1)
 
     def without_zero_weights(self) -> "Examples":

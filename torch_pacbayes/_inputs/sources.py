@@ -68,8 +68,16 @@ class Source:
             raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
 
     def take(self, rows: Tensor) -> Examples:
-        """A batch of any `rows`, counted from 0."""
-        return self._take(self._positions[rows.cpu()])
+        """A batch of any `rows`, counted from 0. They lie on the source's `device`."""
+        return self._take(self._positions[rows])
+
+    @property
+    def device(self) -> torch.device:
+        """The device that holds all of the data, or else the CPU."""
+        x, y, weights = self._first
+        parts = [*(x.tensors.values() if isinstance(x, Parts) else [x]), y, weights]
+        devices = {part.device for part in parts if part is not None}
+        return devices.pop() if len(devices) == 1 else torch.device("cpu")
 
     def _checked(self, batch: Examples, first_row: int) -> Examples:
         x, y, weights = batch
@@ -91,7 +99,7 @@ class Source:
     @cached_property
     def _positions(self) -> Tensor:
         """The positions of the rows that count, for `_take`."""
-        return self._first.counted().cpu().nonzero()[:, 0]
+        return self._first.counted().to(self.device).nonzero()[:, 0]
 
     def _take(self, positions: Tensor) -> Examples:
         return self._first.select(positions)
@@ -181,6 +189,10 @@ class _Loader(Source):
         return converted
 
     @property
+    def device(self) -> torch.device:
+        return torch.device("cpu")  # a dataset is indexed from there
+
+    @property
     def expected_rows(self) -> int:
         try:
             return max(1, len(self._loader) - 1) * len(self._first.x)  # type: ignore[arg-type]
@@ -213,7 +225,7 @@ class _Loader(Source):
     def _positions(self) -> Tensor:
         """The rows of the dataset that the loader uses, which may be a subset."""
         loader: Any = self._loader
-        used = torch.cat([torch.as_tensor(batch) for batch in loader.batch_sampler])
+        used = torch.cat([torch.as_tensor(batch, device="cpu") for batch in loader.batch_sampler])
         if self._first.weights is None:
             return used
         counted = [self._take(part).counted() for part in used.split(_BATCH_ROWS)]

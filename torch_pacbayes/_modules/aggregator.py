@@ -22,7 +22,7 @@ from .._posterior.posterior import Posterior
 from .._posterior.readout import Readout
 from .._posterior.summary import Summary
 from .._support.checks import check_fraction, check_number
-from .._support.hardware import device_for, require_float64
+from .._support.hardware import device_for, full_precision, require_float64
 from .._support.messages import warn
 from .._support.numerics import working_dtype
 from .._support.ranks import ALONE, Ranks
@@ -184,7 +184,8 @@ class Aggregator(RecordModule):
         """The device of a fit. A model that was never moved follows its dictionary or data."""
         others = (part for part in self.modules() if not isinstance(part, RecordModule))
         buffers = (each for part in others for each in part.buffers(recurse=False))
-        own = device_for(first_tensor(inputs)) if self._device.type == "cpu" else self._device
+        is_free = self._device.type == "cpu" and not self._was_placed
+        own = device_for(first_tensor(inputs)) if is_free else self._device
         return next((each.device for each in itertools.chain(self.parameters(), buffers)), own)
 
     def _readout(self) -> Readout:
@@ -232,7 +233,7 @@ def _interval_weights(sample_weight: Data | None, leading: torch.Size) -> Tensor
     weights = row_weights(sample_weight, leading)
     if weights is not None and not weights.all():
         raise ValueError("A row of weight zero has no finite interval. Leave it out.")
-    return torch.ones(leading) if weights is None else weights.view(leading)
+    return torch.ones(leading, device="cpu") if weights is None else weights.view(leading)
 
 
 # These are functions, and not methods, since a method without an underscore would be a promise.
@@ -277,7 +278,7 @@ def open_fit(
                 part._move(device)
         _check_pending_parts(model.dictionary, source)
         inputs = (batch.x.to(device) for batch in source)
-        with evaluating(model, device), adapted(model.dictionary, inputs):
+        with evaluating(model, device), full_precision(), adapted(model.dictionary, inputs):
             yield FeatureRows(source, model.dictionary, device), settings
 
 

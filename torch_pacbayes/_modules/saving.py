@@ -7,7 +7,8 @@ from typing import Any, BinaryIO
 
 import torch
 
-from .._support.files import read_archive, replacing, write_archive
+from .._support.archives import read_archive, write_archive
+from .._support.files import replacing
 from ..dictionaries._blocks import as_dictionary
 from ..dictionaries._recipes import rebuild, recipe_of
 from ..samplers._names import SAMPLERS, resolve_sampler
@@ -84,7 +85,9 @@ def load(
             f"{path} does not fit the dictionary given. Pass the architecture that was saved. "
             f"({detail})"
         ) from None
-    return model.to(map_location or "cpu").eval()
+    model.to(map_location or "cpu")
+    model._was_placed = map_location is not None  # or else a new fit follows its data
+    return model.eval()
 
 
 def _name_of(value: object, kinds: dict[str, Any]) -> str:

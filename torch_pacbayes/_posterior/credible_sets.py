@@ -31,10 +31,10 @@ def find_sets(
     """The features, probability and purity of each set. No feature is in two."""
     candidates, correlations = selection.candidates.cpu(), selection.correlations.cpu()
     chances, count = inclusion.cpu()[candidates], len(candidates)
-    active = torch.zeros(len(selection.supports), count + 1)
+    active = torch.zeros(len(selection.supports), count + 1, device="cpu")
     active = active.scatter_(1, selection.supports.cpu().long(), 1.0)[:, :-1]
     similar = correlations >= min_correlation
-    unused = torch.ones(count, dtype=torch.bool)
+    unused = similar.new_ones(count)
     for seed in range(count):
         if not unused[seed]:
             continue
@@ -54,7 +54,7 @@ def _grow(
     Next comes the one most likely to stand in for the members: its inclusion, times the share of
     its draws that hold none of them. Inclusion alone would merge the sets of similar effects.
     """
-    members, missing, visits = [], torch.ones(len(active)), active.sum(0)
+    members, missing, visits = [], active.new_ones(len(active)), active.sum(0)
     chances, feature = chances.clone(), seed
     while True:
         members.append(feature)
@@ -64,5 +64,5 @@ def _grow(
         probability = 1 - float(missing.mean())
         within_reach = float(visits[chances > 0].sum()) / len(active)
         if probability >= level or probability + within_reach < level:
-            return torch.tensor(members), probability
+            return torch.tensor(members, device="cpu"), probability
         feature = int((chances * (missing @ active + 1) / (visits + 1)).argmax())

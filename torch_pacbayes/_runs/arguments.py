@@ -5,7 +5,7 @@ import re
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-_PATHS = ("data.path", "output_dir", "model_path", "output_path", "sweep_dir")
+_PATHS = ("data.path", "output_dir", "model_path", "output_path", "figure_path", "sweep_dir")
 _NAMES = ("data.target", "data.sample_weight", "data.sheet", "data.encoding")
 _LISTS = ("data.drop", "data.categorical", "data.numeric", "data.missing", "model.always_include")
 _SIGNS = ("data.separator", "data.decimal")

@@ -4,9 +4,11 @@ import time
 from pathlib import Path
 from typing import Any
 
-from .._support.files import read_archive, replacing, write_archive
+from .._support.archives import read_archive, write_archive
+from .._support.files import replacing
 from .._support.ranks import ALONE, Ranks
 from .job import Job, require_same
+from .stopping import raise_if_stopped
 
 _FORMAT = "torch_pacbayes checkpoint"
 _MOST_TIME_WRITING = 0.05  # as a share of the run
@@ -36,9 +38,15 @@ class Checkpoint:
     def share(self, ranks: Ranks) -> None:
         """Send the first rank's contents to the others, whose machines may not see the file."""
         self.ranks = ranks
+        if len(set(ranks.gather(self._job["data"]))) > 1:
+            raise ValueError(
+                "The processes have read different data. Give them the same files, and a source "
+                "that gives the same rows each time."
+            )
         self.finished, self.current = ranks.first((self.finished, self.current))
 
     def is_due(self) -> bool:
+        raise_if_stopped()
         return self.ranks.first(time.perf_counter() >= self._next_write)
 
     def write(self, current: Any) -> None:

@@ -1,8 +1,12 @@
 """Run a job under Hydra, with a user's mistakes and any warnings as one line each."""
 
+import argparse
+import atexit
 import functools
+import gc
 import io
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,52 +22,79 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from .arguments import prepared
+from .stopping import Stopped, stopping_on_signals
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package once installed, and beside it in a checkout.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
-
+_OBJECTS_BETWEEN_SCANS = 200_000
 _MISTAKES = (ValueError, OSError, ModuleNotFoundError, HydraException, OmegaConfBaseException)
 
 
-def run_command(job: Callable[[DictConfig], None], config_name: str) -> None:
-    """Run `job` under Hydra. A mistake exits with 2, or raises under HYDRA_FULL_ERROR=1."""
+class EndsSweep(ValueError):
+    """An error after which the rest of a sweep must not run."""
+
+
+def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: str = "") -> None:
+    """Run `job` under Hydra, which is given what it returns.
+
+    A mistake exits with 2, or raises under HYDRA_FULL_ERROR=1. A signal exits with 128 plus its
+    number, and with the advice that the job added as a note, or else with `if_stopped`.
+    """
     wish = os.environ.get("HYDRA_FULL_ERROR", "0")
-    reported, has_failed = () if wish == "1" else _MISTAKES, False
+    reported = () if wish == "1" else _MISTAKES
 
     @functools.wraps(job)
-    def guarded(config: DictConfig) -> None:
-        nonlocal has_failed
+    def guarded(config: DictConfig) -> Any:
         # Set here, since a launcher may run the job in another process.
         warnings.formatwarning = lambda message, *_, **__: f"warning: {_one_line(message)}\n"
         if isinstance(sys.stdout, io.TextIOWrapper):  # whose encoding may lack a column's letters
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
-            with _full_error(wish):  # for the processes that the job starts
-                job(config)
-        except reported as error:
-            label = f"job {HydraConfig.get().job.num}: " if is_sweep() else ""
-            print(f"error: {label}{describe_error(error)}", file=sys.stderr)
-            has_failed = True
-            if is_sweep():  # Hydra runs the other jobs, and then raises this from any process
+            with _full_error(wish), stopping_on_signals():  # the first is for the job's processes
+                return job(config)
+        except Exception as error:
+            is_mistake = isinstance(error, reported)
+            # Hydra runs a sweep's other jobs, and then raises only the first of their errors.
+            if is_mistake or is_sweep():
+                report(error, f"job {HydraConfig.get().job.num}: " if is_sweep() else "")
+            if not is_mistake:
+                raise
+            if is_sweep() and not isinstance(error, EndsSweep):
                 raise _Reported from None
+            raise SystemExit(2) from None
 
     main = hydra.main(config_path=str(CONF), config_name=config_name, version_base="1.3")(guarded)
+    # Scanning the libraries' objects for cycles as they load would take a fifth of a small job.
+    gc.set_threshold(_OBJECTS_BETWEEN_SCANS)
+    atexit.register(gc.freeze)
+    if sys.version_info >= (3, 14):  # whose argparse refuses a help text that Hydra 1.3 makes late
+        argparse.ArgumentParser._check_help = lambda *_: None  # noqa: SLF001
     try:
         sys.argv[1:] = prepared(sys.argv[1:])
-        with _full_error("1"):  # Hydra then raises to us, rather than printing
+        with _full_error("1"), stopping_on_signals():  # Hydra then raises, rather than printing
             main()
     except _Reported:
-        has_failed = True
+        raise SystemExit(2) from None
     except reported as error:
-        print(f"error: {describe_error(error)}", file=sys.stderr)
-        has_failed = True
-    except KeyboardInterrupt as interruption:
-        print("Interrupted.", *getattr(interruption, "__notes__", ()), file=sys.stderr)
-        raise SystemExit(130) from None
-    if has_failed:
-        raise SystemExit(2)
+        report(error)
+        raise SystemExit(2) from None
+    except (Stopped, KeyboardInterrupt) as stop:
+        cause = stop.signal if isinstance(stop, Stopped) else signal.SIGINT
+        if is_first_process():
+            advice = getattr(stop, "__notes__", [if_stopped])
+            print(_one_line(f"Stopped by {cause.name}. {' '.join(advice)}"), file=sys.stderr)
+        raise SystemExit(128 + cause) from None
+
+
+def report(error: BaseException, label: str = "") -> None:
+    print(f"error: {label}{describe_error(error)}", file=sys.stderr, flush=True)
+
+
+def is_first_process() -> bool:
+    """Whether this is its machine's first process of a job, and so the one that speaks."""
+    return os.environ.get("LOCAL_RANK", "0") == "0"
 
 
 def is_sweep() -> bool:
@@ -91,7 +122,10 @@ def describe_error(error: BaseException) -> str:
         error = error.__cause__
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} is required. Add {error.full_key}=... to the command."
-    return _one_line(str(error).split("Config search path")[0])
+    message = str(error).split("Config search path")[0]
+    if isinstance(error, OSError) and error.strerror and not error.filename:
+        message = error.strerror  # without its number
+    return _one_line(" ".join([message or type(error).__name__, *getattr(error, "__notes__", ())]))
 
 
 class _Reported(Exception):

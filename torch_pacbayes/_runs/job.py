@@ -1,14 +1,12 @@
 """What makes two runs the same job, so that one may go on from the other."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from .._data.split import Split
 from .._support.messages import listed
 
 # These say where and how a job runs, and cannot change its result.
@@ -19,19 +17,21 @@ Job = dict[str, Any]
 """The `overrides`, the `settings` by dotted key, a digest of the `data`, and the `processes`."""
 
 
-def describe_job(config: DictConfig, split: Split, num_processes: int) -> Job:
-    digest = hashlib.sha256()
-    for rows in (split.train, split.test):
-        digest.update(repr([*rows.x, *rows.y]).encode())
-        for part in (rows.x, rows.y, rows.weights):
-            if part is not None:
-                digest.update(np.ascontiguousarray(part.to_numpy(float).T).data)
+def describe_job(config: DictConfig, data_digest: str, num_processes: int) -> Job:
     return {
         "overrides": command_line_overrides(),
         "settings": dict(_leaves(OmegaConf.to_container(config, resolve=True), "")),
-        "data": digest.hexdigest(),
+        "data": data_digest,
         "processes": num_processes,
     }
+
+
+def describe_sweep(arguments: Sequence[str]) -> str:
+    """A digest of the sweep that `arguments` start, which a resumed run of it has too."""
+    ignored = (*(f"{key}=" for key in _BOOKKEEPING), "hydra/launcher", "hydra.launcher", "-")
+    chosen = sorted(each for each in arguments if not each.lstrip("+").startswith(ignored))
+    sweeper = OmegaConf.to_yaml(HydraConfig.get().sweeper)  # which a config file may have set
+    return hashlib.sha256(ascii([chosen, sweeper]).encode()).hexdigest()
 
 
 def command_line_overrides() -> dict[str, str]:

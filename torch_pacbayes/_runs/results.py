@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._data.split import Rows, Split
 from .._data.writing import csv_bytes
+from .._inputs.sources import batch_slices
 from .._modules.aggregator import Aggregator
 from .._modules.saving import write_model
 from .._posterior.credible_sets import CredibleSet
@@ -29,7 +30,9 @@ def held_out_predictions(model: Aggregator, rows: Rows) -> Tensor:
     if not len(rows):
         return torch.empty(3, *rows.y.shape)
     bounds = model.eval().predict_interval(rows.x, LEVEL, rows.weights)
-    return torch.stack([model(rows.x), *bounds]).cpu()
+    x = rows.x
+    batches = [x] if isinstance(x, pd.DataFrame) else [x[part] for part in batch_slices(x)]
+    return torch.stack([torch.cat([model(batch) for batch in batches]), *bounds]).cpu()
 
 
 class Results:

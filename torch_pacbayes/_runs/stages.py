@@ -4,22 +4,25 @@ import itertools
 from functools import partial
 from typing import Any
 
+import pandas as pd
 import pytorch_lightning as pl
 import torch
 from omegaconf import DictConfig
 from pytorch_lightning import callbacks, plugins
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._data.split import Rows, Split
 from .._fitting import Sampling, make_targets, prepare_design, summarize
 from .._inputs.arrays import as_tensor
+from .._inputs.batches import Examples
+from .._inputs.sources import batch_slices
 from .._modules.aggregator import Aggregator, keep_fit, open_fit
 from .._modules.gibbs import GibbsAggregator
 from .._support.ranks import Ranks
 from .._training import DictionaryTraining
 from ..dictionaries._adapting import adapted, is_learned
-from ..dictionaries._evaluation import evaluate, evaluating
+from ..dictionaries._evaluation import evaluate_rows, evaluating
 from .checkpoint import Checkpoint
 from .command import instantiate
 from .results import held_out_predictions
@@ -40,7 +43,9 @@ def run_stages(
     if checkpoint.finished:
         model.load_state_dict(checkpoint.finished["model"])
     if is_learned(model):
-        rows, held_out = split.train.split(config.validation_fraction, config.seed)
+        rows, held_out = split.train, split.validation
+        if held_out is None:
+            rows, held_out = rows.split(config.validation_fraction, config.seed)
         if not checkpoint.finished:
             _train_dictionary(model, rows, held_out, config, trainers, checkpoint)
             finish_stage()
@@ -65,10 +70,11 @@ def _train_dictionary(
 ) -> None:
     """Train on `rows` until the loss on `held_out` stops falling, and keep the best state."""
     dataset, ranks = _Batches(rows), checkpoint.ranks
-    inputs = dataset.tensors[0]
+    inputs = dataset.examples.x
+    batches = (inputs[part] for part in batch_slices(inputs))
     # Lazy parameters must have their shape before DDP wraps them, or a checkpoint is loaded.
-    with evaluating(model, inputs.device), adapted(model.dictionary, inputs.split(4096)):
-        evaluate(model.dictionary, inputs[:2])
+    with evaluating(model, torch.device("cpu")), adapted(model.dictionary, batches):
+        evaluate_rows(model.dictionary, inputs[:2])
     schedule = config.get("lr_scheduler")
     module = DictionaryTraining(
         model,
@@ -119,15 +125,19 @@ class _Storage(plugins.TorchCheckpointIO):
         return self._checkpoint.current
 
 
-class _Batches(TensorDataset):
-    """A float64 dataset whose batches are indexed at once, and need no collating."""
+class _Batches(Dataset[Any]):
+    """A dataset whose batches are indexed at once, and need no collating. A table is float64."""
 
     def __init__(self, rows: Rows) -> None:
-        parts = (part for part in (rows.x, rows.y, rows.weights) if part is not None)
-        super().__init__(*(as_tensor(part, "The data").double() for part in parts))
+        x = as_tensor(rows.x, "x").double() if isinstance(rows.x, pd.DataFrame) else rows.x
+        weights = None if rows.weights is None else as_tensor(rows.weights, "The weights").double()
+        self.examples = Examples(x, as_tensor(rows.y, "y").double(), weights)
 
-    def __getitems__(self, rows: list[int]) -> tuple[Tensor, ...]:
-        return self[torch.tensor(rows)]
+    def __len__(self) -> int:
+        return len(self.examples.y)
+
+    def __getitems__(self, rows: list[int]) -> tuple[Any, ...]:
+        return tuple(part for part in self.examples.select(torch.tensor(rows)) if part is not None)
 
 
 def _loader(
@@ -147,6 +157,11 @@ def _sample_posterior(
     trainer, ranks = trainers.for_sampling(), checkpoint.ranks
     model.to(ranks.device)
     with open_fit(model, data.x, data.y, data.weights, ranks=ranks) as (rows, settings):
+        if rows.widths[1] != data.y.shape[1]:
+            raise ValueError(
+                "The dictionary gives a sequence of features for each example, and train needs one "
+                "row. Pool the sequence, or fit it in Python."
+            )
         design = prepare_design(rows, settings.preparation)
         targets = make_targets(design, settings)
         sampling = Sampling(design, targets, settings)

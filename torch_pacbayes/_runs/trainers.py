@@ -1,23 +1,33 @@
 """Lightning's trainers, set up for a command line."""
 
+import errno
 import logging
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-import torch
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig
+from pytorch_lightning.accelerators import CUDAAccelerator, MPSAccelerator
+from pytorch_lightning.plugins import Precision
 from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
+from .._support.files import cannot_write
+from .._support.hardware import require_float64
+from .._support.messages import warn
 from .._support.ranks import Ranks
+from . import stopping
 from .command import instantiate, is_sweep
+from .processes import noticing_lost_processes, watching
+from .slurm import requeueing
 
-# These govern the training of a dictionary. The sampler has its own rule for stopping.
+# These govern the training of a dictionary. The sampler has its own precision and stopping rule.
 _FOR_TRAINING = (
     "max_epochs",
     "min_epochs",
@@ -28,6 +38,14 @@ _FOR_TRAINING = (
     "accumulate_grad_batches",
     "val_check_interval",
     "callbacks",
+    "precision",
+)
+_ADVICE_ON_OUR_CHOICES = (
+    "configure_optimizers.*returned `None`",
+    "LeafSpec",
+    "many workers",
+    "GPU available but not used",
+    "`srun` command is available",
 )
 
 
@@ -36,53 +54,76 @@ class Trainers:
 
     def __init__(self, config: DictConfig, folder: Path) -> None:
         self._config, self._folder = config, folder
-        if config.trainer.get("accelerator") in ("cuda", "gpu") and not torch.cuda.is_available():
-            raise ValueError(
-                "The trainer asks for a GPU, but torch finds no CUDA device. Use trainer=cpu, or "
-                "install a CUDA build of torch on a machine that has one."
-            )
+        self._placement = _placement(config.trainer)
         self._first = self._make(self._arguments(logged=False))
-        self.num_processes = self._first.world_size
+        self.num_processes, self.rank = self._first.world_size, self._first.global_rank
+        self.device = self._first.strategy.root_device
+        require_float64(self.device)
+        if self.num_processes == 1 and type(self._first.strategy) is DDPStrategy:
+            self._placement["strategy"] = "auto"
 
-    def join(self) -> Ranks:
-        """Start the other processes, each of which runs the whole command, and meet them."""
-        trainer, strategy = self._first, self._first.strategy
-        if self.num_processes > 1:
-            launcher: Any = strategy.launcher
-            if type(strategy) is not DDPStrategy or not hasattr(launcher, "cluster_environment"):
-                raise ValueError("Several devices need trainer.strategy=ddp. Use trainer=ddp.")
-            if is_sweep() and not launcher.cluster_environment.creates_processes_externally:
-                raise ValueError(
-                    "A local sweep cannot use trainer=ddp, since each process would run the whole "
-                    "sweep. Run its jobs side by side with hydra/launcher=joblib instead."
-                )
-            with _quiet_lightning():
-                launcher.launch(strategy.setup_environment, trainer=trainer)
-        return Ranks(trainer.global_rank, self.num_processes, strategy.root_device)
+    @contextmanager
+    def joined(self, advice: str) -> Iterator[Ranks]:
+        """Start the other processes, each of which runs the whole command, and meet them.
+
+        `advice` says how to go on if one of them is lost.
+        """
+        with ExitStack() as stack:
+            if self._config.resume and self.rank == 0:  # or a requeued job would be refused
+                stack.enter_context(requeueing(self._arguments(logged=False)["plugins"]))
+            if self.num_processes > 1:
+                stack.enter_context(noticing_lost_processes())
+                self._launch(stack, advice)
+            yield Ranks(self.rank, self.num_processes, self.device)
 
     def for_training(self, callback: pl.Callback, plugin: Any) -> pl.Trainer:
         arguments = self._arguments()
-        for name, ours in (("callbacks", callback), ("plugins", plugin)):
-            theirs = arguments.get(name) or []
-            arguments[name] = [*(theirs if isinstance(theirs, list) else [theirs]), ours]
+        arguments["callbacks"] += [callback, _KeepsSignals()]
+        arguments["plugins"] += [plugin]
         return self._make(arguments | {"enable_checkpointing": True})
 
     def for_sampling(self) -> pl.Trainer:
         arguments = {k: v for k, v in self._arguments().items() if k not in _FOR_TRAINING}
+        arguments["plugins"] = [p for p in arguments["plugins"] if not isinstance(p, Precision)]
         if self.num_processes > 1:
             arguments["strategy"] = _IndependentRanks()
-        return self._make(arguments | {"max_epochs": 1})
+        return self._make(arguments | {"max_epochs": 1, "callbacks": [_KeepsSignals()]})
+
+    def _launch(self, stack: ExitStack, advice: str) -> None:
+        strategy = self._first.strategy
+        launcher: Any = strategy.launcher
+        if type(strategy) is not DDPStrategy or not hasattr(launcher, "cluster_environment"):
+            raise ValueError("Several devices need trainer.strategy=ddp. Use trainer=ddp.")
+        if is_sweep() and not launcher.cluster_environment.creates_processes_externally:
+            raise ValueError(
+                "A local sweep cannot use trainer=ddp, since each process would run the whole "
+                "sweep. Run its jobs side by side with hydra/launcher=joblib instead."
+            )
+
+        def meet() -> None:
+            stack.enter_context(watching(list(launcher.procs), advice))
+            launcher.procs.clear()  # or Lightning's own watcher would kill us without a word
+            strategy.setup_environment()
+
+        with _quiet_lightning():
+            launcher.launch(meet, trainer=self._first)
 
     def _arguments(self, *, logged: bool = True) -> dict[str, Any]:
-        logger = logged and self._config.logger
-        return {
-            "logger": instantiate(logger, save_dir=str(self._folder)) if logger else False,
-            "default_root_dir": self._folder,
+        logger, folder = logged and self._config.logger, self._folder
+        # Under Slurm, Lightning would load such a file of an earlier release into any stage.
+        has_foreign_checkpoint = any(folder.glob("hpc_ckpt_*"))
+        arguments = {
+            "logger": instantiate(logger, save_dir=str(folder)) if logger else False,
+            "default_root_dir": folder / "logs" if has_foreign_checkpoint else folder,
             "log_every_n_steps": 1,
             "enable_checkpointing": False,
             "enable_model_summary": False,
             "enable_progress_bar": sys.stdout.isatty(),
         } | instantiate(self._config.trainer)
+        for name in ("callbacks", "plugins"):
+            given = arguments.get(name) or []
+            arguments[name] = given if isinstance(given, list) else [given]
+        return arguments | self._placement
 
     @staticmethod
     def _make(arguments: dict[str, Any]) -> pl.Trainer:
@@ -100,10 +141,46 @@ def run_trainer(
         with _quiet_lightning():
             trainer.fit(module, *loaders, **options)
     except SystemExit as stop:
-        # Lightning turns Ctrl-C into a silent exit.
+        # Lightning turns these into silent exits, the second of them with the status 0.
         if isinstance(stop.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None
+        if isinstance(stop, SIGTERMException):
+            raise stopping.Stopped(signal.SIGTERM) from None
         raise
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):  # a logger names no path
+            raise cannot_write(Path(trainer.default_root_dir) / "logs", error) from error
+        raise
+
+
+def _placement(trainer: DictConfig) -> dict[str, Any]:
+    """The changes to a trainer's devices that this machine calls for."""
+    accelerator, devices = trainer.get("accelerator", "auto"), trainer.get("devices")
+    num_gpus = CUDAAccelerator.auto_device_count()
+    if accelerator in ("cuda", "gpu") and not num_gpus:
+        raise ValueError(
+            "The trainer asks for a GPU, but torch finds no CUDA device. Use trainer=cpu, or "
+            "install a CUDA build of torch on a machine that has one."
+        )
+    if accelerator != "auto":
+        return {}
+    if isinstance(devices, int) and 0 < num_gpus < devices:
+        warn(f"trainer.devices is {devices}, but the job runs on the {num_gpus} GPU(s) found.")
+        return {"devices": num_gpus}
+    return {"accelerator": "cpu"} if MPSAccelerator.is_available() else {}  # it has no float64
+
+
+class _KeepsSignals(pl.Callback):
+    """A callback that undoes Lightning's handlers of signals, which wait for other processes."""
+
+    def __init__(self) -> None:
+        self._handlers = stopping.handlers()
+
+    def on_sanity_check_start(self, *_: Any) -> None:
+        stopping.install(self._handlers)
+
+    def on_train_start(self, *_: Any) -> None:
+        stopping.install(self._handlers)
 
 
 class _IndependentRanks(DDPStrategy):
@@ -114,13 +191,15 @@ class _IndependentRanks(DDPStrategy):
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
     """Hide Lightning's banners, and its advice on choices that are ours and not the user's."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    # Once a user's module has imported `lightning`, some banners go through that package's logs.
+    names = "pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"
+    loggers = [logging.getLogger(name) for name in names]
     levels = [logger.level for logger in loggers]
     try:
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         with warnings.catch_warnings():
-            for advice in ("configure_optimizers.*returned `None`", "LeafSpec", "many workers"):
+            for advice in _ADVICE_ON_OUR_CHOICES:
                 warnings.filterwarnings("ignore", f".*{advice}")
             yield
     finally:

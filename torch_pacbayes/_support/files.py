@@ -1,52 +1,60 @@
-"""Write a file whole or not at all, and read one without running anything that it names."""
+"""Write files whole or not at all."""
 
 import os
 import uuid
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
-import torch
-
-from .storage import VERSION, require_readable
+_PARTIAL = ".partial"
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a new file beside `path`, which takes its place if the block succeeds."""
     path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
+    temporary = path.with_name(f".{uuid.uuid4().hex}{_PARTIAL}")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         with temporary.open("wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            _to_disk(file)
         temporary.replace(path)
+    except (OSError, RuntimeError) as error:
+        # `torch.save` raises an error of its own while it handles the system's.
+        cause = error if isinstance(error, OSError) else error.__context__
+        if not isinstance(cause, OSError):
+            raise
+        raise cannot_write(path, cause) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
 
 
-def write_archive(file: BinaryIO, kind: str, contents: dict[str, Any]) -> None:
-    """Write `contents`, of tensors and built-in types only, with its kind and format version."""
-    torch.save({"format": kind, "version": VERSION} | contents, file)
+def replace_together(files: Mapping[Path, bytes]) -> None:
+    """Write every file in full before any takes the place of an earlier one. They land in order."""
+    with ExitStack() as stack:
+        for path, contents in reversed(list(files.items())):  # as the stack unwinds in reverse
+            file = stack.enter_context(replacing(path))
+            file.write(contents)
+            _to_disk(file)
 
 
-def read_archive(path: str | os.PathLike[str], kind: str, remedy: str) -> dict[str, Any]:
-    """Read what `write_archive` wrote, in any release so far. `remedy` is for a damaged file."""
-    try:
-        # torch does not look at the checksums that it writes.
-        with zipfile.ZipFile(path) as archive:
-            is_whole = archive.testzip() is None
-        contents = torch.load(path, map_location="cpu", weights_only=True) if is_whole else None
-    except PermissionError:
-        raise
-    except Exception:  # half a dozen types are raised for a file that is not torch's own
-        contents = None
-    is_ours = isinstance(contents, dict) and contents.get("format") == kind
-    if contents is None or not is_ours or not isinstance(contents.get("version"), int):
-        raise ValueError(f"{path} is damaged, or is not a {kind} file. {remedy}")
-    require_readable(contents["version"], path)
-    return contents
+def cannot_write(path: Path, cause: OSError) -> OSError:
+    """An error of the same type as `cause` that names `path`, unless `cause` is already one."""
+    if str(cause.strerror).startswith("Cannot write"):
+        return cause
+    remedy = "Make room there, or choose a place that can be written."
+    return OSError(cause.errno, f"Cannot write to {path} ({cause.strerror}). {remedy}")
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Remove what a process left in `folder` when it was killed in the middle of a write."""
+    for path in folder.glob(f".{'[0-9a-f]' * 32}{_PARTIAL}"):
+        path.unlink(missing_ok=True)
+
+
+def _to_disk(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())

@@ -1,15 +1,27 @@
-"""Refuse work that a device cannot do, before it starts."""
+"""What a device can do. Work that it cannot do is refused before it starts."""
 
 import math
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 import torch
 
 _ALWAYS_FITS = 1e8  # bytes: below this, asking the system would cost more than the work
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# For versions 2 and 1: the group's line, its folder, its limit's file, and what counts against it.
+_CONTROL_GROUPS = (
+    (r"(?m)^0::/(.*)", "", "memory.max", "anon"),
+    (
+        r"(?m)^\d+:(?:[^:]*,)?memory(?:,[^:]*)?:/(.*)",
+        "memory",
+        "memory.limit_in_bytes",
+        "total_rss",
+    ),
+)
 
 
 def has_float64(device: torch.device) -> bool:
@@ -33,8 +45,32 @@ def require_float64(device: torch.device) -> None:
     if not has_float64(device):
         raise ValueError(
             f"The device {device} has no float64, which a posterior needs. Keep the aggregator on "
-            'the CPU with .to("cpu") or trainer=cpu. A body outside it can stay where it is.'
+            'the CPU with .to("cpu"), Trainer(accelerator="cpu") or trainer=cpu. A body outside '
+            "it can stay where it is."
         )
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Multiply float32 matrices with all their digits, whatever was chosen for training."""
+    backends: Any = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
+    # torch has a newer setting for each backend, and an older one for all, which sets those too.
+    chosen = [(each, each.fp32_precision) for each in backends if hasattr(each, "fp32_precision")]
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:  # it refuses to sum up the newer settings
+        overall = None
+    if overall == "highest":
+        yield
+        return
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        if overall is not None:
+            torch.set_float32_matmul_precision(overall)
+        for backend, precision in chosen:
+            backend.fp32_precision = precision
 
 
 def require_memory(num_bytes: float, device: torch.device, job: str, remedy: str) -> None:
@@ -57,12 +93,13 @@ def free_bytes(device: torch.device) -> float:
 
 def _control_group_room() -> float:
     """The bytes left under the limit of a container or a job, at any depth of its group."""
-    group = Path(_search(_MEMBERSHIP, r"0::/(.*)") or "")
-    rooms = [
-        int(limit) - int(_search(_GROUPS / folder / "memory.stat", r"(?m)^anon (\d+)") or 0)
-        for folder in (group, *group.parents)
-        if (limit := _search(_GROUPS / folder / "memory.max", r"(\d+)"))
-    ]
+    rooms = []
+    for line, mount, limit_file, used in _CONTROL_GROUPS:
+        group = Path(_search(_MEMBERSHIP, line) or "")
+        for folder in (_GROUPS / mount / each for each in (group, *group.parents)):
+            if limit := _search(folder / limit_file, r"(\d+)"):
+                taken = _search(folder / "memory.stat", rf"(?m)^{used} (\d+)")
+                rooms.append(int(limit) - int(taken or 0))
     return min(rooms, default=math.inf)
 
 

@@ -30,6 +30,8 @@ class RecordModule(nn.Module):
     _group_buffers: ClassVar[dict[str, tuple[str, ...]]]
     _records: ClassVar[dict[str, type]] = {}
     """The type of each record. The record `name` is the attribute `_name`."""
+    _was_placed = False
+    """Whether `.to(device)` or the like has chosen a device, even the one that it was on."""
 
     def __init_subclass__(cls, **arguments: Any) -> None:
         super().__init_subclass__(**arguments)
@@ -95,6 +97,7 @@ class RecordModule(nn.Module):
         finally:
             self._buffers.update(own)
         self._move(probe.device)
+        self._was_placed = self._was_placed or _chooses_a_device(fn)
         if probe.is_cpu and probe.is_shared():
             for buffer in self._own_buffers().values():
                 buffer.share_memory_()
@@ -165,3 +168,13 @@ class RecordModule(nn.Module):
         # As the last hook, so that a user's own hooks can rename keys first.
         with self.register_load_state_dict_pre_hook(load_own_state):
             super()._load_from_state_dict(*arguments)
+
+
+def _chooses_a_device(convert: Callable[[Tensor], Tensor]) -> bool:
+    """Whether `convert` takes a tensor off the meta device, as `.cpu()` would and no cast does."""
+    try:
+        return not convert(torch.empty(1, device="meta")).is_meta
+    except NotImplementedError:  # it has tried to copy the values, and there are none
+        return True
+    except RuntimeError:  # `share_memory_`
+        return False

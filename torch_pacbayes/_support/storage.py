@@ -109,9 +109,11 @@ def upgrade_module(flat: Mapping[str, Any]) -> dict[str, Any]:
     for group, (*tensors, number) in _GROUPS_OF_FORMAT_1.items():
         if group in found:
             upgraded |= {f"{group}_{key}": flat[f"{group}.{key}"] for key in tensors}
-            upgraded[f"{group}_{number}"] = torch.tensor(_decoded(flat[f"{group}.{number}"]))
+            upgraded[f"{group}_{number}"] = torch.tensor(
+                _decoded(flat[f"{group}.{number}"]), device="cpu"
+            )
     if "head" in found:
-        upgraded["head_saw_parts"] = torch.zeros(())
+        upgraded["head_saw_parts"] = torch.zeros((), device="cpu")
     if "head" in found and _decoded(flat["head.layout.input_names"]):
         upgraded |= {f"layout.{key}": flat[f"head.layout.{key}"] for key in KEYS["Layout"].split()}
         upgraded["layout.version"] = 1

@@ -66,10 +66,13 @@ class Observer:
     def add(self, inputs: Tensor) -> None:
         rows = inputs.detach().flatten(0, -2)
         if self._moments is None:
-            self._landmarks, self._keys = rows[:0].double(), torch.empty(0, dtype=torch.float64)
+            self._landmarks, self._keys = (
+                rows[:0].double(),
+                torch.empty(0, dtype=torch.float64, device="cpu"),
+            )
         self._moments = ColumnMoments.of(rows).merged(self._moments)
         # The rows with the smallest random keys are a uniform sample of all that were seen.
-        keys = torch.rand(len(rows), generator=self._generator, dtype=torch.float64)
+        keys = torch.rand(len(rows), generator=self._generator, dtype=torch.float64, device="cpu")
         keys = torch.cat([self._keys, keys])
         self._keys, kept = keys.topk(min(self._num_landmarks, len(keys)), largest=False)
         self._landmarks = torch.cat([self._landmarks, rows])[kept.to(rows.device)]

@@ -95,7 +95,7 @@ class Spline(AdaptiveDictionary):
     def _features(self, x: Tensor) -> Tensor:
         position = self._unit(x).clamp(0, 1)[..., None] * (self.num_knots - 1)
         # From the first knot of each spline, in knot spacings.
-        knots = torch.arange(-self.degree, self.num_knots + self.degree - 2)
+        knots = torch.arange(-self.degree, self.num_knots + self.degree - 2, device=x.device)
         offsets = position - knots.to(position)
         splines = (1 - (offsets - 1).abs()).clamp_min(0)
         for degree in range(2, self.degree + 1):  # the recursion of Cox and de Boor

@@ -81,12 +81,16 @@ class SGLD(ChainSampler):
         return Step(_moves, refresh=self._refresh, hold=widen_ball, failure=self._failure)
 
     def _refresh(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
-        risk, device = _minibatch(target), state.slab.device
+        risk = _minibatch(target)
         doublings, remainder = divmod(state.num_steps, _FIRST_ANCHOR_STEP)
         if remainder == 0 and doublings.bit_count() <= 1:
             total = torch.zeros_like(risk.anchor)
             total.index_add_(0, state.index.flatten(), state.slab.flatten())
             risk = risk.anchored(total / len(state.slab))
+        if (device := risk.rows.device) != state.slab.device:
+            # Rows on the host are drawn there, since drawing them here would need a read-back.
+            seed = hash((generator.initial_seed(), state.num_steps))
+            generator = torch.Generator(device).manual_seed(seed)
         if (count := risk.rows.num_samples) <= self.batch_size:
             rows = torch.arange(count, device=device)
         else:

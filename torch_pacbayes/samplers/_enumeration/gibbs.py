@@ -119,7 +119,8 @@ class GibbsEnumeration(Run):
 
 def _power_of_two(counts: Tensor) -> Tensor:
     """Round counts to powers of two, in which Sobol' points are even and stable under change."""
-    return (2 ** counts.clamp_min(1).log2().round()).long()
+    # By a shift, since a GPU's power of a float can fall just short of the whole number.
+    return 1 << counts.clamp_min(1).log2().round().long()
 
 
 def _squared_error(values: Tensor, probabilities: Tensor) -> Tensor:

@@ -71,7 +71,9 @@ def chains_of(target: Target, state: State, generator: Generator) -> Chains:
     scalars["radius"] = target.radius if target.learns_radius else state.radius.numpy()
     scalars["spike_index"] = state.spike_index.numpy()
     scalars["precision"] = state.precision.numpy()
-    scalars["stream"] = torch.randint(2**63 - 1, (count,), generator=generator).numpy()
+    scalars["stream"] = torch.randint(
+        2**63 - 1, (count,), generator=generator, device="cpu"
+    ).numpy()
     scalars["num_active"] = (ordered.numpy() != risk.num_features).sum(1)
     if state.occupancy.numel():
         occupancy = state.occupancy.numpy().copy()

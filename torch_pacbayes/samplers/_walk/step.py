@@ -78,7 +78,8 @@ def _fit_each_support(target: Target, index: Tensor, spike_index: Tensor) -> Sla
     active = index != target.risk.num_features
     center, dofs = torch.zeros_like(index, dtype=torch.float64), []
     factor = torch.diag_embed(torch.ones_like(center))
-    lengths = torch.arange(index.shape[1]).where(active, 0).amax(1) + 1  # to the last slot in use
+    slots = torch.arange(index.shape[1], device=index.device)
+    lengths = slots.where(active, 0).amax(1) + 1  # to the last slot in use
     for chain, used in enumerate(lengths.tolist()):
         part = SlabProposal.fit(target, index[None, chain, :used], spike_index[None, chain])
         center[chain, :used], factor[chain, :used, :used] = part.center[0], part.factor[0]

@@ -1,0 +1,178 @@
+"""What a cluster does to a job: real signals, requeues, two runs in one folder, and full disks."""
+
+import errno
+import fcntl
+import os
+import resource
+import signal
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from .internals import Checkpoint
+from .problems import TABLE, assert_same_result
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+JOB = ("train", *TABLE, "sampler.num_steps=12", "sampler.num_chains=8", "checkpoint_seconds=0")
+LEARNED = ("dictionary=mlp", "dictionary.hidden_features=[4]", "trainer.max_epochs=6")
+SLURM = dict(SLURM_NTASKS="1", SLURM_JOB_ID="4711", SLURM_JOB_NAME="fit", SLURM_PROCID="0")
+
+
+@pytest.fixture
+def pause(start, monkeypatch):
+    """Starts a job that waits, after its first checkpoint, until there is a file named go."""
+    write = Checkpoint.write
+
+    def write_and_wait(self, current):
+        write(self, current)
+        Path("paused").touch()
+        while not os.path.exists("go"):
+            time.sleep(0.002)
+
+    def pause(*arguments, **environment):
+        with monkeypatch.context() as patch:
+            patch.setattr(Checkpoint, "write", write_and_wait)
+            return start(*arguments, **environment).at("paused")
+
+    return pause
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides"),
+    [("SIGTERM", ()), ("SIGTERM", LEARNED), ("SIGINT", ()), ("SIGUSR1", ()), ("SIGKILL", ())],
+)
+def test_a_signal_keeps_the_checkpoint_and_frees_the_folder(run, pause, name, overrides):
+    job, number = pause(*JOB, *overrides), signal.Signals[name]
+    os.kill(job.pid, number)
+    status, _, errors = job.finish()
+    if name != "SIGKILL":
+        advice = "To go on, run it again with resume=true output_dir=out"
+        assert (status, errors) == (128 + number, [f"Stopped by {name}. {advice}"])
+    assert {"last.ckpt", "model.pt"} & set(os.listdir("out")) == {"last.ckpt"}
+    Path(f"out/.{'0' * 32}.partial").touch()  # as a kill in the middle of a write leaves
+    run(*JOB, *overrides, "resume=true")
+    assert not list(Path("out").glob(".*.partial"))
+    run(*JOB, *overrides, "output_dir=whole")
+    assert_same_result("out", "whole")
+
+
+def test_a_signal_that_a_destructor_swallows_still_stops_the_job(start, monkeypatch):
+    class Swallows:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(Checkpoint, "write", lambda *_: Swallows())
+    assert start(*JOB).finish()[0] == 143
+    assert not os.path.exists("out/model.pt")
+
+
+def test_a_launchers_own_handler_stays_in_charge(pause):
+    earlier = signal.signal(signal.SIGTERM, lambda *_: Path("go").touch())
+    try:
+        job = pause(*JOB)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+    os.kill(job.pid, signal.SIGTERM)
+    assert job.finish()[0] == 0
+    assert os.path.exists("out/model.pt")
+
+
+def test_a_signal_ends_a_sweep(run, pause):
+    job = pause("train", "-m", *JOB[1:], "seed=0,1")
+    os.kill(job.pid, signal.SIGTERM)
+    status, _, (line,) = job.finish()
+    assert (status, line[-26:]) == (143, "resume=true output_dir=out")
+    assert "1 jobs, 0 of them finished" in run("collect", "sweep_dir=out")
+
+
+@pytest.mark.parametrize("resumes", [True, False])
+def test_slurm_requeues_a_job_that_will_resume(run, start, pause, resumes):
+    Path("scontrol").write_text('#!/bin/sh\necho "$@" > asked.txt\n')
+    os.chmod("scontrol", 0o755)
+    cluster = SLURM | {"PATH": os.getcwd()}
+    job = pause(*JOB, *LEARNED, f"resume={resumes}", **cluster)
+    os.kill(job.pid, signal.SIGUSR1)
+    assert job.finish()[0] == 128 + signal.SIGUSR1
+    assert not list(Path().rglob("hpc_ckpt*"))
+    if not resumes:
+        assert not os.path.exists("asked.txt")
+        return
+    assert Path("asked.txt").read_text() == "requeue 4711\n"
+    Path("out/hpc_ckpt_1.ckpt").write_text("as release 1 left one")
+    assert start(*JOB, *LEARNED, "resume=true", **cluster).finish()[0] == 0
+    run(*JOB, *LEARNED, "output_dir=whole")
+    assert_same_result("out", "whole")
+
+
+def test_a_second_run_into_one_folder_is_refused(pause, refusal):
+    job = pause(*JOB)
+    for more in ([], ["overwrite=true"], ["resume=true"]):
+        assert "Another run is using out" in refusal(*JOB, *more)
+    Path("go").touch()
+    assert job.finish()[0] == 0
+
+
+def test_a_second_sweep_into_one_folder_is_refused(run, pause, refusal):
+    job = pause("train", "-m", *JOB[1:], "seed=0")
+    assert "Another run is using" in refusal("train", "-m", *JOB[1:], "seed=5,6", "overwrite=true")
+    Path("go").touch()
+    assert job.finish()[0] == 0
+    assert "Wrote 1 jobs, 1 of them finished" in run("collect", "sweep_dir=out")
+
+
+def test_a_file_system_without_locks_gets_a_warning(run, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    with pytest.warns(UserWarning, match="out cannot be locked"):
+        assert "The results are in" in run(*JOB)
+
+
+@contextmanager
+def room_for(num_bytes):
+    """Makes the system refuse to write more than this to any file, as it does on a full disk."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (num_bytes, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def files_in_out():
+    return {path: path.read_bytes() for path in Path("out").iterdir() if path.is_file()}
+
+
+def test_a_full_disk_is_one_line_with_the_path_and_loses_nothing(run, refusal, monkeypatch):
+    run(*JOB)
+    before, again = files_in_out(), (*JOB, "overwrite=true", "seed=1")
+    for room, overrides, place in (
+        (3000, ["logger=none"], "out/last.ckpt"),
+        (3000, ["logger=none", "checkpoint_seconds=99"], "out/report.html"),
+        (1, ["checkpoint_seconds=99"], "out/logs"),
+    ):
+        with room_for(room):
+            line = refusal(*again, *overrides)
+        assert line.startswith(f"error: Cannot write to {place} (File too large).")
+        assert files_in_out() == before
+
+    outcomes = iter([None, None, OSError(errno.ENOSPC, "No space left on device")])
+
+    def full_at_the_third_file(_):
+        if error := next(outcomes):
+            raise error
+
+    monkeypatch.setattr(os, "fsync", full_at_the_third_file)
+    assert "No space" in refusal(*again, "checkpoint_seconds=99")
+    assert files_in_out() == before
+
+
+def test_a_failed_write_keeps_the_checkpoint_before_it(pause, refusal):
+    pause(*JOB).kill()
+    before = files_in_out()
+    with room_for(3000):
+        assert refusal(*JOB, "resume=true").endswith("resume=true output_dir=out")
+    assert files_in_out() == before

@@ -1,0 +1,1 @@
+"""What each command does, once Hydra has given it a config."""

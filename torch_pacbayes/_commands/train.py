@@ -1,0 +1,84 @@
+"""The work of `train`."""
+
+from dataclasses import asdict
+
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from .._data.split import Split
+from .._modules.aggregator import Aggregator, keep_encoder
+from .._modules.gibbs import GibbsAggregator
+from .._report.page import render_report
+from .._runs.checkpoint import Checkpoint
+from .._runs.command import instantiate, is_sweep
+from .._runs.data import read_split
+from .._runs.folder import CHECKPOINT, METRICS, RunFolder, read_json
+from .._runs.job import Job, describe_job
+from .._runs.results import Results
+from .._runs.stages import run_stages
+from .._runs.stopping import raise_if_stopped
+from .._runs.trainers import Trainers
+from .._support.checks import check_count, check_fraction, check_number
+from ..dictionaries._adapting import is_learned
+from ..dictionaries._blocks import has_body
+from ..samplers._base import check_device, check_processes
+
+
+def train(config: DictConfig, folder: RunFolder) -> float | None:
+    """Run the job, or what is left of it, and return its test error if rows were held out."""
+    OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    check_number("checkpoint_seconds", config.checkpoint_seconds, allow_zero=True)
+    model, trainers = _make_model(config), Trainers(config, folder.path)
+    folder.may_claim = trainers.rank == 0
+    check_processes(model.sampler, trainers.num_processes)
+    check_device(model.sampler, trainers.device)
+    if is_sweep() or folder.path.exists():  # or else data that is refused would leave a folder
+        folder.claim()
+    split = read_split(config.data, config.seed, has_body(model.dictionary))
+    folder.claim()
+    job = describe_job(config, split.digest(), trainers.num_processes)
+    if folder.is_finished(job):
+        print(f"The run in {folder.path} has already finished.")
+        return read_json(folder.path / METRICS)["test_mse"]
+    return _run(model, split, job, config, trainers, folder)
+
+
+def _run(
+    model: Aggregator,
+    split: Split,
+    job: Job,
+    config: DictConfig,
+    trainers: Trainers,
+    folder: RunFolder,
+) -> float | None:
+    path = folder.path / CHECKPOINT
+    checkpoint = Checkpoint(path, job, config.checkpoint_seconds, resume=config.resume)
+    with trainers.joined(folder.advice) as ranks:
+        checkpoint.share(ranks)
+        if ranks.rank == 0 and split.notes:
+            print(*split.notes, sep="\n", flush=True)
+        predictions = run_stages(model, split, config, trainers, checkpoint)
+    if split.encoder is not None:
+        keep_encoder(model, asdict(split.encoder))
+    results = Results(model, split, predictions, checkpoint.seconds)
+    if ranks.rank == 0:
+        report = render_report(results, getattr(model.sampler, "tolerance", None)).encode()
+        raise_if_stopped()
+        folder.write_results(job, results.files(config) | {"report.html": report})
+        print(f"{results.summary()}\nThe results are in {folder.path}")
+    return results.metrics["test_mse"]
+
+
+def _make_model(config: DictConfig) -> Aggregator:
+    check_count("seed", config.seed, least=0)
+    torch.manual_seed(config.seed)  # for a dictionary's starting parameters
+    dictionary, sampler = instantiate(config.dictionary), instantiate(config.sampler)
+    model = instantiate(config.model, dictionary=dictionary, sampler=sampler)
+    if is_learned(model):
+        if not isinstance(model, GibbsAggregator):
+            raise ValueError(
+                "Only model=gibbs can train a dictionary. Use it, or a fixed dictionary."
+            )
+        check_count("batch_size", config.batch_size, least=2)
+        check_fraction("validation_fraction", config.validation_fraction)
+    return model

@@ -1,0 +1,148 @@
+"""A source of the user's own as the rows of a job. Checkpoints name `from_source` by its path."""
+
+import random
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from .._inputs.arrays import as_responses, check_finite, check_names, column_names
+from .._inputs.batches import as_inputs, row_weights, split_batch
+from .._inputs.parts import Parts, map_inputs
+from .loaders import is_data_module, is_dataset, loaders_of, read_whole
+from .split import Rows, Split, check_test_fraction
+
+_EXPECTED = (
+    "It must give (x, y) with x shaped (rows, columns) and y (rows,) or (rows, targets), or a "
+    "Dataset, DataLoader or LightningDataModule of such rows."
+)
+
+
+def from_source(
+    make: Callable[[], Any],
+    name: str,
+    has_body: bool = False,
+    test_fraction: float = 0.2,
+    seed: int = 0,
+) -> Split:
+    """Read all that `make()` gives, and split it unless it brings test rows of its own."""
+    check_test_fraction(test_fraction)
+    # A resume, and each further process, must get the same rows from a source that draws them.
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.manual_seed(seed)
+    with _blaming(name):
+        source = make()
+        given = loaders_of(source) if is_data_module(source) else {"train": source}
+        given = {key: _read(each) for key, each in given.items()}
+    try:
+        found = {role: _as_rows(batch, has_body) for role, batch in given.items()}
+    except ValueError as error:
+        raise ValueError(f"{name} gave data that cannot be used. {error} {_EXPECTED}") from None
+
+    rows = found.pop("train")
+    for role, other in found.items():
+        _require_alike(rows, other, f"The {role} loader of {name}")
+    if found:
+        role = "test" if "test" in found else "val"
+        test = found.pop(role)
+        note = f"The {len(test)} held-out rows are those of {role}_dataloader()."
+        split = Split(rows, test, validation=found.get("val"), notes=(note,))
+    else:
+        training, test = rows.split(test_fraction, seed)
+        split = Split(training, test, whole=rows if len(test) else None)
+    if len(split.train) < 2:
+        raise ValueError(
+            f"Of {len(rows)} row(s) from {name}, too few are left to train on. Give it more rows, "
+            "or lower data.test_fraction."
+        )
+    return split
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    """Turn any error in the user's code into one line, with the place where it arose."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:  # a source that exits must not end the job with 0
+        cause = error.__cause__ or error
+        last = traceback.extract_tb(cause.__traceback__ or error.__traceback__)[-1]
+        raise ValueError(
+            f"Reading {name} raised {type(cause).__name__}: {cause} ({Path(last.filename).name}, "
+            f"line {last.lineno}). HYDRA_FULL_ERROR=1 shows the traceback."
+        ) from error
+
+
+def _read(source: Any) -> Any:
+    """All of a source as one batch. Anything that is not a dataset is left for `_as_rows`."""
+    if not is_dataset(source):
+        return source
+    batch = read_whole(source)
+    return split_batch(batch) if isinstance(batch, Mapping) else batch
+
+
+def _as_rows(batch: Any, has_body: bool) -> Rows:
+    """Check (x, y) or (x, y, weight), and leave out the rows of weight zero."""
+    if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
+        length = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
+        raise ValueError(f"It is a {type(batch).__name__}{length}.")
+    x, y, weights = batch[0], batch[1], batch[2] if len(batch) == 3 else None
+    if not all(hasattr(each, "__len__") and getattr(each, "ndim", 1) for each in (x, y)):
+        raise ValueError(f"Its x is a {type(x).__name__} and its y a {type(y).__name__}.")
+    inputs = map_inputs(lambda each: each.detach().cpu(), as_inputs(x, has_body, len(y)))
+    responses = as_responses(y, len(inputs)).detach().cpu().double()
+    precisions = row_weights(weights, responses.shape[:1])
+    kept = np.arange(len(y)) if precisions is None else np.flatnonzero(precisions.cpu())
+    if not len(kept):
+        raise ValueError("It has no rows." if not len(y) else "Every row has a weight of zero.")
+    names = column_names(x)
+    if not isinstance(inputs, Parts):
+        if not has_body and (inputs.ndim != 2 or not inputs.shape[1]):
+            raise ValueError(
+                f"x is shaped {tuple(inputs.shape)}. Reshape it, or name a module that takes it "
+                "with dictionary._target_=my.Module."
+            )
+        _check_kept(inputs, kept, "x", names)
+    _check_kept(responses, kept, "y", column_names(y))
+    table = responses.reshape(len(y), -1).numpy()
+    return Rows(
+        inputs if names is None else _frame(torch.as_tensor(inputs).numpy(), names),
+        _frame(table, column_names(y) or _response_names(y, table.shape[1])),
+        None if precisions is None else pd.Series(precisions.cpu().numpy()),
+    ).take(kept)
+
+
+def _check_kept(
+    values: torch.Tensor, kept: np.ndarray, name: str, columns: tuple[str, ...] | None
+) -> None:
+    """Refuse a gap in the `kept` rows, under its position among all the rows."""
+    if len(kept) < len(values):
+        index = torch.from_numpy(kept)
+        values = torch.zeros_like(values).index_copy_(0, index, values[index])
+    check_finite(values, name, columns)
+
+
+def _frame(values: np.ndarray, names: tuple[str, ...]) -> pd.DataFrame:
+    return pd.DataFrame(values, columns=check_names(names, len(names)), copy=False)
+
+
+def _response_names(y: Any, count: int) -> tuple[str, ...]:
+    if count > 1:
+        return tuple(f"y{position}" for position in range(count))
+    return (str(y.name) if isinstance(y, pd.Series) and y.name is not None else "y",)
+
+
+def _require_alike(rows: Rows, other: Rows, label: str) -> None:
+    shapes = [(tuple(getattr(each.x, "shape", ()))[1:], each.y.shape[1:]) for each in (rows, other)]
+    # Sequences, which come as tokens or as parts, may be padded to any length.
+    is_table = torch.is_tensor(rows.x) and rows.x.ndim == 2 and rows.x.is_floating_point()
+    if shapes[0][1] != shapes[1][1] or (is_table and shapes[0] != shapes[1]):
+        raise ValueError(
+            f"{label} gives rows of x and y shaped {shapes[1]}, and its train loader {shapes[0]}. "
+            "Give all the same columns."
+        )

@@ -1,0 +1,91 @@
+"""The figure of a sweep: a metric against each swept key, with its spread over the seeds."""
+
+import io
+import textwrap
+import warnings
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+_SEED, _NOT_GIVEN = "seed", "(default)"
+_MOST_LINES, _MOST_TICKS, _MOST_COLUMNS = 8, 10, 3
+_LOG_RATIO = 30  # of the largest value to the smallest, from which an axis is logarithmic
+# A user's names stay text: dollar signs start no formula, and a viewer brings its own fonts.
+_STYLE: Any = {"text.parse_math": False, "text.usetex": False, "svg.fonttype": "none"}
+
+
+def sweep_figure(overrides: pd.DataFrame, metric: pd.Series, file_format: str) -> bytes | None:
+    """A panel for each column of `overrides` that varies, or None if none does. A row is a job."""
+    overrides = overrides.fillna(_NOT_GIVEN)
+    swept = [key for key in overrides if overrides[key].nunique() > 1]
+    if not swept:
+        return None
+    keys = [str(key) for key in swept if key != _SEED] or [_SEED]
+    num_columns = min(len(keys), _MOST_COLUMNS)
+    num_rows = -(-len(keys) // num_columns)
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        if file_format == "svg":
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure((5 * num_columns, 4 * num_rows), layout="constrained")
+        for position, key in enumerate(keys, start=1):
+            _panel(
+                figure.add_subplot(num_rows, num_columns, position), key, overrides[keys], metric
+            )
+        figure.savefig(buffer := io.BytesIO(), format=file_format)
+    return buffer.getvalue()
+
+
+def _panel(axes: Axes, key: str, settings: pd.DataFrame, metric: pd.Series) -> None:
+    """Draw a line for each setting of the other keys, or pool them if there are too many."""
+    places, is_numeric = _place(axes, settings[key])
+    others = settings.drop(columns=key)
+    labels = pd.Series([", ".join(row) for row in others.to_numpy()])
+    is_pooled = labels.nunique() > _MOST_LINES
+    lines = list(metric.groupby(np.zeros(len(metric)) if is_pooled else labels, sort=False))
+    handles = []
+    for number, (_, values) in enumerate(lines):
+        shift = 0.0 if is_numeric else 0.5 * (number - (len(lines) - 1) / 2) / len(lines)
+        x, color = places[values.index] + shift, f"C{number}"
+        spread = values.groupby(x).agg(["mean", "min", "max"])
+        axes.plot(x, values, ".", color=color, alpha=0.4, gid=f"jobs-{key}-{number}")
+        axes.vlines(spread.index, spread["min"], spread["max"], color=color, alpha=0.6)
+        style = "o-" if is_numeric and not is_pooled and key != _SEED else "o"
+        handles += axes.plot(spread["mean"], style, color=color, gid=f"means-{key}-{number}")
+    if len(lines) > 1:
+        names = [_wrapped(str(label)) for label, _ in lines]
+        axes.legend(
+            handles, names, title=_wrapped(", ".join(others.columns)), fontsize=8, title_fontsize=8
+        )
+    if key != _SEED:
+        over = "the other keys" if is_pooled else "the seeds"
+        axes.set_title(f"Each job, and the mean and range over {over}", fontsize=9)
+    axes.set(xlabel=key, ylabel=str(metric.name))
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _place(axes: Axes, choices: pd.Series) -> tuple[pd.Series, bool]:
+    """Label the axis, and give each job's place on it and whether that is its value."""
+    numbers = pd.to_numeric(choices, errors="coerce").astype(float)
+    distinct = choices.drop_duplicates()
+    is_numeric = bool(np.isfinite(numbers).all()) and numbers.nunique() == len(distinct)
+    places = numbers if is_numeric else pd.Series(pd.factorize(choices)[0], dtype=float)
+    if not is_numeric:
+        axes.set_xlim(-0.5, len(distinct) - 0.5)
+    elif 0 < _LOG_RATIO * numbers.min() <= numbers.max():
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")  # the default writes formulas
+        axes.minorticks_off()
+    if not is_numeric or len(distinct) <= _MOST_TICKS:
+        texts = [_wrapped(text) if not is_numeric else f"{float(text):.6g}" for text in distinct]
+        axes.set_xticks(places[distinct.index], texts)
+        if sum(map(len, texts)) > 45:
+            axes.tick_params(axis="x", labelrotation=45)
+    return places, is_numeric
+
+
+def _wrapped(text: str) -> str:
+    return "\n".join(textwrap.wrap(text, 36))

@@ -1,0 +1,58 @@
+"""End a command in good order when a signal asks it to."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_NAMES = "SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"
+SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+_received: list[int] = []
+
+
+class Stopped(BaseException):
+    """What a signal raises. It is no `KeyboardInterrupt`, which Lightning turns into an exit."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.signal = signal.Signals(number)
+
+
+@contextmanager
+def stopping_on_signals() -> Iterator[None]:
+    """Raise `Stopped` on a signal. One that is ignored or handled, as by a launcher, stays so."""
+    unhandled = signal.SIG_DFL, signal.default_int_handler
+    earlier = {number: handler for number, handler in handlers().items() if handler in unhandled}
+    install(dict.fromkeys(earlier, _stop))
+    try:
+        yield
+    except Exception:  # the code that a signal interrupts may raise something else in its place
+        raise_if_stopped()
+        raise
+    finally:
+        install(earlier)
+        if earlier:
+            _received.clear()
+
+
+def raise_if_stopped() -> None:
+    """Raise `Stopped` again, since Python drops it if it is raised in a destructor."""
+    if _received:
+        raise Stopped(_received[0])
+
+
+def handlers() -> dict[int, Any]:
+    return {number: signal.getsignal(number) for number in SIGNALS}
+
+
+def install(chosen: dict[int, Any]) -> None:
+    if threading.current_thread() is threading.main_thread():  # no other may
+        for number, handler in chosen.items():
+            if handler is not None:  # None is a handler that Python did not set
+                signal.signal(number, handler)
+
+
+def _stop(number: int, _: object) -> None:
+    _received.append(number)
+    raise Stopped(number)
