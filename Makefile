@@ -1,6 +1,8 @@
 PYTHON ?= python3
-BIN := .venv/bin
-INSTALLED := .venv/installed
+VENV := .venv
+CONSTRAINTS := constraints.txt
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/installed
 
 # The install compiles no bytecode, so each module's first import has to keep its own.
 unexport PYTHONDONTWRITEBYTECODE
@@ -21,8 +23,8 @@ lint: $(INSTALLED)
 
 # torch goes in first and alone, so that no other package's range chooses its build. Most of
 # what is installed is never imported, so compiling it all beforehand would only cost a minute.
-$(INSTALLED): pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile $$(grep '^torch==' constraints.txt)
-	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+$(INSTALLED): pyproject.toml $(CONSTRAINTS)
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --no-compile $$(grep '^torch==' $(CONSTRAINTS))
+	$(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS) --editable '.[dev]'
 	touch $@

@@ -24,6 +24,7 @@ from omegaconf import DictConfig, OmegaConf
 from threadpoolctl import threadpool_limits
 
 from torch_pacbayes import ConvergenceWarning, GibbsAggregator
+from torch_pacbayes._runs.command import let_hydra_parse
 
 Result = TypeVar("Result")
 
@@ -52,6 +53,7 @@ def run_study(study: Callable[[Any, Path], None], settings: Settings) -> None:
             study(config, folder)
         print(f"The results are in {folder}")
 
+    let_hydra_parse()
     hydra.main(config_path=None, config_name="study", version_base="1.3")(job)()
 
 

@@ -1,4 +1,5 @@
 import gc
+import os
 import runpy
 import sys
 import warnings
@@ -7,14 +8,27 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from filelock import FileLock
+
+from torch_pacbayes import GibbsLinear
 
 from .forked import Command
+from .internals import RENDER_REPORT
 from .problems import linear_data
 
 # The problems are small, and the suite runs in two processes.
 torch.set_num_threads(1)
 # Scanning the libraries' many objects for cycles would take a twentieth of the suite's time.
 gc.set_threshold(50_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_once(tmp_path_factory):
+    """Lets one of several workers compile the kernels, for the others to load."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        with FileLock(tmp_path_factory.getbasetemp().parent / "compiling.lock"):
+            x, y = linear_data(30, [1.0, 0.0])
+            GibbsLinear(2).fit(x, y).loss(x, y, num_data=30)
 
 
 @pytest.fixture(autouse=True)
@@ -72,3 +86,9 @@ def start(table, tmp_path_factory):
     yield start
     for command in commands:
         command.kill()
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Leaves the report blank, for tests that run a job many times and never open it."""
+    monkeypatch.setattr(*RENDER_REPORT, lambda *_: "")

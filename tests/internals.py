@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from torch_pacbayes import GibbsAggregator, _training
+from torch_pacbayes._commands import train
 from torch_pacbayes._data.custom import from_source
 from torch_pacbayes._data.table import features_of, from_table
 from torch_pacbayes._design.design import prepare_design
@@ -65,6 +66,7 @@ from torch_pacbayes.samplers._walk.records import SCALARS, Plan
 SECONDS_BEFORE_PROGRESS = sampling, "_SECONDS_BEFORE_PROGRESS"
 PATIENCE_STEPS = _training, "_PATIENCE_STEPS"
 GRACE_SECONDS = processes, "_GRACE_SECONDS"
+RENDER_REPORT = train, "render_report"
 BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
 FEW_SLOTS, MANY_SLOTS = (step, "_FEW_SLOTS"), (step, "_MANY_SLOTS")

@@ -53,6 +53,7 @@ CASES = {
 
 
 TABLE = ("data=table", "data.path=table.csv", "data.target=y", "output_dir=out")
+QUICK = ("model=exponential_weights", "sampler=exact")  # the fastest fit of a few features
 
 
 def read_metrics(folder="out"):

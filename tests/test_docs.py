@@ -87,7 +87,7 @@ def test_the_commands_run(code, run, table):
     table.drop(columns="y").to_csv("new.csv", index=False)
     for line in code.splitlines():
         if not line.startswith("make "):
-            command, *overrides = shlex.split(line.removeprefix("python -m torch_pacbayes."))
+            command, *overrides = shlex.split(line.removeprefix("torch-pacbayes "))
             assert re.search("The results are in|Wrote", run(command, *overrides))
 
 

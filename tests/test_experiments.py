@@ -149,6 +149,13 @@ def test_step_cost(run, clock):
     assert 0 < binding < free / 2
 
 
+def test_startup(run):
+    times = run("startup")
+    assert list(times.index) == ["import torch", "train --help"]
+    assert (times["first_line"] < times["end"]).all()
+    assert times.loc["import torch", "end_over_import"] == 1
+
+
 def test_sgld(run):
     assert run("sgld").loc[0, "inclusion_gap"] < 0.1
 

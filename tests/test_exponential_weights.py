@@ -70,7 +70,7 @@ def test_exact_matches_the_formula(name, branch_depth, monkeypatch):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_subsets_matches_the_formula(name, backend):
     x, y = PROBLEMS[name]
-    sampler = Subsets(tolerance=0.01, backend=backend)
+    sampler = Subsets(256, tolerance=0.01, backend=backend)
     posterior = functional.exponential_weights(
         x, y, noise_variance=1.0, inverse_temperature=len(x) / 3, sampler=sampler
     )

@@ -62,6 +62,12 @@ def test_the_unadjusted_variant_stays_in_the_ball():
     assert 0.99 * 1.2 < norms.max() <= 1.2 + 1e-9
 
 
+@cache
+def learned_posterior(sampler, **settings):
+    x, y = linear_data(25, [1.0, 0.0, -0.6, 0.3, 0.0, 0.0], correlation=0.5)
+    return GibbsAggregator(sampler=sampler, **settings).fit(x, y).posterior
+
+
 @on_each_backend
 @pytest.mark.parametrize(
     "settings",
@@ -69,11 +75,8 @@ def test_the_unadjusted_variant_stays_in_the_ball():
     ids=str,
 )
 def test_learned_settings_match_exact(settings, backend):
-    x, y = linear_data(25, [1.0, 0.0, -0.6, 0.3, 0.0, 0.0], correlation=0.5)
-    sampled, exact = (
-        GibbsAggregator(sampler=sampler, **settings).fit(x, y).posterior
-        for sampler in (ProjectedLangevin(backend=backend, **EFFORT), "exact")
-    )
+    sampled = learned_posterior(ProjectedLangevin(backend=backend, **EFFORT), **settings)
+    exact = learned_posterior("exact", **settings)
     assert_agree(sampled, exact)
     assert float(sampled.noise_variance) == pytest.approx(float(exact.noise_variance), rel=0.02)
 

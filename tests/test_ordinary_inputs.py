@@ -93,18 +93,19 @@ def test_an_exact_fit(make):
     assert (upper - lower).max() < 1e-2
 
 
-@pytest.mark.parametrize(("y_unit", "x_unit"), [(1e7, 1.0), (1e-7, 1.0), (1.0, 1e6)])
-def test_units(make, y_unit, x_unit):
+def test_units(make):
     x, y = linear_data(40, [1.0, 0.3, 0.0, 0.0])
-    units = torch.tensor([1.0, x_unit, 1.0, 1.0], dtype=torch.float64)
-    plain, scaled = make().fit(x, y).posterior, make().fit(x * units, y * y_unit).posterior
-    torch.testing.assert_close(scaled.inclusion, plain.inclusion, atol=1e-4, rtol=0)
-    for first, second in zip(
-        (plain.mean, plain.std, *plain.interval()),
-        (scaled.mean, scaled.std, *scaled.interval()),
-        strict=True,
-    ):
-        torch.testing.assert_close(second * units / y_unit, first, atol=1e-4, rtol=0)
+    plain = make().fit(x, y).posterior
+    for y_unit, x_unit in ((1e7, 1.0), (1e-7, 1.0), (1.0, 1e6)):
+        units = torch.tensor([1.0, x_unit, 1.0, 1.0], dtype=torch.float64)
+        scaled = make().fit(x * units, y * y_unit).posterior
+        torch.testing.assert_close(scaled.inclusion, plain.inclusion, atol=1e-4, rtol=0)
+        for first, second in zip(
+            (plain.mean, plain.std, *plain.interval()),
+            (scaled.mean, scaled.std, *scaled.interval()),
+            strict=True,
+        ):
+            torch.testing.assert_close(second * units / y_unit, first, atol=1e-4, rtol=0)
 
 
 def test_a_target_shaped_as_a_column(make):

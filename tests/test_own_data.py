@@ -11,7 +11,7 @@ from torch_pacbayes import GibbsAggregator, load
 
 from . import sources
 from .internals import Checkpoint, from_source
-from .problems import TABLE, read_metrics
+from .problems import QUICK, TABLE, read_metrics
 from .sources import X, Y
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
@@ -88,7 +88,7 @@ def test_a_body_trains_on_padded_dicts_and_resumes(run, monkeypatch):
 
 
 def test_a_source_that_draws_its_rows_is_swept_and_resumed(run):
-    sweep = ("train", "-m", *own("drawn", "sampler=exact", "+data.source.rows=30,40"))
+    sweep = ("train", "-m", *own("drawn", *QUICK, "+data.source.rows=30,40"))
     run(*sweep)
     assert run(*sweep, "resume=true").count("already finished") == 2
     assert "Drew test_mse" in run("collect", "sweep_dir=out")
@@ -96,7 +96,7 @@ def test_a_source_that_draws_its_rows_is_swept_and_resumed(run):
 
 
 def test_other_rows_are_not_resumed(run, refusal, monkeypatch):
-    job = ("train", *own("named", "+data.source.name=arrays", "sampler=exact"))
+    job = ("train", *own("named", "+data.source.name=arrays", *QUICK))
     run(*job)
     monkeypatch.setattr(sources, "X", X.flip(1))
     assert "other data" in refusal(*job, "resume=true")

@@ -8,6 +8,8 @@ in it must still bind.
 import dataclasses
 import importlib
 import inspect
+import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -148,6 +150,14 @@ def test_every_released_call_still_binds(release):
 )
 def test_that_check_sees_a_break(released, today, is_broken):
     assert bool(broken_promises([released], [today])) == is_broken
+
+
+def test_the_lowest_versions_tested_are_those_admitted():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    ranges = " ".join(sum(project["optional-dependencies"].values(), project["dependencies"]))
+    admitted = {f"{name}=={least}" for name, least in re.findall(r"([\w-]+)>=([\d.]+)", ranges)}
+    tested = (ROOT / "tests" / "lowest.txt").read_text("utf-8").splitlines()[1:]
+    assert admitted == {line for line in tested if not line.startswith("lightning==")}
 
 
 if __name__ == "__main__":

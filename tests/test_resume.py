@@ -12,7 +12,10 @@ from torch_pacbayes import load
 from .internals import Checkpoint
 from .problems import TABLE, assert_same_result
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning"),
+    pytest.mark.usefixtures("no_report"),
+]
 SHORT = ("sampler.num_steps=12", "sampler.num_warmup=10", "sampler.num_chains=8")
 
 
@@ -88,7 +91,8 @@ def test_a_checkpoint_is_neither_misused_nor_lost(refusal, checkpoints, table):
     )
     assert contents(folder) == before
 
-    ((path, whole),) = before.items()
+    path = Path(folder, "last.ckpt")
+    whole = before[path]
     middle = whole.index(torch.load(path)["current"][0]["generator"].numpy().tobytes()) + 100
     for damaged in (whole[:1000], whole[:middle] + b"oops" + whole[middle + 4 :]):
         path.write_bytes(damaged)

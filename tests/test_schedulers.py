@@ -39,6 +39,7 @@ def pause(start, monkeypatch):
     return pause
 
 
+@pytest.mark.usefixtures("no_report")
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [("SIGTERM", ()), ("SIGTERM", LEARNED), ("SIGINT", ()), ("SIGUSR1", ()), ("SIGKILL", ())],

@@ -10,9 +10,10 @@ import pytest
 from hydra.experimental.callback import Callback
 from matplotlib.figure import Figure
 
-from .problems import TABLE, read_metrics
+from .problems import QUICK, TABLE, read_metrics
 
-SWEEP = ("-m", *TABLE, "sampler=exact", "model.size_ratio=0.2,7,0.6")
+pytestmark = pytest.mark.usefixtures("no_report")
+SWEEP = ("-m", *TABLE, *QUICK, "model.size_ratio=0.2,7,0.6")
 
 
 def assert_collected(run):
@@ -51,7 +52,7 @@ def test_a_parallel_sweep(run):
 
 
 def test_a_folder_named_after_the_overrides(run, refusal):
-    run("train", "-m", *TABLE, "sampler=exact", "seed=3,4", "output_dir=out/seed${seed}")
+    run("train", "-m", *TABLE, *QUICK, "seed=3,4", "output_dir=out/seed${seed}")
     assert sorted(os.listdir("out")) == ["seed3", "seed4"]
     assert "would share" in refusal(
         "train", "-m", *TABLE, "data.drop=[b],[c]", "output_dir=${seed}"

@@ -37,7 +37,7 @@ from ..internals import (
     sampling_by_hand,
     step_of,
 )
-from ..problems import TABLE, linear_data, read_metrics
+from ..problems import QUICK, TABLE, linear_data, read_metrics
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 X, Y = linear_data(60, [1.0, 0.0, -0.6, 0.3], correlation=0.5)
@@ -64,7 +64,13 @@ DICTIONARIES = {
     "mlp": lambda: dictionaries.MLP(None, [6]),
     "blocks": lambda: {"raw": nn.Identity(), "net": dictionaries.Frozen(nn.Linear(2, 1))},
 }
-COMMAND = (*TABLE, "sampler.num_chains=8", "sampler.num_warmup=4", "sampler.num_steps=4")
+COMMAND = (
+    *TABLE,
+    "sampler.num_chains=8",
+    "sampler.num_warmup=4",
+    "sampler.num_steps=4",
+    "data.drop=[b]",
+)
 LEARNED = ("dictionary=mlp", "dictionary.hidden_features=[4]", "trainer.max_epochs=3")
 
 
@@ -336,7 +342,7 @@ def test_the_command_reports_and_resumes(device, run, monkeypatch, overrides):
 def test_a_cpu_run_beside_the_device_is_quiet(device, run, capsys):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        run("train", *TABLE, "sampler=exact")
+        run("train", *TABLE, *QUICK)
     assert [str(each.message) for each in caught if issubclass(each.category, UserWarning)] == []
 
 

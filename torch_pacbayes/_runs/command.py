@@ -69,8 +69,7 @@ def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: 
     # Scanning the libraries' objects for cycles as they load would take a fifth of a small job.
     gc.set_threshold(_OBJECTS_BETWEEN_SCANS)
     atexit.register(gc.freeze)
-    if sys.version_info >= (3, 14):  # whose argparse refuses a help text that Hydra 1.3 makes late
-        argparse.ArgumentParser._check_help = lambda *_: None  # noqa: SLF001
+    let_hydra_parse()
     try:
         sys.argv[1:] = prepared(sys.argv[1:])
         with _full_error("1"), stopping_on_signals():  # Hydra then raises, rather than printing
@@ -86,6 +85,12 @@ def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: 
             advice = getattr(stop, "__notes__", [if_stopped])
             print(_one_line(f"Stopped by {cause.name}. {' '.join(advice)}"), file=sys.stderr)
         raise SystemExit(128 + cause) from None
+
+
+def let_hydra_parse() -> None:
+    """Switch off the check of help texts in Python 3.14, which fails on one of Hydra 1.3's."""
+    if sys.version_info >= (3, 14):
+        argparse.ArgumentParser._check_help = lambda *_: None  # noqa: SLF001
 
 
 def report(error: BaseException, label: str = "") -> None:
