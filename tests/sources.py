@@ -51,6 +51,11 @@ FORMS = {
     "subset": lambda: data.DataLoader(
         ROWS + data.TensorDataset(X, -Y), 8, sampler=data.SubsetRandomSampler(range(60))
     ),
+    "first": lambda: data.DataLoader(ROWS + ROWS, sampler=data.RandomSampler(range(60))),
+    "resampled": lambda: data.DataLoader(
+        ROWS + ROWS, sampler=data.WeightedRandomSampler([1] * 60 + [0] * 60, 5)
+    ),
+    "untested": lambda: Untested(None),
 }
 FAULTS = {
     "nothing": lambda: None,
@@ -69,7 +74,10 @@ FAULTS = {
     "text": lambda: (pd.DataFrame(X).assign(town="Ulm"), Y),
     "one": lambda: (X[:1], Y[:1]),
     "images": lambda: (X.view(60, 1, 3), Y),
-    "raises": lambda: {}["key"],
+    "raises": lambda: pd.read_csv("absent.csv"),
+    "numbered": lambda: data.TensorDataset(X, Y, torch.arange(60)),
+    "reordered": lambda: (pd.DataFrame(X), pd.Series(Y).sort_values()),
+    "hooked": lambda: Hooked(ROWS),
     "exits": lambda: sys.exit(0),
     "narrow_test": lambda: Tables(test=data.TensorDataset(X[:, :2], Y)),
 }
@@ -82,6 +90,10 @@ def named(name):
 def weighted_frames():
     weights = np.where(np.arange(60) == 7, 0, 1 + np.arange(60) % 2)
     return pd.DataFrame(with_gap(), columns=["a", "b", "c"]), pd.Series(Y, name="cost"), weights
+
+
+def tokens():
+    return pd.DataFrame({"a": np.arange(60) % 3, "b": np.arange(60) % 2}), Y
 
 
 def drawn(rows=50):
@@ -99,6 +111,19 @@ class Tables(pl.LightningDataModule):
 
     def test_dataloader(self):
         return data.DataLoader(self.test)
+
+
+class Untested(Tables):
+    def train_dataloader(self):
+        return data.DataLoader(ROWS)
+
+    def test_dataloader(self):
+        raise NotImplementedError
+
+
+class Hooked(Tables):
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        return batch[0] / 255, batch[1]
 
 
 class WithValidation(lightning.LightningDataModule):

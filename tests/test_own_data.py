@@ -24,10 +24,13 @@ def own(name, *overrides):
 
 def test_a_module_in_the_current_folder_gives_the_result_of_the_same_table(run, start):
     Path("mine.py").write_text(
-        "import pandas\n"
+        "import multiprocessing, os, time, pandas\n"
         "def read(**keys):\n"
         "    assert keys == {'path': 'table.csv', 'columns': ['a', 'b', 'c']}\n"
         "    table = pandas.read_csv(keys['path'], float_precision='round_trip')\n"
+        "    with multiprocessing.get_context('fork').Pool(1) as pool:  # ends it by SIGTERM\n"
+        "        pool.apply_async(time.sleep, [9]), time.sleep(0.1)\n"
+        "    os.chdir(os.pardir)\n"
         "    return table[keys['columns']], table['y']\n"
     )
     keys = "+data.source.path=table.csv", "+data.source.columns=[a,b,c]"
@@ -50,7 +53,7 @@ def test_every_form_gives_the_same_rows(name):
 
 
 def test_names_and_weights_reach_the_model(run):
-    run("train", *own("weighted_frames", "sampler=exact"))
+    assert "each row's weight" in run("train", *own("weighted_frames", "sampler=exact"))
     x, y, weights = sources.weighted_frames()
     model, direct = load("out/model.pt"), GibbsAggregator(sampler="exact").fit(x, y, weights)
     assert model.posterior.feature_names == ("a", "b", "c")
@@ -66,7 +69,7 @@ def test_a_data_modules_own_rows_are_held_out(run):
     assert read_metrics()["test_mse"] == pytest.approx(float(error))
 
 
-def test_a_body_trains_on_padded_dicts_and_resumes(run, monkeypatch):
+def test_a_body_trains_on_padded_dicts_and_resumes(run, refusal, monkeypatch):
     body = "dictionary._target_=tests.sources.MeanEmbedding"
     job = own("Sentences", body, "trainer.max_epochs=4", "sampler=exact", "checkpoint_seconds=0")
     write, calibrate, sizes = Checkpoint.write, GibbsAggregator.calibrate, []
@@ -83,8 +86,15 @@ def test_a_body_trains_on_padded_dicts_and_resumes(run, monkeypatch):
     assert "on 25 held-out rows" in run("train", *job)
     assert sizes == [7]
     assert read_metrics()["test_mse"] < 0.002  # y varies by about 0.06
+    assert "in Python" in refusal("predict", "model_path=out/model.pt", "data.path=table.csv", body)
     run("train", *job, "output_dir=cut", "resume=true")
     assert read_metrics("cut")["test_mse"] == read_metrics()["test_mse"]
+
+
+def test_tokens_in_a_frame_reach_an_embedding(run):
+    body = "dictionary._target_=torch.nn.EmbeddingBag", "+dictionary.num_embeddings=3"
+    run("train", *own("tokens", *body, "+dictionary.embedding_dim=2", "trainer.max_epochs=2"))
+    assert list(pd.read_csv("out/coefficients.csv").index) == [0, 1]
 
 
 def test_a_source_that_draws_its_rows_is_swept_and_resumed(run):
@@ -110,7 +120,7 @@ def test_other_rows_are_not_resumed(run, refusal, monkeypatch):
         ("dict", "It is a dict. It must give"),
         ("four", "tuple of length 4. It must give"),
         ("numbers", "x is a int.*It must give"),
-        ("datasets", "x must be a dense table.*It must give"),
+        ("datasets", "several datasets or loaders.*It must give"),
         ("short", "x has 60 rows but y has 50.*It must give"),
         ("flat", r"x is shaped \(60,\).*It must give"),
         ("deep_y", r"\(60, 1, 1\).*It must give"),
@@ -120,9 +130,12 @@ def test_other_rows_are_not_resumed(run, refusal, monkeypatch):
         ("gap", "nan in row 7, column 1"),
         ("text", "The column 'town'"),
         ("one", "too few are left"),
-        ("raises", r"KeyError: 'key' \(sources.py, line \d+\)"),
+        ("raises", r"FileNotFoundError: .*absent.csv' \(sources.py, line \d+\)"),
+        ("numbered", "numbers the rows"),
+        ("reordered", "same index in different orders"),
+        ("hooked", "on_after_batch_transfer is not called"),
         ("exits", "raised SystemExit"),
-        ("narrow_test", "test loader of mine gives"),
+        ("narrow_test", r"mine.test_dataloader\(\) gave.*shaped"),
     ],
 )
 def test_a_source_that_gives_something_else_is_refused(name, message):
@@ -139,6 +152,12 @@ def test_a_source_that_gives_something_else_is_refused(name, message):
         (own("named", "+data.source.name=short"), "x has 60 rows but y has 50"),
         (own("named", "+data.source.name=images"), "(60, 1, 3). Reshape it"),
         (own("Sentences"), "a dictionary whose forward takes the dict"),
+        (own("drawn", "+data.rows=3"), "as +data.source.key=value"),
+        (own("drawn", "dictionary._target_=tests.sources.MeanEmbedding"), "cannot take these rows"),
+        (
+            own("drawn", "dictionary._target_=torch.nn.Unfold", "+dictionary.kernel_size=2"),
+            "cannot take these rows",
+        ),
         (["data._target_=tests.sources.drawn"], "data=custom data.source._target_=tests.sources"),
         (["data._target_=builtins.dict"], "data=custom data.source._target_=builtins.dict"),
     ],

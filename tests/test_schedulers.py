@@ -6,13 +6,16 @@ import os
 import resource
 import signal
 import time
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
+from torch_pacbayes import load
+
 from .internals import Checkpoint
-from .problems import TABLE, assert_same_result
+from .problems import QUICK, TABLE, assert_same_result
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 JOB = ("train", *TABLE, "sampler.num_steps=12", "sampler.num_chains=8", "checkpoint_seconds=0")
@@ -80,12 +83,35 @@ def test_a_launchers_own_handler_stays_in_charge(pause):
     assert os.path.exists("out/model.pt")
 
 
-def test_a_signal_ends_a_sweep(run, pause):
-    job = pause("train", "-m", *JOB[1:], "seed=0,1")
+@pytest.mark.usefixtures("no_report")
+def test_a_signal_ends_a_sweep_and_the_advice_finishes_it(run, pause):
+    run("train", "-m", *TABLE, *QUICK, "seed=5,6")
+    sweep = ("train", "-m", *JOB[1:], "seed=0,1", "overwrite=true")
+    job = pause(*sweep)
     os.kill(job.pid, signal.SIGTERM)
     status, _, (line,) = job.finish()
     assert (status, line[-26:]) == (143, "resume=true output_dir=out")
     assert "1 jobs, 0 of them finished" in run("collect", "sweep_dir=out")
+    run(*sweep, "resume=true")
+    assert [load(f"out/{number}/model.pt").seed for number in range(2)] == [0, 1]
+
+
+def test_a_signal_among_the_last_writes_lets_them_all_land(start, monkeypatch):
+    replace = Path.replace
+    monkeypatch.setattr(
+        Path, "replace", lambda *a: [replace(*a), signal.raise_signal(signal.SIGTERM)]
+    )
+    assert start("train", *TABLE, *QUICK).finish()[0] == 143
+    assert {"metrics.json", "model.pt", "report.html", "job.json"} <= set(os.listdir("out"))
+
+
+def test_a_job_that_is_killed_in_a_launchers_pool_is_one_line(refusal, monkeypatch):
+    def broken(*_, **__):
+        raise BrokenProcessPool
+
+    monkeypatch.setattr("joblib.Parallel.__call__", broken)
+    line = refusal("train", "-m", *TABLE, "hydra/launcher=joblib")
+    assert line.endswith("resume=true and the same output_dir.")
 
 
 @pytest.mark.parametrize("resumes", [True, False])
@@ -115,12 +141,15 @@ def test_a_second_run_into_one_folder_is_refused(pause, refusal):
     assert job.finish()[0] == 0
 
 
-def test_a_second_sweep_into_one_folder_is_refused(run, pause, refusal):
-    job = pause("train", "-m", *JOB[1:], "seed=0")
-    assert "Another run is using" in refusal("train", "-m", *JOB[1:], "seed=5,6", "overwrite=true")
+def test_a_second_sweep_cannot_reach_the_finished_jobs_of_the_first(run, pause, refusal):
+    sweep = ("train", "-m", *JOB[1:])
+    run(*sweep, "seed=0")
+    job = pause(*sweep, "seed=0,1", "resume=true")
+    assert "Another run is using out." in refusal(*sweep, "seed=5,6", "overwrite=true")
     Path("go").touch()
     assert job.finish()[0] == 0
-    assert "Wrote 1 jobs, 1 of them finished" in run("collect", "sweep_dir=out")
+    assert "Wrote 2 jobs, 2 of them finished" in run("collect", "sweep_dir=out")
+    assert load("out/0/model.pt").seed == 0
 
 
 def test_a_file_system_without_locks_gets_a_warning(run, monkeypatch):

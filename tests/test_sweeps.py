@@ -92,6 +92,16 @@ def test_a_shorter_sweep_is_not_mixed_with_an_older_one(run, is_of_release_1):
     assert "3 jobs" in run("collect", "sweep_dir=both")
 
 
+def test_a_sweep_that_is_refused_changes_nothing(run):
+    run("train", *SWEEP[:-1], "seed=1,2")
+    for overrides in (["seed=7"], ["seed=1,2", "model.size_ratio=7"]):
+        with pytest.raises(SystemExit, match="2"):
+            run("train", *SWEEP[:-1], *overrides, "resume=true")
+        assert "2 jobs, 2 of them finished" in run("collect", "sweep_dir=out")
+    run("train", *SWEEP[:-1], "seed=9", "output_dir=out/${seed}")  # named, though by a number
+    assert "3 jobs, 3 of them finished" in run("collect", "sweep_dir=out")
+
+
 def write_jobs(*jobs):
     """Leaves in out/ what `collect` reads of finished jobs: their overrides and their error."""
     for number, (overrides, error) in enumerate(jobs):
@@ -153,3 +163,4 @@ def test_a_sweep_with_nothing_to_draw_says_so(run, refusal):
     assert not Path("sweep.csv").exists()
     assert "Nothing was drawn" in run("collect", "sweep_dir=out")
     assert "Drew seconds" in run("collect", "sweep_dir=out", "metric=seconds")
+    assert "sweep.svg is left from before" in run("collect", "sweep_dir=out")

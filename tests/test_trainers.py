@@ -21,6 +21,9 @@ pytestmark = [
 ]
 LOADER = DataLoader(TensorDataset(X, Y), batch_size=120)
 ADAM = partial(torch.optim.Adam, lr=0.02)
+needs_weight_averaging = pytest.mark.skipif(
+    not hasattr(pl.callbacks, "EMAWeightAveraging"), reason="Lightning has it from 2.6 on."
+)
 either_package = pytest.mark.parametrize("package", [pl, unified], ids=["pl", "unified"])
 
 
@@ -74,6 +77,7 @@ class Own(pl.LightningModule):
         return ADAM(self.parameters())
 
 
+@needs_weight_averaging
 def test_weight_averaging_and_its_checkpoint_keep_the_head_of_a_users_module(tmp_path):
     module, by_hand = Own(), average_by_hand(pl, 0.7)
     saver = pl.callbacks.ModelCheckpoint(tmp_path)
@@ -85,6 +89,7 @@ def test_weight_averaging_and_its_checkpoint_keep_the_head_of_a_users_module(tmp
     assert unexplained(restored) < 0.1
 
 
+@needs_weight_averaging
 @either_package
 def test_aggregator_module_fits_and_saves_the_average(package, tmp_path):
     module, by_hand = AggregatorModule(make_model(), optimizer=ADAM), average_by_hand(package, 0.7)
@@ -97,7 +102,9 @@ def test_aggregator_module_fits_and_saves_the_average(package, tmp_path):
     torch.testing.assert_close(*intervals, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("is_exponential", [False, True])
+@pytest.mark.parametrize(
+    "is_exponential", [False, pytest.param(True, marks=needs_weight_averaging)]
+)
 def test_averaging_serves_a_dictionary_that_takes_its_shape_from_the_data(is_exponential):
     model = GibbsAggregator(dictionaries.MLP(hidden_features=[8]), sampler=SHORT)
     averaging = (

@@ -22,4 +22,6 @@ def _train(config: DictConfig) -> float | None:
 
 
 if __name__ == "__main__":
-    run_command(_train, "config", if_stopped="To go on, run it again with resume=true.")
+    run_command(
+        _train, "config", if_stopped="To go on, give it resume=true and the same output_dir."
+    )

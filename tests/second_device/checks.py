@@ -266,21 +266,24 @@ def test_sgld_only_uploads_rows_that_lie_on_the_host(pretend):
     assert list(waits_in_steps(pretend, model, X, Y)) == ["upload"] * 4  # x and y, in each step
 
 
-@pytest.mark.parametrize("is_set_by_backend", [False, True])
-def test_sampling_keeps_full_precision(pretend, is_set_by_backend):
+@pytest.mark.parametrize("setting", ["old", "backend", "inherited"])
+def test_sampling_keeps_full_precision(pretend, setting):
     x, matmul = X.float().to(pretend.DEVICE), torch.backends.cuda.matmul
     try:
-        if is_set_by_backend:
-            matmul.fp32_precision = "tf32"
-        else:
+        matmul.fp32_precision = "tf32" if setting == "backend" else "none"
+        torch.backends.fp32_precision = "tf32" if setting == "inherited" else "none"
+        if setting == "old":
             torch.set_float32_matmul_precision("high")
         before = pretend.STATE.rounded_products
         MODELS["sgld"](**SHORT).fit(x, Y)
         assert pretend.STATE.rounded_products == before
         x.T @ x
         assert pretend.STATE.rounded_products == before + 1
-        assert is_set_by_backend or torch.get_float32_matmul_precision() == "high"
+        assert setting != "old" or torch.get_float32_matmul_precision() == "high"
+        torch.backends.fp32_precision = "ieee"
+        assert (matmul.fp32_precision == "ieee") == (setting == "inherited")
     finally:
+        torch.backends.fp32_precision = "none"
         torch.set_float32_matmul_precision("highest")
 
 
@@ -334,12 +337,12 @@ def test_the_command_reports_and_resumes(device, run, monkeypatch, overrides):
         patch.setattr(Checkpoint, "write", write_and_copy)
         run(*command, "checkpoint_seconds=0")
     assert "data:image/svg" in Path("out/report.html").read_text("utf-8")
-    run(*command, f"output_dir={cuts[0]}", "resume=true")
+    run(*command, f"output_dir={cuts[0]}", "resume=true")  # in its first stage
     assert read_metrics(cuts[0])["test_mse"] == pytest.approx(read_metrics()["test_mse"], rel=0.05)
     assert "Wrote 60" in run("predict", "model_path=out/model.pt", "data.path=table.csv")
 
 
-def test_a_cpu_run_beside_the_device_is_quiet(device, run, capsys):
+def test_a_cpu_run_beside_the_device_is_quiet(device, run):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         run("train", *TABLE, *QUICK)

@@ -31,6 +31,8 @@ def collect(config: DictConfig) -> None:
     print(f"Wrote {len(jobs)} jobs, {len(finished)} of them finished, to {output}")
     if picture is None:
         print(f"Nothing was drawn: no two jobs with other overrides have a {config.metric}.")
+        if figure.exists():
+            print(f"{figure} is left from before, and does not show this table.")
         return
     with replacing(figure) as file:
         file.write(picture)

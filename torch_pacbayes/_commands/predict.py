@@ -12,6 +12,9 @@ from .._data.writing import write_csv
 from .._modules.aggregator import fitted_of
 from .._modules.saving import load
 from .._runs.command import instantiate, is_sweep, plain
+from .._runs.data import trying_rows
+
+_IN_PYTHON = "For images, tokens and the like, use torch_pacbayes.load in Python."
 
 
 @torch.no_grad()
@@ -23,11 +26,14 @@ def predict(config: DictConfig) -> None:
         raise ValueError("Each job would write the same file. Put the swept key in output_path.")
     model = load(Path(str(config.model_path)), dictionary=instantiate(config.dictionary))
     fitted = fitted_of(model)
+    if fitted.num_inputs == 0:
+        raise ValueError(f"The model takes a dict or a tuple, and no table. {_IN_PYTHON}")
     # A model that was fitted in Python has no encoder, and takes its columns as they are.
     names = list(fitted.layout.input_names or (f"x{j}" for j in range(fitted.num_inputs)))
     encoder = Encoder(**fitted.encoder) if fitted.encoder else Encoder(names)
     table, notes = features_of(encoder, **plain(config.data))
-    lower, upper = model.predict_interval(table, config.level)
+    with trying_rows(model.dictionary, _IN_PYTHON):
+        lower, upper = model.predict_interval(table, config.level)
     results = {"prediction": model(table), "lower": lower, "upper": upper}
 
     count = lower[0].numel()

@@ -9,18 +9,16 @@ from .._data.split import Split
 from .._modules.aggregator import Aggregator, keep_encoder
 from .._modules.gibbs import GibbsAggregator
 from .._report.page import render_report
-from .._runs.checkpoint import Checkpoint
+from .._runs.checkpoint import Checkpoint, read_checkpoint
 from .._runs.command import instantiate, is_sweep
 from .._runs.data import read_split
 from .._runs.folder import CHECKPOINT, METRICS, RunFolder, read_json
-from .._runs.job import Job, describe_job
+from .._runs.job import describe_job
 from .._runs.results import Results
 from .._runs.stages import run_stages
-from .._runs.stopping import raise_if_stopped
 from .._runs.trainers import Trainers
 from .._support.checks import check_count, check_fraction, check_number
 from ..dictionaries._adapting import is_learned
-from ..dictionaries._blocks import has_body
 from ..samplers._base import check_device, check_processes
 
 
@@ -32,27 +30,28 @@ def train(config: DictConfig, folder: RunFolder) -> float | None:
     folder.may_claim = trainers.rank == 0
     check_processes(model.sampler, trainers.num_processes)
     check_device(model.sampler, trainers.device)
-    if is_sweep() or folder.path.exists():  # or else data that is refused would leave a folder
+    with trainers.requeueing():
+        if is_sweep() or folder.path.exists():  # or else data that is refused would leave a folder
+            folder.claim()
+        split = read_split(config.data, config.seed, model.dictionary)
         folder.claim()
-    split = read_split(config.data, config.seed, has_body(model.dictionary))
-    folder.claim()
-    job = describe_job(config, split.digest(), trainers.num_processes)
-    if folder.is_finished(job):
-        print(f"The run in {folder.path} has already finished.")
-        return read_json(folder.path / METRICS)["test_mse"]
-    return _run(model, split, job, config, trainers, folder)
+        return _run(model, split, config, trainers, folder)
 
 
 def _run(
-    model: Aggregator,
-    split: Split,
-    job: Job,
-    config: DictConfig,
-    trainers: Trainers,
-    folder: RunFolder,
+    model: Aggregator, split: Split, config: DictConfig, trainers: Trainers, folder: RunFolder
 ) -> float | None:
-    path = folder.path / CHECKPOINT
-    checkpoint = Checkpoint(path, job, config.checkpoint_seconds, resume=config.resume)
+    job, path = (
+        describe_job(config, split.digest(), trainers.num_processes),
+        folder.path / CHECKPOINT,
+    )
+    earlier = read_checkpoint(path) if config.resume else None
+    resumes = folder.resumes(job, None if earlier is None else earlier["job"])
+    folder.begin()
+    if resumes and earlier is None:
+        print(f"The run in {folder.path} has already finished.")
+        return read_json(folder.path / METRICS)["test_mse"]
+    checkpoint = Checkpoint(path, job, config.checkpoint_seconds, earlier if resumes else None)
     with trainers.joined(folder.advice) as ranks:
         checkpoint.share(ranks)
         if ranks.rank == 0 and split.notes:
@@ -63,7 +62,6 @@ def _run(
     results = Results(model, split, predictions, checkpoint.seconds)
     if ranks.rank == 0:
         report = render_report(results, getattr(model.sampler, "tolerance", None)).encode()
-        raise_if_stopped()
         folder.write_results(job, results.files(config) | {"report.html": report})
         print(f"{results.summary()}\nThe results are in {folder.path}")
     return results.metrics["test_mse"]

@@ -1,15 +1,17 @@
 """A source of the user's own as the rows of a job. Checkpoints name `from_source` by its path."""
 
 import random
+import sysconfig
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from hydra.errors import InstantiationException
 
 from .._inputs.arrays import as_responses, check_finite, check_names, column_names
 from .._inputs.batches import as_inputs, row_weights, split_batch
@@ -17,6 +19,7 @@ from .._inputs.parts import Parts, map_inputs
 from .loaders import is_data_module, is_dataset, loaders_of, read_whole
 from .split import Rows, Split, check_test_fraction
 
+_LIBRARIES = *map(sysconfig.get_path, ("stdlib", "purelib")), f"{Path(__file__).parents[1]}/", "<"
 _EXPECTED = (
     "It must give (x, y) with x shaped (rows, columns) and y (rows,) or (rows, targets), or a "
     "Dataset, DataLoader or LightningDataModule of such rows."
@@ -36,26 +39,31 @@ def from_source(
     random.seed(seed)
     np.random.seed(seed % 2**32)
     torch.manual_seed(seed)
-    with _blaming(name):
+    with _blaming(name), chdir(Path.cwd()):  # a source that moves must not move the results
         source = make()
         given = loaders_of(source) if is_data_module(source) else {"train": source}
         given = {key: _read(each) for key, each in given.items()}
-    try:
-        found = {role: _as_rows(batch, has_body) for role, batch in given.items()}
-    except ValueError as error:
-        raise ValueError(f"{name} gave data that cannot be used. {error} {_EXPECTED}") from None
+    found = {}
+    for role, batch in given.items():
+        label = f"{name}.{role}_dataloader()" if is_data_module(source) else name
+        try:
+            found[role] = _as_rows(batch, has_body)
+            _require_alike(found[role], found["train"])
+        except ValueError as error:
+            raise ValueError(
+                f"{label} gave data that cannot be used. {error} {_EXPECTED}"
+            ) from None
 
     rows = found.pop("train")
-    for role, other in found.items():
-        _require_alike(rows, other, f"The {role} loader of {name}")
+    notes = () if rows.weights is None else ("The third part of the data is each row's weight.",)
     if found:
         role = "test" if "test" in found else "val"
         test = found.pop(role)
         note = f"The {len(test)} held-out rows are those of {role}_dataloader()."
-        split = Split(rows, test, validation=found.get("val"), notes=(note,))
+        split = Split(rows, test, validation=found.get("val"), notes=(*notes, note))
     else:
         training, test = rows.split(test_fraction, seed)
-        split = Split(training, test, whole=rows if len(test) else None)
+        split = Split(training, test, whole=rows if len(test) else None, notes=notes)
     if len(split.train) < 2:
         raise ValueError(
             f"Of {len(rows)} row(s) from {name}, too few are left to train on. Give it more rows, "
@@ -70,11 +78,13 @@ def _blaming(name: str) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:  # a source that exits must not end the job with 0
-        cause = error.__cause__ or error
-        last = traceback.extract_tb(cause.__traceback__ or error.__traceback__)[-1]
+        cause = error.__cause__ or error if isinstance(error, InstantiationException) else error
+        frames = traceback.extract_tb(cause.__traceback__)
+        own = [each for each in frames if not each.filename.startswith(_LIBRARIES)]
+        place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
         raise ValueError(
-            f"Reading {name} raised {type(cause).__name__}: {cause} ({Path(last.filename).name}, "
-            f"line {last.lineno}). HYDRA_FULL_ERROR=1 shows the traceback."
+            f"Reading {name} raised {type(cause).__name__}: {str(cause).rstrip('.')}{place}. "
+            "HYDRA_FULL_ERROR=1 shows the traceback."
         ) from error
 
 
@@ -92,11 +102,19 @@ def _as_rows(batch: Any, has_body: bool) -> Rows:
         length = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
         raise ValueError(f"It is a {type(batch).__name__}{length}.")
     x, y, weights = batch[0], batch[1], batch[2] if len(batch) == 3 else None
+    if is_dataset(y):
+        raise ValueError(
+            "It is several datasets or loaders. Give one, or make each the only loader of its kind "
+            "in a LightningDataModule."
+        )
     if not all(hasattr(each, "__len__") and getattr(each, "ndim", 1) for each in (x, y)):
         raise ValueError(f"Its x is a {type(x).__name__} and its y a {type(y).__name__}.")
+    _require_same_order(x, y, weights)
     inputs = map_inputs(lambda each: each.detach().cpu(), as_inputs(x, has_body, len(y)))
     responses = as_responses(y, len(inputs)).detach().cpu().double()
     precisions = row_weights(weights, responses.shape[:1])
+    if precisions is not None and len(y) > 2 and precisions.tolist() == list(range(len(y))):
+        raise ValueError("Its third part numbers the rows, and would be taken as their weights.")
     kept = np.arange(len(y)) if precisions is None else np.flatnonzero(precisions.cpu())
     if not len(kept):
         raise ValueError("It has no rows." if not len(y) else "Every row has a weight of zero.")
@@ -115,6 +133,16 @@ def _as_rows(batch: Any, has_body: bool) -> Rows:
         _frame(table, column_names(y) or _response_names(y, table.shape[1])),
         None if precisions is None else pd.Series(precisions.cpu().numpy()),
     ).take(kept)
+
+
+def _require_same_order(*parts: Any) -> None:
+    indexes = [each.index for each in parts if isinstance(each, pd.DataFrame | pd.Series)]
+    for index in indexes[1:]:
+        if not index.equals(indexes[0]) and set(index) == set(indexes[0]):
+            raise ValueError(
+                "Its parts have the same index in different orders, and rows are paired by "
+                "position. Put them in one order."
+            )
 
 
 def _check_kept(
@@ -137,12 +165,11 @@ def _response_names(y: Any, count: int) -> tuple[str, ...]:
     return (str(y.name) if isinstance(y, pd.Series) and y.name is not None else "y",)
 
 
-def _require_alike(rows: Rows, other: Rows, label: str) -> None:
+def _require_alike(other: Rows, rows: Rows) -> None:
     shapes = [(tuple(getattr(each.x, "shape", ()))[1:], each.y.shape[1:]) for each in (rows, other)]
     # Sequences, which come as tokens or as parts, may be padded to any length.
     is_table = torch.is_tensor(rows.x) and rows.x.ndim == 2 and rows.x.is_floating_point()
     if shapes[0][1] != shapes[1][1] or (is_table and shapes[0] != shapes[1]):
         raise ValueError(
-            f"{label} gives rows of x and y shaped {shapes[1]}, and its train loader {shapes[0]}. "
-            "Give all the same columns."
+            f"Its rows of x and y are shaped {shapes[1]}, and the training rows {shapes[0]}."
         )

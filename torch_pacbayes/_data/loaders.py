@@ -1,7 +1,8 @@
 """Read a dataset, a loader or a Lightning data module whole, and always in the same order."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,7 @@ import torch
 from torch.utils import data
 from torch.utils._pytree import tree_map
 
-# These choose among all of a dataset's rows, and differently on each pass or process.
-_OVER_ALL_ROWS = data.RandomSampler, data.WeightedRandomSampler, data.DistributedSampler
+_BATCH_HOOKS = "on_before_batch_transfer", "on_after_batch_transfer"
 _NO_ROWS: tuple[Any, ...] = np.empty((0, 1)), np.empty(0)
 
 
@@ -30,20 +30,20 @@ def is_dataset(source: Any) -> bool:
 
 def loaders_of(module: Any) -> dict[str, Any]:
     """The "train" loader of a data module, and those for "val" and "test" if it has them."""
-    loaders = {}
+    for name in _BATCH_HOOKS:
+        if _is_own(getattr(module, name)):
+            raise NotImplementedError(f"{name} is not called. Do its work in a collate_fn")
     module.prepare_data()
-    for stage, roles in (("fit", ("train", "val")), ("test", ("test",))):
-        hooks = {role: getattr(module, f"{role}_dataloader") for role in roles}
-        hooks = {role: hook for role, hook in hooks.items() if role == "train" or _is_own(hook)}
-        if hooks:
-            module.setup(stage)
-        for role, hook in hooks.items():
-            loader = hook()
-            if isinstance(loader, list) and len(loader) == 1:
-                (loader,) = loader
-            if role == "train" or not (loader is None or loader == []):
-                loaders[role] = loader
-    return loaders
+    module.setup("fit")
+    loaders = {"train": module.train_dataloader(), "val": _optional(module.val_dataloader)}
+    if _is_own(module.test_dataloader):
+        module.setup("test")
+        loaders["test"] = _optional(module.test_dataloader)
+    return {
+        role: each[0] if isinstance(each, list) and len(each) == 1 else each
+        for role, each in loaders.items()
+        if role == "train" or not (each is None or each == [])
+    }
 
 
 def read_whole(source: Any) -> Any:
@@ -56,18 +56,31 @@ def read_whole(source: Any) -> Any:
     if isinstance(dataset, data.IterableDataset):
         items = list(iter(dataset))  # without `iter`, `list` would ask for a length
         return loader.collate_fn(items) if items else _NO_ROWS
-    if type(loader.batch_sampler) is not data.BatchSampler:
-        chosen = itertools.chain.from_iterable(loader.batch_sampler)
-    else:
-        sampler: Any = loader.batch_sampler.sampler
-        chosen = itertools.chain(
-            range(len(dataset)) if isinstance(sampler, _OVER_ALL_ROWS) else sampler
-        )
-    if not (positions := sorted(set(map(int, chosen)))):
+    if not (positions := sorted(set(map(int, _chosen_rows(loader.batch_sampler))))):
         return _NO_ROWS
     # As one batch, so that a `collate_fn` pads all sequences to one length.
     whole = data.DataLoader(dataset, batch_sampler=[positions], collate_fn=loader.collate_fn)
     return next(iter(whole))
+
+
+def _chosen_rows(batch_sampler: Any) -> Iterable[Any]:
+    """Every row that a pass may hold, on any process."""
+    if type(batch_sampler) is not data.BatchSampler:
+        return itertools.chain.from_iterable(batch_sampler)
+    sampler: Any = batch_sampler.sampler
+    if isinstance(sampler, data.RandomSampler):
+        return range(len(sampler.data_source))
+    if isinstance(sampler, data.WeightedRandomSampler):
+        return sampler.weights.nonzero()[:, 0].tolist()
+    if isinstance(sampler, data.DistributedSampler):
+        return range(len(sampler.dataset))  # type: ignore[arg-type]
+    return sampler
+
+
+def _optional(hook: Callable[[], Any]) -> Any:
+    with suppress(NotImplementedError):
+        return hook() if _is_own(hook) else None
+    return None
 
 
 def _joined(*parts: Any) -> torch.Tensor:
@@ -75,5 +88,5 @@ def _joined(*parts: Any) -> torch.Tensor:
 
 
 def _is_own(hook: Any) -> bool:
-    """Whether a hook is the user's: Lightning's own only raises."""
+    """Whether a hook is the user's, and not Lightning's own."""
     return not getattr(hook, "__qualname__", "").startswith("DataHooks.")

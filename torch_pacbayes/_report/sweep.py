@@ -30,7 +30,7 @@ def sweep_figure(overrides: pd.DataFrame, metric: pd.Series, file_format: str) -
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         if file_format == "svg":
             warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure((5 * num_columns, 4 * num_rows), layout="constrained")
+        figure = Figure((6 * num_columns, 4 * num_rows), layout="constrained")
         for position, key in enumerate(keys, start=1):
             _panel(
                 figure.add_subplot(num_rows, num_columns, position), key, overrides[keys], metric
@@ -57,9 +57,15 @@ def _panel(axes: Axes, key: str, settings: pd.DataFrame, metric: pd.Series) -> N
         handles += axes.plot(spread["mean"], style, color=color, gid=f"means-{key}-{number}")
     if len(lines) > 1:
         names = [_wrapped(str(label)) for label, _ in lines]
-        axes.legend(
-            handles, names, title=_wrapped(", ".join(others.columns)), fontsize=8, title_fontsize=8
-        )
+        legend: Any = {
+            "title": _wrapped(", ".join(others.columns)),
+            "fontsize": 8,
+            "title_fontsize": 8,
+        }
+        axes.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), **legend)
+    if _spans_decades(metric):
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
     if key != _SEED:
         over = "the other keys" if is_pooled else "the seeds"
         axes.set_title(f"Each job, and the mean and range over {over}", fontsize=9)
@@ -75,7 +81,7 @@ def _place(axes: Axes, choices: pd.Series) -> tuple[pd.Series, bool]:
     places = numbers if is_numeric else pd.Series(pd.factorize(choices)[0], dtype=float)
     if not is_numeric:
         axes.set_xlim(-0.5, len(distinct) - 0.5)
-    elif 0 < _LOG_RATIO * numbers.min() <= numbers.max():
+    elif _spans_decades(numbers):
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")  # the default writes formulas
         axes.minorticks_off()
@@ -85,6 +91,10 @@ def _place(axes: Axes, choices: pd.Series) -> tuple[pd.Series, bool]:
         if sum(map(len, texts)) > 45:
             axes.tick_params(axis="x", labelrotation=45)
     return places, is_numeric
+
+
+def _spans_decades(values: pd.Series) -> bool:
+    return bool(0 < _LOG_RATIO * values.min() <= values.max())
 
 
 def _wrapped(text: str) -> str:

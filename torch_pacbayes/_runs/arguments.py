@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
@@ -13,9 +14,13 @@ _SIGNS = ("data.separator", "data.decimal")
 _CHOICE = re.compile(r"""(?:\[[^]]*\]|"[^"]*"|'[^']*'|[^,])+""")
 
 
+def asks_for_sweep(arguments: Sequence[str]) -> bool:
+    return bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+
+
 def prepared(arguments: list[str]) -> list[str]:
     """Quote paths and column names as typed, and put Hydra's own folder inside `output_dir`."""
-    is_sweep = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+    is_sweep = asks_for_sweep(arguments)
     result: list[str] = []
     folder, swept = "null", []
     for argument in arguments:

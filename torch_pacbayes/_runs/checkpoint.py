@@ -7,28 +7,31 @@ from typing import Any
 from .._support.archives import read_archive, write_archive
 from .._support.files import replacing
 from .._support.ranks import ALONE, Ranks
-from .job import Job, require_same
+from .job import Job
 from .stopping import raise_if_stopped
 
 _FORMAT = "torch_pacbayes checkpoint"
 _MOST_TIME_WRITING = 0.05  # as a share of the run
 
 
+def read_checkpoint(path: Path) -> dict[str, Any] | None:
+    """The contents of the checkpoint at `path`, if there is one."""
+    remedy = "Start again with overwrite=true in place of resume=true."
+    return read_archive(path, _FORMAT, remedy) if path.exists() else None
+
+
 class Checkpoint:
     """The checkpoint file of a job. Every rank makes the same calls, and the first writes."""
 
-    def __init__(self, path: Path, job: Job, period: float, *, resume: bool) -> None:
+    def __init__(self, path: Path, job: Job, period: float, earlier: dict[str, Any] | None) -> None:
         self.path, self._job, self._period, self.ranks = path, job, period, ALONE
         self.finished: dict[str, Any] = {}
         self.current: Any = None
         self._started = time.perf_counter()
         self._next_write = self._started + period
-        if resume and path.exists():
-            remedy = "Start again with overwrite=true in place of resume=true."
-            contents = read_archive(path, _FORMAT, remedy)
-            require_same(contents["job"], job, path)
-            self.finished, self.current = contents["finished"], contents["current"]
-            self._started -= contents["seconds"]
+        if earlier is not None:
+            self.finished, self.current = earlier["finished"], earlier["current"]
+            self._started -= earlier["seconds"]
 
     @property
     def seconds(self) -> float:

@@ -10,6 +10,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
@@ -22,6 +23,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from .arguments import prepared
+from .locking import InUse, lock_of_sweep
 from .stopping import Stopped, stopping_on_signals
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -32,8 +34,8 @@ _OBJECTS_BETWEEN_SCANS = 200_000
 _MISTAKES = (ValueError, OSError, ModuleNotFoundError, HydraException, OmegaConfBaseException)
 
 
-class EndsSweep(ValueError):
-    """An error after which the rest of a sweep must not run."""
+class WrongSettings(ValueError):
+    """The error for keys that a function or class does not take."""
 
 
 def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: str = "") -> None:
@@ -61,7 +63,7 @@ def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: 
                 report(error, f"job {HydraConfig.get().job.num}: " if is_sweep() else "")
             if not is_mistake:
                 raise
-            if is_sweep() and not isinstance(error, EndsSweep):
+            if is_sweep() and not isinstance(error, InUse):
                 raise _Reported from None
             raise SystemExit(2) from None
 
@@ -72,9 +74,13 @@ def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: 
     let_hydra_parse()
     try:
         sys.argv[1:] = prepared(sys.argv[1:])
-        with _full_error("1"), stopping_on_signals():  # Hydra then raises, rather than printing
+        # With the full error Hydra raises to us, rather than printing.
+        with _full_error("1"), stopping_on_signals(), lock_of_sweep(sys.argv[1:]):
             main()
     except _Reported:
+        raise SystemExit(2) from None
+    except BrokenExecutor:
+        report(ConnectionError(f"A job was killed, perhaps for lack of memory. {if_stopped}"))
         raise SystemExit(2) from None
     except reported as error:
         report(error)
@@ -114,7 +120,7 @@ def instantiate(config: DictConfig, **arguments: Any) -> Any:
     try:
         return build(**arguments)
     except TypeError as error:
-        raise ValueError(f"The settings do not fit {config._target_}: {error}") from error
+        raise WrongSettings(f"The settings do not fit {config._target_}: {error}.") from error
 
 
 def plain(config: DictConfig) -> dict[str, Any]:

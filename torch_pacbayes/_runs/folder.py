@@ -6,21 +6,22 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
-import filelock
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from .._support.checks import check_flag
-from .._support.files import cannot_write, remove_partial_files, replace_together
-from .._support.messages import listed, warn
-from .command import EndsSweep, describe_error, is_sweep
+from .._support.files import remove_partial_files, replace_together
+from .._support.messages import listed
+from .command import describe_error, is_sweep
 from .job import Job, command_line_overrides, describe_sweep, require_same
-from .stopping import Stopped
+from .locking import locked
+from .stopping import Stopped, deferring_signals
 
 CHECKPOINT, METRICS, JOB, ATTEMPT = "last.ckpt", "metrics.json", "job.json", "attempt.json"
 SWEEP = ".sweep"
-"""A file that names the sweep of a numbered job, and beside such jobs the latest sweep."""
-_LOCK = ".lock"
+"""A file that marks a job with its sweep, and beside numbered jobs holds the latest sweep's."""
+NAMED = b"named"
+"""The mark of a job that is not numbered, which no later sweep leaves behind."""
 _RESULTS = ("model.pt", "report.html", "coefficients.csv", METRICS, "config.yaml", JOB)
 
 
@@ -35,10 +36,10 @@ class RunFolder:
         check_flag("overwrite", config.overwrite)
         self._resume, self._overwrite = config.resume, config.overwrite
         self.path, self._is_numbered = _locate(config)
-        self._sweep = describe_sweep(arguments)
+        self._mark = describe_sweep(arguments).encode() if self._is_numbered else NAMED
         self.may_claim = True
         """False in a process that only helps the first one."""
-        self._is_claimed, self._held = False, ExitStack()
+        self._is_claimed, self._is_begun, self._held = False, False, ExitStack()
 
     @property
     def advice(self) -> str:
@@ -56,28 +57,43 @@ class RunFolder:
             return
         if self.may_claim:
             with ExitStack() as stack:
-                self._lock(stack)
+                stack.enter_context(locked(self.path))
                 self._require_free()
                 self._held, self._is_claimed = stack.pop_all(), True
             remove_partial_files(self.path)
-            self._note(None)
+            # Work that may yet be refused as another job's keeps its status until then.
+            if not (self._resume and any((self.path / n).exists() for n in (JOB, CHECKPOINT))):
+                self.begin()
         else:
             self._require_free()
 
-    def is_finished(self, job: Job) -> bool:
-        """Whether a run that resumes has nothing left to do."""
-        if not self._resume or (self.path / CHECKPOINT).exists():
+    def begin(self) -> None:
+        """Count the folder as this run's."""
+        if self._is_claimed and not self._is_begun:
+            self._is_begun = True
+            self._note(None)
+
+    def resumes(self, job: Job, checkpointed: Job | None) -> bool:
+        """Whether to go on from the work here, whose job is `checkpointed` or else has finished."""
+        if checkpointed is None and not (self._resume and (self.path / JOB).exists()):
             return False
-        if (self.path / JOB).exists():
-            require_same(read_json(self.path / JOB), job, self.path)
-            return True
-        return False
+        try:
+            if checkpointed is None:
+                require_same(read_json(self.path / JOB), job, self.path)
+            else:
+                require_same(checkpointed, job, self.path / CHECKPOINT)
+        except ValueError:
+            if not (self._overwrite and is_sweep()):
+                raise
+            return False  # an earlier sweep's, which this one had not replaced when it was stopped
+        return True
 
     def write_results(self, job: Job, files: Mapping[str, bytes]) -> None:
         # The file that marks a finished job lands last.
         files = {**files, JOB: json_bytes(job)}
-        replace_together({self.path / name: contents for name, contents in files.items()})
-        (self.path / CHECKPOINT).unlink(missing_ok=True)
+        with deferring_signals():  # or some files could be new, and others an earlier run's
+            replace_together({self.path / name: contents for name, contents in files.items()})
+            (self.path / CHECKPOINT).unlink(missing_ok=True)
 
     def __enter__(self) -> Self:
         return self
@@ -94,24 +110,6 @@ class RunFolder:
         has_failed_to_write = isinstance(error, OSError) and (self.path / CHECKPOINT).exists()
         if error is not None and (is_stopped or has_failed_to_write):
             error.add_note(self.advice)
-
-    def _lock(self, stack: ExitStack) -> None:
-        # The system's own lock, which ends with its process. A marker file would outlive a kill.
-        lock = filelock.FileLock(self.path / _LOCK, timeout=0, fallback_to_soft=False)
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            (self.path / _LOCK).touch()
-        except OSError as error:
-            raise cannot_write(self.path, error) from None
-        try:
-            stack.enter_context(lock)
-        except filelock.Timeout:
-            raise EndsSweep(
-                f"Another run is using {self.path}. Wait for it to end, or choose another "
-                "output_dir."
-            ) from None
-        except OSError as error:
-            warn(f"{self.path} cannot be locked ({error.strerror}), so keep other runs out of it.")
 
     def _require_free(self) -> None:
         if self._overwrite:
@@ -131,13 +129,12 @@ class RunFolder:
             )
 
     def _note(self, error: str | None) -> None:
-        if not (is_sweep() and self._is_claimed):
+        if not (is_sweep() and self._is_begun):
             return
         attempt = {"overrides": command_line_overrides(), "error": error}
-        files = {self.path / ATTEMPT: json_bytes(attempt)}
+        files = {self.path / ATTEMPT: json_bytes(attempt), self.path / SWEEP: self._mark}
         if self._is_numbered:
-            marks = self.path / SWEEP, self.path.parent / SWEEP
-            files |= dict.fromkeys(marks, self._sweep.encode())
+            files[self.path.parent / SWEEP] = self._mark
         replace_together(files)
 
 

@@ -1,6 +1,7 @@
 """The stages of a job: train a learned dictionary, sample the posterior, and refit on all rows."""
 
 import itertools
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -25,10 +26,12 @@ from ..dictionaries._adapting import adapted, is_learned
 from ..dictionaries._evaluation import evaluate_rows, evaluating
 from .checkpoint import Checkpoint
 from .command import instantiate
+from .data import trying_rows
 from .results import held_out_predictions
 from .trainers import Trainers, run_trainer
 
 _VALIDATION_BATCH = 4096
+_REMEDY = "Check the shape and type of x, and the arguments of the module's forward."
 
 
 def run_stages(
@@ -73,7 +76,11 @@ def _train_dictionary(
     inputs = dataset.examples.x
     batches = (inputs[part] for part in batch_slices(inputs))
     # Lazy parameters must have their shape before DDP wraps them, or a checkpoint is loaded.
-    with evaluating(model, torch.device("cpu")), adapted(model.dictionary, batches):
+    with (
+        trying_rows(model.dictionary, _REMEDY),
+        evaluating(model, torch.device("cpu")),
+        adapted(model.dictionary, batches),
+    ):
         evaluate_rows(model.dictionary, inputs[:2])
     schedule = config.get("lr_scheduler")
     module = DictionaryTraining(
@@ -126,10 +133,10 @@ class _Storage(plugins.TorchCheckpointIO):
 
 
 class _Batches(Dataset[Any]):
-    """A dataset whose batches are indexed at once, and need no collating. A table is float64."""
+    """A dataset whose batches are indexed at once, and need no collating."""
 
     def __init__(self, rows: Rows) -> None:
-        x = as_tensor(rows.x, "x").double() if isinstance(rows.x, pd.DataFrame) else rows.x
+        x = as_tensor(rows.x, "x") if isinstance(rows.x, pd.DataFrame) else rows.x
         weights = None if rows.weights is None else as_tensor(rows.weights, "The weights").double()
         self.examples = Examples(x, as_tensor(rows.y, "y").double(), weights)
 
@@ -156,8 +163,12 @@ def _sample_posterior(
     """Fit `model` to `data` on the trainer's device, from where the checkpoint left off."""
     trainer, ranks = trainers.for_sampling(), checkpoint.ranks
     model.to(ranks.device)
-    with open_fit(model, data.x, data.y, data.weights, ranks=ranks) as (rows, settings):
-        if rows.widths[1] != data.y.shape[1]:
+    with ExitStack() as stack:
+        with trying_rows(model.dictionary, _REMEDY):
+            fit = open_fit(model, data.x, data.y, data.weights, ranks=ranks)
+            rows, settings = stack.enter_context(fit)
+            _, num_responses = rows.widths
+        if num_responses != data.y.shape[1]:
             raise ValueError(
                 "The dictionary gives a sequence of features for each example, and train needs one "
                 "row. Pool the sequence, or fit it in Python."

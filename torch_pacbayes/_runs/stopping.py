@@ -1,5 +1,6 @@
 """End a command in good order when a signal asks it to."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from typing import Any
 _NAMES = "SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"
 SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 _received: list[int] = []
+_is_deferring = threading.Event()
 
 
 class Stopped(BaseException):
@@ -36,6 +38,18 @@ def stopping_on_signals() -> Iterator[None]:
             _received.clear()
 
 
+@contextmanager
+def deferring_signals() -> Iterator[None]:
+    """Let the block run to its end, and only then raise `Stopped`."""
+    raise_if_stopped()
+    _is_deferring.set()
+    try:
+        yield
+    finally:
+        _is_deferring.clear()
+    raise_if_stopped()
+
+
 def raise_if_stopped() -> None:
     """Raise `Stopped` again, since Python drops it if it is raised in a destructor."""
     if _received:
@@ -55,4 +69,14 @@ def install(chosen: dict[int, Any]) -> None:
 
 def _stop(number: int, _: object) -> None:
     _received.append(number)
-    raise Stopped(number)
+    if not _is_deferring.is_set():
+        raise Stopped(number)
+
+
+def _forget_handlers() -> None:
+    """Let a forked worker die of a signal without a word, as its pool expects."""
+    install({number: signal.SIG_DFL for number, each in handlers().items() if each is _stop})
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_handlers)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .folder import ATTEMPT, JOB, METRICS, SWEEP, read_json
+from .folder import ATTEMPT, JOB, METRICS, NAMED, SWEEP, read_json
 
 
 @dataclass(frozen=True)
@@ -38,4 +38,4 @@ def _is_of_earlier_sweep(folder: Path) -> bool:
     own, latest = folder / SWEEP, folder.parent / SWEEP
     if not (folder.name.isdecimal() and latest.exists()):
         return False
-    return not own.exists() or own.read_bytes() != latest.read_bytes()
+    return not own.exists() or own.read_bytes() not in (latest.read_bytes(), NAMED)

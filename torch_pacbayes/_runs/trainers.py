@@ -6,7 +6,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -69,12 +69,16 @@ class Trainers:
         `advice` says how to go on if one of them is lost.
         """
         with ExitStack() as stack:
-            if self._config.resume and self.rank == 0:  # or a requeued job would be refused
-                stack.enter_context(requeueing(self._arguments(logged=False)["plugins"]))
             if self.num_processes > 1:
                 stack.enter_context(noticing_lost_processes())
                 self._launch(stack, advice)
             yield Ranks(self.rank, self.num_processes, self.device)
+
+    def requeueing(self) -> AbstractContextManager[None]:
+        """A context that requeues the job on Slurm's signal, if it would then resume."""
+        if self._config.resume and self.rank == 0:
+            return requeueing(self._arguments(logged=False)["plugins"])
+        return nullcontext()
 
     def for_training(self, callback: pl.Callback, plugin: Any) -> pl.Trainer:
         arguments = self._arguments()

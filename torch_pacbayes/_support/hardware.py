@@ -70,7 +70,9 @@ def full_precision() -> Iterator[None]:
         if overall is not None:
             torch.set_float32_matmul_precision(overall)
         for backend, precision in chosen:
-            backend.fp32_precision = precision
+            backend.fp32_precision = "none"  # so that one that was inherited still is
+            if backend.fp32_precision != precision:
+                backend.fp32_precision = precision
 
 
 def require_memory(num_bytes: float, device: torch.device, job: str, remedy: str) -> None:
