@@ -27,7 +27,7 @@ from .._support.messages import warn
 from .._support.numerics import working_dtype
 from .._support.ranks import ALONE, Ranks
 from .._support.stateful import RecordModule
-from .._support.tracing import is_exported, is_traced
+from .._support.tracing import is_traced
 from ..dictionaries._adapting import adapted, is_learned, pending_parts
 from ..dictionaries._blocks import as_dictionary, has_body
 from ..dictionaries._evaluation import evaluate, evaluate_rows, evaluating
@@ -120,7 +120,7 @@ class Aggregator(RecordModule):
         like the prediction.
         """
         check_fraction("level", level)
-        if is_exported() or is_traced():
+        if torch.compiler.is_exporting() or is_traced():
             raise RuntimeError(
                 "predict_interval cannot be traced or exported, since its work depends on the "
                 "data. Export forward, and call predict_interval on the module itself."
@@ -221,7 +221,7 @@ class Aggregator(RecordModule):
 
     def _inputs(self, x: Data) -> Inputs:
         """Put `x` on the device. A tensor's values go unchecked, since that would wait for it."""
-        if not isinstance(x, Tensor | fx.Proxy):
+        if not isinstance(x, (Tensor, fx.Proxy)):  # torch before 2.10 cannot compile a union
             names, saw_parts = self._input_names, isinstance(x, tuple | list) and self._saw_parts
             x = as_inputs(match_columns(x, names), has_body(self.dictionary), saw_parts=saw_parts)
             if isinstance(x, Tensor):

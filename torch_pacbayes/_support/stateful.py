@@ -57,14 +57,15 @@ class RecordModule(nn.Module):
         return {name: unsized(device) for name in self._buffer_names()}
 
     def _buffer_names(self) -> list[str]:
-        return [name for names in self._group_buffers.values() for name in names]
+        return [name for names in type(self)._group_buffers.values() for name in names]
 
     def _own_buffers(self) -> dict[str, Any]:
         return {name: self._buffers[name] for name in self._buffer_names()}
 
     def _read(self, group: str) -> Any:
         """The group's buffers themselves, which are empty until they have a size."""
-        return self._groups[group](*[self._buffers[name] for name in self._group_buffers[group]])
+        kind = type(self)  # torch before 2.10 cannot export reading a class's dict through `self`
+        return kind._groups[group](*[self._buffers[name] for name in kind._group_buffers[group]])
 
     def _replace(self, group: str, values: Any) -> None:
         """Give the group new buffers, so that an earlier `state_dict` keeps its values."""
@@ -137,7 +138,7 @@ class RecordModule(nn.Module):
     # torch looks for `_buffers` in `__dict__`, where those of a format 1 pickle are not yet.
 
     def __getattr__(self, name: str) -> Any:
-        if "_format_1" in vars(self) and not name.startswith("__"):
+        if "_format_1" in self.__dict__ and not name.startswith("__"):
             _ = self._buffers
         return super().__getattr__(name)
 

@@ -15,11 +15,6 @@ def is_traced() -> bool:
     return torch.jit.is_tracing()  # type: ignore[attr-defined]
 
 
-def is_exported() -> bool:
-    """Whether `torch.export` is recording this call, which torch before 2.7 does not tell."""
-    return getattr(torch.compiler, "is_exporting", bool)()
-
-
 def untransformed(function: _Function, *tensors: Any) -> Any:
     """Call `function`, which reads values and changes buffers, out of sight of torch's transforms.
 

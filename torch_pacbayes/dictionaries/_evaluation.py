@@ -20,7 +20,11 @@ def evaluate(dictionary: nn.Module | None, inputs: Inputs) -> Tensor:
     if dictionary is None:
         assert not isinstance(inputs, Parts)
         return as_float(inputs)
-    dtype = next((p.dtype for p in dictionary.parameters() if p.is_floating_point()), None)
+    dtype = None
+    for parameter in dictionary.parameters():  # a loop, which older torch can compile
+        if parameter.is_floating_point():
+            dtype = parameter.dtype
+            break
     # A copy shields the caller's array from a module that works in place.
     if isinstance(inputs, Parts):
         inputs = inputs.map(
