@@ -2,7 +2,7 @@
 
 from omegaconf import DictConfig
 
-from ._runs.command import run_command
+from ._runs.command import freeze_libraries, run_command
 
 __all__: list[str] = []
 
@@ -10,6 +10,7 @@ __all__: list[str] = []
 def _collect(config: DictConfig) -> None:
     from ._commands.collect import collect  # late, so that --help and a typo need not wait for it
 
+    freeze_libraries()
     collect(config)
 
 

@@ -4,7 +4,7 @@ import sys
 
 from omegaconf import DictConfig
 
-from ._runs.command import is_first_process, run_command
+from ._runs.command import freeze_libraries, is_first_process, run_command
 from ._runs.folder import RunFolder
 
 __all__: list[str] = []
@@ -18,6 +18,7 @@ def _train(config: DictConfig) -> float | None:
             print(f"Starting the job in {folder.path}", flush=True)
         from ._commands.train import train  # late, since torch and Lightning take seconds to load
 
+        freeze_libraries()
         return train(config, folder)
 
 

@@ -1,7 +1,6 @@
 """Run a job under Hydra, with a user's mistakes and any warnings as one line each."""
 
 import argparse
-import atexit
 import functools
 import gc
 import io
@@ -68,9 +67,7 @@ def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: 
             raise SystemExit(2) from None
 
     main = hydra.main(config_path=str(CONF), config_name=config_name, version_base="1.3")(guarded)
-    # Scanning the libraries' objects for cycles as they load would take a fifth of a small job.
-    gc.set_threshold(_OBJECTS_BETWEEN_SCANS)
-    atexit.register(gc.freeze)
+    gc.set_threshold(_OBJECTS_BETWEEN_SCANS)  # the libraries make very many as they load
     let_hydra_parse()
     try:
         sys.argv[1:] = prepared(sys.argv[1:])
@@ -91,6 +88,12 @@ def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: 
             advice = getattr(stop, "__notes__", [if_stopped])
             print(_one_line(f"Stopped by {cause.name}. {' '.join(advice)}"), file=sys.stderr)
         raise SystemExit(128 + cause) from None
+
+
+@functools.cache
+def freeze_libraries() -> None:
+    """Keep the objects made so far out of the scans for cycles, which would slow the exit."""
+    gc.freeze()
 
 
 def let_hydra_parse() -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
+import hydra
 from omegaconf import DictConfig
 from torch import nn
 
@@ -22,7 +23,7 @@ def read_split(config: DictConfig, seed: int, dictionary: nn.Module | None) -> S
     if source := settings.pop("source", None):
         if not isinstance(source, dict) or "_target_" not in source:
             raise ValueError(f"data.source is {source!r}. {_OWN_DATA.format('my.Thing')}")
-        make = partial(instantiate, config.source)
+        make = partial(_call, config.source)
         settings |= {"make": make, "name": source["_target_"], "has_body": has_body(dictionary)}
     is_ours = name.startswith("torch_pacbayes.")
     remedy = _SOURCES_KEYS if source else "" if is_ours else _OWN_DATA.format(name)
@@ -35,6 +36,11 @@ def read_split(config: DictConfig, seed: int, dictionary: nn.Module | None) -> S
     if not isinstance(split, Split):
         raise ValueError(f"data._target_ cannot be {name}. {remedy}")
     return split
+
+
+def _call(source: DictConfig) -> object:
+    # In two steps, so that Hydra does not wrap what the user's own code raises.
+    return hydra.utils.instantiate(source, _convert_="all", _partial_=True)()
 
 
 @contextmanager

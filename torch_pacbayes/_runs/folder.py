@@ -1,6 +1,7 @@
 """A run's folder: where it is, who may use it, and what state it is in."""
 
 import json
+import shlex
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -49,7 +50,7 @@ class RunFolder:
         place = self.path.parent if self._is_numbered else self.path
         if is_sweep() and not self._is_numbered:  # each job has a folder of its own name
             return "To go on, run it again with resume=true."
-        return f"To go on, run it again with resume=true output_dir={place}"
+        return f"To go on, run it again with resume=true output_dir={shlex.quote(str(place))}"
 
     def claim(self) -> None:
         """Keep other runs out until the context ends. Earlier work is refused, unless asked for."""

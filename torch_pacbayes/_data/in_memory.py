@@ -1,0 +1,93 @@
+"""A user's tensors, arrays or data frames as checked rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from .._inputs.arrays import as_responses, check_finite, check_names, column_names
+from .._inputs.batches import as_inputs, row_weights
+from .._inputs.parts import Parts, map_inputs
+from .loaders import is_dataset
+from .split import Rows
+
+
+def as_rows(batch: Any, has_body: bool) -> Rows:
+    """Check (x, y) or (x, y, weight), and leave out the rows of weight zero."""
+    if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
+        length = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
+        raise ValueError(f"It is a {type(batch).__name__}{length}.")
+    x, y, weights = batch[0], batch[1], batch[2] if len(batch) == 3 else None
+    if is_dataset(y):
+        raise ValueError(
+            "It is several datasets or loaders. Give one, or make each the only loader of its kind "
+            "in a LightningDataModule."
+        )
+    if not all(hasattr(each, "__len__") and getattr(each, "ndim", 1) for each in (x, y)):
+        raise ValueError(f"Its x is a {type(x).__name__} and its y a {type(y).__name__}.")
+    _require_same_order(x, y, weights)
+    inputs = map_inputs(lambda each: each.detach().cpu(), as_inputs(x, has_body, len(y)))
+    responses = as_responses(y, len(inputs)).detach().cpu().double()
+    precisions = row_weights(weights, responses.shape[:1])
+    if precisions is not None and len(y) > 2 and precisions.tolist() == list(range(len(y))):
+        raise ValueError("Its third part numbers the rows, and would be taken as their weights.")
+    kept = np.arange(len(y)) if precisions is None else np.flatnonzero(precisions.cpu())
+    if not len(kept):
+        raise ValueError("It has no rows." if not len(y) else "Every row has a weight of zero.")
+    names = column_names(x)
+    if not isinstance(inputs, Parts):
+        if not has_body and (inputs.ndim != 2 or not inputs.shape[1]):
+            raise ValueError(
+                f"x is shaped {tuple(inputs.shape)}. Reshape it, or name a module that takes it "
+                "with dictionary._target_=my.Module."
+            )
+        _check_kept(inputs, kept, "x", names)
+    _check_kept(responses, kept, "y", column_names(y))
+    table = responses.reshape(len(y), -1).numpy()
+    return Rows(
+        inputs if names is None else _frame(torch.as_tensor(inputs).numpy(), names),
+        _frame(table, column_names(y) or _response_names(y, table.shape[1])),
+        None if precisions is None else pd.Series(precisions.cpu().numpy()),
+    ).take(kept)
+
+
+def _require_same_order(*parts: Any) -> None:
+    indexes = [each.index for each in parts if isinstance(each, pd.DataFrame | pd.Series)]
+    for index in indexes[1:]:
+        if not index.equals(indexes[0]) and set(index) == set(indexes[0]):
+            raise ValueError(
+                "Its parts have the same index in different orders, and rows are paired by "
+                "position. Put them in one order."
+            )
+
+
+def _check_kept(
+    values: torch.Tensor, kept: np.ndarray, name: str, columns: tuple[str, ...] | None
+) -> None:
+    """Refuse a gap in the `kept` rows, under its position among all the rows."""
+    if len(kept) < len(values):
+        index = torch.from_numpy(kept)
+        values = torch.zeros_like(values).index_copy_(0, index, values[index])
+    check_finite(values, name, columns)
+
+
+def _frame(values: np.ndarray, names: tuple[str, ...]) -> pd.DataFrame:
+    return pd.DataFrame(values, columns=check_names(names, len(names)), copy=False)
+
+
+def _response_names(y: Any, count: int) -> tuple[str, ...]:
+    if count > 1:
+        return tuple(f"y{position}" for position in range(count))
+    return (str(y.name) if isinstance(y, pd.Series) and y.name is not None else "y",)
+
+
+def require_alike(other: Rows, rows: Rows) -> None:
+    """Refuse `other` rows that a model of the training `rows` could not take."""
+    shapes = [(tuple(getattr(each.x, "shape", ()))[1:], each.y.shape[1:]) for each in (rows, other)]
+    # Sequences, which come as tokens or as parts, may be padded to any length.
+    is_table = torch.is_tensor(rows.x) and rows.x.ndim == 2 and rows.x.is_floating_point()
+    if shapes[0][1] != shapes[1][1] or (is_table and shapes[0] != shapes[1]):
+        raise ValueError(
+            f"Its rows of x and y are shaped {shapes[1]}, and the training rows {shapes[0]}."
+        )
