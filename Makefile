@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV := .venv
 CONSTRAINTS := constraints.txt
 BIN := $(VENV)/bin
+CORE := $(VENV)/core
 INSTALLED := $(VENV)/installed
+COMPILED := $(VENV)/compiled
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 
 # The install compiles no bytecode, so each module's first import has to keep its own.
 unexport PYTHONDONTWRITEBYTECODE
@@ -13,7 +16,7 @@ unexport PYTHONDONTWRITEBYTECODE
 run: $(INSTALLED)
 	$(BIN)/python -m torch_pacbayes.train $(ARGS)
 
-test: $(INSTALLED)
+test: $(INSTALLED) $(COMPILED)
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: $(INSTALLED)
@@ -23,8 +26,19 @@ lint: $(INSTALLED)
 
 # torch goes in first and alone, so that no other package's range chooses its build. Most of
 # what is installed is never imported, so compiling it all beforehand would only cost a minute.
-$(INSTALLED): pyproject.toml $(CONSTRAINTS)
+$(CORE): $(CONSTRAINTS)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile $$(grep '^torch==' $(CONSTRAINTS))
-	$(BIN)/python -m pip install --quiet --no-compile --constraint $(CONSTRAINTS) --editable '.[dev]'
+	$(INSTALL) $$(grep '^torch==' $(CONSTRAINTS))
+	$(INSTALL) --constraint $(CONSTRAINTS) numba psutil tqdm filelock jinja2
+	touch $@
+
+$(INSTALLED): $(CORE) pyproject.toml
+	$(INSTALL) --constraint $(CONSTRAINTS) --editable '.[dev]'
+	touch $@
+
+# One small fit, so that each of the tests' workers need not compile the sampler. With --jobs it
+# runs beside the install. It only saves time, so a failure is left for the tests to show.
+$(COMPILED): $(CORE)
+	-$(BIN)/python -c "import torch, torch_pacbayes; x = torch.randn(50, 3, dtype=float); \
+	  torch_pacbayes.GibbsLinear(2).fit(x[:, 1:], x.sum(1)).loss(x[:, 1:], x.sum(1), 50)"
 	touch $@

@@ -1,5 +1,4 @@
 import gc
-import os
 import runpy
 import sys
 import warnings
@@ -8,9 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from filelock import FileLock
-
-from torch_pacbayes import GibbsLinear
 
 from .forked import Command
 from .internals import RENDER_REPORT
@@ -20,15 +16,6 @@ from .problems import linear_data
 torch.set_num_threads(1)
 # Scanning the libraries' many objects for cycles would take a twentieth of the suite's time.
 gc.set_threshold(50_000)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def compiled_once(tmp_path_factory):
-    """Lets one of several workers compile the kernels, for the others to load."""
-    if "PYTEST_XDIST_WORKER" in os.environ:
-        with FileLock(tmp_path_factory.getbasetemp().parent / "compiling.lock"):
-            x, y = linear_data(30, [1.0, 0.0])
-            GibbsLinear(2).fit(x, y).loss(x, y, num_data=30)
 
 
 @pytest.fixture(autouse=True)
@@ -55,6 +42,8 @@ def run(table, monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", [command, *overrides])
         monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
         monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+        # Hydra would compose the whole config once more, to learn that it sets no mode.
+        monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
         capsys.readouterr()
         runpy.run_module(f"torch_pacbayes.{command}", run_name="__main__")
         return capsys.readouterr().out

@@ -13,7 +13,7 @@ import pytest
 
 from torch_pacbayes import ConvergenceWarning, GibbsAggregator, load, save
 
-from .problems import TABLE, read_metrics
+from .problems import QUICK, TABLE, read_metrics
 
 PROGRAM = Path(sys.executable).with_name("torch-pacbayes")
 
@@ -145,11 +145,11 @@ def test_an_unwritable_place_is_one_line(run, refusal):
 
 
 @pytest.mark.parametrize("target", ["coût, total", "1.10", "${x}", "true", "a=(b) [c]"])
-def test_paths_and_names_are_taken_as_typed(run, table, target):
+def test_paths_and_names_are_taken_as_typed(run, table, no_report, target):
     table.rename(columns={"y": target, "b": "größe"}).to_csv("données, v=2.csv", index=False)
     path, folder = "data.path=données, v=2.csv", "résultats, (1)"
     names = (f"data.target={target}", "data.drop=[größe, c]")
-    run("train", "data=table", path, *names, f"output_dir={folder}")
+    run("train", "data=table", *QUICK, path, *names, f"output_dir={folder}")
     run("predict", f"model_path={folder}/model.pt", path, "output_path=é, 1.csv")
     assert np.corrcoef(pd.read_csv("é, 1.csv")["prediction"], table["y"])[0, 1] > 0.7
 
@@ -265,7 +265,7 @@ def test_a_learned_dictionary_is_trained_fitted_and_calibrated(run, overrides):
         ],
     ],
 )
-def test_a_scheduler_that_drops_the_rate_stops_the_dictionary(run, table, overrides):
+def test_a_scheduler_that_drops_the_rate_stops_the_dictionary(run, table, no_report, overrides):
     def parameters(*more):
         small = "dictionary=mlp", "dictionary.hidden_features=[3]", "sampler=exact"
         run("train", *TABLE, *small, *overrides, *more, "overwrite=true")
