@@ -41,10 +41,8 @@ def train(config: DictConfig, folder: RunFolder) -> float | None:
 def _run(
     model: Aggregator, split: Split, config: DictConfig, trainers: Trainers, folder: RunFolder
 ) -> float | None:
-    job, path = (
-        describe_job(config, split.digest(), trainers.num_processes),
-        folder.path / CHECKPOINT,
-    )
+    job = describe_job(config, split.digest(), trainers.num_processes)
+    path = folder.path / CHECKPOINT
     earlier = read_checkpoint(path) if config.resume else None
     resumes = folder.resumes(job, None if earlier is None else earlier["job"])
     folder.begin()

@@ -51,10 +51,10 @@ def _panel(axes: Axes, key: str, settings: pd.DataFrame, metric: pd.Series) -> N
         shift = 0.0 if is_numeric else 0.5 * (number - (len(lines) - 1) / 2) / len(lines)
         x, color = places[values.index] + shift, f"C{number}"
         spread = values.groupby(x).agg(["mean", "min", "max"])
-        axes.plot(x, values, ".", color=color, alpha=0.4, gid=f"jobs-{key}-{number}")
+        axes.plot(x, values, ".", color=color, alpha=0.4)
         axes.vlines(spread.index, spread["min"], spread["max"], color=color, alpha=0.6)
         style = "o-" if is_numeric and not is_pooled and key != _SEED else "o"
-        handles += axes.plot(spread["mean"], style, color=color, gid=f"means-{key}-{number}")
+        handles += axes.plot(spread["mean"], style, color=color)
     if len(lines) > 1:
         names = [_wrapped(str(label)) for label, _ in lines]
         legend: Any = {

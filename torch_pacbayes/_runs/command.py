@@ -115,11 +115,16 @@ def is_sweep() -> bool:
     return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
+def builder(config: DictConfig) -> Callable[..., Any]:
+    """What `config` names, with its keys bound. Hydra does not wrap what a call of it raises."""
+    return hydra.utils.instantiate(config, _convert_="all", _partial_=True)
+
+
 def instantiate(config: DictConfig, **arguments: Any) -> Any:
     """Build the object that `config` names. `arguments` reach it as they are."""
     if "_target_" not in config:  # a dict of objects
         return hydra.utils.instantiate(config, _convert_="all")
-    build = hydra.utils.instantiate(config, _convert_="all", _partial_=True)
+    build = builder(config)
     try:
         return build(**arguments)
     except TypeError as error:

@@ -2,15 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 
-import hydra
 from omegaconf import DictConfig
 from torch import nn
 
 from .._data.split import Split
 from ..dictionaries._blocks import has_body
-from .command import WrongSettings, instantiate, plain
+from .command import WrongSettings, builder, instantiate, plain
 
 _SOURCES_KEYS = "Give the arguments of a source as +data.source.key=value."
 _OWN_DATA = f"For data of your own, use data=custom data.source._target_={{}}. {_SOURCES_KEYS}"
@@ -20,13 +18,16 @@ def read_split(config: DictConfig, seed: int, dictionary: nn.Module | None) -> S
     """Read the rows. With a body as the dictionary, a source of the user's may give any inputs."""
     settings = plain(config)
     name = settings.pop("_target_")
+    remedy = "" if name.startswith("torch_pacbayes.") else _OWN_DATA.format(name)
     if source := settings.pop("source", None):
         if not isinstance(source, dict) or "_target_" not in source:
             raise ValueError(f"data.source is {source!r}. {_OWN_DATA.format('my.Thing')}")
-        make = partial(_call, config.source)
-        settings |= {"make": make, "name": source["_target_"], "has_body": has_body(dictionary)}
-    is_ours = name.startswith("torch_pacbayes.")
-    remedy = _SOURCES_KEYS if source else "" if is_ours else _OWN_DATA.format(name)
+        settings |= {
+            "make": lambda: builder(config.source)(),  # late, since its import may fail too
+            "name": source["_target_"],
+            "has_body": has_body(dictionary),
+        }
+        remedy = _SOURCES_KEYS
     try:
         split = instantiate(DictConfig({"_target_": name}), **{"seed": seed} | settings)
     except WrongSettings as error:
@@ -36,11 +37,6 @@ def read_split(config: DictConfig, seed: int, dictionary: nn.Module | None) -> S
     if not isinstance(split, Split):
         raise ValueError(f"data._target_ cannot be {name}. {remedy}")
     return split
-
-
-def _call(source: DictConfig) -> object:
-    # In two steps, so that Hydra does not wrap what the user's own code raises.
-    return hydra.utils.instantiate(source, _convert_="all", _partial_=True)()
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 _NAMES = "SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"
-SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 _received: list[int] = []
 _is_deferring = threading.Event()
 
@@ -57,7 +57,7 @@ def raise_if_stopped() -> None:
 
 
 def handlers() -> dict[int, Any]:
-    return {number: signal.getsignal(number) for number in SIGNALS}
+    return {number: signal.getsignal(number) for number in _SIGNALS}
 
 
 def install(chosen: dict[int, Any]) -> None:
