@@ -133,8 +133,10 @@ def starting_helper(job):
 
 def test_a_process_that_is_lost_before_all_have_met_ends_the_job(start, monkeypatch):
     monkeypatch.setattr(*GRACE_SECONDS, 0.1)
-    job = start("train", *TABLE, *DDP, **LOOPBACK)
-    starting_helper(job).kill()
+    job = start("train", *TABLE, *DDP, "overwrite=true", **LOOPBACK)
+    helper = starting_helper(job)
+    Path("out/last.ckpt").touch()  # the advice must count a checkpoint that came after the start
+    helper.kill()
     status, _, (line,) = job.finish()
     assert status == 2
     assert line.endswith("resume=true output_dir=out")

@@ -50,7 +50,7 @@ def _run(
         print(f"The run in {folder.path} has already finished.")
         return read_json(folder.path / METRICS)["test_mse"]
     checkpoint = Checkpoint(path, job, config.checkpoint_seconds, earlier if resumes else None)
-    with trainers.joined(folder.advice) as ranks:
+    with trainers.joined(lambda: folder.advice) as ranks:
         checkpoint.share(ranks)
         if ranks.rank == 0 and split.notes:
             print(*split.notes, sep="\n", flush=True)

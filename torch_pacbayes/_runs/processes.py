@@ -3,7 +3,7 @@
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from subprocess import Popen
 
@@ -33,7 +33,7 @@ def noticing_lost_processes() -> Iterator[None]:
 
 
 @contextmanager
-def watching(children: list[Popen[bytes]], advice: str) -> Iterator[None]:
+def watching(children: list[Popen[bytes]], advice: Callable[[], str]) -> Iterator[None]:
     """Kill the `children` if the block fails, and end this process if one of them does."""
     has_left = threading.Event()
 
@@ -45,7 +45,7 @@ def watching(children: list[Popen[bytes]], advice: str) -> Iterator[None]:
     def watch(child: Popen[bytes]) -> None:
         # Mostly the block notices by itself. On GPUs, or before all have met, it would wait on.
         if child.wait() and not has_left.wait(_GRACE_SECONDS):
-            report(ConnectionError(f"{_LOST} {advice}"))
+            report(ConnectionError(f"{_LOST} {advice()}"))
             kill_all()
             os._exit(2)
 

@@ -5,7 +5,7 @@ import logging
 import signal
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -63,10 +63,10 @@ class Trainers:
             self._placement["strategy"] = "auto"
 
     @contextmanager
-    def joined(self, advice: str) -> Iterator[Ranks]:
+    def joined(self, advice: Callable[[], str]) -> Iterator[Ranks]:
         """Start the other processes, each of which runs the whole command, and meet them.
 
-        `advice` says how to go on if one of them is lost.
+        `advice` says how to go on if one of them is lost, which depends on what has been saved.
         """
         with ExitStack() as stack:
             if self.num_processes > 1:
@@ -93,7 +93,7 @@ class Trainers:
             arguments["strategy"] = _IndependentRanks()
         return self._make(arguments | {"max_epochs": 1, "callbacks": [_KeepsSignals()]})
 
-    def _launch(self, stack: ExitStack, advice: str) -> None:
+    def _launch(self, stack: ExitStack, advice: Callable[[], str]) -> None:
         strategy = self._first.strategy
         launcher: Any = strategy.launcher
         if type(strategy) is not DDPStrategy or not hasattr(launcher, "cluster_environment"):
