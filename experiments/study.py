@@ -23,7 +23,7 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 from threadpoolctl import threadpool_limits
 
-from torch_pacbayes import ConvergenceWarning, GibbsAggregator
+from torch_pacbayes import ConvergenceWarning, GibbsAggregator, ModelWarning
 from torch_pacbayes._runs.command import let_hydra_parse
 
 Result = TypeVar("Result")
@@ -49,6 +49,7 @@ def run_study(study: Callable[[Any, Path], None], settings: Settings) -> None:
         with threadpool_limits(config.threads), warnings.catch_warnings():
             # A run counts whether it has converged or not. Studies that care report it.
             warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.simplefilter("ignore", ModelWarning)
             warm_up()
             study(config, folder)
         print(f"The results are in {folder}")

@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from torch_pacbayes import GibbsAggregator, _training
+from torch_pacbayes._checking import check_model
 from torch_pacbayes._commands import train
 from torch_pacbayes._data.custom import from_source
 from torch_pacbayes._data.table import features_of, from_table
@@ -107,7 +108,7 @@ def sampling_by_hand(model, *data, ranks=ALONE):
         targets = make_targets(design, settings)
         runs = Sampling(design, targets, settings)
         yield runs, targets
-        keep_fit(model, rows, summarize(design, targets, runs.outcomes))
+        keep_fit(model, rows, check_model(design, summarize(design, targets, runs.outcomes)))
 
 
 def summary_of(model):
@@ -115,7 +116,7 @@ def summary_of(model):
 
 
 def step_of(sampler, target):
-    return sampler._step(target)
+    return sampler._whole_step(target)
 
 
 def with_step(**changes):

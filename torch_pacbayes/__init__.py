@@ -10,6 +10,7 @@ __all__ = [
     "ExponentialWeightsAggregator",
     "GibbsAggregator",
     "GibbsLinear",
+    "ModelWarning",
     "Posterior",
     "datasets",
     "dictionaries",
@@ -26,6 +27,7 @@ _MODULE_OF = {
     "ExponentialWeightsAggregator": "._modules.exponential_weights",
     "GibbsAggregator": "._modules.gibbs",
     "GibbsLinear": "._modules.linear",
+    "ModelWarning": "._support.messages",
     "Posterior": "._posterior.posterior",
     "load": "._modules.saving",
     "save": "._modules.saving",
@@ -38,7 +40,7 @@ if TYPE_CHECKING:
     from ._modules.linear import GibbsLinear
     from ._modules.saving import load, save
     from ._posterior.posterior import Posterior
-    from ._support.messages import ConvergenceWarning
+    from ._support.messages import ConvergenceWarning, ModelWarning
 else:
 
     def __getattr__(name: str) -> Any:

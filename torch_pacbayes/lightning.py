@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ._both_trainers import ForBothTrainers
-from ._fitting import make_targets, prepare_design, run_sampler, summarize
-from ._modules.aggregator import keep_fit, open_fit
+from ._fitting import check_model, make_targets, prepare_design, run_sampler, summarize
+from ._modules.aggregator import keep_fit, open_fit, settings_of
 from ._support.messages import warn
 from ._support.ranks import Ranks
 from ._training import DictionaryTraining
@@ -35,6 +35,11 @@ class AggregatorModule(DictionaryTraining, ForBothTrainers):
             such as `{"scheduler": ..., "interval": "step"}`.
     """
 
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage == "fit":  # refuses what the fit would, before the training
+            settings_of(self.aggregator, Ranks(size=self.trainer.world_size))
+
     def on_train_end(self) -> None:
         super().on_train_end()
         model, loader = self.aggregator, self._whole(self.trainer.train_dataloader)
@@ -43,7 +48,8 @@ class AggregatorModule(DictionaryTraining, ForBothTrainers):
             design = prepare_design(rows, settings.preparation)
             targets = make_targets(design, settings)
             sampling = run_sampler(design, targets, settings)
-            keep_fit(model, rows, summarize(design, targets, sampling.outcomes))
+            summary = summarize(design, targets, sampling.outcomes)
+            keep_fit(model, rows, check_model(design, summary))
         held_out = self.trainer.val_dataloaders
         if held_out is not None:
             is_wrapped = isinstance(held_out, list) and not isinstance(held_out[0], _BATCHES)

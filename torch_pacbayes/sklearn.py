@@ -46,12 +46,19 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
         fit_intercept: bool = True,
         extrapolation_margin: float | None = 1.0,
         seed: int = 0,
+        likelihood: str = "gaussian",
+        target_transform: str | None = None,
     ) -> None:
         self.dictionary, self.inverse_temperature = dictionary, inverse_temperature
         self.radius, self.spike_scale, self.size_ratio = radius, spike_scale, size_ratio
         self.sampler, self.always_include = sampler, always_include
         self.standardize, self.fit_intercept = standardize, fit_intercept
         self.extrapolation_margin, self.seed = extrapolation_margin, seed
+        self.likelihood, self.target_transform = likelihood, target_transform
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 1 had neither argument.
+        super().__setstate__({"likelihood": "gaussian", "target_transform": None} | state)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the aggregator. `sample_weight` holds precisions, and not counts of rows."""

@@ -46,6 +46,7 @@ SHORT = dict(num_chains=8, num_warmup=4, num_steps=4)
 MODELS = {
     "langevin": lambda **run: GibbsAggregator(sampler=ProjectedLangevin(**run)),
     "subsets": lambda **run: GibbsAggregator(sampler=Subsets(**run)),
+    "robust": lambda **run: GibbsAggregator(likelihood="robust", sampler=ProjectedLangevin(**run)),
     "sgld": lambda **run: GibbsAggregator(sampler=SGLD(48, **run)),
     "exact": lambda **_: GibbsAggregator(sampler="exact"),
     "paper": lambda **run: GibbsAggregator.from_paper(
@@ -109,7 +110,7 @@ def test_every_sampler_and_dictionary_is_listed():
 def test_a_sampler_agrees_with_enumeration_on_the_cpu(device, name, tmp_path):
     model = MODELS[name](num_chains=64, num_warmup=12, num_steps=12).to(device).fit(X, Y)
     exact = MODELS[name]()
-    exact.sampler = "exact"
+    exact.sampler, exact.likelihood = "exact", "gaussian"  # these rows hold no outlier
     if name == "sgld":
         exact.spike_scale = 0
     ours, theirs = model.posterior, exact.fit(X, Y).posterior
@@ -130,6 +131,18 @@ def test_weights_forced_columns_several_targets_and_a_loader(device, name):
     model.fit(DataLoader(TensorDataset(X, y, WEIGHTS), 25)).calibrate(X, y, WEIGHTS)
     assert float(model.posterior.mean[1, 1]) == pytest.approx(1, abs=0.15)
     assert_like_a_copy_on_the_cpu(model, X, device)
+
+
+def test_a_robust_fit_to_a_log_with_conformal_intervals(device):
+    y = Y.index_put((torch.tensor([7], device="cpu"),), Y[7] + 30).exp()
+    model = MODELS["robust"](**SHORT).to(device)
+    model.target_transform, model.always_include = "log", [1]
+    model.fit(DataLoader(TensorDataset(X, y, WEIGHTS), 25))
+    assert model.posterior.outlier_probability.device == device
+    assert int(model.posterior.outlier_probability.argmax()) == 7
+    for method in ("gaussian", "conformal"):
+        model.calibrate(X, y, WEIGHTS, method=method)
+        assert_like_a_copy_on_the_cpu(model, 9 * X, device)  # far enough out for the clamps
 
 
 @pytest.mark.parametrize("name", ["langevin", "weights"])

@@ -1,5 +1,7 @@
 """Reduce any number of rows to a few that give the same squared error for every θ."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,15 @@ from .rows import weighted
 
 # Rows are folded in once this many are waiting, or twice the column count if that is more.
 _MIN_FOLD_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """The standardized [Φ, y] on m ≤ p + t + 1 orthogonal rows that have the same Gram matrix."""
+
+    columns: Tensor  # (p + 1, m) as in `Risk`
+    y: Tensor  # (t, m)
+    spectrum: Tensor  # (m,) D², each row's squared norm
 
 
 class RowCompressor:
@@ -71,14 +82,14 @@ def compression_bytes(num_rows: float, num_columns: int) -> float:
     return 8 * max(3 * held * num_columns, 3 * kept * num_columns + 4 * kept**2)
 
 
-def rotate(features: Tensor, responses: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Make the rows orthogonal: with ΦΦᵀ = UD²Uᵀ, return ΦᵀU over a row of zeros, yᵀU and D².
+def orthogonal_rows(features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Make the rows orthogonal: with ΦΦᵀ = UD²Uᵀ, return ΦᵀU over a row of zeros, U and D².
 
-    They are shaped (p + 1, m), (t, m) and (m,). The spike then only discounts each row.
+    They are shaped (p + 1, m), (m, m) and (m,). The spike then only discounts each row.
     """
     spectrum, basis = torch.linalg.eigh(features @ features.T)
     rounding = len(spectrum) * torch.finfo(spectrum.dtype).eps * spectrum[-1]
     columns = features.new_empty(features.shape[1] + 1, len(features))
     columns[-1] = 0
     torch.mm(features.T, basis, out=columns[:-1])
-    return columns, responses.T @ basis, spectrum.masked_fill(spectrum < rounding, 0.0)
+    return columns, basis, spectrum.masked_fill(spectrum < rounding, 0.0)

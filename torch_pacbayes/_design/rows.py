@@ -1,8 +1,9 @@
 """The training rows as seen through the dictionary, a batch at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +16,30 @@ from .._support.ranks import ALONE, Ranks
 from ..dictionaries._evaluation import evaluate_examples
 from ..dictionaries._naming import name_features
 from .statistics import Statistics
+
+
+class NumberedRows(NamedTuple):
+    """A batch, and each row's place (m,) among all that the user gave, on the CPU."""
+
+    batch: Batch
+    numbers: Tensor
+
+    @classmethod
+    def joined(cls, parts: Sequence["NumberedRows"]) -> "NumberedRows":
+        """A copy of all the rows of `parts`. Those without weights get ones if others have any."""
+        batches = [part.batch for part in parts]
+        weights = None
+        if any(batch.weights is not None for batch in batches):
+            weights = torch.cat([weights_of(batch) for batch in batches])
+        x, y = torch.cat([each.x for each in batches]), torch.cat([each.y for each in batches])
+        return cls(Batch(x, y, weights), torch.cat([part.numbers for part in parts]))
+
+    def select(self, chosen: Tensor) -> "NumberedRows":
+        """A copy of the rows at the positions `chosen`, which lie on the CPU."""
+        x, y, weights = self.batch
+        there = chosen.to(x.device)
+        batch = Batch(x[there], y[there], None if weights is None else weights[there])
+        return NumberedRows(batch, self.numbers[chosen])
 
 
 @dataclass(frozen=True)
@@ -60,21 +85,41 @@ class FeatureRows:
             )
 
     def __iter__(self) -> Iterator[Batch]:
-        return self.share(ALONE)
+        return (part.batch for part in self.share(ALONE))
 
-    def share(self, ranks: Ranks) -> Iterator[Batch]:
+    def share(self, ranks: Ranks) -> Iterator[NumberedRows]:
         """Yield the rows that fall to this rank, when the examples are dealt out in turn."""
         seen = start = 0
-        for examples in self.source:
-            own = torch.arange(len(examples.y), device="cpu")
+        for whole in self.source.with_absent_rows():
+            count = whole.y.numel() // self.widths[1]
+            numbers = torch.arange(start, start + count, device="cpu").view(len(whole.y), -1)
+            start += count
+            examples = whole.without_zero_weights()
+            if examples is not whole:
+                numbers = numbers[whole.counted().cpu()]
+            own = torch.arange(len(numbers), device="cpu")
             own = own[(ranks.rank - seen) % ranks.size :: ranks.size]
-            seen += len(examples.y)
+            seen += len(numbers)
+            if ranks.size > 1:
+                examples, numbers = examples.select(own), numbers[own]
             if len(own):
-                batch = self._evaluate(examples if ranks.size == 1 else examples.select(own))
-                if self.dictionary is not None:
-                    check_finite(batch.x, "The dictionary's output", first_row=start)
-                yield batch
-                start += len(batch.x)
+                yield self._numbered(examples, numbers)
+        vars(self)["_num_given"] = start
+
+    @property
+    def num_given(self) -> int:
+        """The rows of the last whole pass, those of weight zero included."""
+        return vars(self)["_num_given"]
+
+    def _numbered(self, examples: Examples, numbers: Tensor) -> NumberedRows:
+        batch = self._evaluate(examples)
+        if len(batch.x) < numbers.numel():  # some steps of a sequence have no weight
+            assert examples.weights is not None
+            numbers = numbers.view(examples.weights.shape + (-1,))[examples.weights.cpu() > 0]
+        numbers = numbers.flatten()
+        if self.dictionary is not None:
+            check_finite(batch.x, "The dictionary's output", first_row=int(numbers[0]))
+        return NumberedRows(batch, numbers)
 
     def take(self, rows: Tensor) -> Batch:
         return self._evaluate(self.source.take(rows))
@@ -134,6 +179,13 @@ class StreamedRows:
         if len(slopes):
             values -= self._always_included(batch.x) @ slopes
         return weighted(result, batch.weights)
+
+
+def weights_of(batch: Batch) -> Tensor:
+    """The batch's weights, or else ones."""
+    if batch.weights is None:
+        return batch.y.new_ones(len(batch.y), dtype=torch.float64)
+    return batch.weights
 
 
 def weighted(rows: Tensor, weights: Tensor | None) -> Tensor:

@@ -27,6 +27,8 @@ class Preparation:
     always_include: Sequence[int | str] = ()
     compress: bool = True
     ranks: Ranks = ALONE
+    # From all of y (n, t) to what sets its scale and the start. If given, every row is kept.
+    working_response: Callable[[Tensor], Tensor] | None = None
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,6 @@ class AlwaysIncluded:
     @property
     def rank(self) -> int:
         return self.root.shape[1]
-
-    @property
-    def variance_shares(self) -> Tensor:
-        """The variance of each coefficient given θ, over σ², as (a,)."""
-        return self.root.square().sum(1)
 
 
 @dataclass(frozen=True)

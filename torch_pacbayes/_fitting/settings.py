@@ -3,9 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from .._design.design import Design
 from .._design.statistics import Preparation, Statistics
+from .._likelihoods import check_served, likelihood_named
 from .._model.prior import SubsetPrior
 from .._model.target import Target
 from .._support.checks import Auto, check_count, check_flag, check_fraction, check_number
@@ -24,9 +26,18 @@ class Settings(ABC):
     always_include: Sequence[int | str] = ()
     standardize: bool = False
     fit_intercept: bool = False
+    likelihood: str = "gaussian"
     ranks: Ranks = ALONE  # each is given all the rows, and takes a share of them and of the chains
 
+    _is_exponential_weights: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
+        check_served(
+            self.likelihood,
+            self.sampler,
+            self.ranks.size,
+            is_exponential_weights=self._is_exponential_weights,
+        )
         check_flag("standardize", self.standardize)
         check_flag("fit_intercept", self.fit_intercept)
         if not isinstance(self.always_include, Collection | int):
@@ -42,7 +53,8 @@ class Settings(ABC):
     def preparation(self) -> Preparation:
         center, standardize = bool(self.fit_intercept), bool(self.standardize)
         compress = not self.sampler._draws_rows
-        return Preparation(center, standardize, self.always_include, compress, self.ranks)
+        working = likelihood_named(self.likelihood).working_response
+        return Preparation(center, standardize, self.always_include, compress, self.ranks, working)
 
     @abstractmethod
     def target(self, design: Design, response: int) -> Target:

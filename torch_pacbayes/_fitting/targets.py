@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from .._design.design import Design
 from .._design.rows import StreamedRows
+from .._likelihoods import likelihood_named
 from .._model import spike
 from .._model.exponential_weights import ExponentialWeightsTarget
 from .._model.minibatch import MinibatchRisk
@@ -54,6 +56,7 @@ class GibbsSettings(Settings):
             risk = Risk(compressed.columns, y, grid, 1 / (1 + grid[:, None] * spectrum))
         variance, features = statistics.variance_of(response), statistics.features
         radius = math.sqrt(variance / (float(features.mean_square[features.kept].mean()) or 1.0))
+        augment, rows = likelihood_named(self.likelihood).augmentation, design.gathered
         return Target(
             risk=risk,
             prior=self._prior(statistics),
@@ -65,6 +68,7 @@ class GibbsSettings(Settings):
             spike_prior=spike_prior,
             learns_spike=self.spike_scale == "auto" and len(spike_prior) > 1,
             error_floor=floor * (statistics.residual_dof * variance),
+            augmentation=augment(rows, response) if augment and rows else None,
         )
 
     def _streamed_risk(self, design: Design, response: int) -> Risk:
@@ -85,6 +89,8 @@ class ExponentialWeightsSettings(Settings):
     """The settings of exponential weights."""
 
     noise_variance: float | Auto
+
+    _is_exponential_weights: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

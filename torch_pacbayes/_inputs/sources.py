@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default
 from .arrays import Data, check_finite, check_names, column_names, match_columns
 from .batches import Examples, Layout, as_examples, split_batch
 from .parts import Inputs, Parts, first_tensor
+from .transform import with_log_y
 
 _BATCH_ROWS = 4096
 _BATCH_ENTRIES, _LEAST_ROWS = 2**22, 16  # wide arrays come in shorter batches
@@ -27,6 +28,11 @@ def batch_slices(inputs: Inputs, row_entries: int = 0) -> Iterator[slice]:
 
 class Source:
     """At least one example in arrays, read in batches. Those of weight zero are left out."""
+
+    takes_log = False
+    """Whether a pass gives log y in place of y."""
+    is_arrays = True
+    """Whether another pass costs little, and gives the rows in the same order."""
 
     def __init__(
         self,
@@ -57,12 +63,17 @@ class Source:
 
     def __iter__(self) -> Iterator[Examples]:
         """Make one pass over the rows, and check their values."""
+        present = (batch.without_zero_weights() for batch in self.with_absent_rows())
+        return (batch for batch in present if len(batch.x))
+
+    def with_absent_rows(self) -> Iterator[Examples]:
+        """The same pass, with the examples of weight zero left in."""
         start, is_empty = 0, True
         for batch in self._batches():
             checked = self._checked(batch, start)
             start += len(batch.x)
             if len(checked.x):
-                is_empty = False
+                is_empty = is_empty and checked.weights is not None and not checked.weights.any()
                 yield checked
         if is_empty:
             raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
@@ -89,7 +100,7 @@ class Source:
         if weights is not None and has_absent:
             y = y.index_put((weights.to(y.device) == 0,), y.new_zeros(()))
         check_finite(y, "y", self.response_names, first_row)
-        return batch.without_zero_weights()
+        return with_log_y(batch, self.response_names, first_row) if self.takes_log else batch
 
     def _batches(self) -> Iterator[Examples]:
         x, y, weights = self._first
@@ -123,19 +134,29 @@ def make_source(
     feature_names: Sequence[str] | None = None,
     like: Layout | None = None,
     has_body: bool = False,
+    takes_log: bool = False,
 ) -> Source:
     """Wrap arrays, or with no `y` a loader. Data frames take the column order of `like`."""
     if y is not None:
-        return Source(*_matched(x, y, like), sample_weight, feature_names, has_body)
+        source = Source(*_matched(x, y, like), sample_weight, feature_names, has_body)
+    else:
+        _check_loader(x, sample_weight)
+        source = _Loader(x, feature_names, like, has_body)
+    source.takes_log = takes_log
+    return source
+
+
+def _check_loader(x: Data, sample_weight: Data | None) -> None:
     if hasattr(x, "shape") or isinstance(x, Mapping) or not isinstance(x, Iterable):
         raise ValueError("y is missing. Pass x and y, or a loader of (x, y) batches alone.")
     if sample_weight is not None:
         raise ValueError("A loader brings its own weights. Make its batches (x, y, weight).")
-    return _Loader(x, feature_names, like, has_body)
 
 
 class _Loader(Source):
     """A source that reads an iterable of batches that `split_batch` takes, one at a time."""
+
+    is_arrays = False
 
     def __init__(
         self,

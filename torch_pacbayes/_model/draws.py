@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._support.records import map_tensors
+from .risk import Risk
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,9 @@ class Draws:
     slab: Tensor  # (..., slots)
     precision: Tensor  # (...) β
     spike_index: Tensor  # (...) the position of τ² in the risk's grid
+    # Each draw's own, as in `Latents`, if the likelihood has any.
+    y: Tensor | None = None  # (..., m)
+    flat_fits: Tensor | None = None  # (..., 1 + r)
 
     def __getitem__(self, key: slice | Tensor | tuple[slice | Tensor | None, ...]) -> "Draws":
         return map_tensors(lambda values: values[key], self)
@@ -23,6 +27,10 @@ class Draws:
     def flat(self) -> "Draws":
         """The same draws with (chain, draw) as one dimension."""
         return map_tensors(lambda values: values.flatten(0, 1), self)
+
+    def residual(self, risk: Risk) -> Tensor:
+        """The residual y − Φs (N, m) of flat draws, each from its own y if it has one."""
+        return (risk if self.y is None else risk.with_y(self.y)).residual(self.index, self.slab)
 
     def dense(self, num_features: int) -> Tensor:
         """The slab with its zeros filled in, as (..., p)."""

@@ -1,5 +1,6 @@
 """The empirical risk of sparse coefficient vectors, with the spike integrated out."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,7 +35,7 @@ class Risk:
     """
 
     columns: Tensor  # (p + 1, m): Φᵀ, and the column of zeros
-    y: Tensor  # (m,)
+    y: Tensor  # (m,), or (chains, m) while each chain has its own
     spike_variances: Tensor  # (H,)
     discounts: Tensor  # (H, m)
 
@@ -42,10 +43,16 @@ class Risk:
     def num_features(self) -> int:
         return len(self.columns) - 1
 
+    def with_y(self, y: Tensor) -> "Risk":
+        """The risk of another y. It shares the cached tables, none of which depends on y."""
+        other = copy.copy(self)
+        vars(other)["y"] = y
+        return other
+
     @cached_property
     def curvatures(self) -> Tensor:
         """Each column's discounted squared norm, g_j = Σ_i w_i Φ_ij², as (H, p + 1)."""
-        parts = self.columns.split(_CACHED_ENTRIES // (len(self.y) + 1) + 1)
+        parts = self.columns.split(_CACHED_ENTRIES // (self.y.shape[-1] + 1) + 1)
         return torch.cat([self.discounts @ part.square().T for part in parts], dim=1)
 
     @cached_property
@@ -61,7 +68,7 @@ class Risk:
     @cached_property
     def kept_gram(self) -> Tensor:
         """The Gram matrix ΦᵀΦ (p + 1, p + 1), or (0, 0) if it is large and over twice Φ's size."""
-        if self.num_features > max(_SMALL_GRAM_FEATURES, 2 * len(self.y)):
+        if self.num_features > max(_SMALL_GRAM_FEATURES, 2 * self.y.shape[-1]):
             return self.columns.new_zeros(0, 0)
         return self.columns @ self.columns.T
 

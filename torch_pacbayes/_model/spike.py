@@ -68,7 +68,7 @@ def _learned_grid(spectrum: Tensor, y: Tensor, num_features: int, dof: int) -> T
 def dual(risk: Risk, draws: Draws) -> Tensor:
     """The vector τ²·w ⊙ e (N, m) on the rows, which Φᵀ maps to the spike's mean."""
     gains = risk.spike_variances[:, None] * risk.discounts
-    return gains[draws.spike_index] * risk.residual(draws.index, draws.slab)
+    return gains[draws.spike_index] * draws.residual(risk)
 
 
 def variances(risk: Risk, projections: Tensor, squared_norms: Tensor | float) -> Tensor:

@@ -5,20 +5,53 @@
 c_k is in `SubsetPrior`, and w and Q are in `Risk`. n′ is the number of rows, less the intercept.
 A setting is fixed, or else learned under its prior: 1/β for β, Pareto(1, R₀) for R, and for τ
 one half on 0 and the rest spread evenly over `spike.grid_and_prior`.
+
+Any other likelihood is this one given its `Latents`, which an `Augmentation` redraws between steps.
 """
 
 import math
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
+from .._support.records import map_tensors
 from .draws import Draws
 from .prior import SubsetPrior
 from .risk import Risk
 
 _NEAR_FLOOR = 5  # times the floor: a Q under this is no estimate of the noise
+
+
+@dataclass(frozen=True)
+class Latents:
+    """What C chains' latent variables do to the Gaussian model."""
+
+    y: Tensor  # (C, m) each chain's own
+    flat_fits: Tensor  # (C, 1 + r) the fit of that y on `Gathered.flat`
+    extra_dof: Tensor  # (C,) added to n′
+    extra_error: Tensor  # (C,) added to Q
+    outlier_probability: Tensor  # (C, n) given the fit that they were drawn from
+
+
+class Augmentation(ABC):
+    """The latent variables of one response, under a likelihood that is not Gaussian."""
+
+    @abstractmethod
+    def start(self, target: "Target", num_chains: int) -> Latents:
+        """The latents under which every chain sees the working response."""
+
+    @abstractmethod
+    def redraw(
+        self, target: "Target", draws: Draws, latents: Latents, generator: Generator
+    ) -> tuple[Draws, Latents]:
+        """A move of the latents, and perhaps of the slab, with a learned R integrated out."""
+
+    @abstractmethod
+    def noise_mixture(self, outlier_probability: Tensor) -> Tensor:
+        """The noise of a new row, as (2, K): the shares of K normals, and their variances/σ²."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +69,8 @@ class Target:
     learns_spike: bool = False
     known_noise: float = 0.0  # σ², for the estimator that takes it as known
     error_floor: float  # added to Q, so that an exact fit leaves β finite
+    augmentation: Augmentation | None = None
+    latents: Latents | None = None  # with these, every argument has the chains as its first axis
 
     has_slab: ClassVar[bool] = True
     """Whether the coefficients on a support are random, and not its least-squares fit."""
@@ -53,17 +88,37 @@ class Target:
     def has_fixed_ball(self) -> bool:
         return not self.learns_radius and self.radius < math.inf
 
+    def given(self, latents: Latents) -> "Target":
+        """The target of chains that have these `latents`."""
+        return replace(self, risk=self.risk.with_y(latents.y), latents=latents)
+
+    def of_chains(self, chains: slice) -> "Target":
+        """The target as some of the chains see it."""
+        if self.latents is None:
+            return self
+        return self.given(map_tensors(lambda values: values[chains], self.latents))
+
+    def dof_and_floor(self, ndim: int = 1) -> tuple[Tensor | float, Tensor | float]:
+        """n′ and what is added to Q: numbers, or each chain's on the first of `ndim` axes."""
+        if self.latents is None:
+            return self.residual_dof, self.error_floor
+        shape = -1, *[1] * (ndim - 1)
+        dof, error = self.latents.extra_dof.view(shape), self.latents.extra_error.view(shape)
+        return dof + self.residual_dof, error + self.error_floor
+
     def log_likelihood(self, squared_error: Tensor) -> Tensor:
         """The log likelihood −βQ/2, or −(n′/2)·log Q with a learned β integrated out."""
         if self.learns_precision:
-            return -self.residual_dof / 2 * torch.log(squared_error + self.error_floor)
+            dof, floor = self.dof_and_floor(squared_error.ndim)
+            return -dof / 2 * torch.log(squared_error + floor)
         return -self.precision / 2 * squared_error
 
     def noise_variance(self, squared_error: Tensor, size: Tensor) -> Tensor:
         """The noise variance 1/β, or if β is learned Q/(n′ − k) from a least-squares fit."""
         if not self.learns_precision:
             return torch.full_like(size, 1 / self.precision)
-        return (squared_error + self.error_floor) / (self.residual_dof - size).clamp_min(1)
+        dof, floor = self.dof_and_floor()
+        return (squared_error + floor) / (dof - size).clamp_min(1)
 
     def is_at_floor(self, noise_variance: float) -> bool:
         """Whether `error_floor`, and not the data, has set this estimate of σ²."""
@@ -98,7 +153,7 @@ class Target:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Estimate σ². Also returns, for each draw of `chains`, its σ² and its scatter, 1/β."""
         scatter = chains.precision.reciprocal()
-        if self.learns_precision:
+        if self.learns_precision or self.augmentation:  # whose latents take β for the noise's
             return probabilities @ population.precision.reciprocal(), scatter, scatter
         # A fixed β is a temperature, and says nothing of the noise.
         size = (population.index != self.risk.num_features).sum(1)

@@ -11,15 +11,17 @@ import torch
 from torch import Tensor, fx, nn
 
 from .._design.rows import FeatureRows
-from .._fitting import make_targets, prepare_design, run_sampler, summarize
+from .._fitting import check_model, make_targets, prepare_design, run_sampler, summarize
 from .._fitting.settings import Settings
 from .._inputs.arrays import Data, check_finite, match_columns
 from .._inputs.batches import Examples, Layout, as_inputs, row_weights
 from .._inputs.parts import Inputs, first_tensor
 from .._inputs.sources import Source, batch_slices, make_source
-from .._posterior.calibration import calibrated
+from .._inputs.transform import check_transform
+from .._posterior.calibration import calibrated, check_method, predictive_interval
+from .._posterior.forecast import Forecast, forecasts
 from .._posterior.posterior import Posterior
-from .._posterior.readout import Readout
+from .._posterior.readout import Readout, undo_log
 from .._posterior.summary import Summary
 from .._support.checks import check_fraction, check_number
 from .._support.hardware import device_for, full_precision, require_float64
@@ -58,6 +60,8 @@ class Aggregator(RecordModule):
     _records: ClassVar[dict[str, type]] = {"fitted": Fitted}
     _fitted: Fitted | None
     _settings_type: ClassVar[type[Settings]]
+    likelihood: str
+    target_transform: str | None
 
     def __init__(
         self, dictionary: DictionaryLike, sampler: str | Sampler, margin: float | None
@@ -75,6 +79,10 @@ class Aggregator(RecordModule):
         if name == "posterior":  # the property has raised, and `nn.Module` would hide the cause
             self._require_fit()
         return super().__getattr__(name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 1 had neither argument.
+        super().__setstate__({"likelihood": "gaussian", "target_transform": None} | state)
 
     def fit(
         self,
@@ -95,20 +103,27 @@ class Aggregator(RecordModule):
         counts, so n stays the number of rows. A row of weight zero is as if absent.
 
         The dictionary runs in eval mode and is not trained. Chains that have not mixed give a
-        `ConvergenceWarning`. A fit that fails leaves the model as it was.
+        `ConvergenceWarning`, and data that do not suit the model a `ModelWarning`. A fit that fails
+        leaves the model as it was.
         """
         with open_fit(self, x, y, sample_weight, feature_names) as (rows, settings):
             design = prepare_design(rows, settings.preparation)
             targets = make_targets(design, settings)
             sampling = run_sampler(design, targets, settings)
-            keep_fit(self, rows, summarize(design, targets, sampling.outcomes))
+            summary = summarize(design, targets, sampling.outcomes)
+            keep_fit(self, rows, check_model(design, summary))
         return self
 
     def forward(self, x: Data) -> Tensor:
-        """The posterior-mean prediction, shaped like the training y: (n,) or (n, t)."""
+        """The posterior-mean prediction, shaped like the training y: (n,) or (n, t).
+
+        With `target_transform="log"` it is the exponential of that of log y.
+        """
         readout = self._readout()
         features = evaluate(self.dictionary, self._inputs(x))
         predictions = readout.predict(features, self.extrapolation_margin)
+        if self._takes_log():
+            predictions = undo_log(predictions, readout.response_range, self._ceiling_margin())
         return predictions if readout.offset.ndim else predictions[..., 0]
 
     def predict_interval(
@@ -117,7 +132,7 @@ class Aggregator(RecordModule):
         """The central interval (lower, upper) that holds a new y with probability `level`.
 
         It includes the noise of a row of weight 1, or of `sample_weight`. Each bound is shaped
-        like the prediction.
+        like the prediction. After a conformal `calibrate` it is the conformal interval.
         """
         check_fraction("level", level)
         if torch.compiler.is_exporting() or is_traced():
@@ -136,31 +151,42 @@ class Aggregator(RecordModule):
             weights = _interval_weights(sample_weight, leading).to(self._device)
             for part, features in zip(slices, itertools.chain([first], batches), strict=True):
                 check_finite(features, "The dictionary's output", first_row=part.start)
-                views = enumerate(readout.views(features.flatten(0, -2), self.extrapolation_margin))
-                own = weights[part].flatten()
-                bounds = [summary.predictive_interval(view, own, t, level) for t, view in views]
+                found = self._forecasts(features.flatten(0, -2), weights[part].flatten())
+                bounds = [predictive_interval(summary, f, t, level) for t, f in enumerate(found)]
                 parts.append(torch.stack(bounds, 2).to(working_dtype(features)))
-        lower, upper = torch.cat(parts, dim=1).view(2, *leading, *readout.offset.shape)
+        both = torch.cat(parts, dim=1).view(2, *leading, *readout.offset.shape)
+        lower, upper = (
+            both.exp().clamp_max(torch.finfo(both.dtype).max) if summary.takes_log else both
+        )
         return lower, upper
 
-    def calibrate(self, x: Data, y: Data | None = None, sample_weight: Data | None = None) -> Self:
-        """Set the noise variance from held-out rows, by maximum likelihood, and return the model.
+    def calibrate(
+        self,
+        x: Data,
+        y: Data | None = None,
+        sample_weight: Data | None = None,
+        *,
+        method: str = "gaussian",
+    ) -> Self:
+        """Set the intervals from held-out rows, and return the model.
 
         Intervals from the rows that trained the dictionary are too narrow, and this mends them.
-        The coefficients stay as they are. It takes what `fit` takes.
+        The coefficients stay as they are. It takes what `fit` takes, and replaces an earlier
+        calibration.
+
+        `method="gaussian"` sets the noise variance, by maximum likelihood. `"conformal"` gives
+        intervals whose width follows the noise, and which cover new rows at any `level` whatever
+        the noise's law. That needs level/(1 − level) rows or more, on which nothing was trained.
         """
+        check_method(method)
         fitted, readout = self._require_fit(), self._readout()
         with evaluating(self, self._device):
-            source = make_source(
-                x, y, sample_weight, like=fitted.layout, has_body=has_body(self.dictionary)
-            )
+            body, takes_log = has_body(self.dictionary), self._takes_log()
+            source = make_source(x, y, sample_weight, None, fitted.layout, body, takes_log)
             rows = FeatureRows(source, self.dictionary, self._device)
             readout.check_responses(rows.widths[1])
-            batches = (
-                (readout.views(features, self.extrapolation_margin), responses, weights)
-                for features, responses, weights in rows
-            )
-            self._fitted = replace(fitted, summary=calibrated(fitted.summary, batches))
+            batches = ((self._forecasts(batch.x, batch.weights), batch.y) for batch in rows)
+            self._fitted = replace(fitted, summary=calibrated(fitted.summary, batches, method))
         return self
 
     def extra_repr(self) -> str:
@@ -172,6 +198,25 @@ class Aggregator(RecordModule):
         ours = next(kind for kind in type(self).__mro__ if kind.__module__.startswith(__package__))
         names = inspect.signature(ours).parameters
         return {name: getattr(self, name) for name in names if name not in ("dictionary", "bias")}
+
+    def _forecasts(self, features: Tensor, weights: Tensor | None) -> list[Forecast]:
+        assert self._fitted is not None
+        margins = self.extrapolation_margin, self._ceiling_margin()
+        return forecasts(self._fitted.summary, self._readout(), features, weights, margins)
+
+    def _ceiling_margin(self) -> float | None:
+        """How many of its training ranges a prediction through a log may pass the highest y by."""
+        return self.extrapolation_margin
+
+    def _takes_log(self) -> bool:
+        """Whether the model is one of log y. A fit must have been made that way."""
+        takes_log = self.target_transform is not None
+        if self._fitted is not None and self._fitted.summary.takes_log != takes_log:
+            raise ValueError(
+                f"This model has target_transform={self.target_transform!r}, but holds a fit made "
+                f"{'without one' if takes_log else 'on log y'}. Set it as it was, or fit again."
+            )
+        return takes_log
 
     def _check_examples(self, examples: Examples) -> None:
         """Refuse data that this kind of aggregator cannot take."""
@@ -200,6 +245,7 @@ class Aggregator(RecordModule):
     def _require_fit(self) -> Fitted:
         if self._fitted is None:
             raise self._not_fitted()
+        self._takes_log()
         if not self._readout().is_that_of(self._fitted.summary):
             raise _NoPosterior(
                 f"The buffers of this {type(self).__name__} have changed since its fit, as weight "
@@ -243,6 +289,7 @@ def settings_of(model: Aggregator, ranks: Ranks = ALONE) -> Settings:
     """Check the model's settings as they are now: its attributes can be assigned to."""
     if model.extrapolation_margin is not None:
         check_number("extrapolation_margin", model.extrapolation_margin, allow_zero=True)
+    check_transform(model.target_transform)
     kind = model._settings_type
     given = {each.name: getattr(model, each.name) for each in fields(kind) if each.name != "ranks"}
     given["sampler"] = resolve_sampler(model.sampler)
@@ -266,9 +313,8 @@ def open_fit(
     check_processes(settings.sampler, ranks.size)
     require_float64(model._device)
     with evaluating(model, model._device):
-        source = make_source(
-            x, y, sample_weight, feature_names, has_body=has_body(model.dictionary)
-        )
+        body, takes_log = has_body(model.dictionary), model.target_transform is not None
+        source = make_source(x, y, sample_weight, feature_names, None, body, takes_log)
         model._check_examples(source.examples)
         device = model._device_for(source.examples.x)
         check_device(settings.sampler, device)

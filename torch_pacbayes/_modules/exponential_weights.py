@@ -16,11 +16,12 @@ class ExponentialWeightsAggregator(Aggregator):
     to the spread between the fits.
 
     Args:
-        noise_variance: σ², in the units of y. "auto" takes it from least squares when n > 2p,
+        noise_variance: σ², in the units of y, or of log y. "auto" takes it from least squares when n > 2p,
             and else from a fit of the Gibbs posterior.
         inverse_temperature: λ. "auto" is the paper's n/(4σ²). With `standardize=True` a number
             is in standardized units.
         sampler: "subsets", "exact", or an object of those classes.
+        likelihood: Only "gaussian".
 
     See `GibbsAggregator` for the other arguments.
     """
@@ -40,10 +41,13 @@ class ExponentialWeightsAggregator(Aggregator):
         fit_intercept: bool = True,
         extrapolation_margin: float | None = 1.0,
         seed: int = 0,
+        likelihood: str = "gaussian",
+        target_transform: str | None = None,
     ) -> None:
         super().__init__(dictionary, sampler, extrapolation_margin)
         self.standardize, self.fit_intercept = standardize, fit_intercept
         self.always_include, self.seed = always_include, seed
         self.noise_variance, self.inverse_temperature = noise_variance, inverse_temperature
         self.size_ratio = size_ratio
+        self.likelihood, self.target_transform = likelihood, target_transform
         settings_of(self)  # refuses a bad one

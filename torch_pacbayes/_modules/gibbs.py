@@ -11,6 +11,7 @@ from .._fitting.targets import GibbsSettings
 from .._inputs.arrays import Data, check_names, column_names, match_columns
 from .._inputs.batches import Batch, Layout, as_examples
 from .._inputs.parts import Inputs, Parts
+from .._inputs.transform import with_log_y
 from .._posterior.readout import Readout
 from .._support.buffers import as_buffer
 from .._support.checks import Auto, check_count, check_number
@@ -46,9 +47,14 @@ class GibbsAggregator(Aggregator):
         standardize: Scale each feature and y to unit variance. A numeric `radius` or
             `inverse_temperature` is then in those units. Results never are.
         fit_intercept: Fit an intercept, which the prior does not count.
-        extrapolation_margin: In a prediction, clamp each feature with inclusion under ½ to its
-            training range, widened by this many ranges on each side. None turns that off.
+        extrapolation_margin: In a prediction, clamp each unlikely feature to its training range,
+            widened by this many ranges on each side. A feature that shares a likely effect with
+            similar ones is spared. None turns that off.
         seed: Seeds the sampler's own generator. The global streams are not used.
+        likelihood: "gaussian" is squared error. With "robust", `fit` lets any row be an outlier,
+            and gives `posterior.outlier_probability`. `loss` is squared error under both.
+        target_transform: "log" fits log y, and gives predictions and intervals in y's units. A
+            prediction then estimates the median of y, and is clamped from above as a feature is.
     """
 
     _groups: ClassVar[dict[str, type]] = Aggregator._groups | {"head": Head}
@@ -70,12 +76,15 @@ class GibbsAggregator(Aggregator):
         fit_intercept: bool = True,
         extrapolation_margin: float | None = 1.0,
         seed: int = 0,
+        likelihood: str = "gaussian",
+        target_transform: str | None = None,
     ) -> None:
         super().__init__(dictionary, sampler, extrapolation_margin)
         self.standardize, self.fit_intercept = standardize, fit_intercept
         self.always_include, self.seed = always_include, seed
         self.inverse_temperature, self.radius = inverse_temperature, radius
         self.spike_scale, self.size_ratio = spike_scale, size_ratio
+        self.likelihood, self.target_transform = likelihood, target_transform
         settings_of(self)  # refuses a bad one
 
     @classmethod
@@ -116,7 +125,7 @@ class GibbsAggregator(Aggregator):
         number of training rows, over all ranks. When training is over, call `fit` to select
         features and get intervals. In eval mode nothing changes. With `sample_weight` the loss is
         the mean of w·error², over the rows whose weight is not zero. `x` and `y` take the forms
-        that they take in `fit`.
+        that they take in `fit`. With `target_transform="log"` the error is that of log y.
         """
         check_count("num_data", num_data, least=1)
         known = self._training_names if self.training else self._input_names
@@ -130,6 +139,8 @@ class GibbsAggregator(Aggregator):
         if len(examples.y) == 0:
             raise ValueError("The batch has no rows. Check the loader.")
         self._check_examples(examples)
+        if self.target_transform is not None:
+            examples = with_log_y(examples, column_names(y))
         examples = examples.without_zero_weights()
         if not (self.training or self._has_readout):
             y = examples.y.to(working_dtype(examples.y))

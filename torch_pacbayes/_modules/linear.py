@@ -10,7 +10,7 @@ from torch import Tensor
 from .._inputs.arrays import Data
 from .._inputs.batches import Examples
 from .._inputs.parts import first_tensor
-from .._posterior.readout import Readout, read_out
+from .._posterior.readout import Readout, read_out, undo_log
 from .._support.buffers import as_buffer
 from .._support.checks import Auto, check_count, check_flag
 from .._support.messages import warn
@@ -53,6 +53,8 @@ class GibbsLinear(GibbsAggregator):
         fit_intercept: bool = True,
         extrapolation_margin: float | None = None,
         seed: int = 0,
+        likelihood: str = "gaussian",
+        target_transform: str | None = None,
     ) -> None:
         check_count("in_features", in_features, least=1)
         check_count("out_features", out_features, least=1)
@@ -68,6 +70,8 @@ class GibbsLinear(GibbsAggregator):
             fit_intercept=bias and fit_intercept,
             extrapolation_margin=extrapolation_margin,
             seed=seed,
+            likelihood=likelihood,
+            target_transform=target_transform,
         )
         self.in_features, self.out_features = in_features, out_features
         if isinstance(sampler, str) and isinstance(self.sampler, ChainSampler):
@@ -121,7 +125,10 @@ class GibbsLinear(GibbsAggregator):
             assert isinstance(x, Tensor)
             line = [self.readout_coefficients, self.readout_offset, self.readout_center]
             clamp = [self.readout_low, self.readout_high, self.readout_clamped]
-            return read_out(x, line + clamp, self.extrapolation_margin)
+            lines = read_out(x, line + clamp, self.extrapolation_margin)
+            if self.target_transform is not None:
+                return undo_log(lines, self.readout_response_range, self._ceiling_margin())
+            return lines
         else:  # TorchScript skips this branch only if it is written as one
             is_watched = self.training and torch.is_grad_enabled() and self._fitted is None
             if is_watched and self._is_blank():
@@ -138,6 +145,11 @@ class GibbsLinear(GibbsAggregator):
             return super().predict_interval(x, level, sample_weight)
         lower, upper = super().predict_interval(x[None], level, sample_weight)
         return lower[0], upper[0]
+
+    def _ceiling_margin(self) -> float | None:
+        """The layer clamps no feature by default, but a log without a ceiling could explode."""
+        margin = self.extrapolation_margin
+        return 1.0 if margin is None else margin
 
     def _check_examples(self, examples: Examples) -> None:
         row_shape, num_responses = first_tensor(examples.x).shape[1:], examples.y.shape[1:].numel()

@@ -1,4 +1,4 @@
-"""The noise variance from held-out rows."""
+"""Intervals from held-out rows: a new noise variance, or conformal scores."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -6,42 +6,85 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._support.messages import warn
+from .conformal import conformal_interval, error_scale
+from .forecast import Forecast
 from .summary import Summary
 
 _ITERATIONS = 50
 _LEAST_SHARE = 1e-3  # of the squared error, that is put down to noise
 
+HeldOut = Iterable[tuple[Sequence[Forecast], Tensor]]
+"""Batches of each response's forecast, and y (m, t)."""
 
-def calibrated(
-    summary: Summary, batches: Iterable[tuple[Sequence[Tensor], Tensor, Tensor | None]]
-) -> Summary:
-    """A copy of `summary` with the noise variance that best explains its errors on `batches`.
 
-    A batch is the features (m, p) as each response sees them, y (m, t) and the weights.
-    """
+def check_method(method: object, name: str = "method") -> None:
+    if method not in ("gaussian", "conformal"):
+        raise ValueError(f'{name} must be "gaussian" or "conformal", but got {method!r}.')
+
+
+def calibrated(summary: Summary, batches: HeldOut, method: str) -> Summary:
+    """A copy of `summary` whose intervals suit its errors on `batches`."""
+    return (_with_scores if method == "conformal" else _with_noise)(summary, batches)
+
+
+def predictive_interval(summary: Summary, forecast: Forecast, t: int, level: float) -> Tensor:
+    """The interval (2, r) of a new value of response `t`, in its units as it was fitted."""
+    if summary.scores is None:
+        bounds = forecast.interval(level)
+    else:
+        bounds = conformal_interval(forecast, _profile(summary, t), summary.scores[t], level)
+    return summary.responses.center[t] + summary.responses.scale[t] * bounds
+
+
+def _profile(summary: Summary, t: int) -> Tensor | None:
+    return None if summary.noise_profiles is None else summary.noise_profiles[t]
+
+
+def _with_scores(summary: Summary, batches: HeldOut) -> Summary:
+    if summary.noise_profiles is None:
+        warn(
+            "This model was fitted by release 1, which did not record how the noise changes with "
+            "the prediction. Its conformal intervals hold on average, but do not follow the noise. "
+            "Fit it again for those."
+        )
+    parts = []
+    for forecasts, y in batches:
+        predictions = torch.stack([each.prediction for each in forecasts])
+        scales = [error_scale(each, _profile(summary, t)) for t, each in enumerate(forecasts)]
+        parts.append((summary.responses.apply(y).T - predictions).abs() / torch.stack(scales))
+    return replace(summary, scores=torch.cat(parts, dim=1).sort(1).values)
+
+
+def _with_noise(summary: Summary, batches: HeldOut) -> Summary:
     moments: list[list[Tensor]] = [[] for _ in summary.estimates]
-    for views, responses, weights in batches:
-        values = summary.responses.apply(responses)
-        for t, (estimate, view) in enumerate(zip(summary.estimates, views, strict=True)):
-            features, offsets, noise_factors = summary.reduce(view, weights)
-            errors = values[:, t] - offsets[:, t] - features @ estimate.mean
-            both = torch.stack([errors.square(), estimate.variance_at(features)])
-            moments[t].append(both / noise_factors)
+    for forecasts, y in batches:
+        values = summary.responses.apply(y)
+        for t, each in enumerate(forecasts):
+            both = torch.stack([(values[:, t] - each.prediction).square(), each.variance()])
+            moments[t].append(both / (each.points.leverage + 1 / each.weights))
     estimates = []
     for estimate, parts in zip(summary.estimates, moments, strict=True):
-        variance = _likeliest_variance(*torch.cat(parts, dim=1))
+        squared_errors, known = torch.cat(parts, dim=1)
+        variance = _likeliest_variance(squared_errors, known, estimate.noise_mixture)
         variance = variance.clamp_min(1e-12 * estimate.noise_variance)
         noise_draws = estimate.noise_draws * (variance / estimate.noise_variance)
         estimates.append(replace(estimate, noise_variance=variance, noise_draws=noise_draws))
-    return replace(summary, estimates=tuple(estimates))
+    return replace(summary, estimates=tuple(estimates), scores=None)
 
 
-def _likeliest_variance(squared_errors: Tensor, known: Tensor) -> Tensor:
-    """The σ² that maximises Π N(error_i; 0, σ² + known_i), by Fisher scoring."""
-    variance = squared_errors.mean().clamp_min(1e-100)
-    least = _LEAST_SHARE * squared_errors.median().clamp_min(1e-100)
+def _likeliest_variance(squared_errors: Tensor, known: Tensor, mixture: Tensor | None) -> Tensor:
+    """The σ² that maximises Π_i Σ_k share_k·N(error_i; 0, multiple_k·σ² + known_i).
+
+    It takes steps of Fisher scoring, with each row shared out among the normals.
+    """
+    shares, multiples = (known.new_ones(2, 1) if mixture is None else mixture)[:, :, None]
+    typical = squared_errors.median().clamp_min(1e-100)
+    variance = squared_errors.mean().clamp_min(1e-100) if mixture is None else 2 * typical
     for _ in range(_ITERATIONS):
-        information = (variance / (variance + known)).square()
-        step = (information @ (squared_errors - known) / information.sum()).clamp_min(least)
-        variance = (variance + step) / 2
+        totals = multiples * variance + known
+        chances = (shares.log() - (totals.log() + squared_errors / totals) / 2).softmax(0)
+        information = chances * (multiples * variance / totals).square()
+        step = (information * (squared_errors - known) / multiples).sum() / information.sum()
+        variance = (variance + step.clamp_min(_LEAST_SHARE * typical)) / 2
     return variance

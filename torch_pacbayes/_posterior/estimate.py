@@ -1,7 +1,8 @@
 """The posterior for one column of y, in the sampler's units."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -11,13 +12,27 @@ from .._model.draws import Draws
 from .._model.risk import Risk, combine
 from .._model.target import Target
 from .._support.distributions import gamma
-from .._support.numerics import chunks
+from .._support.numerics import chunks, spaced
 from .._support.records import map_tensors
 from ..samplers._base import Sample, Selection
 from ..samplers._diagnostics import Diagnostics
 from .quantiles import QUANTILE_POINTS, mixture_interval, num_points
+from .shared_effects import shared_inclusion
 
 _ROUNDED_SHARE = 1e-11  # what rounding can leave of 1 − Σ probabilities
+_STRIDE = 1009  # a prime, which deals the draws out over the normals of a mixture
+
+
+class Points(NamedTuple):
+    """r linear functions of the coefficients, such as the predictions at r rows."""
+
+    features: Tensor  # (r, p) what each takes of θ
+    loadings: Tensor  # (r, 1 + rank) and of the flat part, in its orthonormal coordinates
+
+    @property
+    def leverage(self) -> Tensor:
+        """The variance (r,) that the flat part adds once a draw is given, over σ²."""
+        return self.loadings.square().sum(1)
 
 
 @dataclass(frozen=True)
@@ -34,7 +49,10 @@ class Estimate:
     scatter_draws: Tensor  # (chain, draw) the σ² that coefficients scatter with: 1/β for Gibbs
     risk: Risk  # gives the law of the spike
     diagnostics: Diagnostics
+    shared_inclusion: Tensor  # (p,) from `shared_inclusion`
     inclusion_warning: str | None = None  # given whenever the inclusion is read
+    outlier_probability: Tensor | None = None  # (n,)
+    noise_mixture: Tensor | None = None  # (2, K) as from `Augmentation`, unless it is Gaussian
 
     def coefficient_interval(self, level: float) -> Tensor:
         """The central interval of each coefficient, as (2, p)."""
@@ -49,32 +67,54 @@ class Estimate:
             bounds[:, part] = mixture_interval(mean, variance / draws.precision[:, None], level)
         return bounds
 
-    def interval_at(self, features: Tensor, noise: Tensor, factors: Tensor, level: float) -> Tensor:
-        """The central interval (2, r) of φᵀθ + ε at `features` (r, p).
-
-        Var ε is `factors` (r,) times the draw's `noise` (chain, draw).
-        """
-        noise = noise.flatten()[:, None]
-        bounds = self.mean.new_empty(2, len(features))
-        for part, mean, variance in self._components(features, num_points(level)):
-            bounds[:, part] = mixture_interval(mean, variance + noise * factors[part], level)
+    def interval_at(self, points: Points, level: float) -> Tensor:
+        """The central interval (2, r) of the `points`."""
+        scatter, leverage = self.scatter_draws.flatten()[:, None], points.leverage
+        bounds = self.mean.new_empty(2, len(leverage))
+        for part, mean, variance in self._components(points, num_points(level)):
+            bounds[:, part] = mixture_interval(mean, variance + scatter * leverage[part], level)
         return bounds
 
-    def variance_at(self, features: Tensor) -> Tensor:
-        """The posterior variance of the prediction φᵀθ at `features` (r, p), as (r,)."""
-        result = self.mean.new_empty(len(features))
-        for part, mean, variance in self._components(features, QUANTILE_POINTS):
+    def interval_of_new_y(
+        self, points: Points, weights: Tensor, extra_variance: Tensor, level: float
+    ) -> Tensor:
+        """The central interval (2, r) of the `points` plus noise, in rows of these `weights`."""
+        picks, multiples = self._noise_components(num_points(level))
+        noise, leverage = self.noise_draws.flatten()[picks, None], points.leverage
+        bounds = self.mean.new_empty(2, len(leverage))
+        for part, mean, variance in self._components(points, num_points(level)):
+            variance = variance[picks] + noise * (leverage[part] + multiples / weights[part])
+            bounds[:, part] = mixture_interval(mean[picks], variance + extra_variance[part], level)
+        return bounds
+
+    def variance_at(self, points: Points) -> Tensor:
+        """The posterior variance (r,) of the `points`, less what their leverage adds."""
+        result = self.mean.new_empty(len(points.features))
+        for part, mean, variance in self._components(points, QUANTILE_POINTS):
             result[part] = mean.var(0) + variance.mean(0)
         return result
 
-    def _components(self, features: Tensor, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """The mean and variance (draws, rows) of φᵀθ given each draw, for chunks of rows."""
+    def _noise_components(self, count: int) -> tuple[Tensor | slice, Tensor | float]:
+        """The draw behind each component of a new y's law, and its noise variance over σ²."""
+        if self.noise_mixture is None:
+            return slice(None), 1.0
+        (shares, multiples), num_draws = self.noise_mixture, self.noise_draws.numel()
+        # Each normal gets a run of neighbours, over which the quantiles are spread evenly.
+        order = torch.arange(count, device=shares.device)
+        normals = torch.searchsorted(shares.cumsum(0)[:-1], (order.double() + 0.5) / count)
+        picks = spaced(num_draws, count, shares.device)[order * _STRIDE % count]
+        return picks, multiples[normals, None]
+
+    def _components(self, points: Points, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """The mean and variance (draws, rows) of `points` given each draw, for chunks of rows."""
         draws = self.draws.flat()
         dual = spike.dual(self.risk, draws)
-        for part in chunks(len(features), width):
-            rows = torch.nn.functional.pad(features[part], (0, 1))
+        for part in chunks(len(points.features), width):
+            rows = torch.nn.functional.pad(points.features[part], (0, 1))
             projections = rows @ self.risk.columns
             mean = combine(rows.T.contiguous(), draws.index, draws.slab) + dual @ projections.T
+            if draws.flat_fits is not None:
+                mean.addmm_(draws.flat_fits, points.loadings[part].T)
             variance = spike.variances(self.risk, projections, rows.square().sum(1))
             yield part, mean, variance[draws.spike_index] / draws.precision[:, None]
 
@@ -93,6 +133,11 @@ def estimate_from(target: Target, sample: Sample) -> Estimate:
     mean, variance = _moments(risk, population, probabilities)
     mean = mean if sample.exact_mean is None else sample.exact_mean
     noise, noise_draws, scatter = target.estimate_noise(mean, population, probabilities, chains)
+    outliers, augmentation = sample.outlier_probability, target.augmentation
+    mixture = (
+        None if augmentation is None or outliers is None else augmentation.noise_mixture(outliers)
+    )
+    chains = chains if len(risk.y) else replace(chains, y=None)
     return Estimate(
         mean=mean,
         std=(variance + sample.extra_variance).sqrt(),
@@ -104,6 +149,9 @@ def estimate_from(target: Target, sample: Sample) -> Estimate:
         scatter_draws=scatter,
         risk=risk,
         diagnostics=sample.diagnostics,
+        shared_inclusion=shared_inclusion(risk, sample.selection, sample.inclusion),
+        outlier_probability=outliers,
+        noise_mixture=mixture,
     )
 
 
@@ -128,6 +176,7 @@ def empty_estimate(num_features: int, noise_variance: Tensor, dof: int) -> Estim
         scatter_draws=noise_draws,
         risk=Risk(zeros(num_features + 1, 0), zeros(0), zeros(1), zeros(1, 0)),
         diagnostics=Diagnostics(True, 0.0, 0.0, 1.0, float(QUANTILE_POINTS), 0),
+        shared_inclusion=zeros(num_features),
     )
 
 

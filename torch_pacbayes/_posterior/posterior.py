@@ -22,7 +22,8 @@ class Posterior:
     """The distribution of the coefficients θ in y = intercept + φ(x)ᵀθ + noise.
 
     Get one from a fitted aggregator or from `functional`. The shapes are for one column of y.
-    With t > 1 columns there is a dimension of size t before that of the p features.
+    With t > 1 columns there is a dimension of size t before that of the p features. With
+    `target_transform="log"`, all of it is about log y.
     """
 
     def __init__(self, summary: Summary, differentiable_mean: Tensor | None = None) -> None:
@@ -65,10 +66,25 @@ class Posterior:
     def noise_variance(self) -> Tensor:
         """The noise variance σ²: E[1/β] if the temperature was learned, else from residuals.
 
-        With `sample_weight` it is that of a row of weight 1.
+        With `sample_weight` it is that of a row of weight 1. Under `likelihood="robust"` it is that
+        of the rows that are not outliers.
         """
         variances = torch.stack([e.noise_variance for e in self._summary.estimates])
         return self._result(variances * self._summary.responses.scale.square(), -1)
+
+    @property
+    def outlier_probability(self) -> Tensor:
+        """The probability that each training row is an outlier, shaped (n,).
+
+        Only `likelihood="robust"` has it. Rows are in the order in which the fit read them, and one
+        of weight zero gets 0.
+        """
+        parts = [each.outlier_probability for each in self._summary.estimates]
+        if parts[0] is None:
+            raise AttributeError(
+                'A Gaussian fit has no outlier_probability. Fit with likelihood="robust".'
+            )
+        return self._result(torch.stack([each for each in parts if each is not None]), -2)
 
     @property
     def diagnostics(self) -> Diagnostics:

@@ -16,8 +16,9 @@ class Readout:
     """The linear map that predicts t responses: ŷ = offset + (clamp(φ) − center)·coefficients.
 
     A column that is nearly constant in training can be thousands of standard deviations out in
-    a new row, where even a tiny coefficient ruins the prediction. So a feature with inclusion
-    under ½ is clamped to its training range, widened by `margin` ranges on each side.
+    a new row, where even a tiny coefficient ruins the prediction. So a feature is clamped to its
+    training range, widened by `margin` ranges on each side, unless it and the features similar to
+    it have a total inclusion of ½ or more.
 
     Every field is a float, so that readouts can be averaged. One of zeros predicts zeros.
     """
@@ -28,6 +29,7 @@ class Readout:
     low: Tensor  # (p,)
     high: Tensor  # (p,)
     clamped: Tensor  # (t, p) 1 for the features that are clamped, and else 0
+    response_range: Tensor  # (2, t) the lowest and the highest in training, or zeros
 
     @classmethod
     def of(cls, summary: Summary, response_shape: tuple[int, ...]) -> "Readout":
@@ -37,7 +39,8 @@ class Readout:
             center=summary.features.center,
             low=summary.features.low,
             high=summary.features.high,
-            clamped=(summary.inclusion() < 0.5).double(),
+            clamped=(summary.shared_inclusion() < 0.5).double(),
+            response_range=torch.stack([summary.responses.low, summary.responses.high]),
         )
 
     @classmethod
@@ -47,7 +50,7 @@ class Readout:
             torch.zeros(num_features, device="cpu"),
         )
         table = row.expand(offset.numel(), -1)
-        return cls(table, offset, row, row, row, table)
+        return cls(table, offset, row, row, row, table, offset.new_zeros(2, offset.numel()))
 
     def is_that_of(self, summary: Summary) -> bool:
         """Whether this is still the posterior's mean, up to the rounding of another device."""
@@ -71,6 +74,9 @@ class Readout:
             return [features] * len(self.coefficients)
         features = features.to(working_dtype(features))
         return _clamped_views(features, self.low, self.high, self.clamped, margin)
+
+    def ceiling(self, margin: float | None) -> Tensor:
+        return log_ceiling(self.response_range, margin)
 
     def predict(self, features: Tensor, margin: float | None) -> Tensor:
         """Predict (..., t) from `features` (..., p), in their dtype or in float32 if finer."""
@@ -99,6 +105,21 @@ def read_out(features: Tensor, fields: list[Tensor], margin: float | None) -> Te
     views = _clamped_views(features, low, high, clamped, margin)
     columns = [(view - center) @ coefficients[t] for t, view in enumerate(views)]
     return torch.stack(columns, dim=-1) + offset
+
+
+def log_ceiling(response_range: Tensor, margin: float | None) -> Tensor:
+    """The highest log y (t,) to predict: y's training range, widened by `margin` ranges."""
+    low, high = response_range[0], response_range[1]
+    no_limit = torch.full_like(high, float("inf"))
+    if margin is None:
+        return no_limit
+    return torch.where(high > low, high + torch.log1p(-margin * torch.expm1(low - high)), no_limit)
+
+
+def undo_log(lines: Tensor, response_range: Tensor, margin: float | None) -> Tensor:
+    """Take predictions (..., t) of log y to y's units, where one far out would be enormous."""
+    capped = torch.minimum(lines, log_ceiling(response_range, margin).to(lines.dtype))
+    return torch.where(lines.isinf(), lines.abs(), capped).exp()  # an infinite input must show
 
 
 def _clamped_views(

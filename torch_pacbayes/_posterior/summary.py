@@ -1,10 +1,11 @@
-"""The last step of a fit: all responses' estimates, and their way back to the user's units."""
+"""The fourth step of a fit: all responses' estimates, and their way back to the user's units."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._design.design import Design
 from .._design.statistics import AlwaysIncluded, Statistics
@@ -12,7 +13,8 @@ from .._inputs.scaling import Scaling
 from .._model.target import Target
 from .._support.distributions import normal
 from .._support.messages import ConvergenceWarning, warn
-from .estimate import Estimate, empty_estimate
+from .estimate import Estimate, Points, empty_estimate
+from .findings import Finding
 
 # The noise that a constant y is given, relative to its size, so that intervals have a width.
 _CONSTANT_NOISE = 1e-6
@@ -33,6 +35,10 @@ class Summary:
     feature_names: tuple[str, ...]
     response_names: tuple[str, ...] | None
     is_double: bool  # whether results are given in float64 rather than float32
+    takes_log: bool = False  # whether the responses are log y
+    findings: tuple[Finding, ...] = ()
+    noise_profiles: Tensor | None = None  # (t, 2, knots): standardized predictions, noise there
+    scores: Tensor | None = None  # (t, held-out rows) rising, after a conformal calibration
 
     def mean(self) -> Tensor:
         """The mean of each coefficient, as (t, p)."""
@@ -41,23 +47,26 @@ class Summary:
 
     def std(self) -> Tensor:
         """The standard deviation of each coefficient, as (t, p)."""
-        slopes, shares = self.always_included.slopes, self.always_included.variance_shares
+        points = self._forced_points
         forced = [
-            each.variance_at(slopes) + each.scatter_draws.mean() * shares for each in self.estimates
+            each.variance_at(points) + each.scatter_draws.mean() * points.leverage
+            for each in self.estimates
         ]
         kept = torch.stack([each.std for each in self.estimates])
         return self._spread(kept, torch.stack(forced).sqrt()) * self._units
 
     def inclusion(self) -> Tensor:
         """The inclusion probability of each feature, as (t, p)."""
-        kept = torch.stack([each.inclusion for each in self.estimates])
-        return self._spread(kept, torch.ones_like(self.always_included.fits.T))
+        return self._with_forced([each.inclusion for each in self.estimates])
+
+    def shared_inclusion(self) -> Tensor:
+        """The total inclusion of each feature and those similar to it, as (t, p)."""
+        return self._with_forced([each.shared_inclusion for each in self.estimates])
 
     def interval(self, level: float) -> Tensor:
         """The central interval of each coefficient, as (2, t, p)."""
-        slopes, shares = self.always_included.slopes, self.always_included.variance_shares
         kept = torch.stack([each.coefficient_interval(level) for each in self.estimates], dim=1)
-        rest = [e.interval_at(-slopes, e.scatter_draws, shares, level) for e in self.estimates]
+        rest = [each.interval_at(self._forced_points, level) for each in self.estimates]
         forced = torch.stack(rest, dim=1) + self.always_included.fits.T
         return self._spread(kept, forced) * self._units
 
@@ -67,6 +76,8 @@ class Summary:
         generator = torch.Generator(estimate.mean.device).manual_seed(response)
         shape, scatter = estimate.noise_draws.shape, estimate.scatter_draws.flatten().sqrt()
         white = normal(generator, scatter, len(scatter), forced.rank + 1) * scatter[:, None]
+        if estimate.draws.flat_fits is not None:
+            white += estimate.draws.flat_fits.flatten(0, 1)
         bases = forced.fits[:, response] + white[:, 1:] @ forced.root.T
         coefficients, offsets = [], []
         for part, kept in estimate.coefficient_draws(generator):
@@ -81,31 +92,27 @@ class Summary:
             "noise_variance": estimate.noise_draws * scale.square(),
         }
 
-    def reduce(self, features: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """New rows (n, p) as the samplers would have seen them, as (n, kept).
+    def reduce(self, features: Tensor) -> tuple[Points, Tensor]:
+        """New rows (n, p) as the samplers would have seen them.
 
-        Also returns what the always-included features add to each standardized prediction (n, t),
-        and the variance of a new y given θ, over the noise variance (n,).
+        Also returns what the always-included features add to each standardized prediction (n, t).
         """
         standardized = self.features.apply(features)
-        forced = standardized[:, self.always_included.index]
-        leverage = self.intercept_share + (forced @ self.always_included.root).square().sum(1)
-        kept = standardized[:, self.features.kept]
-        return (
-            kept.addmm_(forced, self.always_included.slopes, alpha=-1),
-            forced @ self.always_included.fits,
-            leverage + (1 if weights is None else 1 / weights),
+        forced, kept = (
+            standardized[:, self.always_included.index],
+            standardized[:, self.features.kept],
         )
+        loadings = pad(forced @ self.always_included.root, (1, 0), value=self.intercept_share**0.5)
+        kept.addmm_(forced, self.always_included.slopes, alpha=-1)
+        return Points(kept, loadings), forced @ self.always_included.fits
 
-    def predictive_interval(
-        self, features: Tensor, weights: Tensor | None, response: int, level: float
-    ) -> Tensor:
-        """The central interval (2, n) of a new value of one response, at `features` (n, p)."""
-        features, offsets, noise_factors = self.reduce(features, weights)
-        estimate = self.estimates[response]
-        bounds = estimate.interval_at(features, estimate.noise_draws, noise_factors, level)
-        bounds += offsets[:, response]
-        return self.responses.center[response] + self.responses.scale[response] * bounds
+    @property
+    def _forced_points(self) -> Points:
+        """The always-included coefficients, less their fits."""
+        return Points(-self.always_included.slopes, pad(self.always_included.root, (1, 0)))
+
+    def _with_forced(self, inclusions: list[Tensor]) -> Tensor:
+        return self._spread(torch.stack(inclusions), torch.ones_like(self.always_included.fits.T))
 
     @property
     def _units(self) -> Tensor:
@@ -149,7 +156,7 @@ def summarize(
                 "and smaller effects go unseen. If one huge effect hides the rest, subtract it "
                 "from y or put its feature in always_include."
             )
-    return Summary(
+    summary = Summary(
         estimates=tuple(estimates),
         features=statistics.features,
         responses=statistics.responses,
@@ -158,6 +165,32 @@ def summarize(
         feature_names=design.feature_names,
         response_names=design.rows.source.response_names,
         is_double=statistics.is_double,
+        takes_log=design.rows.source.takes_log,
+    )
+    return summary if design.gathered is None else _with_latents(summary, design)
+
+
+def _with_latents(summary: Summary, design: Design) -> Summary:
+    """Move the mean of the draws' flat fits into the intercept and the always-included fits.
+
+    The outliers' probabilities are laid out over all the rows that were given.
+    """
+    assert design.gathered is not None
+    forced, responses, numbers = summary.always_included, summary.responses, design.gathered.numbers
+    means, estimates = forced.fits.new_zeros(len(summary.estimates), forced.rank + 1), []
+    for mean, estimate in zip(means, summary.estimates, strict=True):
+        draws, outliers = estimate.draws, mean.new_zeros(design.rows.num_given)
+        if draws.flat_fits is not None and estimate.outlier_probability is not None:
+            mean += draws.flat_fits.mean((0, 1))
+            draws = replace(draws, flat_fits=draws.flat_fits - mean)
+            outliers[numbers.to(mean.device)] = estimate.outlier_probability
+        estimates.append(replace(estimate, draws=draws, outlier_probability=outliers))
+    center = responses.center + responses.scale * summary.intercept_share**0.5 * means[:, 0]
+    return replace(
+        summary,
+        estimates=tuple(estimates),
+        responses=replace(responses, center=center),
+        always_included=replace(forced, fits=forced.fits + forced.root @ means[:, 1:].T),
     )
 
 

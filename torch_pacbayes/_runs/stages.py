@@ -1,6 +1,7 @@
 """The stages of a job: train a learned dictionary, sample the posterior, and refit on all rows."""
 
 import itertools
+import warnings
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -14,12 +15,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._data.split import Rows, Split
-from .._fitting import Sampling, make_targets, prepare_design, summarize
+from .._fitting import Sampling, check_model, make_targets, prepare_design, summarize
 from .._inputs.arrays import as_tensor
 from .._inputs.batches import Examples
 from .._inputs.sources import batch_slices
 from .._modules.aggregator import Aggregator, keep_fit, open_fit
 from .._modules.gibbs import GibbsAggregator
+from .._support.messages import ModelWarning
 from .._support.ranks import Ranks
 from .._training import DictionaryTraining
 from ..dictionaries._adapting import adapted, is_learned
@@ -184,7 +186,10 @@ def _sample_posterior(
                 "The trainer stopped before the sampler had finished. Lift its limit, and "
                 "shorten the run with sampler.num_steps instead."
             )
-        keep_fit(model, rows, summarize(design, targets, sampling.outcomes))
+        summary = summarize(design, targets, sampling.outcomes)
+        # The results give the last fit's findings, with the rows' numbers in the user's file.
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            keep_fit(model, rows, check_model(design, summary))
 
 
 class _SamplerLoop(pl.LightningModule):

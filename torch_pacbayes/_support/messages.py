@@ -14,6 +14,10 @@ class ConvergenceWarning(UserWarning):
     """The warning that a posterior's Monte Carlo error is larger than was asked for."""
 
 
+class ModelWarning(UserWarning):
+    """The warning that the data do not suit the model, so that its results may mislead."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Give a warning that points at the user's own line, however deep in the package it arose."""
     frame, depth = sys._getframe(), 1

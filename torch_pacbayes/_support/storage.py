@@ -9,6 +9,7 @@ import json
 import typing
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
+from types import UnionType
 from typing import Any
 
 import torch
@@ -22,28 +23,31 @@ KEYS = {
     # A fitted model.
     "Fitted": "fit layout num_inputs encoding",
     "Summary": "estimates features targets forced intercept_share feature_names target_names "
-    "is_double",
+    "is_double takes_log findings noise_profiles scores",
+    "Finding": "kind fault rows remedy",
     "Estimate": "mean std inclusion selection noise_variance draws noise_draws scatter_draws risk "
-    "diagnostics inclusion_warning",
+    "diagnostics shared_inclusion inclusion_warning outlier_probability noise_mixture",
     "Selection": "candidates supports correlations",
-    "Draws": "index slab precision level",
+    "Draws": "index slab precision level y flat_fits",
     "Risk": "columns targets spike_variances row_weights",
     "Diagnostics": "converged fit_error inclusion_error rhat ess num_steps",
     "Scaling": "center scale mean_square low high kept",
     "AlwaysIncluded": "index slopes fits root",
     "Layout": "input_names target_names target_shape",
     # Groups of buffers: what predicts, a training head, and a dictionary's range.
-    "Readout": "coefficients offset center low high clamped",
+    "Readout": "coefficients offset center low high clamped response_range",
     "Head": "coefficients noise_variance moments num_steps saw_parts",
     "Domain": "low width mean spread landmarks is_pinned",
     # A fit in progress.
     "Outcome": "column estimate warning",
     "Progress": "state blocks num_steps next_check",
     "State": "index slab residual level precision radius accepted occupancy tuning num_steps "
-    "is_sweeping is_held",
+    "is_sweeping is_held latents",
+    "Latents": "y flat_fits extra_dof extra_error outlier_probability",
     "Tuning": "pinned island level_prior precision_floor step_sizes inclusion_rates level_rates "
     "scan_rates effort",
-    "Block": "draws inclusion island misfit misfit_square acceptance ran_out_of_slots effort",
+    "Block": "draws inclusion island misfit misfit_square acceptance ran_out_of_slots effort "
+    "outlier_probability",
 }
 """The keys of each stored record, in the order of its fields. A field may be renamed freely. A
 key that is added or changed needs a step in `upgrade`."""
@@ -77,24 +81,30 @@ def upgrade(flat: Mapping[str, Any], version: int) -> dict[str, Any]:
     upgraded = dict(flat)
     if version < 2:
         for key, value in flat.items():
-            upgraded |= _added_in_format_2(key, value)
+            upgraded |= _added_in_format_2(key, value, flat)
     return upgraded
 
 
-def _added_in_format_2(key: str, value: Any) -> dict[str, Any]:
+def _added_in_format_2(key: str, value: Any, flat: Mapping[str, Any]) -> dict[str, Any]:
     """The new keys of the record that `key` belongs to, if it is the key that marks its kind."""
     record, _, name = key.rpartition(".")
     added: dict[str, Any] = {}
     if name == "scatter_draws":
-        added = {"inclusion_warning": None}
+        added = dict.fromkeys(["inclusion_warning", "outlier_probability", "noise_mixture"])
+        added["shared_inclusion"] = flat[f"{record}.inclusion"]
+    elif name == "is_double":
+        added = {"takes_log": False, "findings": (), "noise_profiles": None, "scores": None}
+    elif name == "slab" and record.endswith("draws"):
+        added = {"y": None, "flat_fits": None}
     elif name == "accepted":
         # Format 1 told a hold by the step's number. To end one that is over changes nothing.
         added = {"occupancy": value.new_zeros(len(value), 0, dtype=torch.float32), "is_held": True}
+        added["latents"] = None
     elif name == "precision_floor":
         scan_rates = value.new_zeros(len(value), 1, dtype=torch.float32)
         added = {"scan_rates": scan_rates, "effort": torch.ones_like(value)}
     elif name == "ran_out_of_slots":
-        added = {"effort": 1.0}
+        added = {"effort": 1.0, "outlier_probability": None}
     return {f"{record}.{name}": each for name, each in added.items()}
 
 
@@ -130,7 +140,8 @@ def upgrade_module(flat: Mapping[str, Any]) -> dict[str, Any]:
         shape, low, high, clamped = flat["head.layout.target_shape"], center, center, 0 * weight
     else:
         return upgraded
-    readout = weight, offset.reshape(tuple(_decoded(shape))), center, low, high, clamped
+    offset, no_range = offset.reshape(tuple(_decoded(shape))), weight.new_zeros(2, len(weight))
+    readout = weight, offset, center, low, high, clamped, no_range
     return upgraded | dict(
         zip((f"readout_{k}" for k in KEYS["Readout"].split()), readout, strict=True)
     )
@@ -222,6 +233,8 @@ def _flatten(record: Any, key: str, parts_of: Callable[[Any], dict[str, Any]]) -
 def _unflatten(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
     if kind is Tensor:
         return flat[key]
+    if isinstance(kind, UnionType) and _holds_tensors(present := typing.get_args(kind)[0]):
+        return None if key in flat and _is_none(flat[key]) else _unflatten(present, flat, key)
     if isinstance(kind, type) and is_dataclass(kind):
         hints, keys = typing.get_type_hints(kind), _keys(kind)
         return kind(**{name: _unflatten(hints[name], flat, f"{key}.{keys[name]}") for name in keys})
@@ -230,6 +243,15 @@ def _unflatten(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
         return tuple(_unflatten(item, flat, f"{key}.{i}") for i in range(count))
     value = _decoded(flat[key])
     return tuple(value) if isinstance(value, list) else value
+
+
+def _holds_tensors(kind: Any) -> bool:
+    return kind is Tensor or is_dataclass(kind)
+
+
+def _is_none(stored: Any) -> bool:
+    """Whether a field that may hold tensors does not. No such field holds bytes of its own."""
+    return stored is None or stored.dtype == torch.uint8
 
 
 def _encoded(value: Any) -> Tensor:

@@ -72,6 +72,7 @@ class Sample:
     inclusion_failure: Failure | None = None  # which matters only to those who read the inclusion
     exact_mean: Tensor | None = None  # (p,), if it is known better than from the population
     extra_variance: Tensor | float = 0.0  # (p,) that the chains have and the population lacks
+    outlier_probability: Tensor | None = None  # (n,), if the likelihood has outliers
 
 
 class Run(ABC):
@@ -102,6 +103,9 @@ class Sampler(ABC):
 
     _serves_exponential_weights: ClassVar[bool] = False
     """Whether it takes exponential weights, as well as the Gibbs posterior."""
+
+    _serves_latents: ClassVar[bool] = False
+    """Whether it takes a likelihood that is not Gaussian."""
 
     _serves_ranks: ClassVar[bool] = False
     """Whether several processes can share a run."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 from .._model.target import Target
 from .._support.checks import check_flag
@@ -42,6 +43,8 @@ class ProjectedLangevin(ChainSampler):
     """
 
     metropolis: bool = True
+
+    _serves_latents: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

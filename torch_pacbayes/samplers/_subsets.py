@@ -37,6 +37,7 @@ class Subsets(ChainSampler):
     """
 
     _serves_exponential_weights: ClassVar[bool] = True
+    _serves_latents: ClassVar[bool] = True
 
     def _auto_schedule(self, target: Target, step: Step) -> Schedule:
         schedule = super()._auto_schedule(target, step)

@@ -109,6 +109,7 @@ class ChainRun(Run):
             ),
             failure=failure,
             inclusion_failure=inclusion_failure,
+            outlier_probability=trace.outlier_probability(),
         )
         return postprocess(self._target, sample, self._generator) if postprocess else sample
 

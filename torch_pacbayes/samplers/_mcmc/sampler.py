@@ -13,6 +13,7 @@ from ..._support.hardware import require_memory
 from ..._support.ranks import ALONE, Ranks
 from .._base import Run, Sampler
 from .._diagnostics import Errors
+from .._moves.latents import redraw_latents
 from .run import ChainRun
 from .schedule import FIXED_BALL_SCHEDULE, TORCH_SCHEDULE, WALK_SCHEDULE, Schedule, usual_limits
 from .step import Step
@@ -50,6 +51,11 @@ class ChainSampler(Sampler):
     def _step(self, target: Target) -> Step:
         """The step that the chains take on this target."""
 
+    def _whole_step(self, target: Target) -> Step:
+        """That step, after a draw of the likelihood's latents if it has any."""
+        step = self._step(target)
+        return replace(step, refresh=redraw_latents) if target.augmentation else step
+
     def _auto_schedule(self, target: Target, step: Step) -> Schedule:
         """The schedule that the settings left at "auto" stand for."""
         if step.is_compiled and not target.has_fixed_ball:
@@ -68,7 +74,7 @@ class ChainSampler(Sampler):
         return self.backend != "torch" and target.spike_prior.is_cpu
 
     def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:
-        step, limit = self._step(target), self.inclusion_tolerance
+        step, limit = self._whole_step(target), self.inclusion_tolerance
         auto, usual = self._auto_schedule(target, step), usual_limits(self.tolerance)
         schedule = replace(
             auto,

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._model.draws import Draws
+from ..._model.risk import Risk
 from ..._model.target import Target
-from ..._support.records import map_tensors
 from .._diagnostics import Errors, relative_error, squared_island_error, squared_standard_error
-from .._moves.state import State, num_pinned
+from .._moves.state import State, num_pinned, some_chains
 
 _INCLUSION_PERIOD = 4
 
@@ -28,6 +29,7 @@ class Block:
     acceptance: Tensor  # (C, 2)
     ran_out_of_slots: bool  # a full chain could not grow, so the draws do not count
     effort: float = 1.0  # of the chains at τ = 0: their inclusion counts by the work behind it
+    outlier_probability: Tensor | None = None  # (n,) over the free chains
 
     @property
     def length(self) -> int:
@@ -42,18 +44,19 @@ def record_block(
     estimate_inclusion: Callable[[Target, State], Tensor] | None,
 ) -> tuple[Target, State, Block]:
     """Take `length` steps. A step returns the target too, since it may draw a new batch."""
-    at_zero = slice(num_pinned(target, len(state.spike_index)) or None)
-    steps, inclusions = [], []
+    first_free = num_pinned(target, len(state.spike_index))
+    at_zero = slice(first_free or None)
+    steps, inclusions, outliers = [], [], []
     for count in range(length):
         target, state = step(target, state)
         steps.append((state.draws, state.accepted))
         if estimate_inclusion and (count % _INCLUSION_PERIOD == 0 or state.is_sweeping):
-            pinned = map_tensors(lambda values: values[at_zero], state)
-            inclusions.append(estimate_inclusion(target, pinned))
+            inclusions.append(estimate_inclusion(*some_chains(target, state, at_zero)))
+        if state.latents:
+            outliers.append(state.latents.outlier_probability[first_free:].mean(0))
 
     draws = _joined(target, [each[:, None] for each, _ in steps], dim=1)
-    risk, flat = target.risk, draws.flat()
-    misfit = risk.misfit(flat.index, flat.slab, flat.spike_index).unflatten(0, (-1, length))
+    risk, misfit = target.risk, _misfit(target.risk, draws.flat()).unflatten(0, (-1, length))
     largest = int((draws.index != risk.num_features).sum(2).max())
     block = Block(
         draws=draws,
@@ -64,8 +67,16 @@ def record_block(
         acceptance=torch.stack([accepted for _, accepted in steps], dim=1).mean(1),
         ran_out_of_slots=draws.index.shape[2] - 1 == largest < target.prior.max_size,
         effort=float(state.tuning.effort[0]),
+        outlier_probability=torch.stack(outliers).mean(0) if outliers else None,
     )
     return target, state, block
+
+
+def _misfit(risk: Risk, draws: Draws) -> Tensor:
+    """`Risk.misfit` of flat draws, whose constant is y, and so comes off if each has its own."""
+    if draws.y is None:
+        return risk.misfit(draws.index, draws.slab, draws.spike_index)
+    return risk.with_y(draws.y).misfit(draws.index, draws.slab, draws.spike_index) - draws.y
 
 
 def counts(values: Tensor, count: int) -> Tensor:
@@ -131,6 +142,11 @@ class Trace:
     def inclusion(self) -> Tensor:
         return _mean(self.blocks, "inclusion").mean(0).clamp(0, 1)
 
+    def outlier_probability(self) -> Tensor | None:
+        if self.blocks[0].outlier_probability is None:
+            return None
+        return _mean(self.blocks, "outlier_probability")
+
     def free_frequencies(self) -> Tensor:
         """The share of each free chain's draws that hold each feature, as (chains, p)."""
         index = self.free_draws().index
@@ -165,11 +181,14 @@ def _joined(target: Target, parts: list[Draws], dim: int) -> Draws:
     def padded(values: Tensor, filler: int) -> Tensor:
         return pad(values, (0, slots - values.shape[2]), value=filler)
 
+    def joined(name: str) -> Any:
+        values = [getattr(part, name) for part in parts]
+        return None if values[0] is None else torch.cat(values, dim)
+
     return Draws(
         torch.cat([padded(part.index, target.risk.num_features) for part in parts], dim),
         torch.cat([padded(part.slab, 0) for part in parts], dim),
-        torch.cat([part.precision for part in parts], dim),
-        torch.cat([part.spike_index for part in parts], dim),
+        *map(joined, ("precision", "spike_index", "y", "flat_fits")),
     )
 
 

@@ -35,8 +35,8 @@ def draw_precision(target: Target, squared_error: Tensor, generator: Generator) 
     """Draw the precision β ~ Gamma(n′/2, rate Q/2) if it is learned, or give its fixed value."""
     if not target.learns_precision:
         return torch.full_like(squared_error, target.precision)
-    shape = torch.full_like(squared_error, target.residual_dof / 2)
-    return 2 * gamma(generator, shape) / (squared_error + target.error_floor)
+    dof, floor = target.dof_and_floor()
+    return 2 * gamma(generator, torch.full_like(squared_error, 0.5) * dof) / (squared_error + floor)
 
 
 def radius_moves(target: Target) -> tuple[Move, ...]:

@@ -93,8 +93,8 @@ def _log_donors(tuning: Tuning) -> Tensor:
 def _log_spike_proposals(target: Target, tuning: Tuning) -> Tensor:
     """The log probability of proposing each τ, given the chain and donor, as (C, C + 1, H)."""
     risk, prior = target.risk, tuning.spike_prior[:, None]
-    fits = target.log_likelihood(risk.discounts @ risk.y.square())
-    spike_alone = (fits + risk.half_log_determinants + target.spike_prior.log()).softmax(0)
-    rates = torch.cat([tuning.spike_rates, spike_alone[None]])
+    fits = target.log_likelihood(torch.atleast_2d(risk.y).square() @ risk.discounts.T)
+    spike_alone = (fits + risk.half_log_determinants + target.spike_prior.log()).softmax(1)
+    rates = torch.cat([tuning.spike_rates, spike_alone.mean(0, keepdim=True)])
     odds = (1 - _PRIOR_SHARE) * rates.where(prior > 0, 0.0) + _PRIOR_SHARE * prior
     return (odds / odds.sum(2, keepdim=True)).log()

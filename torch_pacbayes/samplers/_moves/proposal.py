@@ -65,7 +65,7 @@ class SlabProposal:
             variance = noise_variance(center)
 
         if target.learns_precision:
-            dof = (target.residual_dof - size).clamp_min(_LEAST_DOF)
+            dof = (target.dof_and_floor()[0] - size).clamp_min(_LEAST_DOF)
         else:
             dof = torch.full_like(size, _NEARLY_NORMAL)
         return cls(center, factor / variance.sqrt()[:, None, None], dof, active)

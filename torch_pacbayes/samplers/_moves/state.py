@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..._model.draws import Draws
-from ..._model.target import Target
+from ..._model.target import Latents, Target
 from ..._support.numerics import LEAST_PIVOT
 from ..._support.records import map_tensors
 
@@ -49,10 +49,12 @@ class State:
     num_steps: int = 0
     is_sweeping: bool = False  # whether the slower jumps for correlated columns are on
     is_held: bool = False  # whether the start's holds keep the chains apart
+    latents: Latents | None = None
 
     @property
     def draws(self) -> Draws:
-        return Draws(self.index, self.slab, self.precision, self.spike_index)
+        own = () if self.latents is None else (self.latents.y, self.latents.flat_fits)
+        return Draws(self.index, self.slab, self.precision, self.spike_index, *own)
 
     def active(self, target: Target) -> Tensor:
         """Which slots are in use, as (C, slots)."""
@@ -79,7 +81,7 @@ Move = Callable[[Target, State, Generator], State]
 
 def is_nearly_exact(target: Target, state: State) -> bool:
     """Whether some chain puts the noise so low that its jumps among copies are misled."""
-    return float(state.precision.max() * target.risk.y.square().sum()) > _NEARLY_EXACT
+    return float((state.precision * target.risk.y.square().sum(-1)).max()) > _NEARLY_EXACT
 
 
 def num_pinned(target: Target, num_chains: int) -> int:
@@ -101,13 +103,17 @@ def islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
     return (chains * num_islands // count).masked_fill(chains >= count, -1)
 
 
+def some_chains(target: Target, state: State, chains: slice) -> tuple[Target, State]:
+    return target.of_chains(chains), map_tensors(lambda values: values[chains], state)
+
+
 def pinned_only(move: Move) -> Move:
     """Restrict `move` to the chains that give the inclusion: all of them if none is pinned."""
 
     def restricted(target: Target, state: State, generator: Generator) -> State:
         if not (count := num_pinned(target, len(state.spike_index))):
             return move(target, state, generator)
-        moved = move(target, map_tensors(lambda values: values[:count], state), generator)
+        moved = move(*some_chains(target, state, slice(count)), generator)
         changes: dict[str, Any] = {
             name: torch.cat([getattr(moved, name), getattr(state, name)[count:]])
             for name in ("index", "slab", "residual", "spike_index", "precision", "radius")

@@ -66,7 +66,7 @@ def chains_of(target: Target, state: State, generator: Generator) -> Chains:
 
     scalars = np.zeros(count, SCALARS)
     scalars["kind"] = np.where(tuning.island.numpy() < 0, 1, 0)
-    scalars["residual_dof"], scalars["error_floor"] = target.residual_dof, target.error_floor
+    scalars["residual_dof"], scalars["error_floor"] = map(np.asarray, target.dof_and_floor())
     scalars["least_precision"] = tuning.precision_floor.numpy()
     scalars["radius"] = target.radius if target.learns_radius else state.radius.numpy()
     scalars["spike_index"] = state.spike_index.numpy()
@@ -81,7 +81,7 @@ def chains_of(target: Target, state: State, generator: Generator) -> Chains:
         occupancy = np.zeros((count, risk.num_features), np.float32)
     return Chains(
         scalars=scalars.view(np.recarray),
-        y=np.tile(risk.y.numpy(), (count, 1)),
+        y=risk.y.expand(count, -1).numpy().copy(),
         spike_logits=(tuning.spike_prior.log() + risk.half_log_determinants).numpy(),
         support=index,
         slab=slab,

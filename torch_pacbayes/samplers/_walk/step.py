@@ -2,20 +2,18 @@
 
 from dataclasses import replace
 from functools import partial
-from operator import itemgetter
 
 import torch
 from torch import Generator, Tensor
 
 from ..._model.target import Target
 from ..._support.distributions import uniform
-from ..._support.records import map_tensors
 from .._moves.diffusion import adjusted_diffusion, interior_diffusion
 from .._moves.hyperparameters import noise_moves, radius_moves
 from .._moves.jump import jump_moves
 from .._moves.mode_jump import PERIOD, mode_jump
 from .._moves.proposal import SlabProposal
-from .._moves.state import Move, State, is_nearly_exact, kinds
+from .._moves.state import Move, State, is_nearly_exact, kinds, some_chains
 from .move import walk
 
 _EARLY_STEPS = 10  # in which the chains are still finding their modes
@@ -56,14 +54,14 @@ def _on_some_slots(diffusion: Move) -> Move:
             return diffusion(target, state, generator)
         slabs, accepted = [], []
         for chains in kinds(target, state):
-            whole = map_tensors(itemgetter(chains), state)
+            own, whole = some_chains(target, state, chains)
             keys = uniform(generator, whole.slab, *whole.slab.shape)
             keys[whole.active(target)] += 1
             count = int(whole.size(target).max().clamp(1, _MOST_DIFFUSED))
             slots = keys.topk(count).indices
             room = whole.radius - whole.slab.scatter(1, slots, 0.0).abs().sum(1)
             index, slab = whole.index.gather(1, slots), whole.slab.gather(1, slots)
-            part = diffusion(target, replace(whole, index=index, slab=slab, radius=room), generator)
+            part = diffusion(own, replace(whole, index=index, slab=slab, radius=room), generator)
             slabs.append(whole.slab.scatter(1, slots, part.slab))
             accepted.append(part.accepted)
         return state.moved(target, state.index, torch.cat(slabs), accepted=torch.cat(accepted))
@@ -81,7 +79,8 @@ def _fit_each_support(target: Target, index: Tensor, spike_index: Tensor) -> Sla
     slots = torch.arange(index.shape[1], device=index.device)
     lengths = slots.where(active, 0).amax(1) + 1  # to the last slot in use
     for chain, used in enumerate(lengths.tolist()):
-        part = SlabProposal.fit(target, index[None, chain, :used], spike_index[None, chain])
+        own = target.of_chains(slice(chain, chain + 1))
+        part = SlabProposal.fit(own, index[None, chain, :used], spike_index[None, chain])
         center[chain, :used], factor[chain, :used, :used] = part.center[0], part.factor[0]
         dofs.append(part.dof)
     return SlabProposal(center, factor, torch.cat(dofs), active)

@@ -1,0 +1,131 @@
+"""Whether the errors look like Gaussian noise of one size.
+
+Each test wants a departure that chance would seldom give, and that is large enough to matter: with
+many rows, any real table would otherwise fail.
+"""
+
+import math
+from collections.abc import Iterator
+from statistics import NormalDist
+
+import numpy as np
+
+from .._posterior.findings import Finding
+from .profile import has_signal
+from .remedies import ROBUST, Remedies
+from .residuals import Residuals
+
+_CHANCE = 0.002  # of each test's alarm on Gaussian noise
+_SURPRISE = 3.5  # standard errors
+_LEAST_DISTANCE, _LEAST_SKEW, _LEAST_TAILS, _LEAST_GROWTH = 6.0, 0.7, 0.06, 1.5
+_MOST_OUTLIER_SHARE = 0.3
+_MOST_CLASSES, _LEAST_CLASS_SIZE = 10, 10
+_MOST_ROWS_KEPT = 1000
+
+
+def classes(residuals: Residuals) -> Finding | None:
+    """Look for a y of two values, or of a few neighbouring whole numbers."""
+    y = residuals.y
+    if len(np.unique(y[:_MOST_ROWS_KEPT])) > _MOST_CLASSES:
+        return None
+    values = np.unique(y)
+    are_codes = (np.diff(values) == 1).all() and len(y) >= _LEAST_CLASS_SIZE * len(values)
+    if not (len(values) == 2 or (are_codes and 2 < len(values) <= _MOST_CLASSES)):
+        return None
+    return Finding(
+        "classes",
+        f"y takes only {len(values)} values, as labels of classes do. Its noise is then not "
+        "Gaussian, so the intervals and the inclusion may be far off.",
+        (),
+        "For labels, use a classifier. For scores or counts, the predictions stand. "
+        + Remedies(is_robust=False, may_take_log=False).advice(),
+    )
+
+
+def noise_findings(residuals: Residuals, remedies: Remedies) -> Iterator[Finding]:
+    errors, fair = residuals.studentized, residuals.fair
+    deviations = errors - np.median(errors[fair])
+    # The upper quartile, since half of the errors may be alike, as when y is mostly zero.
+    spread = max(float(np.quantile(np.abs(deviations[fair]), 0.75)) / 1.15, 1e-100)
+    dof = 0.5 * min(len(fair), residuals.freedom.sum() if len(residuals.names) else len(fair))
+    distances = np.abs(deviations) / spread
+    is_outlying = distances > _farthest_by_chance(residuals.num_samples, max(3.0, dof))
+    if is_outlying.any() and not remedies.is_robust:
+        yield _outliers(residuals.numbers[is_outlying], distances[is_outlying])
+    if residuals.outlier_share > _MOST_OUTLIER_SHARE:
+        yield Finding(
+            "too_many_outliers",
+            f"The robust fit takes {residuals.outlier_share:.0%} of the rows for outliers, and so "
+            "describes only the rest. That happens when y has many ties, or tiny noise in a part.",
+            (),
+            'Fit with likelihood="gaussian". ' + remedies.advice(),
+        )
+    is_ordinary = ~is_outlying[fair]
+    if found := _shape(errors[fair][is_ordinary], remedies):
+        yield found
+    if found := _growth(residuals, np.minimum(distances[fair], 4), remedies):
+        yield found
+
+
+def _farthest_by_chance(num_rows: int, dof: float) -> float:
+    """About Student's quantile that the largest of so many errors seldom passes."""
+    normal = NormalDist().inv_cdf(_CHANCE / (2 * num_rows))
+    return max(
+        _LEAST_DISTANCE, math.sqrt(dof * math.expm1(normal**2 * (dof - 1.5) / (dof - 1) ** 2))
+    )
+
+
+def _outliers(numbers: np.ndarray, distances: np.ndarray) -> Finding:
+    count, order = len(numbers), np.argsort(-distances)[:_MOST_ROWS_KEPT]
+    subject = "One row lies" if count == 1 else f"{count} rows lie up to"
+    return Finding(
+        "outliers",
+        f"{subject} {distances.max():,.0f} times the usual error from the fit. Squared error lets "
+        "such rows hide real effects and invent others.",
+        tuple(numbers[order].tolist()),
+        f"Correct any mistake there, or fit with {ROBUST}.",
+    )
+
+
+def _shape(errors: np.ndarray, remedies: Remedies) -> Finding | None:
+    """Test the skewness, and Geary's ratio E|e|/√E[e²], which is √(2/π) for a normal."""
+    errors, root = errors - errors.mean(), math.sqrt(len(errors))
+    errors = errors / max(errors.std(), 1e-100)
+    skew, shortfall = (errors**3).mean(), math.sqrt(2 / math.pi) - np.abs(errors).mean()
+    if abs(skew) > max(_LEAST_SKEW, _SURPRISE * math.sqrt(6) / root):
+        return Finding(
+            "skew",
+            f"The errors are skewed (by {skew:.1f}, outliers aside), so intervals are lopsided and "
+            "rare features may be chosen by chance.",
+            (),
+            remedies.advice(robust=True, log=skew > 0),
+        )
+    if shortfall > max(_LEAST_TAILS, _SURPRISE * 0.2123 / root) and not remedies.is_robust:
+        return Finding(
+            "heavy_tails",
+            "The errors have heavy tails, so intervals are too wide at low levels and too narrow "
+            "at high ones, and weak effects are missed.",
+            (),
+            remedies.advice(robust=True),
+        )
+    return None
+
+
+def _growth(residuals: Residuals, sizes: np.ndarray, remedies: Remedies) -> Finding | None:
+    """Test for a trend of the errors' `sizes` in the rank of the prediction."""
+    if not has_signal(residuals):
+        return None
+    sizes = sizes[np.argsort(residuals.left_out[0], kind="stable")]
+    terms = (sizes - sizes.mean()) * np.linspace(-1, 1, len(sizes))
+    low, high = (max(each.mean(), 1e-100) for each in np.array_split(sizes, 4)[::3])
+    ratio = max(high / low, low / high)
+    if abs(terms.sum()) <= _SURPRISE * np.linalg.norm(terms) or ratio < _LEAST_GROWTH:
+        return None
+    verb, noisy, quiet = ("grows", "top", "bottom") if high > low else ("falls", "bottom", "top")
+    return Finding(
+        "uneven_noise",
+        f"The noise {verb} with the prediction: errors are {ratio:.2g} times as large in the {noisy} "
+        f"quarter as in the {quiet} one, so intervals are too narrow there.",
+        (),
+        remedies.advice(log=high > low),
+    )

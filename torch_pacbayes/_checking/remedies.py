@@ -1,0 +1,27 @@
+"""The settings that a warning may name: only those that are open to the fit, and not yet in use."""
+
+from dataclasses import dataclass
+
+from .._posterior.summary import Summary
+
+ROBUST, LOG = 'likelihood="robust"', 'target_transform="log"'
+CONFORMAL = 'calibrate(x, y, method="conformal") on held-out rows'
+
+
+@dataclass(frozen=True)
+class Remedies:
+    is_robust: bool
+    may_take_log: bool
+
+    @classmethod
+    def of(cls, summary: Summary, t: int) -> "Remedies":
+        is_positive = bool(summary.responses.low[t] > 0)
+        is_robust = summary.estimates[t].outlier_probability is not None
+        return cls(is_robust, is_positive and not summary.takes_log)
+
+    def advice(self, *, robust: bool = False, log: bool = False) -> str:
+        """Those of the two settings that are asked for and open, and then conformal intervals."""
+        options = (LOG, log and self.may_take_log), (ROBUST, robust and not self.is_robust)
+        settings = " or ".join(setting for setting, is_open in options if is_open)
+        intervals = f"For intervals that hold, use {CONFORMAL}."
+        return f"Fit with {settings}. {intervals}" if settings else intervals

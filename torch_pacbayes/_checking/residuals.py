@@ -1,0 +1,177 @@
+"""One pass over the witnesses, which leaves a few numbers for each row. They lie on the CPU."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._design.design import Design
+from .._design.rows import NumberedRows, weights_of
+from .._design.witnesses import lottery
+from .._posterior.estimate import Estimate
+from .._posterior.shared_effects import SIMILAR
+from .._posterior.summary import Summary
+
+_NOTABLE_SPIKE = 0.25  # of n: a spike that takes fewer degrees of freedom counts alike in all rows
+_LEAST_FREEDOM = 0.1  # of the median row's
+_ROUNDING = 1e-5  # of y's spread
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """The normal equations of all the rows, on the flat part and then the selected features."""
+
+    gram: np.ndarray  # (q, q)
+    moments: np.ndarray  # (q,)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The fit of one response on n witnesses, in standardized units."""
+
+    numbers: np.ndarray  # (n,)
+    y: np.ndarray  # (n,) in its own units
+    fitted: np.ndarray  # (n,)
+    errors: np.ndarray  # (n,) y − fitted, times √weight
+    root_weights: np.ndarray  # (n,)
+    columns: np.ndarray  # (n, q) the flat part and the selected features, times √weight
+    names: list[str]  # of the selected features, which are the last columns
+    projected: np.ndarray  # (n,) y as those columns explain it, with outliers drawn in to the fit
+    whole: LeastSquares | None  # unless the rows were neither compressed nor all kept
+    spike_freedom: np.ndarray  # (n,) 1 less the spike's leverage
+    outlier_share: float
+    noise_variance: float
+    fair: np.ndarray  # the positions of a random sample
+    num_samples: int  # of all the rows
+
+    @cached_property
+    def freedom(self) -> np.ndarray:
+        """About 1 − h for each row's leverage h, as (n,): the variance of its error, over σ²."""
+        columns = self.columns
+        gram = columns.T @ columns if self.whole is None else self.whole.gram
+        share = len(columns) / self.num_samples if self.whole is None else 1.0
+        leverage = share * np.einsum("ij,ij->i", columns @ ridged_inverse(gram), columns)
+        freedom = self.spike_freedom * (1 - leverage)
+        return freedom.clip(max(1e-12, _LEAST_FREEDOM * np.median(freedom[self.fair])))
+
+    @cached_property
+    def studentized(self) -> np.ndarray:
+        return self.errors / np.sqrt(self.freedom)
+
+    @cached_property
+    def left_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """The prediction and the weighted error of each fair row, were it left out of the fit."""
+        fitted, errors = self.fitted[self.fair], self.errors[self.fair]
+        whole_errors = errors / self.freedom[self.fair]
+        return fitted - (whole_errors - errors) / self.root_weights[self.fair], whole_errors
+
+    @cached_property
+    def is_rounding(self) -> bool:
+        """Whether the errors are so small that their shape is that of rounding."""
+        size = np.abs(self.fitted + self.errors / self.root_weights).max()
+        return bool(np.abs(self.errors / self.root_weights).max() <= _ROUNDING * size)
+
+
+def ridged_inverse(gram: np.ndarray) -> np.ndarray:
+    """The inverse, with a ridge that is too faint to matter unless columns are dependent."""
+    return np.linalg.inv(
+        gram + np.diag(1e-9 * np.abs(gram.diagonal()) + 1e-9 * gram.max() + 1e-100)
+    )
+
+
+def read_residuals(design: Design, summary: Summary, t: int) -> Residuals:
+    estimate, num_samples = summary.estimates[t], design.statistics.num_samples
+    selected, coefficients = _selected(estimate), summary.mean()[t] / summary.responses.scale[t]
+    discounts = estimate.risk.discounts[estimate.draws.spike_index.flatten()].mean(0)
+    spike_share = float((1 - discounts).sum()) / design.statistics.residual_dof
+    gains = _spike_gains(estimate) if spike_share > _NOTABLE_SPIKE else None
+
+    def read(part: NumberedRows) -> list[np.ndarray]:
+        x, y, root_weights = part.batch.x, part.batch.y[:, t], weights_of(part.batch).sqrt()
+        fitted = x.double() @ coefficients - summary.features.center @ coefficients
+        standardized = summary.responses.apply(part.batch.y)[:, t]
+        columns, base = _columns(summary, x, selected, t)
+        freedom = torch.full_like(fitted, 1 - spike_share)
+        if gains is not None:
+            projections = summary.reduce(x)[0].features @ estimate.risk.columns[:-1]
+            leverage = projections.square_() @ gains * root_weights.square()
+            freedom = 1 - leverage / (
+                1 - summary.intercept_share * root_weights.square()
+            ).clamp_min(0.5)
+        errors = root_weights * (standardized - fitted)
+        kept = errors
+        if estimate.outlier_probability is not None:
+            kept = errors * (1 - estimate.outlier_probability[part.numbers.to(errors.device)])
+        projected = root_weights * (fitted - base) + kept
+        parts = part.numbers, y, fitted, errors, root_weights, columns * root_weights[:, None]
+        return [each.numpy(force=True) for each in (*parts, projected, freedom)]
+
+    batches = zip(*map(read, design.witnesses.read()), strict=True)
+    numbers, y, fitted, errors, root_weights, columns, projected, freedom = map(
+        np.concatenate, batches
+    )
+    keys, num_random = lottery(torch.from_numpy(numbers)).numpy(), design.witnesses.num_random
+    fair = np.argpartition(keys, min(num_random, len(keys)) - 1)[:num_random]
+    if len(numbers) == num_samples:
+        whole: LeastSquares | None = LeastSquares(columns.T @ columns, projected @ columns)
+    else:
+        whole = _from_compression(design, selected, t)
+    outliers = estimate.outlier_probability
+    return Residuals(
+        numbers=numbers,
+        y=y,
+        fitted=fitted,
+        errors=errors,
+        root_weights=root_weights,
+        columns=columns,
+        names=[summary.feature_names[j] for j in summary.features.kept[selected].tolist()],
+        projected=projected,
+        whole=whole,
+        spike_freedom=freedom,
+        outlier_share=0.0 if outliers is None else float(outliers.sum()) / num_samples,
+        noise_variance=float(estimate.noise_variance),
+        fair=np.sort(fair),
+        num_samples=num_samples,
+    )
+
+
+def _selected(estimate: Estimate) -> Tensor:
+    """The likely features, and the likeliest of each group of similar ones that share an effect."""
+    candidates = estimate.selection.candidates
+    is_first = ~(estimate.selection.correlations >= SIMILAR).tril(-1).any(1)
+    shares_one = is_first & (estimate.shared_inclusion[candidates] >= 0.5)
+    return candidates[shares_one | (estimate.inclusion[candidates] >= 0.5)]
+
+
+def _columns(summary: Summary, x: Tensor, selected: Tensor, t: int) -> tuple[Tensor, Tensor]:
+    """As `Summary.reduce`, for the `selected` features alone and with the loadings before them."""
+    scaling, forced = summary.features, summary.always_included
+
+    def standardized(index: Tensor) -> Tensor:
+        return (x.index_select(1, index) - scaling.center[index]) / scaling.scale[index]
+
+    projected_out = standardized(forced.index)
+    loadings = pad(projected_out @ forced.root, (1, 0), value=summary.intercept_share**0.5)
+    features = standardized(scaling.kept[selected]) - projected_out @ forced.slopes[:, selected]
+    return torch.cat([loadings, features], dim=1), projected_out @ forced.fits[:, t]
+
+
+def _spike_gains(estimate: Estimate) -> Tensor:
+    """The mean of τ²w/D² (m,). A row φ has the leverage Σ_i gain_i·(Φφ)_i² under the spike."""
+    risk = estimate.risk
+    spectrum = risk.columns.square().sum(0)
+    gains = (risk.spike_variances[:, None] * risk.discounts)[estimate.draws.spike_index.flatten()]
+    return (gains.mean(0) / spectrum).where(risk.discounts[-1] < 1, 0.0)
+
+
+def _from_compression(design: Design, selected: Tensor, t: int) -> LeastSquares | None:
+    if design.compressed is None:
+        return None
+    columns, statistics = design.compressed.columns[selected], design.statistics
+    flat = columns.new_ones(1 + statistics.always_included.rank)
+    gram = torch.block_diag(flat.diag(), columns @ columns.T)
+    moments = pad(columns @ design.compressed.y[t], (len(flat), 0))
+    return LeastSquares(gram.numpy(force=True), moments.numpy(force=True))

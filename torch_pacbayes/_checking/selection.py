@@ -1,0 +1,62 @@
+"""Whether a selected feature would still be one without the row or two that speak most for it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._posterior.findings import Finding
+from .._support.messages import listed
+from .remedies import ROBUST, Remedies
+from .residuals import Residuals, ridged_inverse
+
+_MOST_SUSPECTS = 20
+_SUSPECT_SHARE = 0.5  # of a coefficient, that two rows give
+# Without them it must have lost most of its squared t, and be under two standard errors.
+_MOST_SHARE_LEFT, _MOST_EVIDENCE_LEFT = 0.15, 4.0
+
+
+def fragile_selection(residuals: Residuals, remedies: Remedies) -> Iterator[Finding]:
+    if not (found := list(_fragile_features(residuals))):
+        return
+    names, rows = zip(*found, strict=True)
+    extent = "one row" if max(map(len, rows)) == 1 else "one or two rows"
+    robust = "" if remedies.is_robust else f", or fit with {ROBUST}"
+    yield Finding(
+        "fragile_selection",
+        f"The choice of {listed(names)} rests on {extent}{' each' if len(names) > 1 else ''}, so "
+        "the inclusion and the coefficient may be no more than noise there.",
+        tuple(dict.fromkeys(int(residuals.numbers[row]) for own in rows for row in own)),
+        f"Merge rare categories or drop such a column{robust}.",
+    )
+
+
+def _fragile_features(residuals: Residuals) -> Iterator[tuple[str, np.ndarray]]:
+    """Each fragile feature, and the positions of its rows, by least squares on the selected."""
+    whole, columns, y, count = (
+        residuals.whole,
+        residuals.columns,
+        residuals.projected,
+        len(residuals.names),
+    )
+    if whole is None or not count or 2 * columns.shape[1] > residuals.num_samples:
+        return
+    first, inverse = columns.shape[1] - count, ridged_inverse(whole.gram)
+    fit = inverse @ whole.moments
+    evidence = fit**2 / inverse.diagonal()
+    # Row i's part of coefficient j: its pull on j, times the y that the others leave to j.
+    pulls = inverse[first:] @ columns.T
+    shares = pulls * (y - columns @ fit) / (fit[first:, None] + 1e-100)
+    shares += pulls**2 / inverse.diagonal()[first:, None]
+    leader = shares.argmax(1)
+    most = shares[np.arange(count), leader]
+    shares[np.arange(count), leader] = -np.inf
+    leaders, most = np.stack([leader, shares.argmax(1)], axis=1), most + shares.max(1)
+
+    for suspect in np.argsort(-most)[: min(_MOST_SUSPECTS, (most > _SUSPECT_SHARE).sum())]:
+        j = first + suspect
+        limit = min(_MOST_SHARE_LEFT * evidence[j], _MOST_EVIDENCE_LEFT * residuals.noise_variance)
+        for rows in (leaders[suspect, :1], leaders[suspect]):
+            without = ridged_inverse(whole.gram - columns[rows].T @ columns[rows])[j]
+            if (without @ (whole.moments - y[rows] @ columns[rows])) ** 2 < limit * without[j]:
+                yield residuals.names[suspect], rows
+                break

@@ -1,0 +1,59 @@
+"""The prediction of one response at new rows, with all that its intervals need."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .estimate import Estimate, Points
+from .readout import Readout
+from .summary import Summary
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """One response at r rows, in standardized units."""
+
+    estimate: Estimate
+    points: Points
+    prediction: Tensor  # (r,) as `forward` gives it, clamps and all
+    weights: Tensor  # (r,)
+    doubt: Tensor  # (r,) the variance that stands for what the clamps have taken off
+
+    def interval(self, level: float) -> Tensor:
+        """The posterior's central interval (2, r) of a new y."""
+        bounds = self.estimate.interval_of_new_y(self.points, self.weights, self.doubt, level)
+        return bounds + (self.prediction - self.points.features @ self.estimate.mean)
+
+    def variance(self) -> Tensor:
+        """The variance (r,) of the prediction, less what the flat part's leverage adds."""
+        return self.estimate.variance_at(self.points) + self.doubt
+
+
+def forecasts(
+    summary: Summary,
+    readout: Readout,
+    features: Tensor,
+    weights: Tensor | None,
+    margins: tuple[float | None, float | None],
+) -> list[Forecast]:
+    """Each response's forecast at `features` (r, p), under the features' and y's `margins`.
+
+    A clamp says that the line cannot be trusted so far out, and not that it is flat there. So where
+    one takes d off the features, the variance grows by (dᵀθ̄)² + Σ d_j² Var θ_j.
+    """
+    result, scaling = [], summary.responses
+    weights = scaling.scale.new_ones(len(features)) if weights is None else weights
+    ceilings = readout.ceiling(margins[1] if summary.takes_log else None)
+    for t, view in enumerate(readout.views(features, margins[0])):
+        estimate, (points, bases) = summary.estimates[t], summary.reduce(view)
+        line = bases[:, t] + points.features @ estimate.mean
+        prediction = line.minimum((ceilings[t] - scaling.center[t]) / scaling.scale[t])
+        doubt = (line - prediction).square()
+        if not torch.equal(view, features.to(view.dtype)):
+            taken = (features - view).double() / scaling.scale[t]
+            doubt += (taken @ summary.mean()[t]).square() + taken.square() @ summary.std()[
+                t
+            ].square()
+        result.append(Forecast(estimate, points, prediction, weights, doubt))
+    return result

@@ -1,0 +1,31 @@
+"""Which features share an effect, though none of them is likely on its own."""
+
+import torch
+from torch import Tensor
+
+from .._model.risk import Risk
+from .._support.numerics import chunks
+from ..samplers._base import Selection
+
+SIMILAR = 0.7
+"""The correlation from which two features count as carrying the same effect."""
+_MOST_COMPARED = 128
+
+
+def shared_inclusion(risk: Risk, selection: Selection, inclusion: Tensor) -> Tensor:
+    """The total inclusion (p,) of the features that are similar to each, itself among them.
+
+    A `risk` that has rows is that of a spike, which gives a part of an effect even to a column that
+    no support holds. So then every column is compared with the likeliest.
+    """
+    candidates, totals = selection.candidates, inclusion.clone()
+    totals[candidates] = (selection.correlations >= SIMILAR).to(totals) @ inclusion[candidates]
+    if not len(risk.y):
+        return totals
+    likeliest = candidates[:_MOST_COMPARED]
+    units = torch.nn.functional.normalize(risk.select(likeliest).float(), dim=1)
+    for part in chunks(len(totals), len(risk.y) + len(likeliest)):
+        columns = torch.nn.functional.normalize(risk.columns[:-1][part].float(), dim=1)
+        is_similar = (columns @ units.T).abs_() >= SIMILAR
+        totals[part] = totals[part].maximum(is_similar.float() @ inclusion[likeliest].float())
+    return totals
