@@ -78,17 +78,17 @@ class GibbsEnumeration(Run):
     def result(self) -> Sample:
         assert self._points is not None, "the run is not done"
         target, risk, points = self._target, self._target.risk, self._points
-        index, spike_index = self._cells.index[points.cell], self._cells.spike_index[points.cell]
-        residual = risk.residual(index, points.slab)
-        error = risk.squared_error(residual, spike_index)
-        precision = draw_precision(target, error, self._generator)
-        population = Draws(index, points.slab, precision, spike_index)
+        cells = map_tensors(lambda values: values.index_select(0, points.cell), self._cells)
+        residual = torch.addmm(risk.y, points.slab, risk.columns[:-1], alpha=-1)
+        misfit = risk.discounted(residual, cells.spike_index)
+        precision = draw_precision(target, residual.mul_(misfit).sum(1), self._generator)
+        population = Draws(cells.index, points.slab, precision, cells.spike_index)
         probabilities, probabilities_at_zero = self._probabilities(points)
-        active = (index != risk.num_features).to(probabilities.dtype)
+        active = (cells.index != risk.num_features).to(probabilities.dtype)
 
-        misfit = risk.discounted(residual, spike_index)
-        hidden = target.hidden_spread(population)
-        variance = probabilities @ ((misfit - probabilities @ misfit).square().sum(1) + hidden)
+        misfit -= probabilities @ misfit
+        hidden = probabilities @ target.hidden_spread(population)
+        variance = (probabilities @ misfit.square()).sum() + hidden
         errors = Errors(
             relative_error(_squared_error(misfit, probabilities).sum(), variance),
             float(_squared_error(active, probabilities_at_zero).max().sqrt()),
@@ -97,7 +97,7 @@ class GibbsEnumeration(Run):
         warning = f'Exact could not integrate accurately: {complaint}. Use sampler="langevin".'
         effective_size = float(1 / probabilities.square().sum())
         inclusion = (probabilities_at_zero @ active).clamp(0, 1)
-        supports = index[resample(probabilities_at_zero, KEPT_DRAWS, self._generator)]
+        supports = cells.index[resample(probabilities_at_zero, KEPT_DRAWS, self._generator)]
         return Sample(
             chains=population[resample(probabilities, KEPT_DRAWS, self._generator)[None]],
             population=population,
@@ -125,8 +125,9 @@ def _power_of_two(counts: Tensor) -> Tensor:
 
 def _squared_error(values: Tensor, probabilities: Tensor) -> Tensor:
     """The squared error (q,) of the posterior mean of `values` (N, q), from the replicates."""
-    terms = probabilities[:, None] * (values - probabilities @ values)
-    return terms.unflatten(0, (-1, _NUM_REPLICATES)).sum(0).var(0) * _NUM_REPLICATES
+    values, shares = (v.unflatten(0, (-1, _NUM_REPLICATES)) for v in (values, probabilities))
+    sums = (shares[:, :, None] * values).sum(0)
+    return (sums - shares.sum(0)[:, None] * sums.sum(0)).var(0) * _NUM_REPLICATES
 
 
 def _integrate(target: Target, cells: Cells, counts: Tensor, generator: Generator) -> Points:
@@ -139,55 +140,82 @@ def _integrate(target: Target, cells: Cells, counts: Tensor, generator: Generato
     engines = [SobolEngine(num_features, scramble=True, seed=seed) for seed in seeds.tolist()]
 
     slabs, log_importances = [], []
-    for part in chunks(len(owners), _NUM_REPLICATES * num_features**2):
-        distinct, repeats = owners[part].unique_consecutive(return_counts=True)
-        quantiles = [engine.draw(int(repeats.sum()), dtype=torch.float64) for engine in engines]
+    for part in chunks(len(owners), num_features * (num_features + 2 * _NUM_REPLICATES)):
+        distinct, owner = owners[part].unique_consecutive(return_inverse=True)
+        quantiles = [engine.draw(len(owner), dtype=torch.float64).T for engine in engines]
         slab, log_importance = _importance_sample(
             target,
             Cells(cells.index[distinct], cells.spike_index[distinct]),
-            torch.repeat_interleave(repeats * _NUM_REPLICATES),
-            torch.stack(quantiles, dim=1).flatten(0, 1).to(device),
+            owner,
+            torch.stack(quantiles, dim=1).to(device),
             generator,
         )
-        slabs.append(slab)
-        log_importances.append(log_importance)
+        slabs.append(slab.permute(2, 1, 0))
+        log_importances.append(log_importance.T)
+    log_importance = torch.cat(log_importances) - counts.double().log()[owners, None]
     cell = owners.repeat_interleave(_NUM_REPLICATES)
-    return Points(cell, torch.cat(slabs), torch.cat(log_importances) - counts[cell].double().log())
+    return Points(cell, torch.cat(slabs).flatten(0, 1), log_importance.flatten())
 
 
 def _importance_sample(
     target: Target, cells: Cells, owner: Tensor, quantiles: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """Draw a slab and its log importance for each row of `quantiles` (N, p), in cell `owner`."""
+    """Draw slabs at `quantiles` (p, replicates, M) in the cells `owner` (M,), and weigh them.
+
+    The points are the last dimension, so that what belongs to a cell is looked up once for all
+    the replicates, and every sum is over whole rows.
+    """
     steps = 0 if target.learns_radius else _DESCENT_STEPS
     proposal = SlabProposal.fit(target, cells.index, cells.spike_index, descent_steps=steps)
     if target.learns_radius:
         proposal = replace(proposal, dof=proposal.dof.clamp_max(_MOST_DOF_WITHOUT_BALL))
-    proposal = map_tensors(lambda values: values[owner], proposal)
+    log_peak = proposal.log_density(proposal.center)[owner]
+    proposal = map_tensors(lambda values: values.index_select(0, owner), proposal)
+    dof, size = proposal.dof, proposal.active.sum(1, dtype=log_peak.dtype)
+    scale = replace(proposal, dof=dof[:, None].expand(-1, _NUM_REPLICATES)).draw_scale(generator)
     radius = math.inf if target.learns_radius else target.radius
-    slab, log_mass = _draw_in_ball(proposal, radius, quantiles, generator)
-    log_target = target.log_density(cells.index[owner], slab, cells.spike_index[owner])
-    log_importance = log_target - proposal.log_density(slab) + log_mass
+    slab, distance, log_mass = _draw_in_ball(proposal, radius, quantiles, scale.T.contiguous())
+    log_proposal = log_peak - (dof + size) / 2 * torch.log1p(distance / dof)
+    log_target = _log_density(target, slab, size, cells.spike_index[owner])
+    log_importance = log_target - log_proposal + log_mass
     return slab, log_importance.nan_to_num(-math.inf, neginf=-math.inf)
 
 
+def _log_density(target: Target, slab: Tensor, size: Tensor, spike_index: Tensor) -> Tensor:
+    """`Target.log_density` of dense slabs (p, replicates, M), for which one product will do."""
+    risk = target.risk
+    residual = torch.addmm(risk.y[:, None], risk.columns[:-1].T, slab.flatten(1), alpha=-1)
+    squares = residual.square_().unflatten(1, slab.shape[1:])
+    error = squares.mul_(risk.discounts.T.index_select(1, spike_index)[:, None]).sum(0)
+    log_prior = target.log_prior(size, slab.abs().sum(0))
+    return log_prior + risk.half_log_determinants[spike_index] + target.log_likelihood(error)
+
+
 def _draw_in_ball(
-    proposal: SlabProposal, radius: float, quantiles: Tensor, generator: Generator
-) -> tuple[Tensor, Tensor]:
+    proposal: SlabProposal, radius: float, quantiles: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Draw each coordinate from its conditional, truncated to the room that is left.
 
-    The product of the masses kept (returned as a log) stands in for the ball's indicator, and
-    is far less noisy.
+    Returns the slabs, their distances ‖Lᵀ(s − center)‖², and the log of the product of the masses
+    kept. That product stands in for the ball's indicator, and is far less noisy.
     """
-    center, factor, active = proposal.center, proposal.factor, proposal.active
-    scale = proposal.draw_scale(generator)
-    slab = center.clone()
+    center, factor = proposal.center.T.contiguous(), proposal.factor.permute(1, 2, 0).contiguous()
+    slab, white = torch.zeros_like(quantiles), torch.zeros_like(quantiles)  # Lᵀ(s − center) so far
     room, log_mass = torch.full_like(scale, radius), torch.zeros_like(scale)
-    for j in reversed(range(center.shape[1])):
-        pull = (factor[:, j + 1 :, j] * (slab - center)[:, j + 1 :]).sum(1)
-        std = scale / factor[:, j, j]
-        mean, width = (center[:, j] - pull / factor[:, j, j]) / std, room / std
-        slab[:, j] = (std * truncated_normal(mean, width, quantiles[:, j])).where(active[:, j], 0)
-        log_mass += log_normal_mass(mean, width).where(active[:, j], 0)
-        room = (room - slab[:, j].abs()).clamp_min(0)
-    return slab, log_mass
+    for j in reversed(range(len(center))):
+        mean, std = center[j] - white[j] / factor[j, j], scale / factor[j, j]
+        if radius == math.inf:
+            normal = torch.special.ndtri(quantiles[j].clamp(1e-300, 1 - 1e-16))
+            slab[j] = mean.addcmul_(std, normal).where(proposal.active[:, j], 0)
+        else:
+            # The normal's tails are most of the cost, so they are taken only where j is active.
+            held = proposal.active[:, j].nonzero()[:, 0].expand(_NUM_REPLICATES, -1)
+            mean, std, width, quantile = (
+                v.gather(1, held) for v in (mean, std, room, quantiles[j])
+            )
+            mean, width = mean / std, width / std
+            slab[j].scatter_(1, held, std * truncated_normal(mean, width, quantile))
+            log_mass.scatter_add_(1, held, log_normal_mass(mean, width))
+            room.sub_(slab[j].abs()).clamp_min_(0)
+        white[: j + 1].addcmul_(factor[j, : j + 1, None], slab[j] - center[j])
+    return slab, white.square_().sum(0), log_mass
