@@ -11,7 +11,7 @@ from torch_pacbayes._design.design import prepare_design
 from torch_pacbayes._design.rows import FeatureRows
 from torch_pacbayes._design.statistics import Preparation
 from torch_pacbayes._inputs.sources import make_source
-from torch_pacbayes.samplers import ProjectedLangevin
+from torch_pacbayes.samplers import SGLD, ProjectedLangevin
 
 from .study import Settings, report, run_study, timed
 
@@ -68,8 +68,9 @@ def study(settings: StochasticGradients, folder: Path) -> None:
     x, y = simulate(*(shape if settings.quick else settings.timing_shape), seed=0)
     rows = FeatureRows(make_source(x, y), None, x.device)
     preparation = Preparation(center=True, standardize=True)
+    sampler = SGLD(num_warmup=4, num_steps=4) if settings.quick else SGLD()
     seconds = {
-        "whole SGLD fit": timed(GibbsAggregator(sampler="sgld").fit, x, y)[1],
+        "whole SGLD fit": timed(GibbsAggregator(sampler=sampler).fit, x, y)[1],
         "compression alone": timed(prepare_design, rows, preparation)[1],
     }
     seconds["ratio"] = seconds["compression alone"] / seconds["whole SGLD fit"]

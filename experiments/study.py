@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
 from time import perf_counter
@@ -58,6 +59,7 @@ def run_study(study: Callable[[Any, Path], None], settings: Settings) -> None:
     hydra.main(config_path=None, config_name="study", version_base="1.3")(job)()
 
 
+@cache
 def warm_up() -> None:
     """One small fit, so that no timing pays for loading or compiling the kernel."""
     x = np.random.default_rng(0).standard_normal((100, 6))

@@ -1,12 +1,13 @@
 """The Gibbs posterior by quadrature and by importance sampling, in NumPy, on the raw rows.
 
-It shares no code and no shortcut with the package: the spike, the noise and the radius are drawn,
-and not integrated out.
+It shares no code with the package, and the importance samplers share no shortcut: they draw the
+spike, the noise and the radius, and do not integrate them out.
 """
 
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -43,12 +44,12 @@ def normalised(log_weights):
     return weights / weights.sum()
 
 
-def quadrature(x, y, inverse_temperature, radius, num_nodes=16):
-    """Gauss-Legendre on the simplex in each orthant of each support, with α = ½ and no spike."""
-    x, y = np.asarray(x), np.asarray(y)
+@cache
+def prior_nodes(p, max_size, num_nodes=16):
+    """Gauss-Legendre on the simplex in each orthant of each support, with α = ½ and radius 1."""
     nodes, node_weights = np.polynomial.legendre.leggauss(num_nodes)
-    p, thetas, log_weights = x.shape[1], [], []
-    for k in range(min(x.shape) + 1):
+    thetas, log_weights = [], []
+    for k in range(max_size + 1):
         grid = np.array(list(itertools.product(range(num_nodes), repeat=k)), int)
         shares = (nodes[grid] + 1) / 2
         # Each coordinate takes a share of the room that the earlier ones left.
@@ -58,12 +59,22 @@ def quadrature(x, y, inverse_temperature, radius, num_nodes=16):
         for support in itertools.combinations(range(p), k):
             for signs in itertools.product([-1, 1], repeat=k):
                 theta = np.zeros((len(grid), p))
-                theta[:, support] = radius * rooms * shares * signs
-                risk = np.mean((y - theta @ x.T) ** 2, axis=1)
+                theta[:, support] = rooms * shares * signs
                 thetas.append(theta)
-                log_weights.append(np.log(density * volumes) - inverse_temperature * risk)
-    theta = np.concatenate(thetas)
-    return Weighted(theta, theta, normalised(np.concatenate(log_weights)))
+                log_weights.append(np.log(density * volumes))
+    return np.concatenate(thetas), np.concatenate(log_weights)
+
+
+def quadrature(x, y, inverse_temperature, radius, spike_scale=0.0):
+    """The posterior on `prior_nodes`. With a spike, `theta` is its mean given the slab."""
+    x, y = np.asarray(x), np.asarray(y)
+    nodes, log_prior = prior_nodes(x.shape[1], min(x.shape))
+    slab = radius * nodes
+    residual = y - slab @ x.T
+    weighted = residual @ np.linalg.inv(np.eye(len(x)) + spike_scale**2 * x @ x.T)
+    risk = np.mean(residual * weighted, axis=1)
+    theta = slab + spike_scale**2 * weighted @ x
+    return Weighted(slab, theta, normalised(log_prior - inverse_temperature * risk))
 
 
 def gibbs(x, y, inverse_temperature, radius, spike_scale=0.0, count=1_000_000):

@@ -181,12 +181,13 @@ def test_a_read_only_install_uses_the_users_cache_or_none(start, tmp_path):
 def test_the_kernel_is_plain_python_too(tmp_path):
     code = f"""
 import torch
-from tests.test_backends import MODELS, SHORT, X, Y
-model = MODELS["langevin"](num_chains=4, **SHORT).fit(X, Y)
-torch.save(model.posterior.draws()["coef"], {str(tmp_path / "draws.pt")!r})
+model, x, y = torch.load({str(tmp_path / "job.pt")!r}, weights_only=False)
+torch.save(model.fit(x, y).posterior.draws()["coef"], {str(tmp_path / "draws.pt")!r})
 """
+    model = MODELS["langevin"](num_chains=4, **SHORT)
+    torch.save((model, X, Y), tmp_path / "job.pt")
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     root = Path(__file__).parents[1]
     subprocess.run([sys.executable, "-W", "ignore", "-c", code], env=environment, cwd=root)
-    compiled = MODELS["langevin"](num_chains=4, **SHORT).fit(X, Y).posterior.draws()["coef"]
+    compiled = model.fit(X, Y).posterior.draws()["coef"]
     np.testing.assert_allclose(torch.load(tmp_path / "draws.pt"), compiled, atol=1e-6)

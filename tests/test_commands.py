@@ -136,9 +136,9 @@ def test_a_mistake_in_the_table_is_one_line(refusal, tmp_path, text):
     assert not (tmp_path / "out").exists()
 
 
-def test_an_unwritable_place_is_one_line(run, refusal):
+def test_an_unwritable_place_is_one_line(run, refusal, no_report):
     assert "Cannot write to" in refusal("train", *TABLE, "output_dir=table.csv/out")
-    run("train", *TABLE)
+    run("train", *TABLE, *QUICK)
     predict = ("predict", "model_path=out/model.pt", "data.path=table.csv")
     assert "Cannot write" in refusal(*predict, "output_path=table.csv/p.csv")
     assert "would be lost" in refusal(*predict, "output_path=table.csv")
@@ -211,9 +211,9 @@ def test_the_report_says_when_the_chains_have_not_converged(run):
     assert "have not converged" in Path("out/report.html").read_text("utf-8")
 
 
-def test_a_mistake_in_predict_is_one_line(run, refusal, table):
+def test_a_mistake_in_predict_is_one_line(run, refusal, table, no_report):
     assert "no model file" in refusal("predict", "model_path=absent.pt", "data.path=table.csv")
-    run("train", *TABLE)
+    run("train", *TABLE, *QUICK)
     table.drop(columns="b").to_csv("new.csv", index=False)
     assert "'b'" in refusal("predict", "model_path=out/model.pt", "data.path=new.csv")
     assert not os.path.exists("predictions.csv")

@@ -1,6 +1,4 @@
-"""Gradients of the posterior mean, against finite differences of `Exact`."""
-
-from functools import cache
+"""Gradients of the posterior mean, against finite differences of a quadrature."""
 
 import pytest
 import torch
@@ -8,6 +6,7 @@ import torch
 from torch_pacbayes import functional
 from torch_pacbayes.samplers import SGLD, ProjectedLangevin
 
+from . import reference
 from .problems import CASES, Case, linear_data
 
 COTANGENT = torch.tensor([1.0, -2.0, 0.5], dtype=torch.float64)
@@ -24,13 +23,13 @@ def gradient(case, sampler):
     return torch.cat([x.grad, y.grad[:, None]], dim=1)
 
 
-@cache
 def finite_differences(name, step=1e-5):
     case = SMALL[name]
     rows = torch.cat([case.x, case.y[:, None]], dim=1)
 
     def value(rows):
-        return Case(rows[:, :-1], rows[:, -1], case.settings).posterior("exact").mean @ COTANGENT
+        nodes = reference.quadrature(rows[:, :-1], rows[:, -1], **case.settings)
+        return torch.from_numpy(nodes.weights @ nodes.theta) @ COTANGENT
 
     base, nudges = value(rows), step * torch.eye(rows.numel()).view(-1, *rows.shape)
     return torch.stack([(value(rows + nudge) - base) / step for nudge in nudges]).view(rows.shape)

@@ -1,7 +1,7 @@
 """Each move alone: chains that start at the target must still be at it after many moves."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -37,9 +37,17 @@ def target_of(name):
     return make_target(CASES[name].x, CASES[name].y, **CASES[name].settings)
 
 
-def exact_state(target, generator, num_chains=NUM_CHAINS):
-    """Independent draws from the target, as free chains."""
-    sample = exact_sample(target, generator)
+@cache
+def enumerated(name):
+    """The exact sample of a problem, and the state in which it leaves a generator."""
+    generator = torch.Generator().manual_seed(0)
+    return exact_sample(target_of(name), generator), generator.get_state()
+
+
+def exact_state(name, num_chains=NUM_CHAINS):
+    """A target, independent draws from it as free chains, and a generator to go on with."""
+    target, (sample, position) = target_of(name), enumerated(name)
+    generator = torch.Generator().set_state(position)
     draws = sample.population[
         sample.probabilities.multinomial(num_chains, True, generator=generator)
     ]
@@ -54,7 +62,7 @@ def exact_state(target, generator, num_chains=NUM_CHAINS):
     state = resize_slots(target, replace(state, **vars(draws), residual=residual, tuning=tuning))
     if target.learns_radius:
         state = draw_radius(target, state, generator)
-    return state
+    return target, state, generator
 
 
 def statistics(target, state):
@@ -70,9 +78,9 @@ def drift(before, after):
     return float((change.mean(0) / (errors + 1e-9)).abs().max()), change.any(1).double().mean()
 
 
-def drift_under(move, target, *, moving_target=None, repeats=20):
-    generator = torch.Generator().manual_seed(0)
-    state = start = exact_state(target, generator)
+def drift_under(move, name, *, moving_target=None, repeats=20):
+    target, start, generator = exact_state(name)
+    state = start
     for _ in range(repeats):
         state = move(moving_target or target, state, generator)
     torch.testing.assert_close(state.residual, target.risk.residual(state.index, state.slab))
@@ -100,21 +108,21 @@ MOVES = {
 @pytest.mark.parametrize("name", [*CASES, "learned"])
 @pytest.mark.parametrize("move", MOVES)
 def test_the_move_keeps_the_target(move, name):
-    error, moved = drift_under(MOVES[move], target_of(name))
+    error, moved = drift_under(MOVES[move], name)
     assert error < LIMIT
     assert moved > 0.1
 
 
 def test_the_unadjusted_step_nearly_keeps_a_loose_target():
     move = partial(diffusion.unadjusted_diffusion, step_size=0.02)
-    error, moved = drift_under(move, target_of("loose"), repeats=100)
+    error, moved = drift_under(move, "loose", repeats=100)
     assert error < LIMIT
     assert moved > 0.9
 
 
 @pytest.mark.parametrize("move", [draw_noise, draw_radius])
 def test_a_draw_of_the_settings_keeps_the_target(move):
-    error, moved = drift_under(move, target_of("learned"))
+    error, moved = drift_under(move, "learned")
     assert error < LIMIT
     assert moved > 0.9
 
@@ -130,8 +138,8 @@ def test_the_radius_has_its_pareto_prior_when_the_data_say_nothing():
 
 
 def test_the_mode_jump_keeps_the_target():
-    target, generator = target_of("learned"), torch.Generator().manual_seed(0)
-    everyone, before, after = exact_state(target, generator), [], []
+    target, everyone, generator = exact_state("learned")
+    before, after = [], []
     # Its cost is quadratic in the chains, so they go through in groups, with arbitrary donors.
     for group in torch.arange(NUM_CHAINS).split(50):
         fields = {k: v[group] for k, v in vars(everyone).items() if torch.is_tensor(v)}
@@ -150,15 +158,13 @@ def test_the_mode_jump_keeps_the_target():
 
 def test_a_wrong_weight_is_caught():
     """The check above has the power to see a birth weight that is off by a quarter."""
-    target = target_of("loose")
-    wrong = replace(target, prior=SubsetPrior(3, 3, size_ratio=0.625))
-    assert drift_under(jump, target, moving_target=wrong)[0] > LIMIT
+    wrong = replace(target_of("loose"), prior=SubsetPrior(3, 3, size_ratio=0.625))
+    assert drift_under(jump, "loose", moving_target=wrong)[0] > LIMIT
 
 
 @pytest.mark.parametrize("name", ["loose", "binding", "prior", "wide"])
 def test_conditional_inclusion_is_unbiased_and_less_noisy(name):
-    target = target_of(name)
-    state = exact_state(target, torch.Generator().manual_seed(0), num_chains=40_000)
+    target, state, _ = exact_state(name, num_chains=40_000)
     indicators = (state.draws.dense(target.risk.num_features) != 0).double()
     estimates = conditional_inclusion(target, state).double()
     errors = ((estimates - indicators).var(0) + 1e-4).sqrt() / len(indicators) ** 0.5

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, functional
-from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin
+from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin, Subsets
 
 from .problems import linear_data
 
@@ -21,6 +21,15 @@ SAMPLERS = {
     "sgld": SGLD(num_chains=16, num_warmup=40, num_steps=80, tolerance=0.2),
     "subsets": "subsets",
 }
+FEW_STEPS = dict(num_chains=8, num_warmup=6, num_steps=6, tolerance=10.0)
+BRIEF_SAMPLERS = {
+    "langevin": ProjectedLangevin(**FEW_STEPS),
+    "unadjusted": ProjectedLangevin(metropolis=False, **FEW_STEPS),
+    "exact": "exact",
+    "sgld": SGLD(**FEW_STEPS),
+    "subsets": Subsets(**FEW_STEPS),
+}
+MODELS = [*SAMPLERS, "weights-subsets", "weights-exact"]
 
 
 @pytest.fixture(params=SAMPLERS)
@@ -28,11 +37,20 @@ def sampler(request):
     return SAMPLERS[request.param]
 
 
-@pytest.fixture(params=[*SAMPLERS, "weights-subsets", "weights-exact"])
+def maker(name, samplers):
+    estimator = GibbsAggregator if name in samplers else ExponentialWeightsAggregator
+    return lambda: estimator(sampler=samplers[name.removeprefix("weights-")])
+
+
+@pytest.fixture(params=MODELS)
 def make(request):
-    if request.param in SAMPLERS:
-        return lambda: GibbsAggregator(sampler=SAMPLERS[request.param])
-    return lambda: ExponentialWeightsAggregator(sampler=request.param.removeprefix("weights-"))
+    return maker(request.param, SAMPLERS)
+
+
+@pytest.fixture(params=MODELS)
+def make_brief(request):
+    """For tests of how the data is read, which hold for a run of any length."""
+    return maker(request.param, BRIEF_SAMPLERS)
 
 
 def assert_finite(model, x):
@@ -108,9 +126,9 @@ def test_units(make):
             torch.testing.assert_close(second * units / y_unit, first, atol=1e-4, rtol=0)
 
 
-def test_a_target_shaped_as_a_column(make):
+def test_a_target_shaped_as_a_column(make_brief):
     x, y = linear_data(16, [1.0, 0.0, -1.0])
-    flat, column = make().fit(x, y), make().fit(x, y[:, None])
+    flat, column = make_brief().fit(x, y), make_brief().fit(x, y[:, None])
     assert torch.equal(flat.posterior.mean, column.posterior.mean)
     assert flat(x).shape == flat.predict_interval(x)[0].shape == (16,)
     assert column(x).shape == column.predict_interval(x)[0].shape == (16, 1)
@@ -158,10 +176,10 @@ def test_a_value_that_is_not_finite_is_named(make, value):
         make().fit(x, bad_y)
 
 
-def test_columns_are_matched_by_name(make):
+def test_columns_are_matched_by_name(make_brief):
     x, y = linear_data(20, [1.0, 2.0, 3.0])
     frame = pd.DataFrame(x.numpy(), columns=["a", "b", "c"])
-    model = make().fit(frame, pd.Series(y.numpy()))
+    model = make_brief().fit(frame, pd.Series(y.numpy()))
     shuffled = frame[["c", "a", "b"]].assign(note="text")
     torch.testing.assert_close(model(shuffled), model(x))
     torch.testing.assert_close(model.predict_interval(shuffled), model.predict_interval(x))
@@ -170,24 +188,24 @@ def test_columns_are_matched_by_name(make):
 
 
 @pytest.mark.parametrize("writeable", [True, False])
-def test_the_callers_arrays_are_left_alone(make, writeable):
+def test_the_callers_arrays_are_left_alone(make_brief, writeable):
     x, y = (part.numpy() + 5 for part in linear_data(20, [1.0, 0.0]))
     x.flags.writeable = y.flags.writeable = writeable
     before = x.tobytes(), y.tobytes()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        model = make().fit(x, y)
+        model = make_brief().fit(x, y)
         model(x[::-1])
         model.predict_interval(x)
     assert (x.tobytes(), y.tobytes()) == before
 
 
-@pytest.mark.parametrize("dtype", [bool, np.uint8, np.int64])
-def test_integers_and_booleans_are_numbers(make, dtype):
+def test_integers_and_booleans_are_numbers(make_brief):
     x = np.random.default_rng(0).integers(0, 2, (30, 3))
     y = 3 * x[:, 0] + np.arange(30) % 2
-    whole, floating = make().fit(x.astype(dtype), y), make().fit(x * 1.0, y * 1.0)
-    assert torch.equal(whole(x.astype(dtype)), floating(x * 1.0))
+    expected = make_brief().fit(x * 1.0, y * 1.0)(x * 1.0)
+    for dtype in (bool, np.uint8, np.int64):
+        assert torch.equal(make_brief().fit(x.astype(dtype), y)(x.astype(dtype)), expected), dtype
 
 
 def test_indicators_that_never_change(make):

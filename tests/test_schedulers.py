@@ -18,6 +18,7 @@ from .internals import Checkpoint
 from .problems import QUICK, TABLE, assert_same_result
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+without_report = pytest.mark.usefixtures("no_report")
 JOB = ("train", *TABLE, "sampler.num_steps=12", "sampler.num_chains=8", "checkpoint_seconds=0")
 LEARNED = ("dictionary=mlp", "dictionary.hidden_features=[4]", "trainer.max_epochs=6")
 SLURM = dict(SLURM_NTASKS="1", SLURM_JOB_ID="4711", SLURM_JOB_NAME="fit", SLURM_PROCID="0")
@@ -42,7 +43,7 @@ def pause(start, monkeypatch):
     return pause
 
 
-@pytest.mark.usefixtures("no_report")
+@without_report
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [("SIGTERM", ()), ("SIGTERM", LEARNED), ("SIGINT", ()), ("SIGUSR1", ()), ("SIGKILL", ())],
@@ -72,6 +73,7 @@ def test_a_signal_that_a_destructor_swallows_still_stops_the_job(start, monkeypa
     assert not os.path.exists("out/model.pt")
 
 
+@without_report
 def test_a_launchers_own_handler_stays_in_charge(pause):
     earlier = signal.signal(signal.SIGTERM, lambda *_: Path("go").touch())
     try:
@@ -83,7 +85,7 @@ def test_a_launchers_own_handler_stays_in_charge(pause):
     assert os.path.exists("out/model.pt")
 
 
-@pytest.mark.usefixtures("no_report")
+@without_report
 def test_a_signal_ends_a_sweep_and_the_advice_finishes_it(run, pause):
     run("train", "-m", *TABLE, *QUICK, "seed=5,6")
     sweep = ("train", "-m", *JOB[1:], "seed=0,1", "overwrite=true")
@@ -114,6 +116,7 @@ def test_a_job_that_is_killed_in_a_launchers_pool_is_one_line(refusal, monkeypat
     assert line.endswith("resume=true and the same output_dir.")
 
 
+@without_report
 @pytest.mark.parametrize("resumes", [True, False])
 def test_slurm_requeues_a_job_that_will_resume(run, start, pause, resumes):
     Path("scontrol").write_text('#!/bin/sh\necho "$@" > asked.txt\n')
@@ -133,6 +136,7 @@ def test_slurm_requeues_a_job_that_will_resume(run, start, pause, resumes):
     assert_same_result("out", "whole")
 
 
+@without_report
 def test_a_second_run_into_one_folder_is_refused(pause, refusal):
     job = pause(*JOB)
     for more in ([], ["overwrite=true"], ["resume=true"]):
@@ -141,6 +145,7 @@ def test_a_second_run_into_one_folder_is_refused(pause, refusal):
     assert job.finish()[0] == 0
 
 
+@without_report
 def test_a_second_sweep_cannot_reach_the_finished_jobs_of_the_first(run, pause, refusal):
     sweep = ("train", "-m", *JOB[1:])
     run(*sweep, "seed=0")
@@ -152,6 +157,7 @@ def test_a_second_sweep_cannot_reach_the_finished_jobs_of_the_first(run, pause, 
     assert load("out/0/model.pt").seed == 0
 
 
+@without_report
 def test_a_file_system_without_locks_gets_a_warning(run, monkeypatch):
     def unsupported(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")

@@ -72,22 +72,23 @@ WALKS = {
 @pytest.mark.parametrize("name", [*CASES, "learned"])
 @pytest.mark.parametrize("walk", WALKS)
 def test_the_kernel_keeps_the_target(walk, name):
-    error, moved = drift_under(WALKS[walk], target_of(name), repeats=10)
+    error, moved = drift_under(WALKS[walk], name, repeats=10)
     assert error < LIMIT
     assert moved > 0.5
 
 
 @pytest.mark.parametrize("walk", WALKS)
 def test_a_wrong_weight_is_caught(walk):
-    target = target_of("loose")
-    wrong = replace(target, prior=SubsetPrior(3, 3, size_ratio=0.625))
-    assert drift_under(WALKS[walk], target, moving_target=wrong, repeats=10)[0] > LIMIT
+    wrong = replace(target_of("loose"), prior=SubsetPrior(3, 3, size_ratio=0.625))
+    assert drift_under(WALKS[walk], "loose", moving_target=wrong, repeats=10)[0] > LIMIT
 
 
 def test_the_kernel_keeps_the_target_without_a_whole_gram_matrix():
     target = target_of("correlated")
     vars(target.risk)["kept_gram"] = torch.zeros(0, 0, dtype=torch.float64)
-    assert drift_under(WALKS["tiny sets"], target, repeats=10)[0] < LIMIT
+    assert (
+        drift_under(WALKS["tiny sets"], "correlated", moving_target=target, repeats=10)[0] < LIMIT
+    )
 
 
 def settled(target, model, plan, adjust=lambda chains: None):
@@ -119,8 +120,7 @@ def test_the_kernel_samples_the_exponential_weights(name):
     assert distance(occupancy.astype(float), inclusion) < LIMIT
 
 
-@pytest.mark.parametrize("fault", [None, "prior_weights", "radius_tail"])
-def test_the_seams_sample_the_model_that_they_describe(fault):
+def test_the_seams_sample_the_model_that_they_describe():
     """Unequal prior weights, R ~ Pareto(3), and a y, an n′ and a floor on Q for each chain."""
     x, y = linear_data(8, [1.5, 0.0, -1.0, 0.0], correlation=0.5)
     target, weights = make_target(x, y, spike_scale=0), np.array([0.3, 3.0, 1.0, 0.5])
@@ -130,8 +130,6 @@ def test_the_seams_sample_the_model_that_they_describe(fault):
         prior_weights=weights,
         radius_tail=3.0,
     )
-    if fault:
-        model = model._replace(**{fault: getattr(move.model_of(target), fault)})
     columns, targets = target.risk.columns[:-1].numpy(), target.risk.y.numpy()
     kinds = [(targets, 8.0, 0.0), (targets[::-1] / 2, 5.0, 2.0)]
 
@@ -144,19 +142,22 @@ def test_the_seams_sample_the_model_that_they_describe(fault):
     def statistics(slab):
         return np.c_[slab, slab != 0, np.abs(slab).sum(1)]
 
-    slab, _ = settled(target, model, plans(4, rate=1.0, num_sets=40), adjust)
     generator = np.random.default_rng(0)
     prior = reference.prior_draws(generator, 400_000, 4, 4)
     prior *= target.radius * generator.random((len(prior), 1)) ** (-1 / 3)
     size = (prior != 0).sum(1)
     log_tilt = (prior != 0) @ np.log(weights) + np.log(np.array([1, 4, 6, 4, 1]) / sums)[size]
-    distances = []
-    for first, (own, residual_dof, floor) in enumerate(kinds):
+    expected = []
+    for own, residual_dof, floor in kinds:
         error = np.square(own - prior @ columns).sum(1) + floor
         posterior = reference.normalised(log_tilt - residual_dof / 2 * np.log(error))
-        expected = reference.Weighted(prior, prior, posterior).expect(statistics(prior))
-        distances.append(distance(statistics(slab[first::2]), *expected))
-    assert (max(distances) > LIMIT) == bool(fault)
+        expected.append(reference.Weighted(prior, prior, posterior).expect(statistics(prior)))
+
+    for fault in (None, "prior_weights", "radius_tail"):
+        changes = {fault: getattr(move.model_of(target), fault)} if fault else {}
+        slab, _ = settled(target, model._replace(**changes), plans(4, 1.0, num_sets=40), adjust)
+        distances = [distance(statistics(slab[i::2]), *each) for i, each in enumerate(expected)]
+        assert (max(distances) > LIMIT) == bool(fault), fault
 
 
 @numba.njit
@@ -182,7 +183,7 @@ def test_the_streams_have_their_distributions():
 def test_a_langevin_move_on_a_part_of_the_support_keeps_the_target(diffusion, name, monkeypatch):
     monkeypatch.setattr(*FEW_SLOTS, 0)
     monkeypatch.setattr(*MOST_DIFFUSED, 2)
-    error, moved = drift_under(on_some_slots(diffusion), target_of(name))
+    error, moved = drift_under(on_some_slots(diffusion), name)
     assert error < LIMIT
     assert moved > 0.1
 
