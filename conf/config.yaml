@@ -19,9 +19,13 @@ resume: false  # go on from the checkpoint in output_dir, or do nothing if the r
 overwrite: false  # replace an earlier run in output_dir
 checkpoint_seconds: 3
 
-# These two, the optimizer and its lr_scheduler serve only a dictionary with weights to train.
+# conformal or gaussian sets the intervals from held-out rows. auto is gaussian for a dictionary with
+# weights to train, and otherwise leaves the posterior's own intervals.
+calibration: auto
+validation_fraction: 0.15  # the rows held out to calibrate, and to stop a dictionary's training
+
+# This, the optimizer and its lr_scheduler serve only a dictionary with weights to train.
 batch_size: 128
-validation_fraction: 0.15
 
 hydra:
   # A run writes its own config.yaml, and only once it has succeeded.

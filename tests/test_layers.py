@@ -20,7 +20,9 @@ LOWER = [
     "_design",
     "_model",
     "samplers",
+    "_likelihoods",
     "_posterior",
+    "_checking",
     "_fitting",
     "_modules",
 ]

@@ -59,7 +59,8 @@ def exact_state(name, num_chains=NUM_CHAINS):
         step_sizes=state.tuning.step_sizes / 2,
     )
     residual = target.risk.residual(draws.index, draws.slab)
-    state = resize_slots(target, replace(state, **vars(draws), residual=residual, tuning=tuning))
+    fields = {k: v for k, v in vars(draws).items() if v is not None}
+    state = resize_slots(target, replace(state, **fields, residual=residual, tuning=tuning))
     if target.learns_radius:
         state = draw_radius(target, state, generator)
     return target, state, generator

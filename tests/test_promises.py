@@ -57,7 +57,7 @@ def interface():
         yield module.__name__
         for name in module.__all__:
             value, label = getattr(module, name), f"{module.__name__}.{name}"
-            is_made_by_users = callable(value) and name not in ("Posterior", "ConvergenceWarning")
+            is_made_by_users = callable(value) and not name.endswith(("Posterior", "Warning"))
             yield f"{label}{signature(value)}" if is_made_by_users else label
             if inspect.isclass(value):
                 yield from (f"{label}.{member}" for member in members(value))

@@ -1,4 +1,6 @@
 _target_: torch_pacbayes.ExponentialWeightsAggregator
+likelihood: gaussian  # robust needs model=gibbs
+target_transform: null  # or log
 noise_variance: auto
 inverse_temperature: auto
 size_ratio: 0.5

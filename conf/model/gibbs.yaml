@@ -1,4 +1,6 @@
 _target_: torch_pacbayes.GibbsAggregator
+likelihood: gaussian  # or robust
+target_transform: null  # or log
 inverse_temperature: auto
 radius: auto
 spike_scale: auto

@@ -12,13 +12,15 @@ import numpy as np
 
 from .._posterior.findings import Finding
 from .profile import has_signal
-from .remedies import ROBUST, Remedies
+from .remedies import GAUSSIAN, ROBUST, Remedies
 from .residuals import Residuals
 
 _CHANCE = 0.002  # of each test's alarm on Gaussian noise
 _SURPRISE = 3.5  # standard errors
 _LEAST_DISTANCE, _LEAST_SKEW, _LEAST_TAILS, _LEAST_GROWTH = 6.0, 0.7, 0.06, 1.5
 _MOST_OUTLIER_SHARE = 0.3
+_ROBUST_REACH = 1e11  # usual errors: three standard deviations of the widest shift
+_EXACT = 1e-6
 _MOST_CLASSES, _LEAST_CLASS_SIZE = 10, 10
 _MOST_ROWS_KEPT = 1000
 
@@ -50,15 +52,19 @@ def noise_findings(residuals: Residuals, remedies: Remedies) -> Iterator[Finding
     dof = 0.5 * min(len(fair), residuals.freedom.sum() if len(residuals.names) else len(fair))
     distances = np.abs(deviations) / spread
     is_outlying = distances > _farthest_by_chance(residuals.num_samples, max(3.0, dof))
-    if is_outlying.any() and not remedies.is_robust:
-        yield _outliers(residuals.numbers[is_outlying], distances[is_outlying])
-    if residuals.outlier_share > _MOST_OUTLIER_SHARE:
+    is_harmful = is_outlying
+    if remedies.is_robust:  # unless the other rows are fitted exactly, which shows no harm
+        is_harmful = (distances > _ROBUST_REACH) & (spread > _EXACT * residuals.fitted.std())
+    if is_harmful.any():
+        yield _outliers(residuals.numbers[is_harmful], distances[is_harmful])
+    is_mostly_tied = np.mean(residuals.y == np.median(residuals.y)) > 0.5
+    if residuals.outlier_share > (0 if is_mostly_tied else _MOST_OUTLIER_SHARE):
         yield Finding(
             "too_many_outliers",
             f"The robust fit takes {residuals.outlier_share:.0%} of the rows for outliers, and so "
             "describes only the rest. That happens when y has many ties, or tiny noise in a part.",
             (),
-            'Fit with likelihood="gaussian". ' + remedies.advice(),
+            f"Fit with {GAUSSIAN}. {remedies.advice()}",
         )
     is_ordinary = ~is_outlying[fair]
     if found := _shape(errors[fair][is_ordinary], remedies):
@@ -78,12 +84,16 @@ def _farthest_by_chance(num_rows: int, dof: float) -> float:
 def _outliers(numbers: np.ndarray, distances: np.ndarray) -> Finding:
     count, order = len(numbers), np.argsort(-distances)[:_MOST_ROWS_KEPT]
     subject = "One row lies" if count == 1 else f"{count} rows lie up to"
+    farthest = f"{distances.max():,.0f}" if distances.max() < 1e9 else f"{distances.max():.0e}"
+    harm, robust = "Squared error lets such rows", f", or fit with {ROBUST}"
+    if distances.max() > _ROBUST_REACH:
+        harm, robust = "Even in a robust fit, such rows", ""
     return Finding(
         "outliers",
-        f"{subject} {distances.max():,.0f} times the usual error from the fit. Squared error lets "
-        "such rows hide real effects and invent others.",
+        f"{subject} {farthest} times the usual error from the fit. {harm} hide real effects and "
+        "invent others.",
         tuple(numbers[order].tolist()),
-        f"Correct any mistake there, or fit with {ROBUST}.",
+        f"Correct any mistake there{robust}.",
     )
 
 
@@ -124,8 +134,8 @@ def _growth(residuals: Residuals, sizes: np.ndarray, remedies: Remedies) -> Find
     verb, noisy, quiet = ("grows", "top", "bottom") if high > low else ("falls", "bottom", "top")
     return Finding(
         "uneven_noise",
-        f"The noise {verb} with the prediction: errors are {ratio:.2g} times as large in the {noisy} "
-        f"quarter as in the {quiet} one, so intervals are too narrow there.",
+        f"The noise {verb} with the prediction: errors are {ratio:.2g} times as large in the "
+        f"{noisy} quarter as in the {quiet} one, so intervals are too narrow there.",
         (),
         remedies.advice(log=high > low),
     )

@@ -17,7 +17,7 @@ def has_signal(residuals: Residuals) -> bool:
     y = predictions + errors / residuals.root_weights[residuals.fair]
     first, second = (np.argsort(np.argsort(each)) - (len(y) - 1) / 2 for each in (predictions, y))
     is_flat = np.ptp(residuals.fitted[residuals.fair]) == 0
-    return not is_flat and first @ second * math.sqrt(len(y)) > _LEAST_SIGNAL * (first @ first)
+    return not is_flat and float(first @ second / (first @ first)) > _LEAST_SIGNAL / len(y) ** 0.5
 
 
 def noise_profile(residuals: Residuals, noise_variance: float) -> np.ndarray:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from .._posterior.summary import Summary
 
 ROBUST, LOG = 'likelihood="robust"', 'target_transform="log"'
-CONFORMAL = 'calibrate(x, y, method="conformal") on held-out rows'
+GAUSSIAN = 'likelihood="gaussian"'
+_CONFORMAL = 'For intervals that hold, use calibrate(x, y, method="conformal") on held-out rows.'
 
 
 @dataclass(frozen=True)
@@ -23,5 +24,12 @@ class Remedies:
         """Those of the two settings that are asked for and open, and then conformal intervals."""
         options = (LOG, log and self.may_take_log), (ROBUST, robust and not self.is_robust)
         settings = " or ".join(setting for setting, is_open in options if is_open)
-        intervals = f"For intervals that hold, use {CONFORMAL}."
-        return f"Fit with {settings}. {intervals}" if settings else intervals
+        return f"Fit with {settings}. {_CONFORMAL}" if settings else _CONFORMAL
+
+
+def as_overrides(remedy: str, is_conformal: bool) -> str:
+    """A `remedy` as a user of `train` would type it."""
+    for setting in (ROBUST, GAUSSIAN, LOG):
+        remedy = remedy.replace(setting, "model." + setting.replace('"', ""))
+    advice = "For intervals that hold, use calibration=conformal."
+    return remedy.replace(_CONFORMAL, "Conformal intervals still hold." if is_conformal else advice)

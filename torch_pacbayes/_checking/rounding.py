@@ -16,7 +16,7 @@ _MOST_LOST = 0.1  # of what a power adds to the lower ones
 
 
 def lost_digits(design: Design, summary: Summary) -> Iterator[Finding]:
-    """Look for features so far from zero that their rounding shows, or hides a polynomial's term."""
+    """Look for features so far from zero that rounding shows, or hides a polynomial's term."""
     features = summary.features
     if summary.is_double or not len(features.kept):
         return

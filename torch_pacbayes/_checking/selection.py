@@ -13,6 +13,9 @@ _MOST_SUSPECTS = 20
 _SUSPECT_SHARE = 0.5  # of a coefficient, that two rows give
 # Without them it must have lost most of its squared t, and be under two standard errors.
 _MOST_SHARE_LEFT, _MOST_EVIDENCE_LEFT = 0.15, 4.0
+# Among few rows any weak choice leans on two, and its inclusion says so. So the choice must look
+# firm by its squared t, or the rows must hold nearly all of the feature's own variation.
+_FIRM_EVIDENCE, _MOST_VARIATION = 12.0, 0.8
 
 
 def fragile_selection(residuals: Residuals, remedies: Remedies) -> Iterator[Finding]:
@@ -32,12 +35,8 @@ def fragile_selection(residuals: Residuals, remedies: Remedies) -> Iterator[Find
 
 def _fragile_features(residuals: Residuals) -> Iterator[tuple[str, np.ndarray]]:
     """Each fragile feature, and the positions of its rows, by least squares on the selected."""
-    whole, columns, y, count = (
-        residuals.whole,
-        residuals.columns,
-        residuals.projected,
-        len(residuals.names),
-    )
+    whole, columns, y = residuals.whole, residuals.columns, residuals.projected
+    count, noise_variance = len(residuals.names), residuals.noise_variance
     if whole is None or not count or 2 * columns.shape[1] > residuals.num_samples:
         return
     first, inverse = columns.shape[1] - count, ridged_inverse(whole.gram)
@@ -45,8 +44,8 @@ def _fragile_features(residuals: Residuals) -> Iterator[tuple[str, np.ndarray]]:
     evidence = fit**2 / inverse.diagonal()
     # Row i's part of coefficient j: its pull on j, times the y that the others leave to j.
     pulls = inverse[first:] @ columns.T
-    shares = pulls * (y - columns @ fit) / (fit[first:, None] + 1e-100)
-    shares += pulls**2 / inverse.diagonal()[first:, None]
+    variation = pulls**2 / inverse.diagonal()[first:, None]
+    shares = variation + pulls * (y - columns @ fit) / (fit[first:, None] + 1e-100)
     leader = shares.argmax(1)
     most = shares[np.arange(count), leader]
     shares[np.arange(count), leader] = -np.inf
@@ -54,7 +53,10 @@ def _fragile_features(residuals: Residuals) -> Iterator[tuple[str, np.ndarray]]:
 
     for suspect in np.argsort(-most)[: min(_MOST_SUSPECTS, (most > _SUSPECT_SHARE).sum())]:
         j = first + suspect
-        limit = min(_MOST_SHARE_LEFT * evidence[j], _MOST_EVIDENCE_LEFT * residuals.noise_variance)
+        is_rare = variation[suspect, leaders[suspect]].sum() > _MOST_VARIATION
+        if not is_rare and evidence[j] < _FIRM_EVIDENCE * noise_variance:
+            continue
+        limit = min(_MOST_SHARE_LEFT * evidence[j], _MOST_EVIDENCE_LEFT * noise_variance)
         for rows in (leaders[suspect, :1], leaders[suspect]):
             without = ridged_inverse(whole.gram - columns[rows].T @ columns[rows])[j]
             if (without @ (whole.moments - y[rows] @ columns[rows])) ** 2 < limit * without[j]:

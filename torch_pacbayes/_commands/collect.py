@@ -7,6 +7,7 @@ from omegaconf import DictConfig
 
 from .._data.writing import write_csv
 from .._report.sweep import sweep_figure
+from .._runs.folder import FINDINGS
 from .._runs.sweeps import FoundJob, find_jobs
 from .._support.files import replacing
 from .._support.messages import listed, suggestions
@@ -40,7 +41,7 @@ def collect(config: DictConfig) -> None:
 
 
 def _draw(jobs: list[FoundJob], metric: str, file_format: str) -> bytes | None:
-    known = list(dict.fromkeys(name for job in jobs for name in job.outcome))
+    known = list(dict.fromkeys(name for job in jobs for name in job.outcome if name != FINDINGS))
     if known and metric not in known:
         raise ValueError(
             f"No job has the metric {metric!r}. Set metric to one such as "

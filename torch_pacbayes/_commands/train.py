@@ -6,6 +6,7 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 from .._data.split import Split
+from .._likelihoods import check_served
 from .._modules.aggregator import Aggregator, keep_encoder
 from .._modules.gibbs import GibbsAggregator
 from .._report.page import render_report
@@ -15,9 +16,11 @@ from .._runs.data import read_split
 from .._runs.folder import CHECKPOINT, METRICS, RunFolder, read_json
 from .._runs.job import describe_job
 from .._runs.results import Results
+from .._runs.roles import Roles, assign_roles, calibration_of
 from .._runs.stages import run_stages
 from .._runs.trainers import Trainers
-from .._support.checks import check_count, check_fraction, check_number
+from .._support.checks import check_count, check_number
+from .._support.messages import ModelWarning, warn
 from ..dictionaries._adapting import is_learned
 from ..samplers._base import check_device, check_processes
 
@@ -29,17 +32,24 @@ def train(config: DictConfig, folder: RunFolder) -> float | None:
     model, trainers = _make_model(config), Trainers(config, folder.path)
     folder.may_claim = trainers.rank == 0
     check_processes(model.sampler, trainers.num_processes)
+    check_served(model.likelihood, model.sampler, trainers.num_processes)
     check_device(model.sampler, trainers.device)
     with trainers.requeueing():
         if is_sweep() or folder.path.exists():  # or else data that is refused would leave a folder
             folder.claim()
         split = read_split(config.data, config.seed, model.dictionary)
+        fits = assign_roles(model, split, config)
         folder.claim()
-        return _run(model, split, config, trainers, folder)
+        return _run(model, split, fits, config, trainers, folder)
 
 
 def _run(
-    model: Aggregator, split: Split, config: DictConfig, trainers: Trainers, folder: RunFolder
+    model: Aggregator,
+    split: Split,
+    fits: list[Roles],
+    config: DictConfig,
+    trainers: Trainers,
+    folder: RunFolder,
 ) -> float | None:
     job = describe_job(config, split.digest(), trainers.num_processes)
     path = folder.path / CHECKPOINT
@@ -54,13 +64,15 @@ def _run(
         checkpoint.share(ranks)
         if ranks.rank == 0 and split.notes:
             print(*split.notes, sep="\n", flush=True)
-        predictions = run_stages(model, split, config, trainers, checkpoint)
+        predictions = run_stages(model, fits, split.test, config, trainers, checkpoint)
     if split.encoder is not None:
         keep_encoder(model, asdict(split.encoder))
-    results = Results(model, split, predictions, checkpoint.seconds)
+    results = Results(model, split, fits[-1], predictions, checkpoint.seconds)
     if ranks.rank == 0:
         report = render_report(results, getattr(model.sampler, "tolerance", None)).encode()
         folder.write_results(job, results.files(config) | {"report.html": report})
+        for finding in results.findings:
+            warn(finding["message"], ModelWarning)
         print(f"{results.summary()}\nThe results are in {folder.path}")
     return results.metrics["test_mse"]
 
@@ -76,5 +88,5 @@ def _make_model(config: DictConfig) -> Aggregator:
                 "Only model=gibbs can train a dictionary. Use it, or a fixed dictionary."
             )
         check_count("batch_size", config.batch_size, least=2)
-        check_fraction("validation_fraction", config.validation_fraction)
+    calibration_of(config, model)
     return model

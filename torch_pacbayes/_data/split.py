@@ -14,7 +14,7 @@ from .encoder import Encoder
 @dataclass(frozen=True)
 class Rows:
     x: pd.DataFrame | Inputs  # a table, or any examples of the user's own
-    y: pd.DataFrame
+    y: pd.DataFrame  # its index numbers the rows for messages
     weights: "pd.Series[float] | None" = None  # all above zero
 
     def __len__(self) -> int:
@@ -42,6 +42,7 @@ class Split:
     true_coefficients: np.ndarray | None = None  # (p,), where that is linear
     encoder: Encoder | None = None  # how a file's columns became the features
     notes: tuple[str, ...] = ()  # what was done to the file, in words
+    counting: str = "(counting from 0)"  # the words that follow a row's number
 
     def digest(self) -> str:
         """A fingerprint of the names and the values. Checkpoints hold it, so it must not change."""

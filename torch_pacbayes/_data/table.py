@@ -68,6 +68,7 @@ def from_table(
         whole=rows if len(test) else None,
         encoder=encoder,
         notes=(*sheet.notes, *notes, *more_notes),
+        counting="of the file",
     )
 
 
@@ -121,6 +122,6 @@ def _usable_rows(
     cells = sheet.cells if kept.all() else sheet.cells[kept]
     return (
         replace(sheet, cells=cells, notes=sheet.notes + notes),
-        y[kept],
+        y[kept].set_axis(cells.index),
         pd.Series(weights[kept]) if weighting else None,
     )

@@ -59,7 +59,8 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
 
 def _all_rows(rows: FeatureRows) -> NumberedRows:
     """Every row at once. A loader of unknown length is refused as soon as it proves too long."""
-    parts, count, allowed = [], 0, 0
+    parts: list[NumberedRows] = []
+    count = allowed = 0
     for part in rows.share(ALONE):
         count += len(part.numbers)
         if count > allowed:

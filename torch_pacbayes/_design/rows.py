@@ -115,7 +115,7 @@ class FeatureRows:
         batch = self._evaluate(examples)
         if len(batch.x) < numbers.numel():  # some steps of a sequence have no weight
             assert examples.weights is not None
-            numbers = numbers.view(examples.weights.shape + (-1,))[examples.weights.cpu() > 0]
+            numbers = numbers.view(*examples.weights.shape, -1)[examples.weights.cpu() > 0]
         numbers = numbers.flatten()
         if self.dictionary is not None:
             check_finite(batch.x, "The dictionary's output", first_row=int(numbers[0]))

@@ -61,7 +61,9 @@ class WitnessKeeper:
             return Witnesses(partial(self._rows.share, ALONE))
         shares = ranks.gather(tuple((*part.batch, part.numbers) for part in self._parts))
         self._parts = [
-            NumberedRows(Batch(*batch), numbers.cpu()) for own in shares for *batch, numbers in own
+            NumberedRows(Batch(x, y, weights), numbers.cpu())
+            for own in shares
+            for x, y, weights, numbers in own
         ]
         self._thin()
         return Witnesses(self._parts.__iter__, self._num_random)

@@ -41,13 +41,16 @@ class Augmentation(ABC):
 
     @abstractmethod
     def start(self, target: "Target", num_chains: int) -> Latents:
-        """The latents under which every chain sees the working response."""
+        """The latents of the first steps, under which every chain sees the same y."""
 
     @abstractmethod
     def redraw(
-        self, target: "Target", draws: Draws, latents: Latents, generator: Generator
+        self, target: "Target", draws: Draws, latents: Latents, generator: Generator, is_held: bool
     ) -> tuple[Draws, Latents]:
-        """A move of the latents, and perhaps of the slab, with a learned R integrated out."""
+        """A move of the latents, and perhaps of the slab, with a learned R integrated out.
+
+        While the start `is_held`, it need not leave the target invariant.
+        """
 
     @abstractmethod
     def noise_mixture(self, outlier_probability: Tensor) -> Tensor:

@@ -16,8 +16,8 @@ class ExponentialWeightsAggregator(Aggregator):
     to the spread between the fits.
 
     Args:
-        noise_variance: σ², in the units of y, or of log y. "auto" takes it from least squares when n > 2p,
-            and else from a fit of the Gibbs posterior.
+        noise_variance: σ², in the units of y, or of log y. "auto" takes it from least squares
+            when n > 2p, and else from a fit of the Gibbs posterior.
         inverse_temperature: λ. "auto" is the paper's n/(4σ²). With `standardize=True` a number
             is in standardized units.
         sampler: "subsets", "exact", or an object of those classes.

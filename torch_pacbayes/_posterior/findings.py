@@ -1,6 +1,5 @@
 """What the check of the model found, as it is stored and as it is told."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._support.messages import listed
@@ -15,10 +14,9 @@ class Finding:
     rows: tuple[int, ...]  # that show it, the worst first, as numbered in `NumberedRows`
     remedy: str
 
-    def message(self, labels: Sequence[object] | None = None, counting: str = "") -> str:
-        """The warning. It names the rows by their `labels`, which follow `counting`, if given."""
+    def message(self, counting: str = "(counting from 0)") -> str:
+        """The warning, with `counting` after the rows' numbers."""
         if not self.rows:
             return f"{self.fault} {self.remedy}"
-        named = listed(self.rows if labels is None else [labels[row] for row in self.rows])
-        place = f"{'row' if len(self.rows) == 1 else 'rows'} {named}"
-        return f"{self.fault} See {place} {counting or '(counting from 0)'}. {self.remedy}"
+        place = f"{'row' if len(self.rows) == 1 else 'rows'} {listed(self.rows)}"
+        return f"{self.fault} See {place} {counting}. {self.remedy}"

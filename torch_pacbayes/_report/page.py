@@ -7,7 +7,8 @@ import jinja2
 import pandas as pd
 
 from .._modules.aggregator import fitted_of
-from .._runs.results import LEVEL, Results
+from .._runs.results import Results
+from .._runs.roles import LEVEL
 from . import figures
 
 _MOST_ROWS, _MOST_RESPONSES = 30, 8
@@ -28,12 +29,14 @@ def render_report(results: Results, tolerance: float | None) -> str:
         responses=[
             _response(results, position) for position in range(len(names))[:_MOST_RESPONSES]
         ],
-        num_rows=len(results.split.whole or results.split.train),
+        num_rows=len(results.roles.fitting),
         num_held_out=len(results.split.test),
         num_features=len(results.model.posterior.feature_names),
         metrics=results.metrics,
         diagnostics=results.diagnostics,
         fit_is_sound=tolerance is not None and results.diagnostics.fit_error < tolerance,
+        findings=results.findings,
+        remarks=results.remarks(),
         notes=results.split.notes,
         level=f"{LEVEL:.0%}",
         most_rows=_MOST_ROWS,

@@ -2,7 +2,7 @@
 
 import io
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,18 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
+from .._checking.remedies import as_overrides
 from .._data.split import Rows, Split
 from .._data.writing import csv_bytes
 from .._inputs.sources import batch_slices
-from .._modules.aggregator import Aggregator
+from .._modules.aggregator import Aggregator, fitted_of
 from .._modules.saving import write_model
 from .._posterior.credible_sets import CredibleSet
+from .._posterior.findings import Finding
 from .._support.messages import listed
-from .folder import METRICS, json_bytes
+from .folder import FINDINGS, METRICS, json_bytes
+from .roles import LEVEL, Roles
 
-LEVEL = 0.9
 _FEWEST_SHOWN, _MOST_SHOWN = 5, 20
 
 
@@ -36,10 +38,14 @@ def held_out_predictions(model: Aggregator, rows: Rows) -> Tensor:
 
 
 class Results:
+    """A finished job. The `roles` are those of its last fit, which is the one that it saves."""
+
     def __init__(
-        self, model: Aggregator, split: Split, predictions: Tensor, seconds: float
+        self, model: Aggregator, split: Split, roles: Roles, predictions: Tensor, seconds: float
     ) -> None:
-        self.model, self.split, self.predictions = model, split, predictions.numpy()
+        self.model, self.split, self.roles = model, split, roles
+        self.predictions = predictions.numpy()
+        self.findings = [self._told(each) for each in fitted_of(model).summary.findings]
         self.coefficients = pd.DataFrame(model.posterior.summary(LEVEL))
         self.sets, self.diagnostics = model.posterior.credible_sets(), model.posterior.diagnostics
         self.metrics = self._held_out_metrics() | {"seconds": seconds}
@@ -50,7 +56,7 @@ class Results:
         figures = {k: v if v is None or math.isfinite(v) else None for k, v in figures.items()}
         write_model(self.model, model := io.BytesIO())
         return {
-            METRICS: json_bytes(figures),
+            METRICS: json_bytes(figures | {FINDINGS: self.findings}),
             "model.pt": model.getvalue(),
             "coefficients.csv": csv_bytes(self.coefficients),
             "config.yaml": OmegaConf.to_yaml(config).encode(),
@@ -66,7 +72,7 @@ class Results:
         return table[shown].sort_values("inclusion", ascending=False, kind="stable")
 
     def summary(self) -> str:
-        """The chosen features, the test error and the verdict on convergence."""
+        """The chosen features, the test error, and the verdicts on the chains and the model."""
         table, metrics = self.chosen(self.coefficients), self.metrics
         likely = self.coefficients["inclusion"] >= 0.5
         lines = [f"{likely.sum()} of {len(likely)} features have an inclusion of 0.5 or more."]
@@ -74,6 +80,7 @@ class Results:
         if len(table) > _MOST_SHOWN:
             lines.append(f"... and {len(table) - _MOST_SHOWN} more, in coefficients.csv")
         lines += _credible_sets(self.sets, "target" in table)
+        lines += self.remarks()
         if metrics["test_mse"] is None:
             lines.append("No rows were held out, so there is no test error.")
         else:
@@ -89,7 +96,28 @@ class Results:
             f"(fit error {self.diagnostics.fit_error:.2g}, "
             f"inclusion error {self.diagnostics.inclusion_error:.2g})."
         )
-        return "\n".join(lines)
+        verdict = "found these faults:" if self.findings else "found no fault."
+        lines.append(f"The check of the model {verdict}")
+        return "\n".join(lines + [f"  {each['message']}" for each in self.findings])
+
+    def remarks(self) -> list[str]:
+        """What a reader must know of the settings, to read the figures rightly."""
+        remarks, rows = [], self.roles.calibrating
+        if self.model.target_transform == "log":
+            remarks.append(
+                "The coefficients are those of the target's log. Predictions and errors are in its "
+                "own units."
+            )
+        if rows is not None and self.roles.method == "conformal":
+            remarks.append(f"Intervals are conformal, from {len(rows)} rows kept out of the fit.")
+        return remarks
+
+    def _told(self, finding: Finding) -> dict[str, Any]:
+        """A finding in the command's own terms: the user's row numbers, and Hydra overrides."""
+        rows = self.roles.fitting.y.index[list(finding.rows)].tolist()
+        remedy = as_overrides(finding.remedy, is_conformal=self.roles.method == "conformal")
+        told = replace(finding, rows=tuple(rows), remedy=remedy)
+        return {"kind": told.kind, "message": told.message(self.split.counting), "rows": rows}
 
     def _held_out_metrics(self) -> dict[str, Any]:
         rows, signal = self.split.test, self.split.test_signal

@@ -14,7 +14,7 @@ from pytorch_lightning import callbacks, plugins
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from .._data.split import Rows, Split
+from .._data.split import Rows
 from .._fitting import Sampling, check_model, make_targets, prepare_design, summarize
 from .._inputs.arrays import as_tensor
 from .._inputs.batches import Examples
@@ -24,12 +24,13 @@ from .._modules.gibbs import GibbsAggregator
 from .._support.messages import ModelWarning
 from .._support.ranks import Ranks
 from .._training import DictionaryTraining
-from ..dictionaries._adapting import adapted, is_learned
+from ..dictionaries._adapting import adapted
 from ..dictionaries._evaluation import evaluate_rows, evaluating
 from .checkpoint import Checkpoint
 from .command import instantiate
 from .data import trying_rows
 from .results import held_out_predictions
+from .roles import Roles
 from .trainers import Trainers, run_trainer
 
 _VALIDATION_BATCH = 4096
@@ -37,7 +38,12 @@ _REMEDY = "Check the shape and type of x, and the arguments of the module's forw
 
 
 def run_stages(
-    model: Any, split: Split, config: DictConfig, trainers: Trainers, checkpoint: Checkpoint
+    model: Any,
+    fits: list[Roles],
+    test: Rows,
+    config: DictConfig,
+    trainers: Trainers,
+    checkpoint: Checkpoint,
 ) -> Tensor:
     """Take `model` through the stages that are left, and return the `held_out_predictions`."""
 
@@ -45,23 +51,25 @@ def run_stages(
         state = {k: v for k, v in model.state_dict().items() if not k.startswith("fitted.")}
         checkpoint.finish_stage(model=state, **results)
 
+    def fit(roles: Roles) -> None:
+        _sample_posterior(model, roles.fitting, trainers, checkpoint)
+        if (rows := roles.calibrating) is not None:
+            model.calibrate(rows.x, rows.y, rows.weights, method=roles.method)
+
     if checkpoint.finished:
         model.load_state_dict(checkpoint.finished["model"])
-    if is_learned(model):
-        rows, held_out = split.train, split.validation
-        if held_out is None:
-            rows, held_out = rows.split(config.validation_fraction, config.seed)
+    tested, *refits = fits
+    if tested.stopping is not None:
         if not checkpoint.finished:
-            _train_dictionary(model, rows, held_out, config, trainers, checkpoint)
+            _train_dictionary(model, tested.fitting, tested.stopping, config, trainers, checkpoint)
             finish_stage()
-        _sample_posterior(model, rows, trainers, checkpoint)
-        model.calibrate(held_out.x, held_out.y, held_out.weights)
-        return held_out_predictions(model, split.test)
+        fit(tested)
+        return held_out_predictions(model, test)
     if not checkpoint.finished:
-        _sample_posterior(model, split.train, trainers, checkpoint)
-        finish_stage(predictions=held_out_predictions(model, split.test))
-    if split.whole is not None:
-        _sample_posterior(model, split.whole, trainers, checkpoint)
+        fit(tested)
+        finish_stage(predictions=held_out_predictions(model, test))
+    for roles in refits:
+        fit(roles)
     return checkpoint.finished["predictions"]
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .folder import ATTEMPT, JOB, METRICS, NAMED, SWEEP, read_json
+from .folder import ATTEMPT, FINDINGS, JOB, METRICS, NAMED, SWEEP, read_json
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,16 @@ def find_jobs(root: Path) -> tuple[list[FoundJob], list[str]]:
             jobs.append(FoundJob(name, status, record["overrides"], {"error": record["error"]}))
         else:
             overrides = read_json(folder / JOB)["overrides"]
-            jobs.append(FoundJob(name, "finished", overrides, read_json(folder / METRICS)))
+            jobs.append(FoundJob(name, "finished", overrides, _metrics(folder)))
     return jobs, left_out
+
+
+def _metrics(folder: Path) -> dict[str, Any]:
+    """A job's metrics, each of which fits in a cell: of the model's warnings, only their kinds."""
+    metrics = read_json(folder / METRICS)
+    if FINDINGS in metrics:
+        metrics[FINDINGS] = " ".join(dict.fromkeys(each["kind"] for each in metrics[FINDINGS]))
+    return metrics
 
 
 def _is_of_earlier_sweep(folder: Path) -> bool:
