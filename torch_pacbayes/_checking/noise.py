@@ -56,7 +56,7 @@ def noise_findings(residuals: Residuals, remedies: Remedies) -> Iterator[Finding
     if remedies.is_robust:  # unless the other rows are fitted exactly, which shows no harm
         is_harmful = (distances > _ROBUST_REACH) & (spread > _EXACT * residuals.fitted.std())
     if is_harmful.any():
-        yield _outliers(residuals.numbers[is_harmful], distances[is_harmful])
+        yield _outliers(residuals, is_harmful, distances[is_harmful])
     is_mostly_tied = np.mean(residuals.y == np.median(residuals.y)) > 0.5
     if residuals.outlier_share > (0 if is_mostly_tied else _MOST_OUTLIER_SHARE):
         yield Finding(
@@ -81,9 +81,12 @@ def _farthest_by_chance(num_rows: int, dof: float) -> float:
     )
 
 
-def _outliers(numbers: np.ndarray, distances: np.ndarray) -> Finding:
+def _outliers(residuals: Residuals, chosen: np.ndarray, distances: np.ndarray) -> Finding:
+    numbers = residuals.numbers[chosen]
     count, order = len(numbers), np.argsort(-distances)[:_MOST_ROWS_KEPT]
     subject = "One row lies" if count == 1 else f"{count} rows lie up to"
+    if len(residuals.y) < residuals.num_samples:
+        subject = f"At least {subject.lower()}"
     farthest = f"{distances.max():,.0f}" if distances.max() < 1e9 else f"{distances.max():.0e}"
     harm, robust = "Squared error lets such rows", f", or fit with {ROBUST}"
     if distances.max() > _ROBUST_REACH:

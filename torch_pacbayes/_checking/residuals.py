@@ -18,6 +18,8 @@ from .._posterior.summary import Summary
 _NOTABLE_SPIKE = 0.25  # of n: a spike that takes fewer degrees of freedom counts alike in all rows
 _LEAST_FREEDOM = 0.1  # of the median row's
 _ROUNDING = 1e-5  # of y's spread
+_MOST_READ_WHOLE = 20_000  # rows, beyond which the check would cost a good part of the fit
+_NOTABLE_ONE_IN = 64
 
 
 @dataclass(frozen=True)
@@ -106,14 +108,19 @@ def read_residuals(design: Design, summary: Summary, t: int) -> Residuals:
         if estimate.outlier_probability is not None:
             kept = errors * (1 - estimate.outlier_probability[part.numbers.to(errors.device)])
         projected = root_weights * (fitted - base) + kept
-        parts = part.numbers, y, fitted, errors, root_weights, columns * root_weights[:, None]
-        return [each.numpy(force=True) for each in (*parts, projected, freedom)]
+        own = part.numbers, y, fitted, errors, root_weights, columns * root_weights[:, None]
+        return [each.numpy(force=True) for each in (*own, projected, freedom)]
 
-    batches = zip(*map(read, design.witnesses.read()), strict=True)
+    parts = design.witnesses.read()
+    if design.witnesses.rereads and num_samples > _MOST_READ_WHOLE and design.compressed:
+        share = 1.5 * design.witnesses.num_random / num_samples
+        kept = [_notable(part, summary, coefficients, selected, t, share) for part in parts]
+        parts = [NumberedRows.joined(kept)]
+    batches = zip(*map(read, parts), strict=True)
     numbers, y, fitted, errors, root_weights, columns, projected, freedom = map(
         np.concatenate, batches
     )
-    keys, num_random = lottery(torch.from_numpy(numbers)).numpy(), design.witnesses.num_random
+    keys, num_random = lottery(numbers), design.witnesses.num_random
     fair = np.argpartition(keys, min(num_random, len(keys)) - 1)[:num_random]
     if len(numbers) == num_samples:
         whole: LeastSquares | None = LeastSquares(columns.T @ columns, projected @ columns)
@@ -138,6 +145,30 @@ def read_residuals(design: Design, summary: Summary, t: int) -> Residuals:
     )
 
 
+def _notable(
+    part: NumberedRows,
+    summary: Summary,
+    coefficients: Tensor,
+    selected: Tensor,
+    t: int,
+    random_share: float,
+) -> NumberedRows:
+    """Some rows at random, and those with the largest errors or the most extreme features."""
+    (x, y, _), scaling = part.batch, summary.features
+    fitted = x.double() @ coefficients - scaling.center @ coefficients
+    errors = (summary.responses.apply(y)[:, t] - fitted).square() * weights_of(part.batch)
+    reaches = _standardized(summary, x, scaling.kept[selected]).square_().sum(1)
+    is_kept, count = lottery(part.numbers.numpy()) < random_share, 1 + len(x) // _NOTABLE_ONE_IN
+    for sizes in (errors, reaches):
+        is_kept[np.argpartition(sizes.numpy(force=True), -count)[-count:]] = True
+    return part.select(np.flatnonzero(is_kept))
+
+
+def _standardized(summary: Summary, x: Tensor, index: Tensor) -> Tensor:
+    columns = x.gather(1, index.expand(len(x), -1))  # several times faster than `index_select`
+    return (columns - summary.features.center[index]) / summary.features.scale[index]
+
+
 def _selected(estimate: Estimate) -> Tensor:
     """The likely features, and the likeliest of each group of similar ones that share an effect."""
     candidates = estimate.selection.candidates
@@ -148,14 +179,10 @@ def _selected(estimate: Estimate) -> Tensor:
 
 def _columns(summary: Summary, x: Tensor, selected: Tensor, t: int) -> tuple[Tensor, Tensor]:
     """As `Summary.reduce`, for the `selected` features alone and with the loadings before them."""
-    scaling, forced = summary.features, summary.always_included
-
-    def standardized(index: Tensor) -> Tensor:
-        return (x.index_select(1, index) - scaling.center[index]) / scaling.scale[index]
-
-    projected_out = standardized(forced.index)
+    forced, index = summary.always_included, summary.features.kept[selected]
+    projected_out = _standardized(summary, x, forced.index)
     loadings = pad(projected_out @ forced.root, (1, 0), value=summary.intercept_share**0.5)
-    features = standardized(scaling.kept[selected]) - projected_out @ forced.slopes[:, selected]
+    features = _standardized(summary, x, index) - projected_out @ forced.slopes[:, selected]
     return torch.cat([loadings, features], dim=1), projected_out @ forced.fits[:, t]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -34,12 +35,13 @@ class NumberedRows(NamedTuple):
         x, y = torch.cat([each.x for each in batches]), torch.cat([each.y for each in batches])
         return cls(Batch(x, y, weights), torch.cat([part.numbers for part in parts]))
 
-    def select(self, chosen: Tensor) -> "NumberedRows":
-        """A copy of the rows at the positions `chosen`, which lie on the CPU."""
-        x, y, weights = self.batch
+    def select(self, positions: np.ndarray) -> "NumberedRows":
+        """A copy of the rows at these `positions`."""
+        (x, y, weights), chosen = self.batch, torch.from_numpy(positions)
         there = chosen.to(x.device)
-        batch = Batch(x[there], y[there], None if weights is None else weights[there])
-        return NumberedRows(batch, self.numbers[chosen])
+        x, y = x.index_select(0, there), y.index_select(0, there)
+        batch = Batch(x, y, None if weights is None else weights.index_select(0, there))
+        return NumberedRows(batch, self.numbers.index_select(0, chosen))
 
 
 @dataclass(frozen=True)

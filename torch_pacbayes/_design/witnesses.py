@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from .._inputs.batches import Batch
 from .._support.ranks import ALONE, Ranks
@@ -27,11 +26,13 @@ class Witnesses:
 
     read: Callable[[], Iterable[NumberedRows]]
     num_random: int = MOST_RANDOM_ROWS  # so many rows of lowest `lottery` are a fair sample
+    rereads: bool = False  # whether `read` is a new pass through the user's arrays
 
 
-def lottery(numbers: Tensor) -> Tensor:
+def lottery(numbers: np.ndarray) -> np.ndarray:
     """A key in [0, 1) for each row, spread evenly whatever the batches, ranks or device."""
-    return (numbers.double() * 0.6180339887498949).frac_()
+    turns = numbers * 0.6180339887498949
+    return turns - np.floor(turns)
 
 
 class WitnessKeeper:
@@ -43,7 +44,9 @@ class WitnessKeeper:
         self._num_random = min(MOST_RANDOM_ROWS, most)
         self._parts: list[NumberedRows] = []
         self._num_waiting = 0
-        self._limits: tuple[Tensor, Tensor, Tensor] | None = None  # to pass: in key, and in y
+        self._limits: tuple[float, np.ndarray, np.ndarray] | None = (
+            None  # to pass: in key, and in y
+        )
 
     def add(self, part: NumberedRows) -> None:
         if not self._is_needed:
@@ -58,7 +61,7 @@ class WitnessKeeper:
     def finish(self, ranks: Ranks) -> Witnesses:
         """The witnesses of all ranks' rows, which are the same on each."""
         if not self._is_needed:
-            return Witnesses(partial(self._rows.share, ALONE))
+            return Witnesses(partial(self._rows.share, ALONE), rereads=True)
         shares = ranks.gather(tuple((*part.batch, part.numbers) for part in self._parts))
         self._parts = [
             NumberedRows(Batch(x, y, weights), numbers.cpu())
@@ -68,20 +71,23 @@ class WitnessKeeper:
         self._thin()
         return Witnesses(self._parts.__iter__, self._num_random)
 
-    def _passing(self, part: NumberedRows) -> Tensor:
-        """The positions of the rows that may yet be kept."""
+    def _passing(self, part: NumberedRows) -> np.ndarray:
+        """The positions of the rows that may yet be kept. NumPy is quicker on a small batch."""
         if self._limits is None:
-            return torch.arange(len(part.numbers), device="cpu")
-        (key, low, high), y = self._limits, part.batch.y.cpu()
-        return ((lottery(part.numbers) <= key) | ((y < low) | (y > high)).any(1)).nonzero()[:, 0]
+            return np.arange(len(part.numbers))
+        (key, low, high), (keys, y) = self._limits, _keys_and_y(part)
+        return np.flatnonzero((keys <= key) | ((y < low) | (y > high)).any(1))
 
     def _thin(self) -> None:
         kept = NumberedRows.joined(self._parts)
         if len(kept.numbers) > self._num_random:
-            y = kept.batch.y.cpu()
-            random = lottery(kept.numbers).topk(self._num_random, largest=False)
-            low, high = (y.topk(_EXTREME_ROWS, dim=0, largest=end) for end in (False, True))
-            chosen = torch.cat([each.indices.flatten() for each in (random, low, high)])
-            self._limits = random.values[-1], low.values[-1], high.values[-1]
-            kept = kept.select(chosen.unique())
+            keys, y = _keys_and_y(kept)
+            random, order = np.argsort(keys)[: self._num_random], np.argsort(y, 0, kind="stable")
+            low, high = np.take_along_axis(y, order[[_EXTREME_ROWS - 1, -_EXTREME_ROWS]], 0)
+            self._limits = keys[random[-1]], low, high
+            kept = kept.select(np.union1d(random, [order[:_EXTREME_ROWS], order[-_EXTREME_ROWS:]]))
         self._parts, self._num_waiting = [kept], 0
+
+
+def _keys_and_y(part: NumberedRows) -> tuple[np.ndarray, np.ndarray]:
+    return lottery(part.numbers.numpy()), part.batch.y.double().numpy(force=True)

@@ -205,7 +205,7 @@ class Aggregator(RecordModule):
         return forecasts(self._fitted.summary, self._readout(), features, weights, margins)
 
     def _ceiling_margin(self) -> float | None:
-        """How many of its training ranges a prediction through a log may pass the highest y by."""
+        """The margin of `log_ceiling`, which caps a prediction through a log."""
         return self.extrapolation_margin
 
     def _takes_log(self) -> bool:

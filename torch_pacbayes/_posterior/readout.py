@@ -1,5 +1,6 @@
 """The way from features to predictions, with the guard against extrapolation."""
 
+import math
 from contextlib import nullcontext
 from dataclasses import dataclass
 
@@ -108,12 +109,12 @@ def read_out(features: Tensor, fields: list[Tensor], margin: float | None) -> Te
 
 
 def log_ceiling(response_range: Tensor, margin: float | None) -> Tensor:
-    """The highest log y (t,) to predict: y's training range, widened by `margin` ranges."""
+    """The highest log y (t,) to predict: that of the highest in training, times 1 + `margin`/4."""
     low, high = response_range[0], response_range[1]
     no_limit = torch.full_like(high, float("inf"))
     if margin is None:
         return no_limit
-    return torch.where(high > low, high + torch.log1p(-margin * torch.expm1(low - high)), no_limit)
+    return torch.where(high > low, high + math.log1p(margin / 4), no_limit)
 
 
 def undo_log(lines: Tensor, response_range: Tensor, margin: float | None) -> Tensor:
