@@ -32,7 +32,7 @@ GAUSSIAN_SHAPES = [
     (500, 50, 10),
     (5000, 100, 10),
 ]
-TIMED_SHAPES = [(2000, 2000, 10), (200_000, 100, 5)]
+TIMED_SHAPES = [(2000, 2000, 10), (200_000, 100, 5), (200_000, 10, 5)]
 
 
 @dataclass
@@ -80,7 +80,7 @@ def robust(settings: Noise, folder: Path) -> None:
     table = rows.groupby(["data", "method"], sort=False).mean().astype(float)
     for column in ("excess_risk", "seconds"):
         table[f"{column}_ratio"] = table[column] / table.loc[("clean", "gaussian"), column]
-    report(table, folder, "robust")
+    report(table, folder, "robust", bars=["excess_risk"])
 
 
 def no_effect(settings: Noise, folder: Path) -> None:

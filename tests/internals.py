@@ -19,6 +19,7 @@ from torch_pacbayes._fitting import sampling
 from torch_pacbayes._fitting.sampling import Sampling
 from torch_pacbayes._fitting.targets import make_targets
 from torch_pacbayes._inputs.sources import make_source
+from torch_pacbayes._likelihoods import robust
 from torch_pacbayes._model.prior import SubsetPrior
 from torch_pacbayes._model.risk import Risk
 from torch_pacbayes._modules.aggregator import (
@@ -70,6 +71,7 @@ GRACE_SECONDS = processes, "_GRACE_SECONDS"
 RENDER_REPORT = train, "render_report"
 BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
+PRIOR_OF_NO_OUTLIER = robust, "_PRIOR_OTHERS"
 FEW_SLOTS, MANY_SLOTS = (step, "_FEW_SLOTS"), (step, "_MANY_SLOTS")
 MOST_DIFFUSED = step, "_MOST_DIFFUSED"
 RUN_KERNEL, THREAD_POOL = (move, "run_kernel"), (move, "_pool")

@@ -100,3 +100,27 @@ def gibbs_with_learned_settings(x, y, least_radius, spike_variances, count=1_000
     error = np.sum((y - theta @ x.T) ** 2, axis=1)
     log_likelihood = len(x) / 2 * np.log(precision) - precision * error / 2
     return Weighted(slab, theta, normalised(log_likelihood)), precision
+
+
+def robust(x, y, radius, spike_scale, count=400_000):
+    """The robust model with an intercept, where every row's κ is summed over and all else drawn.
+
+    The flat priors of log β and the intercept cannot be drawn from, so those two come from wide
+    normals and are reweighted. Returns the draws, their β, and each row's P(κ > 0) under each.
+    """
+    generator, powers = np.random.default_rng(0), np.array([1, 2, 3, 4, 7, 10, 13, 16, 19, 22])
+    odds, variances = np.array([8, 4, 2, 1, *8.0 ** -np.arange(1, 7)]), 1 + 9.0**powers
+    x, y = np.asarray(x) - np.asarray(x).mean(0), np.asarray(y)
+    slab = radius(generator, count) * prior_draws(generator, count, x.shape[1], x.shape[1])
+    first, second = generator.standard_normal((2, count))
+    precision, intercept = np.exp(1.2 * first - 1.1), np.median(y) + 0.7 * second
+    spike = spike_scale * generator.standard_normal(slab.shape) / np.sqrt(precision[:, None])
+    share = generator.beta(1, 19, (count, 1))
+
+    halves = -precision[:, None] * (y - intercept[:, None] - (slab + spike) @ x.T) ** 2 / 2
+    rungs = zip(odds / odds.sum(), variances, strict=True)
+    outlying = share * sum(each * np.exp(halves / v) / np.sqrt(v) for each, v in rungs)
+    density = outlying + (1 - share) * np.exp(halves)
+    log_likelihood = np.log(density).sum(1) + len(y) / 2 * np.log(precision)
+    weights = normalised(log_likelihood + (first**2 + second**2) / 2)
+    return Weighted(slab, slab + spike, weights), precision, outlying / density

@@ -72,7 +72,8 @@ def test_only_unlikely_features_are_clamped():
     edge[0, 1] = 2 * X[:, 1].max() - X[:, 1].min()
     mean, intercept = model.posterior.mean, model.posterior.intercept
     torch.testing.assert_close(model(far), edge @ mean + intercept)
-    torch.testing.assert_close(model.predict_interval(far), model.predict_interval(edge))
+    (lower, upper), at_edge = model.predict_interval(far), model.predict_interval(edge)
+    assert lower < at_edge[0] and upper > at_edge[1]
     model.extrapolation_margin = None
     torch.testing.assert_close(model(far), far @ mean + intercept)
 

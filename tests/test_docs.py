@@ -53,7 +53,7 @@ def recipe(name):
 
 def test_the_architecture_shows_the_fit_as_it_is():
     shown = blocks(ARCHITECTURE, "python")[0]
-    assert len(shown.splitlines()) == 5
+    assert len(shown.splitlines()) == 6
     assert textwrap.indent(shown, 8 * " ") in inspect.getsource(GibbsAggregator.fit)
 
 

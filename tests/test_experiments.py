@@ -18,13 +18,13 @@ from .problems import linear_data
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    def run(study, *overrides):
+    def run(study, *overrides, name=None):
         arguments = ["quick=true", f"hydra.run.dir={tmp_path}/out", *overrides]
         monkeypatch.setattr(sys, "argv", [study, *arguments])
         monkeypatch.delitem(sys.modules, f"experiments.{study}", raising=False)
         runpy.run_module(f"experiments.{study}", run_name="__main__")
         assert list((tmp_path / "out").glob("*.png"))
-        return pd.read_csv(tmp_path / "out" / f"{study}.csv", index_col=0)
+        return pd.read_csv(tmp_path / "out" / f"{name or study}.csv", index_col=0)
 
     return run
 
@@ -64,6 +64,11 @@ def test_speed(run):
 
 def test_supports(run):
     assert run("supports").loc["dense", "std_over_least_squares"] == pytest.approx(1, abs=0.15)
+
+
+def test_noise(run):
+    table = run("noise", "parts=[robust,alarms]", name="robust")
+    assert table.query("method == 'robust'").loc["spoiled", "moved_flagged"] == 5
 
 
 def test_bulk(run, clock):

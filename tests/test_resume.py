@@ -54,6 +54,7 @@ def checkpoints(run, monkeypatch):
         [*SHORT, "sampler=sgld", "sampler.batch_size=32"],
         [*SHORT, "model=exponential_weights"],
         ["sampler=exact"],
+        [*SHORT, "calibration=conformal", "validation_fraction=0.2", "model.likelihood=robust"],
         [
             *SHORT,
             "dictionary=mlp",

@@ -29,8 +29,9 @@ def check_model(design: Design, summary: Summary) -> Summary:
         label = f"Target {t}: " if len(summary.estimates) > 1 else ""
         found = _findings(residuals, Remedies.of(summary, t))
         findings += [replace(each, fault=label + each.fault) for each in found]
+    order = "" if design.rows.source.is_arrays else ", in the order that the loader gave"
     for finding in findings:
-        warn(finding.message(), ModelWarning)
+        warn(finding.message(f"(counting from 0{order})"), ModelWarning)
     stacked = torch.from_numpy(np.stack(profiles)).to(summary.responses.scale.device)
     return replace(summary, findings=tuple(findings), noise_profiles=stacked)
 

@@ -54,7 +54,8 @@ class GibbsAggregator(Aggregator):
         likelihood: "gaussian" is squared error. With "robust", `fit` lets any row be an outlier,
             and gives `posterior.outlier_probability`. `loss` is squared error under both.
         target_transform: "log" fits log y, and gives predictions and intervals in y's units. A
-            prediction then estimates the median of y, and is clamped from above as a feature is.
+            prediction then estimates the median of y, and stops at the highest y of the fit times
+            1 + `extrapolation_margin`/4.
     """
 
     _groups: ClassVar[dict[str, type]] = Aggregator._groups | {"head": Head}

@@ -25,7 +25,7 @@ class GibbsLinear(GibbsAggregator):
 
     It has no parameters, and learns only through `loss` or `fit`. Before either it predicts
     zeros. `bias` is `nn.Linear`'s name for `fit_intercept`, and either turns the intercept off.
-    See `GibbsAggregator` for the other arguments. Unlike it, this clamps nothing by default,
+    See `GibbsAggregator` for the other arguments. Unlike it, this clamps no feature by default,
     and a sampler given by name has `inclusion_tolerance=None`: hidden units are near copies of one
     another, so `fit` does not wait for their inclusion, which warns only if it is read.
     """

@@ -18,8 +18,8 @@ class Readout:
 
     A column that is nearly constant in training can be thousands of standard deviations out in
     a new row, where even a tiny coefficient ruins the prediction. So a feature is clamped to its
-    training range, widened by `margin` ranges on each side, unless it and the features similar to
-    it have a total inclusion of ½ or more.
+    training range, widened by `margin` ranges on each side, unless it and the features whose
+    effect it shares have a total inclusion of ½ or more.
 
     Every field is a float, so that readouts can be averaged. One of zeros predicts zeros.
     """

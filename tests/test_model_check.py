@@ -1,0 +1,147 @@
+"""The check of the model after a fit: it names each fault and its remedy, or is quiet."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, ModelWarning
+from torch_pacbayes.dictionaries import Polynomial
+from torch_pacbayes.samplers import SGLD
+
+from .problems import linear_data
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+X, Y = (each.numpy() for each in linear_data(400, [2.0, -1.0, 0.0]))
+SIGNAL = X @ [2.0, -1.0, 0.0]
+NOISE = Y - SIGNAL
+
+
+def quick(**settings):
+    return ExponentialWeightsAggregator(sampler="exact", **settings)
+
+
+def said(model, *data):
+    """All that a fit's `ModelWarning`s say."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ModelWarning)
+        model.fit(*data)
+    assert all(each.filename == __file__ for each in caught if each.category is ModelWarning)
+    return "\n".join(str(each.message) for each in caught if each.category is ModelWarning)
+
+
+def changed(values, row, value):
+    return np.where(np.arange(len(values)) == row, value, values)
+
+
+@pytest.mark.parametrize("num_rows", [20, 100, 2000])
+def test_gaussian_noise_seldom_warns(num_rows):
+    problems = (linear_data(num_rows, [1.0, -0.5, 0.0], seed=seed) for seed in range(40))
+    assert sum(bool(said(quick(), *each)) for each in problems) <= 2
+
+
+def test_weights_that_are_right_and_an_exact_fit_do_not_warn():
+    weights = np.exp(-SIGNAL)
+    assert said(quick(), X, SIGNAL + NOISE / np.sqrt(weights), weights) == ""
+    with pytest.warns(UserWarning, match="floor|exact"):
+        warnings.simplefilter("error", ModelWarning)
+        quick().fit(X, SIGNAL)
+
+
+@pytest.mark.parametrize(
+    ("y", "fault", "remedy"),
+    [
+        (changed(Y, 17, 1000 * Y[17]), "See row 17 (counting from 0)", 'likelihood="robust"'),
+        (SIGNAL + np.random.default_rng(0).laplace(size=400), "heavy tails", 'likelihood="robust"'),
+        (SIGNAL + NOISE * np.exp(SIGNAL / 3), "grows with the prediction", 'method="conformal"'),
+        (np.exp(NOISE), "skewed", 'target_transform="log"'),
+        (1.0 * (Y > 2), "only 2 values", "classifier"),
+        (np.digitize(Y, [-1, 1, 2]), "only 4 values", "classifier"),
+    ],
+    ids=["outlier", "tails", "growing", "skew", "binary", "codes"],
+)
+def test_a_fault_is_named_with_its_remedy(y, fault, remedy):
+    assert any(fault in line and remedy in line for line in said(quick(), X, y).splitlines())
+
+
+def test_a_remedy_is_named_only_where_it_can_be_used_and_then_mends():
+    assert "log" not in said(quick(), X, np.exp(NOISE) - 5)
+    assert said(quick(target_transform="log"), X, np.exp(Y)) == ""
+
+
+@pytest.mark.parametrize("kind", ["lognormal", "binary"])
+def test_rare_columns_with_no_effect_give_no_silent_set(kind):
+    generator = np.random.default_rng(1)
+    x = generator.binomial(2, generator.uniform(0.001, 0.01, 300), (600, 300))
+    y = generator.lognormal(size=600) if kind == "lognormal" else generator.random(600) < 0.05
+    model = GibbsAggregator()
+    assert "rests on one" in said(model, x, y)
+    assert model.posterior.credible_sets()
+
+
+@pytest.mark.parametrize("rows", [[5], [5, 90]])
+def test_a_choice_that_rests_on_a_row_or_two_is_named(rows):
+    x = pd.DataFrame(X).add_prefix("x").assign(tile=np.isin(np.arange(400), rows))
+    message = said(quick(), x, Y - 30 * x["tile"])
+    assert "The choice of 'tile' rests on one" in message
+    assert all(str(row) in message.partition("See row")[2] for row in rows)
+
+
+def test_a_rare_category_of_more_rows_is_no_fault():
+    x = np.column_stack([X, np.arange(400) < 6])
+    assert said(quick(), x, Y - 30 * x[:, 3]) == ""
+
+
+@pytest.mark.parametrize("source", ["arrays", "one pass", "a dictionary", "sgld"])
+def test_a_row_is_found_among_many_and_keeps_its_number(source):
+    x, y = linear_data(30_000, [2.0, -1.0, 0.0])
+    weights = (torch.arange(30_000) % 7 > 0).double()
+    y[25_000] += 100
+    model, data = (
+        quick(dictionary=Polynomial(1) if source == "a dictionary" else None),
+        (x, y, weights),
+    )
+    if source == "one pass":
+        data = [zip(*(each.split(500) for each in data), strict=True)]
+    elif source == "sgld":
+        model = GibbsAggregator(sampler=SGLD(512, 4, 4, 40))
+    assert "See row 25000 " in said(model, *data)
+
+
+def test_a_rare_column_is_checked_among_many_rows():
+    x, y = linear_data(30_000, [2.0, -1.0, 0.0])
+    x[:, 2], y[123] = torch.arange(30_000) == 123, y[123] + 9
+    assert "'x2' rests on one row" in said(quick(), x, y)
+
+
+def test_each_target_is_checked_on_its_own():
+    (line,) = said(quick(), X, np.column_stack([Y, changed(Y, 3, 500)])).splitlines()
+    assert line.startswith("Target 1: One row")
+
+
+@pytest.mark.parametrize(
+    ("y", "fault"),
+    [
+        (changed(Y, 17, 9.97e36), "Even in a robust fit"),
+        (np.maximum(Y, 3), 'likelihood="gaussian"'),
+    ],
+    ids=["a fill value", "ties"],
+)
+def test_a_robust_fit_says_where_it_fails(y, fault):
+    assert fault in said(GibbsAggregator(likelihood="robust"), X, y)
+
+
+def test_a_polynomial_of_float32_years_warns():
+    years = np.random.default_rng(0).uniform(1990, 2020, (400, 1))
+    y = ((years[:, 0] - 2005) / 8) ** 3 + NOISE
+    assert "float64" in said(GibbsAggregator(Polynomial(3)), years.astype("float32"), y)
+    assert "float64" not in said(GibbsAggregator(Polynomial(3)), years, y)
+
+
+def test_a_warning_that_is_made_an_error_leaves_the_model_as_it_was():
+    before = (model := quick().fit(X, Y))(X)
+    with warnings.catch_warnings(action="error"), pytest.raises(ModelWarning):
+        model.fit(X, changed(Y, 3, 500))
+    assert torch.equal(model(X), before)
