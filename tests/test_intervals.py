@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from torch.optim.swa_utils import AveragedModel
 
 from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, GibbsLinear, load, save
 from torch_pacbayes.sklearn import PACBayesRegressor
@@ -128,6 +129,32 @@ def test_the_layer_trains_on_the_log():
             layer.loss(X[:64], Y[:64].exp(), 64), plain.loss(X[:64], Y[:64], 64)
         )
     torch.testing.assert_close(layer.eval()(X[:5]), plain.eval()(X[:5]).exp())
+
+
+@pytest.mark.parametrize("starts_fitted", [False, True])
+def test_the_ceiling_is_learned_by_loss_and_survives_averaging(starts_fitted):
+    x, y, layer = X[:200], 1000 * Y[:200].exp(), GibbsLinear(3, target_transform="log")
+    average = AveragedModel(layer.fit(x, y) if starts_fitted else layer, use_buffers=True)
+    if starts_fitted:
+        average.update_parameters(layer)
+    for _ in range(30):
+        layer.loss(x, y, 200)
+        average.update_parameters(layer)
+    assert (average(x) / layer(x)).log().abs().median() < 0.3
+    assert average(400 * x.abs()[:1] * x.new_tensor([1, 0, 0])).item() == pytest.approx(
+        1.25 * y.max()
+    )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_ties_in_y_are_not_lost_to_rounding(dtype):
+    for seed in range(5):
+        generator = np.random.default_rng(seed)
+        x = torch.tensor(generator.integers(0, 2, (2000, 1)), dtype=dtype)
+        y = 3 * x[:, 0] + torch.tensor(generator.choice([1, 2, 7], 2000))
+        model = ExponentialWeightsAggregator(sampler="exact", target_transform="log")
+        model.fit(x[:500], y[:500]).calibrate(x[500:1000], y[500:1000], method="conformal")
+        assert covered(model, x[1000:], y[1000:]).mean() >= 0.9
 
 
 def test_the_log_of_a_target_that_is_not_positive_names_the_row():

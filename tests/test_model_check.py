@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from torch.utils.data import DataLoader, TensorDataset
 
 from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, ModelWarning
 from torch_pacbayes.dictionaries import Polynomial
@@ -94,7 +95,7 @@ def test_a_rare_category_of_more_rows_is_no_fault():
     assert said(quick(), x, Y - 30 * x[:, 3]) == ""
 
 
-@pytest.mark.parametrize("source", ["arrays", "one pass", "a dictionary", "sgld"])
+@pytest.mark.parametrize("source", ["arrays", "one pass", "shuffled", "a dictionary", "sgld"])
 def test_a_row_is_found_among_many_and_keeps_its_number(source):
     x, y = linear_data(30_000, [2.0, -1.0, 0.0])
     weights = (torch.arange(30_000) % 7 > 0).double()
@@ -105,6 +106,8 @@ def test_a_row_is_found_among_many_and_keeps_its_number(source):
     )
     if source == "one pass":
         data = [zip(*(each.split(500) for each in data), strict=True)]
+    elif source == "shuffled":
+        data = [DataLoader(TensorDataset(*data), 500, shuffle=True)]
     elif source == "sgld":
         model = GibbsAggregator(sampler=SGLD(512, 4, 4, 40))
     assert "See row 25000 " in said(model, *data)
@@ -126,8 +129,9 @@ def test_each_target_is_checked_on_its_own():
     [
         (changed(Y, 17, 9.97e36), "Even in a robust fit"),
         (np.maximum(Y, 3), 'likelihood="gaussian"'),
+        (1.0 * (Y > 3), 'likelihood="gaussian"'),
     ],
-    ids=["a fill value", "ties"],
+    ids=["a fill value", "ties", "classes"],
 )
 def test_a_robust_fit_says_where_it_fails(y, fault):
     assert fault in said(GibbsAggregator(likelihood="robust"), X, y)
@@ -138,6 +142,25 @@ def test_a_polynomial_of_float32_years_warns():
     y = ((years[:, 0] - 2005) / 8) ** 3 + NOISE
     assert "float64" in said(GibbsAggregator(Polynomial(3)), years.astype("float32"), y)
     assert "float64" not in said(GibbsAggregator(Polynomial(3)), years, y)
+
+
+def test_a_constant_y_has_only_its_own_warning():
+    with pytest.warns(UserWarning, match="constant") as caught:
+        quick().fit(X, np.full(400, 0.1))
+    assert len(caught) == 1
+
+
+def test_an_outlier_is_seen_beside_a_huge_signal():
+    y = 1e4 * X[:, 0] + 0.001 * NOISE
+    assert "See row 7 " in said(GibbsAggregator(), X, changed(y, 7, y[7] + 0.2))
+
+
+def test_a_held_out_row_that_decides_a_calibration_is_named():
+    model, y = quick().fit(X[:300], Y[:300]), changed(Y[300:], 9, 500)
+    with pytest.warns(ModelWarning, match='One held-out row.*row 9 .*"conformal"'):
+        model.calibrate(X[300:], y)
+    with warnings.catch_warnings(action="error"):
+        model.calibrate(X[300:], y, method="conformal").calibrate(X[300:], Y[300:])
 
 
 def test_a_warning_that_is_made_an_error_leaves_the_model_as_it_was():

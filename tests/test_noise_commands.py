@@ -35,9 +35,14 @@ def test_a_finding_reaches_the_summary_the_metrics_the_report_and_a_sweeps_table
 
 
 def test_the_remedy_works_as_it_is_printed(run, spoiled, no_report):
-    assert "found no fault" in run("train", *TABLE, "model.likelihood=robust")
-    assert read_metrics()["model_warnings"] == []
+    assert "for outliers: 42 of the file" in run("train", *TABLE, "model.likelihood=robust")
+    assert (read_metrics()["model_warnings"], read_metrics()["outlier_rows"]) == ([], [42])
     np.testing.assert_allclose(load("out/model.pt").posterior.mean, [2, 0, -1], atol=0.15)
+
+
+def test_a_mistyped_row_among_those_that_calibrate_is_named(run, spoiled, no_report):
+    with pytest.warns(ModelWarning, match="held-out row.*row 42 of the file"):
+        run("train", *TABLE, *QUICK, "calibration=gaussian", "validation_fraction=0.8")
 
 
 def test_a_columns_name_stays_text_in_a_finding(run, table):

@@ -28,7 +28,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
 
     Attributes:
         coef_, inclusion_: The posterior's `mean` and `inclusion`, as (p,), or (t, p) for a 2-D y.
-        intercept_: A number, or (t,).
+        intercept_: A number, or (t,). With `target_transform="log"` it and `coef_` are of log y.
         aggregator_: The fitted `GibbsAggregator`, whose `posterior` has everything else.
     """
 

@@ -182,6 +182,13 @@ def test_the_layer_trains_and_is_stored(device):
         assert_same(other(X), head(X))
 
 
+def test_the_layer_learns_the_ceiling_of_a_log(device):
+    head, x, y = GibbsLinear(4, target_transform="log"), X.to(device), Y.exp().to(device)
+    for _ in range(3):
+        head.loss(x, y, num_data=60)
+    assert float(head(1000 * x).max()) == pytest.approx(1.25 * float(Y.exp().max()))
+
+
 def test_the_paper_and_its_gradients(device):
     def results(x, y):
         x = x.clone().requires_grad_()

@@ -22,13 +22,13 @@ _MOST_OUTLIER_SHARE = 0.3
 _ROBUST_REACH = 1e11  # usual errors: three standard deviations of the widest shift
 _EXACT = 1e-6
 _MOST_CLASSES, _LEAST_CLASS_SIZE = 10, 10
-_MOST_ROWS_KEPT = 1000
+MOST_ROWS_KEPT = 1000
 
 
 def classes(residuals: Residuals) -> Finding | None:
     """Look for a y of two values, or of a few neighbouring whole numbers."""
     y = residuals.y
-    if len(np.unique(y[:_MOST_ROWS_KEPT])) > _MOST_CLASSES:
+    if len(np.unique(y[:MOST_ROWS_KEPT])) > _MOST_CLASSES:
         return None
     values = np.unique(y)
     are_codes = (np.diff(values) == 1).all() and len(y) >= _LEAST_CLASS_SIZE * len(values)
@@ -39,8 +39,21 @@ def classes(residuals: Residuals) -> Finding | None:
         f"y takes only {len(values)} values, as labels of classes do. Its noise is then not "
         "Gaussian, so the intervals and the inclusion may be far off.",
         (),
-        "For labels, use a classifier. For scores or counts, the predictions stand. "
+        "For labels, use a classifier. For scores or counts, squared error still predicts the mean. "
         + Remedies(is_robust=False, may_take_log=False).advice(),
+    )
+
+
+def too_many_outliers(residuals: Residuals, remedies: Remedies) -> Finding | None:
+    is_mostly_tied = np.mean(residuals.y == np.median(residuals.y)) > 0.5
+    if residuals.outlier_share <= (0 if is_mostly_tied else _MOST_OUTLIER_SHARE):
+        return None
+    return Finding(
+        "too_many_outliers",
+        f"The robust fit takes {residuals.outlier_share:.0%} of the rows for outliers, and so "
+        "predicts only the rest. That happens when y has many ties, or tiny noise in a part.",
+        (),
+        f"Fit with {GAUSSIAN}. {remedies.advice()}",
     )
 
 
@@ -51,21 +64,12 @@ def noise_findings(residuals: Residuals, remedies: Remedies) -> Iterator[Finding
     spread = max(float(np.quantile(np.abs(deviations[fair]), 0.75)) / 1.15, 1e-100)
     dof = 0.5 * min(len(fair), residuals.freedom.sum() if len(residuals.names) else len(fair))
     distances = np.abs(deviations) / spread
-    is_outlying = distances > _farthest_by_chance(residuals.num_samples, max(3.0, dof))
+    is_outlying = distances > farthest_by_chance(residuals.num_samples, max(3.0, dof))
     is_harmful = is_outlying
     if remedies.is_robust:  # unless the other rows are fitted exactly, which shows no harm
         is_harmful = (distances > _ROBUST_REACH) & (spread > _EXACT * residuals.fitted.std())
     if is_harmful.any():
         yield _outliers(residuals, is_harmful, distances[is_harmful])
-    is_mostly_tied = np.mean(residuals.y == np.median(residuals.y)) > 0.5
-    if residuals.outlier_share > (0 if is_mostly_tied else _MOST_OUTLIER_SHARE):
-        yield Finding(
-            "too_many_outliers",
-            f"The robust fit takes {residuals.outlier_share:.0%} of the rows for outliers, and so "
-            "describes only the rest. That happens when y has many ties, or tiny noise in a part.",
-            (),
-            f"Fit with {GAUSSIAN}. {remedies.advice()}",
-        )
     is_ordinary = ~is_outlying[fair]
     if found := _shape(errors[fair][is_ordinary], remedies):
         yield found
@@ -73,7 +77,7 @@ def noise_findings(residuals: Residuals, remedies: Remedies) -> Iterator[Finding
         yield found
 
 
-def _farthest_by_chance(num_rows: int, dof: float) -> float:
+def farthest_by_chance(num_rows: int, dof: float) -> float:
     """About Student's quantile that the largest of so many errors seldom passes."""
     normal = NormalDist().inv_cdf(_CHANCE / (2 * num_rows))
     return max(
@@ -83,7 +87,7 @@ def _farthest_by_chance(num_rows: int, dof: float) -> float:
 
 def _outliers(residuals: Residuals, chosen: np.ndarray, distances: np.ndarray) -> Finding:
     numbers = residuals.numbers[chosen]
-    count, order = len(numbers), np.argsort(-distances)[:_MOST_ROWS_KEPT]
+    count, order = len(numbers), np.argsort(-distances)[:MOST_ROWS_KEPT]
     subject = "One row lies" if count == 1 else f"{count} rows lie up to"
     if len(residuals.y) < residuals.num_samples:
         subject = f"At least {subject.lower()}"

@@ -1,4 +1,4 @@
-"""The settings that a warning may name: only those that are open to the fit, and not yet in use."""
+"""The settings that a warning may name: those that suit y, and are not yet in use."""
 
 from dataclasses import dataclass
 

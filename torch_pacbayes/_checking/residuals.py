@@ -17,7 +17,10 @@ from .._posterior.summary import Summary
 
 _NOTABLE_SPIKE = 0.25  # of n: a spike that takes fewer degrees of freedom counts alike in all rows
 _LEAST_FREEDOM = 0.1  # of the median row's
-_ROUNDING = 1e-5  # of y's spread
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = (
+    1e-5,
+    1e-6,
+)  # of y's size; a float64 y was often written shorter
 _MOST_READ_WHOLE = 20_000  # rows, beyond which the check would cost a good part of the fit
 _NOTABLE_ONE_IN = 64
 
@@ -48,6 +51,7 @@ class Residuals:
     noise_variance: float
     fair: np.ndarray  # the positions of a random sample
     num_samples: int  # of all the rows
+    rounding: float
 
     @cached_property
     def freedom(self) -> np.ndarray:
@@ -74,7 +78,7 @@ class Residuals:
     def is_rounding(self) -> bool:
         """Whether the errors are so small that their shape is that of rounding."""
         size = np.abs(self.fitted + self.errors / self.root_weights).max()
-        return bool(np.abs(self.errors / self.root_weights).max() <= _ROUNDING * size)
+        return bool(np.abs(self.errors / self.root_weights).max() <= self.rounding * size)
 
 
 def ridged_inverse(gram: np.ndarray) -> np.ndarray:
@@ -142,6 +146,7 @@ def read_residuals(design: Design, summary: Summary, t: int) -> Residuals:
         noise_variance=float(estimate.noise_variance),
         fair=np.sort(fair),
         num_samples=num_samples,
+        rounding=_DOUBLE_ROUNDING if summary.is_double else _SINGLE_ROUNDING,
     )
 
 

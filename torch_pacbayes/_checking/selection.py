@@ -6,7 +6,6 @@ import numpy as np
 
 from .._posterior.findings import Finding
 from .._support.messages import listed
-from .remedies import ROBUST, Remedies
 from .residuals import Residuals, ridged_inverse
 
 _MOST_SUSPECTS = 20
@@ -18,18 +17,17 @@ _MOST_SHARE_LEFT, _MOST_EVIDENCE_LEFT = 0.15, 4.0
 _FIRM_EVIDENCE, _MOST_VARIATION = 12.0, 0.8
 
 
-def fragile_selection(residuals: Residuals, remedies: Remedies) -> Iterator[Finding]:
+def fragile_selection(residuals: Residuals) -> Iterator[Finding]:
     if not (found := list(_fragile_features(residuals))):
         return
     names, rows = zip(*found, strict=True)
     extent = "one row" if max(map(len, rows)) == 1 else "one or two rows"
-    robust = "" if remedies.is_robust else f", or fit with {ROBUST}"
     yield Finding(
         "fragile_selection",
         f"The choice of {listed(names)} rests on {extent}{' each' if len(names) > 1 else ''}, so "
-        "the inclusion and the coefficient may be no more than noise there.",
+        "one wrong or unusual y would give the same inclusion and coefficient.",
         tuple(dict.fromkeys(int(residuals.numbers[row]) for own in rows for row in own)),
-        f"Merge rare categories or drop such a column{robust}.",
+        "Check the data there. If in doubt, merge rare categories or drop such a column.",
     )
 
 

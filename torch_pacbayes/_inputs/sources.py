@@ -7,7 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset, default_collate
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    IterableDataset,
+    RandomSampler,
+    TensorDataset,
+    default_collate,
+)
 
 from .arrays import Data, check_finite, check_names, column_names, match_columns
 from .batches import Examples, Layout, as_examples, split_batch
@@ -141,7 +148,7 @@ def make_source(
         source = Source(*_matched(x, y, like), sample_weight, feature_names, has_body)
     else:
         _check_loader(x, sample_weight)
-        source = _Loader(x, feature_names, like, has_body)
+        source = _Loader(_unshuffled(x), feature_names, like, has_body)
     source.takes_log = takes_log
     return source
 
@@ -151,6 +158,20 @@ def _check_loader(x: Data, sample_weight: Data | None) -> None:
         raise ValueError("y is missing. Pass x and y, or a loader of (x, y) batches alone.")
     if sample_weight is not None:
         raise ValueError("A loader brings its own weights. Make its batches (x, y, weight).")
+
+
+def _unshuffled(loader: Any) -> Any:
+    """The loader without a plain `shuffle=True`, so that rows are numbered as in its dataset."""
+    if type(loader) is not DataLoader or type(loader.sampler) is not RandomSampler:
+        return loader
+    sampler, is_batched = loader.sampler, type(loader.batch_sampler) is BatchSampler
+    is_whole = not (sampler.replacement or loader.drop_last) and len(sampler) == len(
+        sampler.data_source
+    )
+    if not (is_batched and is_whole):
+        return loader
+    kept = "collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context", "generator"
+    return DataLoader(loader.dataset, loader.batch_size, **{k: getattr(loader, k) for k in kept})
 
 
 class _Loader(Source):

@@ -11,14 +11,21 @@ import torch
 from torch import Tensor, fx, nn
 
 from .._design.rows import FeatureRows
-from .._fitting import check_model, make_targets, prepare_design, run_sampler, summarize
+from .._fitting import (
+    check_calibration,
+    check_model,
+    make_targets,
+    prepare_design,
+    run_sampler,
+    summarize,
+)
 from .._fitting.settings import Settings
 from .._inputs.arrays import Data, check_finite, match_columns
 from .._inputs.batches import Examples, Layout, as_inputs, row_weights
 from .._inputs.parts import Inputs, first_tensor
 from .._inputs.sources import Source, batch_slices, make_source
 from .._inputs.transform import check_transform
-from .._posterior.calibration import calibrated, check_method, predictive_interval
+from .._posterior.calibration import HeldOut, calibrated, check_method, predictive_intervals
 from .._posterior.forecast import Forecast, forecasts
 from .._posterior.posterior import Posterior
 from .._posterior.readout import Readout, undo_log
@@ -152,12 +159,8 @@ class Aggregator(RecordModule):
             for part, features in zip(slices, itertools.chain([first], batches), strict=True):
                 check_finite(features, "The dictionary's output", first_row=part.start)
                 found = self._forecasts(features.flatten(0, -2), weights[part].flatten())
-                bounds = [predictive_interval(summary, f, t, level) for t, f in enumerate(found)]
-                parts.append(torch.stack(bounds, 2).to(working_dtype(features)))
-        both = torch.cat(parts, dim=1).view(2, *leading, *readout.offset.shape)
-        lower, upper = (
-            both.exp().clamp_max(torch.finfo(both.dtype).max) if summary.takes_log else both
-        )
+                parts.append(predictive_intervals(summary, found, level, working_dtype(features)))
+        lower, upper = torch.cat(parts, dim=1).view(2, *leading, *readout.offset.shape)
         return lower, upper
 
     def calibrate(
@@ -185,8 +188,16 @@ class Aggregator(RecordModule):
             source = make_source(x, y, sample_weight, None, fitted.layout, body, takes_log)
             rows = FeatureRows(source, self.dictionary, self._device)
             readout.check_responses(rows.widths[1])
-            batches = ((self._forecasts(batch.x, batch.weights), batch.y) for batch in rows)
-            self._fitted = replace(fitted, summary=calibrated(fitted.summary, batches, method))
+            numbers = []
+
+            def batches() -> HeldOut:
+                for (features, responses, weights), own in rows.share(ALONE):
+                    numbers.append(own)
+                    yield self._forecasts(features, weights), responses
+
+            summary, errors = calibrated(fitted.summary, batches(), method)
+            summary = check_calibration(summary, errors, torch.cat(numbers), source)
+            self._fitted = replace(fitted, summary=summary)
         return self
 
     def extra_repr(self) -> str:

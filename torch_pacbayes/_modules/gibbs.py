@@ -1,6 +1,7 @@
 """The Gibbs aggregator."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -54,7 +55,7 @@ class GibbsAggregator(Aggregator):
         likelihood: "gaussian" is squared error. With "robust", `fit` lets any row be an outlier,
             and gives `posterior.outlier_probability`. `loss` is squared error under both.
         target_transform: "log" fits log y, and gives predictions and intervals in y's units. A
-            prediction then estimates the median of y, and stops at the highest y of the fit times
+            prediction then estimates the median of y, and stops at the highest y in training times
             1 + `extrapolation_margin`/4.
     """
 
@@ -180,11 +181,11 @@ class GibbsAggregator(Aggregator):
             head = Head.start(batch.x.shape[1], batch.y.shape[1])
         _, num_responses, num_features = head.coefficients.shape
         shape = (num_responses,) if num_responses > 1 else self._response_shape(of_data)
+        blank = Readout.zeros(num_features, shape)
+        if readout.response_range.shape == blank.response_range.shape:
+            blank = replace(blank, response_range=readout.response_range)  # a log keeps its ceiling
         # On copies, which a bad batch leaves unused, and a fit's `state_dict` does not share.
-        head, readout = map_tensors(
-            lambda values: as_buffer(values, self._device),
-            (head, Readout.zeros(num_features, shape)),
-        )
+        head, readout = map_tensors(lambda values: as_buffer(values, self._device), (head, blank))
         line = head.step(batch, settings, readout)
         self._replace("head", head)
         self._replace("readout", readout)
@@ -211,7 +212,14 @@ class GibbsAggregator(Aggregator):
         noise = None if temperature == "auto" else num_data / (2 * temperature)
         may_compile = getattr(self.sampler, "backend", None) != "torch"
         own = self.radius, noise, self.fit_intercept, int(self.seed), may_compile
-        return HeadSettings(num_data, *own, batch.x.requires_grad, isinstance(x, Parts), *totals)
+        return HeadSettings(
+            num_data,
+            *own,
+            batch.x.requires_grad,
+            isinstance(x, Parts),
+            *totals,
+            self.target_transform is not None,
+        )
 
     @property
     def _has_stepped(self) -> bool:

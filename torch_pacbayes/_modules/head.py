@@ -19,7 +19,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 from torch.nn.functional import linear, mse_loss
 
 from .._inputs.arrays import check_finite
@@ -52,6 +52,7 @@ class HeadSettings(NamedTuple):
     has_parts: bool  # whether the body was given a dict or a tuple
     batch_rows: float  # these two are from `batch_totals`
     batch_weight: float
+    takes_log: bool  # if so, the readout needs y's range for its ceiling
 
 
 @dataclass(frozen=True)
@@ -99,9 +100,22 @@ class Head:
             check_finite(batch.y, "The batch of targets")
             raise ValueError("The batch's variance overflows. Lower the learning rate.")
         readout.clamped.zero_()
+        if settings.takes_log:
+            _widen(readout.response_range, responses)
         if settings.has_parts:
             self.saw_parts.fill_(1)
         return before
+
+
+def _widen(extremes: Tensor, responses: Tensor) -> None:
+    """Make `extremes` (2, t) take in the `responses` of all ranks. Equal ones stand for none."""
+    low, high = extremes
+    known = torch.cat([-low, high]).masked_fill((low == high).repeat(2), -torch.inf)
+    reach = torch.cat([known[None], torch.cat([-responses, responses], 1).to(known)]).amax(0)
+    if is_data_parallel():
+        distributed.all_reduce(reach, distributed.ReduceOp.MAX)
+    extremes.copy_(reach.view(2, -1))
+    low.neg_()
 
 
 def stepped_loss(step: Callable[..., tuple[Tensor, Tensor]], batch: Batch) -> Tensor:

@@ -23,25 +23,37 @@ def check_method(method: object, name: str = "method") -> None:
         raise ValueError(f'{name} must be "gaussian" or "conformal", but got {method!r}.')
 
 
-def calibrated(summary: Summary, batches: HeldOut, method: str) -> Summary:
-    """A copy of `summary` whose intervals suit its errors on `batches`."""
+def calibrated(summary: Summary, batches: HeldOut, method: str) -> tuple[Summary, Tensor]:
+    """A copy of `summary` whose intervals suit `batches`, and each row's scaled |error| (t, m)."""
     return (_with_scores if method == "conformal" else _with_noise)(summary, batches)
 
 
-def predictive_interval(summary: Summary, forecast: Forecast, t: int, level: float) -> Tensor:
-    """The interval (2, r) of a new value of response `t`, in its units as it was fitted."""
+def predictive_intervals(
+    summary: Summary, forecasts: Sequence[Forecast], level: float, dtype: torch.dtype
+) -> Tensor:
+    """The intervals (2, r, t) of a new y, in its own units."""
     if summary.scores is None:
-        bounds = forecast.interval(level)
+        parts = [each.interval(level) for each in forecasts]
     else:
-        bounds = conformal_interval(forecast, _profile(summary, t), summary.scores[t], level)
-    return summary.responses.center[t] + summary.responses.scale[t] * bounds
+        parts = [
+            conformal_interval(each, _profile(summary, t), summary.scores[t], level)
+            for t, each in enumerate(forecasts)
+        ]
+    bounds = summary.responses.center + summary.responses.scale * torch.stack(parts, 2)
+    if summary.scores is not None:
+        # With ties in y a bound falls on a value that many rows have, and must not round past it.
+        slack = max(2 * torch.finfo(dtype).eps, 1e-14) * (bounds.abs().amax(0) + summary.takes_log)
+        bounds = torch.stack([bounds[0] - slack, bounds[1] + slack])
+    return (bounds.exp().clamp_max(torch.finfo(dtype).max) if summary.takes_log else bounds).to(
+        dtype
+    )
 
 
 def _profile(summary: Summary, t: int) -> Tensor | None:
     return None if summary.noise_profiles is None else summary.noise_profiles[t]
 
 
-def _with_scores(summary: Summary, batches: HeldOut) -> Summary:
+def _with_scores(summary: Summary, batches: HeldOut) -> tuple[Summary, Tensor]:
     if summary.noise_profiles is None:
         warn(
             "This model was fitted by release 1, which did not record how the noise changes with "
@@ -53,24 +65,26 @@ def _with_scores(summary: Summary, batches: HeldOut) -> Summary:
         predictions = torch.stack([each.prediction for each in forecasts])
         scales = [error_scale(each, _profile(summary, t)) for t, each in enumerate(forecasts)]
         parts.append((summary.responses.apply(y).T - predictions).abs() / torch.stack(scales))
-    return replace(summary, scores=torch.cat(parts, dim=1).sort(1).values)
+    scores = torch.cat(parts, dim=1)
+    return replace(summary, scores=scores.sort(1).values), scores
 
 
-def _with_noise(summary: Summary, batches: HeldOut) -> Summary:
+def _with_noise(summary: Summary, batches: HeldOut) -> tuple[Summary, Tensor]:
     moments: list[list[Tensor]] = [[] for _ in summary.estimates]
     for forecasts, y in batches:
         values = summary.responses.apply(y)
         for t, each in enumerate(forecasts):
             both = torch.stack([(values[:, t] - each.prediction).square(), each.variance()])
             moments[t].append(both / (each.points.leverage + 1 / each.weights))
-    estimates = []
+    estimates, sizes = [], []
     for estimate, parts in zip(summary.estimates, moments, strict=True):
         squared_errors, known = torch.cat(parts, dim=1)
+        sizes.append(squared_errors.sqrt())
         variance = _likeliest_variance(squared_errors, known, estimate.noise_mixture)
         variance = variance.clamp_min(1e-12 * estimate.noise_variance)
         noise_draws = estimate.noise_draws * (variance / estimate.noise_variance)
         estimates.append(replace(estimate, noise_variance=variance, noise_draws=noise_draws))
-    return replace(summary, estimates=tuple(estimates), scores=None)
+    return replace(summary, estimates=tuple(estimates), scores=None), torch.stack(sizes)
 
 
 def _likeliest_variance(squared_errors: Tensor, known: Tensor, mixture: Tensor | None) -> Tensor:

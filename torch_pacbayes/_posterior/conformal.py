@@ -2,7 +2,7 @@
 
 A score is |error|/scale. The scale comes from the training rows alone, so the scores of held-out
 rows and of a new one are exchangeable, and the ⌈(n + 1)·level⌉-th lowest covers with probability
-from `level` to `level` + 1/(n + 1).
+at least `level`, and without ties at most `level` + 1/(n + 1).
 """
 
 import math
@@ -27,8 +27,8 @@ def conformal_interval(
     if len(scores) < rows_needed(level):
         raise ValueError(
             f"A conformal interval at level {level} needs at least {rows_needed(level)} held-out "
-            f"rows, and calibrate was given {len(scores)}. Calibrate on more, lower the level, or "
-            'use method="gaussian".'
+            f"rows, and the calibration was given {len(scores)}. Lower the level, or calibrate on "
+            "more rows (in train, raise validation_fraction)."
         )
     rank = min(len(scores), max(1, math.ceil((len(scores) + 1) * level - _ROUNDING)))
     reach = scores[rank - 1] * error_scale(forecast, profile)

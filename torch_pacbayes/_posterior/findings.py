@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from .._support.messages import listed
 
+HELD_OUT_OUTLIERS = "held_out_outliers"
+"""The one kind whose rows are those of the calibration, and not those of the fit."""
+
 
 @dataclass(frozen=True)
 class Finding:

@@ -19,7 +19,7 @@ from .locking import locked
 from .stopping import Stopped, deferring_signals
 
 CHECKPOINT, METRICS, JOB, ATTEMPT = "last.ckpt", "metrics.json", "job.json", "attempt.json"
-FINDINGS = "model_warnings"  # a key of the metrics
+FINDINGS, OUTLIERS = "model_warnings", "outlier_rows"  # the lists among the metrics
 SWEEP = ".sweep"
 """A file that marks a job with its sweep, and beside numbered jobs holds the latest sweep's."""
 NAMED = b"named"

@@ -18,9 +18,9 @@ from .._inputs.sources import batch_slices
 from .._modules.aggregator import Aggregator, fitted_of
 from .._modules.saving import write_model
 from .._posterior.credible_sets import CredibleSet
-from .._posterior.findings import Finding
+from .._posterior.findings import HELD_OUT_OUTLIERS, Finding
 from .._support.messages import listed
-from .folder import FINDINGS, METRICS, json_bytes
+from .folder import FINDINGS, METRICS, OUTLIERS, json_bytes
 from .roles import LEVEL, Roles
 
 _FEWEST_SHOWN, _MOST_SHOWN = 5, 20
@@ -46,6 +46,7 @@ class Results:
         self.model, self.split, self.roles = model, split, roles
         self.predictions = predictions.numpy()
         self.findings = [self._told(each) for each in fitted_of(model).summary.findings]
+        self.outliers = self._outliers() if model.likelihood == "robust" else None
         self.coefficients = pd.DataFrame(model.posterior.summary(LEVEL))
         self.sets, self.diagnostics = model.posterior.credible_sets(), model.posterior.diagnostics
         self.metrics = self._held_out_metrics() | {"seconds": seconds}
@@ -54,9 +55,10 @@ class Results:
         # JSON has no infinity, which is the R-hat of frozen chains.
         figures = self.metrics | asdict(self.diagnostics)
         figures = {k: v if v is None or math.isfinite(v) else None for k, v in figures.items()}
+        figures |= {FINDINGS: self.findings, OUTLIERS: self.outliers}
         write_model(self.model, model := io.BytesIO())
         return {
-            METRICS: json_bytes(figures | {FINDINGS: self.findings}),
+            METRICS: json_bytes(figures),
             "model.pt": model.getvalue(),
             "coefficients.csv": csv_bytes(self.coefficients),
             "config.yaml": OmegaConf.to_yaml(config).encode(),
@@ -101,20 +103,34 @@ class Results:
         return "\n".join(lines + [f"  {each['message']}" for each in self.findings])
 
     def remarks(self) -> list[str]:
-        """What a reader must know of the settings, to read the figures rightly."""
+        """What the settings did, which a reader must know to read the figures rightly."""
         remarks, rows = [], self.roles.calibrating
         if self.model.target_transform == "log":
             remarks.append(
                 "The coefficients are those of the target's log. Predictions and errors are in its "
                 "own units."
             )
+        if self.outliers:
+            remarks.append(
+                f"The robust fit takes {len(self.outliers)} row(s) for outliers: "
+                f"{listed(self.outliers)} {self.split.counting}."
+            )
         if rows is not None and self.roles.method == "conformal":
             remarks.append(f"Intervals are conformal, from {len(rows)} rows kept out of the fit.")
         return remarks
 
+    def _outliers(self) -> list[int]:
+        """The numbers of the rows that are likely outliers in some response, the surest first."""
+        index = self.roles.fitting.y.index
+        chances = self.model.posterior.outlier_probability.view(-1, len(index)).amax(0).cpu()
+        order = chances.argsort(descending=True, stable=True)
+        return index[order[chances[order] > 0.5].numpy()].tolist()
+
     def _told(self, finding: Finding) -> dict[str, Any]:
         """A finding in the command's own terms: the user's row numbers, and Hydra overrides."""
-        rows = self.roles.fitting.y.index[list(finding.rows)].tolist()
+        judged = self.roles.calibrating if finding.kind == HELD_OUT_OUTLIERS else self.roles.fitting
+        assert judged is not None
+        rows = judged.y.index[list(finding.rows)].tolist()
         remedy = as_overrides(finding.remedy, is_conformal=self.roles.method == "conformal")
         told = replace(finding, rows=tuple(rows), remedy=remedy)
         return {"kind": told.kind, "message": told.message(self.split.counting), "rows": rows}

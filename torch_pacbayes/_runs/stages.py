@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from typing import Any
 
@@ -54,7 +54,8 @@ def run_stages(
     def fit(roles: Roles) -> None:
         _sample_posterior(model, roles.fitting, trainers, checkpoint)
         if (rows := roles.calibrating) is not None:
-            model.calibrate(rows.x, rows.y, rows.weights, method=roles.method)
+            with _keeping_findings():
+                model.calibrate(rows.x, rows.y, rows.weights, method=roles.method)
 
     if checkpoint.finished:
         model.load_state_dict(checkpoint.finished["model"])
@@ -71,6 +72,11 @@ def run_stages(
     for roles in refits:
         fit(roles)
     return checkpoint.finished["predictions"]
+
+
+def _keeping_findings() -> AbstractContextManager[None]:
+    """The results give the last fit's findings, with the rows' numbers in the user's file."""
+    return warnings.catch_warnings(action="ignore", category=ModelWarning)
 
 
 def _train_dictionary(
@@ -195,8 +201,7 @@ def _sample_posterior(
                 "shorten the run with sampler.num_steps instead."
             )
         summary = summarize(design, targets, sampling.outcomes)
-        # The results give the last fit's findings, with the rows' numbers in the user's file.
-        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        with _keeping_findings():
             keep_fit(model, rows, check_model(design, summary))
 
 

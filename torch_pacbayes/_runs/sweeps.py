@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .folder import ATTEMPT, FINDINGS, JOB, METRICS, NAMED, SWEEP, read_json
+from .folder import ATTEMPT, FINDINGS, JOB, METRICS, NAMED, OUTLIERS, SWEEP, read_json
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,12 @@ def find_jobs(root: Path) -> tuple[list[FoundJob], list[str]]:
 
 
 def _metrics(folder: Path) -> dict[str, Any]:
-    """A job's metrics, each of which fits in a cell: of the model's warnings, only their kinds."""
+    """A job's metrics, each in one cell: the kinds of its warnings, and the count of outliers."""
     metrics = read_json(folder / METRICS)
     if FINDINGS in metrics:
         metrics[FINDINGS] = " ".join(dict.fromkeys(each["kind"] for each in metrics[FINDINGS]))
+    if metrics.get(OUTLIERS) is not None:
+        metrics[OUTLIERS] = len(metrics[OUTLIERS])
     return metrics
 
 
