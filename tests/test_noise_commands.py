@@ -42,7 +42,7 @@ def test_the_remedy_works_as_it_is_printed(run, spoiled, no_report):
 
 def test_a_mistyped_row_among_those_that_calibrate_is_named(run, spoiled, no_report):
     with pytest.warns(ModelWarning, match="held-out row.*row 42 of the file"):
-        run("train", *TABLE, *QUICK, "calibration=gaussian", "validation_fraction=0.8")
+        run("train", *TABLE, *QUICK, "calibration=gaussian", "validation_fraction=0.8", "seed=1")
 
 
 def test_a_columns_name_stays_text_in_a_finding(run, table):

@@ -39,7 +39,7 @@ def classes(residuals: Residuals) -> Finding | None:
         f"y takes only {len(values)} values, as labels of classes do. Its noise is then not "
         "Gaussian, so the intervals and the inclusion may be far off.",
         (),
-        "For labels, use a classifier. For scores or counts, squared error still predicts the mean. "
+        "For labels, use a classifier. For scores or counts, squared error predicts the mean. "
         + Remedies(is_robust=False, may_take_log=False).advice(),
     )
 

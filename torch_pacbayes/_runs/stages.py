@@ -54,8 +54,10 @@ def run_stages(
     def fit(roles: Roles) -> None:
         _sample_posterior(model, roles.fitting, trainers, checkpoint)
         if (rows := roles.calibrating) is not None:
+            # A subclass written for release 1 may override `calibrate` without this argument.
+            options = {} if roles.method == "gaussian" else {"method": roles.method}
             with _keeping_findings():
-                model.calibrate(rows.x, rows.y, rows.weights, method=roles.method)
+                model.calibrate(rows.x, rows.y, rows.weights, **options)
 
     if checkpoint.finished:
         model.load_state_dict(checkpoint.finished["model"])
