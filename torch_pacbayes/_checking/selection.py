@@ -8,7 +8,7 @@ from .._posterior.findings import Finding
 from .._support.messages import listed
 from .residuals import Residuals, ridged_inverse
 
-_MOST_SUSPECTS = 20
+_MOST_SUSPECTS = 50
 _SUSPECT_SHARE = 0.5  # of a coefficient, that two rows give
 # Without them it must have lost most of its squared t, and be under two standard errors.
 _MOST_SHARE_LEFT, _MOST_EVIDENCE_LEFT = 0.15, 4.0
@@ -32,7 +32,7 @@ def fragile_selection(residuals: Residuals) -> Iterator[Finding]:
 
 
 def _fragile_features(residuals: Residuals) -> Iterator[tuple[str, np.ndarray]]:
-    """Each fragile feature, and the positions of its rows, by least squares on the selected."""
+    """Each fragile feature, the firmest first, and the positions of its rows, by least squares."""
     whole, columns, y = residuals.whole, residuals.columns, residuals.projected
     count, noise_variance = len(residuals.names), residuals.noise_variance
     if whole is None or not count or 2 * columns.shape[1] > residuals.num_samples:
@@ -49,7 +49,8 @@ def _fragile_features(residuals: Residuals) -> Iterator[tuple[str, np.ndarray]]:
     shares[np.arange(count), leader] = -np.inf
     leaders, most = np.stack([leader, shares.argmax(1)], axis=1), most + shares.max(1)
 
-    for suspect in np.argsort(-most)[: min(_MOST_SUSPECTS, (most > _SUSPECT_SHARE).sum())]:
+    firmest = np.argsort(-evidence[first:])
+    for suspect in firmest[most[firmest] > _SUSPECT_SHARE][:_MOST_SUSPECTS]:
         j = first + suspect
         is_rare = variation[suspect, leaders[suspect]].sum() > _MOST_VARIATION
         if not is_rare and evidence[j] < _FIRM_EVIDENCE * noise_variance:
