@@ -18,9 +18,9 @@ HeldOut = Iterable[tuple[Sequence[Forecast], Tensor]]
 """Batches of each response's forecast, and y (m, t)."""
 
 
-def check_method(method: object, name: str = "method") -> None:
+def check_method(method: object) -> None:
     if method not in ("gaussian", "conformal"):
-        raise ValueError(f'{name} must be "gaussian" or "conformal", but got {method!r}.')
+        raise ValueError(f'method must be "gaussian" or "conformal", but got {method!r}.')
 
 
 def calibrated(summary: Summary, batches: HeldOut, method: str) -> tuple[Summary, Tensor]:
@@ -44,9 +44,9 @@ def predictive_intervals(
         # With ties in y a bound falls on a value that many rows have, and must not round past it.
         slack = max(2 * torch.finfo(dtype).eps, 1e-14) * (bounds.abs().amax(0) + summary.takes_log)
         bounds = torch.stack([bounds[0] - slack, bounds[1] + slack])
-    return (bounds.exp().clamp_max(torch.finfo(dtype).max) if summary.takes_log else bounds).to(
-        dtype
-    )
+    if summary.takes_log:
+        bounds = bounds.exp().clamp_max(torch.finfo(dtype).max)
+    return bounds.to(dtype)
 
 
 def _profile(summary: Summary, t: int) -> Tensor | None:
