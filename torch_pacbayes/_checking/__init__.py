@@ -11,7 +11,7 @@ from .._design.design import Design
 from .._inputs.sources import Source
 from .._posterior.findings import HELD_OUT_OUTLIERS, Finding
 from .._posterior.summary import Summary
-from .._support.messages import ModelWarning, warn
+from .._support.messages import ModelWarning, response_label, warn
 from .held_out import held_out_outliers
 from .noise import classes, noise_findings, too_many_outliers
 from .profile import noise_profile
@@ -26,9 +26,9 @@ _FEWEST_ROWS = 10  # fewer show nothing of the noise's shape
 def check_model(design: Design, summary: Summary) -> Summary:
     """Give a `ModelWarning` for each finding, and keep those and the noise's profile."""
     findings, profiles = list(lost_digits(design, summary)), []
-    for t in range(len(summary.estimates)):
-        residuals = read_residuals(design, summary, t)
-        profiles.append(noise_profile(residuals, float(summary.estimates[t].noise_variance)))
+    for t, mean in enumerate(summary.mean()):
+        residuals = read_residuals(design, summary, t, mean)
+        profiles.append(noise_profile(residuals))
         if t in summary.responses.kept:  # a constant y has had its own warning
             findings += _labelled(_findings(residuals, Remedies.of(summary, t)), summary, t)
     _tell(findings, design.rows.source)
@@ -49,7 +49,7 @@ def check_calibration(summary: Summary, errors: Tensor, numbers: Tensor, source:
 
 
 def _labelled(findings: Iterable[Finding], summary: Summary, t: int) -> list[Finding]:
-    label = f"Target {t}: " if len(summary.estimates) > 1 else ""
+    label = response_label(t, len(summary.estimates))
     return [replace(each, fault=label + each.fault) for each in findings]
 
 

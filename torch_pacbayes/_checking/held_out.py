@@ -6,7 +6,7 @@ import numpy as np
 
 from .._posterior.findings import HELD_OUT_OUTLIERS, Finding
 from .noise import MOST_ROWS_KEPT, farthest_by_chance
-from .remedies import Remedies
+from .remedies import CONFORMAL
 
 _LEAST_WIDENING = 1.5
 
@@ -25,5 +25,5 @@ def held_out_outliers(sizes: np.ndarray, numbers: np.ndarray) -> Iterator[Findin
             HELD_OUT_OUTLIERS,
             f"{subject} the calibrated intervals up to {widening:.2g} times as wide.",
             tuple(numbers[np.argsort(-sizes)[: min(count, MOST_ROWS_KEPT)]].tolist()),
-            "Correct any mistake there. " + Remedies(is_robust=False, may_take_log=False).advice(),
+            f"Correct any mistake there. {CONFORMAL}",
         )

@@ -11,8 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from .._posterior.findings import Finding
-from .profile import has_signal
-from .remedies import GAUSSIAN, ROBUST, Remedies
+from .remedies import CONFORMAL, GAUSSIAN, ROBUST, Remedies
 from .residuals import Residuals
 
 _CHANCE = 0.002  # of each test's alarm on Gaussian noise
@@ -40,11 +39,13 @@ def classes(residuals: Residuals) -> Finding | None:
         "Gaussian, so the intervals and the inclusion may be far off.",
         (),
         "For labels, use a classifier. For scores or counts, squared error predicts the mean. "
-        + Remedies(is_robust=False, may_take_log=False).advice(),
+        + CONFORMAL,
     )
 
 
 def too_many_outliers(residuals: Residuals, remedies: Remedies) -> Finding | None:
+    if not remedies.is_robust:
+        return None
     is_mostly_tied = np.mean(residuals.y == np.median(residuals.y)) > 0.5
     if residuals.outlier_share <= (0 if is_mostly_tied else _MOST_OUTLIER_SHARE):
         return None
@@ -58,7 +59,7 @@ def too_many_outliers(residuals: Residuals, remedies: Remedies) -> Finding | Non
 
 
 def noise_findings(residuals: Residuals, remedies: Remedies) -> Iterator[Finding]:
-    errors, fair = residuals.studentized, residuals.fair
+    errors, fair = residuals.errors / np.sqrt(residuals.freedom), residuals.fair
     deviations = errors - np.median(errors[fair])
     # The upper quartile, since half of the errors may be alike, as when y is mostly zero.
     spread = max(float(np.quantile(np.abs(deviations[fair]), 0.75)) / 1.15, 1e-100)
@@ -130,7 +131,7 @@ def _shape(errors: np.ndarray, remedies: Remedies) -> Finding | None:
 
 def _growth(residuals: Residuals, sizes: np.ndarray, remedies: Remedies) -> Finding | None:
     """Test for a trend of the errors' `sizes` in the rank of the prediction."""
-    if not has_signal(residuals):
+    if not residuals.has_signal:
         return None
     sizes = sizes[np.argsort(residuals.left_out[0], kind="stable")]
     terms = (sizes - sizes.mean()) * np.linspace(-1, 1, len(sizes))

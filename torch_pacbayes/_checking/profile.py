@@ -7,20 +7,10 @@ import numpy as np
 from .residuals import Residuals
 
 _LEAST_BIN = 10
-_LEAST_SIGNAL = 3.0  # standard errors of the correlation between y and its prediction
 _LOG_VARIANCE = 0.7  # of the log of a mean of errors' sizes, times their number
 
 
-def has_signal(residuals: Residuals) -> bool:
-    """Whether the predictions follow y. If not, a left-out row's is an echo of its own error."""
-    predictions, errors = residuals.left_out
-    y = predictions + errors / residuals.root_weights[residuals.fair]
-    first, second = (np.argsort(np.argsort(each)) - (len(y) - 1) / 2 for each in (predictions, y))
-    is_flat = np.ptp(residuals.fitted[residuals.fair]) == 0
-    return not is_flat and float(first @ second / (first @ first)) > _LEAST_SIGNAL / len(y) ** 0.5
-
-
-def noise_profile(residuals: Residuals, noise_variance: float) -> np.ndarray:
+def noise_profile(residuals: Residuals) -> np.ndarray:
     """Knots in the prediction, and the noise's standard deviation at each, as (2, knots).
 
     The n rows go in n^⅓ bins. The logs of the bins' mean errors are drawn toward one another by
@@ -28,8 +18,8 @@ def noise_profile(residuals: Residuals, noise_variance: float) -> np.ndarray:
     """
     count = len(residuals.fair)
     num_bins = max(2, round(count ** (1 / 3)))
-    level = np.stack([np.arange(num_bins), np.full(num_bins, math.sqrt(noise_variance))])
-    if count < _LEAST_BIN * num_bins or residuals.is_rounding or not has_signal(residuals):
+    level = np.stack([np.arange(num_bins), np.full(num_bins, math.sqrt(residuals.noise_variance))])
+    if count < _LEAST_BIN * num_bins or residuals.is_rounding or not residuals.has_signal:
         return level
     predictions, errors = residuals.left_out
     bins = np.array_split(np.argsort(predictions, kind="stable"), num_bins)

@@ -6,7 +6,7 @@ from .._posterior.summary import Summary
 
 ROBUST, LOG = 'likelihood="robust"', 'target_transform="log"'
 GAUSSIAN = 'likelihood="gaussian"'
-_CONFORMAL = 'For intervals that hold, use calibrate(x, y, method="conformal") on held-out rows.'
+CONFORMAL = 'For intervals that hold, use calibrate(x, y, method="conformal") on held-out rows.'
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Remedies:
         """Those of the two settings that are asked for and open, and then conformal intervals."""
         options = (LOG, log and self.may_take_log), (ROBUST, robust and not self.is_robust)
         settings = " or ".join(setting for setting, is_open in options if is_open)
-        return f"Fit with {settings}. {_CONFORMAL}" if settings else _CONFORMAL
+        return f"Fit with {settings}. {CONFORMAL}" if settings else CONFORMAL
 
 
 def as_overrides(remedy: str, is_conformal: bool) -> str:
@@ -32,4 +32,4 @@ def as_overrides(remedy: str, is_conformal: bool) -> str:
     for setting in (ROBUST, GAUSSIAN, LOG):
         remedy = remedy.replace(setting, "model." + setting.replace('"', ""))
     advice = "For intervals that hold, use calibration=conformal."
-    return remedy.replace(_CONFORMAL, "Conformal intervals still hold." if is_conformal else advice)
+    return remedy.replace(CONFORMAL, "Conformal intervals still hold." if is_conformal else advice)

@@ -17,10 +17,9 @@ from .._posterior.summary import Summary
 
 _NOTABLE_SPIKE = 0.25  # of n: a spike that takes fewer degrees of freedom counts alike in all rows
 _LEAST_FREEDOM = 0.1  # of the median row's
-_SINGLE_ROUNDING, _DOUBLE_ROUNDING = (
-    1e-5,
-    1e-6,
-)  # of y's size; a float64 y was often written shorter
+# Of y's size. A float64 y has often been written with fewer digits.
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-6
+_LEAST_SIGNAL = 3.0  # standard errors of the correlation between y and its prediction
 _MOST_READ_WHOLE = 20_000  # rows, beyond which the check would cost a good part of the fit
 _NOTABLE_ONE_IN = 64
 
@@ -64,15 +63,21 @@ class Residuals:
         return freedom.clip(max(1e-12, _LEAST_FREEDOM * np.median(freedom[self.fair])))
 
     @cached_property
-    def studentized(self) -> np.ndarray:
-        return self.errors / np.sqrt(self.freedom)
-
-    @cached_property
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
         """The prediction and the weighted error of each fair row, were it left out of the fit."""
         fitted, errors = self.fitted[self.fair], self.errors[self.fair]
         whole_errors = errors / self.freedom[self.fair]
         return fitted - (whole_errors - errors) / self.root_weights[self.fair], whole_errors
+
+    @cached_property
+    def has_signal(self) -> bool:
+        """Whether the predictions follow y. If not, a left-out row's echoes its own error."""
+        predictions, errors = self.left_out
+        y = predictions + errors / self.root_weights[self.fair]
+        first, second = (np.argsort(np.argsort(v)) - (len(y) - 1) / 2 for v in (predictions, y))
+        if np.ptp(self.fitted[self.fair]) == 0:
+            return False
+        return float(first @ second / (first @ first)) > _LEAST_SIGNAL / len(y) ** 0.5
 
     @cached_property
     def is_rounding(self) -> bool:
@@ -88,30 +93,29 @@ def ridged_inverse(gram: np.ndarray) -> np.ndarray:
     )
 
 
-def read_residuals(design: Design, summary: Summary, t: int) -> Residuals:
+def read_residuals(design: Design, summary: Summary, t: int, mean: Tensor) -> Residuals:
+    """The residuals of response `t`, whose coefficients have this `mean` (p,)."""
     estimate, num_samples = summary.estimates[t], design.statistics.num_samples
-    selected, coefficients = _selected(estimate), summary.mean()[t] / summary.responses.scale[t]
+    selected, coefficients = _selected(estimate), mean / summary.responses.scale[t]
     discounts = estimate.risk.discounts[estimate.draws.spike_index.flatten()].mean(0)
     spike_share = float((1 - discounts).sum()) / design.statistics.residual_dof
     gains = _spike_gains(estimate) if spike_share > _NOTABLE_SPIKE else None
 
     def read(part: NumberedRows) -> list[np.ndarray]:
         x, y, root_weights = part.batch.x, part.batch.y[:, t], weights_of(part.batch).sqrt()
-        fitted = x.double() @ coefficients - summary.features.center @ coefficients
-        standardized = summary.responses.apply(part.batch.y)[:, t]
-        columns, base = _columns(summary, x, selected, t)
+        fitted, errors = _fitted_and_errors(part, summary, coefficients, t)
+        (features, loadings), bases = summary.reduce(x, selected)
+        columns, errors = torch.cat([loadings, features], dim=1), root_weights * errors
         freedom = torch.full_like(fitted, 1 - spike_share)
         if gains is not None:
             projections = summary.reduce(x)[0].features @ estimate.risk.columns[:-1]
             leverage = projections.square_() @ gains * root_weights.square()
-            freedom = 1 - leverage / (
-                1 - summary.intercept_share * root_weights.square()
-            ).clamp_min(0.5)
-        errors = root_weights * (standardized - fitted)
+            left_by_intercept = 1 - summary.intercept_share * root_weights.square()
+            freedom = 1 - leverage / left_by_intercept.clamp_min(0.5)
         kept = errors
         if estimate.outlier_probability is not None:
             kept = errors * (1 - estimate.outlier_probability[part.numbers.to(errors.device)])
-        projected = root_weights * (fitted - base) + kept
+        projected = root_weights * (fitted - bases[:, t]) + kept
         own = part.numbers, y, fitted, errors, root_weights, columns * root_weights[:, None]
         return [each.numpy(force=True) for each in (*own, projected, freedom)]
 
@@ -159,19 +163,20 @@ def _notable(
     random_share: float,
 ) -> NumberedRows:
     """Some rows at random, and those with the largest errors or the most extreme features."""
-    (x, y, _), scaling = part.batch, summary.features
-    fitted = x.double() @ coefficients - scaling.center @ coefficients
-    errors = (summary.responses.apply(y)[:, t] - fitted).square() * weights_of(part.batch)
-    reaches = _standardized(summary, x, scaling.kept[selected]).square_().sum(1)
+    x, scaling = part.batch.x, summary.features
+    errors = _fitted_and_errors(part, summary, coefficients, t)[1].square() * weights_of(part.batch)
+    reaches = scaling.apply_to(x, scaling.kept[selected]).square_().sum(1)
     is_kept, count = lottery(part.numbers.numpy()) < random_share, 1 + len(x) // _NOTABLE_ONE_IN
     for sizes in (errors, reaches):
         is_kept[np.argpartition(sizes.numpy(force=True), -count)[-count:]] = True
     return part.select(np.flatnonzero(is_kept))
 
 
-def _standardized(summary: Summary, x: Tensor, index: Tensor) -> Tensor:
-    columns = x.gather(1, index.expand(len(x), -1))  # several times faster than `index_select`
-    return (columns - summary.features.center[index]) / summary.features.scale[index]
+def _fitted_and_errors(
+    part: NumberedRows, summary: Summary, coefficients: Tensor, t: int
+) -> tuple[Tensor, Tensor]:
+    fitted = part.batch.x.double() @ coefficients - summary.features.center @ coefficients
+    return fitted, summary.responses.apply(part.batch.y)[:, t] - fitted
 
 
 def _selected(estimate: Estimate) -> Tensor:
@@ -180,15 +185,6 @@ def _selected(estimate: Estimate) -> Tensor:
     is_first = ~(estimate.selection.correlations >= SIMILAR).tril(-1).any(1)
     shares_one = is_first & (estimate.shared_inclusion[candidates] >= 0.5)
     return candidates[shares_one | (estimate.inclusion[candidates] >= 0.5)]
-
-
-def _columns(summary: Summary, x: Tensor, selected: Tensor, t: int) -> tuple[Tensor, Tensor]:
-    """As `Summary.reduce`, for the `selected` features alone and with the loadings before them."""
-    forced, index = summary.always_included, summary.features.kept[selected]
-    projected_out = _standardized(summary, x, forced.index)
-    loadings = pad(projected_out @ forced.root, (1, 0), value=summary.intercept_share**0.5)
-    features = _standardized(summary, x, index) - projected_out @ forced.slopes[:, selected]
-    return torch.cat([loadings, features], dim=1), projected_out @ forced.fits[:, t]
 
 
 def _spike_gains(estimate: Estimate) -> Tensor:

@@ -164,8 +164,7 @@ class StreamedRows:
         return self._features(self._rows.take(rows))
 
     def _always_included(self, features: Tensor) -> Tensor:
-        scaling, index = self._statistics.features, self._statistics.always_included.index
-        return (features[:, index] - scaling.center[index]) / scaling.scale[index]
+        return self._statistics.features.apply_to(features, self._statistics.always_included.index)
 
     def _features(self, batch: Batch) -> Tensor:
         """Standardize a batch to float32 (m, kept + 1), in two passes: that is a step's cost."""

@@ -15,7 +15,7 @@ from .._inputs.batches import Batch
 from .._support.ranks import ALONE, Ranks
 from .rows import FeatureRows, NumberedRows
 
-MOST_RANDOM_ROWS = 4096
+_MOST_RANDOM_ROWS = 4096
 _MOST_ENTRIES, _FEWEST_RANDOM_ROWS = 2**23, 64
 _EXTREME_ROWS = 16  # at each end of each response
 
@@ -25,7 +25,7 @@ class Witnesses:
     """All of the training rows, or a sample of them."""
 
     read: Callable[[], Iterable[NumberedRows]]
-    num_random: int = MOST_RANDOM_ROWS  # so many rows of lowest `lottery` are a fair sample
+    num_random: int = _MOST_RANDOM_ROWS  # so many rows of lowest `lottery` are a fair sample
     rereads: bool = False  # whether `read` is a new pass through the user's arrays
 
 
@@ -41,12 +41,11 @@ class WitnessKeeper:
     def __init__(self, rows: FeatureRows) -> None:
         self._rows, self._is_needed = rows, rows.dictionary is not None or not rows.source.is_arrays
         most = max(_FEWEST_RANDOM_ROWS, _MOST_ENTRIES // rows.widths[0])
-        self._num_random = min(MOST_RANDOM_ROWS, most)
+        self._num_random = min(_MOST_RANDOM_ROWS, most)
         self._parts: list[NumberedRows] = []
         self._num_waiting = 0
-        self._limits: tuple[float, np.ndarray, np.ndarray] | None = (
-            None  # to pass: in key, and in y
-        )
+        # What a row must pass to be kept: the highest key, and the bounds of an ordinary y.
+        self._limits: tuple[float, np.ndarray, np.ndarray] | None = None
 
     def add(self, part: NumberedRows) -> None:
         if not self._is_needed:

@@ -105,16 +105,23 @@ def check_finite(
     values = values.detach()
     if values.sum().isfinite() or values.isfinite().all():
         return
+    value, place = first_wrong(values, ~values.isfinite(), columns, first_row)
+    raise ValueError(
+        f"{name} has the value {value} in {place}. Drop that row, or fill the value in."
+    )
+
+
+def first_wrong(
+    values: Tensor, is_wrong: Tensor, columns: Sequence[str] | None, first_row: int
+) -> tuple[float, str]:
+    """The first of the `values` that `is_wrong`, and its place in words."""
     table = values.reshape(len(values), -1)
-    row, column = (~table.isfinite()).nonzero()[0].tolist()
+    row, column = is_wrong.reshape(table.shape).nonzero()[0].tolist()
     place = f"row {first_row + row}"
     if values.ndim > 1:
         named = columns is not None and len(columns) == table.shape[1]
         place += f", column {columns[column] if columns and named else column!r}"
-    raise ValueError(
-        f"{name} has the value {float(table[row, column])} in {place} (counting from 0). "
-        "Drop that row, or fill the value in."
-    )
+    return float(table[row, column]), f"{place} (counting from 0)"
 
 
 def _as_numeric_array(data: Data, name: str) -> np.ndarray:

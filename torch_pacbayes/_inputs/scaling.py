@@ -24,6 +24,11 @@ class Scaling:
         """Standardize `rows` (n, q), in float64."""
         return (rows - self.center) / self.scale
 
+    def apply_to(self, rows: Tensor, index: Tensor) -> Tensor:
+        """Standardize only the columns `index` of `rows`."""
+        columns = rows.gather(1, index.expand(len(rows), -1))  # faster than indexing
+        return (columns - self.center[index]) / self.scale[index]
+
 
 @dataclass(frozen=True)
 class ColumnMoments:

@@ -165,10 +165,8 @@ def _unshuffled(loader: Any) -> Any:
     if type(loader) is not DataLoader or type(loader.sampler) is not RandomSampler:
         return loader
     sampler, is_batched = loader.sampler, type(loader.batch_sampler) is BatchSampler
-    is_whole = not (sampler.replacement or loader.drop_last) and len(sampler) == len(
-        sampler.data_source
-    )
-    if not (is_batched and is_whole):
+    is_whole = len(sampler) == len(sampler.data_source) and not sampler.replacement
+    if loader.drop_last or not (is_batched and is_whole):
         return loader
     kept = "collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context", "generator"
     return DataLoader(loader.dataset, loader.batch_size, **{k: getattr(loader, k) for k in kept})

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 
-from torch import Tensor
-
 from .._support.numerics import working_dtype
+from .arrays import first_wrong
 from .batches import Examples
 
 LOG_REMEDY = (
@@ -26,16 +25,9 @@ def with_log_y(
     if weights is not None:
         y = y.index_put((weights.to(y.device) == 0,), y.new_ones(()))
     if (y <= 0).any():
-        _refuse(y.reshape(len(y), -1), names, first_row)
+        y = y.reshape(len(y), -1).squeeze(1)  # a lone column needs no name
+        value, place = first_wrong(y, y <= 0, names, first_row)
+        raise ValueError(
+            f'target_transform="log" needs y above 0, but y is {value:g} in {place}. {LOG_REMEDY}'
+        )
     return examples._replace(y=y.to(working_dtype(y)).log())
-
-
-def _refuse(table: Tensor, names: Sequence[str] | None, first_row: int) -> None:
-    row, column = (table <= 0).nonzero()[0].tolist()
-    place = f"row {first_row + row}"
-    if table.shape[1] > 1:
-        place += f", column {names[column] if names else column!r}"
-    raise ValueError(
-        f'target_transform="log" needs y above 0, but y is {float(table[row, column]):g} in '
-        f"{place} (counting from 0). {LOG_REMEDY}"
-    )

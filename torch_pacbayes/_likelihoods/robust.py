@@ -68,8 +68,8 @@ class Shifts(Augmentation):
             self._redraw(target, draws[chains], latents.extra_dof[chains], generator, is_held)
             for chains in groups
         ]
-        index, slab, cleaned, *rest = (torch.cat(each) for each in zip(*parts, strict=True))
-        return replace(draws, index=index, slab=slab), Latents(*self._rows.compress(cleaned), *rest)
+        slab, cleaned, *rest = (torch.cat(each) for each in zip(*parts, strict=True))
+        return replace(draws, slab=slab), Latents(*self._rows.compress(cleaned), *rest)
 
     def noise_mixture(self, outlier_probability: Tensor) -> Tensor:
         total = _PRIOR_OUTLIERS + _PRIOR_OTHERS + len(outlier_probability)
@@ -123,7 +123,7 @@ class Shifts(Augmentation):
         shifts = pull * errors + pull.sqrt() * std * normal(generator, errors, *errors.shape)
         count = (kappas > 0).sum(1, dtype=errors.dtype)
         cost = (shifts.square() / kappas.clamp_min(1)).sum(1)
-        return draws.index, slab, self._y - shifts, count, cost, probability
+        return slab, self._y - shifts, count, cost, probability
 
     def _rung_probabilities(self, outlier_shares: Tensor) -> Tensor:
         """The prior (C, K) of κ, given each ε (C,)."""

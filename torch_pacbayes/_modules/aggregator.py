@@ -213,7 +213,7 @@ class Aggregator(RecordModule):
     def _forecasts(self, features: Tensor, weights: Tensor | None) -> list[Forecast]:
         assert self._fitted is not None
         margins = self.extrapolation_margin, self._ceiling_margin()
-        return forecasts(self._fitted.summary, self._readout(), features, weights, margins)
+        return forecasts(self._fitted.summary, self._readout(), features, weights, *margins)
 
     def _ceiling_margin(self) -> float | None:
         """The margin of `log_ceiling`, which caps a prediction through a log."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .estimate import Estimate, Points
-from .readout import Readout
+from .readout import Readout, log_ceiling
 from .summary import Summary
 
 
@@ -35,25 +35,26 @@ def forecasts(
     readout: Readout,
     features: Tensor,
     weights: Tensor | None,
-    margins: tuple[float | None, float | None],
+    margin: float | None,
+    ceiling_margin: float | None,
 ) -> list[Forecast]:
-    """Each response's forecast at `features` (r, p), under the features' and y's `margins`.
+    """Each response's forecast at `features` (r, p), under the clamp and a log's ceiling.
 
     A clamp says that the line cannot be trusted so far out, and not that it is flat there. So where
     one takes d off the features, the variance grows by (dᵀθ̄)² + Σ d_j² Var θ_j.
     """
     result, scaling = [], summary.responses
     weights = scaling.scale.new_ones(len(features)) if weights is None else weights
-    ceilings = readout.ceiling(margins[1] if summary.takes_log else None)
-    for t, view in enumerate(readout.views(features, margins[0])):
+    ceilings = log_ceiling(readout.response_range, ceiling_margin if summary.takes_log else None)
+    moments: tuple[Tensor, Tensor] | None = None  # of all responses, once a clamp acts
+    for t, view in enumerate(readout.views(features, margin)):
         estimate, (points, bases) = summary.estimates[t], summary.reduce(view)
         line = bases[:, t] + points.features @ estimate.mean
         prediction = line.minimum((ceilings[t] - scaling.center[t]) / scaling.scale[t])
         doubt = (line - prediction).square()
         if not torch.equal(view, features.to(view.dtype)):
             taken = (features - view).double() / scaling.scale[t]
-            doubt += (taken @ summary.mean()[t]).square() + taken.square() @ summary.std()[
-                t
-            ].square()
+            mean, std = moments = moments or (summary.mean(), summary.std())
+            doubt += (taken @ mean[t]).square() + taken.square() @ std[t].square()
         result.append(Forecast(estimate, points, prediction, weights, doubt))
     return result

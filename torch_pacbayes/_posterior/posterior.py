@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._inputs.arrays import find_features
 from .._support.checks import check_fraction
-from .._support.messages import ConvergenceWarning, warn
+from .._support.messages import ConvergenceWarning, response_label, warn
 from .._support.numerics import spaced
 from .._support.storage import pack_for_pickle, unpack_from_pickle
 from ..samplers._diagnostics import Diagnostics, worst
@@ -174,7 +174,7 @@ class Posterior:
         estimates = self._summary.estimates
         for response, each in enumerate(estimates):
             if each.inclusion_warning:
-                label = f"Target {response}: " if len(estimates) > 1 else ""
+                label = response_label(response, len(estimates))
                 warn(label + each.inclusion_warning, ConvergenceWarning)
 
     def _result(self, values: Tensor, response_dim: int) -> Tensor:

@@ -76,9 +76,6 @@ class Readout:
         features = features.to(working_dtype(features))
         return _clamped_views(features, self.low, self.high, self.clamped, margin)
 
-    def ceiling(self, margin: float | None) -> Tensor:
-        return log_ceiling(self.response_range, margin)
-
     def predict(self, features: Tensor, margin: float | None) -> Tensor:
         """Predict (..., t) from `features` (..., p), in their dtype or in float32 if finer."""
         fields = [self.coefficients, self.offset, self.center, self.low, self.high, self.clamped]

@@ -12,10 +12,11 @@ from .._design.statistics import AlwaysIncluded, Statistics
 from .._inputs.scaling import Scaling
 from .._model.target import Target
 from .._support.distributions import normal
-from .._support.messages import ConvergenceWarning, warn
+from .._support.messages import ConvergenceWarning, response_label, warn
 from .estimate import Estimate, Points, empty_estimate
 from .findings import Finding
 
+_ALL = slice(None)
 # The noise that a constant y is given, relative to its size, so that intervals have a width.
 _CONSTANT_NOISE = 1e-6
 
@@ -92,19 +93,17 @@ class Summary:
             "noise_variance": estimate.noise_draws * scale.square(),
         }
 
-    def reduce(self, features: Tensor) -> tuple[Points, Tensor]:
-        """New rows (n, p) as the samplers would have seen them.
+    def reduce(self, features: Tensor, chosen: Tensor | slice = _ALL) -> tuple[Points, Tensor]:
+        """New rows (n, p) as the samplers would have seen them, in the `chosen` of their columns.
 
         Also returns what the always-included features add to each standardized prediction (n, t).
         """
-        standardized = self.features.apply(features)
-        forced, kept = (
-            standardized[:, self.always_included.index],
-            standardized[:, self.features.kept],
-        )
-        loadings = pad(forced @ self.always_included.root, (1, 0), value=self.intercept_share**0.5)
-        kept.addmm_(forced, self.always_included.slopes, alpha=-1)
-        return Points(kept, loadings), forced @ self.always_included.fits
+        forced = self.always_included
+        projected_out = self.features.apply_to(features, forced.index)
+        kept = self.features.apply_to(features, self.features.kept[chosen])
+        kept.addmm_(projected_out, forced.slopes[:, chosen], alpha=-1)
+        loadings = pad(projected_out @ forced.root, (1, 0), value=self.intercept_share**0.5)
+        return Points(kept, loadings), projected_out @ forced.fits
 
     @property
     def _forced_points(self) -> Points:
@@ -142,7 +141,7 @@ def summarize(
     statistics, scales = design.statistics, design.statistics.responses.scale
     sampled, estimates = {outcome.response: outcome for outcome in outcomes}, []
     for response, scale in enumerate(scales):
-        label = f"Target {response}: " if len(scales) > 1 else ""
+        label = response_label(response, len(scales))
         if (outcome := sampled.get(response)) is None:
             estimates.append(_intercept_only(statistics, response, label))
             continue

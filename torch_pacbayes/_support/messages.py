@@ -29,6 +29,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=depth)
 
 
+def response_label(response: int, num_responses: int) -> str:
+    """What starts a message about one column of y, if there are several."""
+    return f"Target {response}: " if num_responses > 1 else ""
+
+
 def suggestions(name: str, names: Sequence[str]) -> str:
     """The names that may have been meant, for a message."""
     return listed(get_close_matches(name, names) or names)
