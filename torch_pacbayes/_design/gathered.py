@@ -36,7 +36,7 @@ class Gathered:
 
 def gathering_bytes(num_rows: float, num_columns: int) -> float:
     """Estimate the most memory that gathering so many rows and sampling on them holds at once."""
-    return 8 * (num_rows * (5 * num_columns + 100) + 4 * min(num_rows, num_columns) ** 2)
+    return 8 * (num_rows * (6 * num_columns + 200) + 4 * min(num_rows, num_columns) ** 2)
 
 
 def gather(
