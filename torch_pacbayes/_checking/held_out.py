@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._posterior.findings import HELD_OUT_OUTLIERS, Finding
-from .noise import MOST_ROWS_KEPT, farthest_by_chance
+from .noise import MOST_ROWS_KEPT, NORMAL_QUARTILE, farthest_by_chance
 from .remedies import CONFORMAL
 
 _LEAST_WIDENING = 1.5
@@ -13,7 +13,7 @@ _LEAST_WIDENING = 1.5
 
 def held_out_outliers(sizes: np.ndarray, numbers: np.ndarray) -> Iterator[Finding]:
     """Look at the `sizes` (m,) of one response's errors in the rows with these `numbers`."""
-    spread = float(np.quantile(sizes, 0.75, method="lower")) / 1.15
+    spread = float(np.quantile(sizes, 0.75, method="lower")) / NORMAL_QUARTILE
     is_outlying = sizes > spread * farthest_by_chance(len(sizes), max(3.0, len(sizes) / 2))
     if not (spread and is_outlying.any()):
         return

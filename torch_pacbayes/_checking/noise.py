@@ -22,6 +22,7 @@ _ROBUST_REACH = 1e11  # usual errors: three standard deviations of the widest sh
 _EXACT = 1e-6
 _MOST_CLASSES, _LEAST_CLASS_SIZE = 10, 10
 MOST_ROWS_KEPT = 1000
+NORMAL_QUARTILE = 1.15  # the upper one of |e|, for a standard normal e
 
 
 def classes(residuals: Residuals) -> Finding | None:
@@ -62,7 +63,7 @@ def noise_findings(residuals: Residuals, remedies: Remedies) -> Iterator[Finding
     errors, fair = residuals.errors / np.sqrt(residuals.freedom), residuals.fair
     deviations = errors - np.median(errors[fair])
     # The upper quartile, since half of the errors may be alike, as when y is mostly zero.
-    spread = max(float(np.quantile(np.abs(deviations[fair]), 0.75)) / 1.15, 1e-100)
+    spread = max(float(np.quantile(np.abs(deviations[fair]), 0.75)) / NORMAL_QUARTILE, 1e-100)
     dof = 0.5 * min(len(fair), residuals.freedom.sum() if len(residuals.names) else len(fair))
     distances = np.abs(deviations) / spread
     is_outlying = distances > farthest_by_chance(residuals.num_samples, max(3.0, dof))

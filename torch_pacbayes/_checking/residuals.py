@@ -72,11 +72,11 @@ class Residuals:
     @cached_property
     def has_signal(self) -> bool:
         """Whether the predictions follow y. If not, a left-out row's echoes its own error."""
+        if np.ptp(self.fitted[self.fair]) == 0:
+            return False
         predictions, errors = self.left_out
         y = predictions + errors / self.root_weights[self.fair]
         first, second = (np.argsort(np.argsort(v)) - (len(y) - 1) / 2 for v in (predictions, y))
-        if np.ptp(self.fitted[self.fair]) == 0:
-            return False
         return float(first @ second / (first @ first)) > _LEAST_SIGNAL / len(y) ** 0.5
 
     @cached_property

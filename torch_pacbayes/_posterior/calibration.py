@@ -75,7 +75,7 @@ def _with_noise(summary: Summary, batches: HeldOut) -> tuple[Summary, Tensor]:
         values = summary.responses.apply(y)
         for t, each in enumerate(forecasts):
             both = torch.stack([(values[:, t] - each.prediction).square(), each.variance()])
-            moments[t].append(both / (each.points.leverage + 1 / each.weights))
+            moments[t].append(both / each.noise_factors)
     estimates, sizes = [], []
     for estimate, parts in zip(summary.estimates, moments, strict=True):
         squared_errors, known = torch.cat(parts, dim=1)

@@ -41,8 +41,7 @@ def error_scale(forecast: Forecast, profile: Tensor | None) -> Tensor:
         noise = forecast.estimate.noise_variance
     else:
         noise = _noise_at(forecast.prediction, *profile).square()
-    factors = 1 / forecast.weights + forecast.points.leverage
-    return (noise * factors + forecast.variance()).sqrt()
+    return (noise * forecast.noise_factors + forecast.variance()).sqrt()
 
 
 def _noise_at(predictions: Tensor, knots: Tensor, noise: Tensor) -> Tensor:

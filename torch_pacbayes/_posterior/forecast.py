@@ -20,6 +20,11 @@ class Forecast:
     weights: Tensor  # (r,)
     doubt: Tensor  # (r,) the variance that stands for what the clamps have taken off
 
+    @property
+    def noise_factors(self) -> Tensor:
+        """The variance (r,) of a new y once a draw is given, over σ²."""
+        return 1 / self.weights + self.points.leverage
+
     def interval(self, level: float) -> Tensor:
         """The posterior's central interval (2, r) of a new y."""
         bounds = self.estimate.interval_of_new_y(self.points, self.weights, self.doubt, level)

@@ -67,7 +67,8 @@ class Summary:
     def interval(self, level: float) -> Tensor:
         """The central interval of each coefficient, as (2, t, p)."""
         kept = torch.stack([each.coefficient_interval(level) for each in self.estimates], dim=1)
-        rest = [each.interval_at(self._forced_points, level) for each in self.estimates]
+        points = self._forced_points
+        rest = [each.interval_at(points, level) for each in self.estimates]
         forced = torch.stack(rest, dim=1) + self.always_included.fits.T
         return self._spread(kept, forced) * self._units
 
