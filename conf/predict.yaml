@@ -14,6 +14,7 @@ data:
   encoding: auto
   sheet: null
   missing: []
+  skip_rows: 0
 output_path: predictions.csv
 level: 0.9
 

@@ -112,7 +112,11 @@ def test_an_unfitted_model_says_so():
         (X + 0j, Y, "dense and real"),
         (X * 1e200, Y, "too large or too small"),
         (np.ma.masked_greater(X.numpy(), 1.5), Y, "nan in row"),
-        (pd.DataFrame({"a": X[:, 0], "b": "text"}), Y, "column 'b' of x must be"),
+        (
+            pd.DataFrame({"a": X[:, 0], "b": pd.Timestamp("2024-01-31")}),
+            Y,
+            "column 'b' of x must be",
+        ),
         (pd.DataFrame(X.numpy(), columns=["a", "a", "b"]), Y, "'a' are repeated"),
     ],
 )

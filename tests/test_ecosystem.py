@@ -21,7 +21,8 @@ from .problems import linear_data
 X, Y = (part.numpy() for part in linear_data(60, [2.0, 0.0, -1.0, 0.0], correlation=0.5))
 SHORT = ProjectedLangevin(num_chains=4, num_steps=8, num_warmup=8)
 EXPECTED_FAILURES = {
-    "check_sample_weight_equivalence_on_dense_data": "It wants a Monte Carlo estimate to 1e-7.",
+    f"check_sample_weight_equivalence_on_{kind}_data": "It wants a Monte Carlo estimate to 1e-7."
+    for kind in ("dense", "sparse")
 }
 pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 

@@ -15,6 +15,7 @@ SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAG
 # In the order in which x visits them. Each part may import those before it.
 LOWER = [
     "_support",
+    "_frames",
     "_inputs",
     "dictionaries",
     "_design",
@@ -43,6 +44,8 @@ EDGES = [
 ]
 ORDER = LOWER + EDGES
 LIGHT = {"torch", "numpy", "tqdm", "psutil", "numba", "llvmlite", *sys.stdlib_module_names}
+# These load pandas, but only once they are given a table. test_frames.py checks that.
+FOR_FRAMES = {Path("_inputs/frames.py"), *(path for path in SOURCES if path.parts[0] == "_frames")}
 
 
 def imported(source, package):
@@ -66,7 +69,7 @@ def violations(path, source):
         if top == PACKAGE.name:
             if ORDER.index(rest[0]) > ORDER.index(part):
                 yield name
-        elif part in LOWER and top not in LIGHT:
+        elif part in LOWER and top not in LIGHT and not (top == "pandas" and path in FOR_FRAMES):
             yield name
 
 

@@ -128,7 +128,7 @@ def test_other_rows_are_not_resumed(run, refusal, monkeypatch):
         ("empty_dataset", "no rows. It must give"),
         ("unlabelled", "of length 1. It must give"),
         ("gap", "nan in row 7, column 1"),
-        ("text", "The column 'town'"),
+        ("times", "The column 'day'"),
         ("one", "too few are left"),
         ("raises", r"FileNotFoundError: .*absent.csv' \(sources.py, line \d+\)"),
         ("numbered", "numbers the rows"),

@@ -1,20 +1,24 @@
 """The Gibbs aggregator for scikit-learn's pipelines and searches."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
 import torch
 
-from ._modules.aggregator import DictionaryLike
+from ._inputs.arrays import as_tensor, is_sparse
+from ._inputs.frames import as_frame, is_frame, is_pandas
+from ._modules.aggregator import ADDED_ARGUMENTS, DictionaryLike, fitted_of
 from ._modules.gibbs import GibbsAggregator
 from ._support.checks import Auto
+from ._support.messages import warn
 from .samplers._base import Sampler
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, check_X_y
 except ImportError as error:
     raise ModuleNotFoundError(
         'torch_pacbayes.sklearn needs scikit-learn. Run: pip install "scikit-learn>=1.7"'
@@ -22,12 +26,17 @@ except ImportError as error:
 
 __all__ = ["PACBayesRegressor"]
 
+_SHORT_FLOATS = np.float16, np.float32
+
 
 class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """A scikit-learn regressor around `GibbsAggregator`, with the same arguments.
 
+    It takes the data that the aggregator takes, and computes in float64.
+
     Attributes:
         coef_, inclusion_: The posterior's `mean` and `inclusion`, as (p,), or (t, p) for a 2-D y.
+            They are of the features, which `aggregator_.posterior.feature_names` names.
         intercept_: A number, or (t,). With `target_transform="log"` it and `coef_` are of log y.
         aggregator_: The fitted `GibbsAggregator`, whose `posterior` has everything else.
     """
@@ -48,6 +57,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
         seed: int = 0,
         likelihood: str = "gaussian",
         target_transform: str | None = None,
+        fill_missing: bool = False,
     ) -> None:
         self.dictionary, self.inverse_temperature = dictionary, inverse_temperature
         self.radius, self.spike_scale, self.size_ratio = radius, spike_scale, size_ratio
@@ -55,20 +65,29 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
         self.standardize, self.fit_intercept = standardize, fit_intercept
         self.extrapolation_margin, self.seed = extrapolation_margin, seed
         self.likelihood, self.target_transform = likelihood, target_transform
+        self.fill_missing = fill_missing
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 1 had neither argument.
-        super().__setstate__({"likelihood": "gaussian", "target_transform": None} | state)
+        super().__setstate__(ADDED_ARGUMENTS | state)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the aggregator. `sample_weight` holds precisions, and not counts of rows."""
-        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
-        if isinstance(sample_weight, int | float):
-            sample_weight = np.full(len(y), sample_weight)
         # A fit shows the dictionary its inputs' range, and the arguments must stay as they are.
         model = GibbsAggregator(**copy.deepcopy(self.get_params(deep=False)))
-        self.aggregator_ = model.fit(X, y, sample_weight, getattr(self, "feature_names_in_", None))
-        posterior, shape = model.posterior, y.shape[1:]
+        with _in_scikit_learns_words(X, lambda: check_X_y(X, y, True, multi_output=True)):
+            self.aggregator_ = model.fit(_in_float64(X), _in_float64(y), sample_weight)
+        fitted, frame = fitted_of(model), as_frame(X)
+        self.n_features_in_ = frame.shape[1] if is_frame(frame) else fitted.num_inputs
+        self.__dict__.pop("feature_names_in_", None)
+        if is_frame(frame) and all(isinstance(label, str) for label in frame.columns):
+            self.feature_names_in_ = np.asarray(frame.columns, dtype=object)
+        self._weight_range = _range_of(sample_weight)
+        posterior, shape = model.posterior, fitted.layout.response_shape
         self.coef_ = posterior.mean.numpy(force=True).reshape(*shape, -1)
         self.intercept_ = posterior.intercept.numpy(force=True).reshape(shape)[()]
         return self
@@ -81,15 +100,75 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
 
     @torch.no_grad()
     def predict(self, X: Any) -> np.ndarray:
-        inputs = self._checked(X)
-        return self.aggregator_.eval()(inputs).numpy(force=True)
+        with self._predicting(X):
+            return self.aggregator_.eval()(_in_float64(X)).numpy(force=True)
 
-    def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """The central interval (lower, upper) that holds a new y with probability `level`."""
-        inputs = self._checked(X)
-        lower, upper = self.aggregator_.predict_interval(inputs, level)
+    def predict_interval(
+        self, X: Any, level: float = 0.9, sample_weight: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The central interval (lower, upper) that holds a new y with probability `level`.
+
+        It is for a row of weight 1, or of `sample_weight`, on the scale of the weights in `fit`.
+        """
+        with self._predicting(X):
+            lower, upper = self.aggregator_.predict_interval(_in_float64(X), level, sample_weight)
+        least, most = getattr(self, "_weight_range", (1, 1))  # a pickle of release 1 has none
+        if sample_weight is None and not least / 2 <= 1 <= 2 * most:
+            warn(
+                f"These intervals are for rows of weight 1, but the training rows had weights from "
+                f"{least:g} to {most:g}. Give predict_interval the new rows' sample_weight."
+            )
         return lower.numpy(force=True), upper.numpy(force=True)
 
-    def _checked(self, X: Any) -> np.ndarray:
+    @contextmanager
+    def _predicting(self, X: Any) -> Iterator[None]:
         check_is_fitted(self, "aggregator_")
-        return validate_data(self, X, dtype=np.float64, reset=False)
+
+        def check() -> None:
+            width = check_array(X, accept_sparse=True).shape[1]
+            if width != (expected := fitted_of(self.aggregator_).num_inputs):
+                raise ValueError(
+                    f"X has {width} features, but {type(self).__name__} is expecting {expected} "
+                    "features as input."
+                )
+
+        if isinstance(X, np.ndarray) and X.ndim == 1 and not X.dtype.names:
+            check()  # the aggregator takes it for one row, which scikit-learn's rules forbid
+        with _in_scikit_learns_words(X, check):
+            yield
+
+
+@contextmanager
+def _in_scikit_learns_words(X: Any, check: Callable[[], object]) -> Iterator[None]:
+    """Let the aggregator judge, and add what `check` says of a plain array that it refuses.
+
+    scikit-learn's tools, and programs written for them, look for its own errors.
+    """
+    try:
+        yield
+    except ValueError as error:
+        if not is_frame(as_frame(X)) and not torch.is_tensor(X) and hasattr(X, "__array__"):
+            try:
+                check()
+            except (TypeError, ValueError) as theirs:
+                raise type(theirs)(f"{error} In scikit-learn's words: {theirs}") from None
+        raise
+
+
+def _in_float64(data: Any) -> Any:
+    """The same data, with any shorter floats made float64."""
+    if is_frame(data := as_frame(data)):
+        short = {label: float for label, each in data.dtypes.items() if each in _SHORT_FLOATS}
+        return data.astype(short) if short else data
+    if torch.is_tensor(data):
+        return data.double() if data.is_floating_point() else data
+    is_array = isinstance(data, np.ndarray) or is_pandas(data) or is_sparse(data)
+    if not is_array and hasattr(data, "__array__"):
+        data, is_array = np.asarray(data), True
+    return data.astype(np.float64) if is_array and data.dtype in _SHORT_FLOATS else data
+
+
+def _range_of(sample_weight: Any) -> tuple[float, float]:
+    """The lowest and highest weight above zero."""
+    weights = as_tensor(1 if sample_weight is None else sample_weight, "sample_weight")
+    return float(weights[weights > 0].min()), float(weights.max())

@@ -14,3 +14,4 @@ decimal: auto
 encoding: auto
 sheet: null
 missing: []  # more ways in which the file marks a gap
+skip_rows: 0  # lines above the header, if there are 100 or more

@@ -1,6 +1,7 @@
 _target_: torch_pacbayes.ExponentialWeightsAggregator
 likelihood: gaussian  # robust needs model=gibbs
 target_transform: null  # or log
+fill_missing: false  # for the frames of data=custom: data=table always fills gaps
 noise_variance: auto
 inverse_temperature: auto
 size_ratio: 0.5

@@ -1,6 +1,7 @@
 _target_: torch_pacbayes.GibbsAggregator
 likelihood: gaussian  # or robust
 target_transform: null  # or log
+fill_missing: false  # for the frames of data=custom: data=table always fills gaps
 inverse_temperature: auto
 radius: auto
 spike_scale: auto

@@ -6,9 +6,9 @@ import pandas as pd
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from .._data.encoder import Encoder
 from .._data.table import features_of
 from .._data.writing import write_csv
+from .._frames.encoder import Encoder
 from .._modules.aggregator import fitted_of
 from .._modules.saving import load
 from .._runs.command import instantiate, is_sweep, plain
@@ -28,13 +28,14 @@ def predict(config: DictConfig) -> None:
     fitted = fitted_of(model)
     if fitted.num_inputs == 0:
         raise ValueError(f"The model takes a dict or a tuple, and no table. {_IN_PYTHON}")
-    # A model that was fitted in Python has no encoder, and takes its columns as they are.
+    # A model that was fitted on plain numbers has no encoder, and takes its columns as they are.
     names = list(fitted.layout.input_names or (f"x{j}" for j in range(fitted.num_inputs)))
-    encoder = Encoder(**fitted.encoder) if fitted.encoder else Encoder(names)
+    encoder = Encoder(**(fitted.layout.encoder or {"order": names}))
     table, notes = features_of(encoder, **plain(config.data))
+    features = table.to_numpy()  # which the model must not encode again
     with trying_rows(model.dictionary, _IN_PYTHON):
-        lower, upper = model.predict_interval(table, config.level)
-    results = {"prediction": model(table), "lower": lower, "upper": upper}
+        lower, upper = model.predict_interval(features, config.level)
+    results = {"prediction": model(features), "lower": lower, "upper": upper}
 
     count = lower[0].numel()
     responses = fitted.layout.response_names or range(count)

@@ -1,107 +1,110 @@
-"""What a column holds: numbers, categories, or nothing to learn from."""
+"""Give each of a file's columns its type: numbers, categories, text, or nothing to learn from."""
 
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .numbers import decimal_sign, holds_numbers, is_ambiguous, is_gap, is_quantity, to_numbers
-from .sheet import Sheet, clean_name
+from .._frames.cells import clean_name, is_gap, is_number, plain, split_unit
+from .._frames.dtypes import distinct, holds_numbers
+from .._frames.labels import GAP, are_too_many, category_key, file_label, label_by_value
+from .._frames.numbers import numbers_in
+from .sheet import Request, Sheet
 
-MOST_CATEGORIES = 100
-GAP = "(missing)"
 _LEAST_NUMERIC_SHARE = 0.2  # of a column's cells, from which it may be meant as numbers
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|index|idx)|row|no\.?|nr\.?|#)|.*[a-z](Id|ID)")
-_DATE = re.compile(r"(?i)date|day|time|datum|fecha|jour|month|week")
+_ROW_NAMES = re.compile(r"(?i)row[ _.]?names?")
+_DATE_NAME = re.compile(r"(?i)date|day|time|datum|fecha|jour|month|week")
 _DAY_COUNTS = (18_264, 73_051)  # what a spreadsheet holds for 1950 and for 2100
+# A number with a unit, a currency or a bound, such as "12 kg", "$3", "<0.1" or "(4.5)". No date.
+_QUANTITY = re.compile(
+    r"(?!(\d{1,2}\.\d{1,2}\.(\d\d){1,2}|\d{4}\.\d\d\.\d\d)$)"
+    r"(?:[^\w\s]{0,3}|[a-z]{1,3}[$€£¥]|eur|usd|gbp|chf|kr\.?|rs\.?|ca\.) ?"
+    r"[+-]?[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?(?:\D{1,20}\d?)?"
+)
 
 
-def numbers_in(sheet: Sheet, name: str, missing: Sequence[str], remedy: str = "") -> np.ndarray:
-    """Read a column as float64, with NaN at the gaps. Any other cell is refused."""
-    column = sheet.cells[name]
-
-    def refuse(wrong: np.ndarray, advice: str) -> None:
-        if wrong.any():
-            row = column.index[int(wrong.argmax())]
-            raise ValueError(
-                f"The column {name!r} of {sheet.path} has {str(column[row])!r} in row {row}, "
-                + advice
+def typed_frame(
+    sheet: Sheet, request: Request, names: list[str], categorical: list[str], numeric: list[str]
+) -> tuple[pd.DataFrame, dict[str, str], list[str]]:
+    """The columns `names` in their types, the units of the numbers that were text, and the ids."""
+    frame, notation = sheet.cells[names], sheet.notation
+    typed, units, identifiers, refusals = dict[str, Any](), {}, [], {}
+    for name, dtype in zip(names, frame.dtypes, strict=True):
+        is_id = name.startswith("Unnamed: ") or _IDENTIFIER.fullmatch(name)
+        is_id = is_id or (_ROW_NAMES.fullmatch(name) and not request.as_release_1)
+        is_free = name not in categorical and name not in numeric
+        if is_free and (name in sheet.indexes or (is_id and _all_differ(frame[name]))):
+            identifiers.append(name)
+        elif name not in numeric and name in (*categorical, *sheet.categoricals):
+            typed[name] = pd.Categorical(_labels(frame[name], request, is_verbatim=True))
+        elif (
+            is_free and dtype.kind not in "biuf" and not _is_meant_as_numbers(frame[name], request)
+        ):
+            typed[name] = _labels(frame[name], request, is_verbatim=False)
+        elif dtype.kind not in "biuf" or notation.missing:
+            try:
+                typed[name], unit = numbers_in(frame[name], notation, sheet.path)
+                units |= {} if dtype.kind in "biuf" else {name: unit}
+            except ValueError as error:
+                refusals[name] = error
+        if is_free and _DATE_NAME.search(name) and _are_day_counts(typed.get(name, frame[name])):
+            request.notes.append(
+                f"Used {name!r} as numbers, though it may hold dates as day counts. Name it in "
+                "data.drop or data.numeric."
             )
-
-    if holds_numbers(column):
-        values = column.to_numpy(dtype=float, na_value=np.nan)
-    else:
-        codes, cells = _distinct(column, missing)
-        # A column may differ from its file only where that leaves no cell in doubt.
-        decimal = sheet.decimal if sheet.is_decimal_given else decimal_sign(cells) or sheet.decimal
-        if decimal is None or sheet.decimal not in (None, decimal):
-            doubtful = [is_ambiguous(cell) and (bool(decimal) or "," in cell) for cell in cells]
-            refuse(
-                np.array([*doubtful, False])[codes],
-                "whose sign may mark decimals or thousands. Set data.decimal=, or data.decimal=.",
-            )
-        values = np.append(to_numbers(cells, decimal or "."), np.nan)[codes]
-        refuse(
-            np.isnan(values) & (codes >= 0),
-            "which is not a plain number. Mend the cell, or list it in data.missing if it marks "
-            f"a gap. {remedy}",
+    if refusals:
+        raise ValueError(
+            f"{next(iter(refusals.values()))} Or name in data.categorical or data.drop each column "
+            f"that is refused: {', '.join(map(repr, refusals))}."
         )
-    if missing:
-        marks = to_numbers(missing, decimal_sign(missing) or sheet.decimal or ".")
-        values = np.where(np.isin(values, marks), np.nan, values)
-    refuse(np.isinf(values), "which is not finite. Mend the cell, or leave it empty.")
-    return values
+    parts = frame.drop(columns=[*typed, *identifiers]), pd.DataFrame(typed, frame.index)
+    return pd.concat(parts, axis=1)[[n for n in names if n not in identifiers]], units, identifiers
 
 
-def labels_in(sheet: Sheet, name: str, missing: Sequence[str]) -> pd.Series:
-    """Read a column as categories. A number has one spelling, whatever its type in the file."""
-    codes, cells = _distinct(sheet.cells[name], missing)
-    values = to_numbers(cells, ".")
-    labels = [f"{v:.15g}" if abs(v) < 1e15 else c for c, v in zip(cells, values, strict=True)]
-    return pd.Series(np.array([*labels, GAP], dtype=object)[codes])
+def _labels(column: pd.Series, request: Request, is_verbatim: bool) -> np.ndarray:
+    """A column as labels. Unless `is_verbatim`, each category takes its commonest spelling."""
+    codes, cells = distinct(column)
+    label = label_by_value if request.as_release_1 else file_label
+    labels = np.array([*(label(cell, request.hints.missing) for cell in cells), GAP], object)[codes]
+    counts = Counter() if is_verbatim else Counter(labels.tolist())
+    commonest = {category_key(each): each for each in sorted(sorted(counts)[::-1], key=counts.get)}
+    merged = {each: best for each in counts if (best := commonest[category_key(each)]) != each}
+    if merged and not are_too_many(len(commonest) - 1, len(labels)):
+        request.notes.append(
+            f"Took {', '.join(f'{a!r} as {b!r}' for a, b in merged.items())} in {column.name!r}. "
+            "data.categorical would keep them apart."
+        )
+    return np.array([merged.get(each, each) for each in labels], object) if merged else labels
 
 
-def category_key(label: str) -> str:
-    """The form that a category's spellings share, in any case or width and with a final stop."""
-    if re.fullmatch(r"(?i)([a-z])\1", label):  # AA, Aa and aa are genotypes
-        return label
-    return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
-
-
-def is_meant_as_numbers(column: pd.Series, missing: Sequence[str]) -> bool:
+def _is_meant_as_numbers(column: pd.Series, request: Request) -> bool:
+    """Whether enough cells are numbers. Labels that recur, such as 1Bed or 65+, are none."""
     if holds_numbers(column):
         return True
-    codes, cells = _distinct(column, missing)
-    numeric = np.array([is_quantity(cell) for cell in cells])[codes[codes >= 0]]
-    return not len(numeric) or bool(numeric.mean() >= _LEAST_NUMERIC_SHARE)
+    codes, cells = distinct(column)
+    counts = zip(map(clean_name, cells), np.bincount(codes + 1)[1:].tolist(), strict=False)
+    present = [(cell, count) for cell, count in counts if not is_gap(cell, request.hints.missing)]
+    total = sum(count for _, count in present)
+    has_units = all(re.fullmatch(r"[-+.,\d]+ \D+", cell) for cell, _ in present)
+    may_be_labels = not (has_units or are_too_many(len(present), total) or len(present) == total)
+    return _LEAST_NUMERIC_SHARE * total <= sum(
+        count
+        for cell, count in present
+        if is_number(split_unit(cell)[0])
+        or (not may_be_labels and _QUANTITY.fullmatch(plain(cell)))
+    )
 
 
-def is_identifier(name: str, column: pd.Series) -> bool:
-    """Whether a column is named like an id, and has another whole number or word in each row."""
-    if not (name.startswith("Unnamed: ") or _IDENTIFIER.fullmatch(name)):
-        return False
+def _all_differ(column: pd.Series) -> bool:
+    """Whether a column has another whole number or word in each row."""
     present = column.dropna()
     is_fractional = column.dtype.kind == "f" and bool((present % 1).any())
     return len(present) > 2 and present.is_unique and not is_fractional
 
 
-def may_be_dates(name: str, values: np.ndarray) -> bool:
-    """Whether a column is named like dates, and holds a spreadsheet's numbers for recent ones."""
-    first, last = _DAY_COUNTS
-    return bool(_DATE.search(name) and first <= np.nanmin(values) and np.nanmax(values) <= last)
-
-
-def is_free_text(labels: pd.Series) -> bool:
-    """Whether a column has too many distinct values to learn from."""
-    present = labels[labels != GAP].map(category_key)
-    return present.nunique() > min(MOST_CATEGORIES, max(2, len(present) / 2))
-
-
-def _distinct(column: pd.Series, missing: Sequence[str]) -> tuple[np.ndarray, list[str]]:
-    """The distinct cells as text, and the position of each row's among them: −1 for a gap."""
-    codes, uniques = pd.factorize(column.map(clean_name, na_action="ignore"))
-    present = np.array([not is_gap(cell, missing) for cell in uniques], dtype=bool)
-    positions = np.append(np.where(present, present.cumsum() - 1, -1), -1)
-    return positions[codes], list(uniques[present])
+def _are_day_counts(values: Any) -> bool:
+    present = pd.Series(values).dropna()
+    return present.dtype.kind in "iuf" and len(present) > 0 and present.between(*_DAY_COUNTS).all()

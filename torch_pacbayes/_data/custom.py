@@ -5,6 +5,7 @@ import sysconfig
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import chdir, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ import torch
 from hydra.errors import InstantiationException
 
 from .._inputs.batches import split_batch
-from .in_memory import as_rows, require_alike
+from .._inputs.encoding import Encoding
+from .in_memory import as_rows, encoder_of, require_alike
 from .loaders import is_data_module, is_dataset, loaders_of, read_whole
 from .split import Split, check_test_fraction
 
 _LIBRARIES = *map(sysconfig.get_path, ("stdlib", "purelib")), f"{Path(__file__).parents[1]}/", "<"
+_NOT_FILLING = Encoding()
 _EXPECTED = (
     "It must give (x, y) with x shaped (rows, columns) and y (rows,) or (rows, targets), or a "
     "Dataset, DataLoader or LightningDataModule of such rows."
@@ -28,6 +31,7 @@ def from_source(
     make: Callable[[], Any],
     name: str,
     has_body: bool = False,
+    encoding: Encoding | None = _NOT_FILLING,
     test_fraction: float = 0.2,
     seed: int = 0,
 ) -> Split:
@@ -41,11 +45,14 @@ def from_source(
         source = make()
         given = loaders_of(source) if is_data_module(source) else {"train": source}
         given = {key: _read(each) for key, each in given.items()}
-    found = {}
+    found, encoder, told = {}, None, list[str]()
     for role, batch in given.items():
         label = f"{name}.{role}_dataloader()" if is_data_module(source) else name
         try:
-            found[role] = as_rows(batch, has_body)
+            if role == "train" and encoding is not None:
+                fraction = test_fraction if len(given) == 1 else 0
+                encoder = encoder_of(batch, encoding, fraction, seed, told)
+            found[role] = as_rows(batch, has_body, encoder, told)
             require_alike(found[role], found["train"])
         except ValueError as error:
             raise ValueError(
@@ -53,7 +60,9 @@ def from_source(
             ) from None
 
     rows = found.pop("train")
-    notes = () if rows.weights is None else ("The third part of the data is each row's weight.",)
+    if rows.weights is not None:
+        told.append("The third part of the data is each row's weight.")
+    notes = tuple(told)
     if found:
         role = "test" if "test" in found else "val"
         test = found.pop(role)
@@ -67,7 +76,7 @@ def from_source(
             f"Of {len(rows)} row(s) from {name}, too few are left to train on. Give it more rows, "
             "or lower data.test_fraction."
         )
-    return split
+    return replace(split, encoder=encoder)
 
 
 @contextmanager

@@ -1,202 +1,145 @@
 """Find the table among the records of a text file or a worksheet: its header, rows and end."""
 
-import csv
-import io
 import itertools
 import re
-from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
-import pandas as pd
+import numpy as np
 
+from .._frames.cells import clean_name, is_gap, is_number, name_key
 from .._support.messages import listed
-from .delimited import Record
-from .numbers import decimal_sign, is_ambiguous, is_gap, is_number, tidy
-from .sheet import Expectation, Hints, Sheet, clean_name, name_key
+from .sheet import SKIP_ADVICE, Request
 
-_HEAD_RECORDS, _TAIL_RECORDS = 100, 8
-_SAMPLED_CELLS = 20_000
+_HEAD_RECORDS, _HEADER_CANDIDATES, _TAIL_RECORDS = 100, 20, 8
 _TOTAL = re.compile(
     r"(?i)\s*(((grand |sub-?)?totals?|sum|summe|gesamt)\b.{0,20}|(mean|average):?\s*)"
 )
 
 
-@dataclass(frozen=True)
-class Grid:
-    path: Path
-    hints: Hints
-    expectation: Expectation
-    notes: list[str]
+class Records(NamedTuple):
+    """A file's rows by position. Few are ever split into cells, which keeps a large file quick."""
 
-    def sheet(self, records: Iterable[Record], separator: str | None = None) -> Sheet:
-        rest = itertools.dropwhile(_is_empty, records)
-        head = list(itertools.islice(rest, _HEAD_RECORDS))
-        if not head:
-            raise ValueError(f"{self.path} is empty. It needs a header and rows.")
-        has_header = self.hints.header is not False
-        start = _first_row(head, self.expectation.names if has_header else ())
-        if start:
-            self.notes.append(
-                f"Skipped what is above row {head[start][0]}, where the table starts."
-            )
-        names, head = self._names(head[start][1]), head[start + 1 if has_header else start :]
-        sample = [*itertools.islice((c for _, cells in head for c in cells), _SAMPLED_CELLS)]
-        decimal, numbers, buffer = decimal_sign(sample), [], io.BytesIO()
-        text = io.TextIOWrapper(buffer, "utf-8", newline="", write_through=True)
-        writer = csv.writer(text)
-        for number, cells in self._rows(itertools.chain(head, rest), names, Counter(sample)):
-            numbers.append(number)
-            writer.writerow(cells)
-            decimal = decimal or decimal_sign(c for c in cells if "," in c or "." in c)
-        if not numbers:
-            raise ValueError(f"{self.path} has a header but no rows. It needs rows below it.")
-        decimal = self._decimal(decimal, sample, separator)
-        buffer.seek(0)
-        frame = pd.read_csv(
-            buffer,
-            header=None,
-            decimal=decimal or ".",
-            keep_default_na=False,
-            na_values=["", *self.hints.missing],
-            skip_blank_lines=False,
-            float_precision="round_trip",
-            low_memory=False,
-        )
-        frame = named(self.path, frame.set_axis(numbers), names)
-        return Sheet(
-            self.path, frame, has_header, decimal, self.notes, self.hints.decimal != "auto"
-        )
-
-    def _names(self, first: Sequence[str]) -> list[str]:
-        if self.hints.header is False:
-            return [f"x{j}" for j in range(len(first))]
-        is_sure = self.hints.header is True or header_matches(first, self.expectation.names)
-        if not is_sure and len([*filter(is_number, first)]) > len(first) / 2:
-            raise ValueError(
-                f"The first row of {self.path} holds mostly numbers. Add data.header=false if they "
-                "are data, or data.header=true if they are the columns' names."
-            )
-        return list(map(clean_name, first))
-
-    def _decimal(
-        self, shown: str | None, sample: Sequence[str], separator: str | None
-    ) -> str | None:
-        if self.hints.decimal != "auto":
-            return self.hints.decimal
-        decimal = shown or self.expectation.decimal
-        doubtful = (
-            cell for cell in sample if decimal and decimal not in cell and is_ambiguous(cell)
-        )
-        if (example := next(doubtful, None)) is not None:
-            if decimal == separator:  # its few quoted commas may be lists, and no numbers
-                raise ValueError(
-                    f"{self.path} seems to have decimal commas, and also {example!r}. Say which "
-                    "sign marks decimals, with data.decimal=. or data.decimal=,"
-                )
-            self.notes.append(f"Took {decimal!r} as the decimal sign, so {example!r} is thousands.")
-        return decimal
-
-    def _rows(
-        self, records: Iterable[Record], names: Sequence[str], common: Counter[str]
-    ) -> Iterator[Record]:
-        """Yield the data rows, as wide as the header. `common` counts the first rows' cells."""
-        width, skipped = len(names), []
-        empty: list[Record] = []
-        needed = max(j + 1 for j, name in enumerate(names) if name)
-        tail: deque[Record] = deque()  # which may yet turn out to be a footer
-        for record in records:
-            number, cells = record
-            if _is_empty(record):
-                empty.append(record)
-                continue
-            if self.expectation.keeps_rows:
-                tail.extend(each for each in empty if len(each[1]) >= needed)
-            empty.clear()
-            label = next(tidy(cell) for cell in cells if cell.strip())
-            is_comment = label.startswith("#") and (len(cells) != width or _is_remark(cells))
-            if is_comment or (label in names[:2] and [*map(clean_name, cells)] == names):
-                skipped.append(number)
-            else:
-                tail.append(record)
-            while len(tail) > _TAIL_RECORDS:
-                yield self._fitted(tail.popleft(), needed, width)
-        skipped += self._cut_footer(tail, needed, common)
-        if skipped:
-            kinds = "a comment, a repeated header, a total or a footer"
-            self.notes.append(f"Skipped row(s) {listed(sorted(skipped))}: {kinds}.")
-        yield from (self._fitted(record, needed, width) for record in tail)
-
-    def _cut_footer(self, tail: deque[Record], needed: int, common: Counter[str]) -> list[int]:
-        """Remove remarks and totals from the end. A word that other rows have is a category."""
-
-        def is_total(cells: Sequence[str]) -> bool:
-            return any(_TOTAL.fullmatch(cell) and common[cell] <= 1 for cell in cells)
-
-        cut: list[int] = []
-        while tail and needed > 1:
-            cells = tail[-1][1]
-            if len(cells) >= needed and self.expectation.keeps_rows:
-                return cut
-            is_remark = _is_remark(cells) and common[max(cells, key=len)] <= 1
-            if not (is_remark or is_total(cells)):
-                break
-            cut.append(tail.pop()[0])
-        if totals := [number for number, cells in tail if is_total(cells)]:
-            self.notes.append(
-                f"Kept row(s) {listed(totals)} as data. Remove them if they are totals."
-            )
-        return cut
-
-    def _fitted(self, record: Record, needed: int, width: int) -> Record:
-        number, cells = record
-        if len(cells) == width:
-            return record
-        if len(cells) < needed or any(map(str.strip, cells[width:])):
-            raise ValueError(
-                f"Row {number} of {self.path} has {len(cells)} cell(s), but the table has {needed} "
-                "columns. Mend the row, copy the file again if it was cut short, or set "
-                "data.separator."
-            )
-        return number, (cells + [""] * width)[:width]
+    numbers: np.ndarray  # of each in the file, from 1
+    cells: Callable[[int], list[str]]
+    unusual: Callable[[list[str]], Iterable[int]]  # those that may not be data under these names
+    may_name_rows: bool = False  # whether R may have written it, with no header above the row names
 
 
-def named(path: Path, frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """Give a frame distinct column names. A nameless one is "Unnamed: j", or dropped if empty."""
-    if repeated := [name for name, uses in Counter(filter(None, names)).items() if uses > 1]:
-        raise ValueError(f"{path} repeats the column name(s) {listed(repeated)}. Rename them.")
-    frame.columns = pd.Index([name or f"Unnamed: {j}" for j, name in enumerate(names)])
-    unnamed = [frame.columns[j] for j, name in enumerate(names) if not name]
-    return frame.drop(columns=[name for name in unnamed if frame[name].isna().all()])
+def find_table(records: Records, request: Request) -> tuple[list[str], np.ndarray]:
+    """The columns' names, and the positions of the records that are data."""
+    everything = ((i, records.cells(i)) for i in range(len(records.numbers)))
+    rest = itertools.dropwhile(lambda record: _is_empty(record[1]), everything)
+    if not (head := dict(itertools.islice(rest, _HEAD_RECORDS))):
+        raise ValueError(f"{request.path} is empty. It needs a header and rows.")
+    has_header = request.hints.header is not False
+    start = _first_row(head, request.names if has_header else ())
+    if start > min(head):
+        request.notes.append(f"Skipped what is above the table, at row {records.numbers[start]}.")
+    below = [cells for i, cells in head.items() if i >= start + has_header and not _is_empty(cells)]
+    names = _names(head[start], request)
+    is_wider = all(len(c) == len(names) + 1 for c in below) and any(c[-1].strip() for c in below)
+    if (
+        has_header
+        and records.may_name_rows
+        and is_wider
+        and len({c[0] for c in below}) == len(below)
+    ):
+        names.insert(0, "")
+        request.notes.append("The header is one cell short, so the first column names the rows.")
+    return names, _data_rows(records, start + has_header, names, below, request)
 
 
 def header_matches(cells: Sequence[str], expected: Sequence[str]) -> int:
     """Count the expected names among the cells, but for numbers, which could be data."""
-    common = {*map(name_key, cells)} & {*map(name_key, expected)}
-    return sum(1 for key in common if not is_number(key))
+    keys = {*map(name_key, expected)}
+    return sum(not is_number(key) for key in keys and keys & {*map(name_key, cells)})
 
 
-def _is_empty(record: Record) -> bool:
-    return not any(map(str.strip, record[1]))
+def _first_row(head: dict[int, list[str]], expected: Sequence[str]) -> int:
+    """The position of the header, or of the first data if there is none."""
+    counts = {i: len([*filter(None, map(str.strip, cells))]) for i, cells in head.items()}
+    filled = sorted(filter(None, counts.values()))
+    full = [i for i, count in counts.items() if count > filled[len(filled) // 2] / 2]
+    width = Counter(len(head[i]) for i in full).most_common(1)[0][0]
+    scores = {}
+    for i in full[:_HEADER_CANDIDATES]:
+        scores[i] = header_matches(head[i], expected), len(head[i]) == width
+        if scores[i] == (len(expected), True):
+            break
+    if scores[best := max(scores, key=scores.__getitem__)][0]:
+        return best
+    # What is skipped here must be a title, and never a sparse or ragged row of numbers.
+    return next(i for i, cells in head.items() if i == best or any(map(is_number, cells)))
+
+
+def _names(first: list[str], request: Request) -> list[str]:
+    if request.hints.header is False:
+        return request.names_by_position(len(first))
+    is_sure = request.hints.header is True or header_matches(first, request.names)
+    if not is_sure and len([*filter(is_number, first)]) > len(first) / 2:
+        raise ValueError(
+            f"The first row of {request.path} holds mostly numbers. Add data.header=false if they "
+            "are data, or data.header=true if they are the columns' names."
+        )
+    return list(map(clean_name, first))
+
+
+def _data_rows(
+    records: Records, start: int, names: list[str], first: list[list[str]], request: Request
+) -> np.ndarray:
+    """The positions of the data from `start` on. The cells of its `first` rows are given."""
+    width, needed = len(names), max(j + 1 for j, name in enumerate(names) if name)
+    is_data = np.arange(len(records.numbers)) >= start
+    skipped, ragged, keeps_rows = [], [], request.encoder is not None
+    for i in filter(is_data.__getitem__, records.unusual(names)):
+        cells = records.cells(i)
+        label = next((clean_name(cell) for cell in cells if cell.strip()), "")
+        is_comment = label.startswith("#") and (len(cells) != width or _is_remark(cells))
+        if not label:  # in a table of one column, a gap is an empty line
+            is_data[i] = keeps_rows and max(1, len(cells)) >= needed
+        elif is_comment or (label in names[:2] and [*map(clean_name, cells)] == names):
+            is_data[i] = False
+            skipped.append(i)
+        elif len(cells) < needed or not _is_empty(cells[width:]):
+            ragged.append(i)
+
+    def is_rare(cell: str) -> bool:  # a word that other rows have is a category
+        return sum(cells.count(cell) for cells in first) <= 1
+
+    def is_total(cells: list[str]) -> bool:
+        return any(map(is_rare, filter(_TOTAL.fullmatch, cells)))
+
+    rows, num_skipped = np.flatnonzero(is_data).tolist(), len(skipped)
+    while rows and len(skipped) < num_skipped + _TAIL_RECORDS:
+        if not _is_empty(cells := records.cells(rows[-1])):
+            is_footer = is_total(cells) or (_is_remark(cells) and is_rare(max(cells, key=len)))
+            if not is_footer or needed == 1 or (keeps_rows and len(cells) >= needed):
+                break
+            skipped.append(rows[-1])
+        rows.pop()
+    if not rows:
+        raise ValueError(f"{request.path} has a header but no rows. It needs rows below it.")
+    if ragged and ragged[0] <= rows[-1]:
+        raise ValueError(
+            f"Row {records.numbers[ragged[0]]} of {request.path} has "
+            f"{len(records.cells(ragged[0]))} cell(s), but the table has {needed} columns. Mend "
+            f"it, copy the file again if it was cut short, or set data.separator. {SKIP_ADVICE}"
+        )
+    last = [] if keeps_rows else rows[-_TAIL_RECORDS:]
+    for told, note in (
+        (sorted(skipped), "Skipped row(s) {}: a comment, a repeated header, a total or a footer."),
+        ([i for i in last if is_total(records.cells(i))], "Kept row(s) {}, which may be totals."),
+    ):
+        request.notes.extend([note.format(listed(records.numbers[told].tolist()))] * bool(told))
+    return np.array(rows)
+
+
+def _is_empty(cells: Sequence[str]) -> bool:
+    return not any(map(str.strip, cells))
 
 
 def _is_remark(cells: Sequence[str]) -> bool:
-    first, *others = [tidy(cell) for cell in cells if cell.strip()] or [""]
+    first, *others = [*filter(None, map(str.strip, cells))] or [""]
     return not (others or is_gap(first) or is_number(first))
-
-
-def _first_row(head: list[Record], expected: Sequence[str]) -> int:
-    """The position of the header, or of the first data if there is none."""
-    counts = [sum(1 for cell in cells if cell.strip()) for _, cells in head]
-    filled = sorted(filter(None, counts))
-    full = [i for i, count in enumerate(counts) if count > filled[len(filled) // 2] / 2]
-    width = Counter(len(head[i][1]) for i in full).most_common(1)[0][0]
-    scores = {
-        i: (header_matches(head[i][1], expected), len(head[i][1]) == width) for i in full[:20]
-    }
-    best = max(scores, key=scores.__getitem__)
-    if scores[best][0]:
-        return best
-    # What is skipped here must be a title, and never a sparse or ragged row of numbers.
-    return next(i for i, (_, cells) in enumerate(head) if i == best or any(map(is_number, cells)))

@@ -6,15 +6,36 @@ import numpy as np
 import pandas as pd
 import torch
 
-from .._inputs.arrays import as_responses, check_finite, check_names, column_names
+from .._frames.choosing import encoder_for_fit
+from .._frames.encoder import Encoder
+from .._inputs.arrays import as_responses, check_finite
 from .._inputs.batches import as_inputs, row_weights
+from .._inputs.encoding import Encoding
+from .._inputs.frames import are_in_other_orders, as_frame, check_names, column_names, is_frame
 from .._inputs.parts import Parts, map_inputs
+from .._inputs.sources import batch_slices
+from .._inputs.sparse import SparseRows, kept_sparse
 from .loaders import is_dataset
-from .split import Rows
+from .notes import encoder_notes, encoding_notes
+from .split import Rows, split_positions
 
 
-def as_rows(batch: Any, has_body: bool) -> Rows:
-    """Check (x, y) or (x, y, weight), and leave out the rows of weight zero."""
+def encoder_of(
+    batch: Any, encoding: Encoding, test_fraction: float, seed: int, notes: list[str]
+) -> Encoder | None:
+    """The encoder of a batch whose x is a raw frame. No test row counts in its medians."""
+    x, _, weights = _three_parts(batch)
+    if not encoding.is_needed_for(x := as_frame(x)):
+        return None
+    precisions = row_weights(weights, torch.Size([len(x)]))
+    x = x if precisions is None else x[precisions.numpy(force=True) > 0]
+    training, _ = split_positions(len(x), test_fraction, seed)
+    encoder = encoder_for_fit([x], training if encoding.fill_missing else None)
+    notes += encoder_notes(encoder, {})
+    return encoder
+
+
+def _three_parts(batch: Any) -> tuple[Any, Any, Any]:
     if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
         length = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
         raise ValueError(f"It is a {type(batch).__name__}{length}.")
@@ -26,8 +47,24 @@ def as_rows(batch: Any, has_body: bool) -> Rows:
         )
     if not all(hasattr(each, "__len__") and getattr(each, "ndim", 1) for each in (x, y)):
         raise ValueError(f"Its x is a {type(x).__name__} and its y a {type(y).__name__}.")
-    _require_same_order(x, y, weights)
-    inputs = map_inputs(lambda each: each.detach().cpu(), as_inputs(x, has_body, len(y)))
+    if are_in_other_orders(x, y, weights):
+        raise ValueError(
+            "Its parts have the same index in different orders, and rows are paired by position. "
+            "Put them in one order."
+        )
+    return x, y, weights
+
+
+def as_rows(batch: Any, has_body: bool, encoder: Encoder | None, notes: list[str]) -> Rows:
+    """Check (x, y) or (x, y, weight), and leave out the rows of weight zero."""
+    x, y, weights = _three_parts(batch)
+    if is_frame(x := as_frame(x)) and encoder is not None:
+        encoded = encoder.encode(x)
+        x = encoded.features
+        notes += encoding_notes(encoded)
+    inputs: Any = kept_sparse(x.detach().cpu() if torch.is_tensor(x) else x)
+    if not isinstance(inputs, SparseRows):
+        inputs = map_inputs(lambda each: each.detach().cpu(), as_inputs(inputs, has_body, len(y)))
     responses = as_responses(y, len(inputs)).detach().cpu().double()
     precisions = row_weights(weights, responses.shape[:1])
     if precisions is not None and len(y) > 2 and precisions.tolist() == list(range(len(y))):
@@ -52,24 +89,16 @@ def as_rows(batch: Any, has_body: bool) -> Rows:
     ).take(kept)
 
 
-def _require_same_order(*parts: Any) -> None:
-    indexes = [each.index for each in parts if isinstance(each, pd.DataFrame | pd.Series)]
-    for index in indexes[1:]:
-        if not index.equals(indexes[0]) and set(index) == set(indexes[0]):
-            raise ValueError(
-                "Its parts have the same index in different orders, and rows are paired by "
-                "position. Put them in one order."
-            )
-
-
-def _check_kept(
-    values: torch.Tensor, kept: np.ndarray, name: str, columns: tuple[str, ...] | None
-) -> None:
+def _check_kept(values: Any, kept: np.ndarray, name: str, columns: tuple[str, ...] | None) -> None:
     """Refuse a gap in the `kept` rows, under its position among all the rows."""
-    if len(kept) < len(values):
-        index = torch.from_numpy(kept)
-        values = torch.zeros_like(values).index_copy_(0, index, values[index])
-    check_finite(values, name, columns)
+    is_absent = torch.ones(len(values), dtype=torch.bool).index_fill(
+        0, torch.from_numpy(kept), False
+    )
+    for part in batch_slices(values):
+        rows = values[part]
+        check_finite(
+            rows.index_put((is_absent[part],), rows.new_zeros(())), name, columns, part.start
+        )
 
 
 def _frame(values: np.ndarray, names: tuple[str, ...]) -> pd.DataFrame:

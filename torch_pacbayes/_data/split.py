@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import torch
 
+from .._frames.encoder import Encoder
 from .._inputs.parts import Inputs, Parts, map_inputs
-from .encoder import Encoder
+from .._inputs.sparse import SparseRows
 
 
 @dataclass(frozen=True)
 class Rows:
-    x: pd.DataFrame | Inputs  # a table, or any examples of the user's own
+    x: pd.DataFrame | SparseRows | Inputs  # a table, or any examples of the user's own
     y: pd.DataFrame  # its index numbers the rows for messages
     weights: "pd.Series[float] | None" = None  # all above zero
 
@@ -28,7 +29,10 @@ class Rows:
         weights = None if self.weights is None else self.weights.iloc[positions]
         if isinstance(self.x, pd.DataFrame):
             return Rows(self.x.iloc[positions], self.y.iloc[positions], weights)
-        x = map_inputs(lambda values: values[torch.from_numpy(positions)], self.x)
+        chosen = torch.from_numpy(positions)
+        if isinstance(self.x, SparseRows):
+            return Rows(self.x.take(chosen), self.y.iloc[positions], weights)
+        x = map_inputs(lambda values: values[chosen], self.x)
         return Rows(x, self.y.iloc[positions], weights)
 
 
@@ -40,7 +44,7 @@ class Split:
     validation: Rows | None = None  # for a learned dictionary, if the user has set some aside
     test_signal: np.ndarray | None = None  # E[y | x] on the test rows, where it is known
     true_coefficients: np.ndarray | None = None  # (p,), where that is linear
-    encoder: Encoder | None = None  # how a file's columns became the features
+    encoder: Encoder | None = None  # how a table's columns became the features
     notes: tuple[str, ...] = ()  # what was done to the file, in words
     counting: str = "(counting from 0)"  # the words that follow a row's number
 
@@ -54,7 +58,7 @@ class Split:
             if isinstance(rows.x, pd.DataFrame):
                 names, arrays = list(rows.x), [rows.x.to_numpy(float).T]
             else:
-                parts = rows.x.tensors if isinstance(rows.x, Parts) else {"x": rows.x}
+                parts = _tensors_of(rows.x)
                 names = [f"{name}{list(each.shape)}" for name, each in parts.items()]
                 arrays = [each.flatten().view(torch.uint8).numpy() for each in parts.values()]
             digest.update(repr([*names, *rows.y]).encode())
@@ -64,6 +68,12 @@ class Split:
             for array in arrays:
                 digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
+
+
+def _tensors_of(x: SparseRows | Inputs) -> dict[str, torch.Tensor]:
+    if isinstance(x, SparseRows):
+        return {"starts": x.starts, f"columns of {x.num_columns}": x.columns, "values": x.values}
+    return x.tensors if isinstance(x, Parts) else {"x": x}
 
 
 def check_test_fraction(fraction: object) -> None:

@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .columns import numbers_in
-from .encoder import Encoder, choose_encoder
+from .._frames.choosing import choose_encoder
+from .._frames.encoder import Encoder
+from .._frames.numbers import numbers_in
+from .columns import typed_frame
+from .notes import encoder_notes, encoding_notes
 from .reading import read_sheet
-from .sheet import Expectation, Hints, Sheet, as_names
+from .sheet import SKIP_ADVICE, Hints, Request, Sheet, as_names
 from .split import Rows, Split, check_test_fraction, split_positions
 
 
@@ -24,87 +28,94 @@ def from_table(
     sample_weight: str | None = None,
     test_fraction: float = 0.2,
     seed: int = 0,
+    as_release_1: bool = False,
     **hints: Any,
 ) -> Split:
     """Read a file as random training and test rows. Every column that can be is a feature."""
     check_test_fraction(test_fraction)
-    options = Hints(**hints)
-    sheet = read_sheet(path, options, Expectation(as_names(target)))
+    file, text = Path(str(path)).expanduser(), dict.fromkeys(as_names(categorical), ())
+    request = Request(file, Hints(**hints), as_names(target), text, as_release_1=as_release_1)
+    sheet, notes = read_sheet(request), request.notes
     responses = sheet.require(target, "data.target")
     weighting = sheet.require(sample_weight, "data.sample_weight")
     others = {*responses, *weighting, *sheet.require(drop, "data.drop")}
     if not responses or len(weighting) > 1:
         raise ValueError("data.target must name a column, and data.sample_weight one at most.")
-    sheet, y, weights = _usable_rows(sheet, responses, weighting, options.missing)
-
+    sheet, y, weights = _usable_rows(sheet, responses, weighting, notes)
     training, test = split_positions(len(y), test_fraction, seed)
     if len(training) < 2:
         raise ValueError(
             f"Of {len(y)} rows in {path}, too few are left to train on. Lower data.test_fraction."
         )
-    encoder, notes = choose_encoder(
-        sheet,
-        [name for name in sheet.cells.columns if name not in others],
-        training,
-        categorical=sheet.require(categorical, "data.categorical"),
-        numeric=sheet.require(numeric, "data.numeric"),
-        missing=options.missing,
-    )
+    names = [name for name in sheet.cells.columns if name not in others]
+    chosen = sheet.require(categorical, "data.categorical"), sheet.require(numeric, "data.numeric")
+    frame, units, identifiers = typed_frame(sheet, request, names, *chosen)
+    encoder, aside = choose_encoder(frame, training)
+    aside["identifiers"] = identifiers
     if not encoder.order:
         raise ValueError(
             f"{path} must have at least one feature column beside the target. Check data.drop and "
-            f"data.separator. {' '.join(notes)}"
+            f"data.separator. {SKIP_ADVICE} {' '.join(encoder_notes(encoder, aside))}"
         )
+    encoded = encoder.encode(frame)
+    verbatim, notation = [*chosen[0], *sheet.categoricals], sheet.notation
+    encoder = replace(encoder, is_from_file=True, verbatim=verbatim, units=units)
+    encoder = replace(encoder, decimal=notation.decimal, missing=list(notation.missing))
     if not sheet.has_header:
         encoder = replace(encoder, positions=list(sheet.cells.columns), targets=responses)
-        notes.insert(
-            0, f"The columns are numbered from x0, and the target is {', '.join(responses)}."
-        )
-    x, more_notes = encoder.features(sheet)
-    rows = Rows(x, y, weights)
+        notes.append(f"The columns are numbered from x0, and the target is {', '.join(responses)}.")
+    rows = Rows(_finite(encoded.features, file).reset_index(drop=True), y, weights)
     return Split(
         rows.take(training),
         rows.take(test),
         whole=rows if len(test) else None,
         encoder=encoder,
-        notes=(*sheet.notes, *notes, *more_notes),
+        notes=(*notes, *encoder_notes(encoder, aside), *encoding_notes(encoded)),
         counting="of the file",
     )
 
 
 def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[pd.DataFrame, list[str]]:
     """The features of every row of a new file, and notes on what was done."""
-    options = Hints(**hints)
-    if encoder.positions is not None and options.header == "auto":
-        options = replace(options, header=False)
-    encoder = replace(encoder, missing=[*encoder.missing, *options.missing])
-    sheet = read_sheet(path, options, Expectation(encoder.order, encoder.decimal, keeps_rows=True))
-    if not sheet.has_header:
-        sheet = replace(
-            sheet, cells=sheet.cells.set_axis(_names_by_position(sheet, encoder), axis=1)
+    file, options = Path(str(path)).expanduser(), Hints(**hints)
+    header = False if encoder.positions and options.header == "auto" else options.header
+    options = replace(options, header=header, missing=[*encoder.missing, *options.missing])
+    encoder = replace(encoder, is_from_file=True, missing=list(options.missing))
+    request = Request(file, options, encoder.order, encoder.shares, encoder)
+    sheet = read_sheet(request)
+    encoded = encoder.encode(sheet.cells, file, sheet.notation)
+    features = _finite(encoded.features, file, encoded.features.isna(), "a gap. Fill it in")
+    return _finite(features, file), [*request.notes, *encoding_notes(encoded)]
+
+
+def _finite(
+    values: pd.DataFrame, path: Path, is_wrong: Any = None, fault: str = ""
+) -> pd.DataFrame:
+    is_wrong = np.isinf(values.to_numpy()) if is_wrong is None else is_wrong.to_numpy()
+    for row, column in np.argwhere(is_wrong)[:1] if is_wrong.any() else ():
+        raise ValueError(
+            f"The column {values.columns[column]!r} of {path} has {values.iat[row, column]} in row "
+            f"{values.index[row]}, which is {fault or 'not finite. Mend the cell, or empty it'}."
         )
-    x, notes = encoder.features(sheet)
-    return x, [*sheet.notes, *notes]
-
-
-def _names_by_position(sheet: Sheet, encoder: Encoder) -> list[str]:
-    whole = encoder.positions or encoder.order
-    for names in (whole, [name for name in whole if name not in encoder.targets]):
-        if len(names) == sheet.cells.shape[1]:
-            return names
-    raise ValueError(
-        f"{sheet.path} has no header and {sheet.cells.shape[1]} columns, but the model needs "
-        f"{len(whole)}, in the order of its training file. Give it those, or a header."
-    )
+    return values
 
 
 def _usable_rows(
-    sheet: Sheet, responses: list[str], weighting: list[str], missing: Sequence[str]
+    sheet: Sheet, responses: list[str], weighting: list[str], notes: list[str]
 ) -> tuple[Sheet, pd.DataFrame, pd.Series | None]:
     """The rows that have a response and a weight above zero, with their y and weights."""
-    remedy = "A target must be numbers: if this column is text, check data.target."
-    y = pd.DataFrame({name: numbers_in(sheet, name, missing, remedy) for name in responses})
-    weights = numbers_in(sheet, weighting[0], missing) if weighting else np.ones(len(y))
+    try:
+        read = {
+            n: numbers_in(sheet.cells[n], sheet.notation, sheet.path) for n in responses + weighting
+        }
+    except ValueError as error:
+        raise ValueError(
+            f"{error} If it is text, check data.target and data.sample_weight."
+        ) from None
+    notes += [f"{name!r} is in {unit}." for name, (_, unit) in read.items() if unit]
+    numbers = pd.DataFrame({name: values for name, (values, _) in read.items()}, sheet.cells.index)
+    y = _finite(numbers, sheet.path)[responses]
+    weights = numbers[weighting[0]].to_numpy() if weighting else np.ones(len(y))
     has_response = y.notna().all(axis=1).to_numpy()
     if (wrong := has_response & ~(weights >= 0)).any():
         raise ValueError(
@@ -118,10 +129,6 @@ def _usable_rows(
             "fit needs at least 2. Check data.target and data.sample_weight."
         )
     dropped = {"no target": (~has_response).sum(), "a weight of zero": (has_response & ~kept).sum()}
-    notes = [f"Dropped {count} row(s) with {why}." for why, count in dropped.items() if count]
-    cells = sheet.cells if kept.all() else sheet.cells[kept]
-    return (
-        replace(sheet, cells=cells, notes=sheet.notes + notes),
-        y[kept].set_axis(cells.index),
-        pd.Series(weights[kept]) if weighting else None,
-    )
+    notes += [f"Dropped {count} row(s) with {why}." for why, count in dropped.items() if count]
+    sheet = sheet if kept.all() else replace(sheet, cells=sheet.cells[kept])
+    return sheet, y[kept], pd.Series(weights[kept]) if weighting else None

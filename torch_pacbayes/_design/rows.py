@@ -58,7 +58,8 @@ class FeatureRows:
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.source.input_names, self.source.response_names, self._first[1])
+        source = self.source
+        return Layout(source.input_names, source.response_names, self._first[1], source.encoder)
 
     @property
     def widths(self) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """Turn tensors, arrays and data frames into checked tensors. The caller's data is never changed."""
 
-from collections import Counter
+import math
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -9,23 +9,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.messages import listed, suggestions
+from .._support.hardware import require_memory
+from .._support.messages import listed, suggestions, warn
+from .frames import as_frame, is_frame, is_pandas
 
 Data = Any
-"""A tensor, a NumPy array, a data frame or series, or nested lists."""
+"""A tensor, an array, a sparse matrix, a data frame or series of any library, or nested lists."""
+
+_SPARSE = torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc
 
 
 def as_tensor(data: Data, name: str) -> Tensor:
-    """Convert `data` to a real tensor, which shares its memory where it can."""
+    """Convert `data` to a dense, real tensor, which shares its memory where it can."""
+    if is_sparse(data):
+        data = _as_dense(data, name)
     if not isinstance(data, Tensor):
-        array = _as_numeric_array(data, name)
+        array = _as_numeric_array(as_frame(data), name)
         is_plain = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
         shareable = array.flags.writeable and is_plain
         data = torch.from_numpy(array if shareable else array.copy())
-    if data.is_complex() or data.layout != torch.strided:
+    if data.is_complex() or data.layout != torch.strided or data.is_quantized or data.is_nested:
         raise ValueError(f"{name} must be dense and real. Convert it to a floating-point array.")
     tensor: Tensor = data
     return tensor
+
+
+def is_sparse(data: Data) -> bool:
+    """Whether `data` is a sparse tensor, or one of SciPy's matrices."""
+    if isinstance(data, Tensor):
+        return data.layout in _SPARSE
+    return hasattr(type(data), "tocsr")
 
 
 def as_float(values: Tensor) -> Tensor:
@@ -66,37 +79,6 @@ def as_weights(sample_weight: Data | None, num_rows: int, first_row: int = 0) ->
     return weights
 
 
-def column_names(data: Data) -> tuple[str, ...] | None:
-    """A data frame's column names."""
-    return tuple(map(str, data.columns)) if hasattr(data, "columns") else None
-
-
-def check_names(names: Sequence[str], count: int) -> tuple[str, ...]:
-    """Refuse anything but `count` distinct names, and return them as text."""
-    if isinstance(names, str) or len(names) != count:
-        raise ValueError(f"feature_names must be a list of {count} names, one for each column.")
-    names = tuple(map(str, names))
-    if repeated := [name for name, uses in Counter(names).items() if uses > 1]:
-        raise ValueError(f"The column names {listed(repeated)} are repeated. Make them distinct.")
-    return names
-
-
-def match_columns(data: Data, names: Sequence[str] | None) -> Data:
-    """A data frame's columns in the order of `names`. Anything else is returned as it is."""
-    # A series whose index has the names is one row of a frame.
-    is_row = names and hasattr(data, "iloc") and data.ndim == 1 and names[0] in data.index
-    columns = data.index if is_row else getattr(data, "columns", None)
-    if columns is None or names is None:
-        return data
-    labels = dict(zip(check_names(list(columns), len(columns)), columns, strict=True))
-    if missing := [name for name in names if name not in labels]:
-        raise ValueError(
-            f"The model was fitted on the column(s) {listed(missing)}, which the input lacks. "
-            "Add them under the same names."
-        )
-    return data[[labels[name] for name in names]]
-
-
 def check_finite(
     values: Tensor, name: str, columns: Sequence[str] | None = None, first_row: int = 0
 ) -> None:
@@ -106,8 +88,10 @@ def check_finite(
     if values.sum().isfinite() or values.isfinite().all():
         return
     value, place = first_wrong(values, ~values.isfinite(), columns, first_row)
+    may_fill = name == "x" and columns is not None and math.isnan(value)
     raise ValueError(
         f"{name} has the value {value} in {place}. Drop that row, or fill the value in."
+        + " A fit with fill_missing=True fills a data frame's gaps." * may_fill
     )
 
 
@@ -124,23 +108,46 @@ def first_wrong(
     return float(table[row, column]), f"{place} (counting from 0)"
 
 
+def _as_dense(matrix: Data, name: str) -> Data:
+    is_tensor, job = isinstance(matrix, Tensor), f"A dense copy of {name}"
+    device = matrix.device if is_tensor else torch.device("cpu")
+    require_memory(8 * math.prod(matrix.shape), device, job, "Give fewer rows at a time.")
+    return matrix.to_dense() if is_tensor else matrix.tocsr().toarray()
+
+
 def _as_numeric_array(data: Data, name: str) -> np.ndarray:
-    if np.ma.isMaskedArray(data):
-        data = np.ma.filled(data.astype(np.float64), np.nan)
+    array = _converted(data, name)
+    if is_pandas(data):
+        from .._frames.dtypes import other_columns
+
+        if others := other_columns(data if data.ndim == 2 else data.to_frame(name)):
+            warn(
+                f"The column(s) {listed(others)} hold categories or text, which are taken as "
+                "numbers here. If they are numbers, convert them with pandas.to_numeric."
+            )
+    return array
+
+
+def _converted(data: Data, name: str) -> np.ndarray:
     try:
+        if np.ma.isMaskedArray(data):
+            data = np.ma.filled(data.astype(np.float64), np.nan)
         array = np.asarray(data)
         if array.dtype.kind in "bifc" and array.dtype.isnative and array.dtype != np.longdouble:
             return array
-        if data is None or array.dtype.kind in "mM":
-            raise TypeError(f"it is {type(data).__name__} of {array.dtype}")
-        if hasattr(data, "iloc"):  # pandas has a missing value of its own
+        dtypes = data.dtypes if is_frame(data) else [data.dtype if is_pandas(data) else array.dtype]
+        if data is None or any(dtype.kind in "mM" for dtype in dtypes):
+            raise TypeError("it holds no numbers" if data is None else "it holds times")
+        if is_pandas(data):  # which has a missing value of its own
             return data.to_numpy(dtype=np.float64, na_value=np.nan)
         return array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        for label in getattr(data, "columns", ()):
-            _as_numeric_array(data[label], f"The column {label!r} of {name}")
+    except (TypeError, ValueError, RuntimeError) as error:
+        for label, column in data.items() if is_frame(data) else ():
+            _converted(column, f"The column {label!r} of {name}")
         raise ValueError(
-            f"{name} must be a dense table of numbers ({error}). Encode or drop what is not."
+            f"{name} must be numbers, and this {type(data).__name__} is not ({error}). Convert or "
+            "drop what is not. Text and categories are encoded only in a data frame that an "
+            "aggregator's fit has seen."
         ) from None
 
 

@@ -3,14 +3,17 @@
 import copy
 from collections.abc import Mapping, MutableMapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from .._support.messages import listed
-from .arrays import Data, as_float, as_responses, as_tensor, as_weights
+from .arrays import Data, as_float, as_responses, as_tensor, as_weights, is_sparse
+from .encoding import StoredEncoder, as_trained, check_row_order
+from .frames import as_frame, match_columns
 from .parts import Inputs, Parts, has_parts, map_inputs
+from .sparse import SparseRows
 
 _RESPONSE_KEYS = ("labels", "label", "targets", "target", "y")
 _WEIGHTS_KEY = "sample_weight"
@@ -20,9 +23,18 @@ _WEIGHTS_KEY = "sample_weight"
 class Layout:
     """The names and the shape that the training data had, which predictions follow."""
 
-    input_names: tuple[str, ...] | None
+    input_names: tuple[str, ...] | None  # of the columns after any encoding
     response_names: tuple[str, ...] | None
     response_shape: tuple[int, ...]  # of one row of y: () or (t,)
+    encoder: StoredEncoder | None = None
+
+
+def matched(x: Data, y: Data, weights: Data | None, like: Layout | None) -> tuple[Data, Data]:
+    """x and y with the columns of `like`, if they are tables."""
+    check_row_order(x, y, weights)
+    if like is None:
+        return as_frame(x), as_frame(y)
+    return as_trained(x, like.input_names, like.encoder), match_columns(y, like.response_names)
 
 
 class Batch(NamedTuple):
@@ -77,15 +89,20 @@ class Examples(NamedTuple):
 def as_inputs(
     x: Data, has_body: bool, num_rows: int | None = None, saw_parts: bool = False
 ) -> Inputs:
-    """Convert `x` to a tensor, or to `Parts` if there is a body to take them."""
-    if isinstance(x, Parts):
-        return x
+    """Convert `x` to a tensor, or to `Parts` if there is a body to take them.
+
+    `SparseRows` stay as they are, and stand for a tensor until they are cut into batches.
+    """
+    if isinstance(x, Parts | SparseRows):
+        return cast(Inputs, x)
+    if is_sparse(x):  # one of SciPy's formats is a dict
+        return as_tensor(x, "x")
     if has_body and has_parts(x, num_rows, saw_parts):
         return Parts(x)
     if isinstance(x, Mapping):
         if len(x) != 1:
             raise ValueError(
-                f"x must be a dense table of numbers, but is a dict of {listed(list(x))}. Make it "
+                f"x must be a table, but is a {type(x).__name__} of {listed(list(x))}. Make it "
                 "a data frame, or give the aggregator a dictionary whose forward takes the dict."
             )
         (x,) = x.values()
@@ -129,6 +146,8 @@ def row_weights(weights: Data | None, leading: torch.Size, first_row: int = 0) -
     if weights is None:
         return None
     weights = as_tensor(weights, "sample_weight")
+    if weights.ndim == 0:
+        weights = weights.expand(leading)
     while weights.ndim > 1 and weights.shape[-1] == 1:
         weights = weights[..., 0]
     if weights.ndim and weights.shape == leading[: weights.ndim]:

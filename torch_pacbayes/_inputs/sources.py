@@ -16,9 +16,12 @@ from torch.utils.data import (
     default_collate,
 )
 
-from .arrays import Data, check_finite, check_names, column_names, match_columns
-from .batches import Examples, Layout, as_examples, split_batch
+from .arrays import Data, check_finite
+from .batches import Examples, Layout, as_examples, matched, split_batch
+from .encoding import Encoding, StoredEncoder, as_trained
+from .frames import check_names, column_names, match_columns
 from .parts import Inputs, Parts, first_tensor
+from .sparse import SparseRows, kept_sparse
 from .transform import with_log_y
 
 _BATCH_ROWS = 4096
@@ -26,9 +29,10 @@ _BATCH_ENTRIES, _LEAST_ROWS = 2**22, 16  # wide arrays come in shorter batches
 _BATCH_ROWS_OF_PARTS = 128  # a body that takes parts is often a large one
 
 
-def batch_slices(inputs: Inputs, row_entries: int = 0) -> Iterator[slice]:
+def batch_slices(inputs: Inputs | SparseRows, row_entries: int = 0) -> Iterator[slice]:
     """The slices in which `inputs` go through a dictionary. There is at least one."""
     most = _BATCH_ROWS_OF_PARTS if isinstance(inputs, Parts) else _BATCH_ROWS
+    row_entries = inputs.num_columns if isinstance(inputs, SparseRows) else row_entries
     length = min(most, max(_LEAST_ROWS, _BATCH_ENTRIES // (row_entries + 1)))
     return (slice(start, start + length) for start in range(0, max(1, len(inputs)), length))
 
@@ -47,24 +51,34 @@ class Source:
         y: Data,
         weights: Data | None,
         feature_names: Sequence[str] | None,
+        like: Layout | None,
         has_body: bool,
+        encoding: Encoding | None,
     ) -> None:
-        """Take the arrays, or a loader's first batch, and set the names from them."""
-        first = self._first = as_examples(x, y, weights, has_body)
+        """Take the arrays, or a loader's first batch, and set the names and the encoder."""
+        x, y = matched(x, y, weights, like)
+        if feature_names is not None and column_names(x) is not None:
+            if column_names(x) != check_names(feature_names, x.shape[1]):
+                raise ValueError(
+                    "feature_names differs from the data frame's columns, by which later inputs "
+                    "are matched. Rename the frame's columns instead."
+                )
+            feature_names = None
+        self.encoder: StoredEncoder | None = like.encoder if like else None
+        if encoding is not None:
+            self.encoder = encoding.kept_for(x)
+            if self.encoder is None and encoding.is_needed_for(x):
+                self.encoder = encoding.choose(self._frames(x, weights))
+            x = as_trained(x, None, self.encoder)
+        first = self._first = as_examples(kept_sparse(x), y, weights, has_body)
         if len(first.x) == 0:
             raise ValueError("The data has no rows. Check that it was read as you meant.")
-        self.num_inputs = first.x[0].numel() if isinstance(first.x, Tensor) else 0
+        self.num_inputs = 0 if isinstance(first.x, Parts) else first.x.shape[1:].numel()
         names = column_names(x) if feature_names is None else feature_names
         if names is not None and isinstance(first.x, Parts):
             raise ValueError("feature_names names columns, and this x has parts. Leave it out.")
-        if names is not None:
-            names = check_names(names, self.num_inputs)
-        if column_names(x) not in (None, names):
-            raise ValueError(
-                "feature_names differs from the data frame's columns, by which later inputs are "
-                "matched. Rename the frame's columns instead."
-            )
-        self.input_names, self.response_names = names, column_names(y)
+        self.input_names = None if names is None else check_names(names, self.num_inputs)
+        self.response_names = column_names(y)
         self.examples = first.select((~first.counted()).byte().argsort(stable=True)[:2])
         """Two examples, which show the shapes."""
 
@@ -96,6 +110,10 @@ class Source:
         parts = [*(x.tensors.values() if isinstance(x, Parts) else [x]), y, weights]
         devices = {part.device for part in parts if part is not None}
         return devices.pop() if len(devices) == 1 else torch.device("cpu")
+
+    def _frames(self, x: Data, weights: Data | None) -> Iterator[tuple[Data, Data | None]]:
+        """All of the raw x with its weights, given the first batch's."""
+        yield x, weights
 
     def _checked(self, batch: Examples, first_row: int) -> Examples:
         x, y, weights = batch
@@ -142,13 +160,17 @@ def make_source(
     like: Layout | None = None,
     has_body: bool = False,
     takes_log: bool = False,
+    encoding: Encoding | None = None,
 ) -> Source:
-    """Wrap arrays, or with no `y` a loader. Data frames take the column order of `like`."""
+    """Wrap arrays, or with no `y` a loader.
+
+    Data frames take the columns of `like`, or are encoded for a new fit by `encoding`.
+    """
     if y is not None:
-        source = Source(*_matched(x, y, like), sample_weight, feature_names, has_body)
+        source = Source(x, y, sample_weight, feature_names, like, has_body, encoding)
     else:
         _check_loader(x, sample_weight)
-        source = _Loader(_unshuffled(x), feature_names, like, has_body)
+        source = _Loader(_unshuffled(x), feature_names, like, has_body, encoding)
     source.takes_log = takes_log
     return source
 
@@ -183,6 +205,7 @@ class _Loader(Source):
         feature_names: Sequence[str] | None,
         like: Layout | None,
         has_body: bool,
+        encoding: Encoding | None,
     ) -> None:
         self._loader, self._has_body, self._num_rows = loader, has_body, -1
         batches = iter(loader)
@@ -193,13 +216,19 @@ class _Loader(Source):
                 "The loader gave no rows. Check that its dataset is not empty, that drop_last has "
                 "not dropped its only batch, and that it is not an iterator that was used up."
             )
-        x, y, weights = split_batch(first)
-        x, y = _matched(x, y, like)
-        super().__init__(x, y, weights, feature_names, has_body)
-        self._like = Layout(column_names(x), self.response_names, ())
-        self._has_sequences = len(self._first.y) != len(y)
         # The first pass goes on from the batch that was looked at.
         self._started: Iterator[Any] | None = itertools.chain([first], batches)
+        x, y, weights = split_batch(first)
+        super().__init__(x, y, weights, feature_names, like, has_body, encoding)
+        names = self.input_names if column_names(x) else None
+        self._like = Layout(names, self.response_names, (), self.encoder)
+        self._has_sequences = len(self._first.y) != len(y)
+
+    def _frames(self, x: Data, weights: Data | None) -> Iterator[tuple[Data, Data | None]]:
+        self.require_passes("its frames need a first pass for their categories and medians")
+        batches, self._started = self._started or (), None
+        for inputs, _, own in map(split_batch, batches):
+            yield match_columns(inputs, column_names(x)), own
 
     def _batches(self) -> Iterator[Examples]:
         batches, self._started = self._started or self._loader, None
@@ -217,7 +246,7 @@ class _Loader(Source):
 
     def _convert(self, batch: Any, first_row: int = 0) -> Examples:
         x, y, weights = split_batch(batch)
-        x, y = _matched(x, y, self._like)
+        x, y = matched(x, y, weights, self._like)
         saw_parts = isinstance(self._first.x, Parts)
         converted = as_examples(x, y, weights, self._has_body, first_row, saw_parts)
         # What a body takes may differ from batch to batch, as padded sequences do.
@@ -276,12 +305,6 @@ class _Loader(Source):
         if type(loader.dataset) is TensorDataset and loader.collate_fn is default_collate:
             return self._convert(loader.dataset[positions])
         return self._convert(loader.collate_fn([loader.dataset[i] for i in positions.tolist()]))
-
-
-def _matched(x: Data, y: Data, like: Layout | None) -> tuple[Data, Data]:
-    if like is None:
-        return x, y
-    return match_columns(x, like.input_names), match_columns(y, like.response_names)
 
 
 def _columns(batch: Examples) -> tuple[int, ...]:

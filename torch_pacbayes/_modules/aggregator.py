@@ -20,26 +20,28 @@ from .._fitting import (
     summarize,
 )
 from .._fitting.settings import Settings
-from .._inputs.arrays import Data, check_finite, match_columns
+from .._inputs.arrays import Data, check_finite, is_sparse
 from .._inputs.batches import Examples, Layout, as_inputs, row_weights
+from .._inputs.encoding import Encoding, StoredEncoder, as_trained, check_row_order
 from .._inputs.parts import Inputs, first_tensor
 from .._inputs.sources import Source, batch_slices, make_source
+from .._inputs.sparse import SparseRows, kept_sparse
 from .._inputs.transform import check_transform
 from .._posterior.calibration import HeldOut, calibrated, check_method, predictive_intervals
 from .._posterior.forecast import Forecast, forecasts
 from .._posterior.posterior import Posterior
 from .._posterior.readout import Readout, undo_log
 from .._posterior.summary import Summary
-from .._support.checks import check_fraction, check_number
+from .._support.checks import check_flag, check_fraction, check_number
 from .._support.hardware import device_for, full_precision, require_float64
 from .._support.messages import warn
 from .._support.numerics import working_dtype
 from .._support.ranks import ALONE, Ranks
 from .._support.stateful import RecordModule
 from .._support.tracing import is_traced
-from ..dictionaries._adapting import adapted, is_learned, pending_parts
+from ..dictionaries._adapting import adapted, is_learned, keeps_its_inputs, pending_parts
 from ..dictionaries._blocks import as_dictionary, has_body
-from ..dictionaries._evaluation import evaluate, evaluate_rows, evaluating
+from ..dictionaries._evaluation import evaluate, evaluate_rows, evaluating, takes_indices
 from ..samplers._base import Sampler, check_device, check_processes
 from ..samplers._names import resolve_sampler
 
@@ -53,11 +55,14 @@ class Fitted:
     summary: Summary
     layout: Layout
     num_inputs: int  # 0 if x had parts
-    encoder: dict[str, Any] | None = None  # of a file's columns, which only the commands read
 
 
 class _NoPosterior(RuntimeError, AttributeError):
     """An `AttributeError` too, since `torch.jit` calls `hasattr` on each of a module's names."""
+
+
+ADDED_ARGUMENTS = {"likelihood": "gaussian", "target_transform": None, "fill_missing": False}
+"""The arguments that a pickle of release 1 lacks."""
 
 
 class Aggregator(RecordModule):
@@ -69,6 +74,7 @@ class Aggregator(RecordModule):
     _settings_type: ClassVar[type[Settings]]
     likelihood: str
     target_transform: str | None
+    fill_missing: bool
 
     def __init__(
         self, dictionary: DictionaryLike, sampler: str | Sampler, margin: float | None
@@ -88,8 +94,7 @@ class Aggregator(RecordModule):
         return super().__getattr__(name)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 1 had neither argument.
-        super().__setstate__({"likelihood": "gaussian", "target_transform": None} | state)
+        super().__setstate__(ADDED_ARGUMENTS | state)
 
     def fit(
         self,
@@ -100,7 +105,8 @@ class Aggregator(RecordModule):
     ) -> Self:
         """Sample the posterior given `x` (n, ...) and `y` (n,) or (n, t), and return the model.
 
-        Both may be tensors, arrays or data frames. Or pass only a loader of (x, y) or
+        Both may be tensors, arrays or data frames, and `x` a sparse matrix. A frame's text and
+        categories become indicators, which later calls repeat. Or pass only a loader of (x, y) or
         (x, y, weight) batches, or of dicts, in any order: memory then stops growing once n > p.
         A dictionary of your own may take a dict or a tuple as `x`. Where features and y share
         more leading dimensions than the first, all of them count rows.
@@ -126,8 +132,16 @@ class Aggregator(RecordModule):
 
         With `target_transform="log"` it is the exponential of that of log y.
         """
+        inputs = self._inputs(x) if self._has_readout else None
+        if isinstance(inputs, SparseRows):
+            return torch.cat(
+                [self._predict(self._rows_of(inputs, p)) for p in batch_slices(inputs)]
+            )
+        return self._predict(inputs)
+
+    def _predict(self, inputs: Any) -> Tensor:
         readout = self._readout()
-        features = evaluate(self.dictionary, self._inputs(x))
+        features = evaluate(self.dictionary, inputs)
         predictions = readout.predict(features, self.extrapolation_margin)
         if self._takes_log():
             predictions = undo_log(predictions, readout.response_range, self._ceiling_margin())
@@ -148,11 +162,10 @@ class Aggregator(RecordModule):
                 "data. Export forward, and call predict_interval on the module itself."
             )
         summary, readout, inputs = self._require_fit().summary, self._readout(), self._inputs(x)
-        if isinstance(inputs, Tensor):
-            check_finite(inputs, "x", self._input_names)
+        check_row_order(x, sample_weight)
         with evaluating(self, self._device):
             slices = list(batch_slices(inputs))
-            batches = (evaluate_rows(self.dictionary, inputs[part]) for part in slices)
+            batches = (evaluate_rows(self.dictionary, self._rows_of(inputs, p)) for p in slices)
             first, parts = next(batches), []
             leading = torch.Size([len(inputs), *first.shape[1:-1]])
             weights = _interval_weights(sample_weight, leading).to(self._device)
@@ -268,22 +281,36 @@ class Aggregator(RecordModule):
         return _NoPosterior(f"This {type(self).__name__} is not fitted. Call fit(x, y) first.")
 
     @property
+    def _input_layout(self) -> Layout | None:
+        """The layout that a table's columns are matched to."""
+        return self._fitted.layout if self._fitted else None
+
+    @property
     def _input_names(self) -> tuple[str, ...] | None:
-        return self._fitted.layout.input_names if self._fitted else None
+        return layout.input_names if (layout := self._input_layout) else None
 
     @property
     def _saw_parts(self) -> bool:
         """Whether the model has learned from an x that was a dict or a tuple."""
         return self._fitted is not None and self._fitted.num_inputs == 0
 
-    def _inputs(self, x: Data) -> Inputs:
+    def _inputs(self, x: Data) -> Any:
         """Put `x` on the device. A tensor's values go unchecked, since that would wait for it."""
-        if not isinstance(x, (Tensor, fx.Proxy)):  # torch before 2.10 cannot compile a union
-            names, saw_parts = self._input_names, isinstance(x, tuple | list) and self._saw_parts
-            x = as_inputs(match_columns(x, names), has_body(self.dictionary), saw_parts=saw_parts)
+        # torch before 2.10 cannot compile a union.
+        if not isinstance(x, (Tensor, fx.Proxy)) or is_sparse(x):
+            layout = self._input_layout or Layout(None, None, ())
+            saw_parts = isinstance(x, tuple | list) and self._saw_parts
+            x = kept_sparse(as_trained(x, layout.input_names, layout.encoder))
+            x = as_inputs(x, has_body(self.dictionary), saw_parts=saw_parts)
             if isinstance(x, Tensor):
-                check_finite(x, "x", names)
+                check_finite(x, "x", layout.input_names)
         return x.to(self._device)
+
+    def _rows_of(self, inputs: Any, part: slice) -> Inputs:
+        """Some rows of `inputs`, dense and checked."""
+        if isinstance(rows := inputs[part], Tensor):
+            check_finite(rows, "x", self._input_names, part.start)
+        return rows
 
 
 def _interval_weights(sample_weight: Data | None, leading: torch.Size) -> Tensor:
@@ -301,6 +328,7 @@ def settings_of(model: Aggregator, ranks: Ranks = ALONE) -> Settings:
     if model.extrapolation_margin is not None:
         check_number("extrapolation_margin", model.extrapolation_margin, allow_zero=True)
     check_transform(model.target_transform)
+    check_flag("fill_missing", model.fill_missing)
     kind = model._settings_type
     given = {each.name: getattr(model, each.name) for each in fields(kind) if each.name != "ranks"}
     given["sampler"] = resolve_sampler(model.sampler)
@@ -325,7 +353,8 @@ def open_fit(
     require_float64(model._device)
     with evaluating(model, model._device):
         body, takes_log = has_body(model.dictionary), model.target_transform is not None
-        source = make_source(x, y, sample_weight, feature_names, None, body, takes_log)
+        encoding = encoding_of(model)
+        source = make_source(x, y, sample_weight, feature_names, None, body, takes_log, encoding)
         model._check_examples(source.examples)
         device = model._device_for(source.examples.x)
         check_device(settings.sampler, device)
@@ -346,8 +375,20 @@ def keep_fit(model: Aggregator, rows: FeatureRows, summary: Summary) -> None:
     model._fitted = Fitted(summary, layout, rows.source.num_inputs)
 
 
-def keep_encoder(model: Aggregator, encoder: dict[str, Any]) -> None:
-    model._fitted = replace(model._require_fit(), encoder=encoder)
+def encoding_of(model: Aggregator) -> Encoding | None:
+    """How a new fit encodes a frame. An embedding takes the codes of categories as they are."""
+    if model.dictionary is not None and takes_indices(model.dictionary):
+        return None
+    # Other categories would put other columns under what the dictionary has learned.
+    earlier = model._input_layout if keeps_its_inputs(model.dictionary) else None
+    return Encoding(model.fill_missing, earlier.encoder if earlier else None)
+
+
+def keep_encoder(model: Aggregator, encoder: StoredEncoder) -> None:
+    """Make a model that was fitted on a table's features take the table itself."""
+    fitted = model._require_fit()
+    model._fitted = replace(fitted, layout=replace(fitted.layout, encoder=encoder))
+    model.fill_missing = model.fill_missing or bool(encoder["fills"])
 
 
 def fitted_of(model: Aggregator) -> Fitted:

@@ -43,6 +43,7 @@ class ExponentialWeightsAggregator(Aggregator):
         seed: int = 0,
         likelihood: str = "gaussian",
         target_transform: str | None = None,
+        fill_missing: bool = False,
     ) -> None:
         super().__init__(dictionary, sampler, extrapolation_margin)
         self.standardize, self.fit_intercept = standardize, fit_intercept
@@ -50,4 +51,5 @@ class ExponentialWeightsAggregator(Aggregator):
         self.noise_variance, self.inverse_temperature = noise_variance, inverse_temperature
         self.size_ratio = size_ratio
         self.likelihood, self.target_transform = likelihood, target_transform
+        self.fill_missing = fill_missing
         settings_of(self)  # refuses a bad one

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._fitting.targets import GibbsSettings
-from .._inputs.arrays import Data, check_names, column_names, match_columns
-from .._inputs.batches import Batch, Layout, as_examples
+from .._inputs.arrays import Data
+from .._inputs.batches import Batch, Layout, as_examples, matched
+from .._inputs.frames import check_names, column_names
 from .._inputs.parts import Inputs, Parts
 from .._inputs.transform import with_log_y
 from .._posterior.readout import Readout
@@ -57,6 +58,8 @@ class GibbsAggregator(Aggregator):
         target_transform: "log" fits log y, and gives predictions and intervals in y's units. A
             prediction then estimates the median of y, and stops at the highest y in training times
             1 + `extrapolation_margin`/4.
+        fill_missing: Fill the gaps in a data frame's numbers with the medians of the rows that
+            `fit` was given, there and in later calls. NaN in an array is always an error.
     """
 
     _groups: ClassVar[dict[str, type]] = Aggregator._groups | {"head": Head}
@@ -80,6 +83,7 @@ class GibbsAggregator(Aggregator):
         seed: int = 0,
         likelihood: str = "gaussian",
         target_transform: str | None = None,
+        fill_missing: bool = False,
     ) -> None:
         super().__init__(dictionary, sampler, extrapolation_margin)
         self.standardize, self.fit_intercept = standardize, fit_intercept
@@ -87,6 +91,7 @@ class GibbsAggregator(Aggregator):
         self.inverse_temperature, self.radius = inverse_temperature, radius
         self.spike_scale, self.size_ratio = spike_scale, size_ratio
         self.likelihood, self.target_transform = likelihood, target_transform
+        self.fill_missing = fill_missing
         settings_of(self)  # refuses a bad one
 
     @classmethod
@@ -130,9 +135,10 @@ class GibbsAggregator(Aggregator):
         that they take in `fit`. With `target_transform="log"` the error is that of log y.
         """
         check_count("num_data", num_data, least=1)
-        known = self._training_names if self.training else self._input_names
+        known = self._training_layout if self.training else self._input_layout
+        x, y = matched(x, y, sample_weight, known and replace(known, response_names=None))
         examples = as_examples(
-            match_columns(x, known),
+            x,
             y,
             sample_weight,
             has_body(self.dictionary),
@@ -155,7 +161,7 @@ class GibbsAggregator(Aggregator):
 
         if (totals := batch_totals(batch))[0] > 1:
             names = None if known else column_names(x)
-            layout = Layout(check_names(names, len(names)), None, ()) if names else self._layout
+            layout = Layout(check_names(names, len(names)), None, ()) if names else known
             settings = self._head_settings(int(num_data), batch, examples.x, totals)
             loss = stepped_loss(partial(self._step, settings, response_shape), batch)
             vars(self)["_layout"] = layout
@@ -230,9 +236,12 @@ class GibbsAggregator(Aggregator):
         return super()._saw_parts or not is_known_to_be_zero(self._read("head").saw_parts)
 
     @property
-    def _training_names(self) -> tuple[str, ...] | None:
-        return self._layout.input_names if self._layout else None
+    def _training_layout(self) -> Layout | None:
+        """The layout that `loss` trains on. Only a fit can have found a frame's categories."""
+        fitted = super()._input_layout
+        return fitted if fitted and fitted.encoder else self._layout
 
     @property
-    def _input_names(self) -> tuple[str, ...] | None:
-        return super()._input_names or self._training_names
+    def _input_layout(self) -> Layout | None:
+        fitted = super()._input_layout
+        return fitted if fitted and fitted.input_names else self._layout

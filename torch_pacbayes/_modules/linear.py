@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._inputs.arrays import Data
 from .._inputs.batches import Examples
+from .._inputs.frames import as_frame
 from .._inputs.parts import first_tensor
 from .._posterior.readout import Readout, read_out, undo_log
 from .._support.buffers import as_buffer
@@ -55,6 +56,7 @@ class GibbsLinear(GibbsAggregator):
         seed: int = 0,
         likelihood: str = "gaussian",
         target_transform: str | None = None,
+        fill_missing: bool = False,
     ) -> None:
         check_count("in_features", in_features, least=1)
         check_count("out_features", out_features, least=1)
@@ -72,6 +74,7 @@ class GibbsLinear(GibbsAggregator):
             seed=seed,
             likelihood=likelihood,
             target_transform=target_transform,
+            fill_missing=fill_missing,
         )
         self.in_features, self.out_features = in_features, out_features
         if isinstance(sampler, str) and isinstance(self.sampler, ChainSampler):
@@ -141,9 +144,9 @@ class GibbsLinear(GibbsAggregator):
     def predict_interval(
         self, x: Data, level: float = 0.9, sample_weight: Data | None = None
     ) -> tuple[Tensor, Tensor]:
-        if getattr(x, "ndim", 2) != 1:
+        if getattr(as_frame(x), "ndim", 2) != 1:
             return super().predict_interval(x, level, sample_weight)
-        lower, upper = super().predict_interval(x[None], level, sample_weight)
+        lower, upper = super().predict_interval(self._inputs(x)[None], level, sample_weight)
         return lower[0], upper[0]
 
     def _ceiling_margin(self) -> float | None:

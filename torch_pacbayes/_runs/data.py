@@ -1,12 +1,14 @@
 """From the `data` group of a config to the rows of a job."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from omegaconf import DictConfig
 from torch import nn
 
 from .._data.split import Split
+from .._modules.aggregator import Aggregator, encoding_of
 from ..dictionaries._blocks import has_body
 from .command import WrongSettings, builder, instantiate, plain
 
@@ -14,9 +16,9 @@ _SOURCES_KEYS = "Give the arguments of a source as +data.source.key=value."
 _OWN_DATA = f"For data of your own, use data=custom data.source._target_={{}}. {_SOURCES_KEYS}"
 
 
-def read_split(config: DictConfig, seed: int, dictionary: nn.Module | None) -> Split:
+def read_split(config: DictConfig, seed: int, model: Aggregator, **more: Any) -> Split:
     """Read the rows. With a body as the dictionary, a source of the user's may give any inputs."""
-    settings = plain(config)
+    settings = plain(config) | more
     name = settings.pop("_target_")
     remedy = "" if name.startswith("torch_pacbayes.") else _OWN_DATA.format(name)
     if source := settings.pop("source", None):
@@ -25,7 +27,8 @@ def read_split(config: DictConfig, seed: int, dictionary: nn.Module | None) -> S
         settings |= {
             "make": lambda: builder(config.source)(),  # late, since its import may fail too
             "name": source["_target_"],
-            "has_body": has_body(dictionary),
+            "has_body": has_body(model.dictionary),
+            "encoding": encoding_of(model),
         }
         remedy = _SOURCES_KEYS
     try:
@@ -36,6 +39,20 @@ def read_split(config: DictConfig, seed: int, dictionary: nn.Module | None) -> S
         raise
     if not isinstance(split, Split):
         raise ValueError(f"data._target_ cannot be {name}. {remedy}")
+    return split
+
+
+def as_resumed(
+    split: Split, digest: str, config: DictConfig, seed: int, model: Aggregator
+) -> Split:
+    """The rows as they were read for the job whose data has `digest`, if release 1 started it.
+
+    It had other names for some categories, and its chains know the features by position.
+    """
+    if split.digest() != digest and config._target_.endswith(".from_table"):
+        with suppress(ValueError):
+            if (older := read_split(config, seed, model, as_release_1=True)).digest() == digest:
+                return older
     return split
 
 

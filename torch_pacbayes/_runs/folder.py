@@ -75,15 +75,16 @@ class RunFolder:
             self._is_begun = True
             self._note(None)
 
+    def finished_job(self) -> Job | None:
+        """The job that has finished here, if this run is to go on from it."""
+        return read_json(self.path / JOB) if self._resume and (self.path / JOB).exists() else None
+
     def resumes(self, job: Job, checkpointed: Job | None) -> bool:
         """Whether to go on from the work here, whose job is `checkpointed` or else has finished."""
-        if checkpointed is None and not (self._resume and (self.path / JOB).exists()):
-            return False
         try:
-            if checkpointed is None:
-                require_same(read_json(self.path / JOB), job, self.path)
-            else:
-                require_same(checkpointed, job, self.path / CHECKPOINT)
+            if (earlier := checkpointed or self.finished_job()) is None:
+                return False
+            require_same(earlier, job, self.path / CHECKPOINT if checkpointed else self.path)
         except ValueError:
             if not (self._overwrite and is_sweep()):
                 raise

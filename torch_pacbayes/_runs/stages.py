@@ -154,7 +154,7 @@ class _Batches(Dataset[Any]):
     """A dataset whose batches are indexed at once, and need no collating."""
 
     def __init__(self, rows: Rows) -> None:
-        x = as_tensor(rows.x, "x") if isinstance(rows.x, pd.DataFrame) else rows.x
+        x: Any = as_tensor(rows.x, "x") if isinstance(rows.x, pd.DataFrame) else rows.x
         weights = None if rows.weights is None else as_tensor(rows.weights, "The weights").double()
         self.examples = Examples(x, as_tensor(rows.y, "y").double(), weights)
 

@@ -21,7 +21,7 @@ VERSION = 2
 
 KEYS = {
     # A fitted model.
-    "Fitted": "fit layout num_inputs encoding",
+    "Fitted": "fit layout num_inputs",
     "Summary": "estimates features targets forced intercept_share feature_names target_names "
     "is_double takes_log findings noise_profiles scores",
     "Finding": "kind fault rows remedy",
@@ -33,7 +33,7 @@ KEYS = {
     "Diagnostics": "converged fit_error inclusion_error rhat ess num_steps",
     "Scaling": "center scale mean_square low high kept",
     "AlwaysIncluded": "index slopes fits root",
-    "Layout": "input_names target_names target_shape",
+    "Layout": "input_names target_names target_shape encoding",
     # Groups of buffers: what predicts, a training head, and a dictionary's range.
     "Readout": "coefficients offset center low high clamped response_range",
     "Head": "coefficients noise_variance moments num_steps saw_parts",
@@ -92,6 +92,8 @@ def _added_in_format_2(key: str, value: Any, flat: Mapping[str, Any]) -> dict[st
     if name == "scatter_draws":
         added = dict.fromkeys(["inclusion_warning", "outlier_probability", "noise_mixture"])
         added["shared_inclusion"] = flat[f"{record}.inclusion"]
+    elif name == "target_shape":  # the layout has taken over the encoder of the fit that holds it
+        added = {"encoding": flat.get(f"{record.rpartition('.')[0]}.encoding")}
     elif name == "is_double":
         added = {"takes_log": False, "findings": (), "noise_profiles": None, "scores": None}
     elif name == "slab" and record.endswith("draws"):
@@ -125,7 +127,8 @@ def upgrade_module(flat: Mapping[str, Any]) -> dict[str, Any]:
     if "head" in found:
         upgraded["head_saw_parts"] = torch.zeros((), device="cpu")
     if "head" in found and _decoded(flat["head.layout.input_names"]):
-        upgraded |= {f"layout.{key}": flat[f"head.layout.{key}"] for key in KEYS["Layout"].split()}
+        for key in ("input_names", "target_names", "target_shape"):
+            upgraded[f"layout.{key}"] = flat[f"head.layout.{key}"]
         upgraded["layout.version"] = 1
     if "fitted" in found:
         keys = ("weight", "offset", "center", "low", "high", "trusted")

@@ -16,6 +16,19 @@ def is_learned(dictionary: nn.Module | None) -> bool:
     return dictionary is not None and any(p.requires_grad for p in dictionary.parameters())
 
 
+def keeps_its_inputs(dictionary: nn.Module | None) -> bool:
+    """Whether a new fit leaves in place something that was learned of each input column."""
+    if dictionary is None:
+        return False
+    num_adaptive = sum(isinstance(part, AdaptiveDictionary) for part in dictionary.modules())
+    has_own = any(isinstance(part, Frozen) for part in dictionary.modules())
+    return (
+        has_own
+        or any(True for _ in dictionary.parameters())
+        or num_adaptive > len(pending_parts(dictionary))
+    )
+
+
 def pending_parts(dictionary: nn.Module | None, trained: bool = False) -> list[AdaptiveDictionary]:
     """The parts that should take their domain from the rows of a new fit.
 

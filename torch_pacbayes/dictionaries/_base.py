@@ -10,15 +10,30 @@ from torch import Tensor, nn
 
 from .._inputs.arrays import Data, as_float, as_tensor, check_finite
 from .._inputs.scaling import ColumnMoments
+from .._support.hardware import require_memory
 from .._support.numerics import working_dtype
 from .._support.stateful import RecordModule
+from .._support.tracing import is_traced
+
+_MOST_FEATURES = 2**24
+_COPIES = 3  # of its features, which a dictionary holds while it makes them
+
+
+def check_size(dictionary: "Dictionary") -> None:
+    """Refuse arguments that give too many features even on one column, before any work."""
+    if dictionary._num_features(1) > _MOST_FEATURES:
+        raise ValueError(
+            f"{type(dictionary).__name__}({dictionary.extra_repr()}) has more than "
+            f"{_MOST_FEATURES:,} features, which is the limit. Ask for fewer."
+        )
 
 
 class Dictionary(nn.Module):
     """A module from inputs (..., d) to features (..., p), rebuilt from its arguments alone."""
 
     def forward(self, x: Data) -> Tensor:
-        return self._features(self._checked(x))
+        self._require_room(inputs := self._checked(x))
+        return self._features(inputs)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
@@ -29,6 +44,10 @@ class Dictionary(nn.Module):
     def _names(self, input_names: Sequence[str]) -> list[str]:
         """The name of each feature, given those of the input columns."""
         raise NotImplementedError
+
+    def _num_features(self, num_inputs: int) -> int:
+        """The number of features on so many columns, or 0 if that is not known beforehand."""
+        return 0
 
     def _arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
@@ -41,6 +60,16 @@ class Dictionary(nn.Module):
                 f"{tuple(inputs.shape)}. For a single column use x.reshape(-1, 1)."
             )
         return inputs
+
+    def _require_room(self, inputs: Tensor) -> None:
+        if not (torch.compiler.is_compiling() or is_traced()):
+            num_rows, count = inputs.shape[:-1].numel(), self._num_features(inputs.shape[-1])
+            require_memory(
+                _COPIES * inputs.element_size() * num_rows * count,
+                inputs.device,
+                f"{type(self).__name__} with {count:,} features of {num_rows:,} rows",
+                "Ask for fewer features, or give it fewer rows or columns.",
+            )
 
 
 @dataclass(frozen=True)
@@ -122,7 +151,7 @@ class AdaptiveDictionary(Dictionary, RecordModule):
         return self
 
     def forward(self, x: Data) -> Tensor:
-        inputs = self._checked(x)
+        self._require_room(inputs := self._checked(x))
         if self._observer is not None:
             self._observer.add(inputs)
         if (domain := self._domain) is None:

@@ -31,7 +31,7 @@ def evaluate(dictionary: nn.Module | None, inputs: Inputs) -> Tensor:
             lambda x: x.to(dtype=dtype if x.is_floating_point() else None, copy=True)
         )
         features = _call_on_parts(dictionary, inputs)
-    elif inputs.is_floating_point() or not _takes_indices(dictionary):
+    elif inputs.is_floating_point() or not takes_indices(dictionary):
         features = dictionary(inputs.to(dtype or as_float(inputs).dtype, copy=True))
     else:
         features = dictionary(inputs.clone())
@@ -144,5 +144,5 @@ def _is_torchs_layer(module: nn.Module) -> bool:
     return is_torchs and not isinstance(module, nn.Identity)
 
 
-def _takes_indices(dictionary: nn.Module) -> bool:
+def takes_indices(dictionary: nn.Module) -> bool:
     return any(isinstance(part, nn.Embedding | nn.EmbeddingBag) for part in dictionary.modules())

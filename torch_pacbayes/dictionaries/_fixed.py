@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import check_count, check_flag
-from ._base import AdaptiveDictionary, Dictionary
+from ._base import AdaptiveDictionary, Dictionary, check_size
 
 _MOST_MONOMIALS = 1_000_000
 
@@ -25,10 +25,11 @@ class Polynomial(Dictionary):
         check_count("degree", degree, least=1)
         check_flag("interactions", interactions)
         self.degree, self.interactions = degree, interactions
+        check_size(self)
 
-    def _monomials(self, num_inputs: int, degree: int) -> list[tuple[int, ...]]:
+    def _num_features(self, num_inputs: int) -> int:
         if not self.interactions:
-            return [(column,) * degree for column in range(num_inputs)]
+            return num_inputs * self.degree
         count = math.comb(num_inputs + self.degree, self.degree) - 1
         if count > _MOST_MONOMIALS:
             raise ValueError(
@@ -36,6 +37,12 @@ class Polynomial(Dictionary):
                 f"features, over the limit of {_MOST_MONOMIALS:,}. Lower the degree, or set "
                 "interactions=False."
             )
+        return count
+
+    def _monomials(self, num_inputs: int, degree: int) -> list[tuple[int, ...]]:
+        if not self.interactions:
+            return [(column,) * degree for column in range(num_inputs)]
+        self._num_features(num_inputs)  # refuses too many
         return list(itertools.combinations_with_replacement(range(num_inputs), degree))
 
     def _features(self, x: Tensor) -> Tensor:
@@ -67,6 +74,10 @@ class Fourier(AdaptiveDictionary):
         super().__init__()
         check_count("num_frequencies", num_frequencies, least=1)
         self.num_frequencies = num_frequencies
+        check_size(self)
+
+    def _num_features(self, num_inputs: int) -> int:
+        return num_inputs * (2 * self.num_frequencies + 1)
 
     def _features(self, x: Tensor) -> Tensor:
         unit = self._unit(x)[..., None]
@@ -91,6 +102,10 @@ class Spline(AdaptiveDictionary):
         check_count("num_knots", num_knots, least=2)
         check_count("degree", degree, least=1)
         self.num_knots, self.degree = num_knots, degree
+        check_size(self)
+
+    def _num_features(self, num_inputs: int) -> int:
+        return num_inputs * (self.num_knots + self.degree - 1)
 
     def _features(self, x: Tensor) -> Tensor:
         position = self._unit(x).clamp(0, 1)[..., None] * (self.num_knots - 1)
@@ -120,6 +135,12 @@ class Wavelet(AdaptiveDictionary):
         super().__init__()
         check_count("num_levels", num_levels, least=1)
         self.num_levels = num_levels
+        check_size(self)
+
+    def _num_features(self, num_inputs: int) -> int:
+        return num_inputs * (
+            2 ** min(int(self.num_levels), 64) - 1
+        )  # a larger power could take long
 
     def _features(self, x: Tensor) -> Tensor:
         unit, levels = self._unit(x)[..., None], []

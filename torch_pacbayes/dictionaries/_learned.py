@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch.nn.modules.lazy import LazyModuleMixin
 
 from .._support.checks import check_count, check_flag, check_number
+from .._support.hardware import require_memory
 from .._support.numerics import spaced, working_dtype
-from ._base import AdaptiveDictionary
+from ._base import AdaptiveDictionary, check_size
 
 _ACTIVATIONS = {"gelu": nn.GELU, "relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
 
@@ -41,6 +42,11 @@ class MLP(AdaptiveDictionary):
             raise ValueError(f"activation must be one of {list(_ACTIVATIONS)}, not {activation!r}.")
         self.in_features, self.activation = in_features, activation
         self.hidden_features = tuple(map(int, hidden_features))
+        widths = [in_features if isinstance(in_features, int) else 1, *self.hidden_features]
+        num_bytes = 4 * sum(a * b for a, b in pairwise(widths))
+        job = f"An MLP with hidden_features={list(self.hidden_features)}"
+        require_memory(num_bytes, torch.get_default_device(), job, "Make its layers narrower.")
+        check_size(self)
 
         first: nn.Module
         if in_features is None:
@@ -51,6 +57,9 @@ class MLP(AdaptiveDictionary):
         self.layers = nn.Sequential()
         for layer in [first, *(nn.Linear(*widths) for widths in pairwise(self.hidden_features))]:
             self.layers.extend([layer, _ACTIVATIONS[activation]()])
+
+    def _num_features(self, num_inputs: int) -> int:
+        return self.hidden_features[-1]
 
     def _features(self, x: Tensor) -> Tensor:
         if self.in_features not in (None, x.shape[-1]):
@@ -75,8 +84,12 @@ class RBF(AdaptiveDictionary):
         check_number("bandwidth", bandwidth)
         check_flag("learn", learn)
         self.num_centers, self.bandwidth, self.learn = num_centers, bandwidth, learn
+        check_size(self)
         self._num_landmarks = num_centers
         self.adjustment = _Adjustment(num_centers) if learn else None
+
+    def _num_features(self, num_inputs: int) -> int:
+        return self.num_centers
 
     def _features(self, x: Tensor) -> Tensor:
         assert self._domain is not None

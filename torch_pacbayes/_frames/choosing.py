@@ -1,0 +1,110 @@
+"""Choose the encoder of a frame from its dtypes, and from the rows that it trains on."""
+
+import warnings
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.messages import listed, warn
+from .cells import is_gap, is_number
+from .dtypes import as_block, distinct, is_categorical, other_columns
+from .encoder import Encoder
+from .labels import GAP, MOST_CATEGORIES, are_too_many, category_key, count_labels
+
+FREE_TEXT = "identifiers, dates or free text"
+_MOST_DECLARED = 10 * MOST_CATEGORIES
+
+
+def choose_encoder(
+    frame: pd.DataFrame, filling: np.ndarray | slice | None
+) -> tuple[Encoder, dict[str, list[str]]]:
+    """The encoder of numbers, text and categories, and the columns that it sets aside by reason.
+
+    The rows `filling`, if any, give the medians.
+    """
+    aside: dict[str, list[str]] = {}
+    shares, others = {}, other_columns(frame)
+    for name in others:
+        counts, is_declared = count_labels(frame[name]), is_categorical(frame[name].dtype)
+        num_labels, num_rows = len(counts) - (GAP in counts), len(frame) - counts.get(GAP, 0)
+        if len(counts) < 2:
+            aside.setdefault("the same in every row", []).append(name)
+        elif not is_declared and are_too_many(num_labels, num_rows):
+            aside.setdefault(FREE_TEXT, []).append(name)
+        elif len(counts) > _MOST_DECLARED:
+            raise ValueError(
+                f"The column {name!r} has {len(counts)} categories, and a model takes at most "
+                f"{_MOST_DECLARED}. Group them, or drop it."
+            )
+        else:
+            labels = sorted(sorted(counts), key=str if is_declared else category_key)
+            shares[name] = {label: counts[label] / len(frame) for label in labels}
+    fills = {} if filling is None else _medians(frame.drop(columns=others), filling)
+    for name in [name for name, fill in fills.items() if np.isnan(fill)]:
+        aside.setdefault("empty", []).append(name)
+        del fills[name]
+    unused = {name for names in aside.values() for name in names}
+    order = [name for name in frame.columns if name not in unused]
+    return Encoder(order, fills, shares, list(shares), is_from_file=False), aside
+
+
+def encoder_for_fit(frames: Sequence[pd.DataFrame], filling: np.ndarray | slice | None) -> Encoder:
+    """The encoder of the batches that a user gave to `fit`, with a warning of what may surprise."""
+    frames = [each.set_axis(list(map(str, each.columns)), axis=1) for each in frames]
+    frame, numerals = pd.concat(frames, ignore_index=True), []
+    for name in dict.fromkeys([*other_columns(frames[0]), *other_columns(frame)]):
+        if is_categorical(frames[0][name].dtype):
+            # Batches with unequal categories have lost the dtype.
+            frame[name] = frame[name].astype(object).astype("category")
+        elif _is_mostly_numerals(frame[name]):
+            numerals.append(name)
+            frame[name] = _numbers_if_too_many(frame[name])
+    encoder, aside = choose_encoder(frame, filling)
+    told = " ".join(f"Set aside as {why}: {listed(names)}." for why, names in aside.items())
+    if not encoder.order:
+        raise ValueError(f"x has no column to learn from. {told}")
+    if aside:
+        force = ', or make one categories with astype("category")' if FREE_TEXT in aside else ""
+        warn(f"{told} Drop these columns of x{force}.")
+    if numerals := [name for name in numerals if name in encoder.shares]:
+        warn(
+            f"The text column(s) {listed(numerals)} look like numbers, but were taken as "
+            'categories. Say which they are, with pandas.to_numeric or astype("category").'
+        )
+    return encoder
+
+
+def _is_mostly_numerals(column: pd.Series) -> bool:
+    """Whether most of a column's text spells numbers. What is not text is refused."""
+    cells = distinct(column)[1]
+    if not all(isinstance(cell, str | bytes | Real | Decimal | np.bool_) for cell in cells):
+        raise ValueError(
+            f"The column {column.name!r} of x must be numbers, text or categories, but holds "
+            f'{column.dtype}. Convert it to numbers, or with astype("category"), or drop it.'
+        )
+    present = [str(cell) for cell in cells[: 2 * MOST_CATEGORIES] if not is_gap(str(cell))]
+    return sum(map(is_number, present)) > len(present) / 2
+
+
+def _numbers_if_too_many(column: pd.Series) -> Any:
+    """Numerals that cannot be categories are read as numbers, as release 1 read all of them."""
+    if are_too_many(column.nunique(), column.count()):
+        try:
+            return column.to_numpy(float, na_value=np.nan)
+        except ValueError:
+            return column
+    return column
+
+
+def _medians(numbers: pd.DataFrame, rows: np.ndarray | slice) -> dict[str, float]:
+    block = np.array(as_block(numbers)[:, rows], order="C")
+    # NumPy's sort is several times as quick as its median, and puts the gaps last.
+    block.sort(axis=1)
+    counts = (~np.isnan(block)).sum(1, keepdims=True)
+    middle = np.take_along_axis(block, np.hstack([(counts - 1) // 2, counts // 2]), 1)
+    with warnings.catch_warnings(action="ignore"):  # an infinity is refused later, by its row
+        return dict(zip(numbers.columns, middle.mean(1).tolist(), strict=True))

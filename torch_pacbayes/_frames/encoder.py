@@ -1,0 +1,175 @@
+"""The steps from a frame's columns to features, which a model keeps and repeats."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from .._support.hardware import require_memory
+from .._support.messages import listed
+from .cells import name_key
+from .dtypes import as_block, distinct, holds_numbers, other_columns
+from .labels import GAP, category_key, file_label, label_of, meaning_of
+from .numbers import Notation, numbers_in
+
+
+class Encoded(NamedTuple):
+    features: pd.DataFrame  # float64, and NaN at a gap that there is no median for
+    doubts: list[str]  # what was not as it was in training, in words
+    filled: dict[str, int]  # the number of gaps that were filled in each column
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The recipe that turns columns into features. A model stores its fields under their names."""
+
+    order: list[str]  # the columns used
+    fills: dict[str, float] = field(default_factory=dict)  # for each numeric one, where known
+    shares: dict[str, dict[str, float]] = field(default_factory=dict)  # of each one's categories
+    verbatim: list[str] = field(default_factory=list)  # the columns whose every spelling counts
+    # The rest is what a training file adds. Its names and cells may come back in other spellings.
+    is_from_file: bool = True
+    decimal: str | None = None
+    missing: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)  # of the numbers that were text, or ""
+    positions: list[str] | None = None  # every column of a file that had no header
+    targets: list[str] = field(default_factory=list)
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [feature for name in self.order for feature in self._features_of(name)]
+
+    def labels_in(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """The label that each of the columns used has in `frame`, for those that it has."""
+        labels, used = {str(label): label for label in frame.columns}, set(self.order)
+        found = {name: labels[name] for name in self.order if name in labels}
+        if self.is_from_file and len(found) < len(used):
+            spare = [(name_key(name), label) for name, label in labels.items() if name not in used]
+            uses = Counter(key for key, _ in spare)
+            alike = {key: label for key, label in spare if uses[key] == 1}
+            found = {name: alike[key] for name in used if (key := name_key(name)) in alike} | found
+        return found
+
+    def names_by_position(self, count: int) -> list[str] | None:
+        """The names of `count` nameless columns, if that is the file's, with or without targets."""
+        whole = self.positions or self.order
+        inputs = [name for name in whole if name not in self.targets]
+        return next((names for names in (whole, inputs) if len(names) == count), None)
+
+    def encode(
+        self, frame: pd.DataFrame, path: object = None, notation: Notation | None = None
+    ) -> Encoded:
+        """The features of each row. The `path` and `notation` are those of its file, if any."""
+        found = self.labels_in(frame)
+        if absent := [name for name in self.order if name not in found]:
+            raise ValueError(
+                f"The model was fitted on the column(s) {listed(absent)}, which "
+                f"{path or 'the input'} lacks. Add them under the same names."
+            )
+        frame = frame[[found[name] for name in self.order]].set_axis(self.order, axis=1)
+        notation = notation or Notation(self.decimal, self.missing)
+        names = self.feature_names
+        job = f"Encoding {len(frame)} rows as {len(names)} features"
+        remedy = "Give fewer rows at a time, or drop the columns with the most categories."
+        require_memory(16 * len(frame) * len(names), torch.device("cpu"), job, remedy)
+
+        widths = [len(self._features_of(name)) for name in self.order]
+        starts = dict(zip(self.order, np.cumsum([0, *widths]).tolist(), strict=False))
+        features, doubts = np.empty((len(names), len(frame))), list[str]()
+        special = {*self.shares, *filter(self.units.get, self.units), *other_columns(frame)}
+        plain = [name for name in self.order if name not in special]
+        features[[starts[name] for name in plain]] = notation.unmarked(as_block(frame[plain]))
+        for name, width in zip(self.order, widths, strict=True):
+            if name in self.shares:
+                indicators = self._indicators(frame[name], doubts)
+                features[starts[name] : starts[name] + width] = indicators
+            elif name in special:
+                features[starts[name]] = self._numbers(frame[name], path, notation, doubts)
+
+        filled, num_gaps = {}, np.isnan(features).sum(1)
+        for name, fill in self.fills.items():
+            if count := int(num_gaps[starts[name]]):
+                values, filled[name] = features[starts[name]], count
+                values[np.isnan(values)] = fill
+        return Encoded(pd.DataFrame(features.T, frame.index, names, copy=False), doubts, filled)
+
+    def _features_of(self, name: str) -> list[str]:
+        """Each category has an indicator, so that none is a baseline. Two need only one."""
+        if name not in self.shares:
+            return [name]
+        features = [f"{name}={label}" for label in self.shares[name]]
+        return features[1:] if len(features) == 2 else features
+
+    def _numbers(
+        self, column: pd.Series, path: object, notation: Notation, doubts: list[str]
+    ) -> np.ndarray:
+        name, change = str(column.name), f"held numbers in training, and is now {column.dtype}"
+        try:
+            values, unit = numbers_in(column, notation, path)
+        except ValueError:
+            if path is not None:
+                raise
+            raise ValueError(
+                f"The column {name!r} {change}, with cells that are not plain numbers. Convert it "
+                "with pandas.to_numeric."
+            ) from None
+        trained = self.units.get(name, "")
+        if unit and trained and unit != trained:
+            raise ValueError(f"The column {name!r} is in {unit}, but was in {trained}. Convert it.")
+        # A spreadsheet holds 42% as 0.42, while a price is the same with or without its sign.
+        if unit != trained and (unit or trained == "%") and not np.isnan(values).all():
+            doubts.append(
+                f"{name!r} has {f'the unit {unit}' if unit else 'no unit'}, and in training it had "
+                f"{trained or 'none'}. Its numbers were taken as written: check their scale."
+            )
+        elif path is None and name not in self.units:
+            doubts.append(f"{name!r} {change}. Its cells were read as numbers.")
+        return values
+
+    def _indicators(self, column: pd.Series, doubts: list[str]) -> np.ndarray:
+        """The 0/1 features (width, rows) of a column. A new category gets the training shares."""
+        name, (codes, cells) = str(column.name), distinct(column)
+        known = list(self.shares[name])
+        match = self._matcher(name)
+        # The code −1 of a gap picks the last.
+        matches = [match(cell) for cell in (*cells, *([GAP] if (codes < 0).any() else []))]
+        if unseen := sorted({label for label, position, _ in matches if position < 0}):
+            doubts.append(f"{name!r} has the new categories {listed(unseen)}, taken as average.")
+        if guessed := {label: known[j] for label, j, is_sure in matches if j >= 0 and not is_sure}:
+            doubts.append(
+                f"{name!r} has the new categories {listed(list(guessed))}, taken for "
+                f"{listed(list(guessed.values()))}."
+            )
+        if len(cells) and column.dtype.kind != "O" and holds_numbers(column):
+            is_blurred = len({*map(meaning_of, known)}) < len(known)
+            if is_blurred or not self.is_from_file:
+                doubts.append(
+                    f"{name!r} held categories in training, and now holds numbers. Each was taken "
+                    "for the category that is spelled like it."
+                )
+        positions = np.array([position for _, position, _ in matches], dtype=int)[codes]
+        shares = np.array(list(self.shares[name].values()))[:, None]
+        indicators = np.where(positions < 0, shares, positions == np.arange(len(known))[:, None])
+        return indicators[1:] if len(known) == 2 else indicators
+
+    def _matcher(self, name: str) -> Callable[[Any], tuple[str, int, bool]]:
+        """A function from a cell to its label, its category's position or −1, and its certainty."""
+        key, is_lenient = str if name in self.verbatim else category_key, self.is_from_file
+        exact = {key(label): j for j, label in enumerate(self.shares[name])}
+        meanings = [key(meaning_of(label)) for label in self.shares[name]] if is_lenient else []
+        uses = Counter(meanings)
+        alike = {meaning: j for j, meaning in enumerate(meanings) if uses[meaning] == 1}
+
+        def match(cell: Any) -> tuple[str, int, bool]:
+            label = label_of(cell)
+            if is_lenient and label not in self.shares[name]:
+                label = file_label(cell, self.missing)
+            if key(label) in exact or not is_lenient:
+                return label, exact.get(key(label), -1), True
+            return label, alike.get(key(meaning_of(label)), -1), not isinstance(cell, str)
+
+        return match

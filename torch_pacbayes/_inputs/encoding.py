@@ -1,0 +1,98 @@
+"""Where a model meets its encoder, which it keeps as plain data so that it needs no pandas."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._support.messages import warn
+from .arrays import Data, as_tensor, as_weights
+from .frames import (
+    are_in_other_orders,
+    as_frame,
+    check_names,
+    is_frame,
+    is_pandas,
+    is_row_of,
+    match_columns,
+)
+
+StoredEncoder = dict[str, Any]
+"""The fields of an `Encoder`."""
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How a new fit comes by its encoder."""
+
+    fill_missing: bool = False
+    earlier: StoredEncoder | None = None  # which the dictionary's parameters were trained behind
+
+    def kept_for(self, x: Data) -> StoredEncoder | None:
+        """The earlier encoder, if `x` is a frame of its columns."""
+        if self.earlier is None or not is_frame(x):
+            return None
+        from .._frames.encoder import Encoder
+
+        encoder = Encoder(**self.earlier)
+        return self.earlier if len(encoder.labels_in(x)) == len(encoder.order) else None
+
+    def is_needed_for(self, x: Data) -> bool:
+        if not is_frame(x) or x.empty:
+            return False
+        from .._frames.dtypes import other_columns
+
+        return self.fill_missing or bool(other_columns(x))
+
+    def choose(self, batches: Iterable[tuple[Data, Data | None]]) -> StoredEncoder | None:
+        """The encoder of these frames, from their rows whose weight is above zero."""
+        from .._frames.choosing import encoder_for_fit
+
+        frames = []
+        for x, sample_weight in batches:
+            frame = as_frame(x)
+            check_names(list(frame.columns), frame.shape[1])
+            weights = None if sample_weight is None else as_tensor(sample_weight, "sample_weight")
+            weights = as_weights(weights, len(frame)) if getattr(weights, "ndim", 0) else None
+            frames.append(frame if weights is None else frame[weights.numpy(force=True) > 0])
+        if not (frames := [frame for frame in frames if len(frame)]):
+            raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
+        return vars(encoder_for_fit(frames, slice(None) if self.fill_missing else None))
+
+
+def as_trained(x: Data, names: Sequence[str] | None, stored: StoredEncoder | None) -> Data:
+    """A table as the columns that a model trained on, whether it is raw or already has those."""
+    x = as_frame(x)
+    if stored is None or not is_pandas(x):
+        return match_columns(x, names)
+    from .._frames.encoder import Encoder
+
+    encoder, labels = Encoder(**stored), list(x.axes[-1])
+    if x.ndim == 1 and not is_row_of(x, encoder.order):
+        return match_columns(x, names)
+    frame = x if x.ndim == 2 else x.to_frame().T
+    present = check_names(labels, len(labels))
+    if encoder.positions and labels == list(range(len(labels))):  # as pandas reads such a file
+        frame = frame.set_axis(encoder.names_by_position(len(labels)) or labels, axis=1)
+    if len(encoder.labels_in(frame)) < len(encoder.order) and {*encoder.feature_names} <= {
+        *present
+    }:
+        return match_columns(x, names)
+    features, doubts, _ = encoder.encode(frame)
+    for doubt in doubts:
+        warn(f"The column {doubt}")
+    used = frame.dtypes[list(encoder.labels_in(frame).values())]
+    if {str(dtype).lower() for dtype in used if dtype.kind == "f"} == {"float32"}:
+        is_exact = all(dtype.itemsize < 4 for dtype in used if dtype.kind in "iu")
+        features = features.astype(np.float32) if is_exact else features
+    return features if x.ndim == 2 else features.iloc[0]
+
+
+def check_row_order(*parts: Data) -> None:
+    if are_in_other_orders(*parts):
+        warn(
+            "x, y or sample_weight have the same index labels in different orders, and their rows "
+            "are paired by position. Put them in one order, as with y.loc[x.index], or pass "
+            "y.to_numpy() if position is meant."
+        )
