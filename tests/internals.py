@@ -10,6 +10,7 @@ import torch
 from torch_pacbayes import GibbsAggregator, _training
 from torch_pacbayes._checking import check_model
 from torch_pacbayes._commands import train
+from torch_pacbayes._data import delimited, reading
 from torch_pacbayes._data.custom import from_source
 from torch_pacbayes._data.table import features_of, from_table
 from torch_pacbayes._design.design import prepare_design
@@ -18,6 +19,7 @@ from torch_pacbayes._design.statistics import Preparation
 from torch_pacbayes._fitting import sampling
 from torch_pacbayes._fitting.sampling import Sampling
 from torch_pacbayes._fitting.targets import make_targets
+from torch_pacbayes._inputs import sources
 from torch_pacbayes._inputs.sources import make_source
 from torch_pacbayes._likelihoods import robust
 from torch_pacbayes._model.prior import SubsetPrior
@@ -77,6 +79,8 @@ MOST_DIFFUSED = step, "_MOST_DIFFUSED"
 RUN_KERNEL, THREAD_POOL = (move, "run_kernel"), (move, "_pool")
 WALKS_DIFFUSION = step, "interior_diffusion"
 CGROUP_MEMBERSHIP, CGROUP_ROOT = (hardware, "_MEMBERSHIP"), (hardware, "_GROUPS")
+CHUNK_ROWS, READERS_FREE_BYTES = (delimited, "_CHUNK_ROWS"), (reading, "free_bytes")
+BATCH_ENTRIES = sources, "_BATCH_ENTRIES"
 CHOICE_OF_DEVICE = Aggregator, "_device_for"
 
 DICTIONARY_KINDS = _recipes._KINDS

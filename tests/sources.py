@@ -175,3 +175,12 @@ class MeanEmbedding(nn.Module):
 
     def forward(self, tokens, mask):
         return (self.embedding(tokens) * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
+
+
+def raw_frame():
+    return pd.DataFrame(with_gap(), columns=["a", "b", "c"]).assign(town=["Ulm", "Hof"] * 30), Y
+
+
+def sparse(dense=False):
+    x = X * (X.abs() > 0.5)
+    return x if dense else x.to_sparse(), Y

@@ -191,3 +191,30 @@ def test_a_bad_dictionary_is_named(dictionary, message):
 def test_a_missing_value_shows_in_the_features(kind):
     basis = kind().adapt(torch.tensor([[0.0], [1.0]]))
     assert basis(torch.tensor([[0.3], [torch.nan]])).isnan().any(1).tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Wavelet(num_levels=40),
+        lambda: Wavelet(num_levels=10**9),
+        lambda: Spline(num_knots=10**9),
+        lambda: Spline(degree=10**9),
+        lambda: Fourier(10**9),
+        lambda: RBF(10**9, learn=True),
+        lambda: Polynomial(10**9, interactions=False),
+        lambda: MLP(hidden_features=[10**9]),
+    ],
+)
+def test_too_many_features_are_refused_at_once(make):
+    with pytest.raises(ValueError, match=r"limit\. Ask for fewer|narrower"):
+        make()
+
+
+def test_features_that_do_not_fit_in_memory_are_refused_before_they_are_made():
+    x = torch.rand(2000, 500)
+    for call in (Wavelet(20), lambda x: GibbsAggregator(Fourier(10**6)).fit(x, x[:, 0])):
+        with pytest.raises(
+            ValueError, match=r"features of 2,000 rows needs about .* Ask for fewer"
+        ):
+            call(x)

@@ -1,7 +1,7 @@
 """The Gibbs aggregator for scikit-learn's pipelines and searches."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -147,7 +147,7 @@ def _in_scikit_learns_words(X: Any, check: Callable[[], object]) -> Iterator[Non
     try:
         yield
     except ValueError as error:
-        if not is_frame(as_frame(X)) and not torch.is_tensor(X) and hasattr(X, "__array__"):
+        if type(X) is np.ndarray and not X.dtype.names:
             try:
                 check()
             except (TypeError, ValueError) as theirs:
@@ -157,13 +157,15 @@ def _in_scikit_learns_words(X: Any, check: Callable[[], object]) -> Iterator[Non
 
 def _in_float64(data: Any) -> Any:
     """The same data, with any shorter floats made float64."""
-    if is_frame(data := as_frame(data)):
-        short = {label: float for label, each in data.dtypes.items() if each in _SHORT_FLOATS}
-        return data.astype(short) if short else data
+    if is_frame(frame := as_frame(data)):
+        short = {label: float for label, each in frame.dtypes.items() if each in _SHORT_FLOATS}
+        # Another library's rows have no labels, and must not seem to disagree with those of y.
+        frame = frame if frame is data else frame.set_axis(np.full(len(frame), np.nan))
+        return frame.astype(short) if short else frame
     if torch.is_tensor(data):
         return data.double() if data.is_floating_point() else data
     is_array = isinstance(data, np.ndarray) or is_pandas(data) or is_sparse(data)
-    if not is_array and hasattr(data, "__array__"):
+    if not (is_array or isinstance(data, Mapping)) and hasattr(data, "__array__"):
         data, is_array = np.asarray(data), True
     return data.astype(np.float64) if is_array and data.dtype in _SHORT_FLOATS else data
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._frames.cells import clean_name, is_gap, is_number, plain, split_unit
-from .._frames.dtypes import distinct, holds_numbers
+from .._frames.dtypes import distinct, holds_numbers, is_categorical
 from .._frames.labels import GAP, are_too_many, category_key, file_label, label_by_value
 from .._frames.numbers import numbers_in
 from .sheet import Request, Sheet
@@ -29,25 +29,22 @@ _QUANTITY = re.compile(
 def typed_frame(
     sheet: Sheet, request: Request, names: list[str], categorical: list[str], numeric: list[str]
 ) -> tuple[pd.DataFrame, dict[str, str], list[str]]:
-    """The columns `names` in their types, the units of the numbers that were text, and the ids."""
+    """The columns `names` in their types, the units of those that have one, and the ids."""
     frame, notation = sheet.cells[names], sheet.notation
-    typed, units, identifiers, refusals = dict[str, Any](), {}, [], {}
+    typed, units, identifiers, refusals = dict[str, Any](), dict[str, str](), [], {}
     for name, dtype in zip(names, frame.dtypes, strict=True):
-        is_id = name.startswith("Unnamed: ") or _IDENTIFIER.fullmatch(name)
-        is_id = is_id or (_ROW_NAMES.fullmatch(name) and not request.as_release_1)
-        is_free = name not in categorical and name not in numeric
-        if is_free and (name in sheet.indexes or (is_id and _all_differ(frame[name]))):
+        is_free, is_text = name not in categorical and name not in numeric, dtype.kind not in "biuf"
+        is_declared = is_text and is_categorical(dtype) and not request.as_release_1
+        if is_free and _is_identifier(name, sheet, request):
             identifiers.append(name)
-        elif name not in numeric and name in (*categorical, *sheet.categoricals):
+        elif name not in numeric and (name in categorical or is_declared):
             typed[name] = pd.Categorical(_labels(frame[name], request, is_verbatim=True))
-        elif (
-            is_free and dtype.kind not in "biuf" and not _is_meant_as_numbers(frame[name], request)
-        ):
+        elif is_free and is_text and not _is_meant_as_numbers(frame[name], request):
             typed[name] = _labels(frame[name], request, is_verbatim=False)
-        elif dtype.kind not in "biuf" or notation.missing:
+        elif is_text or notation.missing:
             try:
                 typed[name], unit = numbers_in(frame[name], notation, sheet.path)
-                units |= {} if dtype.kind in "biuf" else {name: unit}
+                units |= {name: unit} if unit else {}
             except ValueError as error:
                 refusals[name] = error
         if is_free and _DATE_NAME.search(name) and _are_day_counts(typed.get(name, frame[name])):
@@ -60,8 +57,8 @@ def typed_frame(
             f"{next(iter(refusals.values()))} Or name in data.categorical or data.drop each column "
             f"that is refused: {', '.join(map(repr, refusals))}."
         )
-    parts = frame.drop(columns=[*typed, *identifiers]), pd.DataFrame(typed, frame.index)
-    return pd.concat(parts, axis=1)[[n for n in names if n not in identifiers]], units, identifiers
+    parts = frame.drop(columns=list(typed)), pd.DataFrame(typed, frame.index)
+    return pd.concat(parts, axis=1)[names].drop(columns=identifiers), units, identifiers
 
 
 def _labels(column: pd.Series, request: Request, is_verbatim: bool) -> np.ndarray:
@@ -70,7 +67,9 @@ def _labels(column: pd.Series, request: Request, is_verbatim: bool) -> np.ndarra
     label = label_by_value if request.as_release_1 else file_label
     labels = np.array([*(label(cell, request.hints.missing) for cell in cells), GAP], object)[codes]
     counts = Counter() if is_verbatim else Counter(labels.tolist())
-    commonest = {category_key(each): each for each in sorted(sorted(counts)[::-1], key=counts.get)}
+    commonest = {
+        category_key(each): each for each in sorted(sorted(counts)[::-1], key=counts.__getitem__)
+    }
     merged = {each: best for each in counts if (best := commonest[category_key(each)]) != each}
     if merged and not are_too_many(len(commonest) - 1, len(labels)):
         request.notes.append(
@@ -98,13 +97,19 @@ def _is_meant_as_numbers(column: pd.Series, request: Request) -> bool:
     )
 
 
-def _all_differ(column: pd.Series) -> bool:
-    """Whether a column has another whole number or word in each row."""
-    present = column.dropna()
+def _is_identifier(name: str, sheet: Sheet, request: Request) -> bool:
+    """Whether a column is an index, or is named like an id and has a new label in each row."""
+    if (name in sheet.indexes or _ROW_NAMES.fullmatch(name)) and not request.as_release_1:
+        return True
+    if not (name.startswith("Unnamed: ") or _IDENTIFIER.fullmatch(name)):
+        return False
+    present = (column := sheet.cells[name]).dropna()
     is_fractional = column.dtype.kind == "f" and bool((present % 1).any())
     return len(present) > 2 and present.is_unique and not is_fractional
 
 
 def _are_day_counts(values: Any) -> bool:
     present = pd.Series(values).dropna()
-    return present.dtype.kind in "iuf" and len(present) > 0 and present.between(*_DAY_COUNTS).all()
+    return present.dtype.kind in "iuf" and bool(
+        len(present) and present.between(*_DAY_COUNTS).all()
+    )

@@ -3,10 +3,10 @@
 import contextlib
 import csv
 import io
-import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate, chain, compress, repeat
 from typing import Any
 
 import charset_normalizer
@@ -23,118 +23,136 @@ from .sheet import Request, Sheet, find
 # With "ascii" among them, the library stops at UTF-8 once that reads cleanly.
 _CODECS = ["ascii", "utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # A space is no candidate, since it would beat the commas in a file of dates or sentences.
-_SEPARATORS, _SNIFFED_LENGTH = list("\t;|,"), 2**15
+_SEPARATORS, _SNIFFED_LENGTH = list("\t;|,"), 2**14
 _NAMED_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}
 _ALIGNED_NUMBERS = re.compile(r"(?m)^ *[-+.\d]+  +[-+.\d]+\s")
-_CHUNK_ROWS = 2**14
-# From pandas 3.1 on every number is read exactly, and the argument is deprecated.
-_IS_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-_EXACTLY = {"float_precision": "round_trip"} if _IS_OLD_PANDAS else {}
+_QUOTED, _CHUNK_ROWS = re.compile(rb'"[^"]*"'), 2**13
+_PARSING: dict[str, Any] = {"header": None, "keep_default_na": False, "skipinitialspace": True}
+_PARSING |= {"skip_blank_lines": False, "low_memory": False}
+if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # later ones read every number exactly
+    _PARSING["float_precision"] = "round_trip"
 
 
 def read_text(data: bytes, request: Request) -> Sheet:
-    lines = _as_utf8(data, request).splitlines()[request.hints.skip_rows :]
-    separator = _separator(lines, request)
-    if separator == " ":
-        lines = [re.sub(rb"[ \t]+", b" ", line).strip() for line in lines]
-    elif not separator.isascii():  # pandas splits at single bytes
-        lines, separator = [line.replace(separator.encode(), b"\x1f") for line in lines], "\x1f"
-    lines, numbers = _records(lines, separator, request)
-    sign, unquote = separator.encode(), re.compile(rb'"[^"]*"').sub
-    widths = [(unquote(b"", line) if 34 in line else line).count(sign) + 1 for line in lines]
+    data = _as_utf8(data, request)
+    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+    data, separator = _with_separator(data, request)
+    starts, ends, numbers = _records(data, separator, request)
+    sign, has_quotes = separator.encode(), b'"' in data
+    bare = (_QUOTED.sub(b"", data[a:b]).count(sign) for a, b in zip(starts, ends, strict=True))
+    widths = 1 + np.fromiter(
+        bare if has_quotes else map(data.count, repeat(sign), starts, ends), int
+    )
 
     def cells(i: int) -> list[str]:
-        return next(csv.reader([lines[i].decode()], delimiter=separator, skipinitialspace=True))
+        return next(_reader([data[starts[i] : ends[i]].decode()], separator))
 
-    def unusual(names: list[str]) -> Iterator[int]:
+    def unusual(names: list[str]) -> list[int]:
         is_plain = re.compile(rb'"?(?!%b)[-+.\w]' % re.escape(names[0].encode() or sign)).match
-        return (i for i, line in enumerate(lines) if widths[i] != len(names) or not is_plain(line))
+        are_plain = np.fromiter(map(is_plain, repeat(data), starts), bool)
+        return np.flatnonzero(~are_plain | (widths != len(names))).tolist()
 
-    is_like_r = separator in " \t" or all(line.startswith(b'"') for line in lines[:2])
+    is_like_r = separator in " \t" or data.startswith(b'"')
     names, rows = find_table(Records(numbers, cells, unusual, is_like_r), request)
-    for i in rows[np.array(widths)[rows] != len(names)]:
-        fitted = (cells(i) + [""] * len(names))[: len(names)]
-        lines[i] = separator.join('"' + c.replace('"', '""') + '"' for c in fitted).encode()
     outer = len(names) - 1 if separator == "," else 0  # the commas that are in no cell
-    signed = (i for i in rows if b"." in lines[i] or lines[i].count(b",") > outer)
+    signed = (
+        i for i in rows if b"." in (row := data[starts[i] : ends[i]]) or row.count(b",") > outer
+    )
     notation = request.notation((cell for i in signed for cell in cells(i)), separator)
+
+    def chunk(start: int) -> bytes:
+        part = rows[start : start + _CHUNK_ROWS]
+        runs = np.split(part, np.flatnonzero(np.diff(part) > 1) + 1)
+        return b"".join(data[starts[run[0]] : ends[run[-1]]] for run in runs)
 
     has_header, columns = request.hints.header is not False, pd.Index(names)
     text = {find(name, columns, has_header) for name in request.categories}
-    gaps = {spelled for gap in GAPS for spelled in (gap, gap.upper())} | {
-        "NaN",
-        *request.hints.missing,
-    }
-    gaps -= {label for labels in request.categories.values() for label in labels}
+    gaps = {*GAPS, *map(str.upper, GAPS), "NaN", *request.hints.missing}
+    gaps = gaps.difference(*request.categories.values())
     options = {"sep": separator, "decimal": notation.decimal or ".", "na_values": [*gaps]}
-    as_text = [j for j, name in enumerate(names) if name in text]
+    options |= {"names": range(max(len(names), widths[rows].max()))}
     try:
-        frame = _parse([lines[i] for i in rows.tolist()], as_text, options).set_axis(numbers[rows])
+        frame = _parse(
+            chunk, len(rows), [j for j, name in enumerate(names) if name in text], options
+        )
+        frame = frame.iloc[:, : len(names)].set_axis(numbers[rows])
     except ValueError:
-        raise ValueError(
-            f"{request.path} has stray quotes that break its rows. Mend them."
-        ) from None
+        raise ValueError(f"Stray quotes break the rows of {request.path}. Mend them.") from None
     return request.sheet(frame, names, has_header, notation)
 
 
-def _parse(lines: list[bytes], as_text: list[int], options: dict[str, Any]) -> pd.DataFrame:
-    """Parse rows of equal width, in threads. The columns `as_text` stay as they are written."""
+def _parse(chunk: Callable[[int], bytes], count: int, as_text: list[int], options: Any) -> Any:
+    """Parse `count` rows a `chunk` at a time, in threads. The columns `as_text` stay as written."""
 
     def parse(start: int) -> pd.DataFrame:
-        chunk = io.BytesIO(b"\n".join([*lines[start : start + _CHUNK_ROWS], b""]))
-        fixed = {"header": None, "keep_default_na": False, "skipinitialspace": True}
-        fixed |= {"skip_blank_lines": False, "low_memory": False}
-        return pd.read_csv(chunk, dtype=dict.fromkeys(as_text, str), **fixed, **options, **_EXACTLY)
+        dtype = dict.fromkeys(as_text, str) or None
+        return pd.read_csv(io.BytesIO(chunk(start)), dtype=dtype, **_PARSING, **options)
 
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        parts = list(pool.map(parse, range(0, len(lines), _CHUNK_ROWS)))
+        parts = list(pool.map(parse, range(0, count, _CHUNK_ROWS)))
     # A code such as 01 must not become a number because its chunk happens to hold no words.
     is_text = np.array([[dtype.kind == "O" for dtype in part.dtypes] for part in parts])
     if mixed := {*np.flatnonzero(is_text.any(0) != is_text.all(0)).tolist()} - {*as_text}:
-        return _parse(lines, [*as_text, *mixed], options)
-    return pd.concat(parts) if len(parts) > 1 else parts[0]
+        return _parse(chunk, count, [*as_text, *mixed], options)
+    return pd.concat(parts) if len(parts) > 1 else parts[0].copy()  # a wide copy is quick to use
 
 
-def _separator(lines: list[bytes], request: Request) -> str:
-    """What separates the cells. A first line that declares it, as for Excel, is emptied."""
+def _with_separator(data: bytes, request: Request) -> tuple[bytes, str]:
+    """The lines that are not to be skipped, and the one byte that separates their cells."""
+    data = data.split(b"\n", request.hints.skip_rows)[-1]
     separator = _NAMED_SEPARATORS.get(request.hints.separator, request.hints.separator)
-    if declared := lines and re.fullmatch(rb'"?sep=(.)"?', lines[0]):
-        separator, lines[0] = declared[1].decode() if separator == "auto" else separator, b""
-    if separator == "auto":
-        sample = b"\n".join(lines[:1000])[:_SNIFFED_LENGTH].decode(errors="ignore") + "\n"
-        if len(request.names) == 1 and name_key(sample.splitlines()[0]) == name_key(*request.names):
-            return "\t"  # the header is the one column that is needed, so nothing is to be split
+    if declared := re.match(rb'"?sep=(.)"?(?=\n)', data):  # how Excel is told
+        separator = declared[1].decode() if separator == "auto" else separator
+        data = data[declared.end() :]
+    sample = data[:_SNIFFED_LENGTH].decode(errors="ignore")
+    if separator == "auto" and [name_key(sample.split("\n")[0])] == [
+        *map(name_key, request.names[:2])
+    ]:
+        separator = "\t"  # the header is the one column that is needed, so nothing is to be split
+    elif separator == "auto":
         dialect = clevercsv.Sniffer().sniff(sample, delimiters=_SEPARATORS)
         separator = "," if dialect is None else dialect.delimiter or " "
-        if separator == "\t" and len(_ALIGNED_NUMBERS.findall(sample)) > sample.count("\n") / 2:
-            return " "
+        is_aligned = len(_ALIGNED_NUMBERS.findall(sample)) > sample.count("\n") / 2
+        separator = " " if separator == "\t" and is_aligned else separator
     if len(separator) != 1:
         raise ValueError(f"data.separator must be one character, tab or space, not {separator!r}.")
-    return separator
+    if separator == " ":
+        return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data)), separator
+    return (
+        (data, separator)
+        if separator.isascii()
+        else (data.replace(separator.encode(), b"\x1f"), "\x1f")
+    )
 
 
 def _records(
-    lines: list[bytes], separator: str, request: Request
-) -> tuple[list[bytes], np.ndarray]:
-    """Join the lines that a quoted cell spans, and give each record's number in the file."""
-    csv.field_size_limit(2**31 - 1)
-    numbers, end, long = np.arange(len(lines)) + request.hints.skip_rows + 1, 0, []
-    for i in [i for i, line in enumerate(lines) if 34 in line and line.count(b'"') % 2]:
-        if i >= end:
-            # A last line of our own shows whether a quote was left open and swallowed the rest.
-            rest = itertools.chain((lines[j].decode() for j in range(i, len(lines))), [""])
-            cells = next(reader := csv.reader(rest, delimiter=separator, skipinitialspace=True))
-            if (end := i + reader.line_num) > len(lines):
-                raise ValueError(
-                    f"{request.path} has a quoted cell that never ends, in row {numbers[i]}. Mend "
-                    "the quote, or copy the file again if it was cut short."
-                )
-            lines[i], numbers[i + 1 : end] = b"\n".join(lines[i:end]), 0
-            if end > i + 1 and any(cell.count(separator) >= len(cells) - 1 for cell in cells):
-                long.append(int(numbers[i]))
+    data: bytes, separator: str, request: Request
+) -> tuple[list[int], list[int], np.ndarray]:
+    """Where each record starts and ends, and its row number. A quoted cell may span lines."""
+    bounds = [0, *accumulate(map(len, io.BytesIO(data)))]
+    numbers, end, long = np.arange(len(bounds) - 1) + request.hints.skip_rows + 1, 0, []
+    num_quotes = map(data.count, repeat(b'"'), bounds, bounds[1:]) if b'"' in data else ()
+    for i in (i for i, count in enumerate(num_quotes) if count % 2 and i >= end):
+        # A last line of our own shows whether a quote was left open and swallowed the rest.
+        rest = (data[bounds[j] : bounds[j + 1]].decode() for j in range(i, len(numbers)))
+        cells = next(reader := _reader(chain(rest, [""]), separator))
+        if (end := i + reader.line_num) > len(numbers):
+            raise ValueError(
+                f"{request.path} has a quoted cell that never ends, in row {numbers[i]}. Mend the "
+                "quote, or copy the file again if it was cut short."
+            )
+        numbers[i + 1 : end] = 0
+        if end > i + 1 and any(cell.count(separator) >= len(cells) - 1 for cell in cells):
+            long.append(int(numbers[i]))
     if long:
         request.notes.append(f"Row(s) {listed(long)} quote several lines, which may hide rows.")
-    return list(itertools.compress(lines, numbers.tolist())), numbers[numbers > 0]
+    starts = list(compress(bounds, numbers.tolist()))
+    return starts, [*starts[1:], len(data)], numbers[numbers > 0]
+
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    csv.field_size_limit(2**31 - 1)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
 def _as_utf8(data: bytes, request: Request) -> bytes:

@@ -10,7 +10,7 @@ from .._frames.choosing import encoder_for_fit
 from .._frames.encoder import Encoder
 from .._inputs.arrays import as_responses, check_finite
 from .._inputs.batches import as_inputs, row_weights
-from .._inputs.encoding import Encoding
+from .._inputs.encoding import Encoding, counted_rows
 from .._inputs.frames import are_in_other_orders, as_frame, check_names, column_names, is_frame
 from .._inputs.parts import Parts, map_inputs
 from .._inputs.sources import batch_slices
@@ -27,8 +27,7 @@ def encoder_of(
     x, _, weights = _three_parts(batch)
     if not encoding.is_needed_for(x := as_frame(x)):
         return None
-    precisions = row_weights(weights, torch.Size([len(x)]))
-    x = x if precisions is None else x[precisions.numpy(force=True) > 0]
+    x = counted_rows(x, weights)
     training, _ = split_positions(len(x), test_fraction, seed)
     encoder = encoder_for_fit([x], training if encoding.fill_missing else None)
     notes += encoder_notes(encoder, {})
@@ -59,9 +58,8 @@ def as_rows(batch: Any, has_body: bool, encoder: Encoder | None, notes: list[str
     """Check (x, y) or (x, y, weight), and leave out the rows of weight zero."""
     x, y, weights = _three_parts(batch)
     if is_frame(x := as_frame(x)) and encoder is not None:
-        encoded = encoder.encode(x)
-        x = encoded.features
-        notes += encoding_notes(encoded)
+        notes += encoding_notes(encoder.encode(counted_rows(x, weights)))
+        x = encoder.encode(x).features
     inputs: Any = kept_sparse(x.detach().cpu() if torch.is_tensor(x) else x)
     if not isinstance(inputs, SparseRows):
         inputs = map_inputs(lambda each: each.detach().cpu(), as_inputs(inputs, has_body, len(y)))

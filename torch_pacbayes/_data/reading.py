@@ -33,7 +33,7 @@ _DAMAGE = CalamineError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, Runtime
 def read_sheet(request: Request) -> Sheet:
     if not request.path.is_file():
         raise FileNotFoundError(f"There is no file at {request.path}. Check data.path.")
-    with request.path.open("rb") as stream:
+    with request.path.open("rb", buffering=0) as stream:
         return _read(stream, request.path.stat().st_size, request, may_be_packed=True)
 
 
@@ -119,20 +119,13 @@ def _parquet(stream: BinaryIO, request: Request) -> Sheet:
     _require_room(request, max(_CELL_BYTES * sizes.num_rows * sizes.num_columns, 4 * unpacked))
     with _undamaged(request, "Parquet"):
         frame = file.read().to_pandas(ignore_metadata=True)
-    frame = frame.astype(
-        {each.name: str for each in file.schema_arrow if types.is_nested(each.type)}
-    )
     names = ["" if n.startswith("__index_level_") else clean_name(n) for n in frame.columns]
-    sheet = request.sheet(frame.set_axis(range(1, len(frame) + 1)), names, True, None)
-    named = {field: names[j] or f"Unnamed: {j}" for j, field in enumerate(frame.columns)}
-    indexes = [name for field, name in named.items() if field in told.get("index_columns", ())]
     kinds = {each.get("field_name"): each["pandas_type"] for each in told.get("columns", ())}
-    categoricals = [name for field, name in named.items() if kinds.get(field) == "categorical"]
-    return (
-        sheet
-        if request.as_release_1
-        else replace(sheet, indexes=indexes, categoricals=categoricals)
-    )
+    casts = {name: "category" for name in frame.columns if kinds.get(name) == "categorical"}
+    casts |= {each.name: "str" for each in file.schema_arrow if types.is_nested(each.type)}
+    sheet = request.sheet(frame.astype(casts).set_axis(range(1, len(frame) + 1)), names, True, None)
+    indexes = [j for j, name in enumerate(frame) if name in told.get("index_columns", ())]
+    return replace(sheet, indexes=[names[j] or f"Unnamed: {j}" for j in indexes])
 
 
 def _numpy(stream: BinaryIO, request: Request) -> Sheet:
@@ -151,7 +144,10 @@ def _numpy(stream: BinaryIO, request: Request) -> Sheet:
         if not array.dtype.names:
             frame = frame.add_prefix(key) if array.ndim == 2 else frame.set_axis([key], axis=1)
         frames.append(frame)
-    frame, is_bare = pd.concat(frames, axis=1), arrays.get("x") is loaded and not loaded.dtype.names
+    frame, is_bare = (
+        pd.concat(frames, axis=1),
+        isinstance(loaded, np.ndarray) and not array.dtype.names,
+    )
     names = request.names_by_position(frame.shape[1]) if is_bare else [*map(clean_name, frame)]
     return request.sheet(frame, names, not is_bare, None)
 

@@ -108,7 +108,6 @@ class Sheet:
     has_header: bool  # without one, the columns are x0, x1, …
     notation: Notation  # of the numbers that are still text
     indexes: Sequence[str] = ()  # the columns that the file itself calls its index
-    categoricals: Sequence[str] = ()  # and those that it calls categories
 
     def require(self, names: object, key: str) -> list[str]:
         """The columns that the setting `key` names."""

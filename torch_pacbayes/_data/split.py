@@ -72,7 +72,7 @@ class Split:
 
 def _tensors_of(x: SparseRows | Inputs) -> dict[str, torch.Tensor]:
     if isinstance(x, SparseRows):
-        return {"starts": x.starts, f"columns of {x.num_columns}": x.columns, "values": x.values}
+        return {"starts": x.starts, f"of {x.num_columns}": x.indices, "values": x.values}
     return x.tensors if isinstance(x, Parts) else {"x": x}
 
 

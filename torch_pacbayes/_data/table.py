@@ -58,9 +58,8 @@ def from_table(
             f"data.separator. {SKIP_ADVICE} {' '.join(encoder_notes(encoder, aside))}"
         )
     encoded = encoder.encode(frame)
-    verbatim, notation = [*chosen[0], *sheet.categoricals], sheet.notation
-    encoder = replace(encoder, is_from_file=True, verbatim=verbatim, units=units)
-    encoder = replace(encoder, decimal=notation.decimal, missing=list(notation.missing))
+    spelling = {"decimal": sheet.notation.decimal, "missing": list(sheet.notation.missing)}
+    encoder = Encoder(**vars(encoder) | spelling | {"is_from_file": True, "units": units})
     if not sheet.has_header:
         encoder = replace(encoder, positions=list(sheet.cells.columns), targets=responses)
         notes.append(f"The columns are numbered from x0, and the target is {', '.join(responses)}.")
@@ -80,22 +79,21 @@ def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[pd.DataFr
     file, options = Path(str(path)).expanduser(), Hints(**hints)
     header = False if encoder.positions and options.header == "auto" else options.header
     options = replace(options, header=header, missing=[*encoder.missing, *options.missing])
-    encoder = replace(encoder, is_from_file=True, missing=list(options.missing))
+    encoder = replace(encoder, missing=list(options.missing))
     request = Request(file, options, encoder.order, encoder.shares, encoder)
     sheet = read_sheet(request)
     encoded = encoder.encode(sheet.cells, file, sheet.notation)
-    features = _finite(encoded.features, file, encoded.features.isna(), "a gap. Fill it in")
-    return _finite(features, file), [*request.notes, *encoding_notes(encoded)]
+    features = _finite(encoded.features, file, allows_gaps=False)
+    return features, [*request.notes, *encoding_notes(encoded)]
 
 
-def _finite(
-    values: pd.DataFrame, path: Path, is_wrong: Any = None, fault: str = ""
-) -> pd.DataFrame:
-    is_wrong = np.isinf(values.to_numpy()) if is_wrong is None else is_wrong.to_numpy()
-    for row, column in np.argwhere(is_wrong)[:1] if is_wrong.any() else ():
+def _finite(values: pd.DataFrame, path: Path, allows_gaps: bool = True) -> pd.DataFrame:
+    is_wrong = np.isinf(values.to_numpy()) if allows_gaps else ~np.isfinite(values.to_numpy())
+    if is_wrong.any():
+        row, column = np.argwhere(is_wrong)[0]
         raise ValueError(
-            f"The column {values.columns[column]!r} of {path} has {values.iat[row, column]} in row "
-            f"{values.index[row]}, which is {fault or 'not finite. Mend the cell, or empty it'}."
+            f"The column {values.columns[column]!r} of {path} has {values.iat[row, column]!s} in "
+            f"row {values.index[row]}, which is not finite. Put a number in the cell."
         )
     return values
 

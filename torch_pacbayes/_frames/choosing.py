@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from decimal import Decimal
-from numbers import Real
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 
 from .._support.messages import listed, warn
 from .cells import is_gap, is_number
-from .dtypes import as_block, distinct, is_categorical, other_columns
+from .dtypes import NumberCell, as_block, distinct, holds_numbers, is_categorical, other_columns
 from .encoder import Encoder
 from .labels import GAP, MOST_CATEGORIES, are_too_many, category_key, count_labels
 
@@ -49,7 +48,8 @@ def choose_encoder(
         del fills[name]
     unused = {name for names in aside.values() for name in names}
     order = [name for name in frame.columns if name not in unused]
-    return Encoder(order, fills, shares, list(shares), is_from_file=False), aside
+    verbatim = [name for name in shares if is_categorical(frame[name].dtype)]
+    return Encoder(order, fills, shares, verbatim, is_from_file=False), aside
 
 
 def encoder_for_fit(frames: Sequence[pd.DataFrame], filling: np.ndarray | slice | None) -> Encoder:
@@ -70,18 +70,21 @@ def encoder_for_fit(frames: Sequence[pd.DataFrame], filling: np.ndarray | slice 
     if aside:
         force = ', or make one categories with astype("category")' if FREE_TEXT in aside else ""
         warn(f"{told} Drop these columns of x{force}.")
-    if numerals := [name for name in numerals if name in encoder.shares]:
-        warn(
-            f"The text column(s) {listed(numerals)} look like numbers, but were taken as "
-            'categories. Say which they are, with pandas.to_numeric or astype("category").'
-        )
-    return encoder
+    as_numbers = [name for name in numerals if holds_numbers(frame[name])]
+    as_categories = [name for name in numerals if name in encoder.shares]
+    for told_of, kind in ((as_numbers, "numbers"), (as_categories, "categories")):
+        if told_of:
+            warn(
+                f"The text column(s) {listed(told_of)} look like numbers, and were taken as {kind}. "
+                'Say which they are, with pandas.to_numeric or astype("category").'
+            )
+    return replace(encoder, units=dict.fromkeys(as_numbers, ""))
 
 
 def _is_mostly_numerals(column: pd.Series) -> bool:
     """Whether most of a column's text spells numbers. What is not text is refused."""
     cells = distinct(column)[1]
-    if not all(isinstance(cell, str | bytes | Real | Decimal | np.bool_) for cell in cells):
+    if not all(isinstance(cell, str | bytes | NumberCell) for cell in cells):
         raise ValueError(
             f"The column {column.name!r} of x must be numbers, text or categories, but holds "
             f'{column.dtype}. Convert it to numbers, or with astype("category"), or drop it.'
@@ -91,7 +94,7 @@ def _is_mostly_numerals(column: pd.Series) -> bool:
 
 
 def _numbers_if_too_many(column: pd.Series) -> Any:
-    """Numerals that cannot be categories are read as numbers, as release 1 read all of them."""
+    """NumberCells that cannot be categories are read as numbers, as release 1 read all of them."""
     if are_too_many(column.nunique(), column.count()):
         try:
             return column.to_numpy(float, na_value=np.nan)
@@ -101,7 +104,7 @@ def _numbers_if_too_many(column: pd.Series) -> Any:
 
 
 def _medians(numbers: pd.DataFrame, rows: np.ndarray | slice) -> dict[str, float]:
-    block = np.array(as_block(numbers)[:, rows], order="C")
+    block = as_block(numbers).take(np.arange(len(numbers))[rows], axis=1)
     # NumPy's sort is several times as quick as its median, and puts the gaps last.
     block.sort(axis=1)
     counts = (~np.isnan(block)).sum(1, keepdims=True)

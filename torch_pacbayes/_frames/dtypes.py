@@ -1,9 +1,14 @@
 """What a frame's columns hold, going by their types alone."""
 
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+NumberCell = Real | Decimal | np.bool_
+"""A cell that is a number or a boolean, and no text."""
 
 _NUMBERS = "floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"
 
@@ -12,7 +17,11 @@ def holds_numbers(column: pd.Series) -> bool:
     """Whether a column has numbers or booleans, as its dtype or as Python objects."""
     if column.dtype.kind in "biuf":
         return True
-    return not is_categorical(column.dtype) and pd.api.types.infer_dtype(column) in _NUMBERS
+    kind = "" if is_categorical(column.dtype) else pd.api.types.infer_dtype(column)
+    is_mixed = kind.startswith("mixed")
+    return kind in _NUMBERS or (
+        is_mixed and all(isinstance(c, NumberCell) for c in column.dropna())
+    )
 
 
 def is_categorical(dtype: Any) -> bool:

@@ -31,11 +31,11 @@ class Encoder:
     fills: dict[str, float] = field(default_factory=dict)  # for each numeric one, where known
     shares: dict[str, dict[str, float]] = field(default_factory=dict)  # of each one's categories
     verbatim: list[str] = field(default_factory=list)  # the columns whose every spelling counts
+    units: dict[str, str] = field(default_factory=dict)  # of numbers that came as text, or ""
     # The rest is what a training file adds. Its names and cells may come back in other spellings.
     is_from_file: bool = True
     decimal: str | None = None
     missing: list[str] = field(default_factory=list)
-    units: dict[str, str] = field(default_factory=dict)  # of the numbers that were text, or ""
     positions: list[str] | None = None  # every column of a file that had no header
     targets: list[str] = field(default_factory=list)
 
@@ -43,11 +43,11 @@ class Encoder:
     def feature_names(self) -> list[str]:
         return [feature for name in self.order for feature in self._features_of(name)]
 
-    def labels_in(self, frame: pd.DataFrame) -> dict[str, Any]:
+    def labels_in(self, frame: pd.DataFrame, is_file: bool = False) -> dict[str, Any]:
         """The label that each of the columns used has in `frame`, for those that it has."""
-        labels, used = {str(label): label for label in frame.columns}, set(self.order)
+        labels, used = {str(label): label for label in frame.columns.tolist()}, set(self.order)
         found = {name: labels[name] for name in self.order if name in labels}
-        if self.is_from_file and len(found) < len(used):
+        if (self.is_from_file or is_file) and len(found) < len(used):
             spare = [(name_key(name), label) for name, label in labels.items() if name not in used]
             uses = Counter(key for key, _ in spare)
             alike = {key: label for key, label in spare if uses[key] == 1}
@@ -64,7 +64,7 @@ class Encoder:
         self, frame: pd.DataFrame, path: object = None, notation: Notation | None = None
     ) -> Encoded:
         """The features of each row. The `path` and `notation` are those of its file, if any."""
-        found = self.labels_in(frame)
+        found = self.labels_in(frame, path is not None)
         if absent := [name for name in self.order if name not in found]:
             raise ValueError(
                 f"The model was fitted on the column(s) {listed(absent)}, which "
@@ -85,7 +85,7 @@ class Encoder:
         features[[starts[name] for name in plain]] = notation.unmarked(as_block(frame[plain]))
         for name, width in zip(self.order, widths, strict=True):
             if name in self.shares:
-                indicators = self._indicators(frame[name], doubts)
+                indicators = self._indicators(frame[name], path is not None, doubts)
                 features[starts[name] : starts[name] + width] = indicators
             elif name in special:
                 features[starts[name]] = self._numbers(frame[name], path, notation, doubts)
@@ -126,15 +126,22 @@ class Encoder:
                 f"{name!r} has {f'the unit {unit}' if unit else 'no unit'}, and in training it had "
                 f"{trained or 'none'}. Its numbers were taken as written: check their scale."
             )
-        elif path is None and name not in self.units:
+        elif path is None and name not in self.units and not self._may_be_as_filed(column):
             doubts.append(f"{name!r} {change}. Its cells were read as numbers.")
         return values
 
-    def _indicators(self, column: pd.Series, doubts: list[str]) -> np.ndarray:
+    def _may_be_as_filed(self, column: pd.Series) -> bool:
+        """Whether pandas would have left this column of the training file as text, as for a "?"."""
+        return (
+            self.is_from_file
+            and pd.to_numeric(column.astype(object), "coerce").count() < column.count()
+        )
+
+    def _indicators(self, column: pd.Series, is_file: bool, doubts: list[str]) -> np.ndarray:
         """The 0/1 features (width, rows) of a column. A new category gets the training shares."""
         name, (codes, cells) = str(column.name), distinct(column)
         known = list(self.shares[name])
-        match = self._matcher(name)
+        match = self._matcher(name, is_file)
         # The code −1 of a gap picks the last.
         matches = [match(cell) for cell in (*cells, *([GAP] if (codes < 0).any() else []))]
         if unseen := sorted({label for label, position, _ in matches if position < 0}):
@@ -146,7 +153,7 @@ class Encoder:
             )
         if len(cells) and column.dtype.kind != "O" and holds_numbers(column):
             is_blurred = len({*map(meaning_of, known)}) < len(known)
-            if is_blurred or not self.is_from_file:
+            if is_blurred or not (is_file or self.is_from_file):
                 doubts.append(
                     f"{name!r} held categories in training, and now holds numbers. Each was taken "
                     "for the category that is spelled like it."
@@ -156,9 +163,10 @@ class Encoder:
         indicators = np.where(positions < 0, shares, positions == np.arange(len(known))[:, None])
         return indicators[1:] if len(known) == 2 else indicators
 
-    def _matcher(self, name: str) -> Callable[[Any], tuple[str, int, bool]]:
+    def _matcher(self, name: str, is_file: bool) -> Callable[[Any], tuple[str, int, bool]]:
         """A function from a cell to its label, its category's position or −1, and its certainty."""
-        key, is_lenient = str if name in self.verbatim else category_key, self.is_from_file
+        key = category_key if self.is_from_file and name not in self.verbatim else str
+        is_lenient = self.is_from_file or is_file
         exact = {key(label): j for j, label in enumerate(self.shares[name])}
         meanings = [key(meaning_of(label)) for label in self.shares[name]] if is_lenient else []
         uses = Counter(meanings)

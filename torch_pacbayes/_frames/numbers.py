@@ -1,14 +1,13 @@
 """A column as numbers. Only cells that are text are parsed."""
 
 from collections.abc import Sequence
-from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .cells import clean_name, is_ambiguous, is_gap, split_unit, to_numbers
-from .dtypes import distinct, holds_numbers
+from .dtypes import NumberCell, distinct, holds_numbers
 
 
 class Notation(NamedTuple):
@@ -40,7 +39,7 @@ def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[n
                 f"{column.index[row]}, {advice}"
             )
 
-    is_typed = np.array([isinstance(cell, Number | np.bool_) for cell in cells], dtype=bool)
+    is_typed = np.array([isinstance(cell, NumberCell) for cell in cells], dtype=bool)
     texts = ["0" if typed else clean_name(c) for c, typed in zip(cells, is_typed, strict=True)]
     is_present = np.array([not is_gap(text, notation.missing) for text in texts], dtype=bool)
     units = {split_unit(texts[j])[1] for j in np.flatnonzero(is_present)}

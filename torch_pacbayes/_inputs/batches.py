@@ -34,7 +34,9 @@ def matched(x: Data, y: Data, weights: Data | None, like: Layout | None) -> tupl
     check_row_order(x, y, weights)
     if like is None:
         return as_frame(x), as_frame(y)
-    return as_trained(x, like.input_names, like.encoder), match_columns(y, like.response_names)
+    return as_trained(x, like.input_names, like.encoder, weights), match_columns(
+        y, like.response_names
+    )
 
 
 class Batch(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._support.messages import warn
-from .arrays import Data, as_tensor, as_weights
+from .arrays import Data, as_tensor
 from .frames import (
     are_in_other_orders,
     as_frame,
@@ -53,15 +53,15 @@ class Encoding:
         for x, sample_weight in batches:
             frame = as_frame(x)
             check_names(list(frame.columns), frame.shape[1])
-            weights = None if sample_weight is None else as_tensor(sample_weight, "sample_weight")
-            weights = as_weights(weights, len(frame)) if getattr(weights, "ndim", 0) else None
-            frames.append(frame if weights is None else frame[weights.numpy(force=True) > 0])
+            frames.append(counted_rows(frame, sample_weight))
         if not (frames := [frame for frame in frames if len(frame)]):
             raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
         return vars(encoder_for_fit(frames, slice(None) if self.fill_missing else None))
 
 
-def as_trained(x: Data, names: Sequence[str] | None, stored: StoredEncoder | None) -> Data:
+def as_trained(
+    x: Data, names: Sequence[str] | None, stored: StoredEncoder | None, weights: Data | None = None
+) -> Data:
     """A table as the columns that a model trained on, whether it is raw or already has those."""
     x = as_frame(x)
     if stored is None or not is_pandas(x):
@@ -80,6 +80,8 @@ def as_trained(x: Data, names: Sequence[str] | None, stored: StoredEncoder | Non
     }:
         return match_columns(x, names)
     features, doubts, _ = encoder.encode(frame)
+    if doubts and weights is not None:
+        doubts = encoder.encode(counted_rows(frame, weights)).doubts
     for doubt in doubts:
         warn(f"The column {doubt}")
     used = frame.dtypes[list(encoder.labels_in(frame).values())]
@@ -87,6 +89,14 @@ def as_trained(x: Data, names: Sequence[str] | None, stored: StoredEncoder | Non
         is_exact = all(dtype.itemsize < 4 for dtype in used if dtype.kind in "iu")
         features = features.astype(np.float32) if is_exact else features
     return features if x.ndim == 2 else features.iloc[0]
+
+
+def counted_rows(frame: Data, sample_weight: Data | None) -> Data:
+    """The rows whose weight is not zero. Weights of a wrong shape are refused further on."""
+    if sample_weight is None:
+        return frame
+    weights = as_tensor(sample_weight, "sample_weight").flatten().numpy(force=True)
+    return frame[weights != 0] if len(weights) == len(frame) else frame
 
 
 def check_row_order(*parts: Data) -> None:

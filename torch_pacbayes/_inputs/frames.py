@@ -42,7 +42,8 @@ def as_frame(data: Any) -> Any:
     import pandas as pd
 
     if has_fields:
-        return pd.DataFrame(data.astype(data.dtype.newbyteorder("=")))
+        fields = {name: data[name] for name in data.dtype.names}
+        return pd.DataFrame({k: v.astype(v.dtype.newbyteorder("=")) for k, v in fields.items()})
     if (cells := np.asarray(data)).shape[1:] != (len(data.columns),):
         raise ValueError(f"A {type(data).__name__} cannot be read. Make it a pandas DataFrame.")
     return pd.DataFrame(cells, columns=list(data.columns)).infer_objects()

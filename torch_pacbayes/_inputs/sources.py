@@ -69,7 +69,7 @@ class Source:
             self.encoder = encoding.kept_for(x)
             if self.encoder is None and encoding.is_needed_for(x):
                 self.encoder = encoding.choose(self._frames(x, weights))
-            x = as_trained(x, None, self.encoder)
+            x = as_trained(x, None, self.encoder, weights)
         first = self._first = as_examples(kept_sparse(x), y, weights, has_body)
         if len(first.x) == 0:
             raise ValueError("The data has no rows. Check that it was read as you meant.")

@@ -17,7 +17,7 @@ class SparseRows:
     """
 
     starts: Tensor  # (n + 1,)
-    columns: Tensor  # (entries,)
+    indices: Tensor  # (entries,) of their columns
     values: Tensor  # (entries,)
     num_columns: int
     ndim = 2
@@ -39,7 +39,7 @@ class SparseRows:
     def index_select(self, dim: int, rows: Tensor) -> Tensor:
         assert dim == 0
         taken = self.take(rows)
-        places = torch.repeat_interleave(taken.starts.diff()), taken.columns.long()
+        places = torch.repeat_interleave(taken.starts.diff()), taken.indices.long()
         # SciPy may hold an entry twice, and means their sum.
         return self.values.new_zeros(taken.shape).index_put_(places, taken.values, accumulate=True)
 
@@ -48,10 +48,10 @@ class SparseRows:
         starts = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
         entries = torch.repeat_interleave(self.starts[rows] - starts[:-1], counts)
         entries += torch.arange(len(entries), device=self.device)
-        return SparseRows(starts, self.columns[entries], self.values[entries], self.num_columns)
+        return SparseRows(starts, self.indices[entries], self.values[entries], self.num_columns)
 
     def to(self, device: torch.device) -> "SparseRows":
-        starts, columns, values = (t.to(device) for t in (self.starts, self.columns, self.values))
+        starts, columns, values = (t.to(device) for t in (self.starts, self.indices, self.values))
         return SparseRows(starts, columns, values, self.num_columns)
 
 
