@@ -138,11 +138,11 @@ def test_a_users_lightning_checkpoint_loads_and_resumes():
     assert (model(X) - Y[:, 0]).square().mean() < 0.5 * Y[:, 0].var()
 
 
-def resume(run, checkpoint, *more):
+def resume(run, checkpoint, *more, table="table.csv"):
     Path("out").mkdir()
     shutil.copy(FORMAT_1 / checkpoint, "out/last.ckpt")
     overrides = torch.load("out/last.ckpt")["job"]["overrides"]
-    overrides["data.path"] = str(FORMAT_1 / "table.csv")
+    overrides["data.path"] = str(FORMAT_1 / table)
     run("train", *map("=".join, overrides.items()), "output_dir=out", "resume=true", *more)
     return pd.read_csv("out/coefficients.csv")
 
@@ -158,6 +158,24 @@ def test_a_checkpoint_is_resumed(run, name):
     assert np.all(np.abs(ours["mean"] - stored["mean"]) < stored["std"])
     if name == "second_target":  # the first had finished
         pd.testing.assert_frame_equal(ours.query("target == 'y'"), stored.query("target == 'y'"))
+
+
+def test_a_model_keeps_the_columns_labels_and_medians_that_its_release_chose(run):
+    folder = FORMAT_1 / "labels"
+    run("predict", f"model_path={folder}/model.pt", f"data.path={folder}/table.csv")
+    stored, model = pd.read_csv(folder / "predictions.csv"), load(folder / "model.pt")
+    pd.testing.assert_frame_equal(pd.read_csv("predictions.csv"), stored)
+    assert {"rownames", "veneer=(missing)", "zip=1", "open=1"} < {*model.posterior.feature_names}
+    raw = pd.read_csv(folder / "table.csv")
+    np.testing.assert_allclose(model(raw)[:, 0], stored["prediction"])
+
+
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+def test_a_checkpoint_is_resumed_with_the_labels_of_its_release(run, no_report):
+    ours = resume(run, "labels/cut.ckpt", table="labels/table.csv")
+    stored = pd.read_csv(FORMAT_1 / "labels/cut.csv")
+    assert list(ours["feature"]) == list(stored["feature"])
+    assert np.all(np.abs(ours["mean"] - stored["mean"]) < stored["std"])
 
 
 def test_state_from_a_later_release_is_refused():
