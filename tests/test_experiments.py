@@ -165,6 +165,12 @@ def test_sgld(run):
     assert run("sgld").loc[0, "inclusion_gap"] < 0.1
 
 
+def test_sparse(run):
+    table = run("sparse", "density=0.3")
+    assert table["effects_found"].tolist() == [5, 5, 5]
+    assert table["largest_difference"].max() < 1e-12
+
+
 def test_streaming(monkeypatch):
     monkeypatch.setattr("experiments.streaming.peak_megabytes", iter([400, 430]).__next__)
     figures = measure(2000, 20, threads=1)

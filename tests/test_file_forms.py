@@ -198,6 +198,12 @@ def test_spaces_and_tabs_may_be_mixed(train, separator):
     assert split.train.x.to_numpy()[:2].tolist() == [[7.8, 70, 0], [7.1, 81, 1]]
 
 
+def test_a_column_may_have_the_other_decimal_sign_if_that_leaves_no_doubt(train):
+    assert columns(train("a;y\n1,5;0.5\n2,25;1.5\n")) == {"a": [1.5, 2.25]}
+    with pytest.raises(ValueError, match=r"'2,250' in row 3.*data\.decimal"):
+        train("a;y\n1,5;0.5\n2,250;1.5\n")
+
+
 def test_a_separator_may_be_any_character(train):
     assert columns(train(CLEAN.replace(",", "§"), separator="§")) == columns(train(CLEAN))
 

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
+from scipy.sparse import csr_array
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -28,6 +29,7 @@ from torch_pacbayes import (
 )
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import SGLD, ProjectedLangevin, Subsets
+from torch_pacbayes.sklearn import PACBayesRegressor
 
 from ..internals import (
     DICTIONARY_KINDS,
@@ -144,6 +146,17 @@ def test_a_robust_fit_to_a_log_with_conformal_intervals(device):
     for method in ("gaussian", "conformal"):
         model.calibrate(X, y, WEIGHTS, method=method)
         assert_like_a_copy_on_the_cpu(model, 9 * X, device)  # far enough out for the clamps
+
+
+def test_a_raw_frame_and_a_sparse_matrix(device):
+    frame = pd.DataFrame(X.numpy()).assign(kind=["a", "b", None] * 20)
+    model = MODELS["exact weights"]().to(device).fit(frame, Y, WEIGHTS.to(device))
+    assert model(frame).device == model.predict_interval(frame)[0].device == device
+    matrix = csr_array(X.numpy())
+    assert_same(model.fit(matrix, Y)(matrix), model(X))
+    assert model.predict_interval(matrix)[0].device == device
+    regressor = PACBayesRegressor(sampler="exact").fit(X.to(device), Y.to(device))
+    assert abs(regressor.predict(X.to(device)) - Y.numpy()).mean() < Y.std()
 
 
 @pytest.mark.parametrize("name", ["langevin", "weights"])

@@ -171,7 +171,7 @@ def _as_utf8(data: bytes, request: Request) -> bytes:
     text = text.removeprefix("\ufeff".encode()).removesuffix(b"\x1a")
     if 0 in text or re.search(rb"[\x01-\x08\x0e-\x1a]", text[:_SNIFFED_LENGTH]):
         raise ValueError(
-            f"{request.path} is binary, damaged, or in an unknown encoding. Give a CSV, Excel, "
-            "Parquet or NumPy file, or name the encoding with data.encoding."
+            f"{request.path} is binary, has control characters, or is in an unknown encoding. Give "
+            "a CSV, Excel, Parquet or NumPy file, or name the encoding with data.encoding."
         )
     return text

@@ -68,9 +68,10 @@ class Request:
             return Notation(self.hints.decimal, self.hints.missing, is_given=True)
         signed = (split_unit(cell.strip())[0] for cell in cells if "," in cell or "." in cell)
         sample = list(itertools.islice(signed, _SAMPLED_CELLS))
-        points, commas = (np.isfinite(to_numbers(sample, sign)).sum() for sign in ".,")
-        trained = self.encoder.decimal if self.encoder else None
-        decimal = trained if points == commas else "." if points > commas else ","
+        points, commas = (np.isfinite(to_numbers(sample, sign)) for sign in ".,")
+        decimal = self.encoder.decimal if self.encoder else None
+        if (points != commas).any():  # 1,234 and 1.234 say nothing
+            decimal = "," if commas.sum() > points.sum() else "."
         if doubts := [
             cell for cell in sample if (decimal or cell) not in cell and is_ambiguous(cell)
         ]:
