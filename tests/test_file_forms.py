@@ -66,10 +66,12 @@ def workbook(rows, *merged):
     return buffer.getvalue()
 
 
-def zipped(*contents):
+def zipped(*contents, others=()):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for i, each in enumerate(contents):
             archive.writestr(f"table{i}.csv", each)
+        for name in others:
+            archive.writestr(name, "")
     return buffer.getvalue()
 
 
@@ -98,6 +100,8 @@ def test_codes_are_kept_apart(train, predict, codes):
 def test_a_code_that_a_spreadsheet_has_made_a_number_is_matched(train, predict):
     split = train(column_of("01", "02"), categorical=["k"])
     assert predict(split, workbook([["k"], [2], [1]])) == ({"k=02": [1, 0]}, "")
+    commas = train("k;y\n0,5;1,5\n1,125;2\n", categorical=["k"])
+    assert predict(commas, workbook([["k"], [1.125], [0.5]])) == ({"k=1,125": [1, 0]}, "")
     assert "'2.0', taken for '02'" in predict(split, column_of("2.0"))[1]
     both = train(column_of("01", "1"), categorical=["k"])
     assert "now holds numbers" in predict(both, workbook([["k"], [1]]))[1]
@@ -140,7 +144,8 @@ def test_parquets_index_is_set_aside_and_its_categoricals_are_categories(train, 
 def test_a_merged_cell_has_its_value_throughout(train):
     rows = [[None, "A title"], [None, "g", "a", "b", "y"], [None, "u", 1.5, 5, 1]]
     rows += [[None, None, None, 6, 2], [None, "v", 9, None, 3], [None, None, 2, 7, 4]]
-    split = train(workbook(rows, "B1:E1", "B3:B4", "B5:B6", "C3:C4", "C5:D5"))
+    rows += [[None, None, 2021], [None, "v", 1, 1, None]]  # a heading, and a row with no target
+    split = train(workbook(rows, "B1:E1", "B3:B4", "B5:B6", "C3:C4", "C5:D5", "C7:E7"))
     assert columns(split) == {"g=v": [0, 0, 1, 1], "a": [1.5, 1.5, 9, 2], "b": [5, 6, 9, 7]}
 
 
@@ -160,6 +165,7 @@ def test_an_empty_line_in_one_column_is_a_row(train, predict):
     split = train("a,y\n1,1\n2,2\n6,3\n")
     for new in ("a\n1\n\n3\n", "a\r\n1\r\n \r\n3\r\n\r\n", workbook([["a"], [1], [None], [3]])):
         assert predict(split, new)[0] == {"a": [1, 2, 3]}
+    assert predict(split, pd.DataFrame({"a": [1, None]}).to_csv(index=False))[0] == {"a": [1, 2]}
 
 
 def as_r_writes(separator, quote='"'):
@@ -179,6 +185,7 @@ FORMS = {
     "bzip2": bz2.compress(CLEAN.encode("utf-16")),
     "xz": lzma.compress(CLEAN.encode()),
     "zip": zipped(CLEAN),
+    "zip from a Mac": zipped(CLEAN, others=["data/", "__MACOSX/._table0.csv"]),
     "a packed workbook": zipped(workbook(ROWS)),
     "percent": "".join(f"{a},{b}{'%' * b.isdigit()},{y}\n" for a, b, y in ROWS),
 }
@@ -202,6 +209,15 @@ def test_a_column_may_have_the_other_decimal_sign_if_that_leaves_no_doubt(train)
     assert columns(train("a;y\n1,5;0.5\n2,25;1.5\n")) == {"a": [1.5, 2.25]}
     with pytest.raises(ValueError, match=r"'2,250' in row 3.*data\.decimal"):
         train("a;y\n1,5;0.5\n2,250;1.5\n")
+
+
+def test_the_decimal_sign_may_show_late(train):
+    assert columns(train("a;y\n" + "1,100;1\n" * 2100 + "1,5;2\n"))["a"][-2:] == [1.1, 1.5]
+
+
+def test_a_parquet_categorical_of_names_is_set_aside(train):
+    frame = pd.DataFrame({"name": pd.Categorical(list("abcdef")), "a": range(6), "y": range(6)})
+    assert list(columns(train(frame))) == ["a"]
 
 
 def test_a_separator_may_be_any_character(train):
@@ -252,9 +268,9 @@ def test_a_unit_that_every_cell_has_is_noted_and_must_not_change(train, predict)
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
-        (zipped(CLEAN, CLEAN), "Multiple files.*table0.csv"),
-        (FORMS["gzip"][:-12], "cut short.*gzip"),
-        (FORMS["xz"][:30] + bytes(30), "cut short.*xz"),
+        (zipped(CLEAN, CLEAN), "several files: 'table0.csv'"),
+        (FORMS["gzip"][:-12], "cut short.*packed"),
+        (FORMS["xz"][:30] + bytes(30), "cut short.*packed"),
         (gzip.compress(FORMS["gzip"]), "is binary"),
     ],
     ids=["two files", "gzip", "xz", "packed twice"],

@@ -30,9 +30,7 @@ from torch_pacbayes.sklearn import PACBayesRegressor
 from .internals import from_source
 from .problems import QUICK, TABLE
 
-pytestmark = pytest.mark.filterwarnings(
-    "error:The (text )?column|Set aside|x, y or|These intervals"
-)
+pytestmark = pytest.mark.filterwarnings("error:The column|Set aside|x, y or|These intervals")
 
 RANDOM = np.random.default_rng(0)
 RAW = pd.DataFrame(
@@ -218,6 +216,41 @@ def test_a_new_fit_keeps_the_encoder_under_learned_parameters():
     with pytest.warns(match="new categories 'top'"):
         model.fit(other, Y)
     torch.testing.assert_close(model(RAW), model(BY_HAND))
+    model.fill_missing = True
+    with pytest.warns(match="'more' are left out"):
+        model.fit(RAW.assign(more=Y), Y)
+    assert model(RAW.assign(a=np.nan)).isfinite().all()
+
+
+def test_fit_keeps_the_codes_that_loss_trained_on():
+    x, model = NUMBERS.assign(year=pd.Categorical([2020, 2021] * 24)), gibbs(MLP(None, [4]))
+    with pytest.warns(match="'year' hold categories"):
+        model.loss(x, Y, 48)
+    with pytest.warns(match="'year' look like numbers, and were taken as numbers"):
+        model.fit(x, Y)
+    torch.testing.assert_close(model(x), model(x.to_numpy(float)))
+
+
+def test_a_raw_array_that_is_as_wide_as_the_features_gives_a_warning():
+    x = NUMBERS.assign(k=pd.Categorical([1, 2] * 24))
+    with pytest.warns(match="column 2 of this array .* '2' of 'k'"):
+        gibbs().fit(x, Y)(x.to_numpy(float))
+
+
+@pytest.mark.parametrize("make", [gibbs, adapter])
+def test_a_frame_without_names_is_taken_by_position_with_a_warning(make):
+    nameless = pd.DataFrame(NUMBERS.to_numpy())
+    for trained, new in ((NUMBERS, nameless), (nameless, NUMBERS)):
+        model = make().fit(trained, Y)
+        with pytest.warns(match="taken by position"):
+            np.testing.assert_allclose(predict(model, new), predict(model, trained))
+    with pytest.warns(match="fitted without them"):
+        adapter().fit(NUMBERS.to_numpy(), Y).predict(NUMBERS)
+
+
+def test_a_column_of_categories_is_always_included_by_its_name():
+    x = RAW.assign(k=["u"] * 10 + ["v"] * 38)
+    assert gibbs(always_include=["k"]).fit(x, Y).posterior.inclusion[-1] == 1
 
 
 def test_categories_are_numbers_with_a_warning_where_nothing_encodes_them():

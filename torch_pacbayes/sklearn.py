@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ._inputs.arrays import as_tensor, is_sparse
-from ._inputs.frames import as_frame, is_frame, is_pandas
+from ._inputs.frames import as_frame, column_names, is_frame, is_pandas
 from ._modules.aggregator import ADDED_ARGUMENTS, DictionaryLike, fitted_of
 from ._modules.gibbs import GibbsAggregator
 from ._support.checks import Auto
@@ -25,8 +25,6 @@ except ImportError as error:
     ) from error
 
 __all__ = ["PACBayesRegressor"]
-
-_SHORT_FLOATS = np.float16, np.float32
 
 
 class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -132,6 +130,11 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
                     "features as input."
                 )
 
+        if column_names(X) and fitted_of(self.aggregator_).layout.input_names is None:
+            warn(
+                f"X has feature names, but {type(self).__name__} was fitted without them, so its "
+                "columns are taken by position."
+            )
         if isinstance(X, np.ndarray) and X.ndim == 1 and not X.dtype.names:
             check()  # the aggregator takes it for one row, which scikit-learn's rules forbid
         with _in_scikit_learns_words(X, check):
@@ -158,7 +161,7 @@ def _in_scikit_learns_words(X: Any, check: Callable[[], object]) -> Iterator[Non
 def _in_float64(data: Any) -> Any:
     """The same data, with any shorter floats made float64."""
     if is_frame(frame := as_frame(data)):
-        short = {label: float for label, each in frame.dtypes.items() if each in _SHORT_FLOATS}
+        short = {label: float for label, each in frame.dtypes.items() if _is_short(each)}
         # Another library's rows have no labels, and must not seem to disagree with those of y.
         frame = frame if frame is data else frame.set_axis(np.full(len(frame), np.nan))
         return frame.astype(short) if short else frame
@@ -167,7 +170,11 @@ def _in_float64(data: Any) -> Any:
     is_array = isinstance(data, np.ndarray) or is_pandas(data) or is_sparse(data)
     if not (is_array or isinstance(data, Mapping)) and hasattr(data, "__array__"):
         data, is_array = np.asarray(data), True
-    return data.astype(np.float64) if is_array and data.dtype in _SHORT_FLOATS else data
+    return data.astype(np.float64) if is_array and _is_short(data.dtype) else data
+
+
+def _is_short(dtype: Any) -> bool:
+    return bool(dtype.kind == "f" and dtype != np.float64)
 
 
 def _range_of(sample_weight: Any) -> tuple[float, float]:

@@ -1,8 +1,6 @@
 """The work of `train`."""
 
-from contextlib import suppress
 from dataclasses import asdict
-from typing import Any
 
 import torch
 from omegaconf import DictConfig, OmegaConf
@@ -14,7 +12,7 @@ from .._modules.gibbs import GibbsAggregator
 from .._report.page import render_report
 from .._runs.checkpoint import Checkpoint, read_checkpoint
 from .._runs.command import instantiate, is_sweep
-from .._runs.data import as_resumed, read_split
+from .._runs.data import read_split
 from .._runs.folder import CHECKPOINT, METRICS, RunFolder, read_json
 from .._runs.job import describe_job
 from .._runs.results import Results
@@ -39,28 +37,23 @@ def train(config: DictConfig, folder: RunFolder) -> float | None:
     with trainers.requeueing():
         if is_sweep() or folder.path.exists():  # or else data that is refused would leave a folder
             folder.claim()
-        split = read_split(config.data, config.seed, model)
+        split = read_split(config.data, config.seed, model, folder.earlier_job())
         fits = assign_roles(model, split, config)
         folder.claim()
-        earlier = read_checkpoint(folder.path / CHECKPOINT) if config.resume else None
-        with suppress(ValueError):  # a damaged job file is refused, or replaced, further on
-            if job := earlier["job"] if earlier else folder.finished_job():
-                split = as_resumed(split, job["data"], config.data, config.seed, model)
-                fits = assign_roles(model, split, config)
-        return _run(model, split, fits, earlier, config, trainers, folder)
+        return _run(model, split, fits, config, trainers, folder)
 
 
 def _run(
     model: Aggregator,
     split: Split,
     fits: list[Roles],
-    earlier: dict[str, Any] | None,
     config: DictConfig,
     trainers: Trainers,
     folder: RunFolder,
 ) -> float | None:
     job = describe_job(config, split.digest(), trainers.num_processes)
     path = folder.path / CHECKPOINT
+    earlier = read_checkpoint(path) if config.resume else None
     resumes = folder.resumes(job, None if earlier is None else earlier["job"])
     folder.begin()
     if resumes and earlier is None:

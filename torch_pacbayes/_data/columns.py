@@ -9,7 +9,14 @@ import pandas as pd
 
 from .._frames.cells import clean_name, is_gap, is_number, plain, split_unit
 from .._frames.dtypes import distinct, holds_numbers, is_categorical
-from .._frames.labels import GAP, are_too_many, category_key, file_label, label_by_value
+from .._frames.labels import (
+    GAP,
+    MOST_DECLARED,
+    are_too_many,
+    category_key,
+    file_label,
+    label_by_value,
+)
 from .._frames.numbers import numbers_in
 from .sheet import Request, Sheet
 
@@ -35,6 +42,9 @@ def typed_frame(
     for name, dtype in zip(names, frame.dtypes, strict=True):
         is_free, is_text = name not in categorical and name not in numeric, dtype.kind not in "biuf"
         is_declared = is_text and is_categorical(dtype) and not request.as_release_1
+        is_declared = is_declared and frame[name].nunique() <= min(
+            MOST_DECLARED, max(3, len(frame) / 2)
+        )
         if is_free and _is_identifier(name, sheet, request):
             identifiers.append(name)
         elif name not in numeric and (name in categorical or is_declared):

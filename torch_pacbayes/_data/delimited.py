@@ -18,7 +18,7 @@ import torch
 from .._frames.cells import GAPS, name_key
 from .._support.messages import listed
 from .grid import Records, find_table
-from .sheet import Request, Sheet, find
+from .sheet import Request, Sheet
 
 # With "ascii" among them, the library stops at UTF-8 once that reads cleanly.
 _CODECS = ["ascii", "utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
@@ -38,11 +38,13 @@ def read_text(data: bytes, request: Request) -> Sheet:
     data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
     data, separator = _with_separator(data, request)
     starts, ends, numbers = _records(data, separator, request)
-    sign, has_quotes = separator.encode(), b'"' in data
-    bare = (_QUOTED.sub(b"", data[a:b]).count(sign) for a, b in zip(starts, ends, strict=True))
-    widths = 1 + np.fromiter(
-        bare if has_quotes else map(data.count, repeat(sign), starts, ends), int
-    )
+    sign = separator.encode()
+    counts: Iterable[int] = map(data.count, repeat(sign), starts, ends)
+    if b'"' in data:
+        counts = (
+            _QUOTED.sub(b"", data[a:b]).count(sign) for a, b in zip(starts, ends, strict=True)
+        )
+    widths = np.fromiter(counts, int) + 1
 
     def cells(i: int) -> list[str]:
         return next(_reader([data[starts[i] : ends[i]].decode()], separator))
@@ -55,26 +57,28 @@ def read_text(data: bytes, request: Request) -> Sheet:
     is_like_r = separator in " \t" or data.startswith(b'"')
     names, rows = find_table(Records(numbers, cells, unusual, is_like_r), request)
     outer = len(names) - 1 if separator == "," else 0  # the commas that are in no cell
-    signed = (
-        i for i in rows if b"." in (row := data[starts[i] : ends[i]]) or row.count(b",") > outer
-    )
-    notation = request.notation((cell for i in signed for cell in cells(i)), separator)
+    lines = ((i, data[starts[i] : ends[i]]) for i in rows)
+    signed = (cells(i) for i, line in lines if b"." in line or line.count(b",") > outer)
+    notation = request.notation(chain.from_iterable(signed), separator)
 
     def chunk(start: int) -> bytes:
         part = rows[start : start + _CHUNK_ROWS]
         runs = np.split(part, np.flatnonzero(np.diff(part) > 1) + 1)
         return b"".join(data[starts[run[0]] : ends[run[-1]]] for run in runs)
 
-    has_header, columns = request.hints.header is not False, pd.Index(names)
-    text = {find(name, columns, has_header) for name in request.categories}
-    gaps = {*GAPS, *map(str.upper, GAPS), "NaN", *request.hints.missing}
-    gaps = gaps.difference(*request.categories.values())
+    has_header, gaps = request.hints.header is not False, {"", *request.hints.missing}
+    as_text = []
+    if not request.as_release_1:
+        # Any spelling of a gap is found later, but those that pandas sees cost much less.
+        gaps |= {*GAPS, *map(str.upper, GAPS), "NaN"}.difference(*request.categories.values())
+        keys = {*map(name_key, request.categories)}
+        for j, name in enumerate(names if keys else ()):
+            positions = () if has_header else (str(j), str(j - len(names)))
+            as_text += [j] * (not keys.isdisjoint({name_key(name or f"Unnamed: {j}"), *positions}))
     options = {"sep": separator, "decimal": notation.decimal or ".", "na_values": [*gaps]}
-    options |= {"names": range(max(len(names), widths[rows].max()))}
+    columns = range(max(len(names), widths[rows].max()))
     try:
-        frame = _parse(
-            chunk, len(rows), [j for j, name in enumerate(names) if name in text], options
-        )
+        frame = _parse(chunk, len(rows), as_text, {**options, "names": columns})
         frame = frame.iloc[:, : len(names)].set_axis(numbers[rows])
     except ValueError:
         raise ValueError(f"Stray quotes break the rows of {request.path}. Mend them.") from None

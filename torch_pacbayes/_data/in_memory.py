@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from .._frames.choosing import encoder_for_fit
+from .._frames.dtypes import other_columns
 from .._frames.encoder import Encoder
 from .._inputs.arrays import as_responses, check_finite
 from .._inputs.batches import as_inputs, row_weights
@@ -25,11 +26,11 @@ def encoder_of(
 ) -> Encoder | None:
     """The encoder of a batch whose x is a raw frame. No test row counts in its medians."""
     x, _, weights = _three_parts(batch)
-    if not encoding.is_needed_for(x := as_frame(x)):
+    if not is_frame(x := as_frame(x)) or x.empty or not (encoding.fill_missing or other_columns(x)):
         return None
     x = counted_rows(x, weights)
     training, _ = split_positions(len(x), test_fraction, seed)
-    encoder = encoder_for_fit([x], training if encoding.fill_missing else None)
+    encoder = encoder_for_fit([x], training if encoding.fill_missing else None, encoding.is_tied)
     notes += encoder_notes(encoder, {})
     return encoder
 
@@ -58,8 +59,11 @@ def as_rows(batch: Any, has_body: bool, encoder: Encoder | None, notes: list[str
     """Check (x, y) or (x, y, weight), and leave out the rows of weight zero."""
     x, y, weights = _three_parts(batch)
     if is_frame(x := as_frame(x)) and encoder is not None:
-        notes += encoding_notes(encoder.encode(counted_rows(x, weights)))
-        x = encoder.encode(x).features
+        whole = encoder.encode(x)
+        notes += encoding_notes(
+            whole if weights is None else encoder.encode(counted_rows(x, weights))
+        )
+        x = whole.features
     inputs: Any = kept_sparse(x.detach().cpu() if torch.is_tensor(x) else x)
     if not isinstance(inputs, SparseRows):
         inputs = map_inputs(lambda each: each.detach().cpu(), as_inputs(inputs, has_body, len(y)))

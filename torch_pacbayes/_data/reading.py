@@ -1,8 +1,11 @@
 """Open a file of any kind that we read. Its first bytes say which, whatever its name."""
 
+import bz2
+import gzip
 import io
 import itertools
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -13,7 +16,6 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 import torch
-from pandas.io.common import get_handle
 from python_calamine import CalamineError, CalamineWorkbook
 
 from .._frames.cells import clean_name
@@ -26,7 +28,8 @@ from .sheet import Request, Sheet
 
 # The memory that a run needs for each byte of text, and for each cell of a binary table.
 _TEXT_FACTOR, _CELL_BYTES = 12, 48
-_PACKINGS = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7z": "xz", b"PK\x03": "zip"}
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh.1AY&": bz2.open, b"\xfd7z": lzma.open}
+_NO_TABLE = r"/$|^__MACOSX/|\.DS_Store$"  # among the members of a zip file
 _DAMAGE = CalamineError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, EOFError
 
 
@@ -39,9 +42,12 @@ def read_sheet(request: Request) -> Sheet:
 
 def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) -> Sheet:
     start, members = stream.read(8), []
+    opener = next((each for mark, each in _OPENERS.items() if re.match(mark, start)), None)
     if start.startswith(b"PK\x03\x04"):
-        with _undamaged(request, "Excel, NumPy or zip"), zipfile.ZipFile(stream) as archive:
-            members, size = archive.namelist(), sum(each.file_size for each in archive.infolist())
+        with _undamaged(request, "Excel, NumPy or zip"):
+            archive = zipfile.ZipFile(stream)
+        members = [name for name in archive.namelist() if not re.search(_NO_TABLE, name)]
+        size = sum(archive.getinfo(name).file_size for name in members)
     stream.seek(0)
     if start.startswith(b"PAR1"):
         return _parquet(stream, request)
@@ -50,12 +56,16 @@ def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) ->
         return _numpy(stream, request)
     if start.startswith(b"\xd0\xcf\x11\xe0") or {"[Content_Types].xml", "mimetype"} & {*members}:
         return _workbook(stream, request)
-    if not (may_be_packed and start[:3] in _PACKINGS):
+    if not (may_be_packed and (opener or members)):
         return read_text(stream.read(), request)
+    if len(members) > 1:
+        raise ValueError(f"{request.path} holds several files: {listed(members)}. Unpack it.")
     unpacked, room = io.BytesIO(), free_bytes(torch.device("cpu")) / _TEXT_FACTOR
-    with _undamaged(request, kind := _PACKINGS[start[:3]]):
-        packed = get_handle(stream, "rb", compression=kind, is_text=False).handle
-        while unpacked.tell() <= room and unpacked.write(packed.read(2**24)):
+    with (
+        _undamaged(request, "packed"),
+        opener(stream) if opener else archive.open(members[0]) as file,
+    ):
+        while unpacked.tell() <= room and unpacked.write(file.read(2**24)):
             pass  # only a zip file says beforehand how large it is
     _require_room(request, _TEXT_FACTOR * unpacked.tell())
     return _read(io.BytesIO(unpacked.getvalue()), unpacked.tell(), request, may_be_packed=False)
@@ -83,26 +93,21 @@ def _workbook(stream: BinaryIO, request: Request) -> Sheet:
     request.notes.extend([f"Read the sheet {chosen[0]!r}."] * (len(filled) > 1))
     cells, page = np.array(rows_of(chosen[0]), dtype=object), pages[chosen[0]]
 
-    def as_text(i: int) -> list[str]:  # only to find the table: its cells keep their types
-        end = "e0" * request.as_release_1
-        return [
-            label_of(c) + end * (not c.is_integer()) if type(c) is float else str(c)
-            for c in cells[i]
-        ]
+    end, numbers = "e0" * request.as_release_1, np.arange(len(cells)) + skipped + 1
 
-    numbers = np.arange(len(cells)) + skipped + 1
+    def as_text(i: int) -> list[str]:  # only to find the table: its cells keep their types
+        return [label_of(c) + end * bool(c % 1) if type(c) is float else str(c) for c in cells[i]]
+
     names, rows = find_table(Records(numbers, as_text, lambda _: range(len(cells))), request)
-    for merged in np.array(page.merged_cell_ranges or np.empty((0, 2, 2), int)):
+    for merged in np.array([] if request.as_release_1 else page.merged_cell_ranges or []):
         (top, left), (bottom, right) = merged - (skipped, (page.start or (0, 0))[1])
-        is_heading = right > left and right - left + 1 >= len(names)
-        if (
-            rows[0] <= top < len(cells)
-            and 0 <= left < len(names)
-            and not (is_heading or request.as_release_1)
-        ):
+        is_inside = rows[0] <= top < len(cells) and 0 <= left < len(names)
+        if is_inside and (left == right or (cells[top] != "").sum() > 1):  # and so no heading
             cells[top : bottom + 1, left : right + 1] = cells[top, left]
-    frame = pd.DataFrame(np.where(cells == "", np.nan, cells)[rows], numbers[rows])
-    return request.sheet(frame.infer_objects(), names, request.hints.header is not False, None)
+    frame = pd.DataFrame(np.where(cells == "", np.nan, cells)[rows], numbers[rows], dtype=object)
+    frame = frame.astype({j: t for j, t in frame.infer_objects().dtypes.items() if t.kind in "bif"})
+    notation = request.notation(c for i in rows for c in as_text(i)) if end else None
+    return request.sheet(frame, names, request.hints.header is not False, notation)
 
 
 def _parquet(stream: BinaryIO, request: Request) -> Sheet:
@@ -164,5 +169,5 @@ def _undamaged(request: Request, kind: str) -> Iterator[None]:
     except (*_DAMAGE, ValueError, OSError) as error:
         raise ValueError(
             f"{request.path} is binary, but damaged, cut short, or not a plain {kind} file "
-            f"({error}). Save the one table again."
+            f"({error}). Save it again."
         ) from None

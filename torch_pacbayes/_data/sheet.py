@@ -66,15 +66,17 @@ class Request:
         """Decide the decimal sign: that under which more of the text `cells` are numbers."""
         if self.hints.decimal != "auto":
             return Notation(self.hints.decimal, self.hints.missing, is_given=True)
-        signed = (split_unit(cell.strip())[0] for cell in cells if "," in cell or "." in cell)
-        sample = list(itertools.islice(signed, _SAMPLED_CELLS))
-        points, commas = (np.isfinite(to_numbers(sample, sign)) for sign in ".,")
-        decimal = self.encoder.decimal if self.encoder else None
-        if (points != commas).any():  # 1,234 and 1.234 say nothing
-            decimal = "," if commas.sum() > points.sum() else "."
-        if doubts := [
-            cell for cell in sample if (decimal or cell) not in cell and is_ambiguous(cell)
-        ]:
+        signed = (cell for cell in cells if "," in cell or "." in cell)
+        if not (self.as_release_1 or (self.encoder and not self.encoder.units)):
+            signed = (split_unit(cell.strip())[0] for cell in signed)
+        decimal, first = self.encoder.decimal if self.encoder else None, list[str]()
+        while block := list(itertools.islice(signed, _SAMPLED_CELLS)):
+            first = first or block
+            points, commas = (np.isfinite(to_numbers(block, sign)) for sign in ".,")
+            if (points != commas).any():  # 1,234 and 1.234 say nothing
+                decimal = "," if commas.sum() > points.sum() else "."
+                break
+        if doubts := [c for c in first + block if decimal and decimal not in c and is_ambiguous(c)]:
             if decimal == separator:  # its few quoted commas may be lists, and no numbers
                 raise ValueError(
                     f"{self.path} seems to have decimal commas, and also {doubts[0]!r}. Say which "
@@ -112,7 +114,7 @@ class Sheet:
 
     def require(self, names: object, key: str) -> list[str]:
         """The columns that the setting `key` names."""
-        found = {name: find(name, self.cells.columns, self.has_header) for name in as_names(names)}
+        found = {name: self._find(name) for name in as_names(names)}
         for name in (name for name, column in found.items() if column is None):
             raise ValueError(
                 f"{self.path} has no column {name!r}. Set {key} to one such as "
@@ -122,15 +124,14 @@ class Sheet:
             )
         return list(dict.fromkeys(filter(None, found.values())))
 
-
-def find(name: str, columns: pd.Index, has_header: bool) -> str | None:
-    """The column of that name or position, in any letter case if that is unambiguous."""
-    if name in columns:
-        return name
-    if not has_header and name.lstrip("-").isdecimal():
-        return columns[int(name)] if -len(columns) <= int(name) < len(columns) else None
-    matches = [column for column in columns if name_key(column) == name_key(name)]
-    return matches[0] if len(matches) == 1 else None
+    def _find(self, name: str) -> str | None:
+        """The column of that name or position, in any letter case if that is unambiguous."""
+        if name in (columns := self.cells.columns):
+            return name
+        if not self.has_header and name.lstrip("-").isdecimal():
+            return columns[int(name)] if -len(columns) <= int(name) < len(columns) else None
+        matches = [column for column in columns if name_key(column) == name_key(name)]
+        return matches[0] if len(matches) == 1 else None
 
 
 def as_names(value: object) -> list[str]:

@@ -58,8 +58,8 @@ def from_table(
             f"data.separator. {SKIP_ADVICE} {' '.join(encoder_notes(encoder, aside))}"
         )
     encoded = encoder.encode(frame)
-    spelling = {"decimal": sheet.notation.decimal, "missing": list(sheet.notation.missing)}
-    encoder = Encoder(**vars(encoder) | spelling | {"is_from_file": True, "units": units})
+    decimal, missing = sheet.notation.decimal, list(sheet.notation.missing)
+    encoder = replace(encoder, is_from_file=True, decimal=decimal, missing=missing, units=units)
     if not sheet.has_header:
         encoder = replace(encoder, positions=list(sheet.cells.columns), targets=responses)
         notes.append(f"The columns are numbered from x0, and the target is {', '.join(responses)}.")

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,9 @@ from .._support.messages import listed, warn
 from .cells import is_gap, is_number
 from .dtypes import NumberCell, as_block, distinct, holds_numbers, is_categorical, other_columns
 from .encoder import Encoder
-from .labels import GAP, MOST_CATEGORIES, are_too_many, category_key, count_labels
+from .labels import GAP, MOST_CATEGORIES, MOST_DECLARED, are_too_many, category_key, count_labels
 
 FREE_TEXT = "identifiers, dates or free text"
-_MOST_DECLARED = 10 * MOST_CATEGORIES
 
 
 def choose_encoder(
@@ -34,10 +33,10 @@ def choose_encoder(
             aside.setdefault("the same in every row", []).append(name)
         elif not is_declared and are_too_many(num_labels, num_rows):
             aside.setdefault(FREE_TEXT, []).append(name)
-        elif len(counts) > _MOST_DECLARED:
+        elif len(counts) > MOST_DECLARED:
             raise ValueError(
                 f"The column {name!r} has {len(counts)} categories, and a model takes at most "
-                f"{_MOST_DECLARED}. Group them, or drop it."
+                f"{MOST_DECLARED}. Group them, or drop it."
             )
         else:
             labels = sorted(sorted(counts), key=str if is_declared else category_key)
@@ -52,17 +51,27 @@ def choose_encoder(
     return Encoder(order, fills, shares, verbatim, is_from_file=False), aside
 
 
-def encoder_for_fit(frames: Sequence[pd.DataFrame], filling: np.ndarray | slice | None) -> Encoder:
-    """The encoder of the batches that a user gave to `fit`, with a warning of what may surprise."""
+def encoder_for_fit(
+    frames: Sequence[pd.DataFrame], filling: np.ndarray | slice | None, prefers_numbers: bool
+) -> Encoder:
+    """The encoder of the batches that a user gave to `fit`, with a warning of what may surprise.
+
+    Release 1 took every column of numerals as numbers. They still are where they cannot be
+    categories: if they are too many, or if a dictionary of fixed width `prefers_numbers`.
+    """
     frames = [each.set_axis(list(map(str, each.columns)), axis=1) for each in frames]
     frame, numerals = pd.concat(frames, ignore_index=True), []
     for name in dict.fromkeys([*other_columns(frames[0]), *other_columns(frame)]):
-        if is_categorical(frames[0][name].dtype):
-            # Batches with unequal categories have lost the dtype.
-            frame[name] = frame[name].astype(object).astype("category")
-        elif _is_mostly_numerals(frame[name]):
+        column, is_declared = frame[name], is_categorical(frames[0][name].dtype)
+        if is_declared:  # batches with unequal categories have lost the dtype
+            frame[name] = column.astype(object).astype("category")
+        elif _is_mostly_numerals(column):
             numerals.append(name)
-            frame[name] = _numbers_if_too_many(frame[name])
+        is_many = name in numerals and are_too_many(column.nunique(), column.count())
+        if prefers_numbers or is_many:
+            with suppress(TypeError, ValueError):
+                frame[name] = column.astype(object).to_numpy(float, na_value=np.nan)
+                numerals += [name] * is_declared
     encoder, aside = choose_encoder(frame, filling)
     told = " ".join(f"Set aside as {why}: {listed(names)}." for why, names in aside.items())
     if not encoder.order:
@@ -75,7 +84,7 @@ def encoder_for_fit(frames: Sequence[pd.DataFrame], filling: np.ndarray | slice 
     for told_of, kind in ((as_numbers, "numbers"), (as_categories, "categories")):
         if told_of:
             warn(
-                f"The text column(s) {listed(told_of)} look like numbers, and were taken as {kind}. "
+                f"The column(s) {listed(told_of)} look like numbers, and were taken as {kind}. "
                 'Say which they are, with pandas.to_numeric or astype("category").'
             )
     return replace(encoder, units=dict.fromkeys(as_numbers, ""))
@@ -91,16 +100,6 @@ def _is_mostly_numerals(column: pd.Series) -> bool:
         )
     present = [str(cell) for cell in cells[: 2 * MOST_CATEGORIES] if not is_gap(str(cell))]
     return sum(map(is_number, present)) > len(present) / 2
-
-
-def _numbers_if_too_many(column: pd.Series) -> Any:
-    """NumberCells that cannot be categories are read as numbers, as release 1 read all of them."""
-    if are_too_many(column.nunique(), column.count()):
-        try:
-            return column.to_numpy(float, na_value=np.nan)
-        except ValueError:
-            return column
-    return column
 
 
 def _medians(numbers: pd.DataFrame, rows: np.ndarray | slice) -> dict[str, float]:

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .cells import GAPS, clean_name, is_gap, to_numbers
+from .cells import GAPS, clean_name, is_ambiguous, is_gap, to_numbers
 from .dtypes import distinct
 
 GAP = "(missing)"
-MOST_CATEGORIES = 100
+MOST_CATEGORIES, MOST_DECLARED = 100, 1000  # in a column of text, and in one declared as categories
 
 
 def label_of(cell: Any) -> str:
@@ -42,12 +42,14 @@ def label_by_value(cell: Any, missing: Sequence[str] = ()) -> str:
     return GAP if is_gap(text, missing) else f"{value:.15g}" if abs(value) < 1e15 else text
 
 
-def meaning_of(label: str) -> str:
+def meaning_of(label: str, decimal: str | None = None) -> str:
     """What labels share that a spreadsheet or pandas would read as one number, date or gap."""
     with suppress(ValueError):
         if "-" in label:  # or else 20240131 would be a date
             return label_of(datetime.fromisoformat(label))
-    return label_by_value(label)
+    if re.fullmatch(r"[+-]?\d+,\d+", label) and (decimal == "," or not is_ambiguous(label)):
+        label = label.replace(",", ".")
+    return label_by_value(label).removesuffix(".0")
 
 
 def category_key(label: str) -> str:

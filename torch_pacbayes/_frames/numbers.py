@@ -52,7 +52,7 @@ def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[n
         others = to_numbers(texts, "." if notation.decimal == "," else ",")
         if not np.isnan(others[is_present]).any():
             values = others
-            in_doubt = [is_ambiguous(t) if notation.decimal else "," in t for t in texts]
+            in_doubt = list(map(is_ambiguous, texts))
     advice = "whose sign may mark decimals or thousands. Set data.decimal=, or data.decimal=."
     refuse(is_present & np.array(in_doubt, dtype=bool), advice)
     advice = "which is not a plain number. Mend it, or list it in data.missing if it marks a gap."

@@ -159,15 +159,18 @@ def find_features(wanted: Any, names: Sequence[str], key: str = "features") -> l
         return [position for position, chosen in enumerate(wanted) if chosen]
     known = {name: position for position, name in enumerate(names)} if wanted else {}
 
-    def find(feature: Any) -> int:
+    def find(feature: Any) -> list[int]:
         if isinstance(feature, str) and feature in known:
-            return known[feature]
+            return [known[feature]]
         is_index = isinstance(feature, Integral) and not isinstance(feature, bool)
         if is_index and -len(names) <= int(feature) < len(names):
-            return int(feature) % len(names)
+            return [int(feature) % len(names)]
+        # A column of categories stands for all of its indicators.
+        if indicators := [j for name, j in known.items() if name.startswith(f"{feature}=")]:
+            return indicators
         raise ValueError(
             f"There is no feature {feature!r}. In {key}, give an index below {len(names)}, or a "
             f"name such as {suggestions(str(feature), names)}."
         )
 
-    return [find(feature) for feature in wanted]
+    return [position for feature in wanted for position in find(feature)]

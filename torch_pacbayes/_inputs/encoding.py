@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._support.messages import warn
+from .._support.messages import listed, warn
 from .arrays import Data, as_tensor
 from .frames import (
     are_in_other_orders,
     as_frame,
     check_names,
     is_frame,
-    is_pandas,
     is_row_of,
     match_columns,
 )
@@ -27,36 +26,44 @@ class Encoding:
     """How a new fit comes by its encoder."""
 
     fill_missing: bool = False
-    earlier: StoredEncoder | None = None  # which the dictionary's parameters were trained behind
+    is_tied: bool = False  # whether the dictionary has learned something of each input column
+    earlier: StoredEncoder | None = None  # behind which it did
 
-    def kept_for(self, x: Data) -> StoredEncoder | None:
-        """The earlier encoder, if `x` is a frame of its columns."""
-        if self.earlier is None or not is_frame(x):
+    def encoder_for(
+        self, x: Data, batches: Iterable[tuple[Data, Data | None]]
+    ) -> StoredEncoder | None:
+        """The encoder of a frame `x`, if it needs one. Its `batches` are read only if need be."""
+        if not is_frame(x) or x.empty:
             return None
+        from .._frames.dtypes import other_columns
         from .._frames.encoder import Encoder
 
-        encoder = Encoder(**self.earlier)
-        return self.earlier if len(encoder.labels_in(x)) == len(encoder.order) else None
+        used = Encoder(**self.earlier).labels_in(x) if self.earlier else {}
+        if self.earlier is None or len(used) < len(self.earlier["order"]):
+            return self._chosen(batches) if self.fill_missing or other_columns(x) else None
+        if unused := x.columns.difference(list(used.values()), sort=False).tolist():
+            warn(
+                f"The column(s) {listed(unused)} are left out, since the dictionary was set up "
+                "without them. To use them, fit a new model."
+            )
+        fills = self.earlier["fills"] if self.fill_missing else {}
+        if self.fill_missing and not fills:
+            numeric = set(used) - set(self.earlier["shares"])
+            fills = {k: v for k, v in self._chosen(batches)["fills"].items() if k in numeric}
+        return self.earlier | {"fills": fills}
 
-    def is_needed_for(self, x: Data) -> bool:
-        if not is_frame(x) or x.empty:
-            return False
-        from .._frames.dtypes import other_columns
-
-        return self.fill_missing or bool(other_columns(x))
-
-    def choose(self, batches: Iterable[tuple[Data, Data | None]]) -> StoredEncoder | None:
+    def _chosen(self, batches: Iterable[tuple[Data, Data | None]]) -> StoredEncoder:
         """The encoder of these frames, from their rows whose weight is above zero."""
         from .._frames.choosing import encoder_for_fit
 
         frames = []
-        for x, sample_weight in batches:
-            frame = as_frame(x)
+        for frame, sample_weight in batches:
             check_names(list(frame.columns), frame.shape[1])
             frames.append(counted_rows(frame, sample_weight))
         if not (frames := [frame for frame in frames if len(frame)]):
             raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
-        return vars(encoder_for_fit(frames, slice(None) if self.fill_missing else None))
+        filling = slice(None) if self.fill_missing else None
+        return vars(encoder_for_fit(frames, filling, prefers_numbers=self.is_tied))
 
 
 def as_trained(
@@ -64,31 +71,41 @@ def as_trained(
 ) -> Data:
     """A table as the columns that a model trained on, whether it is raw or already has those."""
     x = as_frame(x)
-    if stored is None or not is_pandas(x):
+    if stored is not None and isinstance(x, np.ndarray):
+        _check_indicators(x, stored)
+    if stored is None or not (is_frame(x) or is_row_of(x, stored["order"])):
         return match_columns(x, names)
     from .._frames.encoder import Encoder
 
-    encoder, labels = Encoder(**stored), list(x.axes[-1])
-    if x.ndim == 1 and not is_row_of(x, encoder.order):
-        return match_columns(x, names)
-    frame = x if x.ndim == 2 else x.to_frame().T
-    present = check_names(labels, len(labels))
+    encoder, frame = Encoder(**stored), x if x.ndim == 2 else x.to_frame().T
+    labels = list(frame.columns)
+    has_features = set(check_names(labels, len(labels))).issuperset(encoder.feature_names)
     if encoder.positions and labels == list(range(len(labels))):  # as pandas reads such a file
         frame = frame.set_axis(encoder.names_by_position(len(labels)) or labels, axis=1)
-    if len(encoder.labels_in(frame)) < len(encoder.order) and {*encoder.feature_names} <= {
-        *present
-    }:
+    used = list(encoder.labels_in(frame).values())
+    if has_features and len(used) < len(encoder.order):
         return match_columns(x, names)
     features, doubts, _ = encoder.encode(frame)
     if doubts and weights is not None:
         doubts = encoder.encode(counted_rows(frame, weights)).doubts
     for doubt in doubts:
         warn(f"The column {doubt}")
-    used = frame.dtypes[list(encoder.labels_in(frame).values())]
-    if {str(dtype).lower() for dtype in used if dtype.kind == "f"} == {"float32"}:
-        is_exact = all(dtype.itemsize < 4 for dtype in used if dtype.kind in "iu")
-        features = features.astype(np.float32) if is_exact else features
+    numeric = {str(dtype).lower() for dtype in frame.dtypes[used] if dtype.kind in "fiu"}
+    features = features.astype(np.float32) if numeric == {"float32"} else features
     return features if x.ndim == 2 else features.iloc[0]
+
+
+def _check_indicators(x: np.ndarray, stored: StoredEncoder) -> None:
+    """Where each category column has one indicator, a raw array is as wide as an encoded one."""
+    shares, order = stored["shares"], stored["order"]
+    if x.shape[-1:] != (len(order),) or x.dtype.kind not in "fiu":
+        return
+    for j, name in enumerate(order):
+        if len(shares.get(name, ())) == 2 and ((x[..., j] < 0) | (x[..., j] > 1)).any():
+            warn(
+                f"The column {j} of this array stands for the category {[*shares[name]][1]!r} of "
+                f"{name!r}, and should be 0 or 1. Give raw values as a data frame."
+            )
 
 
 def counted_rows(frame: Data, sample_weight: Data | None) -> Data:

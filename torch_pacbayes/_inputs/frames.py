@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._support.messages import listed
+from .._support.messages import listed, warn
 
 
 def is_pandas(data: Any) -> bool:
@@ -77,6 +77,12 @@ def match_columns(data: Any, names: Sequence[str] | None) -> Any:
     columns = data.axes[-1]
     labels = dict(zip(check_names(list(columns), len(columns)), columns, strict=True))
     if missing := [name for name in names if name not in labels]:
+        if len(labels) == len(names) and [*map(str, range(len(names)))] in ([*labels], [*names]):
+            warn(
+                "The columns are taken by position, since either these or the training columns "
+                "have no names. Give them the same names, or pass an array."
+            )
+            return data.set_axis(list(names), axis=data.ndim - 1)
         raise ValueError(
             f"The model was fitted on the column(s) {listed(missing)}, which the input lacks. "
             "Add them under the same names."

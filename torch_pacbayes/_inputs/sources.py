@@ -66,9 +66,7 @@ class Source:
             feature_names = None
         self.encoder: StoredEncoder | None = like.encoder if like else None
         if encoding is not None:
-            self.encoder = encoding.kept_for(x)
-            if self.encoder is None and encoding.is_needed_for(x):
-                self.encoder = encoding.choose(self._frames(x, weights))
+            self.encoder = encoding.encoder_for(x, self._frames(x, weights))
             x = as_trained(x, None, self.encoder, weights)
         first = self._first = as_examples(kept_sparse(x), y, weights, has_body)
         if len(first.x) == 0:

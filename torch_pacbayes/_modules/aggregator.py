@@ -380,8 +380,8 @@ def encoding_of(model: Aggregator) -> Encoding | None:
     if model.dictionary is not None and takes_indices(model.dictionary):
         return None
     # Other categories would put other columns under what the dictionary has learned.
-    earlier = model._input_layout if keeps_its_inputs(model.dictionary) else None
-    return Encoding(model.fill_missing, earlier.encoder if earlier else None)
+    is_tied, layout = keeps_its_inputs(model.dictionary), model._input_layout
+    return Encoding(model.fill_missing, is_tied, layout.encoder if is_tied and layout else None)
 
 
 def keep_encoder(model: Aggregator, encoder: StoredEncoder) -> None:

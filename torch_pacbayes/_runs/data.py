@@ -11,13 +11,28 @@ from .._data.split import Split
 from .._modules.aggregator import Aggregator, encoding_of
 from ..dictionaries._blocks import has_body
 from .command import WrongSettings, builder, instantiate, plain
+from .job import Job
 
 _SOURCES_KEYS = "Give the arguments of a source as +data.source.key=value."
 _OWN_DATA = f"For data of your own, use data=custom data.source._target_={{}}. {_SOURCES_KEYS}"
 
 
-def read_split(config: DictConfig, seed: int, model: Aggregator, **more: Any) -> Split:
-    """Read the rows. With a body as the dictionary, a source of the user's may give any inputs."""
+def read_split(config: DictConfig, seed: int, model: Aggregator, resumed: Job | None) -> Split:
+    """Read the rows, as the job that is `resumed` read them if there is one.
+
+    Release 1 named some of a file's features otherwise, and its chains know them by position.
+    """
+    if resumed is not None and config._target_.endswith(".from_table"):
+        for as_release_1 in (False, True):
+            with suppress(ValueError):  # which the reading below repeats
+                split = _read(config, seed, model, as_release_1=as_release_1)
+                if split.digest() == resumed["data"]:
+                    return split
+    return _read(config, seed, model)
+
+
+def _read(config: DictConfig, seed: int, model: Aggregator, **more: Any) -> Split:
+    """With a body as the dictionary, a source of the user's may give any inputs."""
     settings = plain(config) | more
     name = settings.pop("_target_")
     remedy = "" if name.startswith("torch_pacbayes.") else _OWN_DATA.format(name)
@@ -39,20 +54,6 @@ def read_split(config: DictConfig, seed: int, model: Aggregator, **more: Any) ->
         raise
     if not isinstance(split, Split):
         raise ValueError(f"data._target_ cannot be {name}. {remedy}")
-    return split
-
-
-def as_resumed(
-    split: Split, digest: str, config: DictConfig, seed: int, model: Aggregator
-) -> Split:
-    """The rows as they were read for the job whose data has `digest`, if release 1 started it.
-
-    It had other names for some categories, and its chains know the features by position.
-    """
-    if split.digest() != digest and config._target_.endswith(".from_table"):
-        with suppress(ValueError):
-            if (older := read_split(config, seed, model, as_release_1=True)).digest() == digest:
-                return older
     return split
 
 

@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from .._support.checks import check_flag
 from .._support.files import remove_partial_files, replace_together
 from .._support.messages import listed
+from .checkpoint import read_checkpoint
 from .command import describe_error, is_sweep
 from .job import Job, command_line_overrides, describe_sweep, require_same
 from .locking import locked
@@ -75,16 +76,23 @@ class RunFolder:
             self._is_begun = True
             self._note(None)
 
-    def finished_job(self) -> Job | None:
-        """The job that has finished here, if this run is to go on from it."""
-        return read_json(self.path / JOB) if self._resume and (self.path / JOB).exists() else None
+    def earlier_job(self) -> Job | None:
+        """The job that this run is to go on from, if there is one that can be read."""
+        with suppress(ValueError, OSError):  # `resumes` and `read_checkpoint` say what is wrong
+            if self._resume:
+                checkpoint = read_checkpoint(self.path / CHECKPOINT)
+                return checkpoint["job"] if checkpoint else read_json(self.path / JOB)
+        return None
 
     def resumes(self, job: Job, checkpointed: Job | None) -> bool:
         """Whether to go on from the work here, whose job is `checkpointed` or else has finished."""
+        if checkpointed is None and not (self._resume and (self.path / JOB).exists()):
+            return False
         try:
-            if (earlier := checkpointed or self.finished_job()) is None:
-                return False
-            require_same(earlier, job, self.path / CHECKPOINT if checkpointed else self.path)
+            if checkpointed is None:
+                require_same(read_json(self.path / JOB), job, self.path)
+            else:
+                require_same(checkpointed, job, self.path / CHECKPOINT)
         except ValueError:
             if not (self._overwrite and is_sweep()):
                 raise

@@ -18,15 +18,12 @@ def is_learned(dictionary: nn.Module | None) -> bool:
 
 def keeps_its_inputs(dictionary: nn.Module | None) -> bool:
     """Whether a new fit leaves in place something that was learned of each input column."""
-    if dictionary is None:
-        return False
-    num_adaptive = sum(isinstance(part, AdaptiveDictionary) for part in dictionary.modules())
-    has_own = any(isinstance(part, Frozen) for part in dictionary.modules())
-    return (
-        has_own
-        or any(True for _ in dictionary.parameters())
-        or num_adaptive > len(pending_parts(dictionary))
-    )
+    if isinstance(dictionary, Blocks):
+        return any(map(keeps_its_inputs, dictionary.parts))
+    if isinstance(dictionary, AdaptiveDictionary):
+        return not pending_parts(dictionary)
+    parameters = () if dictionary is None else dictionary.parameters()
+    return isinstance(dictionary, Frozen) or not all(map(nn.parameter.is_lazy, parameters))
 
 
 def pending_parts(dictionary: nn.Module | None, trained: bool = False) -> list[AdaptiveDictionary]:
