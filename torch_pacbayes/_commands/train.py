@@ -1,5 +1,6 @@
 """The work of `train`."""
 
+from contextlib import suppress
 from dataclasses import asdict
 
 import torch
@@ -13,8 +14,8 @@ from .._report.page import render_report
 from .._runs.checkpoint import Checkpoint, read_checkpoint
 from .._runs.command import instantiate, is_sweep
 from .._runs.data import read_split
-from .._runs.folder import CHECKPOINT, METRICS, RunFolder, read_json
-from .._runs.job import describe_job
+from .._runs.folder import CHECKPOINT, JOB, METRICS, RunFolder, read_json
+from .._runs.job import Job, describe_job
 from .._runs.results import Results
 from .._runs.roles import Roles, assign_roles, calibration_of
 from .._runs.stages import run_stages
@@ -37,10 +38,18 @@ def train(config: DictConfig, folder: RunFolder) -> float | None:
     with trainers.requeueing():
         if is_sweep() or folder.path.exists():  # or else data that is refused would leave a folder
             folder.claim()
-        split = read_split(config.data, config.seed, model, folder.earlier_job())
+        resumed = _earlier_job(folder) if config.resume else None
+        split = read_split(config.data, config.seed, model, resumed)
         fits = assign_roles(model, split, config)
         folder.claim()
         return _run(model, split, fits, config, trainers, folder)
+
+
+def _earlier_job(folder: RunFolder) -> Job | None:
+    with suppress(ValueError, OSError):  # `_run` says what is wrong with a damaged file
+        checkpoint = read_checkpoint(folder.path / CHECKPOINT)
+        return checkpoint["job"] if checkpoint else read_json(folder.path / JOB)
+    return None
 
 
 def _run(

@@ -13,7 +13,6 @@ from omegaconf import DictConfig, OmegaConf
 from .._support.checks import check_flag
 from .._support.files import remove_partial_files, replace_together
 from .._support.messages import listed
-from .checkpoint import read_checkpoint
 from .command import describe_error, is_sweep
 from .job import Job, command_line_overrides, describe_sweep, require_same
 from .locking import locked
@@ -75,14 +74,6 @@ class RunFolder:
         if self._is_claimed and not self._is_begun:
             self._is_begun = True
             self._note(None)
-
-    def earlier_job(self) -> Job | None:
-        """The job that this run is to go on from, if there is one that can be read."""
-        with suppress(ValueError, OSError):  # `resumes` and `read_checkpoint` say what is wrong
-            if self._resume:
-                checkpoint = read_checkpoint(self.path / CHECKPOINT)
-                return checkpoint["job"] if checkpoint else read_json(self.path / JOB)
-        return None
 
     def resumes(self, job: Job, checkpointed: Job | None) -> bool:
         """Whether to go on from the work here, whose job is `checkpointed` or else has finished."""
