@@ -83,7 +83,7 @@ def test_train_then_predict(run, table):
     np.testing.assert_allclose(predictions["upper"], direct.predict_interval(table)[1])
 
 
-def test_overrides_reach_the_model(run):
+def test_overrides_reach_the_model(run, no_report):
     settings = ("sampler=exact", "model.size_ratio=0.2", "data.drop=[b]", "data.test_fraction=0")
     assert "No rows were held out" in run("train", *TABLE, *settings)
     model = load("out/model.pt")
@@ -100,7 +100,7 @@ def test_weights_and_always_included_columns(run, table):
     np.testing.assert_allclose(load("out/model.pt")(table)[:, 0], direct(table))
 
 
-def test_a_dictionary_of_your_own(run, refusal):
+def test_a_dictionary_of_your_own(run, refusal, no_report):
     own = "dictionary._target_=torch.nn.Tanh"
     run("train", *TABLE, own)
     arguments = ("predict", "model_path=out/model.pt", "data.path=table.csv")
@@ -169,7 +169,7 @@ def test_predict_repeats_what_training_did_to_the_columns(run, table):
     np.testing.assert_allclose(pd.read_csv("predictions.csv")["prediction"], expected, atol=0.4)
 
 
-def test_a_file_without_a_header(run, refusal, table):
+def test_a_file_without_a_header(run, refusal, table, no_report):
     table[["a", "y", "b", "c"]].to_csv("table.csv", index=False, header=False)
     assert "data.header=false" in refusal("train", *TABLE, "data.target=1")
     run("train", *TABLE, "data.target=1", "data.header=false")
@@ -289,7 +289,7 @@ def test_the_recipes_run(run, name):
     assert read_metrics()["excess_risk"] < 3
 
 
-def test_a_saved_model_as_a_frozen_dictionary(run):
+def test_a_saved_model_as_a_frozen_dictionary(run, no_report):
     run("train", *TABLE)
     frozen = ("dictionary=frozen", "dictionary.module.path=out/model.pt")
     run("train", *TABLE, *frozen, "output_dir=second")
@@ -312,7 +312,7 @@ def test_the_sampler_follows_the_model_unless_given(run, refusal, overrides, sam
     assert "subsets" in refusal("train", "model=exponential_weights", "sampler=langevin")
 
 
-def test_a_name_that_the_terminal_cannot_show_is_escaped(run, table, monkeypatch):
+def test_a_name_that_the_terminal_cannot_show_is_escaped(run, table, monkeypatch, no_report):
     table.rename(columns={"a": "größe"}).to_csv("table.csv", index=False)
     terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
     monkeypatch.setattr(sys, "stdout", terminal)

@@ -38,7 +38,7 @@ def test_the_seed_alone_decides_the_training_rows():
     assert not torch.equal(first, other)
 
 
-def test_train_fits_the_same_rows(run):
+def test_train_fits_the_same_rows(run, no_report):
     sizes = ("data.num_samples=30", "data.num_features=6", "data.sparsity=2", "data.noise_std=0.5")
     run("train", *sizes, "data.correlation=0.3", "seed=2", "output_dir=out")
     data = datasets.sparse_linear(30, 6, 2, noise_std=0.5, correlation=0.3, seed=2)

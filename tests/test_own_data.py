@@ -97,7 +97,7 @@ def test_tokens_in_a_frame_reach_an_embedding(run):
     assert list(pd.read_csv("out/coefficients.csv").index) == [0, 1]
 
 
-def test_a_source_that_draws_its_rows_is_swept_and_resumed(run):
+def test_a_source_that_draws_its_rows_is_swept_and_resumed(run, no_report):
     sweep = ("train", "-m", *own("drawn", *QUICK, "+data.source.rows=30,40"))
     run(*sweep)
     assert run(*sweep, "resume=true").count("already finished") == 2
@@ -105,7 +105,7 @@ def test_a_source_that_draws_its_rows_is_swept_and_resumed(run):
     assert list(pd.read_csv("sweep.csv")["data.source.rows"]) == [30, 40]
 
 
-def test_other_rows_are_not_resumed(run, refusal, monkeypatch):
+def test_other_rows_are_not_resumed(run, refusal, monkeypatch, no_report):
     job = ("train", *own("named", "+data.source.name=arrays", *QUICK))
     run(*job)
     monkeypatch.setattr(sources, "X", X.flip(1))

@@ -8,7 +8,7 @@ Importing this changes torch for the rest of the process.
 # ruff: noqa: SLF001
 import weakref
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace
 
 import torch
@@ -98,6 +98,11 @@ def _on_host(value, strays, pairs):
     return HOST if isinstance(value, torch.device) else value
 
 
+@cache
+def _tensor_places(operator):
+    return [i for i, each in enumerate(operator._schema.arguments) if "Tensor" in str(each.type)]
+
+
 def _run(operator, name, is_pointwise, *arguments, **keywords):
     strays, pairs = [], []
     hosts = [_on_host(each, strays, pairs) for each in arguments]
@@ -117,8 +122,12 @@ def _run(operator, name, is_pointwise, *arguments, **keywords):
     if name in _PRODUCTS and arguments[0].dtype == torch.float32:
         STATE.rounded_products += torch.backends.cuda.matmul.fp32_precision == "tf32"
 
-    # A scalar has become a Python number again, and may need another overload.
-    results = (operator.overloadpacket if is_pointwise else operator)(*hosts, **options)
+    # A scalar has become a Python number again, and may need another overload. The search for one
+    # is slow, since torch prints the arguments of each that it rejects.
+    lacks_tensor = is_pointwise and any(
+        not torch.is_tensor(hosts[i]) for i in _tensor_places(operator) if i < len(hosts)
+    )
+    results = (operator.overloadpacket if lacks_tensor else operator)(*hosts, **options)
     if not operator._schema.is_mutable:
         return _on_device(results)
     for tensor, host in pairs:
