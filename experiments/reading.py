@@ -50,7 +50,7 @@ def study(settings: Reading, folder: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / "table.csv"
         for shape in [(100, 5)] if settings.quick else SHAPES:
-            in_new_process(write, path, *shape)  # a child inherits its parent's peak
+            in_new_process(write, path, *shape)
             rows[str(shape)] = in_new_process(measure, path, settings.threads, settings.repeats)
     report(pd.DataFrame(rows).T, folder, "reading", bars=["over_pandas", "above_idle_mb"])
 

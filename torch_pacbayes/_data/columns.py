@@ -7,16 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._frames import labels
 from .._frames.cells import clean_name, is_gap, is_number, plain, split_unit
 from .._frames.dtypes import distinct, holds_numbers, is_categorical
-from .._frames.labels import (
-    GAP,
-    MOST_DECLARED,
-    are_too_many,
-    category_key,
-    file_label,
-    label_by_value,
-)
 from .._frames.numbers import numbers_in
 from .sheet import Request, Sheet
 
@@ -42,14 +35,13 @@ def typed_frame(
     for name, dtype in zip(names, frame.dtypes, strict=True):
         is_free, is_text = name not in categorical and name not in numeric, dtype.kind not in "biuf"
         is_declared = is_text and is_categorical(dtype) and not request.as_release_1
-        is_declared = is_declared and frame[name].nunique() <= min(
-            MOST_DECLARED, max(3, len(frame) / 2)
-        )
         if is_free and _is_identifier(name, sheet, request):
             identifiers.append(name)
-        elif name not in numeric and (name in categorical or is_declared):
+        elif name not in numeric and (name in categorical or (is_declared and _recur(frame[name]))):
             typed[name] = pd.Categorical(_labels(frame[name], request, is_verbatim=True))
-        elif is_free and is_text and not _is_meant_as_numbers(frame[name], request):
+        elif (
+            is_free and is_text and (is_declared or not _is_meant_as_numbers(frame[name], request))
+        ):
             typed[name] = _labels(frame[name], request, is_verbatim=False)
         elif is_text or notation.missing:
             try:
@@ -74,19 +66,22 @@ def typed_frame(
 def _labels(column: pd.Series, request: Request, is_verbatim: bool) -> np.ndarray:
     """A column as labels. Unless `is_verbatim`, each category takes its commonest spelling."""
     codes, cells = distinct(column)
-    label = label_by_value if request.as_release_1 else file_label
-    labels = np.array([*(label(cell, request.hints.missing) for cell in cells), GAP], object)[codes]
-    counts = Counter() if is_verbatim else Counter(labels.tolist())
-    commonest = {
-        category_key(each): each for each in sorted(sorted(counts)[::-1], key=counts.__getitem__)
-    }
-    merged = {each: best for each in counts if (best := commonest[category_key(each)]) != each}
-    if merged and not are_too_many(len(commonest) - 1, len(labels)):
+    spell = labels.label_by_value if request.as_release_1 else labels.file_label
+    found = np.array([*(spell(c, request.hints.missing) for c in cells), labels.GAP], object)[codes]
+    counts, commonest = Counter(() if is_verbatim else found.tolist()), dict[str, str]()
+    for label in sorted(counts, key=lambda label: (-counts[label], label)):
+        commonest.setdefault(labels.category_key(label), label)
+    merged = {a: b for a in counts if (b := commonest[labels.category_key(a)]) != a}
+    if merged and not labels.are_too_many(len(commonest) - 1, len(found)):
         request.notes.append(
             f"Took {', '.join(f'{a!r} as {b!r}' for a, b in merged.items())} in {column.name!r}. "
             "data.categorical would keep them apart."
         )
-    return np.array([merged.get(each, each) for each in labels], object) if merged else labels
+    return np.array([merged.get(each, each) for each in found], object) if merged else found
+
+
+def _recur(column: pd.Series) -> bool:
+    return column.nunique() <= min(labels.MOST_DECLARED, max(3, len(column) / 2))
 
 
 def _is_meant_as_numbers(column: pd.Series, request: Request) -> bool:
@@ -98,13 +93,13 @@ def _is_meant_as_numbers(column: pd.Series, request: Request) -> bool:
     present = [(cell, count) for cell, count in counts if not is_gap(cell, request.hints.missing)]
     total = sum(count for _, count in present)
     has_units = all(re.fullmatch(r"[-+.,\d]+ \D+", cell) for cell, _ in present)
-    may_be_labels = not (has_units or are_too_many(len(present), total) or len(present) == total)
-    return _LEAST_NUMERIC_SHARE * total <= sum(
-        count
-        for cell, count in present
-        if is_number(split_unit(cell)[0])
-        or (not may_be_labels and _QUANTITY.fullmatch(plain(cell)))
-    )
+    recur = len(present) < total and not labels.are_too_many(len(present), total)
+
+    def is_numeric(cell: str) -> bool:
+        is_quantity = (has_units or not recur) and _QUANTITY.fullmatch(plain(cell))
+        return is_number(split_unit(cell)[0]) or bool(is_quantity)
+
+    return sum(count for cell, count in present if is_numeric(cell)) >= _LEAST_NUMERIC_SHARE * total
 
 
 def _is_identifier(name: str, sheet: Sheet, request: Request) -> bool:
@@ -120,6 +115,5 @@ def _is_identifier(name: str, sheet: Sheet, request: Request) -> bool:
 
 def _are_day_counts(values: Any) -> bool:
     present = pd.Series(values).dropna()
-    return present.dtype.kind in "iuf" and bool(
-        len(present) and present.between(*_DAY_COUNTS).all()
-    )
+    is_numeric = present.dtype.kind in "iuf" and len(present) > 0
+    return is_numeric and bool(present.between(*_DAY_COUNTS).all())

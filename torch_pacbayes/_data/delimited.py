@@ -4,9 +4,10 @@ import contextlib
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import accumulate, chain, compress, repeat
+from string import ascii_letters, digits
 from typing import Any
 
 import charset_normalizer
@@ -26,92 +27,134 @@ _CODECS = ["ascii", "utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_
 _SEPARATORS, _SNIFFED_LENGTH = list("\t;|,"), 2**14
 _NAMED_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}
 _ALIGNED_NUMBERS = re.compile(r"(?m)^ *[-+.\d]+  +[-+.\d]+\s")
-_QUOTED, _CHUNK_ROWS = re.compile(rb'"[^"]*"'), 2**13
-_PARSING: dict[str, Any] = {"header": None, "keep_default_na": False, "skipinitialspace": True}
-_PARSING |= {"skip_blank_lines": False, "low_memory": False}
-if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # later ones read every number exactly
-    _PARSING["float_precision"] = "round_trip"
+_STARTS_OF_DATA = f"+-.{digits}{ascii_letters}".encode()
+_QUOTED, _CHUNK_ROWS = re.compile(rb'"[^"]*"'), 2**14
+_PARSING = dict(header=None, keep_default_na=False, skip_blank_lines=False, low_memory=False)
+# From pandas 3.1 on every number is read exactly, and the argument is deprecated.
+_IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACTLY: Any = {"float_precision": "round_trip"} if _IS_OLD else {}
 
 
 def read_text(data: bytes, request: Request) -> Sheet:
-    data = _as_utf8(data, request)
-    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
-    data, separator = _with_separator(data, request)
-    starts, ends, numbers = _records(data, separator, request)
-    sign = separator.encode()
-    counts: Iterable[int] = map(data.count, repeat(sign), starts, ends)
-    if b'"' in data:
-        counts = (
-            _QUOTED.sub(b"", data[a:b]).count(sign) for a, b in zip(starts, ends, strict=True)
-        )
-    widths = np.fromiter(counts, int) + 1
-
-    def cells(i: int) -> list[str]:
-        return next(_reader([data[starts[i] : ends[i]].decode()], separator))
-
-    def unusual(names: list[str]) -> list[int]:
-        is_plain = re.compile(rb'"?(?!%b)[-+.\w]' % re.escape(names[0].encode() or sign)).match
-        are_plain = np.fromiter(map(is_plain, repeat(data), starts), bool)
-        return np.flatnonzero(~are_plain | (widths != len(names))).tolist()
-
-    is_like_r = separator in " \t" or data.startswith(b'"')
-    names, rows = find_table(Records(numbers, cells, unusual, is_like_r), request)
-    outer = len(names) - 1 if separator == "," else 0  # the commas that are in no cell
-    lines = ((i, data[starts[i] : ends[i]]) for i in rows)
-    signed = (cells(i) for i, line in lines if b"." in line or line.count(b",") > outer)
-    notation = request.notation(chain.from_iterable(signed), separator)
-
-    def chunk(start: int) -> bytes:
-        part = rows[start : start + _CHUNK_ROWS]
-        runs = np.split(part, np.flatnonzero(np.diff(part) > 1) + 1)
-        return b"".join(data[starts[run[0]] : ends[run[-1]]] for run in runs)
-
-    has_header, gaps = request.hints.header is not False, {"", *request.hints.missing}
-    as_text = []
+    text = _Text(*_with_separator(_as_utf8(data, request), request), request)
+    is_like_r = text.separator in " \t" or text.data.startswith(b'"')
+    names, rows = find_table(Records(text.numbers, text.cells, text.unusual, is_like_r), request)
+    notation = request.notation(text.signed_cells(rows), text.separator)
+    has_header, gaps, keys = request.hints.header is not False, {"", *request.hints.missing}, set()
     if not request.as_release_1:
         # Any spelling of a gap is found later, but those that pandas sees cost much less.
         gaps |= {*GAPS, *map(str.upper, GAPS), "NaN"}.difference(*request.categories.values())
         keys = {*map(name_key, request.categories)}
-        for j, name in enumerate(names if keys else ()):
-            positions = () if has_header else (str(j), str(j - len(names)))
-            as_text += [j] * (not keys.isdisjoint({name_key(name or f"Unnamed: {j}"), *positions}))
-    options = {"sep": separator, "decimal": notation.decimal or ".", "na_values": [*gaps]}
-    columns = range(max(len(names), widths[rows].max()))
+    as_text = {j for j, n in enumerate(names) if keys and name_key(n or f"Unnamed: {j}") in keys}
+    if not has_header:
+        as_text |= {int(key) % len(names) for key in keys if re.fullmatch(r"-?\d+", key)}
+    columns = range(max(len(names), text.widths[rows].max()))
     try:
-        frame = _parse(chunk, len(rows), as_text, {**options, "names": columns})
-        frame = frame.iloc[:, : len(names)].set_axis(numbers[rows])
+        frame = text.parse(
+            rows, as_text, names=columns, na_values=gaps, decimal=notation.decimal or "."
+        )
+        frame = frame.iloc[:, : len(names)].set_axis(text.numbers[rows])
     except ValueError:
         raise ValueError(f"Stray quotes break the rows of {request.path}. Mend them.") from None
     return request.sheet(frame, names, has_header, notation)
 
 
-def _parse(chunk: Callable[[int], bytes], count: int, as_text: list[int], options: Any) -> Any:
-    """Parse `count` rows a `chunk` at a time, in threads. The columns `as_text` stay as written."""
+class _Text:
+    """The records of a text by position. Record i is `data[bounds[i] : bounds[i + 1]]`."""
 
-    def parse(start: int) -> pd.DataFrame:
-        dtype = dict.fromkeys(as_text, str) or None
-        return pd.read_csv(io.BytesIO(chunk(start)), dtype=dtype, **_PARSING, **options)
+    def __init__(self, data: bytes, separator: str, request: Request) -> None:
+        self.data, self.separator = data, separator
+        self.bounds = [0, *accumulate(map(len, io.BytesIO(data)))]
+        self.numbers = np.arange(1, len(self.bounds)) + request.hints.skip_rows
+        counts: Iterable[int] = self._counts(separator.encode())
+        if b'"' in data:
+            self._join_quoted_lines(request)
+            bare = (_QUOTED.sub(b"", self[i]) for i in range(len(self.numbers)))
+            counts = (record.count(separator.encode()) for record in bare)
+        self.widths = np.fromiter(counts, int) + 1
 
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        parts = list(pool.map(parse, range(0, count, _CHUNK_ROWS)))
-    # A code such as 01 must not become a number because its chunk happens to hold no words.
-    is_text = np.array([[dtype.kind == "O" for dtype in part.dtypes] for part in parts])
-    if mixed := {*np.flatnonzero(is_text.any(0) != is_text.all(0)).tolist()} - {*as_text}:
-        return _parse(chunk, count, [*as_text, *mixed], options)
-    return pd.concat(parts) if len(parts) > 1 else parts[0].copy()  # a wide copy is quick to use
+    def __getitem__(self, i: int) -> bytes:
+        return self.data[self.bounds[i] : self.bounds[i + 1]]
+
+    def cells(self, i: int) -> list[str]:
+        return next(self._reader([self[i].decode()]))
+
+    def unusual(self, names: list[str]) -> list[int]:
+        """All but the records of full width that start as data does, and unlike the header."""
+        codes, starts = np.frombuffer(self.data, np.uint8), np.array(self.bounds[:-1])
+        first = codes.take(starts + (codes[starts] == ord('"')), mode="clip")
+        is_plain = np.isin(first, list({*_STARTS_OF_DATA} - {*names[0].encode()[:1]}))
+        return np.flatnonzero(~is_plain | (self.widths != len(names))).tolist()
+
+    def signed_cells(self, rows: np.ndarray) -> Iterator[str]:
+        """The cells of those `rows` that have a point or a comma within a cell."""
+        for i in rows:
+            if b"." in self[i] or self[i].count(b",") > (self.widths[i] - 1) * (
+                self.separator == ","
+            ):
+                yield from self.cells(i)
+
+    def parse(self, rows: np.ndarray, as_text: set[int], **options: Any) -> pd.DataFrame:
+        """Parse `rows` a chunk at a time, in threads. The columns `as_text` stay as written."""
+
+        def parse(chunk: np.ndarray) -> pd.DataFrame:
+            runs = np.split(chunk, np.flatnonzero(np.diff(chunk) > 1) + 1)
+            data = b"".join(self.data[self.bounds[r[0]] : self.bounds[r[-1] + 1]] for r in runs)
+            return pd.read_csv(
+                io.BytesIO(data),
+                sep=self.separator,
+                dtype=dict.fromkeys(as_text, str) or None,
+                skipinitialspace=b" " in data,  # which is slower
+                **_PARSING | _EXACTLY | options,
+            )
+
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            parts = list(
+                pool.map(parse, np.split(rows, range(_CHUNK_ROWS, len(rows), _CHUNK_ROWS)))
+            )
+        # A code such as 01 must not become a number because its chunk happens to hold no words.
+        is_text = np.array([[dtype.kind == "O" for dtype in part.dtypes] for part in parts])
+        if mixed := {*np.flatnonzero(is_text.any(0) != is_text.all(0)).tolist()} - as_text:
+            return self.parse(rows, as_text | mixed, **options)
+        return pd.concat(parts) if len(parts) > 1 else parts[0].copy()  # which joins its columns
+
+    def _join_quoted_lines(self, request: Request) -> None:
+        numbers, end, long = self.numbers, 0, []
+        for i in (i for i, count in enumerate(self._counts(b'"')) if count % 2 and i >= end):
+            # A last line of our own shows whether a quote was left open and swallowed the rest.
+            rest = chain((self[j].decode() for j in range(i, len(numbers))), [""])
+            cells = next(reader := self._reader(rest))
+            if (end := i + reader.line_num) > len(numbers):
+                raise ValueError(
+                    f"{request.path} has a quoted cell that never ends, in row {numbers[i]}. Mend "
+                    "the quote, or copy the file again if it was cut short."
+                )
+            numbers[i + 1 : end] = 0
+            if end > i + 1 and any(cell.count(self.separator) >= len(cells) - 1 for cell in cells):
+                long.append(int(numbers[i]))
+        if long:
+            request.notes.append(f"Row(s) {listed(long)} quote several lines, which may hide rows.")
+        self.bounds, self.numbers = [*compress(self.bounds, [*numbers, 1])], numbers[numbers > 0]
+
+    def _counts(self, sign: bytes) -> Iterator[int]:
+        return map(self.data.count, repeat(sign), self.bounds, self.bounds[1:])
+
+    def _reader(self, lines: Iterable[str]) -> Any:
+        csv.field_size_limit(2**31 - 1)
+        return csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
 
 
 def _with_separator(data: bytes, request: Request) -> tuple[bytes, str]:
     """The lines that are not to be skipped, and the one byte that separates their cells."""
+    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
     data = data.split(b"\n", request.hints.skip_rows)[-1]
     separator = _NAMED_SEPARATORS.get(request.hints.separator, request.hints.separator)
     if declared := re.match(rb'"?sep=(.)"?(?=\n)', data):  # how Excel is told
         separator = declared[1].decode() if separator == "auto" else separator
         data = data[declared.end() :]
     sample = data[:_SNIFFED_LENGTH].decode(errors="ignore")
-    if separator == "auto" and [name_key(sample.split("\n")[0])] == [
-        *map(name_key, request.names[:2])
-    ]:
+    first_line, expected = sample.partition("\n")[0], request.names
+    if separator == "auto" and len(expected) == 1 and name_key(first_line) == name_key(*expected):
         separator = "\t"  # the header is the one column that is needed, so nothing is to be split
     elif separator == "auto":
         dialect = clevercsv.Sniffer().sniff(sample, delimiters=_SEPARATORS)
@@ -122,41 +165,9 @@ def _with_separator(data: bytes, request: Request) -> tuple[bytes, str]:
         raise ValueError(f"data.separator must be one character, tab or space, not {separator!r}.")
     if separator == " ":
         return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data)), separator
-    return (
-        (data, separator)
-        if separator.isascii()
-        else (data.replace(separator.encode(), b"\x1f"), "\x1f")
-    )
-
-
-def _records(
-    data: bytes, separator: str, request: Request
-) -> tuple[list[int], list[int], np.ndarray]:
-    """Where each record starts and ends, and its row number. A quoted cell may span lines."""
-    bounds = [0, *accumulate(map(len, io.BytesIO(data)))]
-    numbers, end, long = np.arange(len(bounds) - 1) + request.hints.skip_rows + 1, 0, []
-    num_quotes = map(data.count, repeat(b'"'), bounds, bounds[1:]) if b'"' in data else ()
-    for i in (i for i, count in enumerate(num_quotes) if count % 2 and i >= end):
-        # A last line of our own shows whether a quote was left open and swallowed the rest.
-        rest = (data[bounds[j] : bounds[j + 1]].decode() for j in range(i, len(numbers)))
-        cells = next(reader := _reader(chain(rest, [""]), separator))
-        if (end := i + reader.line_num) > len(numbers):
-            raise ValueError(
-                f"{request.path} has a quoted cell that never ends, in row {numbers[i]}. Mend the "
-                "quote, or copy the file again if it was cut short."
-            )
-        numbers[i + 1 : end] = 0
-        if end > i + 1 and any(cell.count(separator) >= len(cells) - 1 for cell in cells):
-            long.append(int(numbers[i]))
-    if long:
-        request.notes.append(f"Row(s) {listed(long)} quote several lines, which may hide rows.")
-    starts = list(compress(bounds, numbers.tolist()))
-    return starts, [*starts[1:], len(data)], numbers[numbers > 0]
-
-
-def _reader(lines: Iterable[str], separator: str) -> Any:
-    csv.field_size_limit(2**31 - 1)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    if not separator.isascii():  # pandas splits at single bytes
+        return data.replace(separator.encode(), b"\x1f"), "\x1f"
+    return data, separator
 
 
 def _as_utf8(data: bytes, request: Request) -> bytes:

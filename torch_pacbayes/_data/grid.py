@@ -39,13 +39,7 @@ def find_table(records: Records, request: Request) -> tuple[list[str], np.ndarra
         request.notes.append(f"Skipped what is above the table, at row {records.numbers[start]}.")
     below = [cells for i, cells in head.items() if i >= start + has_header and not _is_empty(cells)]
     names = _names(head[start], request)
-    is_wider = all(len(c) == len(names) + 1 for c in below) and any(c[-1].strip() for c in below)
-    if (
-        has_header
-        and records.may_name_rows
-        and is_wider
-        and len({c[0] for c in below}) == len(below)
-    ):
+    if has_header and records.may_name_rows and _have_row_names(below, len(names)):
         names.insert(0, "")
         request.notes.append("The header is one cell short, so the first column names the rows.")
     return names, _data_rows(records, start + has_header, names, below, request)
@@ -53,8 +47,8 @@ def find_table(records: Records, request: Request) -> tuple[list[str], np.ndarra
 
 def header_matches(cells: Sequence[str], expected: Sequence[str]) -> int:
     """Count the expected names among the cells, but for numbers, which could be data."""
-    keys = {*map(name_key, expected)}
-    return sum(not is_number(key) for key in keys and keys & {*map(name_key, cells)})
+    common = {*map(name_key, expected)} & {*map(name_key, cells if expected else ())}
+    return sum(not is_number(key) for key in common)
 
 
 def _first_row(head: dict[int, list[str]], expected: Sequence[str]) -> int:
@@ -128,13 +122,18 @@ def _data_rows(
             f"{len(records.cells(ragged[0]))} cell(s), but the table has {needed} columns. Mend "
             f"it, copy the file again if it was cut short, or set data.separator. {SKIP_ADVICE}"
         )
-    last = [] if keeps_rows else rows[-_TAIL_RECORDS:]
-    for told, note in (
-        (sorted(skipped), "Skipped row(s) {}: a comment, a repeated header, a total or a footer."),
-        ([i for i in last if is_total(records.cells(i))], "Kept row(s) {}, which may be totals."),
-    ):
-        request.notes.extend([note.format(listed(records.numbers[told].tolist()))] * bool(told))
+    if told := records.numbers[sorted(skipped)].tolist():
+        kinds = "a comment, a repeated header, a total or a footer"
+        request.notes.append(f"Skipped row(s) {listed(told)}: {kinds}.")
+    totals = [i for i in rows[-_TAIL_RECORDS:] if not keeps_rows and is_total(records.cells(i))]
+    if told := records.numbers[totals].tolist():
+        request.notes.append(f"Kept row(s) {listed(told)} as data. Remove them if they are totals.")
     return np.array(rows)
+
+
+def _have_row_names(rows: list[list[str]], num_names: int) -> bool:
+    is_wider = all(len(row) == num_names + 1 for row in rows) and any(r[-1].strip() for r in rows)
+    return is_wider and len({row[0] for row in rows}) == len(rows)
 
 
 def _is_empty(cells: Sequence[str]) -> bool:

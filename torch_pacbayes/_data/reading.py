@@ -90,7 +90,8 @@ def _workbook(stream: BinaryIO, request: Request) -> Sheet:
         raise ValueError(
             f"{request.path} has the sheets {listed([*pages])}. Name one with data.sheet."
         )
-    request.notes.extend([f"Read the sheet {chosen[0]!r}."] * (len(filled) > 1))
+    if len(filled) > 1:
+        request.notes.append(f"Read the sheet {chosen[0]!r}.")
     cells, page = np.array(rows_of(chosen[0]), dtype=object), pages[chosen[0]]
 
     end, numbers = "e0" * request.as_release_1, np.arange(len(cells)) + skipped + 1
