@@ -10,7 +10,7 @@ import torch
 from torch_pacbayes import GibbsAggregator, _training
 from torch_pacbayes._checking import check_model
 from torch_pacbayes._commands import train
-from torch_pacbayes._data import delimited, reading
+from torch_pacbayes._data import delimited
 from torch_pacbayes._data.custom import from_source
 from torch_pacbayes._data.table import features_of, from_table
 from torch_pacbayes._design.design import prepare_design
@@ -79,7 +79,7 @@ MOST_DIFFUSED = step, "_MOST_DIFFUSED"
 RUN_KERNEL, THREAD_POOL = (move, "run_kernel"), (move, "_pool")
 WALKS_DIFFUSION = step, "interior_diffusion"
 CGROUP_MEMBERSHIP, CGROUP_ROOT = (hardware, "_MEMBERSHIP"), (hardware, "_GROUPS")
-CHUNK_ROWS, READERS_FREE_BYTES = (delimited, "_CHUNK_ROWS"), (reading, "free_bytes")
+CHUNK_ROWS = delimited, "_CHUNK_ROWS"
 BATCH_ENTRIES = sources, "_BATCH_ENTRIES"
 CHOICE_OF_DEVICE = Aggregator, "_device_for"
 

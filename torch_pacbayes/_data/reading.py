@@ -8,10 +8,11 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, BinaryIO
+from functools import partial
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from .._frames.cells import clean_name
 from .._frames.labels import label_of
-from .._support.hardware import free_bytes, require_memory
+from .._support.hardware import require_memory
 from .._support.messages import listed
 from .delimited import read_text
 from .grid import Records, find_table, header_matches
@@ -28,6 +29,7 @@ from .sheet import Request, Sheet
 
 # The memory that a run needs for each byte of text, and for each cell of a binary table.
 _TEXT_FACTOR, _CELL_BYTES = 12, 48
+_PIECE_BYTES = 2**26
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh.1AY&": bz2.open, b"\xfd7z": lzma.open}
 _NO_TABLE = r"/$|^__MACOSX/|\.DS_Store$"  # among the members of a zip file
 _DAMAGE = CalamineError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, EOFError
@@ -60,15 +62,19 @@ def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) ->
         return read_text(stream.read(), request)
     if len(members) > 1:
         raise ValueError(f"{request.path} holds several files: {listed(members)}. Unpack it.")
-    unpacked, room = io.BytesIO(), free_bytes(torch.device("cpu")) / _TEXT_FACTOR
-    with (
-        _undamaged(request, "packed"),
-        opener(stream) if opener else archive.open(members[0]) as file,
+    unpacked = io.BytesIO()
+    for piece in _pieces(
+        partial(opener, stream) if opener else partial(archive.open, *members), request
     ):
-        while unpacked.tell() <= room and unpacked.write(file.read(2**24)):
-            pass  # only a zip file says beforehand how large it is
-    _require_room(request, _TEXT_FACTOR * unpacked.tell())
+        unpacked.write(piece)
+        if opener and len(piece) == _PIECE_BYTES:  # its size is told from the share that is read
+            _require_room(request, _TEXT_FACTOR * unpacked.tell() * size / stream.tell())
     return _read(io.BytesIO(unpacked.getvalue()), unpacked.tell(), request, may_be_packed=False)
+
+
+def _pieces(unpack: Callable[[], IO[bytes]], request: Request) -> Iterator[bytes]:
+    with _undamaged(request, "packed"), unpack() as file:
+        yield from iter(partial(file.read, _PIECE_BYTES), b"")
 
 
 def _workbook(stream: BinaryIO, request: Request) -> Sheet:
