@@ -14,7 +14,9 @@ from .study import Settings, in_new_process, peak_megabytes, report, run_study, 
 
 FORMS = {
     "scipy": lambda x: x,
-    "torch": lambda x: torch.sparse_csr_tensor(x.indptr, x.indices, x.data, x.shape),
+    "torch": lambda x: torch.sparse_csr_tensor(
+        x.indptr, x.indices, x.data, x.shape, check_invariants=True
+    ),
     "dense": lambda x: x.toarray(),
 }
 

@@ -13,7 +13,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from .internals import CHUNK_ROWS, READERS_FREE_BYTES, features_of, from_table, hardware
+from .internals import CHUNK_ROWS, features_of, from_table, hardware
 
 CLEAN = "a,b,y\n7.8,70,15.73\n7.1,81,13.96\n4.4,22,8.74\n3.1,55,5.74\n"
 ROWS = [line.split(",") for line in CLEAN.splitlines()]
@@ -282,11 +282,11 @@ def test_a_bad_packed_file_is_refused(train, contents, message):
 
 def test_the_limit_counts_the_unpacked_size(train, monkeypatch):
     monkeypatch.setattr(hardware, "free_bytes", lambda device: 1e8)
-    monkeypatch.setattr(*READERS_FREE_BYTES, hardware.free_bytes)
-    endless = gzip.compress(bytes(10**7)) * 1000  # 10 GB, of which one piece may be unpacked
+    # Its damaged end would be met only if all 10 GB were unpacked.
+    endless = gzip.compress(bytes(10**7)) * 1000 + b"damaged"
     long_cells = pd.DataFrame({"k": [f"{i}" * 10**7 for i in range(4)], "y": range(4)})
-    for contents in (endless[: 7 * 10**6], zipped(bytes(10**7)), long_cells):
-        with pytest.raises(ValueError, match=r"Reading .* needs about 0\.[12] GB"):
+    for contents in (endless, gzip.compress(bytes(10**7)), zipped(bytes(10**7)), long_cells):
+        with pytest.raises(ValueError, match=r"Reading .* needs about [\d.]+ GB"):
             train(contents)
 
 

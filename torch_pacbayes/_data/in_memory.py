@@ -60,9 +60,8 @@ def as_rows(batch: Any, has_body: bool, encoder: Encoder | None, notes: list[str
     x, y, weights = _three_parts(batch)
     if is_frame(x := as_frame(x)) and encoder is not None:
         whole = encoder.encode(x)
-        notes += encoding_notes(
-            whole if weights is None else encoder.encode(counted_rows(x, weights))
-        )
+        counted = whole if weights is None else encoder.encode(counted_rows(x, weights))
+        notes += encoding_notes(counted)
         x = whole.features
     inputs: Any = kept_sparse(x.detach().cpu() if torch.is_tensor(x) else x)
     if not isinstance(inputs, SparseRows):
@@ -93,14 +92,11 @@ def as_rows(batch: Any, has_body: bool, encoder: Encoder | None, notes: list[str
 
 def _check_kept(values: Any, kept: np.ndarray, name: str, columns: tuple[str, ...] | None) -> None:
     """Refuse a gap in the `kept` rows, under its position among all the rows."""
-    is_absent = torch.ones(len(values), dtype=torch.bool).index_fill(
-        0, torch.from_numpy(kept), False
-    )
+    is_absent = torch.from_numpy(~np.isin(np.arange(len(values)), kept))
     for part in batch_slices(values):
         rows = values[part]
-        check_finite(
-            rows.index_put((is_absent[part],), rows.new_zeros(())), name, columns, part.start
-        )
+        rows = rows.index_put((is_absent[part],), rows.new_zeros(()))
+        check_finite(rows, name, columns, part.start)
 
 
 def _frame(values: np.ndarray, names: tuple[str, ...]) -> pd.DataFrame:

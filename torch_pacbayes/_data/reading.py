@@ -62,10 +62,9 @@ def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) ->
         return read_text(stream.read(), request)
     if len(members) > 1:
         raise ValueError(f"{request.path} holds several files: {listed(members)}. Unpack it.")
+    unpack = partial(opener, stream) if opener else partial(archive.open, members[0])
     unpacked = io.BytesIO()
-    for piece in _pieces(
-        partial(opener, stream) if opener else partial(archive.open, *members), request
-    ):
+    for piece in _pieces(unpack, request):
         unpacked.write(piece)
         if opener and len(piece) == _PIECE_BYTES:  # its size is told from the share that is read
             _require_room(request, _TEXT_FACTOR * unpacked.tell() * size / stream.tell())

@@ -132,15 +132,13 @@ class Aggregator(RecordModule):
 
         With `target_transform="log"` it is the exponential of that of log y.
         """
-        inputs = self._inputs(x) if self._has_readout else None
+        readout, inputs = self._readout(), self._inputs(x)
         if isinstance(inputs, SparseRows):
-            return torch.cat(
-                [self._predict(self._rows_of(inputs, p)) for p in batch_slices(inputs)]
-            )
-        return self._predict(inputs)
+            batches = (self._rows_of(inputs, part) for part in batch_slices(inputs))
+            return torch.cat([self._predict(readout, batch) for batch in batches])
+        return self._predict(readout, inputs)
 
-    def _predict(self, inputs: Any) -> Tensor:
-        readout = self._readout()
+    def _predict(self, readout: Readout, inputs: Inputs) -> Tensor:
         features = evaluate(self.dictionary, inputs)
         predictions = readout.predict(features, self.extrapolation_margin)
         if self._takes_log():
