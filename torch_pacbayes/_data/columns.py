@@ -63,7 +63,7 @@ def typed_frame(
     return pd.concat(parts, axis=1)[names].drop(columns=identifiers), units, identifiers
 
 
-def _labels(column: pd.Series, request: Request, is_verbatim: bool) -> np.ndarray:
+def _labels(column: pd.Series, request: Request, is_verbatim: bool) -> Any:
     """A column as labels. Unless `is_verbatim`, each category takes its commonest spelling."""
     codes, cells = distinct(column)
     spell = labels.label_by_value if request.as_release_1 else labels.file_label
@@ -77,7 +77,10 @@ def _labels(column: pd.Series, request: Request, is_verbatim: bool) -> np.ndarra
             f"Took {', '.join(f'{a!r} as {b!r}' for a, b in merged.items())} in {column.name!r}. "
             "data.categorical would keep them apart."
         )
-    return np.array([merged.get(each, each) for each in found], object) if merged else found
+    found = np.array([merged.get(each, each) for each in found], object) if merged else found
+    # Release 1 kept a column that is the same in every row but for its spelling.
+    is_kept = request.as_release_1 and len(commonest) == 1 < len(counts)
+    return pd.Categorical(found, list(counts)) if is_kept else found
 
 
 def _recur(column: pd.Series) -> bool:

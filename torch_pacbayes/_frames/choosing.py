@@ -29,7 +29,7 @@ def choose_encoder(
     for name in others:
         counts, is_declared = count_labels(frame[name]), is_categorical(frame[name].dtype)
         num_labels, num_rows = len(counts) - (GAP in counts), len(frame) - counts.get(GAP, 0)
-        if len(counts) < 2:
+        if len(frame[name].cat.categories if is_declared and GAP not in counts else counts) < 2:
             aside.setdefault("the same in every row", []).append(name)
         elif not is_declared and are_too_many(num_labels, num_rows):
             aside.setdefault(FREE_TEXT, []).append(name)
