@@ -211,6 +211,11 @@ def test_a_column_may_have_the_other_decimal_sign_if_that_leaves_no_doubt(train)
         train("a;y\n1,5;0.5\n2,250;1.5\n")
 
 
+def test_an_inch_mark_may_stand_beside_a_cell_of_two_lines(train):
+    split = train("k,remark,y\n" + 'big 5" disk,"one\ntwo",1\nsmall,none,2\n' * 2)
+    assert columns(split) == {"k=small": [0, 1, 0, 1], "remark=one two": [1, 0, 1, 0]}
+
+
 def test_the_decimal_sign_may_show_late(train):
     assert columns(train("a;y\n" + "1,100;1\n" * 2100 + "1,5;2\n"))["a"][-2:] == [1.1, 1.5]
 

@@ -120,7 +120,11 @@ class _Text:
 
     def _join_quoted_lines(self, request: Request) -> None:
         numbers, end, long = self.numbers, 0, []
-        for i in (i for i, count in enumerate(self._counts(b'"')) if count % 2 and i >= end):
+        for i, count in enumerate(self._counts(b'"')):
+            # An inch mark may even the count of a line whose last quote opens a cell.
+            before_last = self[i].rpartition(b'"')[0].rstrip(b" ") if count else b""
+            if i < end or not (count % 2 or before_last.endswith(self.separator.encode())):
+                continue
             # A last line of our own shows whether a quote was left open and swallowed the rest.
             rest = chain((self[j].decode() for j in range(i, len(numbers))), [""])
             cells = next(reader := self._reader(rest))
