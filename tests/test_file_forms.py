@@ -257,6 +257,16 @@ def test_a_long_preamble_is_skipped_by_a_key_that_the_message_names(train, predi
         train(text, skip_rows=-1)
 
 
+def test_a_few_long_remarks_do_not_choose_the_separator(train):
+    remarks = ("!note " + "one, two, three " * 100 + "\n") * 12
+    assert list(columns(train(remarks + "a\tb\ty\n" + "0.5\t1\t2\n" * 9000))) == ["a", "b"]
+
+
+def test_a_control_character_is_refused_however_late(train):
+    with pytest.raises(ValueError, match="control characters"):
+        train("k,y\n" + "word,1\n" * 20_000 + "wo\x02rd,2\n")
+
+
 def test_a_unit_that_every_cell_has_is_noted_and_must_not_change(train, predict):
     prices = train(column_of("$11,387.00", "-$2.50", "", "$3.00"))
     assert columns(prices) == {"k": [11387, -2.5, 3, 3]}

@@ -24,9 +24,10 @@ from .sheet import Request, Sheet
 # With "ascii" among them, the library stops at UTF-8 once that reads cleanly.
 _CODECS = ["ascii", "utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # A space is no candidate, since it would beat the commas in a file of dates or sentences.
-_SEPARATORS, _SNIFFED_LENGTH = list("\t;|,"), 2**14
+_SEPARATORS, _SNIFFED_LENGTH = list("\t;|,"), 2**16
 _NAMED_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}
 _ALIGNED_NUMBERS = re.compile(r"(?m)^ *[-+.\d]+  +[-+.\d]+\s")
+_CONTROLS = (*range(0x09), *range(0x0E, 0x1B))
 _STARTS_OF_DATA = f"+-.{digits}{ascii_letters}".encode()
 _QUOTED, _CHUNK_ROWS = re.compile(rb'"[^"]*"'), 2**14
 _PARSING = dict(header=None, keep_default_na=False, skip_blank_lines=False, low_memory=False)
@@ -188,7 +189,7 @@ def _as_utf8(data: bytes, request: Request) -> bytes:
         if not (match.bom or is_utf8):
             request.notes.append(f"Decoded as {match.encoding}. If that is odd, set data.encoding.")
     text = text.removeprefix("\ufeff".encode()).removesuffix(b"\x1a")
-    if 0 in text or re.search(rb"[\x01-\x08\x0e-\x1a]", text[:_SNIFFED_LENGTH]):
+    if any(code in text for code in _CONTROLS):  # several times as quick as a pattern
         raise ValueError(
             f"{request.path} is binary, has control characters, or is in an unknown encoding. Give "
             "a CSV, Excel, Parquet or NumPy file, or name the encoding with data.encoding."
