@@ -78,12 +78,13 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
         # A fit shows the dictionary its inputs' range, and the arguments must stay as they are.
         model = GibbsAggregator(**copy.deepcopy(self.get_params(deep=False)))
         with _in_scikit_learns_words(X, lambda: check_X_y(X, y, True, multi_output=True)):
-            self.aggregator_ = model.fit(_in_float64(X), _in_float64(y), sample_weight)
-        fitted, frame = fitted_of(model), as_frame(X)
-        self.n_features_in_ = frame.shape[1] if is_frame(frame) else fitted.num_inputs
+            inputs = _in_float64(X)
+            self.aggregator_ = model.fit(inputs, _in_float64(y), sample_weight)
+        fitted = fitted_of(model)
+        self.n_features_in_ = inputs.shape[1] if is_frame(inputs) else fitted.num_inputs
         self.__dict__.pop("feature_names_in_", None)
-        if is_frame(frame) and all(isinstance(label, str) for label in frame.columns):
-            self.feature_names_in_ = np.asarray(frame.columns, dtype=object)
+        if is_frame(inputs) and all(isinstance(label, str) for label in inputs.columns):
+            self.feature_names_in_ = np.asarray(inputs.columns, dtype=object)
         self._weight_range = _range_of(sample_weight)
         posterior, shape = model.posterior, fitted.layout.response_shape
         self.coef_ = posterior.mean.numpy(force=True).reshape(*shape, -1)
@@ -98,8 +99,8 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
 
     @torch.no_grad()
     def predict(self, X: Any) -> np.ndarray:
-        with self._predicting(X):
-            return self.aggregator_.eval()(_in_float64(X)).numpy(force=True)
+        with self._predicting(X) as inputs:
+            return self.aggregator_.eval()(inputs).numpy(force=True)
 
     def predict_interval(
         self, X: Any, level: float = 0.9, sample_weight: Any = None
@@ -108,8 +109,8 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
 
         It is for a row of weight 1, or of `sample_weight`, on the scale of the weights in `fit`.
         """
-        with self._predicting(X):
-            lower, upper = self.aggregator_.predict_interval(_in_float64(X), level, sample_weight)
+        with self._predicting(X) as inputs:
+            lower, upper = self.aggregator_.predict_interval(inputs, level, sample_weight)
         least, most = getattr(self, "_weight_range", (1, 1))  # a pickle of release 1 has none
         if sample_weight is None and not least / 2 <= 1 <= 2 * most:
             warn(
@@ -119,8 +120,10 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
         return lower.numpy(force=True), upper.numpy(force=True)
 
     @contextmanager
-    def _predicting(self, X: Any) -> Iterator[None]:
+    def _predicting(self, X: Any) -> Iterator[Any]:
+        """Give `X` as the aggregator takes it, and word a refusal as scikit-learn does."""
         check_is_fitted(self, "aggregator_")
+        inputs = _in_float64(X)
 
         def check() -> None:
             width = check_array(X, accept_sparse=True).shape[1]
@@ -130,7 +133,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
                     "features as input."
                 )
 
-        if column_names(X) and fitted_of(self.aggregator_).layout.input_names is None:
+        if column_names(inputs) and fitted_of(self.aggregator_).layout.input_names is None:
             warn(
                 f"X has feature names, but {type(self).__name__} was fitted without them, so its "
                 "columns are taken by position."
@@ -138,7 +141,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
         if isinstance(X, np.ndarray) and X.ndim == 1 and not X.dtype.names:
             check()  # the aggregator takes it for one row, which scikit-learn's rules forbid
         with _in_scikit_learns_words(X, check):
-            yield
+            yield inputs
 
 
 @contextmanager

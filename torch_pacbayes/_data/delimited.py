@@ -19,7 +19,7 @@ import torch
 from .._frames.cells import GAPS, name_key
 from .._support.messages import listed
 from .grid import Records, find_table
-from .sheet import Request, Sheet
+from .sheet import Request, Sheet, with_unnamed
 
 # With "ascii" among them, the library stops at UTF-8 once that reads cleanly.
 _CODECS = ["ascii", "utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
@@ -46,7 +46,7 @@ def read_text(data: bytes, request: Request) -> Sheet:
         # Any spelling of a gap is found later, but those that pandas sees cost much less.
         gaps |= {*GAPS, *map(str.upper, GAPS), "NaN"}.difference(*request.categories.values())
         keys = {*map(name_key, request.categories)}
-    as_text = {j for j, n in enumerate(names) if keys and name_key(n or f"Unnamed: {j}") in keys}
+    as_text = {j for j, name in enumerate(with_unnamed(names)) if keys and name_key(name) in keys}
     if not has_header:
         as_text |= {int(key) % len(names) for key in keys if re.fullmatch(r"-?\d+", key)}
     columns = range(max(len(names), text.widths[rows].max()))
@@ -90,9 +90,8 @@ class _Text:
     def signed_cells(self, rows: np.ndarray) -> Iterator[str]:
         """The cells of those `rows` that have a point or a comma within a cell."""
         for i in rows:
-            if b"." in self[i] or self[i].count(b",") > (self.widths[i] - 1) * (
-                self.separator == ","
-            ):
+            separating = self.widths[i] - 1 if self.separator == "," else 0
+            if b"." in (record := self[i]) or record.count(b",") > separating:
                 yield from self.cells(i)
 
     def parse(self, rows: np.ndarray, as_text: set[int], **options: Any) -> pd.DataFrame:
@@ -109,10 +108,9 @@ class _Text:
                 **_PARSING | _EXACTLY | options,
             )
 
+        chunks = np.split(rows, range(_CHUNK_ROWS, len(rows), _CHUNK_ROWS))
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            parts = list(
-                pool.map(parse, np.split(rows, range(_CHUNK_ROWS, len(rows), _CHUNK_ROWS)))
-            )
+            parts = list(pool.map(parse, chunks))
         # A code such as 01 must not become a number because its chunk happens to hold no words.
         is_text = np.array([[dtype.kind == "O" for dtype in part.dtypes] for part in parts])
         if mixed := {*np.flatnonzero(is_text.any(0) != is_text.all(0)).tolist()} - as_text:

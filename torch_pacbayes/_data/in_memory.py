@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from .._frames.choosing import encoder_for_fit
-from .._frames.dtypes import other_columns
 from .._frames.encoder import Encoder
 from .._inputs.arrays import as_responses, check_finite
 from .._inputs.batches import as_inputs, row_weights
-from .._inputs.encoding import Encoding, counted_rows
+from .._inputs.encoding import Encoding, counted_rows, encode_with_weights
 from .._inputs.frames import are_in_other_orders, as_frame, check_names, column_names, is_frame
 from .._inputs.parts import Parts, map_inputs
 from .._inputs.sources import batch_slices
@@ -26,11 +24,12 @@ def encoder_of(
 ) -> Encoder | None:
     """The encoder of a batch whose x is a raw frame. No test row counts in its medians."""
     x, _, weights = _three_parts(batch)
-    if not is_frame(x := as_frame(x)) or x.empty or not (encoding.fill_missing or other_columns(x)):
+    if not is_frame(x := as_frame(x)):
         return None
-    x = counted_rows(x, weights)
-    training, _ = split_positions(len(x), test_fraction, seed)
-    encoder = encoder_for_fit([x], training if encoding.fill_missing else None, encoding.is_tied)
+    training, _ = split_positions(len(counted_rows(x, weights)), test_fraction, seed)
+    if (stored := encoding.encoder_for(x, [(x, weights)], training)) is None:
+        return None
+    encoder = Encoder(**stored)
     notes += encoder_notes(encoder, {})
     return encoder
 
@@ -59,10 +58,9 @@ def as_rows(batch: Any, has_body: bool, encoder: Encoder | None, notes: list[str
     """Check (x, y) or (x, y, weight), and leave out the rows of weight zero."""
     x, y, weights = _three_parts(batch)
     if is_frame(x := as_frame(x)) and encoder is not None:
-        whole = encoder.encode(x)
-        counted = whole if weights is None else encoder.encode(counted_rows(x, weights))
-        notes += encoding_notes(counted)
-        x = whole.features
+        encoded = encode_with_weights(encoder, x, weights)
+        notes += encoding_notes(encoded)
+        x = encoded.features
     inputs: Any = kept_sparse(x.detach().cpu() if torch.is_tensor(x) else x)
     if not isinstance(inputs, SparseRows):
         inputs = map_inputs(lambda each: each.detach().cpu(), as_inputs(inputs, has_body, len(y)))
@@ -95,7 +93,8 @@ def _check_kept(values: Any, kept: np.ndarray, name: str, columns: tuple[str, ..
     is_absent = torch.from_numpy(~np.isin(np.arange(len(values)), kept))
     for part in batch_slices(values):
         rows = values[part]
-        rows = rows.index_put((is_absent[part],), rows.new_zeros(()))
+        if is_absent[part].any():
+            rows = rows.index_put((is_absent[part],), rows.new_zeros(()))
         check_finite(rows, name, columns, part.start)
 
 

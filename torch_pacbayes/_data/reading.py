@@ -25,7 +25,7 @@ from .._support.hardware import require_memory
 from .._support.messages import listed
 from .delimited import read_text
 from .grid import Records, find_table, header_matches
-from .sheet import Request, Sheet
+from .sheet import Request, Sheet, with_unnamed
 
 # The memory that a run needs for each byte of text, and for each cell of a binary table.
 _TEXT_FACTOR, _CELL_BYTES = 12, 48
@@ -98,8 +98,9 @@ def _workbook(stream: BinaryIO, request: Request) -> Sheet:
     if len(filled) > 1:
         request.notes.append(f"Read the sheet {chosen[0]!r}.")
     cells, page = np.array(rows_of(chosen[0]), dtype=object), pages[chosen[0]]
-
-    end, numbers = "e0" * request.as_release_1, np.arange(len(cells)) + skipped + 1
+    numbers = np.arange(len(cells)) + skipped + 1
+    # Release 1 wrote 1.5 as 1.5e0, in a column's name and as evidence of the decimal sign.
+    end = "e0" if request.as_release_1 else ""
 
     def as_text(i: int) -> list[str]:  # only to find the table: its cells keep their types
         return [label_of(c) + end * bool(c % 1) if type(c) is float else str(c) for c in cells[i]]
@@ -135,8 +136,9 @@ def _parquet(stream: BinaryIO, request: Request) -> Sheet:
     casts = {name: "category" for name in frame.columns if kinds.get(name) == "categorical"}
     casts |= {each.name: "str" for each in file.schema_arrow if types.is_nested(each.type)}
     sheet = request.sheet(frame.astype(casts).set_axis(range(1, len(frame) + 1)), names, True, None)
-    indexes = [j for j, name in enumerate(frame) if name in told.get("index_columns", ())]
-    return replace(sheet, indexes=[names[j] or f"Unnamed: {j}" for j in indexes])
+    index = told.get("index_columns", ())
+    fields = zip(frame.columns, with_unnamed(names), strict=True)
+    return replace(sheet, indexes=[name for field, name in fields if field in index])
 
 
 def _numpy(stream: BinaryIO, request: Request) -> Sheet:
@@ -155,10 +157,8 @@ def _numpy(stream: BinaryIO, request: Request) -> Sheet:
         if not array.dtype.names:
             frame = frame.add_prefix(key) if array.ndim == 2 else frame.set_axis([key], axis=1)
         frames.append(frame)
-    frame, is_bare = (
-        pd.concat(frames, axis=1),
-        isinstance(loaded, np.ndarray) and not array.dtype.names,
-    )
+    frame = pd.concat(frames, axis=1)
+    is_bare = isinstance(loaded, np.ndarray) and not loaded.dtype.names
     names = request.names_by_position(frame.shape[1]) if is_bare else [*map(clean_name, frame)]
     return request.sheet(frame, names, not is_bare, None)
 

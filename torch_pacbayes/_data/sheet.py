@@ -88,14 +88,14 @@ class Request:
     def sheet(
         self, frame: pd.DataFrame, names: list[str], has_header: bool, notation: Notation | None
     ) -> "Sheet":
-        """Give a frame distinct names. A nameless column is "Unnamed: j", or dropped if empty."""
+        """Give a frame distinct names. A nameless column is dropped if it is empty."""
         if frame.empty:
             raise ValueError(f"{self.path} is empty. It needs rows and columns.")
         if twice := [name for name, uses in Counter(filter(None, names)).items() if uses > 1]:
             raise ValueError(
                 f"{self.path} repeats the column name(s) {listed(twice)}. Rename them."
             )
-        frame = frame.set_axis([name or f"Unnamed: {j}" for j, name in enumerate(names)], axis=1)
+        frame = frame.set_axis(with_unnamed(names), axis=1)
         unnamed = [frame.columns[j] for j, name in enumerate(names) if not name]
         frame = frame.drop(columns=[name for name in unnamed if frame[name].isna().all()])
         if notation is None:
@@ -115,13 +115,14 @@ class Sheet:
     def require(self, names: object, key: str) -> list[str]:
         """The columns that the setting `key` names."""
         found = {name: self._find(name) for name in as_names(names)}
-        for name in (name for name, column in found.items() if column is None):
-            raise ValueError(
-                f"{self.path} has no column {name!r}. Set {key} to one such as "
-                f"{suggestions(name, list(self.cells.columns))}."
-                + f" If it has no header, add data.header=false. {SKIP_ADVICE}"
-                * self.has_header
-            )
+        for name, column in found.items():
+            if column is None:
+                hint = suggestions(name, list(self.cells.columns))
+                advice = f" If it has no header, add data.header=false. {SKIP_ADVICE}"
+                raise ValueError(
+                    f"{self.path} has no column {name!r}. Set {key} to one such as {hint}."
+                    + (advice if self.has_header else "")
+                )
         return list(dict.fromkeys(filter(None, found.values())))
 
     def _find(self, name: str) -> str | None:
@@ -132,6 +133,11 @@ class Sheet:
             return columns[int(name)] if -len(columns) <= int(name) < len(columns) else None
         matches = [column for column in columns if name_key(column) == name_key(name)]
         return matches[0] if len(matches) == 1 else None
+
+
+def with_unnamed(names: Sequence[str]) -> list[str]:
+    """The names, with pandas' own for a column that has none."""
+    return [name or f"Unnamed: {j}" for j, name in enumerate(names)]
 
 
 def as_names(value: object) -> list[str]:

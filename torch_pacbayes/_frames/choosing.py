@@ -1,6 +1,5 @@
 """Choose the encoder of a frame from its dtypes, and from the rows that it trains on."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +13,7 @@ from .dtypes import NumberCell, as_block, distinct, holds_numbers, is_categorica
 from .encoder import Encoder
 from .labels import GAP, MOST_CATEGORIES, MOST_DECLARED, are_too_many, category_key, count_labels
 
-FREE_TEXT = "identifiers, dates or free text"
+_FREE_TEXT = "identifiers, dates or free text"
 
 
 def choose_encoder(
@@ -29,10 +28,12 @@ def choose_encoder(
     for name in others:
         counts, is_declared = count_labels(frame[name]), is_categorical(frame[name].dtype)
         num_labels, num_rows = len(counts) - (GAP in counts), len(frame) - counts.get(GAP, 0)
-        if len(frame[name].cat.categories if is_declared and GAP not in counts else counts) < 2:
+        # Only a resumed run of release 1 declares categories that do not occur.
+        possible = frame[name].cat.categories if is_declared and GAP not in counts else counts
+        if len(possible) < 2:
             aside.setdefault("the same in every row", []).append(name)
         elif not is_declared and are_too_many(num_labels, num_rows):
-            aside.setdefault(FREE_TEXT, []).append(name)
+            aside.setdefault(_FREE_TEXT, []).append(name)
         elif len(counts) > MOST_DECLARED:
             raise ValueError(
                 f"The column {name!r} has {len(counts)} categories, and a model takes at most "
@@ -71,13 +72,14 @@ def encoder_for_fit(
         if prefers_numbers or is_many:
             with suppress(TypeError, ValueError):
                 frame[name] = column.astype(object).to_numpy(float, na_value=np.nan)
-                numerals += [name] * is_declared
+                if is_declared:
+                    numerals.append(name)
     encoder, aside = choose_encoder(frame, filling)
     told = " ".join(f"Set aside as {why}: {listed(names)}." for why, names in aside.items())
     if not encoder.order:
         raise ValueError(f"x has no column to learn from. {told}")
     if aside:
-        force = ', or make one categories with astype("category")' if FREE_TEXT in aside else ""
+        force = ', or make one categories with astype("category")' if _FREE_TEXT in aside else ""
         warn(f"{told} Drop these columns of x{force}.")
     as_numbers = [name for name in numerals if holds_numbers(frame[name])]
     as_categories = [name for name in numerals if name in encoder.shares]
@@ -108,5 +110,5 @@ def _medians(numbers: pd.DataFrame, rows: np.ndarray | slice) -> dict[str, float
     block.sort(axis=1)
     counts = (~np.isnan(block)).sum(1, keepdims=True)
     middle = np.take_along_axis(block, np.hstack([(counts - 1) // 2, counts // 2]), 1)
-    with warnings.catch_warnings(action="ignore"):  # an infinity is refused later, by its row
+    with np.errstate(invalid="ignore", over="ignore"):  # an infinity is refused later, by its row
         return dict(zip(numbers.columns, middle.mean(1).tolist(), strict=True))

@@ -168,13 +168,13 @@ class Encoder:
         key = category_key if self.is_from_file and name not in self.verbatim else str
         is_lenient = self.is_from_file or is_file
         exact = {key(label): j for j, label in enumerate(self.shares[name])}
-        meanings = (
-            [key(meaning_of(label, self.decimal)) for label in self.shares[name]]
-            if is_lenient
-            else []
-        )
+
+        def meaning(label: str) -> str:
+            return key(meaning_of(label, self.decimal))
+
+        meanings = list(map(meaning, self.shares[name])) if is_lenient else []
         uses = Counter(meanings)
-        alike = {meaning: j for j, meaning in enumerate(meanings) if uses[meaning] == 1}
+        alike = {each: j for j, each in enumerate(meanings) if uses[each] == 1}
 
         def match(cell: Any) -> tuple[str, int, bool]:
             label = label_of(cell)
@@ -182,10 +182,6 @@ class Encoder:
                 label = file_label(cell, self.missing)
             if key(label) in exact or not is_lenient:
                 return label, exact.get(key(label), -1), True
-            return (
-                label,
-                alike.get(key(meaning_of(label, self.decimal)), -1),
-                not isinstance(cell, str),
-            )
+            return label, alike.get(meaning(label), -1), not isinstance(cell, str)
 
         return match

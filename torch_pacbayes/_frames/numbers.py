@@ -19,10 +19,12 @@ class Notation(NamedTuple):
 
     def unmarked(self, values: np.ndarray) -> np.ndarray:
         """The `values`, with NaN in place of those that mark a gap."""
+        if not self.missing:
+            return values
         signs = self.decimal or ".", "." if self.decimal == "," else ","
         first, second = (to_numbers(self.missing, sign) for sign in signs)
         marks = np.where(np.isnan(first), second, first)
-        return np.where(np.isin(values, marks), np.nan, values) if self.missing else values
+        return np.where(np.isin(values, marks), np.nan, values)
 
 
 def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[np.ndarray, str]:
@@ -43,7 +45,8 @@ def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[n
     texts = ["0" if typed else clean_name(c) for c, typed in zip(cells, is_typed, strict=True)]
     is_present = np.array([not is_gap(text, notation.missing) for text in texts], dtype=bool)
     units = {split_unit(texts[j])[1] for j in np.flatnonzero(is_present)}
-    if unit := units.pop() if len(units) == 1 else "":
+    unit = units.pop() if len(units) == 1 else ""
+    if unit:
         texts = [split_unit(text)[0] for text in texts]
     values = to_numbers(texts, notation.decimal or ".")
     in_doubt = [not notation.decimal and "," in text and is_ambiguous(text) for text in texts]

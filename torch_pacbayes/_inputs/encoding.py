@@ -2,23 +2,22 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._support.messages import listed, warn
 from .arrays import Data, as_tensor
-from .frames import (
-    are_in_other_orders,
-    as_frame,
-    check_names,
-    is_frame,
-    is_row_of,
-    match_columns,
-)
+from .frames import are_in_other_orders, as_frame, check_names, is_frame, is_row_of, match_columns
+
+if TYPE_CHECKING:
+    from .._frames.encoder import Encoded, Encoder
 
 StoredEncoder = dict[str, Any]
 """The fields of an `Encoder`."""
+RawBatches = Iterable[tuple[Data, Data | None]]
+"""Frames, each with its weights."""
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -30,9 +29,12 @@ class Encoding:
     earlier: StoredEncoder | None = None  # behind which it did
 
     def encoder_for(
-        self, x: Data, batches: Iterable[tuple[Data, Data | None]]
+        self, x: Data, batches: RawBatches, filling: np.ndarray | slice = _ALL
     ) -> StoredEncoder | None:
-        """The encoder of a frame `x`, if it needs one. Its `batches` are read only if need be."""
+        """The encoder of a frame `x`, if it needs one. Its `batches` are read only if need be.
+
+        Of the rows whose weight is not zero, those at `filling` give the medians.
+        """
         if not is_frame(x) or x.empty:
             return None
         from .._frames.dtypes import other_columns
@@ -40,7 +42,7 @@ class Encoding:
 
         used = Encoder(**self.earlier).labels_in(x) if self.earlier else {}
         if self.earlier is None or len(used) < len(self.earlier["order"]):
-            return self._chosen(batches) if self.fill_missing or other_columns(x) else None
+            return self._chosen(batches, filling) if self.fill_missing or other_columns(x) else None
         if unused := x.columns.difference(list(used.values()), sort=False).tolist():
             warn(
                 f"The column(s) {listed(unused)} are left out, since the dictionary was set up "
@@ -49,10 +51,11 @@ class Encoding:
         fills = self.earlier["fills"] if self.fill_missing else {}
         if self.fill_missing and not fills:
             numeric = set(used) - set(self.earlier["shares"])
-            fills = {k: v for k, v in self._chosen(batches)["fills"].items() if k in numeric}
+            medians = self._chosen(batches, filling)["fills"]
+            fills = {name: median for name, median in medians.items() if name in numeric}
         return self.earlier | {"fills": fills}
 
-    def _chosen(self, batches: Iterable[tuple[Data, Data | None]]) -> StoredEncoder:
+    def _chosen(self, batches: RawBatches, filling: np.ndarray | slice) -> StoredEncoder:
         """The encoder of these frames, from their rows whose weight is above zero."""
         from .._frames.choosing import encoder_for_fit
 
@@ -62,8 +65,7 @@ class Encoding:
             frames.append(counted_rows(frame, sample_weight))
         if not (frames := [frame for frame in frames if len(frame)]):
             raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
-        filling = slice(None) if self.fill_missing else None
-        return vars(encoder_for_fit(frames, filling, prefers_numbers=self.is_tied))
+        return vars(encoder_for_fit(frames, filling if self.fill_missing else None, self.is_tied))
 
 
 def as_trained(
@@ -79,20 +81,27 @@ def as_trained(
 
     encoder, frame = Encoder(**stored), x if x.ndim == 2 else x.to_frame().T
     labels = list(frame.columns)
-    has_features = set(check_names(labels, len(labels))).issuperset(encoder.feature_names)
+    present = check_names(labels, len(labels))
     if encoder.positions and labels == list(range(len(labels))):  # as pandas reads such a file
         frame = frame.set_axis(encoder.names_by_position(len(labels)) or labels, axis=1)
     used = list(encoder.labels_in(frame).values())
-    if has_features and len(used) < len(encoder.order):
+    if len(used) < len(encoder.order) and set(present).issuperset(encoder.feature_names):
         return match_columns(x, names)
-    features, doubts, _ = encoder.encode(frame)
-    if doubts and weights is not None:
-        doubts = encoder.encode(counted_rows(frame, weights)).doubts
+    features, doubts, _ = encode_with_weights(encoder, frame, weights)
     for doubt in doubts:
         warn(f"The column {doubt}")
     numeric = {str(dtype).lower() for dtype in frame.dtypes[used] if dtype.kind in "fiu"}
     features = features.astype(np.float32) if numeric == {"float32"} else features
     return features if x.ndim == 2 else features.iloc[0]
+
+
+def encode_with_weights(encoder: "Encoder", frame: Data, weights: Data | None) -> "Encoded":
+    """The features of every row. What is said of them leaves out the rows of weight zero."""
+    encoded = encoder.encode(frame)
+    counted = counted_rows(frame, weights) if encoded.doubts or encoded.filled else frame
+    if len(counted) == len(frame):
+        return encoded
+    return encoder.encode(counted)._replace(features=encoded.features)
 
 
 def _check_indicators(x: np.ndarray, stored: StoredEncoder) -> None:

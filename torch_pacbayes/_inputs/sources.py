@@ -18,7 +18,7 @@ from torch.utils.data import (
 
 from .arrays import Data, check_finite
 from .batches import Examples, Layout, as_examples, matched, split_batch
-from .encoding import Encoding, StoredEncoder, as_trained
+from .encoding import Encoding, RawBatches, StoredEncoder, as_trained
 from .frames import check_names, column_names, match_columns
 from .parts import Inputs, Parts, first_tensor
 from .sparse import SparseRows, kept_sparse
@@ -109,7 +109,7 @@ class Source:
         devices = {part.device for part in parts if part is not None}
         return devices.pop() if len(devices) == 1 else torch.device("cpu")
 
-    def _frames(self, x: Data, weights: Data | None) -> Iterator[tuple[Data, Data | None]]:
+    def _frames(self, x: Data, weights: Data | None) -> RawBatches:
         """All of the raw x with its weights, given the first batch's."""
         yield x, weights
 
@@ -222,7 +222,7 @@ class _Loader(Source):
         self._like = Layout(names, self.response_names, (), self.encoder)
         self._has_sequences = len(self._first.y) != len(y)
 
-    def _frames(self, x: Data, weights: Data | None) -> Iterator[tuple[Data, Data | None]]:
+    def _frames(self, x: Data, weights: Data | None) -> RawBatches:
         self.require_passes("its frames need a first pass for their categories and medians")
         batches, self._started = self._started or (), None
         for inputs, _, own in map(split_batch, batches):

@@ -22,13 +22,16 @@ def read_split(config: DictConfig, seed: int, model: Aggregator, resumed: Job | 
 
     Release 1 named some of a file's features otherwise, and its chains know them by position.
     """
-    if resumed is not None and config._target_.endswith(".from_table"):
-        for as_release_1 in (False, True):
-            with suppress(ValueError):  # which the reading below repeats
-                split = _read(config, seed, model, as_release_1=as_release_1)
-                if split.digest() == resumed["data"]:
-                    return split
-    return _read(config, seed, model)
+    if resumed is None or not config._target_.endswith(".from_table"):
+        return _read(config, seed, model)
+    split = None
+    with suppress(ValueError):  # release 1 may have read it, and else the last line repeats this
+        if (split := _read(config, seed, model)).digest() == resumed["data"]:
+            return split
+    with suppress(ValueError):
+        if (older := _read(config, seed, model, as_release_1=True)).digest() == resumed["data"]:
+            return older
+    return split or _read(config, seed, model)
 
 
 def _read(config: DictConfig, seed: int, model: Aggregator, **more: Any) -> Split:

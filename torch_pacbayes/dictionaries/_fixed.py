@@ -138,9 +138,8 @@ class Wavelet(AdaptiveDictionary):
         check_size(self)
 
     def _num_features(self, num_inputs: int) -> int:
-        return num_inputs * (
-            2 ** min(int(self.num_levels), 64) - 1
-        )  # a larger power could take long
+        levels = min(int(self.num_levels), 64)  # far over the limit, and a quick power
+        return num_inputs * (2**levels - 1)
 
     def _features(self, x: Tensor) -> Tensor:
         unit, levels = self._unit(x)[..., None], []
