@@ -133,10 +133,17 @@ class Aggregator(RecordModule):
         With `target_transform="log"` it is the exponential of that of log y.
         """
         readout, inputs = self._readout(), self._inputs(x)
-        if isinstance(inputs, SparseRows):
-            batches = (self._rows_of(inputs, part) for part in batch_slices(inputs))
-            return torch.cat([self._predict(readout, batch) for batch in batches])
-        return self._predict(readout, inputs)
+        if not isinstance(inputs, SparseRows):
+            return self._predict(readout, inputs)
+        # Into one tensor: small results kept between large batches would fragment the heap.
+        predictions = None
+        for part in batch_slices(inputs):
+            batch = self._predict(readout, self._rows_of(inputs, part))
+            if predictions is None:
+                predictions = batch.new_empty(len(inputs), *batch.shape[1:])
+            predictions[part] = batch
+        assert predictions is not None
+        return predictions
 
     def _predict(self, readout: Readout, inputs: Inputs) -> Tensor:
         features = evaluate(self.dictionary, inputs)
