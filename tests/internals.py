@@ -80,6 +80,7 @@ RUN_KERNEL, THREAD_POOL = (move, "run_kernel"), (move, "_pool")
 WALKS_DIFFUSION = step, "interior_diffusion"
 CGROUP_MEMBERSHIP, CGROUP_ROOT = (hardware, "_MEMBERSHIP"), (hardware, "_GROUPS")
 CHUNK_ROWS = delimited, "_CHUNK_ROWS"
+SCANNED_BYTES = delimited, "_SCANNED_BYTES"
 BATCH_ENTRIES = sources, "_BATCH_ENTRIES"
 CHOICE_OF_DEVICE = Aggregator, "_device_for"
 

@@ -13,7 +13,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from .internals import CHUNK_ROWS, features_of, from_table, hardware
+from .internals import CHUNK_ROWS, SCANNED_BYTES, features_of, from_table, hardware
 
 CLEAN = "a,b,y\n7.8,70,15.73\n7.1,81,13.96\n4.4,22,8.74\n3.1,55,5.74\n"
 ROWS = [line.split(",") for line in CLEAN.splitlines()]
@@ -265,6 +265,21 @@ def test_a_few_long_remarks_do_not_choose_the_separator(train):
 def test_a_control_character_is_refused_however_late(train):
     with pytest.raises(ValueError, match="control characters"):
         train("k,y\n" + "word,1\n" * 20_000 + "wo\x02rd,2\n")
+
+
+@pytest.mark.parametrize("block_bytes", [1, 16])
+def test_a_fault_is_found_wherever_it_lies_among_the_blocks(train, monkeypatch, block_bytes):
+    monkeypatch.setattr(*SCANNED_BYTES, block_bytes)
+
+    def table_with(line, row):
+        return "a,b,y\n" + "\n".join(line if i == row else f"{i},7,{i}" for i in range(9))
+
+    for row in range(9):
+        with pytest.raises(ValueError, match=f"Row {row + 2} .* has 2 cell"):
+            train(table_with("1,2", row))
+        with pytest.raises(ValueError, match="control characters"):
+            train(table_with("1,2,3\x02", row))
+        assert columns(train(table_with(f'{row},"7\n",0', row)))["a"] == list(range(9))
 
 
 def test_a_unit_that_every_cell_has_is_noted_and_must_not_change(train, predict):

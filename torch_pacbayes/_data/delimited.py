@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from itertools import accumulate, chain, compress, repeat
+from itertools import accumulate, chain, compress
 from string import ascii_letters, digits
 from typing import Any
 
@@ -30,6 +30,7 @@ _ALIGNED_NUMBERS = re.compile(r"(?m)^ *[-+.\d]+  +[-+.\d]+\s")
 _CONTROLS = (*range(0x09), *range(0x0E, 0x1B))
 _STARTS_OF_DATA = f"+-.{digits}{ascii_letters}".encode()
 _QUOTED, _CHUNK_ROWS = re.compile(rb'"[^"]*"'), 2**14
+_SCANNED_BYTES = 2**18  # at a time, so that they stay in the processor's cache
 _PARSING = dict(header=None, keep_default_na=False, skip_blank_lines=False, low_memory=False)
 # From pandas 3.1 on every number is read exactly, and the argument is deprecated.
 _IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
@@ -140,7 +141,12 @@ class _Text:
         self.bounds, self.numbers = [*compress(self.bounds, [*numbers, 1])], numbers[numbers > 0]
 
     def _counts(self, sign: bytes) -> Iterator[int]:
-        return map(self.data.count, repeat(sign), self.bounds, self.bounds[1:])
+        codes, bounds = np.frombuffer(self.data, np.uint8), np.array(self.bounds)
+        step = 1 + len(bounds) * _SCANNED_BYTES // max(1, len(codes))
+        for first in range(0, len(bounds) - 1, step):
+            block = bounds[first : first + step + 1]
+            is_sign = codes[block[0] : block[-1]] == ord(sign)
+            yield from np.add.reduceat(is_sign, block[:-1] - block[0], dtype=np.int32).tolist()
 
     def _reader(self, lines: Iterable[str]) -> Any:
         csv.field_size_limit(2**31 - 1)
@@ -187,7 +193,8 @@ def _as_utf8(data: bytes, request: Request) -> bytes:
         if not (match.bom or is_utf8):
             request.notes.append(f"Decoded as {match.encoding}. If that is odd, set data.encoding.")
     text = text.removeprefix("\ufeff".encode()).removesuffix(b"\x1a")
-    if any(code in text for code in _CONTROLS):  # several times as quick as a pattern
+    blocks = (text[i : i + _SCANNED_BYTES] for i in range(0, len(text), _SCANNED_BYTES))
+    if any(code in block for block in blocks for code in _CONTROLS):  # quicker than a pattern
         raise ValueError(
             f"{request.path} is binary, has control characters, or is in an unknown encoding. Give "
             "a CSV, Excel, Parquet or NumPy file, or name the encoding with data.encoding."
