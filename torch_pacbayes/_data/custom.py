@@ -15,7 +15,7 @@ from hydra.errors import InstantiationException
 
 from .._inputs.batches import split_batch
 from .._inputs.encoding import Encoding
-from .in_memory import as_rows, encoder_of, require_alike
+from .in_memory import as_rows, encoder_of, require_alike, unpacked
 from .loaders import is_data_module, is_dataset, loaders_of, read_whole
 from .split import Split, check_test_fraction
 
@@ -49,10 +49,11 @@ def from_source(
     for role, batch in given.items():
         label = f"{name}.{role}_dataloader()" if is_data_module(source) else name
         try:
+            x, y, weights = unpacked(batch)
             if role == "train" and encoding is not None:
                 fraction = test_fraction if len(given) == 1 else 0
-                encoder = encoder_of(batch, encoding, fraction, seed, told)
-            found[role] = as_rows(batch, has_body, encoder, told)
+                encoder = encoder_of(x, weights, encoding, fraction, seed, told)
+            found[role] = as_rows(x, y, weights, has_body, encoder, told)
             require_alike(found[role], found["train"])
         except ValueError as error:
             raise ValueError(
@@ -96,7 +97,7 @@ def _blaming(name: str) -> Iterator[None]:
 
 
 def _read(source: Any) -> Any:
-    """All of a source as one batch. Anything that is not a dataset is left for `as_rows`."""
+    """All of a source as one batch. Anything that is not a dataset is left for `unpacked`."""
     if not is_dataset(source):
         return source
     batch = read_whole(source)

@@ -20,11 +20,10 @@ from .split import Rows, split_positions
 
 
 def encoder_of(
-    batch: Any, encoding: Encoding, test_fraction: float, seed: int, notes: list[str]
+    x: Any, weights: Any, encoding: Encoding, test_fraction: float, seed: int, notes: list[str]
 ) -> Encoder | None:
-    """The encoder of a batch whose x is a raw frame. No test row counts in its medians."""
-    x, _, weights = _three_parts(batch)
-    if not is_frame(x := as_frame(x)):
+    """The encoder of `x`, if it is a raw frame. No test row counts in its medians."""
+    if not is_frame(x):
         return None
     training, _ = split_positions(len(counted_rows(x, weights)), test_fraction, seed)
     if (stored := encoding.encoder_for(x, [(x, weights)], training)) is None:
@@ -34,7 +33,8 @@ def encoder_of(
     return encoder
 
 
-def _three_parts(batch: Any) -> tuple[Any, Any, Any]:
+def unpacked(batch: Any) -> tuple[Any, Any, Any]:
+    """The x, y and weights of (x, y) or (x, y, weight), with a table x as a pandas frame."""
     if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
         length = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
         raise ValueError(f"It is a {type(batch).__name__}{length}.")
@@ -51,13 +51,14 @@ def _three_parts(batch: Any) -> tuple[Any, Any, Any]:
             "Its parts have the same index in different orders, and rows are paired by position. "
             "Put them in one order."
         )
-    return x, y, weights
+    return as_frame(x), y, weights
 
 
-def as_rows(batch: Any, has_body: bool, encoder: Encoder | None, notes: list[str]) -> Rows:
-    """Check (x, y) or (x, y, weight), and leave out the rows of weight zero."""
-    x, y, weights = _three_parts(batch)
-    if is_frame(x := as_frame(x)) and encoder is not None:
+def as_rows(
+    x: Any, y: Any, weights: Any, has_body: bool, encoder: Encoder | None, notes: list[str]
+) -> Rows:
+    """Check and encode the rows, and leave out those of weight zero."""
+    if is_frame(x) and encoder is not None:
         encoded = encode_with_weights(encoder, x, weights)
         notes += encoding_notes(encoded)
         x = encoded.features
@@ -68,8 +69,8 @@ def as_rows(batch: Any, has_body: bool, encoder: Encoder | None, notes: list[str
     precisions = row_weights(weights, responses.shape[:1])
     if precisions is not None and len(y) > 2 and precisions.tolist() == list(range(len(y))):
         raise ValueError("Its third part numbers the rows, and would be taken as their weights.")
-    kept = np.arange(len(y)) if precisions is None else np.flatnonzero(precisions.cpu())
-    if not len(kept):
+    is_absent = np.zeros(len(y), bool) if precisions is None else precisions.cpu().numpy() == 0
+    if is_absent.all():
         raise ValueError("It has no rows." if not len(y) else "Every row has a weight of zero.")
     names = column_names(x)
     if not isinstance(inputs, Parts):
@@ -78,24 +79,22 @@ def as_rows(batch: Any, has_body: bool, encoder: Encoder | None, notes: list[str
                 f"x is shaped {tuple(inputs.shape)}. Reshape it, or name a module that takes it "
                 "with dictionary._target_=my.Module."
             )
-        _check_kept(inputs, kept, "x", names)
-    _check_kept(responses, kept, "y", column_names(y))
+        _check_rows(inputs, is_absent, "x", names)
+    _check_rows(responses, is_absent, "y", column_names(y))
     table = responses.reshape(len(y), -1).numpy()
     return Rows(
         inputs if names is None else _frame(torch.as_tensor(inputs).numpy(), names),
         _frame(table, column_names(y) or _response_names(y, table.shape[1])),
         None if precisions is None else pd.Series(precisions.cpu().numpy()),
-    ).take(kept)
+    ).take(np.flatnonzero(~is_absent))
 
 
-def _check_kept(values: Any, kept: np.ndarray, name: str, columns: tuple[str, ...] | None) -> None:
-    """Refuse a gap in the `kept` rows, under its position among all the rows."""
-    is_absent = torch.from_numpy(~np.isin(np.arange(len(values)), kept))
+def _check_rows(
+    values: Any, is_absent: np.ndarray, name: str, columns: tuple[str, ...] | None
+) -> None:
+    """Refuse a gap in a row that counts. Sparse `values` are made dense a batch at a time."""
     for part in batch_slices(values):
-        rows = values[part]
-        if is_absent[part].any():
-            rows = rows.index_put((is_absent[part],), rows.new_zeros(()))
-        check_finite(rows, name, columns, part.start)
+        check_finite(values[part], name, columns, part.start, torch.from_numpy(is_absent[part]))
 
 
 def _frame(values: np.ndarray, names: tuple[str, ...]) -> pd.DataFrame:

@@ -80,14 +80,26 @@ def as_weights(sample_weight: Data | None, num_rows: int, first_row: int = 0) ->
 
 
 def check_finite(
-    values: Tensor, name: str, columns: Sequence[str] | None = None, first_row: int = 0
+    values: Tensor,
+    name: str,
+    columns: Sequence[str] | None = None,
+    first_row: int = 0,
+    is_absent: Tensor | None = None,
 ) -> None:
-    """Refuse NaN and infinity, naming the first place where one occurs."""
+    """Refuse NaN and infinity, naming the first place where one occurs.
+
+    `is_absent` masks the leading dimensions, and marks the rows that may hold anything.
+    """
     # A sum is much cheaper than a mask, and is finite whenever nothing is wrong or overflows.
     values = values.detach()
-    if values.sum().isfinite() or values.isfinite().all():
+    if values.sum().isfinite():
         return
-    value, place = first_wrong(values, ~values.isfinite(), columns, first_row)
+    is_wrong = ~values.isfinite()
+    if is_absent is not None:
+        is_wrong.index_put_((is_absent.to(values.device),), is_wrong.new_zeros(()))
+    if not is_wrong.any():
+        return
+    value, place = first_wrong(values, is_wrong, columns, first_row)
     may_fill = name == "x" and columns is not None and math.isnan(value)
     raise ValueError(
         f"{name} has the value {value} in {place}. Drop that row, or fill the value in."

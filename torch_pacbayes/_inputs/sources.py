@@ -115,14 +115,10 @@ class Source:
 
     def _checked(self, batch: Examples, first_row: int) -> Examples:
         x, y, weights = batch
-        has_absent = weights is not None and not weights.all()  # such a row may hold anything
+        absent_x, absent_y = (None, None) if weights is None else (~batch.counted(), weights == 0)
         if isinstance(x, Tensor):  # parts may hold infinities, as attention masks do
-            if has_absent:
-                x = x.index_put((~batch.counted().to(x.device),), x.new_zeros(()))
-            check_finite(x, "x", self.input_names, first_row)
-        if weights is not None and has_absent:
-            y = y.index_put((weights.to(y.device) == 0,), y.new_zeros(()))
-        check_finite(y, "y", self.response_names, first_row)
+            check_finite(x, "x", self.input_names, first_row, absent_x)
+        check_finite(y, "y", self.response_names, first_row, absent_y)
         return with_log_y(batch, self.response_names, first_row) if self.takes_log else batch
 
     def _batches(self) -> Iterator[Examples]:

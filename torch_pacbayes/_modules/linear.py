@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._inputs.arrays import Data
 from .._inputs.batches import Examples
-from .._inputs.frames import as_frame
+from .._inputs.frames import as_frame, is_frame
 from .._inputs.parts import first_tensor
 from .._posterior.readout import Readout, read_out, undo_log
 from .._support.buffers import as_buffer
@@ -144,7 +144,7 @@ class GibbsLinear(GibbsAggregator):
     def predict_interval(
         self, x: Data, level: float = 0.9, sample_weight: Data | None = None
     ) -> tuple[Tensor, Tensor]:
-        if getattr(as_frame(x), "ndim", 2) != 1:
+        if getattr(x, "ndim", 2) != 1 or is_frame(as_frame(x)):  # an array of records is flat
             return super().predict_interval(x, level, sample_weight)
         lower, upper = super().predict_interval(self._inputs(x)[None], level, sample_weight)
         return lower[0], upper[0]
