@@ -38,13 +38,14 @@ from .test_exponential_weights import PROBLEMS, by_the_formula
 from .test_moves import LIMIT, NUM_CHAINS, drift_under, target_of
 
 
-def plans(num_features, rate, active_share=1.0, num_sets=2):
+def plans(num_features, rate, active_share=1.0, num_sets=2, windows=()):
     """Features get unequal rates, so that a wrong boost would favour some."""
     rates = rate * np.linspace(0.5, 2, num_features)
-    return (Plan(rates, rates.cumsum(), active_share, num_sets, num_rounds=2, num_jumps=4),) * 2
+    windows = np.array(windows, np.int64).reshape(-1, 2)
+    return (Plan(rates, rates.cumsum(), active_share, num_sets, 2, 4, windows),) * 2
 
 
-def kernel_alone(rate=None, active_share=1.0):
+def kernel_alone(rate=None, active_share=1.0, windows=()):
     """The walk as a move, on its own plan or on one with this `rate`."""
 
     def walk(target, state, generator):
@@ -52,7 +53,7 @@ def kernel_alone(rate=None, active_share=1.0):
             state = move.walk(target, state, generator)
         else:
             chains = move.chains_of(target, state, generator)
-            plan = plans(target.risk.num_features, rate, active_share)
+            plan = plans(target.risk.num_features, rate, active_share, windows=windows)
             move.run_kernel(move.risk_of(target), move.model_of(target), plan, chains)
             state = move.state_of(target, state, chains)
         for draw_radius in radius_moves(target):
@@ -66,6 +67,7 @@ WALKS = {
     "default": kernel_alone(),
     "tiny sets": kernel_alone(rate=0.3),
     "resting features": kernel_alone(rate=0.6, active_share=0.5),
+    "windows": kernel_alone(rate=0.15, active_share=0.15, windows=[(0, 2), (1, 3), (0, 3)]),
 }
 
 

@@ -26,6 +26,8 @@ _MOST_GROWTH, _MOST_EFFORT = 4.0, 8.0
 _SPARE_CANDIDATES = 8
 _WIDE = 256  # features: fewer than this all come up in random sets soon enough
 _RARE = 1e-3
+_NUM_WINDOWS, _WINDOW_WIDTH = 2, 17
+_LEAST_SIZE_FOR_WINDOWS = 40  # in a smaller support an ordinary set costs little more than they do
 
 
 def plan_step(target: Target, state: State) -> tuple[Plan, Plan]:
@@ -46,6 +48,7 @@ def _plan(target: Target, state: State, chains: slice) -> Plan:
         share = _MOST_ACTIVE_MEMBERS / max(_MOST_ACTIVE_MEMBERS, float(sizes.max()))
     size = share * float(sizes.mean()) + 2
     num_rounds = math.ceil(_ROUNDS * min(1.0, _SMALL_SIZE / size))
+    wants_windows = target.has_slab and size > _LEAST_SIZE_FOR_WINDOWS and not state.is_held
     return Plan(
         rates=rates,
         cumulative_rates=rates.cumsum(),
@@ -53,7 +56,22 @@ def _plan(target: Target, state: State, chains: slice) -> Plan:
         num_sets=math.ceil(float(tuning.effort[chains][0])),
         num_rounds=num_rounds,
         num_jumps=math.ceil(_JUMPS_A_MEMBER * size * math.sqrt(_ROUNDS / num_rounds)),
+        windows=_windows(frequencies) if wants_windows else np.empty((0, 2), np.int64),
     )
+
+
+def _windows(frequencies: np.ndarray) -> np.ndarray:
+    """The ends (·, 2) of the runs of features on whose `frequencies` (C, p) the chains differ most.
+
+    A category's indicators stand side by side, and some of them can stand in for the rest. The way
+    from one such choice to another is many jumps long, and they cost little while all else rests.
+    """
+    disputes, windows = frequencies.var(0) ** 2, np.empty((_NUM_WINDOWS, 2), np.int64)
+    for window in windows:
+        start = np.convolve(disputes, np.ones(_WINDOW_WIDTH), "valid").argmax()
+        window[:] = start, start + _WINDOW_WIDTH
+        disputes[slice(*window)] = 0
+    return windows
 
 
 def work_harder(state: State, inclusion_shortfall: float, fit_shortfall: float) -> State:
@@ -103,4 +121,5 @@ def _stand_ins(target: Target, state: State, generator: Generator) -> Tensor:
     residual = risk.residual(state.index, state.slab.scatter(1, keys.argmax(1, keepdim=True), 0.0))
     factor = (state.precision / 2).sqrt()[:, None]
     scores = risk.fast_correlations(residual, state.spike_index, factor, slice(None))
-    return scores.div_(risk.fast_column_norms[state.spike_index]).square_().softmax(1)[:, :-1]
+    scores.div_(risk.fast_column_norms[state.spike_index]).square_()
+    return target.prior.tilt(scores).softmax(1)[:, :-1]

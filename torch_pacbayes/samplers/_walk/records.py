@@ -38,6 +38,7 @@ class Plan(NamedTuple):
     num_sets: int
     num_rounds: int  # in each set
     num_jumps: int  # in each round
+    windows: Integers  # (·, 2) the ends of runs of neighbouring features, walked after each set
 
 
 SCALARS = np.dtype(

@@ -43,10 +43,12 @@ def walk_chains(
         )
         plan = plans[chain.scalars.kind]
         for _ in range(plan.num_sets):
-            space = _new_workspace(chain, draw_set(model, plan, chain, features))
-            for _ in range(plan.num_rounds):
-                _walk_round(risk, model, chain, space, plan.num_jumps)
-            _add_occupancy(plan, chain, space)
+            for window in range(-1, len(plan.windows)):
+                space = _new_workspace(chain, draw_set(model, plan, chain, features, window))
+                for _ in range(plan.num_rounds):
+                    _walk_round(risk, model, chain, space, plan.num_jumps)
+                if window < 0:
+                    _add_occupancy(plan, chain, space)
 
 
 @allocating

@@ -3,6 +3,8 @@
 An active feature joins W with probability u, and an inactive one with q_j = 1 − exp(−λ_j). Given
 W, the odds that a member is active are u/q_j times the target's, so a walk on those odds is exact.
 Its cost does not grow with p, and with u < 1 it grows only slowly with the support's size.
+
+A window is a set that is not drawn: a run of neighbouring features, whether active or not.
 """
 
 import math
@@ -26,26 +28,36 @@ class WorkingSet(NamedTuple):
 
 
 @allocating
-def draw_set(model: Model, plan: Plan, chain: Chains, features: Integers) -> WorkingSet:
-    """Draw W. `features` (p,) is room for its members."""
-    count = _add_inactive(plan, chain, features, _add_active(plan, chain, features))
+def draw_set(
+    model: Model, plan: Plan, chain: Chains, features: Integers, window: int
+) -> WorkingSet:
+    """Take one of the plan's windows, or draw W if that is below 0. `features` (p,) is room."""
+    if window < 0:
+        count = _add_active(chain, features, plan.active_share, 0, len(features))
+        count = _add_inactive(plan, chain, features, count)
+    else:
+        start, end = plan.windows[window, 0], plan.windows[window, 1]
+        count = _add_active(chain, features, 1.0, start, end)
+        for feature in range(start, end):
+            count = _add_if_inactive(chain, features, count, feature)
     boosts, gram_spike_indices = np.empty(count), np.empty(count, np.int64)
     for member in range(count):
         feature = features[member]
-        chance = -math.expm1(-plan.rates[feature])
-        boosts[member] = model.prior_weights[feature] * plan.active_share / chance
+        boosts[member] = model.prior_weights[feature]
+        if window < 0:
+            boosts[member] *= plan.active_share / -math.expm1(-plan.rates[feature])
         gram_spike_indices[member] = -1
     gram, discounted = np.empty((count, count)), np.empty(len(chain.y))
     return WorkingSet(features[:count], boosts, gram, gram_spike_indices, discounted)
 
 
 @compiled
-def _add_active(plan: Plan, chain: Chains, features: Integers) -> int:
-    """Move the features that rest to the chain's first slots, and list and count the others."""
+def _add_active(chain: Chains, features: Integers, share: float, start: int, end: int) -> int:
+    """List and count a `share` of the active features in a range. Others go to the first slots."""
     scalars, index, slab = chain.scalars, chain.support, chain.slab
     resting = 0
     for slot in range(scalars.num_active):
-        if uniform(scalars) > plan.active_share:
+        if uniform(scalars) > share or not start <= index[slot] < end:
             index[resting], index[slot] = index[slot], index[resting]
             slab[resting], slab[slot] = slab[slot], slab[resting]
             resting += 1
@@ -62,14 +74,20 @@ def _add_inactive(plan: Plan, chain: Chains, features: Integers, count: int) -> 
     position = exponential(scalars)
     while position < ends[-1]:
         feature = _first_above(ends, position)
-        is_active = False
-        for slot in range(scalars.num_active):
-            is_active |= chain.support[slot] == feature
-        if not is_active:
-            features[count] = feature
-            count += 1
+        count = _add_if_inactive(chain, features, count, feature)
         position = ends[feature] + exponential(scalars)
     return count
+
+
+@compiled
+def _add_if_inactive(chain: Chains, features: Integers, count: int, feature: int) -> int:
+    is_active = False
+    for slot in range(chain.scalars.num_active):
+        is_active |= chain.support[slot] == feature
+    if is_active:
+        return count
+    features[count] = feature
+    return count + 1
 
 
 @compiled
