@@ -80,4 +80,4 @@ def start(table, tmp_path_factory):
 @pytest.fixture
 def no_report(monkeypatch):
     """Leaves the report blank, for tests that run a job many times and never open it."""
-    monkeypatch.setattr(*RENDER_REPORT, lambda *_: "")
+    monkeypatch.setattr(*RENDER_REPORT, lambda *_: b"")

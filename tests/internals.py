@@ -7,9 +7,8 @@ from pathlib import Path
 
 import torch
 
-from torch_pacbayes import GibbsAggregator, _training
+from torch_pacbayes import GibbsAggregator, Posterior, _training
 from torch_pacbayes._checking import check_model
-from torch_pacbayes._commands import train
 from torch_pacbayes._data import delimited
 from torch_pacbayes._data.custom import from_source
 from torch_pacbayes._data.table import features_of, from_table
@@ -34,7 +33,7 @@ from torch_pacbayes._modules.aggregator import (
 from torch_pacbayes._posterior.credible_sets import CredibleSet
 from torch_pacbayes._posterior.quantiles import mixture_interval, num_points
 from torch_pacbayes._posterior.summary import summarize
-from torch_pacbayes._runs import processes
+from torch_pacbayes._runs import processes, results
 from torch_pacbayes._runs.checkpoint import Checkpoint
 from torch_pacbayes._support import distributions, hardware
 from torch_pacbayes._support.ranks import ALONE, Ranks
@@ -70,7 +69,7 @@ from torch_pacbayes.samplers._walk.records import SCALARS, Plan
 SECONDS_BEFORE_PROGRESS = sampling, "_SECONDS_BEFORE_PROGRESS"
 PATIENCE_STEPS = _training, "_PATIENCE_STEPS"
 GRACE_SECONDS = processes, "_GRACE_SECONDS"
-RENDER_REPORT = train, "render_report"
+RENDER_REPORT = results, "render_report"
 BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
 PRIOR_OF_NO_OUTLIER = robust, "_PRIOR_OTHERS"
@@ -84,6 +83,7 @@ SCANNED_BYTES = delimited, "_SCANNED_BYTES"
 BATCH_ENTRIES = sources, "_BATCH_ENTRIES"
 CHOICE_OF_DEVICE = Aggregator, "_device_for"
 
+POSTERIORS_COLUMNS = Posterior._columns
 DICTIONARY_KINDS = _recipes._KINDS
 WALK_FOLDER = Path(move.__file__).parent
 on_some_slots, fit_each_support = step._on_some_slots, step._fit_each_support

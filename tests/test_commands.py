@@ -91,11 +91,11 @@ def test_overrides_reach_the_model(run, no_report):
     assert model.posterior.feature_names == ("a", "c")
 
 
-def test_weights_and_always_included_columns(run, table):
+def test_weights_and_always_included_columns(run, table, no_report):
     weights = np.arange(60) % 3
     table.assign(w=weights).to_csv("table.csv", index=False)
     printed = run("train", *TABLE, "data.sample_weight=w", "model.always_include=[b]")
-    assert "hold an effect: 2\n" in printed
+    assert "hold an effect: 2," in printed
     direct = GibbsAggregator(always_include=["b"]).fit(table[["a", "b", "c"]], table["y"], weights)
     np.testing.assert_allclose(load("out/model.pt")(table)[:, 0], direct(table))
 
@@ -200,7 +200,7 @@ def test_users_text_stays_text(run, table):
     page.feed(Path("out/report.html").read_text("utf-8"))
     assert not {tag for tag, _ in tags} & {"script", "b", "i", "a", "link"}
     sources = [attributes["src"] for _, attributes in tags if "src" in attributes]
-    assert len(sources) == 4
+    assert len(sources) == 5
     assert all(source.startswith("data:image/") for source in sources)
     assert {names["a"], names["c"], "The chains converged."} <= set(texts)
 

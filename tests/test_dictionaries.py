@@ -9,7 +9,16 @@ from sklearn.preprocessing import PolynomialFeatures
 from torch import nn
 
 from torch_pacbayes import GibbsAggregator, load, save
-from torch_pacbayes.dictionaries import MLP, RBF, Fourier, Frozen, Polynomial, Spline, Wavelet
+from torch_pacbayes.dictionaries import (
+    MLP,
+    RBF,
+    Fourier,
+    Frozen,
+    Hinges,
+    Polynomial,
+    Spline,
+    Wavelet,
+)
 from torch_pacbayes.samplers import ProjectedLangevin
 
 from .problems import linear_data
@@ -24,6 +33,7 @@ BUILT_IN = {
     "fourier": Fourier,
     "spline": Spline,
     "wavelet": Wavelet,
+    "hinges": Hinges,
     "rbf": RBF,
     "learned rbf": lambda: RBF(16, learn=True),
     "mlp": lambda: MLP(hidden_features=[16]),
@@ -82,7 +92,7 @@ def test_fits_a_curve_and_survives_saving(name, tmp_path):
     assert loaded.posterior.feature_names == model.posterior.feature_names
 
 
-@pytest.mark.parametrize("kind", [Polynomial, Fourier, Spline, Wavelet, RBF])
+@pytest.mark.parametrize("kind", [Polynomial, Fourier, Spline, Wavelet, Hinges, RBF])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
 def test_keeps_the_dtype_and_copes_with_a_constant_column(kind, dtype):
     features = kind()(torch.stack([X[:9, 0], torch.ones(9)], dim=1).to(dtype))
@@ -187,7 +197,7 @@ def test_a_bad_dictionary_is_named(dictionary, message):
         GibbsAggregator(dictionary).fit(X, Y)
 
 
-@pytest.mark.parametrize("kind", [Fourier, Spline, Wavelet])
+@pytest.mark.parametrize("kind", [Fourier, Spline, Wavelet, Hinges])
 def test_a_missing_value_shows_in_the_features(kind):
     basis = kind().adapt(torch.tensor([[0.0], [1.0]]))
     assert basis(torch.tensor([[0.3], [torch.nan]])).isnan().any(1).tolist() == [False, True]
@@ -201,6 +211,7 @@ def test_a_missing_value_shows_in_the_features(kind):
         lambda: Spline(num_knots=10**9),
         lambda: Spline(degree=10**9),
         lambda: Fourier(10**9),
+        lambda: Hinges(10**9),
         lambda: RBF(10**9, learn=True),
         lambda: Polynomial(10**9, interactions=False),
         lambda: MLP(hidden_features=[10**9]),

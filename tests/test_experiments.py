@@ -66,6 +66,14 @@ def test_supports(run):
     assert run("supports").loc["dense", "std_over_least_squares"] == pytest.approx(1, abs=0.15)
 
 
+def test_trees(run):
+    assert run("trees", "peers=[]").loc["friedman", "hinges"] < 1
+
+
+def test_importance(run):
+    assert run("importance", "num_rows=200").iloc[0]["false_categories"] <= 0.1
+
+
 def test_noise(run):
     table = run("noise", "parts=[robust,alarms]", name="robust")
     assert table.query("method == 'robust'").loc["spoiled", "moved_flagged"] == 5

@@ -27,15 +27,17 @@ LOWER = [
     "_fitting",
     "_modules",
 ]
-LOWER += ["functional", "theory", "datasets", "_aliases", "__init__"]
+LOWER += ["functional", "theory", "datasets", "_aliases"]
 EDGES = [
+    "_report",
+    "plots",
+    "__init__",  # which imports each name at its first use
     "sklearn",
     "_training",
     "_both_trainers",
     "lightning",
     "_data",
     "_runs",
-    "_report",
     "_commands",
     "train",
     "predict",

@@ -16,9 +16,11 @@ __all__ = [
     "dictionaries",
     "functional",
     "load",
+    "plots",
     "samplers",
     "save",
     "theory",
+    "write_report",
 ]
 
 # Each name is imported at its first use, so that a command can answer before torch has loaded.
@@ -31,15 +33,17 @@ _MODULE_OF = {
     "Posterior": "._posterior.posterior",
     "load": "._modules.saving",
     "save": "._modules.saving",
+    "write_report": "._report.page",
 }
 
 if TYPE_CHECKING:
-    from . import datasets, dictionaries, functional, samplers, theory
+    from . import datasets, dictionaries, functional, plots, samplers, theory
     from ._modules.exponential_weights import ExponentialWeightsAggregator
     from ._modules.gibbs import GibbsAggregator
     from ._modules.linear import GibbsLinear
     from ._modules.saving import load, save
     from ._posterior.posterior import Posterior
+    from ._report.page import write_report
     from ._support.messages import ConvergenceWarning, ModelWarning
 else:
 

@@ -84,7 +84,7 @@ class DictionaryTraining(pl.LightningModule):
         with evaluating(self.aggregator, self.device):
             source = make_source(loader, None, has_body=has_body(dictionary))
             source.require_passes("training takes many")
-            with adapted(dictionary, (batch.x.to(self.device) for batch in source)):
+            with adapted(dictionary, (batch.to(self.device) for batch in source)):
                 self._num_data = FeatureRows(source, dictionary, self.device).count()
         if self.global_step == 0:
             # They copied the module before it had seen data, when lazy parameters had no shape.

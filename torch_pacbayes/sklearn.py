@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from ._design.choices import GroupsLike, PriorWeightsLike
 from ._inputs.arrays import as_tensor, is_sparse
 from ._inputs.frames import as_frame, column_names, is_frame, is_pandas
 from ._modules.aggregator import ADDED_ARGUMENTS, DictionaryLike, fitted_of
@@ -56,6 +57,8 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
         likelihood: str = "gaussian",
         target_transform: str | None = None,
         fill_missing: bool = False,
+        prior_weights: PriorWeightsLike = None,
+        groups: GroupsLike = None,
     ) -> None:
         self.dictionary, self.inverse_temperature = dictionary, inverse_temperature
         self.radius, self.spike_scale, self.size_ratio = radius, spike_scale, size_ratio
@@ -63,7 +66,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
         self.standardize, self.fit_intercept = standardize, fit_intercept
         self.extrapolation_margin, self.seed = extrapolation_margin, seed
         self.likelihood, self.target_transform = likelihood, target_transform
-        self.fill_missing = fill_missing
+        self.fill_missing, self.prior_weights, self.groups = fill_missing, prior_weights, groups
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(ADDED_ARGUMENTS | state)

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
+from matplotlib.figure import Figure
 from scipy.sparse import csr_array
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -20,12 +21,13 @@ from torch_pacbayes import (
     ExponentialWeightsAggregator,
     GibbsAggregator,
     GibbsLinear,
-    Posterior,
     dictionaries,
     functional,
     load,
+    plots,
     save,
     theory,
+    write_report,
 )
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import SGLD, ProjectedLangevin, Subsets
@@ -33,6 +35,7 @@ from torch_pacbayes.sklearn import PACBayesRegressor
 
 from ..internals import (
     DICTIONARY_KINDS,
+    POSTERIORS_COLUMNS,
     SAMPLERS,
     Checkpoint,
     Sampling,
@@ -64,6 +67,7 @@ DICTIONARIES = {
     "fourier": lambda: dictionaries.Fourier(1),
     "spline": lambda: dictionaries.Spline(3),
     "wavelet": lambda: dictionaries.Wavelet(2),
+    "hinges": lambda: dictionaries.Hinges(1),
     "rbf": lambda: dictionaries.RBF(6, learn=True),
     "mlp": lambda: dictionaries.MLP(None, [6]),
     "blocks": lambda: {"raw": nn.Identity(), "net": dictionaries.Frozen(nn.Linear(2, 1))},
@@ -82,6 +86,7 @@ def read_everything(model, x):
     """What each method of a fitted model gives, as tensors."""
     posterior = model.posterior
     sets = [each.probability for each in posterior.credible_sets(0.5)]
+    groups = posterior.group_summary()
     moments = posterior.mean, posterior.std, posterior.inclusion, posterior.intercept
     return [
         model(x),
@@ -92,6 +97,7 @@ def read_everything(model, x):
         *posterior.interval(),
         torch.tensor([*posterior.summary()["upper"], *sets], device="cpu"),
         posterior.draws()["noise_variance"],
+        *(torch.tensor(groups[key], device="cpu") for key in ("inclusion", "importance")),
     ]
 
 
@@ -157,6 +163,27 @@ def test_a_raw_frame_and_a_sparse_matrix(device):
     assert model.predict_interval(matrix)[0].device == device
     regressor = PACBayesRegressor(sampler="exact").fit(X.to(device), Y.to(device))
     assert abs(regressor.predict(X.to(device)) - Y.numpy()).mean() < Y.std()
+
+
+@pytest.mark.parametrize("name", ["langevin", "sgld", "exact weights"])
+def test_groups_and_their_prior_weights(device, name):
+    model = MODELS[name](**SHORT).to(device)
+    model.groups, model.prior_weights = {"pair": [0, 1]}, {"pair": 0.5, 3: 0}
+    assert model.fit(X, Y).posterior.mean[3] == 0
+    assert_like_a_copy_on_the_cpu(model, X, device)
+
+
+def test_plots_and_the_report(device, tmp_path):
+    frame = pd.DataFrame(X.numpy()).assign(kind=["a", "b", "c"] * 20)
+    settings = dict(sampler=ProjectedLangevin(**SHORT), prior_weights="groups")
+    model = GibbsAggregator(dictionaries.Hinges(1), **settings).to(device).fit(frame, Y)
+    with device:
+        for plot in (plots.inclusion, plots.coefficients, plots.effects, plots.traces):
+            assert plot(model, ax=Figure().add_subplot()).has_data()
+        assert plots.effects(model, "kind", ax=Figure().add_subplot()).has_data()
+        assert "in 8 groups" in str(model.posterior)
+        write_report(model, tmp_path / "page.html", frame, Y.to(device), sample_weight=1 + WEIGHTS)
+    assert "this model" in (tmp_path / "page.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("name", ["langevin", "weights"])
@@ -292,7 +319,9 @@ def waits_in_steps(pretend, model, *data):
 @pytest.mark.parametrize("name", [name for name in MODELS if "exact" not in name])
 def test_a_step_never_waits_for_the_device(pretend, name):
     data = [each.to(pretend.DEVICE) for each in (X, Y, WEIGHTS)]
-    assert list(waits_in_steps(pretend, MODELS[name](**SHORT), *data)) == []
+    model = MODELS[name](**SHORT)
+    for model.prior_weights in (None, [1, 2, 3, 4]):
+        assert list(waits_in_steps(pretend, model, *data)) == []
 
 
 def test_sgld_only_uploads_rows_that_lie_on_the_host(pretend):
@@ -393,7 +422,7 @@ def test_ddp_with_one_gpu(pretend, device, run):
     [
         (empty_state, "num_chains, device=ones.device", "num_chains", "same device"),
         (Sampling.__init__, "Generator(self._device)", "Generator()", "generator"),
-        (Posterior.summary, "numpy(force=True)", "numpy()", "numpy"),
+        (POSTERIORS_COLUMNS, "numpy(force=True)", "numpy()", "numpy"),
     ],
     ids=["a tensor", "a generator", "a result"],
 )

@@ -10,7 +10,7 @@ from .._data.split import Split
 from .._likelihoods import check_served
 from .._modules.aggregator import Aggregator, keep_encoder
 from .._modules.gibbs import GibbsAggregator
-from .._report.page import render_report
+from .._runs.arguments import MAPPINGS, read_mapping
 from .._runs.checkpoint import Checkpoint, read_checkpoint
 from .._runs.command import instantiate, is_sweep
 from .._runs.data import read_split
@@ -73,13 +73,12 @@ def _run(
         checkpoint.share(ranks)
         if ranks.rank == 0 and split.notes:
             print(*split.notes, sep="\n", flush=True)
-        predictions = run_stages(model, fits, split.test, config, trainers, checkpoint)
+        predictions = run_stages(model, fits, split, config, trainers, checkpoint)
     if split.encoder is not None:
         keep_encoder(model, asdict(split.encoder))
     results = Results(model, split, fits[-1], predictions, checkpoint.seconds)
     if ranks.rank == 0:
-        report = render_report(results, getattr(model.sampler, "tolerance", None)).encode()
-        folder.write_results(job, results.files(config) | {"report.html": report})
+        folder.write_results(job, results.files(config))
         for finding in results.findings:
             warn(finding["message"], ModelWarning)
         print(f"{results.summary()}\nThe results are in {folder.path}")
@@ -90,7 +89,12 @@ def _make_model(config: DictConfig) -> Aggregator:
     check_count("seed", config.seed, least=0)
     torch.manual_seed(config.seed)  # for a dictionary's starting parameters
     dictionary, sampler = instantiate(config.dictionary), instantiate(config.sampler)
-    model = instantiate(config.model, dictionary=dictionary, sampler=sampler)
+    mappings = {
+        key.removeprefix("model."): read_mapping(key, text)
+        for key in MAPPINGS
+        if isinstance(text := OmegaConf.select(config, key), str) and text.startswith("{")
+    }
+    model = instantiate(config.model, dictionary=dictionary, sampler=sampler, **mappings)
     if is_learned(model):
         if not isinstance(model, GibbsAggregator):
             raise ValueError(

@@ -1,17 +1,18 @@
 """The first step of a fit: from the training rows to what a sampler needs of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import find_features
 from .._support.hardware import require_memory
 from .._support.messages import warn
-from .._support.ranks import ALONE
+from .background import Background, BackgroundKeeper
+from .choices import Choices, resolve_choices
 from .compression import Compressed, RowCompressor, compression_bytes, orthogonal_rows
 from .gathered import Gathered, gather, gathering_bytes
+from .groups import sketch
 from .rows import FeatureRows, NumberedRows, weighted
 from .statistics import Preparation, Statistics, Tally
 from .witnesses import Witnesses, WitnessKeeper
@@ -27,16 +28,20 @@ class Design:
     compressed: Compressed | None
     gathered: Gathered | None  # if the likelihood needs every row
     witnesses: Witnesses
+    prior_weights: Tensor | None  # of the kept features, all above zero
+    background: Background | None
 
 
 def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
     """Name the features and measure their scales, and compress the rows if that is asked for."""
     source, names = rows.source, rows.feature_names()
-    wanted = find_features(preparation.always_include, names, "always_include")
-    keeper, compressed, gathered = WitnessKeeper(rows), None, None
+    given = preparation.always_include, preparation.groups, preparation.prior_weights
+    choices = resolve_choices(*given, names, rows.group_names(names))
+    keeper, background = WitnessKeeper(rows), BackgroundKeeper(rows)
+    parts, compressed, gathered = rows.share(preparation.ranks, background.add), None, None
     if preparation.working_response:
-        whole = _all_rows(rows)
-        statistics, compressed, gathered = gather(whole, preparation, wanted)
+        whole = _all_rows(rows, parts)
+        statistics, compressed, gathered = gather(whole, preparation, choices)
     elif preparation.compress:
         require_memory(
             compression_bytes(source.expected_rows, len(names)),
@@ -44,24 +49,44 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
             f"Compressing {source.expected_rows} rows of {len(names)} features",
             "Use sampler=sgld, which leaves the rows in place, or fewer features.",
         )
-        statistics, compressed = _compress(rows, preparation, wanted, keeper)
+        statistics, compressed = _compress(parts, preparation, choices, keeper)
     else:
         rows.require_indexing()
-        statistics = _measure(rows, preparation, wanted, keeper)
-    if statistics.always_included.rank < len(set(wanted)):
+        statistics = _measure(rows, parts, preparation, choices, keeper)
+    if statistics.always_included.rank < len(set(choices.always_include)):
         warn(
             "Some always_include columns are constant, or sums of the others, so their "
             "coefficients cannot be told apart. Those given are of least norm."
         )
     witnesses = Witnesses([whole].__iter__) if gathered else keeper.finish(preparation.ranks)
-    return Design(rows, tuple(names), statistics, compressed, gathered, witnesses)
+    return Design(
+        rows=rows,
+        feature_names=tuple(names),
+        statistics=statistics,
+        compressed=compressed,
+        gathered=gathered,
+        witnesses=witnesses,
+        prior_weights=_kept_prior_weights(choices, statistics),
+        background=background.finish(rows.inputs),
+    )
 
 
-def _all_rows(rows: FeatureRows) -> NumberedRows:
+def _kept_prior_weights(choices: Choices, statistics: Statistics) -> Tensor | None:
+    features, groups = statistics.features, statistics.groups
+    if not statistics.num_features:
+        return None
+    if choices.shares_weight:  # among the features that can be chosen
+        index = groups.index[features.kept]
+        return 1 / index.bincount()[index].double()
+    weights = choices.prior_weights
+    return None if weights is None else features.scale.new_tensor(weights)[features.kept]
+
+
+def _all_rows(rows: FeatureRows, batches: Iterable[NumberedRows]) -> NumberedRows:
     """Every row at once. A loader of unknown length is refused as soon as it proves too long."""
     parts: list[NumberedRows] = []
     count = allowed = 0
-    for part in rows.share(ALONE):
+    for part in batches:
         count += len(part.numbers)
         if count > allowed:
             allowed = max(rows.source.expected_rows, count + count // 4 if parts else count)
@@ -76,21 +101,18 @@ def _all_rows(rows: FeatureRows) -> NumberedRows:
 
 
 def _compress(
-    rows: FeatureRows,
-    preparation: Preparation,
-    always_include: Sequence[int],
-    keeper: WitnessKeeper,
+    parts: Iterable[NumberedRows], preparation: Preparation, choices: Choices, keeper: WitnessKeeper
 ) -> tuple[Statistics, Compressed]:
     """Measure and compress the rows in one pass. Every rank ends with the same result."""
-    ranks, tally = preparation.ranks, Tally(preparation)
+    ranks, tally = preparation.ranks, Tally(preparation, choices)
     compressor = RowCompressor(center=preparation.center)
-    for part in rows.share(ranks):
+    for part in parts:
         tally.add(part.batch)
         compressor.add(part.batch)
         keeper.add(part)
     statistics, both = tally.statistics(), compressor.finish(ranks)
     both /= torch.cat([statistics.features.scale, statistics.responses.scale])
-    statistics = statistics.project_out(always_include, [both].__iter__)
+    statistics = statistics.with_groups(both).project_out(choices.always_include, [both].__iter__)
     kept, forced = statistics.features.kept, statistics.always_included
     features, y = both.tensor_split([len(statistics.features.scale)], dim=1)
     projected_out = features[:, forced.index]
@@ -103,13 +125,14 @@ def _compress(
 
 def _measure(
     rows: FeatureRows,
+    parts: Iterable[NumberedRows],
     preparation: Preparation,
-    always_include: Sequence[int],
+    choices: Choices,
     keeper: WitnessKeeper,
 ) -> Statistics:
-    """Measure rows that stay where they are. Always-included features take more passes."""
-    tally = Tally(preparation)
-    for part in rows.share(ALONE):
+    """Measure rows that stay in place. Groups and always-included features take more passes."""
+    tally = Tally(preparation, choices)
+    for part in parts:
         tally.add(part.batch)
         keeper.add(part)
     statistics = tally.statistics()
@@ -119,4 +142,6 @@ def _measure(
             both = torch.cat([statistics.features.apply(x), statistics.responses.apply(y)], dim=1)
             yield weighted(both, weights)
 
-    return statistics.project_out(always_include, standardized)
+    if statistics.groups.sizes.max() > 1:
+        statistics = statistics.with_groups(sketch(standardized()))
+    return statistics.project_out(choices.always_include, standardized)

@@ -1,12 +1,12 @@
 """Keep every row beside the compression, for a likelihood that changes y between steps."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .choices import Choices
 from .compression import Compressed, orthogonal_rows
 from .rows import NumberedRows, weighted, weights_of
 from .statistics import Preparation, Statistics, Tally
@@ -40,18 +40,18 @@ def gathering_bytes(num_rows: float, num_columns: int) -> float:
 
 
 def gather(
-    rows: NumberedRows, preparation: Preparation, always_include: Sequence[int]
+    rows: NumberedRows, preparation: Preparation, choices: Choices
 ) -> tuple[Statistics, Compressed, Gathered]:
     """Measure and compress all the `rows`, with the working response in place of y."""
     assert preparation.working_response is not None
     x, y, weights = rows.batch
-    working, tally = preparation.working_response(y), Tally(preparation)
+    working, tally = preparation.working_response(y), Tally(preparation, choices)
     tally.add(rows.batch._replace(y=working))
     statistics = tally.statistics()
     scaling = replace(statistics.responses, low=y.amin(0).double(), high=y.amax(0).double())
     both = weighted(torch.cat([statistics.features.apply(x), scaling.apply(working)], 1), weights)
-    statistics = replace(statistics, responses=scaling)
-    statistics = statistics.project_out(always_include, [both].__iter__)
+    statistics = replace(statistics, responses=scaling).with_groups(both)
+    statistics = statistics.project_out(choices.always_include, [both].__iter__)
 
     forced, projected_out = statistics.always_included, both[:, statistics.always_included.index]
     features = both[:, statistics.features.kept].addmm_(projected_out, forced.slopes, alpha=-1)

@@ -1,6 +1,6 @@
 """The training rows as seen through the dictionary, a batch at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,10 +11,13 @@ from torch import Tensor, nn
 
 from .._inputs.arrays import check_finite
 from .._inputs.batches import Batch, Examples, Layout
+from .._inputs.encoding import inputs_of_columns
+from .._inputs.parts import Inputs
 from .._inputs.sources import Source
 from .._support.numerics import working_dtype
 from .._support.ranks import ALONE, Ranks
 from ..dictionaries._evaluation import evaluate_examples
+from ..dictionaries._grouping import name_groups
 from ..dictionaries._naming import name_features
 from .statistics import Statistics
 
@@ -70,6 +73,17 @@ class FeatureRows:
         inputs = self.source.examples.x.to(self.device)
         return name_features(self.dictionary, inputs, self.source.input_names, self.widths[0])
 
+    @cached_property
+    def inputs(self) -> list[str]:
+        """The name of the input that each column of x is of. A category's indicators share one."""
+        source = self.source
+        return inputs_of_columns(source.input_names, source.num_inputs, source.encoded_by)
+
+    def group_names(self, feature_names: Sequence[str]) -> list[str]:
+        """The name of each feature's group, unless the user says otherwise."""
+        example = self.source.examples.x.to(self.device)
+        return name_groups(self.dictionary, example, self.inputs, feature_names)
+
     def count(self) -> int:
         """Count the rows, in a pass that does not run the dictionary."""
         total = 0
@@ -90,8 +104,13 @@ class FeatureRows:
     def __iter__(self) -> Iterator[Batch]:
         return (part.batch for part in self.share(ALONE))
 
-    def share(self, ranks: Ranks) -> Iterator[NumberedRows]:
-        """Yield the rows that fall to this rank, when the examples are dealt out in turn."""
+    def share(
+        self, ranks: Ranks, watch: Callable[[Inputs], None] | None = None
+    ) -> Iterator[NumberedRows]:
+        """Yield the rows that fall to this rank, when the examples are dealt out in turn.
+
+        `watch` is shown the x of all ranks' examples.
+        """
         seen = start = 0
         for whole in self.source.with_absent_rows():
             count = whole.y.numel() // self.widths[1]
@@ -100,6 +119,8 @@ class FeatureRows:
             examples = whole.without_zero_weights()
             if examples is not whole:
                 numbers = numbers[whole.counted().cpu()]
+            if watch is not None:
+                watch(examples.x)
             own = torch.arange(len(numbers), device="cpu")
             own = own[(ranks.rank - seen) % ranks.size :: ranks.size]
             seen += len(numbers)

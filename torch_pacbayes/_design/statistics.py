@@ -16,6 +16,8 @@ from .._inputs.batches import Batch
 from .._inputs.scaling import ColumnMoments, Scaling
 from .._support.numerics import LEAST_PIVOT
 from .._support.ranks import ALONE, Ranks
+from .choices import Choices, GroupsLike, PriorWeightsLike
+from .groups import Groups
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Preparation:
     center: bool
     standardize: bool
     always_include: Sequence[int | str] = ()
+    prior_weights: PriorWeightsLike = None
+    groups: GroupsLike = None
     compress: bool = True
     ranks: Ranks = ALONE
     # From all of y (n, t) to what sets its scale and the start. If given, every row is kept.
@@ -50,6 +54,7 @@ class Statistics:
     features: Scaling
     responses: Scaling
     always_included: AlwaysIncluded
+    groups: Groups
     num_samples: int
     intercept_share: float  # as in `Summary`
     is_double: bool
@@ -67,6 +72,10 @@ class Statistics:
     def variance_of(self, response: int) -> float:
         """The variance of a column of y, which is 1 in standardized units."""
         return float(self.responses.mean_square[response]) or 1.0
+
+    def with_groups(self, rows: Tensor) -> "Statistics":
+        """Measure the groups on standardized `rows` of [Φ, y], or on their compression."""
+        return replace(self, groups=self.groups.measured(rows))
 
     def project_out(
         self, wanted: Sequence[int], batches: Callable[[], Iterable[Tensor]]
@@ -110,8 +119,8 @@ class Statistics:
 class Tally:
     """The moments of the features and of y, gathered over one pass through this rank's rows."""
 
-    def __init__(self, preparation: Preparation) -> None:
-        self._preparation = preparation
+    def __init__(self, preparation: Preparation, choices: Choices) -> None:
+        self._preparation, self._choices = preparation, choices
         self._of_x: ColumnMoments | None = None
         self._of_y: ColumnMoments | None = None
 
@@ -120,7 +129,7 @@ class Tally:
         self._of_y = ColumnMoments.of(batch.y, batch.weights).merged(self._of_y)
 
     def statistics(self) -> Statistics:
-        """The statistics of all ranks' rows, with nothing projected out yet."""
+        """The statistics of all ranks' rows, before `with_groups` and `project_out`."""
         center, standardize = self._preparation.center, self._preparation.standardize
         shares = zip(*self._preparation.ranks.gather((self._of_x, self._of_y)), strict=True)
         of_x, of_y = (reduce(ColumnMoments.merged, filter(None, each)) for each in shares)
@@ -132,12 +141,15 @@ class Tally:
         features, y = (
             each.scaling(center=center, standardize=standardize) for each in (of_x, of_y)
         )
+        excluded = torch.isin(features.kept, features.kept.new_tensor(self._choices.excluded))
+        features = replace(features, kept=features.kept[~excluded])
+        groups = Groups.of(self._choices.labels, of_x, features.center)
         zeros = features.scale.new_zeros
         slopes, fits = zeros(0, len(features.kept)), zeros(0, len(y.scale))
         none = AlwaysIncluded(zeros(0).long(), slopes, fits, zeros(0, 0))
         intercept_share = 1 / of_x.total_weight if center else 0.0
         is_double = of_x.rounding == torch.finfo(torch.float64).eps
-        return Statistics(features, y, none, of_x.count, intercept_share, is_double)
+        return Statistics(features, y, none, groups, of_x.count, intercept_share, is_double)
 
 
 def _regress(batches: Callable[[], Iterable[Tensor]], index: Tensor) -> tuple[Tensor, Tensor]:

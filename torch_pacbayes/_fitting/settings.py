@@ -5,6 +5,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+from torch.nn.functional import pad
+
+from .._design.choices import GroupsLike, PriorWeightsLike, plain_groups, plain_prior_weights
 from .._design.design import Design
 from .._design.statistics import Preparation, Statistics
 from .._likelihoods import check_served, likelihood_named
@@ -27,6 +30,8 @@ class Settings(ABC):
     standardize: bool = False
     fit_intercept: bool = False
     likelihood: str = "gaussian"
+    prior_weights: PriorWeightsLike = None
+    groups: GroupsLike = None
     ranks: Ranks = ALONE  # each is given all the rows, and takes a share of them and of the chains
 
     _is_exponential_weights: ClassVar[bool] = False
@@ -45,24 +50,36 @@ class Settings(ABC):
                 f"always_include must be a list of indices or names, but got "
                 f"{self.always_include!r}."
             )
+        plain_prior_weights(self.prior_weights)
+        plain_groups(self.groups)
         check_count("seed", self.seed, least=0)
         check_number("inverse_temperature", self.inverse_temperature, allow_auto=True)
         check_fraction("size_ratio", self.size_ratio)
 
     @property
     def preparation(self) -> Preparation:
-        center, standardize = bool(self.fit_intercept), bool(self.standardize)
-        compress = not self.sampler._draws_rows
-        working = likelihood_named(self.likelihood).working_response
-        return Preparation(center, standardize, self.always_include, compress, self.ranks, working)
+        return Preparation(
+            center=bool(self.fit_intercept),
+            standardize=bool(self.standardize),
+            always_include=self.always_include,
+            prior_weights=self.prior_weights,
+            groups=self.groups,
+            compress=not self.sampler._draws_rows,
+            ranks=self.ranks,
+            working_response=likelihood_named(self.likelihood).working_response,
+        )
 
     @abstractmethod
     def target(self, design: Design, response: int) -> Target:
         """The density to sample for one column of y."""
 
-    def _prior(self, statistics: Statistics) -> SubsetPrior:
-        max_size = min(statistics.residual_dof, statistics.num_features)
-        return SubsetPrior(statistics.num_features, max_size, float(self.size_ratio))
+    def _prior(self, design: Design) -> SubsetPrior:
+        count, weights = design.statistics.num_features, design.prior_weights
+        log_weights = None
+        if weights is not None and weights.min() < weights.max():
+            log_weights = pad((weights / weights.max()).log(), (0, 1))
+        max_size = min(design.statistics.residual_dof, count)
+        return SubsetPrior(count, max_size, float(self.size_ratio), log_weights)
 
     def _precision(self, statistics: Statistics, if_auto: float) -> float:
         """The precision β = 2λ/n that the inverse temperature λ stands for."""

@@ -59,7 +59,7 @@ class GibbsSettings(Settings):
         augment, rows = likelihood_named(self.likelihood).augmentation, design.gathered
         return Target(
             risk=risk,
-            prior=self._prior(statistics),
+            prior=self._prior(design),
             residual_dof=statistics.residual_dof,
             precision=self._precision(statistics, if_auto=1 / variance),
             learns_precision=self.inverse_temperature == "auto",
@@ -116,7 +116,7 @@ class ExponentialWeightsSettings(Settings):
             noise = max(noise, error_floor / dof)
         return ExponentialWeightsTarget(
             risk=Risk(columns, y, y.new_zeros(1), torch.ones_like(y)[None]),
-            prior=self._prior(statistics),
+            prior=self._prior(design),
             residual_dof=statistics.residual_dof,
             # λ = n/(4σ²) is the largest that theorem 2.1 allows.
             precision=self._precision(statistics, if_auto=1 / (2 * noise)),

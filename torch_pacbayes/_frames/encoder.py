@@ -43,6 +43,11 @@ class Encoder:
     def feature_names(self) -> list[str]:
         return [feature for name in self.order for feature in self._features_of(name)]
 
+    @property
+    def inputs(self) -> list[str]:
+        """The name of the column that each feature comes from."""
+        return [name for name in self.order for _ in self._features_of(name)]
+
     def labels_in(self, frame: pd.DataFrame, is_file: bool = False) -> dict[str, Any]:
         """The label that each of the columns used has in `frame`, for those that it has."""
         labels, used = {str(label): label for label in frame.columns.tolist()}, set(self.order)

@@ -95,6 +95,17 @@ def as_trained(
     return features if x.ndim == 2 else features.iloc[0]
 
 
+def inputs_of_columns(
+    names: Sequence[str] | None, count: int, stored: StoredEncoder | None
+) -> list[str]:
+    """The name of the input that each of `count` columns is of. Only an indicator's differs."""
+    if stored is None:
+        return list(names or (f"x{j}" for j in range(count)))
+    from .._frames.encoder import Encoder
+
+    return Encoder(**stored).inputs
+
+
 def encode_with_weights(encoder: "Encoder", frame: Data, weights: Data | None) -> "Encoded":
     """The features of every row. What is said of them leaves out the rows of weight zero."""
     encoded = encoder.encode(frame)

@@ -68,6 +68,8 @@ class Source:
         if encoding is not None:
             self.encoder = encoding.encoder_for(x, self._frames(x, weights))
             x = as_trained(x, None, self.encoder, weights)
+        self.encoded_by = self.encoder
+        """What made the columns: that encoder, or one that `train` has applied beforehand."""
         first = self._first = as_examples(kept_sparse(x), y, weights, has_body)
         if len(first.x) == 0:
             raise ValueError("The data has no rows. Check that it was read as you meant.")

@@ -10,20 +10,35 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class SubsetPrior:
-    """The paper's prior: a support J, and then θ_J uniform in the ℓ1 ball of radius R.
+    """The prior: a support J, and then θ_J uniform in the ℓ1 ball of radius R.
 
-    π_J ∝ α^k / C(p, k) for k = |J| ≤ `max_size`. Sizes are float64 tensors of any shape.
+        π_J ∝ α^k · Π_{j∈J} w_j / e_k(w)    for k = |J| ≤ `max_size`,
+
+    where e_k(w) is the sum of that product over all supports of size k. Equal prior weights w give
+    the paper's α^k / C(p, k), and any give its law of k. The methods that take sizes, as float64
+    tensors of any shape, leave the product out: it comes from `log_weights`.
     """
 
     num_features: int
     max_size: int
     size_ratio: float
+    log_weights: Tensor | None = None  # (p + 1,) log w, and 0 for an empty slot; None if all equal
+
+    def log_product(self, index: Tensor) -> Tensor | float:
+        """The log of Π w_j over each support in `index` (..., slots), as (...)."""
+        return 0.0 if self.log_weights is None else self.log_weights[index].sum(-1)
+
+    def tilt(self, log_odds: Tensor, index: Tensor | slice = slice(None)) -> Tensor:
+        """Add log w_j, in place, to the `log_odds` of all p + 1 columns or of those in `index`."""
+        return log_odds if self.log_weights is None else log_odds.add_(self.log_weights[index])
 
     def log_subset(self, size: Tensor) -> Tensor:
         """The normalised log probability log π_J of one support of each size."""
         p, ratio = self.num_features, self.size_ratio
         log_count = math.lgamma(p + 1) - torch.lgamma(size + 1) - torch.lgamma(p - size + 1)
         log_total = math.log1p(-(ratio ** (self.max_size + 1))) - math.log1p(-ratio)
+        if self.log_weights is not None:
+            log_count = self._log_sum(size)
         log_probability = size * math.log(ratio) - log_count - log_total
         return log_probability.masked_fill(size > self.max_size, -math.inf)
 
@@ -32,14 +47,33 @@ class SubsetPrior:
         return self.log_subset(size) + torch.lgamma(size + 1) - size * torch.log(2 * radius)
 
     def birth_ratio(self, size: Tensor) -> Tensor:
-        """The prior odds of adding a feature, 2R·c_{k+1}/c_k = α(k+1)²/(p−k), or 0 if full."""
-        ratio = self.size_ratio * (size + 1).square() / (self.num_features - size)
+        """The prior odds of adding a feature, 2R·c_{k+1}/c_k = α(k+1)·e_k/e_{k+1}, or 0 if full."""
+        if self.log_weights is None:
+            ratio = self.size_ratio * (size + 1).square() / (self.num_features - size)
+        else:
+            log_ratio = self._log_sum(size) - self._log_sum(size + 1)
+            ratio = self.size_ratio * (size + 1) * log_ratio.exp()
         return ratio.masked_fill(size >= self.max_size, 0.0)
 
     @cached_property
     def birth_ratios(self) -> Tensor:
-        """A table of `birth_ratio` at the sizes 0 … `max_size`, on the CPU."""
+        """A table of `birth_ratio` at the sizes 0 … `max_size`, for a target on the CPU."""
         return self.birth_ratio(torch.arange(self.max_size + 1, dtype=torch.float64, device="cpu"))
+
+    def _log_sum(self, size: Tensor) -> Tensor:
+        """log e_k(w). At a size that no support has it is finite, and means nothing."""
+        return self._log_sums[size.long().clamp(0, self.max_size)]
+
+    @cached_property
+    def _log_sums(self) -> Tensor:
+        """log e_0 … log e_`max_size`, by e_k(w_1 … w_j) = Σ_{i≤j} w_i·e_{k−1}(w_1 … w_{i−1})."""
+        assert self.log_weights is not None
+        log_weights = self.log_weights[:-1]
+        sums, before = log_weights.new_zeros(self.max_size + 1), torch.zeros_like(log_weights)
+        for size in range(1, self.max_size + 1):
+            running = (log_weights[size - 1 :] + before).logcumsumexp(0)
+            sums[size], before = running[-1], running[:-1]
+        return sums
 
 
 def project(x: Tensor, radius: Tensor | float) -> Tensor:

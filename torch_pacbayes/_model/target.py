@@ -1,8 +1,8 @@
 """The Gibbs posterior as a density: the one place where the whole model is written down.
 
-    ρ(J, s, τ, β, R) ∝ c_k(R)·1{‖s‖₁ ≤ R} · Π w_i^½ · β^(n′/2)·exp(−βQ/2) · prior(τ, β, R)
+    ρ(J, s, τ, β, R) ∝ c_k(R)·Π_J w_j·1{‖s‖₁ ≤ R} · Π w_i^½ · β^(n′/2)·exp(−βQ/2) · prior(τ, β, R)
 
-c_k is in `SubsetPrior`, and w and Q are in `Risk`. n′ is the number of rows, less the intercept.
+c_k and w_j are in `SubsetPrior`, and w_i and Q in `Risk`. n′ counts the rows, less the intercept.
 A setting is fixed, or else learned under its prior: 1/β for β, Pareto(1, R₀) for R, and for τ
 one half on 0 and the rest spread evenly over `spike.grid_and_prior`.
 
@@ -128,7 +128,10 @@ class Target:
         return noise_variance * self.residual_dof < _NEAR_FLOOR * self.error_floor
 
     def log_prior(self, size: Tensor, norm: Tensor) -> Tensor:
-        """The log prior density of a slab with k = `size` and ‖s‖₁ = `norm`, R integrated out."""
+        """The log prior density of a slab with k = `size` and ‖s‖₁ = `norm`, R integrated out.
+
+        The prior weights of its features are left for the caller to add.
+        """
         reach = norm.clamp_min(self.radius)
         log_slab = self.prior.log_slab(size, reach)
         if self.learns_radius:
@@ -148,7 +151,7 @@ class Target:
         """The unnormalised log ρ(J, s | τ), with a learned β and R integrated out, as (N,)."""
         size = (index != self.risk.num_features).sum(1, dtype=slab.dtype)
         error = self.risk.squared_error(self.risk.residual(index, slab), spike_index)
-        log_prior = self.log_prior(size, slab.abs().sum(1))
+        log_prior = self.log_prior(size, slab.abs().sum(1)) + self.prior.log_product(index)
         return log_prior + self.risk.half_log_determinants[spike_index] + self.log_likelihood(error)
 
     def estimate_noise(

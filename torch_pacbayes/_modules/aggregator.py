@@ -61,7 +61,13 @@ class _NoPosterior(RuntimeError, AttributeError):
     """An `AttributeError` too, since `torch.jit` calls `hasattr` on each of a module's names."""
 
 
-ADDED_ARGUMENTS = {"likelihood": "gaussian", "target_transform": None, "fill_missing": False}
+ADDED_ARGUMENTS = {
+    "likelihood": "gaussian",
+    "target_transform": None,
+    "fill_missing": False,
+    "prior_weights": None,
+    "groups": None,
+}
 """The arguments that a pickle of release 1 lacks."""
 
 
@@ -348,10 +354,12 @@ def open_fit(
     sample_weight: Data | None = None,
     feature_names: Sequence[str] | None = None,
     ranks: Ranks = ALONE,
+    encoded_by: StoredEncoder | None = None,
 ) -> Iterator[tuple[FeatureRows, Settings]]:
     """Give the rows and the settings of a fit, with the model in eval mode on the fit's device.
 
     The dictionary takes its range from the rows, and gets its old one back if the block fails.
+    An `x` that was `encoded_by` an encoder beforehand gets the groups of its categories.
     """
     settings = settings_of(model, ranks)
     check_processes(settings.sampler, ranks.size)
@@ -360,6 +368,7 @@ def open_fit(
         body, takes_log = has_body(model.dictionary), model.target_transform is not None
         encoding = encoding_of(model)
         source = make_source(x, y, sample_weight, feature_names, None, body, takes_log, encoding)
+        source.encoded_by = source.encoder or encoded_by
         model._check_examples(source.examples)
         device = model._device_for(source.examples.x)
         check_device(settings.sampler, device)
@@ -368,8 +377,8 @@ def open_fit(
             if isinstance(part, RecordModule):
                 part._move(device)
         _check_pending_parts(model.dictionary, source)
-        inputs = (batch.x.to(device) for batch in source)
-        with evaluating(model, device), full_precision(), adapted(model.dictionary, inputs):
+        batches = (batch.to(device) for batch in source)
+        with evaluating(model, device), full_precision(), adapted(model.dictionary, batches):
             yield FeatureRows(source, model.dictionary, device), settings
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from .._design.choices import GroupsLike, PriorWeightsLike
 from .._fitting.targets import ExponentialWeightsSettings
 from .._support.checks import Auto
 from ..samplers._base import Sampler
@@ -44,6 +45,8 @@ class ExponentialWeightsAggregator(Aggregator):
         likelihood: str = "gaussian",
         target_transform: str | None = None,
         fill_missing: bool = False,
+        prior_weights: PriorWeightsLike = None,
+        groups: GroupsLike = None,
     ) -> None:
         super().__init__(dictionary, sampler, extrapolation_margin)
         self.standardize, self.fit_intercept = standardize, fit_intercept
@@ -51,5 +54,5 @@ class ExponentialWeightsAggregator(Aggregator):
         self.noise_variance, self.inverse_temperature = noise_variance, inverse_temperature
         self.size_ratio = size_ratio
         self.likelihood, self.target_transform = likelihood, target_transform
-        self.fill_missing = fill_missing
+        self.fill_missing, self.prior_weights, self.groups = fill_missing, prior_weights, groups
         settings_of(self)  # refuses a bad one

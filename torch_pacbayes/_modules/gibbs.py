@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from .._design.choices import GroupsLike, PriorWeightsLike
 from .._fitting.targets import GibbsSettings
 from .._inputs.arrays import Data
 from .._inputs.batches import Batch, Layout, as_examples, matched
@@ -60,6 +61,14 @@ class GibbsAggregator(Aggregator):
             1 + `extrapolation_margin`/4.
         fill_missing: Fill the gaps in a data frame's numbers with the medians of the rows that
             `fit` was given, there and in later calls. NaN in an array is always an error.
+        prior_weights: How likely each feature is beforehand, beside the others: a support's
+            probability is multiplied by its features' weights, and its size keeps its law. Give a
+            number for each feature, or a mapping from features or groups to numbers, the rest
+            being 1. A weight of 0 leaves a feature out of the fit. "groups" shares one unit among
+            each group's features. `loss` does not use them.
+        groups: What `posterior.group_summary` reports on: a label for each feature, or a mapping
+            from a label to features or groups. By default, and for those that a mapping leaves
+            out, a feature's group is the input or the inputs that it is made of.
     """
 
     _groups: ClassVar[dict[str, type]] = Aggregator._groups | {"head": Head}
@@ -84,6 +93,8 @@ class GibbsAggregator(Aggregator):
         likelihood: str = "gaussian",
         target_transform: str | None = None,
         fill_missing: bool = False,
+        prior_weights: PriorWeightsLike = None,
+        groups: GroupsLike = None,
     ) -> None:
         super().__init__(dictionary, sampler, extrapolation_margin)
         self.standardize, self.fit_intercept = standardize, fit_intercept
@@ -91,7 +102,7 @@ class GibbsAggregator(Aggregator):
         self.inverse_temperature, self.radius = inverse_temperature, radius
         self.spike_scale, self.size_ratio = spike_scale, size_ratio
         self.likelihood, self.target_transform = likelihood, target_transform
-        self.fill_missing = fill_missing
+        self.fill_missing, self.prior_weights, self.groups = fill_missing, prior_weights, groups
         settings_of(self)  # refuses a bad one
 
     @classmethod

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from .._design.choices import GroupsLike, PriorWeightsLike
 from .._inputs.arrays import Data
 from .._inputs.batches import Examples
 from .._inputs.frames import as_frame, is_frame
@@ -57,6 +58,8 @@ class GibbsLinear(GibbsAggregator):
         likelihood: str = "gaussian",
         target_transform: str | None = None,
         fill_missing: bool = False,
+        prior_weights: PriorWeightsLike = None,
+        groups: GroupsLike = None,
     ) -> None:
         check_count("in_features", in_features, least=1)
         check_count("out_features", out_features, least=1)
@@ -75,6 +78,8 @@ class GibbsLinear(GibbsAggregator):
             likelihood=likelihood,
             target_transform=target_transform,
             fill_missing=fill_missing,
+            prior_weights=prior_weights,
+            groups=groups,
         )
         self.in_features, self.out_features = in_features, out_features
         if isinstance(sampler, str) and isinstance(self.sampler, ChainSampler):

@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import torch
 
+from .._design.choices import plain_groups, plain_prior_weights
 from .._support.archives import read_archive, write_archive
 from .._support.files import replacing
 from ..dictionaries._blocks import as_dictionary
@@ -36,6 +37,9 @@ def write_model(model: Aggregator, file: BinaryIO) -> None:
     if any(map(torch.nn.parameter.is_lazy, model.parameters())):
         raise ValueError("The dictionary has seen no data, so it has no weights to save yet.")
     sampler: Any = resolve_sampler(arguments.pop("sampler"))
+    # A pandas series would lose its names in `_plain`.
+    arguments["prior_weights"] = plain_prior_weights(arguments["prior_weights"])
+    arguments["groups"] = plain_groups(arguments["groups"])
     contents = {
         "model": kind,
         "arguments": _plain(arguments),

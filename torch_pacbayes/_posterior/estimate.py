@@ -54,6 +54,12 @@ class Estimate:
     outlier_probability: Tensor | None = None  # (n,)
     noise_mixture: Tensor | None = None  # (2, K) as from `Augmentation`, unless it is Gaussian
 
+    def thinned(self, stride: int) -> "Estimate":
+        """The same estimate, with one in `stride` of each chain's draws."""
+        kept = slice(None), slice(None, None, stride)
+        noise, scatter = self.noise_draws[kept], self.scatter_draws[kept]
+        return replace(self, draws=self.draws[kept], noise_draws=noise, scatter_draws=scatter)
+
     def coefficient_interval(self, level: float) -> Tensor:
         """The central interval of each coefficient, as (2, p)."""
         draws, num_features = self.draws.flat(), len(self.mean)

@@ -15,6 +15,8 @@ from .._support.numerics import spaced
 from .._support.storage import pack_for_pickle, unpack_from_pickle
 from ..samplers._diagnostics import Diagnostics, worst
 from .credible_sets import CredibleSet, find_sets
+from .display import as_html, as_text
+from .importance import GroupEffects
 from .summary import Summary
 
 
@@ -23,7 +25,8 @@ class Posterior:
 
     Get one from a fitted aggregator or from `functional`. The shapes are for one column of y.
     With t > 1 columns there is a dimension of size t before that of the p features. With
-    `target_transform="log"`, all of it is about log y.
+    `target_transform="log"`, all of it is about log y. Print it for the leading effects and the
+    verdicts on the chains and the model.
     """
 
     def __init__(self, summary: Summary, differentiable_mean: Tensor | None = None) -> None:
@@ -109,7 +112,9 @@ class Posterior:
             raise ValueError(f"min_correlation must be from 0 to 1, but got {min_correlation!r}.")
         self._warn_of_inclusion()
         found, kept = [], self._summary.features.kept.cpu()
-        for response, each in zip(self._response_labels, self._summary.estimates, strict=True):
+        for response, each in zip(
+            self._summary.response_labels, self._summary.estimates, strict=True
+        ):
             sets = find_sets(each.selection, each.inclusion, level, min_correlation)
             for members, probability, purity in sets:
                 features = kept[members].tolist()
@@ -125,12 +130,33 @@ class Posterior:
         lower, upper = self.interval(level)
         numbers = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
         numbers["inclusion"] = self.inclusion
-        num_responses = len(self._summary.estimates)
-        columns: dict[str, Any] = {}
-        if num_responses > 1:
-            columns["target"] = np.repeat(self._response_labels, len(self.feature_names))
-        columns["feature"] = list(self.feature_names) * num_responses
-        return columns | {name: v.flatten().numpy(force=True) for name, v in numbers.items()}
+        return self._columns("feature", self.feature_names, numbers)
+
+    def group_summary(self, level: float = 0.9) -> dict[str, Any]:
+        """Columns for pandas: group, num_features, inclusion, importance, lower and upper.
+
+        A group is an input or a pair of inputs, unless the model's `groups` say otherwise. Its
+        inclusion is the probability that any of its features is in the support. Its importance is
+        the standard deviation, over the training rows, of its part of the prediction, in y's units.
+        The bounds are a credible interval of that, which always holds the importance itself.
+
+        Groups come in the order of their features. Several columns of y add a `target`.
+        """
+        check_fraction("level", level)
+        self._warn_of_inclusion()
+        if self._summary.groups is None:
+            warn(
+                "This model was fitted by release 1, which did not record groups, so each feature "
+                "stands alone. Fit it again for those of its inputs."
+            )
+        groups = GroupEffects(self._summary)
+        lower, upper = groups.interval(level)
+        numbers = {"inclusion": groups.inclusion, "importance": groups.importance}
+        numbers = {
+            k: self._result(v, -2) for k, v in (numbers | {"lower": lower, "upper": upper}).items()
+        }
+        sizes = groups.sizes.expand_as(lower)
+        return self._columns("group", groups.names, {"num_features": sizes} | numbers)
 
     def draws(self, features: Sequence[int | str] | None = None) -> dict[str, Tensor]:
         """Draws for ArviZ: `coef` (chain, draw, f), `intercept` and `noise_variance`.
@@ -140,7 +166,10 @@ class Posterior:
         """
         names = self.feature_names
         chosen = find_features(range(len(names)) if features is None else features, names)
-        parts = [self._summary.draws(t, chosen) for t in range(len(self._summary.estimates))]
+        parts = [
+            self._summary.draws(response, lambda theta: theta[:, chosen])
+            for response in range(len(self._summary.estimates))
+        ]
         # The runs may differ in length, and a constant response has a single long chain.
         num_chains, length = max((p["intercept"].shape for p in parts), key=lambda s: (s[0], -s[1]))
 
@@ -165,9 +194,22 @@ class Posterior:
         sizes = f"features={len(self.feature_names)}, targets={len(self._summary.estimates)}"
         return f"Posterior({sizes}, converged={self.diagnostics.converged})"
 
-    @property
-    def _response_labels(self) -> Sequence[Any]:
-        return self._summary.response_names or range(len(self._summary.estimates))
+    def __str__(self) -> str:
+        return as_text(self._summary)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._summary)
+
+    def _columns(
+        self, key: str, names: Sequence[str], numbers: dict[str, Tensor]
+    ) -> dict[str, Any]:
+        """A table with a row for each column of y and each of `names`."""
+        labels = self._summary.response_labels
+        columns: dict[str, Any] = (
+            {"target": np.repeat(labels, len(names))} if len(labels) > 1 else {}
+        )
+        columns[key] = list(names) * len(labels)
+        return columns | {name: v.flatten().numpy(force=True) for name, v in numbers.items()}
 
     def _warn_of_inclusion(self) -> None:
         """Give the warning that a sampler with `inclusion_tolerance=None` has put off."""

@@ -1,13 +1,16 @@
 """The fourth step of a fit: all responses' estimates, and their way back to the user's units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._design.background import Background
 from .._design.design import Design
+from .._design.groups import Groups
 from .._design.statistics import AlwaysIncluded, Statistics
 from .._inputs.scaling import Scaling
 from .._model.target import Target
@@ -40,6 +43,13 @@ class Summary:
     findings: tuple[Finding, ...] = ()
     noise_profiles: Tensor | None = None  # (t, 2, knots): standardized predictions, noise there
     scores: Tensor | None = None  # (t, held-out rows) rising, after a conformal calibration
+    groups: Groups | None = None  # unless release 1 made the fit
+    background: Background | None = None  # if a dictionary was given a table of numbers
+
+    @property
+    def response_labels(self) -> Sequence[Any]:
+        """The name of each column of y, or else its number."""
+        return self.response_names or range(len(self.estimates))
 
     def mean(self) -> Tensor:
         """The mean of each coefficient, as (t, p)."""
@@ -72,9 +82,11 @@ class Summary:
         forced = torch.stack(rest, dim=1) + self.always_included.fits.T
         return self._spread(kept, forced) * self._units
 
-    def draws(self, response: int, chosen: list[int]) -> dict[str, Tensor]:
-        """Draws of one response's `chosen` coefficients, intercept and noise variance."""
-        estimate, forced = self.estimates[response], self.always_included
+    def draws(
+        self, response: int, select: Callable[[Tensor], Tensor], stride: int = 1
+    ) -> dict[str, Tensor]:
+        """Draws of a response's intercept, noise variance, and what `select` takes of θ (N, p)."""
+        estimate, forced = self.estimates[response].thinned(stride), self.always_included
         generator = torch.Generator(estimate.mean.device).manual_seed(response)
         shape, scatter = estimate.noise_draws.shape, estimate.scatter_draws.flatten().sqrt()
         white = normal(generator, scatter, len(scatter), forced.rank + 1) * scatter[:, None]
@@ -84,7 +96,7 @@ class Summary:
         coefficients, offsets = [], []
         for part, kept in estimate.coefficient_draws(generator):
             full = self._spread(kept, bases[part] - kept @ forced.slopes.T) * self._units[response]
-            coefficients.append(full[:, chosen])
+            coefficients.append(select(full))
             offsets.append(full @ self.features.center)
         center, scale = self.responses.center[response], self.responses.scale[response]
         intercepts = center - torch.cat(offsets) + scale * self.intercept_share**0.5 * white[:, 0]
@@ -166,6 +178,8 @@ def summarize(
         response_names=design.rows.source.response_names,
         is_double=statistics.is_double,
         takes_log=design.rows.source.takes_log,
+        groups=statistics.groups,
+        background=design.background,
     )
     return summary if design.gathered is None else _with_latents(summary, design)
 
@@ -199,7 +213,10 @@ def _intercept_only(statistics: Statistics, response: int, label: str) -> Estima
     scaling, dof = statistics.responses, statistics.residual_dof
     if response in scaling.kept:
         if not len(statistics.always_included.index):
-            warn(f"{label}Every feature is constant, so only the intercept is fitted.")
+            warn(
+                f"{label}Every feature is constant, or has a prior weight of 0, so only the "
+                "intercept is fitted."
+            )
         noise_variance = scaling.mean_square[response] * statistics.num_samples / dof
     else:
         warn(f"{label}y is constant, so only the intercept is fitted.")

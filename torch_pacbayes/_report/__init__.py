@@ -1,1 +1,1 @@
-"""A job's report: one page that needs no network."""
+"""Figures and pages: a model's report, which needs no network, and a sweep's figure."""

@@ -1,20 +1,67 @@
-"""Fill the report's template from a run's results."""
+"""A model's report: the answer first, and then the detail."""
 
+import itertools
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 
-from .._modules.aggregator import fitted_of
-from .._runs.results import Results
-from .._runs.roles import LEVEL
-from . import figures
+from .._inputs.arrays import Data
+from .._modules.aggregator import Aggregator
+from .._modules.effects import InputEffects, has_curves
+from .._posterior.display import figure_text
+from .._posterior.importance import GroupEffects
+from .._support.files import replacing
+from .drawing import draw_curve, draw_predictions, draw_traces, effect_label
+from .figures import as_uri
+from .held_out import HeldOut
+from .tables import LEVEL, Tables, feature_spreads, leading_rows, response_name
 
-_MOST_ROWS, _MOST_RESPONSES = 30, 8
+_MOST_RESPONSES, _MOST_CURVES, _MOST_LEVELS = 8, 6, 12
+_FEWEST_ROWS, _MOST_ROWS = 5, 15
+_LEAST_SHARE = 0.2  # of the top importance, from which an unlikely input gets a curve
 
 
-def render_report(results: Results, tolerance: float | None) -> str:
+@dataclass(frozen=True)
+class JobFacts:
+    """What `train` knows of a model, and the model does not."""
+
+    num_rows: int
+    seconds: float
+    findings: Sequence[str]  # with the file's row numbers, and remedies as overrides
+    remarks: Sequence[str]
+    notes: Sequence[str]  # on the table
+    truth: np.ndarray | None  # (p,) the true coefficients
+
+
+def write_report(
+    model: Aggregator,
+    path: str | os.PathLike[str],
+    x: Data | None = None,
+    y: Data | None = None,
+    *,
+    sample_weight: Data | None = None,
+) -> None:
+    """Write the report on a fitted `model` to `path`, as one HTML page that needs no network.
+
+    It gives the inputs in order of importance, their curves, and the verdicts on the chains and the
+    model. With `x` and `y`, rows that the fit has not seen, it gives their error and coverage too.
+    """
+    if (x is None) != (y is None) or (x is None and sample_weight is not None):
+        raise ValueError("Held-out rows need both x and y. Give both, or neither.")
+    held_out = None if x is None else HeldOut.of(model, x, y, sample_weight, LEVEL)
+    page = render_report(Tables(model), held_out)
+    with replacing(path) as file:
+        file.write(page)
+
+
+def render_report(tables: Tables, held_out: HeldOut | None, job: JobFacts | None = None) -> bytes:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -22,57 +69,99 @@ def render_report(results: Results, tolerance: float | None) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["figure"] = "{:.3g}".format
-    names = list(results.split.train.y.columns)
-    return environment.get_template("report.html").render(
-        names=names,
-        responses=[
-            _response(results, position) for position in range(len(names))[:_MOST_RESPONSES]
-        ],
-        num_rows=len(results.roles.fitting),
-        num_held_out=len(results.split.test),
-        num_features=len(results.model.posterior.feature_names),
-        metrics=results.metrics,
-        diagnostics=results.diagnostics,
-        fit_is_sound=tolerance is not None and results.diagnostics.fit_error < tolerance,
-        findings=results.findings,
-        remarks=results.remarks(),
-        notes=results.split.notes,
+    environment.filters["figure"] = figure_text
+    model, summary = tables.model, tables.summary
+    positions, diagnostics = range(len(summary.estimates)), model.posterior.diagnostics
+    page = environment.get_template("report.html").render(
+        names=[response_name(summary, each) for each in positions],
+        responses=[_response(tables, held_out, job, each) for each in positions[:_MOST_RESPONSES]],
+        num_features=len(summary.feature_names),
+        takes_log=summary.takes_log,
+        job=job,
+        diagnostics=diagnostics,
+        is_sound=diagnostics.converged and not any(e.inclusion_warning for e in summary.estimates),
+        fit_is_sound=diagnostics.fit_error < getattr(model.sampler, "tolerance", 0),
+        is_checked=summary.noise_profiles is not None,
+        findings=job.findings
+        if job
+        else [e.message("(counting from 0)") for e in summary.findings],
         level=f"{LEVEL:.0%}",
         most_rows=_MOST_ROWS,
     )
+    return page.encode(errors="backslashreplace")
 
 
-def _response(results: Results, position: int) -> dict[str, Any]:
-    posterior, test = results.model.posterior, results.split.test
-    name, count = test.y.columns[position], len(posterior.feature_names)
-    table = results.coefficients.iloc[position * count : (position + 1) * count]
-    chosen = results.chosen(table).head(_MOST_ROWS)
-    leader = int(table["inclusion"].argmax())
-    draws = {
-        key: values.reshape(*values.shape[:2], -1)[:, :, position].numpy()
-        for key, values in posterior.draws([leader]).items()
-    }
-    observed, predictions = test.y[name].to_numpy(), results.predictions[:, :, position]
+def _response(
+    tables: Tables, held_out: HeldOut | None, job: JobFacts | None, position: int
+) -> dict[str, Any]:
+    summary, name = tables.summary, response_name(tables.summary, position)
+    groups = tables.of_response(tables.groups, position)
+    leading = leading_rows(groups, groups["importance"], _FEWEST_ROWS, _MOST_ROWS)
+    sizes = leading["importance"]
+    is_notable = (leading["inclusion"] >= 0.5) | (sizes > _LEAST_SHARE * sizes.max())
+    bars = leading[["lower", "importance", "upper"]]
+    features = tables.of_response(tables.coefficients, position)
+    if job and job.truth is not None:
+        features = features.assign(truth=job.truth)
+    effects = features[["lower", "mean", "upper"]].mul(feature_spreads(summary), axis=0)
+    chosen = leading_rows(features, effects["mean"].abs(), _FEWEST_ROWS, _MOST_ROWS)
+    sets = [each for each in tables.sets if each.target == summary.response_labels[position]]
     return {
         "name": name,
-        "num_likely": int((table["inclusion"] >= 0.5).sum()),
-        "rows": _with_bars(chosen, results).to_dict("records"),
-        "sets": [each for each in results.sets if each.target == name],
-        "inclusion": figures.inclusion_figure(table["inclusion"].to_numpy()),
-        "predictions": figures.prediction_figure(observed, predictions) if len(test) else None,
-        "traces": {
-            "The noise variance": figures.trace_figure(draws["noise_variance"]),
-            f"The coefficient of {posterior.feature_names[leader]}": figures.trace_figure(
-                draws["coef"]
-            ),
-        },
+        "num_groups": len(groups),
+        "num_likely_groups": int((groups["inclusion"] >= 0.5).sum()),
+        "has_shared": bool((groups["num_features"] > 1).any()),
+        "groups": _with_bars(leading, bars, origin=1).to_dict("records"),
+        "curves": _curves(tables, position, set(leading.index[is_notable])),
+        "scores": None if held_out is None else _scores(held_out, position, name),
+        "num_likely": int((features["inclusion"] >= 0.5).sum()),
+        "features": _with_bars(chosen, effects.loc[chosen.index], origin=50).to_dict("records"),
+        "sets": [each for each in sets if len(each.names) > 1],
+        "num_lone_sets": sum(len(each.names) == 1 for each in sets),
+        "traces": _traces(tables, position, int(chosen.index[0])),
     }
 
 
-def _with_bars(table: pd.DataFrame, results: Results) -> pd.DataFrame:
-    """Add each effect's bar, from 0 to 100 on one axis, in its feature's standard deviations."""
-    scales = fitted_of(results.model).summary.features.scale.numpy(force=True)
-    effects = table[["lower", "mean", "upper"]].mul(scales[table.index % len(scales)], axis=0)
-    reach = effects.abs().to_numpy().max() or 1.0
-    return table.join((50 + 48 * effects / reach).round(1).add_suffix("_at"))
+def _curves(tables: Tables, position: int, shown: set[int]) -> dict[str, str]:
+    """The figure of each leading input that has a part in one of the groups `shown`."""
+    if not has_curves(tables.model):
+        return {}
+    inputs, summary = InputEffects(tables.model, position), tables.summary
+    leading = itertools.islice(inputs.leading(GroupEffects(summary)), _MOST_CURVES)
+    label, figures = effect_label(response_name(summary, position), summary.takes_log), {}
+    for name in (name for name, group in leading if group in shown):
+        curve = inputs.curve(name, LEVEL)
+        draw = partial(draw_curve, curve=curve, name=name, label=label, most_levels=_MOST_LEVELS)
+        figures[name] = as_uri(4.6, 2.7, draw)
+    return figures
+
+
+def _scores(held_out: HeldOut, position: int, name: str) -> dict[str, Any]:
+    error, variance = held_out.squared_errors()[position], held_out.variances()[position]
+    y, predictions = held_out.y[:, position], held_out.predictions[:, :, position]
+    return {
+        "num_rows": len(y),
+        "rmse": error**0.5,
+        "constant_rmse": variance**0.5,
+        "r2": 1 - error / variance if np.ptp(y) else None,
+        "coverage": held_out.coverages()[position],
+        "figure": as_uri(4.6, 3.4, lambda axes: draw_predictions(axes, y, predictions, name)),
+    }
+
+
+def _traces(tables: Tables, position: int, feature: int) -> dict[str, str]:
+    draws = tables.summary.draws(position, lambda theta: theta[:, feature])
+    name = tables.summary.feature_names[feature]
+    return {
+        caption: as_uri(4.6, 1.8, partial(draw_traces, draws=each.numpy(force=True), label=""))
+        for caption, each in (
+            ("The noise variance", draws["noise_variance"]),
+            (f"The coefficient of {name}", draws["coef"]),
+        )
+    }
+
+
+def _with_bars(table: pd.DataFrame, values: pd.DataFrame, origin: float) -> pd.DataFrame:
+    """Add the place of each of `values` on one axis from 0 to 100, whose zero is at `origin`."""
+    reach = values.abs().to_numpy().max() or 1.0
+    return table.join((origin + (98 - origin) * values / reach).round(1).add_suffix("_at"))

@@ -2,20 +2,18 @@
 
 import io
 import textwrap
-import warnings
 from typing import Any
 
-import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .figures import plain_text
+
 _SEED, _NOT_GIVEN = "seed", "(default)"
 _MOST_LINES, _MOST_TICKS, _MOST_COLUMNS = 8, 10, 3
 _LOG_RATIO = 30  # of the largest value to the smallest, from which an axis is logarithmic
-# A user's names stay text: dollar signs start no formula, and a viewer brings its own fonts.
-_STYLE: Any = {"text.parse_math": False, "text.usetex": False, "svg.fonttype": "none"}
 
 
 def sweep_figure(overrides: pd.DataFrame, metric: pd.Series, file_format: str) -> bytes | None:
@@ -27,9 +25,7 @@ def sweep_figure(overrides: pd.DataFrame, metric: pd.Series, file_format: str) -
     keys = [str(key) for key in swept if key != _SEED] or [_SEED]
     num_columns = min(len(keys), _MOST_COLUMNS)
     num_rows = -(-len(keys) // num_columns)
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        if file_format == "svg":
-            warnings.filterwarnings("ignore", "Glyph .* missing")
+    with plain_text(file_format):
         figure = Figure((6 * num_columns, 4 * num_rows), layout="constrained")
         for position, key in enumerate(keys, start=1):
             _panel(

@@ -3,15 +3,18 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
 _PATHS = ("data.path", "output_dir", "model_path", "output_path", "figure_path", "sweep_dir")
 _NAMES = ("data.target", "data.sample_weight", "data.sheet", "data.encoding")
 _LISTS = ("data.drop", "data.categorical", "data.numeric", "data.missing", "model.always_include")
+MAPPINGS = ("model.prior_weights", "model.groups")
 _SIGNS = ("data.separator", "data.decimal")
 # One of a sweep's values: commas inside brackets and quotes do not end it.
-_CHOICE = re.compile(r"""(?:\[[^]]*\]|"[^"]*"|'[^']*'|[^,])+""")
+_CHOICE = re.compile(r"""(?:\{[^}]*\}|\[[^]]*\]|"[^"]*"|'[^']*'|[^,])+""")
 
 
 def asks_for_sweep(arguments: Sequence[str]) -> bool:
@@ -29,7 +32,7 @@ def prepared(arguments: list[str]) -> list[str]:
         choices = _CHOICE.findall(value) if can_sweep else [value]
         if len(choices) > 1:
             swept.append(key.lstrip("+"))
-        if equals and key in (*_PATHS, *_NAMES, *_LISTS, *_SIGNS):
+        if equals and key in (*_PATHS, *_NAMES, *_LISTS, *MAPPINGS, *_SIGNS):
             value = ",".join(_as_text(key, choice) for choice in choices)
         if key == "output_dir":
             folder, position = value, len(result)
@@ -47,12 +50,38 @@ def prepared(arguments: list[str]) -> list[str]:
 
 def _as_text(key: str, value: str) -> str:
     """Quote a value, since Hydra would refuse accents and commas, and read 1.10 as 1.1."""
-    if value == "null":
+    if value == "null" or (key == "model.prior_weights" and not value.startswith("{")):
         return value
     if key not in _PATHS and value.startswith("[") and value.endswith("]"):
-        items = [item.strip() for item in _CHOICE.findall(value[1:-1]) if item.strip()]
-        return f"[{','.join(_as_item(key, item) for item in items)}]"
+        return f"[{','.join(_as_item(key, item) for item in _items(value))}]"
     return _as_item(key, value)
+
+
+def read_mapping(key: str, value: str) -> dict[str | int, Any]:
+    """A mapping as it was typed. It comes as text, since Hydra cannot quote a key such as größe."""
+
+    def name(text: str) -> str | int:
+        if re.fullmatch(r"0|-?[1-9]\d*", text):
+            return int(text)
+        return text[1:-1] if re.fullmatch(r"([\"']).*\1", text) else text
+
+    if not value.endswith("}"):
+        raise ValueError(f"{key} is {value!r}, which lacks its closing brace. Add it.")
+    mapping: dict[str | int, Any] = {}
+    for item in _items(value):
+        if not (found := re.fullmatch(r"(.+?)\s*:\s*(\[.*\]|[^:]+)", item)):
+            raise ValueError(f"{key} has {item!r}, and needs a name, a colon and a value there.")
+        label, given = name(found[1]), found[2]
+        mapping[label] = list(map(name, _items(given))) if given.startswith("[") else name(given)
+        if key == "model.prior_weights":
+            with suppress(ValueError):  # which the model words
+                mapping[label] = float(given)
+    return mapping
+
+
+def _items(value: str) -> list[str]:
+    """What stands between the commas of a list or a mapping."""
+    return [item.strip() for item in _CHOICE.findall(value[1:-1]) if item.strip()]
 
 
 def _as_item(key: str, value: str) -> str:

@@ -14,27 +14,26 @@ from torch import Tensor
 from .._checking.remedies import as_overrides
 from .._data.split import Rows, Split
 from .._data.writing import csv_bytes
-from .._inputs.sources import batch_slices
 from .._modules.aggregator import Aggregator, fitted_of
 from .._modules.saving import write_model
 from .._posterior.credible_sets import CredibleSet
+from .._posterior.display import figure_text
 from .._posterior.findings import HELD_OUT_OUTLIERS, Finding
+from .._report.held_out import HeldOut, with_intervals
+from .._report.page import JobFacts, render_report
+from .._report.tables import LEVEL, Tables, leading_rows
 from .._support.messages import listed
 from .folder import FINDINGS, METRICS, OUTLIERS, json_bytes
-from .roles import LEVEL, Roles
+from .roles import Roles
 
 _FEWEST_SHOWN, _MOST_SHOWN = 5, 20
 
 
-@torch.no_grad()
 def held_out_predictions(model: Aggregator, rows: Rows) -> Tensor:
     """The prediction and the bounds of its 90% interval, as (3, n, t) on the CPU."""
     if not len(rows):
         return torch.empty(3, *rows.y.shape)
-    bounds = model.eval().predict_interval(rows.x, LEVEL, rows.weights)
-    x = rows.x
-    batches = [x] if isinstance(x, pd.DataFrame) else [x[part] for part in batch_slices(x)]
-    return torch.stack([torch.cat([model(batch) for batch in batches]), *bounds]).cpu()
+    return with_intervals(model, rows.x, rows.weights, LEVEL)
 
 
 class Results:
@@ -44,11 +43,14 @@ class Results:
         self, model: Aggregator, split: Split, roles: Roles, predictions: Tensor, seconds: float
     ) -> None:
         self.model, self.split, self.roles = model, split, roles
-        self.predictions = predictions.numpy()
+        test, self.held_out = split.test, None
+        if len(test):
+            weights = None if test.weights is None else test.weights.to_numpy()
+            self.held_out = HeldOut(test.y.to_numpy(dtype=float), predictions.numpy(), weights)
         self.findings = [self._told(each) for each in fitted_of(model).summary.findings]
         self.outliers = self._outliers() if model.likelihood == "robust" else None
-        self.coefficients = pd.DataFrame(model.posterior.summary(LEVEL))
-        self.sets, self.diagnostics = model.posterior.credible_sets(), model.posterior.diagnostics
+        self.tables, self.diagnostics = Tables(model), model.posterior.diagnostics
+        self.truth = split.true_coefficients if model.dictionary is None else None
         self.metrics = self._held_out_metrics() | {"seconds": seconds}
 
     def files(self, config: DictConfig) -> dict[str, bytes]:
@@ -57,32 +59,42 @@ class Results:
         figures = {k: v if v is None or math.isfinite(v) else None for k, v in figures.items()}
         figures |= {FINDINGS: self.findings, OUTLIERS: self.outliers}
         write_model(self.model, model := io.BytesIO())
+        facts = JobFacts(
+            num_rows=len(self.roles.fitting),
+            seconds=self.metrics["seconds"],
+            findings=[each["message"] for each in self.findings],
+            remarks=self._remarks(),
+            notes=self.split.notes,
+            truth=self.truth,
+        )
         return {
             METRICS: json_bytes(figures),
             "model.pt": model.getvalue(),
-            "coefficients.csv": csv_bytes(self.coefficients),
+            "coefficients.csv": csv_bytes(self.tables.coefficients),
+            "groups.csv": csv_bytes(self.tables.groups),
             "config.yaml": OmegaConf.to_yaml(config).encode(),
+            "report.html": render_report(self.tables, self.held_out, facts),
         }
 
-    def chosen(self, table: pd.DataFrame) -> pd.DataFrame:
+    def _chosen(self) -> pd.DataFrame:
         """The features with inclusion over ½, the likeliest few, and the true ones if known."""
-        truth = self.split.true_coefficients
+        table, truth = self.tables.coefficients, self.truth
         ranks = table["inclusion"].rank(ascending=False, method="first")
         shown = (table["inclusion"] >= 0.5) | (ranks <= _FEWEST_SHOWN)
-        if truth is not None and self.model.dictionary is None:
+        if truth is not None:
             table, shown = table.assign(truth=truth), shown | (truth != 0)
         return table[shown].sort_values("inclusion", ascending=False, kind="stable")
 
     def summary(self) -> str:
-        """The chosen features, the test error, and the verdicts on the chains and the model."""
-        table, metrics = self.chosen(self.coefficients), self.metrics
-        likely = self.coefficients["inclusion"] >= 0.5
-        lines = [f"{likely.sum()} of {len(likely)} features have an inclusion of 0.5 or more."]
-        lines.append(table.head(_MOST_SHOWN).to_string(index=False, float_format="{:.3g}".format))
-        if len(table) > _MOST_SHOWN:
-            lines.append(f"... and {len(table) - _MOST_SHOWN} more, in coefficients.csv")
-        lines += _credible_sets(self.sets, "target" in table)
-        lines += self.remarks()
+        """What was chosen, the test error, and the verdicts on the chains and the model."""
+        groups, metrics = self.tables.groups, self.metrics
+        if (groups["num_features"] > 1).any():
+            leading = leading_rows(groups, groups["importance"], _FEWEST_SHOWN, len(groups))
+            lines = _table(leading, groups, "groups", "groups.csv")
+        else:
+            lines = _table(self._chosen(), self.tables.coefficients, "features", "coefficients.csv")
+        lines += _credible_sets(self.tables.sets, "target" in groups)
+        lines += self._remarks()
         if metrics["test_mse"] is None:
             lines.append("No rows were held out, so there is no test error.")
         else:
@@ -102,7 +114,7 @@ class Results:
         lines.append(f"The check of the model {verdict}")
         return "\n".join(lines + [f"  {each['message']}" for each in self.findings])
 
-    def remarks(self) -> list[str]:
+    def _remarks(self) -> list[str]:
         """What the settings did, which a reader must know to read the figures rightly."""
         remarks, rows = [], self.roles.calibrating
         if self.model.target_transform == "log":
@@ -136,24 +148,33 @@ class Results:
         return {"kind": told.kind, "message": told.message(self.split.counting), "rows": rows}
 
     def _held_out_metrics(self) -> dict[str, Any]:
-        rows, signal = self.split.test, self.split.test_signal
-        if not len(rows):
+        rows, signal = self.held_out, self.split.test_signal
+        if rows is None:
             return {"test_mse": None, "coverage": None}
-        (prediction, lower, upper), y = self.predictions, rows.y.to_numpy(dtype=float)
-        metrics = {
-            "test_mse": np.average(np.mean((prediction - y) ** 2, 1), weights=rows.weights),
-            "coverage": np.mean((lower <= y) & (y <= upper)),
-        }
+        metrics = {"test_mse": rows.squared_errors().mean(), "coverage": rows.coverages().mean()}
         if signal is not None:
-            metrics["excess_risk"] = np.mean((prediction[:, 0] - signal) ** 2)
+            metrics["excess_risk"] = np.mean((rows.predictions[0, :, 0] - signal) ** 2)
         return {name: float(value) for name, value in metrics.items()}
 
 
-def _credible_sets(sets: list[CredibleSet], has_several_responses: bool) -> list[str]:
-    lines = [f"95% credible sets, each of which should hold an effect: {len(sets)}"]
+def _table(chosen: pd.DataFrame, whole: pd.DataFrame, kind: str, file: str) -> list[str]:
+    likely = (whole["inclusion"] >= 0.5).sum()
+    lines = [f"{likely} of {len(whole)} {kind} have an inclusion of 0.5 or more."]
+    lines.append(chosen.head(_MOST_SHOWN).to_string(index=False, float_format=figure_text))
+    rest = len(chosen) - _MOST_SHOWN
+    return [*lines, f"... and {rest} more, in {file}"] if rest > 0 else lines
+
+
+def _credible_sets(every: list[CredibleSet], has_several_responses: bool) -> list[str]:
+    """The sets of several features. One of a single feature says no more than its inclusion."""
+    sets = [each for each in every if len(each.names) > 1]
+    lines = [
+        f"95% credible sets, each of which should hold an effect: {len(every)}, of which "
+        f"{len(sets)} have several features."
+    ]
     for each in sets[:_MOST_SHOWN]:
         label = f"for {each.target}: " if has_several_responses else ""
-        purity = f", correlated by {each.purity:.2f} or more" if len(each.names) > 1 else ""
+        purity = f", correlated by {each.purity:.2f} or more"
         lines.append(f"  {label}{listed(each.names)} (probability {each.probability:.2f}{purity})")
     rest = len(sets) - _MOST_SHOWN
     return [*lines, f"  ... and {rest} more"] if rest > 0 else lines

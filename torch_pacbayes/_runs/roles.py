@@ -8,11 +8,9 @@ from .._data.split import Rows, Split
 from .._inputs.transform import LOG_REMEDY
 from .._modules.aggregator import Aggregator
 from .._posterior.conformal import rows_needed
+from .._report.tables import LEVEL
 from .._support.checks import check_fraction
 from ..dictionaries._adapting import is_learned
-
-LEVEL = 0.9
-"""The level of the intervals that a job measures and reports."""
 
 
 @dataclass(frozen=True)

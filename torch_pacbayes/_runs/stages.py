@@ -14,10 +14,11 @@ from pytorch_lightning import callbacks, plugins
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from .._data.split import Rows
+from .._data.split import Rows, Split
 from .._fitting import Sampling, check_model, make_targets, prepare_design, summarize
 from .._inputs.arrays import as_tensor
 from .._inputs.batches import Examples
+from .._inputs.encoding import StoredEncoder
 from .._inputs.sources import batch_slices
 from .._modules.aggregator import Aggregator, keep_fit, open_fit
 from .._modules.gibbs import GibbsAggregator
@@ -40,19 +41,20 @@ _REMEDY = "Check the shape and type of x, and the arguments of the module's forw
 def run_stages(
     model: Any,
     fits: list[Roles],
-    test: Rows,
+    split: Split,
     config: DictConfig,
     trainers: Trainers,
     checkpoint: Checkpoint,
 ) -> Tensor:
     """Take `model` through the stages that are left, and return the `held_out_predictions`."""
+    test, encoder = split.test, None if split.encoder is None else vars(split.encoder)
 
     def finish_stage(**results: Tensor) -> None:
         state = {k: v for k, v in model.state_dict().items() if not k.startswith("fitted.")}
         checkpoint.finish_stage(model=state, **results)
 
     def fit(roles: Roles) -> None:
-        _sample_posterior(model, roles.fitting, trainers, checkpoint)
+        _sample_posterior(model, roles.fitting, encoder, trainers, checkpoint)
         if (rows := roles.calibrating) is not None:
             # A subclass written for release 1 may override `calibrate` without this argument.
             options = {} if roles.method == "gaussian" else {"method": roles.method}
@@ -91,8 +93,8 @@ def _train_dictionary(
 ) -> None:
     """Train on `rows` until the loss on `held_out` stops falling, and keep the best state."""
     dataset, ranks = _Batches(rows), checkpoint.ranks
-    inputs = dataset.examples.x
-    batches = (inputs[part] for part in batch_slices(inputs))
+    inputs, y, _ = dataset.examples
+    batches = (Examples(inputs[part], y[part]) for part in batch_slices(inputs))
     # Lazy parameters must have their shape before DDP wraps them, or a checkpoint is loaded.
     with (
         trying_rows(model.dictionary, _REMEDY),
@@ -176,14 +178,18 @@ def _loader(
 
 
 def _sample_posterior(
-    model: Aggregator, data: Rows, trainers: Trainers, checkpoint: Checkpoint
+    model: Aggregator,
+    data: Rows,
+    encoded_by: StoredEncoder | None,
+    trainers: Trainers,
+    checkpoint: Checkpoint,
 ) -> None:
     """Fit `model` to `data` on the trainer's device, from where the checkpoint left off."""
     trainer, ranks = trainers.for_sampling(), checkpoint.ranks
     model.to(ranks.device)
     with ExitStack() as stack:
         with trying_rows(model.dictionary, _REMEDY):
-            fit = open_fit(model, data.x, data.y, data.weights, ranks=ranks)
+            fit = open_fit(model, data.x, data.y, data.weights, ranks=ranks, encoded_by=encoded_by)
             rows, settings = stack.enter_context(fit)
             _, num_responses = rows.widths
         if num_responses != data.y.shape[1]:

@@ -80,7 +80,7 @@ def _users_names(module: Any) -> set[str]:
 
 def _take_own_keys(module: Any, state_dict: dict[str, Any], prefix: str) -> dict[str, Any]:
     """Take the keys of the buffers and records, in any format, out of `state_dict`."""
-    old_records = (storage.RECORDS_OF_FORMAT_1[group] for group in module._groups)
+    old_records = (storage.RECORDS_OF_FORMAT_1.get(group, group) for group in module._groups)
     names = {*module._buffer_names(), *module._records, *old_records}
     names -= _users_names(module)
     keys = [key.removeprefix(prefix) for key in state_dict if key.startswith(prefix)]

@@ -34,6 +34,13 @@ def response_label(response: int, num_responses: int) -> str:
     return f"Target {response}: " if num_responses > 1 else ""
 
 
+def as_label(name: str, longest: int = 44) -> str:
+    """A user's name as one short line, for a plot or a printed table. Its middle may be cut."""
+    text = "".join(each if each.isprintable() else " " for each in name)
+    half = longest // 2
+    return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
+
+
 def suggestions(name: str, names: Sequence[str]) -> str:
     """The names that may have been meant, for a message."""
     return listed(get_close_matches(name, names) or names)

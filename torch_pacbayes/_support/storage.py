@@ -23,7 +23,9 @@ KEYS = {
     # A fitted model.
     "Fitted": "fit layout num_inputs",
     "Summary": "estimates features targets forced intercept_share feature_names target_names "
-    "is_double takes_log findings noise_profiles scores",
+    "is_double takes_log findings noise_profiles scores groups background",
+    "Groups": "names index means roots",
+    "Background": "low high rows",
     "Finding": "kind fault rows remedy",
     "Estimate": "mean std inclusion selection noise_variance draws noise_draws scatter_draws risk "
     "diagnostics shared_inclusion inclusion_warning outlier_probability noise_mixture",
@@ -34,10 +36,11 @@ KEYS = {
     "Scaling": "center scale mean_square low high kept",
     "AlwaysIncluded": "index slopes fits root",
     "Layout": "input_names target_names target_shape encoding",
-    # Groups of buffers: what predicts, a training head, and a dictionary's range.
+    # Groups of buffers: what predicts, a training head, a dictionary's range, and its knots.
     "Readout": "coefficients offset center low high clamped response_range",
     "Head": "coefficients noise_variance moments num_steps saw_parts",
     "Domain": "low width mean spread landmarks is_pinned",
+    "Terms": "hinges steps products",
     # A fit in progress.
     "Outcome": "column estimate warning",
     "Progress": "state blocks num_steps next_check",
@@ -95,7 +98,8 @@ def _added_in_format_2(key: str, value: Any, flat: Mapping[str, Any]) -> dict[st
     elif name == "target_shape":  # the layout has taken over the encoder of the fit that holds it
         added = {"encoding": flat.get(f"{record.rpartition('.')[0]}.encoding")}
     elif name == "is_double":
-        added = {"takes_log": False, "findings": (), "noise_profiles": None, "scores": None}
+        added = dict.fromkeys(["noise_profiles", "scores", "groups", "background"])
+        added |= {"takes_log": False, "findings": ()}
     elif name == "slab" and record.endswith("draws"):
         added = {"y": None, "flat_fits": None}
     elif name == "accepted":

@@ -6,6 +6,7 @@ name their features, and `load` rebuilds them without being given their code.
 
 from ._fixed import Fourier, Polynomial, Spline, Wavelet
 from ._frozen import Frozen
+from ._hinges import Hinges
 from ._learned import MLP, RBF
 
-__all__ = ["MLP", "RBF", "Fourier", "Frozen", "Polynomial", "Spline", "Wavelet"]
+__all__ = ["MLP", "RBF", "Fourier", "Frozen", "Hinges", "Polynomial", "Spline", "Wavelet"]

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from torch import nn
 
-from .._inputs.parts import Inputs
+from .._inputs.batches import Examples
 from ._base import AdaptiveDictionary, Observer
 from ._blocks import Blocks
 from ._evaluation import evaluate
@@ -42,31 +42,34 @@ def pending_parts(dictionary: nn.Module | None, trained: bool = False) -> list[A
 
 
 @contextmanager
-def adapted(dictionary: nn.Module | None, batches: Iterable[Inputs]) -> Iterator[None]:
+def adapted(dictionary: nn.Module | None, batches: Iterable[Examples]) -> Iterator[None]:
     """Adapt the pending parts in one pass over `batches`, and undo that if the block fails."""
     parts = pending_parts(dictionary)
-    earlier = [(part, part._domain) for part in parts]
+    earlier = [(part, part._own_buffers()) for part in parts]
     try:
         if parts:
             _observe(dictionary, parts, batches)
         yield
     except BaseException:
-        for part, domain in earlier:
-            part._domain = domain
+        for part, buffers in earlier:
+            part._buffers.update(buffers)
         raise
 
 
 def _observe(
-    dictionary: nn.Module | None, parts: list[AdaptiveDictionary], batches: Iterable[Inputs]
+    dictionary: nn.Module | None, parts: list[AdaptiveDictionary], batches: Iterable[Examples]
 ) -> None:
     observers = [Observer(part._num_landmarks) for part in parts]
     try:
         for part, observer in zip(parts, observers, strict=True):
             part._domain, part._observer = None, observer
-        for inputs in batches:
+        for inputs, y, _ in batches:
+            for observer in observers:
+                observer.y = y
             evaluate(dictionary, inputs)
     finally:
         for part in parts:
             part._observer = None
     for part, observer in zip(parts, observers, strict=True):
-        part._domain = observer.domain()
+        if observer.moments is not None:  # or else the dictionary never called this part
+            part._settle(observer)

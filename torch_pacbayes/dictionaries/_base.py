@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import torch
@@ -45,6 +45,10 @@ class Dictionary(nn.Module):
         """The name of each feature, given those of the input columns."""
         raise NotImplementedError
 
+    def _columns(self, num_inputs: int) -> list[tuple[int, ...]]:
+        """The input columns that each feature is made of: all, unless a subclass knows better."""
+        return [tuple(range(num_inputs))] * len(self._names([""] * num_inputs))
+
     def _num_features(self, num_inputs: int) -> int:
         """The number of features on so many columns, or 0 if that is not known beforehand."""
         return 0
@@ -85,35 +89,40 @@ class Domain:
 
 
 class Observer:
-    """The collector of a `Domain` from batches of rows, in any order and in bounded memory."""
+    """The collector of the moments and a sample of some rows, in any order and bounded memory."""
 
-    def __init__(self, num_landmarks: int) -> None:
-        self._num_landmarks = num_landmarks
+    def __init__(self, sample_size: int) -> None:
+        self._sample_size = sample_size
         self._generator = torch.Generator().manual_seed(0)
-        self._moments: ColumnMoments | None = None
+        self.moments: ColumnMoments | None = None
+        self.y: Tensor | None = None
+        """The responses of the next rows, if they are known."""
 
     def add(self, inputs: Tensor) -> None:
         rows = inputs.detach().flatten(0, -2)
-        if self._moments is None:
-            self._landmarks, self._keys = (
-                rows[:0].double(),
-                torch.empty(0, dtype=torch.float64, device="cpu"),
-            )
-        self._moments = ColumnMoments.of(rows).merged(self._moments)
+        y = rows[:, :0]
+        if self.y is not None and self.y.shape[: inputs.ndim - 1] == inputs.shape[:-1]:
+            y = self.y.detach().reshape(len(rows), -1).to(rows.device)
+        if self.moments is None:
+            self.sample, self.sample_y = rows[:0].double(), y[:0].double()
+            self._keys = torch.empty(0, dtype=torch.float64, device="cpu")
+        self.moments = ColumnMoments.of(rows).merged(self.moments)
         # The rows with the smallest random keys are a uniform sample of all that were seen.
         keys = torch.rand(len(rows), generator=self._generator, dtype=torch.float64, device="cpu")
         keys = torch.cat([self._keys, keys])
-        self._keys, kept = keys.topk(min(self._num_landmarks, len(keys)), largest=False)
-        self._landmarks = torch.cat([self._landmarks, rows])[kept.to(rows.device)]
+        self._keys, kept = keys.topk(min(self._sample_size, len(keys)), largest=False)
+        kept = kept.to(rows.device)
+        width = min(y.shape[1], self.sample_y.shape[1])  # 0 once any rows have come without y
+        self.sample = torch.cat([self.sample, rows])[kept]
+        self.sample_y = torch.cat([self.sample_y[:, :width], y[:, :width]])[kept]
 
-    def domain(self) -> Domain | None:
-        if self._moments is None:
-            return None
-        scaling = self._moments.scaling(center=True, standardize=True)
+    def domain(self) -> Domain:
+        assert self.moments is not None
+        scaling = self.moments.scaling(center=True, standardize=True)
         width = torch.ones_like(scaling.low)
         width[scaling.kept] = (scaling.high - scaling.low)[scaling.kept]
         is_pinned = width.new_zeros(())
-        return Domain(scaling.low, width, scaling.center, scaling.scale, self._landmarks, is_pinned)
+        return Domain(scaling.low, width, scaling.center, scaling.scale, self.sample, is_pinned)
 
 
 class AdaptiveDictionary(Dictionary, RecordModule):
@@ -144,39 +153,45 @@ class AdaptiveDictionary(Dictionary, RecordModule):
 
     def adapt(self, x: Data) -> Self:
         """Take the inputs' range and scale from `x` (n, d), and keep them in later fits."""
-        inputs = self._checked(x)
-        check_finite(inputs, "x")
-        domain = self._domain_of(inputs.to(self._device))
-        self._domain = replace(domain, is_pinned=domain.is_pinned + 1)
+        return self._pin(self._checked(x), None)
+
+    def _pin(self, inputs: Tensor, y: Tensor | None) -> Self:
+        self._take(inputs.to(self._device), y)
+        self._read("domain").is_pinned.fill_(1)
         return self
 
     def forward(self, x: Data) -> Tensor:
-        self._require_room(inputs := self._checked(x))
+        inputs = self._checked(x)
         if self._observer is not None:
             self._observer.add(inputs)
-        if (domain := self._domain) is None:
+        if self._domain is None:
             if not self.training and self._observer is None:
                 raise RuntimeError(
                     f"This {type(self).__name__} takes its range from the training data, and has "
                     "seen none. Call its adapt(x) with the training inputs first."
                 )
-            check_finite(inputs, "x")
-            self._domain = domain = self._domain_of(inputs)
-        if inputs.shape[-1] != len(domain.low):
+            self._take(inputs, None if self._observer is None else self._observer.y)
+        if inputs.shape[-1] != (width := len(self._read("domain").low)):
             raise ValueError(
-                f"This {type(self).__name__} was set up on {len(domain.low)} input columns, "
+                f"This {type(self).__name__} was set up on {width} input columns, "
                 f"but got {inputs.shape[-1]}. Give it the same columns, or make a new one."
             )
+        self._require_room(inputs)
         return self._features(inputs)
 
-    def _domain_of(self, inputs: Tensor) -> Domain:
+    def _take(self, inputs: Tensor, y: Tensor | None) -> None:
+        """Settle on one batch."""
+        check_finite(inputs, "x")
         if len(inputs) == 0:
             raise ValueError(f"{type(self).__name__} cannot take its range from no rows.")
         observer = Observer(self._num_landmarks)
+        observer.y = y
         observer.add(inputs)
-        domain = observer.domain()
-        assert domain is not None
-        return domain
+        self._settle(observer)
+
+    def _settle(self, observer: Observer) -> None:
+        """Take all that the features depend on from what `observer` has seen."""
+        self._domain = observer.domain()
 
     def _unit(self, x: Tensor) -> Tensor:
         """Map the training range of `x` to [0, 1]."""

@@ -23,6 +23,10 @@ class Blocks(nn.Module):
     def forward(self, x: Inputs) -> Tensor:
         return torch.cat(self.blocks(x), dim=-1)
 
+    def label(self, position: int) -> str:
+        """What a part is called in the names of features and groups."""
+        return self.labels[position] if self.labels else f"phi{position}"
+
     def blocks(self, x: Inputs) -> list[Tensor]:
         blocks: list[Tensor] = []
         is_table = isinstance(x, Tensor) and x.ndim == 2 and x.is_floating_point()

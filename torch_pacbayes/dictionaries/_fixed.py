@@ -58,12 +58,22 @@ class Polynomial(Dictionary):
     def _names(self, input_names: Sequence[str]) -> list[str]:
         return [
             "*".join(input_names[j] + (f"^{n}" if n > 1 else "") for j, n in Counter(term).items())
-            for degree in range(1, self.degree + 1)
-            for term in self._monomials(len(input_names), degree)
+            for term in self._columns(len(input_names))
         ]
 
+    def _columns(self, num_inputs: int) -> list[tuple[int, ...]]:
+        degrees = range(1, self.degree + 1)
+        return [term for degree in degrees for term in self._monomials(num_inputs, degree)]
 
-class Fourier(AdaptiveDictionary):
+
+class _Additive(AdaptiveDictionary):
+    """A basis that gives each column in turn the same number of features."""
+
+    def _columns(self, num_inputs: int) -> list[tuple[int, ...]]:
+        return [(j,) for j in range(num_inputs) for _ in range(self._num_features(1))]
+
+
+class Fourier(_Additive):
     """A Fourier basis of each column: u, sin(2πku) and cos(2πku), k = 1 … `num_frequencies`.
 
     u is the column with its training range mapped to [0, 1]. The term u lets a function end at
@@ -90,7 +100,7 @@ class Fourier(AdaptiveDictionary):
         return [f"{term}({name})" for name in input_names for term in terms]
 
 
-class Spline(AdaptiveDictionary):
+class Spline(_Additive):
     """B-splines on `num_knots` evenly spaced knots over each column's training range.
 
     A column gives `num_knots + degree − 1` features, named as in `spline0(a)`. Outside the range
@@ -124,7 +134,7 @@ class Spline(AdaptiveDictionary):
         return [f"spline{i}({name})" for name in input_names for i in range(count)]
 
 
-class Wavelet(AdaptiveDictionary):
+class Wavelet(_Additive):
     """The Haar wavelets 2^(j/2)·ψ(2^j·u − k), for levels j < `num_levels`, for each column.
 
     u is the column with its training range mapped to [0, 1], and ψ is 1 on [0, ½) and −1 on

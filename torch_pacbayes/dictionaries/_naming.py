@@ -40,18 +40,18 @@ def _own_names(
 
 def _block_names(module: Blocks, example: Inputs, columns: Sequence[str]) -> list[str]:
     """Name the blocks' features, under a dict's keys, or a list's positions if need be."""
-    groups = [_own_names(part, example, columns) for part in module.parts]
-    named = [name for group in groups for name in group or ()]
+    parts = [_own_names(part, example, columns) for part in module.parts]
+    named = [name for own in parts for name in own or ()]
     needs_labels = module.labels is not None or len(set(named)) < len(named)
     names = []
-    for position, (group, block) in enumerate(zip(groups, module.blocks(example), strict=True)):
-        label = module.labels[position] if module.labels else f"phi{position}"
-        if group is not None and not needs_labels:
-            names += group
+    for position, (own, block) in enumerate(zip(parts, module.blocks(example), strict=True)):
+        label = module.label(position)
+        if own is not None and not needs_labels:
+            names += own
         elif block.shape[1] == 1:
             names.append(label)
         else:
-            names += [f"{label}.{name}" for name in group or range(block.shape[1])]
+            names += [f"{label}.{name}" for name in own or range(block.shape[1])]
     return names
 
 

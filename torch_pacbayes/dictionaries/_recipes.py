@@ -7,6 +7,7 @@ from torch import nn
 from ._base import Dictionary
 from ._blocks import Blocks
 from ._fixed import Fourier, Polynomial, Spline, Wavelet
+from ._hinges import Hinges
 from ._learned import MLP, RBF
 
 _KINDS: dict[str, type[nn.Module]] = {
@@ -15,6 +16,7 @@ _KINDS: dict[str, type[nn.Module]] = {
     "fourier": Fourier,
     "spline": Spline,
     "wavelet": Wavelet,
+    "hinges": Hinges,
     "rbf": RBF,
     "mlp": MLP,
 }

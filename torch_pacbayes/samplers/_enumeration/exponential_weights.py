@@ -91,11 +91,17 @@ class ExponentialWeightsEnumeration(Run):
         dependent = torch.empty_like(probabilities, dtype=torch.bool)
         every_size = torch.arange(num_features + 1).to(probabilities)
         log_priors = target.log_prior(every_size, norm=torch.zeros_like(every_size))
-        sizes = _all_subsets(probabilities[0]).sum(1)
+        top, low = _all_subsets(probabilities[:, 0]), _all_subsets(probabilities[0])
+        sizes, features = low.sum(1), torch.arange(num_features, device=low.device)
         for node, (_, errors, flags) in enumerate(branches):
             log_likelihood = target.log_likelihood(errors.flatten().clamp_min(0))
             probabilities[node] = log_priors[sizes + node.bit_count()] + log_likelihood
             dependent[node] = (flags | top_dependent[node]) & (probabilities[node] > -math.inf)
+        for bits, own, table in (
+            (top, features[: self._num_top], probabilities.T),
+            (low, features[self._num_top :], probabilities),
+        ):
+            table += target.prior.log_product(own.where(bits == 1, num_features))
         probabilities.sub_(probabilities.max()).exp_()
         return probabilities.div_(probabilities.sum()), dependent
 

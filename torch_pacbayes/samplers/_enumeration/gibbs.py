@@ -177,12 +177,13 @@ def _importance_sample(
     slab, distance, log_mass = _draw_in_ball(proposal, radius, quantiles, scale.T.contiguous())
     log_proposal = log_peak - (dof + size) / 2 * torch.log1p(distance / dof)
     log_target = _log_density(target, slab, size, cells.spike_index[owner])
+    log_target += target.prior.log_product(cells.index[owner])
     log_importance = log_target - log_proposal + log_mass
     return slab, log_importance.nan_to_num(-math.inf, neginf=-math.inf)
 
 
 def _log_density(target: Target, slab: Tensor, size: Tensor, spike_index: Tensor) -> Tensor:
-    """`Target.log_density` of dense slabs (p, replicates, M), for which one product will do."""
+    """`Target.log_density` less the prior weights, for dense slabs (p, replicates, M)."""
     risk = target.risk
     residual = torch.addmm(risk.y[:, None], risk.columns[:-1].T, slab.flatten(1), alpha=-1)
     squares = residual.square_().unflatten(1, slab.shape[1:])

@@ -3,7 +3,8 @@
 Given the rest B of the support, which leaves the room a = R − ‖s_B‖₁, the odds that feature j is
 active are
 
-    birth_ratio(|B|) · (a/R) · I(t_j, c_j),    I(t, c) = (1/2c) ∫ exp(tx − x²/2) dx over [−c, c],
+    w_j · birth_ratio(|B|) · (a/R) · I(t_j, c_j),
+    I(t, c) = (1/2c) ∫ exp(tx − x²/2) dx over [−c, c],
 
 with t_j = z_j·√(β/g_j), c_j = a·√(βg_j) and z = ΦᵀW(y − Φs_B). I is the mean likelihood ratio
 over the values that fit in the ball.
@@ -81,7 +82,8 @@ def jump(target: Target, state: State, generator: Generator) -> State:
     pair = torch.cat([new, old], dim=1)
     correlation = risk.correlations(pair, 0.0, residual, state.spike_index)
     center, width = _standardize(target, state, pair, correlation, room)
-    error = (_log_integral(center, width) - scores.gather(1, pair)).masked_fill_(pair == empty, 0)
+    exact = target.prior.tilt(_log_integral(center, width), pair)
+    error = (exact - scores.gather(1, pair)).masked_fill_(pair == empty, 0)
     accept = test.log() < error[:, :1] - error[:, 1:]
     value = truncated_normal(center[:, :1], width[:, :1], quantile) * (room / width[:, :1])
 
@@ -114,6 +116,7 @@ def conditional_inclusion(target: Target, state: State) -> Tensor:
     center, width = _standardize(target, state, index, correlation, room)
     approximate = _approximate_log_integral(center.abs(), width.clone())
     log_odds = approximate + _prior_odds(target, state, size - 1, room).log()
+    log_odds = target.prior.tilt(log_odds, index)
     inside = 1 - (approximate - _log_integral(center, width)).exp() * torch.sigmoid(-log_odds)
     return outside.scatter_(1, index, inside.float())[:, :-1]
 
@@ -129,14 +132,15 @@ def _prior_odds(target: Target, state: State, size: Tensor, room: Tensor) -> Ten
 
 
 def _score_all(target: Target, state: State, residual: Tensor, room: Tensor) -> Tensor:
-    """The approximate log I of every feature, as float32 (C, p + 1)."""
+    """The approximate log(w_j·I) of every feature, as float32 (C, p + 1)."""
     risk, root_precision = target.risk, state.precision.sqrt()[:, None]
     width = (room * root_precision).float()
 
     def score(block: slice) -> Tensor:
         norms = risk.fast_column_norms[:, block].index_select(0, state.spike_index)
         center = risk.fast_correlations(residual, state.spike_index, root_precision, block)
-        return _approximate_log_integral(center.abs_().div_(norms), norms.mul_(width))
+        scores = _approximate_log_integral(center.abs_().div_(norms), norms.mul_(width))
+        return target.prior.tilt(scores, block)
 
     num_columns, length = risk.num_features + 1, _BLOCK_ENTRIES // len(residual) + 1
     if num_columns <= length or residual.is_cuda:  # torch reuses CUDA memory, so needs no blocks

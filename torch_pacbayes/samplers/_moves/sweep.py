@@ -15,6 +15,7 @@ import torch
 from torch import Generator, Tensor
 from torch.linalg import cholesky_ex, solve_triangular, vecdot
 
+from ..._model.prior import SubsetPrior
 from ..._model.risk import Risk
 from ..._model.target import Target
 from ..._support.distributions import categorical, gamma, normal, uniform
@@ -142,7 +143,7 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
             return log_ratio - rate * reach(slab)
         return log_ratio.masked_fill_(slab.abs().sum(1) > state.radius, -math.inf)
 
-    _sweep(fit, risk.num_features, scores, log_prior_odds, generator)
+    _sweep(fit, target.prior, scores, log_prior_odds, generator)
     slab = fit.coefficients(normal(generator, rate, *fit.index.shape) * precision.rsqrt())
     # A projection leaves a slab on the ball's surface, where rounding may put it outside.
     before = log_importance(state.index, state.slab * (1 - 1e-12))
@@ -159,7 +160,7 @@ def subset_sweep(target: Target, state: State, generator: Generator) -> State:
     """Gibbs jumps under exponential weights. The slab is the least-squares fit."""
     fit = _least_squares(target, state)
     scores, log_prior_odds = partial(_gains, target, fit), partial(_log_birth_odds, target)
-    _sweep(fit, target.risk.num_features, scores, log_prior_odds, generator)
+    _sweep(fit, target.prior, scores, log_prior_odds, generator)
     return state.moved(target, fit.index, fit.coefficients())
 
 
@@ -172,21 +173,22 @@ def subset_inclusion(target: Target, state: State) -> Tensor:
     inside = target.precision / 2 * fit.coefficients().square() * pivots
     inside.masked_fill_(pivots < _COPY_PIVOT * fit.ridges.gather(1, state.index), 0.0)
     inside += _log_birth_odds(target, size - 1)
-    return outside.scatter_(1, state.index, inside)[:, :-1].sigmoid().float()
+    return target.prior.tilt(outside.scatter_(1, state.index, inside))[:, :-1].sigmoid().float()
 
 
 def _sweep(
     fit: RidgeFit,
-    empty: int,
+    prior: SubsetPrior,
     scores: Callable[[], Tensor],
     log_prior_odds: Callable[[Tensor], Tensor],
     generator: Generator,
 ) -> None:
-    """Empty a slot and refill it, over and over. A feature's log odds are the sum of the two."""
+    """Empty a slot and refill it, over and over. A feature's log odds are log w_j and the two."""
+    empty = prior.num_features
     for _ in range(max(_LEAST_JUMPS, fit.index.shape[1] // _SLOTS_PER_JUMP)):
         slot, size, selection = open_slot(fit.index, empty, generator)
         free = fit.remove(slot)
-        log_odds = scores().scatter_(1, fit.index, -math.inf)
+        log_odds = prior.tilt(scores()).scatter_(1, fit.index, -math.inf)
         log_odds[:, empty:] = (log_prior_odds(size) + selection.log()).neg_().clamp_max_(1e300)
         fit.insert(slot, categorical(generator, log_odds), free)
 

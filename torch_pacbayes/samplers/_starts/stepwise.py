@@ -119,6 +119,7 @@ def _best_prefix(target: Target, order: Tensor) -> tuple[LeastSquares, Tensor]:
     errors += (risk.y - orthogonal @ steps).square().sum()
     masses = target.log_prior(sizes, fits.abs().sum(1)) + target.log_likelihood(errors)
     masses += target.log_volume(sizes, errors, running(triangle.diagonal().abs().log()))
+    masses += running(target.prior.tilt(torch.zeros_like(steps), order))
     mass, size = masses.nan_to_num(-math.inf).max(0)
     slab = fits[size, :size]
     fit = LeastSquares(order[:size], slab, risk.y - slab @ columns[:size], float(mass))

@@ -1,0 +1,3 @@
+_target_: torch_pacbayes.dictionaries.Hinges
+num_knots: 7
+interactions: true

@@ -1,0 +1,115 @@
+"""A fitted model seen by its inputs: which of them lead, and the curve of each."""
+
+from collections.abc import Iterator
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from .._inputs.encoding import inputs_of_columns
+from .._posterior.curves import Curve, background_of, effects_at
+from .._posterior.importance import GroupEffects
+from .._support.messages import suggestions
+from ..dictionaries._evaluation import evaluate_rows, evaluating
+from ..dictionaries._grouping import origins
+from .aggregator import Aggregator, Fitted
+
+_NUM_VALUES, _ROWS_SWAYED = 100, 64
+
+
+def checked_fit(model: object) -> Fitted:
+    """The fit of what a user has passed as a model. One that is out of date is refused."""
+    if not isinstance(model, Aggregator):
+        raise ValueError(
+            f"model must be a fitted aggregator, but is a {type(model).__name__}. Pass the model "
+            "itself, or the aggregator_ of a scikit-learn estimator."
+        )
+    return model._require_fit()
+
+
+def has_curves(model: Aggregator) -> bool:
+    return model.dictionary is None or checked_fit(model).summary.background is not None
+
+
+class InputEffects:
+    """The effects of a model's inputs on one of its responses."""
+
+    def __init__(self, model: Aggregator, response: int) -> None:
+        fitted = checked_fit(model)
+        if not has_curves(model):
+            raise ValueError(
+                "Curves need a fit to a table of numbers, and this dictionary was given other "
+                "inputs, or was fitted by release 1. Fit it again, or use plots.coefficients."
+            )
+        self._model, self._summary, self._response = model, fitted.summary, response
+        self._background = fitted.summary.background or background_of(fitted.summary)
+        self._mean = fitted.summary.mean()[response]
+        names, encoder = fitted.layout.input_names, fitted.layout.encoder
+        self._categories = encoder["shares"] if encoder else {}
+        self._inputs = inputs_of_columns(names, len(self._background.low), encoder)
+        self._columns: dict[str, list[int]] = {}
+        for column, name in enumerate(self._inputs):
+            self._columns.setdefault(name, []).append(column)
+
+    def name_of(self, wanted: object) -> str:
+        """The input that a user means by a name or a position."""
+        names = list(self._columns)
+        if str(wanted) in self._columns:
+            return str(wanted)
+        if isinstance(wanted, Integral) and -len(names) <= int(wanted) < len(names):
+            return names[int(wanted)]
+        raise ValueError(
+            f"There is no input {wanted!r}. Give an index below {len(names)}, or a name such as "
+            f"{suggestions(str(wanted), names)}."
+        )
+
+    def leading(self, groups: GroupEffects) -> Iterator[tuple[str, int]]:
+        """Each input, and the first group that it has a part in, from the most important group."""
+        rows, seen = self._background.rows, set[str]()
+        with evaluating(self._model, rows.device):
+            found = origins(self._model.dictionary, self._typed(rows[:2]), len(self._inputs))
+        if found is None or len(found) != len(groups.groups.index):
+            found = [""] * len(groups.groups.index)
+        for group in groups.importance[self._response].argsort(descending=True, stable=True):
+            own = {found[j] for j in (groups.groups.index == group).nonzero()[:, 0].tolist()}
+            parts = (range(len(self._inputs)) if isinstance(each, str) else each for each in own)
+            names = {self._inputs[column] for part in parts for column in part} - seen
+            seen |= names
+            ordered = (
+                sorted(sorted(names), key=self._sway, reverse=True) if len(names) > 1 else names
+            )
+            yield from ((name, int(group)) for name in ordered)
+
+    def curve(self, name: str, level: float) -> Curve:
+        columns, background = self._columns[name], self._background
+        levels = list(self._categories[name]) if name in self._categories else None
+        if levels is None:
+            low, high = (float(each[columns[0]]) for each in (background.low, background.high))
+            values = torch.linspace(low, high, _NUM_VALUES, dtype=torch.float64, device="cpu")
+            if self._model.dictionary is None:  # a line, whose band narrows to nothing at the mean
+                values = values.new_tensor([low, float(background.rows[:, columns].mean()), high])
+            settings = values[:, None]
+        else:  # two levels have one indicator, which is that of the second
+            values = torch.arange(len(levels), device="cpu")
+            settings = torch.eye(len(levels), device="cpu")[:, -len(columns) :]
+        place = background, columns, settings.to(background.rows)
+        found = effects_at(self._summary, self._response, self._features, *place, level)
+        return Curve(values, levels, *found.cpu())
+
+    def _sway(self, name: str) -> float:
+        """How far the prediction moves when an input takes its value from another row."""
+        rows, columns = self._background.rows[:_ROWS_SWAYED], self._columns[name]
+        if self._model.dictionary is None:
+            return float((self._mean[columns] * (rows[1, columns] - rows[0, columns])).norm())
+        changed = rows.clone()
+        changed[:, columns] = rows[:, columns].roll(1, 0)
+        before, after = self._features(torch.cat([rows, changed])).double().chunk(2)
+        return float(((after - before) @ self._mean).norm())
+
+    def _features(self, rows: Tensor) -> Tensor:
+        with evaluating(self._model, rows.device):
+            return evaluate_rows(self._model.dictionary, self._typed(rows))
+
+    def _typed(self, rows: Tensor) -> Tensor:
+        """The rows in the fit's precision, which a module of the user's may need."""
+        return rows if self._summary.is_double else rows.float()

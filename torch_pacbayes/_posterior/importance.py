@@ -1,0 +1,95 @@
+"""What the posterior says of whole groups of features: whether they matter, and how much."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._design.groups import Groups
+from .estimate import Estimate
+from .summary import Summary
+
+_MOST_ENTRIES, _FEWEST_DRAWS = 2**25, 200  # of the draws of all groups' importance
+
+
+class GroupEffects:
+    """The G groups of a fit, under each of its t responses. Results are (t, G), in y's units."""
+
+    def __init__(self, summary: Summary) -> None:
+        self._summary, self.groups = summary, groups_of(summary)
+        self.names, self.sizes = self.groups.names or summary.feature_names, self.groups.sizes
+        self._shared = list(self.groups.shared())
+
+    @cached_property
+    def inclusion(self) -> Tensor:
+        """The probability that any of a group's features is in the support, at τ = 0."""
+        inclusion, index = self._summary.inclusion(), self.groups.index
+        zeros = inclusion.new_zeros(len(inclusion), len(self.names))
+        totals = zeros.index_add(1, index, inclusion)
+        likeliest = zeros.scatter_reduce(1, index.expand_as(inclusion), inclusion, "amax")
+        estimates = zip(self._summary.estimates, totals, strict=True)
+        shares = torch.stack([self._share_with_any(*each) for each in estimates])
+        return shares.minimum(totals.clamp_max(1)).maximum(likeliest)
+
+    @cached_property
+    def importance(self) -> Tensor:
+        """The standard deviation of a group's part of the prediction, over the training rows."""
+        return self._spreads(self._summary.mean())
+
+    def interval(self, level: float) -> Tensor:
+        """The central interval (2, t, G) of that over draws of θ, widened to hold the importance.
+
+        Draws of many coefficients scatter around their mean, and so nearly all lie farther out.
+        """
+        bounds = []
+        for response, estimate in enumerate(self._summary.estimates):
+            count = estimate.noise_draws.numel()
+            stride = math.ceil(count / max(_FEWEST_DRAWS, _MOST_ENTRIES // len(self.names)))
+            spreads = self._summary.draws(response, self._spreads, stride)["coef"].flatten(0, 1)
+            tails = [(1 - level) / 2, (1 + level) / 2]
+            bounds.append(np.quantile(spreads.numpy(force=True), tails, 0, overwrite_input=True))
+        lower, upper = torch.from_numpy(np.stack(bounds, 1)).to(self.importance)
+        return torch.stack([lower.minimum(self.importance), upper.maximum(self.importance)])
+
+    def _spreads(self, theta: Tensor) -> Tensor:
+        """The standard deviation (N, G) of each group's part of Φθ, for each of `theta` (N, p)."""
+        groups = self.groups
+        zeros = theta.new_zeros(len(theta), len(self.names))
+        squares = zeros.index_add(1, groups.index, (theta * groups.roots[:, 0]).square_())
+        for group, features in self._shared:
+            roots = groups.roots[features, : len(features)]
+            squares[:, group] = (theta[:, features] @ roots).square_().sum(1)
+        shifts = groups.means - self._summary.features.center
+        return (squares - zeros.index_add(1, groups.index, theta * shifts) ** 2).clamp_min(0).sqrt()
+
+    def _share_with_any(self, estimate: Estimate, totals: Tensor) -> Tensor:
+        """The share (G,) of the draws that hold any of a group, with some of its noise taken out.
+
+        A group's mean count of active features, `totals`, is known from far more jumps than there
+        are draws. So the share is moved along its regression on that count. For a group of one
+        that gives the feature's own inclusion.
+        """
+        selection, result = estimate.selection, totals.clone()
+        candidates = self.groups.index[self._summary.features.kept[selection.candidates]]
+        present, position = candidates.unique(return_inverse=True)
+        position = torch.cat([position, position.new_tensor([len(present)])])
+        held = position[selection.supports.long()]
+        counts = totals.new_zeros(len(held), len(present) + 1)
+        counts = counts.scatter_add_(1, held, torch.ones_like(held, dtype=counts.dtype))[:, :-1]
+        share, mean = (counts > 0).double().mean(0), counts.mean(0)
+        variance = (counts - mean).square().mean(0)
+        slope = torch.where(variance > 0, mean * (1 - share) / variance, 1 - share)
+        result[present] = share + slope * (totals[present] - mean)
+        return result
+
+
+def groups_of(summary: Summary) -> Groups:
+    """The fit's groups. In one of release 1, each feature is a group of its own."""
+    if summary.groups is not None:
+        return summary.groups
+    features = summary.features
+    index = torch.arange(len(features.scale), device=features.scale.device)
+    spreads = features.scale * features.mean_square.sqrt()
+    return Groups(None, index, features.center, spreads[:, None])

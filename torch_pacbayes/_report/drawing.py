@@ -1,0 +1,89 @@
+"""What `plots` and the report draw, on axes that they are given."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._posterior.curves import Curve
+from .._support.messages import as_label
+
+_BLUE, _ORANGE, _GREY = "#2563a8", "#c2571a", "#8a8f98"
+_MOST_POINTS, _MOST_CHAINS, _MOST_DRAWS = 1000, 8, 500
+_LONGEST_LEVEL = 24  # characters, which leave a narrow figure room for its axis
+_TEXT: Any = {"parse_math": False, "usetex": False}  # whatever the user's own settings are
+
+
+def draw_inclusion(axes: Axes, names: Sequence[str], inclusion: np.ndarray, total: int) -> None:
+    axes.barh(range(len(names)), inclusion, color=_BLUE, height=0.7)
+    axes.axvline(0.5, color=_GREY, linestyle=":", linewidth=1)
+    axes.set_xlim(0, 1)
+    _finish(axes, "inclusion probability", _part(len(names), total))
+    _name_rows(axes, names)
+
+
+def draw_intervals(
+    axes: Axes, names: Sequence[str], values: np.ndarray, label: str, total: int
+) -> None:
+    """A row for each of `names`, of `total` in all. `values` (3, k) are means and their bounds."""
+    rows, (mean, lower, upper) = np.arange(len(names)), values
+    axes.plot(mean, rows, "o", color=_BLUE, markersize=4)
+    axes.hlines(rows, lower, upper, color=_BLUE, linewidth=1.5)
+    axes.axvline(0, color=_GREY, linewidth=1, zorder=0)
+    _finish(axes, label, _part(len(names), total))
+    _name_rows(axes, names)
+
+
+def draw_curve(axes: Axes, curve: Curve, name: str, label: str, most_levels: int) -> None:
+    """An input's line and band, or those of its levels with the largest effects, from the top."""
+    values = np.stack([curve.mean, curve.lower, curve.upper])
+    axes.set_title(as_label(name), loc="left", fontsize="medium", fontweight="bold", **_TEXT)
+    if curve.levels is not None:
+        shown = np.argsort(-np.abs(values[0]), kind="stable")[:most_levels]
+        shown = shown[np.argsort(-values[0, shown], kind="stable")]
+        names = [as_label(curve.levels[level], _LONGEST_LEVEL) for level in shown]
+        draw_intervals(axes, names, values[:, shown], label, len(curve.levels))
+        return
+    axes.plot(curve.values, values[0], color=_BLUE)
+    axes.fill_between(curve.values, values[1], values[2], color=_BLUE, alpha=0.2, linewidth=0)
+    axes.axhline(0, color=_GREY, linewidth=1, zorder=0)
+    _finish(axes, as_label(name), label)
+
+
+def draw_predictions(axes: Axes, y: np.ndarray, predictions: np.ndarray, name: str) -> None:
+    """`predictions` (3, n), each with its two bounds, against `y`. A miss is orange."""
+    step = -(-len(y) // _MOST_POINTS)
+    y, (prediction, lower, upper) = y[::step], predictions[:, ::step]
+    missed = (y < lower) | (y > upper)
+    axes.vlines(y, lower, upper, color=_BLUE, linewidth=0.8, alpha=min(0.4, 40 / len(y)))
+    for rows, color in ((~missed, _BLUE), (missed, _ORANGE)):
+        axes.plot(y[rows], prediction[rows], ".", color=color, markersize=4)
+    axes.axline((y[0], y[0]), slope=1, color=_GREY, linewidth=1)
+    _finish(axes, f"observed {as_label(name)}", "predicted")
+
+
+def draw_traces(axes: Axes, draws: np.ndarray, label: str) -> None:
+    """The first chains of `draws` (chain, draw)."""
+    axes.plot(draws[:_MOST_CHAINS, :_MOST_DRAWS].T, linewidth=0.8, alpha=0.8)
+    _finish(axes, "kept draw", label)
+
+
+def effect_label(response_name: str, takes_log: bool) -> str:
+    return f"effect on {'log ' * takes_log}{as_label(response_name)}"
+
+
+def _part(count: int, total: int) -> str:
+    return f"{count} of {total}" if count < total else ""
+
+
+def _name_rows(axes: Axes, names: Sequence[str]) -> None:
+    axes.set_yticks(range(len(names)), list(map(as_label, names)), **_TEXT)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+
+
+def _finish(axes: Axes, x_label: str, y_label: str) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.locator_params(nbins=4)
+    axes.set_xlabel(x_label, **_TEXT)
+    axes.set_ylabel(y_label, **_TEXT)

@@ -1,0 +1,47 @@
+"""A fitted model's results as tables, which its report and a job's files share."""
+
+import numpy as np
+import pandas as pd
+
+from .._modules.aggregator import Aggregator
+from .._modules.effects import checked_fit
+from .._posterior.importance import groups_of
+from .._posterior.summary import Summary
+
+LEVEL = 0.9
+"""The level of the intervals that a job measures, and that a report shows."""
+
+
+class Tables:
+    """The posterior's `summary`, `group_summary` and credible sets."""
+
+    def __init__(self, model: Aggregator) -> None:
+        self.model, self.summary = model, checked_fit(model).summary
+        self.coefficients = pd.DataFrame(model.posterior.summary(LEVEL))
+        self.groups = pd.DataFrame(model.posterior.group_summary(LEVEL))
+        self.sets = model.posterior.credible_sets()
+
+    def of_response(self, table: pd.DataFrame, response: int) -> pd.DataFrame:
+        """One response's rows of `table`, numbered from 0."""
+        count = len(table) // len(self.summary.estimates)
+        return table.iloc[response * count : (response + 1) * count].reset_index(drop=True)
+
+
+def response_name(summary: Summary, response: int) -> str:
+    if summary.response_names:
+        return summary.response_names[response]
+    return "y" if len(summary.estimates) == 1 else f"y{response}"
+
+
+def feature_spreads(summary: Summary) -> np.ndarray:
+    """Each feature's standard deviation (p,) over the training rows."""
+    groups = groups_of(summary)
+    variances = groups.roots.square().sum(1) - (groups.means - summary.features.center).square()
+    return variances.clamp_min(0).sqrt().numpy(force=True)
+
+
+def leading_rows(table: pd.DataFrame, size: pd.Series, fewest: int, most: int) -> pd.DataFrame:
+    """The rows of largest `size`, down to the last whose inclusion is 0.5 or more."""
+    ranked = table.loc[size.sort_values(ascending=False, kind="stable").index].head(most)
+    likely = np.flatnonzero(ranked["inclusion"] >= 0.5)
+    return ranked.head(max(fewest, likely.max(initial=-1) + 1))

@@ -1,0 +1,150 @@
+"""Plots of a fitted aggregator.
+
+Each draws on `ax`, or on a new pyplot figure, and returns the axes. `target` picks a column of y,
+by its name or its position.
+"""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ._inputs.arrays import Data, find_features
+from ._modules.aggregator import Aggregator
+from ._modules.effects import InputEffects, checked_fit
+from ._posterior.importance import GroupEffects
+from ._posterior.summary import Summary
+from ._report import drawing
+from ._report.held_out import HeldOut
+from ._report.tables import feature_spreads, response_name
+from ._support.checks import check_count, check_fraction
+from ._support.messages import as_label, listed
+
+__all__ = ["coefficients", "effects", "inclusion", "predictions", "traces"]
+
+_MOST_LEVELS = 40
+
+
+def inclusion(
+    model: Aggregator, *, top: int = 20, target: int | str = 0, ax: Axes | None = None
+) -> Axes:
+    """A bar for the inclusion probability of each of the `top` likeliest groups."""
+    check_count("top", top, least=1)
+    summary, response = _response_of(model, target)
+    model.posterior.inclusion  # noqa: B018, since reading it gives any warning that is due
+    groups = GroupEffects(summary)
+    chances, sizes = (e[response].numpy(force=True) for e in (groups.inclusion, groups.importance))
+    shown = np.lexsort((-sizes, -chances.round(2)))[:top]
+    ax = _axes(ax, len(shown))
+    drawing.draw_inclusion(ax, [groups.names[each] for each in shown], chances[shown], len(chances))
+    return ax
+
+
+def coefficients(
+    model: Aggregator,
+    *,
+    level: float = 0.9,
+    top: int = 20,
+    target: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The `top` largest coefficients with their credible intervals.
+
+    Each is multiplied by its feature's standard deviation, so that they can be compared.
+    """
+    check_count("top", top, least=1)
+    summary, response = _response_of(model, target)
+    parts = model.posterior.mean, *model.posterior.interval(level)
+    values = np.stack([each.view(len(summary.estimates), -1)[response].cpu() for each in parts])
+    values = values * feature_spreads(summary)
+    shown = np.argsort(-np.abs(values[0]), kind="stable")[:top]
+    names, ax = [summary.feature_names[each] for each in shown], _axes(ax, len(shown))
+    label = f"{_effect_label(summary, response)} of one standard deviation"
+    drawing.draw_intervals(ax, names, values[:, shown], label, len(summary.feature_names))
+    return ax
+
+
+def effects(
+    model: Aggregator,
+    name: int | str | None = None,
+    *,
+    level: float = 0.9,
+    target: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The curve of the input `name`, or its categories, with a credible band.
+
+    The curve is the prediction with that input set to each value in its training range, averaged
+    over the other inputs, less the average prediction. The band holds at each value on its own.
+    `name` may be a position, and by default is the leading input.
+    """
+    check_fraction("level", level)
+    summary, response = _response_of(model, target)
+    inputs = InputEffects(model, response)
+    name = next(inputs.leading(GroupEffects(summary)))[0] if name is None else inputs.name_of(name)
+    curve = inputs.curve(name, level)
+    ax = _axes(ax, min(_MOST_LEVELS, len(curve.levels or ())))
+    drawing.draw_curve(ax, curve, name, _effect_label(summary, response), _MOST_LEVELS)
+    return ax
+
+
+def predictions(
+    model: Aggregator,
+    x: Data,
+    y: Data,
+    *,
+    level: float = 0.9,
+    sample_weight: Data | None = None,
+    target: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The predictions of held-out rows against their `y`, orange where the interval misses it."""
+    summary, response = _response_of(model, target)
+    rows, ax = HeldOut.of(model, x, y, sample_weight, level), _axes(ax)
+    name = response_name(summary, response)
+    drawing.draw_predictions(ax, rows.y[:, response], rows.predictions[:, :, response], name)
+    return ax
+
+
+def traces(
+    model: Aggregator,
+    feature: int | str | None = None,
+    *,
+    target: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """A line for each of up to eight chains: a `feature`'s coefficient, or the noise variance."""
+    summary, response = _response_of(model, target)
+    chosen = [] if feature is None else find_features([feature], summary.feature_names, "feature")
+    names = [summary.feature_names[each] for each in chosen]
+    if len(chosen) > 1:
+        raise ValueError(f"{feature!r} has several features. Name one of {listed(names)}.")
+    draws, ax = summary.draws(response, lambda theta: theta[:, chosen]), _axes(ax)
+    values = draws["coef"][:, :, 0] if chosen else draws["noise_variance"]
+    label = as_label(names[0]) if chosen else "noise variance"
+    drawing.draw_traces(ax, values.numpy(force=True), label)
+    return ax
+
+
+def _response_of(model: Aggregator, target: object) -> tuple[Summary, int]:
+    summary = checked_fit(model).summary
+    count, names = len(summary.estimates), summary.response_names or ()
+    if isinstance(target, str) and target in names:
+        return summary, names.index(target)
+    if isinstance(target, int | np.integer) and -count <= target < count:
+        return summary, int(target) % count
+    known = f", or one of {listed(names)}" if names else ""
+    raise ValueError(f"There is no target {target!r}. Give an index below {count}{known}.")
+
+
+def _effect_label(summary: Summary, response: int) -> str:
+    return drawing.effect_label(response_name(summary, response), summary.takes_log)
+
+
+def _axes(ax: Axes | None, num_rows: int = 0) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # only now, since it starts a backend
+
+        height = max(2.0, 1.1 + 0.22 * num_rows) if num_rows else 4.0
+        return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise ValueError(f"ax must be one of matplotlib's Axes, but is a {type(ax).__name__}.")
+    return ax
