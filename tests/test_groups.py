@@ -36,6 +36,9 @@ def test_categories_and_dictionaries_give_groups():
         assert sizes(dictionary) == {"a": each, "b": each, "town": 3 * each, "sex": each}
     assert sizes(Polynomial(3), FRAME[["a", "b"]]) == {"a": 3, "b": 3, "a*b": 3}
     assert sizes(Hinges(1), FRAME[["a", "sex"]]) == {"a": 4, "sex": 1, "a*sex": 2}
+    assert sizes(Frozen(Polynomial()), FRAME[["a", "b"]]) == {"a": 2, "b": 2, "a*b": 1}
+    clashing = NUMBERS[["a", "b", "c"]].rename(columns={"c": "a*b"})
+    assert sizes(Polynomial(), clashing).items() >= {"a*b": 2, "(a*b)": 1}.items()
     assert sizes(RBF(4)) == {"(all inputs)": 4}
 
 
@@ -72,6 +75,7 @@ def test_groups_of_your_own_are_used_and_saved(groups, expected, tmp_path):
         (["u", "v"], "2 entries, but there are 6 features"),
         ({"g": ["twon"]}, "no feature or group 'twon'. In groups.*'town'"),
         ({"g": ["a"], "h": [0]}, "'a' is in the groups 'g' and 'h'"),
+        ({"a": ["b"]}, "'a', which other features have"),
         ({"g": []}, "'g' has no features"),
         ([[0, 1], [2, 3]], "use a mapping"),
         ([1, 1, None, 2, 2, 2], "None at position 2"),

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from torch import nn
 
 from torch_pacbayes import GibbsAggregator, load
 from torch_pacbayes.dictionaries import Hinges
@@ -88,6 +89,15 @@ def test_it_keeps_no_training_row_and_a_failed_fit_changes_nothing():
         model.fit(X[:50] * 3, NOISE[:50])
     for each in (model, blank, copy.deepcopy(model)):
         assert torch.equal(each(X), before)
+
+
+def test_loss_copes_with_a_width_that_changes():
+    model = GibbsAggregator(Hinges(), sampler=BRIEF)
+    with pytest.warns(UserWarning, match="40 rows allow few"):
+        model.loss(X[:40], NOISE[:40], 300)
+    assert model.fit(X, NOISE).loss(X[:40], NOISE[:40], 300).isfinite()
+    with pytest.raises(ValueError, match=r"Hinges' adapt\(x, y\) first"):
+        GibbsAggregator(nn.Sequential(Hinges(), nn.LazyLinear(2))).fit(X, NOISE)
 
 
 def test_it_is_differentiable_and_exports():

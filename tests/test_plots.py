@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from torch_pacbayes import GibbsAggregator, GibbsLinear, plots, write_report
-from torch_pacbayes.dictionaries import Hinges, Polynomial
+from torch_pacbayes.dictionaries import Hinges, Polynomial, Spline
 from torch_pacbayes.samplers import ProjectedLangevin
 
 from .problems import linear_data
@@ -116,6 +116,35 @@ def test_a_module_of_your_own_has_curves_and_a_leading_input(ax):
     np.testing.assert_allclose(
         line, 3 * (np.tanh(values) - float(X[:, 2].tanh().mean())), atol=0.15
     )
+
+
+def test_a_curve_keeps_to_the_values_that_an_input_takes():
+    x = torch.stack([X[:, 0] > 0, (10 * X[:, 1]).round(), (3 * X[:, 2]).exp()], dim=1)
+    fitted = GibbsAggregator(Spline(3), sampler=BRIEF).fit(x, x[:, 0] + NOISE)
+    flag, count, skewed = (band(plots.effects(fitted, j, ax=Figure().gca()))[0] for j in range(3))
+    assert flag.tolist() == [0, 1]
+    assert len(count) > 20 and (count == count.round()).all()
+    assert (skewed < float(x[:, 2].median())).sum() >= 15
+
+
+class Gap(nn.Module):
+    def __init__(self, raises):
+        super().__init__()
+        self.raises = raises
+
+    def forward(self, x):
+        assert not self.raises or (x[:, 1] > x[:, 0]).all()
+        return (x[:, 1:] - x[:, :1]).log()
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_a_module_that_takes_no_new_rows_still_gets_its_report(raises, tmp_path):
+    x = torch.stack([X[:, 0], X[:, 0] + X[:, 1].exp()], dim=1)
+    fitted = GibbsAggregator(Gap(raises), sampler=BRIEF).fit(x, X[:, 1] + NOISE)
+    with pytest.raises(ValueError, match="new combinations"):
+        plots.effects(fitted, 0)
+    write_report(fitted, tmp_path / "page.html")
+    assert "There are no curves. A curve needs" in (tmp_path / "page.html").read_text("utf-8")
 
 
 def test_predictions_and_traces(model):

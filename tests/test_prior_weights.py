@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from functools import cache
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 import torch
 
 from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, load, save
-from torch_pacbayes.dictionaries import Spline
+from torch_pacbayes.dictionaries import Polynomial, Spline
 from torch_pacbayes.samplers import SGLD, ProjectedLangevin, Subsets
 from torch_pacbayes.sklearn import PACBayesRegressor
 
@@ -157,6 +158,7 @@ def exact(x=FRAME, dictionary=None, **settings):
         ("groups", [1, 1 / 2, 1 / 2, 1 / 3, 1 / 3, 1 / 3]),
         (pd.Series({"f": 2.0, "a": 3.0}), [3, 1, 1, 1, 1, 2]),
         (pd.Series(WEIGHTS), WEIGHTS),
+        (pd.Series(WEIGHTS).sort_values(), WEIGHTS),
         (torch.tensor(WEIGHTS, dtype=torch.float64), WEIGHTS),
         (np.arange(6) > 1, [0, 0, 1, 1, 1, 1]),
     ],
@@ -176,6 +178,21 @@ def test_an_input_stands_for_its_features():
     assert held.tolist() == [True] * 2 + [False] * 3
     held = exact(FRAME[["a", "b"]], Spline(2, 2), prior_weights={"a": 0}).posterior.inclusion > 0
     assert held.tolist() == [False] * 3 + [True] * 3
+
+
+def test_a_number_is_an_index_unless_it_labels_a_group():
+    frame = FRAME.set_axis(range(5, -1, -1), axis=1)
+    assert exact(frame, prior_weights={0: 0}).posterior.inclusion[0] == 0
+    held = exact(groups=[1, 1, 1, 1, 0, 0], prior_weights={0: 0}).posterior.inclusion > 0
+    assert held.tolist() == [True] * 4 + [False] * 2
+
+
+def test_an_input_that_lives_on_in_a_product_is_told_of():
+    with pytest.warns(UserWarning, match=r"'a\*b' still use"):
+        exact(FRAME[["a", "b"]], Polynomial(), prior_weights={"a": 0})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "prior_weights")
+        exact(FRAME[["a", "b"]], Polynomial(), prior_weights={"a": 0, "a*b": 1})
 
 
 def test_groups_share_their_weight_among_the_features_that_can_be_chosen():

@@ -17,7 +17,14 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_pacbayes import ConvergenceWarning, GibbsAggregator, GibbsLinear, load, save
+from torch_pacbayes import (
+    ConvergenceWarning,
+    GibbsAggregator,
+    GibbsLinear,
+    load,
+    save,
+    write_report,
+)
 from torch_pacbayes.dictionaries import MLP
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin
@@ -53,6 +60,16 @@ def test_a_model_from_train_gives_what_it_gave(run, name):
     ):
         expected = pd.read_csv(FORMAT_1 / f"{name}.{stored}.csv")
         pd.testing.assert_frame_equal(ours, expected, atol=1e-4, check_dtype=False)
+
+
+@pytest.mark.parametrize(("name", "has_curves"), [("targets", True), ("dictionaries", False)])
+def test_a_saved_model_has_no_groups_and_still_gets_a_report(name, has_curves, tmp_path):
+    model = load(PYTHON / f"{name}.pt")
+    with pytest.warns(UserWarning, match="did not record groups"):
+        groups = model.posterior.group_summary()
+        write_report(model, tmp_path / "page.html")
+    np.testing.assert_allclose(groups["inclusion"], model.posterior.inclusion.flatten())
+    assert ("Fit it again for curves" in (tmp_path / "page.html").read_text("utf-8")) != has_curves
 
 
 @pytest.mark.parametrize("name", ["targets", "dictionaries"])

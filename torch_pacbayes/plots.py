@@ -73,7 +73,7 @@ def effects(
     """The curve of the input `name`, or its categories, with a credible band.
 
     The curve is the prediction with that input set to each value in its training range, averaged
-    over the other inputs, less the average prediction. The band holds at each value on its own.
+    over the other inputs, and centred on zero. The band holds at each value on its own.
     `name` may be a position, and by default is the leading input.
     """
     check_fraction("level", level)

@@ -8,7 +8,8 @@ from typing import Any
 
 from .._inputs.arrays import find_features
 from .._inputs.frames import is_pandas
-from .._support.messages import listed, suggestions
+from .._support.messages import listed, suggestions, warn
+from ..dictionaries._grouping import ALL_INPUTS
 
 GroupsLike = Any
 """None, a label for each feature, or a mapping from a label to features."""
@@ -44,7 +45,10 @@ def resolve_choices(
     labels = _labels(plain_groups(groups), names, automatic)
     given, weights = plain_prior_weights(prior_weights), None
     if isinstance(given, dict):
-        weights = _mapped_weights(given, _Lookup("prior_weights", names, automatic, labels))
+        find = _Lookup("prior_weights", names, automatic, labels)
+        named = _mapped_weights(given, find)
+        weights = [named.get(feature, 1.0) for feature in range(len(names))]
+        _warn_of_products(named, automatic)
     elif isinstance(given, list):
         weights = _one_each("prior_weights", given, names)
     if weights is not None:
@@ -92,25 +96,32 @@ def plain_prior_weights(weights: PriorWeightsLike) -> list[float] | dict[Any, fl
 
 
 class _Lookup:
-    """The features that a key stands for: a group's name, else a feature's, else an index."""
+    """The features that a key stands for: a group's, or else a single one.
 
-    def __init__(self, argument: str, names: Sequence[str], *groupings: Sequence[str]) -> None:
-        self._argument, self.count = argument, len(names)
+    A whole number is an index, as in `always_include`, unless the user has labelled a group so.
+    """
+
+    def __init__(
+        self, argument: str, names: Sequence[str], automatic: Sequence[str], own: Sequence[str] = ()
+    ) -> None:
+        self._argument, self._count = argument, len(names)
+        self._own_labels = set(own) - set(automatic)
         self._members: dict[str, list[int]] = {}
-        for labels in (names, *groupings):
+        for labels in (names, automatic, own):
             members: dict[str, list[int]] = {}
             for feature, label in enumerate(labels):
                 members.setdefault(label, []).append(feature)
             self._members |= members
 
     def __call__(self, key: Any) -> list[int]:
+        is_index = type(key) is int and -self._count <= key < self._count
+        if is_index and str(key) not in self._own_labels:
+            return [key % self._count]
         if str(key) in self._members:
             return self._members[str(key)]
-        if type(key) is int and -self.count <= key < self.count:
-            return [key % self.count]
         raise ValueError(
             f"There is no feature or group {key!r}. In {self._argument}, give an index below "
-            f"{self.count}, or a name such as {suggestions(str(key), list(self._members))}."
+            f"{self._count}, or a name such as {suggestions(str(key), list(self._members))}."
         )
 
 
@@ -129,16 +140,32 @@ def _labels(
                     f"The feature {names[feature]!r} is in the groups {given[feature]!r} and "
                     f"{label!r}. Put it in one."
                 )
+    if taken := sorted(set(groups) & {each for j, each in enumerate(automatic) if j not in given}):
+        raise ValueError(
+            f"groups has the label(s) {listed(taken)}, which other features have as their input's "
+            "name. Choose another label, or list that input among its members."
+        )
     return [given.get(feature, label) for feature, label in enumerate(automatic)]
 
 
-def _mapped_weights(given: dict[Any, float], find: _Lookup) -> list[float]:
-    weights, found = [1.0] * find.count, [(find(key), weight) for key, weight in given.items()]
+def _mapped_weights(given: dict[Any, float], find: _Lookup) -> dict[int, float]:
+    """The weight of each feature that a key stands for."""
+    found = [(find(key), weight) for key, weight in given.items()]
     # The widest first, so that a feature's own weight holds over its group's.
-    for features, weight in sorted(found, key=lambda pair: -len(pair[0])):
-        for feature in features:
-            weights[feature] = weight
-    return weights
+    found.sort(key=lambda pair: -len(pair[0]))
+    return {feature: weight for features, weight in found for feature in features}
+
+
+def _warn_of_products(named: dict[int, float], automatic: Sequence[str]) -> None:
+    """Say so if an input that has been left out is still used by groups that were not named."""
+    left_out = set(automatic) - {each for j, each in enumerate(automatic) if named.get(j, 1) > 0}
+    unnamed = dict.fromkeys(each for j, each in enumerate(automatic) if j not in named)
+    using = [g for g in unnamed if g == ALL_INPUTS or left_out.intersection(g.split("*"))]
+    if left_out and using:
+        warn(
+            f"prior_weights leaves out an input that the group(s) {listed(using)} still use. Give "
+            "those a weight too, or drop the input's column."
+        )
 
 
 def _one_each(argument: str, values: list[Any], names: Sequence[str]) -> list[Any]:
@@ -207,4 +234,4 @@ def _is_ordered(value: Any) -> bool:
 
 
 def _is_named_series(value: Any) -> bool:
-    return is_pandas(value) and value.ndim == 1 and value.index.dtype.kind not in "iu"
+    return is_pandas(value) and value.ndim == 1 and list(value.index) != list(range(len(value)))

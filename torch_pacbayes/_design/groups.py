@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._inputs.scaling import ColumnMoments
 
@@ -16,24 +15,25 @@ _SKETCH_ROWS = 2048  # a group's importance is then off by about 1/√(2·2048),
 class Groups:
     """Each feature's group, and the features' moments within the groups, in the dictionary's units.
 
-    A group's part of the prediction, Φ_g θ_g, has the variance ‖θ_gᵀ roots_g‖² − (θ_gᵀ shifts_g)²
-    over the training rows, where the shifts are the `means` less the centre that the fit took off.
+    The part Φ_g θ_g of a group of several has the variance ‖θ_gᵀ roots_g‖² − (θ_gᵀ shifts_g)² over
+    the training rows, where the shifts are the `means` less the centre that the fit took off.
     """
 
     names: tuple[str, ...] | None  # None if each feature is a group of its own, under its own name
     index: Tensor  # (p,) each feature's group, numbered in the order in which they first occur
     means: Tensor  # (p,)
+    spreads: Tensor  # (p,) standard deviations
     roots: Tensor  # (p, h): within a group, roots·rootsᵀ is the second moment about the centre
 
     @classmethod
-    def of(cls, labels: Sequence[str] | None, moments: ColumnMoments, center: Tensor) -> "Groups":
+    def of(cls, labels: Sequence[str] | None, moments: ColumnMoments) -> "Groups":
         """The groups with these `labels` (p,). Those of several features still need `measured`."""
-        second = moments.squares / moments.total_weight + (moments.mean - center).square()
-        names, index = None, torch.arange(len(center), device=center.device)
+        spreads = (moments.squares / moments.total_weight).sqrt()
+        names, index = None, torch.arange(len(spreads), device=spreads.device)
         if labels is not None:
             numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
             names, index = tuple(numbers), index.new_tensor([numbers[each] for each in labels])
-        return cls(names, index, moments.mean, second.sqrt()[:, None])
+        return cls(names, index, moments.mean, spreads, spreads.new_zeros(len(index), 0))
 
     @property
     def sizes(self) -> Tensor:
@@ -47,14 +47,16 @@ class Groups:
         for group in (sizes > 1).nonzero()[:, 0].tolist():
             yield group, order[int(ends[group] - sizes[group]) : int(ends[group])]
 
-    def measured(self, rows: Tensor) -> "Groups":
+    def measured(self, rows: Tensor, center: Tensor) -> "Groups":
         """The same groups, with the angles that their columns have in `rows` (m, p or more)."""
-        roots = pad(self.roots, (0, min(len(rows), int(self.sizes.max())) - 1))
-        for _, features in self.shared():
-            block = rows[:, features]
-            block = torch.linalg.qr(block, mode="r").R if len(block) > len(features) else block
-            lengths = self.roots[features, 0] / block.norm(dim=0).clamp_min(1e-150)
-            roots[features, : len(block)] = (block * lengths).T
+        if not (shared := [features for _, features in self.shared()]):
+            return self
+        roots = rows.new_zeros(len(self.index), min(len(rows), max(map(len, shared))))
+        lengths = (self.spreads.square() + (self.means - center).square()).sqrt()
+        for features in shared:
+            block = torch.linalg.qr(rows[:, features], mode="r").R
+            block *= lengths[features] / block.norm(dim=0).clamp_min(1e-150)
+            roots[features, : len(block)] = block.T
         return replace(self, roots=roots)
 
 

@@ -75,7 +75,7 @@ class Statistics:
 
     def with_groups(self, rows: Tensor) -> "Statistics":
         """Measure the groups on standardized `rows` of [Φ, y], or on their compression."""
-        return replace(self, groups=self.groups.measured(rows))
+        return replace(self, groups=self.groups.measured(rows, self.features.center))
 
     def project_out(
         self, wanted: Sequence[int], batches: Callable[[], Iterable[Tensor]]
@@ -143,7 +143,7 @@ class Tally:
         )
         excluded = torch.isin(features.kept, features.kept.new_tensor(self._choices.excluded))
         features = replace(features, kept=features.kept[~excluded])
-        groups = Groups.of(self._choices.labels, of_x, features.center)
+        groups = Groups.of(self._choices.labels, of_x)
         zeros = features.scale.new_zeros
         slopes, fits = zeros(0, len(features.kept)), zeros(0, len(y.scale))
         none = AlwaysIncluded(zeros(0).long(), slopes, fits, zeros(0, 0))

@@ -1,6 +1,8 @@
 """A fitted model seen by its inputs: which of them lead, and the curve of each."""
 
+import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 
 import torch
@@ -10,11 +12,21 @@ from .._inputs.encoding import inputs_of_columns
 from .._posterior.curves import Curve, background_of, effects_at
 from .._posterior.importance import GroupEffects
 from .._support.messages import suggestions
+from .._support.numerics import spaced
+from ..dictionaries._blocks import has_body
 from ..dictionaries._evaluation import evaluate_rows, evaluating
 from ..dictionaries._grouping import origins
 from .aggregator import Aggregator, Fitted
 
-_NUM_VALUES, _ROWS_SWAYED = 100, 64
+_NUM_VALUES, _FEW_VALUES, _ROWS_SWAYED = 40, 20, 64
+_REFUSAL = (
+    "A curve needs rows with the inputs in new combinations, and the dictionary does not take "
+    "those: {}. Use plots.coefficients."
+)
+
+
+class NoCurve(ValueError):
+    """The error that a model cannot give a curve, which a report then does without."""
 
 
 def checked_fit(model: object) -> Fitted:
@@ -27,19 +39,17 @@ def checked_fit(model: object) -> Fitted:
     return model._require_fit()
 
 
-def has_curves(model: Aggregator) -> bool:
-    return model.dictionary is None or checked_fit(model).summary.background is not None
-
-
 class InputEffects:
     """The effects of a model's inputs on one of its responses."""
 
     def __init__(self, model: Aggregator, response: int) -> None:
         fitted = checked_fit(model)
-        if not has_curves(model):
-            raise ValueError(
-                "Curves need a fit to a table of numbers, and this dictionary was given other "
-                "inputs, or was fitted by release 1. Fit it again, or use plots.coefficients."
+        if model.dictionary is not None and fitted.summary.background is None:
+            if fitted.summary.groups is None:
+                raise NoCurve("This model was fitted by release 1. Fit it again for curves.")
+            raise NoCurve(
+                "Curves need an x that is a table of numbers, and this dictionary was given "
+                "another. Use plots.coefficients."
             )
         self._model, self._summary, self._response = model, fitted.summary, response
         self._background = fitted.summary.background or background_of(fitted.summary)
@@ -63,10 +73,15 @@ class InputEffects:
             f"{suggestions(str(wanted), names)}."
         )
 
-    def leading(self, groups: GroupEffects) -> Iterator[tuple[str, int]]:
-        """Each input, and the first group that it has a part in, from the most important group."""
+    def leading(
+        self, groups: GroupEffects, most_ranked: float = math.inf
+    ) -> Iterator[tuple[str, int]]:
+        """Each input, and the first group that it has a part in, from the most important group.
+
+        To rank the inputs of one group takes a pass through the dictionary for each.
+        """
         rows, seen = self._background.rows, set[str]()
-        with evaluating(self._model, rows.device):
+        with self._evaluating():
             found = origins(self._model.dictionary, self._typed(rows[:2]), len(self._inputs))
         if found is None or len(found) != len(groups.groups.index):
             found = [""] * len(groups.groups.index)
@@ -75,6 +90,11 @@ class InputEffects:
             parts = (range(len(self._inputs)) if isinstance(each, str) else each for each in own)
             names = {self._inputs[column] for part in parts for column in part} - seen
             seen |= names
+            if len(names) > most_ranked and self._model.dictionary is not None:
+                raise NoCurve(
+                    f"The dictionary mixes {len(names)} inputs, which are too many to rank here. "
+                    "Name one in plots.effects."
+                )
             ordered = (
                 sorted(sorted(names), key=self._sway, reverse=True) if len(names) > 1 else names
             )
@@ -84,10 +104,7 @@ class InputEffects:
         columns, background = self._columns[name], self._background
         levels = list(self._categories[name]) if name in self._categories else None
         if levels is None:
-            low, high = (float(each[columns[0]]) for each in (background.low, background.high))
-            values = torch.linspace(low, high, _NUM_VALUES, dtype=torch.float64, device="cpu")
-            if self._model.dictionary is None:  # a line, whose band narrows to nothing at the mean
-                values = values.new_tensor([low, float(background.rows[:, columns].mean()), high])
+            values = self._values(columns[0])
             settings = values[:, None]
         else:  # two levels have one indicator, which is that of the second
             values = torch.arange(len(levels), device="cpu")
@@ -95,6 +112,18 @@ class InputEffects:
         place = background, columns, settings.to(background.rows)
         found = effects_at(self._summary, self._response, self._features, *place, level)
         return Curve(values, levels, *found.cpu())
+
+    def _values(self, column: int) -> Tensor:
+        """Where to draw a number's curve: evenly, and where its rows are, but at no odd value."""
+        low, high, rows = (each[..., column].cpu() for each in vars(self._background).values())
+        if self._model.dictionary is None:  # a line, whose band narrows to nothing at the mean
+            return torch.stack([low, rows.mean(), high])
+        seen = torch.cat([rows, low[None], high[None]]).unique()
+        if len(seen) <= _FEW_VALUES:
+            return seen
+        even = torch.linspace(float(low), float(high), _NUM_VALUES, dtype=low.dtype, device="cpu")
+        even = even.round() if torch.equal(seen, seen.round()) else even
+        return torch.cat([even, seen[spaced(len(seen), _NUM_VALUES, seen.device)]]).unique()
 
     def _sway(self, name: str) -> float:
         """How far the prediction moves when an input takes its value from another row."""
@@ -107,8 +136,22 @@ class InputEffects:
         return float(((after - before) @ self._mean).norm())
 
     def _features(self, rows: Tensor) -> Tensor:
-        with evaluating(self._model, rows.device):
-            return evaluate_rows(self._model.dictionary, self._typed(rows))
+        with self._evaluating():
+            features = evaluate_rows(self._model.dictionary, self._typed(rows))
+        if not features.isfinite().all():
+            raise NoCurve(_REFUSAL.format("its output is not finite"))
+        return features
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
+        """Eval mode, in which a user's module may raise anything at rows that never occurred."""
+        try:
+            with evaluating(self._model, self._background.rows.device):
+                yield
+        except Exception as error:
+            if not has_body(self._model.dictionary):
+                raise
+            raise NoCurve(_REFUSAL.format(f"it raises {type(error).__name__}")) from error
 
     def _typed(self, rows: Tensor) -> Tensor:
         """The rows in the fit's precision, which a module of the user's may need."""

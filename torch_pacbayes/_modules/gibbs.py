@@ -194,7 +194,9 @@ class GibbsAggregator(Aggregator):
         head, readout = self._read("head"), self._read("readout")
         if self._fitted is None and readout.coefficients.shape == head.coefficients.shape[1:]:
             return head.step(batch, settings, readout)
-        if head.coefficients.numel() == 0:
+        # A fit may have given the dictionary another number of features.
+        is_outgrown = head.coefficients.shape[-1] != batch.x.shape[1] == len(readout.center)
+        if head.coefficients.numel() == 0 or is_outgrown:
             head = Head.start(batch.x.shape[1], batch.y.shape[1])
         _, num_responses, num_features = head.coefficients.shape
         shape = (num_responses,) if num_responses > 1 else self._response_shape(of_data)

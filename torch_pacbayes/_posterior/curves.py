@@ -26,8 +26,7 @@ class Curve:
 def background_of(summary: Summary) -> Background:
     """The background of a fit without a dictionary. Any with the right means serves a line."""
     groups, features = groups_of(summary), summary.features
-    spreads = groups.roots.norm(dim=1)
-    rows = torch.stack([groups.means - spreads, groups.means + spreads])
+    rows = torch.stack([groups.means - groups.spreads, groups.means + groups.spreads])
     return Background(features.low, features.high, rows)
 
 

@@ -56,13 +56,14 @@ class GroupEffects:
     def _spreads(self, theta: Tensor) -> Tensor:
         """The standard deviation (N, G) of each group's part of Φθ, for each of `theta` (N, p)."""
         groups = self.groups
-        zeros = theta.new_zeros(len(theta), len(self.names))
-        squares = zeros.index_add(1, groups.index, (theta * groups.roots[:, 0]).square_())
-        for group, features in self._shared:
-            roots = groups.roots[features, : len(features)]
-            squares[:, group] = (theta[:, features] @ roots).square_().sum(1)
+        spreads = theta.new_zeros(len(theta), len(self.names))
+        spreads.index_add_(1, groups.index, (theta * groups.spreads).abs_())
         shifts = groups.means - self._summary.features.center
-        return (squares - zeros.index_add(1, groups.index, theta * shifts) ** 2).clamp_min(0).sqrt()
+        for group, features in self._shared:
+            own, roots = theta[:, features], groups.roots[features, : len(features)]
+            variances = (own @ roots).square_().sum(1) - (own @ shifts[features]).square()
+            spreads[:, group] = variances.clamp_min(0).sqrt()
+        return spreads
 
     def _share_with_any(self, estimate: Estimate, totals: Tensor) -> Tensor:
         """The share (G,) of the draws that hold any of a group, with some of its noise taken out.
@@ -92,4 +93,4 @@ def groups_of(summary: Summary) -> Groups:
     features = summary.features
     index = torch.arange(len(features.scale), device=features.scale.device)
     spreads = features.scale * features.mean_square.sqrt()
-    return Groups(None, index, features.center, spreads[:, None])
+    return Groups(None, index, features.center, spreads, spreads.new_zeros(len(index), 0))

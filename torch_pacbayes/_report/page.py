@@ -14,9 +14,8 @@ import pandas as pd
 
 from .._inputs.arrays import Data
 from .._modules.aggregator import Aggregator
-from .._modules.effects import InputEffects, has_curves
+from .._modules.effects import InputEffects, NoCurve
 from .._posterior.display import figure_text
-from .._posterior.importance import GroupEffects
 from .._support.files import replacing
 from .drawing import draw_curve, draw_predictions, draw_traces, effect_label
 from .figures import as_uri
@@ -25,6 +24,7 @@ from .tables import LEVEL, Tables, feature_spreads, leading_rows, response_name
 
 _MOST_RESPONSES, _MOST_CURVES, _MOST_LEVELS = 8, 6, 12
 _FEWEST_ROWS, _MOST_ROWS = 5, 15
+_MOST_RANKED = 128  # inputs of a network, each of which costs a pass through it
 _LEAST_SHARE = 0.2  # of the top importance, from which an unlikely input gets a curve
 
 
@@ -106,13 +106,18 @@ def _response(
     effects = features[["lower", "mean", "upper"]].mul(feature_spreads(summary), axis=0)
     chosen = leading_rows(features, effects["mean"].abs(), _FEWEST_ROWS, _MOST_ROWS)
     sets = [each for each in tables.sets if each.target == summary.response_labels[position]]
+    try:
+        curves, why_no_curves = _curves(tables, position, set(leading.index[is_notable])), None
+    except NoCurve as error:
+        curves, why_no_curves = {}, str(error)
     return {
         "name": name,
         "num_groups": len(groups),
         "num_likely_groups": int((groups["inclusion"] >= 0.5).sum()),
         "has_shared": bool((groups["num_features"] > 1).any()),
         "groups": _with_bars(leading, bars, origin=1).to_dict("records"),
-        "curves": _curves(tables, position, set(leading.index[is_notable])),
+        "curves": curves,
+        "why_no_curves": why_no_curves,
         "scores": None if held_out is None else _scores(held_out, position, name),
         "num_likely": int((features["inclusion"] >= 0.5).sum()),
         "features": _with_bars(chosen, effects.loc[chosen.index], origin=50).to_dict("records"),
@@ -124,10 +129,8 @@ def _response(
 
 def _curves(tables: Tables, position: int, shown: set[int]) -> dict[str, str]:
     """The figure of each leading input that has a part in one of the groups `shown`."""
-    if not has_curves(tables.model):
-        return {}
     inputs, summary = InputEffects(tables.model, position), tables.summary
-    leading = itertools.islice(inputs.leading(GroupEffects(summary)), _MOST_CURVES)
+    leading = itertools.islice(inputs.leading(tables.effects, _MOST_RANKED), _MOST_CURVES)
     label, figures = effect_label(response_name(summary, position), summary.takes_log), {}
     for name in (name for name, group in leading if group in shown):
         curve = inputs.curve(name, LEVEL)

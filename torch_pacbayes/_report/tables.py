@@ -5,7 +5,7 @@ import pandas as pd
 
 from .._modules.aggregator import Aggregator
 from .._modules.effects import checked_fit
-from .._posterior.importance import groups_of
+from .._posterior.importance import GroupEffects, groups_of
 from .._posterior.summary import Summary
 
 LEVEL = 0.9
@@ -19,7 +19,7 @@ class Tables:
         self.model, self.summary = model, checked_fit(model).summary
         self.coefficients = pd.DataFrame(model.posterior.summary(LEVEL))
         self.groups = pd.DataFrame(model.posterior.group_summary(LEVEL))
-        self.sets = model.posterior.credible_sets()
+        self.sets, self.effects = model.posterior.credible_sets(), GroupEffects(self.summary)
 
     def of_response(self, table: pd.DataFrame, response: int) -> pd.DataFrame:
         """One response's rows of `table`, numbered from 0."""
@@ -35,9 +35,7 @@ def response_name(summary: Summary, response: int) -> str:
 
 def feature_spreads(summary: Summary) -> np.ndarray:
     """Each feature's standard deviation (p,) over the training rows."""
-    groups = groups_of(summary)
-    variances = groups.roots.square().sum(1) - (groups.means - summary.features.center).square()
-    return variances.clamp_min(0).sqrt().numpy(force=True)
+    return groups_of(summary).spreads.numpy(force=True)
 
 
 def leading_rows(table: pd.DataFrame, size: pd.Series, fewest: int, most: int) -> pd.DataFrame:

@@ -85,12 +85,18 @@ class Results:
             table, shown = table.assign(truth=truth), shown | (truth != 0)
         return table[shown].sort_values("inclusion", ascending=False, kind="stable")
 
+    def _leading_groups(self) -> pd.DataFrame:
+        """Each response's groups by importance. Several responses share the lines of the table."""
+        count = len(self.tables.summary.estimates)
+        most = len(self.tables.groups) if count == 1 else max(1, _MOST_SHOWN // count)
+        tables = (self.tables.of_response(self.tables.groups, each) for each in range(count))
+        return pd.concat(leading_rows(t, t["importance"], _FEWEST_SHOWN, most) for t in tables)
+
     def summary(self) -> str:
         """What was chosen, the test error, and the verdicts on the chains and the model."""
         groups, metrics = self.tables.groups, self.metrics
         if (groups["num_features"] > 1).any():
-            leading = leading_rows(groups, groups["importance"], _FEWEST_SHOWN, len(groups))
-            lines = _table(leading, groups, "groups", "groups.csv")
+            lines = _table(self._leading_groups(), groups, "groups", "groups.csv")
         else:
             lines = _table(self._chosen(), self.tables.coefficients, "features", "coefficients.csv")
         lines += _credible_sets(self.tables.sets, "target" in groups)

@@ -24,7 +24,7 @@ KEYS = {
     "Fitted": "fit layout num_inputs",
     "Summary": "estimates features targets forced intercept_share feature_names target_names "
     "is_double takes_log findings noise_profiles scores groups background",
-    "Groups": "names index means roots",
+    "Groups": "names index means spreads roots",
     "Background": "low high rows",
     "Finding": "kind fault rows remedy",
     "Estimate": "mean std inclusion selection noise_variance draws noise_draws scatter_draws risk "

@@ -10,6 +10,7 @@ from ._base import AdaptiveDictionary, Observer
 from ._blocks import Blocks
 from ._evaluation import evaluate
 from ._frozen import Frozen
+from ._hinges import Hinges
 
 
 def is_learned(dictionary: nn.Module | None) -> bool:
@@ -44,6 +45,7 @@ def pending_parts(dictionary: nn.Module | None, trained: bool = False) -> list[A
 @contextmanager
 def adapted(dictionary: nn.Module | None, batches: Iterable[Examples]) -> Iterator[None]:
     """Adapt the pending parts in one pass over `batches`, and undo that if the block fails."""
+    _check_enclosed(dictionary)
     parts = pending_parts(dictionary)
     earlier = [(part, part._own_buffers()) for part in parts]
     try:
@@ -54,6 +56,18 @@ def adapted(dictionary: nn.Module | None, batches: Iterable[Examples]) -> Iterat
         for part, buffers in earlier:
             part._buffers.update(buffers)
         raise
+
+
+def _check_enclosed(dictionary: nn.Module | None) -> None:
+    """Refuse a part whose width is yet to be known, if layers beside it may depend on that."""
+    if isinstance(dictionary, Blocks):
+        for part in dictionary.parts:
+            _check_enclosed(part)
+    elif is_learned(dictionary) and any(isinstance(p, Hinges) for p in pending_parts(dictionary)):
+        raise ValueError(
+            f"The number of features of the Hinges inside this {type(dictionary).__name__} depends "
+            "on the data, and its layers need to know it. Call the Hinges' adapt(x, y) first."
+        )
 
 
 def _observe(

@@ -16,6 +16,8 @@ from ._base import AdaptiveDictionary, Observer, check_size
 from ._knots import Terms, choose_terms, hinge, num_paired
 from ._leaders import leading_columns
 
+_FEW_ROWS = 100
+
 
 class Hinges(AdaptiveDictionary):
     """Bends and jumps of each column at its quantiles, and interactions of pairs of columns.
@@ -48,6 +50,15 @@ class Hinges(AdaptiveDictionary):
             check_finite(y := as_responses(y, len(inputs)), "y")
         return self._pin(inputs, y)
 
+    def forward(self, x: Data) -> Tensor:
+        is_first_batch = self.training and self._observer is None and self._domain is None
+        if is_first_batch and (count := self._checked(x).shape[:-1].numel()) < _FEW_ROWS:
+            warn(
+                f"Hinges takes its knots from this first batch, and {count} rows allow few or "
+                "none. Call its adapt(x, y) with the training rows beforehand."
+            )
+        return super().forward(x)
+
     def _settle(self, observer: Observer) -> None:
         rows, y, domain = observer.sample.cpu(), observer.sample_y.cpu(), observer.domain()
         varying = (rows.amax(0) > rows.amin(0)).nonzero()[:, 0]
@@ -57,7 +68,7 @@ class Hinges(AdaptiveDictionary):
                 paired = varying[leading_columns(rows[:, varying], y, len(paired))]
             else:
                 warn(
-                    f"Hinges pairs at most {len(paired)} of these columns, and has no y to choose "
+                    f"Hinges pairs at most {len(paired)} of these columns, and sees no y to choose "
                     "them by, so it takes the first. Call its adapt(x, y) beforehand."
                 )
         terms = choose_terms(rows, int(self.num_knots), paired.sort().values.tolist())
