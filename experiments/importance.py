@@ -34,7 +34,7 @@ CASES = [(hinges, weights) for hinges in (False, True) for weights in (None, "gr
 @dataclass
 class Importance(Settings):
     num_rows: int = 500
-    num_seeds: int = 100
+    num_seeds: int = 60
 
 
 def simulate(num_rows: int, seed: int) -> tuple[pd.DataFrame, pd.Series]:

@@ -3,6 +3,7 @@
 `data_dir` holds the files in `TABLES`, and `ames_path` is the Ames table. Either may be left out.
 """
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from importlib.util import find_spec
@@ -46,7 +47,9 @@ class Trees(Settings):
 def explainable_boosting() -> Any:
     from interpret.glassbox import ExplainableBoostingRegressor
 
-    return ExplainableBoostingRegressor(n_jobs=1)
+    logging.getLogger("interpret").setLevel(logging.WARNING)
+    # One of its usual 14 bags, with which this study would take hours.
+    return ExplainableBoostingRegressor(outer_bags=1, n_jobs=1)
 
 
 METHODS: dict[str, Callable[[], Any]] = {

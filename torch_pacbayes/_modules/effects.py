@@ -64,10 +64,10 @@ class InputEffects:
     def name_of(self, wanted: object) -> str:
         """The input that a user means by a name or a position."""
         names = list(self._columns)
-        if str(wanted) in self._columns:
-            return str(wanted)
         if isinstance(wanted, Integral) and -len(names) <= int(wanted) < len(names):
             return names[int(wanted)]
+        if str(wanted) in self._columns:
+            return str(wanted)
         raise ValueError(
             f"There is no input {wanted!r}. Give an index below {len(names)}, or a name such as "
             f"{suggestions(str(wanted), names)}."
@@ -95,9 +95,9 @@ class InputEffects:
                     f"The dictionary mixes {len(names)} inputs, which are too many to rank here. "
                     "Name one in plots.effects."
                 )
-            ordered = (
-                sorted(sorted(names), key=self._sway, reverse=True) if len(names) > 1 else names
-            )
+            ordered = sorted(names)
+            if len(ordered) > 1:
+                ordered.sort(key=self._sway, reverse=True)
             yield from ((name, int(group)) for name in ordered)
 
     def curve(self, name: str, level: float) -> Curve:

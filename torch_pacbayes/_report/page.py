@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -72,6 +72,7 @@ def render_report(tables: Tables, held_out: HeldOut | None, job: JobFacts | None
     environment.filters["figure"] = figure_text
     model, summary = tables.model, tables.summary
     positions, diagnostics = range(len(summary.estimates)), model.posterior.diagnostics
+    findings = [each.message("(counting from 0)") for each in summary.findings]
     page = environment.get_template("report.html").render(
         names=[response_name(summary, each) for each in positions],
         responses=[_response(tables, held_out, job, each) for each in positions[:_MOST_RESPONSES]],
@@ -82,9 +83,7 @@ def render_report(tables: Tables, held_out: HeldOut | None, job: JobFacts | None
         is_sound=diagnostics.converged and not any(e.inclusion_warning for e in summary.estimates),
         fit_is_sound=diagnostics.fit_error < getattr(model.sampler, "tolerance", 0),
         is_checked=summary.noise_profiles is not None,
-        findings=job.findings
-        if job
-        else [e.message("(counting from 0)") for e in summary.findings],
+        findings=job.findings if job else findings,
         level=f"{LEVEL:.0%}",
         most_rows=_MOST_ROWS,
     )
@@ -106,10 +105,11 @@ def _response(
     effects = features[["lower", "mean", "upper"]].mul(feature_spreads(summary), axis=0)
     chosen = leading_rows(features, effects["mean"].abs(), _FEWEST_ROWS, _MOST_ROWS)
     sets = [each for each in tables.sets if each.target == summary.response_labels[position]]
+    curves, why_no_curves = dict[str, str](), None
     try:
-        curves, why_no_curves = _curves(tables, position, set(leading.index[is_notable])), None
-    except NoCurve as error:
-        curves, why_no_curves = {}, str(error)
+        curves.update(_curves(tables, position, set(leading.index[is_notable])))
+    except NoCurve as error:  # those drawn so far are kept
+        why_no_curves = str(error)
     return {
         "name": name,
         "num_groups": len(groups),
@@ -127,16 +127,15 @@ def _response(
     }
 
 
-def _curves(tables: Tables, position: int, shown: set[int]) -> dict[str, str]:
-    """The figure of each leading input that has a part in one of the groups `shown`."""
+def _curves(tables: Tables, position: int, shown: set[int]) -> Iterator[tuple[str, str]]:
+    """The name and the figure of each leading input that has a part in the groups `shown`."""
     inputs, summary = InputEffects(tables.model, position), tables.summary
     leading = itertools.islice(inputs.leading(tables.effects, _MOST_RANKED), _MOST_CURVES)
-    label, figures = effect_label(response_name(summary, position), summary.takes_log), {}
+    label = effect_label(response_name(summary, position), summary.takes_log)
     for name in (name for name, group in leading if group in shown):
         curve = inputs.curve(name, LEVEL)
         draw = partial(draw_curve, curve=curve, name=name, label=label, most_levels=_MOST_LEVELS)
-        figures[name] = as_uri(4.6, 2.7, draw)
-    return figures
+        yield name, as_uri(4.6, 2.7, draw)
 
 
 def _scores(held_out: HeldOut, position: int, name: str) -> dict[str, Any]:

@@ -24,15 +24,7 @@ SWEEP = ".sweep"
 """A file that marks a job with its sweep, and beside numbered jobs holds the latest sweep's."""
 NAMED = b"named"
 """The mark of a job that is not numbered, which no later sweep leaves behind."""
-_RESULTS = (
-    "model.pt",
-    "report.html",
-    "coefficients.csv",
-    "groups.csv",
-    METRICS,
-    "config.yaml",
-    JOB,
-)
+_RESULTS = "model.pt", "report.html", "coefficients.csv", "groups.csv", METRICS, "config.yaml", JOB
 
 
 class RunFolder:
