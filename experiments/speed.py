@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -41,12 +41,14 @@ def profile(x: np.ndarray, y: np.ndarray) -> pd.Series:
         return run
 
     class Timed(ProjectedLangevin):
-        def _moves(self, *arguments: Any) -> Any:
-            moves = super()._moves(*arguments)
-            return [clocked(move, getattr(move, "func", move).__name__) for move in moves]
+        def _step(self, target: Any) -> Any:
+            step = super()._step(target)
 
-        def _init(self, *arguments: Any) -> Any:
-            return clocked(super()._init, "start")(*arguments)
+            def moves(*arguments: Any) -> list[Callable]:
+                plain = step.moves(*arguments)
+                return [clocked(move, getattr(move, "func", move).__name__) for move in plain]
+
+            return replace(step, moves=moves, hold=clocked(step.hold, "start"))
 
     _, whole = timed(GibbsAggregator(sampler=Timed()).fit, x, y)
     return pd.Series({**seconds, "all else": whole - seconds.total()})

@@ -58,8 +58,10 @@ def test_excess_risk_is_the_quadratic_form():
     assert excess_risk(error, 3.0, 0.5) == pytest.approx(error @ 0.5 ** abs(lags) @ error + 9)
 
 
-def test_speed(run):
+def test_speed(run, tmp_path):
     assert run("speed").loc["GibbsAggregator", "excess_risk_over_lasso"] < 1
+    parts = pd.read_csv(tmp_path / "out" / "profile.csv", index_col=0).index
+    assert {"start", "walk", "diffuse", "mode_jump"} <= set(parts)
 
 
 def test_supports(run):
