@@ -6,7 +6,6 @@
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +22,7 @@ from torch_pacbayes._data.table import from_table
 from torch_pacbayes.dictionaries import Hinges
 from torch_pacbayes.sklearn import PACBayesRegressor
 
+from .peers import installed
 from .study import Settings, report, run_study, timed
 
 # Each one's file, its response, and the columns that are not inputs.
@@ -48,7 +48,7 @@ def explainable_boosting() -> Any:
     from interpret.glassbox import ExplainableBoostingRegressor
 
     logging.getLogger("interpret").setLevel(logging.WARNING)
-    # One of its usual 14 bags, with which this study would take hours.
+    # One of its usual 14 bags, with which this study would be many times as long.
     return ExplainableBoostingRegressor(outer_bags=1, n_jobs=1)
 
 
@@ -91,8 +91,7 @@ def compare_with_trees(
     tables: dict[str, tuple[np.ndarray, np.ndarray]], settings: Trees, folder: Path
 ) -> None:
     methods = ["hinges", "linear", "boosting", *settings.peers]
-    if "ebm" in methods and find_spec("interpret") is None:
-        print("Skipping ebm: not installed. See docs/benchmarks.md.")
+    if "ebm" in methods and not installed(["interpret"]):
         methods.remove("ebm")
     rows = [r | {"table": n} for n, xy in tables.items() for r in folds(*xy, methods, settings)]
     totals = pd.DataFrame(rows).groupby(["table", "method"]).sum().unstack()

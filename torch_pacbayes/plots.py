@@ -79,7 +79,7 @@ def effects(
     check_fraction("level", level)
     summary, response = _response_of(model, target)
     inputs = InputEffects(model, response)
-    name = next(inputs.leading(GroupEffects(summary)))[0] if name is None else inputs.name_of(name)
+    name = next(inputs.leading())[0] if name is None else inputs.name_of(name)
     curve = inputs.curve(name, level)
     ax = _axes(ax, min(_MOST_LEVELS, len(curve.levels or ())))
     drawing.draw_curve(ax, curve, name, _effect_label(summary, response), _MOST_LEVELS)

@@ -35,10 +35,11 @@ class SubsetPrior:
     def log_subset(self, size: Tensor) -> Tensor:
         """The normalised log probability log π_J of one support of each size."""
         p, ratio = self.num_features, self.size_ratio
-        log_count = math.lgamma(p + 1) - torch.lgamma(size + 1) - torch.lgamma(p - size + 1)
-        log_total = math.log1p(-(ratio ** (self.max_size + 1))) - math.log1p(-ratio)
-        if self.log_weights is not None:
+        if self.log_weights is None:
+            log_count = math.lgamma(p + 1) - torch.lgamma(size + 1) - torch.lgamma(p - size + 1)
+        else:
             log_count = self._log_sum(size)
+        log_total = math.log1p(-(ratio ** (self.max_size + 1))) - math.log1p(-ratio)
         log_probability = size * math.log(ratio) - log_count - log_total
         return log_probability.masked_fill(size > self.max_size, -math.inf)
 
@@ -59,6 +60,12 @@ class SubsetPrior:
     def birth_ratios(self) -> Tensor:
         """A table of `birth_ratio` at the sizes 0 … `max_size`, for a target on the CPU."""
         return self.birth_ratio(torch.arange(self.max_size + 1, dtype=torch.float64, device="cpu"))
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """The prior weights w (p,), for a target on the CPU."""
+        zeros = torch.zeros(self.num_features + 1, dtype=torch.float64, device="cpu")
+        return self.tilt(zeros)[:-1].exp()
 
     def _log_sum(self, size: Tensor) -> Tensor:
         """log e_k(w). At a size that no support has it is finite, and means nothing."""

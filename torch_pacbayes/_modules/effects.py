@@ -73,14 +73,12 @@ class InputEffects:
             f"{suggestions(str(wanted), names)}."
         )
 
-    def leading(
-        self, groups: GroupEffects, most_ranked: float = math.inf
-    ) -> Iterator[tuple[str, int]]:
+    def leading(self, most_ranked: float = math.inf) -> Iterator[tuple[str, int]]:
         """Each input, and the first group that it has a part in, from the most important group.
 
         To rank the inputs of one group takes a pass through the dictionary for each.
         """
-        rows, seen = self._background.rows, set[str]()
+        rows, groups, seen = self._background.rows, GroupEffects(self._summary), set[str]()
         with self._evaluating():
             found = origins(self._model.dictionary, self._typed(rows[:2]), len(self._inputs))
         if found is None or len(found) != len(groups.groups.index):

@@ -98,4 +98,4 @@ def _verdicts(summary: Summary) -> Iterator[str]:
             yield f"{label}Do not rely on the inclusion. {each.inclusion_warning}"
     if summary.noise_profiles is not None:  # or else the model was not checked
         yield f"The check of the model found {'these faults:' if summary.findings else 'no fault.'}"
-    yield from (f"- {each.message('(counting from 0)')}" for each in summary.findings)
+    yield from (f"- {each.message()}" for each in summary.findings)

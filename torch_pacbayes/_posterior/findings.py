@@ -17,7 +17,7 @@ class Finding:
     rows: tuple[int, ...]  # that show it, the worst first, as numbered in `NumberedRows`
     remedy: str
 
-    def message(self, counting: str) -> str:
+    def message(self, counting: str = "(counting from 0)") -> str:
         """The warning, with `counting` after the rows' numbers."""
         if not self.rows:
             return f"{self.fault} {self.remedy}"

@@ -27,7 +27,8 @@ class HeldOut:
     def of(
         cls, model: Aggregator, x: Data, y: Data, weights: Data | None, level: float
     ) -> "HeldOut":
-        names = checked_fit(model).layout.response_names
+        fitted = checked_fit(model)
+        names = fitted.layout.response_names
         check_row_order(x, y)
         observed = as_tensor(match_columns(y, names), "y").detach().cpu().double()
         predictions = with_intervals(model, x, weights, level)
@@ -42,8 +43,8 @@ class HeldOut:
         if not len(observed):
             raise ValueError("x has no rows. Check that it was read as you meant.")
         check_finite(observed, "y", names)
-        table = observed.reshape(-1, len(checked_fit(model).summary.estimates)).numpy()
-        leading = predictions.shape[1 : -1 if checked_fit(model).layout.response_shape else None]
+        table = observed.reshape(-1, len(fitted.summary.estimates)).numpy()
+        leading = predictions.shape[1 : -1 if fitted.layout.response_shape else None]
         flat = row_weights(weights, leading)
         weighting = None if flat is None else flat.numpy(force=True)
         return cls(table, predictions.double().numpy().reshape(3, *table.shape), weighting)

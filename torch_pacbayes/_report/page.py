@@ -72,7 +72,7 @@ def render_report(tables: Tables, held_out: HeldOut | None, job: JobFacts | None
     environment.filters["figure"] = figure_text
     model, summary = tables.model, tables.summary
     positions, diagnostics = range(len(summary.estimates)), model.posterior.diagnostics
-    findings = [each.message("(counting from 0)") for each in summary.findings]
+    findings = [each.message() for each in summary.findings]
     page = environment.get_template("report.html").render(
         names=[response_name(summary, each) for each in positions],
         responses=[_response(tables, held_out, job, each) for each in positions[:_MOST_RESPONSES]],
@@ -130,7 +130,7 @@ def _response(
 def _curves(tables: Tables, position: int, shown: set[int]) -> Iterator[tuple[str, str]]:
     """The name and the figure of each leading input that has a part in the groups `shown`."""
     inputs, summary = InputEffects(tables.model, position), tables.summary
-    leading = itertools.islice(inputs.leading(tables.effects, _MOST_RANKED), _MOST_CURVES)
+    leading = itertools.islice(inputs.leading(_MOST_RANKED), _MOST_CURVES)
     label = effect_label(response_name(summary, position), summary.takes_log)
     for name in (name for name, group in leading if group in shown):
         curve = inputs.curve(name, LEVEL)

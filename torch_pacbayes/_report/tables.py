@@ -5,7 +5,7 @@ import pandas as pd
 
 from .._modules.aggregator import Aggregator
 from .._modules.effects import checked_fit
-from .._posterior.importance import GroupEffects, groups_of
+from .._posterior.importance import groups_of
 from .._posterior.summary import Summary
 
 LEVEL = 0.9
@@ -19,7 +19,7 @@ class Tables:
         self.model, self.summary = model, checked_fit(model).summary
         self.coefficients = pd.DataFrame(model.posterior.summary(LEVEL))
         self.groups = pd.DataFrame(model.posterior.group_summary(LEVEL))
-        self.sets, self.effects = model.posterior.credible_sets(), GroupEffects(self.summary)
+        self.sets = model.posterior.credible_sets()
 
     def of_response(self, table: pd.DataFrame, response: int) -> pd.DataFrame:
         """One response's rows of `table`, numbered from 0."""

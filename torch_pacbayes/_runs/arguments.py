@@ -13,6 +13,7 @@ _NAMES = ("data.target", "data.sample_weight", "data.sheet", "data.encoding")
 _LISTS = ("data.drop", "data.categorical", "data.numeric", "data.missing", "model.always_include")
 MAPPINGS = ("model.prior_weights", "model.groups")
 _SIGNS = ("data.separator", "data.decimal")
+_QUOTED = re.compile(r"([\"']).*\1")
 # One of a sweep's values: commas inside brackets and quotes do not end it.
 _CHOICE = re.compile(r"""(?:\{[^}]*\}|\[[^]]*\]|"[^"]*"|'[^']*'|[^,])+""")
 
@@ -63,7 +64,7 @@ def read_mapping(key: str, value: str) -> dict[str | int, Any]:
     def name(text: str) -> str | int:
         if re.fullmatch(r"0|-?[1-9]\d*", text):
             return int(text)
-        return text[1:-1] if re.fullmatch(r"([\"']).*\1", text) else text
+        return text[1:-1] if _QUOTED.fullmatch(text) else text
 
     if not value.endswith("}"):
         raise ValueError(f"{key} is {value!r}, which lacks its closing brace. Add it.")
@@ -85,7 +86,7 @@ def _items(value: str) -> list[str]:
 
 
 def _as_item(key: str, value: str) -> str:
-    if re.fullmatch(r"([\"']).*\1", value) or (
+    if _QUOTED.fullmatch(value) or (
         key == "model.always_include" and re.fullmatch(r"-?\d+", value)
     ):
         return value

@@ -37,10 +37,9 @@ def risk_of(target: Target) -> RiskArrays:
 
 
 def model_of(target: Target) -> Model:
-    log_weights = target.prior.tilt(target.spike_prior.new_zeros(target.risk.num_features + 1))
     return Model(
         birth_ratios=target.prior.birth_ratios.numpy(),
-        prior_weights=log_weights[:-1].exp().numpy(),
+        prior_weights=target.prior.weights.numpy(),
         radius_tail=1.0 if target.learns_radius else 0.0,
         learns_precision=bool(target.learns_precision),
         has_slab=target.has_slab,
