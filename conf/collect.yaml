@@ -5,7 +5,7 @@ defaults:
 
 sweep_dir: ???
 output_path: sweep.csv
-metric: test_mse  # what the figure shows
+metric: null  # what the figure shows: by default test_mse, or classifiers' test_log_loss
 figure_path: null  # output_path with .svg in place of its ending, unless given. It may be a .png or .pdf
 
 hydra:

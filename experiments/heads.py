@@ -1,6 +1,7 @@
 """Three final layers behind one interface, and one loop that trains any of them."""
 
 import copy
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -84,6 +85,7 @@ def train(
     num_steps: int,
     learning_rate: float,
     early_stopping: bool,
+    error_of: Callable[[Tensor, Tensor], Tensor] = nn.functional.mse_loss,
 ) -> None:
     """Adam at a constant rate on batches of 128.
 
@@ -99,7 +101,7 @@ def train(
         optimizer.step()
         if early_stopping and step % 25 == 0:
             with torch.no_grad():
-                error = float((network(validation[0]) - validation[1]).square().mean())
+                error = float(error_of(network(validation[0]), validation[1]))
             if error < best[0]:
                 best = error, copy.deepcopy(network.state_dict())
     if early_stopping:

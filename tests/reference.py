@@ -124,3 +124,38 @@ def robust(x, y, radius, spike_scale, count=400_000):
     log_likelihood = np.log(density).sum(1) + len(y) / 2 * np.log(precision)
     weights = normalised(log_likelihood + (first**2 + second**2) / 2)
     return Weighted(slab, slab + spike, weights), precision, outlying / density
+
+
+def classes(x, labels, num_outputs, radius="auto", spike_scale="auto", count=400_000, counts=1.0):
+    """A classifier on standardized `x`, by the manual. The draws are (N, outputs, p).
+
+    Only the intercepts are not drawn from their prior, which is too wide, but from a narrower law.
+    Returns the draws, and a function from rows to their probabilities (N, rows·classes).
+    """
+    generator, (n, p), shape = np.random.default_rng(0), x.shape, (count, num_outputs, 1)
+    radii = 4 * generator.random(shape) ** (-1 / 3) if radius == "auto" else radius
+    slab = radii * prior_draws(generator, count * num_outputs, p, p).reshape(count, -1, p)
+    if spike_scale == "auto":
+        ladder = 0.1 * 10 ** (np.arange(19) / 4)
+        odds = np.maximum(1, ladder / 30) ** -1.5
+        variances = generator.choice([0, *ladder], count, p=[0.5, *odds / odds.sum() / 2])
+        spike_scale = np.sqrt(variances / p)[:, None, None]
+    theta = slab + spike_scale * generator.standard_normal(slab.shape)
+    intercept, log_weights = 3 * generator.standard_t(3, shape), np.zeros(count)
+    if num_outputs > 1:  # whose common part changes nothing, and so is drawn from its prior
+        white = generator.standard_normal(shape)
+        white -= white.mean(1, keepdims=True)
+        intercept, log_weights = 2 * white, (white**2).sum((1, 2)) / 2
+    else:
+        log_weights += 2 * np.log1p(intercept[:, 0, 0] ** 2 / 27)
+    log_weights -= (intercept**2).sum((1, 2)) / 200
+
+    def log_probabilities(rows):
+        logits = intercept + theta @ rows.T
+        logits = np.concatenate([0 * logits, logits], 1) if num_outputs == 1 else logits
+        logits -= logits.max(1, keepdims=True)
+        return logits - np.log(np.exp(logits).sum(1, keepdims=True))
+
+    log_weights += (log_probabilities(x)[:, labels, np.arange(n)] * counts).sum(1)
+    draws = Weighted(slab, theta, normalised(log_weights))
+    return draws, lambda rows: np.exp(log_probabilities(rows)).swapaxes(1, 2).reshape(count, -1)

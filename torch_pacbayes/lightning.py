@@ -5,7 +5,7 @@ from typing import Any
 
 from ._both_trainers import ForBothTrainers
 from ._fitting import check_model, make_targets, prepare_design, run_sampler, summarize
-from ._modules.aggregator import keep_fit, open_fit, settings_of
+from ._modules.fits import keep_fit, open_fit, settings_of
 from ._support.messages import warn
 from ._support.ranks import Ranks
 from ._training import DictionaryTraining

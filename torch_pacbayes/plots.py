@@ -1,8 +1,11 @@
 """Plots of a fitted aggregator.
 
 Each draws on `ax`, or on a new pyplot figure, and returns the axes. `target` picks a column of y,
-by its name or its position.
+by its name or its position. For a "categorical" fit it picks a class, by its label or else its
+position.
 """
+
+from numbers import Real
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +17,8 @@ from ._posterior.importance import GroupEffects
 from ._posterior.summary import Summary
 from ._report import drawing
 from ._report.held_out import HeldOut
-from ._report.tables import feature_spreads, response_name
+from ._report.held_out_classes import HeldOutClasses
+from ._report.tables import feature_spreads, predicted_name, response_name, watched_draws
 from ._support.checks import check_count, check_fraction
 from ._support.messages import as_label, listed
 
@@ -96,8 +100,15 @@ def predictions(
     target: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The predictions of held-out rows against their `y`, orange where the interval misses it."""
+    """The predictions of held-out rows against their `y`, orange where the interval misses it.
+
+    For a classifier it is the plot of calibration: how often each probability came true.
+    """
     summary, response = _response_of(model, target)
+    if summary.classes:
+        bins = HeldOutClasses.of(model, x, y, sample_weight, level).reliability()
+        drawing.draw_reliability(ax := _axes(ax), bins, summary.classes)
+        return ax
     rows, ax = HeldOut.of(model, x, y, sample_weight, level), _axes(ax)
     name = response_name(summary, response)
     drawing.draw_predictions(ax, rows.y[:, response], rows.predictions[:, :, response], name)
@@ -111,15 +122,18 @@ def traces(
     target: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """A line for each of up to eight chains: a `feature`'s coefficient, or the noise variance."""
+    """A line for each of up to eight chains: a `feature`'s coefficient, or the noise variance.
+
+    A classifier has its intercept in place of that.
+    """
     summary, response = _response_of(model, target)
     chosen = [] if feature is None else find_features([feature], summary.feature_names, "feature")
     names = [summary.feature_names[each] for each in chosen]
     if len(chosen) > 1:
         raise ValueError(f"{feature!r} has several features. Name one of {listed(names)}.")
     draws, ax = summary.draws(response, lambda theta: theta[:, chosen]), _axes(ax)
-    values = draws["coef"][:, :, 0] if chosen else draws["noise_variance"]
-    label = as_label(names[0]) if chosen else "noise variance"
+    values = draws["coef"][:, :, 0] if chosen else draws[watched_draws(summary)]
+    label = as_label(names[0]) if chosen else watched_draws(summary).replace("_", " ")
     drawing.draw_traces(ax, values.numpy(force=True), label)
     return ax
 
@@ -127,7 +141,8 @@ def traces(
 def _response_of(model: Aggregator, target: object) -> tuple[Summary, int]:
     summary = checked_fit(model).summary
     count, names = len(summary.estimates), summary.response_names or ()
-    if isinstance(target, str) and target in names:
+    names = tuple(summary.response_labels) if summary.classes else names
+    if isinstance(target, str | Real) and target in names:
         return summary, names.index(target)
     if isinstance(target, int | np.integer) and -count <= target < count:
         return summary, int(target) % count
@@ -136,7 +151,7 @@ def _response_of(model: Aggregator, target: object) -> tuple[Summary, int]:
 
 
 def _effect_label(summary: Summary, response: int) -> str:
-    return drawing.effect_label(response_name(summary, response), summary.takes_log)
+    return f"effect on {predicted_name(summary, response)}"
 
 
 def _axes(ax: Axes | None, num_rows: int = 0) -> Axes:

@@ -11,24 +11,82 @@ import torch
 from ._design.choices import GroupsLike, PriorWeightsLike
 from ._inputs.arrays import as_tensor, is_sparse
 from ._inputs.frames import as_frame, column_names, is_frame, is_pandas
-from ._modules.aggregator import ADDED_ARGUMENTS, DictionaryLike, fitted_of
+from ._inputs.labels import Labels
+from ._likelihoods import is_classifier
+from ._modules.fits import fitted_of
 from ._modules.gibbs import GibbsAggregator
+from ._modules.holder import ADDED_ARGUMENTS, DictionaryLike
 from ._support.checks import Auto
 from ._support.messages import warn
 from .samplers._base import Sampler
 
 try:
-    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+    from sklearn.exceptions import DataConversionWarning
     from sklearn.utils.validation import check_array, check_is_fitted, check_X_y
 except ImportError as error:
     raise ModuleNotFoundError(
         'torch_pacbayes.sklearn needs scikit-learn. Run: pip install "scikit-learn>=1.7"'
     ) from error
 
-__all__ = ["PACBayesRegressor"]
+__all__ = ["PACBayesClassifier", "PACBayesRegressor"]
 
 
-class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
+class _Estimator(BaseEstimator):  # type: ignore[misc]
+    """What the regressor and the classifier share."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @property
+    def inclusion_(self) -> np.ndarray:
+        """The inclusion probabilities, read only on demand, since they may come with a warning."""
+        check_is_fitted(self, "aggregator_")
+        return self.aggregator_.posterior.inclusion.numpy(force=True).reshape(self.coef_.shape)
+
+    def _fit_aggregator(
+        self, X: Any, y: Any, sample_weight: Any, **settled: Any
+    ) -> GibbsAggregator:
+        # A fit shows the dictionary its inputs' range, and the arguments must stay as they are.
+        model = GibbsAggregator(**copy.deepcopy(self.get_params(deep=False) | settled))
+        with _in_scikit_learns_words(X, lambda: check_X_y(X, y, True, multi_output=True)):
+            inputs = _in_float64(X)
+            self.aggregator_ = model.fit(inputs, y, sample_weight)
+        fitted = fitted_of(model)
+        self.n_features_in_ = inputs.shape[1] if is_frame(inputs) else fitted.num_inputs
+        self.__dict__.pop("feature_names_in_", None)
+        if is_frame(inputs) and all(isinstance(label, str) for label in inputs.columns):
+            self.feature_names_in_ = np.asarray(inputs.columns, dtype=object)
+        return model
+
+    @contextmanager
+    def _predicting(self, X: Any) -> Iterator[Any]:
+        """Give `X` as the aggregator takes it, and word a refusal as scikit-learn does."""
+        check_is_fitted(self, "aggregator_")
+        inputs = _in_float64(X)
+
+        def check() -> None:
+            width = check_array(X, accept_sparse=True).shape[1]
+            if width != (expected := fitted_of(self.aggregator_).num_inputs):
+                raise ValueError(
+                    f"X has {width} features, but {type(self).__name__} is expecting {expected} "
+                    "features as input."
+                )
+
+        if column_names(inputs) and fitted_of(self.aggregator_).layout.input_names is None:
+            warn(
+                f"X has feature names, but {type(self).__name__} was fitted without them, so its "
+                "columns are taken by position."
+            )
+        if isinstance(X, np.ndarray) and X.ndim == 1 and not X.dtype.names:
+            check()  # the aggregator takes it for one row, which scikit-learn's rules forbid
+        with _in_scikit_learns_words(X, check):
+            yield inputs
+
+
+class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: ignore[misc]
     """A scikit-learn regressor around `GibbsAggregator`, with the same arguments.
 
     It takes the data that the aggregator takes, and computes in float64.
@@ -71,34 +129,18 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(ADDED_ARGUMENTS | state)
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the aggregator. `sample_weight` holds precisions, and not counts of rows."""
-        # A fit shows the dictionary its inputs' range, and the arguments must stay as they are.
-        model = GibbsAggregator(**copy.deepcopy(self.get_params(deep=False)))
-        with _in_scikit_learns_words(X, lambda: check_X_y(X, y, True, multi_output=True)):
-            inputs = _in_float64(X)
-            self.aggregator_ = model.fit(inputs, _in_float64(y), sample_weight)
-        fitted = fitted_of(model)
-        self.n_features_in_ = inputs.shape[1] if is_frame(inputs) else fitted.num_inputs
-        self.__dict__.pop("feature_names_in_", None)
-        if is_frame(inputs) and all(isinstance(label, str) for label in inputs.columns):
-            self.feature_names_in_ = np.asarray(inputs.columns, dtype=object)
+        if is_classifier(self.likelihood):
+            raise ValueError(
+                f'likelihood="{self.likelihood}" is for classes. Use PACBayesClassifier.'
+            )
+        model = self._fit_aggregator(X, _in_float64(y), sample_weight)
         self._weight_range = _range_of(sample_weight)
-        posterior, shape = model.posterior, fitted.layout.response_shape
+        posterior, shape = model.posterior, fitted_of(model).layout.response_shape
         self.coef_ = posterior.mean.numpy(force=True).reshape(*shape, -1)
         self.intercept_ = posterior.intercept.numpy(force=True).reshape(shape)[()]
         return self
-
-    @property
-    def inclusion_(self) -> np.ndarray:
-        """The inclusion probabilities, read only on demand, since they may come with a warning."""
-        check_is_fitted(self, "aggregator_")
-        return self.aggregator_.posterior.inclusion.numpy(force=True).reshape(self.coef_.shape)
 
     @torch.no_grad()
     def predict(self, X: Any) -> np.ndarray:
@@ -122,29 +164,81 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # typ
             )
         return lower.numpy(force=True), upper.numpy(force=True)
 
-    @contextmanager
-    def _predicting(self, X: Any) -> Iterator[Any]:
-        """Give `X` as the aggregator takes it, and word a refusal as scikit-learn does."""
-        check_is_fitted(self, "aggregator_")
-        inputs = _in_float64(X)
 
-        def check() -> None:
-            width = check_array(X, accept_sparse=True).shape[1]
-            if width != (expected := fitted_of(self.aggregator_).num_inputs):
-                raise ValueError(
-                    f"X has {width} features, but {type(self).__name__} is expecting {expected} "
-                    "features as input."
-                )
+class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
+    """A scikit-learn classifier around `GibbsAggregator`, with the same arguments.
 
-        if column_names(inputs) and fitted_of(self.aggregator_).layout.input_names is None:
+    `likelihood="auto"` is "bernoulli" for two classes, and "categorical" for more.
+
+    Attributes:
+        classes_: The labels, sorted.
+        coef_, inclusion_: The posterior's `mean` and `inclusion`, as (1, p) for the second of two
+            classes, or else (classes, p).
+        intercept_: (1,) or (classes,).
+        aggregator_: The fitted `GibbsAggregator`, which has `posterior` and `calibrate`.
+    """
+
+    def __init__(
+        self,
+        dictionary: DictionaryLike = None,
+        *,
+        inverse_temperature: float | Auto = "auto",
+        radius: float | Auto = "auto",
+        spike_scale: float | Auto = "auto",
+        size_ratio: float = 0.5,
+        sampler: str | Sampler = "langevin",
+        always_include: Sequence[int | str] = (),
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        extrapolation_margin: float | None = 1.0,
+        seed: int = 0,
+        likelihood: str = "auto",
+        fill_missing: bool = False,
+        prior_weights: PriorWeightsLike = None,
+        groups: GroupsLike = None,
+    ) -> None:
+        self.dictionary, self.inverse_temperature = dictionary, inverse_temperature
+        self.radius, self.spike_scale, self.size_ratio = radius, spike_scale, size_ratio
+        self.sampler, self.always_include = sampler, always_include
+        self.standardize, self.fit_intercept = standardize, fit_intercept
+        self.extrapolation_margin, self.seed = extrapolation_margin, seed
+        self.likelihood = likelihood
+        self.fill_missing, self.prior_weights, self.groups = fill_missing, prior_weights, groups
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the aggregator. A row of weight w counts as w rows."""
+        if getattr(y, "ndim", 1) == 2 and y.shape[1] == 1:
             warn(
-                f"X has feature names, but {type(self).__name__} was fitted without them, so its "
-                "columns are taken by position."
+                "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
+                DataConversionWarning,
             )
-        if isinstance(X, np.ndarray) and X.ndim == 1 and not X.dtype.names:
-            check()  # the aggregator takes it for one row, which scikit-learn's rules forbid
-        with _in_scikit_learns_words(X, check):
-            yield inputs
+        likelihood = self.likelihood
+        if likelihood == "auto":
+            with _in_scikit_learns_words(X, lambda: check_X_y(X, y, True)):
+                numbers = Labels().numbered(y)
+            likelihood = "categorical" if (numbers >= 2).any() else "bernoulli"
+        if not is_classifier(likelihood):
+            raise ValueError(f'likelihood="{likelihood}" is for numbers. Use PACBayesRegressor.')
+        model = self._fit_aggregator(X, y, sample_weight, likelihood=likelihood)
+        self.classes_ = model.classes
+        self.intercept_ = model.posterior.intercept.numpy(force=True).reshape(-1)
+        self.coef_ = model.posterior.mean.numpy(force=True).reshape(len(self.intercept_), -1)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class of each row."""
+        likeliest = self.predict_proba(X).argmax(1)
+        return self.classes_[likeliest]
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability (n, classes) of each of `classes_`."""
+        with self._predicting(X) as inputs:
+            return self.aggregator_.predict_proba(inputs).numpy(force=True)
+
+    def predict_set(self, X: Any, level: float = 0.9) -> np.ndarray:
+        """A mask (n, classes) of the classes among which a row's own is with this probability."""
+        with self._predicting(X) as inputs:
+            return self.aggregator_.predict_set(inputs, level).numpy(force=True)
 
 
 @contextmanager

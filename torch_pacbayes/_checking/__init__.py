@@ -11,9 +11,9 @@ from .._design.design import Design
 from .._inputs.sources import Source
 from .._posterior.findings import HELD_OUT_OUTLIERS, Finding
 from .._posterior.summary import Summary
-from .._support.messages import ModelWarning, response_label, warn
+from .._support.messages import ModelWarning, warn
 from .held_out import held_out_outliers
-from .noise import classes, noise_findings, too_many_outliers
+from .noise import classes, noise_findings, too_many_classes, too_many_outliers
 from .profile import noise_profile
 from .remedies import Remedies
 from .residuals import Residuals, read_residuals
@@ -26,6 +26,10 @@ _FEWEST_ROWS = 10  # fewer show nothing of the noise's shape
 def check_model(design: Design, summary: Summary) -> Summary:
     """Give a `ModelWarning` for each finding, and keep those and the noise's profile."""
     findings, profiles = list(lost_digits(design, summary)), []
+    if summary.classes:  # which have no noise
+        findings += too_many_classes(len(summary.classes), design.statistics.num_samples)
+        _tell(findings, design.rows.source)
+        return replace(summary, findings=tuple(findings))
     for t, mean in enumerate(summary.mean()):
         residuals = read_residuals(design, summary, t, mean)
         profiles.append(noise_profile(residuals))
@@ -49,8 +53,7 @@ def check_calibration(summary: Summary, errors: Tensor, numbers: Tensor, source:
 
 
 def _labelled(findings: Iterable[Finding], summary: Summary, t: int) -> list[Finding]:
-    label = response_label(t, len(summary.estimates))
-    return [replace(each, fault=label + each.fault) for each in findings]
+    return [replace(each, fault=summary.prefix(t) + each.fault) for each in findings]
 
 
 def _tell(findings: Iterable[Finding], source: Source) -> None:

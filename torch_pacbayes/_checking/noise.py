@@ -11,7 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from .._posterior.findings import Finding
-from .remedies import CONFORMAL, GAUSSIAN, ROBUST, Remedies
+from .remedies import BERNOULLI, CATEGORICAL, CONFORMAL, GAUSSIAN, ROBUST, Remedies
 from .residuals import Residuals
 
 _CHANCE = 0.002  # of each test's alarm on Gaussian noise
@@ -39,9 +39,20 @@ def classes(residuals: Residuals) -> Finding | None:
         f"y takes only {len(values)} values, as labels of classes do. Its noise is then not "
         "Gaussian, so the intervals and the inclusion may be far off.",
         (),
-        "For labels, use a classifier. For scores or counts, squared error predicts the mean. "
-        + CONFORMAL,
+        f"For labels, use a classifier: {BERNOULLI if len(values) == 2 else CATEGORICAL}. For "
+        f"scores or counts, squared error predicts the mean. {CONFORMAL}",
     )
+
+
+def too_many_classes(num_classes: int, num_rows: int) -> Iterator[Finding]:
+    """The other way round: a classifier's y whose labels seldom repeat."""
+    if num_classes > max(_MOST_CLASSES, num_rows / 3):
+        yield Finding(
+            "too_many_classes",
+            f"y has {num_classes} classes in {num_rows} rows, as a number or a name would.",
+            (),
+            f"For a number, use {GAUSSIAN}. Or else merge the rare classes.",
+        )
 
 
 def too_many_outliers(residuals: Residuals, remedies: Remedies) -> Finding | None:

@@ -6,6 +6,7 @@ from .._posterior.summary import Summary
 
 ROBUST, LOG = 'likelihood="robust"', 'target_transform="log"'
 GAUSSIAN = 'likelihood="gaussian"'
+BERNOULLI, CATEGORICAL = 'likelihood="bernoulli"', 'likelihood="categorical"'
 CONFORMAL = 'For intervals that hold, use calibrate(x, y, method="conformal") on held-out rows.'
 
 
@@ -29,7 +30,7 @@ class Remedies:
 
 def as_overrides(remedy: str, is_conformal: bool) -> str:
     """A `remedy` as a user of `train` would type it."""
-    for setting in (ROBUST, GAUSSIAN, LOG):
+    for setting in (ROBUST, GAUSSIAN, BERNOULLI, CATEGORICAL, LOG):
         remedy = remedy.replace(setting, "model." + setting.replace('"', ""))
     advice = "For intervals that hold, use calibration=conformal."
     return remedy.replace(CONFORMAL, "Conformal intervals still hold." if is_conformal else advice)

@@ -27,6 +27,7 @@ def lost_digits(design: Design, summary: Summary) -> Iterator[Finding]:
         return
     rounding = (summary.mean() * sizes * _EPSILON).square().sum(1) / 12
     noise = torch.stack([each.noise_variance for each in summary.estimates])
+    noise = torch.ones_like(noise) if summary.classes else noise  # about that of a logit
     shows = (rounding > _MOST_NOISE_SHARE * noise * summary.responses.scale.square()).any()
     parts = () if design.rows.dictionary is None else design.rows.dictionary.modules()
     degree = max((part.degree for part in parts if isinstance(part, Polynomial)), default=1)

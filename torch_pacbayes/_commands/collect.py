@@ -7,7 +7,7 @@ from omegaconf import DictConfig
 
 from .._data.writing import write_csv
 from .._report.sweep import sweep_figure
-from .._runs.folder import FINDINGS
+from .._runs.folder import FINDINGS, error_name
 from .._runs.sweeps import FoundJob, find_jobs
 from .._support.files import replacing
 from .._support.messages import listed, suggestions
@@ -22,7 +22,8 @@ def collect(config: DictConfig) -> None:
     if not jobs:
         raise ValueError(f"There is no job in {root}. Set sweep_dir to the folder of a sweep.")
     finished = [job for job in jobs if job.status == "finished"]
-    picture = _draw(finished, str(config.metric), figure.suffix.removeprefix(".") or "svg")
+    metric = str(config.metric or error_name({name for job in finished for name in job.outcome}))
+    picture = _draw(finished, metric, figure.suffix.removeprefix(".") or "svg")
 
     rows = [({"job": j.name, "status": j.status}, j.overrides, j.outcome) for j in jobs]
     parts = [pd.DataFrame(list(part), dtype=object) for part in zip(*rows, strict=True)]
@@ -31,13 +32,13 @@ def collect(config: DictConfig) -> None:
         print(f"Left out {len(left_out)} job(s) of an earlier sweep: {listed(left_out)}.")
     print(f"Wrote {len(jobs)} jobs, {len(finished)} of them finished, to {output}")
     if picture is None:
-        print(f"Nothing was drawn: no two jobs with other overrides have a {config.metric}.")
+        print(f"Nothing was drawn: no two jobs with other overrides have a {metric}.")
         if figure.exists():
             print(f"{figure} is left from before, and does not show this table.")
         return
     with replacing(figure) as file:
         file.write(picture)
-    print(f"Drew {config.metric} in {figure}")
+    print(f"Drew {metric} in {figure}")
 
 
 def _draw(jobs: list[FoundJob], metric: str, file_format: str) -> bytes | None:

@@ -1,7 +1,9 @@
 """The work of `predict`."""
 
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from omegaconf import DictConfig, OmegaConf
@@ -9,7 +11,9 @@ from omegaconf import DictConfig, OmegaConf
 from .._data.table import features_of
 from .._data.writing import write_csv
 from .._frames.encoder import Encoder
-from .._modules.aggregator import fitted_of
+from .._modules.aggregator import Aggregator
+from .._modules.classifier import Classifying
+from .._modules.fits import fitted_of
 from .._modules.saving import load
 from .._runs.command import instantiate, is_sweep, plain
 from .._runs.data import trying_rows
@@ -34,16 +38,33 @@ def predict(config: DictConfig) -> None:
     table, notes = features_of(encoder, **plain(config.data))
     features = table.to_numpy()  # which the model must not encode again
     with trying_rows(model.dictionary, _IN_PYTHON):
-        lower, upper = model.predict_interval(features, config.level)
-    results = {"prediction": model(features), "lower": lower, "upper": upper}
+        make_columns = _classes if fitted.summary.classes else _intervals
+        columns = make_columns(model, features, config.level)
+    write_csv(pd.DataFrame(columns), output)
+    print(*notes, f"Wrote {len(table)} predictions to {output}", sep="\n")
 
+
+def _intervals(model: Aggregator, features: np.ndarray, level: float) -> dict[str, Any]:
+    lower, upper = model.predict_interval(features, level)
+    results = {"prediction": model(features), "lower": lower, "upper": upper}
     count = lower[0].numel()
-    responses = fitted.layout.response_names or range(count)
+    responses = fitted_of(model).layout.response_names or range(count)
     suffixes = [f"_{response}" for response in responses] if count > 1 else [""]
-    columns = {
-        name + suffix: values.reshape(len(table), count)[:, position].numpy()
+    return {
+        name + suffix: values.reshape(len(features), count)[:, position].numpy()
         for position, suffix in enumerate(suffixes)
         for name, values in results.items()
     }
-    write_csv(pd.DataFrame(columns), output)
-    print(*notes, f"Wrote {len(table)} predictions to {output}", sep="\n")
+
+
+def _classes(model: Aggregator, features: np.ndarray, level: float) -> dict[str, Any]:
+    """The likeliest class and each one's probability, and the sets if they are conformal."""
+    assert isinstance(model, Classifying)
+    results, classes = {"probability": model.predict_proba(features)}, model.classes
+    if fitted_of(model).summary.scores is not None:
+        results["in_set"] = model.predict_set(features, level)
+    return {"prediction": classes[results["probability"].argmax(1).numpy()]} | {
+        f"{name}_{label}": values[:, position].numpy()
+        for name, values in results.items()
+        for position, label in enumerate(classes)
+    }

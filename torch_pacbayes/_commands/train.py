@@ -8,13 +8,14 @@ from omegaconf import DictConfig, OmegaConf
 
 from .._data.split import Split
 from .._likelihoods import check_served
-from .._modules.aggregator import Aggregator, keep_encoder
+from .._modules.aggregator import Aggregator
+from .._modules.fits import keep_encoder
 from .._modules.gibbs import GibbsAggregator
 from .._runs.arguments import MAPPINGS, read_mapping
 from .._runs.checkpoint import Checkpoint, read_checkpoint
 from .._runs.command import instantiate, is_sweep
 from .._runs.data import read_split
-from .._runs.folder import CHECKPOINT, JOB, METRICS, RunFolder, read_json
+from .._runs.folder import CHECKPOINT, JOB, METRICS, RunFolder, error_name, read_json
 from .._runs.job import Job, describe_job
 from .._runs.results import Results
 from .._runs.roles import Roles, assign_roles, calibration_of
@@ -67,7 +68,8 @@ def _run(
     folder.begin()
     if resumes and earlier is None:
         print(f"The run in {folder.path} has already finished.")
-        return read_json(folder.path / METRICS)["test_mse"]
+        metrics = read_json(folder.path / METRICS)
+        return metrics[error_name(metrics)]
     checkpoint = Checkpoint(path, job, config.checkpoint_seconds, earlier if resumes else None)
     with trainers.joined(lambda: folder.advice) as ranks:
         checkpoint.share(ranks)
@@ -82,7 +84,7 @@ def _run(
         for finding in results.findings:
             warn(finding["message"], ModelWarning)
         print(f"{results.summary()}\nThe results are in {folder.path}")
-    return results.metrics["test_mse"]
+    return results.metrics[error_name(results.metrics)]
 
 
 def _make_model(config: DictConfig) -> Aggregator:

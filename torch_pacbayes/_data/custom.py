@@ -6,6 +6,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import chdir, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,10 @@ from hydra.errors import InstantiationException
 
 from .._inputs.batches import split_batch
 from .._inputs.encoding import Encoding
+from .classes import as_classes
 from .in_memory import as_rows, encoder_of, require_alike, unpacked
 from .loaders import is_data_module, is_dataset, loaders_of, read_whole
-from .split import Split, check_test_fraction
+from .split import Rows, Split, check_test_fraction
 
 _LIBRARIES = *map(sysconfig.get_path, ("stdlib", "purelib")), f"{Path(__file__).parents[1]}/", "<"
 _NOT_FILLING = Encoding()
@@ -34,6 +36,7 @@ def from_source(
     encoding: Encoding | None = _NOT_FILLING,
     test_fraction: float = 0.2,
     seed: int = 0,
+    has_classes: bool = False,
 ) -> Split:
     """Read all that `make()` gives, and split it unless it brings test rows of its own."""
     check_test_fraction(test_fraction)
@@ -45,7 +48,7 @@ def from_source(
         source = make()
         given = loaders_of(source) if is_data_module(source) else {"train": source}
         given = {key: _read(each) for key, each in given.items()}
-    found, encoder, told = {}, None, list[str]()
+    found, encoder, told = dict[str, Rows](), None, list[str]()
     for role, batch in given.items():
         label = f"{name}.{role}_dataloader()" if is_data_module(source) else name
         try:
@@ -53,7 +56,9 @@ def from_source(
             if role == "train" and encoding is not None:
                 fraction = test_fraction if len(given) == 1 else 0
                 encoder = encoder_of(x, weights, encoding, fraction, seed, told)
-            found[role] = as_rows(x, y, weights, has_body, encoder, told)
+            known = found["train"].classes if found else None
+            read_classes = partial(as_classes, known=known) if has_classes else None
+            found[role] = as_rows(x, y, weights, has_body, encoder, told, read_classes)
             require_alike(found[role], found["train"])
         except ValueError as error:
             raise ValueError(

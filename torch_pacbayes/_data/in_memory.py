@@ -1,5 +1,6 @@
 """A user's tensors, arrays or data frames as checked rows."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,13 @@ def unpacked(batch: Any) -> tuple[Any, Any, Any]:
 
 
 def as_rows(
-    x: Any, y: Any, weights: Any, has_body: bool, encoder: Encoder | None, notes: list[str]
+    x: Any,
+    y: Any,
+    weights: Any,
+    has_body: bool,
+    encoder: Encoder | None,
+    notes: list[str],
+    read_classes: Callable[[Any, np.ndarray], pd.Categorical] | None,
 ) -> Rows:
     """Check and encode the rows, and leave out those of weight zero."""
     if is_frame(x) and encoder is not None:
@@ -65,11 +72,11 @@ def as_rows(
     inputs: Any = kept_sparse(x.detach().cpu() if torch.is_tensor(x) else x)
     if not isinstance(inputs, SparseRows):
         inputs = map_inputs(lambda each: each.detach().cpu(), as_inputs(inputs, has_body, len(y)))
-    responses = as_responses(y, len(inputs)).detach().cpu().double()
-    precisions = row_weights(weights, responses.shape[:1])
+    responses = None if read_classes else as_responses(y, len(inputs)).detach().cpu().double()
+    precisions = row_weights(weights, torch.Size([len(inputs)]))
     if precisions is not None and len(y) > 2 and precisions.tolist() == list(range(len(y))):
         raise ValueError("Its third part numbers the rows, and would be taken as their weights.")
-    is_absent = np.zeros(len(y), bool) if precisions is None else precisions.cpu().numpy() == 0
+    is_absent = np.zeros(len(inputs), bool) if precisions is None else precisions.cpu().numpy() == 0
     if is_absent.all():
         raise ValueError("It has no rows." if not len(y) else "Every row has a weight of zero.")
     names = column_names(x)
@@ -80,11 +87,13 @@ def as_rows(
                 "with dictionary._target_=my.Module."
             )
         _check_rows(inputs, is_absent, "x", names)
-    _check_rows(responses, is_absent, "y", column_names(y))
-    table = responses.reshape(len(y), -1).numpy()
+    table: Any = read_classes(y, ~is_absent) if read_classes else None
+    if responses is not None:
+        _check_rows(responses, is_absent, "y", column_names(y))
+        table = responses.reshape(len(y), -1).numpy()
     return Rows(
         inputs if names is None else _frame(torch.as_tensor(inputs).numpy(), names),
-        _frame(table, column_names(y) or _response_names(y, table.shape[1])),
+        _frame(table, column_names(y) or _response_names(y, table.size // len(y))),
         None if precisions is None else pd.Series(precisions.cpu().numpy()),
     ).take(np.flatnonzero(~is_absent))
 

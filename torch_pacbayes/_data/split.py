@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,14 +16,23 @@ from .._inputs.sparse import SparseRows
 @dataclass(frozen=True)
 class Rows:
     x: pd.DataFrame | SparseRows | Inputs  # a table, or any examples of the user's own
-    y: pd.DataFrame  # its index numbers the rows for messages
+    y: pd.DataFrame  # its index numbers the rows for messages. Classes are a column of categories
     weights: "pd.Series[float] | None" = None  # all above zero
 
     def __len__(self) -> int:
         return len(self.x)
 
+    @property
+    def classes(self) -> list[Any] | None:
+        return classes_in(self.y)
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """y as floats (n, t), with the number of each class in place of its label."""
+        return numbers_of(self.y)
+
     def split(self, fraction: float, seed: int) -> tuple["Rows", "Rows"]:
-        rest, part = split_positions(len(self), fraction, seed)
+        rest, part = split_positions(len(self), fraction, seed, self.y)
         return self.take(rest), self.take(part)
 
     def take(self, positions: np.ndarray) -> "Rows":
@@ -61,13 +71,22 @@ class Split:
                 parts = _tensors_of(rows.x)
                 names = [f"{name}{list(each.shape)}" for name, each in parts.items()]
                 arrays = [each.flatten().view(torch.uint8).numpy() for each in parts.values()]
-            digest.update(repr([*names, *rows.y]).encode())
-            arrays += [
-                part.to_numpy(float).T for part in (rows.y, rows.weights) if part is not None
-            ]
+            digest.update(repr([*names, *rows.y, *(rows.classes or ())]).encode())
+            arrays.append(rows.numbers.T)
+            if rows.weights is not None:
+                arrays.append(rows.weights.to_numpy(float))
             for array in arrays:
                 digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
+
+
+def classes_in(y: pd.DataFrame) -> list[Any] | None:
+    column = y.iloc[:, 0]
+    return column.cat.categories.tolist() if column.dtype == "category" else None
+
+
+def numbers_of(y: pd.DataFrame) -> np.ndarray:
+    return (y.iloc[:, 0].cat.codes.to_frame() if classes_in(y) else y).to_numpy(float, copy=True)
 
 
 def _tensors_of(x: SparseRows | Inputs) -> dict[str, torch.Tensor]:
@@ -83,8 +102,16 @@ def check_test_fraction(fraction: object) -> None:
         )
 
 
-def split_positions(count: int, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Split `count` rows into the rest and a random `fraction`, which is empty only if it is 0."""
+def split_positions(
+    count: int, fraction: float, seed: int, y: pd.DataFrame | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Split `count` rows into the rest and a random `fraction`. The rest has every class of `y`."""
     order = np.random.default_rng(seed).permutation(count)
     size = max(1, round(fraction * count)) if fraction else 0
-    return np.sort(order[size:]), np.sort(order[:size])
+    rest, part = order[size:], order[:size]
+    if y is not None and classes_in(y):
+        own = numbers_of(y)[:, 0]
+        firsts = part[np.unique(own[part], return_index=True)[1]]
+        needed = firsts[~np.isin(own[firsts], own[rest])]
+        rest, part = np.concatenate([rest, needed]), np.setdiff1d(part, needed)
+    return np.sort(rest), np.sort(part)

@@ -10,12 +10,19 @@ import pandas as pd
 
 from .._frames.choosing import choose_encoder
 from .._frames.encoder import Encoder
+from .._frames.labels import GAP
 from .._frames.numbers import numbers_in
+from .classes import as_classes
 from .columns import typed_frame
 from .notes import encoder_notes, encoding_notes
 from .reading import read_sheet
 from .sheet import SKIP_ADVICE, Hints, Request, Sheet, as_names
 from .split import Rows, Split, check_test_fraction, split_positions
+
+_TEXT_TARGET = (
+    "If it holds classes, set model.likelihood=bernoulli for two, or categorical for more. Or "
+    "check data.target."
+)
 
 
 def from_table(
@@ -28,6 +35,7 @@ def from_table(
     sample_weight: str | None = None,
     test_fraction: float = 0.2,
     seed: int = 0,
+    has_classes: bool = False,
     as_release_1: bool = False,
     **hints: Any,
 ) -> Split:
@@ -41,14 +49,20 @@ def from_table(
     others = {*responses, *weighting, *sheet.require(drop, "data.drop")}
     if not responses or len(weighting) > 1:
         raise ValueError("data.target must name a column, and data.sample_weight one at most.")
-    sheet, y, weights = _usable_rows(sheet, responses, weighting, notes)
-    training, test = split_positions(len(y), test_fraction, seed)
+    chosen = sheet.require(categorical, "data.categorical"), sheet.require(numeric, "data.numeric")
+    if has_classes:
+        y = _labels(sheet, request, responses, chosen[0])
+    else:
+        y = _numbers(sheet, responses, notes, _TEXT_TARGET)
+    sheet, y, weights = _usable_rows(sheet, y, weighting, notes)
+    if has_classes:
+        y = pd.DataFrame({responses[0]: as_classes(y, np.ones(len(y), bool))}, y.index)
+    training, test = split_positions(len(y), test_fraction, seed, y)
     if len(training) < 2:
         raise ValueError(
             f"Of {len(y)} rows in {path}, too few are left to train on. Lower data.test_fraction."
         )
     names = [name for name in sheet.cells.columns if name not in others]
-    chosen = sheet.require(categorical, "data.categorical"), sheet.require(numeric, "data.numeric")
     frame, units, identifiers = typed_frame(sheet, request, names, *chosen)
     encoder, aside = choose_encoder(frame, training)
     aside["identifiers"] = identifiers
@@ -98,27 +112,47 @@ def _finite(values: pd.DataFrame, path: Path, allows_gaps: bool = True) -> pd.Da
     return values
 
 
-def _usable_rows(
-    sheet: Sheet, responses: list[str], weighting: list[str], notes: list[str]
-) -> tuple[Sheet, pd.DataFrame, pd.Series | None]:
-    """The rows that have a response and a weight above zero, with their y and weights."""
+def _numbers(sheet: Sheet, names: list[str], notes: list[str], remedy: str) -> pd.DataFrame:
     try:
-        read = {
-            n: numbers_in(sheet.cells[n], sheet.notation, sheet.path) for n in responses + weighting
-        }
+        read = {name: numbers_in(sheet.cells[name], sheet.notation, sheet.path) for name in names}
     except ValueError as error:
-        raise ValueError(
-            f"{error} If it is text, check data.target and data.sample_weight."
-        ) from None
+        raise ValueError(f"{error} {remedy}") from None
     notes += [f"{name!r} is in {unit}." for name, (_, unit) in read.items() if unit]
     numbers = pd.DataFrame({name: values for name, (values, _) in read.items()}, sheet.cells.index)
-    y = _finite(numbers, sheet.path)[responses]
+    return _finite(numbers, sheet.path)
+
+
+def _labels(
+    sheet: Sheet, request: Request, names: list[str], categorical: list[str]
+) -> pd.DataFrame:
+    """A target of classes, read as a feature would be, with NaN for a gap."""
+    if len(names) > 1:
+        raise ValueError("A classifier takes one column as data.target. Run a job for each.")
+    frame, _, identifiers = typed_frame(sheet, request, names, categorical, [])
+    if identifiers:
+        raise ValueError(f"{names[0]!r} has a new label in each row. Check data.target.")
+    if frame.dtypes.iloc[0].kind != "f":
+        return frame.astype(object).where(frame != GAP)
+    if len(fractional := _finite(frame, sheet.path)[frame % 1 > 0].dropna()):
+        raise ValueError(
+            f"{names[0]!r} has the fractional label {fractional.to_numpy()[0, 0]:g} in row "
+            f"{fractional.index[0]} of {sheet.path}. For a number use model.likelihood=gaussian. "
+            "If these are classes, name the column in data.categorical too."
+        )
+    return frame.astype("Int64").astype(object)
+
+
+def _usable_rows(
+    sheet: Sheet, y: pd.DataFrame, weighting: list[str], notes: list[str]
+) -> tuple[Sheet, pd.DataFrame, pd.Series | None]:
+    """The rows that have a response and a weight above zero, with their y and weights."""
+    numbers = _numbers(sheet, weighting, notes, "If it is text, check data.sample_weight.")
     weights = numbers[weighting[0]].to_numpy() if weighting else np.ones(len(y))
     has_response = y.notna().all(axis=1).to_numpy()
     if (wrong := has_response & ~(weights >= 0)).any():
         raise ValueError(
             f"The weight in row {sheet.cells.index[wrong][0]} of {sheet.path} is negative or "
-            "missing. A weight is a precision: use 0 to leave a row out."
+            "missing. Use 0 to leave a row out."
         )
     kept = has_response & (weights > 0)
     if kept.sum() < 2:

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._inputs.batches import Batch
 from .._support.hardware import require_memory
 from .._support.messages import warn
 from .background import Background, BackgroundKeeper
 from .choices import Choices, resolve_choices
+from .classes import Classes
 from .compression import Compressed, RowCompressor, compression_bytes, orthogonal_rows
 from .gathered import Gathered, gather, gathering_bytes
 from .groups import sketch
@@ -27,6 +29,7 @@ class Design:
     statistics: Statistics
     compressed: Compressed | None
     gathered: Gathered | None  # if the likelihood needs every row
+    classes: Classes | None  # if y holds classes
     witnesses: Witnesses
     prior_weights: Tensor | None  # of the kept features, all above zero
     background: Background | None
@@ -39,8 +42,12 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
     choices = resolve_choices(*given, names, rows.group_names(names))
     keeper, background = WitnessKeeper(rows), BackgroundKeeper(rows)
     parts, compressed, gathered = rows.share(preparation.ranks, background.add), None, None
+    classes = None
     if preparation.working_response:
         whole = _all_rows(rows, parts)
+        if source.labels and preparation.outputs:
+            classes = Classes.of(whole, source.labels, preparation.outputs)
+            whole = whole._replace(batch=Batch(whole.batch.x, classes.y.T, classes.weights))
         statistics, compressed, gathered = gather(whole, preparation, choices)
     elif preparation.compress:
         require_memory(
@@ -65,6 +72,7 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
         statistics=statistics,
         compressed=compressed,
         gathered=gathered,
+        classes=classes,
         witnesses=witnesses,
         prior_weights=_kept_prior_weights(choices, statistics),
         background=background.finish(rows.inputs),

@@ -13,11 +13,15 @@ import torch
 from torch import Tensor
 
 from .._inputs.batches import Batch
+from .._inputs.labels import Label
 from .._inputs.scaling import ColumnMoments, Scaling
 from .._support.numerics import LEAST_PIVOT
 from .._support.ranks import ALONE, Ranks
 from .choices import Choices, GroupsLike, PriorWeightsLike
 from .groups import Groups
+
+Outputs = Callable[[Sequence[Label], Tensor], Tensor]
+"""From the classes, and that of each row (n,), to the 0 or 1 that each output is to fit (n, K)."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Preparation:
     ranks: Ranks = ALONE
     # From all of y (n, t) to what sets its scale and the start. If given, every row is kept.
     working_response: Callable[[Tensor], Tensor] | None = None
+    outputs: Outputs | None = None  # if y holds classes
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ class Sampling:
 
     @property
     def done(self) -> bool:
-        return len(self.outcomes) == len(self._targets)
+        return len(self.outcomes) == sum(each.num_outputs for each in self._targets.values())
 
     def advance(self) -> dict[str, float]:
         """Do one block of the first unfinished target's run, and return its figures."""
@@ -55,11 +55,8 @@ class Sampling:
         with torch.no_grad(), torch.autocast(self._device.type, enabled=False):
             figures = self._run.advance()
             if self._run.done:
-                sample = self.samples[self._response] = self._run.result()
-                estimate = estimate_from(self._targets[self._response], sample)
-                deferred = self._warning(sample.inclusion_failure)
-                estimate = replace(estimate, inclusion_warning=deferred)
-                self.outcomes += (Outcome(self._response, estimate, self._warning(sample.failure)),)
+                outputs = range(self._targets[self._response].num_outputs)
+                self.outcomes += tuple(map(self._outcome, outputs))
                 self._start_next()
         return figures
 
@@ -77,6 +74,14 @@ class Sampling:
         self._start_next()
         if run:
             self._run.restore(run)
+
+    def _outcome(self, output: int) -> Outcome:
+        """The result of the finished run. Each of a classifier's outputs counts as a response."""
+        response = self._response + output
+        sample = self.samples[response] = self._run.result(output)
+        estimate = estimate_from(self._targets[self._response], sample)
+        estimate = replace(estimate, inclusion_warning=self._warning(sample.inclusion_failure))
+        return Outcome(response, estimate, self._warning(sample.failure))
 
     def _start_next(self) -> None:
         self._generator_at_start = self._generator.get_state()

@@ -58,6 +58,7 @@ class Settings(ABC):
 
     @property
     def preparation(self) -> Preparation:
+        likelihood = likelihood_named(self.likelihood)
         return Preparation(
             center=bool(self.fit_intercept),
             standardize=bool(self.standardize),
@@ -66,7 +67,8 @@ class Settings(ABC):
             groups=self.groups,
             compress=not self.sampler._draws_rows,
             ranks=self.ranks,
-            working_response=likelihood_named(self.likelihood).working_response,
+            working_response=likelihood.working_response,
+            outputs=likelihood.outputs,
         )
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """The second step of a fit: from the design and an estimator's settings to the targets."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._design.design import Design
 from .._design.rows import StreamedRows
-from .._likelihoods import likelihood_named
+from .._likelihoods import classes, likelihood_named
 from .._model import spike
 from .._model.exponential_weights import ExponentialWeightsTarget
 from .._model.minibatch import MinibatchRisk
@@ -20,15 +20,20 @@ from ..samplers._langevin import ProjectedLangevin
 from ..samplers._mcmc.sampler import Backend
 from .sampling import run_sampler
 from .settings import Settings
+from .sharpening import cross_validated_temperature
 
 # Each is a share of ‖y‖², a little above what rounding leaves of Q: in float64, in the float32 of
 # a batch, and in the Gram matrix that exponential weights come from.
 _ERROR_FLOOR, _STREAMED_ERROR_FLOOR, _GRAM_ERROR_FLOOR = 1e-18, 1e-10, 1e-14
+_NO_NOISE = 1e-12  # of a classifier's draws, beside the least variance of their spike
+_LEAST_SPECTRUM = 1e-12  # of the largest D², below which a direction is rounding
 
 
 def make_targets(design: Design, settings: Settings) -> dict[int, Target]:
     """Make a target for each column of y that varies, if any feature is left to explain it."""
     statistics = design.statistics
+    if design.classes:  # whose outputs are sampled together
+        return {0: settings.target(design, 0)}
     responses = statistics.responses.kept.tolist() if statistics.num_features else []
     return {response: settings.target(design, response) for response in responses}
 
@@ -46,6 +51,8 @@ class GibbsSettings(Settings):
         check_number("spike_scale", self.spike_scale, allow_zero=True, allow_auto=True)
 
     def target(self, design: Design, response: int) -> Target:
+        if design.classes:
+            return self._class_target(design)
         statistics, compressed = design.statistics, design.compressed
         if compressed is None:
             risk, floor = self._streamed_risk(design, response), _STREAMED_ERROR_FLOOR
@@ -70,6 +77,36 @@ class GibbsSettings(Settings):
             error_floor=floor * (statistics.residual_dof * variance),
             augmentation=augment(rows, response) if augment and rows else None,
         )
+
+    def _class_target(self, design: Design) -> Target:
+        assert design.compressed and design.gathered and design.classes
+        statistics, spectrum = design.statistics, design.compressed.spectrum
+        used = (spectrum > _LEAST_SPECTRUM * spectrum.max()).nonzero()[:, 0]
+        columns, spectrum = design.compressed.columns[:, used].contiguous(), spectrum[used]
+        mean_square = spectrum.sum() / statistics.num_samples
+        variances, spike_prior = spike.ladder_and_prior(self.spike_scale, mean_square)
+        precision = 1 / _NO_NOISE
+        if len(variances) > 1:
+            precision = max(precision, precision / float(variances[1] * spectrum.min()))
+        grid = precision * variances
+        unit = math.sqrt(float(mean_square) / statistics.num_features) if len(used) else 1.0
+        temperature, count = self.inverse_temperature, statistics.num_samples
+        power = 1.0 if temperature == "auto" else temperature / count
+        target = Target(
+            risk=Risk(columns, 0 * spectrum, grid, 1 / (1 + grid[:, None] * spectrum)),
+            prior=self._prior(design),
+            residual_dof=statistics.residual_dof,
+            precision=precision,
+            radius=classes.LEAST_RADIUS / unit if self.radius == "auto" else float(self.radius),
+            learns_radius=self.radius == "auto",
+            radius_tail=classes.RADIUS_TAIL,
+            spike_prior=spike_prior,
+            error_floor=0.0,
+            cross_entropy=classes.cross_entropy(design.gathered, design.classes, used, power),
+        )
+        if not (target.is_wide and temperature == "auto"):
+            return target
+        return replace(target, temperature=cross_validated_temperature(design, target, self))
 
     def _streamed_risk(self, design: Design, response: int) -> Risk:
         """The risk on batches of rows, where a spike cannot be integrated out."""

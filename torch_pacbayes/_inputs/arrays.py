@@ -16,6 +16,10 @@ from .frames import as_frame, is_frame, is_pandas
 Data = Any
 """A tensor, an array, a sparse matrix, a data frame or series of any library, or nested lists."""
 
+CLASS_REMEDY = (
+    ' To fit classes, use likelihood="bernoulli" for two or "categorical" for more (in train, '
+    "model.likelihood=bernoulli or categorical). Its loss takes them as numbers from 0."
+)
 _SPARSE = torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc
 
 
@@ -74,7 +78,7 @@ def as_weights(sample_weight: Data | None, num_rows: int, first_row: int = 0) ->
         row = int((weights < 0).nonzero()[0])
         raise ValueError(
             f"sample_weight is negative ({float(weights[row])}) in row {first_row + row} (counting "
-            "from 0). A weight is a precision: use 0 to leave a row out."
+            "from 0). Use 0 to leave a row out."
         )
     return weights
 
@@ -159,7 +163,7 @@ def _converted(data: Data, name: str) -> np.ndarray:
         raise ValueError(
             f"{name} must be numbers, and this {type(data).__name__} is not ({error}). Convert or "
             "drop what is not. Text and categories are encoded only in a data frame that an "
-            "aggregator's fit has seen."
+            "aggregator's fit has seen." + CLASS_REMEDY * (name == "y" or name.endswith(" of y"))
         ) from None
 
 

@@ -20,6 +20,7 @@ from .arrays import Data, check_finite
 from .batches import Examples, Layout, as_examples, matched, split_batch
 from .encoding import Encoding, RawBatches, StoredEncoder, as_trained
 from .frames import check_names, column_names, match_columns
+from .labels import Labels
 from .parts import Inputs, Parts, first_tensor
 from .sparse import SparseRows, kept_sparse
 from .transform import with_log_y
@@ -54,6 +55,7 @@ class Source:
         like: Layout | None,
         has_body: bool,
         encoding: Encoding | None,
+        labels: Labels | None,
     ) -> None:
         """Take the arrays, or a loader's first batch, and set the names and the encoder."""
         x, y = matched(x, y, weights, like)
@@ -70,7 +72,9 @@ class Source:
             x = as_trained(x, None, self.encoder, weights)
         self.encoded_by = self.encoder
         """What made the columns: that encoder, or one that `train` has applied beforehand."""
-        first = self._first = as_examples(kept_sparse(x), y, weights, has_body)
+        self.labels = labels
+        """If y holds classes, what numbers them."""
+        first = self._first = as_examples(kept_sparse(x), self._numeric(y), weights, has_body)
         if len(first.x) == 0:
             raise ValueError("The data has no rows. Check that it was read as you meant.")
         self.num_inputs = 0 if isinstance(first.x, Parts) else first.x.shape[1:].numel()
@@ -115,6 +119,9 @@ class Source:
         """All of the raw x with its weights, given the first batch's."""
         yield x, weights
 
+    def _numeric(self, y: Data) -> Data:
+        return y if self.labels is None else self.labels.numbered(y)
+
     def _checked(self, batch: Examples, first_row: int) -> Examples:
         x, y, weights = batch
         absent_x, absent_y = (None, None) if weights is None else (~batch.counted(), weights == 0)
@@ -157,16 +164,17 @@ def make_source(
     has_body: bool = False,
     takes_log: bool = False,
     encoding: Encoding | None = None,
+    labels: Labels | None = None,
 ) -> Source:
     """Wrap arrays, or with no `y` a loader.
 
     Data frames take the columns of `like`, or are encoded for a new fit by `encoding`.
     """
     if y is not None:
-        source = Source(x, y, sample_weight, feature_names, like, has_body, encoding)
+        source = Source(x, y, sample_weight, feature_names, like, has_body, encoding, labels)
     else:
         _check_loader(x, sample_weight)
-        source = _Loader(_unshuffled(x), feature_names, like, has_body, encoding)
+        source = _Loader(_unshuffled(x), feature_names, like, has_body, encoding, labels)
     source.takes_log = takes_log
     return source
 
@@ -202,6 +210,7 @@ class _Loader(Source):
         like: Layout | None,
         has_body: bool,
         encoding: Encoding | None,
+        labels: Labels | None,
     ) -> None:
         self._loader, self._has_body, self._num_rows = loader, has_body, -1
         batches = iter(loader)
@@ -215,7 +224,7 @@ class _Loader(Source):
         # The first pass goes on from the batch that was looked at.
         self._started: Iterator[Any] | None = itertools.chain([first], batches)
         x, y, weights = split_batch(first)
-        super().__init__(x, y, weights, feature_names, like, has_body, encoding)
+        super().__init__(x, y, weights, feature_names, like, has_body, encoding, labels)
         names = self.input_names if column_names(x) else None
         self._like = Layout(names, self.response_names, (), self.encoder)
         self._has_sequences = len(self._first.y) != len(y)
@@ -244,7 +253,7 @@ class _Loader(Source):
         x, y, weights = split_batch(batch)
         x, y = matched(x, y, weights, self._like)
         saw_parts = isinstance(self._first.x, Parts)
-        converted = as_examples(x, y, weights, self._has_body, first_row, saw_parts)
+        converted = as_examples(x, self._numeric(y), weights, self._has_body, first_row, saw_parts)
         # What a body takes may differ from batch to batch, as padded sequences do.
         if not self._has_body and _columns(converted) != _columns(self.examples):
             raise ValueError(

@@ -11,6 +11,7 @@ import math
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from .._design.statistics import Statistics
 from .._support.checks import Auto
@@ -21,6 +22,10 @@ from .risk import Risk
 _SMALLEST_SHARE = 0.03  # of the noise variance, that a spike adds to a row
 _NULL_SPECTRUM = 1e-12  # relative to the largest D²
 _LEAST_ERROR = 1e-10  # as a share of ‖y‖²: a wider spike would lose its variances to rounding
+
+# A classifier's τ² is on a ladder, which goes on past the prior's end for its surrogates' sake.
+RUNGS_A_DECADE, SPARE_RUNGS = 4, 14
+_LOWEST_RUNG, _KNEE, _NUM_RUNGS = 0.1, 30.0, 19  # the first two are variances of a logit
 
 
 def grid_and_prior(
@@ -63,6 +68,24 @@ def _learned_grid(spectrum: Tensor, y: Tensor, num_features: int, dof: int) -> T
     count = max(1, math.ceil(2 * math.log10(10 * largest / smallest))) + 1
     exponents = torch.arange(count, dtype=spectrum.dtype, device=spectrum.device) / 2
     return torch.cat([spectrum.new_zeros(1), smallest * 10**exponents])
+
+
+def ladder_and_prior(scale: float | Auto, mean_square: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for a classifier, whose rows have this squared norm on average.
+
+    The spike adds the variance h = τ²·`mean_square` to a logit. Half of the prior is on h = 0, and
+    the rest on h from 0.1 to 3000, with the odds max(1, h/30)^(−3/2).
+    """
+    if scale == 0 or mean_square == 0:
+        return mean_square.new_zeros(1), mean_square.new_ones(1)
+    count = _NUM_RUNGS if scale == "auto" else 1
+    rungs = torch.arange(count + SPARE_RUNGS, dtype=mean_square.dtype, device=mean_square.device)
+    steps = 10 ** (rungs / RUNGS_A_DECADE)
+    odds = ((_LOWEST_RUNG * steps / _KNEE).clamp_min(1) ** -1.5).where(rungs < count, 0.0)
+    if scale != "auto":
+        return pad(scale**2 * steps, (1, 0)), pad(odds, (1, 0))
+    prior = pad(odds / odds.sum() / 2, (1, 0), value=0.5)
+    return pad(_LOWEST_RUNG * steps / mean_square, (1, 0)), prior
 
 
 def dual(risk: Risk, draws: Draws) -> Tensor:

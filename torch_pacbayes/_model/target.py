@@ -3,10 +3,12 @@
     ρ(J, s, τ, β, R) ∝ c_k(R)·Π_J w_j·1{‖s‖₁ ≤ R} · Π w_i^½ · β^(n′/2)·exp(−βQ/2) · prior(τ, β, R)
 
 c_k and w_j are in `SubsetPrior`, and w_i and Q in `Risk`. n′ counts the rows, less the intercept.
-A setting is fixed, or else learned under its prior: 1/β for β, Pareto(1, R₀) for R, and for τ
+A setting is fixed, or else learned under its prior: 1/β for β, Pareto(ν, R₀) for R, and for τ
 one half on 0 and the rest spread evenly over `spike.grid_and_prior`.
 
-Any other likelihood is this one given its `Latents`, which an `Augmentation` redraws between steps.
+Other noise is this model given its `Latents`, which an `Augmentation` redraws between steps.
+A classifier has a `CrossEntropy` in place of exp(−βQ/2). Each of its draws is then the Gaussian
+model with next to no noise, whose y is that draw's own Φθ.
 """
 
 import math
@@ -18,7 +20,9 @@ import torch
 from torch import Generator, Tensor
 
 from .._support.records import map_tensors
+from .cross_entropy import CrossEntropy
 from .draws import Draws
+from .metric import Metric
 from .prior import SubsetPrior
 from .risk import Risk
 
@@ -59,7 +63,7 @@ class Augmentation(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Target:
-    """The density that a sampler draws from, for one column of y."""
+    """The density that a sampler draws from, for one column of y or for all of its classes."""
 
     risk: Risk
     prior: SubsetPrior
@@ -68,12 +72,16 @@ class Target:
     learns_precision: bool = False
     radius: float = math.inf  # R, or R₀ if it is learned
     learns_radius: bool = False
+    radius_tail: float = 1.0  # ν
     spike_prior: Tensor  # (H,) probabilities
     learns_spike: bool = False
     known_noise: float = 0.0  # σ², for the estimator that takes it as known
     error_floor: float  # added to Q, so that an exact fit leaves β finite
     augmentation: Augmentation | None = None
     latents: Latents | None = None  # with these, every argument has the chains as its first axis
+    cross_entropy: CrossEntropy | None = None
+    metric: Metric | None = None  # which a run gives that
+    temperature: float = 1.0  # of a classifier's probabilities, which its sampler does not read
 
     has_slab: ClassVar[bool] = True
     """Whether the coefficients on a support are random, and not its least-squares fit."""
@@ -82,6 +90,16 @@ class Target:
     def size_penalty(self) -> float:
         """What each active feature takes off the log density, beyond the prior: βσ²."""
         return self.precision * self.known_noise
+
+    @property
+    def num_outputs(self) -> int:
+        """The coefficient vectors of a chain, each of which is a row of the batch."""
+        return self.cross_entropy.num_outputs if self.cross_entropy else 1
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are more features than rows to fit."""
+        return self.risk.num_features > self.residual_dof
 
     @property
     def has_spike(self) -> bool:
@@ -135,7 +153,7 @@ class Target:
         reach = norm.clamp_min(self.radius)
         log_slab = self.prior.log_slab(size, reach)
         if self.learns_radius:
-            return log_slab - torch.log((size + 1) * reach)
+            return log_slab - torch.log((size + self.radius_tail) * reach**self.radius_tail)
         return log_slab.masked_fill(norm > self.radius * (1 + 1e-12), -math.inf)
 
     def log_volume(self, size: Tensor, squared_error: Tensor, log_root_gram: Tensor) -> Tensor:
@@ -159,7 +177,7 @@ class Target:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Estimate σ². Also returns, for each draw of `chains`, its σ² and its scatter, 1/β."""
         scatter = chains.precision.reciprocal()
-        if self.learns_precision or self.augmentation:  # whose latents take β for the noise's
+        if self.learns_precision or population.y is not None:  # a y of its own has β for its noise
             return probabilities @ population.precision.reciprocal(), scatter, scatter
         # A fixed β is a temperature, and says nothing of the noise.
         size = (population.index != self.risk.num_features).sum(1)

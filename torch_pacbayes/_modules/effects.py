@@ -16,7 +16,8 @@ from .._support.numerics import spaced
 from ..dictionaries._blocks import has_body
 from ..dictionaries._evaluation import evaluate_rows, evaluating
 from ..dictionaries._grouping import origins
-from .aggregator import Aggregator, Fitted
+from .aggregator import Aggregator
+from .holder import Fitted
 
 _NUM_VALUES, _FEW_VALUES, _ROWS_SWAYED = 40, 20, 64
 _REFUSAL = (

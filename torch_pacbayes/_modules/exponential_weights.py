@@ -6,7 +6,9 @@ from .._design.choices import GroupsLike, PriorWeightsLike
 from .._fitting.targets import ExponentialWeightsSettings
 from .._support.checks import Auto
 from ..samplers._base import Sampler
-from .aggregator import Aggregator, DictionaryLike, settings_of
+from .aggregator import Aggregator
+from .fits import settings_of
+from .holder import DictionaryLike
 
 
 class ExponentialWeightsAggregator(Aggregator):

@@ -7,14 +7,17 @@ from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._design.choices import GroupsLike, PriorWeightsLike
 from .._fitting.targets import GibbsSettings
 from .._inputs.arrays import Data
-from .._inputs.batches import Batch, Layout, as_examples, matched
+from .._inputs.batches import Batch, Examples, Layout, as_examples, matched, row_weights
 from .._inputs.frames import check_names, column_names
+from .._inputs.labels import Labels, class_outputs
 from .._inputs.parts import Inputs, Parts
 from .._inputs.transform import with_log_y
+from .._likelihoods import is_classifier
 from .._posterior.readout import Readout
 from .._support.buffers import as_buffer
 from .._support.checks import Auto, check_count, check_number
@@ -24,25 +27,29 @@ from .._support.tracing import is_known_to_be_zero
 from ..dictionaries._blocks import has_body
 from ..dictionaries._evaluation import evaluate_examples
 from ..samplers._base import Sampler
-from .aggregator import Aggregator, DictionaryLike, settings_of
+from .aggregator import Aggregator
+from .classifier import Classifying
+from .fits import settings_of
 from .frozen_loss import as_loss
-from .head import Head, HeadSettings, batch_totals, mean_square, stepped_loss
+from .head import Head, HeadSettings, batch_totals, classes_so_far, stepped_loss
+from .head_loss import batch_loss
+from .holder import DictionaryLike
 
 
-class GibbsAggregator(Aggregator):
-    """Sparse regression by the mean of the Gibbs posterior ρ(dθ) ∝ exp(−λ·r(θ)) m(dθ).
+class GibbsAggregator(Classifying):
+    """A sparse model by the mean of the Gibbs posterior ρ(dθ) ∝ exp(−λ·r(θ)) m(dθ).
 
-    r is the mean squared error of φ(x)ᵀθ. The prior m picks a support J with probability
-    ∝ α^|J| / C(p, |J|), and then θ_J uniformly in the ℓ1 ball of radius R. A setting left at
-    "auto" is sampled beside θ, with no cross-validation.
+    r is the mean squared error of φ(x)ᵀθ, or the mean cross-entropy of such logits. The prior m
+    picks a support J with probability ∝ α^|J| / C(p, |J|), and then θ_J uniformly in the ℓ1 ball of
+    radius R. A setting left at "auto" is sampled beside θ, with no cross-validation.
 
     Args:
         dictionary: A module from inputs to features (n, p), or a list or dict of modules that
             each give one feature or a block of them. None is the identity.
-        inverse_temperature: λ. Ordinary Bayes is n/(2σ²).
+        inverse_temperature: λ. Ordinary Bayes is n/(2σ²), and for a classifier n.
         radius: R. In `loss`, "auto" is a soft ball, which gives way where the data push it.
         spike_scale: τ. Every coefficient also gets a part b ~ N(0, τ²·n/(2λ)), which holds
-            many small effects. 0 is the paper's prior.
+            many small effects. 0 is the paper's prior. For a classifier b ~ N(0, τ²).
         size_ratio: α, between 0 and 1. A larger one gives denser fits.
         sampler: "langevin", "sgld", "subsets", "exact", or an object from `samplers`.
         always_include: Features, by index or name, that are in every support. They have a flat
@@ -56,6 +63,8 @@ class GibbsAggregator(Aggregator):
         seed: Seeds the sampler's own generator. The global streams are not used.
         likelihood: "gaussian" is squared error. With "robust", `fit` lets any row be an outlier,
             and gives `posterior.outlier_probability`. `loss` is squared error under both.
+            "bernoulli" classifies two classes by one logit, and "categorical" any number by a
+            softmax.
         target_transform: "log" fits log y, and gives predictions and intervals in y's units. A
             prediction then estimates the median of y, and stops at the highest y in training times
             1 + `extrapolation_margin`/4.
@@ -144,10 +153,14 @@ class GibbsAggregator(Aggregator):
         features and get intervals. In eval mode nothing changes. With `sample_weight` the loss is
         the mean of w·error², over the rows whose weight is not zero. `x` and `y` take the forms
         that they take in `fit`. With `target_transform="log"` the error is that of log y.
+
+        A classifier's loss is the mean cross-entropy, and its `y` holds each row's class as a
+        number from 0.
         """
         check_count("num_data", num_data, least=1)
         known = self._training_layout if self.training else self._input_layout
-        x, y = matched(x, y, sample_weight, known and replace(known, response_names=None))
+        if not (isinstance(x, Tensor) and isinstance(y, Tensor)):  # which have no names
+            x, y = matched(x, y, sample_weight, known and replace(known, response_names=None))
         examples = as_examples(
             x,
             y,
@@ -162,8 +175,7 @@ class GibbsAggregator(Aggregator):
             examples = with_log_y(examples, column_names(y))
         examples = examples.without_zero_weights()
         if not (self.training or self._has_readout):
-            y = examples.y.to(working_dtype(examples.y))
-            return mean_square(y, examples.weights)
+            return self._untrained_loss(examples)
         if self.training and self._device.type == "cpu" and not self._has_stepped:
             self._move(self._device_for(examples.x))
         batch, response_shape = evaluate_examples(self.dictionary, examples.to(self._device))
@@ -174,7 +186,8 @@ class GibbsAggregator(Aggregator):
             names = None if known else column_names(x)
             layout = Layout(check_names(names, len(names)), None, ()) if names else known
             settings = self._head_settings(int(num_data), batch, examples.x, totals)
-            loss = stepped_loss(partial(self._step, settings, response_shape), batch)
+            step = partial(self._step, settings, () if settings.num_logits else response_shape)
+            loss = stepped_loss(step, batch, settings.num_logits > 0)
             vars(self)["_layout"] = layout
         elif self._has_stepped:  # a single row has no spread, so it trains only the dictionary
             loss = self._error(batch)
@@ -192,12 +205,15 @@ class GibbsAggregator(Aggregator):
         """Move the head, make it what predicts, and return the batch's line from before."""
         batch = Batch(*tensors)
         head, readout = self._read("head"), self._read("readout")
-        if self._fitted is None and readout.coefficients.shape == head.coefficients.shape[1:]:
+        is_steady = readout.coefficients.shape == head.coefficients.shape[1:]
+        has_new_class = settings.num_logits > readout.offset.numel()
+        if self._fitted is None and is_steady and not has_new_class:
             return head.step(batch, settings, readout)
         # A fit may have given the dictionary another number of features.
         is_outgrown = head.coefficients.shape[-1] != batch.x.shape[1] == len(readout.center)
+        head = head.with_classes(settings.num_logits)
         if head.coefficients.numel() == 0 or is_outgrown:
-            head = Head.start(batch.x.shape[1], batch.y.shape[1])
+            head = Head.start(batch.x.shape[1], settings.num_logits or batch.y.shape[1])
         _, num_responses, num_features = head.coefficients.shape
         shape = (num_responses,) if num_responses > 1 else self._response_shape(of_data)
         blank = Readout.zeros(num_features, shape)
@@ -214,9 +230,38 @@ class GibbsAggregator(Aggregator):
     def _error(self, batch: Batch) -> Tensor:
         """The loss under what now predicts."""
         readout = self._readout()
-        readout.check_responses(batch.y.shape[1])
-        errors = readout.predict(batch.x, self.extrapolation_margin) - batch.y
-        return mean_square(errors, batch.weights)
+        predictions = readout.predict(batch.x, self.extrapolation_margin)
+        if not (count := self._num_logits(batch.y)):
+            readout.check_responses(batch.y.shape[1])
+            return batch_loss(predictions, batch, classifies=False)
+        class_outputs(batch.y, count)  # refuses a wrong class
+        # A class that no training batch has had yet would start at a logit of zero.
+        logits = pad(predictions, (0, count - predictions.shape[1]))
+        return batch_loss(logits, batch, classifies=True)
+
+    def _untrained_loss(self, examples: Examples) -> Tensor:
+        """The loss of predicting zeros, for a validation before the first step."""
+        y, classifies = examples.y.to(working_dtype(examples.y)), is_classifier(self.likelihood)
+        leading = y.shape[:1] if examples.weights is None else examples.weights.shape
+        leading = y.shape if classifies else leading
+        width = y.shape[len(leading) :].numel()
+        batch = Batch(y, y.reshape(-1, width), row_weights(examples.weights, leading))
+        outputs = class_outputs(batch.y, self._num_logits(y)) if classifies else batch.y
+        return batch_loss(torch.zeros_like(outputs), batch, classifies)
+
+    def _num_logits(self, y: Tensor) -> int:
+        """The logits of the head, once it has seen a batch's `y`. A regression has none."""
+        if self.likelihood != "categorical":
+            return int(self.likelihood == "bernoulli")
+        return self._most_classes or classes_so_far(y, self.readout_offset.numel(), self.training)
+
+    @property
+    def _most_classes(self) -> int | None:
+        """The classes that `loss` takes. None lets the head grow, as new ones come."""
+        return len(self._fitted.summary.estimates) if self._fitted else None
+
+    def _new_labels(self) -> Labels:
+        return Labels(num_classes=self.head_coefficients.shape[1] if self._has_stepped else 0)
 
     def _discard_fit(self) -> None:
         if self._fitted is not None:
@@ -228,7 +273,10 @@ class GibbsAggregator(Aggregator):
         self, num_data: int, batch: Batch, x: Inputs, totals: tuple[float, float]
     ) -> HeadSettings:
         temperature = self.inverse_temperature
-        noise = None if temperature == "auto" else num_data / (2 * temperature)
+        if num_logits := self._num_logits(batch.y):
+            noise = 1.0 if temperature == "auto" else num_data / temperature
+        else:
+            noise = 0.0 if temperature == "auto" else num_data / (2 * temperature)
         may_compile = getattr(self.sampler, "backend", None) != "torch"
         own = self.radius, noise, self.fit_intercept, int(self.seed), may_compile
         return HeadSettings(
@@ -238,11 +286,13 @@ class GibbsAggregator(Aggregator):
             isinstance(x, Parts),
             *totals,
             self.target_transform is not None,
+            num_logits,
         )
 
     @property
     def _has_stepped(self) -> bool:
-        return bool(self._read("head").num_steps.any())
+        steps = self._buffers["head_num_steps"]  # directly, since every `loss` asks
+        return steps is not None and steps.numel() > 0 and bool(steps)
 
     @property
     def _saw_parts(self) -> bool:

@@ -9,6 +9,10 @@ takes the step
 where q is the running mean of e², and P projects onto the ℓ1 ball. The chains come in pairs with
 opposite ξ, so that their mean, which predicts, is nearly free of it.
 
+A classifier has e = y − π and q = 1, where π is the sigmoid or the softmax of Fθ and a bias. Its
+loss curves a quarter as much at most, so its ε is four times as long. F is centred on its running
+mean, and the bias, which takes the place of y's running mean, moves along the mean of e.
+
 This file sets the step's numbers. `head_step` takes it in torch, and `head_kernel` in numba.
 """
 
@@ -20,15 +24,18 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, distributed
-from torch.nn.functional import linear, mse_loss
+from torch.nn.functional import linear, pad
 
 from .._inputs.arrays import check_finite
 from .._inputs.batches import Batch
+from .._inputs.labels import check_one_column, class_outputs
+from .._likelihoods.classes import LEAST_RADIUS, RADIUS_TAIL
 from .._posterior.readout import Readout
 from .._support.checks import Auto
 from .._support.distributions import normal
 from .._support.numerics import working_dtype
 from .._support.tracing import untransformed
+from .head_loss import batch_loss
 from .head_step import Plan, is_data_parallel, over_ranks, torch_step
 
 _NUM_CHAINS = 4
@@ -36,6 +43,8 @@ _MOMENTUM = 0.1
 _FULL_STEP_ROWS = 128
 _AUTO_RADIUS = 2.0
 _LEAVING_CORRELATION = 0.03
+_CLASS_CORRELATION, _CLASS_GAIN = 0.003, 4.0
+_MOST_CLASSES = 10_000  # of a head that grows
 _EPOCHS_TO_FULL_RESTRAINT = 100
 # Past this many rows × features × responses, torch's threads are worth the cost of its many calls.
 _MOST_COMPILED_ENTRIES = 2**18
@@ -44,7 +53,7 @@ _MOST_COMPILED_ENTRIES = 2**18
 class HeadSettings(NamedTuple):
     num_data: int
     radius: float | Auto
-    noise_variance: float | None  # q, if it is fixed by a numeric temperature
+    noise_variance: float  # q, or 0 if it follows the errors
     center: bool
     seed: int
     may_compile: bool
@@ -53,6 +62,7 @@ class HeadSettings(NamedTuple):
     batch_rows: float  # these two are from `batch_totals`
     batch_weight: float
     takes_log: bool  # if so, the readout needs y's range for its ceiling
+    num_logits: int  # of a classifier, whose y (m, 1) holds each row's class; or else 0
 
 
 @dataclass(frozen=True)
@@ -71,13 +81,22 @@ class Head:
         moments = theta.new_zeros(2, num_features + num_responses)
         return cls(theta, theta.new_zeros(theta.shape[:2]), moments, *theta.new_zeros(2))
 
+    def with_classes(self, count: int) -> "Head":
+        """The head with at least `count` logits. A new one starts at zero."""
+        if not self.coefficients.numel() or (new := count - self.coefficients.shape[1]) <= 0:
+            return self
+        wider = pad(self.coefficients, (0, 0, 0, new)), pad(self.noise_variance, (0, new))
+        return Head(*wider, pad(self.moments, (0, new)), self.num_steps, self.saw_parts)
+
     def step(self, batch: Batch, settings: HeadSettings, readout: Readout) -> tuple[Tensor, Tensor]:
         """Move the head and its `readout` in place, and return the batch's line from before.
 
         That is its coefficients (t, p) and bias (t,). A batch that is refused changes nothing.
         """
         theta, (features, responses, _) = self.coefficients, batch
-        if (responses.shape[1], features.shape[1]) != theta.shape[1:]:
+        if settings.num_logits:
+            check_one_column(responses)
+        if (settings.num_logits or responses.shape[1], features.shape[1]) != theta.shape[1:]:
             raise ValueError(
                 f"The head has {theta.shape[2]} features and {theta.shape[1]} target(s), but the "
                 f"batch has {features.shape[1]} and {responses.shape[1]}. Keep them the same."
@@ -98,6 +117,8 @@ class Head:
         if (before := take_step(batch, noise, plan, *state, *line)) is None:
             check_finite(batch.x, "The batch of features")
             check_finite(batch.y, "The batch of targets")
+            if settings.num_logits:
+                class_outputs(responses, settings.num_logits)
             raise ValueError("The batch's variance overflows. Lower the learning rate.")
         readout.clamped.zero_()
         if settings.takes_log:
@@ -118,18 +139,18 @@ def _widen(extremes: Tensor, responses: Tensor) -> None:
     low.neg_()
 
 
-def stepped_loss(step: Callable[..., tuple[Tensor, Tensor]], batch: Batch) -> Tensor:
-    """Take `step` on the batch's tensors, and return their error under the line that it gives."""
+def stepped_loss(
+    step: Callable[..., tuple[Tensor, Tensor]], batch: Batch, classifies: bool
+) -> Tensor:
+    """Take `step` on the batch's tensors, and return their loss under the line that it gives."""
     if torch.is_autocast_enabled(device := batch.x.device.type):
         with torch.autocast(device, enabled=False):
-            return stepped_loss(step, batch)
+            return stepped_loss(step, batch, classifies)
     dtype = working_dtype(batch.x)
     features, responses = batch.x.to(dtype), batch.y.to(dtype)
-    # The errors sum to zero, so no gradient is lost by holding the batch's means fixed.
+    # A regression's errors sum to zero, so no gradient is lost by holding the batch's means fixed.
     predictions = linear(features, *untransformed(step, features, responses, batch.weights))
-    if batch.weights is None:
-        return mse_loss(predictions, responses)  # quicker, as one operation
-    return mean_square(predictions - responses, batch.weights)
+    return batch_loss(predictions, batch._replace(y=responses), classifies)
 
 
 def _plan(settings: HeadSettings, num_steps: int, num_features: int) -> Plan:
@@ -143,24 +164,31 @@ def _plan(settings: HeadSettings, num_steps: int, num_features: int) -> Plan:
     yet to find its features and has seen no row often enough to overfit it.
 
     Frozen features need no restraint, so there R is integrated out, as `fit` samples it. That
-    leaves the prior ‖θ‖₁^−(p+1) outside the ball, which takes εq(p + 1)/(n‖θ‖₁) off each magnitude.
+    leaves the prior ‖θ‖₁^−(p+ν) outside the ball, which takes εq(p + ν)/(n‖θ‖₁) off each magnitude.
     """
     p, n, radius = num_features, settings.num_data, settings.radius
     trains_body = settings.trains_body
-    step = min(1, settings.batch_rows / _FULL_STEP_ROWS) / p
+    share = min(1, settings.batch_rows / _FULL_STEP_ROWS)
+    gain, auto_radius, correlation, tail = 1.0, _AUTO_RADIUS, _LEAVING_CORRELATION, 1.0
+    if settings.num_logits:  # two logits move their difference twice as fast as one
+        gain = _CLASS_GAIN / 2 if settings.num_logits == 2 else _CLASS_GAIN
+        auto_radius, correlation, tail = LEAST_RADIUS, _CLASS_CORRELATION, RADIUS_TAIL
+    step = gain * share / p
     num_epochs = (num_steps + 1) * settings.batch_rows / n
-    bar = _LEAVING_CORRELATION * min(1, num_epochs / _EPOCHS_TO_FULL_RESTRAINT)
+    bar = correlation * min(1, num_epochs / _EPOCHS_TO_FULL_RESTRAINT)
     return Plan(
         row_share=1 / settings.batch_weight,
         center=bool(settings.center),
         # An equal average at first, so that the start at zero leaves no trace.
         momentum=max(_MOMENTUM, 1 / (num_steps + 1)),
-        fixed_variance=float(settings.noise_variance or 0),
+        fixed_variance=float(settings.noise_variance),
         step=step,
         spread=math.sqrt(2 * step / n),
-        radius=_AUTO_RADIUS if radius == "auto" else float(radius),
+        radius=auto_radius if radius == "auto" else float(radius),
         restraint=step * bar if radius == "auto" and trains_body else 0.0,
-        pull=step * (p + 1) / n if radius == "auto" and not trains_body else 0.0,
+        pull=step * (p + tail) / n if radius == "auto" and not trains_body else 0.0,
+        classifies=settings.num_logits > 0,
+        bias_step=_CLASS_GAIN / 2 * share if settings.center else 0.0,
     )
 
 
@@ -173,11 +201,17 @@ def _compiled_step() -> Any:
     return compiled_step
 
 
-def mean_square(errors: Tensor, weights: Tensor | None) -> Tensor:
-    """The mean of w·error², for `errors` (m, t). With no rows it is 0."""
-    squares = errors.square()
-    squares = squares if weights is None else squares * weights.to(squares)[:, None]
-    return squares.sum() / max(1, squares.numel())
+def classes_so_far(y: Tensor, known: int, over_all_ranks: bool) -> int:
+    """The classes of a head that has `known` ones, once it takes in a batch's `y`."""
+    most = pad(y.flatten().nan_to_num(0, 0, 0).long(), (0, 1), value=max(2, known) - 1).max()
+    if over_all_ranks and is_data_parallel():
+        distributed.all_reduce(most, distributed.ReduceOp.MAX)
+    if (count := int(most) + 1) > _MOST_CLASSES:
+        raise ValueError(
+            f"y has the class {count - 1}, and loss takes classes that are numbered from 0 without "
+            "gaps. Number them so, or use a GibbsLinear with that many out_features."
+        )
+    return count
 
 
 def batch_totals(batch: Batch) -> tuple[float, float]:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, distributed
 
 from .._inputs.batches import Batch
+from .._inputs.labels import class_outputs
+from .._model.cross_entropy import probabilities
 from .._model.prior import projection_threshold
 
 # Added to each feature's variance, as a share of their mean, so a dead unit is not blown up.
@@ -26,6 +28,8 @@ class Plan(NamedTuple):
     radius: float  # R
     restraint: float  # if above 0, P takes at most restraint·√q off each |θ_j|
     pull: float  # if above 0, P takes at most pull·q/‖θ‖₁
+    classifies: bool
+    bias_step: float  # of a classifier
 
 
 def torch_step(
@@ -36,6 +40,8 @@ def torch_step(
     `state` is `Head`'s first four fields, and then the readout's coefficients, offset and centre.
     `noise` is ξ for half of the chains. A batch that is not finite gives None, and no change.
     """
+    if plan.classifies:
+        batch = batch._replace(y=class_outputs(batch.y, state[0].shape[1]))
     with torch.inference_mode():  # takes a third off the cost of each small operation
         coefficients, bias, scales, after = _advanced(batch, noise, plan, *state[:4])
         if not math.isfinite(scales.sum()):
@@ -49,7 +55,7 @@ def _advanced(
 ) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
     """The batch's coefficients and bias, the running standard deviations, and the next state."""
     rows, widths = torch.cat([batch.x, batch.y], dim=1), [batch.x.shape[1], batch.y.shape[1]]
-    theta, variance, moments = (each.to(rows.dtype) for each in head[:3])
+    theta, variance, moments = (each.to(rows.dtype, copy=True) for each in head[:3])
     # Means as products with shares, which is quicker than `mean` at this size.
     if batch.weights is None:
         shares = rows.new_full(rows.shape[:1], plan.row_share)
@@ -57,7 +63,12 @@ def _advanced(
         shares = (batch.weights * plan.row_share).to(rows)
     mean = over_ranks(shares @ rows) if plan.center else rows.new_zeros(rows.shape[1])
     squares = over_ranks(shares @ rows.sub_(mean).square())
-    moments = moments.lerp(torch.stack([mean, squares]), plan.momentum)
+    batch_moments = torch.stack([mean, squares])
+    if plan.classifies:  # whose logits have a bias in place of a mean, and no scale
+        batch_moments[0, widths[0] :] = moments[0, widths[0] :]
+        batch_moments[1, widths[0] :] = moments[1, widths[0] :] = 1
+    moments = moments.lerp(batch_moments, plan.momentum)
+    mean = moments[0] if plan.classifies else mean
     scales = moments[1].clamp_min(LEAST_VARIANCE)
     feature_scales, response_scales = scales.split(widths)
     feature_scales.add_(feature_scales.sum(), alpha=VARIANCE_FLOOR / widths[0])
@@ -66,8 +77,13 @@ def _advanced(
     coefficients = theta.mean(0).mul_(units)
     bias = torch.addmv(mean[widths[0] :], coefficients, mean[: widths[0]], alpha=-1)
 
-    inputs, outputs = rows.div_(scales).split(widths, dim=1)
-    errors = outputs.T - theta @ inputs.T  # (chains, t, m)
+    if plan.classifies:
+        inputs, offset = (batch.x - mean[: widths[0]]) / feature_scales, mean[widths[0] :]
+        errors = batch.y.T - probabilities(theta @ inputs.T + offset[:, None], dim=1)
+        offset.add_(over_ranks(errors.mean(0) @ shares), alpha=plan.bias_step)
+    else:
+        inputs, outputs = rows.div_(scales).split(widths, dim=1)
+        errors = outputs.T - theta @ inputs.T  # (chains, t, m)
     if plan.fixed_variance:
         variance = torch.full_like(variance, plan.fixed_variance)
     else:

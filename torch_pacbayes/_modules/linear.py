@@ -1,6 +1,6 @@
 """The Gibbs aggregator as a final layer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -11,7 +11,9 @@ from .._design.choices import GroupsLike, PriorWeightsLike
 from .._inputs.arrays import Data
 from .._inputs.batches import Examples
 from .._inputs.frames import as_frame, is_frame
+from .._inputs.labels import Labels
 from .._inputs.parts import first_tensor
+from .._likelihoods import is_classifier
 from .._posterior.readout import Readout, read_out, undo_log
 from .._support.buffers import as_buffer
 from .._support.checks import Auto, check_count, check_flag
@@ -27,6 +29,7 @@ class GibbsLinear(GibbsAggregator):
 
     It has no parameters, and learns only through `loss` or `fit`. Before either it predicts
     zeros. `bias` is `nn.Linear`'s name for `fit_intercept`, and either turns the intercept off.
+    A classifier has one output for "bernoulli", and one for each class for "categorical".
     See `GibbsAggregator` for the other arguments. Unlike it, this clamps no feature by default,
     and a sampler given by name has `inclusion_tolerance=None`: hidden units are near copies of one
     another, so `fit` does not wait for their inclusion, which warns only if it is read.
@@ -81,6 +84,11 @@ class GibbsLinear(GibbsAggregator):
             prior_weights=prior_weights,
             groups=groups,
         )
+        if is_classifier(likelihood) and (likelihood == "bernoulli") != (out_features == 1):
+            raise ValueError(
+                f'likelihood="{likelihood}" does not work with out_features={out_features}. Use '
+                '"bernoulli" with 1 for two classes, or "categorical" with one for each class.'
+            )
         self.in_features, self.out_features = in_features, out_features
         if isinstance(sampler, str) and isinstance(self.sampler, ChainSampler):
             self.sampler = replace(self.sampler, inclusion_tolerance=None)
@@ -146,22 +154,29 @@ class GibbsLinear(GibbsAggregator):
                 )
             return super().forward(x)
 
-    def predict_interval(
-        self, x: Data, level: float = 0.9, sample_weight: Data | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def _over_rows(
+        self, work: Callable[[Tensor, Tensor], Tensor], x: Data, sample_weight: Data | None = None
+    ) -> Tensor:
         if getattr(x, "ndim", 2) != 1 or is_frame(as_frame(x)):  # an array of records is flat
-            return super().predict_interval(x, level, sample_weight)
-        lower, upper = super().predict_interval(self._inputs(x)[None], level, sample_weight)
-        return lower[0], upper[0]
+            return super()._over_rows(work, x, sample_weight)
+        return super()._over_rows(work, self._inputs(x)[None], sample_weight).squeeze(-2)
 
     def _ceiling_margin(self) -> float | None:
         """The layer clamps no feature by default, but a log without a ceiling could explode."""
         margin = self.extrapolation_margin
         return 1.0 if margin is None else margin
 
+    @property
+    def _most_classes(self) -> int | None:
+        return self.out_features
+
+    def _new_labels(self) -> Labels:
+        return Labels(num_classes=self.out_features, may_grow=self.out_features == 1)
+
     def _check_examples(self, examples: Examples) -> None:
         row_shape, num_responses = first_tensor(examples.x).shape[1:], examples.y.shape[1:].numel()
-        if row_shape != (self.in_features,) or num_responses != self.out_features:
+        has_its_y = is_classifier(self.likelihood) or num_responses == self.out_features
+        if row_shape != (self.in_features,) or not has_its_y:
             raise ValueError(
                 f"This GibbsLinear has in_features={self.in_features} and out_features="
                 f"{self.out_features}, but got rows shaped {tuple(row_shape)} with "

@@ -13,9 +13,10 @@ from .._support.files import replacing
 from ..dictionaries._blocks import as_dictionary
 from ..dictionaries._recipes import rebuild, recipe_of
 from ..samplers._names import SAMPLERS, resolve_sampler
-from .aggregator import Aggregator, DictionaryLike
+from .aggregator import Aggregator
 from .exponential_weights import ExponentialWeightsAggregator
 from .gibbs import GibbsAggregator
+from .holder import DictionaryLike
 from .linear import GibbsLinear
 
 _FORMAT = "torch_pacbayes model"

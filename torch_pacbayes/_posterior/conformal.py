@@ -24,15 +24,20 @@ def conformal_interval(
     forecast: Forecast, profile: Tensor | None, scores: Tensor, level: float
 ) -> Tensor:
     """The interval (2, r) at a `forecast`, given the rising `scores` (n,) of the held-out rows."""
+    reach = conformal_quantile(scores, level) * error_scale(forecast, profile)
+    return torch.stack([forecast.prediction - reach, forecast.prediction + reach])
+
+
+def conformal_quantile(scores: Tensor, level: float) -> Tensor:
+    """The one of the rising `scores` (n,) that a new row's stays within with this probability."""
     if len(scores) < rows_needed(level):
         raise ValueError(
-            f"A conformal interval at level {level} needs at least {rows_needed(level)} held-out "
-            f"rows, and the calibration was given {len(scores)}. Lower the level, or calibrate on "
-            "more rows (in train, raise validation_fraction)."
+            f"A conformal interval or set at level {level} needs at least {rows_needed(level)} "
+            f"held-out rows, and the calibration was given {len(scores)}. Lower the level, or "
+            "calibrate on more rows (in train, raise validation_fraction)."
         )
     rank = min(len(scores), max(1, math.ceil((len(scores) + 1) * level - _ROUNDING)))
-    reach = scores[rank - 1] * error_scale(forecast, profile)
-    return torch.stack([forecast.prediction - reach, forecast.prediction + reach])
+    return scores[rank - 1]
 
 
 def error_scale(forecast: Forecast, profile: Tensor | None) -> Tensor:

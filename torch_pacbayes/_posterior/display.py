@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterator
 
-from .._support.messages import as_label, response_label
+from .._support.messages import as_label
 from ..samplers._diagnostics import worst
 from .importance import GroupEffects
 from .summary import Summary
@@ -52,13 +52,16 @@ def _parts(summary: Summary) -> Iterator[str | Table]:
     groups, labels = GroupEffects(summary), summary.response_labels
     grouped = f" in {len(groups.names)} groups" if groups.sizes.max() > 1 else ""
     of_log = ", for the log of y" if summary.takes_log else ""
+    if summary.classes and len(labels) == 1:
+        of_log = f", for the log odds of the class {as_label(str(labels[0]))}"
     yield f"Posterior of {len(summary.feature_names)} features{grouped}{of_log}."
     for response, label in enumerate(labels[:_MOST_RESPONSES]):
         if len(labels) > 1:
-            yield f"Target {as_label(str(label))}:"
+            yield f"{'Class' if summary.classes else 'Target'} {as_label(str(label))}:"
         yield from _leading_effects(summary, groups, response)
     if len(labels) > _MOST_RESPONSES:
-        yield f"... and {len(labels) - _MOST_RESPONSES} more targets, in group_summary()."
+        kind = "classes" if summary.classes else "targets"
+        yield f"... and {len(labels) - _MOST_RESPONSES} more {kind}, in group_summary()."
     yield from _verdicts(summary)
 
 
@@ -94,8 +97,8 @@ def _verdicts(summary: Summary) -> Iterator[str]:
     )
     for response, each in enumerate(summary.estimates):
         if each.inclusion_warning:
-            label = response_label(response, len(summary.estimates))
-            yield f"{label}Do not rely on the inclusion. {each.inclusion_warning}"
-    if summary.noise_profiles is not None:  # or else the model was not checked
+            prefix = summary.prefix(response)
+            yield f"{prefix}Do not rely on the inclusion. {each.inclusion_warning}"
+    if summary.noise_profiles is not None or summary.findings:  # or else its noise was not checked
         yield f"The check of the model found {'these faults:' if summary.findings else 'no fault.'}"
     yield from (f"- {each.message()}" for each in summary.findings)

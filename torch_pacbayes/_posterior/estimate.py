@@ -100,6 +100,13 @@ class Estimate:
             result[part] = mean.var(0) + variance.mean(0)
         return result
 
+    def draws_at(self, points: Points, noise: Tensor) -> Tensor:
+        """Draws (N, r) of a classifier's `points`, with `noise` (N, 1) for the spike's rest."""
+        parts = [
+            mean + noise * variance.sqrt() for _, mean, variance in self._components(points, 1)
+        ]
+        return torch.cat([noise[:, :0], *parts], dim=1)
+
     def _noise_components(self, count: int) -> tuple[Tensor | slice, Tensor | float]:
         """The draw behind each component of a new y's law, and its noise variance over σ²."""
         if self.noise_mixture is None:

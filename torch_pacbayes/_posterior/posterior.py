@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._inputs.arrays import find_features
 from .._support.checks import check_fraction
-from .._support.messages import ConvergenceWarning, response_label, warn
+from .._support.messages import ConvergenceWarning, warn
 from .._support.numerics import spaced
 from .._support.storage import pack_for_pickle, unpack_from_pickle
 from ..samplers._diagnostics import Diagnostics, worst
@@ -25,8 +25,9 @@ class Posterior:
 
     Get one from a fitted aggregator or from `functional`. The shapes are for one column of y.
     With t > 1 columns there is a dimension of size t before that of the p features. With
-    `target_transform="log"`, all of it is about log y. Print it for the leading effects and the
-    verdicts on the chains and the model.
+    `target_transform="log"`, all of it is about log y. That of a classifier is about its logits:
+    the second class's for "bernoulli", and each class's, as if it were a column of y, for
+    "categorical". Print it for the leading effects and the verdicts on the chains and the model.
     """
 
     def __init__(self, summary: Summary, differentiable_mean: Tensor | None = None) -> None:
@@ -72,6 +73,8 @@ class Posterior:
         With `sample_weight` it is that of a row of weight 1. Under `likelihood="robust"` it is that
         of the rows that are not outliers.
         """
+        if self._summary.classes:
+            raise AttributeError("A classifier has no noise_variance. See predict_proba.")
         variances = torch.stack([e.noise_variance for e in self._summary.estimates])
         return self._result(variances * self._summary.responses.scale.square(), -1)
 
@@ -85,7 +88,7 @@ class Posterior:
         parts = [each.outlier_probability for each in self._summary.estimates]
         if parts[0] is None:
             raise AttributeError(
-                'A Gaussian fit has no outlier_probability. Fit with likelihood="robust".'
+                'Only a regression with likelihood="robust" has an outlier_probability.'
             )
         return self._result(torch.stack([each for each in parts if each is not None]), -2)
 
@@ -159,7 +162,7 @@ class Posterior:
         return self._columns("group", groups.names, {"num_features": sizes} | numbers)
 
     def draws(self, features: Sequence[int | str] | None = None) -> dict[str, Tensor]:
-        """Draws for ArviZ: `coef` (chain, draw, f), `intercept` and `noise_variance`.
+        """Draws for ArviZ: `coef` (chain, draw, f), `intercept` and any `noise_variance`.
 
         `features` picks f of the p features by index, name or mask. The tensors are on the CPU,
         and every call gives the same ones.
@@ -213,11 +216,9 @@ class Posterior:
 
     def _warn_of_inclusion(self) -> None:
         """Give the warning that a sampler with `inclusion_tolerance=None` has put off."""
-        estimates = self._summary.estimates
-        for response, each in enumerate(estimates):
+        for response, each in enumerate(self._summary.estimates):
             if each.inclusion_warning:
-                label = response_label(response, len(estimates))
-                warn(label + each.inclusion_warning, ConvergenceWarning)
+                warn(self._summary.prefix(response) + each.inclusion_warning, ConvergenceWarning)
 
     def _result(self, values: Tensor, response_dim: int) -> Tensor:
         dtype = torch.double if self._summary.is_double else torch.float

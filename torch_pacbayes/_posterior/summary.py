@@ -12,6 +12,7 @@ from .._design.background import Background
 from .._design.design import Design
 from .._design.groups import Groups
 from .._design.statistics import AlwaysIncluded, Statistics
+from .._inputs.labels import Label
 from .._inputs.scaling import Scaling
 from .._model.target import Target
 from .._support.distributions import normal
@@ -22,6 +23,9 @@ from .findings import Finding
 _ALL = slice(None)
 # The noise that a constant y is given, relative to its size, so that intervals have a width.
 _CONSTANT_NOISE = 1e-6
+_ONLY_INTERCEPT = (
+    "Every feature is constant, or has a prior weight of 0, so only the intercept is fitted."
+)
 
 
 @dataclass(frozen=True)
@@ -45,11 +49,21 @@ class Summary:
     scores: Tensor | None = None  # (t, held-out rows) rising, after a conformal calibration
     groups: Groups | None = None  # unless release 1 made the fit
     background: Background | None = None  # if a dictionary was given a table of numbers
+    classes: tuple[Label, ...] | None = None  # of a classifier, whose responses are its logits
+    temperature: float = 1.0  # of its probabilities, from `sharpening` or a calibration
 
     @property
     def response_labels(self) -> Sequence[Any]:
-        """The name of each column of y, or else its number."""
+        """The name of each column of y or else its number, or the class that a logit is for."""
+        if self.classes:
+            return self.classes[-len(self.estimates) :]
         return self.response_names or range(len(self.estimates))
+
+    def prefix(self, response: int) -> str:
+        """What starts a message about one response, if there are several."""
+        if self.classes and len(self.estimates) > 1:
+            return f"Class {self.classes[response]!r}: "
+        return response_label(response, len(self.estimates))
 
     def mean(self) -> Tensor:
         """The mean of each coefficient, as (t, p)."""
@@ -100,11 +114,9 @@ class Summary:
             offsets.append(full @ self.features.center)
         center, scale = self.responses.center[response], self.responses.scale[response]
         intercepts = center - torch.cat(offsets) + scale * self.intercept_share**0.5 * white[:, 0]
-        return {
-            "coef": torch.cat(coefficients).unflatten(0, shape),
-            "intercept": intercepts.view(shape),
-            "noise_variance": estimate.noise_draws * scale.square(),
-        }
+        noise = {} if self.classes else {"noise_variance": estimate.noise_draws * scale.square()}
+        drawn = torch.cat(coefficients).unflatten(0, shape)
+        return {"coef": drawn, "intercept": intercepts.view(shape)} | noise
 
     def reduce(self, features: Tensor, chosen: Tensor | slice = _ALL) -> tuple[Points, Tensor]:
         """New rows (n, p) as the samplers would have seen them, in the `chosen` of their columns.
@@ -159,6 +171,8 @@ def summarize(
             estimates.append(_intercept_only(statistics, response, label))
             continue
         estimates.append(outcome.estimate)
+        if design.classes:
+            continue
         if outcome.warning:
             warn(label + outcome.warning, ConvergenceWarning)
         if targets[response].is_at_floor(noise := float(outcome.estimate.noise_variance)):
@@ -180,8 +194,23 @@ def summarize(
         takes_log=design.rows.source.takes_log,
         groups=statistics.groups,
         background=design.background,
+        classes=design.classes.labels if design.classes else None,
+        temperature=targets[0].temperature if design.classes else 1.0,
     )
+    if design.classes:
+        _warn_of_classes(summary, outcomes)
     return summary if design.gathered is None else _with_latents(summary, design)
+
+
+def _warn_of_classes(summary: Summary, outcomes: Sequence[Outcome]) -> None:
+    """One warning of the chains, since all the classes share them."""
+    if unmixed := [
+        summary.prefix(each.response) + each.warning for each in outcomes if each.warning
+    ]:
+        others = f" Nor have those of {len(unmixed) - 1} more class(es)." * (len(unmixed) > 1)
+        warn(unmixed[0] + others, ConvergenceWarning)
+    if not len(summary.features.kept) + len(summary.always_included.index):
+        warn(_ONLY_INTERCEPT)
 
 
 def _with_latents(summary: Summary, design: Design) -> Summary:
@@ -194,11 +223,13 @@ def _with_latents(summary: Summary, design: Design) -> Summary:
     means, estimates = forced.fits.new_zeros(len(summary.estimates), forced.rank + 1), []
     for mean, estimate in zip(means, summary.estimates, strict=True):
         draws, outliers = estimate.draws, mean.new_zeros(design.rows.num_given)
-        if draws.flat_fits is not None and estimate.outlier_probability is not None:
+        if draws.flat_fits is not None:
             mean += draws.flat_fits.mean((0, 1))
             draws = replace(draws, flat_fits=draws.flat_fits - mean)
+        if estimate.outlier_probability is not None:
             outliers[numbers.to(mean.device)] = estimate.outlier_probability
-        estimates.append(replace(estimate, draws=draws, outlier_probability=outliers))
+        kept = None if summary.classes else outliers
+        estimates.append(replace(estimate, draws=draws, outlier_probability=kept))
     center = responses.center + responses.scale * summary.intercept_share**0.5 * means[:, 0]
     return replace(
         summary,
@@ -213,10 +244,7 @@ def _intercept_only(statistics: Statistics, response: int, label: str) -> Estima
     scaling, dof = statistics.responses, statistics.residual_dof
     if response in scaling.kept:
         if not len(statistics.always_included.index):
-            warn(
-                f"{label}Every feature is constant, or has a prior weight of 0, so only the "
-                "intercept is fitted."
-            )
+            warn(label + _ONLY_INTERCEPT)
         noise_variance = scaling.mean_square[response] * statistics.num_samples / dof
     else:
         warn(f"{label}y is constant, so only the intercept is fitted.")

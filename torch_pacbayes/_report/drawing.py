@@ -69,8 +69,17 @@ def draw_traces(axes: Axes, draws: np.ndarray, label: str) -> None:
     _finish(axes, "kept draw", label)
 
 
-def effect_label(response_name: str, takes_log: bool) -> str:
-    return f"effect on {'log ' * takes_log}{as_label(response_name)}"
+def draw_reliability(axes: Axes, bins: np.ndarray, classes: Sequence[object]) -> None:
+    """How often each probability came true, with the range (90%) that chance alone would give."""
+    stated, observed, counts = bins
+    reach = 1.645 * np.sqrt(stated * (1 - stated) / counts)
+    lower, upper = (stated - reach).clip(0, 1), (stated + reach).clip(0, 1)
+    axes.axline((0, 0), slope=1, color=_GREY, linewidth=1)
+    axes.vlines(stated, lower, upper, color=_GREY, linewidth=5, alpha=0.35)
+    axes.plot(stated, observed, "o-", color=_BLUE, markersize=4, linewidth=1)
+    axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
+    name = as_label(str(classes[1])) if len(classes) == 2 else "the likeliest class"
+    _finish(axes, f"predicted probability of {name}", "observed share")
 
 
 def _part(count: int, total: int) -> str:

@@ -14,13 +14,22 @@ import pandas as pd
 
 from .._inputs.arrays import Data
 from .._modules.aggregator import Aggregator
-from .._modules.effects import InputEffects, NoCurve
+from .._modules.effects import InputEffects, NoCurve, checked_fit
 from .._posterior.display import figure_text
 from .._support.files import replacing
-from .drawing import draw_curve, draw_predictions, draw_traces, effect_label
+from .drawing import draw_curve, draw_predictions, draw_reliability, draw_traces
 from .figures import as_uri
 from .held_out import HeldOut
-from .tables import LEVEL, Tables, feature_spreads, leading_rows, response_name
+from .held_out_classes import HeldOutClasses
+from .tables import (
+    LEVEL,
+    Tables,
+    feature_spreads,
+    leading_rows,
+    predicted_name,
+    response_name,
+    watched_draws,
+)
 
 _MOST_RESPONSES, _MOST_CURVES, _MOST_LEVELS = 8, 6, 12
 _FEWEST_ROWS, _MOST_ROWS = 5, 15
@@ -51,17 +60,21 @@ def write_report(
     """Write the report on a fitted `model` to `path`, as one HTML page that needs no network.
 
     It gives the inputs in order of importance, their curves, and the verdicts on the chains and the
-    model. With `x` and `y`, rows that the fit has not seen, it gives their error and coverage too.
+    model. With `x` and `y`, rows that the fit has not seen, it gives their error and coverage too,
+    and for a classifier their log loss, accuracy and a plot of its calibration.
     """
     if (x is None) != (y is None) or (x is None and sample_weight is not None):
         raise ValueError("Held-out rows need both x and y. Give both, or neither.")
-    held_out = None if x is None else HeldOut.of(model, x, y, sample_weight, LEVEL)
+    kind = HeldOutClasses if checked_fit(model).summary.classes else HeldOut
+    held_out = None if x is None else kind.of(model, x, y, sample_weight, LEVEL)
     page = render_report(Tables(model), held_out)
     with replacing(path) as file:
         file.write(page)
 
 
-def render_report(tables: Tables, held_out: HeldOut | None, job: JobFacts | None = None) -> bytes:
+def render_report(
+    tables: Tables, held_out: HeldOut | HeldOutClasses | None, job: JobFacts | None = None
+) -> bytes:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -73,9 +86,16 @@ def render_report(tables: Tables, held_out: HeldOut | None, job: JobFacts | None
     model, summary = tables.model, tables.summary
     positions, diagnostics = range(len(summary.estimates)), model.posterior.diagnostics
     findings = [each.message() for each in summary.findings]
+    numbers = held_out if isinstance(held_out, HeldOut) else None
     page = environment.get_template("report.html").render(
+        title=_title(tables),
+        classes=summary.classes,
+        class_scores=_class_scores(tables, held_out)
+        if isinstance(held_out, HeldOutClasses)
+        else None,
+        temperature=summary.temperature,
         names=[response_name(summary, each) for each in positions],
-        responses=[_response(tables, held_out, job, each) for each in positions[:_MOST_RESPONSES]],
+        responses=[_response(tables, numbers, job, each) for each in positions[:_MOST_RESPONSES]],
         num_features=len(summary.feature_names),
         takes_log=summary.takes_log,
         job=job,
@@ -88,6 +108,15 @@ def render_report(tables: Tables, held_out: HeldOut | None, job: JobFacts | None
         most_rows=_MOST_ROWS,
     )
     return page.encode(errors="backslashreplace")
+
+
+def _title(tables: Tables) -> str:
+    summary = tables.summary
+    if summary.classes:
+        (name,) = checked_fit(tables.model).layout.response_names or ["y"]
+        return f"Sparse classification of {name}"
+    names = (response_name(summary, each) for each in range(len(summary.estimates)))
+    return f"Sparse regression of {', '.join(names)}"
 
 
 def _response(
@@ -112,6 +141,7 @@ def _response(
         why_no_curves = str(error)
     return {
         "name": name,
+        "unit": predicted_name(summary, position),
         "num_groups": len(groups),
         "num_likely_groups": int((groups["inclusion"] >= 0.5).sum()),
         "has_shared": bool((groups["num_features"] > 1).any()),
@@ -131,7 +161,7 @@ def _curves(tables: Tables, position: int, shown: set[int]) -> Iterator[tuple[st
     """The name and the figure of each leading input that has a part in the groups `shown`."""
     inputs, summary = InputEffects(tables.model, position), tables.summary
     leading = itertools.islice(inputs.leading(_MOST_RANKED), _MOST_CURVES)
-    label = effect_label(response_name(summary, position), summary.takes_log)
+    label = f"effect on {predicted_name(summary, position)}"
     for name in (name for name, group in leading if group in shown):
         curve = inputs.curve(name, LEVEL)
         draw = partial(draw_curve, curve=curve, name=name, label=label, most_levels=_MOST_LEVELS)
@@ -151,13 +181,25 @@ def _scores(held_out: HeldOut, position: int, name: str) -> dict[str, Any]:
     }
 
 
+def _class_scores(tables: Tables, held_out: HeldOutClasses) -> dict[str, Any]:
+    draw = partial(
+        draw_reliability, bins=held_out.reliability(), classes=tables.summary.classes or ()
+    )
+    return held_out.scores() | {
+        "num_rows": len(held_out.own),
+        "constant": held_out.constant_scores(),
+        "set_size": held_out.predictions[1].sum(1).mean(),
+        "figure": as_uri(4.6, 3.4, draw),
+    }
+
+
 def _traces(tables: Tables, position: int, feature: int) -> dict[str, str]:
     draws = tables.summary.draws(position, lambda theta: theta[:, feature])
-    name = tables.summary.feature_names[feature]
+    name, watched = tables.summary.feature_names[feature], watched_draws(tables.summary)
     return {
         caption: as_uri(4.6, 1.8, partial(draw_traces, draws=each.numpy(force=True), label=""))
         for caption, each in (
-            ("The noise variance", draws["noise_variance"]),
+            (f"The {watched.replace('_', ' ')}", draws[watched]),
             (f"The coefficient of {name}", draws["coef"]),
         )
     }

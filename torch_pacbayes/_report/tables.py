@@ -7,6 +7,7 @@ from .._modules.aggregator import Aggregator
 from .._modules.effects import checked_fit
 from .._posterior.importance import groups_of
 from .._posterior.summary import Summary
+from .._support.messages import as_label
 
 LEVEL = 0.9
 """The level of the intervals that a job measures, and that a report shows."""
@@ -28,9 +29,24 @@ class Tables:
 
 
 def response_name(summary: Summary, response: int) -> str:
+    if summary.classes:
+        return str(summary.response_labels[response])
     if summary.response_names:
         return summary.response_names[response]
     return "y" if len(summary.estimates) == 1 else f"y{response}"
+
+
+def predicted_name(summary: Summary, response: int) -> str:
+    """What the coefficients of one response add up to."""
+    name = as_label(response_name(summary, response))
+    if summary.classes:
+        return f"the {'logit' if len(summary.estimates) > 1 else 'log odds'} of {name}"
+    return f"log {name}" if summary.takes_log else name
+
+
+def watched_draws(summary: Summary) -> str:
+    """The key of the draws whose trace stands for a whole fit."""
+    return "intercept" if summary.classes else "noise_variance"
 
 
 def feature_spreads(summary: Summary) -> np.ndarray:

@@ -8,7 +8,9 @@ from omegaconf import DictConfig
 from torch import nn
 
 from .._data.split import Split
-from .._modules.aggregator import Aggregator, encoding_of
+from .._likelihoods import is_classifier
+from .._modules.aggregator import Aggregator
+from .._modules.fits import encoding_of
 from ..dictionaries._blocks import has_body
 from .command import WrongSettings, builder, instantiate, plain
 from .job import Job
@@ -39,6 +41,8 @@ def _read(config: DictConfig, seed: int, model: Aggregator, **more: Any) -> Spli
     settings = plain(config) | more
     name = settings.pop("_target_")
     remedy = "" if name.startswith("torch_pacbayes.") else _OWN_DATA.format(name)
+    if is_classifier(model.likelihood) and name.endswith((".from_table", ".from_source")):
+        settings["has_classes"] = True
     if source := settings.pop("source", None):
         if not isinstance(source, dict) or "_target_" not in source:
             raise ValueError(f"data.source is {source!r}. {_OWN_DATA.format('my.Thing')}")
@@ -57,6 +61,11 @@ def _read(config: DictConfig, seed: int, model: Aggregator, **more: Any) -> Spli
         raise
     if not isinstance(split, Split):
         raise ValueError(f"data._target_ cannot be {name}. {remedy}")
+    if is_classifier(model.likelihood) and not split.train.classes:
+        raise ValueError(
+            f"model.likelihood={model.likelihood} needs classes, and this simulation gives a "
+            "continuous y. Use data=table or data=custom."
+        )
     return split
 
 

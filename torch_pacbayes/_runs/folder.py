@@ -2,7 +2,7 @@
 
 import json
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -166,3 +166,8 @@ def read_json(path: Path) -> Any:
         return json.loads(path.read_bytes())
     except ValueError:
         raise ValueError(f"{path} is damaged. Run that job again with overwrite=true.") from None
+
+
+def error_name(metrics: Container[str]) -> str:
+    """The test error among a job's `metrics`: a classifier's log loss, or the squared error."""
+    return "test_log_loss" if "test_log_loss" in metrics else "test_mse"

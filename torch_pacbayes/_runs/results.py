@@ -14,12 +14,14 @@ from torch import Tensor
 from .._checking.remedies import as_overrides
 from .._data.split import Rows, Split
 from .._data.writing import csv_bytes
-from .._modules.aggregator import Aggregator, fitted_of
+from .._modules.aggregator import Aggregator
+from .._modules.fits import fitted_of
 from .._modules.saving import write_model
 from .._posterior.credible_sets import CredibleSet
 from .._posterior.display import figure_text
 from .._posterior.findings import HELD_OUT_OUTLIERS, Finding
 from .._report.held_out import HeldOut, with_intervals
+from .._report.held_out_classes import HeldOutClasses, with_sets
 from .._report.page import JobFacts, render_report
 from .._report.tables import LEVEL, Tables, leading_rows
 from .._support.messages import listed
@@ -30,9 +32,14 @@ _FEWEST_SHOWN, _MOST_SHOWN = 5, 20
 
 
 def held_out_predictions(model: Aggregator, rows: Rows) -> Tensor:
-    """The prediction and the bounds of its 90% interval, as (3, n, t) on the CPU."""
+    """The prediction and the bounds of its 90% interval, as (3, n, t) on the CPU.
+
+    A classifier has its probabilities and its 90% sets, as (2, n, classes).
+    """
     if not len(rows):
         return torch.empty(3, *rows.y.shape)
+    if rows.classes:
+        return with_sets(model, rows.x, LEVEL)
     return with_intervals(model, rows.x, rows.weights, LEVEL)
 
 
@@ -43,10 +50,15 @@ class Results:
         self, model: Aggregator, split: Split, roles: Roles, predictions: Tensor, seconds: float
     ) -> None:
         self.model, self.split, self.roles = model, split, roles
-        test, self.held_out = split.test, None
+        test = split.test
+        self.held_out: HeldOut | HeldOutClasses | None = None
         if len(test):
             weights = None if test.weights is None else test.weights.to_numpy()
-            self.held_out = HeldOut(test.y.to_numpy(dtype=float), predictions.numpy(), weights)
+            if test.classes:
+                own = test.numbers[:, 0].astype(int)
+                self.held_out = HeldOutClasses(own, predictions.numpy(), weights)
+            else:
+                self.held_out = HeldOut(test.numbers, predictions.numpy(), weights)
         self.findings = [self._told(each) for each in fitted_of(model).summary.findings]
         self.outliers = self._outliers() if model.likelihood == "robust" else None
         self.tables, self.diagnostics = Tables(model), model.posterior.diagnostics
@@ -101,8 +113,14 @@ class Results:
             lines = _table(self._chosen(), self.tables.coefficients, "features", "coefficients.csv")
         lines += _credible_sets(self.tables.sets, "target" in groups)
         lines += self._remarks()
-        if metrics["test_mse"] is None:
+        if self.held_out is None:
             lines.append("No rows were held out, so there is no test error.")
+        elif self.split.test.classes:
+            lines.append(
+                f"On {len(self.split.test)} held-out rows the log loss is "
+                f"{metrics['test_log_loss']:.4g}, and the accuracy {metrics['test_accuracy']:.1%}. "
+                f"{LEVEL:.0%} sets cover {metrics['coverage']:.0%} of them."
+            )
         else:
             lines.append(
                 f"Test error (MSE) on {len(self.split.test)} held-out rows: "
@@ -117,7 +135,8 @@ class Results:
             f"inclusion error {self.diagnostics.inclusion_error:.2g})."
         )
         verdict = "found these faults:" if self.findings else "found no fault."
-        lines.append(f"The check of the model {verdict}")
+        if self.findings or not self.split.train.classes:  # which have no noise to check
+            lines.append(f"The check of the model {verdict}")
         return "\n".join(lines + [f"  {each['message']}" for each in self.findings])
 
     def _remarks(self) -> list[str]:
@@ -128,13 +147,17 @@ class Results:
                 "The coefficients are those of the target's log. Predictions and errors are in its "
                 "own units."
             )
+        if self.model.likelihood == "bernoulli":
+            label = self.tables.summary.response_labels[0]
+            remarks.append(f"The coefficients are those of the log odds of the class {label!r}.")
         if self.outliers:
             remarks.append(
                 f"The robust fit takes {len(self.outliers)} row(s) for outliers: "
                 f"{listed(self.outliers)} {self.split.counting}."
             )
         if rows is not None and self.roles.method == "conformal":
-            remarks.append(f"Intervals are conformal, from {len(rows)} rows kept out of the fit.")
+            kind = "Sets" if rows.classes else "Intervals"
+            remarks.append(f"{kind} are conformal, from {len(rows)} rows kept out of the fit.")
         return remarks
 
     def _outliers(self) -> list[int]:
@@ -156,7 +179,10 @@ class Results:
     def _held_out_metrics(self) -> dict[str, Any]:
         rows, signal = self.held_out, self.split.test_signal
         if rows is None:
-            return {"test_mse": None, "coverage": None}
+            own = ["test_log_loss", "test_accuracy"] if self.split.train.classes else ["test_mse"]
+            return dict.fromkeys([*own, "coverage"])
+        if isinstance(rows, HeldOutClasses):
+            return rows.scores()
         metrics = {"test_mse": rows.squared_errors().mean(), "coverage": rows.coverages().mean()}
         if signal is not None:
             metrics["excess_risk"] = np.mean((rows.predictions[0, :, 0] - signal) ** 2)

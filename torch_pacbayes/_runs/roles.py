@@ -6,6 +6,7 @@ from omegaconf import DictConfig
 
 from .._data.split import Rows, Split
 from .._inputs.transform import LOG_REMEDY
+from .._likelihoods import check_classes
 from .._modules.aggregator import Aggregator
 from .._posterior.conformal import rows_needed
 from .._report.tables import LEVEL
@@ -41,6 +42,10 @@ def assign_roles(model: Aggregator, split: Split, config: DictConfig) -> list[Ro
             if rows is not None:
                 _require_positive(rows, split.counting)
     method, learns = calibration_of(config, model), is_learned(model)
+    if classes := split.train.classes:  # refuses too many now, and not after a training
+        check_classes(model.likelihood, classes)
+        if method == "conformal" and split.train.weights is not None:
+            raise ValueError("Conformal sets take no weights. Drop those, or use calibration=auto.")
     fits = [split.train] if split.whole is None or learns else [split.train, split.whole]
     if method is None:
         return [Roles(rows) for rows in fits]
@@ -57,6 +62,8 @@ def _hold_out(
     stopping = held_out if learns else None
     if learns and method == "conformal":  # rows that chose the epoch are no longer like new ones
         held_out, stopping = held_out.split(0.5, config.seed)
+    if not len(held_out):
+        raise ValueError(f"No rows are left to calibrate on, once each class has one. {remedy}.")
     if len(rows) < 2:
         raise ValueError("Too few rows are left to train on. Lower validation_fraction.")
     if method == "conformal" and len(held_out) < rows_needed(LEVEL):

@@ -20,7 +20,8 @@ from .._inputs.arrays import as_tensor
 from .._inputs.batches import Examples
 from .._inputs.encoding import StoredEncoder
 from .._inputs.sources import batch_slices
-from .._modules.aggregator import Aggregator, keep_fit, open_fit
+from .._modules.aggregator import Aggregator
+from .._modules.fits import keep_fit, open_fit
 from .._modules.gibbs import GibbsAggregator
 from .._support.messages import ModelWarning
 from .._support.ranks import Ranks
@@ -158,7 +159,7 @@ class _Batches(Dataset[Any]):
     def __init__(self, rows: Rows) -> None:
         x: Any = as_tensor(rows.x, "x") if isinstance(rows.x, pd.DataFrame) else rows.x
         weights = None if rows.weights is None else as_tensor(rows.weights, "The weights").double()
-        self.examples = Examples(x, as_tensor(rows.y, "y").double(), weights)
+        self.examples = Examples(x, torch.from_numpy(rows.numbers), weights)
 
     def __len__(self) -> int:
         return len(self.examples.y)

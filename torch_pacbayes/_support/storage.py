@@ -23,7 +23,7 @@ KEYS = {
     # A fitted model.
     "Fitted": "fit layout num_inputs",
     "Summary": "estimates features targets forced intercept_share feature_names target_names "
-    "is_double takes_log findings noise_profiles scores groups background",
+    "is_double takes_log findings noise_profiles scores groups background classes temperature",
     "Groups": "names index means spreads roots",
     "Background": "low high rows",
     "Finding": "kind fault rows remedy",
@@ -45,7 +45,8 @@ KEYS = {
     "Outcome": "column estimate warning",
     "Progress": "state blocks num_steps next_check",
     "State": "index slab residual level precision radius accepted occupancy tuning num_steps "
-    "is_sweeping is_held latents",
+    "is_sweeping is_held latents logits",
+    "Logits": "coordinates curvatures num_flat",
     "Latents": "y flat_fits extra_dof extra_error outlier_probability",
     "Tuning": "pinned island level_prior precision_floor step_sizes inclusion_rates level_rates "
     "scan_rates effort",
@@ -98,14 +99,14 @@ def _added_in_format_2(key: str, value: Any, flat: Mapping[str, Any]) -> dict[st
     elif name == "target_shape":  # the layout has taken over the encoder of the fit that holds it
         added = {"encoding": flat.get(f"{record.rpartition('.')[0]}.encoding")}
     elif name == "is_double":
-        added = dict.fromkeys(["noise_profiles", "scores", "groups", "background"])
-        added |= {"takes_log": False, "findings": ()}
+        added = dict.fromkeys(["noise_profiles", "scores", "groups", "background", "classes"])
+        added |= {"takes_log": False, "findings": (), "temperature": 1.0}
     elif name == "slab" and record.endswith("draws"):
         added = {"y": None, "flat_fits": None}
     elif name == "accepted":
         # Format 1 told a hold by the step's number. To end one that is over changes nothing.
         added = {"occupancy": value.new_zeros(len(value), 0, dtype=torch.float32), "is_held": True}
-        added["latents"] = None
+        added |= dict.fromkeys(["latents", "logits"])
     elif name == "precision_floor":
         scan_rates = value.new_zeros(len(value), 1, dtype=torch.float32)
         added = {"scan_rates": scan_rates, "effort": torch.ones_like(value)}

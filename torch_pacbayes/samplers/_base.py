@@ -85,7 +85,8 @@ class Run(ABC):
         """Do one block, and return figures worth logging."""
 
     @abstractmethod
-    def result(self) -> Sample: ...
+    def result(self, output: int = 0) -> Sample:
+        """The sample of one of the target's outputs."""
 
     def snapshot(self) -> dict[str, Tensor]:
         """The tensors that `restore` needs. A short run gives none, and starts again."""

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,6 +64,11 @@ class Errors(NamedTuple):
             if not error < limit
         ]
         return ", and ".join(excesses) or None
+
+
+def worst_errors(errors: Sequence[Errors]) -> Errors:
+    """The largest of each kind. NaN is the largest."""
+    return Errors(*np.max(errors, axis=0).tolist())
 
 
 def squared_standard_error(halves: Tensor) -> Tensor:

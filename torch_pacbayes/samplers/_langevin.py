@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from .._model.target import Target
 from .._support.checks import check_flag
+from ._classes.step import class_step
 from ._mcmc.sampler import ChainSampler
 from ._mcmc.step import Step
 from ._mcmc.warmup import has_collinear_features
@@ -51,6 +52,8 @@ class ProjectedLangevin(ChainSampler):
         check_flag("metropolis", self.metropolis)
 
     def _step(self, target: Target) -> Step:
+        if target.cross_entropy:
+            return class_step(target, self._can_compile(target))
         textbook = partial(unadjusted_diffusion, step_size=min(1, math.sqrt(self.tolerance)))
         if self._can_compile(target):
             diffusion = None if self.metropolis else textbook

@@ -10,6 +10,7 @@ from torch import Generator
 from .._model.exponential_weights import fitted_slabs, with_sampling_noise
 from .._model.target import Target
 from ._base import Failure, Sample
+from ._classes.step import class_step
 from ._langevin import torch_moves
 from ._mcmc.copies import tied_subsets
 from ._mcmc.sampler import ChainSampler
@@ -44,6 +45,8 @@ class Subsets(ChainSampler):
         return replace(schedule, num_chains=max(16, schedule.num_chains // 2))
 
     def _step(self, target: Target) -> Step:
+        if target.cross_entropy:
+            return class_step(target, self._can_compile(target))
         is_compiled = self._can_compile(target)
         if target.has_slab:
             moves = partial(compiled_moves, diffusion=None) if is_compiled else _sweeping_moves

@@ -52,7 +52,7 @@ class ExponentialWeightsEnumeration(Run):
         self.done = True
         return {"steps": 2}
 
-    def result(self) -> Sample:
+    def result(self, output: int = 0) -> Sample:
         assert self._probabilities is not None, "the run is not done"
         target, probabilities = self._target, self._probabilities
         top, low = probabilities.sum(1), probabilities.sum(0)

@@ -75,7 +75,7 @@ class GibbsEnumeration(Run):
         self.done = self._num_passes == 2
         return {"steps": self._num_passes}
 
-    def result(self) -> Sample:
+    def result(self, output: int = 0) -> Sample:
         assert self._points is not None, "the run is not done"
         target, risk, points = self._target, self._target.risk, self._points
         cells = map_tensors(lambda values: values.index_select(0, points.cell), self._cells)

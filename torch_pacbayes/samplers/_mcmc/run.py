@@ -14,7 +14,7 @@ from ..._support.numerics import spaced
 from ..._support.ranks import Ranks
 from ..._support.storage import pack, unpack
 from .._base import KEPT_DRAWS, Failure, Run, Sample, Selection
-from .._diagnostics import Diagnostics, Errors, trading_places, worst_mixing
+from .._diagnostics import Diagnostics, Errors, trading_places, worst_errors, worst_mixing
 from .._moves.state import State, empty_state, resize_slots
 from .._walk.plan import block_inclusion, follow_scan, work_harder
 from . import warmup
@@ -48,12 +48,12 @@ class ChainRun(Run):
     ) -> None:
         self._target, self._schedule, self._step = target, schedule, step
         self._generator, self._ranks = generator, ranks
-        state = empty_state(target, schedule.num_chains)
+        state = empty_state(target, schedule.num_chains * target.num_outputs)
         self._state = step.hold(target, state) if schedule.num_held else state
         self._trace = Trace(target)
         self._num_steps = 0  # that count, after the warm-up
         self._next_check = schedule.next_check(0)
-        self._errors: Errors | None = None
+        self._errors: list[Errors] = []  # of each output
 
     @torch.inference_mode()
     def advance(self) -> dict[str, float]:
@@ -64,17 +64,20 @@ class ChainRun(Run):
             state = warmup.release(target, state)
             if step.wants_sweeps:
                 state = replace(state, is_sweeping=step.wants_sweeps(target, state))
-        if step.is_compiled and state.num_steps == 0:
+        if step.is_compiled and state.num_steps == 0 and not step.surrogate:
             state = follow_scan(target, state, step.inclusion(target, state), generator)
         length = schedule.block_length(state.num_steps, self._next_check - self._num_steps)
-        estimate = None if warming_up or step.is_compiled else step.inclusion
+        estimate = None if warming_up or step.is_compiled or step.surrogate else step.inclusion
         take_step = partial(step, generator=generator)
         target, state, block = record_block(target, state, length, take_step, estimate)
         frequencies = warmup.frequencies(target, state, block)
         if step.is_compiled:
-            scan = step.inclusion(target, state)
+            seen = step.surrogate(target, state) if step.surrogate else (target, state)
+            scan = step.inclusion(*seen)
             block = replace(block, inclusion=block_inclusion(state, frequencies, scan))
-            state = follow_scan(target, state, scan, generator)
+            state = replace(state, tuning=follow_scan(*seen, scan, generator).tuning)
+        if step.surrogate:
+            block = replace(block, inclusion=frequencies[state.tuning.island >= 0], effort=1.0)
         state = warmup.adapt(target, state, block, frequencies)
         self._target, self._state = target, resize_slots(target, state)
         if not warming_up:
@@ -83,18 +86,19 @@ class ChainRun(Run):
             "steps": state.num_steps,
             "support_size": float(state.size(target).mean()),
             "acceptance": float(block.acceptance[:, 0].mean()),
-        } | (self._errors._asdict() if self._errors else {})
+        } | (worst_errors(self._errors)._asdict() if self._errors else {})
 
-    def result(self) -> Sample:
-        assert self._errors is not None, "the run is not done"
-        trace, postprocess = self._trace, self._step.postprocess
+    def result(self, output: int = 0) -> Sample:
+        assert self.done
+        trace, postprocess = self._trace.outputs()[output], self._step.postprocess
+        errors = self._errors[output]
         draws, inclusion = trace.free_draws(), trace.inclusion()
         supports = trace.draws_at_zero().index.flatten(0, 1)
         supports = supports[:: math.ceil(len(supports) / KEPT_DRAWS)]
         num_chains, length = draws.spike_index.shape
         kept_length = min(length, max(16, KEPT_DRAWS // num_chains))
         chains = draws[:, spaced(length, kept_length, draws.spike_index.device)]
-        failure, inclusion_failure = self._failures()
+        failure, inclusion_failure = self._failures(trace, errors)
         sample = Sample(
             chains=chains,
             population=draws.flat(),
@@ -103,7 +107,7 @@ class ChainRun(Run):
             selection=Selection.of(self._target.risk, supports, inclusion),
             diagnostics=Diagnostics(
                 failure is None,
-                *self._errors,
+                *errors,
                 *worst_mixing(self._target, chains, inclusion),
                 self._num_steps,
             ),
@@ -125,29 +129,28 @@ class ChainRun(Run):
         carried: dict[str, Any] = {name: snapshot[name] for name in risk.carried()}
         self._target = replace(self._target, risk=replace(risk, **carried))
 
-    def _failures(self) -> tuple[Failure | None, Failure | None]:
+    def _failures(self, trace: Trace, errors: Errors) -> tuple[Failure | None, Failure | None]:
         """The failure to warn of now, and the one that waits until the inclusion is read."""
-        limits = self._schedule.limits
-        found, unmixed = self._step.failure(self._target, self._state), self._unmixed(limits)
+        limits, found = self._schedule.limits, self._step.failure(self._target, self._state)
+        unmixed = self._unmixed(trace, errors, limits)
         if limits.inclusion_error < math.inf or (found and not found.spares_predictions):
             return found or unmixed, None
         if unmixed:
             return unmixed, None
-        return None, found or self._unmixed(usual_limits(limits.fit_error))
+        return None, found or self._unmixed(trace, errors, usual_limits(limits.fit_error))
 
-    def _unmixed(self, limits: Errors) -> Failure | None:
-        """The failure of a finished run whose errors are over these `limits`."""
-        assert self._errors is not None
-        if (complaint := self._errors.complaint(limits)) is None:
+    def _unmixed(self, trace: Trace, errors: Errors, limits: Errors) -> Failure | None:
+        """The failure of a finished run whose `errors` are over these `limits`."""
+        if (complaint := errors.complaint(limits)) is None:
             return None
         reason = (
             f"The chains have not mixed after {self._num_steps} steps: {complaint}. Give the "
             "sampler more num_chains or num_steps, or drop near-duplicate columns."
         )
-        if self._errors.inclusion_error < limits.inclusion_error:
-            frequencies = self._trace.free_frequencies()
+        if errors.inclusion_error < limits.inclusion_error:
+            frequencies = trace.free_frequencies()
         else:
-            frequencies = self._trace.half_means("inclusion").flatten(0, 1)
+            frequencies = trace.half_means("inclusion").flatten(0, 1)
         return Failure(reason, trading_places(self._target.risk, frequencies))
 
     def _keep(self, block: Block) -> None:
@@ -160,9 +163,15 @@ class ChainRun(Run):
         schedule, total = self._schedule, self._schedule.num_warmup + self._num_steps
         if schedule.fixed_length is None:
             self._trace.keep_last(max(schedule.least_kept, int(total * schedule.kept_share)))
-        errors = self._errors = Errors(*self._ranks.first(self._trace.errors()))
-        goes_on = False
-        if self._step.is_compiled:
+        self._errors = [Errors(*self._ranks.first(each.errors())) for each in self._trace.outputs()]
+        # A classifier's fitted values are the probabilities of all its classes together.
+        fit_error = math.hypot(*(e.fit_error for e in self._errors)) / len(self._errors) ** 0.5
+        self._errors = [each._replace(fit_error=fit_error) for each in self._errors]
+        errors, goes_on = worst_errors(self._errors), False
+        if self._step.surrogate:  # more jumps on one surrogate would add little, so it takes steps
+            aims = schedule.aims(total, support_size=0)
+            goes_on = aims is not None and errors.complaint(aims.errors) is not None
+        elif self._step.is_compiled:
             goes_on = self._pace_walk(errors, total)
         elif not errors.inclusion_error * math.sqrt(self._num_steps) < _SLOW_MIXING:
             self._state = replace(self._state, is_sweeping=True)

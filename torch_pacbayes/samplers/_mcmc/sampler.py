@@ -15,7 +15,14 @@ from .._base import Run, Sampler
 from .._diagnostics import Errors
 from .._moves.latents import redraw_latents
 from .run import ChainRun
-from .schedule import FIXED_BALL_SCHEDULE, TORCH_SCHEDULE, WALK_SCHEDULE, Schedule, usual_limits
+from .schedule import (
+    CLASS_SCHEDULE,
+    FIXED_BALL_SCHEDULE,
+    TORCH_SCHEDULE,
+    WALK_SCHEDULE,
+    Schedule,
+    usual_limits,
+)
 from .step import Step
 
 Backend = Literal["auto", "numba", "torch"]
@@ -58,6 +65,8 @@ class ChainSampler(Sampler):
 
     def _auto_schedule(self, target: Target, step: Step) -> Schedule:
         """The schedule that the settings left at "auto" stand for."""
+        if target.cross_entropy:
+            return CLASS_SCHEDULE
         if step.is_compiled and not target.has_fixed_ball:
             return WALK_SCHEDULE
         # A small step is mostly overhead, so more chains cost little there.
@@ -97,8 +106,9 @@ class ChainSampler(Sampler):
         else:
             count = len(range(ranks.rank, self.num_chains, ranks.size))
         # A chain scores every feature, and a mode jump compares every two chains.
+        logits = 40 * target.cross_entropy.y.numel() if target.cross_entropy else 0
         require_memory(
-            count * (100 * target.risk.num_features + 400 * count),
+            count * (100 * target.risk.num_features * target.num_outputs + 400 * count + logits),
             target.spike_prior.device,
             f"Running {count} chains on {target.risk.num_features} features",
             "Lower the sampler's num_chains.",

@@ -120,6 +120,18 @@ WALK_SCHEDULE = Schedule(
     patience=0.5,
     growth=0.1,
 )
+CLASS_SCHEDULE = Schedule(
+    num_chains=16,
+    num_warmup=30,
+    held_block=2,
+    first_check=40,
+    least_kept=40,
+    kept_share=0.75,
+    inclusion_cap=600,
+    fit_cap=400,
+    aim_cap=300,
+    patience=0.5,
+)
 # A ball that binds turns most of the walk's jumps down, and leaves the work to torch's.
 # Gradients through the posterior need a fixed ball, and are third moments, which want more draws.
 FIXED_BALL_SCHEDULE = replace(TORCH_SCHEDULE, least_kept=60, aim_cap=120)

@@ -22,6 +22,9 @@ class Step:
     # A new target for the step, such as on a new batch of rows, and the state as that sees it.
     refresh: Callable[[Target, State, Generator], tuple[Target, State]] | None = None
     inclusion: Callable[[Target, State], Tensor] = conditional_inclusion  # each chain's, (C, p)
+    # If the jumps are made on another target than this one: that, and the state as it sees it.
+    # `inclusion` then only steers the walk, and the draws themselves are counted.
+    surrogate: Callable[[Target, State], tuple[Target, State]] | None = None
 
     # How the warm-up starts the chains, and whether `State.is_sweeping` is set once it frees them.
     hold: Callable[[Target, State], State] = warmup.hold

@@ -1,6 +1,6 @@
 """What is recorded of the chains, a block of steps at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._model.draws import Draws
-from ..._model.risk import Risk
 from ..._model.target import Target
+from ..._support.records import map_tensors
 from .._diagnostics import Errors, relative_error, squared_island_error, squared_standard_error
 from .._moves.state import State, num_pinned, some_chains
 
@@ -35,6 +35,10 @@ class Block:
     def length(self) -> int:
         return self.draws.spike_index.shape[1]
 
+    def of_output(self, output: int, num_outputs: int) -> "Block":
+        """One output of each of a classifier's chains."""
+        return map_tensors(lambda values: values[output::num_outputs], self)
+
 
 def record_block(
     target: Target,
@@ -56,14 +60,16 @@ def record_block(
             outliers.append(state.latents.outlier_probability[first_free:].mean(0))
 
     draws = _joined(target, [each[:, None] for each, _ in steps], dim=1)
-    risk, misfit = target.risk, _misfit(target.risk, draws.flat()).unflatten(0, (-1, length))
-    largest = int((draws.index != risk.num_features).sum(2).max())
+    if target.num_outputs > 1:
+        draws = draws.centered(target.risk, target.num_outputs)
+    misfit, spread = _misfit_and_spread(target, draws)
+    largest = int((draws.index != target.risk.num_features).sum(2).max())
     block = Block(
         draws=draws,
         inclusion=torch.stack(inclusions).mean(0) if inclusions else misfit.new_empty(0),
         island=state.tuning.island[at_zero],
         misfit=misfit.mean(1),
-        misfit_square=(misfit.square().sum(2) + target.hidden_spread(draws)).mean(1),
+        misfit_square=(misfit.square().sum(2) + spread).mean(1),
         acceptance=torch.stack([accepted for _, accepted in steps], dim=1).mean(1),
         ran_out_of_slots=draws.index.shape[2] - 1 == largest < target.prior.max_size,
         effort=float(state.tuning.effort[0]),
@@ -72,11 +78,19 @@ def record_block(
     return target, state, block
 
 
-def _misfit(risk: Risk, draws: Draws) -> Tensor:
-    """`Risk.misfit` of flat draws, whose constant is y, and so comes off if each has its own."""
-    if draws.y is None:
-        return risk.misfit(draws.index, draws.slab, draws.spike_index)
-    return risk.with_y(draws.y).misfit(draws.index, draws.slab, draws.spike_index) - draws.y
+def _misfit_and_spread(target: Target, draws: Draws) -> tuple[Tensor, Tensor | float]:
+    """The fitted values of `draws` (chain, draw), and their variance once a draw is given.
+
+    Those of a classifier are probabilities, since a logit far from zero hardly matters.
+    """
+    if target.cross_entropy:
+        return target.cross_entropy.watched(draws.coordinates()), 0.0
+    flat = draws.flat()
+    risk = target.risk if flat.y is None else target.risk.with_y(flat.y)
+    misfit = risk.misfit(flat.index, flat.slab, flat.spike_index)
+    if flat.y is not None:  # the constant in that is y, which now differs between the draws
+        misfit = misfit - flat.y
+    return misfit.unflatten(0, draws.spike_index.shape), target.hidden_spread(draws)
 
 
 def counts(values: Tensor, count: int) -> Tensor:
@@ -114,9 +128,15 @@ def pooled(target: Target, blocks: list[Block]) -> Block:
 class Trace:
     """The blocks that count. The pinned chains give inclusion, and the free ones all else."""
 
-    def __init__(self, target: Target) -> None:
-        self._target = target
-        self.blocks: list[Block] = []
+    def __init__(self, target: Target, blocks: Iterable[Block] = ()) -> None:
+        self.target, self.blocks = target, list(blocks)
+
+    def outputs(self) -> list["Trace"]:
+        """The trace of each of the target's outputs. All else here takes a trace of one."""
+        if (count := self.target.num_outputs) == 1:
+            return [self]
+        parts = ([block.of_output(k, count) for block in self.blocks] for k in range(count))
+        return [Trace(self.target, blocks) for blocks in parts]
 
     def keep_last(self, num_steps: int) -> None:
         """Drop the oldest blocks that are not needed to cover `num_steps`."""
@@ -132,9 +152,9 @@ class Trace:
 
     def _draws(self, chains: slice) -> Draws:
         """The draws of some `chains`, as (chain, draw), in as few slots as hold them."""
-        draws = _joined(self._target, [block.draws[chains] for block in self.blocks], dim=1)
+        draws = _joined(self.target, [block.draws[chains] for block in self.blocks], dim=1)
         index, order = draws.index.sort(2)
-        used = max(1, int((index != self._target.risk.num_features).sum(2).max()))
+        used = max(1, int((index != self.target.risk.num_features).sum(2).max()))
         return replace(
             draws, index=index[:, :, :used], slab=draws.slab.gather(2, order[:, :, :used])
         )
@@ -150,7 +170,7 @@ class Trace:
     def free_frequencies(self) -> Tensor:
         """The share of each free chain's draws that hold each feature, as (chains, p)."""
         index = self.free_draws().index
-        return counts(index, self._target.risk.num_features + 1)[:, :-1] / index.shape[1]
+        return counts(index, self.target.risk.num_features + 1)[:, :-1] / index.shape[1]
 
     def half_means(self, name: str) -> Tensor:
         """The mean of a field of `Block` over each half of the trace, as (2, chains, ...)."""
@@ -166,12 +186,12 @@ class Trace:
         squared_error = squared_error.maximum(squared_island_error(inclusion.mean(0), island))
         return Errors(
             fit_error=relative_error(squared_standard_error(misfit[:, :, None])[0], variance),
-            inclusion_error=float(squared_error.max().sqrt()),
+            inclusion_error=float(pad(squared_error, (0, 1)).max().sqrt()),
         )
 
     @property
     def _free(self) -> slice:
-        return slice(len(self.blocks[0].island) if self._target.has_spike else 0, None)
+        return slice(len(self.blocks[0].island) if self.target.has_spike else 0, None)
 
 
 def _joined(target: Target, parts: list[Draws], dim: int) -> Draws:

@@ -13,6 +13,7 @@ from .state import State
 
 # Keeps the Cholesky factor defined for duplicate columns at any β.
 _RELATIVE_RIDGE = 1e-12
+_LEAST_FACE_STEP = 0.01
 
 
 def unadjusted_diffusion(
@@ -48,6 +49,13 @@ def interior_diffusion(target: Target, state: State, generator: Generator) -> St
     local = Quadratic.around(target, state)
     slab, inside = interior_step(local, state.slab, state.tuning.step_sizes[:, :1], generator)
     return state.moved(target, state.index, slab, accepted=inside[:, None].expand(-1, 2))
+
+
+def face_diffusion(target: Target, state: State, generator: Generator) -> State:
+    """The second half, with a random step size, for where the tuned ones serve other moves."""
+    step = _LEAST_FACE_STEP ** uniform(generator, state.slab, len(state.slab), 1)
+    slab, _ = face_step(Quadratic.around(target, state), state.slab, step, generator)
+    return state.moved(target, state.index, slab)
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from .state import Move, State
 
 
 def draw_radius(target: Target, state: State, generator: Generator) -> State:
-    """Draw the ball's radius, R ~ Pareto(k + 1, max(R₀, ‖s‖₁))."""
+    """Draw the ball's radius, R ~ Pareto(k + ν, max(R₀, ‖s‖₁))."""
     least = state.slab.abs().sum(1).clamp_min(target.radius)
     tail = 1 - uniform(generator, least, len(least))
-    return replace(state, radius=least * tail ** (-1 / (state.size(target) + 1)))
+    return replace(state, radius=least * tail ** (-1 / (state.size(target) + target.radius_tail)))
 
 
 def draw_noise(target: Target, state: State, generator: Generator) -> State:

@@ -34,8 +34,20 @@ class Tuning:
 
 
 @dataclass(frozen=True)
+class Logits:
+    """What a classifier's chains have beside their slabs. See `CrossEntropy`."""
+
+    coordinates: Tensor  # (C, M)
+    curvatures: Tensor  # (n,) which set the `Metric`
+    num_flat: int  # q
+
+
+@dataclass(frozen=True)
 class State:
-    """The positions of C chains. Each keeps its support in slots, one at least of them empty."""
+    """The positions of C chains. Each keeps its support in slots, one at least of them empty.
+
+    For a classifier, C counts each of a chain's outputs.
+    """
 
     index: Tensor  # (C, slots)
     slab: Tensor  # (C, slots)
@@ -50,10 +62,14 @@ class State:
     is_sweeping: bool = False  # whether the slower jumps for correlated columns are on
     is_held: bool = False  # whether the start's holds keep the chains apart
     latents: Latents | None = None
+    logits: Logits | None = None
 
     @property
     def draws(self) -> Draws:
         own = () if self.latents is None else (self.latents.y, self.latents.flat_fits)
+        if self.logits:
+            flat, fitted = self.logits.coordinates.tensor_split([self.logits.num_flat], dim=1)
+            own = fitted, flat
         return Draws(self.index, self.slab, self.precision, self.spike_index, *own)
 
     def active(self, target: Target) -> Tensor:
@@ -86,7 +102,8 @@ def is_nearly_exact(target: Target, state: State) -> bool:
 
 def num_pinned(target: Target, num_chains: int) -> int:
     """How many of the first chains stay at τ = 0. Without a spike none needs to."""
-    return num_chains // 2 if target.has_spike else 0
+    outputs = target.num_outputs
+    return num_chains // (2 * outputs) * outputs if target.has_spike else 0
 
 
 def kinds(target: Target, state: State) -> list[slice]:
@@ -97,9 +114,9 @@ def kinds(target: Target, state: State) -> list[slice]:
 
 def islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
     """Deal the chains that give the inclusion into independent groups, from 0. Others get −1."""
-    count = num_pinned(target, num_chains) or num_chains
+    count = (num_pinned(target, num_chains) or num_chains) // target.num_outputs
     num_islands = min(_MOST_ISLANDS, max(1, count // _LEAST_ISLAND_SIZE))
-    chains = torch.arange(num_chains, device=device)
+    chains = torch.arange(num_chains, device=device) // target.num_outputs
     return (chains * num_islands // count).masked_fill(chains >= count, -1)
 
 

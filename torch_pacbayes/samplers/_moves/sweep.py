@@ -111,9 +111,10 @@ class RidgeFit:
 def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
     """Sweep under a Gaussian slab, draw s, and restore the true slab by one Metropolis test.
 
-    First draw t ~ Gamma(k + 1, rate a), where a is R, or max(R₀, ‖s‖₁) if R is learned. Given t,
+    First draw t ~ Gamma(k + ν, rate a). A fixed R has ν = 1 and a = R, and a learned one has
+    a = max(R₀, ‖s‖₁). Given t,
 
-        the prior ∝ π_J·(t/2)^k·1{‖s‖₁ ≤ R},    or    π_J·(t/2)^k·exp(−ta)/(k + 1),
+        the prior ∝ π_J·(t/2)^k·1{‖s‖₁ ≤ R},    or    π_J·(t/2)^k·exp(−ta)·k!/Γ(k + ν + 1),
 
     and the second is nearly a Laplace slab. The Gaussian has that one's variance, 2/t². The test
     is valid because the jumps are reversible under the Gaussian slab.
@@ -123,7 +124,8 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
     def reach(slab: Tensor) -> Tensor | float:
         return slab.abs().sum(1).clamp_min(target.radius) if target.learns_radius else target.radius
 
-    rate = gamma(generator, state.size(target) + 1) / reach(state.slab)
+    tail = target.radius_tail if target.learns_radius else 0.0
+    rate = gamma(generator, state.size(target) + max(1.0, tail)) / reach(state.slab)
     fit = RidgeFit(risk, state.index, state.spike_index, rate[:, None].square() / (2 * precision))
     factor = _HEIGHT * rate[:, None] * (math.pi / (2 * precision)).sqrt()
 
@@ -132,8 +134,7 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
         return fit.correlations.square().mul_(precision).div_(pivots).sub_(pivots.log_()).mul_(0.5)
 
     def log_prior_odds(size: Tensor) -> Tensor:
-        divisor = size + (2 if target.learns_radius else 1)
-        return (factor * target.prior.birth_ratio(size) / divisor).log()
+        return (factor * target.prior.birth_ratio(size) / (size + 1 + tail)).log()
 
     def log_importance(index: Tensor, slab: Tensor) -> Tensor:
         """The log of the true prior over the Gaussian one."""

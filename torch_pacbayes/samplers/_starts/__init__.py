@@ -26,6 +26,6 @@ def likeliest_start(target: Target) -> tuple[Tensor, Tensor]:
         before, best = best, extended(target, best, best_pairs(risk, pairs, best.residual))
         if best is before:
             break
-    if risk.num_features > target.residual_dof:
+    if target.is_wide:
         best = extended(target, best, hidden_effects(target, best))
     return best.index, best.slab

@@ -40,7 +40,7 @@ def model_of(target: Target) -> Model:
     return Model(
         birth_ratios=target.prior.birth_ratios.numpy(),
         prior_weights=target.prior.weights.numpy(),
-        radius_tail=1.0 if target.learns_radius else 0.0,
+        radius_tail=target.radius_tail if target.learns_radius else 0.0,
         learns_precision=bool(target.learns_precision),
         has_slab=target.has_slab,
         size_penalty=float(target.size_penalty),

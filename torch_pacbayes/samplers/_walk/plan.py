@@ -49,6 +49,7 @@ def _plan(target: Target, state: State, chains: slice) -> Plan:
     size = share * float(sizes.mean()) + 2
     num_rounds = math.ceil(_ROUNDS * min(1.0, _SMALL_SIZE / size))
     wants_windows = target.has_slab and size > _LEAST_SIZE_FOR_WINDOWS and not state.is_held
+    wants_windows &= target.cross_entropy is None  # which would leave the walk irreversible
     return Plan(
         rates=rates,
         cumulative_rates=rates.cumsum(),

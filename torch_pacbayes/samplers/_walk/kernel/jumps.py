@@ -81,7 +81,7 @@ def choose(
         scales[j] *= math.sqrt(inverse) if model.has_slab else 1.0
     most, total = _largest(odds), 0.0
     for j in range(len(odds)):
-        odds[j] = scales[j] * _exp(odds[j] - most)
+        odds[j] = scales[j] * exp_below_zero(odds[j] - most)
         total += odds[j]
     empty = math.exp(model.size_penalty - most) / _shared_odds(model, chain, vacancy)
     return choice(chain.scalars, odds, total + empty)
@@ -218,7 +218,7 @@ def _largest(values: Floats) -> float:
 
 
 @compiled
-def _exp(x: float) -> float:
+def exp_below_zero(x: float) -> float:
     """The exponential of x ≤ 0 to within 10⁻¹², as (e^(x/1024))^1024, which vectorises."""
     y = (x if x > -200.0 else -200.0) / 1024
     y = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y / 24)))

@@ -1,0 +1,93 @@
+"""The risk of a classifier, on the logits of the n training rows.
+
+A classifier has K outputs: one logit for two classes, or else one for each class. A batch of C
+chains then has C·K rows, with a chain's outputs side by side. An output's logits are a linear map
+of its M *coordinates*: the q of the flat part, and then Φθ on the m compressed rows.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from .._support.records import map_tensors
+
+_WATCHED_ROWS = 512
+
+
+def probabilities(logits: Tensor, dim: int) -> Tensor:
+    """The sigmoid of `logits` if there is one along `dim`, and else their softmax."""
+    return logits.sigmoid() if logits.shape[dim] == 1 else logits.softmax(dim)
+
+
+@dataclass(frozen=True)
+class CrossEntropy:
+    """The log density Σ_i count_i·log P(y_i | logits) − ½‖coordinates·`flat_prior`‖²."""
+
+    basis: Tensor  # (M, n) from coordinates to logits
+    y: Tensor  # (K, n) 1 for a row's own class, and else 0
+    counts: Tensor  # (1, 1, n) the rows' weights, times any λ/n; or each chain's (C, 1, n)
+    flat_prior: Tensor  # (M, q) from coordinates to the flat part, in its prior's deviations
+
+    @property
+    def num_outputs(self) -> int:
+        return len(self.y)
+
+    @property
+    def mean_counts(self) -> Tensor:
+        """The counts (n,), as a mean over the chains."""
+        return self.counts.mean((0, 1))
+
+    @property
+    def num_flat(self) -> int:
+        return self.flat_prior.shape[1]
+
+    @cached_property
+    def fast(self) -> "CrossEntropy":
+        """The same in float32, which serves only to propose."""
+        return map_tensors(lambda values: values.float(), self)
+
+    def by_chain(self, values: Tensor) -> Tensor:
+        """The sum (C,) of `values` (C·K, ...) over each chain."""
+        return values.reshape(len(values) // self.num_outputs, -1).sum(1)
+
+    def by_output(self, values: Tensor) -> Tensor:
+        """Each chain's `values` (C, ...) for each of its outputs, as (C·K, ...)."""
+        return values.repeat_interleave(self.num_outputs, 0)
+
+    def logits(self, coordinates: Tensor) -> Tensor:
+        """The logits (C, K, n) at `coordinates` (C·K, M)."""
+        return (coordinates @ self.basis).view(-1, *self.y.shape)
+
+    def log_density(self, coordinates: Tensor, logits: Tensor) -> Tensor:
+        """The log density (C,) at `coordinates` that have these `logits`."""
+        if self.num_outputs == 1:
+            fits = logsigmoid(logits * self._signed_y) @ self.counts.mT
+        else:
+            fits = logits.log_softmax(1).flatten(1)[:, None] @ self._counted_y
+        return fits.flatten() - self.by_chain((coordinates @ self.flat_prior).square()) / 2
+
+    def gradient(self, coordinates: Tensor, logits: Tensor) -> Tensor:
+        """The gradient (C·K, M) of that."""
+        errors = probabilities(logits, 1).sub_(self.y).mul_(self.counts).flatten(0, 1)
+        pull = coordinates @ self.flat_prior @ self.flat_prior.T
+        return pull.addmm_(errors, self.basis.T).neg_()
+
+    def curvatures(self, coordinates: Tensor) -> Tensor:
+        """Each row's π(1 − π), as a mean (n,) over the chains and their outputs."""
+        chances = probabilities(self.logits(coordinates), 1)
+        return (chances * (1 - chances)).mean((0, 1))
+
+    def watched(self, coordinates: Tensor) -> Tensor:
+        """The probabilities (C·K, draws, rows) at `coordinates` (C·K, draws, M), on a few rows."""
+        logits = coordinates @ self.basis[:, :: self.basis.shape[1] // _WATCHED_ROWS + 1]
+        return probabilities(logits.unflatten(0, (-1, self.num_outputs)), 1).flatten(0, 1)
+
+    @cached_property
+    def _signed_y(self) -> Tensor:
+        return 2 * self.y - 1
+
+    @cached_property
+    def _counted_y(self) -> Tensor:
+        return (self.y * self.counts).flatten(1)[:, :, None]
