@@ -29,6 +29,7 @@ class Classes(Settings):
     data_dir: str | None = None  # of CSV files whose column y numbers the classes; else simulated
     tables: list[str] = field(default_factory=list)  # all, if empty
     parts: list[str] = field(default_factory=lambda: ["accuracy", "agreement", "rare"])
+    methods: list[str] = field(default_factory=lambda: ["ours", "quick", "l2", "l1"])
     num_seeds: int = 3  # of the runs that are compared; the rare effects take four times as many
     split_seed: int = 0
 
@@ -54,14 +55,16 @@ METHODS: dict[str, Callable[[np.ndarray], Any]] = {
 }
 
 
-def accuracy(x: np.ndarray, y: np.ndarray, folds: StratifiedKFold) -> dict[str, float]:
+def accuracy(
+    x: np.ndarray, y: np.ndarray, folds: StratifiedKFold, methods: list[str]
+) -> dict[str, float]:
     """Each method's pooled log loss and error rate, and the seconds of its median fit."""
     found = {}
-    for name, make in METHODS.items():
+    for name in methods:
         chances, seconds = np.zeros((len(y), y.max() + 1)), []
         for train, test in folds.split(x, y):
             with warnings.catch_warnings(action="ignore"):
-                model, took = timed(make(y[train]).fit, x[train], y[train])
+                model, took = timed(METHODS[name](y[train]).fit, x[train], y[train])
             chances[test] = model.predict_proba(x[test])
             seconds.append(took)
         found[f"{name}_loss"] = log_loss(y, chances)
@@ -70,7 +73,7 @@ def accuracy(x: np.ndarray, y: np.ndarray, folds: StratifiedKFold) -> dict[str, 
     return found
 
 
-def verdicts(table: pd.DataFrame) -> pd.DataFrame:
+def verdicts(table: pd.DataFrame, methods: list[str]) -> pd.DataFrame:
     best = table[["l1_loss", "l2_loss"]].min(axis=1)
     rows = {
         name: {
@@ -79,7 +82,7 @@ def verdicts(table: pd.DataFrame) -> pd.DataFrame:
             "mean_error": table[f"{name}_error"].mean(),
             "median_time_over_l2": (table[f"{name}_seconds"] / table["l2_seconds"]).median(),
         }
-        for name in METHODS
+        for name in methods
     }
     return pd.DataFrame(rows).T
 
@@ -116,13 +119,17 @@ def study(settings: Classes, folder: Path) -> None:
     if settings.data_dir is None:
         tables = [("simulated", *make_classification(60, 5, n_redundant=0, random_state=0))]
     else:
-        tables = list(read_tables(settings.data_dir, settings.tables))
+        tables = [
+            (n, x, y.astype(int)) for n, x, y in read_tables(settings.data_dir, settings.tables)
+        ]
     num_folds, num_seeds = (2, 2) if settings.quick else (5, settings.num_seeds)
     if "accuracy" in settings.parts:
         folds = StratifiedKFold(num_folds, shuffle=True, random_state=settings.split_seed)
-        table = pd.DataFrame({name: accuracy(x, y.astype(int), folds) for name, x, y in tables}).T
-        report(table, folder, "classes", bars=["ours_loss"])
-        report(verdicts(table), folder, "verdicts")
+        table = pd.DataFrame(
+            {name: accuracy(x, y, folds, settings.methods) for name, x, y in tables}
+        ).T
+        report(table, folder, "classes", bars=[f"{name}_loss" for name in settings.methods])
+        report(verdicts(table, settings.methods), folder, "verdicts")
     if "agreement" in settings.parts:
         table = pd.DataFrame({name: agreement(x, y, num_seeds) for name, x, y in tables}).T
         report(table, folder, "agreement")

@@ -20,7 +20,7 @@ from torch_pacbayes._fitting.sampling import Sampling
 from torch_pacbayes._fitting.targets import make_targets
 from torch_pacbayes._inputs import sources
 from torch_pacbayes._inputs.sources import make_source
-from torch_pacbayes._likelihoods import robust
+from torch_pacbayes._likelihoods import classes, robust
 from torch_pacbayes._model.prior import SubsetPrior
 from torch_pacbayes._model.risk import Risk
 from torch_pacbayes._modules.aggregator import Aggregator
@@ -35,6 +35,11 @@ from torch_pacbayes._support.ranks import ALONE, Ranks
 from torch_pacbayes._support.storage import VERSION
 from torch_pacbayes.dictionaries import _recipes
 from torch_pacbayes.samplers import Exact, ProjectedLangevin
+from torch_pacbayes.samplers._classes.hamiltonian import hamiltonian
+from torch_pacbayes.samplers._classes.rescale import rescale
+from torch_pacbayes.samplers._classes.shift import shift
+from torch_pacbayes.samplers._classes.step import set_metric
+from torch_pacbayes.samplers._classes.swap import swap
 from torch_pacbayes.samplers._diagnostics import (
     Diagnostics,
     Errors,
@@ -68,6 +73,7 @@ RENDER_REPORT = results, "render_report"
 BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
 PRIOR_OF_NO_OUTLIER = robust, "_PRIOR_OTHERS"
+RADIUS_TAIL_OF_CLASSES = classes, "RADIUS_TAIL"
 FEW_SLOTS, MANY_SLOTS = (step, "_FEW_SLOTS"), (step, "_MANY_SLOTS")
 MOST_DIFFUSED = step, "_MOST_DIFFUSED"
 RUN_KERNEL, THREAD_POOL = (move, "run_kernel"), (move, "_pool")

@@ -126,36 +126,49 @@ def robust(x, y, radius, spike_scale, count=400_000):
     return Weighted(slab, slab + spike, weights), precision, outlying / density
 
 
-def classes(x, labels, num_outputs, radius="auto", spike_scale="auto", count=400_000, counts=1.0):
-    """A classifier on standardized `x`, by the manual. The draws are (N, outputs, p).
+@dataclass
+class WeightedClasses(Weighted):
+    """A classifier's draws, whose coefficients are (N, outputs, p)."""
 
-    Only the intercepts are not drawn from their prior, which is too wide, but from a narrower law.
-    Returns the draws, and a function from rows to their probabilities (N, rows·classes).
-    """
-    generator, (n, p), shape = np.random.default_rng(0), x.shape, (count, num_outputs, 1)
-    radii = 4 * generator.random(shape) ** (-1 / 3) if radius == "auto" else radius
-    slab = radii * prior_draws(generator, count * num_outputs, p, p).reshape(count, -1, p)
-    if spike_scale == "auto":
-        ladder = 0.1 * 10 ** (np.arange(19) / 4)
-        odds = np.maximum(1, ladder / 30) ** -1.5
-        variances = generator.choice([0, *ladder], count, p=[0.5, *odds / odds.sum() / 2])
-        spike_scale = np.sqrt(variances / p)[:, None, None]
-    theta = slab + spike_scale * generator.standard_normal(slab.shape)
-    intercept, log_weights = 3 * generator.standard_t(3, shape), np.zeros(count)
-    if num_outputs > 1:  # whose common part changes nothing, and so is drawn from its prior
-        white = generator.standard_normal(shape)
-        white -= white.mean(1, keepdims=True)
-        intercept, log_weights = 2 * white, (white**2).sum((1, 2)) / 2
-    else:
-        log_weights += 2 * np.log1p(intercept[:, 0, 0] ** 2 / 27)
-    log_weights -= (intercept**2).sum((1, 2)) / 200
+    intercept: np.ndarray  # (N, outputs, 1)
+    rung: np.ndarray  # (N,) of the spike's ladder, from 1, or 0 for no spike
 
-    def log_probabilities(rows):
-        logits = intercept + theta @ rows.T
-        logits = np.concatenate([0 * logits, logits], 1) if num_outputs == 1 else logits
+    def log_probabilities(self, rows):
+        """Each draw's, as (N, classes, rows)."""
+        logits = self.intercept + self.theta @ rows.T
+        logits = np.concatenate([0 * logits, logits], 1) if logits.shape[1] == 1 else logits
         logits -= logits.max(1, keepdims=True)
         return logits - np.log(np.exp(logits).sum(1, keepdims=True))
 
-    log_weights += (log_probabilities(x)[:, labels, np.arange(n)] * counts).sum(1)
-    draws = Weighted(slab, theta, normalised(log_weights))
-    return draws, lambda rows: np.exp(log_probabilities(rows)).swapaxes(1, 2).reshape(count, -1)
+
+def classes(x, labels, num_outputs, radius="auto", has_spike=True, counts=1.0, count=300_000):
+    """A classifier on standardized `x`, with the priors that the manual gives.
+
+    That of the intercepts is too wide to draw from, so they come from a narrower law and are
+    reweighted. A softmax does not see their common part, which is drawn from the prior itself.
+    """
+    generator, (n, p), shape = np.random.default_rng(0), x.shape, (count, num_outputs, 1)
+    # A lone R comes from Pareto(1), and not Pareto(3): separable classes favour large ones.
+    tail = 1 if num_outputs == 1 and radius == "auto" else 3
+    stretch = generator.random(shape) ** (-1 / tail)
+    radii = 4 * stretch if radius == "auto" else radius
+    slab = radii * prior_draws(generator, count * num_outputs, p, min(p, n - 1)).reshape(
+        count, -1, p
+    )
+    ladder = np.array([0, *0.1 * 10 ** (np.arange(19) / 4)])
+    odds = np.maximum(1, ladder[1:] / 30) ** -1.5
+    rung = has_spike * generator.choice(20, count, p=[0.5, *odds / odds.sum() / 2])
+    theta = slab + np.sqrt(ladder[rung] / p)[:, None, None] * generator.standard_normal(slab.shape)
+
+    if num_outputs == 1:
+        intercept = 3 * generator.standard_t(3, shape)
+        log_weights = 2 * np.log1p(intercept**2 / 27) - intercept**2 / 200
+    else:
+        white = generator.standard_normal(shape)
+        common, own = white.mean(1, keepdims=True), white - white.mean(1, keepdims=True)
+        intercept, log_weights = 10 * common + 1.5 * own, own**2 * (1 - 0.15**2) / 2
+    log_weights += (tail - 3) * np.log(stretch)
+    draws = WeightedClasses(slab, theta, None, intercept, rung)
+    fits = draws.log_probabilities(x)[:, labels, np.arange(n)]
+    draws.weights = normalised(log_weights.sum((1, 2)) + (fits * counts).sum(1))
+    return draws

@@ -14,7 +14,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from torch_pacbayes import GibbsAggregator
 from torch_pacbayes.samplers import ProjectedLangevin
-from torch_pacbayes.sklearn import PACBayesRegressor
+from torch_pacbayes.sklearn import PACBayesClassifier, PACBayesRegressor
 
 from .problems import linear_data
 
@@ -30,6 +30,18 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarni
 @pytest.mark.filterwarnings("ignore:The features fit y")  # some of its data has no noise
 def test_check_estimator():
     check_estimator(PACBayesRegressor(sampler=SHORT), expected_failed_checks=EXPECTED_FAILURES)
+
+
+def test_check_estimator_on_the_classifier():
+    quick = ProjectedLangevin(num_chains=2, num_steps=4, num_warmup=4)
+    check_estimator(PACBayesClassifier(sampler=quick), expected_failed_checks=EXPECTED_FAILURES)
+
+
+def test_each_estimator_sends_the_others_likelihood_to_it():
+    with pytest.raises(ValueError, match="Use PACBayesClassifier"):
+        PACBayesRegressor(likelihood="bernoulli").fit(X, Y > 0)
+    with pytest.raises(ValueError, match="Use PACBayesRegressor"):
+        PACBayesClassifier(likelihood="robust").fit(X, Y > 0)
 
 
 def test_a_search_tunes_the_temperature_in_a_pipeline():

@@ -68,6 +68,15 @@ def test_supports(run):
     assert run("supports").loc["dense", "std_over_least_squares"] == pytest.approx(1, abs=0.15)
 
 
+def test_classes(run):
+    table = run("classes", "methods=[quick,l2,l1]", "parts=[accuracy]")
+    assert table.loc["simulated", "quick_loss"] < np.log(2)
+
+
+def test_class_heads(run):
+    assert run("class_heads")["accuracy"].min() > 0.6
+
+
 def test_trees(run):
     assert run("trees", "peers=[]").loc["friedman", "hinges"] < 1
 

@@ -26,6 +26,20 @@ def test_numba_and_torch_take_the_same_steps(settings, weights, trains_body):
     torch.testing.assert_close(*results, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.parametrize("num_logits", [1, 2, 5])
+@pytest.mark.parametrize("settings", [{}, {"radius": 0.5, "bias": False}], ids=str)
+def test_numba_and_torch_take_the_same_steps_under_cross_entropy(settings, num_logits):
+    features, weights = (X[:, :1] + 0.3 * X).double(), torch.arange(240.0) % 3
+    classes = X[:, 1].argsort().argsort() * max(2, num_logits) // 240
+    settings = settings | {"likelihood": "bernoulli" if num_logits == 1 else "categorical"}
+    results = []
+    for backend in ("numba", "torch"):
+        head = GibbsLinear(4, num_logits, sampler=ProjectedLangevin(backend=backend), **settings)
+        losses = [head.loss(features, classes, 240, weights) for _ in range(40)]
+        results.append((losses, head.state_dict()))
+    torch.testing.assert_close(*results, rtol=1e-8, atol=1e-8)
+
+
 def error_after_training(features, y, **settings):
     head = GibbsLinear(features.shape[1], **settings)
     for _ in range(1500):

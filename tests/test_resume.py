@@ -73,6 +73,15 @@ def test_resuming_from_any_stage_gives_the_same_bits(run, checkpoints, overrides
         assert_same_result("out", folder)
 
 
+def test_a_classifier_resumes_to_the_same_bits(run, checkpoints, table):
+    table.assign(y=table["y"].rank() // 21).to_csv("table.csv", index=False)
+    overrides = (*SHORT, "model.likelihood=categorical", "data.test_fraction=0")
+    folders = checkpoints(*overrides)
+    for folder in (folders[1], folders[-3]):
+        run("train", *TABLE, *overrides, f"output_dir={folder}", "resume=true")
+        assert_same_result("out", folder)
+
+
 def test_a_resumed_run_does_not_start_again(run, checkpoints):
     last = checkpoints(*SHORT)[-2]
     run("train", *TABLE, *SHORT, f"output_dir={last}", "resume=true")

@@ -154,6 +154,22 @@ def test_a_robust_fit_to_a_log_with_conformal_intervals(device):
         assert_like_a_copy_on_the_cpu(model, 9 * X, device)  # far enough out for the clamps
 
 
+@pytest.mark.parametrize("num_features", [4, 70])
+def test_a_classifier_trains_fits_and_calibrates(device, num_features):
+    x, y = X.repeat(1, 18)[:, :num_features], Y.argsort().argsort() // 20
+    likelihood, y = ("categorical", y) if num_features == 4 else ("bernoulli", y.clamp_max(1))
+    model = GibbsAggregator(likelihood=likelihood, sampler=ProjectedLangevin(**SHORT)).to(device)
+    assert model.loss(x, y, 60, WEIGHTS).device == device
+    model.fit(x, y, WEIGHTS).calibrate(x, y, WEIGHTS).calibrate(x, y, method="conformal")
+
+    def read(model):
+        results = model(x), model.predict_proba(x), model.posterior.std, model.eval().loss(x, y, 60)
+        return [*results, *model.predict_interval(x), model.predict_set(x, 0.5).double().mean()]
+
+    assert {each.device for each in read(model)} == {device}
+    assert_same(read(model)[:-1], read(copy.deepcopy(model).cpu())[:-1])
+
+
 def test_a_raw_frame_and_a_sparse_matrix(device):
     frame = pd.DataFrame(X.numpy()).assign(kind=["a", "b", None] * 20)
     model = MODELS["exact weights"]().to(device).fit(frame, Y, WEIGHTS.to(device))
@@ -322,6 +338,21 @@ def test_a_step_never_waits_for_the_device(pretend, name):
     model = MODELS[name](**SHORT)
     for model.prior_weights in (None, [1, 2, 3, 4]):
         assert list(waits_in_steps(pretend, model, *data)) == []
+
+
+@pytest.mark.parametrize("radius", ["auto", 1.0])
+def test_a_classifiers_moves_never_wait_for_the_device(pretend, radius):
+    x, y = X.repeat(1, 18).to(pretend.DEVICE), (Y.argsort().argsort() // 20).to(pretend.DEVICE)
+    settings = dict(radius=radius, inverse_temperature=60.0, sampler=ProjectedLangevin(2, 4, 0))
+    model = GibbsAggregator(likelihood="categorical", **settings)
+    with sampling_by_hand(model, x, y) as (sampling, targets):
+        step, generator = step_of(model.sampler, targets[0]), torch.Generator(pretend.DEVICE)
+        target, state = step(targets[0], empty_state(targets[0], 6), generator)
+        with pretend.counting_waits() as waits:
+            step(target, state, generator)
+        while not sampling.done:
+            sampling.advance()
+    assert waits == []
 
 
 def test_sgld_only_uploads_rows_that_lie_on_the_host(pretend):

@@ -95,7 +95,7 @@ def squared_island_error(means: Tensor, island: Tensor) -> Tensor:
     counts for half, and decides only when it is well above that from the chains.
     """
     groups = means.split(island.bincount().tolist())
-    if len(groups) == 1:
+    if len(groups) == 1 or not means.numel():
         return torch.zeros_like(means[0])
     return torch.stack([group.mean(0) for group in groups]).var(0) / (2 * len(groups))
 

@@ -17,6 +17,7 @@ from .._walk.move import walk
 from .hamiltonian import hamiltonian
 from .position import Position, metric_of
 from .rescale import rescale
+from .shift import shift
 from .surrogate import as_gaussian, on_surrogate
 from .swap import swap
 
@@ -32,10 +33,11 @@ def class_step(target: Target, is_compiled: bool) -> Step:
     if target.has_fixed_ball:  # which turns most of those jumps down if it binds
         reversible = (face_diffusion, jump, jump, *reversible)
     jumps = partial(on_surrogate, moves=reversible)
+    shifts = (shift, shift) if target.num_outputs > 1 else ()
     has_features = target.risk.y.numel() > 0  # or else there is only the flat part
 
     def moves(target: Target, state: State) -> tuple[Move, ...]:
-        choosing = (jumps, *_swaps(target, state)) if has_features else ()
+        choosing = (jumps, *_swaps(target, state), *shifts) if has_features else ()
         return *choosing, hamiltonian, rescale
 
     return Step(

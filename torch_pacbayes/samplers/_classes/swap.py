@@ -38,18 +38,16 @@ def swap(target: Target, state: State, generator: Generator, *, output: int) -> 
 
     log_rates = _log_rates(state.tuning, own)
     count = max(1, min(_MOST_CANDIDATES, _MOST_ENTRIES // entropy.y.shape[1]))
-    points = 1 - uniform(generator, log_rates, count)
+    points = 1 - uniform(generator, log_rates, len(old), count)
     drawn = torch.searchsorted(log_rates.softmax(0).cumsum(0)[:-1], points)
-    candidates = torch.cat([old, drawn.expand(len(old), -1)], dim=1)
+    candidates = torch.cat([old, drawn], dim=1)
     log_odds = target.prior.tilt(pad(-log_rates, (0, 1)))[candidates]
     is_held = (candidates[:, :, None] == index[own].scatter(1, slot, -1)[:, None]).any(2)
     log_odds = log_odds.masked_fill(is_held, -math.inf)
 
     sign = 2 * entropy.y[output] - 1
-    columns = risk.select(torch.cat([old[:, 0], drawn])) @ entropy.basis[q:] * sign
-    held = value[:, None] * columns[: len(old), None]
-    changes = torch.cat([held, value[:, None] * columns[len(old) :]], dim=1)
-    rest = (_against_the_rest(entropy, coordinates, output) * sign)[:, None] - held
+    changes = (value[:, None] * risk.select(candidates)) @ (entropy.basis[q:] * sign)
+    rest = (_against_the_rest(entropy, coordinates, output) * sign)[:, None] - changes[:, :1]
     fits = logsigmoid(torch.cat([rest + changes, rest - changes], dim=1)) @ entropy.counts.mT
     choice = categorical(generator, fits[:, :, 0] + log_odds.repeat(1, 2))
 
