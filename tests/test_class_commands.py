@@ -45,13 +45,16 @@ def test_a_text_target_goes_from_a_file_to_a_report_and_to_predictions(run, tabl
     [
         (["10", "2.0", "-1"], [], [-1, 2, 10]),
         (["1.10", "1.1", "01"], ["data.categorical=[y]"], ["01", "1.1", "1.10"]),
+        (["1", "2", "3+"], [], ["1", "2", "3+"]),
+        (["TRUE", "", "FALSE"], [], [False, True]),
+        (["None", "1", "2"], [], ["1", "2", "None"]),
         (["Yes", "yes ", "no", "NA"], [], ["Yes", "no"]),
     ],
 )
 def test_labels_are_read_as_categories_are(run, table, no_report, labels, overrides, classes):
     write(table, labels)
     run("train", *SHORT, MANY, "data.test_fraction=0", *overrides)
-    assert load("out/model.pt").classes.tolist() == classes
+    assert repr(load("out/model.pt").classes.tolist()) == repr(classes)
     assert read_metrics()["test_log_loss"] is None
 
 

@@ -10,6 +10,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from matplotlib.figure import Figure
+from sklearn.linear_model import LogisticRegression
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -26,6 +27,7 @@ from torch_pacbayes import (
 )
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import ProjectedLangevin, Subsets
+from torch_pacbayes.sklearn import PACBayesClassifier
 
 from .internals import summary_of
 
@@ -33,6 +35,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarni
 SHORT = ProjectedLangevin(num_chains=8, num_steps=20, num_warmup=12)
 TINY = ProjectedLangevin(num_chains=2, num_steps=4, num_warmup=2)
 NAMES = np.array(["ant", "bee", "cat"])
+DAYS = np.array(["2020-01-01", "2020-01-02"], "datetime64[ns]")
 GENERATOR = np.random.default_rng(0)
 X = torch.from_numpy(GENERATOR.standard_normal((3300, 6)))
 LOGITS = torch.stack([2 * X[:, 0], 2 * X[:, 1] + 1, 0 * X[:, 0]], dim=1)
@@ -62,14 +65,15 @@ def log_loss(model, x, y):
 @pytest.mark.filterwarnings("error")
 def test_two_classes_give_the_second_ones_logit_with_defaults():
     model = GibbsAggregator(likelihood="bernoulli").fit(X[TRAIN], NAMES[TWO[TRAIN]])
-    posterior, truth = model.posterior, (2 * X[:, 0] - X[:, 1] - 1).sigmoid()[TEST]
+    oracle = LogisticRegression(C=1e6).fit(X[TRAIN, :2], TWO[TRAIN])
+    posterior, best = model.posterior, torch.from_numpy(oracle.predict_proba(X[TEST, :2])[:, 1])
     assert model.classes.tolist() == ["ant", "bee"] and model(X).shape == (3300,)
     assert ((posterior.mean - torch.tensor([2, -1, 0, 0, 0, 0])).abs() < 3 * posterior.std).all()
     assert sorted(each.features for each in posterior.credible_sets()) == [[0], [1]]
     torch.testing.assert_close(model(X), X @ posterior.mean + posterior.intercept)
     probabilities, (lower, upper) = model.predict_proba(X[TEST]), model.predict_interval(X[TEST])
-    assert (probabilities[:, 1] - truth).abs().mean() < 0.04
-    assert ((lower < truth) & (truth < upper)).double().mean() > 0.8
+    assert (probabilities[:, 1] - best).abs().mean() < 0.03
+    assert ((lower < best) & (best < upper)).all() and (upper - lower).mean() < 0.15
     assert "log odds of the class bee" in str(posterior)
 
 
@@ -101,6 +105,7 @@ def test_the_probabilities_are_the_mean_over_the_draws_of_the_coefficients():
         (lambda y: NAMES[y].tolist(), ["ant", "bee"]),
         (lambda y: [["x", 7][1 - each] for each in y], [7, "x"]),
         (lambda y: pd.Series(pd.Categorical(NAMES[y], ["bee", "ant"])), ["ant", "bee"]),
+        (lambda y: pd.Series(DAYS[y]).astype("category"), ["2020-01-01", "2020-01-02"]),
         (lambda y: pd.DataFrame({"y": pd.array(10 * y.numpy() + 2, "Int64")}), [2, 12]),
     ],
 )
@@ -148,8 +153,6 @@ def test_a_frame_a_dictionary_and_the_choices_work_together(tmp_path):
 
 
 def test_with_every_feature_always_included_it_is_logistic_regression():
-    from sklearn.linear_model import LogisticRegression
-
     x, y = X[:1000, :2], TWO[:1000]
     posterior = classifier(always_include=[0, 1]).fit(x, y).posterior
     likeliest = torch.from_numpy(LogisticRegression(C=1e6).fit(x, y).coef_[0])
@@ -241,12 +244,64 @@ def test_an_aggregators_head_grows_as_classes_come():
 
 
 def test_lightning_trains_fits_and_calibrates():
-    """The true logits have a log loss of 0.65, and constant ones of 1.03."""
     model = classifier("categorical", dictionary=dictionaries.MLP(6, [8]))
-    loaders = (DataLoader(TensorDataset(X[p].float(), THREE[p]), 100) for p in (TRAIN, HELD_OUT))
+    parts = (X[TRAIN], LOGITS[TRAIN].argmax(1)), (X[HELD_OUT], THREE[HELD_OUT])  # clean, and noisy
+    loaders = (DataLoader(TensorDataset(x.float(), y), 100) for x, y in parts)
     quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
     pl.Trainer(max_epochs=8, accelerator="cpu", **quiet).fit(AggregatorModule(model), *loaders)
-    assert log_loss(model, X[TEST], THREE[TEST]) < 0.8 and summary_of(model).temperature != 1
+    # The true logits have a log loss of 0.65, and constant ones of 1.03.
+    assert log_loss(model, X[TEST], THREE[TEST]) < 0.8 and summary_of(model).temperature > 1.5
+
+
+def test_lightning_refuses_classes_from_one_before_it_trains():
+    module = AggregatorModule(classifier("categorical", dictionary=nn.Linear(6, 2)))
+    trainer = pl.Trainer(max_epochs=1, accelerator="cpu", barebones=True)
+    with pytest.raises(ValueError, match="numbered from 0 without gaps, but y has 1, 2, 3"):
+        trainer.fit(module, DataLoader(TensorDataset(X[:40].float(), THREE[:40] + 1), 20))
+    assert trainer.global_step == 0
+
+
+@pytest.mark.parametrize("padding", [-100, 3])
+def test_padding_of_weight_zero_is_as_if_absent(padding):
+    x, y = X[:80].view(8, 10, 6), THREE[:80].view(8, 10).clone()
+    y[:, 7:] = padding
+    model = classifier("categorical", TINY, dictionary=nn.Identity())
+    assert float(model.eval().loss(x, y, 56, y != padding)) == pytest.approx(np.log(3))
+    model.train().loss(x, y, 56, y != padding)
+    plain = classifier("categorical", TINY).fit(x[:, :7], y[:, :7])
+    torch.testing.assert_close(model.fit(x, y, y != padding)(x), plain(x))
+
+
+def test_a_head_starts_again_after_a_fit_to_fewer_classes():
+    model = classifier("categorical", TINY)
+    model.loss(X[:50], THREE[:50], 50)
+    model.fit(X[:50], NAMES[TWO[:50]]).loss(X[:50], TWO[:50], 50)
+    assert model(X).shape == (3300, 2)
+
+
+def test_features_of_very_different_sizes_get_a_warning():
+    x = X[:300] * torch.tensor([1, 1, 1, 1, 1, 1e4])
+    with pytest.warns(ModelWarning, match="times the size of others"):
+        model = classifier(standardize=False).fit(x, TWO[:300])
+    assert model.posterior.inclusion[:2].min() > 0.9
+
+
+def test_constant_features_leave_the_classes_shares():
+    with pytest.warns(UserWarning, match="only the intercept"):
+        model = classifier("categorical").fit(0 * X[:300], THREE[:300])
+    assert (model.predict_proba(X[:1]) - THREE[:300].bincount() / 300).abs().max() < 0.02
+    assert (
+        not classifier(sampler=TINY, always_include=[0])
+        .fit(X[:30, :1], TWO[:30])
+        .posterior.diagnostics.converged
+    )
+
+
+def test_the_adapter_keeps_the_users_own_labels_and_takes_a_fold_that_lacks_a_category():
+    x, y = X[:60].numpy(), TWO[:60].numpy()
+    for labels in (DAYS[y], pd.Series(pd.Categorical(NAMES[y], NAMES))):
+        model = PACBayesClassifier(sampler=SHORT).fit(x, labels)
+        assert model.score(x, labels) > 0.7 and model.coef_.shape == (1, 6)
 
 
 def test_the_plots_and_the_report_speak_of_classes(tmp_path):

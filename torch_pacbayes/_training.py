@@ -13,7 +13,9 @@ from torch.utils.data import DataLoader, DistributedSampler
 from ._design.rows import FeatureRows
 from ._inputs.arrays import Data
 from ._inputs.batches import inputs_of, split_batch
+from ._inputs.labels import Labels
 from ._inputs.sources import make_source
+from ._likelihoods import is_classifier
 from ._modules.gibbs import GibbsAggregator
 from ._support.hardware import require_float64
 from .dictionaries._adapting import adapted, is_learned
@@ -82,10 +84,13 @@ class DictionaryTraining(pl.LightningModule):
         """Show the dictionary the range of the rows, and count them."""
         dictionary, loader = self.aggregator.dictionary, self._whole(self.trainer.train_dataloader)
         with evaluating(self.aggregator, self.device):
-            source = make_source(loader, None, has_body=has_body(dictionary))
+            labels = Labels() if is_classifier(self.aggregator.likelihood) else None
+            source = make_source(loader, None, has_body=has_body(dictionary), labels=labels)
             source.require_passes("training takes many")
             with adapted(dictionary, (batch.to(self.device) for batch in source)):
                 self._num_data = FeatureRows(source, dictionary, self.device).count()
+                if labels and self.automatic_optimization:  # now, and not after the training
+                    labels.require_numbers()
         if self.global_step == 0:
             # They copied the module before it had seen data, when lazy parameters had no shape.
             for callback in self._callbacks(*_AVERAGING):

@@ -212,6 +212,8 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
                 "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
                 DataConversionWarning,
             )
+        if is_pandas(y) and y.ndim == 1 and y.dtype == "category":  # a fold may lack some
+            y = y.cat.remove_unused_categories()
         likelihood = self.likelihood
         if likelihood == "auto":
             with _in_scikit_learns_words(X, lambda: check_X_y(X, y, True)):
@@ -220,7 +222,10 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         if not is_classifier(likelihood):
             raise ValueError(f'likelihood="{likelihood}" is for numbers. Use PACBayesRegressor.')
         model = self._fit_aggregator(X, y, sample_weight, likelihood=likelihood)
-        self.classes_ = model.classes
+        # The user's own values, such as dates, which the aggregator keeps as text.
+        own = Labels(model.classes.tolist()).numbered(y).flatten()
+        firsts = [int((own == number).byte().argmax()) for number in range(len(model.classes))]
+        self.classes_ = np.asarray(y.cpu() if torch.is_tensor(y) else y).ravel()[firsts]
         self.intercept_ = model.posterior.intercept.numpy(force=True).reshape(-1)
         self.coef_ = model.posterior.mean.numpy(force=True).reshape(len(self.intercept_), -1)
         return self

@@ -12,8 +12,9 @@ from .._inputs.sources import Source
 from .._posterior.findings import HELD_OUT_OUTLIERS, Finding
 from .._posterior.summary import Summary
 from .._support.messages import ModelWarning, warn
+from .classifiers import classifier_findings
 from .held_out import held_out_outliers
-from .noise import classes, noise_findings, too_many_classes, too_many_outliers
+from .noise import classes, noise_findings, too_many_outliers
 from .profile import noise_profile
 from .remedies import Remedies
 from .residuals import Residuals, read_residuals
@@ -27,7 +28,7 @@ def check_model(design: Design, summary: Summary) -> Summary:
     """Give a `ModelWarning` for each finding, and keep those and the noise's profile."""
     findings, profiles = list(lost_digits(design, summary)), []
     if summary.classes:  # which have no noise
-        findings += too_many_classes(len(summary.classes), design.statistics.num_samples)
+        findings += classifier_findings(summary, design.statistics.num_samples)
         _tell(findings, design.rows.source)
         return replace(summary, findings=tuple(findings))
     for t, mean in enumerate(summary.mean()):

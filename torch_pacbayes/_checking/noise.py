@@ -44,17 +44,6 @@ def classes(residuals: Residuals) -> Finding | None:
     )
 
 
-def too_many_classes(num_classes: int, num_rows: int) -> Iterator[Finding]:
-    """The other way round: a classifier's y whose labels seldom repeat."""
-    if num_classes > max(_MOST_CLASSES, num_rows / 3):
-        yield Finding(
-            "too_many_classes",
-            f"y has {num_classes} classes in {num_rows} rows, as a number or a name would.",
-            (),
-            f"For a number, use {GAUSSIAN}. Or else merge the rare classes.",
-        )
-
-
 def too_many_outliers(residuals: Residuals, remedies: Remedies) -> Finding | None:
     if not remedies.is_robust:
         return None

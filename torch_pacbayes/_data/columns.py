@@ -38,11 +38,11 @@ def typed_frame(
         if is_free and _is_identifier(name, sheet, request):
             identifiers.append(name)
         elif name not in numeric and (name in categorical or (is_declared and _recur(frame[name]))):
-            typed[name] = pd.Categorical(_labels(frame[name], request, is_verbatim=True))
+            typed[name] = pd.Categorical(labels_in(frame[name], request, is_verbatim=True))
         elif (
             is_free and is_text and (is_declared or not _is_meant_as_numbers(frame[name], request))
         ):
-            typed[name] = _labels(frame[name], request, is_verbatim=False)
+            typed[name] = labels_in(frame[name], request, is_verbatim=False)
         elif is_text or notation.missing:
             try:
                 typed[name], unit = numbers_in(frame[name], notation, sheet.path)
@@ -63,7 +63,7 @@ def typed_frame(
     return pd.concat(parts, axis=1)[names].drop(columns=identifiers), units, identifiers
 
 
-def _labels(column: pd.Series, request: Request, is_verbatim: bool) -> Any:
+def labels_in(column: pd.Series, request: Request, is_verbatim: bool) -> Any:
     """A column as labels. Unless `is_verbatim`, each category takes its commonest spelling."""
     codes, cells = distinct(column)
     spell = labels.label_by_value if request.as_release_1 else labels.file_label

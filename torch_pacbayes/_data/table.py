@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._frames.cells import to_numbers
 from .._frames.choosing import choose_encoder
 from .._frames.encoder import Encoder
 from .._frames.labels import GAP
 from .._frames.numbers import numbers_in
 from .classes import as_classes
-from .columns import typed_frame
+from .columns import labels_in, typed_frame
 from .notes import encoder_notes, encoding_notes
 from .reading import read_sheet
 from .sheet import SKIP_ADVICE, Hints, Request, Sheet, as_names
@@ -41,7 +42,8 @@ def from_table(
 ) -> Split:
     """Read a file as random training and test rows. Every column that can be is a feature."""
     check_test_fraction(test_fraction)
-    file, text = Path(str(path)).expanduser(), dict.fromkeys(as_names(categorical), ())
+    kept_as_text = [*as_names(categorical), *(as_names(target) if has_classes else ())]
+    file, text = Path(str(path)).expanduser(), dict.fromkeys(kept_as_text, ())
     request = Request(file, Hints(**hints), as_names(target), text, as_release_1=as_release_1)
     sheet, notes = read_sheet(request), request.notes
     responses = sheet.require(target, "data.target")
@@ -125,21 +127,29 @@ def _numbers(sheet: Sheet, names: list[str], notes: list[str], remedy: str) -> p
 def _labels(
     sheet: Sheet, request: Request, names: list[str], categorical: list[str]
 ) -> pd.DataFrame:
-    """A target of classes, read as a feature would be, with NaN for a gap."""
+    """A target of classes, with None for a gap. They are text, unless all are flags or numbers."""
     if len(names) > 1:
         raise ValueError("A classifier takes one column as data.target. Run a job for each.")
-    frame, _, identifiers = typed_frame(sheet, request, names, categorical, [])
-    if identifiers:
-        raise ValueError(f"{names[0]!r} has a new label in each row. Check data.target.")
-    if frame.dtypes.iloc[0].kind != "f":
-        return frame.astype(object).where(frame != GAP)
-    if len(fractional := _finite(frame, sheet.path)[frame % 1 > 0].dropna()):
-        raise ValueError(
-            f"{names[0]!r} has the fractional label {fractional.to_numpy()[0, 0]:g} in row "
-            f"{fractional.index[0]} of {sheet.path}. For a number use model.likelihood=gaussian. "
-            "If these are classes, name the column in data.categorical too."
-        )
-    return frame.astype("Int64").astype(object)
+    name, is_verbatim = names[0], names[0] in categorical
+    texts = pd.Series(labels_in(sheet.cells[name], request, is_verbatim), sheet.cells.index, object)
+    distinct = [text for text in texts.unique() if text != GAP]
+    numbers = np.fmax(
+        to_numbers(distinct, "."), to_numbers(distinct, sheet.notation.decimal or ".")
+    )
+    labels: list[Any] = distinct
+    if not is_verbatim and {text.casefold() for text in distinct} <= {"true", "false"}:
+        labels = [text.casefold() == "true" for text in distinct]
+    elif not is_verbatim and np.isfinite(numbers).all():
+        if fractional := [text for text, value in zip(distinct, numbers, strict=True) if value % 1]:
+            raise ValueError(
+                f"{name!r} has the fractional label {fractional[0]} in row "
+                f"{(texts == fractional[0]).idxmax()} of {sheet.path}. For a number use "
+                "model.likelihood=gaussian. If these are classes, name the column in "
+                "data.categorical too."
+            )
+        labels = [int(value) for value in numbers]
+    by_text = dict(zip(distinct, labels, strict=True))
+    return pd.DataFrame({name: list(map(by_text.get, texts))}, texts.index, dtype=object)
 
 
 def _usable_rows(

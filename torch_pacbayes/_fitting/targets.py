@@ -89,7 +89,8 @@ class GibbsSettings(Settings):
         if len(variances) > 1:
             precision = max(precision, precision / float(variances[1] * spectrum.min()))
         grid = precision * variances
-        unit = math.sqrt(float(mean_square) / statistics.num_features) if len(used) else 1.0
+        squares = statistics.features.mean_square[statistics.features.kept]
+        unit = math.sqrt(float(squares[squares > 0].median())) if len(used) else 1.0
         temperature, count = self.inverse_temperature, statistics.num_samples
         power = 1.0 if temperature == "auto" else temperature / count
         target = Target(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any
 
@@ -70,16 +71,16 @@ class Labels:
                 f"y has one class only, {classes[0]!r}, and a classifier needs at least two. Check "
                 "y, and any weights."
             )
-        # A negative label of weight zero is padding.
-        absent = [c for c in self._numbers if c not in classes and (isinstance(c, str) or c >= 0)]
+        # A label of weight zero is padding if it is negative, or if the model has all it needs.
         wanted = self._num_classes
+        absent = [] if len(classes) == max(2, wanted) and wanted else self._declared(but=classes)
         if not absent and set(classes) < set(range(wanted)):
             absent = sorted(set(range(wanted)).difference(classes))
         if absent:
             raise ValueError(
                 f"The class(es) {listed(absent)} have no rows, or only rows of weight zero. Add "
                 "rows of each, or drop the class: from the layer's out_features, from the rows, or "
-                "with pandas' remove_unused_categories()."
+                "with pandas' remove_unused_categories(). Label padding with a negative number."
             )
         if wanted != len(classes) and not self._may_grow:
             raise ValueError(
@@ -90,6 +91,18 @@ class Labels:
         for place, label in enumerate(classes):
             places[self._numbers[label]] = place
         return tuple(classes), places[numbers[:, 0].long()]
+
+    def require_numbers(self) -> None:
+        """Refuse the labels met so far unless they number the classes from 0, as `loss` needs."""
+        if set(labels := self._declared()) != set(range(len(labels))):
+            raise ValueError(
+                f"Training takes classes that are numbered from 0 without gaps, but y has "
+                f"{listed(sorted(labels, key=str))}. Number them so."
+            )
+
+    def _declared(self, but: Sequence[Label] = ()) -> list[Label]:
+        """The labels met so far, less those that are negative."""
+        return [c for c in self._numbers if c not in but and (isinstance(c, str) or c >= 0)]
 
     def _number(self, label: Label | None) -> float:
         """A label that the model lacks gets a number below zero, and is refused if it counts."""
@@ -150,10 +163,12 @@ def _distinct(y: Data) -> tuple[list[Any], Tensor]:
 
 def _as_label(cell: Any) -> Label | None:
     """A cell in one of Python's own types, or None for a gap. A date or the like becomes text."""
-    if getattr(cell, "shape", None) == () and not isinstance(cell, np.datetime64):
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        cell = cell.astype(f"{cell.dtype.kind}8[us]")  # which has an item of Python's own type
+    if getattr(cell, "shape", None) == ():
         cell = cell.item()
     if isinstance(cell, bool | str):
-        return cell if type(cell) in (bool, str) else str(cell)
+        return str.__str__(cell) if isinstance(cell, str) else cell
     if isinstance(cell, Integral):
         return int(cell)
     if isinstance(cell, Real):
@@ -165,5 +180,7 @@ def _as_label(cell: Any) -> Label | None:
         return value if math.isfinite(value) else None
     if isinstance(cell, list | tuple | np.ndarray | complex):
         raise ValueError(f"y has {cell!r} where a label should be. Give one label for each row.")
-    text = cell.decode() if isinstance(cell, bytes) else str(cell)
+    if isinstance(cell, timedelta):  # which pandas spells in its own way
+        return timedelta.__str__(cell)
+    text = cell.decode() if isinstance(cell, bytes) else str(cell).removesuffix(" 00:00:00")
     return None if cell is None or text in ("<NA>", "NaT") else text

@@ -209,10 +209,14 @@ class GibbsAggregator(Classifying):
         has_new_class = settings.num_logits > readout.offset.numel()
         if self._fitted is None and is_steady and not has_new_class:
             return head.step(batch, settings, readout)
-        # A fit may have given the dictionary another number of features.
+        # A fit may have given the dictionary another number of features, or found fewer classes.
         is_outgrown = head.coefficients.shape[-1] != batch.x.shape[1] == len(readout.center)
         head = head.with_classes(settings.num_logits)
-        if head.coefficients.numel() == 0 or is_outgrown:
+        if (
+            not head.coefficients.numel()
+            or is_outgrown
+            or 0 < settings.num_logits < head.coefficients.shape[1]
+        ):
             head = Head.start(batch.x.shape[1], settings.num_logits or batch.y.shape[1])
         _, num_responses, num_features = head.coefficients.shape
         shape = (num_responses,) if num_responses > 1 else self._response_shape(of_data)
@@ -242,12 +246,11 @@ class GibbsAggregator(Classifying):
     def _untrained_loss(self, examples: Examples) -> Tensor:
         """The loss of predicting zeros, for a validation before the first step."""
         y, classifies = examples.y.to(working_dtype(examples.y)), is_classifier(self.likelihood)
-        leading = y.shape[:1] if examples.weights is None else examples.weights.shape
-        leading = y.shape if classifies else leading
-        width = y.shape[len(leading) :].numel()
-        batch = Batch(y, y.reshape(-1, width), row_weights(examples.weights, leading))
-        outputs = class_outputs(batch.y, self._num_logits(y)) if classifies else batch.y
-        return batch_loss(torch.zeros_like(outputs), batch, classifies)
+        y, weights = y.reshape(-1, 1), row_weights(examples.weights, y.shape)
+        if weights is not None:  # padding may hold anything
+            y, weights = y[weights > 0], weights[weights > 0]
+        outputs = class_outputs(y, self._num_logits(y)) if classifies else y
+        return batch_loss(torch.zeros_like(outputs), Batch(y, y, weights), classifies)
 
     def _num_logits(self, y: Tensor) -> int:
         """The logits of the head, once it has seen a batch's `y`. A regression has none."""

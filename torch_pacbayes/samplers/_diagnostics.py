@@ -125,6 +125,8 @@ def trading_places(risk: Risk, frequencies: Tensor) -> list[tuple[int, int]]:
     `frequencies` (chains, p) says how often each chain, or part of one, held each feature. Among
     so few chains some features alternate by chance, so a partner's column must also be similar.
     """
+    if not frequencies.numel():
+        return []
     deviations = frequencies - frequencies.mean(0)
     spreads, disputed = deviations.square().sum(0).topk(min(_MOST_DISPUTED, frequencies.shape[1]))
     norms = risk.fast_column_norms[0]

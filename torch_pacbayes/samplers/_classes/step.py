@@ -33,11 +33,13 @@ def class_step(target: Target, is_compiled: bool) -> Step:
     if target.has_fixed_ball:  # which turns most of those jumps down if it binds
         reversible = (face_diffusion, jump, jump, *reversible)
     jumps = partial(on_surrogate, moves=reversible)
-    shifts = (shift, shift) if target.num_outputs > 1 else ()
+    shifts: tuple[Move, ...] = (shift, shift) if target.num_outputs > 1 else ()
     has_features = target.risk.y.numel() > 0  # or else there is only the flat part
 
     def moves(target: Target, state: State) -> tuple[Move, ...]:
-        choosing = (jumps, *_swaps(target, state), *shifts) if has_features else ()
+        choosing: tuple[Move, ...] = (
+            (jumps, *_swaps(target, state), *shifts) if has_features else ()
+        )
         return *choosing, hamiltonian, rescale
 
     return Step(
