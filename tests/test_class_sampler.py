@@ -50,7 +50,7 @@ def model_of(name, sampler):
 
 
 @cache
-def exact(name, has_spike=True):
+def exact(name, has_spike):
     x, y, settings = PROBLEMS[name]
     power = settings.get("inverse_temperature", len(y)) / len(y)
     return reference.classes(
@@ -58,12 +58,16 @@ def exact(name, has_spike=True):
     )
 
 
-def exact_state(name, sampler):
+def exact_state(name, sampler, has_spike=True):
     """A target, independent draws from it as free chains, and a generator."""
     with sampling_by_hand(model_of(name, sampler), *PROBLEMS[name][:2]) as (runs, targets):
         while not runs.done:
             runs.advance()
-    target, draws, generator = targets[0], exact(name), torch.Generator().manual_seed(0)
+    target, draws, generator = (
+        targets[0],
+        exact(name, has_spike=has_spike),
+        torch.Generator().manual_seed(0),
+    )
     chosen = np.random.default_rng(1).choice(len(draws.weights), NUM_CHAINS, p=draws.weights)
     slab, theta, intercept = (
         torch.from_numpy(each[chosen]).flatten(0, 1)
@@ -76,7 +80,9 @@ def exact_state(name, sampler):
     )
     tuning = replace(
         state.tuning,
-        spike_prior=target.spike_prior.expand(len(slab), -1),
+        spike_prior=(target.spike_prior if has_spike else state.tuning.spike_prior[0]).expand(
+            len(slab), -1
+        ),
         inclusion_rates=torch.tensor([0.9, 0.02, 0.3]).expand(len(slab), -1),
     )
     state = replace(
@@ -145,11 +151,21 @@ def test_a_shift_leaves_the_posterior_as_it_is_and_a_wrong_prior_is_caught():
     assert drift_under(shift, "three", radius=0.01, radius_tail=9.0)[0] > LIMIT
 
 
+def test_the_further_jumps_of_a_slow_run_move_the_pinned_chains_alone():
+    sampler = ProjectedLangevin(2, 4, 0, tolerance=9.0)
+    target, start, generator = exact_state("noisy", sampler, has_spike=False)
+    further = step_of(sampler, target).moves(target, replace(start, is_sweeping=True))[1]
+    before, after = (statistics(target, e) for e in (start, further(target, start, generator)))
+    half = NUM_CHAINS // 2
+    largest, moved = drift(before[:half], after[:half])
+    assert largest < LIMIT and moved > 0.9 and torch.equal(before[half:], after[half:])
+
+
 def gaps(name, backend, limit):
     """The gaps in inclusion and in probability, whose standard error is under half the `limit`."""
     model = model_of(name, ProjectedLangevin(384, 160, 30, tolerance=1.0, backend=backend))
     model.fit(*PROBLEMS[name][:2])
-    sparse, draws = exact(name, has_spike=False), exact(name)
+    sparse, draws = exact(name, has_spike=False), exact(name, has_spike=True)
     inclusion, errors = sparse.expect((sparse.slab != 0).reshape(len(sparse.slab), -1))
     chances = np.exp(draws.log_probabilities(NEW_ROWS)).reshape(len(draws.slab), -1)
     probabilities, more_errors = draws.expect(chances)

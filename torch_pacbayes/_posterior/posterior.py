@@ -219,6 +219,8 @@ class Posterior:
         for response, each in enumerate(self._summary.estimates):
             if each.inclusion_warning:
                 warn(self._summary.prefix(response) + each.inclusion_warning, ConvergenceWarning)
+                if self._summary.classes:  # which share their chains
+                    return
 
     def _result(self, values: Tensor, response_dim: int) -> Tensor:
         dtype = torch.double if self._summary.is_double else torch.float

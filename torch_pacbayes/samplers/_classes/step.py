@@ -5,13 +5,14 @@ from functools import partial
 
 import torch
 from torch import Generator
+from torch.nn.functional import pad
 
 from ..._model.metric import Metric
 from ..._model.target import Target
 from .._mcmc.step import Step
 from .._moves.diffusion import face_diffusion
 from .._moves.jump import jump
-from .._moves.state import Logits, Move, State
+from .._moves.state import Logits, Move, State, num_pinned, some_chains
 from .._moves.sweep import gibbs_sweep
 from .._walk.move import walk
 from .hamiltonian import hamiltonian
@@ -25,6 +26,7 @@ _NEW_METRICS = (2, 5, 10, 18, 28)  # the steps before which the rows are weighed
 _LEAST_CURVATURE = 0.05  # of the rows' mean: so few chains may miss a row's time at the boundary
 _FIRST_STEP_SIZE = 0.4
 _MOST_SWAPS = 4
+_REPEATS = 4  # of the moves between supports, once the inclusion has proved slow
 
 
 def class_step(target: Target, is_compiled: bool) -> Step:
@@ -40,7 +42,8 @@ def class_step(target: Target, is_compiled: bool) -> Step:
         choosing: tuple[Move, ...] = (
             (jumps, *_swaps(target, state), *shifts) if has_features else ()
         )
-        return *choosing, hamiltonian, rescale
+        again = (partial(_on_pinned, moves=choosing * _REPEATS),) if state.is_sweeping else ()
+        return *choosing, *again, hamiltonian, rescale
 
     return Step(
         moves=moves,
@@ -87,6 +90,26 @@ def set_metric(target: Target, state: State, generator: Generator) -> tuple[Targ
         metric = Metric.of(entropy, risk.columns, variances, logits.curvatures)
         target = replace(target, metric=metric)
     return target, replace(state, logits=logits)
+
+
+def _on_pinned(
+    target: Target, state: State, generator: Generator, *, moves: tuple[Move, ...]
+) -> State:
+    """Make the `moves` on the chains that give the inclusion alone."""
+    count = num_pinned(target, len(state.index)) or len(state.index)
+    _, own = some_chains(target, state, slice(count))
+    for move in moves:
+        own = move(target, own, generator)
+    assert own.logits is not None and state.logits is not None
+    padding = 0, own.index.shape[1] - state.index.shape[1]
+    index = pad(state.index[count:], padding, value=target.risk.num_features)
+    coordinates = torch.cat([own.logits.coordinates, state.logits.coordinates[count:]])
+    return replace(
+        state,
+        index=torch.cat([own.index, index]),
+        slab=torch.cat([own.slab, pad(state.slab[count:], padding)]),
+        logits=replace(state.logits, coordinates=coordinates),
+    )
 
 
 def _swaps(target: Target, state: State) -> list[Move]:

@@ -168,9 +168,8 @@ class ChainRun(Run):
         fit_error = math.hypot(*(e.fit_error for e in self._errors)) / len(self._errors) ** 0.5
         self._errors = [each._replace(fit_error=fit_error) for each in self._errors]
         errors, goes_on = worst_errors(self._errors), False
-        if self._step.surrogate:  # more jumps on one surrogate would add little, so it takes steps
-            aims = schedule.aims(total, support_size=0)
-            goes_on = aims is not None and errors.complaint(aims.errors) is not None
+        if self._step.surrogate:
+            goes_on = self._pace_surrogates(errors, total)
         elif self._step.is_compiled:
             goes_on = self._pace_walk(errors, total)
         elif not errors.inclusion_error * math.sqrt(self._num_steps) < _SLOW_MIXING:
@@ -190,3 +189,11 @@ class ChainRun(Run):
         share = min(1.0, self._num_steps / schedule.least_length)
         self._state = work_harder(self._state, *(share * each for each in shortfalls))
         return self._ranks.first(aims is not None and max(shortfalls) > 1)
+
+    def _pace_surrogates(self, errors: Errors, total: int) -> bool:
+        """The same with more surrogates in a step, since a longer walk on one adds nothing."""
+        aims = self._schedule.aims(total, support_size=0)
+        goal = aims.errors if aims else self._schedule.limits
+        if not errors.inclusion_error < goal.inclusion_error:
+            self._state = replace(self._state, is_sweeping=True)
+        return aims is not None and errors.complaint(goal) is not None

@@ -127,9 +127,9 @@ CLASS_SCHEDULE = Schedule(
     first_check=40,
     least_kept=40,
     kept_share=0.75,
-    inclusion_cap=600,
+    inclusion_cap=400,
     fit_cap=400,
-    aim_cap=300,
+    aim_cap=240,
     patience=0.5,
 )
 # A ball that binds turns most of the walk's jumps down, and leaves the work to torch's.

@@ -59,7 +59,7 @@ class State:
     occupancy: Tensor  # (C, p) the block's steps spent active, by the compiled walk; or (C, 0)
     tuning: Tuning
     num_steps: int = 0
-    is_sweeping: bool = False  # whether the slower jumps for correlated columns are on
+    is_sweeping: bool = False  # whether the further jumps for a slow inclusion are on
     is_held: bool = False  # whether the start's holds keep the chains apart
     latents: Latents | None = None
     logits: Logits | None = None
