@@ -169,8 +169,9 @@ def gaps(name, backend, limit):
     inclusion, errors = sparse.expect((sparse.slab != 0).reshape(len(sparse.slab), -1))
     chances = np.exp(draws.log_probabilities(NEW_ROWS)).reshape(len(draws.slab), -1)
     probabilities, more_errors = draws.expect(chances)
-    error = np.hypot(max(*errors, *more_errors), model.posterior.diagnostics.inclusion_error)
-    assert 2 * error < limit
+    spreads = np.sqrt(draws.expect((chances - probabilities) ** 2)[0])
+    assert 2 * np.hypot(errors.max(), model.posterior.diagnostics.inclusion_error) < limit
+    assert 2 * np.hypot(more_errors, spreads / 900**0.5).max() < limit  # of over 900 draws
     found = model.posterior.inclusion, model.predict_proba(NEW_ROWS).T
     expected = inclusion, probabilities
     return [abs(a.flatten().numpy() - b).max() for a, b in zip(found, expected, strict=True)]

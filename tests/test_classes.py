@@ -73,7 +73,12 @@ def test_two_classes_give_the_second_ones_logit_with_defaults():
     torch.testing.assert_close(model(X), X @ posterior.mean + posterior.intercept)
     probabilities, (lower, upper) = model.predict_proba(X[TEST]), model.predict_interval(X[TEST])
     assert (probabilities[:, 1] - best).abs().mean() < 0.03
-    assert ((lower < best) & (best < upper)).all() and (upper - lower).mean() < 0.15
+    assert ((lower < best) & (best < upper)).all()
+    # The oracle's own 90% intervals, by the delta method. Ours also doubt the other features.
+    rows, new = (torch.nn.functional.pad(X[part, :2], (1, 0), value=1) for part in (TRAIN, TEST))
+    curvatures = torch.from_numpy(oracle.predict_proba(X[TRAIN, :2]).prod(1))
+    deviations = (new @ (rows.T * curvatures @ rows).inverse() * new).sum(1).sqrt()
+    assert 0.9 < (upper - lower).mean() / (2 * 1.645 * best * (1 - best) * deviations).mean() < 1.6
     assert "log odds of the class bee" in str(posterior)
 
 
@@ -94,7 +99,16 @@ def test_the_probabilities_are_the_mean_over_the_draws_of_the_coefficients():
     model = fitted("categorical")
     draws = {name: each.flatten(0, 1) for name, each in model.posterior.draws().items()}
     logits = draws["coef"] @ X[:9].T + draws["intercept"][..., None]
-    torch.testing.assert_close(logits.softmax(1).mean(0).T, model.predict_proba(X[:9]))
+    means = logits.softmax(1).mean(0).T
+    torch.testing.assert_close(means, model.predict_proba(X[:9]), atol=0.1 / len(logits), rtol=0)
+
+
+def test_a_row_far_out_rules_no_class_out_by_more_than_the_draws_can_tell():
+    model, far = fitted("categorical"), torch.tensor([[100.0, 0, 0, 0, 0, 0]]).double()
+    logits = model(far)[0]
+    assert logits.max() - logits.min() > 100 and model.predict_proba(far).min() > 1e-20
+    # No class clamps the feature, though only one of them is likely to hold it.
+    torch.testing.assert_close(logits, 100 * model.posterior.mean[:, 0] + model.posterior.intercept)
 
 
 @pytest.mark.parametrize(

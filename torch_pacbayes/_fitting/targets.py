@@ -85,14 +85,15 @@ class GibbsSettings(Settings):
         columns, spectrum = design.compressed.columns[:, used].contiguous(), spectrum[used]
         mean_square = spectrum.sum() / statistics.num_samples
         variances, spike_prior = spike.ladder_and_prior(self.spike_scale, mean_square)
+        # The draws fix Φθ exactly, which `Risk` holds as a Gaussian fit with a huge β.
         precision = 1 / _NO_NOISE
         if len(variances) > 1:
             precision = max(precision, precision / float(variances[1] * spectrum.min()))
         grid = precision * variances
         squares = statistics.features.mean_square[statistics.features.kept]
         unit = math.sqrt(float(squares[squares > 0].median())) if len(used) else 1.0
-        temperature, count = self.inverse_temperature, statistics.num_samples
-        power = 1.0 if temperature == "auto" else temperature / count
+        given = self.inverse_temperature
+        power = 1.0 if given == "auto" else given / statistics.num_samples
         target = Target(
             risk=Risk(columns, 0 * spectrum, grid, 1 / (1 + grid[:, None] * spectrum)),
             prior=self._prior(design),
@@ -105,7 +106,7 @@ class GibbsSettings(Settings):
             error_floor=0.0,
             cross_entropy=classes.cross_entropy(design.gathered, design.classes, used, power),
         )
-        if not (target.is_wide and temperature == "auto"):
+        if not (target.is_wide and given == "auto"):
             return target
         return replace(target, temperature=cross_validated_temperature(design, target, self))
 

@@ -1,5 +1,6 @@
 """A classifier's predictions: each class's probability, its interval, and sets of classes."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -45,8 +46,23 @@ def logit_draws(
 
 def mean_probabilities(draws: Iterable[Tensor], temperature: float) -> Tensor:
     """The mean probabilities (r, classes), to the power 1/`temperature` and summing to 1."""
-    means = torch.cat([each.softmax(2).mean(0) for each in draws])
-    return _tempered(means, temperature).exp()
+    return _tempered(torch.cat([_mean_of(each) for each in draws]), temperature).exp()
+
+
+def _mean_of(draws: Tensor) -> Tensor:
+    """The mean softmax of N `draws`, and of one more that stands for their tails.
+
+    Far from the training rows each draw is all but certain, and a class that none of them picks
+    would get far less than the 1/N that they can resolve. The further draw is the mean of the
+    logits, softened by their variance v as a normal law's would be: divided by √(1 + πv/8).
+    """
+    count, _, num_classes = draws.shape
+    centered = draws - draws.mean(2, keepdim=True)
+    mean = centered.mean(0)
+    # That of the difference between two classes.
+    variance = 2 * (centered - mean).square().mean(0).sum(1, keepdim=True) / (num_classes - 1)
+    softened = (mean / (1 + math.pi / 8 * variance).sqrt()).softmax(1)
+    return (draws.softmax(2).sum(0) + softened) / (count + 1)
 
 
 def probability_intervals(draws: Iterable[Tensor], temperature: float, level: float) -> Tensor:

@@ -34,13 +34,16 @@ class Readout:
 
     @classmethod
     def of(cls, summary: Summary, response_shape: tuple[int, ...]) -> "Readout":
+        inclusion = summary.shared_inclusion()
+        if summary.classes:  # only the logits' differences count, so all must see the same row
+            inclusion = inclusion.amax(0).expand_as(inclusion)
         return cls(
             coefficients=summary.mean(),
             offset=summary.responses.center.view(response_shape),
             center=summary.features.center,
             low=summary.features.low,
             high=summary.features.high,
-            clamped=(summary.shared_inclusion() < 0.5).double(),
+            clamped=(inclusion < 0.5).double(),
             response_range=torch.stack([summary.responses.low, summary.responses.high]),
         )
 

@@ -30,8 +30,8 @@ class ProjectedLangevin(ChainSampler):
             up to 64 on small problems.
         num_steps: Steps kept after the warm-up. "auto" runs until the tolerances are met, or up
             to a cap, and drops the early part of a long run.
-        num_warmup: Steps discarded at the start. "auto" is 10, or 30 with a fixed ball or the
-            torch backend.
+        num_warmup: Steps discarded at the start. "auto" is 10, or 30 with a fixed ball, the
+            torch backend or a classifier.
         tolerance: The Monte Carlo error allowed in the fitted values, as a share of their
             posterior standard deviation.
         metropolis: True preconditions the step and corrects it, so that it is exact. False is
