@@ -1,4 +1,3 @@
-import gc
 import runpy
 import sys
 import warnings
@@ -9,13 +8,11 @@ import pytest
 import torch
 
 from .forked import Command
-from .internals import RENDER_REPORT
+from .internals import RENDER_REPORT, SHARPENINGS_STEPS, SHARPENINGS_WARMUP
 from .problems import linear_data
 
 # The problems are small, and the suite runs in two processes.
 torch.set_num_threads(1)
-# Scanning the libraries' many objects for cycles would take a twentieth of the suite's time.
-gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
@@ -75,6 +72,13 @@ def start(table, tmp_path_factory):
     yield start
     for command in commands:
         command.kill()
+
+
+@pytest.fixture
+def short_sharpening(monkeypatch):
+    """Cuts a wide classifier's cross-validation short, for tests whose own sampler is as short."""
+    monkeypatch.setattr(*SHARPENINGS_STEPS, 4)
+    monkeypatch.setattr(*SHARPENINGS_WARMUP, 4)
 
 
 @pytest.fixture

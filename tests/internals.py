@@ -15,7 +15,7 @@ from torch_pacbayes._data.table import features_of, from_table
 from torch_pacbayes._design.design import prepare_design
 from torch_pacbayes._design.rows import FeatureRows
 from torch_pacbayes._design.statistics import Preparation
-from torch_pacbayes._fitting import sampling
+from torch_pacbayes._fitting import sampling, sharpening
 from torch_pacbayes._fitting.sampling import Sampling
 from torch_pacbayes._fitting.targets import make_targets
 from torch_pacbayes._inputs import sources
@@ -74,6 +74,7 @@ BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
 PRIOR_OF_NO_OUTLIER = robust, "_PRIOR_OTHERS"
 RADIUS_TAIL_OF_CLASSES = classes, "RADIUS_TAIL"
+SHARPENINGS_STEPS, SHARPENINGS_WARMUP = (sharpening, "_NUM_STEPS"), (sharpening, "_NUM_WARMUP")
 FEW_SLOTS, MANY_SLOTS = (step, "_FEW_SLOTS"), (step, "_MANY_SLOTS")
 MOST_DIFFUSED = step, "_MOST_DIFFUSED"
 RUN_KERNEL, THREAD_POOL = (move, "run_kernel"), (move, "_pool")

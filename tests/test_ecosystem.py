@@ -32,7 +32,7 @@ def test_check_estimator():
     check_estimator(PACBayesRegressor(sampler=SHORT), expected_failed_checks=EXPECTED_FAILURES)
 
 
-def test_check_estimator_on_the_classifier():
+def test_check_estimator_on_the_classifier(short_sharpening):
     quick = ProjectedLangevin(num_chains=2, num_steps=4, num_warmup=4)
     check_estimator(PACBayesClassifier(sampler=quick), expected_failed_checks=EXPECTED_FAILURES)
 

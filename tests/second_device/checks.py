@@ -155,7 +155,7 @@ def test_a_robust_fit_to_a_log_with_conformal_intervals(device):
 
 
 @pytest.mark.parametrize("num_features", [4, 70])
-def test_a_classifier_trains_fits_and_calibrates(device, num_features):
+def test_a_classifier_trains_fits_and_calibrates(device, num_features, short_sharpening):
     x, y = X.repeat(1, 18)[:, :num_features], Y.argsort().argsort() // 20
     likelihood, y = ("categorical", y) if num_features == 4 else ("bernoulli", y.clamp_max(1))
     model = GibbsAggregator(likelihood=likelihood, sampler=ProjectedLangevin(**SHORT)).to(device)
