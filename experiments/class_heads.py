@@ -18,7 +18,7 @@ from torch.nn.functional import cross_entropy, nll_loss
 
 from torch_pacbayes import GibbsLinear
 
-from .heads import Pair, make_body, train
+from .heads import Pair, make_body, round_seconds, train
 from .study import Settings, read_tables, report, run_study, timed
 
 _WIDTH, _STEPS_A_ROUND = 64, 20
@@ -120,20 +120,10 @@ def scores(name: str, network: nn.Sequential, parts: list[Pair]) -> dict[str, di
 
 
 def step_ratios(names: list[str], rows: Pair, num_rounds: int) -> pd.Series:
-    """The time of a training step over `nn.Linear`'s. The heads take turns."""
+    """The time of a training step over `nn.Linear`'s."""
     x, y = rows
     batches = [(x[each], y[each]) for each in torch.randint(len(y), (_STEPS_A_ROUND, 128))]
-    networks = {name: network_for(name, rows) for name in names}
-    optimizers = {name: torch.optim.Adam(each.parameters()) for name, each in networks.items()}
-
-    def steps(name: str) -> None:
-        body, head = networks[name]
-        for inputs, classes in batches:
-            optimizers[name].zero_grad()
-            head.loss(body(inputs), classes).backward()
-            optimizers[name].step()
-
-    times = pd.DataFrame([{n: timed(steps, n)[1] for n in names} for _ in range(num_rounds)])
+    times = round_seconds({name: network_for(name, rows) for name in names}, batches, num_rounds)
     return times.div(times["linear"], axis=0).median()
 
 

@@ -3,10 +3,13 @@
 import copy
 from collections.abc import Callable
 
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
 from torch_pacbayes import GibbsLinear
+
+from .study import timed
 
 Pair = tuple[Tensor, Tensor]
 _Z_90 = 1.6449
@@ -106,3 +109,22 @@ def train(
                 best = error, copy.deepcopy(network.state_dict())
     if early_stopping:
         network.load_state_dict(best[1])
+
+
+def round_seconds(
+    networks: dict[str, nn.Sequential], batches: list[Pair], num_rounds: int
+) -> pd.DataFrame:
+    """The time that each network takes to train on the `batches`, with a row for each round."""
+    runs = {name: (each, torch.optim.Adam(each.parameters())) for name, each in networks.items()}
+
+    def steps(network: nn.Sequential, optimizer: torch.optim.Optimizer) -> None:
+        body, head = network
+        for x, y in batches:
+            optimizer.zero_grad()
+            head.loss(body(x), y).backward()
+            optimizer.step()
+
+    # The heads take turns, so that a drift in the machine's speed hits them alike.
+    return pd.DataFrame(
+        [{name: timed(steps, *run)[1] for name, run in runs.items()} for _ in range(num_rounds)]
+    )

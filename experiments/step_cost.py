@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 import torch
 
-from .heads import HEADS, make_body
-from .study import Settings, report, run_study, timed
+from .heads import HEADS, make_body, round_seconds
+from .study import Settings, report, run_study
 
 _STEPS_A_ROUND = 20
 _CASES = ("linear", "gibbs", "gibbs_binding")
@@ -24,26 +24,16 @@ def study(settings: StepCost, folder: Path) -> None:
     x = torch.randn(_STEPS_A_ROUND, settings.batch_size, 10)
     y = x[..., :1].sin() + x[..., 1:2] * x[..., 2:3] + 0.3 * torch.randn_like(x[..., :1])
 
-    def steps(network: torch.nn.Sequential, optimizer: torch.optim.Optimizer) -> None:
-        for inputs, targets in zip(x, y, strict=True):
-            optimizer.zero_grad()
-            network[1].loss(network[0](inputs), targets).backward()
-            optimizer.step()
-
-    rows = []
+    batches, rows = list(zip(x, y, strict=True)), []
     for width in settings.widths:
         heads = {name: HEADS[name.split("_")[0]](width, 10_000) for name in _CASES}
         heads["gibbs_binding"].layer.radius = 0.1  # every step then has to project
         networks = {name: torch.nn.Sequential(make_body(10, width), heads[name]) for name in heads}
-        runs = {
-            name: (each, torch.optim.Adam(each.parameters())) for name, each in networks.items()
-        }
-        # The heads take turns, so that a drift in the machine's speed hits them alike.
-        for _ in range(1 if settings.quick else settings.num_rounds):
-            times = {name: timed(steps, *run)[1] for name, run in runs.items()}
-            ratios = {f"{name}_ratio": times[name] / times["linear"] for name in _CASES[1:]}
-            rows.append({"width": width, "linear_ms": 1e3 * times["linear"] / len(x), **ratios})
-    report(pd.DataFrame(rows).groupby("width").median(), folder, "step_cost", bars=["gibbs_ratio"])
+        times = round_seconds(networks, batches, 1 if settings.quick else settings.num_rounds)
+        ratios = {f"{name}_ratio": times[name] / times["linear"] for name in _CASES[1:]}
+        linear_ms = 1e3 * times["linear"] / len(batches)
+        rows.append(pd.DataFrame({"width": width, "linear_ms": linear_ms, **ratios}))
+    report(pd.concat(rows).groupby("width").median(), folder, "step_cost", bars=["gibbs_ratio"])
 
 
 if __name__ == "__main__":

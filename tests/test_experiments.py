@@ -47,7 +47,8 @@ def clock(monkeypatch):
             calls.append((arguments, function(*arguments)))
             return calls[-1][1], seconds[(len(calls) - 1) % len(seconds)]
 
-        monkeypatch.setattr("experiments.study.timed", timed)
+        for module in ("heads", "study"):  # `heads` first, so that it imports the real one
+            monkeypatch.setattr(f"experiments.{module}.timed", timed)
         return calls
 
     return clock

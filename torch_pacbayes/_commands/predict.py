@@ -12,7 +12,7 @@ from .._data.table import features_of
 from .._data.writing import write_csv
 from .._frames.encoder import Encoder
 from .._modules.aggregator import Aggregator
-from .._modules.classifier import Classifying
+from .._modules.classifier import Classifying, probabilities_and_sets
 from .._modules.fits import fitted_of
 from .._modules.saving import load
 from .._runs.command import instantiate, is_sweep, plain
@@ -60,9 +60,12 @@ def _intervals(model: Aggregator, features: np.ndarray, level: float) -> dict[st
 def _classes(model: Aggregator, features: np.ndarray, level: float) -> dict[str, Any]:
     """The likeliest class and each one's probability, and the sets if they are conformal."""
     assert isinstance(model, Classifying)
-    results, classes = {"probability": model.predict_proba(features)}, model.classes
-    if fitted_of(model).summary.scores is not None:
-        results["in_set"] = model.predict_set(features, level)
+    if fitted_of(model).summary.scores is None:
+        results = {"probability": model.predict_proba(features)}
+    else:
+        probabilities, sets = probabilities_and_sets(model, features, level)
+        results = {"probability": probabilities, "in_set": sets.bool()}
+    classes = model.classes
     return {"prediction": classes[results["probability"].argmax(1).numpy()]} | {
         f"{name}_{label}": values[:, position].numpy()
         for name, values in results.items()

@@ -26,7 +26,6 @@ from .sharpening import cross_validated_temperature
 # a batch, and in the Gram matrix that exponential weights come from.
 _ERROR_FLOOR, _STREAMED_ERROR_FLOOR, _GRAM_ERROR_FLOOR = 1e-18, 1e-10, 1e-14
 _NO_NOISE = 1e-12  # of a classifier's draws, beside the least variance of their spike
-_LEAST_SPECTRUM = 1e-12  # of the largest D², below which a direction is rounding
 
 
 def make_targets(design: Design, settings: Settings) -> dict[int, Target]:
@@ -81,7 +80,7 @@ class GibbsSettings(Settings):
     def _class_target(self, design: Design) -> Target:
         assert design.compressed and design.gathered and design.classes
         statistics, spectrum = design.statistics, design.compressed.spectrum
-        used = (spectrum > _LEAST_SPECTRUM * spectrum.max()).nonzero()[:, 0]
+        used = spike.is_present(spectrum).nonzero()[:, 0]
         columns, spectrum = design.compressed.columns[:, used].contiguous(), spectrum[used]
         mean_square = spectrum.sum() / statistics.num_samples
         variances, spike_prior = spike.ladder_and_prior(self.spike_scale, mean_square)

@@ -57,7 +57,7 @@ def _learned_grid(spectrum: Tensor, y: Tensor, num_features: int, dof: int) -> T
     total = float(spectrum.sum())
     if total == 0:
         return spectrum.new_zeros(1)
-    present = spectrum > _NULL_SPECTRUM * spectrum.max()
+    present = is_present(spectrum)
     unit = dof / total  # τ² at h = 1
     largest = 1 / float(spectrum[present].min())
     if dof > num_features:
@@ -68,6 +68,11 @@ def _learned_grid(spectrum: Tensor, y: Tensor, num_features: int, dof: int) -> T
     count = max(1, math.ceil(2 * math.log10(10 * largest / smallest))) + 1
     exponents = torch.arange(count, dtype=spectrum.dtype, device=spectrum.device) / 2
     return torch.cat([spectrum.new_zeros(1), smallest * 10**exponents])
+
+
+def is_present(spectrum: Tensor) -> Tensor:
+    """Which of the compressed rows (m,) hold more of the features than rounding does."""
+    return spectrum > _NULL_SPECTRUM * spectrum.max()
 
 
 def ladder_and_prior(scale: float | Auto, mean_square: Tensor) -> tuple[Tensor, Tensor]:

@@ -53,9 +53,7 @@ class Classifying(Aggregator):
         the conformal set, which covers at `level` over all rows, and may be empty in an unsure one.
         """
         self._require_classifier("predict_set")
-        check_fraction("level", level)
-        scores = self._fitted.summary.scores if self._fitted else None
-        return self._over_rows(lambda f, _: class_sets(self._probabilities(f), scores, level), x)
+        return probabilities_and_sets(self, x, level)[1].bool()
 
     def _probabilities(self, features: Tensor) -> Tensor:
         if self._fitted is None:
@@ -100,3 +98,17 @@ class Classifying(Aggregator):
         return logit_draws(
             self._fitted.summary, self._readout(), features, self.extrapolation_margin
         )
+
+
+def probabilities_and_sets(model: Aggregator, x: Data, level: float) -> Tensor:
+    """`predict_proba`, and 1 for the classes of `predict_set`, in one pass: (2, ..., classes)."""
+    assert isinstance(model, Classifying)
+    check_fraction("level", level)
+    scores = model._fitted.summary.scores if model._fitted else None
+
+    def of_batch(features: Tensor, _: Tensor) -> Tensor:
+        probabilities = model._probabilities(features)
+        sets = class_sets(probabilities, scores, level)
+        return torch.stack([probabilities, sets]).to(working_dtype(features))
+
+    return model._over_rows(of_batch, x)

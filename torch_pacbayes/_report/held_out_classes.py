@@ -12,7 +12,7 @@ from .._inputs.encoding import check_row_order
 from .._inputs.frames import match_columns
 from .._inputs.labels import Labels
 from .._modules.aggregator import Aggregator
-from .._modules.classifier import Classifying
+from .._modules.classifier import probabilities_and_sets
 from .._modules.effects import checked_fit
 
 _MOST_BINS, _LEAST_BIN = 10, 10
@@ -75,6 +75,4 @@ class HeldOutClasses:
 
 def with_sets(model: Aggregator, x: Data, level: float) -> Tensor:
     """The probabilities, and 1 for the classes in each set, as (2, n, ..., classes) on the CPU."""
-    assert isinstance(model, Classifying)
-    parts = model.predict_proba(x), model.predict_set(x, level)
-    return torch.stack([each.cpu().double() for each in parts])
+    return probabilities_and_sets(model, x, level).cpu().double()

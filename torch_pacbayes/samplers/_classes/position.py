@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import pad
 
 from ..._model.metric import Metric
 from ..._model.risk import combine
 from ..._model.target import Target
 from ..._support.distributions import uniform
-from .._moves.state import State
+from .._moves.state import State, with_slots
 
 
 @dataclass(frozen=True)
@@ -53,17 +52,18 @@ def metropolis(
     target: Target, state: State, proposal: Position, log_ratio: Tensor, generator: Generator
 ) -> tuple[State, Tensor]:
     """Take each chain to the `proposal` by its `log_ratio` (C,), and give that chance (C·K,)."""
+    state = with_slots(target, state, proposal.index.shape[1])
     assert state.logits is not None
     metric, chance = metric_of(target), log_ratio.clamp_max(0).exp().nan_to_num_(0.0)
     accept = metric.cross_entropy.by_output(uniform(generator, chance, len(chance)) < chance)
-    padding, rows = (0, proposal.index.shape[1] - state.index.shape[1]), accept[:, None]
+    rows = accept[:, None]
     coordinates = (proposal.coordinates(metric) @ metric.color).where(
         rows, state.logits.coordinates
     )
     moved = replace(
         state,
-        index=proposal.index.where(rows, pad(state.index, padding, value=target.risk.num_features)),
-        slab=proposal.slab.where(rows, pad(state.slab, padding)),
+        index=proposal.index.where(rows, state.index),
+        slab=proposal.slab.where(rows, state.slab),
         spike_index=proposal.spike_index.where(accept, state.spike_index),
         logits=replace(state.logits, coordinates=coordinates),
     )

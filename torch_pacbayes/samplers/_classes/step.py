@@ -5,14 +5,13 @@ from functools import partial
 
 import torch
 from torch import Generator
-from torch.nn.functional import pad
 
 from ..._model.metric import Metric
 from ..._model.target import Target
 from .._mcmc.step import Step
 from .._moves.diffusion import face_diffusion
 from .._moves.jump import jump
-from .._moves.state import Logits, Move, State, num_pinned, some_chains
+from .._moves.state import Logits, Move, State, pinned_only
 from .._moves.sweep import gibbs_sweep
 from .._walk.move import walk
 from .hamiltonian import hamiltonian
@@ -42,7 +41,8 @@ def class_step(target: Target, is_compiled: bool) -> Step:
         choosing: tuple[Move, ...] = (
             (jumps, *_swaps(target, state), *shifts) if has_features else ()
         )
-        again = (partial(_on_pinned, moves=choosing * _REPEATS),) if state.is_sweeping else ()
+        further = pinned_only(partial(_in_turn, moves=choosing * _REPEATS))
+        again = (further,) if state.is_sweeping else ()
         return *choosing, *again, hamiltonian, rescale
 
     return Step(
@@ -92,24 +92,14 @@ def set_metric(target: Target, state: State, generator: Generator) -> tuple[Targ
     return target, replace(state, logits=logits)
 
 
-def _on_pinned(
+def _in_turn(
     target: Target, state: State, generator: Generator, *, moves: tuple[Move, ...]
 ) -> State:
-    """Make the `moves` on the chains that give the inclusion alone."""
-    count = num_pinned(target, len(state.index)) or len(state.index)
-    _, own = some_chains(target, state, slice(count))
+    """Make further `moves`, whose acceptance is left out of the step's."""
+    moved = state
     for move in moves:
-        own = move(target, own, generator)
-    assert own.logits is not None and state.logits is not None
-    padding = 0, own.index.shape[1] - state.index.shape[1]
-    index = pad(state.index[count:], padding, value=target.risk.num_features)
-    coordinates = torch.cat([own.logits.coordinates, state.logits.coordinates[count:]])
-    return replace(
-        state,
-        index=torch.cat([own.index, index]),
-        slab=torch.cat([own.slab, pad(state.slab[count:], padding)]),
-        logits=replace(state.logits, coordinates=coordinates),
-    )
+        moved = move(target, moved, generator)
+    return replace(moved, accepted=state.accepted)
 
 
 def _swaps(target: Target, state: State) -> list[Move]:

@@ -129,14 +129,14 @@ class Trace:
     """The blocks that count. The pinned chains give inclusion, and the free ones all else."""
 
     def __init__(self, target: Target, blocks: Iterable[Block] = ()) -> None:
-        self.target, self.blocks = target, list(blocks)
+        self._target, self.blocks = target, list(blocks)
 
     def outputs(self) -> list["Trace"]:
         """The trace of each of the target's outputs. All else here takes a trace of one."""
-        if (count := self.target.num_outputs) == 1:
+        if (count := self._target.num_outputs) == 1:
             return [self]
         parts = ([block.of_output(k, count) for block in self.blocks] for k in range(count))
-        return [Trace(self.target, blocks) for blocks in parts]
+        return [Trace(self._target, blocks) for blocks in parts]
 
     def keep_last(self, num_steps: int) -> None:
         """Drop the oldest blocks that are not needed to cover `num_steps`."""
@@ -152,9 +152,9 @@ class Trace:
 
     def _draws(self, chains: slice) -> Draws:
         """The draws of some `chains`, as (chain, draw), in as few slots as hold them."""
-        draws = _joined(self.target, [block.draws[chains] for block in self.blocks], dim=1)
+        draws = _joined(self._target, [block.draws[chains] for block in self.blocks], dim=1)
         index, order = draws.index.sort(2)
-        used = max(1, int((index != self.target.risk.num_features).sum(2).max()))
+        used = max(1, int((index != self._target.risk.num_features).sum(2).max()))
         return replace(
             draws, index=index[:, :, :used], slab=draws.slab.gather(2, order[:, :, :used])
         )
@@ -170,7 +170,7 @@ class Trace:
     def free_frequencies(self) -> Tensor:
         """The share of each free chain's draws that hold each feature, as (chains, p)."""
         index = self.free_draws().index
-        return counts(index, self.target.risk.num_features + 1)[:, :-1] / index.shape[1]
+        return counts(index, self._target.risk.num_features + 1)[:, :-1] / index.shape[1]
 
     def half_means(self, name: str) -> Tensor:
         """The mean of a field of `Block` over each half of the trace, as (2, chains, ...)."""
@@ -191,7 +191,7 @@ class Trace:
 
     @property
     def _free(self) -> slice:
-        return slice(len(self.blocks[0].island) if self.target.has_spike else 0, None)
+        return slice(len(self.blocks[0].island) if self._target.has_spike else 0, None)
 
 
 def _joined(target: Target, parts: list[Draws], dim: int) -> Draws:

@@ -131,13 +131,28 @@ def pinned_only(move: Move) -> Move:
         if not (count := num_pinned(target, len(state.spike_index))):
             return move(target, state, generator)
         moved = move(*some_chains(target, state, slice(count)), generator)
+        state = with_slots(target, state, moved.index.shape[1])
         changes: dict[str, Any] = {
             name: torch.cat([getattr(moved, name), getattr(state, name)[count:]])
             for name in ("index", "slab", "residual", "spike_index", "precision", "radius")
         }
+        if state.logits and moved.logits:
+            coordinates = torch.cat([moved.logits.coordinates, state.logits.coordinates[count:]])
+            changes["logits"] = replace(state.logits, coordinates=coordinates)
         return replace(state, **changes)
 
     return restricted
+
+
+def with_slots(target: Target, state: State, slots: int) -> State:
+    """The state with empty slots added, or its last ones cut off, so that it has that many."""
+    if not (extra := slots - state.index.shape[1]):
+        return state
+    return replace(
+        state,
+        index=torch.nn.functional.pad(state.index, (0, extra), value=target.risk.num_features),
+        slab=torch.nn.functional.pad(state.slab, (0, extra)),
+    )
 
 
 def empty_state(target: Target, num_chains: int) -> State:
@@ -190,13 +205,8 @@ def chain_spike_prior(target: Target, pinned: Tensor) -> Tensor:
 def resize_slots(target: Target, state: State) -> State:
     """Give every chain room to grow. This reads the largest size back, so it is not a move."""
     slots = num_slots(target, int(state.size(target).max()))
-    index, order = state.index.sort(1)
-    padding = (0, slots - index.shape[1])  # a negative padding cuts empty slots off
-    return replace(
-        state,
-        index=torch.nn.functional.pad(index, padding, value=target.risk.num_features),
-        slab=torch.nn.functional.pad(state.slab.gather(1, order), padding),
-    )
+    index, order = state.index.sort(1)  # so that only empty slots are cut off
+    return with_slots(target, replace(state, index=index, slab=state.slab.gather(1, order)), slots)
 
 
 def num_slots(target: Target, size: int) -> int:
