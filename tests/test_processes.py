@@ -2,12 +2,15 @@
 
 import os
 import signal
+import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.strategies.launchers import subprocess_script
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, GibbsLinear, load
@@ -150,6 +153,19 @@ def test_a_signal_to_the_first_process_ends_them_all(start):
     status, _, (line,) = job.finish()
     assert (status, line[:18]) == (143, "Stopped by SIGTERM")
     assert not helper.is_running()
+
+
+def test_a_signal_just_as_a_process_starts_ends_that_one_too(start, monkeypatch):
+    def start_and_signal(*arguments, **options):
+        helper = subprocess.Popen(*arguments, **options)
+        Path("pid").write_text(str(helper.pid))
+        signal.raise_signal(signal.SIGTERM)
+        return helper
+
+    monkeypatch.setattr(subprocess_script, "subprocess", SimpleNamespace(Popen=start_and_signal))
+    status, _, (line,) = start("train", *TABLE, *DDP, **LOOPBACK).finish()
+    assert (status, line[:18]) == (143, "Stopped by SIGTERM")
+    assert not psutil.pid_exists(int(Path("pid").read_text()))
 
 
 @pytest.mark.parametrize("sampler", ["exact", "sgld"])

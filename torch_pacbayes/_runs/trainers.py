@@ -104,13 +104,14 @@ class Trainers:
                 "sweep. Run its jobs side by side with hydra/launcher=joblib instead."
             )
 
-        def meet() -> None:
+        def watch() -> None:
             stack.enter_context(watching(list(launcher.procs), advice))
             launcher.procs.clear()  # or Lightning's own watcher would kill us without a word
-            strategy.setup_environment()
 
         with _quiet_lightning():
-            launcher.launch(meet, trainer=self._first)
+            with stopping.deferring_signals():  # a process not yet watched would outlive this one
+                launcher.launch(watch, trainer=self._first)
+            strategy.setup_environment()
 
     def _arguments(self, *, logged: bool = True) -> dict[str, Any]:
         logger, folder = logged and self._config.logger, self._folder
