@@ -24,7 +24,7 @@ from torch_pacbayes._likelihoods import classes, robust
 from torch_pacbayes._model.prior import SubsetPrior
 from torch_pacbayes._model.risk import Risk
 from torch_pacbayes._modules.aggregator import Aggregator
-from torch_pacbayes._modules.fits import fitted_of, keep_fit, open_fit, settings_of
+from torch_pacbayes._modules.fits import fitted_of, keep_fit, open_fit, run_fit, settings_of
 from torch_pacbayes._posterior.credible_sets import CredibleSet
 from torch_pacbayes._posterior.quantiles import mixture_interval, num_points
 from torch_pacbayes._posterior.summary import summarize

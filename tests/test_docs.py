@@ -10,7 +10,7 @@ import pytest
 
 from torch_pacbayes import GibbsAggregator, load, save
 
-from .internals import DICTIONARY_KINDS, SAMPLERS
+from .internals import DICTIONARY_KINDS, SAMPLERS, run_fit
 from .problems import linear_data
 
 ROOT = Path(__file__).parents[1]
@@ -54,7 +54,7 @@ def recipe(name):
 def test_the_architecture_shows_the_fit_as_it_is():
     shown = blocks(ARCHITECTURE, "python")[0]
     assert len(shown.splitlines()) == 6
-    assert textwrap.indent(shown, 8 * " ") in inspect.getsource(GibbsAggregator.fit)
+    assert textwrap.indent(shown, 4 * " ") in inspect.getsource(run_fit)
 
 
 def test_the_recipe_for_a_sampler_works(tmp_path, monkeypatch):

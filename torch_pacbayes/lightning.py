@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ._both_trainers import ForBothTrainers
-from ._fitting import check_model, make_targets, prepare_design, run_sampler, summarize
-from ._modules.fits import keep_fit, open_fit, settings_of
+from ._modules.fits import run_fit, settings_of
 from ._support.messages import warn
 from ._support.ranks import Ranks
 from ._training import DictionaryTraining
@@ -44,12 +43,7 @@ class AggregatorModule(DictionaryTraining, ForBothTrainers):
         super().on_train_end()
         model, loader = self.aggregator, self._whole(self.trainer.train_dataloader)
         ranks = Ranks(self.global_rank, self.trainer.world_size, self.device)
-        with open_fit(model, loader, None, ranks=ranks) as (rows, settings):
-            design = prepare_design(rows, settings.preparation)
-            targets = make_targets(design, settings)
-            sampling = run_sampler(design, targets, settings)
-            summary = summarize(design, targets, sampling.outcomes)
-            keep_fit(model, rows, check_model(design, summary))
+        run_fit(model, loader, ranks=ranks)
         held_out = self.trainer.val_dataloaders
         if held_out is not None:
             is_wrapped = isinstance(held_out, list) and not isinstance(held_out[0], _BATCHES)

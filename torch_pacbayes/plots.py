@@ -10,9 +10,11 @@ from numbers import Real
 import numpy as np
 from matplotlib.axes import Axes
 
-from ._inputs.arrays import Data, find_features
+from ._design.choices import find_features
+from ._inputs.arrays import Data
 from ._modules.aggregator import Aggregator
-from ._modules.effects import InputEffects, checked_fit
+from ._modules.effects import InputEffects
+from ._modules.fits import checked_fit
 from ._posterior.importance import GroupEffects
 from ._posterior.summary import Summary
 from ._report import drawing
@@ -20,11 +22,11 @@ from ._report.held_out import HeldOut
 from ._report.held_out_classes import HeldOutClasses
 from ._report.tables import feature_spreads, predicted_name, response_name, watched_draws
 from ._support.checks import check_count, check_fraction
-from ._support.messages import as_label, listed
+from ._support.messages import listed, shortened
 
 __all__ = ["coefficients", "effects", "inclusion", "predictions", "traces"]
 
-_MOST_LEVELS = 40
+_MOST_CATEGORIES = 40
 
 
 def inclusion(
@@ -85,8 +87,8 @@ def effects(
     inputs = InputEffects(model, response)
     name = next(inputs.leading())[0] if name is None else inputs.name_of(name)
     curve = inputs.curve(name, level)
-    ax = _axes(ax, min(_MOST_LEVELS, len(curve.levels or ())))
-    drawing.draw_curve(ax, curve, name, _effect_label(summary, response), _MOST_LEVELS)
+    ax = _axes(ax, min(_MOST_CATEGORIES, len(curve.categories or ())))
+    drawing.draw_curve(ax, curve, name, _effect_label(summary, response), _MOST_CATEGORIES)
     return ax
 
 
@@ -133,7 +135,7 @@ def traces(
         raise ValueError(f"{feature!r} has several features. Name one of {listed(names)}.")
     draws, ax = summary.draws(response, lambda theta: theta[:, chosen]), _axes(ax)
     values = draws["coef"][:, :, 0] if chosen else draws[watched_draws(summary)]
-    label = as_label(names[0]) if chosen else watched_draws(summary).replace("_", " ")
+    label = shortened(names[0]) if chosen else watched_draws(summary).replace("_", " ")
     drawing.draw_traces(ax, values.numpy(force=True), label)
     return ax
 

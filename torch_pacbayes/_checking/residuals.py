@@ -25,7 +25,7 @@ _NOTABLE_ONE_IN = 64
 
 
 @dataclass(frozen=True)
-class LeastSquares:
+class NormalEquations:
     """The normal equations of all the rows, on the flat part and then the selected features."""
 
     gram: np.ndarray  # (q, q)
@@ -44,7 +44,7 @@ class Residuals:
     columns: np.ndarray  # (n, q) the flat part and the selected features, times √weight
     names: list[str]  # of the selected features, which are the last columns
     projected: np.ndarray  # (n,) y as those columns explain it, with outliers drawn in to the fit
-    whole: LeastSquares | None  # unless the rows were neither compressed nor all kept
+    whole: NormalEquations | None  # unless the rows were neither compressed nor all kept
     spike_freedom: np.ndarray  # (n,) 1 less the spike's leverage
     outlier_share: float
     noise_variance: float
@@ -131,7 +131,7 @@ def read_residuals(design: Design, summary: Summary, t: int, mean: Tensor) -> Re
     keys, num_random = lottery(numbers), design.witnesses.num_random
     fair = np.argpartition(keys, min(num_random, len(keys)) - 1)[:num_random]
     if len(numbers) == num_samples:
-        whole: LeastSquares | None = LeastSquares(columns.T @ columns, projected @ columns)
+        whole: NormalEquations | None = NormalEquations(columns.T @ columns, projected @ columns)
     else:
         whole = _from_compression(design, selected, t)
     outliers = estimate.outlier_probability
@@ -195,11 +195,11 @@ def _spike_gains(estimate: Estimate) -> Tensor:
     return (gains.mean(0) / spectrum).where(risk.discounts[-1] < 1, 0.0)
 
 
-def _from_compression(design: Design, selected: Tensor, t: int) -> LeastSquares | None:
+def _from_compression(design: Design, selected: Tensor, t: int) -> NormalEquations | None:
     if design.compressed is None:
         return None
     columns, statistics = design.compressed.columns[selected], design.statistics
     flat = columns.new_ones(1 + statistics.always_included.rank)
     gram = torch.block_diag(flat.diag(), columns @ columns.T)
     moments = pad(columns @ design.compressed.y[t], (len(flat), 0))
-    return LeastSquares(gram.numpy(force=True), moments.numpy(force=True))
+    return NormalEquations(gram.numpy(force=True), moments.numpy(force=True))

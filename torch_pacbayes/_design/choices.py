@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from .._inputs.arrays import find_features
+import numpy as np
+
 from .._inputs.frames import is_pandas
 from .._support.messages import listed, suggestions, warn
 from ..dictionaries._grouping import ALL_INPUTS
@@ -93,6 +94,31 @@ def plain_prior_weights(weights: PriorWeightsLike) -> list[float] | dict[Any, fl
     numbers = [_as_weight(each, f"feature {j}") for j, each in enumerate(_as_list(weights))]
     _check_range(numbers or [1.0])  # an empty list is refused for its length
     return numbers
+
+
+def find_features(wanted: Any, names: Sequence[str], key: str = "features") -> list[int]:
+    """The positions in `names` of what the user gave as the argument `key`."""
+    wanted = wanted.tolist() if hasattr(wanted, "tolist") else wanted
+    wanted = [wanted] if isinstance(wanted, str | int) else list(wanted)
+    if len(wanted) == len(names) and all(isinstance(each, bool | np.bool_) for each in wanted):
+        return [position for position, chosen in enumerate(wanted) if chosen]
+    known = {name: position for position, name in enumerate(names)} if wanted else {}
+
+    def find(feature: Any) -> list[int]:
+        if isinstance(feature, str) and feature in known:
+            return [known[feature]]
+        is_index = isinstance(feature, Integral) and not isinstance(feature, bool)
+        if is_index and -len(names) <= int(feature) < len(names):
+            return [int(feature) % len(names)]
+        # A column of categories stands for all of its indicators.
+        if indicators := [j for name, j in known.items() if name.startswith(f"{feature}=")]:
+            return indicators
+        raise ValueError(
+            f"There is no feature {feature!r}. In {key}, give an index below {len(names)}, or a "
+            f"name such as {suggestions(str(feature), names)}."
+        )
+
+    return [position for feature in wanted for position in find(feature)]
 
 
 class _Lookup:

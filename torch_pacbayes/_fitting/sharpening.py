@@ -13,7 +13,6 @@ from .._design.design import Design
 from .._model.target import Target
 from .._posterior.probabilities import best_temperature, class_logits
 from ..samplers._langevin import ProjectedLangevin
-from ..samplers._mcmc.sampler import Backend
 from .sampling import run_sampler
 from .settings import Settings
 
@@ -29,7 +28,7 @@ def cross_validated_temperature(design: Design, target: Target, settings: Settin
     folds = own.argsort(stable=True).argsort() % _NUM_FOLDS  # each with its share of every class
     is_held_out = folds == torch.arange(_NUM_CHAINS, device=own.device)[:, None] % _NUM_FOLDS
     blinded = replace(entropy, counts=entropy.counts * ~is_held_out[:, None])
-    backend: Backend = getattr(settings.sampler, "backend", "auto")
+    backend = settings.sampler._backend
     sampler = ProjectedLangevin(_NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP, backend=backend)
     pilot = {0: replace(target, cross_entropy=blinded)}
     samples = run_sampler(design, pilot, replace(settings, sampler=sampler)).samples.values()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._design.design import Design
-from .._design.rows import StreamedRows
+from .._design.streamed import StreamedRows
 from .._likelihoods import classes, likelihood_named
 from .._model import spike
 from .._model.exponential_weights import ExponentialWeightsTarget
@@ -17,7 +17,6 @@ from .._model.risk import Risk
 from .._model.target import Target
 from .._support.checks import Auto, check_number
 from ..samplers._langevin import ProjectedLangevin
-from ..samplers._mcmc.sampler import Backend
 from .sampling import run_sampler
 from .settings import Settings
 from .sharpening import cross_validated_temperature
@@ -59,7 +58,7 @@ class GibbsSettings(Settings):
         else:
             y, spectrum, floor = compressed.y[response], compressed.spectrum, _ERROR_FLOOR
             grid, spike_prior = spike.grid_and_prior(self.spike_scale, spectrum, y, statistics)
-            risk = Risk(compressed.columns, y, grid, 1 / (1 + grid[:, None] * spectrum))
+            risk = Risk.of(compressed.columns, y, grid, spectrum)
         variance, features = statistics.variance_of(response), statistics.features
         radius = math.sqrt(variance / (float(features.mean_square[features.kept].mean()) or 1.0))
         augment, rows = likelihood_named(self.likelihood).augmentation, design.gathered
@@ -94,7 +93,7 @@ class GibbsSettings(Settings):
         given = self.inverse_temperature
         power = 1.0 if given == "auto" else given / statistics.num_samples
         target = Target(
-            risk=Risk(columns, 0 * spectrum, grid, 1 / (1 + grid[:, None] * spectrum)),
+            risk=Risk.of(columns, 0 * spectrum, grid, spectrum),
             prior=self._prior(design),
             residual_dof=statistics.residual_dof,
             precision=precision,
@@ -166,13 +165,12 @@ class ExponentialWeightsSettings(Settings):
 
     def _sampled_noise(self, design: Design, response: int) -> float:
         """Estimate σ² by a short Gibbs run, since it settles long before the inclusion does."""
-        backend: Backend = getattr(self.sampler, "backend", "auto")
         pilot = GibbsSettings(
             inverse_temperature="auto",
             radius="auto",
             spike_scale=0.0,
             size_ratio=self.size_ratio,
-            sampler=ProjectedLangevin(num_steps=40, backend=backend),
+            sampler=ProjectedLangevin(num_steps=40, backend=self.sampler._backend),
             seed=self.seed,
         )
         (outcome,) = run_sampler(design, {response: pilot.target(design, response)}, pilot).outcomes

@@ -25,7 +25,10 @@ class Encoded(NamedTuple):
 
 @dataclass(frozen=True)
 class Encoder:
-    """The recipe that turns columns into features. A model stores its fields under their names."""
+    """The recipe that turns a frame's columns into numbers: its features, if no dictionary follows.
+
+    A model stores these fields under their own names, so none may be renamed.
+    """
 
     order: list[str]  # the columns used
     fills: dict[str, float] = field(default_factory=dict)  # for each numeric one, where known

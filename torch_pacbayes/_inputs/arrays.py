@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.hardware import require_memory
-from .._support.messages import listed, suggestions, warn
+from .._support.messages import listed, warn
 from .frames import as_frame, is_frame, is_pandas
 
 Data = Any
@@ -165,28 +164,3 @@ def _converted(data: Data, name: str) -> np.ndarray:
             "drop what is not. Text and categories are encoded only in a data frame that an "
             "aggregator's fit has seen." + CLASS_REMEDY * (name == "y" or name.endswith(" of y"))
         ) from None
-
-
-def find_features(wanted: Any, names: Sequence[str], key: str = "features") -> list[int]:
-    """The positions in `names` of what the user gave as the argument `key`."""
-    wanted = wanted.tolist() if hasattr(wanted, "tolist") else wanted
-    wanted = [wanted] if isinstance(wanted, str | int) else list(wanted)
-    if len(wanted) == len(names) and all(isinstance(each, bool | np.bool_) for each in wanted):
-        return [position for position, chosen in enumerate(wanted) if chosen]
-    known = {name: position for position, name in enumerate(names)} if wanted else {}
-
-    def find(feature: Any) -> list[int]:
-        if isinstance(feature, str) and feature in known:
-            return [known[feature]]
-        is_index = isinstance(feature, Integral) and not isinstance(feature, bool)
-        if is_index and -len(names) <= int(feature) < len(names):
-            return [int(feature) % len(names)]
-        # A column of categories stands for all of its indicators.
-        if indicators := [j for name, j in known.items() if name.startswith(f"{feature}=")]:
-            return indicators
-        raise ValueError(
-            f"There is no feature {feature!r}. In {key}, give an index below {len(names)}, or a "
-            f"name such as {suggestions(str(feature), names)}."
-        )
-
-    return [position for feature in wanted for position in find(feature)]

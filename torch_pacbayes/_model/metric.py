@@ -48,6 +48,5 @@ class Metric:
         whiten, color = torch.block_diag(factor, forward), torch.block_diag(inverse, backward)
         whiten[q:, :q], color[q:, :q] = shared, -backward @ shared @ inverse
         white = replace(entropy, basis=color @ basis, flat_prior=color @ entropy.flat_prior)
-        discounts = 1 / (1 + spike_variances[:, None] * spectrum)
-        risk = Risk(columns @ forward, torch.zeros_like(spectrum), spike_variances, discounts)
+        risk = Risk.of(columns @ forward, torch.zeros_like(spectrum), spike_variances, spectrum)
         return cls(curvatures, whiten, color, white, risk.with_tables())

@@ -14,7 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._design.rows import StreamedRows
+from .._design.streamed import StreamedRows
 from .risk import Risk
 
 # A column is scaled up to its true norm, but by no more than this over √(n/m). A rare column
@@ -142,6 +142,7 @@ class MinibatchRisk(Risk):
         return self.anchored(torch.nn.functional.pad(coefficients, (0, 1))).anchor_error
 
     def carried(self) -> dict[str, Tensor]:
+        # These are a checkpoint's keys too, so the fields cannot be renamed.
         names = ("anchor", "anchor_correlations", "anchor_error", "probe")
         return {name: getattr(self, name) for name in names}
 

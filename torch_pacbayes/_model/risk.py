@@ -39,6 +39,11 @@ class Risk:
     spike_variances: Tensor  # (H,)
     discounts: Tensor  # (H, m)
 
+    @classmethod
+    def of(cls, columns: Tensor, y: Tensor, spike_variances: Tensor, spectrum: Tensor) -> "Risk":
+        """The risk on rows whose D_i² are the `spectrum` (m,)."""
+        return cls(columns, y, spike_variances, 1 / (1 + spike_variances[:, None] * spectrum))
+
     @property
     def num_features(self) -> int:
         return len(self.columns) - 1

@@ -2,7 +2,8 @@
 
     ρ(J, s, τ, β, R) ∝ c_k(R)·Π_J w_j·1{‖s‖₁ ≤ R} · Π w_i^½ · β^(n′/2)·exp(−βQ/2) · prior(τ, β, R)
 
-c_k and w_j are in `SubsetPrior`, and w_i and Q in `Risk`. n′ counts the rows, less the intercept.
+c_k and w_j are in `SubsetPrior`, and w_i and Q in `Risk`. n′ counts the rows, less the intercept
+and the always-included columns.
 A setting is fixed, or else learned under its prior: 1/β for β, Pareto(ν, R₀) for R, and for τ
 one half on 0 and the rest spread evenly over `spike.grid_and_prior`.
 
@@ -179,7 +180,7 @@ class Target:
         scatter = chains.precision.reciprocal()
         if self.learns_precision or population.y is not None:  # a y of its own has β for its noise
             return probabilities @ population.precision.reciprocal(), scatter, scatter
-        # A fixed β is a temperature, and says nothing of the noise.
+        # A fixed β is the user's choice, and says nothing of the noise.
         size = (population.index != self.risk.num_features).sum(1)
         dof = probabilities @ (size + self.risk.spike_dof(population.spike_index))
         error = self.risk.total_error(mean) + self.error_floor

@@ -12,11 +12,6 @@ from torch import Tensor
 from .._design.rows import FeatureRows
 from .._fitting import (
     check_calibration,
-    check_model,
-    make_targets,
-    prepare_design,
-    run_sampler,
-    summarize,
 )
 from .._inputs.arrays import Data, check_finite
 from .._inputs.batches import row_weights
@@ -36,7 +31,7 @@ from .._support.ranks import ALONE
 from .._support.tracing import is_traced
 from ..dictionaries._blocks import has_body
 from ..dictionaries._evaluation import evaluate, evaluate_rows, evaluating
-from .fits import keep_fit, open_fit
+from .fits import run_fit
 from .holder import FitHolder
 from .holder import Fitted as Fitted  # which pickles of release 1 look for here
 
@@ -80,12 +75,7 @@ class Aggregator(FitHolder):
         `ConvergenceWarning`, and data that do not suit the model a `ModelWarning`. A fit that fails
         leaves the model as it was.
         """
-        with open_fit(self, x, y, sample_weight, feature_names) as (rows, settings):
-            design = prepare_design(rows, settings.preparation)
-            targets = make_targets(design, settings)
-            sampling = run_sampler(design, targets, settings)
-            summary = summarize(design, targets, sampling.outcomes)
-            keep_fit(self, rows, check_model(design, summary))
+        run_fit(self, x, y, sample_weight, feature_names)
         return self
 
     def forward(self, x: Data) -> Tensor:

@@ -17,7 +17,7 @@ from ..dictionaries._blocks import has_body
 from ..dictionaries._evaluation import evaluate_rows, evaluating
 from ..dictionaries._grouping import origins
 from .aggregator import Aggregator
-from .holder import Fitted
+from .fits import checked_fit
 
 _NUM_VALUES, _FEW_VALUES, _ROWS_SWAYED = 40, 20, 64
 _REFUSAL = (
@@ -28,16 +28,6 @@ _REFUSAL = (
 
 class NoCurve(ValueError):
     """The error that a model cannot give a curve, which a report then does without."""
-
-
-def checked_fit(model: object) -> Fitted:
-    """The fit of what a user has passed as a model. One that is out of date is refused."""
-    if not isinstance(model, Aggregator):
-        raise ValueError(
-            f"model must be a fitted aggregator, but is a {type(model).__name__}. Pass the model "
-            "itself, or the aggregator_ of a scikit-learn estimator."
-        )
-    return model._require_fit()
 
 
 class InputEffects:
@@ -101,16 +91,16 @@ class InputEffects:
 
     def curve(self, name: str, level: float) -> Curve:
         columns, background = self._columns[name], self._background
-        levels = list(self._categories[name]) if name in self._categories else None
-        if levels is None:
+        categories = list(self._categories[name]) if name in self._categories else None
+        if categories is None:
             values = self._values(columns[0])
             settings = values[:, None]
-        else:  # two levels have one indicator, which is that of the second
-            values = torch.arange(len(levels), device="cpu")
-            settings = torch.eye(len(levels), device="cpu")[:, -len(columns) :]
+        else:  # two categories have one indicator, which is that of the second
+            values = torch.arange(len(categories), device="cpu")
+            settings = torch.eye(len(categories), device="cpu")[:, -len(columns) :]
         place = background, columns, settings.to(background.rows)
         found = effects_at(self._summary, self._response, self._features, *place, level)
-        return Curve(values, levels, *found.cpu())
+        return Curve(values, categories, *found.cpu())
 
     def _values(self, column: int) -> Tensor:
         """Where to draw a number's curve: evenly, and where its rows are, but at no odd value."""

@@ -1,4 +1,4 @@
-"""Open an aggregator's fit, and keep its result.
+"""Run an aggregator's fit, keep its result, and read it back.
 
 These are functions, and not methods, since a method without an underscore would be a promise.
 """
@@ -10,6 +10,7 @@ from dataclasses import fields, replace
 from torch import nn
 
 from .._design.rows import FeatureRows
+from .._fitting import check_model, make_targets, prepare_design, run_sampler, summarize
 from .._fitting.settings import Settings
 from .._inputs.arrays import Data
 from .._inputs.encoding import Encoding, StoredEncoder
@@ -47,6 +48,23 @@ def settings_of(model: FitHolder, ranks: Ranks = ALONE) -> Settings:
     given = {each.name: getattr(model, each.name) for each in fields(kind) if each.name != "ranks"}
     given["sampler"] = resolve_sampler(model.sampler)
     return kind(**given, ranks=ranks)
+
+
+def run_fit(
+    model: FitHolder,
+    x: Data,
+    y: Data | None = None,
+    sample_weight: Data | None = None,
+    feature_names: Sequence[str] | None = None,
+    ranks: Ranks = ALONE,
+) -> None:
+    """Take the five steps of a fit, and leave its result in the model."""
+    with open_fit(model, x, y, sample_weight, feature_names, ranks) as (rows, settings):
+        design = prepare_design(rows, settings.preparation)
+        targets = make_targets(design, settings)
+        sampling = run_sampler(design, targets, settings)
+        summary = summarize(design, targets, sampling.outcomes)
+        keep_fit(model, rows, check_model(design, summary))
 
 
 @contextmanager
@@ -119,6 +137,16 @@ def fitted_of(model: FitHolder) -> Fitted:
     if model._fitted is None:
         raise ValueError("The model was saved before it was fitted. Fit it, and save it again.")
     return model._fitted
+
+
+def checked_fit(model: object) -> Fitted:
+    """The fit of what a user has passed as a model. One that is out of date is refused."""
+    if not isinstance(model, FitHolder):
+        raise ValueError(
+            f"model must be a fitted aggregator, but is a {type(model).__name__}. Pass the model "
+            "itself, or the aggregator_ of a scikit-learn estimator."
+        )
+    return model._require_fit()
 
 
 def _check_pending_parts(dictionary: nn.Module | None, source: Source) -> None:

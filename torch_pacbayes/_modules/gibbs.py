@@ -275,12 +275,12 @@ class GibbsAggregator(Classifying):
     def _head_settings(
         self, num_data: int, batch: Batch, x: Inputs, totals: tuple[float, float]
     ) -> HeadSettings:
-        temperature = self.inverse_temperature
+        given = self.inverse_temperature
         if num_logits := self._num_logits(batch.y):
-            noise = 1.0 if temperature == "auto" else num_data / temperature
+            noise = 1.0 if given == "auto" else num_data / given
         else:
-            noise = 0.0 if temperature == "auto" else num_data / (2 * temperature)
-        may_compile = getattr(self.sampler, "backend", None) != "torch"
+            noise = 0.0 if given == "auto" else num_data / (2 * given)
+        may_compile = getattr(self.sampler, "_backend", None) != "torch"  # it may be a name
         own = self.radius, noise, self.fit_intercept, int(self.seed), may_compile
         return HeadSettings(
             num_data,

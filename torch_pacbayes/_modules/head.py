@@ -36,7 +36,7 @@ from .._support.distributions import normal
 from .._support.numerics import working_dtype
 from .._support.tracing import untransformed
 from .head_loss import batch_loss
-from .head_step import Plan, is_data_parallel, over_ranks, torch_step
+from .head_step import StepPlan, is_data_parallel, over_ranks, torch_step
 
 _NUM_CHAINS = 4
 _MOMENTUM = 0.1
@@ -153,7 +153,7 @@ def stepped_loss(
     return batch_loss(predictions, batch._replace(y=responses), classifies)
 
 
-def _plan(settings: HeadSettings, num_steps: int, num_features: int) -> Plan:
+def _plan(settings: HeadSettings, num_steps: int, num_features: int) -> StepPlan:
     """The numbers of one step.
 
     With `radius="auto"` the ball is tight but soft: the projection takes only so much off.
@@ -176,7 +176,7 @@ def _plan(settings: HeadSettings, num_steps: int, num_features: int) -> Plan:
     step = gain * share / p
     num_epochs = (num_steps + 1) * settings.batch_rows / n
     bar = correlation * min(1, num_epochs / _EPOCHS_TO_FULL_RESTRAINT)
-    return Plan(
+    return StepPlan(
         row_share=1 / settings.batch_weight,
         center=bool(settings.center),
         # An equal average at first, so that the start at zero leaves no trace.

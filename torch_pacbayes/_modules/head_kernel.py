@@ -13,14 +13,14 @@ from torch import Tensor
 from .._inputs.batches import Batch
 from ..samplers._walk.kernel.compiling import allocating, compiled, entry_point, prepare
 from ..samplers._walk.kernel.jumps import exp_below_zero
-from .head_step import LEAST_VARIANCE, VARIANCE_FLOOR, Plan
+from .head_step import LEAST_VARIANCE, VARIANCE_FLOOR, StepPlan
 
 Array = np.ndarray[Any, Any]
 _NO_WEIGHTS = np.empty(0)
 
 
 def compiled_step(
-    batch: Batch, noise: Tensor, plan: Plan, *state: Tensor
+    batch: Batch, noise: Tensor, plan: StepPlan, *state: Tensor
 ) -> tuple[Tensor, Tensor] | None:
     """The step of `torch_step`, with the same arguments and results."""
     x, y = (np.ascontiguousarray(each.numpy(force=True)) for each in batch[:2])
@@ -46,7 +46,7 @@ def _step(
     y: Array,
     weights: Array,
     noise: Array,
-    plan: Plan,
+    plan: StepPlan,
     variance_floor: float,
     least_variance: float,
     theta: Array,
@@ -211,7 +211,7 @@ def _to_probabilities(fits: Array, bias: Array) -> None:
 
 @compiled
 def _move(
-    theta: Array, gradient: Array, noise: Array, sign: float, variance: float, plan: Plan
+    theta: Array, gradient: Array, noise: Array, sign: float, variance: float, plan: StepPlan
 ) -> None:
     """The projected Langevin step of one chain and response."""
     spread = sign * plan.spread * math.sqrt(variance)

@@ -16,7 +16,7 @@ VARIANCE_FLOOR = 0.01
 LEAST_VARIANCE = 1e-30
 
 
-class Plan(NamedTuple):
+class StepPlan(NamedTuple):
     """The numbers of one step."""
 
     row_share: float  # of a row of weight 1, in the batch's means
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 
 
 def torch_step(
-    batch: Batch, noise: Tensor, plan: Plan, *state: Tensor
+    batch: Batch, noise: Tensor, plan: StepPlan, *state: Tensor
 ) -> tuple[Tensor, Tensor] | None:
     """Move `state` in place, and return the coefficients and bias that the batch had before.
 
@@ -51,7 +51,7 @@ def torch_step(
 
 
 def _advanced(
-    batch: Batch, noise: Tensor, plan: Plan, *head: Tensor
+    batch: Batch, noise: Tensor, plan: StepPlan, *head: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
     """The batch's coefficients and bias, the running standard deviations, and the next state."""
     rows, widths = torch.cat([batch.x, batch.y], dim=1), [batch.x.shape[1], batch.y.shape[1]]
@@ -97,7 +97,7 @@ def _advanced(
     return coefficients, bias, scales, after
 
 
-def _threshold(theta: Tensor, variance: Tensor, plan: Plan) -> Tensor:
+def _threshold(theta: Tensor, variance: Tensor, plan: StepPlan) -> Tensor:
     """What P takes off each magnitude, as (chains, t, 1)."""
     threshold = projection_threshold(theta, plan.radius).clamp_min_(0)
     if plan.restraint:

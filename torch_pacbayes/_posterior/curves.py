@@ -16,8 +16,8 @@ from .summary import Summary
 class Curve:
     """The effect on one response at k values of an input, in y's units. Its average is zero."""
 
-    values: Tensor  # (k,) for a category, the number of each of its levels
-    levels: list[str] | None  # their names
+    values: Tensor  # (k,) for an input of categories, the number of each
+    categories: list[str] | None  # their names
     mean: Tensor  # (k,)
     lower: Tensor  # (k,) these two are a credible interval at each value
     upper: Tensor  # (k,)

@@ -1,9 +1,9 @@
 """A posterior as a terminal and a notebook show it: its leading effects, and the verdicts."""
 
 import html
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from .._support.messages import as_label
+from .._support.messages import shortened
 from ..samplers._diagnostics import worst
 from .importance import GroupEffects
 from .summary import Summary
@@ -53,16 +53,16 @@ def _parts(summary: Summary) -> Iterator[str | Table]:
     grouped = f" in {len(groups.names)} groups" if groups.sizes.max() > 1 else ""
     of_log = ", for the log of y" if summary.takes_log else ""
     if summary.classes and len(labels) == 1:
-        of_log = f", for the log odds of the class {as_label(str(labels[0]))}"
+        of_log = f", for the log odds of the class {shortened(str(labels[0]))}"
     yield f"Posterior of {len(summary.feature_names)} features{grouped}{of_log}."
     for response, label in enumerate(labels[:_MOST_RESPONSES]):
         if len(labels) > 1:
-            yield f"{'Class' if summary.classes else 'Target'} {as_label(str(label))}:"
+            yield f"{'Class' if summary.classes else 'Target'} {shortened(str(label))}:"
         yield from _leading_effects(summary, groups, response)
     if len(labels) > _MOST_RESPONSES:
         kind = "classes" if summary.classes else "targets"
         yield f"... and {len(labels) - _MOST_RESPONSES} more {kind}, in group_summary()."
-    yield from _verdicts(summary)
+    yield from verdicts(summary, [each.message() for each in summary.findings])
 
 
 def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator[str | Table]:
@@ -77,7 +77,7 @@ def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator
         coefficient = f"{figure_text(float(mean[first]))} ± {figure_text(float(std[first]))}"
         table.append(
             [
-                as_label(groups.names[group]),
+                shortened(groups.names[group]),
                 f"{inclusion[group]:.2f}",
                 figure_text(float(importance[group])),
                 f"({len(others) + 1} features)" if others else coefficient,
@@ -89,7 +89,8 @@ def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator
         yield f"... and {rest} more, {likely} with an inclusion of 0.5 or more, in group_summary()."
 
 
-def _verdicts(summary: Summary) -> Iterator[str]:
+def verdicts(summary: Summary, findings: Sequence[str]) -> Iterator[str]:
+    """The lines that judge the chains and the model, given the messages of its `findings`."""
     diagnostics = worst([each.diagnostics for each in summary.estimates])
     yield (
         f"The chains {'converged' if diagnostics.converged else 'have NOT converged'} (fit error "
@@ -99,6 +100,6 @@ def _verdicts(summary: Summary) -> Iterator[str]:
         if each.inclusion_warning:
             prefix = summary.prefix(response)
             yield f"{prefix}Do not rely on the inclusion. {each.inclusion_warning}"
-    if summary.noise_profiles is not None or summary.findings:  # or else its noise was not checked
-        yield f"The check of the model found {'these faults:' if summary.findings else 'no fault.'}"
-    yield from (f"- {each.message()}" for each in summary.findings)
+    if summary.noise_profiles is not None or findings:  # or else its noise was not checked
+        yield f"The check of the model found {'these faults:' if findings else 'no fault.'}"
+    yield from (f"- {each}" for each in findings)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs.arrays import find_features
+from .._design.choices import find_features
 from .._support.checks import check_fraction
 from .._support.messages import ConvergenceWarning, warn
 from .._support.numerics import spaced

@@ -16,7 +16,7 @@ from .._inputs.labels import Label
 from .._inputs.scaling import Scaling
 from .._model.target import Target
 from .._support.distributions import normal
-from .._support.messages import ConvergenceWarning, response_label, warn
+from .._support.messages import ConvergenceWarning, response_prefix, warn
 from .estimate import Estimate, Points, empty_estimate
 from .findings import Finding
 
@@ -63,7 +63,7 @@ class Summary:
         """What starts a message about one response, if there are several."""
         if self.classes and len(self.estimates) > 1:
             return f"Class {self.classes[response]!r}: "
-        return response_label(response, len(self.estimates))
+        return response_prefix(response, len(self.estimates))
 
     def mean(self) -> Tensor:
         """The mean of each coefficient, as (t, p)."""
@@ -166,7 +166,7 @@ def summarize(
     statistics, scales = design.statistics, design.statistics.responses.scale
     sampled, estimates = {outcome.response: outcome for outcome in outcomes}, []
     for response, scale in enumerate(scales):
-        label = response_label(response, len(scales))
+        label = response_prefix(response, len(scales))
         if (outcome := sampled.get(response)) is None:
             estimates.append(_intercept_only(statistics, response, label))
             continue

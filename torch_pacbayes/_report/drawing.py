@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._posterior.curves import Curve
-from .._support.messages import as_label
+from .._support.messages import shortened
 
 _BLUE, _ORANGE, _GREY = "#2563a8", "#c2571a", "#8a8f98"
 _MOST_POINTS, _MOST_CHAINS, _MOST_DRAWS = 1000, 8, 500
-_LONGEST_LEVEL = 24  # characters, which leave a narrow figure room for its axis
+_LONGEST_CATEGORY = 24  # characters, which leave a narrow figure room for its axis
 _TEXT: Any = {"parse_math": False, "usetex": False}  # whatever the user's own settings are
 
 
@@ -35,20 +35,20 @@ def draw_intervals(
     _name_rows(axes, names)
 
 
-def draw_curve(axes: Axes, curve: Curve, name: str, label: str, most_levels: int) -> None:
-    """An input's line and band, or those of its levels with the largest effects, from the top."""
+def draw_curve(axes: Axes, curve: Curve, name: str, label: str, most_categories: int) -> None:
+    """An input's line and band, or its categories with the largest effects, from the top."""
     values = np.stack([curve.mean, curve.lower, curve.upper])
-    axes.set_title(as_label(name), loc="left", fontsize="medium", fontweight="bold", **_TEXT)
-    if curve.levels is not None:
-        shown = np.argsort(-np.abs(values[0]), kind="stable")[:most_levels]
+    axes.set_title(shortened(name), loc="left", fontsize="medium", fontweight="bold", **_TEXT)
+    if curve.categories is not None:
+        shown = np.argsort(-np.abs(values[0]), kind="stable")[:most_categories]
         shown = shown[np.argsort(-values[0, shown], kind="stable")]
-        names = [as_label(curve.levels[level], _LONGEST_LEVEL) for level in shown]
-        draw_intervals(axes, names, values[:, shown], label, len(curve.levels))
+        names = [shortened(curve.categories[each], _LONGEST_CATEGORY) for each in shown]
+        draw_intervals(axes, names, values[:, shown], label, len(curve.categories))
         return
     axes.plot(curve.values, values[0], color=_BLUE)
     axes.fill_between(curve.values, values[1], values[2], color=_BLUE, alpha=0.2, linewidth=0)
     axes.axhline(0, color=_GREY, linewidth=1, zorder=0)
-    _finish(axes, as_label(name), label)
+    _finish(axes, shortened(name), label)
 
 
 def draw_predictions(axes: Axes, y: np.ndarray, predictions: np.ndarray, name: str) -> None:
@@ -60,7 +60,7 @@ def draw_predictions(axes: Axes, y: np.ndarray, predictions: np.ndarray, name: s
     for rows, color in ((~missed, _BLUE), (missed, _ORANGE)):
         axes.plot(y[rows], prediction[rows], ".", color=color, markersize=4)
     axes.axline((y[0], y[0]), slope=1, color=_GREY, linewidth=1)
-    _finish(axes, f"observed {as_label(name)}", "predicted")
+    _finish(axes, f"observed {shortened(name)}", "predicted")
 
 
 def draw_traces(axes: Axes, draws: np.ndarray, label: str) -> None:
@@ -78,7 +78,7 @@ def draw_reliability(axes: Axes, bins: np.ndarray, classes: Sequence[object]) ->
     axes.vlines(stated, lower, upper, color=_GREY, linewidth=5, alpha=0.35)
     axes.plot(stated, observed, "o-", color=_BLUE, markersize=4, linewidth=1)
     axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
-    name = as_label(str(classes[1])) if len(classes) == 2 else "the likeliest class"
+    name = shortened(str(classes[1])) if len(classes) == 2 else "the likeliest class"
     _finish(axes, f"predicted probability of {name}", "observed share")
 
 
@@ -87,7 +87,7 @@ def _part(count: int, total: int) -> str:
 
 
 def _name_rows(axes: Axes, names: Sequence[str]) -> None:
-    axes.set_yticks(range(len(names)), list(map(as_label, names)), **_TEXT)
+    axes.set_yticks(range(len(names)), list(map(shortened, names)), **_TEXT)
     axes.set_ylim(len(names) - 0.5, -0.5)
 
 

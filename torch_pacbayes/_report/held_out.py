@@ -13,7 +13,7 @@ from .._inputs.frames import match_columns
 from .._inputs.parts import Parts
 from .._inputs.sources import batch_slices
 from .._modules.aggregator import Aggregator
-from .._modules.effects import checked_fit
+from .._modules.fits import checked_fit
 from ..dictionaries._evaluation import evaluating
 
 

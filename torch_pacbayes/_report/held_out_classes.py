@@ -13,7 +13,7 @@ from .._inputs.frames import match_columns
 from .._inputs.labels import Labels
 from .._modules.aggregator import Aggregator
 from .._modules.classifier import probabilities_and_sets
-from .._modules.effects import checked_fit
+from .._modules.fits import checked_fit
 
 _MOST_BINS, _LEAST_BIN = 10, 10
 _LEAST_PROBABILITY = 1e-15

@@ -14,7 +14,8 @@ import pandas as pd
 
 from .._inputs.arrays import Data
 from .._modules.aggregator import Aggregator
-from .._modules.effects import InputEffects, NoCurve, checked_fit
+from .._modules.effects import InputEffects, NoCurve
+from .._modules.fits import checked_fit
 from .._posterior.display import figure_text
 from .._support.files import replacing
 from .drawing import draw_curve, draw_predictions, draw_reliability, draw_traces
@@ -31,7 +32,7 @@ from .tables import (
     watched_draws,
 )
 
-_MOST_RESPONSES, _MOST_CURVES, _MOST_LEVELS = 8, 6, 12
+_MOST_RESPONSES, _MOST_CURVES, _MOST_CATEGORIES = 8, 6, 12
 _FEWEST_ROWS, _MOST_ROWS = 5, 15
 _MOST_RANKED = 128  # inputs of a network, each of which costs a pass through it
 _LEAST_SHARE = 0.2  # of the top importance, from which an unlikely input gets a curve
@@ -164,7 +165,9 @@ def _curves(tables: Tables, position: int, shown: set[int]) -> Iterator[tuple[st
     label = f"effect on {predicted_name(summary, position)}"
     for name in (name for name, group in leading if group in shown):
         curve = inputs.curve(name, LEVEL)
-        draw = partial(draw_curve, curve=curve, name=name, label=label, most_levels=_MOST_LEVELS)
+        draw = partial(
+            draw_curve, curve=curve, name=name, label=label, most_categories=_MOST_CATEGORIES
+        )
         yield name, as_uri(4.6, 2.7, draw)
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from .._modules.aggregator import Aggregator
-from .._modules.effects import checked_fit
+from .._modules.fits import checked_fit
 from .._posterior.importance import groups_of
 from .._posterior.summary import Summary
-from .._support.messages import as_label
+from .._support.messages import shortened
 
 LEVEL = 0.9
 """The level of the intervals that a job measures, and that a report shows."""
@@ -38,7 +38,7 @@ def response_name(summary: Summary, response: int) -> str:
 
 def predicted_name(summary: Summary, response: int) -> str:
     """What the coefficients of one response add up to."""
-    name = as_label(response_name(summary, response))
+    name = shortened(response_name(summary, response))
     if summary.classes:
         return f"the {'logit' if len(summary.estimates) > 1 else 'log odds'} of {name}"
     return f"log {name}" if summary.takes_log else name

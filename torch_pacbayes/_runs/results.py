@@ -18,7 +18,7 @@ from .._modules.aggregator import Aggregator
 from .._modules.fits import fitted_of
 from .._modules.saving import write_model
 from .._posterior.credible_sets import CredibleSet
-from .._posterior.display import figure_text
+from .._posterior.display import figure_text, verdicts
 from .._posterior.findings import HELD_OUT_OUTLIERS, Finding
 from .._report.held_out import HeldOut, with_intervals
 from .._report.held_out_classes import HeldOutClasses, with_sets
@@ -129,15 +129,8 @@ class Results:
             )
         if "excess_risk" in metrics:
             lines.append(f"Excess risk over the truth: {metrics['excess_risk']:.3g}.")
-        lines.append(
-            f"The chains {'converged' if self.diagnostics.converged else 'have NOT converged'} "
-            f"(fit error {self.diagnostics.fit_error:.2g}, "
-            f"inclusion error {self.diagnostics.inclusion_error:.2g})."
-        )
-        verdict = "found these faults:" if self.findings else "found no fault."
-        if self.findings or not self.split.train.classes:  # which have no noise to check
-            lines.append(f"The check of the model {verdict}")
-        return "\n".join(lines + [f"  {each['message']}" for each in self.findings])
+        lines += verdicts(self.tables.summary, [each["message"] for each in self.findings])
+        return "\n".join(lines)
 
     def _remarks(self) -> list[str]:
         """What the settings did, which a reader must know to read the figures rightly."""

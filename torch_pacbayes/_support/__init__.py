@@ -1,1 +1,1 @@
-"""General tools that know nothing of the model: checks, messages, records, files and devices."""
+"""Tools for every layer: checks, messages, records and their storage, files and devices."""

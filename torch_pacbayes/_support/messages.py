@@ -29,12 +29,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=depth)
 
 
-def response_label(response: int, num_responses: int) -> str:
+def response_prefix(response: int, num_responses: int) -> str:
     """What starts a message about one column of y, if there are several."""
     return f"Target {response}: " if num_responses > 1 else ""
 
 
-def as_label(name: str, longest: int = 44) -> str:
+def shortened(name: str, longest: int = 44) -> str:
     """A user's name as one short line, for a plot or a printed table. Its middle may be cut."""
     text = "".join(each if each.isprintable() else " " for each in name)
     half = longest // 2

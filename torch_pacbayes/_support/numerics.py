@@ -24,3 +24,11 @@ def spaced(count: int, wanted: int, device: torch.device) -> Tensor:
 def working_dtype(values: Tensor) -> torch.dtype:
     """The dtype to compute with `values` in: their own, or float32 if that is finer."""
     return torch.promote_types(values.dtype, torch.float32)
+
+
+def shared_ranks(values: Tensor) -> Tensor:
+    """The rank from 1 of each of `values` (..., n) in float64. Ties share their mean rank."""
+    values = values.contiguous()
+    ordered = values.sort(-1).values
+    twice = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
+    return (twice.double() + 1) / 2

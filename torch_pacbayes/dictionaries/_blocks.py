@@ -23,7 +23,7 @@ class Blocks(nn.Module):
     def forward(self, x: Inputs) -> Tensor:
         return torch.cat(self.blocks(x), dim=-1)
 
-    def label(self, position: int) -> str:
+    def _label(self, position: int) -> str:
         """What a part is called in the names of features and groups."""
         return self.labels[position] if self.labels else f"phi{position}"
 

@@ -52,5 +52,5 @@ def origins(module: nn.Module | None, example: Inputs, num_columns: int) -> Sequ
     found: list[Origin] = []
     for position, block in enumerate(module.blocks(example)):
         own = origins(module.parts[position], example, num_columns)
-        found += own or [module.label(position)] * block.shape[-1]
+        found += own or [module._label(position)] * block.shape[-1]
     return found

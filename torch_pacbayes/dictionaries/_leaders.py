@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from .._support.numerics import shared_ranks
+
 _SHARE_BY_OWN_EFFECT = 2 / 3
 _MOST_SCANNED = 512  # columns, of which every pair is scored
 
@@ -36,10 +38,7 @@ def leading_columns(x: Tensor, y: Tensor, count: int) -> Tensor:
 
 def _ranks(x: Tensor) -> Tensor:
     """Each column's ranks, with ties sharing theirs, centred and of unit length."""
-    columns = x.T.contiguous()
-    ordered = columns.sort(1).values
-    twice = torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True)
-    return _centered(twice.T.double())
+    return _centered(shared_ranks(x.T).T)
 
 
 def _centered(columns: Tensor) -> Tensor:

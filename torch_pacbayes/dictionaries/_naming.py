@@ -45,7 +45,7 @@ def _block_names(module: Blocks, example: Inputs, columns: Sequence[str]) -> lis
     needs_labels = module.labels is not None or len(set(named)) < len(named)
     names = []
     for position, (own, block) in enumerate(zip(parts, module.blocks(example), strict=True)):
-        label = module.label(position)
+        label = module._label(position)
         if own is not None and not needs_labels:
             names += own
         elif block.shape[1] == 1:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import torch
 from torch import Generator, Tensor
@@ -14,6 +14,7 @@ from .._model.target import Target
 from .._support.ranks import ALONE, Ranks
 from ._diagnostics import Diagnostics
 
+Backend = Literal["auto", "numba", "torch"]
 KEPT_DRAWS = 4096
 _LEAST_INCLUSION = 5e-4
 _MOST_CANDIDATES = 1024
@@ -112,8 +113,8 @@ class Sampler(ABC):
     """Whether several processes can share a run."""
 
     @property
-    def _needs_cpu(self) -> bool:
-        return False
+    def _backend(self) -> Backend:
+        return "auto"
 
     @abstractmethod
     def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:
@@ -129,7 +130,7 @@ def check_processes(sampler: Sampler, count: int) -> None:
 
 
 def check_device(sampler: Sampler, device: torch.device) -> None:
-    if sampler._needs_cpu and device.type != "cpu":
+    if sampler._backend == "numba" and device.type != "cpu":
         raise ValueError(
             f'backend="numba" runs on a CPU only, but the fit is on {device}. Use '
             'backend="auto", or keep the model on the CPU with .to("cpu") or trainer=cpu.'

@@ -15,6 +15,7 @@ from torch import Tensor
 from .._model.draws import Draws
 from .._model.risk import Risk
 from .._model.target import Target
+from .._support.numerics import shared_ranks
 
 # However many chains there are, a disagreement that lasts counts as if there were this few.
 _LASTING_CHAINS = 8
@@ -176,11 +177,8 @@ def _split(traces: Tensor) -> Tensor:
 
 
 def _normal_scores(traces: Tensor) -> Tensor:
-    values = traces.flatten(1).contiguous()
-    ordered = values.sort(1).values
-    twice = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
-    ranks = (twice.to(values.dtype) + 1) / 2  # ties share their mean rank
-    scores: Tensor = torch.special.ndtri((ranks - 3 / 8) / (values.shape[1] + 1 / 4))
+    ranks = shared_ranks(traces.flatten(1)).to(traces.dtype)
+    scores: Tensor = torch.special.ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4))
     return scores.view(traces.shape)
 
 

@@ -9,9 +9,9 @@ from torch import Generator
 from .._model.minibatch import MinibatchRisk
 from .._model.target import Target
 from .._support.checks import Auto, check_count
-from ._base import Failure
+from ._base import Backend, Failure
 from ._mcmc.copies import stuck_copies
-from ._mcmc.sampler import Backend, ChainSampler
+from ._mcmc.sampler import ChainSampler
 from ._mcmc.schedule import SGLD_SCHEDULE, Schedule
 from ._mcmc.step import Step
 from ._mcmc.warmup import widen_ball

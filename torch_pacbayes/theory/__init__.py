@@ -1,4 +1,4 @@
-"""The paper's temperature and oracle bounds, and a bound on the risk of one fit."""
+"""The paper's inverse temperature and oracle bounds, and a bound on the risk of one fit."""
 
 from ._bounds import exponential_weights_bound, gibbs_bound, gibbs_inverse_temperature
 from ._certificate import RiskCertificate, risk_certificate

@@ -80,7 +80,7 @@ def gibbs_bound(
     The best coefficients must have s nonzeros and an ℓ1 norm of at most K, and the estimator is
     `GibbsAggregator.from_paper` at `gibbs_inverse_temperature`, which explains the arguments.
     """
-    temperature = gibbs_inverse_temperature(
+    inverse_temperature = gibbs_inverse_temperature(
         num_samples=num_samples,
         noise_std=noise_std,
         noise_scale=noise_scale,
@@ -92,7 +92,7 @@ def gibbs_bound(
     check_fraction("failure_probability", failure_probability)
     divergence = _complexity(num_features, sparsity, size_ratio)
     divergence += sparsity * math.log(num_samples * radius) + math.log(2 / failure_probability)
-    return 3 * (dictionary_bound / num_samples) ** 2 + 4 * divergence / temperature
+    return 3 * (dictionary_bound / num_samples) ** 2 + 4 * divergence / inverse_temperature
 
 
 def _complexity(num_features: int, sparsity: int, size_ratio: float) -> float:

@@ -11,7 +11,7 @@ from ..._model.target import Target
 from .._mcmc.step import Step
 from .._moves.diffusion import face_diffusion
 from .._moves.jump import jump
-from .._moves.state import Logits, Move, State, pinned_only
+from .._moves.state import Logits, Move, State, in_turn, pinned_only
 from .._moves.sweep import gibbs_sweep
 from .._walk.move import walk
 from .hamiltonian import hamiltonian
@@ -41,7 +41,7 @@ def class_step(target: Target, is_compiled: bool) -> Step:
         choosing: tuple[Move, ...] = (
             (jumps, *_swaps(target, state), *shifts) if has_features else ()
         )
-        further = pinned_only(partial(_in_turn, moves=choosing * _REPEATS))
+        further = pinned_only(partial(_further, moves=choosing * _REPEATS))
         again = (further,) if state.is_sweeping else ()
         return *choosing, *again, hamiltonian, rescale
 
@@ -92,14 +92,11 @@ def set_metric(target: Target, state: State, generator: Generator) -> tuple[Targ
     return target, replace(state, logits=logits)
 
 
-def _in_turn(
+def _further(
     target: Target, state: State, generator: Generator, *, moves: tuple[Move, ...]
 ) -> State:
     """Make further `moves`, whose acceptance is left out of the step's."""
-    moved = state
-    for move in moves:
-        moved = move(target, moved, generator)
-    return replace(moved, accepted=state.accepted)
+    return replace(in_turn(moves, target, state, generator), accepted=state.accepted)
 
 
 def _swaps(target: Target, state: State) -> list[Move]:

@@ -20,7 +20,7 @@ from torch.nn.functional import one_hot
 from ..._model.spike import RUNGS_A_DECADE, SPARE_RUNGS
 from ..._model.target import Target
 from ..._support.distributions import categorical, normal, uniform
-from .._moves.state import Move, State
+from .._moves.state import Move, State, in_turn
 from .position import Position, metric_of, metropolis
 
 
@@ -48,8 +48,7 @@ def on_surrogate(
     z = here[2] + spread * normal(generator, spread, *here[2].shape)
     surrogate, inner = as_gaussian(target, state, z[:, q:], precision[:, 0])
     inner, _ = _draw_spike_index(surrogate, inner, state.tuning.spike_prior, rung, generator)
-    for move in (*moves, *moves[-2::-1]):
-        inner = move(surrogate, inner, generator)
+    inner = in_turn((*moves, *moves[-2::-1]), surrogate, inner, generator)
     inner, index = _draw_spike_index(surrogate, inner, state.tuning.spike_prior, rung, generator)
 
     # The spike and the flat part, which those moves integrate out.

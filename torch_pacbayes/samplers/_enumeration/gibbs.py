@@ -46,7 +46,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Points:
+class WeightedSlabs:
     """A set of N importance-sampled slabs. Point i is in replicate i mod `_NUM_REPLICATES`."""
 
     cell: Tensor  # (N,)
@@ -63,7 +63,7 @@ class GibbsEnumeration(Run):
         num_cells = len(self._cells.spike_index)
         self._counts = _power_of_two(target.risk.y.new_full((num_cells,), _POINTS / 4 / num_cells))
         self._num_passes = 0
-        self._points: Points | None = None
+        self._points: WeightedSlabs | None = None
 
     def advance(self) -> dict[str, float]:
         points = self._points = _integrate(self._target, self._cells, self._counts, self._generator)
@@ -108,7 +108,7 @@ class GibbsEnumeration(Run):
             failure=Failure(warning) if complaint else None,
         )
 
-    def _probabilities(self, points: Points) -> tuple[Tensor, Tensor]:
+    def _probabilities(self, points: WeightedSlabs) -> tuple[Tensor, Tensor]:
         """The points' probabilities under the target, and under the same at τ = 0."""
         spike_index = self._cells.spike_index[points.cell]
         return (
@@ -130,7 +130,7 @@ def _squared_error(values: Tensor, probabilities: Tensor) -> Tensor:
     return (sums - shares.sum(0)[:, None] * sums.sum(0)).var(0) * _NUM_REPLICATES
 
 
-def _integrate(target: Target, cells: Cells, counts: Tensor, generator: Generator) -> Points:
+def _integrate(target: Target, cells: Cells, counts: Tensor, generator: Generator) -> WeightedSlabs:
     """Put `counts` (cells,) points, each a power of two, into every replicate of each cell."""
     num_features, device = target.risk.num_features, counts.device
     # Largest first, so that each cell's stretch of the sequence is a whole Sobol' net.
@@ -154,7 +154,7 @@ def _integrate(target: Target, cells: Cells, counts: Tensor, generator: Generato
         log_importances.append(log_importance.T)
     log_importance = torch.cat(log_importances) - counts.double().log()[owners, None]
     cell = owners.repeat_interleave(_NUM_REPLICATES)
-    return Points(cell, torch.cat(slabs).flatten(0, 1), log_importance.flatten())
+    return WeightedSlabs(cell, torch.cat(slabs).flatten(0, 1), log_importance.flatten())
 
 
 def _importance_sample(

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 from torch import Generator
 
@@ -11,7 +11,7 @@ from ..._model.target import Target
 from ..._support.checks import Auto, check_count, check_number
 from ..._support.hardware import require_memory
 from ..._support.ranks import ALONE, Ranks
-from .._base import Run, Sampler
+from .._base import Backend, Run, Sampler
 from .._diagnostics import Errors
 from .._moves.latents import redraw_latents
 from .run import ChainRun
@@ -25,7 +25,6 @@ from .schedule import (
 )
 from .step import Step
 
-Backend = Literal["auto", "numba", "torch"]
 _LEAST_AUTO_CHAINS = 8  # on each rank
 
 
@@ -76,8 +75,8 @@ class ChainSampler(Sampler):
         return replace(schedule, num_chains=count)
 
     @property
-    def _needs_cpu(self) -> bool:
-        return self.backend == "numba"
+    def _backend(self) -> Backend:
+        return self.backend
 
     def _can_compile(self, target: Target) -> bool:
         return self.backend != "torch" and target.spike_prior.is_cpu

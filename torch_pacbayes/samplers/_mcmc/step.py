@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from ..._model.target import Target
 from .._base import Failure, Sample
 from .._moves.jump import conditional_inclusion
-from .._moves.state import Move, State
+from .._moves.state import Move, State, in_turn
 from . import warmup
 from .copies import misled_by_copies
 
@@ -37,6 +37,5 @@ class Step:
     def __call__(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
         if self.refresh:
             target, state = self.refresh(target, state, generator)
-        for move in self.moves(target, state):
-            state = move(target, state, generator)
+        state = in_turn(self.moves(target, state), target, state, generator)
         return target, replace(state, num_steps=state.num_steps + 1)

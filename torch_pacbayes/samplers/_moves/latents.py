@@ -4,7 +4,7 @@ from torch import Generator
 
 from ..._model.target import Target
 from .hyperparameters import radius_moves
-from .state import State
+from .state import State, in_turn
 
 _STARTING_STEPS = 2
 
@@ -21,6 +21,4 @@ def redraw_latents(target: Target, state: State, generator: Generator) -> tuple[
         draws, latents = augmentation.redraw(target, draws, latents, generator, state.is_held)
     target = target.given(latents)
     state = state.moved(target, draws.index, draws.slab, latents=latents)
-    for move in radius_moves(target):
-        state = move(target, state, generator)
-    return target, state
+    return target, in_turn(radius_moves(target), target, state, generator)

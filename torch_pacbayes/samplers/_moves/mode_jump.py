@@ -14,7 +14,7 @@ from ..._model.target import Target
 from ..._support.distributions import categorical, uniform
 from .hyperparameters import noise_moves, radius_moves
 from .proposal import SlabProposal
-from .state import State, Tuning
+from .state import State, Tuning, in_turn
 
 PERIOD = 5  # steps from one mode jump to the next
 _EMPTY_SHARE = 0.25  # of a free chain's proposals
@@ -77,9 +77,7 @@ def mode_jump(
     slab = torch.where(accept[:, None], slab, state.slab)
     spike_index = torch.where(accept, spike_index, state.spike_index)
     state = state.moved(target, index, slab, spike_index=spike_index)
-    for move in noise_moves(target) + radius_moves(target):
-        state = move(target, state, generator)
-    return state
+    return in_turn(noise_moves(target) + radius_moves(target), target, state, generator)
 
 
 def _log_donors(tuning: Tuning) -> Tensor:

@@ -1,6 +1,6 @@
 """The state of a batch of chains."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -92,7 +92,14 @@ class State:
 
 
 Move = Callable[[Target, State, Generator], State]
-"""A random map that leaves the target invariant. It never reads a tensor back to the host."""
+"""A random map that leaves the target invariant. Those in torch never read a tensor back."""
+
+
+def in_turn(moves: Iterable[Move], target: Target, state: State, generator: Generator) -> State:
+    """Make each of the `moves`, one after another."""
+    for move in moves:
+        state = move(target, state, generator)
+    return state
 
 
 def is_nearly_exact(target: Target, state: State) -> bool:

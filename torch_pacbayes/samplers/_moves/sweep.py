@@ -22,7 +22,7 @@ from ..._support.distributions import categorical, gamma, normal, uniform
 from ..._support.numerics import LEAST_PIVOT, chunks
 from .hyperparameters import radius_moves
 from .jump import open_slot
-from .state import State
+from .state import State, in_turn
 
 _LEAST_JUMPS = 4
 _SLOTS_PER_JUMP = 2
@@ -152,9 +152,7 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
     index = fit.index.where(accept[:, None], state.index)
     slab = slab.where(accept[:, None], state.slab)
     state = state.moved(target, index, slab)
-    for move in radius_moves(target):
-        state = move(target, state, generator)
-    return state
+    return in_turn(radius_moves(target), target, state, generator)
 
 
 def subset_sweep(target: Target, state: State, generator: Generator) -> State:

@@ -124,7 +124,7 @@ def run_kernel(risk: RiskArrays, model: Model, plans: tuple[Plan, Plan], chains:
 
 
 def _kernel_for(*arguments: Any) -> Callable[..., None]:
-    """The kernel, ready for such arguments. This is the one place that imports numba."""
+    """The kernel, ready for such arguments. Only now is numba imported."""
     try:
         from .kernel import chains, compiling
     except ImportError as error:

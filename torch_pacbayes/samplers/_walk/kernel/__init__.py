@@ -1,5 +1,6 @@
 """The walk's numba code. Each file uses only those before it in this list.
 
+    compiling  the decorators, which the head's kernel uses too
     streams    random numbers, from a stream for each chain
     sets       the working set: the few features that may change for a while
     tableau    the ridge fit on the set, kept up to date as features join and leave

@@ -65,7 +65,7 @@ def prepare(kernel: Any, arguments: tuple[Any, ...]) -> None:
 
 
 class _Notice(event.Listener):
-    """A listener that tells a terminal why the first fit takes long."""
+    """A listener that tells a terminal why the first fit or `loss` takes long."""
 
     def __init__(self, kernel: Any) -> None:
         self._kernel = kernel
@@ -77,7 +77,7 @@ class _Notice(event.Listener):
                 if self._kernel.stats.cache_path
                 else "To reuse it in later runs, set NUMBA_CACHE_DIR to a folder you can write."
             )
-            print(f"Compiling the sampler, which takes some seconds. {future}", file=sys.stderr)
+            print(f"Compiling torch_pacbayes, which takes some seconds. {future}", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
         return
