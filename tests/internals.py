@@ -25,7 +25,6 @@ from torch_pacbayes._model.prior import SubsetPrior
 from torch_pacbayes._model.risk import Risk
 from torch_pacbayes._modules.aggregator import Aggregator
 from torch_pacbayes._modules.fits import fitted_of, keep_fit, open_fit, run_fit, settings_of
-from torch_pacbayes._posterior.credible_sets import CredibleSet
 from torch_pacbayes._posterior.quantiles import mixture_interval, num_points
 from torch_pacbayes._posterior.summary import summarize
 from torch_pacbayes._runs import processes, results
@@ -41,7 +40,6 @@ from torch_pacbayes.samplers._classes.shift import shift
 from torch_pacbayes.samplers._classes.step import set_metric
 from torch_pacbayes.samplers._classes.swap import swap
 from torch_pacbayes.samplers._diagnostics import (
-    Diagnostics,
     Errors,
     effective_sample_size,
     rhat,

@@ -165,7 +165,8 @@ def test_jobs_that_start_at_once_compile_and_later_ones_reuse_it(start, tmp_path
     assert start()() == ("", True)
     with (tmp_path / "walk/kernel/jumps.py").open("a") as file:
         file.write("# An upgrade of a file that the entry point only calls into.\n")
-    assert start()() == ("Compiling torch_pacbayes, which takes some seconds. Later runs reuse it.", 0)
+    notice = "Compiling torch_pacbayes, which takes some seconds. Later runs reuse it."
+    assert start()() == (notice, False)
 
 
 def test_a_read_only_install_uses_the_users_cache_or_none(start, tmp_path):

@@ -15,10 +15,12 @@ from pathlib import Path
 import pytest
 from omegaconf import OmegaConf
 
-from .internals import CredibleSet, Diagnostics
+import torch_pacbayes
+from torch_pacbayes import CredibleSet, Diagnostics
 
 ROOT = Path(__file__).parents[1]
 PROMISED = ROOT / "tests" / "promised"
+NOT_MADE_BY_USERS = "Posterior", "Warning", "CredibleSet", "Diagnostics"
 
 
 def public_modules():
@@ -53,11 +55,12 @@ def config_keys(node, prefix=""):
 
 
 def interface():
+    yield from (f"torch_pacbayes.{name}" for name in vars(torch_pacbayes) if name == "__version__")
     for module in map(importlib.import_module, public_modules()):
         yield module.__name__
         for name in module.__all__:
             value, label = getattr(module, name), f"{module.__name__}.{name}"
-            is_made_by_users = callable(value) and not name.endswith(("Posterior", "Warning"))
+            is_made_by_users = callable(value) and not name.endswith(NOT_MADE_BY_USERS)
             yield f"{label}{signature(value)}" if is_made_by_users else label
             if inspect.isclass(value):
                 yield from (f"{label}.{member}" for member in members(value))

@@ -1,12 +1,16 @@
-"""Sparse regression with exponential weights (Alquier and Lounici, 2011), as PyTorch modules."""
+"""Sparse regression and classification by the exponential weights of Alquier and Lounici (2011)."""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from . import _aliases
 
+__version__ = "0.2.0"
+
 __all__ = [
     "ConvergenceWarning",
+    "CredibleSet",
+    "Diagnostics",
     "ExponentialWeightsAggregator",
     "GibbsAggregator",
     "GibbsLinear",
@@ -26,6 +30,8 @@ __all__ = [
 # Each name is imported at its first use, so that a command can answer before torch has loaded.
 _MODULE_OF = {
     "ConvergenceWarning": "._support.messages",
+    "CredibleSet": "._posterior.credible_sets",
+    "Diagnostics": ".samplers._diagnostics",
     "ExponentialWeightsAggregator": "._modules.exponential_weights",
     "GibbsAggregator": "._modules.gibbs",
     "GibbsLinear": "._modules.linear",
@@ -42,9 +48,11 @@ if TYPE_CHECKING:
     from ._modules.gibbs import GibbsAggregator
     from ._modules.linear import GibbsLinear
     from ._modules.saving import load, save
+    from ._posterior.credible_sets import CredibleSet
     from ._posterior.posterior import Posterior
     from ._report.page import write_report
     from ._support.messages import ConvergenceWarning, ModelWarning
+    from .samplers._diagnostics import Diagnostics
 else:
 
     def __getattr__(name: str) -> Any:

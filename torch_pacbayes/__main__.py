@@ -4,6 +4,8 @@ import os
 import runpy
 import sys
 
+from . import __version__
+
 _COMMANDS = "train", "predict", "collect"
 _USAGE = """usage: torch-pacbayes COMMAND [key=value ...]
 
@@ -18,6 +20,8 @@ def _main() -> None:
     command = sys.argv.pop(1) if len(sys.argv) > 1 else ""
     if command in ("-h", "--help"):
         print(_USAGE)
+    elif command == "--version":
+        print(f"torch_pacbayes {__version__}")
     elif command in _COMMANDS:
         sys.path.insert(0, os.getcwd())  # as `python -m` does, for a module of the user's
         # As the main module, which is what Lightning starts again for each further process.

@@ -61,6 +61,7 @@ class DictionaryTraining(pl.LightningModule):
         self._best: dict[str, Any] | None = None
 
     def forward(self, x: Data) -> Tensor:
+        """The aggregator's prediction."""
         return self.aggregator(x)
 
     def setup(self, stage: str) -> None:
@@ -87,7 +88,7 @@ class DictionaryTraining(pl.LightningModule):
             labels = Labels() if is_classifier(self.aggregator.likelihood) else None
             source = make_source(loader, None, has_body=has_body(dictionary), labels=labels)
             source.require_passes("training takes many")
-            with adapted(dictionary, (batch.to(self.device) for batch in source)):
+            with adapted(dictionary, source.for_adapting(self.device)):
                 self._num_data = FeatureRows(source, dictionary, self.device).count()
                 if labels and self.automatic_optimization:  # now, and not after the training
                     labels.require_numbers()
@@ -103,7 +104,10 @@ class DictionaryTraining(pl.LightningModule):
         return self._logged_loss("train_loss", batch)
 
     def validation_step(self, batch: Any) -> None:
-        self._logged_loss("val_loss", batch)
+        # A classifier that is only fitted takes any labels, and `loss` would not.
+        is_only_fitted = self.trainer.state.fn == "fit" and not self.automatic_optimization
+        if not (is_only_fitted and is_classifier(self.aggregator.likelihood)):
+            self._logged_loss("val_loss", batch)
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         self._logged_loss("test_loss", batch)
@@ -113,6 +117,8 @@ class DictionaryTraining(pl.LightningModule):
 
     def on_validation_end(self) -> None:
         if self.trainer.sanity_checking or self.trainer.state.fn != "fit":
+            return
+        if not self.automatic_optimization:
             return
         if self._callbacks(*_AVERAGING):  # the weights to keep are then the callback's
             return

@@ -17,12 +17,18 @@ __all__ = ["Simulation", "friedman", "sparse_linear"]
 class Simulation:
     """Training rows and test rows from one distribution, as float64 tensors."""
 
-    x: Tensor  # (n, p)
-    y: Tensor  # (n,)
+    x: Tensor
+    """The training inputs, shaped (n, p)."""
+    y: Tensor
+    """Their targets, shaped (n,)."""
     x_test: Tensor
+    """The test inputs."""
     y_test: Tensor
-    signal_test: Tensor  # E[y | x] on the test rows, against which to take an excess risk
-    coefficients: Tensor | None = None  # (p,) θ, if the signal is linear
+    """Their targets."""
+    signal_test: Tensor
+    """E[y | x] on the test rows, against which to take an excess risk."""
+    coefficients: Tensor | None = None
+    """The true θ, shaped (p,), if the signal is linear."""
 
 
 def sparse_linear(
@@ -35,7 +41,17 @@ def sparse_linear(
     num_test_samples: int = 1000,
     seed: int = 0,
 ) -> Simulation:
-    """Simulate y = xᵀθ + noise, with `sparsity` entries ±1 in θ and Gaussian AR(1) columns."""
+    """Simulate y = xᵀθ + noise, with a sparse θ and standard normal columns.
+
+    Args:
+        num_samples: n, the number of training rows.
+        num_features: p, the number of columns.
+        sparsity: The number of entries of θ that are ±1. The rest are 0.
+        noise_std: The standard deviation of the Gaussian noise.
+        correlation: ρ. Columns i and j correlate by ρ^|i − j|.
+        num_test_samples: The number of further rows to test on.
+        seed: Seeds the simulation's own generator.
+    """
     check_count("num_features", num_features, least=1)
     check_count("sparsity", sparsity, least=0)
     if sparsity > num_features:
@@ -65,7 +81,10 @@ def friedman(
     num_test_samples: int = 1000,
     seed: int = 0,
 ) -> Simulation:
-    """Simulate y = 10·sin(πx₀x₁) + 20(x₂ − ½)² + 10x₃ + 5x₄ + noise, with x uniform in [0, 1]ᵖ."""
+    """Simulate y = 10·sin(πx₀x₁) + 20(x₂ − ½)² + 10x₃ + 5x₄ + noise, with x uniform in [0, 1]ᵖ.
+
+    The arguments are those of `sparse_linear`.
+    """
     check_count("num_features", num_features, least=5)
     generator = _checked_generator(num_samples, num_test_samples, num_features, noise_std, seed)
 

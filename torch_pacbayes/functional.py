@@ -14,7 +14,7 @@ from ._model.prior import project
 from ._posterior.gradients import DifferentiableMean, Pullback, gibbs_pullback, subsets_pullback
 from ._posterior.posterior import Posterior
 from ._support.checks import check_number
-from ._support.hardware import device_for
+from ._support.hardware import device_for, full_precision
 from .dictionaries._evaluation import evaluating
 from .samplers._base import Sampler, check_device
 from .samplers._names import resolve_sampler
@@ -92,7 +92,7 @@ def _posterior(features: Data, y: Data, settings: Settings, pullback: Pullback) 
         raise ValueError("y is missing. Pass the targets as an array or a tensor.")
     device = device_for(features)
     check_device(settings.sampler, device)
-    with evaluating(None, device):
+    with evaluating(None, device), full_precision():
         rows = FeatureRows(make_source(features, y), None, device)
         design = prepare_design(rows, settings.preparation)
         targets = make_targets(design, settings)

@@ -18,10 +18,12 @@ class AggregatorModule(DictionaryTraining, ForBothTrainers):
     """A Lightning module that trains the dictionary, then fits and calibrates the aggregator.
 
     Give `Trainer.fit` a training and a validation loader of (x, y) or (x, y, weight) batches,
-    or of dicts that hold y under "labels". The trainer may be that of `pytorch_lightning` or of
-    `lightning`. Training stops early when `val_loss` no longer falls, unless the trainer has an
+    or of dicts that hold y under "labels", "label", "targets", "target" or "y". The trainer may be
+    that of `pytorch_lightning` or of `lightning`.
+
+    Training stops early when `val_loss` no longer falls, unless the trainer has an
     `EarlyStopping` of its own. The best state is then restored, the posterior is sampled on
-    the training rows, and its noise is calibrated on the validation rows. A dictionary with
+    the training rows, and `calibrate` is called on the validation rows. A dictionary with
     nothing to train is only fitted. Under a callback that averages weights, training does not stop
     by itself, and the average is what is fitted.
 

@@ -105,6 +105,7 @@ def predictions(
     """The predictions of held-out rows against their `y`, orange where the interval misses it.
 
     For a classifier it is the plot of calibration: how often each probability came true.
+    `sample_weight` holds the rows' weights, as in `fit`.
     """
     summary, response = _response_of(model, target)
     if summary.classes:

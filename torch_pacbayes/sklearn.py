@@ -12,6 +12,7 @@ from ._design.choices import GroupsLike, PriorWeightsLike
 from ._inputs.arrays import as_tensor, is_sparse
 from ._inputs.frames import as_frame, column_names, is_frame, is_pandas
 from ._inputs.labels import Labels
+from ._inputs.sources import is_loader
 from ._likelihoods import is_classifier
 from ._modules.fits import fitted_of
 from ._modules.gibbs import GibbsAggregator
@@ -144,6 +145,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
 
     @torch.no_grad()
     def predict(self, X: Any) -> np.ndarray:
+        """The posterior-mean prediction, shaped like the training y."""
         with self._predicting(X) as inputs:
             return self.aggregator_.eval()(inputs).numpy(force=True)
 
@@ -166,8 +168,9 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
 
 
 class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
-    """A scikit-learn classifier around `GibbsAggregator`, with the same arguments.
+    """A scikit-learn classifier around `GibbsAggregator`.
 
+    It has the same arguments, but for `target_transform`.
     `likelihood="auto"` is "bernoulli" for two classes, and "categorical" for more.
 
     Attributes:
@@ -216,16 +219,18 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
             y = y.cat.remove_unused_categories()
         likelihood = self.likelihood
         if likelihood == "auto":
+            if y is None and is_loader(X):
+                raise ValueError(
+                    'likelihood="auto" counts the classes in y, and a loader has no y beside it. '
+                    'Give likelihood="bernoulli" or "categorical".'
+                )
             with _in_scikit_learns_words(X, lambda: check_X_y(X, y, True)):
                 numbers = Labels().numbered(y)
             likelihood = "categorical" if (numbers >= 2).any() else "bernoulli"
         if not is_classifier(likelihood):
             raise ValueError(f'likelihood="{likelihood}" is for numbers. Use PACBayesRegressor.')
         model = self._fit_aggregator(X, y, sample_weight, likelihood=likelihood)
-        # The user's own values, such as dates, which the aggregator keeps as text.
-        own = Labels(model.classes.tolist()).numbered(y).flatten()
-        firsts = [int((own == number).byte().argmax()) for number in range(len(model.classes))]
-        self.classes_ = np.asarray(y.cpu() if torch.is_tensor(y) else y).ravel()[firsts]
+        self.classes_ = model.classes if y is None else _as_given(model.classes, y)
         self.intercept_ = model.posterior.intercept.numpy(force=True).reshape(-1)
         self.coef_ = model.posterior.mean.numpy(force=True).reshape(len(self.intercept_), -1)
         return self
@@ -261,6 +266,13 @@ def _in_scikit_learns_words(X: Any, check: Callable[[], object]) -> Iterator[Non
             except (TypeError, ValueError) as theirs:
                 raise type(theirs)(f"{error} In scikit-learn's words: {theirs}") from None
         raise
+
+
+def _as_given(classes: np.ndarray, y: Any) -> np.ndarray:
+    """The `classes` as `y` has them, since the aggregator keeps dates and the like as text."""
+    own = Labels(classes.tolist()).numbered(y).flatten()
+    firsts = [int((own == number).byte().argmax()) for number in range(len(classes))]
+    return np.asarray(y.cpu() if torch.is_tensor(y) else y).ravel()[firsts]
 
 
 def _in_float64(data: Any) -> Any:

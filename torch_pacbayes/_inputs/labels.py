@@ -112,6 +112,12 @@ class Labels:
         return self._numbers.setdefault(label, -count if self._is_closed else count)
 
 
+def holds_text(y: Data) -> bool:
+    """Whether any cell of `y` is text, which only a class can be."""
+    cells = np.empty(0) if isinstance(y, Tensor) else np.asarray(as_frame(y))
+    return cells.dtype.kind in "OU" and any(isinstance(cell, str) for cell in cells.flat)
+
+
 def as_indicators(numbers: Tensor) -> Tensor:
     """Labels' `numbers` (...) as indicators (..., 16), for a dictionary that chooses by y.
 

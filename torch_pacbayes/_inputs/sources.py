@@ -20,7 +20,7 @@ from .arrays import Data, check_finite
 from .batches import Examples, Layout, as_examples, matched, split_batch
 from .encoding import Encoding, RawBatches, StoredEncoder, as_trained
 from .frames import check_names, column_names, match_columns
-from .labels import Labels
+from .labels import Labels, as_indicators
 from .parts import Inputs, Parts, first_tensor
 from .sparse import SparseRows, kept_sparse
 from .transform import with_log_y
@@ -103,6 +103,12 @@ class Source:
         if is_empty:
             raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
 
+    def for_adapting(self, device: torch.device) -> Iterator[Examples]:
+        """A pass for a dictionary that chooses by y. Classes have no order, so are indicators."""
+        for batch in self:
+            batch = batch.to(device)
+            yield batch._replace(y=as_indicators(batch.y)) if self.labels else batch
+
     def take(self, rows: Tensor) -> Examples:
         """A batch of any `rows`, counted from 0. They lie on the source's `device`."""
         return self._take(self._positions[rows])
@@ -179,8 +185,13 @@ def make_source(
     return source
 
 
+def is_loader(x: Data) -> bool:
+    """Whether an `x` that comes with no y may be batches."""
+    return isinstance(x, Iterable) and not (hasattr(x, "shape") or isinstance(x, Mapping))
+
+
 def _check_loader(x: Data, sample_weight: Data | None) -> None:
-    if hasattr(x, "shape") or isinstance(x, Mapping) or not isinstance(x, Iterable):
+    if not is_loader(x):
         raise ValueError("y is missing. Pass x and y, or a loader of (x, y) batches alone.")
     if sample_weight is not None:
         raise ValueError("A loader brings its own weights. Make its batches (x, y, weight).")

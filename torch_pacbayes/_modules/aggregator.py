@@ -113,7 +113,7 @@ class Aggregator(FitHolder):
         like the prediction. After a conformal `calibrate` it is the conformal interval.
 
         For a classifier it is the credible interval of the probability: that of the second class
-        for "bernoulli", and of each for "categorical".
+        for "bernoulli", and of each for "categorical". It takes no `sample_weight`.
         """
         check_fraction("level", level)
         if torch.compiler.is_exporting() or is_traced():
@@ -162,8 +162,8 @@ class Aggregator(FitHolder):
         """Set the intervals from held-out rows, and return the model.
 
         Intervals from the rows that trained the dictionary are too narrow, and this mends them.
-        The coefficients stay as they are. It takes what `fit` takes, and replaces an earlier
-        calibration.
+        The coefficients stay as they are. It takes what `fit` takes. A later call replaces this
+        one, but a conformal call builds on an earlier default one, so give those two other rows.
 
         `method="gaussian"` sets the noise variance, by maximum likelihood. `"conformal"` gives
         intervals whose width follows the noise, and which cover new rows at any `level` whatever

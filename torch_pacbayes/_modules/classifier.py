@@ -72,6 +72,11 @@ class Classifying(Aggregator):
     def _bounds(self, summary: Summary, x: Data, level: float, weights: Data | None) -> Tensor:
         if not summary.classes:
             return super()._bounds(summary, x, level, weights)
+        if weights is not None:
+            raise ValueError(
+                "A classifier's interval is that of a probability, which no sample_weight changes. "
+                "Leave it out."
+            )
 
         def of_batch(features: Tensor, _: Tensor) -> Tensor:
             bounds = probability_intervals(self._logit_draws(features), summary.temperature, level)

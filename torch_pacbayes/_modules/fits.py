@@ -14,7 +14,6 @@ from .._fitting import check_model, make_targets, prepare_design, run_sampler, s
 from .._fitting.settings import Settings
 from .._inputs.arrays import Data
 from .._inputs.encoding import Encoding, StoredEncoder
-from .._inputs.labels import as_indicators
 from .._inputs.sources import Source, make_source
 from .._inputs.transform import check_transform
 from .._likelihoods import is_classifier
@@ -99,10 +98,7 @@ def open_fit(
             if isinstance(part, RecordModule):
                 part._move(device)
         _check_pending_parts(model.dictionary, source)
-        batches = (batch.to(device) for batch in source)
-        batches = (
-            (each._replace(y=as_indicators(each.y)) for each in batches) if labels else batches
-        )
+        batches = source.for_adapting(device)
         with evaluating(model, device), full_precision(), adapted(model.dictionary, batches):
             yield FeatureRows(source, model.dictionary, device), settings
 

@@ -52,8 +52,9 @@ class GibbsAggregator(Classifying):
             many small effects. 0 is the paper's prior. For a classifier b ~ N(0, τ²).
         size_ratio: α, between 0 and 1. A larger one gives denser fits.
         sampler: "langevin", "sgld", "subsets", "exact", or an object from `samplers`.
-        always_include: Features, by index or name, that are in every support. They have a flat
-            prior, and count neither in π nor in the ball.
+        always_include: Features that are in every support, by index, name or mask. A column of
+            categories stands for all its indicators. They have a flat prior, and count neither in
+            π nor in the ball.
         standardize: Scale each feature and y to unit variance. A numeric `radius` or
             `inverse_temperature` is then in those units. Results never are.
         fit_intercept: Fit an intercept, which the prior does not count.
@@ -151,8 +152,12 @@ class GibbsAggregator(Classifying):
         coefficients, which no optimizer touches, and discards an earlier fit. `num_data` is the
         number of training rows, over all ranks. When training is over, call `fit` to select
         features and get intervals. In eval mode nothing changes. With `sample_weight` the loss is
-        the mean of w·error², over the rows whose weight is not zero. `x` and `y` take the forms
-        that they take in `fit`. With `target_transform="log"` the error is that of log y.
+        the mean of w·error², over the rows whose weight is not zero. `x` and `y` are one batch,
+        in any form that `fit` takes, but a frame's text needs an earlier fit to encode it. With
+        `target_transform="log"` the error is that of log y.
+
+        It reads `inverse_temperature`, `radius` and `fit_intercept`. The other settings of the
+        prior, `always_include` and `standardize` act in `fit` alone.
 
         A classifier's loss is the mean cross-entropy, and its `y` holds each row's class as a
         number from 0.

@@ -33,6 +33,8 @@ class GibbsLinear(GibbsAggregator):
     See `GibbsAggregator` for the other arguments. Unlike it, this clamps no feature by default,
     and a sampler given by name has `inclusion_tolerance=None`: hidden units are near copies of one
     another, so `fit` does not wait for their inclusion, which warns only if it is read.
+    A prediction through `target_transform="log"` keeps its ceiling, as at a margin of 1, even
+    with `extrapolation_margin=None`.
     """
 
     __jit_unused_properties__: ClassVar[list[str]] = [

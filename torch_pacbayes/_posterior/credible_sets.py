@@ -22,7 +22,7 @@ class CredibleSet:
     names: list[str]
     """Their names."""
     target: int | str
-    """The column of y, by its name if it has one."""
+    """The column of y, by its name if it has one. For a classifier, the class."""
 
 
 def find_sets(

@@ -68,8 +68,9 @@ class Posterior:
 
     @property
     def noise_variance(self) -> Tensor:
-        """The noise variance σ²: E[1/β] if the temperature was learned, else from residuals.
+        """The noise variance σ²: E[1/β] if λ was learned, and else from the residuals.
 
+        For exponential weights it is the one that they used. A default `calibrate` replaces it.
         With `sample_weight` it is that of a row of weight 1. Under `likelihood="robust"` it is that
         of the rows that are not outliers.
         """
@@ -129,6 +130,7 @@ class Posterior:
         """Columns for pandas: feature, mean, std, lower, upper and inclusion.
 
         If y has several columns, there is a row for each of them and each feature, and a `target`.
+        The classes of a "categorical" fit count as such columns.
         """
         lower, upper = self.interval(level)
         numbers = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}

@@ -31,7 +31,12 @@ class HeldOut:
         names = fitted.layout.response_names
         check_row_order(x, y)
         observed = as_tensor(match_columns(y, names), "y").detach().cpu().double()
-        predictions = with_intervals(model, x, weights, level)
+        given = None if weights is None else as_tensor(weights, "sample_weight")
+        check_row_order(x, weights)
+        # A row of weight zero has no interval, and is dropped below.
+        predictions = with_intervals(
+            model, x, given if given is None else given + (given == 0), level
+        )
         if (
             observed.shape[:1] != predictions.shape[1:2]
             or 3 * observed.numel() != predictions.numel()
@@ -42,12 +47,18 @@ class HeldOut:
             )
         if not len(observed):
             raise ValueError("x has no rows. Check that it was read as you meant.")
-        check_finite(observed, "y", names)
-        table = observed.reshape(-1, len(fitted.summary.estimates)).numpy()
+        table = observed.reshape(-1, len(fitted.summary.estimates))
         leading = predictions.shape[1 : -1 if fitted.layout.response_shape else None]
-        flat = row_weights(weights, leading)
-        weighting = None if flat is None else flat.numpy(force=True)
-        return cls(table, predictions.double().numpy().reshape(3, *table.shape), weighting)
+        flat = row_weights(given, leading)
+        counts = torch.ones_like(table[:, 0]) if flat is None else flat.cpu()
+        if not (kept := counts > 0).any():
+            raise ValueError(
+                "Every held-out row has a weight of zero. Give some a weight above it."
+            )
+        check_finite(table, "y", names, is_absent=~kept)
+        predictions = predictions.double().reshape(3, *table.shape)[:, kept]
+        weighting = None if flat is None else counts[kept].numpy()
+        return cls(table[kept].numpy(), predictions.numpy(), weighting)
 
     def squared_errors(self) -> np.ndarray:
         """The mean squared error (t,) of each response."""

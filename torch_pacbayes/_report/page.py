@@ -62,7 +62,8 @@ def write_report(
 
     It gives the inputs in order of importance, their curves, and the verdicts on the chains and the
     model. With `x` and `y`, rows that the fit has not seen, it gives their error and coverage too,
-    and for a classifier their log loss, accuracy and a plot of its calibration.
+    and for a classifier their log loss, accuracy and a plot of its calibration. `sample_weight`
+    holds those rows' weights, as in `fit`.
     """
     if (x is None) != (y is None) or (x is None and sample_weight is not None):
         raise ValueError("Held-out rows need both x and y. Give both, or neither.")

@@ -32,6 +32,7 @@ class Dictionary(nn.Module):
     """A module from inputs (..., d) to features (..., p), rebuilt from its arguments alone."""
 
     def forward(self, x: Data) -> Tensor:
+        """The features (..., p) of the inputs `x` (..., d)."""
         self._require_room(inputs := self._checked(x))
         return self._features(inputs)
 
@@ -161,6 +162,7 @@ class AdaptiveDictionary(Dictionary, RecordModule):
         return self
 
     def forward(self, x: Data) -> Tensor:
+        """The features (..., p) of the inputs `x` (..., d)."""
         inputs = self._checked(x)
         if self._observer is not None:
             self._observer.add(inputs)

@@ -31,5 +31,6 @@ class Frozen(nn.Module):
         return self
 
     def forward(self, x: Data) -> Tensor:
+        """The module's outputs, as features (n, p)."""
         outputs = evaluate(self.module, as_inputs(x, has_body=isinstance(x, Mapping)))
         return outputs.flatten(1) if outputs.ndim > 1 else outputs[:, None]

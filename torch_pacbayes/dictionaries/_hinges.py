@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.arrays import Data, as_responses, check_finite
+from .._inputs.labels import Labels, as_indicators, holds_text
 from .._support.checks import check_count, check_flag
 from .._support.messages import warn
 from .._support.numerics import working_dtype
@@ -44,13 +45,19 @@ class Hinges(AdaptiveDictionary):
         check_size(self)
 
     def adapt(self, x: Data, y: Data | None = None) -> Self:
-        """Take the knots from `x` (n, d), and keep them in later fits. `y` picks what is paired."""
+        """Take the knots from `x` (n, d), and keep them in later fits.
+
+        `y` picks what is paired. It holds numbers, or a classifier's labels if they are text.
+        """
         inputs = self._checked(x).flatten(0, -2)
         if y is not None:
+            if holds_text(y):
+                y = as_indicators(Labels().numbered(y).flatten())
             check_finite(y := as_responses(y, len(inputs)), "y")
         return self._pin(inputs, y)
 
     def forward(self, x: Data) -> Tensor:
+        """The features (..., p) of the inputs `x` (..., d)."""
         is_first_batch = self.training and self._observer is None and self._domain is None
         if is_first_batch and (count := self._checked(x).shape[:-1].numel()) < _FEW_ROWS:
             warn(

@@ -20,8 +20,12 @@ _ACTIVATIONS = {"gelu": nn.GELU, "relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Ta
 class MLP(AdaptiveDictionary):
     """A fully connected network on standardized inputs. Its last hidden layer is the features.
 
-    `in_features=None` takes the width from the first batch, as `nn.LazyLinear` does. The
-    features are named as in `unit0`.
+    The features are named as in `unit0`.
+
+    Args:
+        in_features: The number of input columns. None takes it from the first batch.
+        hidden_features: The width of each layer.
+        activation: "gelu", "relu", "silu" or "tanh", after each layer.
     """
 
     def __init__(
@@ -73,9 +77,10 @@ class MLP(AdaptiveDictionary):
 class RBF(AdaptiveDictionary):
     """Gaussian bumps exp(−‖x − c_j‖²/(2h_j²)) on standardized inputs, named as in `rbf0`.
 
-    The centres c_j are random training rows. h_j is `bandwidth` times the distance from c_j to
-    its √m-th nearest centre, of m. With `learn=True` the centres, their widths and a weight on
-    each input column are parameters, which start from there.
+    Args:
+        num_centers: m, the number of centres c_j. They are random training rows.
+        bandwidth: h_j is this times the distance from c_j to its √m-th nearest centre.
+        learn: Make parameters of the centres, their widths and a weight on each input column.
     """
 
     def __init__(self, num_centers: int = 64, bandwidth: float = 1.0, learn: bool = False) -> None:

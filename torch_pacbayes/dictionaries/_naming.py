@@ -48,10 +48,10 @@ def _block_names(module: Blocks, example: Inputs, columns: Sequence[str]) -> lis
         label = module._label(position)
         if own is not None and not needs_labels:
             names += own
-        elif block.shape[1] == 1:
+        elif block.shape[-1] == 1:
             names.append(label)
         else:
-            names += [f"{label}.{name}" for name in own or range(block.shape[1])]
+            names += [f"{label}.{name}" for name in own or range(block.shape[-1])]
     return names
 
 

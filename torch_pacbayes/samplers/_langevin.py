@@ -26,8 +26,8 @@ class ProjectedLangevin(ChainSampler):
 
     Args:
         num_chains: Chains run as one batch. With a spike, half of them stay at τ = 0 and give
-            the inclusion probabilities. "auto" is 16, or with a fixed ball or the torch backend
-            up to 64 on small problems.
+            the inclusion probabilities. "auto" is 16, or for a regression with a fixed ball or the
+            torch backend up to 64 on small problems.
         num_steps: Steps kept after the warm-up. "auto" runs until the tolerances are met, or up
             to a cap, and drops the early part of a long run.
         num_warmup: Steps discarded at the start. "auto" is 10, or 30 with a fixed ball, the
@@ -40,7 +40,7 @@ class ProjectedLangevin(ChainSampler):
             half of `tolerance`. None is for those who want only predictions: the run does not
             wait for the inclusion, and warns of it only when it is read.
         backend: What makes the jumps. "numba" is a compiled walk, on a CPU only. "torch" runs on
-            any device. "auto" is the first where it can be.
+            any device, and keeps `loss` off numba too. "auto" is the first where it can be.
     """
 
     metropolis: bool = True

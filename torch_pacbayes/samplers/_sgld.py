@@ -38,7 +38,7 @@ class SGLD(ChainSampler):
         num_chains, num_steps, num_warmup, tolerance, inclusion_tolerance: As for
             `ProjectedLangevin`, but "auto" is 32 chains, a warm-up of 160 steps, and at least as
             many kept.
-        backend: "auto" or "torch", which are the same here.
+        backend: "auto" or "torch", which sample alike. The second keeps `loss` off numba.
     """
 
     batch_size: int = 1024

@@ -34,7 +34,7 @@ class Subsets(ChainSampler):
     It serves exponential weights, and the Gibbs posterior too. For the Gibbs posterior it is
     `ProjectedLangevin`, whose compiled walk makes such jumps already. With `backend="torch"` it
     differs by sweeping on every chain and at every step, needed or not. The arguments are as for
-    `ProjectedLangevin`, but "auto" is half as many chains, and 16 at least.
+    `ProjectedLangevin`, less `metropolis`, but "auto" is half as many chains, and 16 at least.
     """
 
     _serves_exponential_weights: ClassVar[bool] = True

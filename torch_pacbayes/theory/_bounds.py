@@ -18,6 +18,13 @@ def exponential_weights_bound(
         E‖f̂ − f‖²_n ≤ ‖f_θ − f‖²_n + (σ²/n)·[s·(4·log(pe/(sα)) + 1) + 4·log(1/(1 − α))]
 
     This is the last term. It needs a fixed design, Gaussian noise of known σ², and λ = n/(4σ²).
+
+    Args:
+        num_samples: n, the number of rows.
+        num_features: p, the number of features.
+        sparsity: s, the number of nonzeros in θ.
+        noise_variance: σ².
+        size_ratio: α of the prior.
     """
     _check_subsets(num_samples, num_features, sparsity, size_ratio)
     check_number("noise_variance", noise_variance)
@@ -39,6 +46,7 @@ def gibbs_inverse_temperature(
         C₁ = max{8σ² + 2(2‖f‖∞ + L(2K+1))², 4L(2K+1)(ξ + ‖f‖∞ + L(K+½))}.
 
     Args:
+        num_samples: n, the number of rows.
         noise_std: σ, with E[W²] ≤ σ² for the noise W.
         noise_scale: ξ, with E|W|^k ≤ σ²·k!·ξ^(k−2) for k ≥ 3. For Gaussian noise ξ = σ will do.
         target_bound: ‖f‖∞, the largest size of the regression function.
@@ -78,7 +86,13 @@ def gibbs_bound(
         3L²/n² + (8C₁/n)·[s·log(K+1) + s·log(enp/(αs)) + log(2/(ε(1 − α)))].
 
     The best coefficients must have s nonzeros and an ℓ1 norm of at most K, and the estimator is
-    `GibbsAggregator.from_paper` at `gibbs_inverse_temperature`, which explains the arguments.
+    `GibbsAggregator.from_paper` at `gibbs_inverse_temperature`, which explains the other arguments.
+
+    Args:
+        num_features: p, the number of features.
+        sparsity: s.
+        size_ratio: α of the prior.
+        failure_probability: ε.
     """
     inverse_temperature = gibbs_inverse_temperature(
         num_samples=num_samples,

@@ -11,6 +11,7 @@ by at most Lδ. That carries the bound from ρ to θ itself, with no Monte Carlo
 """
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import torch
@@ -20,6 +21,7 @@ from .._inputs.arrays import Data, as_tensor, check_finite
 from .._model.prior import SubsetPrior, project
 from .._modules.gibbs import GibbsAggregator
 from .._support.checks import check_fraction, check_number
+from .._support.messages import ModelWarning
 from ..samplers._langevin import ProjectedLangevin
 
 _LEAST_SAMPLES = 8
@@ -36,10 +38,15 @@ class RiskCertificate:
     """
 
     risk_bound: float
-    coefficients: Tensor  # (p,)
+    """The bound on the risk."""
+    coefficients: Tensor
+    """The vector (p,) that it is for."""
     empirical_risk: float
+    """The mean of the same loss over the training rows."""
     loss_bound: float
+    """Where the squared error is truncated."""
     failure_probability: float
+    """The chance, over the training rows, that the bound is false."""
 
 
 def risk_certificate(
@@ -68,6 +75,8 @@ def risk_certificate(
         target_bound: The largest size that y itself can have, noise included.
         loss_bound: B, where the squared error is truncated. None is (2·target_bound)², which
             truncates nothing. A smaller one gives a tighter bound on a smaller quantity.
+        size_ratio: α of the prior, as in `GibbsAggregator`.
+        failure_probability: The chance allowed that the bound is false.
     """
     limits = {"radius": radius, "dictionary_bound": dictionary_bound, "target_bound": target_bound}
     for name, value in limits.items():
@@ -121,7 +130,8 @@ def _candidates(
         standardize=False,
         fit_intercept=False,
     )
-    inclusion = model.fit(design, responses).posterior.inclusion
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):  # any noise will do
+        inclusion = model.fit(design, responses).posterior.inclusion
     count = min(int((inclusion > 0.1).sum()) + 1, _MOST_CANDIDATES, *design.shape)
     order, candidates = inclusion.topk(count).indices, [torch.zeros_like(inclusion)]
     for size in range(1, count + 1):
