@@ -10,7 +10,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 # The install compiles no bytecode, so each module's first import has to keep its own.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint
+.PHONY: run test quick lint docs
 
 # Pass Hydra overrides as ARGS, as in: make run ARGS="data.num_features=2000"
 run: $(INSTALLED)
@@ -18,6 +18,14 @@ run: $(INSTALLED)
 
 test: $(INSTALLED) $(COMPILED)
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+quick: $(INSTALLED) $(COMPILED)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+docs: $(INSTALLED)
+	$(BIN)/python -m pdoc --docformat google --template-directory docs/reference \
+	  --output-directory build/reference torch_pacbayes torch_pacbayes.lightning torch_pacbayes.sklearn
+	@echo "Open build/reference/index.html"
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

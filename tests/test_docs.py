@@ -7,6 +7,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 from torch_pacbayes import GibbsAggregator, load, save
 
@@ -14,8 +15,12 @@ from .internals import DICTIONARY_KINDS, SAMPLERS, run_fit
 from .problems import linear_data
 
 ROOT = Path(__file__).parents[1]
-README, ARCHITECTURE = ROOT / "README.md", ROOT / "docs" / "architecture.md"
-PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+README, DOCS = ROOT / "README.md", ROOT / "docs"
+ARCHITECTURE, EXTENDING, TUTORIAL = (
+    DOCS / f"{name}.md" for name in ("architecture", "extending", "tutorial")
+)
+PAGES = sorted([*ROOT.glob("*.md"), *DOCS.glob("*.md")])
+NUMBER = r"(?<![\w])-?\d+\.?\d*"
 
 
 def blocks(page, language):
@@ -34,7 +39,9 @@ def executed(code):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("code", examples("python", but=(README, ARCHITECTURE)))
+@pytest.mark.parametrize(
+    "code", examples("python", but=(README, ARCHITECTURE, EXTENDING, TUTORIAL))
+)
 def test_the_python_examples_run(code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     executed(code)
@@ -46,8 +53,35 @@ def test_the_readme_finds_its_two_effects():
     assert ((names["lower"] < names["y"]) & (names["y"] < names["upper"])).float().mean() > 0.8
 
 
+def test_the_tutorial_prints_draws_and_warns_as_it_says(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(UserWarning) as caught:
+        names = executed("".join(blocks(TUTORIAL, "python")))
+    pyplot.close("all")
+    told = " ".join(str(each.message) for each in caught)
+    assert all(words in told for words in ("noise grows", "See row 17", "have not mixed"))
+    assert {path.name for path in tmp_path.glob("*.png")} == set(
+        re.findall(r"figures/(\w+\.png)", TUTORIAL.read_text("utf-8"))
+    )
+
+    def scores(text):
+        lines = re.findall(r"^(?:RMSE|widths|bmi|\d).*", text, re.MULTILINE)
+        return [float(number) for number in re.findall(NUMBER, " ".join(lines))]
+
+    printed, shown = capsys.readouterr().out, "".join(blocks(TUTORIAL, "text"))
+    assert len(scores(shown)) > 20
+    assert scores(printed) == pytest.approx(scores(shown), rel=0.15)  # another CPU's draws differ
+    assert names["spoiled_error"] > 1.1 * names["robust_error"]
+    assert names["curved_error"] == pytest.approx(names["linear_error"], rel=0.03)
+
+
+def test_the_readme_lists_every_page():
+    linked = set(re.findall(r"^\| \[.*?\]\((.*?\.md)\)", README.read_text("utf-8"), re.MULTILINE))
+    assert {ROOT / name for name in linked} == set(PAGES) - {README}
+
+
 def recipe(name):
-    (code,) = (each for each in blocks(ARCHITECTURE, "python") if f"class {name}(" in each)
+    (code,) = (each for each in blocks(EXTENDING, "python") if f"class {name}(" in each)
     return executed(code)[name]
 
 

@@ -6,7 +6,7 @@ in it must still bind.
 """
 
 import dataclasses
-import importlib
+import importlib.metadata
 import inspect
 import re
 import tomllib
@@ -14,9 +14,9 @@ from pathlib import Path
 
 import pytest
 from omegaconf import OmegaConf
+from pdoc import doc, render
 
-import torch_pacbayes
-from torch_pacbayes import CredibleSet, Diagnostics
+from torch_pacbayes import CredibleSet, Diagnostics, __version__
 
 ROOT = Path(__file__).parents[1]
 PROMISED = ROOT / "tests" / "promised"
@@ -55,7 +55,6 @@ def config_keys(node, prefix=""):
 
 
 def interface():
-    yield from (f"torch_pacbayes.{name}" for name in vars(torch_pacbayes) if name == "__version__")
     for module in map(importlib.import_module, public_modules()):
         yield module.__name__
         for name in module.__all__:
@@ -153,6 +152,30 @@ def test_every_released_call_still_binds(release):
 )
 def test_that_check_sees_a_break(released, today, is_broken):
     assert bool(broken_promises([released], [today])) == is_broken
+
+
+def test_the_version_is_the_same_everywhere(run):
+    assert importlib.metadata.version("torch_pacbayes") == __version__
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert (
+        re.findall("^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[0] == __version__
+    )
+    assert run("__main__", "--version") == f"torch_pacbayes {__version__}\n"
+
+
+def test_the_reference_shows_the_interface_and_nothing_else():
+    render.configure(docformat="google", template_directory=ROOT / "docs/reference", search=False)
+    shown = set()
+    for module in public_modules():
+        page = render.html_module(doc.Module.from_name(module), {})
+        shown |= {
+            f"{module}.{name}" for name in re.findall(r'<(?:section|div) id="([\w.]+)"', page)
+        }
+    promised = {name for name in entries(interface()) if name.startswith("torch_pacbayes.")}
+    arguments = {name for name in promised if re.match(r"torch_pacbayes.samplers.\w+\.", name)}
+    assert {name for name in shown if "__init__" not in name} == promised - arguments - {
+        *public_modules()
+    }
 
 
 def test_the_lowest_versions_tested_are_those_admitted():

@@ -67,9 +67,10 @@ def _parts(summary: Summary) -> Iterator[str | Table]:
 
 def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator[str | Table]:
     importance, inclusion = groups.importance[t], groups.inclusion[t]
-    num_likely = int((inclusion >= 0.5).sum())
-    shown = importance.argsort(descending=True, stable=True)
-    shown = shown[: min(_MOST_ROWS, max(_FEWEST_ROWS, num_likely))]
+    order = importance.argsort(descending=True, stable=True)
+    is_shown = inclusion[order] >= 0.5
+    is_shown[:_FEWEST_ROWS] = True
+    shown = order[is_shown][:_MOST_ROWS]
     mean, std = summary.mean()[t], summary.std()[t]
     table = [["group", "inclusion", "importance", "coefficient"]]
     for group in shown.tolist():
@@ -85,8 +86,9 @@ def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator
         )
     yield table
     if rest := len(importance) - len(shown):
-        likely = num_likely - int((inclusion[shown] >= 0.5).sum())
-        yield f"... and {rest} more, {likely} with an inclusion of 0.5 or more, in group_summary()."
+        likely = int((inclusion >= 0.5).sum() - (inclusion[shown] >= 0.5).sum())
+        those = f"{likely or 'none'} with an inclusion of 0.5 or more"
+        yield f"... and {rest} more, {those}, in group_summary()."
 
 
 def verdicts(summary: Summary, findings: Sequence[str]) -> Iterator[str]:

@@ -21,7 +21,6 @@ from .._inputs.arrays import Data, as_tensor, check_finite
 from .._model.prior import SubsetPrior, project
 from .._modules.gibbs import GibbsAggregator
 from .._support.checks import check_fraction, check_number
-from .._support.messages import ModelWarning
 from ..samplers._langevin import ProjectedLangevin
 
 _LEAST_SAMPLES = 8
@@ -130,7 +129,8 @@ def _candidates(
         standardize=False,
         fit_intercept=False,
     )
-    with warnings.catch_warnings(action="ignore", category=ModelWarning):  # any noise will do
+    # The bound holds for any vector, whatever is wrong with the fit that proposed it.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         inclusion = model.fit(design, responses).posterior.inclusion
     count = min(int((inclusion > 0.1).sum()) + 1, _MOST_CANDIDATES, *design.shape)
     order, candidates = inclusion.topk(count).indices, [torch.zeros_like(inclusion)]
