@@ -51,10 +51,10 @@ def simulate(num_rows: int, seed: int) -> tuple[pd.DataFrame, pd.Series]:
 def band_coverage(model: GibbsAggregator, x: pd.DataFrame, name: str) -> float:
     """The share of an input's values at which its 90% band holds the true, centred effect."""
     curve = InputEffects(model, 0).curve(name, 0.9)
-    if curve.levels is None:
+    if curve.categories is None:
         truth = CURVES[name](curve.values.numpy()) - CURVES[name](x[name]).mean()
     else:
-        truth = np.array([LEVELS[each] for each in curve.levels]) - x[name].map(LEVELS).mean()
+        truth = np.array([LEVELS[each] for each in curve.categories]) - x[name].map(LEVELS).mean()
     return float(np.mean((curve.lower.numpy() <= truth) & (truth <= curve.upper.numpy())))
 
 

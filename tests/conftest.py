@@ -41,6 +41,7 @@ def run(table, monkeypatch, capsys):
         monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
         # Hydra would compose the whole config once more, to learn that it sets no mode.
         monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
+        monkeypatch.delitem(sys.modules, f"torch_pacbayes.{command}", raising=False)
         capsys.readouterr()
         runpy.run_module(f"torch_pacbayes.{command}", run_name="__main__")
         return capsys.readouterr().out

@@ -14,7 +14,10 @@ X = linear_data(240, np.zeros(4))[0].float()
 Y = 5 + X[:, :2] + X[:, 2:].tanh() + 0.1 * linear_data(240, np.zeros(2), seed=1)[0].float()
 SHORT = ProjectedLangevin(num_steps=12, num_warmup=10, num_chains=8)
 QUIET = dict(accelerator="cpu", logger=False, enable_progress_bar=False, enable_model_summary=False)
-short_fits = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+# A short run does not mix, and a body that is barely trained leaves errors that are not Gaussian.
+rough_fits = pytest.mark.filterwarnings(
+    "ignore::torch_pacbayes.ConvergenceWarning", "ignore::torch_pacbayes.ModelWarning"
+)
 
 
 def make_body():

@@ -13,9 +13,9 @@ from torch.utils.data import DataLoader
 from torch_pacbayes import GibbsAggregator, GibbsLinear
 from torch_pacbayes.dictionaries import MLP, Fourier, Polynomial
 
-from .networks import SHORT, X, Y, make_body, same_state, short_fits
+from .networks import SHORT, X, Y, make_body, rough_fits, same_state
 
-pytestmark = short_fits
+pytestmark = rough_fits
 WEIGHTS = torch.arange(240.0) % 3
 
 

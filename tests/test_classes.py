@@ -267,6 +267,7 @@ def test_lightning_trains_fits_and_calibrates():
     assert log_loss(model, X[TEST], THREE[TEST]) < 0.8 and summary_of(model).temperature > 1.5
 
 
+@pytest.mark.filterwarnings("ignore:.*have no `val_dataloader`")
 def test_lightning_refuses_classes_from_one_before_it_trains():
     module = AggregatorModule(classifier("categorical", dictionary=nn.Linear(6, 2)))
     trainer = pl.Trainer(max_epochs=1, accelerator="cpu", barebones=True)

@@ -154,6 +154,7 @@ def test_paths_and_names_are_taken_as_typed(run, table, no_report, target):
     assert np.corrcoef(pd.read_csv("é, 1.csv")["prediction"], table["y"])[0, 1] > 0.7
 
 
+@pytest.mark.filterwarnings("ignore:One row lies")  # the row whose gap was filled
 def test_predict_repeats_what_training_did_to_the_columns(run, table):
     kinds = np.array(["x", "y", "z"])[np.arange(60) % 3]
     messy = table.assign(kind=kinds, id=range(60), y=table["y"] + 5 * (kinds == "z"))
@@ -219,7 +220,7 @@ def test_a_mistake_in_predict_is_one_line(run, refusal, table, no_report):
     assert not os.path.exists("predictions.csv")
 
 
-@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning", "ignore:The choice of")
 @pytest.mark.parametrize("name", ["polynomial", "fourier", "spline", "wavelet", "rbf", "combined"])
 def test_each_fixed_dictionary_trains_and_predicts(run, table, name):
     run(

@@ -82,6 +82,7 @@ def test_a_name_says_which_feature_it_is():
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.filterwarnings("ignore:The choice of")  # a local feature holds few rows
 def test_fits_a_curve_and_survives_saving(name, tmp_path):
     model = fitted(BUILT_IN[name]())
     assert (model(FRAME) - X[:, 0].sin()).square().mean() < 0.05
@@ -94,12 +95,14 @@ def test_fits_a_curve_and_survives_saving(name, tmp_path):
 
 @pytest.mark.parametrize("kind", [Polynomial, Fourier, Spline, Wavelet, Hinges, RBF])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.filterwarnings("ignore:Hinges takes its knots from this first batch")
 def test_keeps_the_dtype_and_copes_with_a_constant_column(kind, dtype):
     features = kind()(torch.stack([X[:9, 0], torch.ones(9)], dim=1).to(dtype))
     assert features.dtype == dtype
     assert features.isfinite().all()
 
 
+@pytest.mark.filterwarnings("ignore:The choice of")
 def test_the_range_comes_from_every_row_of_each_fit():
     order = X[:, 0].argsort()
     batches = list(zip(X[order].split(20), Y[order].split(20), strict=True))
@@ -110,6 +113,7 @@ def test_the_range_comes_from_every_row_of_each_fit():
         model.fit(iter(batches))
 
 
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ModelWarning")
 def test_a_pinned_or_trained_range_stays():
     pinned = Fourier().adapt([[-9, -9], [9, 9]])
     trained = fitted(MLP(2, [4])).dictionary

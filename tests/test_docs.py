@@ -38,7 +38,6 @@ def executed(code):
     return names
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "code", examples("python", but=(README, ARCHITECTURE, EXTENDING, TUTORIAL))
 )
@@ -116,6 +115,7 @@ def test_the_recipe_for_a_dictionary_works(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("code", examples("sh"))
+@pytest.mark.filterwarnings("ignore:The noise grows")  # as it does in the diabetes table
 def test_the_commands_run(code, run, table):
     table.to_csv("train.csv", index=False)
     table.drop(columns="y").to_csv("new.csv", index=False)

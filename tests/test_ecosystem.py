@@ -24,10 +24,13 @@ EXPECTED_FAILURES = {
     f"check_sample_weight_equivalence_on_{kind}_data": "It wants a Monte Carlo estimate to 1e-7."
     for kind in ("dense", "sparse")
 }
-pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torch_pacbayes.ConvergenceWarning", "ignore:Skipping check check_array_api_input"
+)
 
 
-@pytest.mark.filterwarnings("ignore:The features fit y")  # some of its data has no noise
+# Some of its data has no noise, and some has labels for y.
+@pytest.mark.filterwarnings("ignore:The features fit y", "ignore:y takes only")
 def test_check_estimator():
     check_estimator(PACBayesRegressor(sampler=SHORT), expected_failed_checks=EXPECTED_FAILURES)
 

@@ -185,6 +185,7 @@ def test_sgld(run):
     assert run("sgld").loc[0, "inclusion_gap"] < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:Sparse CSR tensor support is in beta")
 def test_sparse(run):
     table = run("sparse", "density=0.3")
     assert table["effects_found"].tolist() == [5, 5, 5]

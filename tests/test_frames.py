@@ -253,6 +253,7 @@ def test_a_column_of_categories_is_always_included_by_its_name():
     assert gibbs(always_include=["k"]).fit(x, Y).posterior.inclusion[-1] == 1
 
 
+@pytest.mark.filterwarnings("ignore:y takes only 3 values")
 def test_categories_are_numbers_with_a_warning_where_nothing_encodes_them():
     codes = pd.DataFrame({"k": pd.Categorical([0, 1, 2] * 16)})
     for call in (

@@ -70,6 +70,7 @@ def test_pairs_are_bounded_and_are_among_the_columns_that_matter():
         Hinges().adapt(x)
 
 
+@pytest.mark.filterwarnings("ignore:One row lies")  # the noise is smaller than what the knots miss
 def test_it_fits_bends_jumps_and_an_interaction():
     def truth(x):
         return x[:, 0].abs() + 2 * (x[:, 1] > X[:, 1].median()) + x[:, 0] * x[:, 2]
@@ -91,6 +92,7 @@ def test_it_keeps_no_training_row_and_a_failed_fit_changes_nothing():
         assert torch.equal(each(X), before)
 
 
+@pytest.mark.filterwarnings("ignore:Hinges pairs at most")
 def test_loss_copes_with_a_width_that_changes():
     model = GibbsAggregator(Hinges(), sampler=BRIEF)
     with pytest.warns(UserWarning, match="40 rows allow few"):

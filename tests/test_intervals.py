@@ -112,6 +112,7 @@ def test_a_log_gives_the_fit_to_log_y_in_the_units_of_y():
     assert abs((model(X[TEST]) < Y[TEST].exp()).double().mean() - 0.5) < 0.04  # the median
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.* is deprecated")
 def test_one_extreme_row_does_not_explode_a_log():
     y, far = Y[:100].exp(), X.new_tensor([[400.0, 0, 0]])
     layer = GibbsLinear(3, target_transform="log").fit(X[:100], y)

@@ -20,7 +20,7 @@ from .networks import QUIET, same_state
 from .problems import linear_data
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(many workers|LeafSpec|returned `None`|logging interval)",
+    "ignore:.*(logging interval|have no `val_dataloader`)",
     "ignore::torch_pacbayes.ConvergenceWarning",
 )
 
@@ -151,6 +151,7 @@ def test_an_untrained_layer_predicts_zeros_and_warns_only_in_training():
     assert not list(head.parameters())
 
 
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ModelWarning")  # a line is fitted to a curve
 def test_training_discards_a_fit_and_evaluation_does_not():
     model = GibbsAggregator().fit(X, Y[:, 0])
     torch.testing.assert_close(
@@ -250,6 +251,7 @@ def test_aggregator_module_only_fits_a_fixed_dictionary():
     assert model.posterior.feature_names[model.posterior.mean.argmax()] == "x1*x2"
 
 
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ModelWarning")  # the body is barely trained
 def test_aggregator_module_warns_without_validation():
     with pytest.warns(UserWarning, match="intervals are too narrow"):
         trainer(max_epochs=1).fit(AggregatorModule(GibbsAggregator(MLP(4, [4]))), loader(TRAIN))

@@ -11,9 +11,9 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from torch_pacbayes import GibbsAggregator, GibbsLinear
 from torch_pacbayes.dictionaries import MLP, Fourier
 
-from .networks import X, Y, fit, loss_of, make_network, same_state, short_fits, train, unexplained
+from .networks import X, Y, fit, loss_of, make_network, rough_fits, same_state, train, unexplained
 
-pytestmark = short_fits
+pytestmark = rough_fits
 either_kind = pytest.mark.parametrize("kind", ["layer", "aggregator"])
 
 
@@ -171,6 +171,7 @@ def test_half_precision_does_not_round_what_was_learned(kind):
     assert all(torch.equal(before[key], after[key]) for key in own)
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.* is deprecated")
 def test_intervals_are_not_traced_or_exported():
     class Intervals(nn.Module):
         def __init__(self):

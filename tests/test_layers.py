@@ -67,7 +67,7 @@ def package_of(path):
 def violations(path, source):
     part = path.parts[0].removesuffix(".py")
     for name in imported(source, package_of(path)):
-        top, *rest = name.split(".")
+        top, *rest = name.replace("__version__", "__init__").split(".")
         if top == PACKAGE.name:
             if ORDER.index(rest[0]) > ORDER.index(part):
                 yield name
@@ -117,7 +117,7 @@ def test_nothing_asks_what_kind_a_target_is():
 
 def private_imports(source):
     names = imported(source, "tests.folder")
-    return [name for name in names if re.match(rf"{PACKAGE.name}\b.*\._", name)]
+    return [name for name in names if re.match(rf"{PACKAGE.name}\b.*\._(?!_)", name)]
 
 
 def test_one_test_file_imports_private_names():

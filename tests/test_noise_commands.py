@@ -49,7 +49,8 @@ def test_a_columns_name_stays_text_in_a_finding(run, table):
     name = '<b>likelihood="robust"'
     table[name] = 1 * (table.index == 5)
     table.assign(y=table["y"] + 20 * table[name]).to_csv("table.csv", index=False)
-    assert f"The choice of {name!r} rests on one row" in run("train", *TABLE, *QUICK)
+    with pytest.warns(ModelWarning, match="rests on one row"):
+        assert f"The choice of {name!r} rests on one row" in run("train", *TABLE, *QUICK)
     assert "<b>" not in Path("out/report.html").read_text("utf-8")
 
 

@@ -14,10 +14,10 @@ from torch_pacbayes import GibbsAggregator, dictionaries, plots, theory, write_r
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.sklearn import PACBayesClassifier
 
-from .networks import QUIET, SHORT, short_fits
+from .networks import QUIET, SHORT, rough_fits
 from .problems import linear_data
 
-pytestmark = short_fits
+pytestmark = rough_fits
 X, Y = linear_data(80, [2.0, 0.0, -1.0], noise=0.5)
 CLASSES = (Y > 0).long()
 

@@ -40,7 +40,7 @@ def test_a_state_dict_is_all_tensors_and_loads_into_an_unfitted_parent():
     assert_same(model, parent[0])
     key = list(state)[len(state) // 2]
     del state[key]
-    with pytest.raises(RuntimeError, match=f"Missing key.*{key}"):
+    with pytest.raises(RuntimeError, match=f"Missing key.*{key}"), pytest.warns(match="but lacks"):
         parent.load_state_dict(state)
 
 

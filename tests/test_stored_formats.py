@@ -141,7 +141,7 @@ def test_pickled_results_load_before_the_package_is_imported():
     assert type(warning) is ConvergenceWarning
 
 
-@pytest.mark.filterwarnings("ignore:.*(many workers|batches|LeafSpec|checkpoint)")
+@pytest.mark.filterwarnings("ignore:.*(batches|checkpoint)")
 def test_a_users_lightning_checkpoint_loads_and_resumes():
     def make():
         return GibbsAggregator(MLP(3, [4]), sampler=ProjectedLangevin(**SHORT))

@@ -19,12 +19,12 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.optim import swa_utils
 from torch.utils.checkpoint import checkpoint, checkpoint_sequential
 
-from .networks import X, fit, make_network, short_fits, train
+from .networks import X, fit, make_network, rough_fits, train
 
 pytestmark = [
-    short_fits,
+    rough_fits,
     pytest.mark.filterwarnings(
-        "ignore:.*(torch.jit.* is deprecated|torch.distributed is disabled|LeafSpec|not writable)",
+        "ignore:.*(torch.jit.* is deprecated|torch.distributed is disabled|not writable)",
         "error::torch.jit.TracerWarning",
         "error:.*Gibbs",
     ),

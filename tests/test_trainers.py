@@ -13,11 +13,11 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_pacbayes import GibbsAggregator, dictionaries
 from torch_pacbayes.lightning import AggregatorModule
 
-from .networks import QUIET, SHORT, X, Y, make_body, make_network, short_fits, unexplained
+from .networks import QUIET, SHORT, X, Y, make_body, make_network, rough_fits, unexplained
 
 pytestmark = [
-    short_fits,
-    pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval)"),
+    rough_fits,
+    pytest.mark.filterwarnings("ignore:.*logging interval"),
 ]
 LOADER = DataLoader(TensorDataset(X, Y), batch_size=120)
 ADAM = partial(torch.optim.Adam, lr=0.02)

@@ -48,7 +48,9 @@ def test_with_every_column_included_the_fit_is_weighted_least_squares(make):
     np.testing.assert_allclose(posterior.noise_variance, variance)
     assert posterior.inclusion.tolist() == [1] * 4
     half_widths = width * np.diag(inverse) ** 0.5
-    np.testing.assert_allclose(posterior.interval()[1] - fit[1:], half_widths[1:], rtol=0.05)
+    np.testing.assert_allclose(
+        posterior.interval()[1].numpy() - fit[1:], half_widths[1:], rtol=0.05
+    )
     upper = model.predict_interval(x, sample_weight=weights)[1] - model(x)
     leverage = (design @ inverse * design).sum(1)
     np.testing.assert_allclose(upper, width * (1 / weights + leverage) ** 0.5, rtol=0.05)

@@ -71,8 +71,10 @@ class DictionaryTraining(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         self.automatic_optimization = is_learned(self.aggregator)
         parameters = [p for p in self.aggregator.parameters() if p.requires_grad]
-        optimizer = self._make_optimizer(parameters) if parameters else None
-        if optimizer is None or self._make_scheduler is None:
+        if not parameters:
+            return []  # Lightning warns of None
+        optimizer = self._make_optimizer(parameters)
+        if self._make_scheduler is None:
             return optimizer
         made = self._make_scheduler(optimizer)
         settings = made if isinstance(made, Mapping) else {"scheduler": made}
