@@ -23,6 +23,7 @@ from torch_pacbayes._inputs.sources import make_source
 from torch_pacbayes._likelihoods import classes, robust
 from torch_pacbayes._model.prior import SubsetPrior
 from torch_pacbayes._model.risk import Risk
+from torch_pacbayes._modules import fits
 from torch_pacbayes._modules.aggregator import Aggregator
 from torch_pacbayes._modules.fits import fitted_of, keep_fit, open_fit, run_fit, settings_of
 from torch_pacbayes._posterior.quantiles import mixture_interval, num_points
@@ -67,6 +68,7 @@ from torch_pacbayes.samplers._walk.records import SCALARS, Plan
 SECONDS_BEFORE_PROGRESS = sampling, "_SECONDS_BEFORE_PROGRESS"
 PATIENCE_STEPS = _training, "_PATIENCE_STEPS"
 GRACE_SECONDS = processes, "_GRACE_SECONDS"
+RUN_SAMPLER = fits, "run_sampler"
 RENDER_REPORT = results, "render_report"
 BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"

@@ -12,6 +12,7 @@ from torch_pacbayes.samplers import ProjectedLangevin
 
 from .internals import SECONDS_BEFORE_PROGRESS
 from .problems import linear_data
+from .sharing import shares_runs
 
 X, Y = linear_data(40, [2.0, 0.0, -1.0], noise=0.3)
 
@@ -120,6 +121,7 @@ def test_an_unfitted_model_says_so():
         (pd.DataFrame(X.numpy(), columns=["a", "a", "b"]), Y, "'a' are repeated"),
     ],
 )
+@shares_runs
 def test_bad_data_is_refused_and_the_earlier_fit_stays(x, y, message):
     model = GibbsAggregator().fit(X, Y)
     before = model(X)

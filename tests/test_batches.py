@@ -14,8 +14,9 @@ from torch_pacbayes import GibbsAggregator, GibbsLinear
 from torch_pacbayes.dictionaries import MLP, Fourier, Polynomial
 
 from .networks import SHORT, X, Y, make_body, rough_fits, same_state
+from .sharing import shares_runs
 
-pytestmark = rough_fits
+pytestmark = [rough_fits, shares_runs]
 WEIGHTS = torch.arange(240.0) % 3
 
 

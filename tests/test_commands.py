@@ -278,7 +278,7 @@ def test_a_scheduler_that_drops_the_rate_stops_the_dictionary(run, table, no_rep
 
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["wide", "tall", "basis"])
-def test_the_recipes_run(run, name):
+def test_the_recipes_run(run, no_report, name):
     run(
         "train",
         f"experiment={name}",
@@ -306,7 +306,7 @@ def test_several_targets(run):
 
 
 @pytest.mark.parametrize(("overrides", "sampler"), [([], "Subsets"), (["sampler=exact"], "Exact")])
-def test_the_sampler_follows_the_model_unless_given(run, refusal, overrides, sampler):
+def test_the_sampler_follows_the_model_unless_given(run, refusal, no_report, overrides, sampler):
     run("train", *TABLE, "model=exponential_weights", *overrides)
     assert type(load("out/model.pt").sampler).__name__ == sampler
     assert read_metrics()["test_mse"] < 0.25

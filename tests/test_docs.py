@@ -38,6 +38,8 @@ def executed(code):
     return names
 
 
+# noise.md shows a warning, and Lightning advises on a trainer that has its defaults.
+@pytest.mark.filterwarnings("ignore:One row lies", "ignore:.*(tensorboardX|logging interval)")
 @pytest.mark.parametrize(
     "code", examples("python", but=(README, ARCHITECTURE, EXTENDING, TUTORIAL))
 )
@@ -116,7 +118,9 @@ def test_the_recipe_for_a_dictionary_works(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("code", examples("sh"))
 @pytest.mark.filterwarnings("ignore:The noise grows")  # as it does in the diabetes table
-def test_the_commands_run(code, run, table):
+def test_the_commands_run(code, run, table, request):
+    if " -m " in code:  # each job of a sweep would draw the same kind of page
+        request.getfixturevalue("no_report")
     table.to_csv("train.csv", index=False)
     table.drop(columns="y").to_csv("new.csv", index=False)
     for line in code.splitlines():

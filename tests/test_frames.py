@@ -29,8 +29,9 @@ from torch_pacbayes.sklearn import PACBayesRegressor
 
 from .internals import from_source
 from .problems import QUICK, TABLE
+from .sharing import shares_runs
 
-pytestmark = pytest.mark.filterwarnings("error:The column|Set aside|x, y or|These intervals")
+pytestmark = shares_runs
 
 RANDOM = np.random.default_rng(0)
 RAW = pd.DataFrame(

@@ -12,8 +12,9 @@ from torch_pacbayes import GibbsAggregator, GibbsLinear
 from torch_pacbayes.dictionaries import MLP, Fourier
 
 from .networks import X, Y, fit, loss_of, make_network, rough_fits, same_state, train, unexplained
+from .sharing import shares_runs
 
-pytestmark = rough_fits
+pytestmark = [rough_fits, shares_runs]
 either_kind = pytest.mark.parametrize("kind", ["layer", "aggregator"])
 
 
@@ -192,6 +193,7 @@ def test_reset_parameters_starts_again():
     assert same_state(network[1].state_dict(), GibbsLinear(8, 2).state_dict())
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # which Dynamo reads, and would hide
 def test_a_compiled_loss_trains_as_the_plain_one_does():
     network = make_network()
     twin, compiled = copy.deepcopy(network), torch.compile(loss_of, backend="aot_eager")

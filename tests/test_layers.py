@@ -4,6 +4,7 @@ import ast
 import graphlib
 import re
 import sys
+from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -50,7 +51,7 @@ LIGHT = {"torch", "numpy", "tqdm", "psutil", "numba", "llvmlite", *sys.stdlib_mo
 FOR_FRAMES = {Path("_inputs/frames.py"), *(path for path in SOURCES if path.parts[0] == "_frames")}
 
 
-def imported(source, package):
+def imports_in(source, package):
     """The dotted names that `source` imports, inside functions and for type checking too."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -58,6 +59,11 @@ def imported(source, package):
         elif isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+@cache
+def imported(source, package):
+    return list(imports_in(source, package))
 
 
 def package_of(path):

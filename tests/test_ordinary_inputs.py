@@ -13,6 +13,7 @@ from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, functi
 from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin, Subsets
 
 from .problems import linear_data
+from .sharing import shares_runs
 
 SAMPLERS = {
     "langevin": "langevin",
@@ -111,6 +112,7 @@ def test_an_exact_fit(make):
     assert (upper - lower).max() < 1e-2
 
 
+@shares_runs
 def test_units(make):
     x, y = linear_data(40, [1.0, 0.3, 0.0, 0.0])
     plain = make().fit(x, y).posterior
@@ -148,6 +150,7 @@ def test_dependent_columns(make):
 
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize("shape", [(6, 11), (6, 1), (2, 3)])
+@shares_runs
 def test_tiny_tables(make, shape):
     x, y = linear_data(shape[0], np.ones(shape[1]))
     model = make().fit(x, y)

@@ -74,7 +74,7 @@ def on_rank(rank, folder):
         logger=False,
         enable_checkpointing=False,
     )
-    trainer.fit(AggregatorModule(model), loader, loader)
+    trainer.fit(AggregatorModule(model), loader, DataLoader(loader.dataset, batch_size=8))
     torch.save({name: each.state_dict() for name, each in results.items()}, f"{folder}/{rank}.pt")
     torch.distributed.destroy_process_group()
 

@@ -14,8 +14,9 @@ from torch_pacbayes.sklearn import PACBayesRegressor
 
 from .internals import BATCH_ENTRIES, hardware
 from .problems import QUICK, linear_data
+from .sharing import shares_runs
 
-pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
+pytestmark = [pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta"), shares_runs]
 
 X = linear_data(60, np.zeros(4))[0]
 X = X * (X.abs() > 0.8)

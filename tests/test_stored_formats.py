@@ -166,7 +166,9 @@ def resume(run, checkpoint, *more, table="table.csv"):
 
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["last", "held", "sgld", "weights", "training", "second_target"])
-def test_a_checkpoint_is_resumed(run, name):
+def test_a_checkpoint_is_resumed(run, name, request):
+    if name != "last":
+        request.getfixturevalue("no_report")
     if name == "last":
         ours, stored = resume(run, "last.ckpt"), pd.read_csv(FORMAT_1 / "gibbs.coefficients.csv")
     else:

@@ -21,6 +21,7 @@ from torch_pacbayes import (
 from torch_pacbayes.samplers import SGLD
 
 from .problems import linear_data
+from .sharing import shares_runs
 
 X, Y = linear_data(40, [1.0, 0.0, -0.7, 0.3], correlation=0.5, noise=0.7)
 WEIGHTS = torch.linspace(0.2, 5, 40, dtype=torch.float64)
@@ -74,6 +75,7 @@ def test_the_scale_of_the_weights_changes_only_the_noise_variance(make):
 
 @each_model
 @pytest.mark.parametrize("through_loader", [False, True])
+@shares_runs
 def test_a_row_of_weight_zero_is_absent(make, through_loader):
     x, y, weights = X.clone(), Y.clone(), WEIGHTS.clone()
     x[0], y[1], x[2], weights[:3] = math.nan, math.inf, 1e9, 0

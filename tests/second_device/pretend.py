@@ -8,7 +8,7 @@ Importing this changes torch for the rest of the process.
 # ruff: noqa: SLF001
 import weakref
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from types import SimpleNamespace
 
 import torch
@@ -28,6 +28,7 @@ _WAITING = {
     *("_local_scalar_dense", "equal", "nonzero", "masked_select", "bincount", "repeat_interleave"),
     *("_unique2", "unique_dim", "unique_consecutive", "_linalg_svd", "_linalg_eigh"),
 }
+_PLAIN = {bool, int, float, complex, str, type(None), torch.dtype}  # which need no moving
 _generators = set()
 
 
@@ -68,14 +69,14 @@ def _clone_storage(storage, clone=torch.UntypedStorage.clone):
 def _bind(tensor, host):
     """Make a `tensor` on the device a view of the memory of `host`."""
     layout = host.storage_offset(), host.shape, host.stride()
-    return _SET.redispatch(_HOST_KERNEL, tensor, _storage_over(host.untyped_storage()), *layout)
+    return _SET._handle.redispatch_boxed(
+        _HOST_KERNEL, tensor, _storage_over(host.untyped_storage()), *layout
+    )
 
 
 def _on_device(value):
-    if isinstance(value, tuple | list):
-        return type(value)(map(_on_device, value))
     if not isinstance(value, torch.Tensor):
-        return value
+        return type(value)(map(_on_device, value)) if isinstance(value, tuple | list) else value
     if value.dtype == torch.float64 and not STATE.has_float64:
         raise TypeError("This device has no float64.")
     return _bind(torch._C._acc.create_empty_tensor((0,), value.dtype), value)
@@ -92,21 +93,14 @@ def _on_host(value, strays, pairs):
         pairs.append((value, host.set_(value.untyped_storage().host, *layout)))
         return host
     if isinstance(value, tuple | list):
-        return [_on_host(each, strays, pairs) for each in value]
+        return [each if type(each) in _PLAIN else _on_host(each, strays, pairs) for each in value]
     if isinstance(value, torch._C.Generator) and value._cdata not in _generators:
         raise RuntimeError("Expected a generator on the tensor's device, but it is on the CPU.")
     return HOST if isinstance(value, torch.device) else value
 
 
-@cache
-def _tensor_places(operator):
-    return [i for i, each in enumerate(operator._schema.arguments) if "Tensor" in str(each.type)]
-
-
-def _run(operator, name, is_pointwise, *arguments, **keywords):
-    strays, pairs = [], []
-    hosts = [_on_host(each, strays, pairs) for each in arguments]
-    options = {key: _on_host(each, strays, pairs) for key, each in keywords.items()}
+def _check(operator, name, is_pointwise, arguments, keywords, strays):
+    """Refuse tensors that CUDA would not take from the host, and count what it would wait for."""
     written = keywords.get("out", arguments[0] if name.endswith("_") else None)
     waits = name in _WAITING or (name == "copy_" and bool(strays))
     if name in _INDEXING and not arguments[0].is_cpu:
@@ -122,13 +116,21 @@ def _run(operator, name, is_pointwise, *arguments, **keywords):
     if name in _PRODUCTS and arguments[0].dtype == torch.float32:
         STATE.rounded_products += torch.backends.cuda.matmul.fp32_precision == "tf32"
 
+
+def _run(operator, name, is_pointwise, is_mutable, tensor_places, *arguments, **keywords):
+    strays, pairs = [], []
+    hosts = [each if type(each) in _PLAIN else _on_host(each, strays, pairs) for each in arguments]
+    options = keywords and {key: _on_host(each, strays, pairs) for key, each in keywords.items()}
+    if strays or STATE.waits is not None or name in _PRODUCTS:
+        _check(operator, name, is_pointwise, arguments, keywords, strays)
+
     # A scalar has become a Python number again, and may need another overload. The search for one
     # is slow, since torch prints the arguments of each that it rejects.
     lacks_tensor = is_pointwise and any(
-        not torch.is_tensor(hosts[i]) for i in _tensor_places(operator) if i < len(hosts)
+        type(hosts[i]) in _PLAIN for i in tensor_places if i < len(hosts)
     )
-    results = (operator.overloadpacket if lacks_tensor else operator)(*hosts, **options)
-    if not operator._schema.is_mutable:
+    results = (operator.overloadpacket if lacks_tensor else operator._op)(*hosts, **options)
+    if not is_mutable:
         return _on_device(results)
     for tensor, host in pairs:
         if (tensor.shape, tensor.stride()) != (host.shape, host.stride()):
@@ -148,9 +150,11 @@ def _register(library):
             continue
         operator = getattr(getattr(torch.ops.aten, name), overload or "default")
         if operator.is_view or name in ("set_", "is_set_to"):  # these touch no values
-            kernel = partial(operator.redispatch, _HOST_KERNEL)
+            kernel = partial(operator._handle.redispatch_boxed, _HOST_KERNEL)
         else:
-            kernel = partial(_run, operator, name, torch.Tag.pointwise in operator.tags)
+            schema, is_pointwise = operator._schema, torch.Tag.pointwise in operator.tags
+            places = [i for i, each in enumerate(schema.arguments) if "Tensor" in str(each.type)]
+            kernel = partial(_run, operator, name, is_pointwise, schema.is_mutable, places)
         library.impl(operator, kernel, "PrivateUse1")
 
 
