@@ -116,7 +116,11 @@ def test_a_dictionary_of_your_own(run, refusal, no_report):
         ([*TABLE, "data.target=yy"], "no column 'yy'. Set data.target to one such as 'y'"),
         ([*TABLE, "data.test_fraction=1"], "data.test_fraction must"),
         (["model.radius=-1"], "radius must"),
-        (["model.radios=1"], "radios"),
+        (["model.radios=1"], "no key model.radios. Did you mean model.radius?"),
+        (["likelihood=robust"], "no key likelihood. Did you mean model.likelihood?"),
+        (["data.path=table.csv"], "data.path comes with data=table."),
+        (["dictionary.num_knots=3"], "comes with dictionary=hinges or dictionary=spline."),
+        (["trainer.precision=32"], "further argument, write +trainer.precision."),
         (["+model.radios=1"], "radios"),
         (["sampler=nuts"], "sampler/nuts"),
         (["sampler=exact"], "there are 500"),
@@ -127,6 +131,12 @@ def test_a_dictionary_of_your_own(run, refusal, no_report):
 )
 def test_a_mistake_in_the_settings_is_one_line(refusal, overrides, message):
     assert message in refusal("train", *overrides)
+
+
+def test_a_key_that_was_added_in_the_wrong_place_warns(run, no_report):
+    used = "+ratio=0.2", "+size_ratio=${ratio}", "model.size_ratio=${size_ratio}"
+    with pytest.warns(UserWarning, match=r"\+likelihood has no effect. Write model.likelihood in"):
+        run("train", *TABLE, "sampler=exact", "+likelihood=robust", *used)
 
 
 @pytest.mark.parametrize("text", [b"", b"a,y\n1,2\n3\n4,5\n", b"\x89PNG\r\n\x1a\n\x00"])
@@ -207,14 +217,23 @@ def test_users_text_stays_text(run, table):
 
 
 def test_the_report_says_when_the_chains_have_not_converged(run):
-    with pytest.warns(ConvergenceWarning):
+    with pytest.warns(ConvergenceWarning) as caught:
         run("train", *TABLE, "sampler.num_steps=4", "sampler.tolerance=0.001")
+    tested, saved = (str(w.message) for w in caught if w.category is ConvergenceWarning)
+    assert tested.startswith("In the fit that gives the test figures: The chains have not mixed")
+    assert saved.startswith("The chains have not mixed")
     assert "have not converged" in Path("out/report.html").read_text("utf-8")
 
 
 def test_a_mistake_in_predict_is_one_line(run, refusal, table, no_report):
     assert "no model file" in refusal("predict", "model_path=absent.pt", "data.path=table.csv")
     run("train", *TABLE, *QUICK)
+    assert "Did you mean out/model.pt?" in refusal(
+        "predict", "model_path=out", "data.path=table.csv"
+    )
+    assert refusal("predict", "data.target=y").endswith("data.target. --help lists the keys.")
+    added = "model_path=out/model.pt", "data.path=table.csv", "+data.target=y"
+    assert "no use for data.target" in refusal("predict", *added)
     table.drop(columns="b").to_csv("new.csv", index=False)
     assert "'b'" in refusal("predict", "model_path=out/model.pt", "data.path=new.csv")
     assert not os.path.exists("predictions.csv")

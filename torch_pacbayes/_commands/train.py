@@ -13,10 +13,11 @@ from .._modules.fits import keep_encoder
 from .._modules.gibbs import GibbsAggregator
 from .._runs.arguments import MAPPINGS, read_mapping
 from .._runs.checkpoint import Checkpoint, read_checkpoint
-from .._runs.command import instantiate, is_sweep
+from .._runs.command import instantiate, is_sweep, plain
 from .._runs.data import read_split
 from .._runs.folder import CHECKPOINT, JOB, METRICS, RunFolder, error_name, read_json
 from .._runs.job import Job, describe_job
+from .._runs.keys import warn_of_misplaced_keys
 from .._runs.results import Results
 from .._runs.roles import Roles, assign_roles, calibration_of
 from .._runs.stages import run_stages
@@ -30,6 +31,7 @@ from ..samplers._base import check_device, check_processes
 def train(config: DictConfig, folder: RunFolder) -> float | None:
     """Run the job, or what is left of it, and return its test error if rows were held out."""
     OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    warn_of_misplaced_keys(plain(config))
     check_number("checkpoint_seconds", config.checkpoint_seconds, allow_zero=True)
     model, trainers = _make_model(config), Trainers(config, folder.path)
     folder.may_claim = trainers.rank == 0

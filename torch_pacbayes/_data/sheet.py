@@ -3,8 +3,9 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,12 @@ class Hints:
             raise ValueError(f"data.decimal must be auto, '.' or ',', but got {self.decimal!r}.")
         check_count("data.skip_rows", self.skip_rows, least=0)
         object.__setattr__(self, "missing", as_names(self.missing))
+
+    @classmethod
+    def of(cls, keys: Mapping[str, Any]) -> "Hints":
+        if unknown := keys.keys() - {each.name for each in fields(cls)}:
+            raise ValueError(f"This command has no use for data.{min(unknown)}. Leave it out.")
+        return cls(**keys)
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ def from_table(
     check_test_fraction(test_fraction)
     kept_as_text = [*as_names(categorical), *(as_names(target) if has_classes else ())]
     file, text = Path(str(path)).expanduser(), dict.fromkeys(kept_as_text, ())
-    request = Request(file, Hints(**hints), as_names(target), text, as_release_1=as_release_1)
+    request = Request(file, Hints.of(hints), as_names(target), text, as_release_1=as_release_1)
     sheet, notes = read_sheet(request), request.notes
     responses = sheet.require(target, "data.target")
     weighting = sheet.require(sample_weight, "data.sample_weight")
@@ -92,7 +92,7 @@ def from_table(
 
 def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[pd.DataFrame, list[str]]:
     """The features of every row of a new file, and notes on what was done."""
-    file, options = Path(str(path)).expanduser(), Hints(**hints)
+    file, options = Path(str(path)).expanduser(), Hints.of(hints)
     header = False if encoder.positions and options.header == "auto" else options.header
     options = replace(options, header=header, missing=[*encoder.missing, *options.missing])
     encoder = replace(encoder, missing=list(options.missing))

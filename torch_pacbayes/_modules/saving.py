@@ -65,7 +65,9 @@ def load(
     dictionary has any, pass the same architecture as `dictionary`, and that is loaded into it.
     """
     if not os.path.isfile(path):
-        raise FileNotFoundError(f"There is no model file at {path}. Check the path.")
+        inside = os.path.join(path, "model.pt")
+        remedy = f"Did you mean {inside}?" if os.path.isfile(inside) else "Check the path."
+        raise FileNotFoundError(f"There is no model file at {path}. {remedy}")
     contents = read_archive(path, _FORMAT, "Copy it again, or save the model again.")
     dictionary = as_dictionary(dictionary)
     if dictionary is None and contents["recipe"] is not None:

@@ -66,7 +66,9 @@ def write_report(
     holds those rows' weights, as in `fit`.
     """
     if (x is None) != (y is None) or (x is None and sample_weight is not None):
-        raise ValueError("Held-out rows need both x and y. Give both, or neither.")
+        raise ValueError(
+            "Held-out rows need both x and y, and cannot be a loader. Give both, or neither."
+        )
     kind = HeldOutClasses if checked_fit(model).summary.classes else HeldOut
     held_out = None if x is None else kind.of(model, x, y, sample_weight, LEVEL)
     page = render_report(Tables(model), held_out)

@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, cast
 
 import hydra
@@ -22,12 +21,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from .arguments import prepared
+from .keys import CONF, reworded
 from .locking import InUse, lock_of_sweep
 from .stopping import Stopped, stopping_on_signals
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-# Inside the package once installed, and beside it in a checkout.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 _OBJECTS_BETWEEN_SCANS = 200_000
 _MISTAKES = (ValueError, OSError, ModuleNotFoundError, HydraException, OmegaConfBaseException)
@@ -80,7 +76,7 @@ def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: 
         report(ConnectionError(f"A job was killed, perhaps for lack of memory. {if_stopped}"))
         raise SystemExit(2) from None
     except reported as error:
-        report(error)
+        report(reworded(error, config_name))
         raise SystemExit(2) from None
     except (Stopped, KeyboardInterrupt) as stop:
         cause = stop.signal if isinstance(stop, Stopped) else signal.SIGINT

@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -55,7 +56,8 @@ def run_stages(
         checkpoint.finish_stage(model=state, **results)
 
     def fit(roles: Roles) -> None:
-        _sample_posterior(model, roles.fitting, encoder, trainers, checkpoint)
+        label = "" if roles is fits[-1] else "In the fit that gives the test figures: "
+        _sample_posterior(model, roles.fitting, encoder, trainers, checkpoint, label)
         if (rows := roles.calibrating) is not None:
             # A subclass written for release 1 may override `calibrate` without this argument.
             options = {} if roles.method == "gaussian" else {"method": roles.method}
@@ -184,8 +186,12 @@ def _sample_posterior(
     encoded_by: StoredEncoder | None,
     trainers: Trainers,
     checkpoint: Checkpoint,
+    label: str,
 ) -> None:
-    """Fit `model` to `data` on the trainer's device, from where the checkpoint left off."""
+    """Fit `model` to `data` on the trainer's device, from where the checkpoint left off.
+
+    `label` starts any warning about the chains, which may not be those of the saved model.
+    """
     trainer, ranks = trainers.for_sampling(), checkpoint.ranks
     model.to(ranks.device)
     with ExitStack() as stack:
@@ -209,7 +215,11 @@ def _sample_posterior(
                 "The trainer stopped before the sampler had finished. Lift its limit, and "
                 "shorten the run with sampler.num_steps instead."
             )
-        summary = summarize(design, targets, sampling.outcomes)
+        outcomes = [
+            replace(each, warning=each.warning and label + each.warning)
+            for each in sampling.outcomes
+        ]
+        summary = summarize(design, targets, outcomes)
         with _keeping_findings():
             keep_fit(model, rows, check_model(design, summary))
 
