@@ -9,9 +9,9 @@ from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, GibbsL
 from torch_pacbayes.sklearn import PACBayesRegressor
 
 from .problems import linear_data
-from .test_stored_formats import PYTHON
-from .test_stored_formats import X as STORED_X
-from .test_stored_formats import Y as STORED_Y
+from .test_format_1 import PYTHON
+from .test_format_1 import X as STORED_X
+from .test_format_1 import Y as STORED_Y
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ModelWarning")
 X, Y = linear_data(8000, [2.0, -1.0, 0.0])

@@ -1,4 +1,4 @@
-"""Everything that an earlier release stored opens, and gives what it gave."""
+"""Everything that release 0.1.0 stored opens, and gives what it gave."""
 
 import io
 import itertools
