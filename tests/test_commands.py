@@ -50,6 +50,15 @@ def test_the_program_names_its_commands(start):
         assert "train, predict, collect" in line
 
 
+@pytest.mark.parametrize("chosen", [None, "ACTIVE"])
+def test_a_commands_idle_threads_sleep_unless_the_user_chose(refusal, monkeypatch, chosen):
+    monkeypatch.delenv("OMP_WAIT_POLICY")
+    if chosen:
+        monkeypatch.setenv("OMP_WAIT_POLICY", chosen)
+    refusal("train", "no_such_key=1")
+    assert os.environ["OMP_WAIT_POLICY"] == (chosen or "PASSIVE")
+
+
 def test_the_default_job(tmp_path):
     command = [PROGRAM, "train"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)

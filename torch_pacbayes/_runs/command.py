@@ -39,6 +39,8 @@ def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: 
     A mistake exits with 2, or raises under HYDRA_FULL_ERROR=1. A signal exits with 128 plus its
     number, and with the advice that the job added as a note, or else with `if_stopped`.
     """
+    # Before torch loads. Its idle threads would spin, and two jobs on the same cores would stall.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     wish = os.environ.get("HYDRA_FULL_ERROR", "0")
     reported = () if wish == "1" else _MISTAKES
 
