@@ -28,7 +28,7 @@ def example(tmp_path, monkeypatch):
 def test_the_head_in_a_users_lightning_and_hydra_project(example, capsys):
     example("lightning_head.py", "width=32", "hydra.run.dir=out", "hydra/job_logging=none")
     error, coverage = re.search(r"RMSE (\S+),.* cover (\S+)%", capsys.readouterr().out).groups()
-    assert float(error) < 1.5  # a linear fit has 2.6
+    assert float(error) < 1.5  # a linear fit has 2.7
     assert 83 < float(coverage) < 96  # 300 rows calibrate, and 1000 test
     assert torch.load("out/network.pt")["head.readout_coefficients"].shape == (1, 32)
 
