@@ -22,6 +22,7 @@ class Squares(nn.Module):
         return torch.cat([x, x**2], dim=1)
 
 
+@pytest.mark.slow
 def test_predictions_are_linear_in_the_posterior_mean():
     model = GibbsAggregator().fit(X + 4, Y + 1)
     torch.testing.assert_close(
@@ -45,6 +46,7 @@ def test_the_dictionary_runs_in_eval_mode_and_gets_its_mode_back():
     assert model.eval()(X.numpy()).dtype == torch.float32
 
 
+@pytest.mark.slow
 def test_from_paper_is_the_functional_form():
     settings = dict(inverse_temperature=10.0, radius=4.0)
     model = GibbsAggregator.from_paper(**settings).fit(X + 1, Y)
@@ -53,6 +55,7 @@ def test_from_paper_is_the_functional_form():
     torch.testing.assert_close(model(100 * X), 100 * X @ posterior.mean)
 
 
+@pytest.mark.slow
 def test_numeric_settings_are_in_standardized_units():
     posterior = GibbsAggregator(radius=0.5, spike_scale=0).fit(7 * X, 100 * Y).posterior
     standardized = posterior.mean * (7 * X).std(0, correction=0) / (100 * Y).std(correction=0)

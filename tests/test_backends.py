@@ -90,6 +90,7 @@ def test_the_compiled_backend_is_refused_on_a_gpu(name, monkeypatch):
         model.fit(X, Y)
 
 
+@pytest.mark.slow
 def test_only_a_compiled_fit_needs_numba():
     code = """
 import sys, torch
@@ -159,6 +160,7 @@ def start(tmp_path):
     return start
 
 
+@pytest.mark.slow
 def test_jobs_that_start_at_once_compile_and_later_ones_reuse_it(start, tmp_path):
     jobs = [start(on_terminal=False) for _ in range(3)]
     assert [finish()[0] for finish in jobs] == ["", "", ""]
@@ -169,6 +171,7 @@ def test_jobs_that_start_at_once_compile_and_later_ones_reuse_it(start, tmp_path
     assert start()() == (notice, False)
 
 
+@pytest.mark.slow
 def test_a_read_only_install_uses_the_users_cache_or_none(start, tmp_path):
     # A file in a folder's place stops root too, which permissions would not.
     (tmp_path / "walk/kernel/__pycache__").touch()
@@ -179,6 +182,7 @@ def test_a_read_only_install_uses_the_users_cache_or_none(start, tmp_path):
     assert start()() == ("", True)
 
 
+@pytest.mark.slow
 def test_the_kernel_is_plain_python_too(tmp_path):
     code = f"""
 import torch

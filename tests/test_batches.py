@@ -30,6 +30,7 @@ def lifetime(model, x, y, weights=None):
     return [each.flatten() for each in results]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", ["no", "each step", "each sequence"])
 @pytest.mark.parametrize("kind", ["layer", "aggregator", "bodies", "bases"])
 @pytest.mark.parametrize("leading", [(40, 6), (10, 4, 6)])

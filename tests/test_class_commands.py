@@ -27,6 +27,7 @@ def animals():
     return x, ["cat" if each > 0 else "ant" for each in y]
 
 
+@pytest.mark.slow
 def test_a_text_target_goes_from_a_file_to_a_report_and_to_predictions(run, table):
     labels = write(table, ["=1+1", "<b>yes"])
     assert "the log loss is" in run("train", *SHORT, TWO)
@@ -40,6 +41,7 @@ def test_a_text_target_goes_from_a_file_to_a_report_and_to_predictions(run, tabl
     np.testing.assert_allclose(written.iloc[:, 1:], load("out/model.pt").predict_proba(table))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "overrides", "classes"),
     [
@@ -58,12 +60,14 @@ def test_labels_are_read_as_categories_are(run, table, no_report, labels, overri
     assert read_metrics()["test_log_loss"] is None
 
 
+@pytest.mark.slow
 def test_a_class_of_one_row_stays_in_the_training_rows(run, table, no_report):
     table.assign(y=["rare", *"ab" * 29, "a"]).to_csv("table.csv", index=False)
     run("train", *SHORT, MANY, "data.test_fraction=0.9")
     assert np.isfinite(read_metrics()["test_log_loss"])
 
 
+@pytest.mark.slow
 def test_a_learned_dictionary_with_conformal_sets(run, table, no_report):
     write(table, ["low", "mid", "high"])
     learned = ("dictionary=mlp", "dictionary.hidden_features=[4]", "trainer.max_epochs=2")
@@ -73,6 +77,7 @@ def test_a_learned_dictionary_with_conformal_sets(run, table, no_report):
     assert list(pd.read_csv("predictions.csv"))[-3:] == ["in_set_high", "in_set_low", "in_set_mid"]
 
 
+@pytest.mark.slow
 def test_a_sweep_on_data_of_ones_own_is_drawn_by_its_log_loss(run, no_report):
     source = ("data=custom", f"data.source._target_={__name__}.animals")
     run("train", "-m", *source, *SHORT[3:], TWO, "seed=0,1")

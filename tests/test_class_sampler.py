@@ -124,6 +124,7 @@ MOVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["separable", "three", "tight ball"])
 @pytest.mark.parametrize("move", MOVES)
 def test_each_move_leaves_the_posterior_as_it_is(move, name):
@@ -131,6 +132,7 @@ def test_each_move_leaves_the_posterior_as_it_is(move, name):
     assert largest < LIMIT and moved > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", MOVES)
 def test_a_move_under_a_wrong_weight_is_caught(move):
     move, backend = MOVES[move]
@@ -151,6 +153,7 @@ def test_a_shift_leaves_the_posterior_as_it_is_and_a_wrong_prior_is_caught():
     assert drift_under(shift, "three", radius=0.01, radius_tail=9.0)[0] > LIMIT
 
 
+@pytest.mark.slow
 def test_the_further_jumps_of_a_slow_run_move_the_pinned_chains_alone():
     sampler = ProjectedLangevin(2, 4, 0, tolerance=9.0)
     target, start, generator = exact_state("noisy", sampler, has_spike=False)
@@ -177,6 +180,7 @@ def gaps(name, backend, limit):
     return [abs(a.flatten().numpy() - b).max() for a, b in zip(found, expected, strict=True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "backend", "limit"),
     [("noisy", "torch", 0.02), ("separable", "numba", 0.02), ("three", "numba", 0.03)],
@@ -185,6 +189,7 @@ def test_a_fit_matches_importance_sampling(name, backend, limit):
     assert max(gaps(name, backend, limit)) < limit
 
 
+@pytest.mark.slow
 def test_a_wrong_prior_is_caught(monkeypatch):
     monkeypatch.setattr(*RADIUS_TAIL_OF_CLASSES, 1.0)
     assert max(gaps("noisy", "numba", 0.02)) > 0.02

@@ -62,6 +62,7 @@ def log_loss(model, x, y):
     return float(nn.functional.nll_loss(model.predict_proba(x).log(), y))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_two_classes_give_the_second_ones_logit_with_defaults():
     model = GibbsAggregator(likelihood="bernoulli").fit(X[TRAIN], NAMES[TWO[TRAIN]])
@@ -139,6 +140,7 @@ def test_a_loader_may_bring_its_classes_late_and_in_any_order():
     torch.testing.assert_close(model.predict_proba(x), whole.predict_proba(x))
 
 
+@pytest.mark.slow
 def test_weights_count_as_repeated_rows():
     x, y, counts = X[:60], TWO[:60], torch.arange(60) % 4 * (1 + 2 * TWO[:60])
     sampler = ProjectedLangevin(num_chains=64, num_steps=40)
@@ -149,6 +151,7 @@ def test_weights_count_as_repeated_rows():
     torch.testing.assert_close(weighted.std, repeated.posterior.std, rtol=0.2, atol=0)
 
 
+@pytest.mark.slow
 def test_a_frame_a_dictionary_and_the_choices_work_together(tmp_path):
     frame = pd.DataFrame(X[:400, :3].numpy(), columns=list("abc")).assign(kind=["u", "v"] * 200)
     y = pd.Series(NAMES[(X[:400, 0].abs() > 0.5).long() + (X[:400, 0].abs() > 1.2)], name="animal")
@@ -184,6 +187,7 @@ def test_perfect_separation_gives_finite_results(settings):
     assert (model.predict_proba(x).argmax(1) == y).double().mean() > 0.95
 
 
+@pytest.mark.slow
 def test_rare_positives_do_not_hide_the_effects():
     generator = np.random.default_rng(0)
     x = generator.standard_normal((1500, 100))
@@ -192,6 +196,7 @@ def test_rare_positives_do_not_hide_the_effects():
     assert (model.posterior.inclusion > 0.9).nonzero()[:, 0].tolist() == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.slow
 def test_a_wide_table_is_sharpened_only_if_its_held_out_rows_ask_for_it():
     generator, y = np.random.default_rng(0), np.arange(460) % 2
     noise = generator.standard_normal((460, 300))
@@ -257,6 +262,7 @@ def test_an_aggregators_head_grows_as_classes_come():
         model.fit(X[:50], 2 * TWO[:50])
 
 
+@pytest.mark.slow
 def test_lightning_trains_fits_and_calibrates():
     model = classifier("categorical", dictionary=dictionaries.MLP(6, [8]))
     parts = (X[TRAIN], LOGITS[TRAIN].argmax(1)), (X[HELD_OUT], THREE[HELD_OUT])  # clean, and noisy
@@ -312,6 +318,7 @@ def test_constant_features_leave_the_classes_shares():
     )
 
 
+@pytest.mark.slow
 def test_the_adapter_keeps_the_users_own_labels_and_takes_a_fold_that_lacks_a_category():
     x, y = X[:60].numpy(), TWO[:60].numpy()
     for labels in (DAYS[y], pd.Series(pd.Categorical(NAMES[y], NAMES))):
@@ -319,6 +326,7 @@ def test_the_adapter_keeps_the_users_own_labels_and_takes_a_fold_that_lacks_a_ca
         assert model.score(x, labels) > 0.7 and model.coef_.shape == (1, 6)
 
 
+@pytest.mark.slow
 def test_the_plots_and_the_report_speak_of_classes(tmp_path):
     model, held_out = fitted("categorical"), (X[TEST], NAMES[THREE[TEST]])
     axes = plots.predictions(model, *held_out, ax=Figure().add_subplot())

@@ -24,6 +24,7 @@ def imports_of(*command):
     return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}, done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["train", "predict", "collect"])
 def test_help_loads_no_large_library(name):
     modules, printed = imports_of(sys.executable, "-m", f"torch_pacbayes.{name}", "--help")
@@ -32,6 +33,7 @@ def test_help_loads_no_large_library(name):
     assert not modules & {"torch", "pandas", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_predict_loads_nothing_that_only_train_uses(table):
     save(GibbsAggregator(sampler="exact").fit(table[["a", "c"]], table["y"]), "model.pt")
     modules, printed = imports_of(PROGRAM, "predict", "model_path=model.pt", "data.path=table.csv")
@@ -59,6 +61,7 @@ def test_a_commands_idle_threads_sleep_unless_the_user_chose(refusal, monkeypatc
     assert os.environ["OMP_WAIT_POLICY"] == (chosen or "PASSIVE")
 
 
+@pytest.mark.slow
 def test_the_default_job(tmp_path):
     command = [PROGRAM, "train"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
@@ -75,6 +78,7 @@ def test_the_default_job(tmp_path):
     assert log["fit_error"].iloc[-1] == pytest.approx(metrics["fit_error"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_train_then_predict(run, table):
     run("train", *TABLE)
     assert sorted(os.listdir()) == ["out", "table.csv"]
@@ -100,6 +104,7 @@ def test_overrides_reach_the_model(run, no_report):
     assert model.posterior.feature_names == ("a", "c")
 
 
+@pytest.mark.slow
 def test_weights_and_always_included_columns(run, table, no_report):
     weights = np.arange(60) % 3
     table.assign(w=weights).to_csv("table.csv", index=False)
@@ -109,6 +114,7 @@ def test_weights_and_always_included_columns(run, table, no_report):
     np.testing.assert_allclose(load("out/model.pt")(table)[:, 0], direct(table))
 
 
+@pytest.mark.slow
 def test_a_dictionary_of_your_own(run, refusal, no_report):
     own = "dictionary._target_=torch.nn.Tanh"
     run("train", *TABLE, own)
@@ -163,6 +169,7 @@ def test_an_unwritable_place_is_one_line(run, refusal, no_report):
     assert "would be lost" in refusal(*predict, "output_path=table.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["coût, total", "1.10", "${x}", "true", "a=(b) [c]"])
 def test_paths_and_names_are_taken_as_typed(run, table, no_report, target):
     table.rename(columns={"y": target, "b": "größe"}).to_csv("données, v=2.csv", index=False)
@@ -173,6 +180,7 @@ def test_paths_and_names_are_taken_as_typed(run, table, no_report, target):
     assert np.corrcoef(pd.read_csv("é, 1.csv")["prediction"], table["y"])[0, 1] > 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:One row lies")  # the row whose gap was filled
 def test_predict_repeats_what_training_did_to_the_columns(run, table):
     kinds = np.array(["x", "y", "z"])[np.arange(60) % 3]
@@ -189,6 +197,7 @@ def test_predict_repeats_what_training_did_to_the_columns(run, table):
     np.testing.assert_allclose(pd.read_csv("predictions.csv")["prediction"], expected, atol=0.4)
 
 
+@pytest.mark.slow
 def test_a_file_without_a_header(run, refusal, table, no_report):
     table[["a", "y", "b", "c"]].to_csv("table.csv", index=False, header=False)
     assert "data.header=false" in refusal("train", *TABLE, "data.target=1")
@@ -208,6 +217,7 @@ def test_predict_takes_a_model_that_was_fitted_in_python(run, table):
     np.testing.assert_allclose(pd.read_csv("predictions.csv")["prediction"], model(x))
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(run, table):
     names = {"a": "<script>alert(1)</script>", "c": "=SUM(A1)", "y": '"><b>$x^$'}
     table.rename(columns=names).assign(kind=["<i>", "@a"] * 30).to_csv("table.csv", index=False)
@@ -225,6 +235,7 @@ def test_users_text_stays_text(run, table):
     assert {names["a"], names["c"], "The chains converged."} <= set(texts)
 
 
+@pytest.mark.slow
 def test_the_report_says_when_the_chains_have_not_converged(run):
     with pytest.warns(ConvergenceWarning) as caught:
         run("train", *TABLE, "sampler.num_steps=4", "sampler.tolerance=0.001")
@@ -248,6 +259,7 @@ def test_a_mistake_in_predict_is_one_line(run, refusal, table, no_report):
     assert not os.path.exists("predictions.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning", "ignore:The choice of")
 @pytest.mark.parametrize("name", ["polynomial", "fourier", "spline", "wavelet", "rbf", "combined"])
 def test_each_fixed_dictionary_trains_and_predicts(run, table, name):
@@ -264,6 +276,7 @@ def test_each_fixed_dictionary_trains_and_predicts(run, table, name):
     assert not os.path.exists("out/logs")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize(
     "overrides",
@@ -281,6 +294,7 @@ def test_a_learned_dictionary_is_trained_fitted_and_calibrated(run, overrides):
     assert "fit_error" in pd.read_csv("out/logs/version_1/metrics.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize(
     "overrides",
@@ -304,6 +318,7 @@ def test_a_scheduler_that_drops_the_rate_stops_the_dictionary(run, table, no_rep
     np.testing.assert_allclose(early.detach(), late.detach(), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["wide", "tall", "basis"])
 def test_the_recipes_run(run, no_report, name):
@@ -318,6 +333,7 @@ def test_the_recipes_run(run, no_report, name):
     assert read_metrics()["excess_risk"] < 3
 
 
+@pytest.mark.slow
 def test_a_saved_model_as_a_frozen_dictionary(run, no_report):
     run("train", *TABLE)
     frozen = ("dictionary=frozen", "dictionary.module.path=out/model.pt")
@@ -326,6 +342,7 @@ def test_a_saved_model_as_a_frozen_dictionary(run, no_report):
     run("predict", "model_path=second/model.pt", "data.path=table.csv", *frozen)
 
 
+@pytest.mark.slow
 def test_several_targets(run):
     run("train", *TABLE, "data.target=[y,b]")
     assert list(pd.read_csv("out/coefficients.csv")["target"]) == ["y", "y", "b", "b"]
@@ -333,6 +350,7 @@ def test_several_targets(run):
     assert list(pd.read_csv("predictions.csv"))[2:4] == ["upper_y", "prediction_b"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("overrides", "sampler"), [([], "Subsets"), (["sampler=exact"], "Exact")])
 def test_the_sampler_follows_the_model_unless_given(run, refusal, no_report, overrides, sampler):
     run("train", *TABLE, "model=exponential_weights", *overrides)
@@ -341,6 +359,7 @@ def test_the_sampler_follows_the_model_unless_given(run, refusal, no_report, ove
     assert "subsets" in refusal("train", "model=exponential_weights", "sampler=langevin")
 
 
+@pytest.mark.slow
 def test_a_name_that_the_terminal_cannot_show_is_escaped(run, table, monkeypatch, no_report):
     table.rename(columns={"a": "größe"}).to_csv("table.csv", index=False)
     terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)

@@ -16,6 +16,7 @@ def groups():
     return x, y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

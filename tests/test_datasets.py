@@ -38,6 +38,7 @@ def test_the_seed_alone_decides_the_training_rows():
     assert not torch.equal(first, other)
 
 
+@pytest.mark.slow
 def test_train_fits_the_same_rows(run, no_report):
     sizes = ("data.num_samples=30", "data.num_features=6", "data.sparsity=2", "data.noise_std=0.5")
     run("train", *sizes, "data.correlation=0.3", "seed=2", "output_dir=out")

@@ -22,6 +22,7 @@ X, Y = linear_data(60, [1.0, 0.0, -0.6, 0.3, 0.0, 0.0], correlation=0.5)
 CAN_PRETEND = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "device",
     [
@@ -46,6 +47,7 @@ def test_counts_are_powers_of_two_where_a_power_falls_short(monkeypatch):
     assert power_of_two(counts).tolist() == [1, 4, 8, 1024]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.cuda.is_available(), reason="There is a CUDA device.")
 @pytest.mark.filterwarnings("error:.*GPU available")
 def test_a_mac_runs_on_its_cpu_without_a_warning(run, monkeypatch):
@@ -55,6 +57,7 @@ def test_a_mac_runs_on_its_cpu_without_a_warning(run, monkeypatch):
     assert "results are in" in run("train", *TABLE, "trainer=ddp", "trainer.devices=1")
 
 
+@pytest.mark.slow
 def test_a_job_too_large_for_memory_is_refused(refusal):
     assert 1e8 < hardware.free_bytes(torch.device("cpu")) < 1e14
     x, y = torch.zeros(1, 1).expand(10**7, 10**6), torch.zeros(1).expand(10**7)

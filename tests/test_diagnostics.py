@@ -51,6 +51,7 @@ def test_the_standard_error_of_independent_halves():
     assert 1 / 64 < squared_standard_error(halves).mean() < 1.2 / 64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_the_claimed_errors_match_the_spread_between_runs(backend):
     sampler = ProjectedLangevin(num_steps=60, backend=backend)
@@ -130,6 +131,7 @@ def test_without_an_inclusion_tolerance_only_its_readers_are_warned(tmp_path):
                 read(posterior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_the_inclusion_tolerance_sets_how_long_a_run_is(backend):
     x, y = linear_data(30, [0.5, 0.0, 0.4, 0.0, 0.0, 0.3], correlation=0.9)

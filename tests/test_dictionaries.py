@@ -81,6 +81,7 @@ def test_a_name_says_which_feature_it_is():
     assert posterior.feature_names[posterior.mean.argmax()] == "cos3(b)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILT_IN)
 @pytest.mark.filterwarnings("ignore:The choice of")  # a local feature holds few rows
 def test_fits_a_curve_and_survives_saving(name, tmp_path):

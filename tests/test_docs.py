@@ -39,6 +39,7 @@ def executed(code):
 
 
 # noise.md shows a warning, and Lightning advises on a trainer that has its defaults.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:One row lies", "ignore:.*(tensorboardX|logging interval)")
 @pytest.mark.parametrize(
     "code", examples("python", but=(README, ARCHITECTURE, EXTENDING, TUTORIAL))
@@ -54,6 +55,7 @@ def test_the_readme_finds_its_two_effects():
     assert ((names["lower"] < names["y"]) & (names["y"] < names["upper"])).float().mean() > 0.8
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_draws_and_warns_as_it_says(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with pytest.warns(UserWarning) as caught:
@@ -116,6 +118,7 @@ def test_the_recipe_for_a_dictionary_works(tmp_path, monkeypatch):
     assert (model(x) - y).std() < 0.12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", examples("sh"))
 @pytest.mark.filterwarnings("ignore:The noise grows")  # as it does in the diabetes table
 def test_the_commands_run(code, run, table, request):

@@ -30,11 +30,13 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 # Some of its data has no noise, and some has labels for y.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The features fit y", "ignore:y takes only")
 def test_check_estimator():
     check_estimator(PACBayesRegressor(sampler=SHORT), expected_failed_checks=EXPECTED_FAILURES)
 
 
+@pytest.mark.slow
 def test_check_estimator_on_the_classifier(short_sharpening):
     quick = ProjectedLangevin(num_chains=2, num_steps=4, num_warmup=4)
     check_estimator(PACBayesClassifier(sampler=quick), expected_failed_checks=EXPECTED_FAILURES)
@@ -70,6 +72,7 @@ def test_a_missing_scikit_learn_says_how_to_install_it(monkeypatch):
         importlib.import_module("torch_pacbayes.sklearn")
 
 
+@pytest.mark.slow
 def test_arviz_reads_the_draws_and_agrees():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -17,6 +17,7 @@ def assert_close(actual, expected, standard_error, limit=0.01):
     np.testing.assert_allclose(actual, expected, atol=limit, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_matches_quadrature(name):
     case = CASES[name]
@@ -31,6 +32,7 @@ def test_matches_quadrature(name):
     np.testing.assert_allclose(posterior.inclusion, nodes.weights @ (nodes.slab != 0), atol=0.003)
 
 
+@pytest.mark.slow
 def test_a_spike_matches_importance_sampling_and_leaves_inclusion_alone():
     case = CASES["spike"]
     posterior, draws = case.posterior("exact"), reference.gibbs(case.x, case.y, **case.settings)
@@ -46,6 +48,7 @@ def test_the_binding_case_binds():
     assert case.posterior("exact", radius=20.0).mean.abs().sum() > 1.5 * case.settings["radius"]
 
 
+@pytest.mark.slow
 def test_learned_settings_match_importance_sampling():
     x, y = linear_data(6, [0.7, -0.4], noise=0.7, seed=2)
     model = GibbsAggregator(sampler="exact", standardize=False, fit_intercept=False).fit(x, y)
@@ -72,6 +75,7 @@ def test_the_prior_alone_at_many_features():
     np.testing.assert_allclose(posterior.inclusion, expected, atol=0.01)
 
 
+@pytest.mark.slow
 def test_its_error_is_reported_honestly():
     posteriors = [CASES["binding"].posterior("exact", seed=seed) for seed in range(8)]
     spread = torch.stack([each.inclusion for each in posteriors]).std(0).max()

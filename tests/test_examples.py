@@ -11,6 +11,8 @@ from matplotlib import pyplot
 
 from torch_pacbayes import load
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 

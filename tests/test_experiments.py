@@ -15,6 +15,8 @@ from experiments.streaming import measure
 
 from .problems import linear_data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):

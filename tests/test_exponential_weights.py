@@ -66,6 +66,7 @@ def test_exact_matches_the_formula(name, branch_depth, monkeypatch):
     assert posterior.noise_variance == 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_subsets_matches_the_formula(name, backend):
@@ -79,6 +80,7 @@ def test_subsets_matches_the_formula(name, backend):
     torch.testing.assert_close(posterior.inclusion, inclusion, atol=0.015, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "limit"), [("exact", 0.01), (Subsets(tolerance=0.01), 0.15)])
 @pytest.mark.parametrize("name", ["tall", "wide"])
 def test_the_mean_is_differentiable(name, sampler, limit):

@@ -310,6 +310,7 @@ def test_a_bad_packed_file_is_refused(train, contents, message):
         train(contents)
 
 
+@pytest.mark.slow
 def test_the_limit_counts_the_unpacked_size(train, monkeypatch):
     monkeypatch.setattr(hardware, "free_bytes", lambda device: 1e8)
     # Its damaged end would be met only if all 10 GB were unpacked.
@@ -320,6 +321,7 @@ def test_the_limit_counts_the_unpacked_size(train, monkeypatch):
             train(contents)
 
 
+@pytest.mark.slow
 def test_a_wide_file_is_read(train):
     values = np.arange(3 * 32_768).reshape(3, -1) / 8
     text = "\n".join(",".join(map(str, row)) for row in [[f"c{j}" for j in range(32_768)], *values])

@@ -62,6 +62,7 @@ def test_a_model_from_train_gives_what_it_gave(run, name):
         pd.testing.assert_frame_equal(ours, expected, atol=1e-4, check_dtype=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "has_curves"), [("targets", True), ("dictionaries", False)])
 def test_a_saved_model_has_no_groups_and_still_gets_a_report(name, has_curves, tmp_path):
     model = load(PYTHON / f"{name}.pt")
@@ -129,6 +130,7 @@ def test_a_posterior_keeps_a_users_attribute_through_a_pickle():
     assert pickle.loads(pickle.dumps(posterior)).label == "first try"
 
 
+@pytest.mark.slow
 def test_pickled_results_load_before_the_package_is_imported():
     """The first path that this pickle names is one that only the package's import brings back."""
     code = "import pickle, sys; print(repr(pickle.load(sys.stdin.buffer)))"
@@ -164,6 +166,7 @@ def resume(run, checkpoint, *more, table="table.csv"):
     return pd.read_csv("out/coefficients.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["last", "held", "sgld", "weights", "training", "second_target"])
 def test_a_checkpoint_is_resumed(run, name, request):
@@ -189,6 +192,7 @@ def test_a_model_keeps_the_columns_labels_and_medians_that_its_release_chose(run
     np.testing.assert_allclose(model(raw)[:, 0], stored["prediction"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 def test_a_checkpoint_is_resumed_with_the_labels_of_its_release(run, no_report):
     ours = resume(run, "labels/cut.ckpt", table="labels/table.csv")

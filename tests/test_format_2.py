@@ -53,6 +53,7 @@ def test_a_model_gives_what_it_gave_and_is_saved_again(name, form, tmp_path):
     assert_same(load(tmp_path / "again.pt", dictionary=own)(x), EXPECTED[name]["prediction"])
 
 
+@pytest.mark.slow
 @rough_fits
 @pytest.mark.parametrize("name", ["frame", "robust", "two_classes"])
 def test_a_stored_model_fits_again_with_its_settings(name):
@@ -112,6 +113,7 @@ def test_a_model_from_train_predicts_what_it_did(run, name):
     pd.testing.assert_frame_equal(pd.read_csv("predictions.csv"), stored, atol=1e-4)
 
 
+@pytest.mark.slow
 @rough_fits
 @pytest.mark.parametrize("name", sorted(path.name for path in JOBS.iterdir()))
 def test_a_checkpoint_is_resumed(run, no_report, name, monkeypatch):

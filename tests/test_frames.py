@@ -371,6 +371,7 @@ def test_the_adapters_intervals_take_weights():
         heavy.predict_interval(NUMBERS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"header": False}, {"sep": ";", "decimal": ","}])
 def test_a_model_from_train_takes_its_own_frame(run, no_report, options):
     table = RAW.assign(y=Y, b=["?", "-9", *map(str, range(46))], side=["None", " Left"] * 24)
@@ -406,6 +407,7 @@ def test_a_source_may_give_a_raw_frame(run, refusal, no_report):
     assert load("out/model.pt")(new).isfinite().all()
 
 
+@pytest.mark.slow
 def test_arrays_load_no_library_of_frames_or_sparse_matrices():
     code = (
         "import sys, torch, torch_pacbayes; x = torch.randn(20, 3);"

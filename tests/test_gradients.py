@@ -35,6 +35,7 @@ def finite_differences(name, step=1e-5):
     return torch.stack([(value(rows + nudge) - base) / step for nudge in nudges]).view(rows.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_gradients_match_finite_differences(name):
     expected = finite_differences(name)
@@ -47,6 +48,7 @@ def test_gradients_match_finite_differences(name):
             assert error[:, part].norm() < limit * expected[:, part].norm(), sampler
 
 
+@pytest.mark.slow
 def test_gradients_reach_a_network_through_several_targets():
     x, y = (part.float() for part in linear_data(20, [1.0, -1.0]))
     weights = torch.eye(2, requires_grad=True)

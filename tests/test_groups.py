@@ -30,6 +30,7 @@ def sizes(dictionary=None, x=FRAME, **settings):
     return dict(zip(table["group"], table["num_features"], strict=True))
 
 
+@pytest.mark.slow
 def test_categories_and_dictionaries_give_groups():
     assert sizes() == {"a": 1, "b": 1, "town": 3, "sex": 1}
     for dictionary, each in ((Spline(3), 5), (Fourier(1), 3), (Wavelet(2), 3)):

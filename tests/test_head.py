@@ -47,6 +47,7 @@ def error_after_training(features, y, **settings):
     return float((head(features.detach())[:, 0] - y).square().mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trains_body", [False, True])
 def test_the_automatic_ball_gives_way_to_many_strong_effects(trains_body):
     x, y = linear_data(1000, torch.ones(64).numpy(), noise=2.0)  # ‖θ‖₁ is near 8, standardized

@@ -9,6 +9,8 @@ from torch_pacbayes.sklearn import PACBayesRegressor
 
 from .problems import linear_data
 
+pytestmark = pytest.mark.slow
+
 ESTIMATORS = {
     "gibbs": GibbsAggregator,
     "torch": lambda: GibbsAggregator(sampler=ProjectedLangevin(num_chains=16, backend="torch")),

@@ -56,6 +56,7 @@ def test_close_knots_get_distinct_names():
     assert len(set(names)) == 22 and names[1].startswith("(x0-999999.9")
 
 
+@pytest.mark.slow
 def test_pairs_are_bounded_and_are_among_the_columns_that_matter():
     x, noise = linear_data(2000, [0.0] * 40, noise=0.5)
     y = x[:, 31] + x[:, 33].abs() + x[:, 31] * x[:, 35] + x[:, 37] * x[:, 39] + noise
@@ -70,6 +71,7 @@ def test_pairs_are_bounded_and_are_among_the_columns_that_matter():
         Hinges().adapt(x)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:One row lies")  # the noise is smaller than what the knots miss
 def test_it_fits_bends_jumps_and_an_interaction():
     def truth(x):
@@ -115,6 +117,7 @@ def test_too_many_features_for_the_memory_are_refused(monkeypatch):
         GibbsAggregator(Hinges(200)).fit(x, x[:, 0])
 
 
+@pytest.mark.slow
 def test_train_then_predict(run, table, no_report):
     table.assign(y=table["y"].abs()).to_csv("table.csv", index=False)
     run("train", *TABLE, "dictionary=hinges", "dictionary.num_knots=1")

@@ -29,6 +29,7 @@ def covered(model, x, y, *arguments):
     return ((lower <= y) & (y <= upper)).double()
 
 
+@pytest.mark.slow
 def test_conformal_intervals_hold_at_any_level_under_heavy_tails():
     y = SIGNAL + torch.from_numpy(np.random.default_rng(0).standard_t(2, 8000))
     model = quick(y)
@@ -39,6 +40,7 @@ def test_conformal_intervals_hold_at_any_level_under_heavy_tails():
         assert abs(covered(model, X[TEST], y[TEST], level).mean() - level) < 3 * error
 
 
+@pytest.mark.slow
 def test_their_width_follows_the_noise():
     y = SIGNAL + NOISE * (SIGNAL / 3).exp()
     model, order = quick(y), SIGNAL[TEST].argsort()
@@ -67,6 +69,7 @@ def test_too_few_rows_for_a_level_and_an_unknown_method_are_refused():
         model.calibrate(X, Y, method="split")
 
 
+@pytest.mark.slow
 def test_weights_and_several_targets():
     weights = torch.rand(8000, dtype=torch.float64) ** 2 + 0.01
     y = torch.stack([SIGNAL + NOISE / weights.sqrt(), 100 * NOISE.flip(0) / weights.sqrt()], 1)
@@ -77,6 +80,7 @@ def test_weights_and_several_targets():
         assert (hits[half].mean(0) - 0.9).abs().max() < 0.03
 
 
+@pytest.mark.slow
 def test_a_calibration_is_saved_and_lasts_until_the_next_one_or_a_fit(tmp_path):
     def bounds(model):
         return torch.stack(model.predict_interval(X[:3]))
@@ -147,6 +151,7 @@ def test_the_ceiling_is_learned_by_loss_and_survives_averaging(starts_fitted):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_ties_in_y_are_not_lost_to_rounding(dtype):
     for seed in range(5):

@@ -28,6 +28,7 @@ def assert_agree(sampled, exact):
         torch.testing.assert_close(getattr(sampled, name), getattr(exact, name), atol=LIMIT, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize(
     ("kind", "backend"),
@@ -39,6 +40,7 @@ def test_matches_exact(name, kind, backend):
     assert_agree(CASES[name].posterior(sampler), exact_posterior(name))
 
 
+@pytest.mark.slow
 def test_the_two_samplers_are_one_on_the_compiled_path():
     x, y = linear_data(25, [1.0, 0.0, -0.6])
     for settings in ({}, {"radius": 1.0}):
@@ -49,6 +51,7 @@ def test_the_two_samplers_are_one_on_the_compiled_path():
         assert torch.equal(first["coef"], second["coef"])
 
 
+@pytest.mark.slow
 @on_each_backend
 @pytest.mark.parametrize("name", ["loose", "correlated", "spike"])
 def test_the_unadjusted_variant_matches_exact_where_the_ball_is_loose(name, backend):
@@ -56,6 +59,7 @@ def test_the_unadjusted_variant_matches_exact_where_the_ball_is_loose(name, back
     assert_agree(CASES[name].posterior(sampler, radius=5.0), exact_posterior(name, radius=5.0))
 
 
+@pytest.mark.slow
 def test_the_unadjusted_variant_stays_in_the_ball():
     posterior = CASES["binding"].posterior(ProjectedLangevin(metropolis=False))
     norms = posterior.draws()["coef"].abs().sum(2)
@@ -68,6 +72,7 @@ def learned_posterior(sampler, **settings):
     return GibbsAggregator(sampler=sampler, **settings).fit(x, y).posterior
 
 
+@pytest.mark.slow
 @on_each_backend
 @pytest.mark.parametrize(
     "settings",
@@ -81,6 +86,7 @@ def test_learned_settings_match_exact(settings, backend):
     assert float(sampled.noise_variance) == pytest.approx(float(exact.noise_variance), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "num_features"),
     [("langevin", 10), ("langevin", 100), (ProjectedLangevin(backend="torch"), 100), ("exact", 10)],
@@ -98,6 +104,7 @@ def test_ten_strong_effects_in_a_tight_ball(sampler, num_features):
     torch.testing.assert_close(posterior.mean, expected, atol=LIMIT, rtol=0)
 
 
+@pytest.mark.slow
 def test_one_effect_larger_than_the_ball():
     x = torch.tensor([[1.0], [-1.0]], dtype=torch.float64).repeat(14, 1)
     posterior = functional.gibbs_posterior(x, 3 * x[:, 0], inverse_temperature=14.0, radius=2.0)
@@ -106,6 +113,7 @@ def test_one_effect_larger_than_the_ball():
     assert float(posterior.mean) == pytest.approx(float(expected), abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("num_features", "backend"), [(8, "numba"), (60, "numba"), (60, "torch"), (220, "numba")]
 )
@@ -124,6 +132,7 @@ def test_every_column_active_gives_least_squares(num_features, backend):
     assert float(posterior.noise_variance) == pytest.approx(float(variance), rel=0.01)
 
 
+@pytest.mark.slow
 @on_each_backend
 def test_finds_a_sparse_truth_among_many_columns(backend):
     effects = np.zeros(600)
@@ -134,6 +143,7 @@ def test_finds_a_sparse_truth_among_many_columns(backend):
     assert np.square(posterior.mean.numpy() - effects).sum() < 0.1
 
 
+@pytest.mark.slow
 def test_a_huge_fixed_temperature_does_not_freeze_the_chains():
     x, y = linear_data(50, [2.0, 0.0, -1.0, 0.0], noise=0.0)
     posterior = functional.gibbs_posterior(x, y, inverse_temperature=1e10, radius=10.0)
@@ -154,12 +164,14 @@ def test_a_run_that_is_too_short_warns_and_says_why():
     assert not posterior.diagnostics.converged
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_result():
     first, again, other = (CASES["loose"].posterior("langevin", seed=s).mean for s in (1, 1, 2))
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize(("num_features", "num_effects"), [(400, 50), (100, 100)])
 def test_finds_dozens_of_effects_that_hide_one_another(num_features, num_effects):

@@ -66,6 +66,7 @@ class Network(pl.LightningModule):
         return torch.optim.Adam(self.parameters(), lr=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "bf16-true"])
 def test_in_a_users_own_lightning_module(precision, tmp_path):
     network, run = (
@@ -103,6 +104,7 @@ def test_training_goes_on_bit_for_bit_from_a_state_dict():
     assert torch.equal(before, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_the_chains_sample_the_least_squares_posterior():
     x, y = linear_data(200, [0.6, -0.3])
     head, draws = GibbsLinear(2, radius=100.0), []
@@ -205,6 +207,7 @@ def test_a_layer_is_saved(tmp_path):
     assert loaded.bias is None
 
 
+@pytest.mark.slow
 def test_several_targets_get_their_own_posteriors():
     y = torch.stack([3 * X[:, 0], 100 * X[:, 1] + 7, torch.ones(1500)], dim=1)
     y[:, :2] += (Y - SIGNAL)[:, :2]
@@ -221,6 +224,7 @@ def test_several_targets_get_their_own_posteriors():
     assert len(posterior.summary()["target"]) == 12
 
 
+@pytest.mark.slow
 def test_calibrate_sets_the_noise_from_held_out_rows():
     x, quiet = linear_data(3000, [1.0, -1.0], noise=0.1)
     _, loud = linear_data(3000, [1.0, -1.0], noise=2.0)
@@ -233,6 +237,7 @@ def test_calibrate_sets_the_noise_from_held_out_rows():
     assert torch.equal(model(x), before)
 
 
+@pytest.mark.slow
 def test_aggregator_module_trains_stops_fits_and_calibrates(monkeypatch):
     monkeypatch.setattr(*PATIENCE_STEPS, 50)
     model, run = GibbsAggregator(MLP(hidden_features=[32, 32])), trainer(max_epochs=500)
@@ -251,12 +256,14 @@ def test_aggregator_module_only_fits_a_fixed_dictionary():
     assert model.posterior.feature_names[model.posterior.mean.argmax()] == "x1*x2"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ModelWarning")  # the body is barely trained
 def test_aggregator_module_warns_without_validation():
     with pytest.warns(UserWarning, match="intervals are too narrow"):
         trainer(max_epochs=1).fit(AggregatorModule(GibbsAggregator(MLP(4, [4]))), loader(TRAIN))
 
 
+@pytest.mark.slow
 def test_the_layer_leaves_its_units_inclusion_until_it_is_read():
     x, y = linear_data(1000, [1.0, -1.0, 1.0, 1.0], noise=0.05)
     units = (x @ torch.randn(4, 64).double() * 0.3).tanh()

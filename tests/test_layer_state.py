@@ -172,6 +172,7 @@ def test_half_precision_does_not_round_what_was_learned(kind):
     assert all(torch.equal(before[key], after[key]) for key in own)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*torch.jit.* is deprecated")
 def test_intervals_are_not_traced_or_exported():
     class Intervals(nn.Module):
@@ -193,6 +194,7 @@ def test_reset_parameters_starts_again():
     assert same_state(network[1].state_dict(), GibbsLinear(8, 2).state_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # which Dynamo reads, and would hide
 def test_a_compiled_loss_trains_as_the_plain_one_does():
     network = make_network()

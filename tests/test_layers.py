@@ -81,6 +81,7 @@ def violations(path, source):
             yield name
 
 
+@pytest.mark.slow
 def test_every_import_points_down():
     assert len(SOURCES) > 50
     found = {str(path): list(violations(path, source)) for path, source in SOURCES.items()}

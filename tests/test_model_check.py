@@ -37,6 +37,7 @@ def changed(values, row, value):
     return np.where(np.arange(len(values)) == row, value, values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_rows", [20, 100, 2000])
 def test_gaussian_noise_seldom_warns(num_rows):
     problems = (linear_data(num_rows, [1.0, -0.5, 0.0], seed=seed) for seed in range(40))
@@ -72,6 +73,7 @@ def test_a_remedy_is_named_only_where_it_can_be_used_and_then_mends():
     assert said(quick(target_transform="log"), X, np.exp(Y)) == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lognormal", "binary"])
 def test_rare_columns_with_no_effect_give_no_silent_set(kind):
     generator = np.random.default_rng(1)
@@ -124,6 +126,7 @@ def test_each_target_is_checked_on_its_own():
     assert line.startswith("Target 1: One row")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "fault"),
     [
@@ -137,6 +140,7 @@ def test_a_robust_fit_says_where_it_fails(y, fault):
     assert fault in said(GibbsAggregator(likelihood="robust"), X, y)
 
 
+@pytest.mark.slow
 def test_a_polynomial_of_float32_years_warns():
     years = np.random.default_rng(0).uniform(1990, 2020, (400, 1))
     y = ((years[:, 0] - 2005) / 8) ** 3 + NOISE

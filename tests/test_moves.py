@@ -106,6 +106,7 @@ MOVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CASES, "learned"])
 @pytest.mark.parametrize("move", MOVES)
 def test_the_move_keeps_the_target(move, name):
@@ -138,6 +139,7 @@ def test_the_radius_has_its_pareto_prior_when_the_data_say_nothing():
     assert abs((state.radius / target.radius).log().mean() - 1) < LIMIT / NUM_CHAINS**0.5
 
 
+@pytest.mark.slow
 def test_the_mode_jump_keeps_the_target():
     target, everyone, generator = exact_state("learned")
     before, after = [], []

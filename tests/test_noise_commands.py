@@ -20,6 +20,7 @@ def spoiled(table):
     table.to_csv("table.csv", index=False)
 
 
+@pytest.mark.slow
 def test_a_finding_reaches_the_summary_the_metrics_the_report_and_a_sweeps_table(run, spoiled):
     with pytest.warns(ModelWarning) as caught:
         summary = run("train", *TABLE, *QUICK)
@@ -34,6 +35,7 @@ def test_a_finding_reaches_the_summary_the_metrics_the_report_and_a_sweeps_table
     assert pd.read_csv("jobs.csv")["model_warnings"][0].startswith("outliers")
 
 
+@pytest.mark.slow
 def test_the_remedy_works_as_it_is_printed(run, spoiled, no_report):
     assert "for outliers: 42 of the file" in run("train", *TABLE, "model.likelihood=robust")
     assert (read_metrics()["model_warnings"], read_metrics()["outlier_rows"]) == ([], [42])
@@ -45,6 +47,7 @@ def test_a_mistyped_row_among_those_that_calibrate_is_named(run, spoiled, no_rep
         run("train", *TABLE, *QUICK, "calibration=gaussian", "validation_fraction=0.8", "seed=1")
 
 
+@pytest.mark.slow
 def test_a_columns_name_stays_text_in_a_finding(run, table):
     name = '<b>likelihood="robust"'
     table[name] = 1 * (table.index == 5)

@@ -74,6 +74,7 @@ def test_constant_columns(make):
     assert model.posterior.inclusion[[0, 3]].min() > 0.9
 
 
+@pytest.mark.slow
 def test_a_column_that_is_constant_up_to_rounding(make):
     x, y = (part.float() for part in linear_data(30, [1.0, 0.0]))
     x[:, 1] = torch.where(y > 0, 0.3, torch.tensor(0.3).nextafter(torch.tensor(1.0)))
@@ -98,6 +99,7 @@ def test_a_constant_target(make):
     assert (upper - lower).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The features fit y")
 def test_an_exact_fit(make):
     x, y = linear_data(30, [0.0, 3.0, 0.0, 0.0], noise=0.0)
@@ -112,6 +114,7 @@ def test_an_exact_fit(make):
     assert (upper - lower).max() < 1e-2
 
 
+@pytest.mark.slow
 @shares_runs
 def test_units(make):
     x, y = linear_data(40, [1.0, 0.3, 0.0, 0.0])
@@ -136,6 +139,7 @@ def test_a_target_shaped_as_a_column(make_brief):
     assert column(x).shape == column.predict_interval(x)[0].shape == (16, 1)
 
 
+@pytest.mark.slow
 def test_dependent_columns(make):
     x, y = linear_data(20, [2.0, 0.0, 1.0, 0.0, 0.0], noise=0.2)
     x[:, 1], x[:, 4] = x[:, 0], x[:, 2] + x[:, 3]
@@ -148,6 +152,7 @@ def test_dependent_columns(make):
     assert float(posterior.mean[:2].sum()) == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize("shape", [(6, 11), (6, 1), (2, 3)])
 @shares_runs
@@ -158,6 +163,7 @@ def test_tiny_tables(make, shape):
     assert_finite(model, x[:1])
 
 
+@pytest.mark.slow
 def test_no_likelihood_gives_the_prior(sampler):
     x, y = linear_data(10, np.zeros(3))
     posterior = functional.gibbs_posterior(
@@ -203,6 +209,7 @@ def test_the_callers_arrays_are_left_alone(make_brief, writeable):
     assert (x.tobytes(), y.tobytes()) == before
 
 
+@pytest.mark.slow
 def test_integers_and_booleans_are_numbers(make_brief):
     x = np.random.default_rng(0).integers(0, 2, (30, 3))
     y = 3 * x[:, 0] + np.arange(30) % 2
@@ -211,6 +218,7 @@ def test_integers_and_booleans_are_numbers(make_brief):
         assert torch.equal(make_brief().fit(x.astype(dtype), y)(x.astype(dtype)), expected), dtype
 
 
+@pytest.mark.slow
 def test_indicators_that_never_change(make):
     model = make()
     x, y = linear_data(200, [100.0] + [0.0] * (7 if isinstance(model.sampler, Exact) else 29))
@@ -219,6 +227,7 @@ def test_indicators_that_never_change(make):
     assert model.posterior.diagnostics.converged
 
 
+@pytest.mark.slow
 def test_global_state_is_left_alone(make):
     def snapshot():
         streams = (

@@ -22,6 +22,7 @@ def own(name, *overrides):
     return "data=custom", source, "output_dir=out", *overrides
 
 
+@pytest.mark.slow
 def test_a_module_in_the_current_folder_gives_the_result_of_the_same_table(run, start):
     Path("mine.py").write_text(
         "import multiprocessing, os, time, pandas\n"
@@ -52,6 +53,7 @@ def test_every_form_gives_the_same_rows(name):
     assert split.whole.y["y"].tolist() == Y.tolist()
 
 
+@pytest.mark.slow
 def test_names_and_weights_reach_the_model(run):
     assert "each row's weight" in run("train", *own("weighted_frames", "sampler=exact"))
     x, y, weights = sources.weighted_frames()
@@ -61,6 +63,7 @@ def test_names_and_weights_reach_the_model(run):
     assert "cost" in Path("out/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_data_modules_own_rows_are_held_out(run):
     assert "20 held-out rows are those of val_dataloader()" in run("train", *own("WithValidation"))
     direct = GibbsAggregator().fit(X[:40], Y[:40])
@@ -69,6 +72,7 @@ def test_a_data_modules_own_rows_are_held_out(run):
     assert read_metrics()["test_mse"] == pytest.approx(float(error))
 
 
+@pytest.mark.slow
 def test_a_body_trains_on_padded_dicts_and_resumes(run, refusal, monkeypatch):
     body = "dictionary._target_=tests.sources.MeanEmbedding"
     job = own("Sentences", body, "trainer.max_epochs=4", "sampler=exact", "checkpoint_seconds=0")
@@ -91,12 +95,14 @@ def test_a_body_trains_on_padded_dicts_and_resumes(run, refusal, monkeypatch):
     assert read_metrics("cut")["test_mse"] == read_metrics()["test_mse"]
 
 
+@pytest.mark.slow
 def test_tokens_in_a_frame_reach_an_embedding(run):
     body = "dictionary._target_=torch.nn.EmbeddingBag", "+dictionary.num_embeddings=3"
     run("train", *own("tokens", *body, "+dictionary.embedding_dim=2", "trainer.max_epochs=2"))
     assert list(pd.read_csv("out/coefficients.csv").index) == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_source_that_draws_its_rows_is_swept_and_resumed(run, no_report):
     sweep = ("train", "-m", *own("drawn", *QUICK, "+data.source.rows=30,40"))
     run(*sweep)

@@ -56,6 +56,7 @@ def test_blocks_name_the_features_of_sequences():
     assert len(model.posterior.feature_names) == 6
 
 
+@pytest.mark.slow
 def test_held_out_rows_of_weight_zero_are_as_if_absent(tmp_path):
     model = GibbsAggregator(sampler=SHORT).fit(X, Y)
     weights = (torch.arange(80) >= 10).double()

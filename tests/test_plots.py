@@ -86,6 +86,7 @@ def test_the_effects_of_categories(model, ax):
     np.testing.assert_allclose(ax.lines[0].get_xdata(), means)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{}, {"always_include": [0]}, {"likelihood": "robust"}], ids=str
 )
@@ -198,6 +199,7 @@ def read_page(path):
     return {tag for tag, _ in tags}, [text for text in texts if text], figures
 
 
+@pytest.mark.slow
 def test_the_report_leads_with_the_answer(tmp_path):
     fitted = GibbsAggregator(Hinges(1)).fit(FRAME[:100], Y[:100])
     write_report(fitted, tmp_path / "page.html", FRAME[100:], Y[100:])
@@ -236,6 +238,7 @@ def test_a_report_on_images_has_no_curves_and_tells_of_faults(tmp_path):
     assert "The data do not suit the model." in texts and "See row 7" in " ".join(texts)
 
 
+@pytest.mark.slow
 def test_the_report_needs_neither_hydra_nor_lightning():
     code = "from torch_pacbayes import write_report; import sys; print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

@@ -14,6 +14,7 @@ from .internals import mixture_interval, num_points
 from .problems import CASES, linear_data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["loose", "spike"])
 def test_coefficient_intervals_match_importance_sampling(name):
     case = CASES[name]
@@ -76,6 +77,7 @@ def test_intervals_cover_dense_data():
     assert 0.8 < ((lower < y[100:]) & (y[100:] < upper)).double().mean() < 0.97
 
 
+@pytest.mark.slow
 def test_a_fixed_temperature_takes_the_noise_from_the_residuals():
     x, y = linear_data(2000, [1.0, 0.0, -1.0], noise=0.5)
     posterior = functional.gibbs_posterior(x, y, inverse_temperature=200.0, radius=5.0)
@@ -121,6 +123,7 @@ def test_a_level_out_of_range_is_refused(posterior, level):
         posterior.interval(level)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Dynamo")
 def test_intervals_work_under_torch_compile():
     mean, variance = torch.linspace(0, 1, 12).double().view(6, 2), torch.ones(6, 2).double()

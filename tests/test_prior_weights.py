@@ -118,6 +118,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_a_sampler_matches_exact(name):
     kind, sampler = RUNS[name]
@@ -232,6 +233,7 @@ def test_bad_weights_are_named(weights, message):
         exact(prior_weights=weights, always_include=["c"])
 
 
+@pytest.mark.slow
 def test_train_takes_names_as_they_are_typed(run, refusal, table, no_report):
     table.rename(columns={"a": "größe's", "b": "1.10"}).assign(town=["x: 1", "y", "z"] * 20).to_csv(
         "table.csv", index=False

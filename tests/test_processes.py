@@ -22,6 +22,8 @@ from .forked import LOOPBACK
 from .internals import GRACE_SECONDS, Ranks, sampling_by_hand, summary_of
 from .problems import TABLE, linear_data
 
+pytestmark = pytest.mark.slow
+
 DDP = ("trainer=ddp", "trainer.accelerator=cpu")
 # An odd count of rows, sorted, and far from the origin.
 X, Y = linear_data(41, [1.0, 0.0, -0.6, 0.3, 0.0], correlation=0.5)

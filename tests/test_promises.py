@@ -163,6 +163,7 @@ def test_the_version_is_the_same_everywhere(run):
     assert run("__main__", "--version") == f"torch_pacbayes {__version__}\n"
 
 
+@pytest.mark.slow
 def test_the_reference_shows_the_interface_and_nothing_else():
     render.configure(docformat="google", template_directory=ROOT / "docs/reference", search=False)
     shown = set()

@@ -103,6 +103,7 @@ def test_arrays_and_files_without_a_header(tmp_path):
     assert_same_rows(read(tmp_path, csv(numbers, header=False), "2", header=False), expected)
 
 
+@pytest.mark.slow
 @settings(max_examples=60, derandomize=True, database=None, deadline=None)
 @given(
     names=st.lists(

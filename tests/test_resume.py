@@ -13,6 +13,7 @@ from .internals import Checkpoint
 from .problems import TABLE, assert_same_result
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning"),
     pytest.mark.usefixtures("no_report"),
 ]

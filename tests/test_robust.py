@@ -62,6 +62,7 @@ def largest_gap(backend, radius, spike_scale):
     return max(abs(getattr(posterior, k).numpy() - mean).max() for k, (mean, _) in expected.items())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ModelWarning")
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize(("radius", "spike_scale"), [("auto", 0.0), (1.5, 0.3)])
@@ -69,6 +70,7 @@ def test_it_matches_importance_sampling_from_its_prior(backend, radius, spike_sc
     assert largest_gap(backend, radius, spike_scale) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ModelWarning")
 def test_a_wrong_weight_is_caught(monkeypatch):
     monkeypatch.setattr(*PRIOR_OF_NO_OUTLIER, 12.0)
@@ -96,6 +98,7 @@ def test_an_extreme_y_that_x_explains_is_no_outlier(case):
     assert (model(x) - 10 - x @ truth).square().mean() < 0.1
 
 
+@pytest.mark.slow
 def test_rows_keep_their_numbers_with_weights_targets_and_a_loader(tmp_path):
     y, weights = torch.stack([spoiled([60], 30.0), spoiled([7, 150], -30.0)], 1), torch.ones(200)
     weights[[0, 50]], y[50] = 0, torch.nan
@@ -111,6 +114,7 @@ def test_rows_keep_their_numbers_with_weights_targets_and_a_loader(tmp_path):
     torch.testing.assert_close(loaded.predict_interval(X[:3]), model.predict_interval(X[:3]))
 
 
+@pytest.mark.slow
 def test_the_layer_and_the_adapter_take_it():
     y = spoiled([17], 1e4)
     layer = GibbsLinear(10, likelihood="robust").fit(X, y)

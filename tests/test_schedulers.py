@@ -17,7 +17,10 @@ from torch_pacbayes import load
 from .internals import Checkpoint
 from .problems import QUICK, TABLE, assert_same_result
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning"),
+]
 without_report = pytest.mark.usefixtures("no_report")
 JOB = ("train", *TABLE, "sampler.num_steps=12", "sampler.num_chains=8", "checkpoint_seconds=0")
 LEARNED = ("dictionary=mlp", "dictionary.hidden_features=[4]", "trainer.max_epochs=6")

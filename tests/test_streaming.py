@@ -22,6 +22,7 @@ def exact():
     return GibbsAggregator(sampler="exact", spike_scale=0).fit(X, Y).posterior
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make_loader",
     [
@@ -43,6 +44,7 @@ def test_a_target_shaped_as_a_column_through_a_loader():
     assert (flat(X[:16]).shape, column(X[:16]).shape) == ((16,), (16, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through_loader", [False, True])
 def test_sgld_matches_exact_on_sorted_rows(exact, through_loader):
     data = [DataLoader(DATASET, batch_size=500)] if through_loader else [X, Y]
@@ -54,6 +56,7 @@ def test_sgld_matches_exact_on_sorted_rows(exact, through_loader):
     torch.testing.assert_close(posterior.noise_variance, exact.noise_variance, rtol=0.01, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["loose", "binding"])
 def test_sgld_is_exact_when_a_batch_is_all_the_rows(name):
     sampled, exact = CASES[name].posterior(SGLD(tolerance=0.02)), CASES[name].posterior("exact")
@@ -63,6 +66,7 @@ def test_sgld_is_exact_when_a_batch_is_all_the_rows(name):
         )
 
 
+@pytest.mark.slow
 def test_sgld_does_not_fit_its_batches_when_they_are_a_tiny_share_of_the_rows():
     x, y = linear_data(60_000, [1.0, -1.0, 1.0, -1.0] + [0.0] * 196, noise=0.3)
     sizes = []
@@ -73,6 +77,7 @@ def test_sgld_does_not_fit_its_batches_when_they_are_a_tiny_share_of_the_rows():
     assert sizes[-1] < 4.5
 
 
+@pytest.mark.slow
 def test_sgld_copes_with_a_rare_column():
     x, y = linear_data(5000, [1.0, 0.0, 0.0])
     x[:, 1] = torch.arange(5000) < 6
@@ -94,6 +99,7 @@ def test_sgld_draws_only_the_rows_that_the_loader_uses():
     assert model.posterior.inclusion[:2].min() > 0.99
 
 
+@pytest.mark.slow
 def test_sgld_warns_when_its_batches_are_too_small():
     with pytest.warns(ConvergenceWarning, match="Raise batch_size"):
         model = GibbsAggregator(sampler=SGLD(16, num_steps=40)).fit(X, Y)

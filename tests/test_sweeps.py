@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from .problems import QUICK, TABLE, read_metrics
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_report")]
 SWEEP = ("-m", *TABLE, *QUICK, "model.size_ratio=0.2,7,0.6")
 
 

@@ -36,6 +36,7 @@ def test_the_constants_by_hand():
         assert bound == pytest.approx(expected + 0.12 * math.log(2))
 
 
+@pytest.mark.slow
 def test_exponential_weights_stay_under_their_bound():
     x, signal = linear_data(30, [1.0, -1.0] + [0.0] * 6, noise=0.0)
     y = signal[:, None] + linear_data(30, np.zeros(40), seed=1)[0]

@@ -260,6 +260,7 @@ def trained(kind, is_fitted):
     return (fit(network) if is_fitted else network).eval()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TOOLS)
 def test_a_tool_keeps_the_predictions_and_their_gradient(name):
     cases = [("linear", False), ("layer", False), ("layer", True), ("aggregator", True)]

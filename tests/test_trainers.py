@@ -89,6 +89,7 @@ def test_weight_averaging_and_its_checkpoint_keep_the_head_of_a_users_module(tmp
     assert unexplained(restored) < 0.1
 
 
+@pytest.mark.slow
 @needs_weight_averaging
 @either_package
 def test_aggregator_module_fits_and_saves_the_average(package, tmp_path):
@@ -102,6 +103,7 @@ def test_aggregator_module_fits_and_saves_the_average(package, tmp_path):
     torch.testing.assert_close(*intervals, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "is_exponential", [False, pytest.param(True, marks=needs_weight_averaging)]
 )
@@ -118,6 +120,7 @@ def test_averaging_serves_a_dictionary_that_takes_its_shape_from_the_data(is_exp
     assert ((lower < Y) & (upper > Y)).double().mean() > 0.8
 
 
+@pytest.mark.slow
 @either_package
 @pytest.mark.parametrize("in_dicts", [False, True])
 def test_a_trainer_predicts_and_tests_on_the_loader_that_it_validated_on(package, in_dicts):

@@ -71,6 +71,7 @@ WALKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*CASES, "learned"])
 @pytest.mark.parametrize("walk", WALKS)
 def test_the_kernel_keeps_the_target(walk, name):
@@ -79,6 +80,7 @@ def test_the_kernel_keeps_the_target(walk, name):
     assert moved > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("walk", WALKS)
 def test_a_wrong_weight_is_caught(walk):
     wrong = replace(target_of("loose"), prior=SubsetPrior(3, 3, size_ratio=0.625))
@@ -111,6 +113,7 @@ def distance(draws, expected, expected_error=0.0):
     return np.abs((draws.mean(0) - expected) / error).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_kernel_samples_the_exponential_weights(name):
     x, y = PROBLEMS[name]
@@ -122,6 +125,7 @@ def test_the_kernel_samples_the_exponential_weights(name):
     assert distance(occupancy.astype(float), inclusion) < LIMIT
 
 
+@pytest.mark.slow
 def test_the_seams_sample_the_model_that_they_describe():
     """Unequal prior weights, R ~ Pareto(3), and a y, an n′ and a floor on Q for each chain."""
     x, y = linear_data(8, [1.5, 0.0, -1.0, 0.0], correlation=0.5)
@@ -172,6 +176,7 @@ def stream_draws(scalars, count):
     return draws
 
 
+@pytest.mark.slow
 def test_the_streams_have_their_distributions():
     draws = stream_draws(np.zeros(1, SCALARS), 100_000)
     laws = [stats.uniform, stats.expon, stats.norm, stats.gamma(0.5), stats.gamma(7)]

@@ -66,6 +66,7 @@ def test_weights_multiply_the_squared_errors():
     torch.testing.assert_close(model.posterior.mean, expected.mean, atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @each_model
 def test_the_scale_of_the_weights_changes_only_the_noise_variance(make):
     first, second = (make().fit(X, Y, scale * WEIGHTS).posterior for scale in (1, 1024))
@@ -73,6 +74,7 @@ def test_the_scale_of_the_weights_changes_only_the_noise_variance(make):
     assert second.noise_variance / first.noise_variance == pytest.approx(1024, rel=1e-3)
 
 
+@pytest.mark.slow
 @each_model
 @pytest.mark.parametrize("through_loader", [False, True])
 @shares_runs
@@ -134,12 +136,14 @@ def test_a_huge_included_effect_does_not_hide_the_noise():
     assert float(huge.posterior.noise_variance / small.posterior.noise_variance) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_sgld_agrees_with_exact_given_both():
     settings = dict(always_include=[0], spike_scale=0)
     exact, sgld = (MODELS[name](**settings).fit(X, Y, WEIGHTS) for name in ("exact", "sgld"))
     assert ((sgld.posterior.mean - exact.posterior.mean).abs() < 0.2 * exact.posterior.std).all()
 
 
+@pytest.mark.slow
 @each_model
 def test_included_columns_may_be_constant_dependent_or_repeated(make):
     x = torch.cat([X, 2 * X[:, :1], X[:, :1] * 0 + 7, -X[:, :1]], dim=1)
