@@ -62,6 +62,7 @@ def test_numeric_settings_are_in_standardized_units():
     assert 0.4 < standardized.abs().sum() <= 0.5
 
 
+@pytest.mark.slow
 def test_learned_settings_follow_the_scale_of_unstandardized_data():
     plain, scaled = (
         GibbsAggregator(standardize=False).fit(unit * X, Y / unit).posterior for unit in (1, 1024)
@@ -197,6 +198,7 @@ def test_a_spike_that_rounding_would_decide_is_refused():
         GibbsAggregator(standardize=False, spike_scale=0.5).fit(X * torch.tensor([1, 1, 1e8]), Y)
 
 
+@pytest.mark.slow
 def test_the_sampler_ignores_autocast():
     with torch.autocast("cpu"):
         mean = GibbsAggregator().fit(X, Y).posterior.mean

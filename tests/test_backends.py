@@ -37,6 +37,7 @@ def count_calls(monkeypatch, module, name):
     return calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_kernel_runs_at_every_step_unless_torch_is_asked_for(name, monkeypatch):
     calls = count_calls(monkeypatch, *RUN_KERNEL)

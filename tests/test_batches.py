@@ -160,6 +160,7 @@ def test_a_dict_of_one_tensor_is_unwrapped_unless_the_body_reads_it():
         torch.testing.assert_close(model({"x": X}), expected)
 
 
+@pytest.mark.slow
 def test_a_body_gets_the_keys_that_it_names():
     class One(nn.Module):
         def forward(self, values):

@@ -147,6 +147,7 @@ def test_a_move_under_a_wrong_weight_is_caught(move):
     assert drift_under(on_heavier_rows, "noisy")[0] > LIMIT
 
 
+@pytest.mark.slow
 def test_a_shift_leaves_the_posterior_as_it_is_and_a_wrong_prior_is_caught():
     largest, moved = drift_under(shift, "three")
     assert largest < LIMIT and moved > 0.1

@@ -176,6 +176,7 @@ def test_with_every_feature_always_included_it_is_logistic_regression():
     assert ((posterior.mean - likeliest).abs() < 0.5 * posterior.std).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{}, {"always_include": [0]}, {"fit_intercept": False}], ids=str
 )
@@ -207,6 +208,7 @@ def test_a_wide_table_is_sharpened_only_if_its_held_out_rows_ask_for_it():
     assert summary_of(classifier().fit(noise[:60], y[:60])).temperature == 1
 
 
+@pytest.mark.slow
 def test_a_temperature_mends_a_fit_that_is_too_sure():
     model = classifier("categorical").fit(X[TRAIN], LOGITS[TRAIN].argmax(1))
     before, classes = log_loss(model, X[TEST], THREE[TEST]), model.predict_proba(X[TEST]).argmax(1)

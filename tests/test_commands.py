@@ -123,6 +123,7 @@ def test_a_dictionary_of_your_own(run, refusal, no_report):
     assert "Wrote 60 predictions" in run(*arguments, own)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
@@ -148,6 +149,7 @@ def test_a_mistake_in_the_settings_is_one_line(refusal, overrides, message):
     assert message in refusal("train", *overrides)
 
 
+@pytest.mark.slow
 def test_a_key_that_was_added_in_the_wrong_place_warns(run, no_report):
     used = "+ratio=0.2", "+size_ratio=${ratio}", "model.size_ratio=${size_ratio}"
     with pytest.warns(UserWarning, match=r"\+likelihood has no effect. Write model.likelihood in"):
@@ -161,6 +163,7 @@ def test_a_mistake_in_the_table_is_one_line(refusal, tmp_path, text):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_an_unwritable_place_is_one_line(run, refusal, no_report):
     assert "Cannot write to" in refusal("train", *TABLE, "output_dir=table.csv/out")
     run("train", *TABLE, *QUICK)
@@ -245,6 +248,7 @@ def test_the_report_says_when_the_chains_have_not_converged(run):
     assert "have not converged" in Path("out/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_mistake_in_predict_is_one_line(run, refusal, table, no_report):
     assert "no model file" in refusal("predict", "model_path=absent.pt", "data.path=table.csv")
     run("train", *TABLE, *QUICK)

@@ -105,6 +105,7 @@ def test_row_weights_integrate_the_spike_out(shape):
     torch.testing.assert_close(risk.half_log_determinants[1], -covariance.logdet() / 2)
 
 
+@pytest.mark.slow
 @settings(max_examples=200, derandomize=True, database=None, deadline=None)
 @given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=12), st.floats(0, 1e6))
 def test_any_projection_is_the_nearest_point_of_the_ball(values, radius):

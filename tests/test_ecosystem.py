@@ -49,6 +49,7 @@ def test_each_estimator_sends_the_others_likelihood_to_it():
         PACBayesClassifier(likelihood="robust").fit(X, Y > 0)
 
 
+@pytest.mark.slow
 def test_a_search_tunes_the_temperature_in_a_pipeline():
     pipeline = make_pipeline(StandardScaler(), PACBayesRegressor(sampler=SHORT))
     grid = {"pacbayesregressor__inverse_temperature": [0.1, 100.0]}

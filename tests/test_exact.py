@@ -65,6 +65,7 @@ def test_learned_settings_match_importance_sampling():
     assert_close(model.posterior.inclusion, *draws.expect(draws.slab != 0))
 
 
+@pytest.mark.slow
 def test_the_prior_alone_at_many_features():
     x, y = linear_data(20, np.zeros(10))
     posterior = functional.gibbs_posterior(

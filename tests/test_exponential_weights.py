@@ -116,6 +116,7 @@ def test_exact_warns_when_rounding_costs_digits():
         ExponentialWeightsAggregator(Polynomial(6), sampler="exact").fit(x, x[:, 0].sin())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(400, 20), (100, 300)])
 def test_the_noise_is_estimated_and_the_truth_found(shape, tmp_path):
     effects = np.zeros(shape[1])

@@ -397,6 +397,7 @@ def test_predict_takes_a_model_that_was_fitted_on_a_raw_frame(run):
     np.testing.assert_allclose(pd.read_csv("predictions.csv")["prediction"], model(x))
 
 
+@pytest.mark.slow
 def test_a_source_may_give_a_raw_frame(run, refusal, no_report):
     split = from_source(lambda: (pl.from_pandas(RAW), Y), "mine", test_fraction=0)
     pd.testing.assert_frame_equal(split.train.x, BY_HAND)

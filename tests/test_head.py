@@ -10,6 +10,7 @@ from .networks import X, Y
 from .problems import linear_data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trains_body", [False, True])
 @pytest.mark.parametrize("weights", [None, torch.arange(240.0) % 3], ids=["equal", "weighted"])
 @pytest.mark.parametrize(

@@ -104,6 +104,7 @@ def test_loss_copes_with_a_width_that_changes():
         GibbsAggregator(nn.Sequential(Hinges(), nn.LazyLinear(2))).fit(X, NOISE)
 
 
+@pytest.mark.slow
 def test_it_is_differentiable_and_exports():
     hinges, x = Hinges().adapt(X), (0.9 * X[:4]).requires_grad_()
     assert torch.autograd.gradcheck(hinges, x)

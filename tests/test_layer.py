@@ -199,6 +199,7 @@ def test_bad_batches_are_refused_and_change_nothing():
     assert same_state(before, head.state_dict())
 
 
+@pytest.mark.slow
 def test_a_layer_is_saved(tmp_path):
     head = GibbsLinear(4, 3, bias=False).fit(X[:50], Y[:50])
     save(head, tmp_path / "head.pt")

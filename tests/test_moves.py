@@ -129,6 +129,7 @@ def test_a_draw_of_the_settings_keeps_the_target(move):
     assert moved > 0.9
 
 
+@pytest.mark.slow
 def test_the_radius_has_its_pareto_prior_when_the_data_say_nothing():
     target = make_target(*linear_data(5, [0.0, 0.0]), inverse_temperature=1e-9, spike_scale=0)
     generator = torch.Generator().manual_seed(0)

@@ -42,6 +42,7 @@ def test_the_remedy_works_as_it_is_printed(run, spoiled, no_report):
     np.testing.assert_allclose(load("out/model.pt").posterior.mean, [2, 0, -1], atol=0.15)
 
 
+@pytest.mark.slow
 def test_a_mistyped_row_among_those_that_calibrate_is_named(run, spoiled, no_report):
     with pytest.warns(ModelWarning, match="held-out row.*row 42 of the file"):
         run("train", *TABLE, *QUICK, "calibration=gaussian", "validation_fraction=0.8", "seed=1")
@@ -57,6 +58,7 @@ def test_a_columns_name_stays_text_in_a_finding(run, table):
     assert "<b>" not in Path("out/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_log_with_conformal_intervals_is_saved_for_predict(run, refusal, table, no_report):
     table.assign(y=np.exp(table["y"])).to_csv("table.csv", index=False)
     settings = "model.target_transform=log", "calibration=conformal", "validation_fraction=0.3"
@@ -70,6 +72,7 @@ def test_a_log_with_conformal_intervals_is_saved_for_predict(run, refusal, table
     assert "at least 99 held-out rows" in refusal(*predict, "level=0.99")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [

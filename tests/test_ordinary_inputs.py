@@ -65,6 +65,7 @@ def assert_finite(model, x):
     assert (lower < upper).all()
 
 
+@pytest.mark.slow
 def test_constant_columns(make):
     x, y = linear_data(30, [1.0, 0.0, 0.0, -1.0])
     x[:, 1], x[:, 2] = 7.0, 0.0
@@ -131,6 +132,7 @@ def test_units(make):
             torch.testing.assert_close(second * units / y_unit, first, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_target_shaped_as_a_column(make_brief):
     x, y = linear_data(16, [1.0, 0.0, -1.0])
     flat, column = make_brief().fit(x, y), make_brief().fit(x, y[:, None])

@@ -128,6 +128,7 @@ def test_any_numbers_come_back_exactly(
     np.testing.assert_array_equal(np.c_[rows.x, rows.y], frame)
 
 
+@pytest.mark.slow
 @settings(max_examples=150, derandomize=True, database=None, deadline=None)
 @given(text=st.text('ay12.,;"\n\t -#', max_size=30), start=st.sampled_from(["", "a,y\n1,2\n"]))
 def test_any_text_is_read_or_refused_in_our_own_words(tmp_path_factory, text, start):

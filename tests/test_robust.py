@@ -77,6 +77,7 @@ def test_a_wrong_weight_is_caught(monkeypatch):
     assert largest_gap("numba", "auto", 0.0) > 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [20.0, 1e4, -1e9])
 def test_mistyped_values_are_flagged_and_do_no_harm(error):
     model = GibbsAggregator(likelihood="robust").fit(X, spoiled([3, 17], error))

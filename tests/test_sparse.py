@@ -134,6 +134,7 @@ def test_bad_input_is_refused(monkeypatch):
         model.loss(sparse.csr_array((60, 10**6)), Y, 60)
 
 
+@pytest.mark.slow
 def test_a_source_may_give_a_sparse_matrix(run, no_report):
     for dense in ("true", "false"):
         source = "data.source._target_=tests.sources.sparse", f"+data.source.dense={dense}"

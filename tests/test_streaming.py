@@ -87,6 +87,7 @@ def test_sgld_copes_with_a_rare_column():
     assert float(posterior.std[1]) == pytest.approx(6**-0.5, rel=0.2)
 
 
+@pytest.mark.slow
 def test_sgld_draws_only_the_rows_that_the_loader_uses():
     class Guarded(TensorDataset):
         def __getitem__(self, row):

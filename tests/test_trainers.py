@@ -77,6 +77,7 @@ class Own(pl.LightningModule):
         return ADAM(self.parameters())
 
 
+@pytest.mark.slow
 @needs_weight_averaging
 def test_weight_averaging_and_its_checkpoint_keep_the_head_of_a_users_module(tmp_path):
     module, by_hand = Own(), average_by_hand(pl, 0.7)
@@ -134,6 +135,7 @@ def test_a_trainer_predicts_and_tests_on_the_loader_that_it_validated_on(package
     assert module.aggregator.posterior.mean.shape == (2, 8)
 
 
+@pytest.mark.slow
 def test_both_trainers_give_the_same_model():
     modules = [AggregatorModule(make_model())]
     modules.append(copy.deepcopy(modules[0]))
@@ -162,6 +164,7 @@ def test_a_scheduler_that_is_already_made_is_refused():
         AggregatorModule(model, lr_scheduler=ExponentialLR(ADAM(model.parameters()), 0.5))
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_watches_the_loss_waits_for_a_validation():
     plateau = partial(ReduceLROnPlateau, factor=0.5, patience=0, threshold=0.999)
     module = AggregatorModule(make_model(), optimizer=ADAM, lr_scheduler=plateau)

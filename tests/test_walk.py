@@ -185,6 +185,7 @@ def test_the_streams_have_their_distributions():
     assert np.abs(lagged).max() < LIMIT / 100_000**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["binding", "correlated", "learned"])
 @pytest.mark.parametrize("diffusion", [interior_diffusion, adjusted_diffusion])
 def test_a_langevin_move_on_a_part_of_the_support_keeps_the_target(diffusion, name, monkeypatch):

@@ -88,6 +88,7 @@ def test_a_row_of_weight_zero_is_absent(make, through_loader):
     assert float(ratio) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_loss_and_calibrate_weigh_the_rows():
     x, y = X[:, :1], X[:, 0] * torch.where(WEIGHTS > 2, 1.0, -1.0)
     head, weights = GibbsLinear(1), torch.where(WEIGHTS > 2, 1.0, 1e-6)
