@@ -1,7 +1,6 @@
 """Everything that release 0.2.0 stored opens, and gives what it gave."""
 
 import pickle
-import shutil
 from pathlib import Path
 from unittest.mock import create_autospec
 
@@ -18,6 +17,7 @@ from .internals import Sampling
 from .networks import QUIET, rough_fits
 from .promised.format_2 import store
 from .promised.format_2.store import HERE, X, Y
+from .test_format_1 import resume
 
 PYTHON, JOBS = HERE / "python", HERE / "jobs"
 EXPECTED = torch.load(PYTHON / "expected.pt")
@@ -119,16 +119,12 @@ def test_a_model_from_train_predicts_what_it_did(run, name):
 def test_a_checkpoint_is_resumed(run, no_report, name, monkeypatch):
     restore = create_autospec(Sampling.restore, side_effect=Sampling.restore)
     monkeypatch.setattr(Sampling, "restore", restore)
-    Path("out").mkdir()
-    shutil.copy(JOBS / name / "last.ckpt", "out")
-    overrides = torch.load("out/last.ckpt")["job"]["overrides"]
-    overrides["data.path"] = str(HERE / "table.csv")
-    run("train", *map("=".join, overrides.items()), "output_dir=out", "resume=true")
+    ours = resume(run, JOBS / name / "last.ckpt", table=HERE / "table.csv")
     if name == "training":
         log = next(Path("out/logs").rglob("metrics.csv"))
         assert pd.read_csv(log).dropna(subset="val_loss")["epoch"].min() > 0
     else:
         restore.assert_called_once()
-    ours, stored = (pd.read_csv(each / "coefficients.csv") for each in (Path("out"), JOBS / name))
+    stored = pd.read_csv(JOBS / name / "coefficients.csv")
     assert list(ours["feature"]) == list(stored["feature"])
     assert np.all(np.abs(ours["mean"] - stored["mean"]) <= stored["std"])

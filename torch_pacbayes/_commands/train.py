@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import asdict
+from typing import Any
 
 import torch
 from omegaconf import DictConfig, OmegaConf
@@ -13,7 +14,7 @@ from .._modules.fits import keep_encoder
 from .._modules.gibbs import GibbsAggregator
 from .._runs.arguments import MAPPINGS, read_mapping
 from .._runs.checkpoint import Checkpoint, read_checkpoint
-from .._runs.command import instantiate, is_sweep, plain
+from .._runs.command import instantiate, is_sweep
 from .._runs.data import read_split
 from .._runs.folder import CHECKPOINT, JOB, METRICS, RunFolder, error_name, read_json
 from .._runs.job import Job, describe_job
@@ -30,8 +31,8 @@ from ..samplers._base import check_device, check_processes
 
 def train(config: DictConfig, folder: RunFolder) -> float | None:
     """Run the job, or what is left of it, and return its test error if rows were held out."""
-    OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    warn_of_misplaced_keys(plain(config))
+    resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    warn_of_misplaced_keys(resolved)
     check_number("checkpoint_seconds", config.checkpoint_seconds, allow_zero=True)
     model, trainers = _make_model(config), Trainers(config, folder.path)
     folder.may_claim = trainers.rank == 0

@@ -1,13 +1,14 @@
 """What makes two runs the same job, so that one may go on from the other."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from .._support.messages import listed
+from .keys import leaves
 
 # These say where and how a job runs, and cannot change its result.
 _BOOKKEEPING = ("output_dir", "resume", "overwrite", "checkpoint_seconds")
@@ -20,7 +21,7 @@ Job = dict[str, Any]
 def describe_job(config: DictConfig, data_digest: str, num_processes: int) -> Job:
     return {
         "overrides": command_line_overrides(),
-        "settings": dict(_leaves(OmegaConf.to_container(config, resolve=True), "")),
+        "settings": dict(leaves(OmegaConf.to_container(config, resolve=True), skipped=_INCIDENTAL)),
         "data": data_digest,
         "processes": num_processes,
     }
@@ -57,13 +58,3 @@ def require_same(earlier: Job, job: Job, place: object) -> None:
         f"Cannot resume: {place} was made with {difference}. Undo the change, choose another "
         "output_dir, or start again with overwrite=true in place of resume=true."
     )
-
-
-def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:
-    if key in _INCIDENTAL:
-        return
-    if not isinstance(value, Mapping):
-        yield key, value
-        return
-    for name, part in value.items():
-        yield from _leaves(part, f"{key}.{name}" if key else str(name))

@@ -1,7 +1,7 @@
 """The keys of `conf/`, and what was meant by an override that misses them."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,17 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 _UNKNOWN_KEY = re.compile(r"Could not override '([\w.]+)'")
 _LEAST_LIKENESS = 0.85
+
+
+def leaves(value: Any, key: str = "", *, skipped: Container[str]) -> Iterator[tuple[str, Any]]:
+    """The values of a nested config, each with its dotted key, less those under a `skipped` key."""
+    if key in skipped:
+        return
+    if not isinstance(value, Mapping):
+        yield key, value
+        return
+    for name, part in value.items():
+        yield from leaves(part, f"{key}.{name}" if key else str(name), skipped=skipped)
 
 
 def reworded(error: Exception, config_name: str) -> Exception:
@@ -50,25 +61,20 @@ def warn_of_misplaced_keys(config: Mapping[str, Any]) -> None:
 def _options_by_key(config_name: str) -> dict[str, list[str]]:
     """Each key that a command can have, and the choices such as `data=table` that bring it."""
     top = _read(CONF / f"{config_name}.yaml")
-    options: dict[str, list[str]] = {key: [] for key in _dotted(top)}
+    options: dict[str, list[str]] = {
+        key: [] for key, _ in leaves(top, skipped=("defaults", "hydra"))
+    }
     defaults = [entry for entry in top["defaults"] if isinstance(entry, dict)]
     # `experiment`, which is null by default, only sets the keys of other groups.
     for group in (name for entry in defaults for name in entry if entry[name]):
         for path in sorted((CONF / group).glob("*.yaml")):
-            for key in _dotted(_read(path), f"{group}."):
+            for key, _ in leaves(_read(path), group, skipped=[f"{group}.defaults"]):
                 options.setdefault(key, []).append(f"{group}={path.stem}")
     return options
 
 
 def _read(path: Path) -> Any:
     return OmegaConf.to_container(OmegaConf.load(path))
-
-
-def _dotted(node: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
-    for key, value in node.items():
-        if key in ("defaults", "hydra"):
-            continue
-        yield from _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else [prefix + key]
 
 
 def _last_part(key: str) -> str:
