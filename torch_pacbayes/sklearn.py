@@ -2,18 +2,23 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
+from torch import Tensor
 
 from ._design.choices import GroupsLike, PriorWeightsLike
 from ._inputs.arrays import as_tensor, is_sparse
+from ._inputs.encoding import inputs_of_columns
 from ._inputs.frames import as_frame, column_names, is_frame, is_pandas
 from ._inputs.labels import Labels
 from ._inputs.sources import is_loader
 from ._likelihoods import is_classifier
+from ._modules.effects import InputEffects, NoCurve
 from ._modules.fits import fitted_of
 from ._modules.gibbs import GibbsAggregator
 from ._modules.holder import ADDED_ARGUMENTS, DictionaryLike
@@ -36,16 +41,37 @@ __all__ = ["PACBayesClassifier", "PACBayesRegressor"]
 class _Estimator(BaseEstimator):  # type: ignore[misc]
     """What the regressor and the classifier share."""
 
+    _columns: list[str] | None = None  # of the training X, unless they are the features themselves
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, bool(self.fill_missing)
         return tags
+
+    @cached_property
+    def coef_(self) -> np.ndarray:
+        """The size of each column's effect, found on demand, since that may run the dictionary."""
+        check_is_fitted(self, "aggregator_")
+        return self._by_column(self.aggregator_.posterior.mean, figure=0)
 
     @property
     def inclusion_(self) -> np.ndarray:
         """The inclusion probabilities, read only on demand, since they may come with a warning."""
         check_is_fitted(self, "aggregator_")
-        return self.aggregator_.posterior.inclusion.numpy(force=True).reshape(self.coef_.shape)
+        return self._by_column(self.aggregator_.posterior.inclusion, figure=1)
+
+    def _by_column(self, by_feature: Tensor, figure: int) -> np.ndarray:
+        """Give a result for each column of X, which is how scikit-learn's selectors read it.
+
+        It is the features' own result, or else that `figure` of `InputEffects.by_input`.
+        """
+        values = torch.atleast_2d(by_feature).numpy(force=True)
+        if self._columns is not None:
+            with suppress(NoCurve):  # a dictionary may take images or the like, with no columns
+                found = [InputEffects(self.aggregator_, t).by_input() for t in range(len(values))]
+                table = [[each.get(name, (0.0, 0.0)) for name in self._columns] for each in found]
+                values = np.array(table)[:, :, figure]
+        return values.reshape(*np.shape(self.intercept_), -1)
 
     def _fit_aggregator(
         self, X: Any, y: Any, sample_weight: Any, **settled: Any
@@ -54,12 +80,17 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         model = GibbsAggregator(**copy.deepcopy(self.get_params(deep=False) | settled))
         with _in_scikit_learns_words(X, lambda: check_X_y(X, y, True, multi_output=True)):
             inputs = _in_float64(X)
-            self.aggregator_ = model.fit(inputs, y, sample_weight)
+            table = _as_table(inputs, names=None) if self.fill_missing else inputs
+            self.aggregator_ = model.fit(table, y, sample_weight)
         fitted = fitted_of(model)
-        self.n_features_in_ = inputs.shape[1] if is_frame(inputs) else fitted.num_inputs
-        self.__dict__.pop("feature_names_in_", None)
+        self.n_features_in_ = table.shape[1] if is_frame(table) else fitted.num_inputs
+        for stale in ("feature_names_in_", "coef_", "_columns"):
+            self.__dict__.pop(stale, None)
         if is_frame(inputs) and all(isinstance(label, str) for label in inputs.columns):
             self.feature_names_in_ = np.asarray(inputs.columns, dtype=object)
+        if model.dictionary is not None or fitted.layout.encoder:
+            names = [*map(str, table.columns)] if is_frame(table) else fitted.layout.input_names
+            self._columns = inputs_of_columns(names, self.n_features_in_, None)
         return model
 
     @contextmanager
@@ -83,6 +114,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             )
         if isinstance(X, np.ndarray) and X.ndim == 1 and not X.dtype.names:
             check()  # the aggregator takes it for one row, which scikit-learn's rules forbid
+        encoder = fitted_of(self.aggregator_).layout.encoder
+        if self._columns and encoder and not encoder["shares"]:  # or an array holds indicators
+            inputs = _as_table(inputs, self._columns)
         with _in_scikit_learns_words(X, check):
             yield inputs
 
@@ -93,8 +127,11 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
     It takes the data that the aggregator takes, and computes in float64.
 
     Attributes:
-        coef_, inclusion_: The posterior's `mean` and `inclusion`, as (p,), or (t, p) for a 2-D y.
-            They are of the features, which `aggregator_.posterior.feature_names` names.
+        coef_, inclusion_: One entry for each of the p columns of X, as (p,), or (t, p) for a 2-D y.
+            A column that is a feature by itself has the posterior's `mean` and `inclusion`. One
+            that becomes several features, as categories or through a dictionary, has the standard
+            deviation of its part of the prediction, and the inclusion of its likeliest group. One
+            that was set aside has zeros. `aggregator_.posterior` has each feature's own.
         intercept_: A number, or (t,). With `target_transform="log"` it and `coef_` are of log y.
         aggregator_: The fitted `GibbsAggregator`, whose `posterior` has everything else.
     """
@@ -138,9 +175,8 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
             )
         model = self._fit_aggregator(X, _in_float64(y), sample_weight)
         self._weight_range = _range_of(sample_weight)
-        posterior, shape = model.posterior, fitted_of(model).layout.response_shape
-        self.coef_ = posterior.mean.numpy(force=True).reshape(*shape, -1)
-        self.intercept_ = posterior.intercept.numpy(force=True).reshape(shape)[()]
+        shape = fitted_of(model).layout.response_shape
+        self.intercept_ = model.posterior.intercept.numpy(force=True).reshape(shape)[()]
         return self
 
     @torch.no_grad()
@@ -175,8 +211,8 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
     Attributes:
         classes_: The labels, sorted.
-        coef_, inclusion_: The posterior's `mean` and `inclusion`, as (1, p) for the second of two
-            classes, or else (classes, p).
+        coef_, inclusion_: As in `PACBayesRegressor`, but of the logits: (1, p) for the second of
+            two classes, or else (classes, p).
         intercept_: (1,) or (classes,).
         aggregator_: The fitted `GibbsAggregator`, which has `posterior` and `calibrate`.
     """
@@ -209,7 +245,7 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         self.fill_missing, self.prior_weights, self.groups = fill_missing, prior_weights, groups
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the aggregator. A row of weight w counts as w rows."""
+        """Fit the aggregator. Whole weights count rows, and any others are relative."""
         if getattr(y, "ndim", 1) == 2 and y.shape[1] == 1:
             warn(
                 "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
@@ -232,7 +268,6 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         model = self._fit_aggregator(X, y, sample_weight, likelihood=likelihood)
         self.classes_ = model.classes if y is None else _as_given(model.classes, y)
         self.intercept_ = model.posterior.intercept.numpy(force=True).reshape(-1)
-        self.coef_ = model.posterior.mean.numpy(force=True).reshape(len(self.intercept_), -1)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -273,6 +308,15 @@ def _as_given(classes: np.ndarray, y: Any) -> np.ndarray:
     own = Labels(classes.tolist()).numbered(y).flatten()
     firsts = [int((own == number).byte().argmax()) for number in range(len(classes))]
     return np.asarray(y.cpu() if torch.is_tensor(y) else y).ravel()[firsts]
+
+
+def _as_table(X: Any, names: list[str] | None) -> Any:
+    """Make an array that may have gaps a frame, since only the gaps of a frame are filled."""
+    is_matrix = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "biuf"
+    if not is_matrix or (names is not None and len(names) != X.shape[1]):
+        return X
+    columns = inputs_of_columns(names, X.shape[1], None)
+    return pd.DataFrame(X, np.full(len(X), np.nan), columns)  # its rows have no labels
 
 
 def _in_float64(data: Any) -> Any:

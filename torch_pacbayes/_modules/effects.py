@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._inputs.encoding import inputs_of_columns
 from .._posterior.curves import Curve, background_of, effects_at
-from .._posterior.importance import GroupEffects
+from .._posterior.importance import GroupEffects, groups_of
 from .._support.messages import suggestions
 from .._support.numerics import spaced
 from ..dictionaries._blocks import has_body
@@ -69,15 +69,9 @@ class InputEffects:
 
         To rank the inputs of one group takes a pass through the dictionary for each.
         """
-        rows, groups, seen = self._background.rows, GroupEffects(self._summary), set[str]()
-        with self._evaluating():
-            found = origins(self._model.dictionary, self._typed(rows[:2]), len(self._inputs))
-        if found is None or len(found) != len(groups.groups.index):
-            found = [""] * len(groups.groups.index)
+        groups, inputs, seen = GroupEffects(self._summary), self._inputs_of_groups(), set[str]()
         for group in groups.importance[self._response].argsort(descending=True, stable=True):
-            own = {found[j] for j in (groups.groups.index == group).nonzero()[:, 0].tolist()}
-            parts = (range(len(self._inputs)) if isinstance(each, str) else each for each in own)
-            names = {self._inputs[column] for part in parts for column in part} - seen
+            names = inputs[group] - seen
             seen |= names
             if len(names) > most_ranked and self._model.dictionary is not None:
                 raise NoCurve(
@@ -88,6 +82,40 @@ class InputEffects:
             if len(ordered) > 1:
                 ordered.sort(key=self._sway, reverse=True)
             yield from ((name, int(group)) for name in ordered)
+
+    def by_input(self) -> dict[str, tuple[float, float]]:
+        """The size of each input's effect, and its inclusion probability.
+
+        An input that is a feature by itself has that feature's coefficient and inclusion. For any
+        other the size is the standard deviation of its part of the prediction, and the inclusion
+        is that of the likeliest group that it has a part in.
+        """
+        groups, inputs = GroupEffects(self._summary), self._inputs_of_groups()
+        figures = groups.importance[self._response], groups.inclusion[self._response]
+        found, mixed = dict.fromkeys(self._columns, (0.0, 0.0)), set[str]()
+        for names, size, chance in zip(inputs, *map(Tensor.tolist, figures), strict=True):
+            found |= {n: (math.hypot(found[n][0], size), max(found[n][1], chance)) for n in names}
+            mixed |= names if len(names) > 2 else set()
+        if self._model.dictionary is None:
+            slopes, own = self._mean.tolist(), self._summary.inclusion()[self._response].tolist()
+            plain = {name: columns[0] for name, columns in self._columns.items() if not columns[1:]}
+            return found | {name: (slopes[j], own[j]) for name, j in plain.items()}
+        # A group of many inputs does not tell them apart. Each swap has twice the part's variance.
+        count = 2 * len(self._background.rows[:_ROWS_SWAYED])
+        return found | {name: (self._sway(name) / count**0.5, found[name][1]) for name in mixed}
+
+    def _inputs_of_groups(self) -> list[set[str]]:
+        """The inputs that each group's features are made of: all, where that is not known."""
+        index, rows = groups_of(self._summary).index.tolist(), self._background.rows
+        with self._evaluating():
+            found = origins(self._model.dictionary, self._typed(rows[:2]), len(self._inputs))
+        if found is None or len(found) != len(index):
+            found = [""] * len(index)
+        inputs = [set[str]() for _ in range(max(index) + 1)]
+        for group, origin in set(zip(index, found, strict=True)):
+            columns = range(len(self._inputs)) if isinstance(origin, str) else origin
+            inputs[group].update(self._inputs[column] for column in columns)
+        return inputs
 
     def curve(self, name: str, level: float) -> Curve:
         columns, background = self._columns[name], self._background
