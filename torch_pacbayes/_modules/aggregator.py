@@ -69,7 +69,8 @@ class Aggregator(FitHolder):
         `sample_weight` (n,) holds precisions: row i has the noise variance σ²/w_i. They are not
         counts, so n stays the number of rows. A row of weight zero is as if absent.
 
-        A classifier takes one label of any kind for each row, and its weights are counts.
+        A classifier takes one label of any kind for each row. Its weights count rows if all are
+        whole numbers. Any others are relative, and their scale does not matter.
 
         The dictionary runs in eval mode and is not trained. Chains that have not mixed give a
         `ConvergenceWarning`, and data that do not suit the model a `ModelWarning`. A fit that fails

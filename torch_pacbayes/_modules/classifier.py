@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._design.classes import as_counts
 from .._design.rows import FeatureRows, weights_of
 from .._inputs.arrays import Data
 from .._likelihoods import is_classifier
@@ -95,8 +96,8 @@ class Classifying(Aggregator):
             )
             for batch in rows
         ]
-        probabilities, own, counts = map(torch.cat, zip(*parts, strict=True))
-        return calibrated_classes(summary, probabilities, own, counts, method)
+        probabilities, own, weights = map(torch.cat, zip(*parts, strict=True))
+        return calibrated_classes(summary, probabilities, own, as_counts(weights), method)
 
     def _logit_draws(self, features: Tensor) -> Iterator[Tensor]:
         assert self._fitted is not None
