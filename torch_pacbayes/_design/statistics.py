@@ -15,7 +15,7 @@ from torch import Tensor
 from .._inputs.batches import Batch
 from .._inputs.labels import Label
 from .._inputs.scaling import ColumnMoments, Scaling
-from .._support.numerics import LEAST_PIVOT
+from .._support.numerics import FINEST_PIVOT, LEAST_PIVOT
 from .._support.ranks import ALONE, Ranks
 from .choices import Choices, GroupsLike, PriorWeightsLike
 from .groups import Groups
@@ -73,6 +73,14 @@ class Statistics:
     def num_features(self) -> int:
         """The number of features that a sampler may select."""
         return len(self.features.kept)
+
+    @property
+    def finest_pivot(self) -> float:
+        """The least share of a column's squared norm that a fit may rest on.
+
+        Predictions are made in the features' precision, and float32 would lose a finer one.
+        """
+        return FINEST_PIVOT if self.is_double else LEAST_PIVOT
 
     def variance_of(self, response: int) -> float:
         """The variance of a column of y, which is 1 in standardized units."""

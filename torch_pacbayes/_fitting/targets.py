@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._design.design import Design
+from .._design.statistics import Statistics
 from .._design.streamed import StreamedRows
 from .._likelihoods import classes, likelihood_named
 from .._model import spike
@@ -73,6 +74,7 @@ class GibbsSettings(Settings):
             spike_prior=spike_prior,
             learns_spike=self.spike_scale == "auto" and len(spike_prior) > 1,
             error_floor=floor * (statistics.residual_dof * variance),
+            finest_pivot=statistics.finest_pivot,
             augmentation=augment(rows, response) if augment and rows else None,
         )
 
@@ -147,7 +149,7 @@ class ExponentialWeightsSettings(Settings):
             noise = self.noise_variance / float(statistics.responses.scale[response]) ** 2
         else:
             if dof > 2 * statistics.num_features:
-                noise = _least_squares_noise(columns[:-1].T, y, dof)
+                noise = _least_squares_noise(columns[:-1].T, y, statistics)
             else:
                 noise = self._sampled_noise(design, response)
             noise = max(noise, error_floor / dof)
@@ -159,6 +161,7 @@ class ExponentialWeightsSettings(Settings):
             precision=self._precision(statistics, if_auto=1 / (2 * noise)),
             spike_prior=y.new_ones(1),
             error_floor=error_floor,
+            finest_pivot=statistics.finest_pivot,
             known_noise=noise,
             is_noise_given=self.noise_variance != "auto",
         )
@@ -177,8 +180,8 @@ class ExponentialWeightsSettings(Settings):
         return float(outcome.estimate.noise_variance)
 
 
-def _least_squares_noise(features: Tensor, y: Tensor, residual_dof: int) -> float:
+def _least_squares_noise(features: Tensor, y: Tensor, statistics: Statistics) -> float:
     """The unbiased estimate of σ² from the fit of `y` (m,) on all `features` (m, p)."""
     left, values, _ = torch.linalg.svd(features / features.norm(dim=0).clamp_min(1e-300))
-    rank = int((values > 1e-10 * values[0]).sum())
-    return float((y @ left[:, rank:]).square().sum()) / (residual_dof - rank)
+    rank = int((values.square() > statistics.finest_pivot * values[0] ** 2).sum())
+    return float((y @ left[:, rank:]).square().sum()) / (statistics.residual_dof - rank)

@@ -81,8 +81,12 @@ class CrossEntropy:
 
     def watched(self, coordinates: Tensor) -> Tensor:
         """The probabilities (C·K, draws, rows) at `coordinates` (C·K, draws, M), on a few rows."""
-        logits = coordinates @ self.basis[:, :: self.basis.shape[1] // _WATCHED_ROWS + 1]
-        return probabilities(logits.unflatten(0, (-1, self.num_outputs)), 1).flatten(0, 1)
+        logits = self.watched_logits(coordinates).unflatten(0, (-1, self.num_outputs))
+        return probabilities(logits, 1).flatten(0, 1)
+
+    def watched_logits(self, coordinates: Tensor) -> Tensor:
+        """The logits (..., rows) at `coordinates` (..., M), on those rows."""
+        return coordinates @ self.basis[:, :: self.basis.shape[1] // _WATCHED_ROWS + 1]
 
     @cached_property
     def _signed_y(self) -> Tensor:

@@ -13,9 +13,8 @@ import torch
 from torch import Generator, Tensor
 
 from .._support.distributions import normal
-from .._support.numerics import LEAST_PIVOT, chunks
+from .._support.numerics import chunks
 from .draws import Draws
-from .risk import Risk
 from .target import Target
 
 
@@ -47,13 +46,13 @@ class ExponentialWeightsTarget(Target):
         return mean.new_tensor(self.known_noise), each, each
 
 
-def least_squares(risk: Risk, index: Tensor) -> tuple[Tensor, Tensor]:
+def least_squares(target: Target, index: Tensor) -> tuple[Tensor, Tensor]:
     """Fit each support in `index`: θ̂_J (N, slots), and a root F of G_JJ⁺ = FFᵀ for each.
 
     It branches on the data, so it serves a finished run and not a step.
     """
     index, position = index.unique(dim=0, return_inverse=True)
-    num_slots, parts = index.shape[1], []
+    risk, num_slots, parts = target.risk, index.shape[1], []
     for part in chunks(len(index), num_slots * (len(risk.y) + num_slots)):
         active = index[part] != risk.num_features
         # An empty slot gets a row of its own, so that it does not count as dependent.
@@ -62,7 +61,7 @@ def least_squares(risk: Risk, index: Tensor) -> tuple[Tensor, Tensor]:
         identity = torch.eye(num_slots, dtype=design.dtype, device=design.device)
         root = torch.linalg.solve_triangular(triangle, identity, upper=True)
         pivots = triangle.diagonal(dim1=1, dim2=2).square()
-        lost = (pivots <= LEAST_PIVOT * design.square().sum(1)).sum(1)
+        lost = (pivots <= target.least_ridge * design.square().sum(1)).sum(1)
         if (dependent := lost > 0).any():
             root[dependent] = _pseudo_inverse(*(v[dependent] for v in (triangle, active, lost)))
         projected = risk.y @ orthogonal[:, : len(risk.y)]
@@ -72,10 +71,10 @@ def least_squares(risk: Risk, index: Tensor) -> tuple[Tensor, Tensor]:
     return fits, roots
 
 
-def fitted_slabs(risk: Risk, index: Tensor) -> Tensor:
+def fitted_slabs(target: Target, index: Tensor) -> Tensor:
     """The fits of `least_squares` alone, as (N, slots), taken in chunks to bound the memory."""
     parts = chunks(len(index), index.shape[1] ** 2)
-    return torch.cat([least_squares(risk, index[part])[0] for part in parts])
+    return torch.cat([least_squares(target, index[part])[0] for part in parts])
 
 
 def with_sampling_noise(
@@ -88,7 +87,7 @@ def with_sampling_noise(
     draws, risk = chains.flat(), target.risk
     slab, variance = draws.slab.clone(), draws.slab.new_zeros(risk.num_features + 1)
     for part in chunks(len(slab), slab.shape[1] ** 2):
-        root = math.sqrt(target.known_noise) * least_squares(risk, draws.index[part])[1]
+        root = math.sqrt(target.known_noise) * least_squares(target, draws.index[part])[1]
         slab[part] += (root @ normal(generator, root, *root.shape[:2], 1))[:, :, 0]
         variance.index_add_(0, draws.index[part].flatten(), root.square().sum(2).flatten())
     return replace(chains, slab=slab.view_as(chains.slab)), variance[:-1] / len(slab)

@@ -128,9 +128,12 @@ class Risk:
         """The Gram matrix Φ_JᵀWΦ_J of each chain's support, as (chains, k, k)."""
         if spike_index.is_cpu and len(self.kept_gram) and not spike_index.any():
             return self.kept_gram.take(index[:, :, None] * len(self.columns) + index[:, None])
-        columns = self.select(index)
-        columns *= self._root_discounts.index_select(0, spike_index)[:, None]
+        columns = self.discounted_columns(index, spike_index)
         return torch.bmm(columns, columns.mT)
+
+    def discounted_columns(self, index: Tensor, spike_index: Tensor) -> Tensor:
+        """The columns (W^½Φ_J)ᵀ of each chain's support, as (chains, k, m)."""
+        return self.select(index).mul_(self._root_discounts.index_select(0, spike_index)[:, None])
 
     def whole_gram(self, features: Tensor) -> Tensor:
         """The Gram matrix Φ_JᵀΦ_J over all the rows, for one set of `features` (k,)."""

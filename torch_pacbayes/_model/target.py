@@ -14,12 +14,14 @@ model with next to no noise, whose y is that draw's own Φθ.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor
 
+from .._support.numerics import FINEST_PIVOT, LEAST_PIVOT
 from .._support.records import map_tensors
 from .cross_entropy import CrossEntropy
 from .draws import Draws
@@ -78,6 +80,10 @@ class Target:
     learns_spike: bool = False
     known_noise: float = 0.0  # σ², for the estimator that takes it as known
     error_floor: float  # added to Q, so that an exact fit leaves β finite
+    # The share of a column's squared norm that the moves add to it, so that copies can be solved
+    # for. It shapes only what they propose. A run lowers it if the fit needs finer differences.
+    least_ridge: float = LEAST_PIVOT
+    finest_pivot: float = FINEST_PIVOT  # the least share that a start may tell two columns apart by
     augmentation: Augmentation | None = None
     latents: Latents | None = None  # with these, every argument has the chains as its first axis
     cross_entropy: CrossEntropy | None = None
@@ -109,6 +115,35 @@ class Target:
     @property
     def has_fixed_ball(self) -> bool:
         return not self.learns_radius and self.radius < math.inf
+
+    @property
+    def is_ill_conditioned(self) -> bool:
+        """Whether the fit rests on differences between columns that a Gram matrix would lose."""
+        return self.least_ridge < LEAST_PIVOT
+
+    def normal_equations(
+        self, index: Tensor, spike_index: Tensor
+    ) -> Callable[[Tensor | float], tuple[Tensor, Tensor]]:
+        """Prepare to factor the Gram matrix G_JJ of each support in `index` (C, slots).
+
+        The function returned takes a ridge (C, 1). It gives the lower triangle L (C, slots, slots)
+        with LLᵀ = G_JJ + diag(r), and r (C, slots), which is that ridge plus the least one.
+        """
+        risk = self.risk
+        least = self.least_ridge * risk.curvatures[spike_index[:, None], index] + 1e-100
+        if self.is_ill_conditioned:
+            columns = risk.discounted_columns(index, spike_index)
+        else:
+            gram = risk.gram(index, spike_index)
+
+        def factor(ridge: Tensor | float) -> tuple[Tensor, Tensor]:
+            ridges = torch.diag_embed(least + ridge)
+            if not self.is_ill_conditioned:
+                return torch.linalg.cholesky_ex(gram + ridges).L, least + ridge
+            lower = torch.linalg.qr(torch.cat([columns, ridges.sqrt()], dim=2).mT, mode="r").R.mT
+            return lower * lower.diagonal(dim1=1, dim2=2).sign()[:, None], least + ridge
+
+        return factor
 
     def given(self, latents: Latents) -> "Target":
         """The target of chains that have these `latents`."""

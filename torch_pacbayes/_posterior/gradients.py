@@ -57,7 +57,7 @@ def subsets_pullback(
     padded, num_slots = torch.nn.functional.pad(cotangent, (0, 1)), sample.population.slab.shape[1]
     for part in chunks(len(sample.probabilities), max(*features.shape, num_slots**2)):
         draws = sample.population[part]
-        _, root = least_squares(target.risk, draws.index)
+        _, root = least_squares(replace(target, least_ridge=sample.least_ridge), draws.index)
         pulled = (padded[draws.index][:, None] @ root @ root.mT)[:, 0]
         pulled *= sample.probabilities[part, None]
         fits, pulled = draws.dense(len(mean)), replace(draws, slab=pulled).dense(len(mean))

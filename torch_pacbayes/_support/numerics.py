@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 
 LEAST_PIVOT = 1e-11
-"""A column depends on others if they leave less than this share of its squared norm."""
+"""A Gram matrix cannot tell a column from a sum of others if they leave less than this share of
+its squared norm."""
+FINEST_PIVOT = 1e-26
+"""The same limit for a QR decomposition of the columns, which loses half as many digits."""
 _CHUNK_ENTRIES = 2**20
 
 

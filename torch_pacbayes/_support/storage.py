@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .records import view_of
 
-VERSION = 2
+VERSION = 3
 
 KEYS = {
     # A fitted model.
@@ -45,7 +45,7 @@ KEYS = {
     "Outcome": "column estimate warning",
     "Progress": "state blocks num_steps next_check",
     "State": "index slab residual level precision radius accepted occupancy tuning num_steps "
-    "is_sweeping is_held latents logits",
+    "is_sweeping is_held latents logits risk_gap",
     "Logits": "coordinates curvatures num_flat",
     "Latents": "y flat_fits extra_dof extra_error outlier_probability",
     "Tuning": "pinned island level_prior precision_floor step_sizes inclusion_rates level_rates "
@@ -86,6 +86,9 @@ def upgrade(flat: Mapping[str, Any], version: int) -> dict[str, Any]:
     if version < 2:
         for key, value in flat.items():
             upgraded |= _added_in_format_2(key, value, flat)
+    if version < 3:
+        states = [key.removesuffix("accepted") for key in flat if key.endswith(".accepted")]
+        upgraded |= {f"{state}risk_gap": 0.0 for state in states}
     return upgraded
 
 

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 from .._model.draws import Draws
 from .._model.risk import Risk
 from .._model.target import Target
+from .._support.numerics import LEAST_PIVOT
 from .._support.ranks import ALONE, Ranks
 from ._diagnostics import Diagnostics
 
@@ -74,6 +75,7 @@ class Sample:
     exact_mean: Tensor | None = None  # (p,), if it is known better than from the population
     extra_variance: Tensor | float = 0.0  # (p,) that the chains have and the population lacks
     outlier_probability: Tensor | None = None  # (n,), if the likelihood has outliers
+    least_ridge: float = LEAST_PIVOT  # that the run gave its target
 
 
 class Run(ABC):

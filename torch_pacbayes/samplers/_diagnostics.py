@@ -29,7 +29,8 @@ class Diagnostics:
     """How far a posterior can be trusted. With several columns of y, each field is the worst."""
 
     converged: bool
-    """Whether the errors are under the sampler's `tolerance` and `inclusion_tolerance`."""
+    """Whether the errors are under the sampler's `tolerance` and `inclusion_tolerance`, the chains
+    agree about the predictions, and rounding has not misled them."""
     fit_error: float
     """The Monte Carlo error of the fitted values, over their posterior standard deviation."""
     inclusion_error: float
@@ -153,6 +154,18 @@ def rhat(traces: Tensor) -> Tensor:
 
     # The folded trace of a two-valued one can be constant, and then has nothing to say.
     return torch.fmax(ratio(halves), ratio((halves - median).abs()))
+
+
+def robust_rhat(values: Tensor, least_variance: Tensor | float) -> float:
+    """The largest split R-hat of the q traces in `values` (chain, draw, q), which is √(1 + B/W).
+
+    B is the variance between the half-chains' means. W is `least_variance` plus the upper quartile
+    of the variances within them, so that a chain which has run away raises B alone. It would
+    dominate their mean too, and among ranks it would count no more than one that is a little off.
+    """
+    within, means = torch.var_mean(_split(values.movedim(2, 0)), dim=2)
+    ratios = means.var(1) / (within.quantile(0.75, dim=1) + least_variance)
+    return math.sqrt(1 + ratios.max())
 
 
 def effective_sample_size(traces: Tensor) -> Tensor:

@@ -52,17 +52,48 @@ class Subsets(ChainSampler):
             moves = partial(compiled_moves, diffusion=None) if is_compiled else _sweeping_moves
             return Step(moves, is_compiled, wants_sweeps=lambda *_: True)
         return Step(
-            lambda *_: (walk if is_compiled else subset_sweep,),
+            (lambda *_: (walk, _refit)) if is_compiled else _subset_sweep_if_accurate,
             is_compiled,
             inclusion=subset_inclusion,
             wants_sweeps=lambda *_: True,
-            failure=lambda *end: _saturated(*end) or tied_subsets(*end),
+            failure=partial(_failure, is_compiled=is_compiled),
             postprocess=partial(_with_exact_fits, most_unseen=_MOST_UNSEEN * self.tolerance),
         )
 
 
 def _sweeping_moves(target: Target, state: State) -> tuple[Move, ...]:
     return (gibbs_sweep, *torch_moves(target, state, adjusted_diffusion))
+
+
+def _refit(target: Target, state: State, generator: Generator) -> State:
+    """Fit the subsets afresh if their coefficients cancel, since the walk's fits lose digits then.
+
+    Each of those starts from the last, so its error could grow without end. Where most chains' fits
+    were off, so were the odds of their jumps, unless those came from an ill-conditioned target's
+    remainders.
+    """
+    if not state.cancels(target).any():
+        return state
+    exact = state.moved(target, state.index, fitted_slabs(target, state.index))
+    gaps = (state.residual.square().sum(1) - exact.residual.square().sum(1)).abs()
+    gap = 0.0 if target.is_ill_conditioned else target.precision / 2 * float(gaps.median())
+    return replace(exact, risk_gap=max(gap, state.risk_gap))
+
+
+def _subset_sweep_if_accurate(target: Target, state: State) -> tuple[Move, ...]:
+    """The sweep, unless it would take the columns that the start rests on for copies."""
+    return () if target.is_ill_conditioned else (subset_sweep,)
+
+
+def _failure(target: Target, state: State, is_compiled: bool) -> Failure | None:
+    """Find a reason not to trust exponential weights whose chains have ended in `state`."""
+    if target.is_ill_conditioned and not is_compiled:
+        return Failure(
+            "The fit rests on differences between nearly equal columns, which are too fine for the "
+            "torch backend. It is that of the likeliest subset found, and no average. Fit on a CPU "
+            'with backend="auto", or use GibbsAggregator.'
+        )
+    return _saturated(target, state) or tied_subsets(target, state)
 
 
 def _saturated(target: Target, state: State) -> Failure | None:
@@ -84,16 +115,15 @@ def _with_exact_fits(
     A nearly singular subset has a huge fit, so the noise in its count can swamp the mean. The
     mass that no chain saw is about that of the subsets which just one chain saw.
     """
-    risk = target.risk
     # A step's faint ridge splits dependent columns by their norms, and not by minimum norm.
-    fits = fitted_slabs(risk, sample.chains.flat().index).view_as(sample.chains.slab)
+    fits = fitted_slabs(target, sample.chains.flat().index).view_as(sample.chains.slab)
     chains, variance = with_sampling_noise(target, replace(sample.chains, slab=fits), generator)
     index, subset = sample.population.index.unique(dim=0, return_inverse=True)
     visits = subset.view(len(sample.chains.spike_index), -1)
     seen_by = torch.cat([chain.unique() for chain in visits]).bincount()
     shares = subset.bincount().to(sample.probabilities) / len(subset)
     population = replace(
-        sample.population[: len(index)], index=index, slab=fitted_slabs(risk, index)
+        sample.population[: len(index)], index=index, slab=fitted_slabs(target, index)
     )
     if shares[seen_by == 1].sum() < most_unseen:
         shares = target.log_density(index, population.slab, population.spike_index).softmax(0)

@@ -61,7 +61,8 @@ def on_surrogate(
     if state.is_held:  # on the way to the fit the metric is far off, and any gain will do
         log_ratio = log_ratio.maximum(there[1] - here[1])
     moved, chance = metropolis(target, state, proposal, log_ratio, generator)
-    return replace(moved, accepted=torch.stack([chance, state.accepted[:, 1]], dim=1))
+    accepted = torch.stack([chance, state.accepted[:, 1]], dim=1)
+    return replace(moved, accepted=accepted, risk_gap=inner.risk_gap)
 
 
 def as_gaussian(target: Target, state: State, y: Tensor, precision: Tensor) -> tuple[Target, State]:

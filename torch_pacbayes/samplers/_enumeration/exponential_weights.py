@@ -147,7 +147,7 @@ class ExponentialWeightsEnumeration(Run):
         features = torch.arange(count, device=positions.device)
         index = features.where((numbers[:, None] >> features) & 1 == 1, count).sort(1).values
         index = index[:, : max(1, int((index != count).sum(1).max()))]
-        slab = fitted_slabs(target.risk, index)
+        slab = fitted_slabs(target, index)
         precision = torch.full_like(slab[:, 0], target.precision)
         return Draws(index, slab, precision, torch.zeros_like(positions))
 

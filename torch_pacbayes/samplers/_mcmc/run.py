@@ -24,6 +24,13 @@ from .trace import Block, Trace, pooled, record_block
 
 # The inclusion error times √steps, beyond which sweeps cost less than more plain steps would.
 _SLOW_MIXING = 0.55
+_MOST_PREDICTION_RHAT = math.sqrt(2)  # the chains then differ by more than each of them varies
+_MOST_RISK_GAP = 1.0  # in the log density
+_ROUNDING_MISLEADS = (
+    "Rounding has misled the sampler: the squared error that it tracked is not the one computed "
+    "afresh. Some columns are too nearly sums of others. Look for a cell far from the rest of its "
+    "column, centre the inputs of a polynomial, or drop near-duplicate columns."
+)
 
 
 @dataclass(frozen=True)
@@ -46,14 +53,16 @@ class ChainRun(Run):
     def __init__(
         self, target: Target, schedule: Schedule, step: Step, generator: Generator, ranks: Ranks
     ) -> None:
-        self._target, self._schedule, self._step = target, schedule, step
+        self._schedule, self._step = schedule, step
         self._generator, self._ranks = generator, ranks
         state = empty_state(target, schedule.num_chains * target.num_outputs)
-        self._state = step.hold(target, state) if schedule.num_held else state
+        state = step.hold(target, state) if schedule.num_held else state
+        self._target, self._state = warmup.suit_to_start(target, state)
         self._trace = Trace(target)
         self._num_steps = 0  # that count, after the warm-up
         self._next_check = schedule.next_check(0)
         self._errors: list[Errors] = []  # of each output
+        self._prediction_rhat, self._risk_gap = 1.0, 0.0  # at the last check
 
     @torch.inference_mode()
     def advance(self) -> dict[str, float]:
@@ -79,6 +88,7 @@ class ChainRun(Run):
         if step.surrogate:
             block = replace(block, inclusion=frequencies[state.tuning.island >= 0], effort=1.0)
         state = warmup.adapt(target, state, block, frequencies)
+        state = replace(state, risk_gap=0.0) if warming_up else state
         self._target, self._state = target, resize_slots(target, state)
         if not warming_up:
             self._keep(pooled(target, self._ranks.gather(block)))
@@ -114,6 +124,7 @@ class ChainRun(Run):
             failure=failure,
             inclusion_failure=inclusion_failure,
             outlier_probability=trace.outlier_probability(),
+            least_ridge=self._target.least_ridge,
         )
         return postprocess(self._target, sample, self._generator) if postprocess else sample
 
@@ -132,6 +143,8 @@ class ChainRun(Run):
     def _failures(self, trace: Trace, errors: Errors) -> tuple[Failure | None, Failure | None]:
         """The failure to warn of now, and the one that waits until the inclusion is read."""
         limits, found = self._schedule.limits, self._step.failure(self._target, self._state)
+        if not self._risk_gap < _MOST_RISK_GAP:
+            return Failure(_ROUNDING_MISLEADS), None
         unmixed = self._unmixed(trace, errors, limits)
         if limits.inclusion_error < math.inf or (found and not found.spares_predictions):
             return found or unmixed, None
@@ -141,7 +154,11 @@ class ChainRun(Run):
 
     def _unmixed(self, trace: Trace, errors: Errors, limits: Errors) -> Failure | None:
         """The failure of a finished run whose `errors` are over these `limits`."""
-        if (complaint := errors.complaint(limits)) is None:
+        complaint, rhat = errors.complaint(limits), self._prediction_rhat
+        if not rhat < _MOST_PREDICTION_RHAT:
+            disagreement = f"they disagree about the predictions, with an R-hat of {rhat:.3g}"
+            complaint = f"{complaint}, and {disagreement}" if complaint else disagreement
+        if complaint is None:
             return None
         reason = (
             f"The chains have not mixed after {self._num_steps} steps: {complaint}. Give the "
@@ -177,6 +194,11 @@ class ChainRun(Run):
         self.done = self._num_steps >= schedule.least_length
         if schedule.fixed_length is None:
             self.done &= schedule.may_stop(errors, total) and not goes_on
+        if self.done:
+            self._risk_gap = sum(self._ranks.gather(self._state.risk_gap))
+            rhats = [each.prediction_rhat(self._target) for each in self._trace.outputs()]
+            self._prediction_rhat = self._ranks.first(max(rhats))
+            self.done = self._prediction_rhat < _MOST_PREDICTION_RHAT or not schedule.waits(total)
         self._next_check = schedule.next_check(self._num_steps)
 
     def _pace_walk(self, errors: Errors, total: int) -> bool:

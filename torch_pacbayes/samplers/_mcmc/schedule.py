@@ -91,6 +91,10 @@ class Schedule:
                 return False
         return True
 
+    def waits(self, num_steps: int) -> bool:
+        """Whether chains that disagree about the predictions get more steps to come together."""
+        return self.fixed_length is None and num_steps < self.patience * self.inclusion_cap
+
     def aims(self, num_steps: int, support_size: float) -> Goal | None:
         """What a run that meets its limits still goes on toward, while that costs little."""
         tolerance, limit = self.limits

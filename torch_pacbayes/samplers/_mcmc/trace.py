@@ -11,10 +11,17 @@ from torch.nn.functional import pad
 from ..._model.draws import Draws
 from ..._model.target import Target
 from ..._support.records import map_tensors
-from .._diagnostics import Errors, relative_error, squared_island_error, squared_standard_error
+from .._diagnostics import (
+    Errors,
+    relative_error,
+    robust_rhat,
+    squared_island_error,
+    squared_standard_error,
+)
 from .._moves.state import State, num_pinned, some_chains
 
 _INCLUSION_PERIOD = 4
+_SURE_LOGIT, _LEAST_LOGIT_VARIANCE = 5.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -188,6 +195,18 @@ class Trace:
             fit_error=relative_error(squared_standard_error(misfit[:, :, None])[0], variance),
             inclusion_error=float(pad(squared_error, (0, 1)).max().sqrt()),
         )
+
+    def prediction_rhat(self, target: Target) -> float:
+        """The largest R-hat of any fitted value, or of a classifier's logits, in the free chains.
+
+        A difference well under the noise does not count, nor does one between logits so far from
+        zero that both are all but certain. `target` is the run's latest, which has any batch.
+        """
+        draws = self.free_draws()
+        if entropy := target.cross_entropy:
+            logits = entropy.watched_logits(draws.coordinates())
+            return robust_rhat(logits.clamp(-_SURE_LOGIT, _SURE_LOGIT), _LEAST_LOGIT_VARIANCE)
+        return robust_rhat(_misfit_and_spread(target, draws)[0], 1 / draws.precision.median())
 
     @property
     def _free(self) -> slice:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._model.prior import project
 from ..._model.target import Target
+from ..._support.numerics import FINEST_PIVOT
 from .._moves.state import State, chain_spike_prior, place
 from .._starts import likeliest_start
 from .trace import Block, counts
@@ -16,6 +17,7 @@ _WIDENING = 2
 _ACCEPTANCE = 0.4
 _FEATURES_COMPARED = 32
 _CLOSE_CORRELATION = 0.7
+_MOST_RIDGE_PENALTY = 0.01
 
 
 def hold(target: Target, state: State) -> State:
@@ -24,7 +26,7 @@ def hold(target: Target, state: State) -> State:
     Of every four chains, two are held at τ = 0 with a large β, which makes them greedy. One
     starts from stepwise least squares, and one is held at a large τ if it may take one.
     """
-    tuning, empty = state.tuning, target.risk.num_features
+    tuning = state.tuning
     chains = torch.arange(len(state.spike_index), device=state.spike_index.device)
     greedy, searched, dense = chains % 4 < 2, chains % 4 == 2, chains % 4 == 3
     state = place(target, state, searched, *likeliest_start(target))
@@ -42,8 +44,33 @@ def hold(target: Target, state: State) -> State:
         fitted = 1 / target.noise_variance(error, state.size(target))
         state = replace(state, precision=fitted.where(searched, state.precision.clamp_min(floor)))
         tuning = replace(tuning, precision_floor=floor)
-    tuning = replace(tuning, inclusion_rates=counts(state.index, empty + 1)[:, :-1])
+    tuning = replace(tuning, inclusion_rates=_own_supports(target, state))
     return widen_ball(target, replace(state, tuning=tuning))
+
+
+def suit_to_start(target: Target, state: State) -> tuple[Target, State]:
+    """Make the target ill-conditioned if a chain starts at a fit that its least ridge would hide.
+
+    One far cell, or the powers of a year, make columns that agree in their first six digits or
+    more. A fit on their differences has huge coefficients that nearly cancel, and a ridge r takes
+    β·r·Σ g_j·s_j²/2 off its log density. The prior puts a deep valley between such a fit and all
+    small ones, which few chains would cross in time. So they all start there.
+    """
+    cancels = state.cancels(target)
+    penalty, chain = (state.precision * state.term_squares(target)).where(cancels, 0.0).max(0)
+    ridge = max(float(_MOST_RIDGE_PENALTY / penalty), FINEST_PIVOT / 100)
+    if ridge >= target.least_ridge:
+        return target, state
+    all_chains, used = torch.ones_like(cancels), state.active(target)[chain]
+    state = place(target, state, all_chains, state.index[chain, used], state.slab[chain, used])
+    precision = state.precision[chain].clamp_min(state.tuning.precision_floor)
+    tuning = replace(state.tuning, inclusion_rates=_own_supports(target, state))
+    return replace(target, least_ridge=ridge), replace(state, precision=precision, tuning=tuning)
+
+
+def _own_supports(target: Target, state: State) -> Tensor:
+    """Which features each chain holds, as 0 or 1 (C, p)."""
+    return counts(state.index, target.risk.num_features + 1)[:, :-1]
 
 
 def widen_ball(target: Target, state: State) -> State:

@@ -11,8 +11,6 @@ from ..._model.target import Target
 from ..._support.distributions import normal, uniform
 from .state import State
 
-# Keeps the Cholesky factor defined for duplicate columns at any β.
-_RELATIVE_RIDGE = 1e-12
 _LEAST_FACE_STEP = 0.01
 
 
@@ -64,7 +62,6 @@ class Quadratic:
 
     origin: Tensor  # (C, slots)
     gradient_at_origin: Tensor  # (C, slots)
-    hessian: Tensor  # (C, slots, slots) βG_JJ
     ridge: Tensor  # (C, slots)
     factor: Tensor  # (C, slots, slots) L
     active: Tensor  # (C, slots)
@@ -72,16 +69,18 @@ class Quadratic:
 
     @classmethod
     def around(cls, target: Target, state: State) -> "Quadratic":
-        risk, precision, radius = target.risk, state.precision[:, None], state.radius[:, None]
-        hessian = risk.gram(state.index, state.spike_index).mul_(precision[:, :, None])
-        ridge = (state.size(target).clamp_min(1)[:, None] / radius).square()
-        ridge = ridge + _RELATIVE_RIDGE * hessian.diagonal(dim1=1, dim2=2)
-        factor = torch.linalg.cholesky_ex(hessian + torch.diag_embed(ridge)).L
+        precision, radius = state.precision[:, None], state.radius[:, None]
+        ridge = (state.size(target).clamp_min(1)[:, None] / radius).square() / precision
+        factor, ridge = target.normal_equations(state.index, state.spike_index)(ridge)
+        factor *= precision.sqrt()[:, None]
         gradient, active = state.gradient(target), state.active(target)
-        return cls(state.slab, gradient, hessian, ridge, factor, active, radius)
+        return cls(state.slab, gradient, precision * ridge, factor, active, radius)
 
     def gradient(self, slab: Tensor) -> Tensor:
-        return self.gradient_at_origin - (self.hessian @ (slab - self.origin)[:, :, None])[:, :, 0]
+        """The gradient at `slab`. It goes through L, which keeps digits that G_JJ would lose."""
+        shift = slab - self.origin
+        change = (shift[:, None] @ self.factor @ self.factor.mT)[:, 0] - self.ridge * shift
+        return self.gradient_at_origin - change
 
     def whiten(self, gradient: Tensor) -> Tensor:
         """Take a gradient to whitened coordinates, by L⁻¹."""

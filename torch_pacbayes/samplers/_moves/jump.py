@@ -29,6 +29,7 @@ _ROOT_HALF_PI = math.sqrt(math.pi / 2)
 HALF = 0.49999
 # Keeps c clear of cancellation for a column of zeros. The likelihood is flat either way.
 _LEAST_WIDTH = 1e-6
+_MOST_LOG_ODDS = 1e14  # up to which float64 gives the difference of two to within 0.1
 # A wide table is scored in blocks, since the system would map larger temporaries afresh each time.
 _BLOCK_ENTRIES = 2**19
 
@@ -85,6 +86,8 @@ def jump(target: Target, state: State, generator: Generator) -> State:
     exact = target.prior.tilt(_log_integral(center, width), pair)
     error = (exact - scores.gather(1, pair)).masked_fill_(pair == empty, 0)
     accept = test.log() < error[:, :1] - error[:, 1:]
+    if target.is_ill_conditioned:  # rounding would decide a swap of two huge coefficients
+        accept &= (exact.amin(1, keepdim=True) < _MOST_LOG_ODDS) | (new == old)
     value = truncated_normal(center[:, :1], width[:, :1], quantile) * (room / width[:, :1])
 
     new_value = torch.where(accept, value.masked_fill_(new == empty, 0.0), old_value)

@@ -10,7 +10,6 @@ from ..._model.prior import project
 from ..._model.target import Target
 from ..._support.distributions import gamma, normal
 
-_RELATIVE_RIDGE = 1e-10
 _NEARLY_NORMAL = 1e4
 # On a support that interpolates, log Q is uniform under ρ. Only so heavy a tail covers that.
 _LEAST_DOF = 0.2
@@ -38,12 +37,11 @@ class SlabProposal:
         risk = target.risk
         active = index != risk.num_features
         size = active.sum(1, dtype=risk.y.dtype)
-        gram = risk.gram(index, spike_index)
+        factorize = target.normal_equations(index, spike_index)
         moment = risk.correlations(index, 0.0, risk.y, spike_index)[:, :, None]
-        jitter = _RELATIVE_RIDGE * gram.diagonal(dim1=1, dim2=2) + 1e-100
 
-        def solve(ridge: Tensor) -> tuple[Tensor, Tensor]:
-            factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge)).L
+        def solve(ridge: Tensor | float) -> tuple[Tensor, Tensor]:
+            factor, _ = factorize(ridge)
             half = torch.linalg.solve_triangular(factor, moment, upper=False)
             return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0], factor
 
@@ -51,17 +49,15 @@ class SlabProposal:
             error = risk.squared_error(risk.residual(index, center), spike_index)
             return target.noise_variance(error, size)
 
-        center, _ = solve(jitter)
+        center, _ = solve(0.0)
         if target.learns_radius:
             radius = center.abs().sum(1).clamp_min(target.radius)
         else:
             radius = torch.full_like(size, target.radius)
         variance = noise_variance(center)
-        ridge = jitter + (variance * (size.clamp_min(1) / radius).square() / 2)[:, None]
-        center, factor = solve(ridge)
+        center, factor = solve((variance * (size.clamp_min(1) / radius).square() / 2)[:, None])
         if descent_steps:
-            hessian = gram + torch.diag_embed(ridge)
-            center = _descend_in_ball(center, hessian, target.radius, descent_steps)
+            center = _descend_in_ball(center, factor @ factor.mT, target.radius, descent_steps)
             variance = noise_variance(center)
 
         if target.learns_precision:

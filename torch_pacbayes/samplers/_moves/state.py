@@ -16,6 +16,7 @@ _MOST_ISLANDS = 4
 _LEAST_ISLAND_SIZE = 4  # so that each has every kind of start
 # β‖y‖², beyond which the ridge that keeps a copy's pivot above rounding decides the proposals.
 _NEARLY_EXACT = 1 / LEAST_PIVOT
+_CANCELLING = 100  # times ‖y‖²
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class State:
     is_held: bool = False  # whether the start's holds keep the chains apart
     latents: Latents | None = None
     logits: Logits | None = None
+    # The most that the walk's own account of βQ/2 has been off since the warm-up.
+    risk_gap: float = 0.0
 
     @property
     def draws(self) -> Draws:
@@ -79,6 +82,14 @@ class State:
     def size(self, target: Target) -> Tensor:
         """The size k = |J| of each chain's support, as float64 (C,)."""
         return self.active(target).sum(1, dtype=self.slab.dtype)
+
+    def term_squares(self, target: Target) -> Tensor:
+        """The sum Σ g_j·s_j² of the squared norms of the terms of Φs, as (C,)."""
+        return (target.risk.curvatures[0, self.index] * self.slab.square()).sum(1)
+
+    def cancels(self, target: Target) -> Tensor:
+        """Which chains (C,) fit y by terms that are far larger than it, and so nearly cancel."""
+        return self.term_squares(target) > _CANCELLING * target.risk.y.square().sum()
 
     def gradient(self, target: Target) -> Tensor:
         """The gradient of log ρ in the slab, βz, as (C, slots)."""
@@ -103,7 +114,12 @@ def in_turn(moves: Iterable[Move], target: Target, state: State, generator: Gene
 
 
 def is_nearly_exact(target: Target, state: State) -> bool:
-    """Whether some chain puts the noise so low that its jumps among copies are misled."""
+    """Whether some chain puts the noise so low that its jumps among copies are misled.
+
+    Those of an ill-conditioned target are not, since its ridge is as small as its fit needs.
+    """
+    if target.is_ill_conditioned:
+        return False
     return float((state.precision * target.risk.y.square().sum(-1)).max()) > _NEARLY_EXACT
 
 
@@ -193,7 +209,7 @@ def empty_state(target: Target, num_chains: int) -> State:
 
 
 def place(target: Target, state: State, chains: Tensor, index: Tensor, slab: Tensor) -> State:
-    """Move the `chains` (C,) of an empty `state` to the `slab` (k,) on the support `index`."""
+    """Move the `chains` (C,) to the `slab` (k,) on the support `index`, and the others to 0."""
     empty, padding = target.risk.num_features, (0, num_slots(target, len(index)) - len(index))
     index = torch.nn.functional.pad(index, padding, value=empty).where(chains[:, None], empty)
     slab = torch.nn.functional.pad(slab, padding).where(chains[:, None], 0.0)

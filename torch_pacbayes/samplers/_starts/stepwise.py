@@ -11,17 +11,19 @@ import torch
 from torch import Tensor
 
 from ..._model.target import Target
-from ..._support.numerics import LEAST_PIVOT
+from ..._support.numerics import LEAST_PIVOT, chunks
 
 _LONGEST_PATH = 512
 _POOL, _PICKS = 256, 8
+_FAINT_PIVOT, _SIGNIFICANT = 100 * LEAST_PIVOT, 5.0  # the second is in standard errors
 
 
 def forward_selection(target: Target) -> Tensor:
     """Features in the order in which each lowers the squared error most.
 
     A few at a time are picked from a pool of the most promising, so that they share one product
-    with all the columns.
+    with all the columns. A column's pivot, the squared norm of what the picks leave of it, is kept
+    up by subtraction, and is computed afresh once it has lost its digits that way.
     """
     risk = target.risk
     basis = risk.y.new_zeros(min(_path_length(target), _LONGEST_PATH), len(risk.y))
@@ -29,16 +31,23 @@ def forward_selection(target: Target) -> Tensor:
     least = LEAST_PIVOT * pivots
     order: list[int] = []
     while (start := len(order)) < len(basis):
+        lost = ((pivots <= least) & least.isfinite()).nonzero()[:, 0]
+        for part in (lost[each] for each in chunks(len(lost), len(risk.y))):
+            left = _remainders(risk.columns[part], basis[:start])
+            correlations[part], pivots[part] = left @ risk.y, left.square().sum(1)
+            is_spanned = pivots[part] <= target.finest_pivot * risk.curvatures[0, part]
+            least[part] = (LEAST_PIVOT * pivots[part]).masked_fill_(is_spanned, math.inf)
         pool = _gains(correlations, pivots, least).topk(min(_POOL, len(pivots))).indices
         columns, nearby = risk.columns[pool], (correlations[pool], pivots[pool], least[pool])
         for count in range(start, min(start + _PICKS, len(basis))):
             gain, best = _gains(*nearby).max(0)
             if gain <= target.error_floor:
                 break
-            column = columns[best] - (basis[:count] @ columns[best]) @ basis[:count]
+            column = _remainders(columns[best], basis[:count])
             basis[count] = column / column.norm()
             _project_out(basis[count : count + 1], columns, risk.y, *nearby[:2])
             order.append(int(pool[best]))
+            least[order[-1]] = nearby[2][best] = math.inf
         if len(order) == start:
             break
         _project_out(basis[start : len(order)], risk.columns, risk.y, correlations, pivots)
@@ -51,6 +60,13 @@ def _path_length(target: Target) -> int:
     if num_features < residual_dof:
         return num_features
     return int(residual_dof * min(2 / 3, 1.5 / (1 + math.log(num_features / residual_dof))))
+
+
+def _remainders(columns: Tensor, basis: Tensor) -> Tensor:
+    """What an orthonormal `basis` leaves of `columns`. A second pass takes out the rounding."""
+    for _ in range(2):
+        columns = columns - columns @ basis.T @ basis
+    return columns
 
 
 def _gains(correlations: Tensor, pivots: Tensor, least_pivots: Tensor) -> Tensor:
@@ -84,9 +100,11 @@ def best_fit(target: Target, order: Tensor) -> LeastSquares:
     """The likeliest fit on the first few of `order` (K,), as given or by falling significance.
 
     Significance is taken in the fit on all K, which weeds out those that were picked by mistake.
+    Among close columns it changes as others go, so the weeding is repeated while it helps.
     """
     given, by_significance = _best_prefix(target, order)
-    return max(given, _best_prefix(target, by_significance)[0], key=lambda fit: fit.log_mass)
+    fit = max(given, _best_prefix(target, by_significance)[0], key=lambda fit: fit.log_mass)
+    return best_fit(target, fit.index) if 1 < len(fit.index) < len(order) else fit
 
 
 def extended(target: Target, fit: LeastSquares, more: Tensor) -> LeastSquares:
@@ -102,12 +120,16 @@ def _best_prefix(target: Target, order: Tensor) -> tuple[LeastSquares, Tensor]:
     """The likeliest fit on a prefix of `order`, and `order` by falling |t| in the fit on all."""
     risk, columns = target.risk, target.risk.select(order[: len(target.risk.y)])
     orthogonal, triangle = torch.linalg.qr(columns.T)
-    is_new = triangle.diagonal().square() > LEAST_PIVOT * columns.square().sum(1)
+    steps, pivots = risk.y @ orthogonal, triangle.diagonal().square() / columns.square().sum(1)
+    is_new, is_faint = pivots > target.finest_pivot, pivots < _FAINT_PIVOT
+    # Exponential weights have no prior against the huge coefficients of a faint difference, so
+    # they would take in by chance the rounding that sets two copies apart.
+    if not (steps[is_new & is_faint].square() >= _SIGNIFICANT**2 * target.known_noise).any():
+        is_new &= ~is_faint
     if len(is_new) < len(order) or not is_new.all():
         return _best_prefix(target, order[: len(is_new)][is_new])
     identity = torch.eye(len(order), dtype=triangle.dtype, device=order.device)
     inverse = torch.linalg.solve_triangular(triangle, identity, upper=True)
-    steps = risk.y @ orthogonal
 
     def running(values: Tensor) -> Tensor:
         """The sums of the first 0 … K `values`."""

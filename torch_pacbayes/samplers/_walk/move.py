@@ -44,6 +44,8 @@ def model_of(target: Target) -> Model:
         learns_precision=bool(target.learns_precision),
         has_slab=target.has_slab,
         size_penalty=float(target.size_penalty),
+        least_ridge=target.least_ridge,
+        is_ill_conditioned=target.is_ill_conditioned,
     )
 
 
@@ -102,6 +104,7 @@ def state_of(target: Target, before: State, chains: Chains) -> State:
         spike_index=torch.from_numpy(scalars["spike_index"].copy()),
         precision=torch.from_numpy(scalars["precision"].copy()),
         occupancy=torch.from_numpy(chains.occupancy),
+        risk_gap=float(scalars["risk_gap"].max(initial=before.risk_gap)),
     )
 
 

@@ -27,6 +27,8 @@ class Model(NamedTuple):
     learns_precision: bool
     has_slab: bool  # False for exponential weights, whose values are least-squares fits
     size_penalty: float  # βσ² for exponential weights
+    least_ridge: float  # as in `Target`
+    is_ill_conditioned: bool
 
 
 class Plan(NamedTuple):
@@ -57,8 +59,11 @@ SCALARS = np.dtype(
             "num_resting",  # the active features that are outside the working set
             "norm",  # ‖s‖₁
             "slab_rate",  # t
+            "error",  # Q, as the jumps have tracked it
+            "risk_gap",  # the most that βQ/2 has differed from its value computed afresh
+            "is_fragile",  # whether the ridge is too small for the tableau to be trusted
         ],
-        "formats": ["i8", "f8", "f8", "f8", "f8", "i8", "f8", "u8", "i8", "i8", "f8", "f8"],
+        "formats": ["i8", *["f8"] * 4, "i8", "f8", "u8", "i8", "i8", *["f8"] * 4, "?"],
         "itemsize": 256,  # so that no two threads write to one cache line
     }
 )

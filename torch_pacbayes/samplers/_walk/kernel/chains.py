@@ -10,7 +10,7 @@ import numpy as np
 from ..records import Chains, Floats, Integers, Model, Plan, RiskArrays
 from .compiling import allocating, compiled, entry_point
 from .jumps import EMPTY, Candidates, Vacancy, choose, new_candidates, open_slot, try_slab
-from .rounds import draw_hyperparameters, fill_residual
+from .rounds import draw_hyperparameters, fill_residual, squared_error
 from .sets import WorkingSet, draw_set, fill_gram_row
 from .tableau import Tableau, add, build, new_tableau, num_rows, remove
 
@@ -21,7 +21,7 @@ class Workspace(NamedTuple):
     members: WorkingSet
     tableau: Tableau
     candidates: Candidates
-    residual: Floats  # (m,) y − Φs when the tableau was last built
+    residual: Floats  # (m,) y − Φs, which lags behind during a round
     spike_odds: Floats  # (H,)
     visits: Floats  # (w,) the jumps after which each member was active
 
@@ -44,7 +44,8 @@ def walk_chains(
         plan = plans[chain.scalars.kind]
         for _ in range(plan.num_sets):
             for window in range(-1, len(plan.windows)):
-                space = _new_workspace(chain, draw_set(model, plan, chain, features, window))
+                space = _new_workspace(model, chain, draw_set(model, plan, chain, features, window))
+                fill_residual(risk, chain, space.residual)
                 for _ in range(plan.num_rounds):
                     _walk_round(risk, model, chain, space, plan.num_jumps)
                 if window < 0:
@@ -52,10 +53,13 @@ def walk_chains(
 
 
 @allocating
-def _new_workspace(chain: Chains, members: WorkingSet) -> Workspace:
+def _new_workspace(model: Model, chain: Chains, members: WorkingSet) -> Workspace:
     count = len(members.features)
     residual, spike_odds = np.empty(len(chain.y)), np.empty(len(chain.spike_logits))
-    tableau, candidates = new_tableau(count), new_candidates(count)
+    tableau, candidates = (
+        new_tableau(model, count, len(chain.y)),
+        new_candidates(count, len(chain.y)),
+    )
     return Workspace(members, tableau, candidates, residual, spike_odds, np.zeros(count))
 
 
@@ -63,29 +67,35 @@ def _new_workspace(chain: Chains, members: WorkingSet) -> Workspace:
 def _walk_round(
     risk: RiskArrays, model: Model, chain: Chains, space: Workspace, num_jumps: int
 ) -> None:
-    """Draw the settings, and jump under them."""
-    tableau = space.tableau
-    fill_residual(risk, chain, space.residual)
+    """Draw the settings, and jump under them. The residual is the chain's, before and after."""
+    scalars, tableau = chain.scalars, space.tableau
     if model.has_slab:
         draw_hyperparameters(risk, model, chain, space.residual, space.spike_odds)
-    build(risk, chain, space.members, tableau, space.residual)
+    scalars.error = squared_error(risk, space.residual, scalars.spike_index)
+    build(risk, model, chain, space.members, tableau, space.residual)
     for _ in range(num_jumps):
         vacancy = open_slot(chain, space.members, tableau)
         new = choose(model, chain, tableau, vacancy, space.candidates)
         is_taken = not model.has_slab or try_slab(
-            model, chain, tableau, vacancy, new, space.candidates
+            risk, model, chain, space.members, tableau, vacancy, new, space.candidates
         )
         if is_taken and new != vacancy.member:
-            _refill(risk, chain, space, vacancy, new)
+            _refill(risk, model, chain, space, vacancy, new)
         for row in range(num_rows(chain)):
             space.visits[tableau.active[row]] += 1
     if not model.has_slab:  # no feature rests then, so rows are slots
         for row in range(num_rows(chain)):
             chain.slab[row] = tableau.fit[tableau.active[row]]
+    fill_residual(risk, chain, space.residual)
+    if model.has_slab:
+        gap = abs(squared_error(risk, space.residual, scalars.spike_index) - scalars.error)
+        scalars.risk_gap = np.maximum(scalars.risk_gap, scalars.precision / 2 * gap)  # keeps NaN
 
 
 @compiled
-def _refill(risk: RiskArrays, chain: Chains, space: Workspace, vacancy: Vacancy, new: int) -> None:
+def _refill(
+    risk: RiskArrays, model: Model, chain: Chains, space: Workspace, vacancy: Vacancy, new: int
+) -> None:
     """Put `new` in the vacancy's place. The slab has its value already, in the vacant slot."""
     scalars, members, is_accurate = chain.scalars, space.members, True
     if vacancy.member != EMPTY:
@@ -104,7 +114,7 @@ def _refill(risk: RiskArrays, chain: Chains, space: Workspace, vacancy: Vacancy,
         scalars.num_active += 1
     if not is_accurate:
         fill_residual(risk, chain, space.residual)
-        build(risk, chain, members, space.tableau, space.residual)
+        build(risk, model, chain, members, space.tableau, space.residual)
 
 
 @compiled

@@ -7,7 +7,8 @@ way to a newcomer. With z and d from the tableau on B, member j has the odds
 
 against nothing. Exponential weights have v_j = exp(−βσ²), and that is their whole jump. The Gibbs
 posterior takes a Gaussian slab of precision βr and height 0.7·t/2 in place of its own, which gives
-v_j = 0.7·(t/2)·√(2π/(βd_j)). A Metropolis test then restores the true slab.
+v_j = 0.7·(t/2)·√(2π/(βd_j)). A Metropolis test then restores the true slab. Where rounding may
+have spoiled the tableau, a second test restores the true risk, which it computes from the columns.
 """
 
 import math
@@ -15,11 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..records import Chains, Floats, Model
+from ..records import Chains, Floats, Model, RiskArrays
 from .compiling import allocating, compiled
+from .rounds import fill_residual, squared_error
 from .sets import WorkingSet
 from .streams import choice, exponential, normal, uniform
-from .tableau import Tableau, num_rows
+from .tableau import Tableau, num_rows, subtract
 
 EMPTY = -1
 _HEIGHT = 0.7  # of the Gaussian slab over the Laplace one, at 0. About here the fewest tests fail.
@@ -43,13 +45,19 @@ class Candidates(NamedTuple):
     scales: Floats  # (w,) the part of each member's odds that is outside the exponential
     odds: Floats  # (w,) up to a common factor
     slab: Floats  # (w + 1,) the proposed values on B, by row of the tableau
+    residual: Floats  # (m,) room for the residual of a proposal
 
 
 @allocating
-def new_candidates(count: int) -> Candidates:
+def new_candidates(count: int, num_data_rows: int) -> Candidates:
     """Room for the candidates of a set of `count` members."""
     return Candidates(
-        np.empty(count), np.empty(count), np.empty(count), np.empty(count), np.empty(count + 1)
+        np.empty(count),
+        np.empty(count),
+        np.empty(count),
+        np.empty(count),
+        np.empty(count + 1),
+        np.empty(num_data_rows),
     )
 
 
@@ -89,8 +97,10 @@ def choose(
 
 @compiled
 def try_slab(
+    risk: RiskArrays,
     model: Model,
     chain: Chains,
+    members: WorkingSet,
     tableau: Tableau,
     vacancy: Vacancy,
     new: int,
@@ -116,12 +126,51 @@ def try_slab(
         norm += abs(after) - abs(before)
         squares += tableau.ridges[tableau.active[row]] * (after - before) * (after + before)
     gain = _log_slab_ratio(model, chain, size, norm) + scalars.precision / 2 * squares
-    if not (gain >= 0 or gain > -exponential(scalars)):
+    if not _passes(chain, gain):
         return False
+    error = scalars.error - squares
+    error += _change_in_error(candidates, vacancy.member, slab[vacancy.row], new, value)
+    if scalars.is_fragile:
+        expected, residual = error, candidates.residual
+        fill_residual(risk, chain, residual)
+        for row in range(len(proposed)):
+            column = risk.columns[members.features[tableau.active[row]]]
+            subtract(residual, proposed[row] - slab[row], column)
+        if new != EMPTY:
+            subtract(residual, value, risk.columns[members.features[new]])
+        error = squared_error(risk, residual, scalars.spike_index)
+        if not _passes(chain, scalars.precision / 2 * (expected - error)):
+            return False
     for row in range(len(proposed)):
         slab[row] = proposed[row]
-    slab[vacancy.row], scalars.norm = value, norm
+    slab[vacancy.row], scalars.norm, scalars.error = value, norm, error
     return True
+
+
+@compiled
+def _passes(chain: Chains, log_ratio: float) -> bool:
+    """Make a Metropolis test, which NaN fails."""
+    return log_ratio >= 0 or log_ratio > -exponential(chain.scalars)
+
+
+@compiled
+def _change_in_error(
+    candidates: Candidates, old: int, old_value: float, new: int, value: float
+) -> float:
+    """What the tableau says that the jump adds to the penalised squared error.
+
+    Member j at the value x adds d_j·(x − z_j/d_j)² − z_j²/d_j to that of B. The last terms are
+    left out if one member leaves and returns, since in a nearly exact fit they dwarf the rest.
+    """
+    change = 0.0
+    for member, x, sign in ((old, old_value, -1.0), (new, value, 1.0)):
+        if member != EMPTY:
+            pivot = candidates.pivots[member]
+            best = candidates.correlations[member] / pivot
+            change += (
+                sign * pivot * ((x - best) * (x - best) - (0.0 if old == new else best * best))
+            )
+    return change
 
 
 @compiled

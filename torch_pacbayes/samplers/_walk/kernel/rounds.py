@@ -41,7 +41,7 @@ def _draw_spike_index(
     for h in range(len(odds)):
         odds[h] = chain.spike_logits[h]
         if odds[h] > -math.inf:
-            error = _squared_error(risk, residual, h)
+            error = squared_error(risk, residual, h)
             if model.learns_precision:
                 odds[h] -= scalars.residual_dof / 2 * math.log(error + scalars.error_floor)
             else:
@@ -60,7 +60,7 @@ def _draw_spike_index(
 def _draw_precision(risk: RiskArrays, chain: Chains, residual: Floats) -> None:
     """Draw β ~ Gamma(n′/2, rate Q/2). It follows the draw of τ, which integrated β out."""
     scalars = chain.scalars
-    error = _squared_error(risk, residual, scalars.spike_index) + scalars.error_floor
+    error = squared_error(risk, residual, scalars.spike_index) + scalars.error_floor
     precision = 2 * gamma(scalars, scalars.residual_dof / 2) / error
     scalars.precision = max(precision, scalars.least_precision)
 
@@ -86,7 +86,7 @@ def _draw_slab_rate(model: Model, chain: Chains) -> None:
 
 
 @compiled
-def _squared_error(risk: RiskArrays, residual: Floats, spike_index: int) -> float:
+def squared_error(risk: RiskArrays, residual: Floats, spike_index: int) -> float:
     """The discounted squared error, Q = Σ_i w_i·residual_i²."""
     total = 0.0
     for i in range(len(residual)):
