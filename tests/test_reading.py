@@ -224,7 +224,6 @@ def test_a_new_file_of_one_column_is_not_split(tmp_path, name):
         ("g,y\n" + "AA,1\nAa,2\naa,3\n" * 3, "3 categories"),
         ("g,y\n" + "No,1\nno,2\nNo,2\nyes,3\n" * 3, "Took 'no' as"),
         ("a;b;y\n" + "1.200;1;1\n" * 120 + "1;1,5;2\n", "'1.200' is thousands"),
-        (FORMS["cp1252"], "Decoded as cp1252"),
     ],
 )
 def test_a_doubtful_choice_is_noted(tmp_path, text, note):

@@ -10,7 +10,7 @@ from itertools import accumulate, chain, compress
 from string import ascii_letters, digits
 from typing import Any
 
-import charset_normalizer
+import chardet
 import clevercsv
 import numpy as np
 import pandas as pd
@@ -21,8 +21,8 @@ from .._support.messages import listed
 from .grid import Records, find_table
 from .sheet import Request, Sheet, with_unnamed
 
-# With "ascii" among them, the library stops at UTF-8 once that reads cleanly.
-_CODECS = ["ascii", "utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# The names with "le" and "be" stand for UTF-16 that has no byte-order mark.
+_CODECS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 # A space is no candidate, since it would beat the commas in a file of dates or sentences.
 _SEPARATORS, _SNIFFED_LENGTH = list("\t;|,"), 2**16
 _NAMED_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}
@@ -180,19 +180,18 @@ def _with_separator(data: bytes, request: Request) -> tuple[bytes, str]:
 
 
 def _as_utf8(data: bytes, request: Request) -> bytes:
-    """Decode the file by `data.encoding`, or by the likeliest codec if that is "auto"."""
-    codec, text = request.hints.encoding, b"\0"
-    if codec != "auto":
-        try:
-            with contextlib.suppress(UnicodeError):
-                text = data.decode(codec).encode()
-        except LookupError:
-            raise ValueError(f"There is no encoding {codec!r}. Check data.encoding.") from None
-    elif match := charset_normalizer.from_bytes(data, cp_isolation=_CODECS, threshold=1.0).best():
-        text = data if (is_utf8 := match.encoding in ("ascii", "utf_8")) else str(match).encode()
-        if not (match.bom or is_utf8):
-            request.notes.append(f"Decoded as {match.encoding}. If that is odd, set data.encoding.")
-    text = text.removeprefix("\ufeff".encode()).removesuffix(b"\x1a")
+    """Decode the file by `data.encoding`, or by the codec that chardet finds if that is "auto"."""
+    data, text = data.removesuffix(b"\x1a"), b"\0"  # DOS ends a file with that byte
+    codec: str | None = request.hints.encoding
+    if codec == "auto":
+        codec = chardet.detect(data, include_encodings=_CODECS, max_bytes=len(data) or 1)[
+            "encoding"
+        ]
+    try:
+        with contextlib.suppress(UnicodeError):
+            text = data.decode(codec).removeprefix("\ufeff").encode() if codec else text
+    except LookupError:
+        raise ValueError(f"There is no encoding {codec!r}. Check data.encoding.") from None
     blocks = (text[i : i + _SCANNED_BYTES] for i in range(0, len(text), _SCANNED_BYTES))
     if any(code in block for block in blocks for code in _CONTROLS):  # quicker than a pattern
         raise ValueError(
