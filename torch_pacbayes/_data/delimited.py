@@ -11,22 +11,20 @@ from string import ascii_letters, digits
 from typing import Any
 
 import chardet
-import clevercsv
 import numpy as np
 import pandas as pd
 import torch
 
 from .._frames.cells import GAPS, name_key
 from .._support.messages import listed
-from .grid import Records, find_table
+from .grid import Records, find_table, table_likeness
 from .sheet import Request, Sheet, with_unnamed
 
 # The names with "le" and "be" stand for UTF-16 that has no byte-order mark.
 _CODECS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-# A space is no candidate, since it would beat the commas in a file of dates or sentences.
-_SEPARATORS, _SNIFFED_LENGTH = list("\t;|,"), 2**16
+_SEPARATORS = "\t;|, "  # where several fit a file equally well, the first is taken
+_SAMPLED_BYTES, _SAMPLED_LINES = 2**16, 200
 _NAMED_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}
-_ALIGNED_NUMBERS = re.compile(r"(?m)^ *[-+.\d]+  +[-+.\d]+\s")
 _CONTROLS = (*range(0x09), *range(0x0E, 0x1B))
 _STARTS_OF_DATA = f"+-.{digits}{ascii_letters}".encode()
 _QUOTED, _CHUNK_ROWS = re.compile(rb'"[^"]*"'), 2**14
@@ -79,7 +77,7 @@ class _Text:
         return self.data[self.bounds[i] : self.bounds[i + 1]]
 
     def cells(self, i: int) -> list[str]:
-        return next(self._reader([self[i].decode()]))
+        return next(_reader([self[i].decode()], self.separator))
 
     def unusual(self, names: list[str]) -> list[int]:
         """All but the records of full width that start as data does, and unlike the header."""
@@ -127,7 +125,7 @@ class _Text:
                 continue
             # A last line of our own shows whether a quote was left open and swallowed the rest.
             rest = chain((self[j].decode() for j in range(i, len(numbers))), [""])
-            cells = next(reader := self._reader(rest))
+            cells = next(reader := _reader(rest, self.separator))
             if (end := i + reader.line_num) > len(numbers):
                 raise ValueError(
                     f"{request.path} has a quoted cell that never ends, in row {numbers[i]}. Mend "
@@ -148,9 +146,10 @@ class _Text:
             is_sign = codes[block[0] : block[-1]] == ord(sign)
             yield from np.add.reduceat(is_sign, block[:-1] - block[0], dtype=np.int32).tolist()
 
-    def _reader(self, lines: Iterable[str]) -> Any:
-        csv.field_size_limit(2**31 - 1)
-        return csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    csv.field_size_limit(2**31 - 1)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
 def _with_separator(data: bytes, request: Request) -> tuple[bytes, str]:
@@ -161,22 +160,36 @@ def _with_separator(data: bytes, request: Request) -> tuple[bytes, str]:
     if declared := re.match(rb'"?sep=(.)"?(?=\n)', data):  # how Excel is told
         separator = declared[1].decode() if separator == "auto" else separator
         data = data[declared.end() :]
-    sample = data[:_SNIFFED_LENGTH].decode(errors="ignore")
-    first_line, expected = sample.partition("\n")[0], request.names
-    if separator == "auto" and len(expected) == 1 and name_key(first_line) == name_key(*expected):
-        separator = "\t"  # the header is the one column that is needed, so nothing is to be split
-    elif separator == "auto":
-        dialect = clevercsv.Sniffer().sniff(sample, delimiters=_SEPARATORS)
-        separator = "," if dialect is None else dialect.delimiter or " "
-        is_aligned = len(_ALIGNED_NUMBERS.findall(sample)) > sample.count("\n") / 2
-        separator = " " if separator == "\t" and is_aligned else separator
+    if separator == "auto":
+        separator = _best_separator(data, request)
     if len(separator) != 1:
         raise ValueError(f"data.separator must be one character, tab or space, not {separator!r}.")
     if separator == " ":
-        return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data)), separator
+        return _single_spaced(data), separator
     if not separator.isascii():  # pandas splits at single bytes
         return data.replace(separator.encode(), b"\x1f"), "\x1f"
     return data, separator
+
+
+def _best_separator(data: bytes, request: Request) -> str:
+    """Split the first lines by each separator, and take the one that best makes a table of them."""
+    stream = io.BytesIO(data.lstrip())
+    # Lines are read whole, and in two goes, so that even the longest header has a row below it.
+    lines = stream.readlines(_SAMPLED_BYTES) + stream.readlines(_SAMPLED_BYTES)
+    sample = b"".join(lines[:_SAMPLED_LINES])
+    expected = () if request.hints.header is False else request.names
+
+    def likeness(separator: str) -> tuple[int, ...]:
+        text = _single_spaced(sample) if separator == " " else sample
+        rows = _reader(io.StringIO(text.decode()), separator)
+        return table_likeness(list(rows), expected, may_be_wider=separator != " ")
+
+    return max(_SEPARATORS, key=likeness)
+
+
+def _single_spaced(data: bytes) -> bytes:
+    """Make one space of each run of spaces and tabs, and drop those at the ends of the lines."""
+    return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data))
 
 
 def _as_utf8(data: bytes, request: Request) -> bytes:

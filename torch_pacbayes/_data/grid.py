@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._frames.cells import clean_name, is_gap, is_number, name_key
+from .._frames.cells import clean_name, is_gap, is_number, name_key, split_unit
 from .._support.messages import listed
 from .sheet import SKIP_ADVICE, Request
 
-_HEAD_RECORDS, _HEADER_CANDIDATES, _TAIL_RECORDS = 100, 20, 8
+_HEAD_RECORDS, _HEADER_CANDIDATES, _TAIL_RECORDS, _SCORED_CELLS = 100, 20, 8, 500
 _TOTAL = re.compile(
     r"(?i)\s*(((grand |sub-?)?totals?|sum|summe|gesamt)\b.{0,20}|(mean|average):?\s*)"
 )
+_TWO_NUMBERS = re.compile(r"(?<!\S)[-+.,]*\d[-+.,\deE]*\s+[-+.,]*\d[-+.,\deE]*(?!\S)")
 
 
 class Records(NamedTuple):
@@ -43,6 +44,35 @@ def find_table(records: Records, request: Request) -> tuple[list[str], np.ndarra
         names.insert(0, "")
         request.notes.append("The header is one cell short, so the first column names the rows.")
     return names, _data_rows(records, start + has_header, names, below, request)
+
+
+def table_likeness(
+    records: list[list[str]], expected: Sequence[str], may_be_wider: bool
+) -> tuple[int, ...]:
+    """Score how well a separator has split a file's first `records`. Scores compare in order.
+
+    Under the right one the header has the `expected` names, and most rows are as wide as it is.
+    Where that leaves a choice, the right one finds numbers, and leaves no two of them in one cell.
+    Rows may have one more cell, for R's row names. That is a full match only if `may_be_wider`,
+    since spaces would also get such a cell by splitting a date from its time.
+    """
+    if not (head := {i: cells for i, cells in enumerate(records) if not _is_empty(cells)}):
+        return ()
+    header = head[start := _first_row(head, expected)]
+    rows = [cells for i, cells in head.items() if i > start] or [header]
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    matches, needed = header_matches(header, expected), _needed_width(header)
+    fits = needed <= width <= len(header) + 1 and (len(header) > 1 or matches > 0)
+    cells = [cell for row in rows if len(row) == width for cell in row][:_SCORED_CELLS]
+    words = [cell for cell in cells if not is_number(split_unit(clean_name(cell))[0])]
+    return (
+        matches * fits,
+        fits and (may_be_wider or width <= len(header)),
+        matches,
+        len(header) > 1,
+        len(words) < len(cells),
+        not any(map(_TWO_NUMBERS.search, words)),
+    )
 
 
 def header_matches(cells: Sequence[str], expected: Sequence[str]) -> int:
@@ -84,7 +114,7 @@ def _data_rows(
     records: Records, start: int, names: list[str], first: list[list[str]], request: Request
 ) -> np.ndarray:
     """The positions of the data from `start` on. The cells of its `first` rows are given."""
-    width, needed = len(names), max(j + 1 for j, name in enumerate(names) if name)
+    width, needed = len(names), _needed_width(names)
     is_data = np.arange(len(records.numbers)) >= start
     skipped, ragged, keeps_rows = [], [], request.encoder is not None
     for i in filter(is_data.__getitem__, records.unusual(names)):
@@ -129,6 +159,11 @@ def _data_rows(
     if told := records.numbers[totals].tolist():
         request.notes.append(f"Kept row(s) {listed(told)} as data. Remove them if they are totals.")
     return np.array(rows)
+
+
+def _needed_width(names: Sequence[str]) -> int:
+    """The number of cells that a row must have: one for each column up to the last named one."""
+    return max(j + 1 for j, name in enumerate(names) if name)
 
 
 def _have_row_names(rows: list[list[str]], num_names: int) -> bool:
