@@ -28,6 +28,7 @@ _NAMED_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}
 _CONTROLS = (*range(0x09), *range(0x0E, 0x1B))
 _STARTS_OF_DATA = f"+-.{digits}{ascii_letters}".encode()
 _QUOTED, _CHUNK_ROWS = re.compile(rb'"[^"]*"'), 2**14
+_QUOTED_CELL = re.compile(rb'(?<![^\s;|,])"((?:[^"]|"")*+)"(?![^\s;|,])')
 _SCANNED_BYTES = 2**18  # at a time, so that they stay in the processor's cache
 _PARSING = dict(header=None, keep_default_na=False, skip_blank_lines=False, low_memory=False)
 # From pandas 3.1 on every number is read exactly, and the argument is deprecated.
@@ -176,8 +177,14 @@ def _best_separator(data: bytes, request: Request) -> str:
     stream = io.BytesIO(data.lstrip())
     # Lines are read whole, and in two goes, so that even the longest header has a row below it.
     lines = stream.readlines(_SAMPLED_BYTES) + stream.readlines(_SAMPLED_BYTES)
-    sample = b"".join(lines[:_SAMPLED_LINES])
     expected = () if request.hints.header is False else request.names
+    keys = {*map(name_key, expected)}
+
+    def masked(cell: re.Match[bytes]) -> bytes:
+        # What is in quotes is one value, and says nothing of the separator unless it is a name.
+        return cell[0] if name_key(cell[1].decode().replace('""', '"')) in keys else b"0"
+
+    sample = _QUOTED_CELL.sub(masked, b"".join(lines[:_SAMPLED_LINES]))
 
     def likeness(separator: str) -> tuple[int, ...]:
         text = _single_spaced(sample) if separator == " " else sample

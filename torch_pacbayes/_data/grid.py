@@ -16,7 +16,9 @@ _HEAD_RECORDS, _HEADER_CANDIDATES, _TAIL_RECORDS, _SCORED_CELLS = 100, 20, 8, 50
 _TOTAL = re.compile(
     r"(?i)\s*(((grand |sub-?)?totals?|sum|summe|gesamt)\b.{0,20}|(mean|average):?\s*)"
 )
-_TWO_NUMBERS = re.compile(r"(?<!\S)[-+.,]*\d[-+.,\deE]*\s+[-+.,]*\d[-+.,\deE]*(?!\S)")
+# Values with only spaces between them: two numbers, or a number and a word that are set far apart.
+_NUMERAL = r"(?<!\S)[-+.,]*\d[-+.,\deE]*+(?!\S)"
+_UNSPLIT = re.compile(rf"{_NUMERAL}(\s+{_NUMERAL}|\s\s+\S)|\S\s\s+{_NUMERAL}")
 
 
 class Records(NamedTuple):
@@ -52,7 +54,7 @@ def table_likeness(
     """Score how well a separator has split a file's first `records`. Scores compare in order.
 
     Under the right one the header has the `expected` names, and most rows are as wide as it is.
-    Where that leaves a choice, the right one finds numbers, and leaves no two of them in one cell.
+    Where that leaves a choice, the right one finds numbers, and leaves no two values in one cell.
     Rows may have one more cell, for R's row names. That is a full match only if `may_be_wider`,
     since spaces would also get such a cell by splitting a date from its time.
     """
@@ -71,7 +73,7 @@ def table_likeness(
         matches,
         len(header) > 1,
         len(words) < len(cells),
-        not any(map(_TWO_NUMBERS.search, words)),
+        not any(map(_UNSPLIT.search, words)),
     )
 
 
