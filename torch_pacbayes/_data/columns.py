@@ -18,12 +18,15 @@ _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|index|idx)|row|no\.?|nr\.?|#)|.*[a
 _ROW_NAMES = re.compile(r"(?i)row[ _.]?names?")
 _DATE_NAME = re.compile(r"(?i)date|day|time|datum|fecha|jour|month|week")
 _DAY_COUNTS = (18_264, 73_051)  # what a spreadsheet holds for 1950 and for 2100
-# A number with a unit, a currency or a bound, such as "12 kg", "$3", "<0.1" or "(4.5)". No date.
+# A number with a unit, a currency or a bound, such as "12 kg", "$3", "<0.1" or "4.5*". No date.
 _QUANTITY = re.compile(
     r"(?!(\d{1,2}\.\d{1,2}\.(\d\d){1,2}|\d{4}\.\d\d\.\d\d)$)"
     r"(?:[^\w\s]{0,3}|[a-z]{1,3}[$€£¥]|eur|usd|gbp|chf|kr\.?|rs\.?|ca\.) ?"
     r"[+-]?[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?(?:\D{1,20}\d?)?"
 )
+# A label that starts with its number, such as "1. Low", "2 - Fair", "(3) High" or "4 (Best)".
+_NUMBERED = re.compile(r"[(\[]?-?\d+(\.\d+)* ?[-–—.:=()\]] ?[^\W\d].*")
+_LONGEST_SCALE = 11  # points, as from 0 to 10
 
 
 def typed_frame(
@@ -95,14 +98,28 @@ def _is_meant_as_numbers(column: pd.Series, request: Request) -> bool:
     counts = zip(map(clean_name, cells), np.bincount(codes + 1)[1:].tolist(), strict=False)
     present = [(cell, count) for cell, count in counts if not is_gap(cell, request.hints.missing)]
     total = sum(count for _, count in present)
-    has_units = all(re.fullmatch(r"[-+.,\d]+ \D+", cell) for cell, _ in present)
     recur = len(present) < total and not labels.are_too_many(len(present), total)
+    if recur and _is_scale([cell for cell, _ in present]):
+        return False
+    # A unit follows several numbers, as in 1 kg and 2 kg. In 1 Low and 2 High no word does.
+    units = [re.fullmatch(r"[-+.,\d]+ (\D+)", cell) for cell, _ in present]
+    has_units = all(units) and len({unit[1] for unit in units if unit}) < len(units)
 
     def is_numeric(cell: str) -> bool:
         is_quantity = (has_units or not recur) and _QUANTITY.fullmatch(plain(cell))
-        return is_number(split_unit(cell)[0]) or bool(is_quantity)
+        return is_number(split_unit(cell)[0]) or bool(is_quantity and not _NUMBERED.fullmatch(cell))
 
     return sum(count for cell, count in present if is_numeric(cell)) >= _LEAST_NUMERIC_SHARE * total
+
+
+def _is_scale(cells: list[str]) -> bool:
+    """Whether distinct cells are a survey's answers, though some of them would pass for numbers.
+
+    Often only the ends have words, as in "1 - Poor", "2", "3 - Good". Or all are like "(1)".
+    """
+    worded = [cell for cell in cells if _NUMBERED.fullmatch(cell) and not is_number(cell)]
+    are_bracketed = all(re.fullmatch(r"\(\d\d?\)", cell) for cell in cells)
+    return len(cells) <= _LONGEST_SCALE and (len(worded) > 1 or are_bracketed)
 
 
 def _is_identifier(name: str, sheet: Sheet, request: Request) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._frames.cells import is_ambiguous, name_key, split_unit, to_numbers
+from .._frames.cells import clean_name, is_ambiguous, name_key, split_unit, to_numbers
 from .._frames.encoder import Encoder
 from .._frames.numbers import Notation
 from .._support.checks import check_count
@@ -75,7 +75,7 @@ class Request:
             return Notation(self.hints.decimal, self.hints.missing, is_given=True)
         signed = (cell for cell in cells if "," in cell or "." in cell)
         if not (self.as_release_1 or (self.encoder and not self.encoder.units)):
-            signed = (split_unit(cell.strip())[0] for cell in signed)
+            signed = (split_unit(clean_name(cell))[0] for cell in signed)
         decimal, first = self.encoder.decimal if self.encoder else None, list[str]()
         while block := list(itertools.islice(signed, _SAMPLED_CELLS)):
             first = first or block

@@ -8,7 +8,8 @@ import numpy as np
 
 GAPS = {"", "na", "n/a", "n.a.", "nan", "<na>", "null", "?", ".", r"\n", "#n/a", "#nv", "#div/0!"}
 GAPS |= {"#value!", "#num!", "#ref!", "#name?", "#null!"}
-_GAPS_AMONG_NUMBERS = GAPS | {"none", "-", "--", "–", "—"}  # among words these are categories
+DASHES = {"-", "--", "–", "—"}
+_GAPS_AMONG_NUMBERS = GAPS | DASHES | {"none"}  # among words these are categories
 _TRUTHS = {"true": "1", "false": "0"}
 
 
@@ -21,7 +22,9 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_UNIT = re.compile(r"(?<!\d)[$€£¥₹] ?(?=[-+.,\d])|(?<=\d) ?[%$€£¥₹]$")
+_UNIT = re.compile(r"(?<!\d)[$€£¥₹] ?(?=[-–—−+.,(\d])|(?<=[-–—)\d]) ?[%$€£¥₹](?= ?\)?$)")
+# How accounts write a negative number: (1.32), - 1.32 or 1.32-. A label such as 18- is none.
+_NEGATIVE = re.compile(r"\( ?([.,]?\d[\d.,'’ ]*)\)|- (\d[\d.,'’ ]*)|([\d.,'’ ]*[.,]\d+)-")
 
 
 def clean_name(name: object) -> str:
@@ -51,9 +54,15 @@ def is_ambiguous(cell: str) -> bool:
 
 
 def split_unit(cell: str) -> tuple[str, str]:
-    """A cell without its sign of a currency or of percent, and that sign."""
+    """Split a cell into its number and its sign of a currency or of percent, which may be "".
+
+    A number of accounting is respelled: $(1.32) gives -1.32, and $- gives 0.
+    """
     found = _UNIT.search(cell)
-    return (cell.replace(found[0], "", 1), found[0].strip()) if found else (cell, "")
+    number, unit = (cell.replace(found[0], "", 1), found[0].strip()) if found else (cell, "")
+    if negative := _NEGATIVE.fullmatch(number):
+        return "-" + "".join(negative.groups("")), unit
+    return "0" if number in DASHES and unit not in ("", "%") else number, unit
 
 
 def to_numbers(cells: Iterable[str], decimal: str) -> np.ndarray:

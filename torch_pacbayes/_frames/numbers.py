@@ -1,12 +1,15 @@
 """A column as numbers. Only cells that are text are parsed."""
 
+from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .cells import clean_name, is_ambiguous, is_gap, split_unit, to_numbers
+from .._support.messages import quoted
+from .cells import DASHES, clean_name, is_ambiguous, is_gap, split_unit, to_numbers
 from .dtypes import NumberCell, distinct, holds_numbers
 
 
@@ -28,37 +31,46 @@ class Notation(NamedTuple):
 
 
 def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[np.ndarray, str]:
-    """A column as float64, with NaN at its gaps, and the unit that all its cells have, or ""."""
+    """Read a column as float64, with NaN at its gaps. Also returns its unit, or ""."""
     if holds_numbers(column):
         return notation.unmarked(column.to_numpy(float, na_value=np.nan)), ""
     codes, cells = distinct(column)
 
-    def refuse(is_wrong: Any, advice: str) -> None:
-        if (wrong := np.append(is_wrong, False)[codes]).any():
-            row = int(wrong.argmax())
+    def first_of(is_chosen: np.ndarray) -> str:
+        row = int(np.append(is_chosen, False)[codes].argmax())
+        return f"{quoted(str(column.iloc[row]))} in row {column.index[row]}"
+
+    def refuse(is_wrong: np.ndarray, advice: str) -> None:
+        if is_wrong.any():
             raise ValueError(
-                f"The column {column.name!r} of {source} has {str(column.iloc[row])!r} in row "
-                f"{column.index[row]}, {advice}"
+                f"The column {quoted(column.name)} of {source} has {first_of(is_wrong)}, {advice}"
             )
 
     is_typed = np.array([isinstance(cell, NumberCell) for cell in cells], dtype=bool)
-    texts = ["0" if typed else clean_name(c) for c, typed in zip(cells, is_typed, strict=True)]
-    is_present = np.array([not is_gap(text, notation.missing) for text in texts], dtype=bool)
-    units = {split_unit(texts[j])[1] for j in np.flatnonzero(is_present)}
-    unit = units.pop() if len(units) == 1 else ""
-    if unit:
-        texts = [split_unit(text)[0] for text in texts]
+    written = ["0" if typed else clean_name(c) for c, typed in zip(cells, is_typed, strict=True)]
+    is_present = np.array([not is_gap(text, notation.missing) for text in written], dtype=bool)
+    texts, units = np.array(list(map(split_unit, written)), object).reshape(-1, 2).T
     values = to_numbers(texts, notation.decimal or ".")
     in_doubt = [not notation.decimal and "," in text and is_ambiguous(text) for text in texts]
-    if np.isnan(values[is_present]).any() and not notation.is_given:
+    if (num_wrong := np.isnan(values[is_present]).sum()) and not notation.is_given:
         # A column may differ from its file, but only where that leaves no cell in doubt.
         others = to_numbers(texts, "." if notation.decimal == "," else ",")
-        if not np.isnan(others[is_present]).any():
-            values = others
-            in_doubt = list(map(is_ambiguous, texts))
-    advice = "whose sign may mark decimals or thousands. Set data.decimal=, or data.decimal=."
-    refuse(is_present & np.array(in_doubt, dtype=bool), advice)
+        if np.isnan(others[is_present]).sum() < num_wrong:
+            values, in_doubt = others, list(map(is_ambiguous, texts))
     advice = "which is not a plain number. Mend it, or list it in data.missing if it marks a gap."
     refuse(is_present & np.isnan(values), advice)
+    advice = "whose sign may mark decimals or thousands. Set data.decimal=, or data.decimal=."
+    refuse(is_present & np.array(in_doubt, dtype=bool), advice)
+    # Accounts often give the currency in their first row only. But 0.42 beside 42% is in doubt.
+    has_unit = is_present & ((units != "") | ("%" in units[is_present]))
+    unit = max(counts := Counter(units[has_unit]), key=counts.__getitem__, default="")
+    if len(counts) > 1:
+        usual = first_of(has_unit & (units == unit))
+        refuse(has_unit & (units != unit), f"whose unit is not that of {usual}. Give all one unit.")
+    if any("(" in text for text in compress(written, is_present)):
+        is_dash = np.isin(written, list(DASHES.difference(notation.missing)))
+        refuse(
+            is_dash, "which in accounts may be zero or a gap. Put 0, or list it in data.missing."
+        )
     values[is_typed], values[~is_present] = cells[is_typed].astype(float), np.nan
     return notation.unmarked(np.append(values, np.nan)[codes]), unit

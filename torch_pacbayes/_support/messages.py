@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1])
-_MOST_NAMES_SHOWN = 5
+_MOST_NAMES_SHOWN, _LONGEST_QUOTE, _MOST_NOTES = 5, 64, 12
 
 
 class ConvergenceWarning(UserWarning):
@@ -46,8 +46,18 @@ def suggestions(name: str, names: Sequence[str]) -> str:
     return listed(get_close_matches(name, names) or names)
 
 
-def listed(names: Sequence[object]) -> str:
-    """The first few names, for a message."""
-    rest = len(names) - _MOST_NAMES_SHOWN
-    shown = ", ".join(map(repr, names[:_MOST_NAMES_SHOWN]))
+def quoted(name: object) -> str:
+    """Quote a user's name or cell for a message. The middle of a long one is cut."""
+    return shortened(repr(name), _LONGEST_QUOTE)
+
+
+def listed(names: Sequence[object], most: int = _MOST_NAMES_SHOWN) -> str:
+    """Quote the first few names for a message, and count the rest."""
+    shown, rest = ", ".join(map(quoted, names[:most])), len(names) - most
     return f"{shown} and {rest} more" if rest > 0 else shown
+
+
+def first_notes(notes: list[str]) -> list[str]:
+    """Keep the first few notes and count the rest, since a wide table may have one a column."""
+    rest = len(notes) - _MOST_NOTES
+    return [*notes[:_MOST_NOTES], f"There are {rest} more such notes."] if rest > 1 else notes
