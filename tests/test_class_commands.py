@@ -50,7 +50,7 @@ def test_a_text_target_goes_from_a_file_to_a_report_and_to_predictions(run, tabl
         (["1", "2", "3+"], [], ["1", "2", "3+"]),
         (["TRUE", "", "FALSE"], [], [False, True]),
         (["None", "1", "2"], [], ["1", "2", "None"]),
-        (["Yes", "yes ", "no", "NA"], [], ["Yes", "no"]),
+        (["Yes", "yes ", "no", "NA"], ["data.missing=[NA]"], ["Yes", "no"]),
     ],
 )
 def test_labels_are_read_as_categories_are(run, table, no_report, labels, overrides, classes):

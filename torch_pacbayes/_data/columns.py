@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,11 +70,12 @@ def typed_frame(
 def labels_in(column: pd.Series, request: Request, is_verbatim: bool) -> Any:
     """A column as labels. Unless `is_verbatim`, each category takes its commonest spelling."""
     codes, cells = distinct(column)
-    spell = labels.label_by_value if request.as_release_1 else labels.file_label
+    label = partial(labels.file_label, is_verbatim=is_verbatim)
+    spell = labels.label_by_value if request.as_release_1 else label
     found = np.array([*(spell(c, request.hints.missing) for c in cells), labels.GAP], object)[codes]
     counts, commonest = Counter(() if is_verbatim else found.tolist()), dict[str, str]()
-    for label in sorted(counts, key=lambda label: (-counts[label], label)):
-        commonest.setdefault(labels.category_key(label), label)
+    for each in sorted(counts, key=lambda each: (-counts[each], each)):
+        commonest.setdefault(labels.category_key(each), each)
     merged = {a: b for a in counts if (b := commonest[labels.category_key(a)]) != a}
     if merged and not labels.are_too_many(len(commonest) - 1, len(found)):
         request.notes.append(

@@ -6,6 +6,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import accumulate, chain, compress
 from string import ascii_letters, digits
 from typing import Any
@@ -41,19 +42,22 @@ def read_text(data: bytes, request: Request) -> Sheet:
     is_like_r = text.separator in " \t" or text.data.startswith(b'"')
     names, rows = find_table(Records(text.numbers, text.cells, text.unusual, is_like_r), request)
     notation = request.notation(text.signed_cells(rows), text.separator)
-    has_header, gaps, keys = request.hints.header is not False, {"", *request.hints.missing}, set()
+    has_header, marks = request.hints.header is not False, {"", *request.hints.missing}
+    gaps, keys = marks, set()
     if not request.as_release_1:
         # Any spelling of a gap is found later, but those that pandas sees cost much less.
-        gaps |= {*GAPS, *map(str.upper, GAPS), "NaN"}.difference(*request.categories.values())
+        gaps = marks | {*GAPS, *map(str.upper, GAPS), "NaN"}
         keys = {*map(name_key, request.categories)}
     as_text = {j for j, name in enumerate(with_unnamed(names)) if keys and name_key(name) in keys}
     if not has_header:
         as_text |= {int(key) % len(names) for key in keys if re.fullmatch(r"-?\d+", key)}
     columns = range(max(len(names), text.widths[rows].max()))
+    parse = partial(text.parse, rows, as_text, names=columns, decimal=notation.decimal or ".")
     try:
-        frame = text.parse(
-            rows, as_text, names=columns, na_values=gaps, decimal=notation.decimal or "."
-        )
+        frame = parse(na_values=gaps)
+        # Among labels NA may be one. To give pandas the gaps of each column would take far longer.
+        if doubted := [j for j in sorted(as_text) if frame[j].hasnans]:
+            frame[doubted] = parse(na_values=marks, usecols=doubted).to_numpy()
         frame = frame.iloc[:, : len(names)].set_axis(text.numbers[rows])
     except ValueError:
         raise ValueError(f"Stray quotes break the rows of {request.path}. Mend them.") from None

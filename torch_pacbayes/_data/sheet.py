@@ -54,7 +54,7 @@ class Request:
     path: Path
     hints: Hints
     names: Sequence[str]  # that the header should have, which tell it from a title
-    categories: Mapping[str, Iterable[str]]  # the columns to keep as text, and their known labels
+    categories: Sequence[str]  # the columns to keep as text
     encoder: Encoder | None = None  # of a model to predict by, for which every full row counts
     as_release_1: bool = False  # whether to name things as it did, to resume one of its runs
     notes: list[str] = field(default_factory=list)  # which the readers add to

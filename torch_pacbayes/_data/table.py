@@ -13,6 +13,7 @@ from .._frames.choosing import choose_encoder
 from .._frames.encoder import Encoder
 from .._frames.labels import GAP
 from .._frames.numbers import numbers_in
+from .._support.messages import quoted
 from .classes import as_classes
 from .columns import labels_in, typed_frame
 from .notes import encoder_notes, encoding_notes
@@ -43,8 +44,8 @@ def from_table(
     """Read a file as random training and test rows. Every column that can be is a feature."""
     check_test_fraction(test_fraction)
     kept_as_text = [*as_names(categorical), *(as_names(target) if has_classes else ())]
-    file, text = Path(str(path)).expanduser(), dict.fromkeys(kept_as_text, ())
-    request = Request(file, Hints.of(hints), as_names(target), text, as_release_1=as_release_1)
+    file, options = Path(str(path)).expanduser(), Hints.of(hints)
+    request = Request(file, options, as_names(target), kept_as_text, as_release_1=as_release_1)
     sheet, notes = read_sheet(request), request.notes
     responses = sheet.require(target, "data.target")
     weighting = sheet.require(sample_weight, "data.sample_weight")
@@ -96,7 +97,7 @@ def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[pd.DataFr
     header = False if encoder.positions and options.header == "auto" else options.header
     options = replace(options, header=header, missing=[*encoder.missing, *options.missing])
     encoder = replace(encoder, missing=list(options.missing))
-    request = Request(file, options, encoder.order, encoder.shares, encoder)
+    request = Request(file, options, encoder.order, list(encoder.shares), encoder)
     sheet = read_sheet(request)
     encoded = encoder.encode(sheet.cells, file, sheet.notation)
     features = _finite(encoded.features, file, allows_gaps=False)
@@ -148,8 +149,22 @@ def _labels(
                 "data.categorical too."
             )
         labels = [int(value) for value in numbers]
+    elif not is_verbatim:
+        _refuse_doubtful_gaps(sheet.cells[name][texts == GAP], request)
     by_text = dict(zip(distinct, labels, strict=True))
     return pd.DataFrame({name: list(map(by_text.get, texts))}, texts.index, dtype=object)
+
+
+def _refuse_doubtful_gaps(gaps: pd.Series, request: Request) -> None:
+    """Ask what a word such as NA means among classes that are words, since a gap loses its row."""
+    words = pd.Series(labels_in(gaps, request, is_verbatim=True), gaps.index, object)
+    if len(words := words[words != GAP]):
+        marks = ",".join([*request.hints.missing, *words.unique()])
+        raise ValueError(
+            f"The target {quoted(gaps.name)} of {request.path} has {words.iloc[0]!r} in row "
+            f"{words.index[0]}, which may be a class or a gap. For a class, name the target in "
+            f'data.categorical. To drop such rows, add "data.missing=[{marks}]".'
+        )
 
 
 def _usable_rows(

@@ -6,7 +6,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-GAPS = {"", "na", "n/a", "n.a.", "nan", "<na>", "null", "?", ".", r"\n", "#n/a", "#nv", "#div/0!"}
+# These may also be meant as labels: NA is North America, and null a kind of mutation.
+GAP_WORDS = {"na", "n/a", "n.a.", "nan", "null", "?", "."}
+GAPS = GAP_WORDS | {"", "<na>", r"\n", "#n/a", "#nv", "#div/0!"}
 GAPS |= {"#value!", "#num!", "#ref!", "#name?", "#null!"}
 DASHES = {"-", "--", "–", "—"}
 _GAPS_AMONG_NUMBERS = GAPS | DASHES | {"none"}  # among words these are categories

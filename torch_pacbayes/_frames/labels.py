@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .cells import GAPS, clean_name, is_ambiguous, is_gap, to_numbers
+from .cells import GAP_WORDS, GAPS, clean_name, is_ambiguous, is_gap, to_numbers
 from .dtypes import distinct
 
 GAP = "(missing)"
@@ -28,11 +28,12 @@ def label_of(cell: Any) -> str:
     return clean_name(cell) or GAP
 
 
-def file_label(cell: Any, missing: Sequence[str]) -> str:
-    """The label of a cell that came from a file, where some text marks a gap."""
+def file_label(cell: Any, missing: Sequence[str], is_verbatim: bool = False) -> str:
+    """Label a cell of a file, where some text marks a gap. If `is_verbatim`, NA is a label too."""
     label = label_of(cell)
     is_marked = bool(missing) and label_by_value(label) in {*map(label_by_value, missing)} - {GAP}
-    return GAP if is_marked or label in missing or label.casefold() in GAPS else label
+    is_known = label.casefold() in GAPS and not (is_verbatim and label.casefold() in GAP_WORDS)
+    return GAP if is_marked or label in missing or is_known else label
 
 
 def label_by_value(cell: Any, missing: Sequence[str] = ()) -> str:
