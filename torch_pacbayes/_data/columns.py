@@ -12,6 +12,8 @@ from .._frames import labels
 from .._frames.cells import clean_name, is_gap, is_number, plain, split_unit
 from .._frames.dtypes import distinct, holds_numbers, is_categorical
 from .._frames.numbers import numbers_in
+from .._support.messages import listed, quoted
+from .notes import MOST_COLUMNS_SHOWN
 from .sheet import Request, Sheet
 
 _LEAST_NUMERIC_SHARE = 0.2  # of a column's cells, from which it may be meant as numbers
@@ -55,13 +57,13 @@ def typed_frame(
                 refusals[name] = error
         if is_free and _DATE_NAME.search(name) and _are_day_counts(typed.get(name, frame[name])):
             request.notes.append(
-                f"Used {name!r} as numbers, though it may hold dates as day counts. Name it in "
-                "data.drop or data.numeric."
+                f"Used {quoted(name)} as numbers, though it may hold dates as day counts. "
+                "Name it in data.drop or data.numeric."
             )
     if refusals:
         raise ValueError(
             f"{next(iter(refusals.values()))} Or name in data.categorical or data.drop each column "
-            f"that is refused: {', '.join(map(repr, refusals))}."
+            f"that is refused: {listed(list(refusals), MOST_COLUMNS_SHOWN)}."
         )
     parts = frame.drop(columns=list(typed)), pd.DataFrame(typed, frame.index)
     return pd.concat(parts, axis=1)[names].drop(columns=identifiers), units, identifiers
@@ -79,8 +81,8 @@ def labels_in(column: pd.Series, request: Request, is_verbatim: bool) -> Any:
     merged = {a: b for a in counts if (b := commonest[labels.category_key(a)]) != a}
     if merged and not labels.are_too_many(len(commonest) - 1, len(found)):
         request.notes.append(
-            f"Took {', '.join(f'{a!r} as {b!r}' for a, b in merged.items())} in {column.name!r}. "
-            "data.categorical would keep them apart."
+            f"Took {listed(list(merged))} as {listed(list(merged.values()))} in "
+            f"{quoted(column.name)}. data.categorical would keep them apart."
         )
     found = np.array([merged.get(each, each) for each in found], object) if merged else found
     # Release 1 kept a column that is the same in every row but for its spelling.

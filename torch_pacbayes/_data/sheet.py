@@ -14,7 +14,7 @@ from .._frames.cells import clean_name, is_ambiguous, name_key, split_unit, to_n
 from .._frames.encoder import Encoder
 from .._frames.numbers import Notation
 from .._support.checks import check_count
-from .._support.messages import listed, suggestions
+from .._support.messages import listed, quoted, suggestions
 
 SKIP_ADVICE = "If many lines stand above the header, give their number as data.skip_rows."
 _SAMPLED_CELLS = 2000
@@ -127,7 +127,7 @@ class Sheet:
                 hint = suggestions(name, list(self.cells.columns))
                 advice = f" If it has no header, add data.header=false. {SKIP_ADVICE}"
                 raise ValueError(
-                    f"{self.path} has no column {name!r}. Set {key} to one such as {hint}."
+                    f"{self.path} has no column {quoted(name)}. Set {key} to one such as {hint}."
                     + (advice if self.has_header else "")
                 )
         return list(dict.fromkeys(filter(None, found.values())))

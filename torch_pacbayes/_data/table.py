@@ -13,10 +13,10 @@ from .._frames.choosing import choose_encoder
 from .._frames.encoder import Encoder
 from .._frames.labels import GAP
 from .._frames.numbers import numbers_in
-from .._support.messages import quoted
+from .._support.messages import first_notes, listed, quoted, shortened
 from .classes import as_classes
 from .columns import labels_in, typed_frame
-from .notes import encoder_notes, encoding_notes
+from .notes import encoder_notes, encoding_notes, unit_notes
 from .reading import read_sheet
 from .sheet import SKIP_ADVICE, Hints, Request, Sheet, as_names
 from .split import Rows, Split, check_test_fraction, split_positions
@@ -66,7 +66,8 @@ def from_table(
             f"Of {len(y)} rows in {path}, too few are left to train on. Lower data.test_fraction."
         )
     names = [name for name in sheet.cells.columns if name not in others]
-    frame, units, identifiers = typed_frame(sheet, request, names, *chosen)
+    remarks: list[str] = []  # on single columns, of which there may be thousands
+    frame, units, identifiers = typed_frame(sheet, replace(request, notes=remarks), names, *chosen)
     encoder, aside = choose_encoder(frame, training)
     aside["identifiers"] = identifiers
     if not encoder.order:
@@ -79,7 +80,8 @@ def from_table(
     encoder = replace(encoder, is_from_file=True, decimal=decimal, missing=missing, units=units)
     if not sheet.has_header:
         encoder = replace(encoder, positions=list(sheet.cells.columns), targets=responses)
-        notes.append(f"The columns are numbered from x0, and the target is {', '.join(responses)}.")
+        notes.append(f"The columns are numbered from x0, and the target is {listed(responses)}.")
+    notes += first_notes(remarks)
     rows = Rows(_finite(encoded.features, file).reset_index(drop=True), y, weights)
     return Split(
         rows.take(training),
@@ -109,8 +111,9 @@ def _finite(values: pd.DataFrame, path: Path, allows_gaps: bool = True) -> pd.Da
     if is_wrong.any():
         row, column = np.argwhere(is_wrong)[0]
         raise ValueError(
-            f"The column {values.columns[column]!r} of {path} has {values.iat[row, column]!s} in "
-            f"row {values.index[row]}, which is not finite. Put a number in the cell."
+            f"The column {quoted(values.columns[column])} of {path} has "
+            f"{values.iat[row, column]!s} in row {values.index[row]}, which is not finite. Put a "
+            "number in the cell."
         )
     return values
 
@@ -120,7 +123,7 @@ def _numbers(sheet: Sheet, names: list[str], notes: list[str], remedy: str) -> p
         read = {name: numbers_in(sheet.cells[name], sheet.notation, sheet.path) for name in names}
     except ValueError as error:
         raise ValueError(f"{error} {remedy}") from None
-    notes += [f"{name!r} is in {unit}." for name, (_, unit) in read.items() if unit]
+    notes += unit_notes({name: unit for name, (_, unit) in read.items()})
     numbers = pd.DataFrame({name: values for name, (values, _) in read.items()}, sheet.cells.index)
     return _finite(numbers, sheet.path)
 
@@ -143,7 +146,7 @@ def _labels(
     elif not is_verbatim and np.isfinite(numbers).all():
         if fractional := [text for text, value in zip(distinct, numbers, strict=True) if value % 1]:
             raise ValueError(
-                f"{name!r} has the fractional label {fractional[0]} in row "
+                f"{quoted(name)} has the fractional label {shortened(fractional[0])} in row "
                 f"{(texts == fractional[0]).idxmax()} of {sheet.path}. For a number use "
                 "model.likelihood=gaussian. If these are classes, name the column in "
                 "data.categorical too."

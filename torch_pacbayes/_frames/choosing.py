@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._support.messages import listed, warn
+from .._support.messages import listed, quoted, warn
 from .cells import is_gap, is_number
 from .dtypes import NumberCell, as_block, distinct, holds_numbers, is_categorical, other_columns
 from .encoder import Encoder
@@ -36,8 +36,8 @@ def choose_encoder(
             aside.setdefault(_FREE_TEXT, []).append(name)
         elif len(counts) > MOST_DECLARED:
             raise ValueError(
-                f"The column {name!r} has {len(counts)} categories, and a model takes at most "
-                f"{MOST_DECLARED}. Group them, or drop it."
+                f"The column {quoted(name)} has {len(counts)} categories, and a model takes at "
+                f"most {MOST_DECLARED}. Group them, or drop it."
             )
         else:
             labels = sorted(sorted(counts), key=str if is_declared else category_key)
@@ -97,7 +97,7 @@ def _is_mostly_numerals(column: pd.Series) -> bool:
     cells = distinct(column)[1]
     if not all(isinstance(cell, str | bytes | NumberCell) for cell in cells):
         raise ValueError(
-            f"The column {column.name!r} of x must be numbers, text or categories, but holds "
+            f"The column {quoted(column.name)} of x must be numbers, text or categories, but holds "
             f'{column.dtype}. Convert it to numbers, or with astype("category"), or drop it.'
         )
     present = [str(cell) for cell in cells[: 2 * MOST_CATEGORIES] if not is_gap(str(cell))]

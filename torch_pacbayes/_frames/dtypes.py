@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.messages import quoted
+
 NumberCell = Real | Decimal | np.bool_
 """A cell that is a number or a boolean, and no text."""
 
@@ -47,7 +49,7 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         codes, cells = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise ValueError(
-            f"The column {column.name!r} holds lists or the like. Give each cell one number or one "
-            "category, or drop the column."
+            f"The column {quoted(column.name)} holds lists or the like. Give each cell one "
+            "number or one category, or drop the column."
         ) from None
     return codes, np.fromiter(cells, object, len(cells))

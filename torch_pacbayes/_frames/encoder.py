@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from .._support.hardware import require_memory
-from .._support.messages import listed
+from .._support.messages import first_notes, listed, quoted
 from .cells import name_key
 from .dtypes import as_block, distinct, holds_numbers, other_columns
 from .labels import GAP, category_key, file_label, label_of, meaning_of
@@ -103,7 +103,8 @@ class Encoder:
             if count := int(num_gaps[starts[name]]):
                 values, filled[name] = features[starts[name]], count
                 values[np.isnan(values)] = fill
-        return Encoded(pd.DataFrame(features.T, frame.index, names, copy=False), doubts, filled)
+        table = pd.DataFrame(features.T, frame.index, names, copy=False)
+        return Encoded(table, first_notes(doubts), filled)
 
     def _features_of(self, name: str) -> list[str]:
         """Each category has an indicator, so that none is a baseline. Two need only one."""
@@ -122,20 +123,23 @@ class Encoder:
             if path is not None:
                 raise
             raise ValueError(
-                f"The column {name!r} {change}, with cells that are not plain numbers. Convert it "
-                "with pandas.to_numeric."
+                f"The column {quoted(name)} {change}, with cells that are not plain numbers. "
+                "Convert it with pandas.to_numeric."
             ) from None
         trained = self.units.get(name, "")
         if unit and trained and unit != trained:
-            raise ValueError(f"The column {name!r} is in {unit}, but was in {trained}. Convert it.")
+            raise ValueError(
+                f"The column {quoted(name)} is in {unit}, but was in {trained}. Convert it."
+            )
         # A spreadsheet holds 42% as 0.42, while a price is the same with or without its sign.
         if unit != trained and (unit or trained == "%") and not np.isnan(values).all():
             doubts.append(
-                f"{name!r} has {f'the unit {unit}' if unit else 'no unit'}, and in training it had "
-                f"{trained or 'none'}. Its numbers were taken as written: check their scale."
+                f"{quoted(name)} has {f'the unit {unit}' if unit else 'no unit'}, and in "
+                f"training it had {trained or 'none'}. Its numbers were taken as written: check "
+                "their scale."
             )
         elif path is None and name not in self.units and not self._may_be_as_filed(column):
-            doubts.append(f"{name!r} {change}. Its cells were read as numbers.")
+            doubts.append(f"{quoted(name)} {change}. Its cells were read as numbers.")
         return values
 
     def _may_be_as_filed(self, column: pd.Series) -> bool:
@@ -153,18 +157,20 @@ class Encoder:
         # The code −1 of a gap picks the last.
         matches = [match(cell) for cell in (*cells, *([GAP] if (codes < 0).any() else []))]
         if unseen := sorted({label for label, position, _ in matches if position < 0}):
-            doubts.append(f"{name!r} has the new categories {listed(unseen)}, taken as average.")
+            doubts.append(
+                f"{quoted(name)} has the new categories {listed(unseen)}, taken as average."
+            )
         if guessed := {label: known[j] for label, j, is_sure in matches if j >= 0 and not is_sure}:
             doubts.append(
-                f"{name!r} has the new categories {listed(list(guessed))}, taken for "
+                f"{quoted(name)} has the new categories {listed(list(guessed))}, taken for "
                 f"{listed(list(guessed.values()))}."
             )
         if len(cells) and column.dtype.kind != "O" and holds_numbers(column):
             is_blurred = len({*map(meaning_of, known)}) < len(known)
             if is_blurred or not (is_file or self.is_from_file):
                 doubts.append(
-                    f"{name!r} held categories in training, and now holds numbers. Each was taken "
-                    "for the category that is spelled like it."
+                    f"{quoted(name)} held categories in training, and now holds numbers. Each "
+                    "was taken for the category that is spelled like it."
                 )
         positions = np.array([position for _, position, _ in matches], dtype=int)[codes]
         shares = np.array(list(self.shares[name].values()))[:, None]
