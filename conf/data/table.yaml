@@ -1,9 +1,9 @@
-# A CSV, TSV, Excel, Parquet or NumPy file.
+# A CSV, TSV, Excel, Parquet, NumPy or JSON Lines file.
 _target_: torch_pacbayes._data.table.from_table
 path: ???
 target: ???  # a column, or a list of them
 drop: []
-categorical: []  # columns to encode as categories, whatever they look like
+categorical: []  # columns to encode as categories, whatever they look like; NA is then a label
 numeric: []  # columns to use as numbers, even if they look like identifiers
 sample_weight: null  # a column of precisions, or for a classifier of counts
 test_fraction: 0.2

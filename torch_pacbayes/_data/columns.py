@@ -72,12 +72,12 @@ def typed_frame(
 def labels_in(column: pd.Series, request: Request, is_verbatim: bool) -> Any:
     """A column as labels. Unless `is_verbatim`, each category takes its commonest spelling."""
     codes, cells = distinct(column)
-    label = partial(labels.file_label, is_verbatim=is_verbatim)
-    spell = labels.label_by_value if request.as_release_1 else label
+    file_label = partial(labels.file_label, is_verbatim=is_verbatim)
+    spell = labels.label_by_value if request.as_release_1 else file_label
     found = np.array([*(spell(c, request.hints.missing) for c in cells), labels.GAP], object)[codes]
     counts, commonest = Counter(() if is_verbatim else found.tolist()), dict[str, str]()
-    for each in sorted(counts, key=lambda each: (-counts[each], each)):
-        commonest.setdefault(labels.category_key(each), each)
+    for label in sorted(counts, key=lambda label: (-counts[label], label)):
+        commonest.setdefault(labels.category_key(label), label)
     merged = {a: b for a in counts if (b := commonest[labels.category_key(a)]) != a}
     if merged and not labels.are_too_many(len(commonest) - 1, len(found)):
         request.notes.append(
@@ -121,9 +121,9 @@ def _is_scale(cells: list[str]) -> bool:
 
     Often only the ends have words, as in "1 - Poor", "2", "3 - Good". Or all are like "(1)".
     """
-    worded = [cell for cell in cells if _NUMBERED.fullmatch(cell) and not is_number(cell)]
+    words = [found[1] for cell in cells if (found := re.match(r"\W?\d+\W+([^\W\d].*)", cell))]
     are_bracketed = all(re.fullmatch(r"\(\d\d?\)", cell) for cell in cells)
-    return len(cells) <= _LONGEST_SCALE and (len(worded) > 1 or are_bracketed)
+    return len(cells) <= _LONGEST_SCALE and (1 < len(words) == len({*words}) or are_bracketed)
 
 
 def _is_identifier(name: str, sheet: Sheet, request: Request) -> bool:

@@ -18,6 +18,7 @@ import torch
 
 from .._frames.cells import GAPS, name_key
 from .._support.messages import listed
+from .formats import READABLE
 from .grid import Records, find_table, table_likeness
 from .sheet import Request, Sheet, with_unnamed
 
@@ -29,7 +30,7 @@ _NAMED_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}
 _CONTROLS = (*range(0x09), *range(0x0E, 0x1B))
 _STARTS_OF_DATA = f"+-.{digits}{ascii_letters}".encode()
 _QUOTED, _CHUNK_ROWS = re.compile(rb'"[^"]*"'), 2**14
-_QUOTED_CELL = re.compile(rb'(?<![^\s;|,])"((?:[^"]|"")*+)"(?![^\s;|,])')
+_QUOTED_CELL = re.compile(rb'(?<![^\s;|,])"([^"]*(?:""[^"]*)*)"(?![^\s;|,])')
 _SCANNED_BYTES = 2**18  # at a time, so that they stay in the processor's cache
 _PARSING = dict(header=None, keep_default_na=False, skip_blank_lines=False, low_memory=False)
 # From pandas 3.1 on every number is read exactly, and the argument is deprecated.
@@ -38,7 +39,8 @@ _EXACTLY: Any = {"float_precision": "round_trip"} if _IS_OLD else {}
 
 
 def read_text(data: bytes, request: Request) -> Sheet:
-    text = _Text(*_with_separator(_as_utf8(data, request), request), request)
+    """Read delimited text, which is in UTF-8."""
+    text = _Text(*_with_separator(data, request), request)
     is_like_r = text.separator in " \t" or text.data.startswith(b'"')
     names, rows = find_table(Records(text.numbers, text.cells, text.unusual, is_like_r), request)
     notation = request.notation(text.signed_cells(rows), text.separator)
@@ -55,9 +57,9 @@ def read_text(data: bytes, request: Request) -> Sheet:
     parse = partial(text.parse, rows, as_text, names=columns, decimal=notation.decimal or ".")
     try:
         frame = parse(na_values=gaps)
-        # Among labels NA may be one. To give pandas the gaps of each column would take far longer.
-        if doubted := [j for j in sorted(as_text) if frame[j].hasnans]:
-            frame[doubted] = parse(na_values=marks, usecols=doubted).to_numpy()
+        # Among labels NA may be one. Gaps by column come second, as they slow a wide file.
+        if any(frame[j].hasnans for j in as_text):
+            frame = parse(na_values={j: marks if j in as_text else gaps for j in columns})
         frame = frame.iloc[:, : len(names)].set_axis(text.numbers[rows])
     except ValueError:
         raise ValueError(f"Stray quotes break the rows of {request.path}. Mend them.") from None
@@ -203,7 +205,7 @@ def _single_spaced(data: bytes) -> bytes:
     return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data))
 
 
-def _as_utf8(data: bytes, request: Request) -> bytes:
+def as_utf8(data: bytes, request: Request) -> bytes:
     """Decode the file by `data.encoding`, or by the codec that chardet finds if that is "auto"."""
     data, text = data.removesuffix(b"\x1a"), b"\0"  # DOS ends a file with that byte
     codec: str | None = request.hints.encoding
@@ -213,13 +215,13 @@ def _as_utf8(data: bytes, request: Request) -> bytes:
         ]
     try:
         with contextlib.suppress(UnicodeError):
-            text = data.decode(codec).removeprefix("\ufeff").encode() if codec else text
+            text = data.decode(codec).strip("\ufeff\x1a").encode() if codec else text
     except LookupError:
         raise ValueError(f"There is no encoding {codec!r}. Check data.encoding.") from None
     blocks = (text[i : i + _SCANNED_BYTES] for i in range(0, len(text), _SCANNED_BYTES))
     if any(code in block for block in blocks for code in _CONTROLS):  # quicker than a pattern
         raise ValueError(
-            f"{request.path} is binary, has control characters, or is in an unknown encoding. Give "
-            "a CSV, Excel, Parquet or NumPy file, or name the encoding with data.encoding."
+            f"{request.path} is binary, has control characters, or is in an unknown encoding. "
+            f"{READABLE} Or name the encoding with data.encoding."
         )
     return text

@@ -17,7 +17,7 @@ _TOTAL = re.compile(
     r"(?i)\s*(((grand |sub-?)?totals?|sum|summe|gesamt)\b.{0,20}|(mean|average):?\s*)"
 )
 # Values with only spaces between them: two numbers, or a number and a word that are set far apart.
-_NUMERAL = r"(?<!\S)[-+.,]*\d[-+.,\deE]*+(?!\S)"
+_NUMERAL = r"(?<!\S)[-+.,]*\d[-+.,\deE]*(?!\S)"
 _UNSPLIT = re.compile(rf"{_NUMERAL}(\s+{_NUMERAL}|\s\s+\S)|\S\s\s+{_NUMERAL}")
 
 

@@ -4,32 +4,36 @@ import bz2
 import gzip
 import io
 import itertools
+import json
 import lzma
 import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import IO, Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 import torch
-from python_calamine import CalamineError, CalamineWorkbook
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
 from .._frames.cells import clean_name
+from .._frames.dtypes import other_columns
 from .._frames.labels import label_of
 from .._support.hardware import require_memory
-from .._support.messages import listed
-from .delimited import read_text
+from .._support.messages import listed, quoted, shortened
+from .delimited import as_utf8, read_text
+from .formats import not_read, refuse_other_formats
 from .grid import Records, find_table, header_matches
 from .sheet import Request, Sheet, with_unnamed
 
 # The memory that a run needs for each byte of text, and for each cell of a binary table.
 _TEXT_FACTOR, _CELL_BYTES = 12, 48
-_PIECE_BYTES = 2**26
+_PIECE_BYTES, _START_BYTES = 2**26, 512
+_LONGEST_CAUSE = 160  # characters of another library's message
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh.1AY&": bz2.open, b"\xfd7z": lzma.open}
 _NO_TABLE = r"/$|^__MACOSX/|\.DS_Store$"  # among the members of a zip file
 _DAMAGE = CalamineError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, EOFError
@@ -43,7 +47,8 @@ def read_sheet(request: Request) -> Sheet:
 
 
 def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) -> Sheet:
-    start, members = stream.read(8), []
+    start, members = stream.read(_START_BYTES), []
+    refuse_other_formats(start, request.path)
     opener = next((each for mark, each in _OPENERS.items() if re.match(mark, start)), None)
     if start.startswith(b"PK\x03\x04"):
         with _undamaged(request, "Excel, NumPy or zip"):
@@ -51,7 +56,7 @@ def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) ->
         members = [name for name in archive.namelist() if not re.search(_NO_TABLE, name)]
         size = sum(archive.getinfo(name).file_size for name in members)
     stream.seek(0)
-    if start.startswith(b"PAR1"):
+    if re.match(rb"PAR1[^\s -~]", start):  # and so no header that starts with these letters
         return _parquet(stream, request)
     _require_room(request, _TEXT_FACTOR * size)
     if start.startswith(b"\x93NUMPY") or {name[-4:] for name in members} == {".npy"}:
@@ -59,7 +64,9 @@ def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) ->
     if start.startswith(b"\xd0\xcf\x11\xe0") or {"[Content_Types].xml", "mimetype"} & {*members}:
         return _workbook(stream, request)
     if not (may_be_packed and (opener or members)):
-        return read_text(stream.read(), request)
+        text = as_utf8(stream.read(), request)
+        refuse_other_formats(text, request.path)  # now that all of it is there, and is in UTF-8
+        return (_json_lines if re.match(rb'\s*\{\s*"', text) else read_text)(text, request)
     if len(members) > 1:
         raise ValueError(f"{request.path} holds several files: {listed(members)}. Unpack it.")
     unpack = partial(opener, stream) if opener else partial(archive.open, members[0])
@@ -76,28 +83,37 @@ def _pieces(unpack: Callable[[], IO[bytes]], request: Request) -> Iterator[bytes
         yield from iter(partial(file.read, _PIECE_BYTES), b"")
 
 
+def _json_lines(text: bytes, request: Request) -> Sheet:
+    """Read an object from each line. The key b of an inner object a becomes the column a.b."""
+    records: dict[int, Any] = {}
+    for number, line in enumerate(text.splitlines(), 1):
+        with suppress(ValueError):
+            records[number] = json.loads(line)
+        if line.strip() and not isinstance(records.get(number), dict):
+            if not records:
+                raise not_read("plain JSON", request.path)
+            raise ValueError(
+                f"Row {number} of {request.path} is not a whole JSON object. Mend it, or copy the "
+                "file again if it was cut short."
+            )
+    frame = pd.json_normalize(list(records.values())).set_axis(list(records))
+    nested = [name for name in other_columns(frame) if list in map(type, frame[name])]
+    # One object that holds a whole table has lists or objects where a row would have its cells.
+    first, *others = records.values()
+    may_be_table = not others and any(isinstance(each, list | dict) for each in first.values())
+    if may_be_table and not header_matches([*frame.columns.drop(nested)], request.names):
+        raise not_read("plain JSON", request.path)
+    frame[nested] = frame[nested].map(str, na_action="ignore")
+    return request.sheet(frame, list(map(clean_name, frame)), True, None)
+
+
 def _workbook(stream: BinaryIO, request: Request) -> Sheet:
     with _undamaged(request, "Excel"):
         book = CalamineWorkbook.from_filelike(stream)
-        pages = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-    skipped, wanted = request.hints.skip_rows, request.hints.sheet
-
-    def rows_of(name: str, most: int | None = None) -> list[list[Any]]:
-        rows = pages[name].iter_rows() if pages[name].start else ()
-        return list(itertools.islice(rows, skipped, most and skipped + most))
-
-    filled = [name for name, page in pages.items() if page.start] or list(pages)[:1]
-    chosen = [name for name in pages if name.casefold() == str(wanted).casefold()]
-    if wanted is None:
-        heads = {name: [*itertools.chain(*rows_of(name, 100))] for name in filled}
-        chosen = [name for name in filled if header_matches(heads[name], request.names)] or filled
-    if len(chosen) != 1:
-        raise ValueError(
-            f"{request.path} has the sheets {listed([*pages])}. Name one with data.sheet."
-        )
-    if len(filled) > 1:
-        request.notes.append(f"Read the sheet {chosen[0]!r}.")
-    cells, page = np.array(rows_of(chosen[0]), dtype=object), pages[chosen[0]]
+    page, skipped = _needed_page(book, request), request.hints.skip_rows
+    remedy = "If the sheet has a stray cell far from its table, delete that. "
+    _require_room(request, _CELL_BYTES * (page.total_height + 1) * page.width, remedy)
+    cells = np.array(list(_rows_of(page, request)), dtype=object)
     numbers = np.arange(len(cells)) + skipped + 1
     # Release 1 wrote 1.5 as 1.5e0, in a column's name and as evidence of the decimal sign.
     end = "e0" if request.as_release_1 else ""
@@ -106,7 +122,10 @@ def _workbook(stream: BinaryIO, request: Request) -> Sheet:
         return [label_of(c) + end * bool(c % 1) if type(c) is float else str(c) for c in cells[i]]
 
     names, rows = find_table(Records(numbers, as_text, lambda _: range(len(cells))), request)
-    for merged in np.array([] if request.as_release_1 else page.merged_cell_ranges or []):
+    ranges = None
+    with suppress(CalamineError):  # an .ods file does not tell them
+        ranges = page.merged_cell_ranges
+    for merged in np.array([] if request.as_release_1 else ranges or []):
         (top, left), (bottom, right) = merged - (skipped, (page.start or (0, 0))[1])
         is_inside = rows[0] <= top < len(cells) and 0 <= left < len(names)
         if is_inside and (left == right or (cells[top] != "").sum() > 1):  # and so no heading
@@ -115,6 +134,52 @@ def _workbook(stream: BinaryIO, request: Request) -> Sheet:
     frame = frame.astype({j: t for j, t in frame.infer_objects().dtypes.items() if t.kind in "bif"})
     notation = request.notation(c for i in rows for c in as_text(i)) if end else None
     return request.sheet(frame, names, request.hints.header is not False, notation)
+
+
+def _needed_page(book: CalamineWorkbook, request: Request) -> CalamineSheet:
+    """Load the sheet that `data.sheet` names, or else the visible one that has the needed names."""
+    names = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
+    if (wanted := request.hints.sheet) is not None:
+        names = [name for name in book.sheet_names if name.casefold() == str(wanted).casefold()]
+    load, heads = cache(book.get_sheet_by_name), {name: list[Any]() for name in names}
+    for name in names if len(names) > 1 else ():
+        # A sheet's fault matters only if it is chosen, by the rows that lie above the fault.
+        with suppress(*_DAMAGE, ValueError):
+            if not load(name).start:
+                del heads[name]
+            for row in itertools.islice(_rows_of(load(name), request), 100):
+                heads[name] += filter(None, row)
+    chosen = [name for name in heads if header_matches(heads[name], request.names)]
+    if len(chosen := chosen or list(heads) or names[:1]) != 1:
+        raise ValueError(
+            f"{request.path} has the sheets {listed(book.sheet_names)}. Name one with data.sheet."
+        )
+    if len(heads) > 1:
+        request.notes.append(f"Read the sheet {quoted(chosen[0])}.")
+    try:
+        return load(chosen[0])
+    except _DAMAGE as error:
+        raise ValueError(
+            f"The sheet {quoted(chosen[0])} of {request.path} has a stray cell far from its table, "
+            f"or is damaged ({shortened(str(error), _LONGEST_CAUSE)}). Copy the table to a new one."
+        ) from None
+
+
+def _rows_of(page: CalamineSheet, request: Request) -> Iterator[list[Any]]:
+    """Yield the rows of a sheet, but for those that `data.skip_rows` skips."""
+    number = 0
+    try:
+        for number, row in enumerate(page.iter_rows() if page.start else (), 1):
+            if number > request.hints.skip_rows:
+                yield row
+    except BaseException as error:
+        # A panic in calamine's Rust is no Exception, and its class cannot be imported.
+        if type(error).__name__ not in ("OverflowError", "PanicException"):
+            raise
+        raise ValueError(
+            f"Row {number + 1} of the sheet {quoted(page.name)} of {request.path} has a date or a "
+            "duration that is out of range. Mend that cell, or format it as a number."
+        ) from None
 
 
 def _parquet(stream: BinaryIO, request: Request) -> Sheet:
@@ -163,8 +228,8 @@ def _numpy(stream: BinaryIO, request: Request) -> Sheet:
     return request.sheet(frame, names, not is_bare, None)
 
 
-def _require_room(request: Request, num_bytes: float) -> None:
-    remedy = "Give it fewer rows or columns, or stream it through fit(loader) in Python."
+def _require_room(request: Request, num_bytes: float, remedy: str = "") -> None:
+    remedy += "Give it fewer rows or columns, or stream it through fit(loader) in Python."
     require_memory(num_bytes, torch.device("cpu"), f"Reading {request.path}", remedy)
 
 
@@ -175,5 +240,5 @@ def _undamaged(request: Request, kind: str) -> Iterator[None]:
     except (*_DAMAGE, ValueError, OSError) as error:
         raise ValueError(
             f"{request.path} is binary, but damaged, cut short, or not a plain {kind} file "
-            f"({error}). Save it again."
+            f"({shortened(str(error), _LONGEST_CAUSE)}). Save it again."
         ) from None

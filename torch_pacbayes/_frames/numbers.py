@@ -68,7 +68,7 @@ def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[n
         usual = first_of(has_unit & (units == unit))
         refuse(has_unit & (units != unit), f"whose unit is not that of {usual}. Give all one unit.")
     if any("(" in text for text in compress(written, is_present)):
-        is_dash = np.isin(written, list(DASHES.difference(notation.missing)))
+        is_dash = np.array([text in DASHES and text not in notation.missing for text in written])
         refuse(
             is_dash, "which in accounts may be zero or a gap. Put 0, or list it in data.missing."
         )

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1])
-_MOST_NAMES_SHOWN, _LONGEST_QUOTE, _MOST_NOTES = 5, 64, 12
+_MOST_NAMES_SHOWN, _MOST_NOTES = 5, 12
 
 
 class ConvergenceWarning(UserWarning):
@@ -48,7 +48,7 @@ def suggestions(name: str, names: Sequence[str]) -> str:
 
 def quoted(name: object) -> str:
     """Quote a user's name or cell for a message. The middle of a long one is cut."""
-    return shortened(repr(name), _LONGEST_QUOTE)
+    return shortened(repr(name))
 
 
 def listed(names: Sequence[object], most: int = _MOST_NAMES_SHOWN) -> str:
