@@ -50,6 +50,9 @@ def test_a_text_target_goes_from_a_file_to_a_report_and_to_predictions(run, tabl
         (["1", "2", "3+"], [], ["1", "2", "3+"]),
         (["TRUE", "", "FALSE"], [], [False, True]),
         (["None", "1", "2"], [], ["1", "2", "None"]),
+        (["1", "NA", "2"], [], [1, 2]),
+        (["a", "#N/A", "", "b"], [], ["a", "b"]),
+        (["NA", "", "EU"], ["data.categorical=[y]"], ["EU", "NA"]),
         (["Yes", "yes ", "no", "NA"], ["data.missing=[NA]"], ["Yes", "no"]),
     ],
 )
@@ -58,6 +61,25 @@ def test_labels_are_read_as_categories_are(run, table, no_report, labels, overri
     run("train", *SHORT, MANY, "data.test_fraction=0", *overrides)
     assert repr(load("out/model.pt").classes.tolist()) == repr(classes)
     assert read_metrics()["test_log_loss"] is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("word", ["NA", "null", "?", "nan"])
+def test_a_word_for_a_gap_in_a_text_target_is_asked_about(run, refusal, table, no_report, word):
+    labels = write(table, ["EU", word, "US"])
+    message = refusal("train", *SHORT, MANY)
+    assert f"{word!r} in row {(labels == word).idxmax() + 2}, which may be a class or a" in message
+    assert "data.categorical" in message and f'"data.missing=[{word}]"' in message
+
+    assert "Dropped 20 row(s)" in run("train", *SHORT, MANY, f"data.missing=[{word}]")
+    assert load("out/model.pt").classes.tolist() == ["EU", "US"]
+
+    assert "Dropped" not in run("train", *SHORT, MANY, "data.categorical=[y]", "overwrite=true")
+    assert load("out/model.pt").classes.tolist() == sorted(["EU", word, "US"])
+    run("predict", "model_path=out/model.pt", "data.path=table.csv")
+    written = pd.read_csv("predictions.csv", keep_default_na=False)
+    assert f"probability_{word}" in written
+    assert (written["prediction"] == word)[labels == word].mean() > 0.5
 
 
 @pytest.mark.slow
