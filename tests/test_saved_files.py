@@ -191,6 +191,11 @@ def test_the_numbers_of_accounts_are_read(features, train, cells, values):
     assert train(column_of(*cells), "k").train.y["k"].tolist() == values
 
 
+def test_a_control_character_is_blamed_by_its_row(train):
+    with pytest.raises(ValueError, match=r"control characters \(see row 42\)"):
+        train("k,y\n" + "word,1\n" * 40 + "wo\0rd,2\n")
+
+
 def test_a_bare_dash_among_brackets_may_be_zero_or_a_gap(train, features):
     text = column_of("(1.50)", "-", "3.50")
     with pytest.raises(ValueError, match=r"'-' in row 3.*zero or a gap.*data\.missing"):
@@ -315,8 +320,13 @@ LINES = (
 
 @pytest.mark.parametrize(
     "contents",
-    [LINES, LINES.replace("\n", "\r\n").encode("utf-16"), gzip.compress(LINES.encode())],
-    ids=["plain", "from Windows", "packed"],
+    [
+        LINES,
+        LINES.replace("\n", "\r\n").encode("utf-16"),
+        gzip.compress(LINES.encode()),
+        f"```json\n// a remark\n{LINES}```\n",
+    ],
+    ids=["plain", "from Windows", "packed", "pasted"],
 )
 def test_json_lines_is_read(features, contents):
     assert features(contents) == {"a": [0.1, 0.3, 0.5], "k=Ö, 1": [1, 0, 0], "m.b": [1, 0, 1]}

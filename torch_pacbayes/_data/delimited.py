@@ -220,8 +220,9 @@ def as_utf8(data: bytes, request: Request) -> bytes:
         raise ValueError(f"There is no encoding {codec!r}. Check data.encoding.") from None
     blocks = (text[i : i + _SCANNED_BYTES] for i in range(0, len(text), _SCANNED_BYTES))
     if any(code in block for block in blocks for code in _CONTROLS):  # quicker than a pattern
+        row = text.count(b"\n", 0, min(text.find(code) for code in _CONTROLS if code in text)) + 1
         raise ValueError(
-            f"{request.path} is binary, has control characters, or is in an unknown encoding. "
-            f"{READABLE} Or name the encoding with data.encoding."
+            f"{request.path} is binary, is in an unknown encoding, or has control characters"
+            f"{f' (see row {row})' if row > 1 else ''}. {READABLE} Or set data.encoding."
         )
     return text

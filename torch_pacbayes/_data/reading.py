@@ -36,6 +36,8 @@ _PIECE_BYTES, _START_BYTES = 2**26, 512
 _LONGEST_CAUSE = 160  # characters of another library's message
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh.1AY&": bz2.open, b"\xfd7z": lzma.open}
 _NO_TABLE = r"/$|^__MACOSX/|\.DS_Store$"  # among the members of a zip file
+_REMARKS = b"#", b"//", b"```"  # which start the lines that JSON Lines may have beside its objects
+_STARTS_AS_JSON = re.compile(rb'\s*((%b).*\n\s*)*\{\s*"' % b"|".join(_REMARKS))
 _DAMAGE = CalamineError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, EOFError
 
 
@@ -66,7 +68,7 @@ def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) ->
     if not (may_be_packed and (opener or members)):
         text = as_utf8(stream.read(), request)
         refuse_other_formats(text, request.path)  # now that all of it is there, and is in UTF-8
-        return (_json_lines if re.match(rb'\s*\{\s*"', text) else read_text)(text, request)
+        return (_json_lines if _STARTS_AS_JSON.match(text) else read_text)(text, request)
     if len(members) > 1:
         raise ValueError(f"{request.path} holds several files: {listed(members)}. Unpack it.")
     unpack = partial(opener, stream) if opener else partial(archive.open, members[0])
@@ -89,7 +91,8 @@ def _json_lines(text: bytes, request: Request) -> Sheet:
     for number, line in enumerate(text.splitlines(), 1):
         with suppress(ValueError):
             records[number] = json.loads(line)
-        if line.strip() and not isinstance(records.get(number), dict):
+        is_remark = not line.strip() or line.lstrip().startswith(_REMARKS)
+        if not (is_remark or isinstance(records.get(number), dict)):
             if not records:
                 raise not_read("plain JSON", request.path)
             raise ValueError(
