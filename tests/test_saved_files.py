@@ -405,6 +405,11 @@ def test_a_date_past_the_calendar_is_read_as_its_number(features):
     assert features(workbook(change), drop=["until"]) == {"a": [1.5, 20240131, -4]}
 
 
+@pytest.mark.parametrize("stray", ["stray", 7])
+def test_a_stray_cell_beside_and_below_the_table_adds_no_rows(features, stray):
+    assert features(workbook(lambda data, _: put(data, "Z300", stray))) == {"a": [1.5, 2, -4]}
+
+
 def test_a_far_cell_on_the_needed_sheet_is_named_as_the_cause(train, monkeypatch):
     with pytest.raises(ValueError, match=r"sheet 'data' .* stray cell far from its table"):
         train(workbook(lambda data, _: put(data, "XFD1048576", "stray")), sheet="data")

@@ -139,8 +139,10 @@ def _data_rows(
 
     rows, num_skipped = np.flatnonzero(is_data).tolist(), len(skipped)
     while rows and len(skipped) < num_skipped + _TAIL_RECORDS:
+        # A stray cell to the right of the table makes no row.
         # pandas writes the gap of a lone column as "", which is a row even at the end.
-        if not _is_empty(cells := records.cells(rows[-1])) or (needed == 1 and cells == [""]):
+        cells = records.cells(rows[-1])
+        if not _is_empty(cells[:needed]) or (needed == 1 and cells == [""]):
             is_footer = is_total(cells) or (_is_remark(cells) and is_rare(max(cells, key=len)))
             if not is_footer or needed == 1 or (keeps_rows and len(cells) >= needed):
                 break
