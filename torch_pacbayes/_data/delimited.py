@@ -6,30 +6,31 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import accumulate, chain, compress
 from string import ascii_letters, digits
 from typing import Any
 
-import charset_normalizer
-import clevercsv
+import chardet
 import numpy as np
 import pandas as pd
 import torch
 
 from .._frames.cells import GAPS, name_key
 from .._support.messages import listed
-from .grid import Records, find_table
+from .formats import READABLE
+from .grid import Records, find_table, table_likeness
 from .sheet import Request, Sheet, with_unnamed
 
-# With "ascii" among them, the library stops at UTF-8 once that reads cleanly.
-_CODECS = ["ascii", "utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-# A space is no candidate, since it would beat the commas in a file of dates or sentences.
-_SEPARATORS, _SNIFFED_LENGTH = list("\t;|,"), 2**16
+# The names with "le" and "be" stand for UTF-16 that has no byte-order mark.
+_CODECS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+_SEPARATORS = "\t;|, "  # where several fit a file equally well, the first is taken
+_SAMPLED_BYTES, _SAMPLED_LINES = 2**16, 200
 _NAMED_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}
-_ALIGNED_NUMBERS = re.compile(r"(?m)^ *[-+.\d]+  +[-+.\d]+\s")
 _CONTROLS = (*range(0x09), *range(0x0E, 0x1B))
 _STARTS_OF_DATA = f"+-.{digits}{ascii_letters}".encode()
 _QUOTED, _CHUNK_ROWS = re.compile(rb'"[^"]*"'), 2**14
+_QUOTED_CELL = re.compile(rb'(?<![^\s;|,])"([^"]*(?:""[^"]*)*)"(?![^\s;|,])')
 _SCANNED_BYTES = 2**18  # at a time, so that they stay in the processor's cache
 _PARSING = dict(header=None, keep_default_na=False, skip_blank_lines=False, low_memory=False)
 # From pandas 3.1 on every number is read exactly, and the argument is deprecated.
@@ -38,23 +39,27 @@ _EXACTLY: Any = {"float_precision": "round_trip"} if _IS_OLD else {}
 
 
 def read_text(data: bytes, request: Request) -> Sheet:
-    text = _Text(*_with_separator(_as_utf8(data, request), request), request)
+    """Read delimited text, which is in UTF-8."""
+    text = _Text(*_with_separator(data, request), request)
     is_like_r = text.separator in " \t" or text.data.startswith(b'"')
     names, rows = find_table(Records(text.numbers, text.cells, text.unusual, is_like_r), request)
     notation = request.notation(text.signed_cells(rows), text.separator)
-    has_header, gaps, keys = request.hints.header is not False, {"", *request.hints.missing}, set()
+    has_header, marks = request.hints.header is not False, {"", *request.hints.missing}
+    gaps, keys = marks, set()
     if not request.as_release_1:
         # Any spelling of a gap is found later, but those that pandas sees cost much less.
-        gaps |= {*GAPS, *map(str.upper, GAPS), "NaN"}.difference(*request.categories.values())
+        gaps = marks | {*GAPS, *map(str.upper, GAPS), "NaN"}
         keys = {*map(name_key, request.categories)}
     as_text = {j for j, name in enumerate(with_unnamed(names)) if keys and name_key(name) in keys}
     if not has_header:
         as_text |= {int(key) % len(names) for key in keys if re.fullmatch(r"-?\d+", key)}
     columns = range(max(len(names), text.widths[rows].max()))
+    parse = partial(text.parse, rows, as_text, names=columns, decimal=notation.decimal or ".")
     try:
-        frame = text.parse(
-            rows, as_text, names=columns, na_values=gaps, decimal=notation.decimal or "."
-        )
+        frame = parse(na_values=gaps)
+        # Among labels NA may be one. Gaps by column come second, as they slow a wide file.
+        if any(frame[j].hasnans for j in as_text):
+            frame = parse(na_values={j: marks if j in as_text else gaps for j in columns})
         frame = frame.iloc[:, : len(names)].set_axis(text.numbers[rows])
     except ValueError:
         raise ValueError(f"Stray quotes break the rows of {request.path}. Mend them.") from None
@@ -79,7 +84,7 @@ class _Text:
         return self.data[self.bounds[i] : self.bounds[i + 1]]
 
     def cells(self, i: int) -> list[str]:
-        return next(self._reader([self[i].decode()]))
+        return next(_reader([self[i].decode()], self.separator))
 
     def unusual(self, names: list[str]) -> list[int]:
         """All but the records of full width that start as data does, and unlike the header."""
@@ -127,7 +132,7 @@ class _Text:
                 continue
             # A last line of our own shows whether a quote was left open and swallowed the rest.
             rest = chain((self[j].decode() for j in range(i, len(numbers))), [""])
-            cells = next(reader := self._reader(rest))
+            cells = next(reader := _reader(rest, self.separator))
             if (end := i + reader.line_num) > len(numbers):
                 raise ValueError(
                     f"{request.path} has a quoted cell that never ends, in row {numbers[i]}. Mend "
@@ -148,9 +153,10 @@ class _Text:
             is_sign = codes[block[0] : block[-1]] == ord(sign)
             yield from np.add.reduceat(is_sign, block[:-1] - block[0], dtype=np.int32).tolist()
 
-    def _reader(self, lines: Iterable[str]) -> Any:
-        csv.field_size_limit(2**31 - 1)
-        return csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    csv.field_size_limit(2**31 - 1)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
 def _with_separator(data: bytes, request: Request) -> tuple[bytes, str]:
@@ -161,42 +167,62 @@ def _with_separator(data: bytes, request: Request) -> tuple[bytes, str]:
     if declared := re.match(rb'"?sep=(.)"?(?=\n)', data):  # how Excel is told
         separator = declared[1].decode() if separator == "auto" else separator
         data = data[declared.end() :]
-    sample = data[:_SNIFFED_LENGTH].decode(errors="ignore")
-    first_line, expected = sample.partition("\n")[0], request.names
-    if separator == "auto" and len(expected) == 1 and name_key(first_line) == name_key(*expected):
-        separator = "\t"  # the header is the one column that is needed, so nothing is to be split
-    elif separator == "auto":
-        dialect = clevercsv.Sniffer().sniff(sample, delimiters=_SEPARATORS)
-        separator = "," if dialect is None else dialect.delimiter or " "
-        is_aligned = len(_ALIGNED_NUMBERS.findall(sample)) > sample.count("\n") / 2
-        separator = " " if separator == "\t" and is_aligned else separator
+    if separator == "auto":
+        separator = _best_separator(data, request)
     if len(separator) != 1:
         raise ValueError(f"data.separator must be one character, tab or space, not {separator!r}.")
     if separator == " ":
-        return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data)), separator
+        return _single_spaced(data), separator
     if not separator.isascii():  # pandas splits at single bytes
         return data.replace(separator.encode(), b"\x1f"), "\x1f"
     return data, separator
 
 
-def _as_utf8(data: bytes, request: Request) -> bytes:
-    """Decode the file by `data.encoding`, or by the likeliest codec if that is "auto"."""
-    codec, text = request.hints.encoding, b"\0"
-    if codec != "auto":
-        try:
-            with contextlib.suppress(UnicodeError):
-                text = data.decode(codec).encode()
-        except LookupError:
-            raise ValueError(f"There is no encoding {codec!r}. Check data.encoding.") from None
-    elif match := charset_normalizer.from_bytes(data, cp_isolation=_CODECS, threshold=1.0).best():
-        text = data if (is_utf8 := match.encoding in ("ascii", "utf_8")) else str(match).encode()
-        if not (match.bom or is_utf8):
-            request.notes.append(f"Decoded as {match.encoding}. If that is odd, set data.encoding.")
-    text = text.removeprefix("\ufeff".encode()).removesuffix(b"\x1a")
+def _best_separator(data: bytes, request: Request) -> str:
+    """Split the first lines by each separator, and take the one that best makes a table of them."""
+    stream = io.BytesIO(data.lstrip())
+    # Lines are read whole, and in two goes, so that even the longest header has a row below it.
+    lines = stream.readlines(_SAMPLED_BYTES) + stream.readlines(_SAMPLED_BYTES)
+    expected = () if request.hints.header is False else request.names
+    keys = {*map(name_key, expected)}
+
+    def masked(cell: re.Match[bytes]) -> bytes:
+        # What is in quotes is one value, and says nothing of the separator unless it is a name.
+        return cell[0] if name_key(cell[1].decode().replace('""', '"')) in keys else b"0"
+
+    sample = _QUOTED_CELL.sub(masked, b"".join(lines[:_SAMPLED_LINES]))
+
+    def likeness(separator: str) -> tuple[int, ...]:
+        text = _single_spaced(sample) if separator == " " else sample
+        rows = _reader(io.StringIO(text.decode()), separator)
+        return table_likeness(list(rows), expected, may_be_wider=separator != " ")
+
+    return max(_SEPARATORS, key=likeness)
+
+
+def _single_spaced(data: bytes) -> bytes:
+    """Make one space of each run of spaces and tabs, and drop those at the ends of the lines."""
+    return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data))
+
+
+def as_utf8(data: bytes, request: Request) -> bytes:
+    """Decode the file by `data.encoding`, or by the codec that chardet finds if that is "auto"."""
+    data, text = data.removesuffix(b"\x1a"), b"\0"  # DOS ends a file with that byte
+    codec: str | None = request.hints.encoding
+    if codec == "auto":
+        codec = chardet.detect(data, include_encodings=_CODECS, max_bytes=len(data) or 1)[
+            "encoding"
+        ]
+    try:
+        with contextlib.suppress(UnicodeError):
+            text = data.decode(codec).strip("\ufeff\x1a").encode() if codec else text
+    except LookupError:
+        raise ValueError(f"There is no encoding {codec!r}. Check data.encoding.") from None
     blocks = (text[i : i + _SCANNED_BYTES] for i in range(0, len(text), _SCANNED_BYTES))
     if any(code in block for block in blocks for code in _CONTROLS):  # quicker than a pattern
+        row = text.count(b"\n", 0, min(text.find(code) for code in _CONTROLS if code in text)) + 1
         raise ValueError(
-            f"{request.path} is binary, has control characters, or is in an unknown encoding. Give "
-            "a CSV, Excel, Parquet or NumPy file, or name the encoding with data.encoding."
+            f"{request.path} is binary, is in an unknown encoding, or has control characters"
+            f"{f' (see row {row})' if row > 1 else ''}. {READABLE} Or set data.encoding."
         )
     return text

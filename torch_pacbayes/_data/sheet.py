@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._frames.cells import is_ambiguous, name_key, split_unit, to_numbers
+from .._frames.cells import clean_name, is_ambiguous, name_key, split_unit, to_numbers
 from .._frames.encoder import Encoder
 from .._frames.numbers import Notation
 from .._support.checks import check_count
-from .._support.messages import listed, suggestions
+from .._support.messages import listed, quoted, suggestions
 
 SKIP_ADVICE = "If many lines stand above the header, give their number as data.skip_rows."
 _SAMPLED_CELLS = 2000
@@ -54,7 +54,7 @@ class Request:
     path: Path
     hints: Hints
     names: Sequence[str]  # that the header should have, which tell it from a title
-    categories: Mapping[str, Iterable[str]]  # the columns to keep as text, and their known labels
+    categories: Sequence[str]  # the columns to keep as text
     encoder: Encoder | None = None  # of a model to predict by, for which every full row counts
     as_release_1: bool = False  # whether to name things as it did, to resume one of its runs
     notes: list[str] = field(default_factory=list)  # which the readers add to
@@ -75,7 +75,7 @@ class Request:
             return Notation(self.hints.decimal, self.hints.missing, is_given=True)
         signed = (cell for cell in cells if "," in cell or "." in cell)
         if not (self.as_release_1 or (self.encoder and not self.encoder.units)):
-            signed = (split_unit(cell.strip())[0] for cell in signed)
+            signed = (split_unit(clean_name(cell))[0] for cell in signed)
         decimal, first = self.encoder.decimal if self.encoder else None, list[str]()
         while block := list(itertools.islice(signed, _SAMPLED_CELLS)):
             first = first or block
@@ -127,7 +127,7 @@ class Sheet:
                 hint = suggestions(name, list(self.cells.columns))
                 advice = f" If it has no header, add data.header=false. {SKIP_ADVICE}"
                 raise ValueError(
-                    f"{self.path} has no column {name!r}. Set {key} to one such as {hint}."
+                    f"{self.path} has no column {quoted(name)}. Set {key} to one such as {hint}."
                     + (advice if self.has_header else "")
                 )
         return list(dict.fromkeys(filter(None, found.values())))

@@ -13,9 +13,10 @@ from .._frames.choosing import choose_encoder
 from .._frames.encoder import Encoder
 from .._frames.labels import GAP
 from .._frames.numbers import numbers_in
+from .._support.messages import first_notes, listed, quoted, shortened
 from .classes import as_classes
 from .columns import labels_in, typed_frame
-from .notes import encoder_notes, encoding_notes
+from .notes import encoder_notes, encoding_notes, unit_notes
 from .reading import read_sheet
 from .sheet import SKIP_ADVICE, Hints, Request, Sheet, as_names
 from .split import Rows, Split, check_test_fraction, split_positions
@@ -43,8 +44,8 @@ def from_table(
     """Read a file as random training and test rows. Every column that can be is a feature."""
     check_test_fraction(test_fraction)
     kept_as_text = [*as_names(categorical), *(as_names(target) if has_classes else ())]
-    file, text = Path(str(path)).expanduser(), dict.fromkeys(kept_as_text, ())
-    request = Request(file, Hints.of(hints), as_names(target), text, as_release_1=as_release_1)
+    file, options = Path(str(path)).expanduser(), Hints.of(hints)
+    request = Request(file, options, as_names(target), kept_as_text, as_release_1=as_release_1)
     sheet, notes = read_sheet(request), request.notes
     responses = sheet.require(target, "data.target")
     weighting = sheet.require(sample_weight, "data.sample_weight")
@@ -65,7 +66,8 @@ def from_table(
             f"Of {len(y)} rows in {path}, too few are left to train on. Lower data.test_fraction."
         )
     names = [name for name in sheet.cells.columns if name not in others]
-    frame, units, identifiers = typed_frame(sheet, request, names, *chosen)
+    remarks: list[str] = []  # on single columns, of which there may be thousands
+    frame, units, identifiers = typed_frame(sheet, replace(request, notes=remarks), names, *chosen)
     encoder, aside = choose_encoder(frame, training)
     aside["identifiers"] = identifiers
     if not encoder.order:
@@ -78,7 +80,8 @@ def from_table(
     encoder = replace(encoder, is_from_file=True, decimal=decimal, missing=missing, units=units)
     if not sheet.has_header:
         encoder = replace(encoder, positions=list(sheet.cells.columns), targets=responses)
-        notes.append(f"The columns are numbered from x0, and the target is {', '.join(responses)}.")
+        notes.append(f"The columns are numbered from x0, and the target is {listed(responses)}.")
+    notes += first_notes(remarks)
     rows = Rows(_finite(encoded.features, file).reset_index(drop=True), y, weights)
     return Split(
         rows.take(training),
@@ -96,7 +99,7 @@ def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[pd.DataFr
     header = False if encoder.positions and options.header == "auto" else options.header
     options = replace(options, header=header, missing=[*encoder.missing, *options.missing])
     encoder = replace(encoder, missing=list(options.missing))
-    request = Request(file, options, encoder.order, encoder.shares, encoder)
+    request = Request(file, options, encoder.order, list(encoder.shares), encoder)
     sheet = read_sheet(request)
     encoded = encoder.encode(sheet.cells, file, sheet.notation)
     features = _finite(encoded.features, file, allows_gaps=False)
@@ -108,8 +111,9 @@ def _finite(values: pd.DataFrame, path: Path, allows_gaps: bool = True) -> pd.Da
     if is_wrong.any():
         row, column = np.argwhere(is_wrong)[0]
         raise ValueError(
-            f"The column {values.columns[column]!r} of {path} has {values.iat[row, column]!s} in "
-            f"row {values.index[row]}, which is not finite. Put a number in the cell."
+            f"The column {quoted(values.columns[column])} of {path} has "
+            f"{values.iat[row, column]!s} in row {values.index[row]}, which is not finite. Put a "
+            "number in the cell."
         )
     return values
 
@@ -119,7 +123,7 @@ def _numbers(sheet: Sheet, names: list[str], notes: list[str], remedy: str) -> p
         read = {name: numbers_in(sheet.cells[name], sheet.notation, sheet.path) for name in names}
     except ValueError as error:
         raise ValueError(f"{error} {remedy}") from None
-    notes += [f"{name!r} is in {unit}." for name, (_, unit) in read.items() if unit]
+    notes += unit_notes({name: unit for name, (_, unit) in read.items()})
     numbers = pd.DataFrame({name: values for name, (values, _) in read.items()}, sheet.cells.index)
     return _finite(numbers, sheet.path)
 
@@ -142,14 +146,28 @@ def _labels(
     elif not is_verbatim and np.isfinite(numbers).all():
         if fractional := [text for text, value in zip(distinct, numbers, strict=True) if value % 1]:
             raise ValueError(
-                f"{name!r} has the fractional label {fractional[0]} in row "
+                f"{quoted(name)} has the fractional label {shortened(fractional[0])} in row "
                 f"{(texts == fractional[0]).idxmax()} of {sheet.path}. For a number use "
                 "model.likelihood=gaussian. If these are classes, name the column in "
                 "data.categorical too."
             )
         labels = [int(value) for value in numbers]
+    elif not is_verbatim:
+        _refuse_doubtful_gaps(sheet.cells[name][texts == GAP], request)
     by_text = dict(zip(distinct, labels, strict=True))
     return pd.DataFrame({name: list(map(by_text.get, texts))}, texts.index, dtype=object)
+
+
+def _refuse_doubtful_gaps(gaps: pd.Series, request: Request) -> None:
+    """Ask what a word such as NA means among classes that are words, since a gap loses its row."""
+    words = pd.Series(labels_in(gaps, request, is_verbatim=True), gaps.index, object)
+    if len(words := words[words != GAP]):
+        marks = ",".join([*request.hints.missing, *words.unique()])
+        raise ValueError(
+            f"The target {quoted(gaps.name)} of {request.path} has {words.iloc[0]!r} in row "
+            f"{words.index[0]}, which may be a class or a gap. For a class, name the target in "
+            f'data.categorical. To drop such rows, add "data.missing=[{marks}]".'
+        )
 
 
 def _usable_rows(
