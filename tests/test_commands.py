@@ -111,7 +111,7 @@ def test_weights_and_always_included_columns(run, table, no_report):
     printed = run("train", *TABLE, "data.sample_weight=w", "model.always_include=[b]")
     assert "hold an effect: 2," in printed
     direct = GibbsAggregator(always_include=["b"]).fit(table[["a", "b", "c"]], table["y"], weights)
-    np.testing.assert_allclose(load("out/model.pt")(table)[:, 0], direct(table))
+    np.testing.assert_allclose(load("out/model.pt")(table), direct(table))
 
 
 @pytest.mark.slow

@@ -44,7 +44,7 @@ def test_train_fits_the_same_rows(run, no_report):
     run("train", *sizes, "data.correlation=0.3", "seed=2", "output_dir=out")
     data = datasets.sparse_linear(30, 6, 2, noise_std=0.5, correlation=0.3, seed=2)
     predictions = GibbsAggregator(seed=2).fit(data.x, data.y)(data.x_test)
-    torch.testing.assert_close(load("out/model.pt")(data.x_test)[:, 0], predictions)
+    torch.testing.assert_close(load("out/model.pt")(data.x_test), predictions)
     excess_risk = float((predictions - data.signal_test).square().mean())
     assert read_metrics()["excess_risk"] == pytest.approx(excess_risk)
 

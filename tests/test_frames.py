@@ -381,7 +381,7 @@ def test_a_model_from_train_takes_its_own_frame(run, no_report, options):
     run("predict", "model_path=out/model.pt", "data.path=table.csv")
     options = {"header": None} if extra else options
     model, raw = load("out/model.pt"), pd.read_csv("table.csv", keep_default_na=False, **options)
-    np.testing.assert_allclose(model(raw)[:, 0], pd.read_csv("predictions.csv")["prediction"])
+    np.testing.assert_allclose(model(raw), pd.read_csv("predictions.csv")["prediction"])
     with pytest.warns(match=r"'\(missing\)', taken for 'None'"):  # as pandas reads it by default
         assert torch.equal(model(pd.read_csv("table.csv", **options)), model(raw))
 

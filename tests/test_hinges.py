@@ -125,5 +125,5 @@ def test_train_then_predict(run, table, no_report):
     run("predict", "model_path=out/model.pt", "data.path=table.csv")
     assert "a*c" in set(pd.read_csv("out/groups.csv")["group"])
     predictions = pd.read_csv("predictions.csv")["prediction"]
-    np.testing.assert_allclose(predictions, load("out/model.pt")(table)[:, 0])
+    np.testing.assert_allclose(predictions, load("out/model.pt")(table))
     assert np.corrcoef(predictions, table["y"].abs())[0, 1] > 0.85

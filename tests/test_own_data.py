@@ -67,7 +67,7 @@ def test_names_and_weights_reach_the_model(run):
 def test_a_data_modules_own_rows_are_held_out(run):
     assert "20 held-out rows are those of val_dataloader()" in run("train", *own("WithValidation"))
     direct = GibbsAggregator().fit(X[:40], Y[:40])
-    torch.testing.assert_close(load("out/model.pt")(X)[:, 0], direct(X))
+    torch.testing.assert_close(load("out/model.pt")(X), direct(X))
     error = (direct(X[40:]) - Y[40:]).square().mean()
     assert read_metrics()["test_mse"] == pytest.approx(float(error))
 

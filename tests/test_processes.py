@@ -126,7 +126,7 @@ def test_the_command_loses_a_process_and_goes_on_with_two(start, table):
     assert (status, errors) == (0, [])
     assert printed.count("Starting the job") == printed.count("The results are in") == 1
     assert not list(Path("out").glob("*.ckpt"))
-    errors = load("out/model.pt")(table)[:, 0] - torch.tensor(table["y"])
+    errors = load("out/model.pt")(table) - torch.tensor(table["y"])
     assert errors.square().mean() < 0.1 * table["y"].var()
 
 

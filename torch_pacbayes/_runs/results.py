@@ -40,7 +40,7 @@ def held_out_predictions(model: Aggregator, rows: Rows) -> Tensor:
         return torch.empty(3, *rows.y.shape)
     if rows.classes:
         return with_sets(model, rows.x, LEVEL)
-    return with_intervals(model, rows.x, rows.weights, LEVEL)
+    return with_intervals(model, rows.x, rows.weights, LEVEL).reshape(3, *rows.y.shape)
 
 
 class Results:

@@ -20,6 +20,7 @@ from .._fitting import Sampling, check_model, make_targets, prepare_design, summ
 from .._inputs.arrays import as_tensor
 from .._inputs.batches import Examples
 from .._inputs.encoding import StoredEncoder
+from .._inputs.frames import column_names
 from .._inputs.sources import batch_slices
 from .._modules.aggregator import Aggregator
 from .._modules.fits import keep_fit, open_fit
@@ -194,10 +195,13 @@ def _sample_posterior(
     """
     trainer, ranks = trainers.for_sampling(), checkpoint.ranks
     model.to(ranks.device)
+    # A model predicts in the shape of its y, and (n, 1) would broadcast against a user's (n,).
+    y = data.y.squeeze(axis="columns")
     with ExitStack() as stack:
         with trying_rows(model.dictionary, _REMEDY):
-            fit = open_fit(model, data.x, data.y, data.weights, ranks=ranks, encoded_by=encoded_by)
+            fit = open_fit(model, data.x, y, data.weights, ranks=ranks, encoded_by=encoded_by)
             rows, settings = stack.enter_context(fit)
+            rows.source.response_names = column_names(data.y)  # which a single column has lost
             _, num_responses = rows.widths
         if num_responses != data.y.shape[1]:
             raise ValueError(
