@@ -184,3 +184,7 @@ def raw_frame():
 def sparse(dense=False):
     x = X * (X.abs() > 0.5)
     return x if dense else x.to_sparse(), Y
+
+
+def one_column():
+    return X, Y[:, None]

@@ -96,6 +96,25 @@ def test_train_then_predict(run, table):
     np.testing.assert_allclose(predictions["upper"], direct.predict_interval(table)[1])
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        [*TABLE, *QUICK, "data.target=[y]", "calibration=gaussian"],
+        [*TABLE, "dictionary=mlp", "dictionary.hidden_features=[3]", "trainer.max_epochs=1"],
+        ["data.num_features=3", "data.sparsity=1"],
+        ["data=custom", "data.source._target_=tests.sources.one_column"],
+    ],
+    ids=["table", "learned", "synthetic", "custom"],
+)
+def test_a_model_of_one_target_predicts_in_the_shape_that_fit_gives(run, no_report, overrides):
+    run("train", *overrides, "sampler=exact", "output_dir=out")
+    model, x = load("out/model.pt"), np.zeros((5, 3))
+    assert [each.shape for each in (model(x), *model.predict_interval(x))] == [(5,)] * 3
+    assert model.posterior.mean.shape == (3,)
+
+
 def test_overrides_reach_the_model(run, no_report):
     settings = ("sampler=exact", "model.size_ratio=0.2", "data.drop=[b]", "data.test_fraction=0")
     assert "No rows were held out" in run("train", *TABLE, *settings)

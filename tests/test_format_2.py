@@ -125,6 +125,8 @@ def test_a_checkpoint_is_resumed(run, no_report, name, monkeypatch):
         assert pd.read_csv(log).dropna(subset="val_loss")["epoch"].min() > 0
     else:
         restore.assert_called_once()
+    if name in ("refit", "training"):  # whose checkpoints hold a model that predicts (n, 1)
+        assert load("out/model.pt")(store.TABLE).shape == (len(store.TABLE),)
     stored = pd.read_csv(JOBS / name / "coefficients.csv")
     assert list(ours["feature"]) == list(stored["feature"])
     assert np.all(np.abs(ours["mean"] - stored["mean"]) <= stored["std"])
