@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from torch import nn
+from torch.utils.serialization import config
 
 from torch_pacbayes import GibbsAggregator, load, save
 from torch_pacbayes.samplers import ProjectedLangevin
@@ -81,3 +82,20 @@ def test_a_bad_file_is_refused(tmp_path):
     torch.save(contents | {"version": 99}, path)
     with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         load(path)
+
+
+def test_torchs_checksum_option_neither_refuses_a_good_file_nor_hides_damage(tmp_path):
+    path, earlier = tmp_path / "model.pt", tmp_path / "earlier.pt"
+    model = GibbsAggregator(sampler="exact").fit(X, Y)
+    with config.patch({"save.compute_crc32": False, "load.mmap": True}):
+        save(model, path)
+        assert not torch.serialization.get_crc32_options()
+        torch.save(torch.load(path), earlier)  # as release 0.2.0 wrote it, with no checksums
+        for each in (path, earlier):
+            assert_same(model, load(each))
+    values = max(model.state_dict().values(), key=torch.numel).numpy().tobytes()
+    path.write_bytes(path.read_bytes().replace(values, values[::-1]))
+    earlier.write_bytes(earlier.read_bytes()[:-200])
+    for each in (path, earlier):
+        with pytest.raises(ValueError, match="damaged"):
+            load(each)
