@@ -62,6 +62,7 @@ from torch_pacbayes.samplers._moves.sweep import gibbs_sweep
 from torch_pacbayes.samplers._names import SAMPLERS
 from torch_pacbayes.samplers._walk import move, step
 from torch_pacbayes.samplers._walk.kernel import streams
+from torch_pacbayes.samplers._walk.kernel.compiling import entry_point, prepare
 from torch_pacbayes.samplers._walk.records import SCALARS, Plan
 
 # What tests patch or count calls of, each as an owner and a name.

@@ -5,9 +5,11 @@ import pty
 import shutil
 import subprocess
 import sys
+import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -15,7 +17,15 @@ import torch
 from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator
 from torch_pacbayes.samplers import SGLD, ProjectedLangevin, Subsets
 
-from .internals import CHOICE_OF_DEVICE, RUN_KERNEL, THREAD_POOL, WALK_FOLDER, WALKS_DIFFUSION
+from .internals import (
+    CHOICE_OF_DEVICE,
+    RUN_KERNEL,
+    THREAD_POOL,
+    WALK_FOLDER,
+    WALKS_DIFFUSION,
+    entry_point,
+    prepare,
+)
 from .problems import TABLE, linear_data
 
 X, Y = linear_data(40, [1.0, 0.0, -0.6, 0.3, 0.0, 0.0], correlation=0.5)
@@ -137,12 +147,12 @@ def start(tmp_path):
     kept = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA")}
     environment = kept | {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
 
-    def start(on_terminal=True):
+    def start(on_terminal=True, **variables):
         reader, writer = pty.openpty() if on_terminal else os.pipe()
         process = subprocess.Popen(
             [sys.executable, "-c", SMALL_KERNEL],
             cwd=tmp_path,
-            env=environment,
+            env=environment | variables,
             stdout=subprocess.PIPE,
             stderr=writer,
             text=True,
@@ -181,6 +191,54 @@ def test_a_read_only_install_uses_the_users_cache_or_none(start, tmp_path):
     (tmp_path / "home").unlink()
     assert "Later runs reuse it" in start()()[0]
     assert start()() == ("", True)
+
+
+@pytest.mark.slow
+def test_a_copy_of_an_images_cache_is_reused(start, tmp_path):
+    assert not start(NUMBA_CACHE_DIR="image")()[1]
+    shutil.copytree(tmp_path / "image", tmp_path / "scratch", copy_function=shutil.copy)
+    assert start(NUMBA_CACHE_DIR="scratch")() == ("", True)
+
+
+def triple(x):
+    return 3 * x
+
+
+def is_loaded_from_the_cache():
+    """Compile or load `triple` as a new process would, and check that it works."""
+    kernel = entry_point(types.FunctionType(triple.__code__, globals()))
+    prepare(kernel, (2.0,))
+    assert kernel(2.0) == 6.0
+    return bool(kernel.stats.cache_hits)
+
+
+DAMAGES = {
+    "empty": lambda path, whole: path.write_bytes(b""),
+    "cut": lambda path, whole: path.write_bytes(whole[: len(whole) // 2]),
+    "garbage": lambda path, whole: path.write_bytes(whole[::-1]),
+    "holed": lambda path, whole: path.write_bytes(whole[:150] + bytes(64) + whole[214:]),
+    # A link to itself cannot be opened by root either, which permissions would not achieve.
+    "unreadable": lambda path, whole: [path.unlink(), path.symlink_to(path)],
+}
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_damaged_cache_is_compiled_and_written_again(damage, suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert not is_loaded_from_the_cache()
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    DAMAGES[damage](path, path.read_bytes())
+    assert [is_loaded_from_the_cache() for _ in range(2)] == [False, True]
+
+
+def test_a_damaged_cache_that_cannot_be_replaced_is_done_without(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    is_loaded_from_the_cache()
+    (path,) = tmp_path.rglob("*.nbi")
+    path.unlink()
+    path.mkdir()
+    assert not is_loaded_from_the_cache()
 
 
 @pytest.mark.slow

@@ -1,7 +1,9 @@
 """How the kernel is compiled, and kept on disk for the next process."""
 
 import hashlib
+import pickle
 import sys
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -9,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import binding
-from numba.core import event
+from numba.core import caching, event, serialize
 from numba.extending import is_jitted
 
 from .. import records
@@ -45,10 +47,10 @@ def entry_point(function: Function) -> Function:
     sources = b"".join(map(Path.read_bytes, [*sorted(folder.glob("*.py")), Path(records.__file__)]))
     machine = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
     function.__qualname__ += "_" + hashlib.sha256(sources + machine.encode()).hexdigest()[:16]
-    try:
-        return _jit(function, nogil=True, cache=True)
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return _jit(function, nogil=True)
+    kernel: Any = _jit(function, nogil=True)
+    with suppress(RuntimeError):  # neither the install nor the user's cache folder can be written
+        kernel._cache = _Cache(function)  # as `cache=True` does with numba's own class
+    return cast(Function, kernel)
 
 
 def _jit(function: Function, **options: Any) -> Function:
@@ -59,9 +61,35 @@ def prepare(kernel: Any, arguments: tuple[Any, ...]) -> None:
     """Load the `entry_point` for these arguments from disk, or else compile it and say so."""
     if not is_jitted(kernel) or kernel.overloads:
         return
-    # A cache that cannot be written, as on a full disk, leaves the kernel compiled all the same.
-    with event.install_listener("numba:compile", _Notice(kernel)), suppress(OSError):
+    with event.install_listener("numba:compile", _Notice(kernel)):
         kernel.compile(tuple(map(numba.typeof, arguments)))
+
+
+class _CheckedCode(caching.CompileResultCacheImpl):
+    """Stores machine code with zlib's checksum, since damaged code would crash or miscalculate."""
+
+    def reduce(self, result: Any) -> bytes:
+        return zlib.compress(serialize.dumps(super().reduce(result)))
+
+    def rebuild(self, context: Any, stored: bytes) -> Any:
+        return super().rebuild(context, pickle.loads(zlib.decompress(stored)))
+
+
+class _Cache(caching.FunctionCache):
+    """A cache whose faults cost a compile and never the fit. numba's own raises them every time."""
+
+    _impl_class = _CheckedCode
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # unpickling a damaged file can raise almost any type
+            return super().load_overload(signature, context)
+        with suppress(OSError):
+            self.flush()  # empties the index, so that the new code takes the damaged one's place
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):  # a full disk, or a damaged index that could not be replaced
+            super().save_overload(signature, result)
 
 
 class _Notice(event.Listener):
