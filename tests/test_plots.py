@@ -1,11 +1,14 @@
 """The plots and the report: what they draw is read back, and set beside the model's own numbers."""
 
 import base64
+import io
+import re
 import subprocess
 import sys
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -245,3 +248,28 @@ def test_the_report_needs_neither_hydra_nor_lightning():
     loaded = set(done.stdout.split())
     assert "jinja2" in loaded
     assert not loaded & {"hydra", "omegaconf", "pytorch_lightning", "matplotlib.pyplot"}
+
+
+@pytest.mark.slow
+def test_the_report_ignores_the_users_matplotlib_settings(model, tmp_path):
+    def figures():
+        write_report(model, tmp_path / "page.html")
+        found = re.findall(r"base64,([^\"]+)", (tmp_path / "page.html").read_text("utf-8"))
+        # The names of an SVG file's parts are random.
+        return [re.sub(rb"\b[pm][0-9a-f]{10}\b", b"", base64.b64decode(each)) for each in found]
+
+    settings = {"axes.formatter.use_mathtext": True, "text.usetex": True, "text.color": "white"}
+    with matplotlib.rc_context(settings):
+        changed = figures()
+        assert {key: matplotlib.rcParams[key] for key in settings} == settings
+    assert changed == figures() != []
+
+
+@pytest.mark.parametrize("draw", [plots.inclusion, plots.effects])
+def test_a_plot_needs_no_latex(model, draw, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    with matplotlib.rc_context({"text.usetex": True}):
+        figure = Figure(layout="constrained")
+        draw(model, ax=figure.add_subplot())
+        figure.savefig(picture := io.BytesIO(), format="svg")
+    assert b"</svg>" in picture.getvalue()

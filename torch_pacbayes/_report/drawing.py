@@ -94,5 +94,8 @@ def _name_rows(axes: Axes, names: Sequence[str]) -> None:
 def _finish(axes: Axes, x_label: str, y_label: str) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.locator_params(nbins=4)
+    for axis in (axes.xaxis, axes.yaxis):
+        for text in (*axis.get_ticklabels(), axis.get_offset_text()):
+            text.set_usetex(False)
     axes.set_xlabel(x_label, **_TEXT)
     axes.set_ylabel(y_label, **_TEXT)

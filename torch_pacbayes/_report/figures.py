@@ -7,18 +7,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # Dollar signs start no formula, and the viewer of an SVG file brings its own fonts.
-_STYLE: Any = {"text.parse_math": False, "text.usetex": False, "svg.fonttype": "none"}
+_STYLE: Any = {"text.parse_math": False, "svg.fonttype": "none"}
 
 
 @contextmanager
 def plain_text(file_format: str) -> Iterator[None]:
-    """The settings under which to draw a figure and save it in this format."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    """Set the user's matplotlib settings aside while a figure is drawn and saved in this format."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         if file_format == "svg":
             warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
