@@ -1,9 +1,12 @@
 import json
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -154,6 +157,20 @@ def test_the_figure_keeps_a_users_text(panels):
     panels()
     texts = [text.strip() for text in ElementTree.parse("sweep.svg").getroot().itertext()]
     assert [texts.count(name) >= 2 for name in [*names, "(default)"]] == [True] * 6
+
+
+def test_the_figure_ignores_the_users_matplotlib_settings(panels):
+    write_jobs(({"seed": "1"}, 1.0), ({"seed": "2"}, 2.0))
+    with matplotlib.rc_context({"axes.formatter.use_mathtext": True}):
+        panels()
+    assert "mathdefault" not in Path("sweep.svg").read_text("utf-8")
+
+
+def test_a_notebooks_backend_need_not_be_installed(table):
+    write_jobs(({"seed": "1"}, 1.0), ({"seed": "2"}, 2.0))
+    command = [sys.executable, "-m", "torch_pacbayes.collect", "sweep_dir=out"]
+    subprocess.run(command, env=os.environ | {"MPLBACKEND": "inline"}, check=True)
+    assert Path("sweep.svg").exists()
 
 
 def test_a_sweep_with_nothing_to_draw_says_so(run, refusal):

@@ -5,6 +5,7 @@ import runpy
 import sys
 
 from . import __version__
+from ._runs.stopping import make_printing_safe
 
 _COMMANDS = "train", "predict", "collect"
 _USAGE = """usage: torch-pacbayes COMMAND [key=value ...]
@@ -17,6 +18,7 @@ COMMAND --help lists its keys."""
 
 
 def _main() -> None:
+    make_printing_safe()
     command = sys.argv.pop(1) if len(sys.argv) > 1 else ""
     if command in ("-h", "--help"):
         print(_USAGE)

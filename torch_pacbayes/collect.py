@@ -6,6 +6,8 @@ from ._runs.command import freeze_libraries, run_command
 
 __all__: list[str] = []
 
+_OUTPUTS = "output_path", "figure_path"
+
 
 def _collect(config: DictConfig) -> None:
     from ._commands.collect import collect  # late, so that --help and a typo need not wait for it
@@ -15,4 +17,4 @@ def _collect(config: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    run_command(_collect, "collect")
+    run_command(_collect, "collect", lambda c: {key: c[key] for key in _OUTPUTS if c[key]})

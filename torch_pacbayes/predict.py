@@ -15,4 +15,4 @@ def _predict(config: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    run_command(_predict, "predict")
+    run_command(_predict, "predict", lambda config: {"output_path": config.output_path})

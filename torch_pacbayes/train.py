@@ -5,7 +5,7 @@ import sys
 from omegaconf import DictConfig
 
 from ._runs.command import freeze_libraries, is_first_process, run_command
-from ._runs.folder import RunFolder
+from ._runs.folder import RunFolder, locate
 
 __all__: list[str] = []
 
@@ -24,5 +24,8 @@ def _train(config: DictConfig) -> float | None:
 
 if __name__ == "__main__":
     run_command(
-        _train, "config", if_stopped="To go on, give it resume=true and the same output_dir."
+        _train,
+        "config",
+        outputs=lambda config: {"output_dir": locate(config)[0]},
+        if_stopped="To go on, give it resume=true and the same output_dir.",
     )

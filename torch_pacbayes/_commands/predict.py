@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from .._data.table import features_of
 from .._data.writing import write_csv
@@ -15,7 +15,7 @@ from .._modules.aggregator import Aggregator
 from .._modules.classifier import Classifying, probabilities_and_sets
 from .._modules.fits import fitted_of
 from .._modules.saving import load
-from .._runs.command import instantiate, is_sweep, plain
+from .._runs.command import instantiate, plain
 from .._runs.data import trying_rows
 
 _IN_PYTHON = "For images, tokens and the like, use torch_pacbayes.load in Python."
@@ -26,8 +26,6 @@ def predict(config: DictConfig) -> None:
     output, inputs = Path(str(config.output_path)), (config.data.path, config.model_path)
     if output.resolve() in (Path(str(path)).resolve() for path in inputs):
         raise ValueError(f"{output} is an input, and would be lost. Choose another output_path.")
-    if is_sweep() and not OmegaConf.is_interpolation(config, "output_path"):
-        raise ValueError("Each job would write the same file. Put the swept key in output_path.")
     model = load(Path(str(config.model_path)), dictionary=instantiate(config.dictionary))
     fitted = fitted_of(model)
     if fitted.num_inputs == 0:

@@ -6,52 +6,62 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString, Transformer
+from hydra.errors import HydraException
 
 _PATHS = ("data.path", "output_dir", "model_path", "output_path", "figure_path", "sweep_dir")
 _NAMES = ("data.target", "data.sample_weight", "data.sheet", "data.encoding")
 _LISTS = ("data.drop", "data.categorical", "data.numeric", "data.missing", "model.always_include")
 MAPPINGS = ("model.prior_weights", "model.groups")
 _SIGNS = ("data.separator", "data.decimal")
-_QUOTED = re.compile(r"([\"']).*\1")
-# One of a sweep's values: commas inside brackets and quotes do not end it.
-_CHOICE = re.compile(r"""(?:\{[^}]*\}|\[[^]]*\]|"[^"]*"|'[^']*'|[^,])+""")
+_QUOTED = re.compile(r"""(["'])(?:\\.|(?!\1).)*\1""")
+# One item of a list or a sweep: commas inside brackets and quotes do not end it.
+_CHOICE = re.compile(r"""(?:\{[^}]*\}|\[[^]]*\]|\([^)]*\)|"[^"]*"|'[^']*'|[^,])+""")
+# A function of Hydra's whose arguments are a sweep's values: its start, those, and its end.
+_CALL = re.compile(r"((?:choice|sort|shuffle)\()(.*?)((?:, *reverse=\w+)?\))")
 
 
-def asks_for_sweep(arguments: Sequence[str]) -> bool:
-    return bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+def prepared(arguments: Sequence[str], *added: str) -> list[str]:
+    """Quote paths and names, add overrides, and put Hydra's own folder inside `output_dir`."""
+    result = [quoted(argument) for argument in arguments]
+    folders = [each.partition("=")[2] for each in result if re.match(r"\+*output_dir=", each)]
+    if folders and "${" not in folders[-1] and folders[-1] != "null":
+        added += "hydra.run.dir=.", f"hydra.sweep.dir={folders[-1]}"
+    # Hydra takes overrides only in one run, with no option between them.
+    first = next((i for i, each in enumerate(result) if re.match(r"~|[^-].*=", each)), 0)
+    return [*result[:first], *added, *result[first:]]
 
 
-def prepared(arguments: list[str]) -> list[str]:
-    """Quote paths and column names as typed, and put Hydra's own folder inside `output_dir`."""
-    is_sweep = asks_for_sweep(arguments)
-    result: list[str] = []
-    folder, swept = "null", []
-    for argument in arguments:
-        key, equals, value = argument.partition("=")
-        can_sweep = is_sweep and key not in (*_SIGNS, "output_dir")
-        choices = _CHOICE.findall(value) if can_sweep else [value]
-        if len(choices) > 1:
-            swept.append(key.lstrip("+"))
-        if equals and key in (*_PATHS, *_NAMES, *_LISTS, *MAPPINGS, *_SIGNS):
-            value = ",".join(_as_text(key, choice) for choice in choices)
-        if key == "output_dir":
-            folder, position = value, len(result)
-        result.append(key + equals + value)
-    absent = [key for key in swept if f"${{{key}}}" not in folder]
-    if "${" not in folder and folder != "null":
-        result[position:position] = ["hydra.run.dir=.", f"hydra.sweep.dir={folder}"]
-    elif "${" in folder and "${hydra" not in folder and absent:
-        raise ValueError(
-            f"Jobs that differ in {absent[0]} would share one output_dir. Put ${{{absent[0]}}} in "
-            "it, or give a plain folder."
-        )
-    return result
+def quoted(argument: str, *, can_sweep: bool = False) -> str:
+    """An argument in which Hydra will read each path or column name as it was typed."""
+    name, equals, value = argument.partition("=")
+    key = name.lstrip("+")
+    if not equals or key not in (*_PATHS, *_NAMES, *_LISTS, *MAPPINGS, *_SIGNS):
+        return argument
+    if can_sweep and key != "output_dir":
+        for sweep in (f"{name}={_as_choices(key, value)}", argument):
+            with suppress(HydraException):  # which is raised for anything but a sweep
+                values = OverridesParser.create().parse_override(sweep).sweep_iterator(_requoted)
+                return f"{name}={','.join(map(str, values))}"
+    return f"{name}={_as_text(key, value)}"
+
+
+def _as_choices(key: str, value: str) -> str:
+    """Quote each value of what may be a sweep, such as a,b or sort(choice(a,b))."""
+    if call := _CALL.fullmatch(value):
+        return call[1] + _as_choices(key, call[2]) + call[3]
+    return ",".join(_as_text(key, choice.strip()) for choice in _CHOICE.findall(value))
+
+
+def _requoted(value: Any) -> Any:
+    """One value of a sweep as text. Hydra's functions, such as choice, strip its quotes."""
+    return Transformer.str(QuotedString(value, Quote.double) if isinstance(value, str) else value)
 
 
 def _as_text(key: str, value: str) -> str:
     """Quote a value, since Hydra would refuse accents and commas, and read 1.10 as 1.1."""
-    if value == "null" or (key == "model.prior_weights" and not value.startswith("{")):
+    if value == "null" or (key == "model.prior_weights" and "{" not in value.replace("${", "")):
         return value
     if key not in _PATHS and value.startswith("[") and value.endswith("]"):
         return f"[{','.join(_as_item(key, item) for item in _items(value))}]"
@@ -90,6 +100,7 @@ def _as_item(key: str, value: str) -> str:
         key == "model.always_include" and re.fullmatch(r"-?\d+", value)
     ):
         return value
-    # Only a path may refer to other keys.
+    # A backslash before ${ would escape it, as in C:\out\${seed}. Only a path may refer to a key.
+    value = re.sub(r"(\\+)\$\{", r"\1\1${", value)
     literal = os.path.expanduser(value) if key in _PATHS else value.replace("${", r"\${")
     return QuotedString(literal, Quote.double).with_quotes()

@@ -3,7 +3,6 @@
 import argparse
 import functools
 import gc
-import io
 import os
 import signal
 import sys
@@ -22,8 +21,9 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from .arguments import prepared
 from .keys import CONF, reworded
-from .locking import InUse, lock_of_sweep
-from .stopping import Stopped, stopping_on_signals
+from .locking import InUse
+from .planning import CALLBACK, Outputs, planning_sweeps
+from .stopping import Stopped, make_printing_safe, stopping_on_signals
 
 _OBJECTS_BETWEEN_SCANS = 200_000
 _MISTAKES = (ValueError, OSError, ModuleNotFoundError, HydraException, OmegaConfBaseException)
@@ -33,14 +33,17 @@ class WrongSettings(ValueError):
     """The error for keys that a function or class does not take."""
 
 
-def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: str = "") -> None:
-    """Run `job` under Hydra, which is given what it returns.
+def run_command(
+    job: Callable[[DictConfig], Any], config_name: str, outputs: Outputs, if_stopped: str = ""
+) -> None:
+    """Run `job` under Hydra, which is given what it returns. No two jobs may share `outputs`.
 
     A mistake exits with 2, or raises under HYDRA_FULL_ERROR=1. A signal exits with 128 plus its
     number, and with the advice that the job added as a note, or else with `if_stopped`.
     """
     # Before torch loads. Its idle threads would spin, and two jobs on the same cores would stall.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    os.environ.pop("MPLBACKEND", None)  # which files do not need, and a notebook's may be missing
     wish = os.environ.get("HYDRA_FULL_ERROR", "0")
     reported = () if wish == "1" else _MISTAKES
 
@@ -48,8 +51,7 @@ def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: 
     def guarded(config: DictConfig) -> Any:
         # Set here, since a launcher may run the job in another process.
         warnings.formatwarning = lambda message, *_, **__: f"warning: {_one_line(message)}\n"
-        if isinstance(sys.stdout, io.TextIOWrapper):  # whose encoding may lack a column's letters
-            sys.stdout.reconfigure(errors="backslashreplace")
+        make_printing_safe()
         try:
             with _full_error(wish), stopping_on_signals():  # the first is for the job's processes
                 return job(config)
@@ -67,10 +69,12 @@ def run_command(job: Callable[[DictConfig], Any], config_name: str, if_stopped: 
     main = hydra.main(config_path=str(CONF), config_name=config_name, version_base="1.3")(guarded)
     gc.set_threshold(_OBJECTS_BETWEEN_SCANS)  # the libraries make very many as they load
     let_hydra_parse()
+    make_printing_safe()
+    typed = sys.argv[1:]
+    sys.argv[1:] = prepared(typed, CALLBACK)
     try:
-        sys.argv[1:] = prepared(sys.argv[1:])
         # With the full error Hydra raises to us, rather than printing.
-        with _full_error("1"), stopping_on_signals(), lock_of_sweep(sys.argv[1:]):
+        with _full_error("1"), stopping_on_signals(), planning_sweeps(typed, outputs):
             main()
     except _Reported:
         raise SystemExit(2) from None

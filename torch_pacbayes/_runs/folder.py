@@ -15,7 +15,7 @@ from .._support.files import remove_partial_files, replace_together
 from .._support.messages import listed
 from .command import describe_error, is_sweep
 from .job import Job, command_line_overrides, describe_sweep, require_same
-from .locking import locked
+from .locking import InUse, locked, slurm_task
 from .stopping import Stopped, deferring_signals
 
 CHECKPOINT, METRICS, JOB, ATTEMPT = "last.ckpt", "metrics.json", "job.json", "attempt.json"
@@ -24,6 +24,7 @@ SWEEP = ".sweep"
 """A file that marks a job with its sweep, and beside numbered jobs holds the latest sweep's."""
 NAMED = b"named"
 """The mark of a job that is not numbered, which no later sweep leaves behind."""
+_TASK = ".task"  # under Slurm, the task that wrote the results
 _RESULTS = "model.pt", "report.html", "coefficients.csv", "groups.csv", METRICS, "config.yaml", JOB
 
 
@@ -37,7 +38,7 @@ class RunFolder:
         check_flag("resume", config.resume)
         check_flag("overwrite", config.overwrite)
         self._resume, self._overwrite = config.resume, config.overwrite
-        self.path, self._is_numbered = _locate(config)
+        self.path, self._is_numbered = locate(config)
         self._mark = describe_sweep(arguments).encode() if self._is_numbered else NAMED
         self.may_claim = True
         """False in a process that only helps the first one."""
@@ -61,6 +62,8 @@ class RunFolder:
             with ExitStack() as stack:
                 stack.enter_context(locked(self.path))
                 self._require_free()
+                if not self._resume:
+                    self._spare_other_tasks()
                 self._held, self._is_claimed = stack.pop_all(), True
             remove_partial_files(self.path)
             # Work that may yet be refused as another job's keeps its status until then.
@@ -87,12 +90,14 @@ class RunFolder:
         except ValueError:
             if not (self._overwrite and is_sweep()):
                 raise
+            self._spare_other_tasks()
             return False  # an earlier sweep's, which this one had not replaced when it was stopped
         return True
 
     def write_results(self, job: Job, files: Mapping[str, bytes]) -> None:
         # The file that marks a finished job lands last.
-        files = {**files, JOB: json_bytes(job)}
+        task = {_TASK: ",".join(slurm_task()).encode()} if slurm_task()[0] else {}
+        files = {**files, **task, JOB: json_bytes(job)}
         with deferring_signals():  # or some files could be new, and others an earlier run's
             replace_together({self.path / name: contents for name, contents in files.items()})
             (self.path / CHECKPOINT).unlink(missing_ok=True)
@@ -130,6 +135,16 @@ class RunFolder:
                 "or choose another output_dir."
             )
 
+    def _spare_other_tasks(self) -> None:
+        """Refuse to replace what a task of the same Slurm job finished before this one came."""
+        ours, path = slurm_task(), self.path / _TASK
+        theirs = path.read_text().split(",") if path.exists() else ours
+        if theirs[:2] == ours[:2] and theirs != ours:
+            raise InUse(
+                f"Another task of this Slurm job has written {self.path}. Start one task, or give "
+                "each its own output_dir."
+            )
+
     def _note(self, error: str | None) -> None:
         if not (is_sweep() and self._is_begun):
             return
@@ -140,7 +155,7 @@ class RunFolder:
         replace_together(files)
 
 
-def _locate(config: DictConfig) -> tuple[Path, bool]:
+def locate(config: DictConfig) -> tuple[Path, bool]:
     """A job's folder, and whether its name is the job's number in a sweep."""
     hydra = HydraConfig.get()
     if config.output_dir is None:

@@ -1,16 +1,16 @@
 """Keep two runs out of one folder."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import filelock
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig, OmegaConf
 
 from .._support.files import cannot_write
 from .._support.messages import warn
-from .arguments import asks_for_sweep
 
 _LOCK = ".lock"
 _RANKS = "RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID", "OMPI_COMM_WORLD_RANK", "PMI_RANK"
@@ -42,11 +42,16 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
-def lock_of_sweep(arguments: Sequence[str]) -> AbstractContextManager[None]:
-    """Hold the folder that `arguments` give a sweep, so that its finished jobs are safe too."""
-    given = [each for each in arguments if each.startswith("hydra.sweep.dir=")]
+def slurm_task() -> list[str]:
+    """Slurm's job and step, which tasks that start together share, and this task's two numbers."""
+    job = "ARRAY_JOB_ID" if "SLURM_ARRAY_JOB_ID" in os.environ else "JOB_ID"
+    return [os.environ.get(f"SLURM_{n}", "") for n in (job, "STEP_ID", "ARRAY_TASK_ID", "PROCID")]
+
+
+def lock_of_sweep(config: DictConfig) -> AbstractContextManager[None]:
+    """Hold the one folder of a sweep's jobs, if it has one, so that finished jobs are safe too."""
+    unresolved: Any = OmegaConf.to_container(config)
+    folder = str(unresolved.get("output_dir") or unresolved["hydra"]["sweep"]["dir"])
     # A scheduler may start one copy of the command for each device, and the first stands for all.
     is_first = all(os.environ.get(name, "0") == "0" for name in _RANKS)
-    if not (given and is_first and asks_for_sweep(arguments)) or "${" in given[-1]:
-        return nullcontext()
-    return locked(Path(str(OverridesParser.create().parse_override(given[-1]).value())))
+    return locked(Path(folder)) if is_first and "${" not in folder else nullcontext()

@@ -1,10 +1,13 @@
-"""End a command in good order when a signal asks it to."""
+"""End a command in good order when a signal asks it to, and never because a pipe has closed."""
 
+import io
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 _NAMES = "SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"
@@ -54,6 +57,23 @@ def raise_if_stopped() -> None:
     """Raise `Stopped` again, since Python drops it if it is raised in a destructor."""
     if _received:
         raise Stopped(_received[0])
+
+
+def make_printing_safe() -> None:
+    """Keep a job going when its output has lost its reader, as in `| head`, or lacks a letter."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Below the buffer, so that it also serves libraries that already hold the stream.
+            file: Any = getattr(stream.buffer, "raw", stream.buffer)
+            file.write = partial(_write_or_drop, file)
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _write_or_drop(file: Any, data: bytes) -> int:
+    try:
+        return type(file).write(file, data)
+    except ConnectionError:
+        return len(data)
 
 
 def handlers() -> dict[int, Any]:
