@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+from pytorch_lightning.utilities import rank_zero_only
 
 from torch_pacbayes import load
 
@@ -215,3 +216,81 @@ def test_a_failed_write_keeps_the_checkpoint_before_it(pause, refusal):
     with room_for(3000):
         assert refusal(*JOB, "resume=true").endswith("resume=true output_dir=out")
     assert files_in_out() == before
+
+
+def task_of(count, number=0, **more):
+    """The variables that srun sets for one of `count` tasks on this machine."""
+    ours = dict(NTASKS=count, PROCID=number, LOCALID=number, NODEID=0, NODELIST="127.0.0.1")
+    return SLURM | {f"SLURM_{name}": str(value) for name, value in (ours | more).items()}
+
+
+@without_report
+def test_a_job_of_one_process_runs_and_stops_in_an_allocation_of_several_tasks(start, pause):
+    Path("scontrol").write_text('#!/bin/sh\necho "$@" > asked.txt\n')
+    os.chmod("scontrol", 0o755)
+    job = pause(*JOB, "resume=true", **task_of(4), PATH=os.getcwd())
+    status, _, (line,) = start(*JOB, "resume=true", **task_of(4, 1)).finish()
+    assert (status, line[:31]) == (2, "error: Another run is using out")
+    os.kill(job.pid, signal.SIGUSR1)
+    assert job.finish()[0] == 128 + signal.SIGUSR1
+    assert Path("asked.txt").read_text() == "requeue 4711\n"
+    assert start(*JOB, "resume=true", **task_of(4)).finish()[::2] == (0, [])
+
+
+@without_report
+def test_a_later_task_with_a_folder_of_its_own_keeps_its_logs(start, monkeypatch):
+    monkeypatch.setattr(rank_zero_only, "rank", 2)  # as Lightning reads it when it is imported
+    assert start(*JOB, **task_of(4, 2)).finish()[0] == 0
+    assert list(Path("out/logs").rglob("metrics.csv"))
+
+
+@pytest.mark.parametrize(
+    "variables", [task_of(1), task_of(2), task_of(4, NTASKS_PER_NODE=2, NNODES=2)]
+)
+def test_tasks_that_do_not_match_the_processes_are_one_line(refusal, monkeypatch, variables):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    line = refusal("train", *TABLE, "trainer=ddp", "trainer.accelerator=cpu")
+    assert "srun --nodes=1 --ntasks-per-node=2" in line
+    assert not os.path.exists("out")
+
+
+@without_report
+@pytest.mark.parametrize(
+    "tasks",
+    [
+        [task_of(2, number, NTASKS_PER_NODE=2) for number in range(2)],
+        [task_of(1, JOB_ID=7 + number, ARRAY_JOB_ID=7, ARRAY_TASK_ID=number) for number in (0, 1)],
+    ],
+    ids=["srun", "array"],
+)
+def test_a_late_task_does_not_overwrite_what_another_has_finished(start, tasks):
+    job = ("train", *TABLE, *QUICK, "overwrite=true")
+    assert start(*job, **tasks[0]).finish()[0] == 0
+    before = files_in_out()
+    status, _, (line,) = start(*job, "seed=1", **tasks[1]).finish()
+    assert (status, files_in_out()) == (2, before)
+    assert "its own output_dir" in line
+    assert start(*job, "seed=1", **tasks[1], SLURM_STEP_ID="1").finish()[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "num_models"),
+    [
+        (("train", *TABLE, *QUICK), 0, 1),
+        (("train", "-m", *TABLE, *QUICK, "seed=0,1"), 0, 2),
+        (("predict", "--help"), 0, 0),
+        (("--help",), 0, 0),
+        (("collect", "sweep_dir=absent"), 2, 0),
+    ],
+)
+@without_report
+def test_a_closed_pipe_changes_no_ending(start, monkeypatch, arguments, status, num_models):
+    def closed_pipe(*_, **__):
+        reader, writer = os.pipe()
+        os.close(reader)
+        return open(writer, "w", buffering=1)
+
+    monkeypatch.setattr(os, "fdopen", closed_pipe)  # which gives the command its two streams
+    assert start(*arguments).finish()[0] == status
+    assert len(list(Path().rglob("model.pt"))) == num_models

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
+from lightning_fabric.plugins.environments.cluster_environment import ClusterEnvironment
+from lightning_fabric.plugins.environments.lightning import LightningEnvironment
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig
 from pytorch_lightning.accelerators import CUDAAccelerator, MPSAccelerator
@@ -25,7 +27,7 @@ from .._support.ranks import Ranks
 from . import stopping
 from .command import instantiate, is_sweep
 from .processes import noticing_lost_processes, watching
-from .slurm import requeueing
+from .slurm import is_under_slurm, requeueing, require_tasks
 
 # These govern the training of a dictionary. The sampler has its own precision and stopping rule.
 _FOR_TRAINING = (
@@ -55,8 +57,16 @@ class Trainers:
     def __init__(self, config: DictConfig, folder: Path) -> None:
         self._config, self._folder = config, folder
         self._placement = _placement(config.trainer)
+        # A job of one process has no use for Slurm's tasks, however many the allocation has.
+        self._ignores_slurm = is_under_slurm()
         self._first = self._make(self._arguments(logged=False))
+        if self._ignores_slurm and self._first.num_devices * self._first.num_nodes > 1:
+            require_tasks(self._first.num_devices, self._first.num_nodes)
+            self._ignores_slurm = False
+            self._first = self._make(self._arguments(logged=False))
         self.num_processes, self.rank = self._first.world_size, self._first.global_rank
+        # Lightning has read this from Slurm, whose later tasks would then write no logs.
+        pl.utilities.rank_zero_only.rank = self.rank  # type: ignore[attr-defined]
         self.device = self._first.strategy.root_device
         require_float64(self.device)
         if self.num_processes == 1 and type(self._first.strategy) is DDPStrategy:
@@ -123,11 +133,14 @@ class Trainers:
             "log_every_n_steps": 1,
             "enable_checkpointing": False,
             "enable_model_summary": False,
-            "enable_progress_bar": sys.stdout.isatty(),
+            "enable_progress_bar": sys.stdout is not None and sys.stdout.isatty(),
         } | instantiate(self._config.trainer)
         for name in ("callbacks", "plugins"):
             given = arguments.get(name) or []
             arguments[name] = given if isinstance(given, list) else [given]
+        plugins = arguments["plugins"]
+        if self._ignores_slurm and not any(isinstance(p, ClusterEnvironment) for p in plugins):
+            plugins.append(LightningEnvironment())
         return arguments | self._placement
 
     @staticmethod
