@@ -44,11 +44,13 @@ from torch_pacbayes.samplers._diagnostics import (
     Errors,
     effective_sample_size,
     rhat,
+    robust_rhat,
     squared_standard_error,
     trading_places,
 )
 from torch_pacbayes.samplers._enumeration import exponential_weights
 from torch_pacbayes.samplers._enumeration.gibbs import _power_of_two as power_of_two
+from torch_pacbayes.samplers._mcmc import warmup
 from torch_pacbayes.samplers._mcmc.schedule import WALK_SCHEDULE
 from torch_pacbayes.samplers._moves import diffusion
 from torch_pacbayes.samplers._moves import jump as jumps
@@ -79,6 +81,8 @@ SHARPENINGS_STEPS, SHARPENINGS_WARMUP = (sharpening, "_NUM_STEPS"), (sharpening,
 FEW_SLOTS, MANY_SLOTS = (step, "_FEW_SLOTS"), (step, "_MANY_SLOTS")
 MOST_DIFFUSED = step, "_MOST_DIFFUSED"
 RUN_KERNEL, THREAD_POOL = (move, "run_kernel"), (move, "_pool")
+SUIT_TO_START = warmup, "suit_to_start"
+WALKS_RISK = move, "risk_of"
 WALKS_DIFFUSION = step, "interior_diffusion"
 CGROUP_MEMBERSHIP, CGROUP_ROOT = (hardware, "_MEMBERSHIP"), (hardware, "_GROUPS")
 CHUNK_ROWS = delimited, "_CHUNK_ROWS"

@@ -152,6 +152,34 @@ def test_weights_count_as_repeated_rows():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("likelihood", "y"), [("bernoulli", TWO), ("categorical", THREE)])
+def test_the_scale_of_fractional_weights_does_not_matter(likelihood, y):
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, 300)
+    fits = [
+        classifier(likelihood).fit(X[TRAIN], y[TRAIN], scaled)
+        # The last are so large that float32 makes whole numbers of them.
+        for scaled in (weights, weights / weights.sum(), 1000 * weights, np.float32(1e9 * weights))
+    ]
+    for model in fits:
+        # A probability's deviation is about 0.05, and so short a run is off by a quarter of that.
+        assert (model.predict_proba(X) - fits[0].predict_proba(X)).abs().mean() < 0.02
+        assert model.posterior.inclusion[..., 2:].max() < 0.5
+    shares = np.random.default_rng(1).dirichlet(np.full(1000, 9.0))
+    temperatures = [
+        summary_of(model.calibrate(3 * X[HELD_OUT], y[HELD_OUT], each)).temperature
+        for each in (shares, 1e4 * shares)
+    ]
+    assert temperatures[0] == temperatures[1] > 2
+
+
+def test_fractional_weights_say_as_much_as_their_effective_number_of_rows():
+    weights = np.where(np.arange(3000) < 200, 0.5, 1e-6)
+    few = classifier().fit(X[:200], TWO[:200]).posterior
+    weighted = classifier().fit(X[:3000], TWO[:3000], weights).posterior
+    torch.testing.assert_close(weighted.std[:2], few.std[:2], rtol=0.35, atol=0)
+
+
+@pytest.mark.slow
 def test_a_frame_a_dictionary_and_the_choices_work_together(tmp_path):
     frame = pd.DataFrame(X[:400, :3].numpy(), columns=list("abc")).assign(kind=["u", "v"] * 200)
     y = pd.Series(NAMES[(X[:400, 0].abs() > 0.5).long() + (X[:400, 0].abs() > 1.2)], name="animal")

@@ -8,22 +8,27 @@ import pytest
 import torch
 
 from torch_pacbayes import ConvergenceWarning, GibbsAggregator, Posterior, functional, load, save
+from torch_pacbayes.dictionaries import Spline
 from torch_pacbayes.samplers import ProjectedLangevin
 from torch_pacbayes.sklearn import PACBayesRegressor
 
 from .internals import (
+    SUIT_TO_START,
     WALK_SCHEDULE,
+    WALKS_RISK,
     Errors,
     Risk,
     adjusted_diffusion,
     draw_noise,
     effective_sample_size,
     rhat,
+    robust_rhat,
     squared_standard_error,
     trading_places,
     with_step,
 )
 from .problems import CASES, linear_data
+from .test_hard_designs import sine_with_a_far_cell, training_error
 
 
 def autoregressive(correlation, num_chains=8, length=4000):
@@ -88,6 +93,60 @@ def test_chains_frozen_on_different_supports_have_not_converged(num_chains):
     assert not any(math.isnan(value) for value in vars(diagnostics).values())
 
 
+def test_a_chain_that_runs_away_raises_the_rhat_of_the_predictions():
+    traces = autoregressive(0.0, length=30).movedim(0, 2)
+    assert robust_rhat(traces, 0.0) < 1.1
+    traces[0, -4:, 0] = torch.tensor([1e3, -1e6, 1e9, -1e12])
+    assert float(rhat(traces.movedim(2, 0))) < 1.1 < 1e6 < robust_rhat(traces, 0.0)
+
+
+def one_chain_astray(target, state):
+    state.index[:-1, 0], state.slab[:-1, 0] = 0, 1.0
+    return state.moved(target, state.index, state.slab)
+
+
+def test_one_chain_that_predicts_otherwise_fails_a_run_at_any_tolerance():
+    """Its distance is in the posterior's deviation too, so `fit_error` cannot be large."""
+    stray = with_step(hold=one_chain_astray, moves=lambda *_: (adjusted_diffusion, draw_noise))
+    sampler = stray(num_chains=64, num_steps=30, tolerance=1.0, inclusion_tolerance=None)
+    with pytest.warns(ConvergenceWarning, match="steps: they disagree about the predictions"):
+        model = GibbsAggregator(spike_scale=0, sampler=sampler).fit(*linear_data(200, [5.0]))
+    assert not model.posterior.diagnostics.converged
+
+
+@pytest.mark.slow
+def test_twenty_classes_whose_chains_disagree_have_not_converged():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(1000, 10))
+    y = (x[:, :3] @ generator.normal(size=(3, 20)) + generator.gumbel(size=(1000, 20))).argmax(1)
+    sampler = ProjectedLangevin(num_steps=40, tolerance=0.2, inclusion_tolerance=None)
+    with pytest.warns(ConvergenceWarning, match="steps: they disagree about the predictions"):
+        model = GibbsAggregator(likelihood="categorical", sampler=sampler).fit(x, y)
+    assert model.posterior.diagnostics.rhat > 2 and not model.posterior.diagnostics.converged
+
+
+def test_a_run_whose_tracked_risk_is_off_has_not_converged(monkeypatch):
+    risk_of = getattr(*WALKS_RISK)
+
+    def spoiled(target):
+        risk = risk_of(target)
+        return risk._replace(curvatures=1.5 * risk.curvatures)
+
+    monkeypatch.setattr(*WALKS_RISK, spoiled)
+    with pytest.warns(ConvergenceWarning, match="not the one computed afresh"):
+        model = GibbsAggregator().fit(*linear_data(200, [5.0, 3.0, 0.0], correlation=0.5))
+    assert not model.posterior.diagnostics.converged
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_walk_on_a_spoiled_tableau_does_not_run_away(seed, monkeypatch):
+    monkeypatch.setattr(*SUIT_TO_START, lambda target, state: (target, state))
+    x, y = sine_with_a_far_cell()
+    assert training_error(GibbsAggregator(Spline(), seed=seed).fit(x, y), x, y) < 0.25
+
+
 def copies():
     x, y = linear_data(200, [5.0, 0.0])
     return pd.DataFrame({"flat": 1.0, "metres": x[:, 0], "feet": 3 * x[:, 0], "age": x[:, 1]}), y
@@ -119,6 +178,7 @@ def test_without_an_inclusion_tolerance_only_its_readers_are_warned(tmp_path):
     model = GibbsAggregator(spike_scale=0, sampler=sampler).fit(*copies())
     diagnostics = model.posterior.diagnostics
     assert diagnostics.converged and diagnostics.inclusion_error > 0.1
+    assert diagnostics.rhat > 1.5  # of copies that trade places, and give the same predictions
     assert diagnostics.num_steps == 30
     model.predict_interval(copies()[0])
     PACBayesRegressor(spike_scale=0, sampler=sampler).fit(*copies())

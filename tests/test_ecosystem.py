@@ -7,12 +7,14 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from torch_pacbayes import GibbsAggregator
+from torch_pacbayes import GibbsAggregator, dictionaries
 from torch_pacbayes.samplers import ProjectedLangevin
 from torch_pacbayes.sklearn import PACBayesClassifier, PACBayesRegressor
 
@@ -29,9 +31,11 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-# Some of its data has no noise, and some has labels for y.
+# Some of its data has no noise, some has labels for y, and some has 11 rows of 10 columns.
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The features fit y", "ignore:y takes only")
+@pytest.mark.filterwarnings(
+    "ignore:The features fit y", "ignore:y takes only", "ignore:.*rests on one or two rows"
+)
 def test_check_estimator():
     check_estimator(PACBayesRegressor(sampler=SHORT), expected_failed_checks=EXPECTED_FAILURES)
 
@@ -64,6 +68,61 @@ def test_the_attributes_are_the_posteriors():
     assert (model.inclusion_ > 0.5).tolist() == [True, True, True, False]
     lower, upper = model.predict_interval(frame)
     assert 0.8 < np.mean((lower < Y + 3) & (upper > Y + 3)) < 1
+
+
+def shops():
+    """A frame whose columns are not its features, and a y that three of them explain."""
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": [f"r{i}" for i in range(150)], "country": "UK"})
+    for name, labels in {"clerk": "pqrs", "shop": "uvw", "open": ["no", "yes"]}.items():
+        frame[name] = generator.choice(list(labels), 150)
+    frame["age"], frame["size"] = generator.normal(size=(2, 150))
+    y = frame["shop"].map({"u": 2, "v": 0, "w": -2}) - 3 * (frame["open"] == "yes")
+    return frame, y + 2 * frame["size"] + 0.3 * generator.normal(size=150)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Set aside", "ignore::torch_pacbayes.ModelWarning")
+@pytest.mark.parametrize("getter", ["auto", "inclusion_"])
+@pytest.mark.parametrize(
+    ("estimator", "response"),
+    [
+        (PACBayesRegressor(), lambda y: y),
+        (PACBayesRegressor(), lambda y: np.c_[y, -y]),
+        (PACBayesRegressor(dictionaries.Hinges(3)), lambda y: y),
+        (PACBayesClassifier(), lambda y: y + np.random.default_rng(1).logistic(size=150) > -1),
+    ],
+)
+def test_a_selector_picks_the_right_columns_of_a_frame(estimator, response, getter):
+    frame, y = shops()
+    selector = SelectFromModel(estimator, importance_getter=getter).fit(frame, response(y))
+    assert list(selector.get_feature_names_out()) == ["shop", "open", "size"]
+
+
+@pytest.mark.filterwarnings("ignore:Set aside")
+def test_each_column_has_its_slope_or_the_spread_of_its_effect():
+    frame, y = shops()
+    model = PACBayesRegressor().fit(frame, y)
+    spread = frame["shop"].map({"u": 2, "v": 0, "w": -2}).std(ddof=0)
+    np.testing.assert_allclose(model.coef_, [0, 0, 0, spread, -3, 0, 2], atol=0.15)
+    np.testing.assert_allclose(model.fit(X, Y).coef_, model.aggregator_.posterior.mean)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ModelWarning")
+@pytest.mark.parametrize("dictionary", [dictionaries.Polynomial(), torch.nn.Softsign()])
+def test_a_selector_sees_through_a_dictionary(dictionary):
+    estimator = PACBayesRegressor(dictionary)
+    assert RFE(estimator, n_features_to_select=2).fit(X, Y).support_.tolist() == [1, 0, 1, 0]
+
+
+@pytest.mark.parametrize("convert", [np.asarray, pd.DataFrame])
+def test_a_selector_takes_gaps_if_they_are_filled(convert):
+    gappy = convert(np.where(np.eye(*X.shape) > 0, np.nan, X))
+    estimator = PACBayesRegressor(fill_missing=True)
+    selector = SelectFromModel(estimator, threshold=0.5).fit(gappy, Y)
+    np.testing.assert_array_equal(selector.transform(gappy), np.asarray(gappy)[:, [0, 2]])
+    assert selector.estimator_.score(gappy, Y) > 0.5
 
 
 def test_a_missing_scikit_learn_says_how_to_install_it(monkeypatch):

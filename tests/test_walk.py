@@ -87,6 +87,42 @@ def test_a_wrong_weight_is_caught(walk):
     assert drift_under(WALKS[walk], "loose", moving_target=wrong, repeats=10)[0] > LIMIT
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["correlated", "duplicated", "spike", "learned"])
+def test_the_kernel_keeps_the_target_on_remainders(name):
+    precise = replace(target_of(name), least_ridge=1e-20)
+    error, moved = drift_under(WALKS["resting features"], name, moving_target=precise, repeats=10)
+    assert error < LIMIT
+    assert moved > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("least_ridge", [1e-11, 1e-24])
+def test_chains_on_a_faint_difference_keep_the_law_of_least_squares(least_ridge):
+    """y is 10⁷ times the difference of two columns, so the prior is flat beside the likelihood.
+
+    β‖y − Φs‖², less its least value, is then χ² with 2 degrees of freedom. Under the usual ridge
+    the tableau is far off, and only the test of the true risk keeps it so.
+    """
+    x, y = linear_data(50, [0.0, 5.0])
+    x[:, 1] = x[:, 0] + 1e-7 * x[:, 1]
+    target = make_target(x, y, inverse_temperature=25.0, spike_scale=0)
+    target, generator = replace(target, least_ridge=least_ridge), torch.Generator().manual_seed(0)
+    orthogonal, triangle = torch.linalg.qr(x)
+    white = orthogonal.T @ y + torch.randn(NUM_CHAINS, 2, dtype=float)
+    state = empty_state(target, NUM_CHAINS)
+    state.index[:, :2] = torch.arange(2)
+    state.slab[:, :2] = torch.linalg.solve_triangular(triangle, white.T, upper=True).T
+    start = state = state.moved(target, state.index, state.slab)
+    for _ in range(5):
+        state = move.walk(target, state, generator)
+    excess = ((state.draws.dense(2) @ x.T - y) @ orthogonal).square().sum(1, keepdim=True)
+    assert distance(excess.numpy(), 2.0) < LIMIT
+    assert state.risk_gap < 0.01
+    if target.is_ill_conditioned:
+        assert (state.draws.dense(2) != start.draws.dense(2)).all(1).double().mean() > 0.99
+
+
 def test_the_kernel_keeps_the_target_without_a_whole_gram_matrix():
     target = target_of("correlated")
     vars(target.risk)["kept_gram"] = torch.zeros(0, 0, dtype=torch.float64)

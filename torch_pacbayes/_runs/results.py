@@ -24,7 +24,7 @@ from .._report.held_out import HeldOut, with_intervals
 from .._report.held_out_classes import HeldOutClasses, with_sets
 from .._report.page import JobFacts, render_report
 from .._report.tables import LEVEL, Tables, leading_rows
-from .._support.messages import listed
+from .._support.messages import listed, quoted, shortened
 from .folder import FINDINGS, METRICS, OUTLIERS, json_bytes
 from .roles import Roles
 
@@ -142,7 +142,9 @@ class Results:
             )
         if self.model.likelihood == "bernoulli":
             label = self.tables.summary.response_labels[0]
-            remarks.append(f"The coefficients are those of the log odds of the class {label!r}.")
+            remarks.append(
+                f"The coefficients are those of the log odds of the class {quoted(label)}."
+            )
         if self.outliers:
             remarks.append(
                 f"The robust fit takes {len(self.outliers)} row(s) for outliers: "
@@ -185,7 +187,8 @@ class Results:
 def _table(chosen: pd.DataFrame, whole: pd.DataFrame, kind: str, file: str) -> list[str]:
     likely = (whole["inclusion"] >= 0.5).sum()
     lines = [f"{likely} of {len(whole)} {kind} have an inclusion of 0.5 or more."]
-    lines.append(chosen.head(_MOST_SHOWN).to_string(index=False, float_format=figure_text))
+    shown = chosen.head(_MOST_SHOWN).map(lambda c: shortened(c) if isinstance(c, str) else c)
+    lines.append(shown.to_string(index=False, float_format=figure_text))
     rest = len(chosen) - _MOST_SHOWN
     return [*lines, f"... and {rest} more, in {file}"] if rest > 0 else lines
 
@@ -198,7 +201,7 @@ def _credible_sets(every: list[CredibleSet], has_several_responses: bool) -> lis
         f"{len(sets)} have several features."
     ]
     for each in sets[:_MOST_SHOWN]:
-        label = f"for {each.target}: " if has_several_responses else ""
+        label = f"for {shortened(str(each.target))}: " if has_several_responses else ""
         purity = f", correlated by {each.purity:.2f} or more"
         lines.append(f"  {label}{listed(each.names)} (probability {each.probability:.2f}{purity})")
     rest = len(sets) - _MOST_SHOWN

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 from .._model.draws import Draws
 from .._model.risk import Risk
 from .._model.target import Target
+from .._support.messages import quoted
 from .._support.numerics import LEAST_PIVOT
 from .._support.ranks import ALONE, Ranks
 from ._diagnostics import Diagnostics
@@ -56,7 +57,7 @@ class Failure:
 
     def message(self, names: Sequence[str]) -> str:
         """The warning, given the `names` of the features that the sampler saw."""
-        named = ", ".join(f"{names[one]!r} with {names[other]!r}" for one, other in self.pairs)
+        named = ", ".join(f"{quoted(names[a])} with {quoted(names[b])}" for a, b in self.pairs)
         return f"{self.reason} Columns that trade places: {named}." if named else self.reason
 
 
