@@ -83,7 +83,7 @@ def shops():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Set aside", "ignore::torch_pacbayes.ModelWarning")
-@pytest.mark.parametrize("getter", ["auto", "inclusion_"])
+@pytest.mark.parametrize("choice", [{}, {"importance_getter": "inclusion_", "threshold": 0.95}])
 @pytest.mark.parametrize(
     ("estimator", "response"),
     [
@@ -93,9 +93,9 @@ def shops():
         (PACBayesClassifier(), lambda y: y + np.random.default_rng(1).logistic(size=150) > -1),
     ],
 )
-def test_a_selector_picks_the_right_columns_of_a_frame(estimator, response, getter):
+def test_a_selector_picks_the_right_columns_of_a_frame(estimator, response, choice):
     frame, y = shops()
-    selector = SelectFromModel(estimator, importance_getter=getter).fit(frame, response(y))
+    selector = SelectFromModel(estimator, **choice).fit(frame, response(y))
     assert list(selector.get_feature_names_out()) == ["shop", "open", "size"]
 
 

@@ -165,9 +165,11 @@ def test_gaps_are_filled_only_on_request_and_only_in_a_frame(make):
     model, expected = make(fill_missing=True).fit(holed, Y), make().fit(filled, Y)
     np.testing.assert_allclose(predict(model, holed[3:5]), predict(expected, filled[3:5]))
     array = BY_HAND.mask(BY_HAND > 1.5).to_numpy()
-    for call in (lambda: predict(model, array), lambda: make(fill_missing=True).fit(array, Y)):
+    with pytest.raises(ValueError, match="nan in row"):
+        predict(model, array)
+    if make is not adapter:  # which fills an array's too, as test_ecosystem.py shows
         with pytest.raises(ValueError, match="nan in row"):
-            call()
+            make(fill_missing=True).fit(array, Y)
 
 
 def test_rows_of_weight_zero_shape_no_encoder():

@@ -43,7 +43,7 @@ def members(kind):
     for name in sorted(names - (inherited - {"forward"})):
         if not name.startswith(("_", "set_")):
             member = getattr(kind, name, None)
-            yield f"{name}{signature(member)}" if inspect.isroutine(member) else name
+            yield f"{name}{signature(member)}" if callable(member) else name
 
 
 def config_keys(node, prefix=""):

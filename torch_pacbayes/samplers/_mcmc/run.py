@@ -24,7 +24,6 @@ from .trace import Block, Trace, pooled, record_block
 
 # The inclusion error times √steps, beyond which sweeps cost less than more plain steps would.
 _SLOW_MIXING = 0.55
-_MOST_PREDICTION_RHAT = math.sqrt(2)  # the chains then differ by more than each of them varies
 _MOST_RISK_GAP = 1.0  # in the log density
 _ROUNDING_MISLEADS = (
     "Rounding has misled the sampler: the squared error that it tracked is not the one computed "
@@ -155,7 +154,7 @@ class ChainRun(Run):
     def _unmixed(self, trace: Trace, errors: Errors, limits: Errors) -> Failure | None:
         """The failure of a finished run whose `errors` are over these `limits`."""
         complaint, rhat = errors.complaint(limits), self._prediction_rhat
-        if not rhat < _MOST_PREDICTION_RHAT:
+        if not rhat < self._schedule.most_prediction_rhat:
             disagreement = f"they disagree about the predictions, with an R-hat of {rhat:.3g}"
             complaint = f"{complaint}, and {disagreement}" if complaint else disagreement
         if complaint is None:
@@ -198,7 +197,7 @@ class ChainRun(Run):
             self._risk_gap = sum(self._ranks.gather(self._state.risk_gap))
             rhats = [each.prediction_rhat(self._target) for each in self._trace.outputs()]
             self._prediction_rhat = self._ranks.first(max(rhats))
-            self.done = self._prediction_rhat < _MOST_PREDICTION_RHAT or not schedule.waits(total)
+            self.done = not schedule.waits_for_agreement(self._prediction_rhat, total)
         self._next_check = schedule.next_check(self._num_steps)
 
     def _pace_walk(self, errors: Errors, total: int) -> bool:

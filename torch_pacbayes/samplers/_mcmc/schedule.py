@@ -63,6 +63,14 @@ class Schedule:
         """The steps that the run keeps in any case."""
         return self.fixed_length or self.least_kept
 
+    @property
+    def most_prediction_rhat(self) -> float:
+        """The R-hat of a prediction from which the chains plainly disagree about it.
+
+        It is √2, where they differ by as much as each one varies, or more under a loose tolerance.
+        """
+        return math.hypot(1, max(1, self.limits.fit_error / _USUAL_LIMITS.fit_error))
+
     def block_length(self, num_taken: int, until_check: int) -> int:
         """The steps of the next block, after `num_taken`. It ends at the next check or sooner."""
         if num_taken < self.num_held:
@@ -91,9 +99,10 @@ class Schedule:
                 return False
         return True
 
-    def waits(self, num_steps: int) -> bool:
-        """Whether chains that disagree about the predictions get more steps to come together."""
-        return self.fixed_length is None and num_steps < self.patience * self.inclusion_cap
+    def waits_for_agreement(self, prediction_rhat: float, num_steps: int) -> bool:
+        """Whether the chains disagree about the predictions, and get more steps to mend that."""
+        has_time = self.fixed_length is None and num_steps < self.patience * self.inclusion_cap
+        return has_time and not prediction_rhat < self.most_prediction_rhat
 
     def aims(self, num_steps: int, support_size: float) -> Goal | None:
         """What a run that meets its limits still goes on toward, while that costs little."""
