@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..records import Chains, Floats, Integers, Model, Plan, RiskArrays
-from .compiling import allocating, compiled, entry_point
+from .compiling import allocating, compiled, compiled_once, entry_point
 from .jumps import EMPTY, Candidates, Vacancy, choose, new_candidates, open_slot, try_slab
 from .rounds import draw_hyperparameters, fill_residual, squared_error
 from .sets import WorkingSet, draw_set, fill_gram_row
@@ -63,7 +63,7 @@ def _new_workspace(model: Model, chain: Chains, members: WorkingSet) -> Workspac
     return Workspace(members, tableau, candidates, residual, spike_odds, np.zeros(count))
 
 
-@compiled
+@compiled_once
 def _walk_round(
     risk: RiskArrays, model: Model, chain: Chains, space: Workspace, num_jumps: int
 ) -> None:
@@ -92,7 +92,7 @@ def _walk_round(
         scalars.risk_gap = np.maximum(scalars.risk_gap, scalars.precision / 2 * gap)  # keeps NaN
 
 
-@compiled
+@compiled_once
 def _refill(
     risk: RiskArrays, model: Model, chain: Chains, space: Workspace, vacancy: Vacancy, new: int
 ) -> None:

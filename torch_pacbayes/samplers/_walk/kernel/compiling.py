@@ -34,6 +34,11 @@ def compiled(function: Function) -> Function:
     return _jit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
 
 
+def compiled_once(function: Function) -> Function:
+    """Compile a long function as `compiled` does, but do not copy it into each of its callers."""
+    return _jit(function, no_cpython_wrapper=True, _nrt=False)
+
+
 def allocating(function: Function) -> Function:
     """Compile a function that makes or returns arrays, for other compiled functions to call."""
     return _jit(function, no_cpython_wrapper=True, _nrt=True)

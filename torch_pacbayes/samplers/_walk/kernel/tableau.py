@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..records import Chains, Floats, Integers, Model, RiskArrays
-from .compiling import allocating, compiled
+from .compiling import allocating, compiled, compiled_once
 from .sets import WorkingSet, correlate, fill_gram_row
 
 # Both are shares of a column's squared norm.
@@ -58,7 +58,7 @@ def num_rows(chain: Chains) -> int:
     return chain.scalars.num_active - chain.scalars.num_resting
 
 
-@compiled
+@compiled_once
 def build(
     risk: RiskArrays,
     model: Model,
@@ -96,7 +96,7 @@ def build(
         tableau.fit[tableau.active[row]] += slab[row]
 
 
-@compiled
+@compiled_once
 def _fill_remainders(
     risk: RiskArrays, chain: Chains, members: WorkingSet, tableau: Tableau, residual: Floats
 ) -> None:
