@@ -5,7 +5,7 @@ target: ???  # a column, or a list of them
 drop: []
 categorical: []  # columns to encode as categories, whatever they look like; NA is then a label
 numeric: []  # columns to use as numbers, even if they look like identifiers
-sample_weight: null  # a column of precisions, or for a classifier of counts
+sample_weight: null  # a column of precisions, or for a classifier of counts or relative weights
 test_fraction: 0.2
 
 header: auto
