@@ -108,6 +108,14 @@ def test_each_column_has_its_slope_or_the_spread_of_its_effect():
     np.testing.assert_allclose(model.fit(X, Y).coef_, model.aggregator_.posterior.mean)
 
 
+@pytest.mark.filterwarnings("ignore:Set aside", "ignore::torch_pacbayes.ModelWarning")
+@pytest.mark.parametrize("dictionary", [None, dictionaries.Hinges(2, interactions=False)])
+def test_a_column_does_not_take_the_credit_of_the_users_group(dictionary):
+    frame, y = shops()
+    model = PACBayesRegressor(dictionary, groups={"both": ["clerk", "size"]}).fit(frame, y)
+    assert model.coef_[2] < 0.2 and model.coef_[6] > 1.5
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ModelWarning")
 @pytest.mark.parametrize("dictionary", [dictionaries.Polynomial(), torch.nn.Softsign()])
@@ -123,6 +131,14 @@ def test_a_selector_takes_gaps_if_they_are_filled(convert):
     selector = SelectFromModel(estimator, threshold=0.5).fit(gappy, Y)
     np.testing.assert_array_equal(selector.transform(gappy), np.asarray(gappy)[:, [0, 2]])
     assert selector.estimator_.score(gappy, Y) > 0.5
+
+
+def test_an_estimator_that_fills_an_array_takes_a_frame_by_position():
+    model = PACBayesRegressor(fill_missing=True, sampler=SHORT).fit(X, Y)
+    with pytest.warns(UserWarning, match="taken by position"):
+        np.testing.assert_allclose(
+            model.predict(pd.DataFrame(X, columns=[*"abcd"])), model.predict(X)
+        )
 
 
 def test_a_missing_scikit_learn_says_how_to_install_it(monkeypatch):

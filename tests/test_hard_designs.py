@@ -34,9 +34,9 @@ def near_copies(generator, n):
 
 
 def one_far_cell(generator, n):
-    """A basis of an input in which one cell is 100 to 100,000 times the range of the rest."""
+    """A basis of an input in which one cell is 1000 to 100,000 times the range of the rest."""
     x = torch.from_numpy(generator.uniform(size=(n, 1)))
-    signal, x[0] = np.sin(6 * x[:, 0].numpy()), 10 ** generator.uniform(2, 5)
+    signal, x[0] = np.sin(6 * x[:, 0].numpy()), 10 ** generator.uniform(3, 5)
     basis = [Spline().adapt(x), Fourier(3).adapt(x), Polynomial(4)][generator.integers(3)]
     return basis(x).numpy(), signal
 
@@ -109,8 +109,13 @@ def check_both_backends(estimator, design, seed):
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_fit_to_a_hard_design_beats_a_constant_and_is_the_same_on_both_backends(estimator):
-    seeds = range(1 if estimator == "classes" else 4)
-    compared = [check_both_backends(estimator, each, seed) for each in DESIGNS for seed in seeds]
+    # The far cell gets the most seeds, since its columns are the hardest on rounding.
+    counts = [1 if estimator == "classes" else 8 if each is one_far_cell else 3 for each in DESIGNS]
+    compared = [
+        check_both_backends(estimator, design, seed)
+        for design, count in zip(DESIGNS, counts, strict=True)
+        for seed in range(count)
+    ]
     assert np.mean(compared) >= 0.5
 
 
@@ -152,6 +157,17 @@ def test_the_same_features_as_plain_columns_give_the_same():
     features = Spline().adapt(x)(torch.from_numpy(x)).numpy()
     model = GibbsAggregator().fit(features, y)
     assert training_error(model, features, y) == pytest.approx(0.04, rel=0.2)
+
+
+def test_a_fit_in_float64_keeps_its_digits_on_float32_rows():
+    x, y = sine_with_a_far_cell()
+    model, rounded = GibbsAggregator(Spline()).fit(x, y), torch.from_numpy(x).float()
+    torch.testing.assert_close(model(rounded), model(x).float(), atol=1e-3, rtol=0)
+    bounds = torch.stack(model.predict_interval(x)).float()
+    torch.testing.assert_close(
+        torch.stack(model.predict_interval(rounded)), bounds, atol=1e-3, rtol=0
+    )
+    assert model.calibrate(rounded, y).posterior.noise_variance == pytest.approx(0.04, rel=0.2)
 
 
 def test_weights_on_the_torch_backend_keep_the_best_subset_and_say_so():

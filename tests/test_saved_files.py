@@ -497,3 +497,39 @@ def test_the_commands_give_one_result_for_a_table_in_any_form(run, table, no_rep
         results.append(pd.read_csv("predictions.csv"))
         pd.testing.assert_frame_equal(results[-1], results[0])
     assert np.corrcoef(results[0]["prediction"], table["y"])[0, 1] > 0.95
+
+
+@pytest.mark.parametrize("separator", [",\t", ";\t", "|\t"])
+@pytest.mark.parametrize("cells", [("1", "2", "4"), ("1.5", "2.25", "4.5")])
+def test_a_tab_after_each_separator_only_lines_the_columns_up(features, separator, cells):
+    rows = [("a", "b", "y"), *((cell, "7" + cell, "0.5") for cell in cells)]
+    expected = {"a": [*map(float, cells)], "b": [float("7" + cell) for cell in cells]}
+    assert features("".join(separator.join(row) + "\n" for row in rows)) == expected
+
+
+@pytest.mark.parametrize("row", ["{}.5,0|0|{},3", "{}.5,0;0;{},3", "{}.5\t8:0{}\t3", "{}.5\t8:0{}"])
+def test_signs_inside_the_cells_of_a_file_with_no_header_stay_there(train, row):
+    split = train("".join(row.format(i, i % 2) + "\n" for i in range(8)), "0", header=False)
+    assert split.train.y["x0"].tolist() == [i + 0.5 for i in range(8)]
+    assert len(split.encoder.shares["x1"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("training", "new", "expected"),
+    [
+        ("1,5;2,3\n2,5;1,1\n3,75;0,5\n", "1,5\n2,25\n", {"x0": [1.5, 2.25]}),
+        ("New York;1\nSan Jose;2\n" * 2, "San Jose\nNew York\n", {"x0=San Jose": [1, 0]}),
+    ],
+)
+def test_one_input_with_no_header_is_not_split_in_two(train, predict, training, new, expected):
+    assert predict(train(training, "1", header=False), new) == expected
+
+
+def test_whole_numbers_that_all_have_brackets_and_recur_are_labels(features):
+    cells = ["(212)", "(415)", "(1994)"] * 3
+    assert features(column_of(*cells)) == indicators(cells)
+
+
+def test_notes_on_a_few_numbers_make_no_scale(train):
+    with pytest.raises(ValueError, match=r"'10 \(est\)' in row 2"):
+        train(column_of("10 (est)", "12 (approx)", *["10", "11", "12", "13"] * 5))

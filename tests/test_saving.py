@@ -1,4 +1,5 @@
 import copy
+import os
 
 import numpy as np
 import pandas as pd
@@ -99,3 +100,15 @@ def test_torchs_checksum_option_neither_refuses_a_good_file_nor_hides_damage(tmp
     for each in (path, earlier):
         with pytest.raises(ValueError, match="damaged"):
             load(each)
+
+
+def test_saving_keeps_a_link_and_refuses_a_pipe(tmp_path):
+    x, y = linear_data(30, [1.0, 0.0])
+    model, link, pipe = GibbsAggregator(sampler="exact").fit(x, y), tmp_path / "a", tmp_path / "b"
+    link.symlink_to(tmp_path / "model.pt")
+    save(model, link)
+    assert link.is_symlink() and torch.equal(load(tmp_path / "model.pt")(x), model(x))
+    os.mkfifo(pipe)
+    with pytest.raises(ValueError, match="is a device or a pipe"):
+        save(model, pipe)
+    assert pipe.is_fifo()

@@ -111,6 +111,9 @@ def test_the_jobs_of_predict_and_collect_do_not_write_one_file(run, refusal, tab
     for path in ("p.csv", "p_${data.path}"):
         assert "Put the swept keys (level) in output_path" in refusal(*sweep, f"output_path={path}")
     assert "would share sweep.csv" in refusal("collect", "-m", "sweep_dir=a,b")
+    assert "would share r.svg" in refusal(
+        "collect", "-m", "sweep_dir=a,b", "output_path=r.${sweep_dir}"
+    )
     assert sorted(os.listdir()) == ["model.pt", "table.csv"]
     run(*sweep, "output_path=${level}.csv")
     assert (pd.read_csv("0.5.csv")["upper"] < pd.read_csv("0.9.csv")["upper"]).all()

@@ -1,12 +1,17 @@
 """`python -m torch_pacbayes.collect`: a table and a figure of the jobs of a sweep."""
 
+from pathlib import Path
+
 from omegaconf import DictConfig
 
 from ._runs.command import freeze_libraries, run_command
 
 __all__: list[str] = []
 
-_OUTPUTS = "output_path", "figure_path"
+
+def _outputs(config: DictConfig) -> dict[str, object]:
+    figure = config.figure_path or Path(str(config.output_path)).with_suffix(".svg")
+    return {"output_path": config.output_path, "figure_path": figure}
 
 
 def _collect(config: DictConfig) -> None:
@@ -17,4 +22,4 @@ def _collect(config: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    run_command(_collect, "collect", lambda c: {key: c[key] for key in _OUTPUTS if c[key]})
+    run_command(_collect, "collect", _outputs)

@@ -42,6 +42,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     """What the regressor and the classifier share."""
 
     _columns: list[str] | None = None  # of the training X, unless they are the features themselves
+    _was_array = False  # whether that X was an array, which `_as_table` gave names
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -82,7 +83,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             inputs = _in_float64(X)
             table = _as_table(inputs, names=None) if self.fill_missing else inputs
             self.aggregator_ = model.fit(table, y, sample_weight)
-        fitted = fitted_of(model)
+        fitted, self._was_array = fitted_of(model), table is not inputs
         self.n_features_in_ = table.shape[1] if is_frame(table) else fitted.num_inputs
         for stale in ("feature_names_in_", "coef_", "_columns"):
             self.__dict__.pop(stale, None)
@@ -107,15 +108,17 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                     "features as input."
                 )
 
-        if column_names(inputs) and fitted_of(self.aggregator_).layout.input_names is None:
+        layout = fitted_of(self.aggregator_).layout
+        if column_names(inputs) and (layout.input_names is None or self._was_array):
             warn(
                 f"X has feature names, but {type(self).__name__} was fitted without them, so its "
                 "columns are taken by position."
             )
+            inputs = inputs.to_numpy(float) if self._was_array else inputs
         if isinstance(X, np.ndarray) and X.ndim == 1 and not X.dtype.names:
             check()  # the aggregator takes it for one row, which scikit-learn's rules forbid
-        encoder = fitted_of(self.aggregator_).layout.encoder
-        if self._columns and encoder and not encoder["shares"]:  # or an array holds indicators
+        # An array for a model with categories holds their indicators, and has no gaps to fill.
+        if self._columns and layout.encoder and not layout.encoder["shares"]:
             inputs = _as_table(inputs, self._columns)
         with _in_scikit_learns_words(X, check):
             yield inputs

@@ -121,9 +121,14 @@ def _is_scale(cells: list[str]) -> bool:
 
     Often only the ends have words, as in "1 - Poor", "2", "3 - Good". Or all are like "(1)".
     """
-    words = [found[1] for cell in cells if (found := re.match(r"\W?\d+\W+([^\W\d].*)", cell))]
-    are_bracketed = all(re.fullmatch(r"\(\d\d?\)", cell) for cell in cells)
-    return len(cells) <= _LONGEST_SCALE and (1 < len(words) == len({*words}) or are_bracketed)
+    if all(re.fullmatch(r"\(\d+\)", cell) for cell in cells):
+        return True
+    points = (re.fullmatch(r"\W?(\d+)(?:\W+([^\W\d].*))?\W*", cell) for cell in cells)
+    ordered = sorted((int(point[1]), point[2] or "") for point in points if point)
+    words = [word for _, word in ordered if word]
+    # A note on a measurement, as in "12 (est)", stands beside the same number without one.
+    are_distinct = len(dict(ordered)) == len(ordered) and 1 < len(words) == len({*words})
+    return len(cells) <= _LONGEST_SCALE and are_distinct and bool(ordered[0][1] or ordered[-1][1])
 
 
 def _is_identifier(name: str, sheet: Sheet, request: Request) -> bool:

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 READABLE = "Save the table as CSV, TSV, Excel, Parquet, NumPy or JSON Lines (an object a line)."
+_TIME = rb"[-+.,\deE]+[ \t]+[012]?\d:[0-5]\d[ \r]*"  # after a number
 _OTHERS = {
     "ARFF": rb"(?i)\s*(%[^\r\n]*[\r\n]\s*)*@relation\s",
     "Feather or Arrow": rb"ARROW1\0|FEA1\0|\xff{4}..\0\0",
@@ -19,9 +20,10 @@ _OTHERS = {
     "SQLite": rb"SQLite format 3\0",
     "Stata": rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\0",
     # A label and then pairs such as 3:0.5, perhaps below comments and rows that are all zeros.
+    # One pair that could be a time of day says nothing.
     "svmlight": (
-        rb"((#[^\n]*|[-+.\d \r]*)\n){0,99}"
-        rb"[-+.,\deE]+([ \t]+(qid|\d+):[-+.\deE]+)+\s*(#|$)"
+        rb"((#[^\n]*|[-+.\d \r]*|%b)\n){0,99}(?!%b$)" % (_TIME, _TIME)
+        + rb"[-+.,\deE]+([ \t]+(qid|\d+):[-+.\deE]+)+\s*(#|$)"
     ),
     "XML or HTML": rb"(?i)\s*<(\?xml|!doctype|!--|html|table[ >]|div[ >])",
 }

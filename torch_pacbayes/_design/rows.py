@@ -52,6 +52,7 @@ class FeatureRows:
     source: Source
     dictionary: nn.Module | None
     device: torch.device
+    in_float64: bool = False  # whether the dictionary is given x so, whatever its own dtype
 
     @cached_property
     def _first(self) -> tuple[Batch, tuple[int, ...]]:
@@ -147,6 +148,8 @@ class FeatureRows:
         return self._evaluate(self.source.take(rows))
 
     def _evaluate(self, examples: Examples) -> Batch:
+        if self.in_float64 and isinstance(examples.x, Tensor):
+            examples = examples._replace(x=examples.x.double())
         batch, _ = evaluate_examples(self.dictionary, examples.to(self.device))
         if _widths(batch) != self.widths:
             raise ValueError(

@@ -99,11 +99,28 @@ class Aggregator(FitHolder):
         return predictions
 
     def _predict(self, readout: Readout, inputs: Inputs) -> Tensor:
+        inputs, dtype = self._in_fits_precision(inputs)
         features = evaluate(self.dictionary, inputs)
         predictions = readout.predict(features, self.extrapolation_margin)
         if self._takes_log():
             predictions = undo_log(predictions, readout.response_range, self._ceiling_margin())
+        predictions = predictions if dtype is None else predictions.to(dtype)
         return predictions if readout.offset.ndim else predictions[..., 0]
+
+    @property
+    def _needs_float64(self) -> bool:
+        """Whether the fit was in float64, so that it may rest on digits that float32 lacks.
+
+        A dictionary of the user's own, or one with parameters, has a precision of its own.
+        """
+        is_double = self._fitted is not None and self._fitted.summary.is_double
+        return is_double and not has_body(self.dictionary) and not list(self.parameters())
+
+    def _in_fits_precision(self, inputs: Inputs) -> tuple[Inputs, torch.dtype | None]:
+        """The inputs in float64 if the fit needs that, and then the dtype to give results in."""
+        if isinstance(inputs, Tensor) and inputs.is_floating_point() and self._needs_float64:
+            return inputs.double(), working_dtype(inputs)
+        return inputs, None
 
     def predict_interval(
         self, x: Data, level: float = 0.9, sample_weight: Data | None = None
@@ -143,14 +160,16 @@ class Aggregator(FitHolder):
         check_row_order(x, sample_weight)
         with evaluating(self, self._device):
             slices = list(batch_slices(inputs))
-            batches = (evaluate_rows(self.dictionary, self._rows_of(inputs, p)) for p in slices)
-            first, parts = next(batches), []
+            rows = (self._in_fits_precision(self._rows_of(inputs, part)) for part in slices)
+            batches = ((evaluate_rows(self.dictionary, each), dtype) for each, dtype in rows)
+            (first, dtype), parts = next(batches), []
             leading = torch.Size([len(inputs), *first.shape[1:-1]])
             weights = _interval_weights(sample_weight, leading).to(self._device)
-            for part, features in zip(slices, itertools.chain([first], batches), strict=True):
+            every = itertools.chain([first], (features for features, _ in batches))
+            for part, features in zip(slices, every, strict=True):
                 check_finite(features, "The dictionary's output", first_row=part.start)
                 parts.append(work(features.flatten(0, -2), weights[part].flatten()))
-        return torch.cat(parts, dim=-2).unflatten(-2, leading)
+        return torch.cat(parts, dim=-2).unflatten(-2, leading).to(dtype)
 
     def calibrate(
         self,
@@ -180,7 +199,7 @@ class Aggregator(FitHolder):
             labels = Labels(fitted.summary.classes) if fitted.summary.classes else None
             forms = fitted.layout, body, takes_log, None, labels
             source = make_source(x, y, sample_weight, None, *forms)
-            rows = FeatureRows(source, self.dictionary, self._device)
+            rows = FeatureRows(source, self.dictionary, self._device, self._needs_float64)
             self._fitted = replace(fitted, summary=self._calibrated(fitted.summary, rows, method))
         return self
 

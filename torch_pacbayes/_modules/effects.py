@@ -45,6 +45,7 @@ class InputEffects:
         self._model, self._summary, self._response = model, fitted.summary, response
         self._background = fitted.summary.background or background_of(fitted.summary)
         self._mean = fitted.summary.mean()[response]
+        self._inclusion = fitted.summary.inclusion()[response]
         names, encoder = fitted.layout.input_names, fitted.layout.encoder
         self._categories = encoder["shares"] if encoder else {}
         self._inputs = inputs_of_columns(names, len(self._background.low), encoder)
@@ -95,14 +96,22 @@ class InputEffects:
         found, mixed = dict.fromkeys(self._columns, (0.0, 0.0)), set[str]()
         for names, size, chance in zip(inputs, *map(Tensor.tolist, figures), strict=True):
             found |= {n: (math.hypot(found[n][0], size), max(found[n][1], chance)) for n in names}
-            mixed |= names if len(names) > 2 else set()
+            mixed |= (
+                names if len(names) > (1 if getattr(self._model, "groups", None) else 2) else set()
+            )
         if self._model.dictionary is None:
-            slopes, own = self._mean.tolist(), self._summary.inclusion()[self._response].tolist()
-            plain = {name: columns[0] for name, columns in self._columns.items() if not columns[1:]}
-            return found | {name: (slopes[j], own[j]) for name, j in plain.items()}
-        # A group of many inputs does not tell them apart. Each swap has twice the part's variance.
+            return {name: self._of_columns(name, chance) for name, (_, chance) in found.items()}
+        # Such a group does not tell its inputs apart. Each swap has twice the part's variance.
         count = 2 * len(self._background.rows[:_ROWS_SWAYED])
         return found | {name: (self._sway(name) / count**0.5, found[name][1]) for name in mixed}
+
+    def _of_columns(self, name: str, of_group: float) -> tuple[float, float]:
+        """The figures of `by_input` without a dictionary, given the inclusion of the group."""
+        columns = self._columns[name]
+        slopes, shares = self._mean[columns], groups_of(self._summary).means[columns]
+        spread = (shares @ (slopes - shares @ slopes).square()).sqrt()
+        chance = min(of_group, float(self._inclusion[columns].sum()))
+        return float(spread if len(columns) > 1 else slopes[0]), chance
 
     def _inputs_of_groups(self) -> list[set[str]]:
         """The inputs that each group's features are made of: all, where that is not known."""

@@ -12,15 +12,20 @@ _PARTIAL = ".partial"
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Yield a new file beside `path`, which takes its place if the block succeeds."""
-    path = Path(path)
-    temporary = path.with_name(f".{uuid.uuid4().hex}{_PARTIAL}")
+    """Yield a new file beside `path`, which takes its place if the block succeeds.
+
+    A link stays a link, and what it points to is replaced. A device or a pipe is refused.
+    """
+    if (path := Path(path)).exists() and not (path.is_file() or path.is_dir()):
+        raise ValueError(f"{path} is a device or a pipe. Give the path of a file to write.")
+    real = Path(os.path.realpath(path))
+    temporary = real.with_name(f".{uuid.uuid4().hex}{_PARTIAL}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        real.parent.mkdir(parents=True, exist_ok=True)
         with temporary.open("wb") as file:
             yield file
             _to_disk(file)
-        temporary.replace(path)
+        temporary.replace(real)
     except (OSError, RuntimeError) as error:
         # `torch.save` raises an error of its own while it handles the system's.
         cause = error if isinstance(error, OSError) else error.__context__
