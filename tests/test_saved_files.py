@@ -533,3 +533,12 @@ def test_whole_numbers_that_all_have_brackets_and_recur_are_labels(features):
 def test_notes_on_a_few_numbers_make_no_scale(train):
     with pytest.raises(ValueError, match=r"'10 \(est\)' in row 2"):
         train(column_of("10 (est)", "12 (approx)", *["10", "11", "12", "13"] * 5))
+
+
+def test_labels_that_hold_other_separators_do_not_outvote_the_tabs(features):
+    rows = [
+        ("y", "a", "b"),
+        *((f"{i},03 €", "d;e;f" if i % 2 else "a;b;c", f"{i},5 €") for i in range(6)),
+    ]
+    found = features("".join("\t".join(row) + "\n" for row in rows))
+    assert found == {"a=d;e;f": [0, 1] * 3, "b": [i + 0.5 for i in range(6)]}

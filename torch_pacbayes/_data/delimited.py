@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import accumulate, chain, compress
+from itertools import accumulate, chain, compress, filterfalse
 from string import ascii_letters, digits
 from typing import Any
 
@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from .._frames.cells import GAPS, clean_name, name_key, to_numbers
+from .._frames.cells import GAPS, clean_name, is_gap, name_key, to_numbers
 from .._support.messages import listed
 from .formats import READABLE
 from .grid import Records, find_table, table_likeness
@@ -192,7 +192,7 @@ def _best_separator(data: bytes, request: Request) -> str:
 
     sample = _QUOTED_CELL.sub(masked, b"".join(lines[:_SAMPLED_LINES]))
 
-    def likeness(separator: str) -> tuple[float, ...]:
+    def likeness(separator: str) -> tuple[int, ...]:
         text = _single_spaced(sample) if separator == " " else sample
         rows = _reader(io.StringIO(text.decode()), separator)
         return table_likeness(list(rows), expected, may_be_wider=separator != " ")
@@ -201,8 +201,8 @@ def _best_separator(data: bytes, request: Request) -> str:
     if (encoder := request.encoder) and not expected and len(encoder.order) == 1:
         cells = [clean_name(line.decode()) for line in lines[:_SAMPLED_LINES]]
         labels = encoder.shares.get(encoder.order[0], ())
-        has_decimals = encoder.decimal == "," and np.isfinite(to_numbers(cells, ",")).any()
-        if has_decimals or any(cell in labels for cell in cells):
+        are_numbers = np.isfinite(to_numbers(filterfalse(is_gap, cells), ",")).all()
+        if (encoder.decimal == "," and are_numbers) or any(cell in labels for cell in cells):
             return "\t"
     return max(_SEPARATORS, key=likeness)
 

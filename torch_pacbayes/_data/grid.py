@@ -19,7 +19,8 @@ _TOTAL = re.compile(
 # Values with only spaces between them: two numbers, or a number and a word that are set far apart.
 _NUMERAL = r"(?<!\S)[-+.,]*\d[-+.,\deE]*(?!\S)"
 _UNSPLIT = re.compile(rf"{_NUMERAL}(\s+{_NUMERAL}|\s\s+\S)|\S\s\s+{_NUMERAL}")
-_OTHER_SIGN, _STRAY_COMMA = re.compile("[,;|]"), re.compile(r",$|\.(\d\d?|\d{4,}),[-\d]")
+# Two numbers with a comma between them, as in 0.5,3. Only 1.234,5 could be one number.
+_JOINED = re.compile(r"\.(\d\d?|\d{4,}),[-\d]")
 
 
 class Records(NamedTuple):
@@ -51,12 +52,12 @@ def find_table(records: Records, request: Request) -> tuple[list[str], np.ndarra
 
 def table_likeness(
     records: list[list[str]], expected: Sequence[str], may_be_wider: bool
-) -> tuple[float, ...]:
+) -> tuple[int, ...]:
     """Score how well a separator has split a file's first `records`. Scores compare in order.
 
     Under the right one the header has the `expected` names, and most rows are as wide as it is.
-    Where that leaves a choice, the right one finds numbers, and leaves no two values in one cell,
-    and the fewest other separators in words.
+    Where that leaves a choice, the right one finds numbers, leaves no two values in one cell,
+    and does not follow another separator everywhere, as a tab does that lines the columns up.
     Rows may have one more cell, for R's row names. That is a full match only if `may_be_wider`,
     since spaces would also get such a cell by splitting a date from its time.
     """
@@ -69,16 +70,14 @@ def table_likeness(
     fits = needed <= width <= len(header) + 1 and (len(header) > 1 or matches > 0)
     cells = [cell for row in rows if len(row) == width for cell in row][:_SCORED_CELLS]
     words = [cell for cell in cells if not is_number(split_unit(clean_name(cell))[0])]
-    # A comma counts apart, since a label may hold | or ; but no number is written 12, or 0.5,3.
-    leftovers = [*filter(_OTHER_SIGN.search, words), *filter(_STRAY_COMMA.search, cells)]
     return (
         matches * fits,
         fits and (may_be_wider or width <= len(header)),
         matches,
         len(header) > 1,
         len(words) < len(cells),
-        not any(map(_UNSPLIT.search, words)),
-        -len(leftovers) / max(1, len(cells)),
+        not any(map(_UNSPLIT.search, words)) and not any(map(_JOINED.search, cells)),
+        not all(cell.endswith((",", ";", "|")) for row in rows for cell in row[:-1] if cell),
     )
 
 
