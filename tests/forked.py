@@ -36,7 +36,8 @@ class Command:
             warnings.simplefilter("ignore", category)
         signal.signal(signal.SIGINT, signal.default_int_handler)
         os.environ.update(environment, HYDRA_FULL_ERROR="0")
-        sys.modules.pop(f"torch_pacbayes.{arguments[0]}", None)  # if another test has imported it
+        for name in ("train", "predict", "collect"):  # if another test has imported one
+            sys.modules.pop(f"torch_pacbayes.{name}", None)
         sys.argv = ["torch-pacbayes", *arguments]
         runpy.run_module("torch_pacbayes", run_name="__main__")
 

@@ -109,8 +109,10 @@ def check_both_backends(estimator, design, seed):
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_fit_to_a_hard_design_beats_a_constant_and_is_the_same_on_both_backends(estimator):
-    # The far cell gets the most seeds, since its columns are the hardest on rounding.
-    counts = [1 if estimator == "classes" else 8 if each is one_far_cell else 3 for each in DESIGNS]
+    # The far cell is the hardest on rounding. On torch, exponential weights seldom converge with a
+    # far value, so they get as many seeds of the designs on which they can be compared.
+    many = {"gibbs": [one_far_cell], "weights": [one_far_cell, near_copies, uneven_scales, wide]}
+    counts = [1 if estimator == "classes" else 8 if d in many[estimator] else 3 for d in DESIGNS]
     compared = [
         check_both_backends(estimator, design, seed)
         for design, count in zip(DESIGNS, counts, strict=True)
