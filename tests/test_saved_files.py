@@ -518,11 +518,23 @@ def test_signs_inside_the_cells_of_a_file_with_no_header_stay_there(train, row):
     ("training", "new", "expected"),
     [
         ("1,5;2,3\n2,5;1,1\n3,75;0,5\n", "1,5\n2,25\n", {"x0": [1.5, 2.25]}),
+        ("1,5;2,3\n2,5;1,1\n3,75;0,5\n", "# new\n1,5\n(2,25)\n", {"x0": [1.5, -2.25]}),
+        ("1,5 €;2,3\n2,5 €;1,1\n3,75 €;0,5\n", "1,5 €\n2,25 €\n", {"x0": [1.5, 2.25]}),
         ("New York;1\nSan Jose;2\n" * 2, "San Jose\nNew York\n", {"x0=San Jose": [1, 0]}),
     ],
 )
 def test_one_input_with_no_header_is_not_split_in_two(train, predict, training, new, expected):
     assert predict(train(training, "1", header=False), new) == expected
+
+
+def test_a_mistyped_cell_does_not_split_one_input_in_two(train, predict):
+    with pytest.raises(ValueError, match="'2,2x' in row 2"):
+        predict(train("1,5;2,3\n2,5;1,1\n3,75;0,5\n", "1", header=False), "1,5\n2,2x\n3,5\n")
+
+
+def test_a_sign_after_a_comma_shows_that_it_separates_cells(train, predict):
+    split = train("1,5;2,3\n2,5;1,1\n3,75;0,5\n", "1", header=False)
+    assert predict(split, "1,5\n2,-25\n") == {"x0": [1, 2]}
 
 
 def test_whole_numbers_that_all_have_brackets_and_recur_are_labels(features):
@@ -536,9 +548,6 @@ def test_notes_on_a_few_numbers_make_no_scale(train):
 
 
 def test_labels_that_hold_other_separators_do_not_outvote_the_tabs(features):
-    rows = [
-        ("y", "a", "b"),
-        *((f"{i},03 €", "d;e;f" if i % 2 else "a;b;c", f"{i},5 €") for i in range(6)),
-    ]
-    found = features("".join("\t".join(row) + "\n" for row in rows))
-    assert found == {"a=d;e;f": [0, 1] * 3, "b": [i + 0.5 for i in range(6)]}
+    # Spaces also split this header and these rows into equally many cells.
+    text = "y\tgene set\tnet income\n" + "1,03 €\ta;b;c\t0,5 €\n2,03 €\td;e;f\t1,5 €\n" * 3
+    assert features(text) == {"gene set=d;e;f": [0, 1] * 3, "net income": [0.5, 1.5] * 3}

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import accumulate, chain, compress, filterfalse
+from itertools import accumulate, chain, compress
 from string import ascii_letters, digits
 from typing import Any
 
@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from .._frames.cells import GAPS, clean_name, is_gap, name_key, to_numbers
+from .._frames.cells import GAPS, clean_name, is_number, name_key, split_unit
 from .._support.messages import listed
 from .formats import READABLE
 from .grid import Records, find_table, table_likeness
@@ -201,10 +201,20 @@ def _best_separator(data: bytes, request: Request) -> str:
     if (encoder := request.encoder) and not expected and len(encoder.order) == 1:
         cells = [clean_name(line.decode()) for line in lines[:_SAMPLED_LINES]]
         labels = encoder.shares.get(encoder.order[0], ())
-        are_numbers = np.isfinite(to_numbers(filterfalse(is_gap, cells), ",")).all()
-        if (encoder.decimal == "," and are_numbers) or any(cell in labels for cell in cells):
+        has_decimals = encoder.decimal == "," and _are_single_numbers(cells)
+        if has_decimals or any(cell in labels for cell in cells):
             return "\t"
     return max(_SEPARATORS, key=likeness)
+
+
+def _are_single_numbers(lines: list[str]) -> bool:
+    """Whether some line is one number, such as 1,5, and none can only be two, such as 1,-5.
+
+    A line that is neither, such as a comment or a mistyped cell, has no say.
+    """
+    others = [line for line in lines if not is_number(split_unit(line)[0])]
+    has_pair = any(all(map(is_number, line.split(","))) for line in others)
+    return len(others) < len(lines) and not has_pair
 
 
 def _single_spaced(data: bytes) -> bytes:

@@ -57,7 +57,7 @@ def table_likeness(
 
     Under the right one the header has the `expected` names, and most rows are as wide as it is.
     Where that leaves a choice, the right one finds numbers, leaves no two values in one cell,
-    and does not follow another separator everywhere, as a tab does that lines the columns up.
+    and leaves no other separator at the end of every cell, as tabs would in "1,<tab>2,<tab>3".
     Rows may have one more cell, for R's row names. That is a full match only if `may_be_wider`,
     since spaces would also get such a cell by splitting a date from its time.
     """
