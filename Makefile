@@ -44,11 +44,9 @@ $(INSTALLED): $(CORE) pyproject.toml
 	$(INSTALL) --constraint $(CONSTRAINTS) --editable '.[dev]'
 	touch $@
 
-# One small fit, and a step of the head in each precision, so that each of the tests' workers need
-# not compile them. With --jobs it runs beside the install. It only saves time, so a failure is left
-# for the tests to show.
+# One small fit, so that each of the tests' workers need not compile the walk. With --jobs it runs
+# beside the install. It only saves time, so a failure is left for the tests to show.
 $(COMPILED): $(CORE)
 	-$(BIN)/python -c "import torch, torch_pacbayes; x = torch.randn(50, 3, dtype=float); \
-	  torch_pacbayes.GibbsLinear(2).fit(x[:, 1:], x.sum(1)).loss(x[:, 1:], x.sum(1), 50); \
-	  x = x.float(); torch_pacbayes.GibbsLinear(2).loss(x[:, 1:], x.sum(1), 50)"
+	  torch_pacbayes.GibbsAggregator().fit(x[:, 1:], x.sum(1))"
 	touch $@

@@ -16,7 +16,7 @@ import pandas as pd
 from sklearn.linear_model import HuberRegressor, LassoCV
 
 from torch_pacbayes import GibbsAggregator, ModelWarning, datasets
-from torch_pacbayes._modules import fits
+from torch_pacbayes._modules import aggregator as fits
 
 from .study import Settings, report, run_study, timed
 

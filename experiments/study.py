@@ -25,7 +25,7 @@ from omegaconf import DictConfig, OmegaConf
 from threadpoolctl import threadpool_limits
 
 from torch_pacbayes import ConvergenceWarning, GibbsAggregator, ModelWarning
-from torch_pacbayes._runs.command import let_hydra_parse
+from torch_pacbayes._cli.command import let_hydra_parse
 
 Result = TypeVar("Result")
 

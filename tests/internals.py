@@ -8,38 +8,51 @@ from pathlib import Path
 import torch
 
 from torch_pacbayes import GibbsAggregator, Posterior, _training
-from torch_pacbayes._checking import check_model
+from torch_pacbayes._cli import results
+from torch_pacbayes._cli import trainers as processes
+from torch_pacbayes._cli.stages import Checkpoint
 from torch_pacbayes._data import delimited
 from torch_pacbayes._data.custom import from_source
 from torch_pacbayes._data.table import features_of, from_table
 from torch_pacbayes._design.design import prepare_design
 from torch_pacbayes._design.rows import FeatureRows
 from torch_pacbayes._design.statistics import Preparation
-from torch_pacbayes._fitting import sampling, sharpening
-from torch_pacbayes._fitting.sampling import Sampling
-from torch_pacbayes._fitting.targets import make_targets
+from torch_pacbayes._fitting import fit as sampling
+from torch_pacbayes._fitting import fit as sharpening
+from torch_pacbayes._fitting.fit import Sampling, make_targets
+from torch_pacbayes._fitting.settings import SAMPLERS
 from torch_pacbayes._inputs import sources
 from torch_pacbayes._inputs.sources import make_source
-from torch_pacbayes._likelihoods import classes, robust
+from torch_pacbayes._model import class_target as classes
+from torch_pacbayes._model import robust
 from torch_pacbayes._model.prior import SubsetPrior
 from torch_pacbayes._model.risk import Risk
-from torch_pacbayes._modules import fits
-from torch_pacbayes._modules.aggregator import Aggregator
-from torch_pacbayes._modules.fits import fitted_of, keep_fit, open_fit, run_fit, settings_of
-from torch_pacbayes._posterior.quantiles import mixture_interval, num_points
+from torch_pacbayes._modules import aggregator as fits
+from torch_pacbayes._modules.aggregator import (
+    Aggregator,
+    fitted_of,
+    keep_fit,
+    open_fit,
+    run_fit,
+    settings_of,
+)
+from torch_pacbayes._posterior.checks import check_model
+from torch_pacbayes._posterior.estimate import mixture_interval, num_points
 from torch_pacbayes._posterior.summary import summarize
-from torch_pacbayes._runs import processes, results
-from torch_pacbayes._runs.checkpoint import Checkpoint
-from torch_pacbayes._support import distributions, hardware
-from torch_pacbayes._support.ranks import ALONE, Ranks
-from torch_pacbayes._support.storage import VERSION
-from torch_pacbayes.dictionaries import _recipes
+from torch_pacbayes._storage.records import VERSION
+from torch_pacbayes._support import hardware
+from torch_pacbayes._support import tensors as distributions
+from torch_pacbayes._support.hardware import ALONE, Ranks
+from torch_pacbayes.dictionaries import _structure as _recipes
 from torch_pacbayes.samplers import Exact, ProjectedLangevin
-from torch_pacbayes.samplers._classes.hamiltonian import hamiltonian
-from torch_pacbayes.samplers._classes.rescale import rescale
-from torch_pacbayes.samplers._classes.shift import shift
-from torch_pacbayes.samplers._classes.step import set_metric
-from torch_pacbayes.samplers._classes.swap import swap
+from torch_pacbayes.samplers import _diffusion as diffusion
+from torch_pacbayes.samplers import _jump as jumps
+from torch_pacbayes.samplers import _langevin as step
+from torch_pacbayes.samplers import _schedule as warmup
+from torch_pacbayes.samplers import _subset_sums as exponential_weights
+from torch_pacbayes.samplers import _walk as move
+from torch_pacbayes.samplers._class_moves import hamiltonian, rescale, shift, swap
+from torch_pacbayes.samplers._class_step import set_metric
 from torch_pacbayes.samplers._diagnostics import (
     Errors,
     effective_sample_size,
@@ -48,24 +61,22 @@ from torch_pacbayes.samplers._diagnostics import (
     squared_standard_error,
     trading_places,
 )
-from torch_pacbayes.samplers._enumeration import exponential_weights
-from torch_pacbayes.samplers._enumeration.gibbs import _power_of_two as power_of_two
-from torch_pacbayes.samplers._mcmc import warmup
-from torch_pacbayes.samplers._mcmc.schedule import WALK_SCHEDULE
-from torch_pacbayes.samplers._moves import diffusion
-from torch_pacbayes.samplers._moves import jump as jumps
-from torch_pacbayes.samplers._moves.diffusion import adjusted_diffusion, interior_diffusion
-from torch_pacbayes.samplers._moves.hyperparameters import draw_noise, draw_radius, radius_moves
-from torch_pacbayes.samplers._moves.jump import conditional_inclusion, jump
-from torch_pacbayes.samplers._moves.mode_jump import mode_jump
-from torch_pacbayes.samplers._moves.proposal import SlabProposal
-from torch_pacbayes.samplers._moves.state import empty_state, resize_slots
-from torch_pacbayes.samplers._moves.sweep import gibbs_sweep
-from torch_pacbayes.samplers._names import SAMPLERS
-from torch_pacbayes.samplers._walk import move, step
-from torch_pacbayes.samplers._walk.kernel import streams
-from torch_pacbayes.samplers._walk.kernel.compiling import entry_point, prepare
-from torch_pacbayes.samplers._walk.records import SCALARS, Plan
+from torch_pacbayes.samplers._diffusion import adjusted_diffusion, interior_diffusion
+from torch_pacbayes.samplers._exact import _power_of_two as power_of_two
+from torch_pacbayes.samplers._jump import conditional_inclusion, jump
+from torch_pacbayes.samplers._kernel import SCALARS, Plan
+from torch_pacbayes.samplers._kernel import sets as streams
+from torch_pacbayes.samplers._kernel.compiling import entry_point, prepare
+from torch_pacbayes.samplers._mode_jump import SlabProposal, mode_jump
+from torch_pacbayes.samplers._schedule import WALK_SCHEDULE
+from torch_pacbayes.samplers._state import (
+    draw_noise,
+    draw_radius,
+    empty_state,
+    radius_moves,
+    resize_slots,
+)
+from torch_pacbayes.samplers._sweep import gibbs_sweep
 
 # What tests patch or count calls of, each as an owner and a name.
 SECONDS_BEFORE_PROGRESS = sampling, "_SECONDS_BEFORE_PROGRESS"
@@ -92,7 +103,7 @@ CHOICE_OF_DEVICE = Aggregator, "_device_for"
 
 POSTERIORS_COLUMNS = Posterior._columns
 DICTIONARY_KINDS = _recipes._KINDS
-WALK_FOLDER = Path(move.__file__).parent
+KERNEL_FOLDER = Path(streams.__file__).parent
 on_some_slots, fit_each_support = step._on_some_slots, step._fit_each_support
 
 

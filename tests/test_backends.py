@@ -19,9 +19,9 @@ from torch_pacbayes.samplers import SGLD, ProjectedLangevin, Subsets
 
 from .internals import (
     CHOICE_OF_DEVICE,
+    KERNEL_FOLDER,
     RUN_KERNEL,
     THREAD_POOL,
-    WALK_FOLDER,
     WALKS_DIFFUSION,
     entry_point,
     prepare,
@@ -127,11 +127,7 @@ GibbsAggregator().fit(x, y)
 # The kernel's own way of compiling, on a function that takes a moment and not many seconds. The
 # packages above it are stubbed, so that the process need not import torch.
 SMALL_KERNEL = """
-import sys, types
-for name in ("walk", "walk.kernel"):
-    sys.modules[name] = types.ModuleType(name)
-    sys.modules[name].__path__ = [name.replace(".", "/")]
-from walk.kernel import compiling, small
+from kernel import compiling, small
 compiling.prepare(small.double, (2.0,))
 print(small.double(2.0), sum(small.double.stats.cache_hits.values()))
 """
@@ -139,9 +135,11 @@ print(small.double(2.0), sum(small.double.stats.cache_hits.values()))
 
 @pytest.fixture
 def start(tmp_path):
-    """Starts a process on a copy of the walk's folder. Its `stderr` is a terminal, if asked."""
-    shutil.copytree(WALK_FOLDER, tmp_path / "walk", ignore=shutil.ignore_patterns("__pycache__"))
-    (tmp_path / "walk/kernel/small.py").write_text(
+    """Starts a process on a copy of the kernel's folder. Its `stderr` is a terminal, if asked."""
+    shutil.copytree(
+        KERNEL_FOLDER, tmp_path / "kernel", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (tmp_path / "kernel/small.py").write_text(
         "from .compiling import entry_point\n@entry_point\ndef double(x):\n    return 2 * x\n"
     )
     kept = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA")}
@@ -176,7 +174,7 @@ def test_jobs_that_start_at_once_compile_and_later_ones_reuse_it(start, tmp_path
     jobs = [start(on_terminal=False) for _ in range(3)]
     assert [finish()[0] for finish in jobs] == ["", "", ""]
     assert start()() == ("", True)
-    with (tmp_path / "walk/kernel/jumps.py").open("a") as file:
+    with (tmp_path / "kernel/jumps.py").open("a") as file:
         file.write("# An upgrade of a file that the entry point only calls into.\n")
     notice = "Compiling torch_pacbayes, which takes some seconds. Later runs reuse it."
     assert start()() == (notice, False)
@@ -185,7 +183,7 @@ def test_jobs_that_start_at_once_compile_and_later_ones_reuse_it(start, tmp_path
 @pytest.mark.slow
 def test_a_read_only_install_uses_the_users_cache_or_none(start, tmp_path):
     # A file in a folder's place stops root too, which permissions would not.
-    (tmp_path / "walk/kernel/__pycache__").touch()
+    (tmp_path / "kernel/__pycache__").touch()
     (tmp_path / "home").touch()
     assert "set NUMBA_CACHE_DIR" in start()()[0]
     (tmp_path / "home").unlink()

@@ -1,44 +1,11 @@
-"""The step that `loss` takes: its two implementations, and the ball of `radius="auto"`."""
+"""The step that `loss` takes: its update rule, and the ball of `radius="auto"`."""
 
 import pytest
 import torch
 
 from torch_pacbayes import GibbsLinear
-from torch_pacbayes.samplers import ProjectedLangevin
 
-from .networks import X, Y
 from .problems import linear_data
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("trains_body", [False, True])
-@pytest.mark.parametrize("weights", [None, torch.arange(240.0) % 3], ids=["equal", "weighted"])
-@pytest.mark.parametrize(
-    "settings", [{}, {"radius": 0.5}, {"bias": False}, {"inverse_temperature": 50.0}], ids=str
-)
-def test_numba_and_torch_take_the_same_steps(settings, weights, trains_body):
-    # Differences of near copies need coefficients that leave the automatic ball.
-    features = (X[:, :1] + 0.3 * X).double().requires_grad_(trains_body)
-    results = []
-    for backend in ("numba", "torch"):
-        head = GibbsLinear(4, 2, sampler=ProjectedLangevin(backend=backend), **settings)
-        losses = [head.loss(features, Y, 240, weights) for _ in range(80)]
-        results.append((losses, head.state_dict()))
-    torch.testing.assert_close(*results, rtol=1e-9, atol=1e-9)
-
-
-@pytest.mark.parametrize("num_logits", [1, 2, 5])
-@pytest.mark.parametrize("settings", [{}, {"radius": 0.5, "bias": False}], ids=str)
-def test_numba_and_torch_take_the_same_steps_under_cross_entropy(settings, num_logits):
-    features, weights = (X[:, :1] + 0.3 * X).double(), torch.arange(240.0) % 3
-    classes = X[:, 1].argsort().argsort() * max(2, num_logits) // 240
-    settings = settings | {"likelihood": "bernoulli" if num_logits == 1 else "categorical"}
-    results = []
-    for backend in ("numba", "torch"):
-        head = GibbsLinear(4, num_logits, sampler=ProjectedLangevin(backend=backend), **settings)
-        losses = [head.loss(features, classes, 240, weights) for _ in range(40)]
-        results.append((losses, head.state_dict()))
-    torch.testing.assert_close(*results, rtol=1e-8, atol=1e-8)
 
 
 def error_after_training(features, y, **settings):

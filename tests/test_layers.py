@@ -13,42 +13,15 @@ import pytest
 TESTS = Path(__file__).parent
 PACKAGE = TESTS.parent / "torch_pacbayes"
 SOURCES = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
-# In the order in which x visits them. Each part may import those before it.
-LOWER = [
-    "_support",
-    "_frames",
-    "_inputs",
-    "dictionaries",
-    "_design",
-    "_model",
-    "samplers",
-    "_likelihoods",
-    "_posterior",
-    "_checking",
-    "_fitting",
-    "_modules",
-]
-LOWER += ["functional", "theory", "datasets", "_aliases"]
-EDGES = [
-    "_report",
-    "plots",
-    "__init__",  # which imports each name at its first use
-    "sklearn",
-    "_training",
-    "_both_trainers",
-    "lightning",
-    "_data",
-    "_runs",
-    "_commands",
-    "train",
-    "predict",
-    "collect",
-    "__main__",
-]
+# Each part may import those before it.
+LOWER = ["_support", "_storage", "_inputs", "dictionaries", "_design", "_model", "samplers"]
+LOWER += ["_posterior", "_fitting", "_modules", "functional", "theory", "datasets"]
+EDGES = ["_report", "plots", "__init__", "sklearn", "_training", "lightning", "_data", "_cli"]
+EDGES += ["train", "predict", "collect", "__main__"]
 ORDER = LOWER + EDGES
 LIGHT = {"torch", "numpy", "tqdm", "psutil", "numba", "llvmlite", *sys.stdlib_module_names}
 # These load pandas, but only once they are given a table. test_frames.py checks that.
-FOR_FRAMES = {Path("_inputs/frames.py"), *(path for path in SOURCES if path.parts[0] == "_frames")}
+FOR_FRAMES = {Path(f"_inputs/{name}.py") for name in ("arrays", "cells", "frame_encoder")}
 
 
 def imports_in(source, package):
@@ -111,9 +84,14 @@ def import_order(sources, depth):
 @pytest.mark.parametrize("depth", [3, None])
 def test_no_import_goes_in_a_circle(depth):
     assert len(import_order(SOURCES, depth)) > 50
-    back = "if TYPE_CHECKING:\n    from .._mcmc.run import ChainRun"
+    back = "if TYPE_CHECKING:\n    from ._run import ChainRun"
     with pytest.raises(graphlib.CycleError):
-        import_order(SOURCES | {Path("samplers/_moves/state.py"): back}, depth)
+        import_order(SOURCES | {Path("samplers/_state.py"): back}, depth)
+
+
+def test_no_two_files_share_a_name():
+    names = [path.stem.strip("_") for path in SOURCES if path.stem != "__init__"]
+    assert sorted(names) == sorted(set(names))
 
 
 def test_nothing_asks_what_kind_a_target_is():

@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
-from . import _aliases
+from ._storage import migrations as _aliases
 
 __version__ = "0.3.0"
 

@@ -5,7 +5,7 @@ import runpy
 import sys
 
 from . import __version__
-from ._runs.stopping import make_printing_safe
+from ._cli.stopping import make_printing_safe
 
 _COMMANDS = "train", "predict", "collect"
 _USAGE = """usage: torch-pacbayes COMMAND [key=value ...]

@@ -11,16 +11,15 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, DistributedSampler
 
 from ._design.rows import FeatureRows
+from ._fitting.settings import is_classifier
 from ._inputs.arrays import Data
 from ._inputs.batches import inputs_of, split_batch
 from ._inputs.labels import Labels
 from ._inputs.sources import make_source
-from ._likelihoods import is_classifier
 from ._modules.gibbs import GibbsAggregator
 from ._support.hardware import require_float64
-from .dictionaries._adapting import adapted, is_learned
-from .dictionaries._blocks import has_body
-from .dictionaries._evaluation import evaluating
+from .dictionaries._blocks import evaluating, has_body
+from .dictionaries._structure import adapted, is_learned
 
 # Training stops once the validation loss has gone this long without a new best, by both counts.
 _PATIENCE_CHECKS, _PATIENCE_STEPS = 20, 1500

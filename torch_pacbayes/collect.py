@@ -4,7 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from ._runs.command import freeze_libraries, run_command
+from ._cli.command import freeze_libraries, run_command
 
 __all__: list[str] = []
 
@@ -15,7 +15,7 @@ def _outputs(config: DictConfig) -> dict[str, object]:
 
 
 def _collect(config: DictConfig) -> None:
-    from ._commands.collect import collect  # late, so that --help and a typo need not wait for it
+    from ._cli.collect_job import collect  # late, so that --help and a typo need not wait for it
 
     freeze_libraries()
     collect(config)

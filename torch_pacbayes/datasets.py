@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._support.checks import check_count, check_number
 from ._support.hardware import require_memory
+from ._support.messages import check_count, check_number
 
 __all__ = ["Simulation", "friedman", "sparse_linear"]
 

@@ -3,21 +3,21 @@
 import torch
 from torch import Tensor
 
+from ._design.design import prepare_design
 from ._design.rows import FeatureRows
-from ._fitting import make_targets, prepare_design, run_sampler, summarize
-from ._fitting.settings import Settings
-from ._fitting.targets import ExponentialWeightsSettings, GibbsSettings
+from ._fitting.fit import ExponentialWeightsSettings, GibbsSettings, make_targets, run_sampler
+from ._fitting.settings import Settings, resolve_sampler
 from ._inputs.arrays import Data, as_float, as_tensor
 from ._inputs.batches import as_examples
 from ._inputs.sources import make_source
 from ._model.prior import project
 from ._posterior.gradients import DifferentiableMean, Pullback, gibbs_pullback, subsets_pullback
 from ._posterior.posterior import Posterior
-from ._support.checks import check_number
+from ._posterior.summary import summarize
 from ._support.hardware import device_for, full_precision
-from .dictionaries._evaluation import evaluating
-from .samplers._base import Sampler, check_device
-from .samplers._names import resolve_sampler
+from ._support.messages import check_number
+from .dictionaries._blocks import evaluating
+from .samplers._sampler import Sampler, check_device
 
 __all__ = ["exponential_weights", "gibbs_posterior", "project_l1_ball"]
 

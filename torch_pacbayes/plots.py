@@ -12,17 +12,14 @@ from matplotlib.axes import Axes
 
 from ._design.choices import find_features
 from ._inputs.arrays import Data
-from ._modules.aggregator import Aggregator
+from ._modules.aggregator import Aggregator, checked_fit
 from ._modules.effects import InputEffects
-from ._modules.fits import checked_fit
 from ._posterior.importance import GroupEffects
 from ._posterior.summary import Summary
 from ._report import drawing
-from ._report.held_out import HeldOut
-from ._report.held_out_classes import HeldOutClasses
+from ._report.held_out import HeldOut, HeldOutClasses
 from ._report.tables import feature_spreads, predicted_name, response_name, watched_draws
-from ._support.checks import check_count, check_fraction
-from ._support.messages import listed, shortened
+from ._support.messages import check_count, check_fraction, listed, shortened
 
 __all__ = ["coefficients", "effects", "inclusion", "predictions", "traces"]
 

@@ -2,13 +2,13 @@
 
 from omegaconf import DictConfig
 
-from ._runs.command import freeze_libraries, run_command
+from ._cli.command import freeze_libraries, run_command
 
 __all__: list[str] = []
 
 
 def _predict(config: DictConfig) -> None:
-    from ._commands.predict import predict  # late, so that --help and a typo need not wait for it
+    from ._cli.predict_job import predict  # late, so that --help and a typo need not wait for it
 
     freeze_libraries()
     predict(config)

@@ -12,19 +12,16 @@ import torch
 from torch import Tensor
 
 from ._design.choices import GroupsLike, PriorWeightsLike
-from ._inputs.arrays import as_tensor, is_sparse
+from ._fitting.settings import is_classifier
+from ._inputs.arrays import as_frame, as_tensor, column_names, is_frame, is_pandas, is_sparse
 from ._inputs.encoding import inputs_of_columns
-from ._inputs.frames import as_frame, column_names, is_frame, is_pandas
 from ._inputs.labels import Labels
 from ._inputs.sources import is_loader
-from ._likelihoods import is_classifier
+from ._modules.aggregator import ADDED_ARGUMENTS, DictionaryLike, fitted_of
 from ._modules.effects import InputEffects, NoCurve
-from ._modules.fits import fitted_of
 from ._modules.gibbs import GibbsAggregator
-from ._modules.holder import ADDED_ARGUMENTS, DictionaryLike
-from ._support.checks import Auto
-from ._support.messages import warn
-from .samplers._base import Sampler
+from ._support.messages import Auto, warn
+from .samplers._sampler import Sampler
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin

@@ -4,8 +4,8 @@ import sys
 
 from omegaconf import DictConfig
 
-from ._runs.command import freeze_libraries, is_first_process, run_command
-from ._runs.folder import RunFolder, locate
+from ._cli.command import freeze_libraries, is_first_process, run_command
+from ._cli.folder import RunFolder, locate
 
 __all__: list[str] = []
 
@@ -16,7 +16,7 @@ def _train(config: DictConfig) -> float | None:
     with RunFolder(config, _ARGUMENTS) as folder:
         if is_first_process():
             print(f"Starting the job in {folder.path}", flush=True)
-        from ._commands.train import train  # late, since torch and Lightning take seconds to load
+        from ._cli.train_job import train  # late, since torch and Lightning take seconds to load
 
         freeze_libraries()
         return train(config, folder)

@@ -20,15 +20,11 @@ import pandas as pd
 import torch
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
-from .._frames.cells import clean_name
-from .._frames.dtypes import other_columns
-from .._frames.labels import label_of
+from .._inputs.cells import clean_name, label_of, other_columns
 from .._support.hardware import require_memory
 from .._support.messages import listed, quoted, shortened
-from .delimited import as_utf8, read_text
-from .formats import not_read, refuse_other_formats
-from .grid import Records, find_table, header_matches
-from .sheet import Request, Sheet, with_unnamed
+from .delimited import as_utf8, not_read, read_text, refuse_other_formats
+from .sheet import Records, Request, Sheet, find_table, header_matches, with_unnamed
 
 # The memory that a run needs for each byte of text, and for each cell of a binary table.
 _TEXT_FACTOR, _CELL_BYTES = 12, 48

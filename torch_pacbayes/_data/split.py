@@ -1,6 +1,12 @@
-"""The rows of a job, split into those to train on and those to test on."""
+"""The rows of a job, split into those to train on and those to test on.
+
+A job's labels as a column of categories, whose codes are the numbers that `loss` takes.
+
+What a command prints of the way in which a table's columns became features.
+"""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +14,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from .._frames.encoder import Encoder
-from .._inputs.parts import Inputs, Parts, map_inputs
-from .._inputs.sparse import SparseRows
+from .._inputs.arrays import as_responses, check_finite
+from .._inputs.batches import Inputs, Parts, SparseRows, map_inputs
+from .._inputs.frame_encoder import Encoded, Encoder
+from .._inputs.labels import Labels
+from .._support.messages import first_notes, listed, quoted
 
 
 @dataclass(frozen=True)
@@ -115,3 +123,44 @@ def split_positions(
         needed = firsts[~np.isin(own[firsts], own[rest])]
         rest, part = np.concatenate([rest, needed]), np.setdiff1d(part, needed)
     return np.sort(rest), np.sort(part)
+
+
+def as_classes(y: Any, counted: np.ndarray, known: list[Any] | None = None) -> pd.Categorical:
+    """The labels `y`, in the classes of the `counted` rows (a mask), or else in `known` ones."""
+    labels = Labels(known)
+    numbers = labels.numbered(y).cpu()
+    numbers = as_responses(numbers, len(counted)).view(len(counted), -1)
+    check_finite(numbers, "y", is_absent=torch.from_numpy(~counted))
+    present, codes = numbers[torch.from_numpy(counted)], np.full(len(counted), -1)
+    classes, indices = (
+        labels.classes(present) if known is None else (known, labels.indices(present))
+    )
+    codes[counted] = indices.numpy()
+    return pd.Categorical.from_codes(codes.tolist(), pd.Index(classes, dtype=object))
+
+
+MOST_COLUMNS_SHOWN = 10  # in a list of those that the user may have to act on
+
+
+def encoder_notes(encoder: Encoder, aside: Mapping[str, list[str]]) -> list[str]:
+    """Describe the categories and the units, and the columns that were set `aside`, by reason."""
+    categories = [
+        f"Encoded {quoted(name)} as {len(shares)} categories: {listed(list(shares))}."
+        for name, shares in encoder.shares.items()
+    ]
+    unused = [
+        f"Set aside as {why}: {listed(names, MOST_COLUMNS_SHOWN)}."
+        for why, names in aside.items()
+        if names
+    ]
+    return first_notes(categories) + unit_notes(encoder.units) + unused
+
+
+def unit_notes(units: Mapping[str, str]) -> list[str]:
+    return first_notes([f"{quoted(name)} is in {unit}." for name, unit in units.items() if unit])
+
+
+def encoding_notes(encoded: Encoded) -> list[str]:
+    count, names = sum(encoded.filled.values()), listed(list(encoded.filled), MOST_COLUMNS_SHOWN)
+    filled = [f"Filled {count} gap(s) with the training median, in {names}."] if count else []
+    return encoded.doubts + filled

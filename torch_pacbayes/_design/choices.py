@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.frames import is_pandas
+from .._inputs.arrays import is_pandas
 from .._support.messages import listed, suggestions, warn
-from ..dictionaries._grouping import ALL_INPUTS
+from ..dictionaries._structure import ALL_INPUTS
 
 GroupsLike = Any
 """None, a label for each feature, or a mapping from a label to features."""

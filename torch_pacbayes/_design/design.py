@@ -9,15 +9,26 @@ from torch import Tensor
 from .._inputs.batches import Batch
 from .._support.hardware import require_memory
 from .._support.messages import warn
-from .background import Background, BackgroundKeeper
 from .choices import Choices, resolve_choices
-from .classes import Classes
-from .compression import Compressed, RowCompressor, compression_bytes, orthogonal_rows
-from .gathered import Gathered, gather, gathering_bytes
-from .groups import sketch
-from .rows import FeatureRows, NumberedRows, weighted
-from .statistics import Preparation, Statistics, Tally
-from .witnesses import Witnesses, WitnessKeeper
+from .compression import (
+    Compressed,
+    Gathered,
+    RowCompressor,
+    compression_bytes,
+    gather,
+    gathering_bytes,
+    orthogonal_rows,
+)
+from .rows import (
+    Background,
+    BackgroundKeeper,
+    FeatureRows,
+    NumberedRows,
+    Witnesses,
+    WitnessKeeper,
+    weighted,
+)
+from .statistics import Classes, Preparation, Statistics, Tally, sketch
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,11 @@
 Always-included features have a flat prior, like the intercept. With A their standardized columns,
 the samplers see Φ − AB and y − Ac, where B and c are the least-squares fits on A. Given the other
 coefficients θ, theirs are N(c − Bθ, (βAᵀA)⁺).
+
+A classifier's training rows: their classes, and their weights as counts.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -13,12 +15,12 @@ import torch
 from torch import Tensor
 
 from .._inputs.batches import Batch
-from .._inputs.labels import Label
+from .._inputs.labels import Label, Labels
 from .._inputs.scaling import ColumnMoments, Scaling
-from .._support.numerics import FINEST_PIVOT, LEAST_PIVOT
-from .._support.ranks import ALONE, Ranks
+from .._support.hardware import ALONE, Ranks
+from .._support.tensors import FINEST_PIVOT, LEAST_PIVOT
 from .choices import Choices, GroupsLike, PriorWeightsLike
-from .groups import Groups
+from .rows import NumberedRows, weights_of
 
 Outputs = Callable[[Sequence[Label], Tensor], Tensor]
 """From the classes, and that of each row (n,), to the 0 or 1 that each output is to fit (n, K)."""
@@ -52,6 +54,74 @@ class AlwaysIncluded:
     @property
     def rank(self) -> int:
         return self.root.shape[1]
+
+
+_SKETCH_ROWS = 2048  # a group's importance is then off by about 1/√(2·2048), or 1.6%
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each feature's group, and the features' moments within the groups, in the dictionary's units.
+
+    The part Φ_g θ_g of a group of several has the variance ‖θ_gᵀ roots_g‖² − (θ_gᵀ shifts_g)² over
+    the training rows, where the shifts are the `means` less the centre that the fit took off.
+    """
+
+    names: tuple[str, ...] | None  # None if each feature is a group of its own, under its own name
+    index: Tensor  # (p,) each feature's group, numbered in the order in which they first occur
+    means: Tensor  # (p,)
+    spreads: Tensor  # (p,) standard deviations
+    roots: Tensor  # (p, h): within a group, roots·rootsᵀ is the second moment about the centre
+
+    @classmethod
+    def of(cls, labels: Sequence[str] | None, moments: ColumnMoments) -> "Groups":
+        """The groups with these `labels` (p,). Those of several features still need `measured`."""
+        spreads = (moments.squares / moments.total_weight).sqrt()
+        names, index = None, torch.arange(len(spreads), device=spreads.device)
+        if labels is not None:
+            numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+            names, index = tuple(numbers), index.new_tensor([numbers[each] for each in labels])
+        return cls(names, index, moments.mean, spreads, spreads.new_zeros(len(index), 0))
+
+    @property
+    def sizes(self) -> Tensor:
+        """The number of features in each group."""
+        return self.index.bincount()
+
+    def shared(self) -> Iterator[tuple[int, Tensor]]:
+        """The number and the features of each group that has more than one."""
+        sizes, order = self.sizes.cpu(), self.index.argsort(stable=True)
+        ends = sizes.cumsum(0)
+        for group in (sizes > 1).nonzero()[:, 0].tolist():
+            yield group, order[int(ends[group] - sizes[group]) : int(ends[group])]
+
+    def measured(self, rows: Tensor, center: Tensor) -> "Groups":
+        """The same groups, with the angles that their columns have in `rows` (m, p or more)."""
+        if not (shared := [features for _, features in self.shared()]):
+            return self
+        roots = rows.new_zeros(len(self.index), min(len(rows), max(map(len, shared))))
+        lengths = (self.spreads.square() + (self.means - center).square()).sqrt()
+        for features in shared:
+            block = torch.linalg.qr(rows[:, features], mode="r").R
+            block *= lengths[features] / block.norm(dim=0).clamp_min(1e-150)
+            roots[features, : len(block)] = block.T
+        return replace(self, roots=roots)
+
+
+def sketch(batches: Iterable[Tensor]) -> Tensor:
+    """A few rows whose columns have nearly the angles of those in `batches`, at the cost of a pass.
+
+    Each row is added to one of them with a random sign. So few rows are kept as they are.
+    """
+    generator, total, start = torch.Generator().manual_seed(0), None, 0
+    for rows in batches:
+        total = rows.new_zeros(_SKETCH_ROWS, rows.shape[1]) if total is None else total
+        signs = 2 * torch.randint(2, (len(rows), 1), generator=generator, device="cpu") - 1
+        places = torch.arange(start, start + len(rows), device=rows.device) % _SKETCH_ROWS
+        total.index_add_(0, places, rows * signs.to(rows))
+        start += len(rows)
+    assert total is not None, "a source has rows"
+    return total[:start]
 
 
 @dataclass(frozen=True)
@@ -180,3 +250,36 @@ def _regress(batches: Callable[[], Iterable[Tensor]], index: Tensor) -> tuple[Te
     root = right[present].T / values[present] / norms[:, None]
     parts = ((rows[:, index] @ root).T @ rows for rows in batches())
     return root, reduce(torch.add, parts)
+
+
+_MOST_COUNT = 2**23  # from here on every float32 is a whole number
+
+
+@dataclass(frozen=True)
+class Classes:
+    labels: tuple[Label, ...]  # sorted
+    y: Tensor  # (K, n) from `Outputs`
+    counts: Tensor  # (n,) how many rows each stands for
+
+    @classmethod
+    def of(cls, rows: NumberedRows, labels: Labels, outputs: Outputs) -> "Classes":
+        classes, indices = labels.classes(rows.batch.y)
+        y = outputs(classes, indices).T.double().contiguous()
+        return cls(classes, y, as_counts(weights_of(rows.batch)))
+
+    @property
+    def weights(self) -> Tensor:
+        """The counts over their mean, under which features are scaled as repeated rows would be."""
+        return self.counts / self.counts.mean()
+
+
+def as_counts(weights: Tensor) -> Tensor:
+    """Say how many rows each of a classifier's `weights` (n,) stands for.
+
+    Whole numbers are counts already. Any others are relative, and are scaled to sum to the number
+    of equal rows that would say as much, (Σw)²/Σw² (Kish, 1965).
+    """
+    if weights.max() < _MOST_COUNT and not weights.frac().any():
+        return weights
+    shares = weights / weights.max()
+    return shares * (shares.sum() / shares.square().sum())

@@ -1,21 +1,99 @@
-"""The settings that a fit of either estimator takes."""
+"""The likelihoods by name, and what each cannot be combined with.
+
+The names by which users, configs and saved files refer to samplers.
+
+The settings that a fit of either estimator takes.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch.nn.functional import pad
 
 from .._design.choices import GroupsLike, PriorWeightsLike, plain_groups, plain_prior_weights
 from .._design.design import Design
 from .._design.statistics import Preparation, Statistics
-from .._likelihoods import check_served, likelihood_named
+from .._inputs.labels import Label
+from .._model.class_target import BERNOULLI, CATEGORICAL
 from .._model.prior import SubsetPrior
-from .._model.target import Target
-from .._support.checks import Auto, check_count, check_flag, check_fraction, check_number
-from .._support.ranks import ALONE, Ranks
-from ..samplers._base import Sampler
+from .._model.robust import ROBUST
+from .._model.target import Likelihood, Target
+from .._support.hardware import ALONE, Ranks
+from .._support.messages import Auto, check_count, check_flag, check_fraction, check_number
+from ..samplers._exact import Exact
+from ..samplers._langevin import ProjectedLangevin
+from ..samplers._sampler import Sampler
+from ..samplers._sgld import SGLD
+from ..samplers._subsets import Subsets
+
+_LIKELIHOODS = {
+    "gaussian": Likelihood(),
+    "robust": ROBUST,
+    "bernoulli": BERNOULLI,
+    "categorical": CATEGORICAL,
+}
+
+
+def likelihood_named(name: object) -> Likelihood:
+    if not isinstance(name, str) or name not in _LIKELIHOODS:
+        names = " or ".join(f'"{each}"' for each in _LIKELIHOODS)
+        raise ValueError(f"likelihood must be {names}, but got {name!r}.")
+    return _LIKELIHOODS[name]
+
+
+def is_classifier(name: object) -> bool:
+    return likelihood_named(name).outputs is not None
+
+
+def check_classes(name: str, classes: Sequence[Label]) -> None:
+    """Refuse `classes` that the likelihood cannot take."""
+    if outputs := likelihood_named(name).outputs:
+        outputs(classes, torch.zeros(1, dtype=torch.long, device="cpu"))
+
+
+def check_served(
+    name: str, sampler: Sampler, num_processes: int, *, is_exponential_weights: bool = False
+) -> None:
+    """Refuse a likelihood where it cannot be sampled. `functional` and `theory` take none."""
+    if likelihood_named(name).working_response is None:
+        return
+    if is_exponential_weights:
+        cause = "exponential weights, which average least-squares fits"
+        remedy = "GibbsAggregator (model=gibbs)"
+    elif not sampler._serves_latents:
+        cause, remedy = type(sampler).__name__, 'sampler="langevin"'
+    elif is_classifier(name) and not getattr(sampler, "metropolis", True):
+        cause, remedy = "metropolis=False", "metropolis=True"
+    elif num_processes > 1:
+        cause, remedy = f"rows split over {num_processes} processes", "one device"
+    else:
+        return
+    raise ValueError(
+        f'likelihood="{name}" does not work with {cause}. Use {remedy}, or likelihood="gaussian".'
+    )
+
+
+SAMPLERS: dict[str, type[Sampler]] = {
+    "langevin": ProjectedLangevin,
+    "sgld": SGLD,
+    "subsets": Subsets,
+    "exact": Exact,
+}
+
+
+def resolve_sampler(sampler: str | Sampler) -> Sampler:
+    """The sampler itself, or the named one with its defaults."""
+    if isinstance(sampler, Sampler):
+        return sampler
+    if isinstance(sampler, str) and sampler in SAMPLERS:
+        return SAMPLERS[sampler]()
+    raise ValueError(
+        f"sampler must be one of {', '.join(map(repr, SAMPLERS))}, or a sampler object such as "
+        f"ProjectedLangevin(), but got {sampler!r}."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,14 @@
-"""One batch of training data, from any form in which users hold it."""
+"""Inputs that come in several parts: a dict or a tuple of tensors, for a body that takes one.
+
+A sparse matrix of SciPy's or torch's, which is made dense a few rows at a time.
+
+One batch of training data, from any form in which users hold it.
+
+The transform of y that `target_transform` names.
+"""
 
 import copy
-from collections.abc import Mapping, MutableMapping
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
@@ -9,11 +16,166 @@ import torch
 from torch import Tensor
 
 from .._support.messages import listed
-from .arrays import Data, as_float, as_responses, as_tensor, as_weights, is_sparse
+from .._support.tensors import working_dtype
+from .arrays import (
+    Data,
+    as_float,
+    as_frame,
+    as_responses,
+    as_tensor,
+    as_weights,
+    first_wrong,
+    is_sparse,
+    match_columns,
+)
 from .encoding import StoredEncoder, as_trained, check_row_order
-from .frames import as_frame, match_columns
-from .parts import Inputs, Parts, has_parts, map_inputs
-from .sparse import SparseRows
+
+
+class Parts:
+    """Nested dicts, tuples and lists of tensors with the same rows, which are handled as one."""
+
+    def __init__(self, nested: Any) -> None:
+        self.tensors: dict[str, Tensor] = {}
+        """Each tensor under the name that a message gives it, such as x['mask']."""
+        self.nested = _mapped(self._add, nested, "x")
+        lengths = {name: len(each) if each.ndim else None for name, each in self.tensors.items()}
+        if len(set(lengths.values())) != 1 or None in lengths.values():
+            raise ValueError(
+                f"Each part of x must have one row for each example, but their lengths are "
+                f"{lengths}. Leave out what belongs to the whole batch."
+            )
+
+    def _add(self, data: Data, name: str) -> Tensor:
+        self.tensors[name] = as_tensor(data, name)
+        return self.tensors[name]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Parts":
+        return Parts(_mapped(lambda each, _: function(each), self.nested, "x"))
+
+    def __len__(self) -> int:
+        return len(first_tensor(self))
+
+    def __getitem__(self, rows: slice) -> "Parts":
+        return self.map(lambda each: each[rows])
+
+    def to(self, device: torch.device) -> "Parts":
+        return self.map(lambda each: each.to(device))
+
+
+Inputs = Tensor | Parts
+"""What a dictionary is given, with a row for each example."""
+
+
+def has_parts(x: Data, num_rows: int | None, saw_parts: bool) -> bool:
+    """Whether `x` is a body's several inputs, and not a table given as a list of its rows.
+
+    Where it could be either, it is what the body has been given before. `num_rows` is y's length.
+    """
+    if isinstance(x, Mapping):
+        return True
+    if not isinstance(x, tuple | list):
+        return False
+    if any(isinstance(part, Mapping) for part in x):
+        return True
+    arrays = [part for part in x if getattr(part, "ndim", 0) > 0]
+    lengths = {len(part) for part in arrays}
+    if len(lengths) != 1 or num_rows not in (None, *lengths):
+        return False
+    kinds = {(tuple(part.shape), part.dtype) for part in arrays}
+    if saw_parts or len(kinds) > 1 or num_rows not in (None, len(x)):
+        return True
+    # A first batch of as many examples as parts, such as two sequences' tokens and their mask.
+    return num_rows is not None and torch.is_tensor(arrays[0]) and not arrays[0].is_floating_point()
+
+
+def first_tensor(inputs: Inputs) -> Tensor:
+    return next(iter(inputs.tensors.values())) if isinstance(inputs, Parts) else inputs
+
+
+def map_inputs(function: Callable[[Tensor], Tensor], inputs: Inputs) -> Inputs:
+    return inputs.map(function) if isinstance(inputs, Parts) else function(inputs)
+
+
+def _mapped(function: Callable[[Any, str], Tensor], value: Any, name: str) -> Any:
+    """The same containers around `function` of each array. None stays None."""
+    if isinstance(value, Mapping):
+        items = {key: _mapped(function, each, f"{name}[{key!r}]") for key, each in value.items()}
+        if not isinstance(value, MutableMapping):
+            return items
+        result = copy.copy(value)  # keeps its class, whose keys a body may read as attributes
+        result.update(items)
+        return result
+    if isinstance(value, tuple | list) and _holds_arrays(value):
+        parts = [_mapped(function, each, f"{name}[{i}]") for i, each in enumerate(value)]
+        return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+    return None if value is None else function(value, name)
+
+
+def _holds_arrays(values: tuple[Any, ...] | list[Any]) -> bool:
+    return any(isinstance(each, Mapping) or getattr(each, "ndim", 0) > 0 for each in values)
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """A matrix by rows: row i has the `values` from `starts[i]` to `starts[i + 1]`.
+
+    A slice and `index_select` give dense rows, so that it can stand where a tensor would.
+    """
+
+    starts: Tensor  # (n + 1,)
+    indices: Tensor  # (entries,) of their columns
+    values: Tensor  # (entries,)
+    num_columns: int
+    ndim = 2
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size([len(self), self.num_columns])
+
+    @property
+    def device(self) -> torch.device:
+        return self.values.device
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def __getitem__(self, rows: slice) -> Tensor:
+        return self.index_select(0, torch.arange(*rows.indices(len(self)), device=self.device))
+
+    def index_select(self, dim: int, rows: Tensor) -> Tensor:
+        assert dim == 0
+        taken = self.take(rows)
+        places = torch.repeat_interleave(taken.starts.diff()), taken.indices.long()
+        # SciPy may hold an entry twice, and means their sum.
+        return self.values.new_zeros(taken.shape).index_put_(places, taken.values, accumulate=True)
+
+    def take(self, rows: Tensor) -> "SparseRows":
+        counts = self.starts[rows + 1] - self.starts[rows]
+        starts = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+        entries = torch.repeat_interleave(self.starts[rows] - starts[:-1], counts)
+        entries += torch.arange(len(entries), device=self.device)
+        return SparseRows(starts, self.indices[entries], self.values[entries], self.num_columns)
+
+    def to(self, device: torch.device) -> "SparseRows":
+        starts, columns, values = (t.to(device) for t in (self.starts, self.indices, self.values))
+        return SparseRows(starts, columns, values, self.num_columns)
+
+
+def kept_sparse(x: Data) -> Any:
+    """A sparse matrix as `SparseRows`, for a caller that goes through it in batches."""
+    if not is_sparse(x) or len(x.shape) != 2:
+        return x
+    if not isinstance(x, Tensor):
+        matrix = x.tocsr()
+        columns, values = as_tensor(matrix.indices, "x"), as_tensor(matrix.data, "x")
+        return SparseRows(as_tensor(matrix.indptr, "x").long(), columns, values, x.shape[1])
+    if x.dense_dim():  # its rows are stored whole
+        return as_tensor(x, "x")
+    entries = x.to_sparse_coo().coalesce()
+    rows, columns = entries.indices()
+    starts = torch.searchsorted(rows, torch.arange(len(x) + 1, device=x.device))
+    return SparseRows(starts, columns, as_tensor(entries.values(), "x"), x.shape[1])
+
 
 _RESPONSE_KEYS = ("labels", "label", "targets", "target", "y")
 _WEIGHTS_KEY = "sample_weight"
@@ -187,3 +349,30 @@ def inputs_of(batch: Any) -> Data:
             inputs.pop(key, None)
         return inputs
     return batch[0] if isinstance(batch, tuple | list) else batch
+
+
+LOG_REMEDY = (
+    "Drop that row, or leave target_transform out. For a count, fit log(1 + y) yourself, and "
+    "take the predictions back with expm1."
+)
+
+
+def check_transform(name: object) -> None:
+    if name not in (None, "log"):
+        raise ValueError(f'target_transform must be None or "log", but got {name!r}.')
+
+
+def with_log_y(
+    examples: Examples, names: Sequence[str] | None = None, first_row: int = 0
+) -> Examples:
+    """The examples with log y in place of y. A row of weight zero may hold anything."""
+    y, weights = examples.y, examples.weights
+    if weights is not None:
+        y = y.index_put((weights.to(y.device) == 0,), y.new_ones(()))
+    if (y <= 0).any():
+        y = y.reshape(len(y), -1).squeeze(1)  # a lone column needs no name
+        value, place = first_wrong(y, y <= 0, names, first_row)
+        raise ValueError(
+            f'target_transform="log" needs y above 0, but y is {value:g} in {place}. {LOG_REMEDY}'
+        )
+    return examples._replace(y=y.to(working_dtype(y)).log())

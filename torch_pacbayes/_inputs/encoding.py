@@ -7,11 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._support.messages import listed, warn
-from .arrays import Data, as_tensor
-from .frames import are_in_other_orders, as_frame, check_names, is_frame, is_row_of, match_columns
+from .arrays import (
+    Data,
+    are_in_other_orders,
+    as_frame,
+    as_tensor,
+    check_names,
+    is_frame,
+    is_row_of,
+    match_columns,
+)
 
 if TYPE_CHECKING:
-    from .._frames.encoder import Encoded, Encoder
+    from .frame_encoder import Encoded, Encoder
 
 StoredEncoder = dict[str, Any]
 """The fields of an `Encoder`."""
@@ -37,8 +45,8 @@ class Encoding:
         """
         if not is_frame(x) or x.empty:
             return None
-        from .._frames.dtypes import other_columns
-        from .._frames.encoder import Encoder
+        from .cells import other_columns
+        from .frame_encoder import Encoder
 
         used = Encoder(**self.earlier).labels_in(x) if self.earlier else {}
         if self.earlier is None or len(used) < len(self.earlier["order"]):
@@ -57,7 +65,7 @@ class Encoding:
 
     def _chosen(self, batches: RawBatches, filling: np.ndarray | slice) -> StoredEncoder:
         """The encoder of these frames, from their rows whose weight is above zero."""
-        from .._frames.choosing import encoder_for_fit
+        from .frame_encoder import encoder_for_fit
 
         frames = []
         for frame, sample_weight in batches:
@@ -77,7 +85,7 @@ def as_trained(
         _check_indicators(x, stored)
     if stored is None or not (is_frame(x) or is_row_of(x, stored["order"])):
         return match_columns(x, names)
-    from .._frames.encoder import Encoder
+    from .frame_encoder import Encoder
 
     encoder, frame = Encoder(**stored), x if x.ndim == 2 else x.to_frame().T
     labels = list(frame.columns)
@@ -101,7 +109,7 @@ def inputs_of_columns(
     """The name of the input that each of `count` columns is of. Only an indicator's differs."""
     if stored is None:
         return list(names or (f"x{j}" for j in range(count)))
-    from .._frames.encoder import Encoder
+    from .frame_encoder import Encoder
 
     return Encoder(**stored).inputs
 

@@ -12,8 +12,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from .._support.messages import listed
-from .arrays import Data, is_sparse
-from .frames import as_frame, is_frame, is_pandas
+from .arrays import Data, as_frame, is_frame, is_pandas, is_sparse
 
 Label = bool | int | float | str
 _NUM_INDICATORS = 16

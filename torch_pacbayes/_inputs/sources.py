@@ -16,14 +16,22 @@ from torch.utils.data import (
     default_collate,
 )
 
-from .arrays import Data, check_finite
-from .batches import Examples, Layout, as_examples, matched, split_batch
+from .arrays import Data, check_finite, check_names, column_names, match_columns
+from .batches import (
+    Examples,
+    Inputs,
+    Layout,
+    Parts,
+    SparseRows,
+    as_examples,
+    first_tensor,
+    kept_sparse,
+    matched,
+    split_batch,
+    with_log_y,
+)
 from .encoding import Encoding, RawBatches, StoredEncoder, as_trained
-from .frames import check_names, column_names, match_columns
 from .labels import Labels, as_indicators
-from .parts import Inputs, Parts, first_tensor
-from .sparse import SparseRows, kept_sparse
-from .transform import with_log_y
 
 _BATCH_ROWS = 4096
 _BATCH_ENTRIES, _LEAST_ROWS = 2**22, 16  # wide arrays come in shorter batches

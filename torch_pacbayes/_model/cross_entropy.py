@@ -3,15 +3,23 @@
 A classifier has K outputs: one logit for two classes, or else one for each class. A batch of C
 chains then has C·K rows, with a chain's outputs side by side. An output's logits are a linear map
 of its M *coordinates*: the q of the flat part, and then Φθ on the m compressed rows.
+
+The coordinates in which a classifier's cross-entropy is about ½‖·‖² around its best fit.
+
+Few rows lie near the boundary between classes, and only those say much. With each row weighted by
+its curvature, a Gaussian model is therefore a good stand-in, and its moves make good proposals.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 from torch.nn.functional import logsigmoid
 
-from .._support.records import map_tensors
+from .._support.tensors import map_tensors
+from .risk import Risk
 
 _WATCHED_ROWS = 512
 
@@ -95,3 +103,42 @@ class CrossEntropy:
     @cached_property
     def _counted_y(self) -> Tensor:
         return (self.y * self.counts).flatten(1)[:, :, None]
+
+
+_LEAST_EIGENVALUE = 1e-14  # of the largest
+
+
+@dataclass(frozen=True)
+class Metric:
+    """White coordinates, in which the flat part and the spike's m directions are independent."""
+
+    curvatures: Tensor  # (n,) that the rows were given
+    whiten: Tensor  # (M, M) from the target's coordinates to these
+    color: Tensor  # (M, M) and back
+    cross_entropy: CrossEntropy  # on these coordinates
+    risk: Risk  # of a Gaussian model on their last m, with β = 1
+
+    @classmethod
+    def of(
+        cls, entropy: CrossEntropy, columns: Tensor, spike_variances: Tensor, curvatures: Tensor
+    ) -> "Metric":
+        """The metric for features with these orthogonal `columns`, as in `Risk`."""
+        basis, q = entropy.basis, entropy.num_flat
+        hessian = basis * (entropy.mean_counts * curvatures) @ basis.T
+        hessian.addmm_(entropy.flat_prior, entropy.flat_prior.T)
+        factor = torch.linalg.cholesky_ex(hessian[:q, :q]).L
+        shared = solve_triangular(factor, hessian[:q, q:], upper=False).T
+        norms = columns.norm(dim=0)
+        rest = (hessian[q:, q:] - shared @ shared.T) * norms * norms[:, None]
+        spectrum, rotation = torch.linalg.eigh(rest)
+        spectrum = spectrum.maximum(_LEAST_EIGENVALUE * spectrum[-1:])
+
+        forward = rotation * spectrum.sqrt() / norms[:, None]
+        backward = rotation.T * norms / spectrum.sqrt()[:, None]
+        identity = torch.eye(q, dtype=factor.dtype, device=factor.device)
+        inverse = solve_triangular(factor, identity, upper=False)
+        whiten, color = torch.block_diag(factor, forward), torch.block_diag(inverse, backward)
+        whiten[q:, :q], color[q:, :q] = shared, -backward @ shared @ inverse
+        white = replace(entropy, basis=color @ basis, flat_prior=color @ entropy.flat_prior)
+        risk = Risk.of(columns @ forward, torch.zeros_like(spectrum), spike_variances, spectrum)
+        return cls(curvatures, whiten, color, white, risk.with_tables())

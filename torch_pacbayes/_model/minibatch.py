@@ -14,7 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._design.streamed import StreamedRows
+from .._design.compression import StreamedRows
 from .risk import Risk
 
 # A column is scaled up to its true norm, but by no more than this over √(n/m). A rare column

@@ -10,6 +10,8 @@ one half on 0 and the rest spread evenly over `spike.grid_and_prior`.
 Other noise is this model given its `Latents`, which an `Augmentation` redraws between steps.
 A classifier has a `CrossEntropy` in place of exp(−βQ/2). Each of its draws is then the Gaussian
 model with next to no noise, whose y is that draw's own Φθ.
+
+What a likelihood adds to the Gaussian model.
 """
 
 import math
@@ -21,13 +23,12 @@ from typing import ClassVar
 import torch
 from torch import Generator, Tensor
 
-from .._support.numerics import FINEST_PIVOT, LEAST_PIVOT
-from .._support.records import map_tensors
-from .cross_entropy import CrossEntropy
-from .draws import Draws
-from .metric import Metric
+from .._design.compression import Gathered
+from .._design.statistics import Outputs
+from .._support.tensors import FINEST_PIVOT, LEAST_PIVOT, map_tensors
+from .cross_entropy import CrossEntropy, Metric
 from .prior import SubsetPrior
-from .risk import Risk
+from .risk import Draws, Risk
 
 _NEAR_FLOOR = 5  # times the floor: a Q under this is no estimate of the noise
 
@@ -221,3 +222,14 @@ class Target:
         error = self.risk.total_error(mean) + self.error_floor
         variance = error / (self.residual_dof - dof).clamp_min(1)
         return variance, variance.expand_as(scatter).clone(), scatter
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A law of y: the Gaussian, that given some latents, or one of classes."""
+
+    # From y (n, t) to the y that sets its scale, and that the chains start on.
+    working_response: Callable[[Tensor], Tensor] | None = None
+    # From the rows and the number of a response to its latents' moves and predictions.
+    augmentation: Callable[[Gathered, int], Augmentation] | None = None
+    outputs: Outputs | None = None  # if y holds classes

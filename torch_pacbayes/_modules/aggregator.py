@@ -1,39 +1,322 @@
-"""What every aggregator does: fit, predict and calibrate."""
+"""What an aggregator holds: its settings, its fit, and what it knows of its inputs.
+
+Run an aggregator's fit, keep its result, and read it back.
+
+These are functions, and not methods, since a method without an underscore would be a promise.
+
+What every aggregator does: fit, predict and calibrate.
+"""
 
 import inspect
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, fx, nn
 
+from .._design.design import prepare_design
 from .._design.rows import FeatureRows
-from .._fitting import (
-    check_calibration,
+from .._fitting.fit import make_targets, run_sampler
+from .._fitting.settings import Settings, is_classifier, resolve_sampler
+from .._inputs.arrays import Data, check_finite, is_sparse
+from .._inputs.batches import (
+    Examples,
+    Inputs,
+    Layout,
+    SparseRows,
+    as_inputs,
+    check_transform,
+    first_tensor,
+    kept_sparse,
+    row_weights,
 )
-from .._inputs.arrays import Data, check_finite
-from .._inputs.batches import row_weights
-from .._inputs.encoding import check_row_order
+from .._inputs.encoding import Encoding, StoredEncoder, as_trained, check_row_order
 from .._inputs.labels import Labels
-from .._inputs.parts import Inputs
-from .._inputs.sources import batch_slices, make_source
-from .._inputs.sparse import SparseRows
+from .._inputs.sources import Source, batch_slices, make_source
 from .._posterior.calibration import HeldOut, calibrated, check_method, predictive_intervals
-from .._posterior.forecast import Forecast, forecasts
+from .._posterior.checks import check_calibration, check_model
 from .._posterior.posterior import Posterior
-from .._posterior.readout import Readout, undo_log
-from .._posterior.summary import Summary
-from .._support.checks import check_fraction
-from .._support.numerics import working_dtype
-from .._support.ranks import ALONE
-from .._support.tracing import is_traced
-from ..dictionaries._blocks import has_body
-from ..dictionaries._evaluation import evaluate, evaluate_rows, evaluating
-from .fits import run_fit
-from .holder import FitHolder
-from .holder import Fitted as Fitted  # which pickles of release 1 look for here
+from .._posterior.readout import Forecast, Readout, forecasts, undo_log
+from .._posterior.summary import Summary, summarize
+from .._storage.stateful import RecordModule
+from .._support.hardware import ALONE, Ranks, device_for, full_precision, require_float64
+from .._support.interop import is_traced
+from .._support.messages import check_flag, check_fraction, check_number, warn
+from .._support.tensors import working_dtype
+from ..dictionaries._blocks import (
+    as_dictionary,
+    evaluate,
+    evaluate_rows,
+    evaluating,
+    has_body,
+    takes_indices,
+)
+from ..dictionaries._structure import adapted, is_learned, keeps_its_inputs, pending_parts
+from ..samplers._sampler import Sampler, check_device, check_processes
+
+DictionaryLike = nn.Module | Sequence[nn.Module] | Mapping[str, nn.Module] | None
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What an aggregator keeps of a fit, beside the buffers that predict."""
+
+    summary: Summary
+    layout: Layout
+    num_inputs: int  # 0 if x had parts
+
+
+class NotAvailable(RuntimeError, AttributeError):
+    """An `AttributeError` too, since `torch.jit` calls `hasattr` on each of a module's names."""
+
+
+ADDED_ARGUMENTS = {
+    "likelihood": "gaussian",
+    "target_transform": None,
+    "fill_missing": False,
+    "prior_weights": None,
+    "groups": None,
+}
+"""The arguments that a pickle of release 1 lacks."""
+
+
+class FitHolder(RecordModule):
+    """The state of an aggregator, and the hooks by which its kinds differ in a fit."""
+
+    _groups: ClassVar[dict[str, type]] = {"readout": Readout}
+    _records: ClassVar[dict[str, type]] = {"fitted": Fitted}
+    _fitted: Fitted | None
+    _settings_type: ClassVar[type[Settings]]
+    likelihood: str
+    target_transform: str | None
+    fill_missing: bool
+
+    def __init__(
+        self, dictionary: DictionaryLike, sampler: str | Sampler, margin: float | None
+    ) -> None:
+        super().__init__()
+        self.dictionary, self.sampler = as_dictionary(dictionary), resolve_sampler(sampler)
+        self.extrapolation_margin = margin
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(ADDED_ARGUMENTS | state)
+
+    def _takes_log(self) -> bool:
+        """Whether the model is one of log y. A fit must have been made that way."""
+        takes_log = self.target_transform is not None
+        if self._fitted is not None and self._fitted.summary.takes_log != takes_log:
+            raise ValueError(
+                f"This model has target_transform={self.target_transform!r}, but holds a fit made "
+                f"{'without one' if takes_log else 'on log y'}. Set it as it was, or fit again."
+            )
+        return takes_log
+
+    def _new_labels(self) -> Labels:
+        """What reads the labels of a classifier's new fit."""
+        return Labels()
+
+    def _check_examples(self, examples: Examples) -> None:
+        """Refuse data that this kind of aggregator cannot take."""
+
+    def _response_shape(self, of_data: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of one row's prediction, given that of the training y."""
+        return of_data
+
+    def _device_for(self, inputs: Inputs) -> torch.device:
+        """The device of a fit. A model that was never moved follows its dictionary or data."""
+        others = (part for part in self.modules() if not isinstance(part, RecordModule))
+        buffers = (each for part in others for each in part.buffers(recurse=False))
+        is_free = self._device.type == "cpu" and not self._was_placed
+        own = device_for(first_tensor(inputs)) if is_free else self._device
+        return next((each.device for each in itertools.chain(self.parameters(), buffers)), own)
+
+    def _readout(self) -> Readout:
+        if not self._has_readout:
+            raise self._not_fitted()
+        return self._read("readout")
+
+    @property
+    def _has_readout(self) -> bool:
+        return self._read("readout").coefficients.ndim == 2
+
+    def _require_fit(self) -> Fitted:
+        if self._fitted is None:
+            raise self._not_fitted()
+        self._takes_log()
+        if (self._fitted.summary.classes is not None) != is_classifier(self.likelihood):
+            raise NotAvailable(
+                f'This model has likelihood="{self.likelihood}", but holds the fit of a '
+                f"{'classifier' if self._fitted.summary.classes else 'regression'}. Set it as it "
+                "was, or fit again."
+            )
+        if not self._readout().is_that_of(self._fitted.summary):
+            raise NotAvailable(
+                f"The buffers of this {type(self).__name__} have changed since its fit, as weight "
+                "averaging changes them, so the posterior is out of date. Call fit(x, y) again."
+            )
+        return self._fitted
+
+    def _not_fitted(self) -> RuntimeError:
+        return NotAvailable(f"This {type(self).__name__} is not fitted. Call fit(x, y) first.")
+
+    @property
+    def _input_layout(self) -> Layout | None:
+        """The layout that a table's columns are matched to."""
+        return self._fitted.layout if self._fitted else None
+
+    @property
+    def _input_names(self) -> tuple[str, ...] | None:
+        return layout.input_names if (layout := self._input_layout) else None
+
+    @property
+    def _saw_parts(self) -> bool:
+        """Whether the model has learned from an x that was a dict or a tuple."""
+        return self._fitted is not None and self._fitted.num_inputs == 0
+
+    def _inputs(self, x: Data) -> Any:
+        """Put `x` on the device. A tensor's values go unchecked, since that would wait for it."""
+        # torch before 2.10 cannot compile a union.
+        if not isinstance(x, (Tensor, fx.Proxy)) or is_sparse(x):
+            layout = self._input_layout or Layout(None, None, ())
+            saw_parts = isinstance(x, tuple | list) and self._saw_parts
+            x = kept_sparse(as_trained(x, layout.input_names, layout.encoder))
+            x = as_inputs(x, has_body(self.dictionary), saw_parts=saw_parts)
+            if isinstance(x, Tensor):
+                check_finite(x, "x", layout.input_names)
+        return x.to(self._device)
+
+    def _rows_of(self, inputs: Any, part: slice) -> Inputs:
+        """Some rows of `inputs`, dense and checked."""
+        if isinstance(rows := inputs[part], Tensor):
+            check_finite(rows, "x", self._input_names, part.start)
+        return rows
+
+
+def settings_of(model: FitHolder, ranks: Ranks = ALONE) -> Settings:
+    """Check the model's settings as they are now: its attributes can be assigned to."""
+    if model.extrapolation_margin is not None:
+        check_number("extrapolation_margin", model.extrapolation_margin, allow_zero=True)
+    check_transform(model.target_transform)
+    if model.target_transform is not None and is_classifier(model.likelihood):
+        raise ValueError(
+            f'likelihood="{model.likelihood}" takes labels, which have no log. Leave '
+            "target_transform out."
+        )
+    check_flag("fill_missing", model.fill_missing)
+    kind = model._settings_type
+    given = {each.name: getattr(model, each.name) for each in fields(kind) if each.name != "ranks"}
+    given["sampler"] = resolve_sampler(model.sampler)
+    return kind(**given, ranks=ranks)
+
+
+def run_fit(
+    model: FitHolder,
+    x: Data,
+    y: Data | None = None,
+    sample_weight: Data | None = None,
+    feature_names: Sequence[str] | None = None,
+    ranks: Ranks = ALONE,
+) -> None:
+    """Take the five steps of a fit, and leave its result in the model."""
+    with open_fit(model, x, y, sample_weight, feature_names, ranks) as (rows, settings):
+        design = prepare_design(rows, settings.preparation)
+        targets = make_targets(design, settings)
+        sampling = run_sampler(design, targets, settings)
+        summary = summarize(design, targets, sampling.outcomes)
+        keep_fit(model, rows, check_model(design, summary))
+
+
+@contextmanager
+def open_fit(
+    model: FitHolder,
+    x: Data,
+    y: Data | None,
+    sample_weight: Data | None = None,
+    feature_names: Sequence[str] | None = None,
+    ranks: Ranks = ALONE,
+    encoded_by: StoredEncoder | None = None,
+) -> Iterator[tuple[FeatureRows, Settings]]:
+    """Give the rows and the settings of a fit, with the model in eval mode on the fit's device.
+
+    The dictionary takes its range from the rows, and gets its old one back if the block fails.
+    An `x` that was `encoded_by` an encoder beforehand gets the groups of its categories.
+    """
+    settings = settings_of(model, ranks)
+    check_processes(settings.sampler, ranks.size)
+    require_float64(model._device)
+    with evaluating(model, model._device):
+        body, takes_log = has_body(model.dictionary), model.target_transform is not None
+        labels = model._new_labels() if is_classifier(model.likelihood) else None
+        forms = body, takes_log, encoding_of(model), labels
+        source = make_source(x, y, sample_weight, feature_names, None, *forms)
+        source.encoded_by = source.encoder or encoded_by
+        model._check_examples(source.examples)
+        device = model._device_for(source.examples.x)
+        check_device(settings.sampler, device)
+        require_float64(device)
+        for part in model.modules():
+            if isinstance(part, RecordModule):
+                part._move(device)
+        _check_pending_parts(model.dictionary, source)
+        batches = source.for_adapting(device)
+        with evaluating(model, device), full_precision(), adapted(model.dictionary, batches):
+            yield FeatureRows(source, model.dictionary, device), settings
+
+
+def keep_fit(model: FitHolder, rows: FeatureRows, summary: Summary) -> None:
+    """Make the model predict by the `summary` of a fit to `rows`."""
+    shape = (len(summary.estimates),) if len(summary.estimates) > 1 else rows.layout.response_shape
+    shape = () if model.likelihood == "bernoulli" else shape  # even if y was a frame's one column
+    layout = replace(rows.layout, response_shape=model._response_shape(shape))
+    model._replace("readout", Readout.of(summary, layout.response_shape))
+    model._fitted = Fitted(summary, layout, rows.source.num_inputs)
+
+
+def encoding_of(model: FitHolder) -> Encoding | None:
+    """How a new fit encodes a frame. An embedding takes the codes of categories as they are."""
+    if model.dictionary is not None and takes_indices(model.dictionary):
+        return None
+    # Other categories would put other columns under what the dictionary has learned.
+    is_tied, layout = keeps_its_inputs(model.dictionary), model._input_layout
+    return Encoding(model.fill_missing, is_tied, layout.encoder if is_tied and layout else None)
+
+
+def keep_encoder(model: FitHolder, encoder: StoredEncoder) -> None:
+    """Make a model that was fitted on a table's features take the table itself."""
+    fitted = model._require_fit()
+    model._fitted = replace(fitted, layout=replace(fitted.layout, encoder=encoder))
+    model.fill_missing = model.fill_missing or bool(encoder["fills"])
+
+
+def fitted_of(model: FitHolder) -> Fitted:
+    """The fit that a command reads from a model, which may come from a user's file."""
+    if model._fitted is None:
+        raise ValueError("The model was saved before it was fitted. Fit it, and save it again.")
+    return model._fitted
+
+
+def checked_fit(model: object) -> Fitted:
+    """The fit of what a user has passed as a model. One that is out of date is refused."""
+    if not isinstance(model, FitHolder):
+        raise ValueError(
+            f"model must be a fitted aggregator, but is a {type(model).__name__}. Pass the model "
+            "itself, or the aggregator_ of a scikit-learn estimator."
+        )
+    return model._require_fit()
+
+
+def _check_pending_parts(dictionary: nn.Module | None, source: Source) -> None:
+    for part in pending_parts(dictionary):
+        name = type(part).__name__
+        source.require_passes(f"{name} needs a first pass for its range, unless you adapt(x) it")
+        if is_learned(part):
+            warn(
+                f"The {name} has not been trained, and fit does not train it. Train it first "
+                "through loss(x, y, num_data=n), or with AggregatorModule."
+            )
 
 
 class Aggregator(FitHolder):

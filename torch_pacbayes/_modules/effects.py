@@ -9,15 +9,12 @@ import torch
 from torch import Tensor
 
 from .._inputs.encoding import inputs_of_columns
-from .._posterior.curves import Curve, background_of, effects_at
-from .._posterior.importance import GroupEffects, groups_of
+from .._posterior.importance import Curve, GroupEffects, background_of, effects_at, groups_of
 from .._support.messages import suggestions
-from .._support.numerics import spaced
-from ..dictionaries._blocks import has_body
-from ..dictionaries._evaluation import evaluate_rows, evaluating
-from ..dictionaries._grouping import origins
-from .aggregator import Aggregator
-from .fits import checked_fit
+from .._support.tensors import spaced
+from ..dictionaries._blocks import evaluate_rows, evaluating, has_body
+from ..dictionaries._structure import origins
+from .aggregator import Aggregator, checked_fit
 
 _NUM_VALUES, _FEW_VALUES, _ROWS_SWAYED = 40, 20, 64
 _REFUSAL = (

@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 
 from .._design.choices import GroupsLike, PriorWeightsLike
-from .._fitting.targets import ExponentialWeightsSettings
-from .._support.checks import Auto
-from ..samplers._base import Sampler
-from .aggregator import Aggregator
-from .fits import settings_of
-from .holder import DictionaryLike
+from .._fitting.fit import ExponentialWeightsSettings
+from .._support.messages import Auto
+from ..samplers._sampler import Sampler
+from .aggregator import Aggregator, DictionaryLike, settings_of
 
 
 class ExponentialWeightsAggregator(Aggregator):

@@ -1,39 +1,148 @@
-"""The Gibbs aggregator."""
+"""What an aggregator does once its likelihood is one of classes.
 
-from collections.abc import Sequence
+The Gibbs aggregator.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._design.choices import GroupsLike, PriorWeightsLike
-from .._fitting.targets import GibbsSettings
-from .._inputs.arrays import Data
-from .._inputs.batches import Batch, Examples, Layout, as_examples, matched, row_weights
-from .._inputs.frames import check_names, column_names
+from .._design.rows import FeatureRows, weights_of
+from .._design.statistics import as_counts
+from .._fitting.fit import GibbsSettings
+from .._fitting.settings import is_classifier
+from .._inputs.arrays import Data, check_names, column_names
+from .._inputs.batches import (
+    Batch,
+    Examples,
+    Inputs,
+    Layout,
+    Parts,
+    as_examples,
+    matched,
+    row_weights,
+    with_log_y,
+)
 from .._inputs.labels import Labels, class_outputs
-from .._inputs.parts import Inputs, Parts
-from .._inputs.transform import with_log_y
-from .._likelihoods import is_classifier
+from .._posterior.calibration import (
+    calibrated_classes,
+    class_logits,
+    class_sets,
+    logit_draws,
+    mean_probabilities,
+    probability_intervals,
+)
 from .._posterior.readout import Readout
-from .._support.buffers import as_buffer
-from .._support.checks import Auto, check_count, check_number
-from .._support.numerics import working_dtype
-from .._support.records import map_tensors
-from .._support.tracing import is_known_to_be_zero
-from ..dictionaries._blocks import has_body
-from ..dictionaries._evaluation import evaluate_examples
-from ..samplers._base import Sampler
-from .aggregator import Aggregator
-from .classifier import Classifying
-from .fits import settings_of
-from .frozen_loss import as_loss
-from .head import Head, HeadSettings, batch_totals, classes_so_far, stepped_loss
-from .head_loss import batch_loss
-from .holder import DictionaryLike
+from .._posterior.summary import Summary
+from .._support.interop import as_buffer, as_loss, is_known_to_be_zero
+from .._support.messages import Auto, check_count, check_fraction, check_number
+from .._support.tensors import map_tensors, working_dtype
+from ..dictionaries._blocks import evaluate_examples, has_body
+from ..samplers._sampler import Sampler
+from .aggregator import Aggregator, DictionaryLike, NotAvailable, settings_of
+from .head import Head, HeadSettings, batch_loss, batch_totals, classes_so_far, stepped_loss
+
+
+class Classifying(Aggregator):
+    """An aggregator that may be a classifier."""
+
+    @property
+    def classes(self) -> np.ndarray:
+        """A classifier's labels, sorted. Before a fit they are the numbers that `loss` takes."""
+        self._require_classifier("classes")
+        if self._fitted is None:
+            return np.arange(max(2, len(self._readout().coefficients)))
+        labels = self._require_fit().summary.classes or ()
+        is_mixed = len({isinstance(label, str) for label in labels}) > 1
+        return np.array(labels, dtype=object if is_mixed else None)
+
+    def predict_proba(self, x: Data) -> Tensor:
+        """The probability of each of the `classes`, shaped (n, classes), with no gradient.
+
+        It is the mean over the posterior's draws, which is less sure than the softmax of `forward`.
+        After `loss` alone there are no draws, and it is that softmax.
+        """
+        self._require_classifier("predict_proba")
+        return self._over_rows(lambda f, _: self._probabilities(f).to(working_dtype(f)), x)
+
+    def predict_set(self, x: Data, level: float = 0.9) -> Tensor:
+        """A set of classes that holds a row's own with probability `level`, as a mask (n, classes).
+
+        It is the fewest whose probabilities sum to `level`. After a conformal `calibrate` it is
+        the conformal set, which covers at `level` over all rows, and may be empty in an unsure one.
+        """
+        self._require_classifier("predict_set")
+        return probabilities_and_sets(self, x, level)[1].bool()
+
+    def _probabilities(self, features: Tensor) -> Tensor:
+        if self._fitted is None:
+            logits = self._readout().predict(features, self.extrapolation_margin)
+            return class_logits(logits).softmax(1)
+        temperature = self._require_fit().summary.temperature
+        return mean_probabilities(self._logit_draws(features), temperature)
+
+    def _require_classifier(self, name: str) -> None:
+        if not is_classifier(self.likelihood):
+            raise NotAvailable(
+                f'{name} is for a classifier, and this model has likelihood="{self.likelihood}". '
+                'Fit one with likelihood="bernoulli" or "categorical".'
+            )
+
+    def _bounds(self, summary: Summary, x: Data, level: float, weights: Data | None) -> Tensor:
+        if not summary.classes:
+            return super()._bounds(summary, x, level, weights)
+        if weights is not None:
+            raise ValueError(
+                "A classifier's interval is that of a probability, which no sample_weight changes. "
+                "Leave it out."
+            )
+
+        def of_batch(features: Tensor, _: Tensor) -> Tensor:
+            bounds = probability_intervals(self._logit_draws(features), summary.temperature, level)
+            return bounds[..., -len(summary.estimates) :].to(working_dtype(features))
+
+        return self._over_rows(of_batch, x)
+
+    def _calibrated(self, summary: Summary, rows: FeatureRows, method: str) -> Summary:
+        if rows.source.labels is None:
+            return super()._calibrated(summary, rows, method)
+        parts = [
+            (
+                mean_probabilities(self._logit_draws(batch.x), temperature=1.0),
+                rows.source.labels.indices(batch.y),
+                weights_of(batch),
+            )
+            for batch in rows
+        ]
+        probabilities, own, weights = map(torch.cat, zip(*parts, strict=True))
+        return calibrated_classes(summary, probabilities, own, as_counts(weights), method)
+
+    def _logit_draws(self, features: Tensor) -> Iterator[Tensor]:
+        assert self._fitted is not None
+        return logit_draws(
+            self._fitted.summary, self._readout(), features, self.extrapolation_margin
+        )
+
+
+def probabilities_and_sets(model: Aggregator, x: Data, level: float) -> Tensor:
+    """`predict_proba`, and 1 for the classes of `predict_set`, in one pass: (2, ..., classes)."""
+    assert isinstance(model, Classifying)
+    check_fraction("level", level)
+    scores = model._fitted.summary.scores if model._fitted else None
+
+    def of_batch(features: Tensor, _: Tensor) -> Tensor:
+        probabilities = model._probabilities(features)
+        sets = class_sets(probabilities, scores, level)
+        return torch.stack([probabilities, sets]).to(working_dtype(features))
+
+    return model._over_rows(of_batch, x)
 
 
 class GibbsAggregator(Classifying):
@@ -285,8 +394,7 @@ class GibbsAggregator(Classifying):
             noise = 1.0 if given == "auto" else num_data / given
         else:
             noise = 0.0 if given == "auto" else num_data / (2 * given)
-        may_compile = getattr(self.sampler, "_backend", None) != "torch"  # it may be a name
-        own = self.radius, noise, self.fit_intercept, int(self.seed), may_compile
+        own = self.radius, noise, self.fit_intercept, int(self.seed)
         return HeadSettings(
             num_data,
             *own,

@@ -1,4 +1,8 @@
-"""The head that trains a dictionary: projected stochastic-gradient Langevin on moving features.
+"""The loss of a batch: its mean squared error, or its mean cross-entropy.
+
+The training head's step in torch, for any device and any number of ranks.
+
+The head that trains a dictionary: projected stochastic-gradient Langevin on moving features.
 
 While the features move every coordinate stays active, with no jumps and no spike. With F and u
 the batch's features and y, centred and divided by running standard deviations, each chain
@@ -12,31 +16,162 @@ opposite ξ, so that their mean, which predicts, is nearly free of it.
 A classifier has e = y − π and q = 1, where π is the sigmoid or the softmax of Fθ and a bias. Its
 loss curves a quarter as much at most, so its ε is four times as long. F is centred on its running
 mean, and the bias, which takes the place of y's running mean, moves along the mean of e.
-
-This file sets the step's numbers. `head_step` takes it in torch, and `head_kernel` in numba.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, distributed
-from torch.nn.functional import linear, pad
+from torch.nn.functional import (
+    binary_cross_entropy_with_logits,
+    cross_entropy,
+    linear,
+    mse_loss,
+    pad,
+)
 
 from .._inputs.arrays import check_finite
 from .._inputs.batches import Batch
 from .._inputs.labels import check_one_column, class_outputs
-from .._likelihoods.classes import LEAST_RADIUS, RADIUS_TAIL
+from .._model.class_target import LEAST_RADIUS, RADIUS_TAIL
+from .._model.cross_entropy import probabilities
+from .._model.prior import projection_threshold
 from .._posterior.readout import Readout
-from .._support.checks import Auto
-from .._support.distributions import normal
-from .._support.numerics import working_dtype
-from .._support.tracing import untransformed
-from .head_loss import batch_loss
-from .head_step import StepPlan, is_data_parallel, over_ranks, torch_step
+from .._support.interop import untransformed
+from .._support.messages import Auto
+from .._support.tensors import normal, working_dtype
+
+
+def batch_loss(predictions: Tensor, batch: Batch, classifies: bool) -> Tensor:
+    """The mean over the rows of w times the loss of `predictions` (m, t). With no rows it is 0.
+
+    A classifier's are logits, and its `batch.y` (m, 1) holds each row's class.
+    """
+    loss: Callable[..., Tensor]
+    if not classifies:
+        loss, y = mse_loss, batch.y
+    elif predictions.shape[1] == 1:
+        loss, y = binary_cross_entropy_with_logits, batch.y.to(predictions.dtype)
+    else:
+        loss, y = cross_entropy, batch.y[:, 0].long()
+    if batch.weights is None and len(y):
+        return loss(predictions, y)  # quicker, as one operation
+    losses = loss(predictions, y, reduction="none")
+    if batch.weights is not None:
+        losses = losses.movedim(0, -1) * batch.weights.to(losses)
+    return losses.sum() / max(1, losses.numel())
+
+
+# Added to each feature's variance, as a share of their mean, so a dead unit is not blown up.
+VARIANCE_FLOOR = 0.01
+LEAST_VARIANCE = 1e-30
+
+
+class StepPlan(NamedTuple):
+    """The numbers of one step."""
+
+    row_share: float  # of a row of weight 1, in the batch's means
+    center: bool
+    momentum: float  # of the running moments and q
+    fixed_variance: float  # q, or 0 if it follows the errors
+    step: float  # ε
+    spread: float  # √(2ε/n)
+    radius: float  # R
+    restraint: float  # if above 0, P takes at most restraint·√q off each |θ_j|
+    pull: float  # if above 0, P takes at most pull·q/‖θ‖₁
+    classifies: bool
+    bias_step: float  # of a classifier
+
+
+def torch_step(
+    batch: Batch, noise: Tensor, plan: StepPlan, *state: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """Move `state` in place, and return the coefficients and bias that the batch had before.
+
+    `state` is `Head`'s first four fields, and then the readout's coefficients, offset and centre.
+    `noise` is ξ for half of the chains. A batch that is not finite gives None, and no change.
+    """
+    if plan.classifies:
+        batch = batch._replace(y=class_outputs(batch.y, state[0].shape[1]))
+    with torch.inference_mode():  # takes a third off the cost of each small operation
+        coefficients, bias, scales, after = _advanced(batch, noise, plan, *state[:4])
+        if not math.isfinite(scales.sum()):
+            return None
+        torch._foreach_copy_(list(state), [*after[:5], after[5].view_as(state[5]), after[6]])
+    return coefficients.clone(), bias.clone()
+
+
+def _advanced(
+    batch: Batch, noise: Tensor, plan: StepPlan, *head: Tensor
+) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
+    """The batch's coefficients and bias, the running standard deviations, and the next state."""
+    rows, widths = torch.cat([batch.x, batch.y], dim=1), [batch.x.shape[1], batch.y.shape[1]]
+    theta, variance, moments = (each.to(rows.dtype, copy=True) for each in head[:3])
+    # Means as products with shares, which is quicker than `mean` at this size.
+    if batch.weights is None:
+        shares = rows.new_full(rows.shape[:1], plan.row_share)
+    else:
+        shares = (batch.weights * plan.row_share).to(rows)
+    mean = over_ranks(shares @ rows) if plan.center else rows.new_zeros(rows.shape[1])
+    squares = over_ranks(shares @ rows.sub_(mean).square())
+    batch_moments = torch.stack([mean, squares])
+    if plan.classifies:  # whose logits have a bias in place of a mean, and no scale
+        batch_moments[0, widths[0] :] = moments[0, widths[0] :]
+        batch_moments[1, widths[0] :] = moments[1, widths[0] :] = 1
+    moments = moments.lerp(batch_moments, plan.momentum)
+    mean = moments[0] if plan.classifies else mean
+    scales = moments[1].clamp_min(LEAST_VARIANCE)
+    feature_scales, response_scales = scales.split(widths)
+    feature_scales.add_(feature_scales.sum(), alpha=VARIANCE_FLOOR / widths[0])
+    scales.sqrt_()
+    units = response_scales[:, None] / feature_scales
+    coefficients = theta.mean(0).mul_(units)
+    bias = torch.addmv(mean[widths[0] :], coefficients, mean[: widths[0]], alpha=-1)
+
+    if plan.classifies:
+        inputs, offset = (batch.x - mean[: widths[0]]) / feature_scales, mean[widths[0] :]
+        errors = batch.y.T - probabilities(theta @ inputs.T + offset[:, None], dim=1)
+        offset.add_(over_ranks(errors.mean(0) @ shares), alpha=plan.bias_step)
+    else:
+        inputs, outputs = rows.div_(scales).split(widths, dim=1)
+        errors = outputs.T - theta @ inputs.T  # (chains, t, m)
+    if plan.fixed_variance:
+        variance = torch.full_like(variance, plan.fixed_variance)
+    else:
+        variance = variance.lerp(over_ranks(errors.square() @ shares), plan.momentum)
+    moved = torch.add(theta, over_ranks(errors.mul_(shares) @ inputs), alpha=plan.step)
+    moved.addcmul_(variance.sqrt()[..., None], torch.cat([noise, -noise]), value=plan.spread)
+    threshold = _threshold(moved, variance[..., None], plan)
+    theta = moved - moved.clamp(-threshold, threshold)
+    center, offset = moments[0].split(widths)
+    after = [theta, variance, moments, head[3] + 1, theta.mean(0).mul_(units), offset, center]
+    return coefficients, bias, scales, after
+
+
+def _threshold(theta: Tensor, variance: Tensor, plan: StepPlan) -> Tensor:
+    """What P takes off each magnitude, as (chains, t, 1)."""
+    threshold = projection_threshold(theta, plan.radius).clamp_min_(0)
+    if plan.restraint:
+        return threshold.clamp_max_(variance.sqrt().mul_(plan.restraint))
+    if plan.pull:
+        norms = torch.linalg.vector_norm(theta, 1, 2, keepdim=True).clamp_min_(plan.radius)
+        return threshold.clamp_max_(plan.pull * variance / norms)
+    return threshold
+
+
+def is_data_parallel() -> bool:
+    return distributed.is_available() and distributed.is_initialized()
+
+
+def over_ranks(values: Tensor) -> Tensor:
+    """The sum over the ranks of data-parallel training, which keeps their heads the same."""
+    if is_data_parallel():
+        distributed.all_reduce(values)
+    return values
+
 
 _NUM_CHAINS = 4
 _MOMENTUM = 0.1
@@ -46,8 +181,6 @@ _LEAVING_CORRELATION = 0.03
 _CLASS_CORRELATION, _CLASS_GAIN = 0.003, 4.0
 _MOST_CLASSES = 10_000  # of a head that grows
 _EPOCHS_TO_FULL_RESTRAINT = 100
-# Past this many rows × features × responses, torch's threads are worth the cost of its many calls.
-_MOST_COMPILED_ENTRIES = 2**18
 
 
 class HeadSettings(NamedTuple):
@@ -56,7 +189,6 @@ class HeadSettings(NamedTuple):
     noise_variance: float  # q, or 0 if it follows the errors
     center: bool
     seed: int
-    may_compile: bool
     trains_body: bool
     has_parts: bool  # whether the body was given a dict or a tuple
     batch_rows: float  # these two are from `batch_totals`
@@ -107,14 +239,9 @@ class Head:
         seed = (settings.seed * 0x9E3779B1 + num_steps) % 2**63
         generator = torch.Generator(theta.device).manual_seed(seed)
         noise = normal(generator, batch.x, _NUM_CHAINS // 2, *theta.shape[1:])
-        is_small = batch.x.numel() * theta.shape[1] <= _MOST_COMPILED_ENTRIES
-        is_plain = theta.is_cpu and theta.dtype == torch.float64 and not is_data_parallel()
-        take_step = (
-            _compiled_step() if settings.may_compile and is_small and is_plain else torch_step
-        )
         state = theta, self.noise_variance, self.moments, self.num_steps
         line = readout.coefficients, readout.offset, readout.center
-        if (before := take_step(batch, noise, plan, *state, *line)) is None:
+        if (before := torch_step(batch, noise, plan, *state, *line)) is None:
             check_finite(batch.x, "The batch of features")
             check_finite(batch.y, "The batch of targets")
             if settings.num_logits:
@@ -190,15 +317,6 @@ def _plan(settings: HeadSettings, num_steps: int, num_features: int) -> StepPlan
         classifies=settings.num_logits > 0,
         bias_step=_CLASS_GAIN / 2 * share if settings.center else 0.0,
     )
-
-
-@functools.cache
-def _compiled_step() -> Any:
-    try:
-        from .head_kernel import compiled_step
-    except ImportError:  # without numba the same step is only slower
-        return torch_step
-    return compiled_step
 
 
 def classes_so_far(y: Tensor, known: int, over_all_ranks: bool) -> int:

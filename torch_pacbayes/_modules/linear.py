@@ -8,18 +8,15 @@ import torch
 from torch import Tensor
 
 from .._design.choices import GroupsLike, PriorWeightsLike
-from .._inputs.arrays import Data
-from .._inputs.batches import Examples
-from .._inputs.frames import as_frame, is_frame
+from .._fitting.settings import is_classifier
+from .._inputs.arrays import Data, as_frame, is_frame
+from .._inputs.batches import Examples, first_tensor
 from .._inputs.labels import Labels
-from .._inputs.parts import first_tensor
-from .._likelihoods import is_classifier
 from .._posterior.readout import Readout, read_out, undo_log
-from .._support.buffers import as_buffer
-from .._support.checks import Auto, check_count, check_flag
-from .._support.messages import warn
-from ..samplers._base import Sampler
-from ..samplers._mcmc.sampler import ChainSampler
+from .._support.interop import as_buffer
+from .._support.messages import Auto, check_count, check_flag, warn
+from ..samplers._run import ChainSampler
+from ..samplers._sampler import Sampler
 from .gibbs import GibbsAggregator
 from .head import Head
 

@@ -8,15 +8,14 @@ from typing import Any, BinaryIO
 import torch
 
 from .._design.choices import plain_groups, plain_prior_weights
-from .._support.archives import read_archive, write_archive
+from .._fitting.settings import SAMPLERS, resolve_sampler
+from .._storage.records import read_archive, write_archive
 from .._support.files import replacing
 from ..dictionaries._blocks import as_dictionary
-from ..dictionaries._recipes import rebuild, recipe_of
-from ..samplers._names import SAMPLERS, resolve_sampler
-from .aggregator import Aggregator
+from ..dictionaries._structure import rebuild, recipe_of
+from .aggregator import Aggregator, DictionaryLike
 from .exponential_weights import ExponentialWeightsAggregator
 from .gibbs import GibbsAggregator
-from .holder import DictionaryLike
 from .linear import GibbsLinear
 
 _FORMAT = "torch_pacbayes model"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..samplers._base import Selection
+from ..samplers._sampler import Selection
 
 
 @dataclass(frozen=True)

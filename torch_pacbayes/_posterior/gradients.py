@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._model import spike
-from .._model.exponential_weights import least_squares
+from .._model import prior as spike
+from .._model.subset_target import least_squares
 from .._model.target import Target
-from .._support.numerics import chunks
-from ..samplers._base import Sample
+from .._support.tensors import chunks
+from ..samplers._sampler import Sample
 from .estimate import conditional_means
 
 Runs = Mapping[int, tuple[Target, Sample]]  # for each column of y

@@ -1,4 +1,7 @@
-"""The fourth step of a fit: all responses' estimates, and their way back to the user's units."""
+"""What the check of the model found, as it is stored and as it is told.
+
+The fourth step of a fit: all responses' estimates, and their way back to the user's units.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,17 +11,36 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._design.background import Background
 from .._design.design import Design
-from .._design.groups import Groups
-from .._design.statistics import AlwaysIncluded, Statistics
+from .._design.rows import Background
+from .._design.statistics import AlwaysIncluded, Groups, Statistics
 from .._inputs.labels import Label
 from .._inputs.scaling import Scaling
 from .._model.target import Target
-from .._support.distributions import normal
-from .._support.messages import ConvergenceWarning, response_prefix, warn
+from .._support.messages import ConvergenceWarning, listed, response_prefix, warn
+from .._support.tensors import normal
 from .estimate import Estimate, Points, empty_estimate
-from .findings import Finding
+
+HELD_OUT_OUTLIERS = "held_out_outliers"
+"""The one kind whose rows are those of the calibration, and not those of the fit."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One way in which the data do not suit the model."""
+
+    kind: str
+    fault: str
+    rows: tuple[int, ...]  # that show it, the worst first, as numbered in `NumberedRows`
+    remedy: str
+
+    def message(self, counting: str = "(counting from 0)") -> str:
+        """The warning, with `counting` after the rows' numbers."""
+        if not self.rows:
+            return f"{self.fault} {self.remedy}"
+        place = f"{'row' if len(self.rows) == 1 else 'rows'} {listed(self.rows)}"
+        return f"{self.fault} See {place} {counting}. {self.remedy}"
+
 
 _ALL = slice(None)
 # The noise that a constant y is given, relative to its size, so that intervals have a width.

@@ -13,15 +13,12 @@ import numpy as np
 import pandas as pd
 
 from .._inputs.arrays import Data
-from .._modules.aggregator import Aggregator
+from .._modules.aggregator import Aggregator, checked_fit
 from .._modules.effects import InputEffects, NoCurve
-from .._modules.fits import checked_fit
-from .._posterior.display import figure_text
+from .._posterior.posterior import figure_text
 from .._support.files import replacing
-from .drawing import draw_curve, draw_predictions, draw_reliability, draw_traces
-from .figures import as_uri
-from .held_out import HeldOut
-from .held_out_classes import HeldOutClasses
+from .drawing import as_uri, draw_curve, draw_predictions, draw_reliability, draw_traces
+from .held_out import HeldOut, HeldOutClasses
 from .tables import (
     LEVEL,
     Tables,

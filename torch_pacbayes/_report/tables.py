@@ -1,12 +1,18 @@
-"""A fitted model's results as tables, which its report and a job's files share."""
+"""A fitted model's results as tables, which its report and a job's files share.
+
+CSV files that are safe to open in a spreadsheet.
+"""
+
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from .._modules.aggregator import Aggregator
-from .._modules.fits import checked_fit
+from .._modules.aggregator import Aggregator, checked_fit
 from .._posterior.importance import groups_of
 from .._posterior.summary import Summary
+from .._support.files import replacing
 from .._support.messages import shortened
 
 LEVEL = 0.9
@@ -59,3 +65,23 @@ def leading_rows(table: pd.DataFrame, size: pd.Series, fewest: int, most: int) -
     ranked = table.loc[size.sort_values(ascending=False, kind="stable").index].head(most)
     likely = np.flatnonzero(ranked["inclusion"] >= 0.5)
     return ranked.head(max(fewest, likely.max(initial=-1) + 1))
+
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    with replacing(path) as file:
+        file.write(csv_bytes(table))
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """A table as UTF-8 CSV. Text that a spreadsheet would run gets an apostrophe in front."""
+    safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_inert))
+    return safe.rename(columns=_inert).to_csv(index=False).encode()
+
+
+def _inert(cell: object) -> object:
+    is_formula = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if is_formula else cell

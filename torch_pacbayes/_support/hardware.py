@@ -1,14 +1,21 @@
-"""What a device can do. Work that it cannot do is refused before it starts."""
+"""What a device can do. Work that it cannot do is refused before it starts.
+
+The processes that share a computation.
+"""
 
 import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import psutil
 import torch
+from torch import distributed
+
+from .tensors import Record, map_tensors
 
 _ALWAYS_FITS = 1e8  # bytes: below this, asking the system would cost more than the work
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -111,3 +118,40 @@ def _search(path: Path, pattern: str) -> str | None:
         if found := re.search(pattern, path.read_text()):
             return found[1]
     return None
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """This process's place, `rank` of `size`, in torch's default group. All make the same calls.
+
+    Records are frozen dataclasses or tuples, and their tensors arrive on `device`.
+    """
+
+    rank: int = 0
+    size: int = 1
+    device: torch.device | str = "cpu"
+
+    def gather(self, record: Record) -> list[Record]:
+        """Every rank's record, in order."""
+        if self.size == 1:
+            return [record]
+        records: list[Any] = [None] * self.size
+        distributed.all_gather_object(records, _moved(record, "cpu"))
+        return [_moved(each, self.device) for each in records]
+
+    def first(self, record: Record | None) -> Record:
+        """Rank 0's record, so that all ranks go on from the same bits."""
+        box: list[Any] = [record]
+        if self.size > 1:
+            box = [_moved(record, "cpu") if self.rank == 0 else None]
+            distributed.broadcast_object_list(box, src=0)
+            box = [_moved(box[0], self.device)]
+        return box[0]
+
+
+ALONE = Ranks()
+
+
+def _moved(record: Record, device: torch.device | str) -> Record:
+    # A view would be sent with all the storage behind it.
+    return map_tensors(lambda values: values.to(device, copy=True), record)

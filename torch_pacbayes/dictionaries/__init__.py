@@ -4,8 +4,8 @@ Any module will do as a dictionary, and so will a list or dict of modules. The o
 name their features, and `load` rebuilds them without being given their code.
 """
 
+from ._blocks import Frozen
 from ._fixed import Fourier, Polynomial, Spline, Wavelet
-from ._frozen import Frozen
 from ._hinges import Hinges
 from ._learned import MLP, RBF
 

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from .._inputs.arrays import Data, as_float, as_tensor, check_finite
 from .._inputs.scaling import ColumnMoments
+from .._storage.stateful import RecordModule
 from .._support.hardware import require_memory
-from .._support.numerics import working_dtype
-from .._support.stateful import RecordModule
-from .._support.tracing import is_traced
+from .._support.interop import is_traced
+from .._support.tensors import working_dtype
 
 _MOST_FEATURES = 2**24
 _COPIES = 3  # of its features, which a dictionary holds while it makes them

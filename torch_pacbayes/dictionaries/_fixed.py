@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._support.checks import check_count, check_flag
+from .._support.messages import check_count, check_flag
 from ._base import AdaptiveDictionary, Dictionary, check_size
 
 _MOST_MONOMIALS = 1_000_000

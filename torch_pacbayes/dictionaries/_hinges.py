@@ -1,23 +1,37 @@
-"""The dictionary for ordinary tables: hinges and steps of each column, and products of hinges."""
+"""The dictionary for ordinary tables: hinges and steps of each column, and products of hinges.
+
+Where `Hinges` puts its knots, given a sample of the rows.
+
+The columns that are worth pairing, by a quick fit to a sample of the rows.
+"""
 
 import itertools
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from .._inputs.arrays import Data, as_responses, check_finite
 from .._inputs.labels import Labels, as_indicators, holds_text
-from .._support.checks import check_count, check_flag
-from .._support.messages import warn
-from .._support.numerics import working_dtype
+from .._support.messages import check_count, check_flag, warn
+from .._support.tensors import shared_ranks, working_dtype
 from ._base import AdaptiveDictionary, Observer, check_size
-from ._knots import Terms, choose_terms, hinge, num_paired
-from ._leaders import leading_columns
 
 _FEW_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The features beyond the columns themselves. A hinge is a column, a knot q and a sign s."""
+
+    hinges: Tensor  # (·, 3) each gives max(0, s(u − q))
+    steps: Tensor  # (·, 3) each gives 1 where that is above zero
+    products: Tensor  # (·, 7) two hinges, and the most that their product was in training
 
 
 class Hinges(AdaptiveDictionary):
@@ -143,3 +157,106 @@ def _knot_texts(hinges: Sequence[Sequence[float]]) -> dict[tuple[float, float], 
                 break
         texts |= dict(zip(own, written, strict=True))
     return texts
+
+
+# A term on fewer rows would fit their noise, and could be far larger in a new row.
+_FEWEST_ROWS = 10
+_MOST_PAIRED = 15
+_ROWS_A_PRODUCT = 4  # with fewer, the products cost more by their chance fits than they gain
+
+
+def hinge(x: Tensor, hinges: Tensor) -> Tensor:
+    """The values (..., k) of `hinges` (k, 3) on `x` (..., d)."""
+    # A copy, since DDP overwrites the buffer, perhaps before the backward pass.
+    _, knots, signs = hinges.to(x.dtype, copy=True).unbind(1)
+    return ((x.index_select(-1, hinges[:, 0].round().long()) - knots) * signs).relu_()
+
+
+def num_paired(num_rows: int) -> int:
+    """How many columns may be paired on so many rows. m of them give 2m(m − 1) products."""
+    most = (1 + math.sqrt(1 + 2 * num_rows / _ROWS_A_PRODUCT)) / 2
+    return min(_MOST_PAIRED, max(2, int(most)))
+
+
+def choose_terms(rows: Tensor, num_knots: int, paired: Sequence[int]) -> Terms:
+    """The terms for `rows` (n, d) on the CPU, with products among the `paired` columns."""
+    columns, count = np.sort(rows.numpy().T), len(rows)
+    num_knots = min(num_knots, count)
+    positions = np.arange(1, num_knots + 1) * count // (num_knots + 1)
+    hinges, steps = [], []
+    for j, values in enumerate(columns):
+        if _has_two_values(values):
+            continue
+        knots = np.unique(values[positions])
+        below, through = np.searchsorted(values, knots), np.searchsorted(values, knots, "right")
+        bends = knots[np.minimum(below, count - through) >= _FEWEST_ROWS]
+        hinges += [(j, knot, sign) for knot in bends for sign in (1, -1)]
+        # Half way to the next value, so that no rounding puts a row on the wrong side.
+        ends = np.unique(np.where(through < count, through, below))
+        ends = ends[np.minimum(ends, count - ends) >= _FEWEST_ROWS]
+        # Beside a bend next to the first or the last value, the step there is one of its hinges.
+        is_hinge = (values[ends] == values[-1]) & np.isin(values[ends - 1], bends)
+        is_hinge |= (values[ends - 1] == values[0]) & np.isin(values[ends], bends)
+        steps += [(j, (values[end - 1] + values[end]) / 2, 1) for end in ends[~is_hinge]]
+    return Terms(_table(hinges, 3), _table(steps, 3), _products(rows, columns, paired))
+
+
+def _products(rows: Tensor, columns: np.ndarray, paired: Sequence[int]) -> Tensor:
+    def factors(j: int) -> list[tuple[float, ...]]:
+        values = columns[j]
+        if _has_two_values(values):
+            return [(j, values[0], 1)]
+        return [(j, values[len(values) // 2], sign) for sign in (1, -1)]
+
+    pairs = itertools.combinations(map(factors, paired), 2)
+    table = _table([(*a, *b) for first, second in pairs for a in first for b in second], 6)
+    values = hinge(rows, table[:, :3]) * hinge(rows, table[:, 3:])
+    return torch.cat([table, values.amax(0)[:, None]], 1)[(values > 0).sum(0) >= _FEWEST_ROWS]
+
+
+def _has_two_values(rising: np.ndarray) -> bool:
+    """Whether a sorted column has at most two."""
+    return not ((rising > rising[0]) & (rising < rising[-1])).any()
+
+
+def _table(rows: Sequence[Sequence[float]], width: int) -> Tensor:
+    return torch.from_numpy(np.array(rows, dtype=np.float64).reshape(-1, width))
+
+
+_SHARE_BY_OWN_EFFECT = 2 / 3
+_MOST_SCANNED = 512  # columns, of which every pair is scored
+
+
+def leading_columns(x: Tensor, y: Tensor, count: int) -> Tensor:
+    """Pick `count` of the columns of `x` (n, d) to explain `y` (n, t).
+
+    Most come from a stepwise additive fit, with a line and one bend for each. The rest are of the
+    pairs whose product follows what that leaves, since some columns matter only together.
+    """
+    ranks = _ranks(x)  # which no outlier sways
+    shapes = torch.stack([ranks, _centered(ranks.abs())])  # (2, n, d)
+    residual, chosen = _centered(y), list[int]()
+    for _ in range(max(1, int(_SHARE_BY_OWN_EFFECT * count))):
+        gains = (shapes.mT @ residual).square().sum((0, 2))
+        gains[chosen] = -1
+        chosen.append(int(gains.argmax()))
+        fit = shapes[:, :, chosen].permute(1, 0, 2).flatten(1)
+        residual = residual - fit @ torch.linalg.lstsq(fit, residual, driver="gelsd").solution
+
+    gains[chosen] = torch.inf
+    scanned = gains.topk(min(_MOST_SCANNED, len(gains))).indices
+    columns, squares = ranks[:, scanned], ranks[:, scanned].square()
+    scores = sum((columns.T * each @ columns).square() for each in residual.T)
+    scores = (scores / (squares.T @ squares).clamp_min(1e-300)).fill_diagonal_(0)
+    # Each pair gives both of its members the same score, so they come side by side.
+    others = scanned[scores.amax(1).argsort(descending=True, stable=True)].tolist()
+    return torch.tensor(list(dict.fromkeys(chosen + others))[:count], device=x.device)
+
+
+def _ranks(x: Tensor) -> Tensor:
+    """Each column's ranks, with ties sharing theirs, centred and of unit length."""
+    return _centered(shared_ranks(x.T).T)
+
+
+def _centered(columns: Tensor) -> Tensor:
+    return normalize(columns - columns.mean(0), dim=0)

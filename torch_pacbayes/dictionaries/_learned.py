@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.lazy import LazyModuleMixin
 
-from .._support.checks import check_count, check_flag, check_number
 from .._support.hardware import require_memory
-from .._support.numerics import spaced, working_dtype
+from .._support.messages import check_count, check_flag, check_number
+from .._support.tensors import spaced, working_dtype
 from ._base import AdaptiveDictionary, check_size
 
 _ACTIVATIONS = {"gelu": nn.GELU, "relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}

@@ -12,10 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._model.draws import Draws
-from .._model.risk import Risk
+from .._model.risk import Draws, Risk
 from .._model.target import Target
-from .._support.numerics import shared_ranks
+from .._support.tensors import shared_ranks
 
 # However many chains there are, a disagreement that lasts counts as if there were this few.
 _LASTING_CHAINS = 8

@@ -1,15 +1,27 @@
-"""The reference: a sum over every support."""
+"""The reference: a sum over every support.
 
-from dataclasses import dataclass
+The Gibbs posterior as a sum over every support and every scale of the spike.
+
+The integral over the slab on each of those is taken by quasi-Monte Carlo.
+"""
+
+import math
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from torch import Generator
+import torch
+from torch import Generator, Tensor
+from torch.quasirandom import SobolEngine
 
+from .._model.risk import Draws
 from .._model.target import Target
-from .._support.ranks import ALONE, Ranks
-from ._base import Run, Sampler
-from ._enumeration.exponential_weights import ExponentialWeightsEnumeration
-from ._enumeration.gibbs import GibbsEnumeration
+from .._support.hardware import ALONE, Ranks
+from .._support.tensors import chunks, log_normal_mass, map_tensors, resample, truncated_normal
+from ._diagnostics import Diagnostics, Errors, relative_error
+from ._mode_jump import SlabProposal
+from ._sampler import KEPT_DRAWS, Failure, Run, Sample, Sampler, Selection
+from ._state import draw_precision
+from ._subset_sums import ExponentialWeightsEnumeration
 
 _MOST_FEATURES, _MOST_WITH_LEARNED_SPIKE, _MOST_WITHOUT_SLAB = 16, 12, 26
 
@@ -42,3 +54,205 @@ class Exact(Sampler):
                 'Use sampler="langevin".'
             )
         return GibbsEnumeration(target, generator)
+
+
+_POINTS = 2**14  # in each replicate, shared out between the cells
+_LIMITS = Errors(fit_error=0.04, inclusion_error=0.02)
+_NUM_REPLICATES = 8
+_DESCENT_STEPS = 20
+# A learned radius has a polynomial tail, which the proposal has to cover.
+_MOST_DOF_WITHOUT_BALL = 8.0
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Every pair of a support and a value of τ. Feature j is in slot j."""
+
+    index: Tensor  # (cells, p)
+    spike_index: Tensor  # (cells,)
+
+    @classmethod
+    def of(cls, target: Target) -> "Cells":
+        num_features, device = target.risk.num_features, target.spike_prior.device
+        features = torch.arange(num_features, device=device)
+        active = (torch.arange(2**num_features, device=device)[:, None] >> features) & 1 == 1
+        index = features.where(active, num_features)[active.sum(1) <= target.prior.max_size]
+        grid = torch.arange(len(target.spike_prior), device=device)
+        return cls(index.repeat(len(grid), 1), grid.repeat_interleave(len(index)))
+
+
+@dataclass(frozen=True)
+class WeightedSlabs:
+    """A set of N importance-sampled slabs. Point i is in replicate i mod `_NUM_REPLICATES`."""
+
+    cell: Tensor  # (N,)
+    slab: Tensor  # (N, p)
+    log_importance: Tensor  # (N,) a cell's importances sum to its integral, times a constant
+
+
+class GibbsEnumeration(Run):
+    """A run of two passes: a pilot finds the cells that matter, and they get most points."""
+
+    def __init__(self, target: Target, generator: Generator) -> None:
+        self._target, self._generator = target, generator
+        self._cells = Cells.of(target)
+        num_cells = len(self._cells.spike_index)
+        self._counts = _power_of_two(target.risk.y.new_full((num_cells,), _POINTS / 4 / num_cells))
+        self._num_passes = 0
+        self._points: WeightedSlabs | None = None
+
+    def advance(self) -> dict[str, float]:
+        points = self._points = _integrate(self._target, self._cells, self._counts, self._generator)
+        shares = torch.zeros_like(self._counts, dtype=points.slab.dtype)
+        shares.index_add_(0, points.cell, torch.add(*self._probabilities(points)))
+        # The root guards against a cell that the pilot underrated.
+        self._counts = _power_of_two(_POINTS * shares.sqrt() / shares.sqrt().sum())
+        self._num_passes += 1
+        self.done = self._num_passes == 2
+        return {"steps": self._num_passes}
+
+    def result(self, output: int = 0) -> Sample:
+        assert self._points is not None, "the run is not done"
+        target, risk, points = self._target, self._target.risk, self._points
+        cells = map_tensors(lambda values: values.index_select(0, points.cell), self._cells)
+        residual = torch.addmm(risk.y, points.slab, risk.columns[:-1], alpha=-1)
+        misfit = risk.discounted(residual, cells.spike_index)
+        precision = draw_precision(target, residual.mul_(misfit).sum(1), self._generator)
+        population = Draws(cells.index, points.slab, precision, cells.spike_index)
+        probabilities, probabilities_at_zero = self._probabilities(points)
+        active = (cells.index != risk.num_features).to(probabilities.dtype)
+
+        misfit -= probabilities @ misfit
+        hidden = probabilities @ target.hidden_spread(population)
+        variance = (probabilities @ misfit.square()).sum() + hidden
+        errors = Errors(
+            relative_error(_squared_error(misfit, probabilities).sum(), variance),
+            float(_squared_error(active, probabilities_at_zero).max().sqrt()),
+        )
+        complaint = errors.complaint(_LIMITS)
+        warning = f'Exact could not integrate accurately: {complaint}. Use sampler="langevin".'
+        effective_size = float(1 / probabilities.square().sum())
+        inclusion = (probabilities_at_zero @ active).clamp(0, 1)
+        supports = cells.index[resample(probabilities_at_zero, KEPT_DRAWS, self._generator)]
+        return Sample(
+            chains=population[resample(probabilities, KEPT_DRAWS, self._generator)[None]],
+            population=population,
+            probabilities=probabilities,
+            inclusion=inclusion,
+            selection=Selection.of(risk, supports, inclusion),
+            diagnostics=Diagnostics(complaint is None, *errors, 1.0, effective_size, 0),
+            failure=Failure(warning) if complaint else None,
+        )
+
+    def _probabilities(self, points: WeightedSlabs) -> tuple[Tensor, Tensor]:
+        """The points' probabilities under the target, and under the same at τ = 0."""
+        spike_index = self._cells.spike_index[points.cell]
+        return (
+            (points.log_importance + self._target.spike_prior[spike_index].log()).softmax(0),
+            points.log_importance.masked_fill(spike_index > 0, -math.inf).softmax(0),
+        )
+
+
+def _power_of_two(counts: Tensor) -> Tensor:
+    """Round counts to powers of two, in which Sobol' points are even and stable under change."""
+    # By a shift, since a GPU's power of a float can fall just short of the whole number.
+    return 1 << counts.clamp_min(1).log2().round().long()
+
+
+def _squared_error(values: Tensor, probabilities: Tensor) -> Tensor:
+    """The squared error (q,) of the posterior mean of `values` (N, q), from the replicates."""
+    values, shares = (v.unflatten(0, (-1, _NUM_REPLICATES)) for v in (values, probabilities))
+    sums = (shares[:, :, None] * values).sum(0)
+    return (sums - shares.sum(0)[:, None] * sums.sum(0)).var(0) * _NUM_REPLICATES
+
+
+def _integrate(target: Target, cells: Cells, counts: Tensor, generator: Generator) -> WeightedSlabs:
+    """Put `counts` (cells,) points, each a power of two, into every replicate of each cell."""
+    num_features, device = target.risk.num_features, counts.device
+    # Largest first, so that each cell's stretch of the sequence is a whole Sobol' net.
+    order = counts.argsort(descending=True, stable=True)
+    owners = order.repeat_interleave(counts[order])
+    seeds = torch.randint(2**31, (_NUM_REPLICATES,), generator=generator, device=device)
+    engines = [SobolEngine(num_features, scramble=True, seed=seed) for seed in seeds.tolist()]
+
+    slabs, log_importances = [], []
+    for part in chunks(len(owners), num_features * (num_features + 2 * _NUM_REPLICATES)):
+        distinct, owner = owners[part].unique_consecutive(return_inverse=True)
+        quantiles = [engine.draw(len(owner), dtype=torch.float64).T for engine in engines]
+        slab, log_importance = _importance_sample(
+            target,
+            Cells(cells.index[distinct], cells.spike_index[distinct]),
+            owner,
+            torch.stack(quantiles, dim=1).to(device),
+            generator,
+        )
+        slabs.append(slab.permute(2, 1, 0))
+        log_importances.append(log_importance.T)
+    log_importance = torch.cat(log_importances) - counts.double().log()[owners, None]
+    cell = owners.repeat_interleave(_NUM_REPLICATES)
+    return WeightedSlabs(cell, torch.cat(slabs).flatten(0, 1), log_importance.flatten())
+
+
+def _importance_sample(
+    target: Target, cells: Cells, owner: Tensor, quantiles: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Draw slabs at `quantiles` (p, replicates, M) in the cells `owner` (M,), and weigh them.
+
+    The points are the last dimension, so that what belongs to a cell is looked up once for all
+    the replicates, and every sum is over whole rows.
+    """
+    steps = 0 if target.learns_radius else _DESCENT_STEPS
+    proposal = SlabProposal.fit(target, cells.index, cells.spike_index, descent_steps=steps)
+    if target.learns_radius:
+        proposal = replace(proposal, dof=proposal.dof.clamp_max(_MOST_DOF_WITHOUT_BALL))
+    log_peak = proposal.log_density(proposal.center)[owner]
+    proposal = map_tensors(lambda values: values.index_select(0, owner), proposal)
+    dof, size = proposal.dof, proposal.active.sum(1, dtype=log_peak.dtype)
+    scale = replace(proposal, dof=dof[:, None].expand(-1, _NUM_REPLICATES)).draw_scale(generator)
+    radius = math.inf if target.learns_radius else target.radius
+    slab, distance, log_mass = _draw_in_ball(proposal, radius, quantiles, scale.T.contiguous())
+    log_proposal = log_peak - (dof + size) / 2 * torch.log1p(distance / dof)
+    log_target = _log_density(target, slab, size, cells.spike_index[owner])
+    log_target += target.prior.log_product(cells.index[owner])
+    log_importance = log_target - log_proposal + log_mass
+    return slab, log_importance.nan_to_num(-math.inf, neginf=-math.inf)
+
+
+def _log_density(target: Target, slab: Tensor, size: Tensor, spike_index: Tensor) -> Tensor:
+    """`Target.log_density` less the prior weights, for dense slabs (p, replicates, M)."""
+    risk = target.risk
+    residual = torch.addmm(risk.y[:, None], risk.columns[:-1].T, slab.flatten(1), alpha=-1)
+    squares = residual.square_().unflatten(1, slab.shape[1:])
+    error = squares.mul_(risk.discounts.T.index_select(1, spike_index)[:, None]).sum(0)
+    log_prior = target.log_prior(size, slab.abs().sum(0))
+    return log_prior + risk.half_log_determinants[spike_index] + target.log_likelihood(error)
+
+
+def _draw_in_ball(
+    proposal: SlabProposal, radius: float, quantiles: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Draw each coordinate from its conditional, truncated to the room that is left.
+
+    Returns the slabs, their distances ‖Lᵀ(s − center)‖², and the log of the product of the masses
+    kept. That product stands in for the ball's indicator, and is far less noisy.
+    """
+    center, factor = proposal.center.T.contiguous(), proposal.factor.permute(1, 2, 0).contiguous()
+    slab, white = torch.zeros_like(quantiles), torch.zeros_like(quantiles)  # Lᵀ(s − center) so far
+    room, log_mass = torch.full_like(scale, radius), torch.zeros_like(scale)
+    for j in reversed(range(len(center))):
+        mean, std = center[j] - white[j] / factor[j, j], scale / factor[j, j]
+        if radius == math.inf:
+            normal = torch.special.ndtri(quantiles[j].clamp(1e-300, 1 - 1e-16))
+            slab[j] = mean.addcmul_(std, normal).where(proposal.active[:, j], 0)
+        else:
+            # The normal's tails are most of the cost, so they are taken only where j is active.
+            held = proposal.active[:, j].nonzero()[:, 0].expand(_NUM_REPLICATES, -1)
+            mean, std, width, quantile = (
+                v.gather(1, held) for v in (mean, std, room, quantiles[j])
+            )
+            mean, width = mean / std, width / std
+            slab[j].scatter_(1, held, std * truncated_normal(mean, width, quantile))
+            log_mass.scatter_add_(1, held, log_normal_mass(mean, width))
+            room.sub_(slab[j].abs()).clamp_min_(0)
+        white[: j + 1].addcmul_(factor[j, : j + 1, None], slab[j] - center[j])
+    return slab, white.square_().sum(0), log_mass

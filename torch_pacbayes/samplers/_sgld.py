@@ -8,17 +8,14 @@ from torch import Generator
 
 from .._model.minibatch import MinibatchRisk
 from .._model.target import Target
-from .._support.checks import Auto, check_count
-from ._base import Backend, Failure
-from ._mcmc.copies import stuck_copies
-from ._mcmc.sampler import ChainSampler
-from ._mcmc.schedule import SGLD_SCHEDULE, Schedule
-from ._mcmc.step import Step
-from ._mcmc.warmup import widen_ball
-from ._moves.diffusion import adjusted_diffusion
-from ._moves.hyperparameters import draw_precision
-from ._moves.jump import jump_moves
-from ._moves.state import Move, State
+from .._support.messages import Auto, check_count
+from ._diffusion import adjusted_diffusion
+from ._failures import stuck_copies
+from ._jump import jump_moves
+from ._run import ChainSampler, Step
+from ._sampler import Backend, Failure
+from ._schedule import SGLD_SCHEDULE, Schedule, widen_ball
+from ._state import Move, State, draw_precision
 
 _FIRST_ANCHOR_STEP = 10
 _MOST_BATCH_NOISE = 0.05

@@ -7,20 +7,18 @@ from typing import ClassVar
 import torch
 from torch import Generator
 
-from .._model.exponential_weights import fitted_slabs, with_sampling_noise
+from .._model.subset_target import fitted_slabs, with_sampling_noise
 from .._model.target import Target
-from ._base import Failure, Sample
-from ._classes.step import class_step
-from ._langevin import torch_moves
-from ._mcmc.copies import tied_subsets
-from ._mcmc.sampler import ChainSampler
-from ._mcmc.schedule import Schedule
-from ._mcmc.step import Step
-from ._moves.diffusion import adjusted_diffusion
-from ._moves.state import Move, State
-from ._moves.sweep import gibbs_sweep, subset_inclusion, subset_sweep
-from ._walk.move import walk
-from ._walk.step import compiled_moves
+from ._class_step import class_step
+from ._diffusion import adjusted_diffusion
+from ._failures import tied_subsets
+from ._langevin import compiled_moves, torch_moves
+from ._run import ChainSampler, Step
+from ._sampler import Failure, Sample
+from ._schedule import Schedule
+from ._state import Move, State
+from ._sweep import gibbs_sweep, subset_inclusion, subset_sweep
+from ._walk import walk
 
 _MOST_UNSEEN = 0.1  # as a share of the tolerance
 # A subset is saturated at this share of the rows. Of fewer rows than these, chains come and go.

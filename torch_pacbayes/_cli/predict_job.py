@@ -1,0 +1,70 @@
+"""The work of `predict`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from omegaconf import DictConfig
+
+from .._data.table import features_of
+from .._inputs.frame_encoder import Encoder
+from .._modules.aggregator import Aggregator, fitted_of
+from .._modules.gibbs import Classifying, probabilities_and_sets
+from .._modules.saving import load
+from .._report.tables import write_csv
+from .command import instantiate, plain
+from .roles import trying_rows
+
+_IN_PYTHON = "For images, tokens and the like, use torch_pacbayes.load in Python."
+
+
+@torch.no_grad()
+def predict(config: DictConfig) -> None:
+    output, inputs = Path(str(config.output_path)), (config.data.path, config.model_path)
+    if output.resolve() in (Path(str(path)).resolve() for path in inputs):
+        raise ValueError(f"{output} is an input, and would be lost. Choose another output_path.")
+    model = load(Path(str(config.model_path)), dictionary=instantiate(config.dictionary))
+    fitted = fitted_of(model)
+    if fitted.num_inputs == 0:
+        raise ValueError(f"The model takes a dict or a tuple, and no table. {_IN_PYTHON}")
+    # A model that was fitted on plain numbers has no encoder, and takes its columns as they are.
+    names = list(fitted.layout.input_names or (f"x{j}" for j in range(fitted.num_inputs)))
+    encoder = Encoder(**(fitted.layout.encoder or {"order": names}))
+    table, notes = features_of(encoder, **plain(config.data))
+    features = table.to_numpy()  # which the model must not encode again
+    with trying_rows(model.dictionary, _IN_PYTHON):
+        make_columns = _classes if fitted.summary.classes else _intervals
+        columns = make_columns(model, features, config.level)
+    write_csv(pd.DataFrame(columns), output)
+    print(*notes, f"Wrote {len(table)} predictions to {output}", sep="\n")
+
+
+def _intervals(model: Aggregator, features: np.ndarray, level: float) -> dict[str, Any]:
+    lower, upper = model.predict_interval(features, level)
+    results = {"prediction": model(features), "lower": lower, "upper": upper}
+    count = lower[0].numel()
+    responses = fitted_of(model).layout.response_names or range(count)
+    suffixes = [f"_{response}" for response in responses] if count > 1 else [""]
+    return {
+        name + suffix: values.reshape(len(features), count)[:, position].numpy()
+        for position, suffix in enumerate(suffixes)
+        for name, values in results.items()
+    }
+
+
+def _classes(model: Aggregator, features: np.ndarray, level: float) -> dict[str, Any]:
+    """The likeliest class and each one's probability, and the sets if they are conformal."""
+    assert isinstance(model, Classifying)
+    if fitted_of(model).summary.scores is None:
+        results = {"probability": model.predict_proba(features)}
+    else:
+        probabilities, sets = probabilities_and_sets(model, features, level)
+        results = {"probability": probabilities, "in_set": sets.bool()}
+    classes = model.classes
+    return {"prediction": classes[results["probability"].argmax(1).numpy()]} | {
+        f"{name}_{label}": values[:, position].numpy()
+        for name, values in results.items()
+        for position, label in enumerate(classes)
+    }

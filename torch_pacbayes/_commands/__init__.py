@@ -1,1 +1,0 @@
-"""What each command does, once Hydra has given it a config."""

@@ -1,0 +1,349 @@
+"""A module whose state is made by training or fitting, and not by an optimizer.
+
+Load a `state_dict` into a `RecordModule`'s own buffers and records: all of them, or none.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from json import JSONDecodeError
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .._support.hardware import require_float64
+from .._support.interop import as_buffer, is_known_to_be_zero, plain, unsized
+from .._support.messages import listed, warn
+from .._support.tensors import map_tensors, once_each
+from . import records as storage
+
+
+class RecordModule(nn.Module):
+    """A module that keeps groups of buffers and records beside its parameters.
+
+    A group is a dataclass of ordinary buffers, and holds what `forward` or a training step needs.
+    A record is a dataclass of any shapes and values, which is None until it is made, and goes into
+    `state_dict` as further keys. Both follow `.to(device)` and keep their dtype, so `.half()` does
+    not round them. A `state_dict` is loaded into them whole, or not at all.
+    """
+
+    _version = storage.VERSION
+    _groups: ClassVar[dict[str, type]]
+    """The type of each group. Its field `key` is the buffer `name_key`."""
+    _group_buffers: ClassVar[dict[str, tuple[str, ...]]]
+    _records: ClassVar[dict[str, type]] = {}
+    """The type of each record. The record `name` is the attribute `_name`."""
+    _was_placed = False
+    """Whether `.to(device)` or the like has chosen a device, even the one that it was on."""
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        # Once, since `forward` reads them, and `torch.compile` cannot list a dataclass's fields.
+        cls._group_buffers = {
+            group: storage.buffer_names(group, kind) for group, kind in cls._groups.items()
+        }
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in self._buffer_names():
+            self.register_buffer(name, unsized(torch.get_default_device()))
+        for name in self._records:
+            setattr(self, f"_{name}", None)
+
+    @property
+    def _device(self) -> torch.device:
+        first: Any = next(iter(self._buffers.values()))
+        return first.device
+
+    def _blank_buffers(self, device: torch.device) -> dict[str, Tensor]:
+        """The buffers of a module that has learned nothing. Any that has a size keeps it."""
+        return {name: unsized(device) for name in self._buffer_names()}
+
+    def _buffer_names(self) -> list[str]:
+        return [name for names in type(self)._group_buffers.values() for name in names]
+
+    def _own_buffers(self) -> dict[str, Any]:
+        return {name: self._buffers[name] for name in self._buffer_names()}
+
+    def _read(self, group: str) -> Any:
+        """The group's buffers themselves, which are empty until they have a size."""
+        kind = type(self)  # torch before 2.10 cannot export reading a class's dict through `self`
+        return kind._groups[group](*[self._buffers[name] for name in kind._group_buffers[group]])
+
+    def _replace(self, group: str, values: Any) -> None:
+        """Give the group new buffers, so that an earlier `state_dict` keeps its values."""
+        for name, each in zip(self._group_buffers[group], vars(values).values(), strict=True):
+            self._buffers[name] = as_buffer(each, each.device)
+
+    def _is_blank(self) -> bool:
+        """Whether the module is known to have learned nothing."""
+        return is_known_to_be_zero(*self._own_buffers().values())
+
+    def _move(self, device: torch.device) -> None:
+        """Move the buffers and records, but not the parameters or the children."""
+        if self._has_records():
+            require_float64(device)
+        for name, buffer in self._own_buffers().items():
+            if buffer.device != device:
+                self._buffers[name] = as_buffer(buffer, device)
+        for name in self._records:
+            record = map_tensors(once_each(lambda t: t.to(device)), getattr(self, f"_{name}"))
+            setattr(self, f"_{name}", record)
+
+    def _has_records(self) -> bool:
+        return any(getattr(self, f"_{name}") is not None for name in self._records)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "RecordModule":
+        own, probe = self._own_buffers(), fn(torch.empty(1, device=self._device))
+        self._buffers.update(dict.fromkeys(own))  # hidden from `fn`, which may round them
+        try:
+            super()._apply(fn, recurse)
+        finally:
+            self._buffers.update(own)
+        self._move(probe.device)
+        self._was_placed = self._was_placed or _chooses_a_device(fn)
+        if probe.is_cpu and probe.is_shared():
+            for buffer in self._own_buffers().values():
+                buffer.share_memory_()
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        buffers = self._buffers | {name: plain(b) for name, b in self._own_buffers().items()}
+        state = super().__getstate__() | {"_buffers": buffers, "_format": storage.VERSION}
+        for name in self._records:
+            if state[f"_{name}"] is not None:
+                state[f"_{name}"] = storage.pack_for_pickle(state[f"_{name}"], name)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version = state.pop("_format", 1)
+        storage.require_readable(version, "The pickled module")
+        super().__setstate__(state)
+        if version < 2:
+            flat = storage.take_records_of_format_1(vars(self), self._groups)
+            vars(self)["_format_1"] = flat, vars(self).pop("_buffers"), vars(self).pop("_device")
+            flat = storage.upgrade_module(flat)
+        else:
+            flat = {k: v for name in self._records for k, v in (state[f"_{name}"] or {}).items()}
+            for name, buffer in self._own_buffers().items():
+                if buffer.numel() == 0 or buffer.is_meta:  # these were stored without their class
+                    self._buffers[name] = as_buffer(buffer, buffer.device)
+        vars(self).update(self._unpacked_records(flat))
+
+    @cached_property
+    def _buffers(self) -> dict[str, Tensor | None]:  # type: ignore[override]
+        """The buffers of a format 1 pickle, made late: an unpickler may fill tensors in last."""
+        flat, buffers, device = vars(self).pop("_format_1")
+        device = next((each.device for each in flat.values() if torch.is_tensor(each)), device)
+        stored, blanks = storage.upgrade_module(flat), self._blank_buffers(device)
+        return {key: as_buffer(stored.get(key, b), device) for key, b in blanks.items()} | buffers
+
+    # torch looks for `_buffers` in `__dict__`, where those of a format 1 pickle are not yet.
+
+    def __getattr__(self, name: str) -> Any:
+        if "_format_1" in self.__dict__ and not name.startswith("__"):
+            _ = self._buffers
+        return super().__getattr__(name)
+
+    def register_buffer(self, *arguments: Any, **keywords: Any) -> None:
+        _ = self._buffers
+        super().register_buffer(*arguments, **keywords)
+
+    def _unpacked_records(self, flat: dict[str, Any]) -> dict[str, Any]:
+        """Each record's attribute and its value. A missing key raises `KeyError`."""
+        found = {key.partition(".")[0] for key in flat}
+        return {
+            f"_{name}": storage.unpack(kind, flat, name) if name in found else None
+            for name, kind in self._records.items()
+        }
+
+    def _save_to_state_dict(
+        self, destination: dict[str, Any], prefix: str, keep_vars: bool
+    ) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in self._buffer_names():
+            destination[prefix + name] = plain(destination[prefix + name])
+        for name in self._records:
+            if (record := getattr(self, f"_{name}")) is not None:
+                packed = storage.unshared(storage.pack(record, name))
+                destination.update({prefix + key: value for key, value in packed.items()})
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        # As the last hook, so that a user's own hooks can rename keys first.
+        with self.register_load_state_dict_pre_hook(load_own_state):
+            super()._load_from_state_dict(*arguments)
+
+
+def _chooses_a_device(convert: Callable[[Tensor], Tensor]) -> bool:
+    """Whether `convert` takes a tensor off the meta device, as `.cpu()` would and no cast does."""
+    try:
+        return not convert(torch.empty(1, device="meta")).is_meta
+    except NotImplementedError:  # it has tried to copy the values, and there are none
+        return True
+    except RuntimeError:  # `share_memory_`
+        return False
+
+
+def load_own_state(
+    module: Any,
+    state_dict: dict[str, Any],
+    prefix: str,
+    metadata: dict[str, Any],
+    strict: bool,
+    missing_keys: list[str],
+    unexpected_keys: list[str],
+    errors: list[str],
+) -> None:
+    """A pre-hook that loads the module's own keys, and reports faults in torch's own lists."""
+    kind = type(module).__name__
+    if flat := _take_own_keys(module, state_dict, prefix):
+        try:
+            stored = _with_every_key(module, flat)
+            errors += (mismatches := _size_mismatches(module, stored, prefix))
+            if mismatches or _misfits(module, state_dict, prefix):
+                _hold_children(module, state_dict, prefix)
+            else:
+                _load(module, stored, metadata.get("assign_to_params_buffers", False))
+        except KeyError as error:
+            missing_keys += (absent := [prefix + key for key in error.args])
+            _hold_children(module, state_dict, prefix)
+            warn(
+                f"The state_dict has keys of a {kind} but lacks {listed(absent)}, "
+                "so none of them was loaded. Keep all of its keys."
+            )
+    elif not _may_be_untrained(module, state_dict, prefix, metadata):
+        missing_keys += [prefix + name for name in module._buffer_names()]
+    else:
+        # Any buffer with a size is either learned, or will predict zeros and not raise.
+        if any(each.numel() for each in module._own_buffers().values()):
+            warn(
+                f"The state_dict has no keys for this {kind}, which is how release 1 stored an "
+                "untrained one. So it is now untrained. To load a body and "
+                "keep a trained head, load dict(state_dict) with strict=False."
+            )
+        blanks = module._blank_buffers(torch.device("cpu"))
+        _load(module, blanks, metadata.get("assign_to_params_buffers", False))
+    # torch goes on to load each buffer, and so is given the buffer itself.
+    state_dict.update({prefix + name: each for name, each in module._own_buffers().items()})
+
+
+def _may_be_untrained(
+    module: Any, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any]
+) -> bool:
+    """Whether a `state_dict` without the module's keys may be format 1's untrained module.
+
+    That has the version 1, but so has any of torch's modules that stood in this one's place.
+    """
+    names = {
+        key.removeprefix(prefix).partition(".")[0] for key in state_dict if key.startswith(prefix)
+    }
+    if names - _users_names(module):
+        return False
+    if "version" in metadata:
+        return metadata["version"] == 1
+    return module._device.type == "meta" or module._is_blank()
+
+
+def _users_names(module: Any) -> set[str]:
+    """The module's children, and any parameters and buffers that a subclass has added."""
+    return {*module._modules, *module._parameters, *module._buffers} - {*module._buffer_names()}
+
+
+def _take_own_keys(module: Any, state_dict: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Take the keys of the buffers and records, in any format, out of `state_dict`."""
+    old_records = (storage.RECORDS_OF_FORMAT_1.get(group, group) for group in module._groups)
+    names = {*module._buffer_names(), *module._records, *old_records}
+    names -= _users_names(module)
+    keys = [key.removeprefix(prefix) for key in state_dict if key.startswith(prefix)]
+    own = [key for key in keys if key.partition(".")[0] in names]
+    return {key: state_dict.pop(prefix + key) for key in own}
+
+
+def _with_every_key(module: Any, flat: dict[str, Tensor]) -> dict[str, Any]:
+    """`flat` in today's format, with blanks for what was never learned, or else a `KeyError`."""
+    blanks = module._blank_buffers(torch.device("cpu"))
+    has_todays_keys = any(key in blanks or key.endswith(".version") for key in flat)
+    if storage.has_keys_of_format_1(flat) or not has_todays_keys:
+        # Old keys may have been merged into a state_dict of today, whose buffers they then replace.
+        flat = storage.upgrade_module({k: v for k, v in flat.items() if "." in k})
+    else:
+        versions = {f"{key.partition('.')[0]}.version": None for key in flat if "." in key}
+        if absent := [key for key in blanks | versions if key not in flat]:
+            raise KeyError(*absent)
+    for name, blank in blanks.items():
+        if name not in flat or flat[name].numel() == 0:
+            flat[name] = blank
+        elif blank.shape == (1,) and flat[name].ndim == 0:  # one response, given as (n,)
+            flat[name] = flat[name][None]
+    return flat
+
+
+def _size_mismatches(module: Any, stored: dict[str, Any], prefix: str) -> list[str]:
+    return [
+        f"size mismatch for {prefix}{name}: the state_dict has the shape {stored[name].shape}, "
+        f"and this {type(module).__name__} {blank.shape}."
+        for name, blank in module._blank_buffers(torch.device("meta")).items()
+        if blank.numel() and stored[name].shape != blank.shape
+    ]
+
+
+def _misfits(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> set[str]:
+    """The keys of the parameters that torch will refuse for their size."""
+    return {
+        prefix + name
+        for name, each in module.named_parameters()
+        if not nn.parameter.is_lazy(each)
+        and state_dict.get(prefix + name, each).shape != each.shape
+    }
+
+
+def _hold_children(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> None:
+    """Have the children load what they already hold, since the module's state was learned on it."""
+    misfits = _misfits(module, state_dict, prefix)  # left for torch to report
+    for name, child in module.named_children():
+        start = f"{prefix}{name}."
+        for key in [key for key in state_dict if key.startswith(start) and key not in misfits]:
+            del state_dict[key]
+        for key, values in child.state_dict(prefix=start, keep_vars=True).items():
+            state_dict.setdefault(key, values)
+
+
+def _load(module: Any, stored: dict[str, Any], assign: bool) -> None:
+    buffers = module._own_buffers()
+    device = next((each.device for each in module.parameters()), module._device)
+    if assign or device.type == "meta":
+        device = stored[next(iter(buffers))].device
+    records = _records(module, stored, device)
+    # A state_dict that was taken with a record has to stay whole, so it keeps the old buffers.
+    in_place = not (assign or module._has_records())
+    for name, buffer in buffers.items():
+        values = as_buffer(stored[name], device)
+        if in_place and (buffer.shape, buffer.device) == (values.shape, device):
+            buffer.copy_(values)
+        else:
+            module._buffers[name] = values
+    vars(module).update(records)
+
+
+def _records(module: Any, stored: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    flat = {key: each for key, each in stored.items() if key.partition(".")[0] in module._records}
+    if flat:
+        require_float64(device)
+    # A state_dict may have been cast as a whole, and the posterior's arithmetic is in float64.
+    was_cast = not any(getattr(each, "dtype", None) == torch.double for each in flat.values())
+
+    @once_each
+    def copy(values: Tensor) -> Tensor:
+        dtype = torch.double if was_cast and values.is_floating_point() else None
+        return values.to(device, dtype, copy=True)
+
+    with torch.inference_mode(False):  # so that they can enter a backward pass
+        flat = {key: copy(each) if torch.is_tensor(each) else each for key, each in flat.items()}
+    try:
+        return module._unpacked_records(flat)
+    except (TypeError, JSONDecodeError, UnicodeDecodeError):
+        warn(
+            "The state_dict holds a posterior or column names that have been averaged or cast, "
+            "which destroys them. Only what predicts was loaded. Call fit again for the rest."
+        )
+        return module._unpacked_records({})

@@ -1,0 +1,160 @@
+"""Buffers that keep their precision, and buffers whose shape the data has yet to give.
+
+Code that reads tensors' values, under the tools that trace or transform a module.
+
+The loss of a frozen body, on which a training loop still calls `backward`.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .hardware import has_float64
+
+
+class Unsized(Tensor):
+    """An empty buffer that becomes an ordinary tensor once another is copied into it.
+
+    Tools that average weights copy a model before it is trained, and later fill the copy's buffers
+    with `.detach().copy_()` or `.data.copy_()`. torch's own `UninitializedBuffer` refuses that, and
+    DDP too. Copying from an `Unsized` changes nothing.
+    """
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if function in (Tensor.detach, Tensor.data.__get__):  # type: ignore[attr-defined]
+            return args[0]
+        with torch._C.DisableTorchFunctionSubclass():
+            if function in (Tensor.clone, Tensor.__deepcopy__):
+                return unsized(args[0].device)
+            if function is not Tensor.copy_:
+                return function(*args, **(kwargs or {}))
+            buffer, values = args[:2]
+            if values.numel():
+                buffer.data, buffer.__class__ = as_buffer(values, buffer.device), Tensor
+            return buffer
+
+
+class _OnMeta(Tensor):
+    """A buffer on the meta device, for which `torch.empty_like` gives zeros.
+
+    Hugging Face's `from_pretrained` makes that way each buffer that a checkpoint lacks, and then
+    initializes only the kinds of module that it knows.
+    """
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        with torch._C.DisableTorchFunctionSubclass():
+            if function is Tensor.__deepcopy__:
+                return as_buffer(args[0], args[0].device)
+            function = torch.zeros_like if function is torch.empty_like else function
+            return function(*args, **(kwargs or {}))
+
+
+def plain(buffer: Tensor) -> Tensor:
+    """The buffer without a class of ours, so that any reader can open it."""
+    if isinstance(buffer, Unsized | _OnMeta):
+        return buffer.new_empty(buffer.shape)
+    return buffer
+
+
+def unsized(device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.empty(0, dtype=buffer_dtype(device), device=device).as_subclass(Unsized)
+
+
+def buffer_dtype(device: torch.device) -> torch.dtype:
+    """float64, so that no posterior is rounded, or float32 on a device that has nothing finer."""
+    return torch.float64 if has_float64(device) else torch.float32
+
+
+def as_buffer(values: Tensor, device: torch.device) -> Tensor:
+    """A dense copy of `values` on `device`. Those of a meta tensor are zeros."""
+    if values.numel() == 0:
+        return unsized(device)
+    with torch.inference_mode(False):  # so that it can enter a backward pass
+        buffer = torch.zeros(values.shape, dtype=buffer_dtype(device), device=device)
+        if buffer.is_meta:
+            return buffer.as_subclass(_OnMeta)
+        return buffer if values.is_meta else buffer.copy_(values.detach())
+
+
+_Function = Callable[..., tuple[Tensor, Tensor]]
+
+
+def is_traced() -> bool:
+    """Whether `torch.jit.trace` is recording this call."""
+    return torch.jit.is_tracing()  # type: ignore[attr-defined]
+
+
+def untransformed(function: _Function, *tensors: Any) -> Any:
+    """Call `function`, which reads values and changes buffers, out of sight of torch's transforms.
+
+    Its results are constants to `torch.func.grad`, and `torch.compile` leaves it alone.
+    """
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(function)(*tensors)
+    if torch._C._are_functorch_transforms_active():
+        return _Constant.apply(function, *tensors)
+    return function(*tensors)
+
+
+class _Constant(torch.autograd.Function):
+    """A call with no gradient. `torch.func` gives the `forward` of a `Function` plain tensors."""
+
+    @staticmethod
+    def forward(function: _Function, *tensors: Any) -> tuple[Tensor, Tensor]:
+        return function(*tensors)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, outputs: Any) -> None:
+        context.mark_non_differentiable(*outputs)
+
+    @staticmethod
+    def jvp(context: Any, *tangents: Any) -> tuple[None, None]:
+        return None, None
+
+
+def is_known_to_be_zero(*buffers: Tensor) -> bool:
+    """Whether the buffers hold only zeros. False where values cannot be read, as under a tracer."""
+    if not (torch.compiler.is_compiling() or is_traced()):
+        with suppress(RuntimeError):  # from vmap, fake tensors and the meta device
+            return not any(buffer.any() for buffer in buffers)
+    return False
+
+
+# What loops do to a loss before its backward pass: they scale it, and add other losses to it.
+_ARITHMETIC = ("add", "mul", "div", "truediv", "mean", "sum")
+
+
+class FrozenLoss(Tensor):
+    """A loss without a gradient, whose `backward` does nothing in place of raising.
+
+    `requires_grad_()` would do as much, but would keep the loss from NumPy and from `/=`.
+    Anything but arithmetic gives an ordinary tensor, so this class reaches no log or file.
+    """
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        with torch._C.DisableTorchFunctionSubclass():
+            if function is Tensor.backward and not args[0].requires_grad:
+                return None
+            if function in (Tensor.__reduce_ex__, Tensor.__deepcopy__, Tensor.__repr__):
+                args = args[0].detach(), *args[1:]
+            result = function(*args, **(kwargs or {}))
+            is_arithmetic = getattr(function, "__name__", "").strip("_") in _ARITHMETIC
+            return as_loss(result) if is_arithmetic and isinstance(result, Tensor) else result
+
+
+def as_loss(loss: Tensor) -> Tensor:
+    """The same value, on which `backward` may be called even if nothing is being trained."""
+    return loss if loss.requires_grad or loss.ndim else loss.as_subclass(FrozenLoss)

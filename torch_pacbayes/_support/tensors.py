@@ -1,0 +1,145 @@
+"""Small numerical tools that every layer shares.
+
+Records are frozen dataclasses of tensors. These functions map over them.
+
+The few distributions that the samplers need, batched and drawn from an explicit generator.
+"""
+
+import typing
+from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Generator, Tensor
+
+LEAST_PIVOT = 1e-11
+"""A Gram matrix cannot tell a column from a sum of others if they leave less than this share of
+its squared norm."""
+FINEST_PIVOT = 1e-26
+"""The same limit for a QR decomposition of the columns, which loses half as many digits."""
+_CHUNK_ENTRIES = 2**20
+
+
+def chunks(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` rows, small enough that a (rows, width) temporary stays a few MB."""
+    length = max(1, _CHUNK_ENTRIES // max(1, width))
+    return (slice(start, start + length) for start in range(0, count, length))
+
+
+def spaced(count: int, wanted: int, device: torch.device) -> Tensor:
+    """Pick `wanted` evenly spaced indices into `count` items. They repeat if there are too few."""
+    return torch.arange(wanted, device=device) * count // wanted
+
+
+def working_dtype(values: Tensor) -> torch.dtype:
+    """The dtype to compute with `values` in: their own, or float32 if that is finer."""
+    return torch.promote_types(values.dtype, torch.float32)
+
+
+def shared_ranks(values: Tensor) -> Tensor:
+    """The rank from 1 of each of `values` (..., n) in float64. Ties share their mean rank."""
+    values = values.contiguous()
+    ordered = values.sort(-1).values
+    twice = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
+    return (twice.double() + 1) / 2
+
+
+Record = TypeVar("Record")
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:
+    """A copy of `record` with `function` applied to every tensor in it."""
+    value: Any = record
+    if isinstance(value, Tensor):
+        value = function(value)
+    elif isinstance(value, tuple) and not (value and isinstance(value[0], str)):  # skips names
+        value = tuple(map_tensors(function, item) for item in value)
+    elif is_dataclass(value) and not isinstance(value, type):
+        changes = {f.name: map_tensors(function, getattr(value, f.name)) for f in fields(value)}
+        value = type(value)(**changes)
+    return typing.cast(Record, value)
+
+
+def once_each(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Wrap `function` so that tensors that were shared, as between responses, stay shared."""
+    results: dict[tuple[object, ...], tuple[Tensor, Tensor]] = {}
+
+    def remembering(values: Tensor) -> Tensor:
+        if (key := view_of(values)) not in results:
+            results[key] = values, function(values)  # the first keeps its address in use
+        return results[key][1]
+
+    return remembering
+
+
+def view_of(values: Tensor) -> tuple[object, ...]:
+    """What two live tensors have in common only if they are the same numbers in the same memory."""
+    return values.data_ptr(), values.shape, values.stride(), values.dtype, values.device
+
+
+# Beyond this many standard deviations the normal distribution function underflows.
+_FAR_TAIL = -35.0
+
+
+def uniform(generator: Generator, like: Tensor, *shape: int) -> Tensor:
+    """Draws from [0, 1), with the dtype and device of `like`."""
+    return torch.rand(shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def normal(generator: Generator, like: Tensor, *shape: int) -> Tensor:
+    """Standard normal draws, with the dtype and device of `like`."""
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def gamma(generator: Generator, concentration: Tensor) -> Tensor:
+    """Draws from Gamma(concentration, rate 1). The public `Gamma.sample` takes no generator."""
+    return torch._standard_gamma(concentration, generator=generator)
+
+
+def categorical(generator: Generator, logits: Tensor) -> Tensor:
+    """Draw one index for each row of `logits` (rows, choices), as (rows, 1).
+
+    Inverting the cumulative sum is several times faster than `multinomial`.
+    """
+    cumulative = logits.softmax(-1).cumsum_(-1)
+    # A point in (0, total] never lands on a choice of probability zero.
+    point = (1 - uniform(generator, cumulative, len(cumulative), 1)) * cumulative[:, -1:]
+    return torch.searchsorted(cumulative, point).clamp_max_(cumulative.shape[-1] - 1)
+
+
+def log_normal_mass(center: Tensor, half_width: Tensor) -> Tensor:
+    """The log of the mass of N(center, 1) on [−half_width, half_width]."""
+    log_upper, log_ratio = _log_bounds(center.abs(), half_width)
+    return log_upper + torch.log(-torch.expm1(log_ratio))
+
+
+def truncated_normal(center: Tensor, half_width: Tensor, quantile: Tensor) -> Tensor:
+    """The given `quantile` of a normal N(center, 1), truncated to [−half_width, half_width]."""
+    # Reflect so that the interval lies to the left, where the distribution function is accurate.
+    reflected = center < 0
+    distance = center.abs()
+    quantile = torch.where(reflected, 1 - quantile, quantile)
+    log_upper, log_ratio = _log_bounds(distance, half_width)
+    log_share = torch.log(quantile + (1 - quantile) * log_ratio.exp())
+    upper = half_width - distance
+    offset = torch.where(
+        upper > _FAR_TAIL,
+        torch.special.ndtri((log_upper + log_share).exp().clamp(1e-300, 1 - 1e-16)),
+        -(upper.square() - 2 * log_share).sqrt(),
+    )
+    value = (distance + offset).clamp(-half_width, half_width)
+    return torch.where(reflected, -value, value)
+
+
+def resample(probabilities: Tensor, count: int, generator: Generator) -> Tensor:
+    """Pick `count` indices by their `probabilities`, by stratified resampling, in random order."""
+    strata = torch.randperm(count, generator=generator, device=probabilities.device)
+    positions = (strata + uniform(generator, probabilities, count)) / count
+    return torch.searchsorted(probabilities.cumsum(0), positions).clamp_max(len(probabilities) - 1)
+
+
+def _log_bounds(distance: Tensor, half_width: Tensor) -> tuple[Tensor, Tensor]:
+    """The normal's log mass below the interval's end, and the log share of it below its start."""
+    log_upper = torch.special.log_ndtr(half_width - distance)
+    return log_upper, torch.special.log_ndtr(-half_width - distance) - log_upper

@@ -1,0 +1,143 @@
+"""Projected Langevin steps on the active coordinates. The support stays as it is."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+from torch.linalg import solve_triangular, vecdot
+
+from .._model.prior import project
+from .._model.target import Target
+from .._support.tensors import normal, uniform
+from ._state import State
+
+_LEAST_FACE_STEP = 0.01
+
+
+def unadjusted_diffusion(
+    target: Target, state: State, generator: Generator, *, step_size: float
+) -> State:
+    """The textbook Langevin step, s ← P(s + ε∇log ρ + √(2ε)·ξ). Its bias shrinks with ε.
+
+    ε = step_size / (β Σ_J g_j + 16k³/R²). The first term keeps the step stable for any
+    correlation, and the second keeps it well under the size of the ball.
+    """
+    risk, radius = target.risk, state.radius[:, None]
+    precision, size = state.precision[:, None], state.size(target).clamp_min(1)[:, None]
+    curvatures = risk.curvatures[state.spike_index[:, None], state.index]
+    step = step_size / (
+        precision * curvatures.sum(1, keepdim=True) + 16 * size**3 / radius.square()
+    )
+    noise = normal(generator, state.slab, *state.slab.shape).where(state.active(target), 0.0)
+    slab = project(state.slab + step * state.gradient(target) + (2 * step).sqrt() * noise, radius)
+    return state.moved(target, state.index, slab)
+
+
+def adjusted_diffusion(target: Target, state: State, generator: Generator) -> State:
+    """A preconditioned step inside the ball, then one along its face. Both are exact."""
+    local = Quadratic.around(target, state)
+    step_sizes = state.tuning.step_sizes
+    slab, inside = interior_step(local, state.slab, step_sizes[:, :1], generator)
+    slab, along = face_step(local, slab, step_sizes[:, 1:], generator)
+    return state.moved(target, state.index, slab, accepted=torch.stack([inside, along], dim=1))
+
+
+def interior_diffusion(target: Target, state: State, generator: Generator) -> State:
+    """The first half of `adjusted_diffusion`, for where the ball is no obstacle."""
+    local = Quadratic.around(target, state)
+    slab, inside = interior_step(local, state.slab, state.tuning.step_sizes[:, :1], generator)
+    return state.moved(target, state.index, slab, accepted=inside[:, None].expand(-1, 2))
+
+
+def face_diffusion(target: Target, state: State, generator: Generator) -> State:
+    """The second half, with a random step size, for where the tuned ones serve other moves."""
+    step = _LEAST_FACE_STEP ** uniform(generator, state.slab, len(state.slab), 1)
+    slab, _ = face_step(Quadratic.around(target, state), state.slab, step, generator)
+    return state.moved(target, state.index, slab)
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The log density on each chain's support, and the metric M⁻¹ = βG_JJ + (k/R)²I = LLᵀ."""
+
+    origin: Tensor  # (C, slots)
+    gradient_at_origin: Tensor  # (C, slots)
+    ridge: Tensor  # (C, slots)
+    factor: Tensor  # (C, slots, slots) L
+    active: Tensor  # (C, slots)
+    radius: Tensor  # (C, 1)
+
+    @classmethod
+    def around(cls, target: Target, state: State) -> "Quadratic":
+        precision, radius = state.precision[:, None], state.radius[:, None]
+        ridge = (state.size(target).clamp_min(1)[:, None] / radius).square() / precision
+        factor, ridge = target.normal_equations(state.index, state.spike_index)(ridge)
+        factor *= precision.sqrt()[:, None]
+        gradient, active = state.gradient(target), state.active(target)
+        return cls(state.slab, gradient, precision * ridge, factor, active, radius)
+
+    def gradient(self, slab: Tensor) -> Tensor:
+        """The gradient at `slab`. It goes through L, which keeps digits that G_JJ would lose."""
+        shift = slab - self.origin
+        change = (shift[:, None] @ self.factor @ self.factor.mT)[:, 0] - self.ridge * shift
+        return self.gradient_at_origin - change
+
+    def whiten(self, gradient: Tensor) -> Tensor:
+        """Take a gradient to whitened coordinates, by L⁻¹."""
+        return solve_triangular(self.factor, gradient[:, :, None], upper=False)[:, :, 0]
+
+    def color(self, white: Tensor) -> Tensor:
+        """Take a whitened vector back to the slab's coordinates, by L⁻ᵀ."""
+        return solve_triangular(self.factor.mT, white[:, :, None], upper=True)[:, :, 0]
+
+    def noise(self, generator: Generator) -> Tensor:
+        return normal(generator, self.origin, *self.origin.shape).where(self.active, 0.0)
+
+
+def interior_step(
+    local: Quadratic, slab: Tensor, step: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Propose P(s + εM∇log ρ) + √(ε(2−ε)M)·ξ, and apply the Metropolis test.
+
+    At ε = 1 in a loose ball this is close to an independent draw of s_J.
+    """
+    spread = (step * (2 - step)).sqrt()
+
+    def drift(start: Tensor, gradient: Tensor) -> Tensor:
+        return project(start + step * local.color(local.whiten(gradient)), local.radius)
+
+    noise, gradient = local.noise(generator), local.gradient(slab)
+    proposal = drift(slab, gradient) + spread * local.color(noise)
+    new_gradient = local.gradient(proposal)
+    way_back = ((slab - drift(proposal, new_gradient))[:, None] @ local.factor)[:, 0] / spread
+    gain = vecdot(gradient + new_gradient, proposal - slab)
+    log_ratio = (gain + vecdot(noise, noise) - vecdot(way_back, way_back)) / 2
+    inside = proposal.abs().sum(1) <= local.radius[:, 0]
+    return _metropolis(slab, proposal, log_ratio, inside, generator)
+
+
+def face_step(
+    local: Quadratic, slab: Tensor, step: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Move with ‖s‖₁ and the signs held, which a binding ball does not hinder.
+
+    The proposal keeps the Gaussian of precision M⁻¹ invariant on the hyperplane, so the test
+    only has to take the ridge back out.
+    """
+    signs = slab.sign()
+    white = step * local.whiten(local.gradient(slab) - local.ridge * slab)
+    white += (step * (2 - step)).sqrt() * local.noise(generator)
+    across = local.whiten(signs)
+    white -= across * (vecdot(white, across) / vecdot(across, across).clamp_min(1e-300))[:, None]
+    proposal = slab + local.color(white)
+    log_ratio = vecdot(local.ridge, proposal.square() - slab.square()) / 2
+    return _metropolis(slab, proposal, log_ratio, (proposal.sign() == signs).all(1), generator)
+
+
+def _metropolis(
+    slab: Tensor, proposal: Tensor, log_ratio: Tensor, allowed: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """The next slab, and the probability (C,) with which the proposal was taken."""
+    probability = log_ratio.clamp_max(0).exp().where(allowed, 0.0).nan_to_num_(0.0)
+    accept = uniform(generator, slab, len(slab)) < probability
+    return torch.where(accept[:, None], proposal, slab), probability

@@ -1,0 +1,179 @@
+"""The jump between supports: a birth, a death or a swap, with every candidate scored at once.
+
+Given the rest B of the support, which leaves the room a = R − ‖s_B‖₁, the odds that feature j is
+active are
+
+    w_j · birth_ratio(|B|) · (a/R) · I(t_j, c_j),
+    I(t, c) = (1/2c) ∫ exp(tx − x²/2) dx over [−c, c],
+
+with t_j = z_j·√(β/g_j), c_j = a·√(βg_j) and z = ΦᵀW(y − Φs_B). I is the mean likelihood ratio
+over the values that fit in the ball.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from .._model.target import Target
+from .._support.tensors import categorical, log_normal_mass, truncated_normal, uniform
+from ._state import Move, State, radius_moves
+
+_LEAST_JUMPS = 3
+_SLOTS_PER_JUMP = 8
+_ROOT_HALF_PI = math.sqrt(math.pi / 2)
+# A hair under one half. Float32 rounding then never overrates a huge gain, which the exact
+# correction would answer by rejecting the best birth for ever.
+HALF = 0.49999
+# Keeps c clear of cancellation for a column of zeros. The likelihood is flat either way.
+_LEAST_WIDTH = 1e-6
+_MOST_LOG_ODDS = 1e14  # up to which float64 gives the difference of two to within 0.1
+# A wide table is scored in blocks, since the system would map larger temporaries afresh each time.
+_BLOCK_ENTRIES = 2**19
+
+
+def jump_moves(
+    target: Target, state: State, before_each: tuple[Move, ...] = ()
+) -> tuple[Move, ...]:
+    """The jumps of one step. A learned R is redrawn before each, which makes room for a birth."""
+    return (*before_each, *radius_moves(target), jump) * num_jumps(state)
+
+
+def num_jumps(state: State) -> int:
+    return max(_LEAST_JUMPS, state.index.shape[1] // _SLOTS_PER_JUMP)
+
+
+def open_slot(index: Tensor, empty: int, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
+    """Pick a uniformly chosen active slot with probability ½, and else an empty one.
+
+    Returns the slot, the size b of the rest B of the support, and the factor that this choice
+    puts on the odds of every feature. Each is (C, 1).
+    """
+    num_chains, num_slots = index.shape
+    is_active = index != empty
+    active = is_active.double()
+    coin, keys = uniform(generator, active, num_chains, num_slots + 1).tensor_split([1], dim=1)
+    slot = torch.where(is_active == (coin < 0.5), keys + 1, keys).argmax(1, keepdim=True)
+    size = active.sum(1, keepdim=True) - active.gather(1, slot)
+    # B is reached from B + j with probability 1/(2(b+1)), and from itself with ½, or 1 if empty.
+    return slot, size, (size + 1).clamp_min_(2).reciprocal_().where(size < num_slots - 1, 0.0)
+
+
+def jump(target: Target, state: State, generator: Generator) -> State:
+    """Empty one slot, then refill it with any feature outside the support, or with nothing.
+
+    The new content is proposed from approximate odds, in float32, and accepted with the ratio
+    of exact to approximate odds, the new content's over the old one's.
+    """
+    risk, empty = target.risk, target.risk.num_features
+    slot, size, selection = open_slot(state.index, empty, generator)
+    old, index = state.index.gather(1, slot), state.index.scatter(1, slot, empty)
+    quantile, test = uniform(generator, state.slab, 2, len(slot), 1)
+    old_value, slab = state.slab.gather(1, slot), state.slab.scatter(1, slot, 0.0)
+    residual = torch.addcmul(state.residual, old_value, risk.select(old[:, 0]))
+    room = _room(state, slab)
+
+    factor = _prior_odds(target, state, size, room) * selection
+    scores = _score_all(target, state, residual, room).scatter_(1, index, -math.inf)
+    scores[:, empty:] = factor.log().neg_().clamp_max_(1e30)
+    new = categorical(generator, scores)
+
+    pair = torch.cat([new, old], dim=1)
+    correlation = risk.correlations(pair, 0.0, residual, state.spike_index)
+    center, width = _standardize(target, state, pair, correlation, room)
+    exact = target.prior.tilt(_log_integral(center, width), pair)
+    error = (exact - scores.gather(1, pair)).masked_fill_(pair == empty, 0)
+    accept = test.log() < error[:, :1] - error[:, 1:]
+    if target.is_ill_conditioned:  # rounding would decide a swap of two huge coefficients
+        accept &= (exact.amin(1, keepdim=True) < _MOST_LOG_ODDS) | (new == old)
+    value = truncated_normal(center[:, :1], width[:, :1], quantile) * (room / width[:, :1])
+
+    new_value = torch.where(accept, value.masked_fill_(new == empty, 0.0), old_value)
+    new = torch.where(accept, new, old)
+    return replace(
+        state,
+        index=index.scatter_(1, slot, new),
+        slab=slab.scatter_(1, slot, new_value),
+        residual=residual.addcmul_(new_value, risk.select(new[:, 0]), value=-1),
+    )
+
+
+def conditional_inclusion(target: Target, state: State) -> Tensor:
+    """An unbiased estimate (C, p) of P(j ∈ J), far less noisy than the indicator.
+
+    It is P(j ∈ J | the rest) under the approximate odds õ. An active feature also carries the
+    correction to the exact odds o, which is thus needed for k features and not for p:
+
+        õ/(1 + õ) outside the support,    1 − (õ/o)/(1 + õ) on it.
+    """
+    risk, index = target.risk, state.index
+    size, room = state.size(target)[:, None], _room(state, state.slab)
+    scores = _score_all(target, state, state.residual, room)
+    outside = scores.add_(_prior_odds(target, state, size, room).log().float()).sigmoid_()
+
+    room = room + state.slab.abs()
+    correlation = risk.correlations(index, state.slab, state.residual, state.spike_index)
+    correlation += risk.curvatures[state.spike_index[:, None], index] * state.slab
+    center, width = _standardize(target, state, index, correlation, room)
+    approximate = _approximate_log_integral(center.abs(), width.clone())
+    log_odds = approximate + _prior_odds(target, state, size - 1, room).log()
+    log_odds = target.prior.tilt(log_odds, index)
+    inside = 1 - (approximate - _log_integral(center, width)).exp() * torch.sigmoid(-log_odds)
+    return outside.scatter_(1, index, inside.float())[:, :-1]
+
+
+def _room(state: State, slab: Tensor) -> Tensor:
+    """The room a (C, 1) left in the ball. It stays positive, also on the ball's surface."""
+    radius = state.radius[:, None]
+    return (radius - slab.abs().sum(1, keepdim=True)).clamp_min(1e-14 * radius)
+
+
+def _prior_odds(target: Target, state: State, size: Tensor, room: Tensor) -> Tensor:
+    return target.prior.birth_ratio(size) * room / state.radius[:, None]
+
+
+def _score_all(target: Target, state: State, residual: Tensor, room: Tensor) -> Tensor:
+    """The approximate log(w_j·I) of every feature, as float32 (C, p + 1)."""
+    risk, root_precision = target.risk, state.precision.sqrt()[:, None]
+    width = (room * root_precision).float()
+
+    def score(block: slice) -> Tensor:
+        norms = risk.fast_column_norms[:, block].index_select(0, state.spike_index)
+        center = risk.fast_correlations(residual, state.spike_index, root_precision, block)
+        scores = _approximate_log_integral(center.abs_().div_(norms), norms.mul_(width))
+        return target.prior.tilt(scores, block)
+
+    num_columns, length = risk.num_features + 1, _BLOCK_ENTRIES // len(residual) + 1
+    if num_columns <= length or residual.is_cuda:  # torch reuses CUDA memory, so needs no blocks
+        return score(slice(None))
+    scores = residual.new_empty(len(residual), num_columns, dtype=torch.float32)
+    for start in range(0, num_columns, length):
+        scores[:, start : start + length] = score(slice(start, start + length))
+    return scores
+
+
+def _standardize(
+    target: Target, state: State, index: Tensor, correlation: Tensor, room: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The z-score t and the half-width c of the features in `index`, in float64."""
+    precision = state.precision[:, None]
+    curvature = target.risk.curvatures[state.spike_index[:, None], index]
+    width = (room * (precision * curvature).sqrt()).clamp_min_(_LEAST_WIDTH)
+    return precision * correlation * room / width, width
+
+
+def _log_integral(center: Tensor, width: Tensor) -> Tensor:
+    """The log of the mean likelihood ratio, log I(t, c)."""
+    return center.square() / 2 + log_normal_mass(center, width) - torch.log(width / _ROOT_HALF_PI)
+
+
+def _approximate_log_integral(center: Tensor, width: Tensor) -> Tensor:
+    """Approximate log I(|t|, c) to within about log 2. It overwrites both arguments.
+
+    With u = max(0, |t| − c) it is (t² − u²)/2 − log max(1, c(1 + 2.5u)/√(π/2)).
+    """
+    peak = torch.minimum(center, width)
+    excess = center.sub_(peak)
+    score = width.addcmul_(width, excess, value=2.5).div_(_ROOT_HALF_PI).clamp_min_(1).log_().neg_()
+    return score.addcmul_(peak, torch.add(peak, excess, alpha=2, out=excess), value=HALF)

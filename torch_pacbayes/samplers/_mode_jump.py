@@ -1,0 +1,190 @@
+"""A Student t approximation to the slab on a given support, for proposals and integration.
+
+The jump between modes: a whole new state, proposed from where some chain has been.
+
+A chain can settle on a dense explanation of a sparse truth, or the reverse, and single births
+and deaths do not lead from one to the other.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from .._model.prior import project
+from .._model.target import Target
+from .._support.tensors import categorical, gamma, normal, uniform
+from ._state import State, Tuning, in_turn, noise_moves, radius_moves
+
+_NEARLY_NORMAL = 1e4
+# On a support that interpolates, log Q is uniform under ρ. Only so heavy a tail covers that.
+_LEAST_DOF = 0.2
+
+
+@dataclass(frozen=True)
+class SlabProposal:
+    """A Student t law on each of N supports: s = center + L⁻ᵀξ/√(χ²_ν/ν) on the active slots."""
+
+    center: Tensor  # (N, slots)
+    factor: Tensor  # (N, slots, slots) L
+    dof: Tensor  # (N,) ν
+    active: Tensor  # (N, slots)
+
+    @classmethod
+    def fit(
+        cls, target: Target, index: Tensor, spike_index: Tensor, *, descent_steps: int = 0
+    ) -> "SlabProposal":
+        """Centre on the discounted least-squares fit, with LLᵀ = G_JJ/σ² + k²/(2R²)·I.
+
+        σ² is 1/β, or Q/(n′ − k) at the centre if β is learned. The ridge gives the directions
+        that the data leave free the variance that they have in the ball. `descent_steps` of
+        projected gradient descent move the centre into the ball.
+        """
+        risk = target.risk
+        active = index != risk.num_features
+        size = active.sum(1, dtype=risk.y.dtype)
+        factorize = target.normal_equations(index, spike_index)
+        moment = risk.correlations(index, 0.0, risk.y, spike_index)[:, :, None]
+
+        def solve(ridge: Tensor | float) -> tuple[Tensor, Tensor]:
+            factor, _ = factorize(ridge)
+            half = torch.linalg.solve_triangular(factor, moment, upper=False)
+            return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0], factor
+
+        def noise_variance(center: Tensor) -> Tensor:
+            error = risk.squared_error(risk.residual(index, center), spike_index)
+            return target.noise_variance(error, size)
+
+        center, _ = solve(0.0)
+        if target.learns_radius:
+            radius = center.abs().sum(1).clamp_min(target.radius)
+        else:
+            radius = torch.full_like(size, target.radius)
+        variance = noise_variance(center)
+        center, factor = solve((variance * (size.clamp_min(1) / radius).square() / 2)[:, None])
+        if descent_steps:
+            center = _descend_in_ball(center, factor @ factor.mT, target.radius, descent_steps)
+            variance = noise_variance(center)
+
+        if target.learns_precision:
+            dof = (target.dof_and_floor()[0] - size).clamp_min(_LEAST_DOF)
+        else:
+            dof = torch.full_like(size, _NEARLY_NORMAL)
+        return cls(center, factor / variance.sqrt()[:, None, None], dof, active)
+
+    def draw_scale(self, generator: Generator) -> Tensor:
+        """Draw the scale 1/√(χ²_ν/ν), as (N,), given which the slab is Gaussian."""
+        half = self.dof / 2
+        return (half / gamma(generator, half).clamp_min(1e-100)).sqrt()
+
+    def draw(self, generator: Generator) -> Tensor:
+        white = normal(generator, self.center, *self.center.shape).where(self.active, 0.0)
+        offset = torch.linalg.solve_triangular(self.factor.mT, white[:, :, None], upper=True)
+        return self.center + offset[:, :, 0] * self.draw_scale(generator)[:, None]
+
+    def log_density(self, slab: Tensor) -> Tensor:
+        size, dof = self.active.sum(1), self.dof
+        distance = ((slab - self.center)[:, None] @ self.factor)[:, 0].square().sum(1)
+        return (
+            self.factor.diagonal(dim1=1, dim2=2).log().where(self.active, 0.0).sum(1)
+            + torch.lgamma((dof + size) / 2)
+            - torch.lgamma(dof / 2)
+            - size * torch.log(math.pi * dof) / 2
+            - (dof + size) / 2 * torch.log1p(distance / dof)
+        )
+
+
+def _descend_in_ball(optimum: Tensor, hessian: Tensor, radius: float, steps: int) -> Tensor:
+    """Minimise (s − optimum)ᵀH(s − optimum) over the ball, by accelerated projected descent."""
+    step = 1 / hessian.abs().sum(2).amax(1, keepdim=True)
+    point = ahead = project(optimum, radius)
+    for count in range(steps):
+        gradient = (hessian @ (ahead - optimum)[:, :, None])[:, :, 0]
+        point, previous = project(ahead - step * gradient, radius), point
+        ahead = point + count / (count + 3) * (point - previous)
+    return point
+
+
+PERIOD = 5  # steps from one mode jump to the next
+_EMPTY_SHARE = 0.25  # of a free chain's proposals
+_LEAST_EXPECTED_NEWCOMERS = 0.25
+_MOST_RATE = 0.99
+_PRIOR_SHARE = 0.05
+
+
+def mode_jump(
+    target: Target,
+    state: State,
+    generator: Generator,
+    *,
+    fit: Callable[[Target, Tensor, Tensor], SlabProposal] = SlabProposal.fit,
+) -> State:
+    """An independence move on (J, s, τ) with β and R integrated out, which then redraws those.
+
+    Each chain picks a donor, and draws J and τ from the donor's recent frequencies and s from
+    `SlabProposal`. The Metropolis test uses the density of the mixture over all donors.
+    One more donor has the empty support, and τ as the spike alone would have it. So the dense mode
+    stays within reach when no chain is in it.
+
+    Donors draw chains to the best mode that any has found, and so into agreement. The chains that
+    give the inclusion therefore borrow only within their island, and islands check one another.
+    """
+    risk, tuning = target.risk, state.tuning
+    num_chains, num_slots = state.index.shape
+    chains = torch.arange(num_chains, device=state.index.device)
+    rates = pad(tuning.inclusion_rates, (0, 0, 0, 1))  # the last donor is the empty support
+    rates = rates.clamp_(_LEAST_EXPECTED_NEWCOMERS / risk.num_features, _MOST_RATE)
+    log_donors, log_spikes = _log_donors(tuning), _log_spike_proposals(target, tuning)
+
+    donor = categorical(generator, log_donors)[:, 0]
+    spike_index = categorical(generator, log_spikes[chains, donor])[:, 0]
+    counts = (uniform(generator, rates, *tuning.inclusion_rates.shape) < rates[donor]).cumsum(1)
+    # The position of the i-th chosen feature, which is p, an empty slot, if there is none.
+    ranks = torch.arange(1, num_slots + 1, device=counts.device).repeat(num_chains, 1)
+    index = torch.searchsorted(counts, ranks)
+    proposal = fit(target, index, spike_index)
+    slab = proposal.draw(generator)
+
+    log_none = torch.log1p(-rates).sum(1, dtype=slab.dtype)
+    padded_rates = pad(rates, (0, 1), value=0.5)  # a logit of 0
+
+    def log_importance(
+        index: Tensor, slab: Tensor, spike_index: Tensor, law: SlabProposal
+    ) -> Tensor:
+        log_support = padded_rates[:, index].logit().sum(2, dtype=slab.dtype).T + log_none
+        log_mixture = (log_donors + log_support + log_spikes[chains, :, spike_index]).logsumexp(1)
+        log_target = target.log_density(index, slab, spike_index)
+        log_target += tuning.spike_prior[chains, spike_index].log()
+        return log_target - log_mixture - law.log_density(slab)
+
+    current = fit(target, state.index, state.spike_index)
+    log_ratio = log_importance(index, slab, spike_index, proposal)
+    log_ratio -= log_importance(state.index, state.slab, state.spike_index, current)
+    accept = (uniform(generator, slab, num_chains).log() < log_ratio) & (counts[:, -1] < num_slots)
+
+    index = torch.where(accept[:, None], index, state.index)
+    slab = torch.where(accept[:, None], slab, state.slab)
+    spike_index = torch.where(accept, spike_index, state.spike_index)
+    state = state.moved(target, index, slab, spike_index=spike_index)
+    return in_turn(noise_moves(target) + radius_moves(target), target, state, generator)
+
+
+def _log_donors(tuning: Tuning) -> Tensor:
+    """The log odds of each donor for each chain, as (C, C + 1)."""
+    is_free = tuning.island[:, None] < 0
+    chains = ((tuning.island == tuning.island[:, None]) | is_free).to(tuning.spike_prior.dtype)
+    empty = is_free.to(chains.dtype) * (len(chains) * _EMPTY_SHARE / (1 - _EMPTY_SHARE))
+    return torch.cat([chains, empty], dim=1).log()
+
+
+def _log_spike_proposals(target: Target, tuning: Tuning) -> Tensor:
+    """The log probability of proposing each τ, given the chain and donor, as (C, C + 1, H)."""
+    risk, prior = target.risk, tuning.spike_prior[:, None]
+    fits = target.log_likelihood(torch.atleast_2d(risk.y).square() @ risk.discounts.T)
+    spike_alone = (fits + risk.half_log_determinants + target.spike_prior.log()).softmax(1)
+    rates = torch.cat([tuning.spike_rates, spike_alone.mean(0, keepdim=True)])
+    odds = (1 - _PRIOR_SHARE) * rates.where(prior > 0, 0.0) + _PRIOR_SHARE * prior
+    return (odds / odds.sum(2, keepdim=True)).log()

@@ -1,0 +1,205 @@
+"""A sweep of jumps with the whole slab integrated out, so that the rest of a support can give way.
+
+On correlated columns one feature can replace another only if the other coefficients move too.
+With z and d from the `RidgeFit` on the rest B of the support, the odds that j is active are
+
+    exponential weights:  π_{B+j}/π_B · exp(βz_j²/(2d_j) − βσ²),    with no ridge;
+    a Gaussian slab:      π_{B+j}/π_B · exp(βz_j²/(2d_j)) · √(2π/(βd_j)) · its density at 0.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Generator, Tensor
+from torch.linalg import cholesky_ex, solve_triangular, vecdot
+
+from .._model.prior import SubsetPrior
+from .._model.risk import Risk
+from .._model.target import Target
+from .._support.tensors import LEAST_PIVOT, categorical, chunks, gamma, normal, uniform
+from ._jump import open_slot
+from ._state import State, in_turn, radius_moves
+
+_LEAST_JUMPS = 4
+_SLOTS_PER_JUMP = 2
+# Of the Gaussian slab over the Laplace one, at 0. About here the two differ least where draws fall.
+_HEIGHT = 0.7
+# Times the least ridge. A column with a smaller pivot is a copy, and lowers only that penalty.
+_COPY_PIVOT = 100
+
+
+class RidgeFit:
+    """The ridge fit on each chain's support, kept up to date as features leave and join.
+
+    z_j is column j's correlation with the fit's residual, and d_j the squared norm of what the
+    support leaves of that column, plus its ridge r_j. Adding j lowers the penalised squared error
+    by z_j²/d_j. The fit holds a root M of (G_JJ + r)⁻¹ = MᵀM, which loses half as many digits as
+    that would. An empty slot counts as a column of zeros. Every method works in place.
+    """
+
+    def __init__(self, risk: Risk, index: Tensor, spike_index: Tensor, ridge: Tensor) -> None:
+        """Fit the supports. `ridge` (C, 1) may be 0: each column adds a share of its own norm."""
+        self._risk, self.index = risk, index.clone()
+        self._chains = torch.arange(len(index), device=index.device)
+        curvatures = risk.curvatures[spike_index]
+        ridges = ridge + LEAST_PIVOT * curvatures
+        self.ridges = ridges.masked_fill_(ridges == 0, 1.0)  # (C, p + 1) r
+        self._scales = risk.discounts[spike_index].sqrt()  # (C, m)
+        self._y = risk.y * self._scales
+        self._columns = risk.select(index).mul_(self._scales[:, None])  # (C, slots, m)
+
+        gram = self._columns @ self._columns.mT
+        gram.diagonal(dim1=1, dim2=2).add_(self.ridges.gather(1, index))
+        identity = torch.eye(index.shape[1], dtype=gram.dtype, device=gram.device)
+        self._root = solve_triangular(cholesky_ex(gram).L, identity, upper=False).contiguous()
+        basis = self._root @ self._columns
+        residual = self._y - (self._y[:, None] @ basis.mT @ basis)[:, 0]
+        self.correlations = (residual * self._scales) @ risk.columns.T  # (C, p + 1) z
+        self._pivots = curvatures + self.ridges
+        basis *= self._scales[:, None]
+        for part in chunks(len(risk.columns), index.numel()):
+            self._pivots[:, part] -= (basis @ risk.columns[part].T).square_().sum(1)
+
+    def pivots(self) -> Tensor:
+        """What the support leaves of each column's squared norm, d, as (C, p + 1)."""
+        return self._pivots.clamp_min(self.ridges)
+
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of (G_JJ + r)⁻¹, as (C, slots)."""
+        return self._root.square().sum(1)
+
+    def remove(self, slot: Tensor) -> Tensor:
+        """Empty `slot` (C, 1). Returns the unit vector (C, slots, 1) that this frees in M."""
+        free = self._root[self._chains, :, slot[:, 0]]
+        free = (free * vecdot(free, free).rsqrt()[:, None])[:, :, None]
+        combination = free.mT @ self._root
+        self._root.addcmul_(free, combination, value=-1)
+        self.index.scatter_(1, slot, self._risk.num_features)
+        self._update((combination @ self._columns)[:, 0], sign=1)
+        return free
+
+    def insert(self, slot: Tensor, feature: Tensor, free: Tensor) -> None:
+        """Put `feature` (C, 1) into the `slot` that was just emptied."""
+        column = self._risk.select(feature[:, 0]).mul_(self._scales)
+        self._columns[self._chains, slot[:, 0]] = column
+        self.index.scatter_(1, slot, feature)
+        slopes = column[:, None] @ self._columns.mT @ self._root.mT @ self._root
+        combination = slopes[:, 0].neg_().scatter_(1, slot, 1.0)
+        new = (combination[:, None] @ self._columns)[:, 0]
+        pivot = vecdot(new, new) + vecdot(combination.square(), self.ridges.gather(1, self.index))
+        unit = pivot.rsqrt_()[:, None]
+        self._root.addcmul_(free, combination.mul_(unit)[:, None])
+        self._update(new.mul_(unit), sign=-1)
+
+    def coefficients(self, noise: Tensor | float = 0.0) -> Tensor:
+        """The fit (C, slots). White `noise` of variance 1/β gives it the covariance (βG + βr)⁻¹."""
+        white = (self._y[:, None] @ self._columns.mT @ self._root.mT)[:, 0] + noise
+        slab = (white[:, None] @ self._root)[:, 0]
+        return slab.masked_fill_(self.index == self._risk.num_features, 0.0)
+
+    def _update(self, direction: Tensor, sign: int) -> None:
+        """Update z and d, as the fit loses (+1) or gains (−1) the `direction` (C, m)."""
+        products = (direction * self._scales) @ self._risk.columns.T
+        self._pivots.addcmul_(products, products, value=sign)
+        self.correlations.addcmul_(products, vecdot(direction, self._y)[:, None], value=sign)
+
+
+def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
+    """Sweep under a Gaussian slab, draw s, and restore the true slab by one Metropolis test.
+
+    First draw t ~ Gamma(k + ν, rate a). A fixed R has ν = 1 and a = R, and a learned one has
+    a = max(R₀, ‖s‖₁). Given t,
+
+        the prior ∝ π_J·(t/2)^k·1{‖s‖₁ ≤ R},    or    π_J·(t/2)^k·exp(−ta)·k!/Γ(k + ν + 1),
+
+    and the second is nearly a Laplace slab. The Gaussian has that one's variance, 2/t². The test
+    is valid because the jumps are reversible under the Gaussian slab.
+    """
+    risk, precision = target.risk, state.precision[:, None]
+
+    def reach(slab: Tensor) -> Tensor | float:
+        return slab.abs().sum(1).clamp_min(target.radius) if target.learns_radius else target.radius
+
+    tail = target.radius_tail if target.learns_radius else 0.0
+    rate = gamma(generator, state.size(target) + max(1.0, tail)) / reach(state.slab)
+    fit = RidgeFit(risk, state.index, state.spike_index, rate[:, None].square() / (2 * precision))
+    factor = _HEIGHT * rate[:, None] * (math.pi / (2 * precision)).sqrt()
+
+    def scores() -> Tensor:
+        pivots = fit.pivots()
+        return fit.correlations.square().mul_(precision).div_(pivots).sub_(pivots.log_()).mul_(0.5)
+
+    def log_prior_odds(size: Tensor) -> Tensor:
+        return (factor * target.prior.birth_ratio(size) / (size + 1 + tail)).log()
+
+    def log_importance(index: Tensor, slab: Tensor) -> Tensor:
+        """The log of the true prior over the Gaussian one."""
+        log_ratio = state.precision * vecdot(fit.ridges.gather(1, index), slab.square()) / 2
+        log_ratio -= math.log(_HEIGHT) * (index != risk.num_features).sum(1, dtype=slab.dtype)
+        if target.learns_radius:
+            return log_ratio - rate * reach(slab)
+        return log_ratio.masked_fill_(slab.abs().sum(1) > state.radius, -math.inf)
+
+    _sweep(fit, target.prior, scores, log_prior_odds, generator)
+    slab = fit.coefficients(normal(generator, rate, *fit.index.shape) * precision.rsqrt())
+    # A projection leaves a slab on the ball's surface, where rounding may put it outside.
+    before = log_importance(state.index, state.slab * (1 - 1e-12))
+    accept = uniform(generator, rate, len(rate)).log() < log_importance(fit.index, slab) - before
+    index = fit.index.where(accept[:, None], state.index)
+    slab = slab.where(accept[:, None], state.slab)
+    state = state.moved(target, index, slab)
+    return in_turn(radius_moves(target), target, state, generator)
+
+
+def subset_sweep(target: Target, state: State, generator: Generator) -> State:
+    """Gibbs jumps under exponential weights. The slab is the least-squares fit."""
+    fit = _least_squares(target, state)
+    scores, log_prior_odds = partial(_gains, target, fit), partial(_log_birth_odds, target)
+    _sweep(fit, target.prior, scores, log_prior_odds, generator)
+    return state.moved(target, fit.index, fit.coefficients())
+
+
+def subset_inclusion(target: Target, state: State) -> Tensor:
+    """Each feature's inclusion given the rest of J, under exponential weights, as (C, p)."""
+    fit, size = _least_squares(target, state), state.size(target)[:, None]
+    outside = _gains(target, fit).add_(_log_birth_odds(target, size))
+    # Dropping j raises the squared error by θ_j²/(G⁻¹)_jj.
+    pivots = 1 / fit.inverse_diagonal()
+    inside = target.precision / 2 * fit.coefficients().square() * pivots
+    inside.masked_fill_(pivots < _COPY_PIVOT * fit.ridges.gather(1, state.index), 0.0)
+    inside += _log_birth_odds(target, size - 1)
+    return target.prior.tilt(outside.scatter_(1, state.index, inside))[:, :-1].sigmoid().float()
+
+
+def _sweep(
+    fit: RidgeFit,
+    prior: SubsetPrior,
+    scores: Callable[[], Tensor],
+    log_prior_odds: Callable[[Tensor], Tensor],
+    generator: Generator,
+) -> None:
+    """Empty a slot and refill it, over and over. A feature's log odds are log w_j and the two."""
+    empty = prior.num_features
+    for _ in range(max(_LEAST_JUMPS, fit.index.shape[1] // _SLOTS_PER_JUMP)):
+        slot, size, selection = open_slot(fit.index, empty, generator)
+        free = fit.remove(slot)
+        log_odds = prior.tilt(scores()).scatter_(1, fit.index, -math.inf)
+        log_odds[:, empty:] = (log_prior_odds(size) + selection.log()).neg_().clamp_max_(1e300)
+        fit.insert(slot, categorical(generator, log_odds), free)
+
+
+def _least_squares(target: Target, state: State) -> RidgeFit:
+    no_ridge = torch.zeros_like(state.slab[:, :1])
+    return RidgeFit(target.risk, state.index, state.spike_index, no_ridge)
+
+
+def _gains(target: Target, fit: RidgeFit) -> Tensor:
+    pivots = fit.pivots()
+    gains = fit.correlations.square().div_(pivots).mul_(target.precision / 2)
+    return gains.masked_fill_(pivots < _COPY_PIVOT * fit.ridges, 0.0)
+
+
+def _log_birth_odds(target: Target, size: Tensor) -> Tensor:
+    return (target.prior.birth_ratio(size) / (size + 1)).log() - target.size_penalty
