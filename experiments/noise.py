@@ -16,7 +16,7 @@ import pandas as pd
 from sklearn.linear_model import HuberRegressor, LassoCV
 
 from torch_pacbayes import GibbsAggregator, ModelWarning, datasets
-from torch_pacbayes._modules import aggregator as fits
+from torch_pacbayes._fitting import fit as fitting
 
 from .study import Settings, report, run_study, timed
 
@@ -106,7 +106,7 @@ def no_effect(settings: Noise, folder: Path) -> None:
 def alarm_row(shape: tuple[int, int, int], seed: int) -> Row:
     """Whether a fit to Gaussian data warns, and how long it and its check take."""
     data, seconds = datasets.sparse_linear(*shape, correlation=0.5 * (seed % 2), seed=seed), []
-    check = fits.check_model
+    check = fitting.check_model
 
     def timed_check(*arguments: Any) -> Any:
         result, duration = timed(check, *arguments)
@@ -114,7 +114,7 @@ def alarm_row(shape: tuple[int, int, int], seed: int) -> Row:
         return result
 
     start = perf_counter()
-    with mock.patch.object(fits, "check_model", timed_check):
+    with mock.patch.object(fitting, "check_model", timed_check):
         _, found = fit_and_warnings(data.x, data.y)
     times = {"check_seconds": seconds[0], "rest_seconds": perf_counter() - start - seconds[0]}
     return {"shape": str(shape), "fits": 1, "warned": bool(found), **times}

@@ -19,7 +19,7 @@ from torch_pacbayes._design.rows import FeatureRows
 from torch_pacbayes._design.statistics import Preparation
 from torch_pacbayes._fitting import fit as sampling
 from torch_pacbayes._fitting import fit as sharpening
-from torch_pacbayes._fitting.fit import Sampling, make_targets
+from torch_pacbayes._fitting.fit import PilotResults, Sampling, fit, make_targets, show_progress
 from torch_pacbayes._fitting.settings import SAMPLERS
 from torch_pacbayes._inputs import sources
 from torch_pacbayes._inputs.sources import make_source
@@ -27,7 +27,6 @@ from torch_pacbayes._model import class_target as classes
 from torch_pacbayes._model import robust
 from torch_pacbayes._model.prior import SubsetPrior
 from torch_pacbayes._model.risk import Risk
-from torch_pacbayes._modules import aggregator as fits
 from torch_pacbayes._modules.aggregator import (
     Aggregator,
     fitted_of,
@@ -39,7 +38,7 @@ from torch_pacbayes._modules.aggregator import (
 from torch_pacbayes._posterior.checks import check_model
 from torch_pacbayes._posterior.estimate import mixture_interval, num_points
 from torch_pacbayes._posterior.summary import summarize
-from torch_pacbayes._storage.records import VERSION
+from torch_pacbayes._storage.migrations import VERSION
 from torch_pacbayes._support import hardware
 from torch_pacbayes._support import tensors as distributions
 from torch_pacbayes._support.hardware import ALONE, Ranks
@@ -82,7 +81,7 @@ from torch_pacbayes.samplers._sweep import gibbs_sweep
 SECONDS_BEFORE_PROGRESS = sampling, "_SECONDS_BEFORE_PROGRESS"
 PATIENCE_STEPS = _training, "_PATIENCE_STEPS"
 GRACE_SECONDS = processes, "_GRACE_SECONDS"
-RUN_SAMPLER = fits, "run_sampler"
+RUN_SAMPLER = sampling, "run_sampler"
 RENDER_REPORT = results, "render_report"
 BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
@@ -130,10 +129,10 @@ def sampling_by_hand(model, *data, ranks=ALONE):
     """Yields a fit's sampling and its targets, for the caller to advance to the end."""
     with open_fit(model, *data, ranks=ranks) as (rows, settings):
         design = prepare_design(rows, settings.preparation)
-        targets = make_targets(design, settings)
+        targets = make_targets(design, settings, PilotResults())
         runs = Sampling(design, targets, settings)
         yield runs, targets
-        keep_fit(model, rows, check_model(design, summarize(design, targets, runs.outcomes)))
+        keep_fit(model, rows, check_model(design, summarize(design, targets, runs.outcomes, 1.0)))
 
 
 def summary_of(model):

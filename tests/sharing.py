@@ -13,7 +13,7 @@ from hydra._internal.hydra import Hydra
 
 from torch_pacbayes.samplers import SGLD
 
-from .internals import RUN_SAMPLER
+from .internals import RUN_SAMPLER, show_progress
 
 _MERGE = "_compose_config_from_defaults_list"
 _PICKLES = {}
@@ -26,15 +26,20 @@ def share_runs(monkeypatch):
     """Run the sampler once for each problem that reaches it. One other bit is another problem."""
     run_sampler = getattr(*RUN_SAMPLER)
 
-    def run_once(design, targets, settings):
-        if isinstance(settings.sampler, SGLD):  # its targets read rows as they go
-            return run_sampler(design, targets, settings)
+    def run_once(name, design, targets, settings, driver):
+        # SGLD's targets read rows as they go, and the driver of `train` logs and checkpoints.
+        if isinstance(settings.sampler, SGLD) or driver is not show_progress:
+            return run_sampler(name, design, targets, settings, driver)
         kept_names = [design.feature_names[j] for j in design.statistics.features.kept]
         problem = targets, kept_names, repr(settings.sampler), settings.seed
         torch.save(problem, stored := io.BytesIO())
         key = hashlib.sha256(stored.getvalue()).digest()
-        outcomes = _copy_of(key, lambda: run_sampler(design, targets, settings).outcomes)
-        return SimpleNamespace(outcomes=outcomes)
+
+        def results():
+            done = run_sampler(name, design, targets, settings, driver)
+            return SimpleNamespace(outcomes=done.outcomes, samples=done.samples)
+
+        return _copy_of(key, results)
 
     monkeypatch.setattr(*RUN_SAMPLER, run_once)
 

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 from torch_pacbayes import GibbsAggregator, load, save
 
-from .internals import DICTIONARY_KINDS, SAMPLERS, run_fit
+from .internals import DICTIONARY_KINDS, SAMPLERS, fit
 from .problems import linear_data
 
 ROOT = Path(__file__).parents[1]
@@ -91,7 +91,7 @@ def recipe(name):
 def test_the_architecture_shows_the_fit_as_it_is():
     shown = blocks(ARCHITECTURE, "python")[0]
     assert len(shown.splitlines()) == 6
-    assert textwrap.indent(shown, 4 * " ") in inspect.getsource(run_fit)
+    assert textwrap.indent(shown, 4 * " ") in inspect.getsource(fit)
 
 
 def test_the_recipe_for_a_sampler_works(tmp_path, monkeypatch):

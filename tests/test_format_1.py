@@ -64,13 +64,12 @@ def test_a_model_from_train_gives_what_it_gave(run, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "has_curves"), [("targets", True), ("dictionaries", False)])
-def test_a_saved_model_has_no_groups_and_still_gets_a_report(name, has_curves, tmp_path):
+def test_a_saved_model_has_a_group_for_each_feature_and_gets_a_report(name, has_curves, tmp_path):
     model = load(PYTHON / f"{name}.pt")
-    with pytest.warns(UserWarning, match="did not record groups"):
-        groups = model.posterior.group_summary()
-        write_report(model, tmp_path / "page.html")
+    groups = model.posterior.group_summary()
+    write_report(model, tmp_path / "page.html")
     np.testing.assert_allclose(groups["inclusion"], model.posterior.inclusion.flatten())
-    assert ("Fit it again for curves" in (tmp_path / "page.html").read_text("utf-8")) != has_curves
+    assert ("this fit holds none" in (tmp_path / "page.html").read_text("utf-8")) != has_curves
 
 
 @pytest.mark.parametrize("name", ["targets", "dictionaries"])
@@ -194,11 +193,29 @@ def test_a_model_keeps_the_columns_labels_and_medians_that_its_release_chose(run
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
-def test_a_checkpoint_is_resumed_with_the_labels_of_its_release(run, no_report):
-    ours = resume(run, "labels/cut.ckpt", table="labels/table.csv")
-    stored = pd.read_csv(FORMAT_1 / "labels/cut.csv")
-    assert list(ours["feature"]) == list(stored["feature"])
-    assert np.all(np.abs(ours["mean"] - stored["mean"]) < stored["std"])
+def test_a_job_whose_table_is_now_read_differently_says_so_and_fits_it_anew(run, no_report):
+    with pytest.warns(UserWarning, match="starts again on the table as it is read now"):
+        ours = resume(run, "labels/cut.ckpt", table="labels/table.csv")
+    assert Path("out/earlier.ckpt").read_bytes() == (FORMAT_1 / "labels/cut.ckpt").read_bytes()
+    assert "rownames" in list(pd.read_csv(FORMAT_1 / "labels/cut.csv")["feature"])
+    overrides = torch.load("out/earlier.ckpt")["job"]["overrides"]
+    overrides["data.path"] = str(FORMAT_1 / "labels/table.csv")
+    run("train", *map("=".join, overrides.items()), "output_dir=fresh")
+    pd.testing.assert_frame_equal(ours, pd.read_csv("fresh/coefficients.csv"))
+    assert "rownames" not in list(ours["feature"])
+
+
+def test_such_a_job_is_still_refused_with_other_settings(refusal):
+    error = []
+    with pytest.raises(FileNotFoundError):  # it wrote no coefficients
+        resume(
+            lambda *a: error.append(refusal(*a)),
+            "labels/cut.ckpt",
+            "model.size_ratio=0.3",
+            table="labels/table.csv",
+        )
+    assert "other settings of 'model.size_ratio'" in error[0]
+    assert Path("out/last.ckpt").exists()
 
 
 def test_state_from_a_later_release_is_refused():

@@ -101,8 +101,7 @@ def test_a_calibration_is_saved_and_lasts_until_the_next_one_or_a_fit(tmp_path):
 
 def test_a_model_of_release_1_takes_a_conformal_calibration():
     model = load(PYTHON / "targets.pt")
-    with pytest.warns(UserWarning, match="do not follow the noise"):
-        model.calibrate(STORED_X[:39], STORED_Y[:39], method="conformal")
+    model.calibrate(STORED_X[:39], STORED_Y[:39], method="conformal")
     hits = covered(model, STORED_X[:39], STORED_Y[:39], 0.51).sum(0)
     assert ((hits >= 20) & (hits <= 21)).all()  # the row that sets the bound may round either way
 

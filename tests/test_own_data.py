@@ -85,7 +85,7 @@ def test_a_body_trains_on_padded_dicts_and_resumes(run, refusal, monkeypatch):
 
     monkeypatch.setattr(Checkpoint, "write", write_and_copy)
     monkeypatch.setattr(
-        GibbsAggregator, "calibrate", lambda *a: [sizes.append(len(a[1])), calibrate(*a)]
+        GibbsAggregator, "calibrate", lambda *a, **k: [sizes.append(len(a[1])), calibrate(*a, **k)]
     )
     assert "on 25 held-out rows" in run("train", *job)
     assert sizes == [7]

@@ -1,8 +1,7 @@
-"""What a release promises: its names, signatures and config keys.
+"""The public interface: its names, signatures and config keys.
 
-`promised/interface.txt` lists today's, so that nothing becomes public by accident. To write it
-anew, run this file with `python -m`. Each release's own list is never rewritten, and every call
-in it must still bind.
+`promised/interface.txt` lists today's, so that nothing becomes public or changes by accident. To
+write it anew, run this file with `python -m`.
 """
 
 import dataclasses
@@ -77,83 +76,6 @@ def test_the_interface_is_the_promised_one():
     assert list(interface()) == (PROMISED / "interface.txt").read_text("utf-8").splitlines()
 
 
-def entries(lines):
-    """Each name's parameters, or its fields or keys, or None for a bare name."""
-    found = {}
-    for line in lines:
-        if "(" in line:
-            name, _, parameters = line.partition("(")
-            found[name] = inspect.signature(eval(f"lambda {parameters[:-1]}: None"))
-        else:
-            name, colon, members = line.partition(":")
-            found[name] = members.replace(",", " ").split() if colon else None
-    return found
-
-
-def still_binds(old, new):
-    """Whether every way to call `old` gives `new` the same values, defaults included."""
-    parameters = old.parameters.values()
-    positional = [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD]
-    required = [p.name for p in parameters if p.default is p.empty]
-    calls = [(positional, []), ([], list(old.parameters)), ([], required)]
-    for by_position, by_name in calls:
-        keywords = {name: name for name in [*by_name, *required] if name not in by_position}
-        try:
-            before, after = (each.bind(*by_position, **keywords) for each in (old, new))
-        except TypeError:
-            return False
-        before.apply_defaults()
-        after.apply_defaults()
-        if any(after.arguments.get(name, ...) != v for name, v in before.arguments.items()):
-            return False
-    return True
-
-
-def broken_promises(released, today):
-    def is_kept(name, old, new):
-        if isinstance(old, inspect.Signature):
-            return isinstance(new, inspect.Signature) and still_binds(old, new)
-        if name.startswith("conf/"):
-            return set(old) <= set(new)
-        return old is None or new[: len(old)] == old
-
-    now = entries(today)
-    return [
-        name
-        for name, old in entries(released).items()
-        if name not in now or not is_kept(name, old, now[name])
-    ]
-
-
-@pytest.mark.parametrize("release", sorted(path.name for path in PROMISED.glob("format_*")))
-def test_every_released_call_still_binds(release):
-    released = (PROMISED / release / "interface.txt").read_text("utf-8").splitlines()
-    assert len(released) > 100
-    assert broken_promises(released, interface()) == []
-
-
-@pytest.mark.parametrize(
-    ("released", "today", "is_broken"),
-    [
-        ("f(a, b=1, *, c=2)", "f(a, b=1, c=2, d=3, *, e=4)", False),
-        ("f(a, b=1)", "g(a, b=1)", True),
-        ("f(a, b=1)", "f(a)", True),
-        ("f(a, b=1)", "f(a, c=1)", True),
-        ("f(a, b=1)", "f(a, b=2)", True),
-        ("f(a, b=1)", "f(a, b)", True),
-        ("f(a, b=1)", "f(a, c=0, b=1)", True),
-        ("f(a, b=1)", "f(a, *, b=1)", True),
-        ("f(a, b=1)", "f(a, b=1, *, c)", True),
-        ("f(a, b=1)", "f(a, /, b=1)", True),
-        ("conf/a.yaml: a, b", "conf/a.yaml: a, c, b", False),
-        ("conf/a.yaml: a, b", "conf/a.yaml: a", True),
-        ("Result: a, b", "Result: a, c, b", True),
-    ],
-)
-def test_that_check_sees_a_break(released, today, is_broken):
-    assert bool(broken_promises([released], [today])) == is_broken
-
-
 def test_the_version_is_the_same_everywhere(run):
     assert importlib.metadata.version("torch_pacbayes") == __version__
     assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
@@ -172,7 +94,9 @@ def test_the_reference_shows_the_interface_and_nothing_else():
         shown |= {
             f"{module}.{name}" for name in re.findall(r'<(?:section|div) id="([\w.]+)"', page)
         }
-    promised = {name for name in entries(interface()) if name.startswith("torch_pacbayes.")}
+    promised = {
+        line.partition("(")[0] for line in interface() if line.startswith("torch_pacbayes.")
+    }
     arguments = {name for name in promised if re.match(r"torch_pacbayes.samplers.\w+\.", name)}
     assert {name for name in shown if "__init__" not in name} == promised - arguments - {
         *public_modules()

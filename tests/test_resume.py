@@ -104,7 +104,10 @@ def test_a_checkpoint_is_neither_misused_nor_lost(refusal, checkpoints, table):
 
     path = Path(folder, "last.ckpt")
     whole = before[path]
-    middle = whole.index(torch.load(path)["current"][0]["generator"].numpy().tobytes()) + 100
+    middle = (
+        whole.index(torch.load(path)["current"][0]["posterior"]["generator"].numpy().tobytes())
+        + 100
+    )
     for damaged in (whole[:1000], whole[:middle] + b"oops" + whole[middle + 4 :]):
         path.write_bytes(damaged)
         assert "is damaged" in refusal(*command, "resume=true")

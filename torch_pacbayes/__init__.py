@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
-from ._storage import migrations as _aliases
+from ._storage.migrations import register_old_modules as _register_old_modules
 
 __version__ = "0.3.0"
 
@@ -67,4 +67,4 @@ else:
         return [*__all__, *(name for name in globals() if name.startswith("__"))]
 
 
-_aliases.register()
+_register_old_modules()

@@ -17,6 +17,7 @@ from ._inputs.batches import inputs_of, split_batch
 from ._inputs.labels import Labels
 from ._inputs.sources import make_source
 from ._modules.gibbs import GibbsAggregator
+from ._storage.migrations import with_added_attributes
 from ._support.hardware import require_float64
 from .dictionaries._blocks import evaluating, has_body
 from .dictionaries._structure import adapted, is_learned
@@ -28,8 +29,6 @@ _AVERAGING = ("WeightAveraging", "StochasticWeightAveraging")
 
 class DictionaryTraining(pl.LightningModule):
     """A Lightning module that trains through `aggregator.loss`, and keeps the best parameters."""
-
-    _make_scheduler: Callable[[Any], Any] | None = None  # a pickle of release 1 has none
 
     def __init__(
         self,
@@ -58,6 +57,9 @@ class DictionaryTraining(pl.LightningModule):
         self._make_optimizer = optimizer or partial(torch.optim.AdamW, lr=3e-3)
         self._num_data = 1
         self._best: dict[str, Any] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(with_added_attributes(self, state))
 
     def forward(self, x: Data) -> Tensor:
         """The aggregator's prediction."""

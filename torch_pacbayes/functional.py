@@ -3,17 +3,15 @@
 import torch
 from torch import Tensor
 
-from ._design.design import prepare_design
 from ._design.rows import FeatureRows
-from ._fitting.fit import ExponentialWeightsSettings, GibbsSettings, make_targets, run_sampler
-from ._fitting.settings import Settings, resolve_sampler
+from ._fitting.fit import fit
+from ._fitting.settings import ExponentialWeightsSettings, GibbsSettings, Settings, resolve_sampler
 from ._inputs.arrays import Data, as_float, as_tensor
 from ._inputs.batches import as_examples
 from ._inputs.sources import make_source
 from ._model.prior import project
 from ._posterior.gradients import DifferentiableMean, Pullback, gibbs_pullback, subsets_pullback
 from ._posterior.posterior import Posterior
-from ._posterior.summary import summarize
 from ._support.hardware import device_for, full_precision
 from ._support.messages import check_number
 from .dictionaries._blocks import evaluating
@@ -94,14 +92,12 @@ def _posterior(features: Data, y: Data, settings: Settings, pullback: Pullback) 
     check_device(settings.sampler, device)
     with evaluating(None, device), full_precision():
         rows = FeatureRows(make_source(features, y), None, device)
-        design = prepare_design(rows, settings.preparation)
-        targets = make_targets(design, settings)
-        sampling = run_sampler(design, targets, settings)
-        summary = summarize(design, targets, sampling.outcomes)
+        result = fit(rows, settings, checks=False)
+    summary = result.summary
     needs_grad = any(getattr(each, "requires_grad", False) for each in (features, y))
     if not (torch.is_grad_enabled() and needs_grad):
         return Posterior(summary)
     inputs, y, _ = as_examples(features, y, None, has_body=False)
     features = as_float(as_tensor(inputs, "features"))
-    runs = {response: (targets[response], sample) for response, sample in sampling.samples.items()}
+    runs = {t: (result.targets[t], sample) for t, sample in result.samples.items()}
     return Posterior(summary, DifferentiableMean.apply(features, y, summary.mean(), runs, pullback))

@@ -17,9 +17,10 @@ from ._inputs.arrays import as_frame, as_tensor, column_names, is_frame, is_pand
 from ._inputs.encoding import inputs_of_columns
 from ._inputs.labels import Labels
 from ._inputs.sources import is_loader
-from ._modules.aggregator import ADDED_ARGUMENTS, DictionaryLike, fitted_of
+from ._modules.aggregator import DictionaryLike, fitted_of
 from ._modules.effects import InputEffects, NoCurve
 from ._modules.gibbs import GibbsAggregator
+from ._storage.migrations import with_added_attributes
 from ._support.messages import Auto, warn
 from .samplers._sampler import Sampler
 
@@ -165,7 +166,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
         self.fill_missing, self.prior_weights, self.groups = fill_missing, prior_weights, groups
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(ADDED_ARGUMENTS | state)
+        super().__setstate__(with_added_attributes(self, state))
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the aggregator. `sample_weight` holds precisions, and not counts of rows."""
@@ -194,7 +195,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
         """
         with self._predicting(X) as inputs:
             lower, upper = self.aggregator_.predict_interval(inputs, level, sample_weight)
-        least, most = getattr(self, "_weight_range", (1, 1))  # a pickle of release 1 has none
+        least, most = self._weight_range
         if sample_weight is None and not least / 2 <= 1 <= 2 * most:
             warn(
                 f"These intervals are for rows of weight 1, but the training rows had weights from "

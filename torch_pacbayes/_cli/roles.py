@@ -4,9 +4,8 @@ Decide which of a job's rows are fitted, which stop the training, and which cali
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from omegaconf import DictConfig
 from torch import nn
@@ -21,32 +20,14 @@ from .._support.messages import check_fraction
 from ..dictionaries._blocks import has_body
 from ..dictionaries._structure import is_learned
 from .command import WrongSettings, builder, instantiate, plain
-from .folder import Job
 
 _SOURCES_KEYS = "Give the arguments of a source as +data.source.key=value."
 _OWN_DATA = f"For data of your own, use data=custom data.source._target_={{}}. {_SOURCES_KEYS}"
 
 
-def read_split(config: DictConfig, seed: int, model: Aggregator, resumed: Job | None) -> Split:
-    """Read the rows, as the job that is `resumed` read them if there is one.
-
-    Release 1 named some of a file's features otherwise, and its chains know them by position.
-    """
-    if resumed is None or not config._target_.endswith(".from_table"):
-        return _read(config, seed, model)
-    split = None
-    with suppress(ValueError):  # release 1 may have read it, and else the last line repeats this
-        if (split := _read(config, seed, model)).digest() == resumed["data"]:
-            return split
-    with suppress(ValueError):
-        if (older := _read(config, seed, model, as_release_1=True)).digest() == resumed["data"]:
-            return older
-    return split or _read(config, seed, model)
-
-
-def _read(config: DictConfig, seed: int, model: Aggregator, **more: Any) -> Split:
+def read_split(config: DictConfig, seed: int, model: Aggregator) -> Split:
     """With a body as the dictionary, a source of the user's may give any inputs."""
-    settings = plain(config) | more
+    settings = plain(config)
     name = settings.pop("_target_")
     remedy = "" if name.startswith("torch_pacbayes.") else _OWN_DATA.format(name)
     if is_classifier(model.likelihood) and name.endswith((".from_table", ".from_source")):
@@ -102,7 +83,7 @@ class Roles:
 
 def calibration_of(config: DictConfig, model: Aggregator) -> str | None:
     """The method that the `calibration` key stands for, if any."""
-    method = config.get("calibration", "auto")  # a config.yaml of release 1 has no such key
+    method = config.get("calibration", "auto")  # a user's own config may leave it out
     if method not in ("auto", "gaussian", "conformal"):
         raise ValueError(f"calibration must be auto, gaussian or conformal, but got {method!r}.")
     if method == "auto" and not is_learned(model):

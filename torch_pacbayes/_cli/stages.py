@@ -21,16 +21,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._data.split import Rows, Split
-from .._design.design import prepare_design
-from .._fitting.fit import Sampling, make_targets
+from .._fitting.fit import FINAL_RUN, Sampling, fit
 from .._inputs.arrays import as_tensor, column_names
 from .._inputs.batches import Examples
 from .._inputs.encoding import StoredEncoder
 from .._inputs.sources import batch_slices
 from .._modules.aggregator import Aggregator, keep_fit, open_fit
 from .._modules.gibbs import GibbsAggregator
-from .._posterior.checks import check_model
-from .._posterior.summary import summarize
 from .._storage.records import read_archive, write_archive
 from .._support.files import replacing
 from .._support.hardware import ALONE, Ranks
@@ -123,14 +120,12 @@ def run_stages(
         state = {k: v for k, v in model.state_dict().items() if not k.startswith("fitted.")}
         checkpoint.finish_stage(model=state, **results)
 
-    def fit(roles: Roles) -> None:
+    def fit_and_calibrate(roles: Roles) -> None:
         label = "" if roles is fits[-1] else "In the fit that gives the test figures: "
         _sample_posterior(model, roles.fitting, encoder, trainers, checkpoint, label)
         if (rows := roles.calibrating) is not None:
-            # A subclass written for release 1 may override `calibrate` without this argument.
-            options = {} if roles.method == "gaussian" else {"method": roles.method}
             with _keeping_findings():
-                model.calibrate(rows.x, rows.y, rows.weights, **options)
+                model.calibrate(rows.x, rows.y, rows.weights, method=roles.method)
 
     if checkpoint.finished:
         model.load_state_dict(checkpoint.finished["model"])
@@ -139,13 +134,13 @@ def run_stages(
         if not checkpoint.finished:
             _train_dictionary(model, tested.fitting, tested.stopping, config, trainers, checkpoint)
             finish_stage()
-        fit(tested)
+        fit_and_calibrate(tested)
         return held_out_predictions(model, test)
     if not checkpoint.finished:
-        fit(tested)
+        fit_and_calibrate(tested)
         finish_stage(predictions=held_out_predictions(model, test))
     for roles in refits:
-        fit(roles)
+        fit_and_calibrate(roles)
     return checkpoint.finished["predictions"]
 
 
@@ -266,8 +261,8 @@ def _sample_posterior(
     y = data.y.squeeze(axis="columns")
     with ExitStack() as stack:
         with trying_rows(model.dictionary, _REMEDY):
-            fit = open_fit(model, data.x, y, data.weights, ranks=ranks, encoded_by=encoded_by)
-            rows, settings = stack.enter_context(fit)
+            opened = open_fit(model, data.x, y, data.weights, ranks=ranks, encoded_by=encoded_by)
+            rows, settings = stack.enter_context(opened)
             rows.source.response_names = column_names(data.y)  # which a single column has lost
             _, num_responses = rows.widths
         if num_responses != data.y.shape[1]:
@@ -275,31 +270,37 @@ def _sample_posterior(
                 "The dictionary gives a sequence of features for each example, and train needs one "
                 "row. Pool the sequence, or fit it in Python."
             )
-        design = prepare_design(rows, settings.preparation)
-        targets = make_targets(design, settings)
-        sampling = Sampling(design, targets, settings)
-        if checkpoint.current is not None:
-            sampling.restore(checkpoint.current[ranks.rank])
-        run_trainer(trainer, _SamplerLoop(sampling, checkpoint), itertools.count())
-        if not sampling.done:
-            raise ValueError(
-                "The trainer stopped before the sampler had finished. Lift its limit, and "
-                "shorten the run with sampler.num_steps instead."
+        snapshots = {} if checkpoint.current is None else checkpoint.current[ranks.rank]
+
+        def drive(name: str, sampling: Sampling) -> None:
+            if name in snapshots:
+                sampling.restore(snapshots[name])
+            if name != FINAL_RUN:
+                while not sampling.done:
+                    sampling.advance()
+                snapshots[name] = sampling.snapshot()
+                return
+            run_trainer(trainer, _SamplerLoop(sampling, checkpoint, snapshots), itertools.count())
+            if not sampling.done:
+                raise ValueError(
+                    "The trainer stopped before the sampler had finished. Lift its limit, and "
+                    "shorten the run with sampler.num_steps instead."
+                )
+            sampling.outcomes = tuple(
+                replace(each, warning=each.warning and label + each.warning)
+                for each in sampling.outcomes
             )
-        outcomes = [
-            replace(each, warning=each.warning and label + each.warning)
-            for each in sampling.outcomes
-        ]
-        summary = summarize(design, targets, outcomes)
+
         with _keeping_findings():
-            keep_fit(model, rows, check_model(design, summary))
+            keep_fit(model, rows, fit(rows, settings, drive).summary)
 
 
 class _SamplerLoop(pl.LightningModule):
     """A Lightning module whose training step is one block of sampler steps, which it logs."""
 
-    def __init__(self, sampling: Sampling, checkpoint: Checkpoint) -> None:
+    def __init__(self, sampling: Sampling, checkpoint: Checkpoint, pilots: Any) -> None:
         super().__init__()
+        self._pilots = pilots
         self._sampling, self._checkpoint = sampling, checkpoint
         self.automatic_optimization = False
 
@@ -312,7 +313,9 @@ class _SamplerLoop(pl.LightningModule):
             figures = sampling.advance()
             self.log_dict({name: float(value) for name, value in figures.items()}, prog_bar=True)
             if checkpoint.is_due():
-                checkpoint.write(checkpoint.ranks.gather(sampling.snapshot()))
+                checkpoint.write(
+                    checkpoint.ranks.gather(self._pilots | {FINAL_RUN: sampling.snapshot()})
+                )
         # There is nothing to optimize, but Lightning counts steps only through this call.
         self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop |= sampling.done

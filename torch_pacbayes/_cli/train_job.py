@@ -1,6 +1,5 @@
 """The work of `train`."""
 
-from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -11,16 +10,23 @@ from .._data.split import Split
 from .._fitting.settings import check_served
 from .._modules.aggregator import Aggregator, keep_encoder
 from .._modules.gibbs import GibbsAggregator
+from .._storage.migrations import may_have_misread
 from .._support.messages import ModelWarning, check_count, check_number, warn
 from ..dictionaries._structure import is_learned
 from ..samplers._sampler import check_device, check_processes
 from .arguments import MAPPINGS, read_mapping, warn_of_misplaced_keys
 from .command import instantiate, is_sweep
-from .folder import CHECKPOINT, JOB, METRICS, Job, RunFolder, describe_job, error_name, read_json
+from .folder import CHECKPOINT, METRICS, RunFolder, describe_job, error_name, read_json
 from .results import Results
 from .roles import Roles, assign_roles, calibration_of, read_split
 from .stages import Checkpoint, read_checkpoint, run_stages
 from .trainers import Trainers
+
+_READ_DIFFERENTLY = (
+    "The checkpoint was made by an earlier version, on other rows or columns than this one reads "
+    "from the table. So the job starts again on the table as it is read now. The checkpoint is "
+    "kept as {}."
+)
 
 
 def train(config: DictConfig, folder: RunFolder) -> float | None:
@@ -36,18 +42,10 @@ def train(config: DictConfig, folder: RunFolder) -> float | None:
     with trainers.requeueing():
         if is_sweep() or folder.path.exists():  # or else data that is refused would leave a folder
             folder.claim()
-        resumed = _earlier_job(folder) if config.resume else None
-        split = read_split(config.data, config.seed, model, resumed)
+        split = read_split(config.data, config.seed, model)
         fits = assign_roles(model, split, config)
         folder.claim()
         return _run(model, split, fits, config, trainers, folder)
-
-
-def _earlier_job(folder: RunFolder) -> Job | None:
-    with suppress(ValueError, OSError):  # `_run` says what is wrong with a damaged file
-        checkpoint = read_checkpoint(folder.path / CHECKPOINT)
-        return checkpoint["job"] if checkpoint else read_json(folder.path / JOB)
-    return None
 
 
 def _run(
@@ -61,7 +59,14 @@ def _run(
     job = describe_job(config, split.digest(), trainers.num_processes)
     path = folder.path / CHECKPOINT
     earlier = read_checkpoint(path) if config.resume else None
+    was_misread = earlier is not None and may_have_misread(earlier, job)
+    if earlier is not None and was_misread:  # every other difference is still refused
+        earlier["job"]["data"] = job["data"]
     resumes = folder.resumes(job, None if earlier is None else earlier["job"])
+    if resumes and was_misread:
+        resumes = False
+        if trainers.rank == 0:
+            warn(_READ_DIFFERENTLY.format(path.replace(path.with_name("earlier.ckpt"))))
     folder.begin()
     if resumes and earlier is None:
         print(f"The run in {folder.path} has already finished.")

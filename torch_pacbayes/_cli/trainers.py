@@ -225,7 +225,7 @@ class Trainers:
 
     def _arguments(self, *, logged: bool = True) -> dict[str, Any]:
         logger, folder = logged and self._config.logger, self._folder
-        # Under Slurm, Lightning would load such a file of an earlier release into any stage.
+        # Under Slurm, Lightning would load any such file, whatever stage it was written in.
         has_foreign_checkpoint = any(folder.glob("hpc_ckpt_*"))
         arguments = {
             "logger": instantiate(logger, save_dir=str(folder)) if logger else False,

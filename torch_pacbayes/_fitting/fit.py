@@ -1,56 +1,170 @@
-"""The third step of a fit: run the sampler on each target in turn.
+"""The fit, from the training rows to a summary of the posterior.
 
-The temperature of a classifier on a wide table, by a cross-validation inside one short run.
-
-With more features than rows, many different fits separate the classes, and their average is unsure
-even where nearly all of them agree. If rows that are held out show that clearly, the probabilities
-are sharpened.
-
-The second step of a fit: from the design and an estimator's settings to the targets.
+The aggregators, `functional` and the `train` command all call `fit`. It may run the sampler more
+than once: short *pilot* runs first estimate what the final run needs to know. A *driver* advances
+each run. The default one shows a progress bar, and that of `train` logs and writes checkpoints.
 """
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._design.compression import StreamedRows
-from .._design.design import Design
-from .._design.statistics import Statistics
-from .._model import class_target as classes
-from .._model import prior as spike
-from .._model.minibatch import MinibatchRisk
-from .._model.risk import Risk
-from .._model.subset_target import ExponentialWeightsTarget
+from .._design.design import Design, prepare_design
+from .._design.rows import FeatureRows
 from .._model.target import Target
 from .._posterior.calibration import best_temperature, class_logits
+from .._posterior.checks import check_model
 from .._posterior.estimate import estimate_from
-from .._posterior.summary import Outcome
+from .._posterior.summary import Outcome, Summary, summarize
 from .._storage.records import pack, unpack
-from .._support.messages import Auto, check_number
 from .._support.tensors import once_each
 from ..samplers._langevin import ProjectedLangevin
 from ..samplers._sampler import Failure, Sample
-from .settings import Settings, likelihood_named
+from .settings import GibbsSettings, Settings
+
+Driver = Callable[[str, "Sampling"], None]
+"""A function that advances a `Sampling` until it is done. The name is unique within one fit."""
+
+FINAL_RUN = "posterior"
+"""The name of the run that gives the result. Every other is a pilot run."""
 
 _SECONDS_BEFORE_PROGRESS = 2.0
 _RANK_STRIDE = 0x9E3779B1  # between the seeds of neighbouring ranks
+_NOISE_PILOT_STEPS = 40
+_NUM_FOLDS, _NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP = 4, 16, 30, 20  # of the temperature's pilot run
+_LEAST_GAIN = 2.5  # in the held-out rows' log likelihood, which chance alone seldom gives
 
 
-def run_sampler(design: Design, targets: Mapping[int, Target], settings: Settings) -> "Sampling":
-    """Sample every target to the end. A long run shows its progress on a terminal."""
-    sampling = Sampling(design, targets, settings)
+@dataclass(frozen=True)
+class FitResult:
+    """The summary that a model keeps, and what gradients through the posterior need beside it."""
+
+    summary: Summary
+    targets: Mapping[int, Target]  # for each column of y that was sampled
+    samples: Mapping[int, Sample]
+
+
+@dataclass(frozen=True)
+class PilotResults:
+    """What the pilot runs have estimated."""
+
+    noise_variances: Mapping[int, float] = field(default_factory=dict)  # σ² of each column of y
+    temperature: float = 1.0  # that divides a classifier's log probabilities
+
+
+def show_progress(name: str, sampling: "Sampling") -> None:
+    """Advance `sampling` to its end. A long run shows a progress bar on a terminal."""
     with tqdm(
         desc="Sampling", unit=" blocks", delay=_SECONDS_BEFORE_PROGRESS, disable=None, leave=False
     ) as progress:
         while not sampling.done:
             progress.set_postfix(sampling.advance(), refresh=False)
             progress.update()
+
+
+def fit(
+    rows: FeatureRows, settings: Settings, driver: Driver = show_progress, checks: bool = True
+) -> FitResult:
+    """Sample the posterior given the training `rows`, and summarize it in the user's units.
+
+    With `checks`, the residuals are then read for signs that the data do not suit the model.
+    """
+    design = prepare_design(rows, settings.preparation)
+    pilots = run_pilots(design, settings, driver)
+    targets = make_targets(design, settings, pilots)
+    sampling = run_sampler(FINAL_RUN, design, targets, settings, driver)
+    summary = summarize(design, targets, sampling.outcomes, pilots.temperature)
+    summary = check_model(design, summary) if checks else summary
+    return FitResult(summary, targets, sampling.samples)
+
+
+def make_targets(design: Design, settings: Settings, pilots: PilotResults) -> dict[int, Target]:
+    """Make the densities to sample, each under the index of its column of y."""
+    return {
+        response: settings.target(design, response, pilots.noise_variances.get(response))
+        for response in _sampled_responses(design)
+    }
+
+
+def _sampled_responses(design: Design) -> list[int]:
+    """List the columns of y that vary, if any feature is left to explain them.
+
+    All of a classifier's logits are sampled together, under the index 0.
+    """
+    if design.classes:
+        return [0]
+    return design.statistics.responses.kept.tolist() if design.statistics.num_features else []
+
+
+def run_sampler(
+    name: str, design: Design, targets: Mapping[int, Target], settings: Settings, driver: Driver
+) -> "Sampling":
+    """Have `driver` sample every one of `targets` to the end."""
+    sampling = Sampling(design, targets, settings)
+    driver(name, sampling)
     return sampling
+
+
+def run_pilots(design: Design, settings: Settings, driver: Driver) -> PilotResults:
+    """Make the short runs that this fit needs before its final one. Most fits need none.
+
+    A pilot must take its result from the run's `outcomes`, since a checkpoint holds only those.
+    """
+    if settings.needs_pilot_noise(design):
+        responses = _sampled_responses(design)
+        return PilotResults({t: _pilot_noise(design, t, settings, driver) for t in responses})
+    is_wide = design.statistics.num_features > design.statistics.residual_dof
+    if design.classes and is_wide and settings.inverse_temperature == "auto":
+        return PilotResults(temperature=_pilot_temperature(design, settings, driver))
+    return PilotResults()
+
+
+def _pilot_noise(design: Design, response: int, settings: Settings, driver: Driver) -> float:
+    """Estimate σ² by a short run on the Gibbs posterior, where it settles long before the rest."""
+    pilot = GibbsSettings(
+        inverse_temperature="auto",
+        radius="auto",
+        spike_scale=0.0,
+        size_ratio=settings.size_ratio,
+        sampler=ProjectedLangevin(num_steps=_NOISE_PILOT_STEPS, backend=settings.sampler._backend),
+        seed=settings.seed,
+    )
+    targets = {response: pilot.target(design, response)}
+    (outcome,) = run_sampler(f"noise_{response}", design, targets, pilot, driver).outcomes
+    return float(outcome.estimate.noise_variance)
+
+
+def _pilot_temperature(design: Design, settings: Settings, driver: Driver) -> float:
+    """Cross-validate a classifier's temperature, and return it if it is clearly under 1, or else 1.
+
+    With more features than rows, many different fits separate the classes, and their average is
+    unsure even where nearly all of them agree. A temperature under 1 sharpens it. One run serves
+    all the folds: each chain gives the rows of one fold a weight of zero, and then predicts them.
+    """
+    target = settings.target(design, 0)
+    entropy = target.cross_entropy
+    assert entropy is not None and design.classes is not None
+    own, weights = class_logits(entropy.y.T).argmax(1), design.classes.weights
+    folds = own.argsort(stable=True).argsort() % _NUM_FOLDS  # each with its share of every class
+    is_held_out = folds == torch.arange(_NUM_CHAINS, device=own.device)[:, None] % _NUM_FOLDS
+    blinded = replace(entropy, counts=entropy.counts * ~is_held_out[:, None])
+    backend = settings.sampler._backend
+    sampler = ProjectedLangevin(_NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP, backend=backend)
+    targets, pilot = {0: replace(target, cross_entropy=blinded)}, replace(settings, sampler=sampler)
+    logits = []
+    for outcome in run_sampler("temperature", design, targets, pilot, driver).outcomes:
+        draws, risk = outcome.estimate.draws, target.risk
+        if draws.y is None:  # an estimate keeps Φθ only if a spike is part of θ
+            draws = replace(draws, y=draws.dense(risk.num_features) @ risk.columns[:-1])
+        logits.append(draws.coordinates() @ entropy.basis)
+    chances = class_logits(torch.stack(logits, dim=3)).softmax(3).mean(1)  # (chains, n, classes)
+    chances = (chances * is_held_out[-len(chances) :, :, None]).sum(0)
+    temperature, gain = best_temperature(chances, own, weights)
+    return temperature if temperature < 1 and gain > _LEAST_GAIN else 1.0
 
 
 class Sampling:
@@ -58,6 +172,7 @@ class Sampling:
 
     def __init__(self, design: Design, targets: Mapping[int, Target], settings: Settings) -> None:
         self._design, self._targets, self._settings = design, targets, settings
+        self.ranks = settings.ranks
         self._device = design.statistics.features.center.device
         seed = (int(settings.seed) + _RANK_STRIDE * settings.ranks.rank) % 2**63
         self._generator = torch.Generator(self._device).manual_seed(seed)
@@ -119,192 +234,3 @@ class Sampling:
 def _moved(parts: Sequence[Mapping[str, Tensor]], device: torch.device | str) -> list[Any]:
     move = once_each(lambda values: values.to(device))
     return [{key: move(values) for key, values in part.items()} for part in parts]
-
-
-_NUM_FOLDS, _NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP = 4, 16, 30, 20
-_LEAST_GAIN = 2.5  # in the held-out rows' log likelihood, which chance alone seldom gives
-
-
-def cross_validated_temperature(design: Design, target: Target, settings: Settings) -> float:
-    """A temperature under 1 that the rows clearly call for, or else 1."""
-    entropy = target.cross_entropy
-    assert entropy is not None and design.classes is not None
-    own, weights = class_logits(entropy.y.T).argmax(1), design.classes.weights
-    folds = own.argsort(stable=True).argsort() % _NUM_FOLDS  # each with its share of every class
-    is_held_out = folds == torch.arange(_NUM_CHAINS, device=own.device)[:, None] % _NUM_FOLDS
-    blinded = replace(entropy, counts=entropy.counts * ~is_held_out[:, None])
-    backend = settings.sampler._backend
-    sampler = ProjectedLangevin(_NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP, backend=backend)
-    pilot = {0: replace(target, cross_entropy=blinded)}
-    samples = run_sampler(design, pilot, replace(settings, sampler=sampler)).samples.values()
-
-    logits = torch.stack([each.chains.coordinates() @ entropy.basis for each in samples], dim=3)
-    chances = class_logits(logits).softmax(3).mean(1)  # (free chains, n, classes)
-    chances = (chances * is_held_out[-len(chances) :, :, None]).sum(0)
-    temperature, gain = best_temperature(chances, own, weights)
-    return temperature if temperature < 1 and gain > _LEAST_GAIN else 1.0
-
-
-# Each is a share of ‖y‖², a little above what rounding leaves of Q: in float64, in the float32 of
-# a batch, and in the Gram matrix that exponential weights come from.
-_ERROR_FLOOR, _STREAMED_ERROR_FLOOR, _GRAM_ERROR_FLOOR = 1e-18, 1e-10, 1e-14
-_NO_NOISE = 1e-12  # of a classifier's draws, beside the least variance of their spike
-
-
-def make_targets(design: Design, settings: Settings) -> dict[int, Target]:
-    """Make a target for each column of y that varies, if any feature is left to explain it."""
-    statistics = design.statistics
-    if design.classes:  # whose outputs are sampled together
-        return {0: settings.target(design, 0)}
-    responses = statistics.responses.kept.tolist() if statistics.num_features else []
-    return {response: settings.target(design, response) for response in responses}
-
-
-@dataclass(frozen=True, kw_only=True)
-class GibbsSettings(Settings):
-    """The settings of the Gibbs posterior."""
-
-    radius: float | Auto
-    spike_scale: float | Auto
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_number("radius", self.radius, allow_auto=True)
-        check_number("spike_scale", self.spike_scale, allow_zero=True, allow_auto=True)
-
-    def target(self, design: Design, response: int) -> Target:
-        if design.classes:
-            return self._class_target(design)
-        statistics, compressed = design.statistics, design.compressed
-        if compressed is None:
-            risk, floor = self._streamed_risk(design, response), _STREAMED_ERROR_FLOOR
-            spike_prior = torch.ones_like(risk.spike_variances)
-        else:
-            y, spectrum, floor = compressed.y[response], compressed.spectrum, _ERROR_FLOOR
-            grid, spike_prior = spike.grid_and_prior(self.spike_scale, spectrum, y, statistics)
-            risk = Risk.of(compressed.columns, y, grid, spectrum)
-        variance, features = statistics.variance_of(response), statistics.features
-        radius = math.sqrt(variance / (float(features.mean_square[features.kept].mean()) or 1.0))
-        augment, rows = likelihood_named(self.likelihood).augmentation, design.gathered
-        return Target(
-            risk=risk,
-            prior=self._prior(design),
-            residual_dof=statistics.residual_dof,
-            precision=self._precision(statistics, if_auto=1 / variance),
-            learns_precision=self.inverse_temperature == "auto",
-            radius=radius if self.radius == "auto" else float(self.radius),
-            learns_radius=self.radius == "auto",
-            spike_prior=spike_prior,
-            learns_spike=self.spike_scale == "auto" and len(spike_prior) > 1,
-            error_floor=floor * (statistics.residual_dof * variance),
-            finest_pivot=statistics.finest_pivot,
-            augmentation=augment(rows, response) if augment and rows else None,
-        )
-
-    def _class_target(self, design: Design) -> Target:
-        assert design.compressed and design.gathered and design.classes
-        statistics, spectrum = design.statistics, design.compressed.spectrum
-        used = spike.is_present(spectrum).nonzero()[:, 0]
-        columns, spectrum = design.compressed.columns[:, used].contiguous(), spectrum[used]
-        mean_square = spectrum.sum() / statistics.num_samples
-        variances, spike_prior = spike.ladder_and_prior(self.spike_scale, mean_square)
-        # The draws fix Φθ exactly, which `Risk` holds as a Gaussian fit with a huge β.
-        precision = 1 / _NO_NOISE
-        if len(variances) > 1:
-            precision = max(precision, precision / float(variances[1] * spectrum.min()))
-        grid = precision * variances
-        squares = statistics.features.mean_square[statistics.features.kept]
-        unit = math.sqrt(float(squares[squares > 0].median())) if len(used) else 1.0
-        given = self.inverse_temperature
-        power = 1.0 if given == "auto" else given / statistics.num_samples
-        target = Target(
-            risk=Risk.of(columns, 0 * spectrum, grid, spectrum),
-            prior=self._prior(design),
-            residual_dof=statistics.residual_dof,
-            precision=precision,
-            radius=classes.LEAST_RADIUS / unit if self.radius == "auto" else float(self.radius),
-            learns_radius=self.radius == "auto",
-            radius_tail=classes.RADIUS_TAIL,
-            spike_prior=spike_prior,
-            error_floor=0.0,
-            cross_entropy=classes.cross_entropy(design.gathered, design.classes, used, power),
-        )
-        if not (target.is_wide and given == "auto"):
-            return target
-        return replace(target, temperature=cross_validated_temperature(design, target, self))
-
-    def _streamed_risk(self, design: Design, response: int) -> Risk:
-        """The risk on batches of rows, where a spike cannot be integrated out."""
-        if self.spike_scale not in ("auto", 0):
-            raise ValueError(
-                f"SGLD takes no spike, but spike_scale is {self.spike_scale}. Set it to 0, or use "
-                'sampler="langevin".'
-            )
-        rows = StreamedRows(design.rows, design.statistics, response)
-        features = design.statistics.features
-        squared_norms = rows.num_samples * features.mean_square[features.kept]
-        return MinibatchRisk.before_first_batch(rows, squared_norms)
-
-
-@dataclass(frozen=True, kw_only=True)
-class ExponentialWeightsSettings(Settings):
-    """The settings of exponential weights."""
-
-    noise_variance: float | Auto
-
-    _is_exponential_weights: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not self.sampler._serves_exponential_weights:
-            raise ValueError(
-                f"Exponential weights are on subsets, which {type(self.sampler).__name__} cannot "
-                'sample. Use sampler="subsets" or "exact".'
-            )
-        check_number("noise_variance", self.noise_variance, allow_auto=True)
-
-    def target(self, design: Design, response: int) -> Target:
-        assert design.compressed is not None, "no sampler of subsets draws rows"
-        columns, y = design.compressed.columns, design.compressed.y[response]
-        statistics, dof = design.statistics, design.statistics.residual_dof
-        error_floor = _GRAM_ERROR_FLOOR * (dof * statistics.variance_of(response))
-        if self.noise_variance != "auto":
-            noise = self.noise_variance / float(statistics.responses.scale[response]) ** 2
-        else:
-            if dof > 2 * statistics.num_features:
-                noise = _least_squares_noise(columns[:-1].T, y, statistics)
-            else:
-                noise = self._sampled_noise(design, response)
-            noise = max(noise, error_floor / dof)
-        return ExponentialWeightsTarget(
-            risk=Risk(columns, y, y.new_zeros(1), torch.ones_like(y)[None]),
-            prior=self._prior(design),
-            residual_dof=statistics.residual_dof,
-            # λ = n/(4σ²) is the largest that theorem 2.1 allows.
-            precision=self._precision(statistics, if_auto=1 / (2 * noise)),
-            spike_prior=y.new_ones(1),
-            error_floor=error_floor,
-            finest_pivot=statistics.finest_pivot,
-            known_noise=noise,
-            is_noise_given=self.noise_variance != "auto",
-        )
-
-    def _sampled_noise(self, design: Design, response: int) -> float:
-        """Estimate σ² by a short Gibbs run, since it settles long before the inclusion does."""
-        pilot = GibbsSettings(
-            inverse_temperature="auto",
-            radius="auto",
-            spike_scale=0.0,
-            size_ratio=self.size_ratio,
-            sampler=ProjectedLangevin(num_steps=40, backend=self.sampler._backend),
-            seed=self.seed,
-        )
-        (outcome,) = run_sampler(design, {response: pilot.target(design, response)}, pilot).outcomes
-        return float(outcome.estimate.noise_variance)
-
-
-def _least_squares_noise(features: Tensor, y: Tensor, statistics: Statistics) -> float:
-    """The unbiased estimate of σ² from the fit of `y` (m,) on all `features` (m, p)."""
-    left, values, _ = torch.linalg.svd(features / features.norm(dim=0).clamp_min(1e-300))
-    rank = int((values.square() > statistics.finest_pivot * values[0] ** 2).sum())
-    return float((y @ left[:, rank:]).square().sum()) / (statistics.residual_dof - rank)

@@ -89,7 +89,6 @@ class Target:
     latents: Latents | None = None  # with these, every argument has the chains as its first axis
     cross_entropy: CrossEntropy | None = None
     metric: Metric | None = None  # which a run gives that
-    temperature: float = 1.0  # of a classifier's probabilities, which its sampler does not read
 
     has_slab: ClassVar[bool] = True
     """Whether the coefficients on a support are random, and not its least-squares fit."""

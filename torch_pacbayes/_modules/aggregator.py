@@ -17,9 +17,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, fx, nn
 
-from .._design.design import prepare_design
 from .._design.rows import FeatureRows
-from .._fitting.fit import make_targets, run_sampler
+from .._fitting.fit import fit
 from .._fitting.settings import Settings, is_classifier, resolve_sampler
 from .._inputs.arrays import Data, check_finite, is_sparse
 from .._inputs.batches import (
@@ -37,10 +36,10 @@ from .._inputs.encoding import Encoding, StoredEncoder, as_trained, check_row_or
 from .._inputs.labels import Labels
 from .._inputs.sources import Source, batch_slices, make_source
 from .._posterior.calibration import HeldOut, calibrated, check_method, predictive_intervals
-from .._posterior.checks import check_calibration, check_model
+from .._posterior.checks import check_calibration
 from .._posterior.posterior import Posterior
 from .._posterior.readout import Forecast, Readout, forecasts, undo_log
-from .._posterior.summary import Summary, summarize
+from .._posterior.summary import Summary
 from .._storage.stateful import RecordModule
 from .._support.hardware import ALONE, Ranks, device_for, full_precision, require_float64
 from .._support.interop import is_traced
@@ -73,16 +72,6 @@ class NotAvailable(RuntimeError, AttributeError):
     """An `AttributeError` too, since `torch.jit` calls `hasattr` on each of a module's names."""
 
 
-ADDED_ARGUMENTS = {
-    "likelihood": "gaussian",
-    "target_transform": None,
-    "fill_missing": False,
-    "prior_weights": None,
-    "groups": None,
-}
-"""The arguments that a pickle of release 1 lacks."""
-
-
 class FitHolder(RecordModule):
     """The state of an aggregator, and the hooks by which its kinds differ in a fit."""
 
@@ -100,9 +89,6 @@ class FitHolder(RecordModule):
         super().__init__()
         self.dictionary, self.sampler = as_dictionary(dictionary), resolve_sampler(sampler)
         self.extrapolation_margin = margin
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(ADDED_ARGUMENTS | state)
 
     def _takes_log(self) -> bool:
         """Whether the model is one of log y. A fit must have been made that way."""
@@ -220,13 +206,9 @@ def run_fit(
     feature_names: Sequence[str] | None = None,
     ranks: Ranks = ALONE,
 ) -> None:
-    """Take the five steps of a fit, and leave its result in the model."""
+    """Fit `model` to the data, and leave the result in it."""
     with open_fit(model, x, y, sample_weight, feature_names, ranks) as (rows, settings):
-        design = prepare_design(rows, settings.preparation)
-        targets = make_targets(design, settings)
-        sampling = run_sampler(design, targets, settings)
-        summary = summarize(design, targets, sampling.outcomes)
-        keep_fit(model, rows, check_model(design, summary))
+        keep_fit(model, rows, fit(rows, settings).summary)
 
 
 @contextmanager

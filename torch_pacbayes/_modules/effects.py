@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._inputs.encoding import inputs_of_columns
-from .._posterior.importance import Curve, GroupEffects, background_of, effects_at, groups_of
+from .._posterior.importance import Curve, GroupEffects, background_of, effects_at
 from .._support.messages import suggestions
 from .._support.tensors import spaced
 from ..dictionaries._blocks import evaluate_rows, evaluating, has_body
@@ -33,11 +33,9 @@ class InputEffects:
     def __init__(self, model: Aggregator, response: int) -> None:
         fitted = checked_fit(model)
         if model.dictionary is not None and fitted.summary.background is None:
-            if fitted.summary.groups is None:
-                raise NoCurve("This model was fitted by release 1. Fit it again for curves.")
             raise NoCurve(
-                "Curves need an x that is a table of numbers, and this dictionary was given "
-                "another. Use plots.coefficients."
+                "Curves through a dictionary need rows of an x that is a table of numbers, and "
+                "this fit holds none. Fit it again on such a table, or use plots.coefficients."
             )
         self._model, self._summary, self._response = model, fitted.summary, response
         self._background = fitted.summary.background or background_of(fitted.summary)
@@ -105,14 +103,14 @@ class InputEffects:
     def _of_columns(self, name: str, of_group: float) -> tuple[float, float]:
         """The figures of `by_input` without a dictionary, given the inclusion of the group."""
         columns = self._columns[name]
-        slopes, shares = self._mean[columns], groups_of(self._summary).means[columns]
+        slopes, shares = self._mean[columns], self._summary.groups.means[columns]
         spread = (shares @ (slopes - shares @ slopes).square()).sqrt()
         chance = min(of_group, float(self._inclusion[columns].sum()))
         return float(spread if len(columns) > 1 else slopes[0]), chance
 
     def _inputs_of_groups(self) -> list[set[str]]:
         """The inputs that each group's features are made of: all, where that is not known."""
-        index, rows = groups_of(self._summary).index.tolist(), self._background.rows
+        index, rows = self._summary.groups.index.tolist(), self._background.rows
         with self._evaluating():
             found = origins(self._model.dictionary, self._typed(rows[:2]), len(self._inputs))
         if found is None or len(found) != len(index):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .._design.choices import GroupsLike, PriorWeightsLike
-from .._fitting.fit import ExponentialWeightsSettings
+from .._fitting.settings import ExponentialWeightsSettings
 from .._support.messages import Auto
 from ..samplers._sampler import Sampler
 from .aggregator import Aggregator, DictionaryLike, settings_of

@@ -16,8 +16,7 @@ from torch.nn.functional import pad
 from .._design.choices import GroupsLike, PriorWeightsLike
 from .._design.rows import FeatureRows, weights_of
 from .._design.statistics import as_counts
-from .._fitting.fit import GibbsSettings
-from .._fitting.settings import is_classifier
+from .._fitting.settings import GibbsSettings, is_classifier
 from .._inputs.arrays import Data, check_names, column_names
 from .._inputs.batches import (
     Batch,

@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._support.messages import warn
 from .._support.tensors import chunks
 from .readout import Forecast, Readout
 from .summary import Summary
@@ -110,12 +109,6 @@ def _profile(summary: Summary, t: int) -> Tensor | None:
 
 
 def _with_scores(summary: Summary, batches: HeldOut) -> tuple[Summary, Tensor]:
-    if summary.noise_profiles is None:
-        warn(
-            "This model was fitted by release 1, which did not record how the noise changes with "
-            "the prediction. Its conformal intervals hold on average, but do not follow the noise. "
-            "Fit it again for those."
-        )
     parts = []
     for forecasts, y in batches:
         predictions = torch.stack([each.prediction for each in forecasts])

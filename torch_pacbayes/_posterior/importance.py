@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from .._design.rows import Background
-from .._design.statistics import Groups
 from .._support.tensors import chunks
 from .estimate import Estimate
 from .summary import Summary
@@ -25,7 +24,7 @@ class GroupEffects:
     """The G groups of a fit, under each of its t responses. Results are (t, G), in y's units."""
 
     def __init__(self, summary: Summary) -> None:
-        self._summary, self.groups = summary, groups_of(summary)
+        self._summary, self.groups = summary, summary.groups
         self.names, self.sizes = self.groups.names or summary.feature_names, self.groups.sizes
         self._shared = list(self.groups.shared())
 
@@ -93,16 +92,6 @@ class GroupEffects:
         return result
 
 
-def groups_of(summary: Summary) -> Groups:
-    """The fit's groups. In one of release 1, each feature is a group of its own."""
-    if summary.groups is not None:
-        return summary.groups
-    features = summary.features
-    index = torch.arange(len(features.scale), device=features.scale.device)
-    spreads = features.scale * features.mean_square.sqrt()
-    return Groups(None, index, features.center, spreads, spreads.new_zeros(len(index), 0))
-
-
 @dataclass(frozen=True)
 class Curve:
     """The effect on one response at k values of an input, in y's units. Its average is zero."""
@@ -116,7 +105,7 @@ class Curve:
 
 def background_of(summary: Summary) -> Background:
     """The background of a fit without a dictionary. Any with the right means serves a line."""
-    groups, features = groups_of(summary), summary.features
+    groups, features = summary.groups, summary.features
     rows = torch.stack([groups.means - groups.spreads, groups.means + groups.spreads])
     return Background(features.low, features.high, rows)
 
@@ -147,7 +136,7 @@ def effects_at(
     average = torch.cat(averages)
     assert is_own is not None
     is_own &= (average != average[0]).any(0)
-    changes = average - groups_of(summary).means.where(is_own, plain.mean(0))
+    changes = average - summary.groups.means.where(is_own, plain.mean(0))
 
     points, bases = summary.reduce(changes + summary.features.center)
     points.loadings[:, 0] = 0  # a change does not depend on the intercept

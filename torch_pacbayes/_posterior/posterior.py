@@ -5,6 +5,7 @@ A posterior as a terminal and a notebook show it: its leading effects, and the v
 
 import html
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -13,7 +14,8 @@ import torch
 from torch import Tensor
 
 from .._design.choices import find_features
-from .._storage.records import pack_for_pickle, unpack_from_pickle
+from .._storage.migrations import upgrade_pickled_record
+from .._storage.records import pack_for_pickle, unpack
 from .._support.messages import ConvergenceWarning, check_fraction, shortened, warn
 from .._support.tensors import spaced
 from ..samplers._diagnostics import Diagnostics, worst
@@ -151,11 +153,6 @@ class Posterior:
         """
         check_fraction("level", level)
         self._warn_of_inclusion()
-        if self._summary.groups is None:
-            warn(
-                "This model was fitted by release 1, which did not record groups, so each feature "
-                "stands alone. Fit it again for those of its inputs."
-            )
         groups = GroupEffects(self._summary)
         lower, upper = groups.interval(level)
         numbers = {"inclusion": groups.inclusion, "importance": groups.importance}
@@ -191,11 +188,16 @@ class Posterior:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_summary": None, "_fit": pack_for_pickle(self._summary, "fit")}
+        packed = pack_for_pickle(self._summary, "fit")
+        return vars(self) | {"_summary": None, "_fit": packed}
+
+    @cached_property
+    def _summary(self) -> Summary:
+        """Unpack a pickled summary at its first use: an unpickler may fill tensors in last."""
+        return unpack(Summary, upgrade_pickled_record(vars(self).pop("_fit"), "fit"), "fit")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        summary = unpack_from_pickle(Summary, state.pop("_fit"), "fit")
-        vars(self).update(state, _summary=summary)
+        vars(self).update({name: each for name, each in state.items() if name != "_summary"})
 
     def __repr__(self) -> str:
         sizes = f"features={len(self.feature_names)}, targets={len(self._summary.estimates)}"

@@ -4,7 +4,7 @@ The fourth step of a fit: all responses' estimates, and their way back to the us
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -69,10 +69,10 @@ class Summary:
     findings: tuple[Finding, ...] = ()
     noise_profiles: Tensor | None = None  # (t, 2, knots): standardized predictions, noise there
     scores: Tensor | None = None  # (t, held-out rows) rising, after a conformal calibration
-    groups: Groups | None = None  # unless release 1 made the fit
+    groups: Groups = field(kw_only=True)
     background: Background | None = None  # if a dictionary was given a table of numbers
     classes: tuple[Label, ...] | None = None  # of a classifier, whose responses are its logits
-    temperature: float = 1.0  # of its probabilities, from `sharpening` or a calibration
+    temperature: float = 1.0  # of its probabilities, from a pilot run or a calibration
 
     @property
     def response_labels(self) -> Sequence[Any]:
@@ -182,7 +182,7 @@ class Outcome:
 
 
 def summarize(
-    design: Design, targets: Mapping[int, Target], outcomes: Sequence[Outcome]
+    design: Design, targets: Mapping[int, Target], outcomes: Sequence[Outcome], temperature: float
 ) -> Summary:
     """Gather an estimate for each column of y, and give the fit's warnings."""
     statistics, scales = design.statistics, design.statistics.responses.scale
@@ -217,7 +217,7 @@ def summarize(
         groups=statistics.groups,
         background=design.background,
         classes=design.classes.labels if design.classes else None,
-        temperature=targets[0].temperature if design.classes else 1.0,
+        temperature=temperature,
     )
     if design.classes:
         _warn_of_classes(summary, outcomes)

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from .._modules.aggregator import Aggregator, checked_fit
-from .._posterior.importance import groups_of
 from .._posterior.summary import Summary
 from .._support.files import replacing
 from .._support.messages import shortened
@@ -57,7 +56,7 @@ def watched_draws(summary: Summary) -> str:
 
 def feature_spreads(summary: Summary) -> np.ndarray:
     """Each feature's standard deviation (p,) over the training rows."""
-    return groups_of(summary).spreads.numpy(force=True)
+    return summary.groups.spreads.numpy(force=True)
 
 
 def leading_rows(table: pd.DataFrame, size: pd.Series, fewest: int, most: int) -> pd.DataFrame:

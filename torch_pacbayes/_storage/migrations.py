@@ -1,46 +1,317 @@
-"""The module paths that pickles of release 1 name, for what has moved or been renamed since."""
+"""Bring what earlier releases stored up to today's format. No other file knows of those releases.
 
+| format | release | what changed |
+|---|---|---|
+| 1 | 0.1.0 | |
+| 2 | 0.2.0 | What predicts and what trains became buffers. Records gained many keys. |
+| 3 | 0.3.0 | A chain's state gained `risk_gap`, and a checkpoint names each run of the sampler. |
+
+Stored state is *flat*: a dict from dotted keys, such as `fitted.fit.estimates.0.mean`, to tensors
+and plain values. `records` describes it. Each function here fills in what an old dict lacks, and
+returns one of today's format as it is.
+
+Importing the package imports this file, for `register_old_modules`. That must not import torch, so
+the functions that need torch import it themselves.
+"""
+
+import json
 import sys
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, is_dataclass
 from functools import partial
+from importlib import import_module
 from types import ModuleType
+from typing import Any
+
+VERSION = 3
+"""The format that this release writes."""
+
+Flat = dict[str, Any]
+
+# A pickle names each class by its module. These are the classes that have left theirs, each with
+# the module that has it now. None stands for a private record of format 1, which is gone.
+_MOVED_CLASSES = {
+    "_core.draws.ConvergenceWarning": "_support.messages",
+    "_core.draws.Diagnostics": "samplers._diagnostics",
+    "_core.draws.Draws": None,
+    "_core.estimate.Estimate": None,
+    "_core.fit.Fit": None,
+    "_core.forced.Forced": None,
+    "_core.posterior.Posterior": "_posterior.posterior",
+    "_core.risk.Risk": None,
+    "_core.scaling.Scaling": None,
+    "_core.selection.CredibleSet": "_posterior.credible_sets",
+    "_core.selection.Selection": None,
+    "_modules.readout.Readout": None,
+    "_modules.source.Layout": None,
+    "dictionaries._bases.Fourier": "dictionaries",
+    "dictionaries._bases.Polynomial": "dictionaries",
+    "dictionaries._bases.Spline": "dictionaries",
+    "dictionaries._bases.Wavelet": "dictionaries",
+    "dictionaries._frozen.Frozen": "dictionaries",
+    "theory._certificate.RiskCertificate": "theory",
+}
+
+# The attributes that a pickle of format 1 lacks, under the name of a class that it derives from.
+_ADDED_SETTINGS = {
+    "likelihood": "gaussian",
+    "target_transform": None,
+    "fill_missing": False,
+    "prior_weights": None,
+    "groups": None,
+}
+_ADDED_ATTRIBUTES: dict[str, Flat] = {
+    "Aggregator": _ADDED_SETTINGS,
+    "PACBayesRegressor": _ADDED_SETTINGS | {"_weight_range": (1, 1)},
+    "DictionaryTraining": {"_make_scheduler": None},
+}
+
+# Format 1 had no buffers. This is the record in which it kept each group of them.
+_RECORD_OF_BUFFERS = {"readout": "fitted", "head": "head", "domain": "domain"}
+# The keys of two of those records, which became buffers as they were. The last is no tensor.
+_KEYS_OF_BUFFERS = {
+    "domain": ("low", "width", "mean", "spread", "landmarks", "is_pinned"),
+    "head": ("coefficients", "noise_variance", "moments", "num_steps"),
+}
+
+
+def require_readable(version: int, source: object) -> None:
+    """Refuse the format `version` if a later release wrote it. `source` starts the message."""
+    if version > VERSION:
+        raise ValueError(
+            f"{source} has format {version}, and this torch_pacbayes reads up to {VERSION}. "
+            "Upgrade it."
+        )
+
+
+# Records
+
+
+def upgrade_record(flat: Mapping[str, Any], version: int) -> Flat:
+    """Return a flat record of format `version` with every key that today's format has."""
+    require_readable(version, "The stored state")
+    upgraded = dict(flat)
+    if version < 2:
+        for key in flat:
+            upgraded |= _added_in_format_2(key, flat)
+    if version < 3:
+        states = [key.removesuffix("accepted") for key in flat if key.endswith(".accepted")]
+        upgraded |= {f"{state}risk_gap": 0.0 for state in states}
+    # Format 2 stored a fit of format 1 again as it had loaded it, which was without groups.
+    for summary in [key.removesuffix(".is_double") for key in flat if key.endswith(".is_double")]:
+        if f"{summary}.groups" in upgraded:  # a record has this key only where it is None
+            del upgraded[f"{summary}.groups"]
+            upgraded |= _group_for_each_feature(summary, flat)
+    return upgraded
+
+
+def _added_in_format_2(key: str, flat: Mapping[str, Any]) -> Flat:
+    """Return the keys that format 2 added to the record that holds `key`, with neutral values.
+
+    Flat records do not name their types. So each type is known by one key that only it has, and
+    any other `key` gives nothing.
+    """
+    (record, _, name), value = key.rpartition("."), flat[key]
+    added: Flat = {}
+    if name == "scatter_draws":  # an Estimate
+        added = dict.fromkeys(["inclusion_warning", "outlier_probability", "noise_mixture"])
+        added["shared_inclusion"] = flat[f"{record}.inclusion"]
+    elif name == "target_shape":  # a Layout, which took over the encoder of the fit that holds it
+        added = {"encoding": flat.get(f"{record.rpartition('.')[0]}.encoding")}
+    elif name == "is_double":  # a Summary
+        added = dict.fromkeys(["noise_profiles", "scores", "groups", "background", "classes"])
+        added |= {"takes_log": False, "findings": (), "temperature": 1.0}
+    elif name == "slab" and record.endswith("draws"):  # Draws
+        added = {"y": None, "flat_fits": None}
+    elif name == "accepted":  # a State, whose start is ended again if it is over, to no effect
+        added = {"occupancy": value.new_zeros(len(value), 0).float(), "is_held": True}
+        added |= dict.fromkeys(["latents", "logits"])
+    elif name == "precision_floor":  # a Tuning
+        added = {"scan_rates": value.new_zeros(len(value), 1).float()}
+        added["effort"] = value.new_ones(value.shape)
+    elif name == "ran_out_of_slots":  # a Block
+        added = {"effort": 1.0, "outlier_probability": None}
+    return {f"{record}.{name}": each for name, each in added.items()}
+
+
+def _group_for_each_feature(summary: str, flat: Mapping[str, Any]) -> Flat:
+    """Return the keys of `Groups` in which each feature of the record `summary` stands alone."""
+    center, scale, mean_square = (
+        flat[f"{summary}.features.{key}"] for key in ("center", "scale", "mean_square")
+    )
+    groups = {
+        "names": None,
+        "index": center.new_tensor(range(len(center))).long(),
+        "means": center,
+        "spreads": scale * mean_square.sqrt(),
+        "roots": center.new_zeros(len(center), 0),
+    }
+    return {f"{summary}.groups.{key}": value for key, value in groups.items()}
+
+
+# Model files and checkpoints
+
+
+def upgrade_file(contents: Flat) -> Flat:
+    """Return the `contents` of a model file or a checkpoint in today's layout.
+
+    The records inside carry their own versions, and are upgraded as they are unpacked.
+    """
+    current = contents.get("current")
+    if contents["version"] < 3 and isinstance(current, list):
+        # Each rank's entry was a snapshot of the final run. Pilot runs were not stored.
+        return contents | {"current": [{"posterior": snapshot} for snapshot in current]}
+    return contents
+
+
+def may_have_misread(checkpoint: Flat, job: Flat) -> bool:
+    """Say whether `job` has other data than `checkpoint` because files are now read differently.
+
+    The reader of tables has been corrected in each release. A checkpoint holds only a digest of
+    what was read, so a correction cannot be told from a change to the file.
+    """
+    reads_a_file = job["settings"]["data._target_"].endswith(".from_table")
+    is_earlier = checkpoint["version"] < VERSION
+    return is_earlier and reads_a_file and checkpoint["job"]["data"] != job["data"]
+
+
+# State dicts
+
+
+def former_names(buffer_groups: Collection[str]) -> set[str]:
+    """Return the first parts of the keys under which these groups of buffers were once stored."""
+    return {_RECORD_OF_BUFFERS[group] for group in buffer_groups if group in _RECORD_OF_BUFFERS}
+
+
+def upgrade_state_dict(flat: Flat, blank_buffers: Flat) -> Flat:
+    """Return one module's own keys of a `state_dict` as today's buffers and records.
+
+    A buffer that format 1 had not learned is taken from `blank_buffers`. A key that is missing
+    from an old record raises `KeyError`.
+    """
+    has_old_keys = any(key.startswith(("head.", "domain.", "fitted.readout.")) for key in flat)
+    has_new_keys = any(key in blank_buffers or key.endswith(".version") for key in flat)
+    if has_new_keys and not has_old_keys:
+        return flat
+    # Old keys may have been merged into a newer state_dict, whose buffers they then replace.
+    return blank_buffers | _with_buffers({k: v for k, v in flat.items() if "." in k})
+
+
+def is_untrained_without_keys(metadata: Mapping[str, Any], is_blank: bool) -> bool:
+    """Say whether a `state_dict` with none of a module's keys stands for an untrained module.
+
+    Format 1 stored one that way, with the version 1 in its `metadata`. Without metadata nothing
+    tells, so it counts as one only if the module that loads it `is_blank`, and can lose nothing.
+    """
+    return metadata["version"] == 1 if "version" in metadata else is_blank
+
+
+def _with_buffers(flat: Flat) -> Flat:
+    """Add the buffers, and the record of column names, to a module's flat records of format 1."""
+    import torch
+
+    found, upgraded = {key.partition(".")[0] for key in flat}, dict(flat)
+    for group, (*tensors, number) in _KEYS_OF_BUFFERS.items():
+        if group in found:
+            upgraded |= {f"{group}_{key}": flat[f"{group}.{key}"] for key in tensors}
+            value = decoded(flat[f"{group}.{number}"])
+            upgraded[f"{group}_{number}"] = torch.tensor(value, device="cpu")
+    if "head" in found:
+        upgraded["head_saw_parts"] = torch.zeros((), device="cpu")
+    if "head" in found and decoded(flat["head.layout.input_names"]):
+        for key in ("input_names", "target_names", "target_shape"):
+            upgraded[f"layout.{key}"] = flat[f"head.layout.{key}"]
+        upgraded["layout.version"] = 1
+    if "fitted" in found:
+        keys = ("weight", "offset", "center", "low", "high", "trusted")
+        weight, offset, center, low, high, trusted = (flat[f"fitted.readout.{k}"] for k in keys)
+        shape, clamped = flat["fitted.layout.target_shape"], ~trusted
+        upgraded["fitted.version"] = 1
+    elif "head" in found:  # it predicted by the chains' mean, in the units of its running moments
+        theta, (means, variances) = flat["head.coefficients"], flat["head.moments"]
+        center, offset = means.tensor_split([theta.shape[2]])
+        features, responses = variances.clamp_min(1e-30).tensor_split([theta.shape[2]])
+        weight = theta.mean(0) * (responses[:, None] / (features + 0.01 * features.mean())).sqrt()
+        shape, low, high, clamped = flat["head.layout.target_shape"], center, center, 0 * weight
+    else:
+        return upgraded
+    return upgraded | {
+        "readout_coefficients": weight,
+        "readout_offset": offset.reshape(tuple(decoded(shape))),
+        "readout_center": center,
+        "readout_low": low,
+        "readout_high": high,
+        "readout_clamped": clamped,
+        "readout_response_range": weight.new_zeros(2, len(weight)),
+    }
+
+
+def decoded(value: Any) -> Any:
+    """Return a stored plain value. A pickle holds it as it is, and all else as a tensor of JSON."""
+    return json.loads(bytes(value.tolist())) if hasattr(value, "data_ptr") else value
+
+
+# Pickles
+
+
+def with_added_attributes(owner: object, state: Flat) -> Flat:
+    """Return the pickled `state` of `owner`, with defaults for the attributes added since."""
+    for kind in type(owner).__mro__:
+        state = _ADDED_ATTRIBUTES.get(kind.__name__, {}) | state
+    return state
+
+
+def upgrade_pickled_module(state: Flat, buffer_groups: Collection[str]) -> tuple[Flat, Flat]:
+    """Return the buffers and the flat records of a module that was pickled without buffers.
+
+    That is format 1, whose records are among the module's attributes, `state`. Only the
+    buffers that it had learned are returned. They are computed from the records, so call this only
+    once the unpickler has filled in the tensors.
+    """
+    flat: Flat = {}
+    for name in former_names(buffer_groups):
+        if (record := state[f"_{name}"]) is not None:
+            flat |= _flattened(record, name)
+    device = next((t.device for t in flat.values() if hasattr(t, "data_ptr")), state["_device"])
+    flat = _with_buffers(flat)
+    return {key: values.to(device) for key, values in flat.items() if "." not in key}, flat
+
+
+def upgrade_pickled_record(stored: Any, key: str) -> Flat:
+    """Return a pickled record as a flat one. Format 1 pickled the object itself."""
+    return stored if isinstance(stored, dict) else _flattened(stored, key)
+
+
+def _flattened(record: Any, key: str) -> Flat:
+    """Flatten a record that format 1 pickled as an object. Its attributes' names are the keys."""
+    if is_dataclass(record):
+        parts = vars(record)
+    elif isinstance(record, tuple) and record and is_dataclass(record[0]):
+        parts = {"count": len(record)} | {str(i): item for i, item in enumerate(record)}
+    else:
+        return {key: record}
+    flat: Flat = {}
+    for name, part in parts.items():
+        flat |= _flattened(part, f"{key}.{name}")
+    return flat
 
 
 @dataclass
 class _OldRecord:
-    """Any private record of format 1. Its owner reads its fields through `upgrade`."""
+    """What a private record of format 1 is unpickled as: a bare holder of its attributes."""
 
 
-_OLD_MODULES = {
-    "_core": "",
-    "_core.draws": "ConvergenceWarning Diagnostics Draws",
-    "_core.estimate": "Estimate",
-    "_core.fit": "Fit",
-    "_core.forced": "Forced",
-    "_core.posterior": "Posterior",
-    "_core.risk": "Risk",
-    "_core.scaling": "Scaling",
-    "_core.selection": "CredibleSet Selection",
-    "_modules.readout": "Readout",
-    "_modules.source": "Layout",
-    "dictionaries._frozen": "Frozen",
-    "dictionaries._bases": "Fourier Polynomial Spline Wavelet",
-}
-
-
-def register() -> None:
-    """Make each old path importable, with the names that a pickle may ask of it."""
-    for path, names in _OLD_MODULES.items():
+def register_old_modules() -> None:
+    """Make each module in `_MOVED_CLASSES` importable, so that a pickle finds its classes there."""
+    for path in {"_core", *(name.rpartition(".")[0] for name in _MOVED_CLASSES)}:
         module = ModuleType(f"torch_pacbayes.{path}")
-        vars(module)["__getattr__"] = partial(_find, names.split())
+        vars(module)["__getattr__"] = partial(_moved_class, path)
         sys.modules[module.__name__] = module
 
 
-def _find(known: list[str], name: str) -> type:
-    if name not in known:
+def _moved_class(path: str, name: str) -> type:
+    """Return the class that stands today for the class `name` of the old module at `path`."""
+    if f"{path}.{name}" not in _MOVED_CLASSES:
         raise AttributeError(name)
-    # Not at the top, since importing the package must not import torch.
-    import importlib
-
-    homes = map(importlib.import_module, ("torch_pacbayes", "torch_pacbayes.dictionaries"))
-    return next((getattr(home, name) for home in homes if name in home.__all__), _OldRecord)
+    home = _MOVED_CLASSES[f"{path}.{name}"]
+    return getattr(import_module(f"torch_pacbayes.{home}"), name) if home else _OldRecord

@@ -11,7 +11,7 @@ import json
 import os
 import typing
 import zipfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from types import UnionType
 from typing import Any, BinaryIO
@@ -21,8 +21,7 @@ from torch import Tensor
 from torch.utils.serialization import config
 
 from .._support.tensors import view_of
-
-VERSION = 3
+from .migrations import VERSION, decoded, require_readable, upgrade_file, upgrade_record
 
 KEYS = {
     # A fitted model.
@@ -59,117 +58,14 @@ KEYS = {
     "outlier_probability",
 }
 """The keys of each stored record, in the order of its fields. A field may be renamed freely. A
-key that is added or changed needs a step in `upgrade`."""
+key that is added or changed needs a step in `migrations`."""
 
-RECORDS_OF_FORMAT_1 = {"readout": "fitted", "head": "head", "domain": "domain"}
-"""The record in which format 1 kept each group of buffers."""
-_GROUPS_OF_FORMAT_1 = {
-    "domain": ("low", "width", "mean", "spread", "landmarks", "is_pinned"),
-    "head": ("coefficients", "noise_variance", "moments", "num_steps"),
-}
 _SAME_AS = ".same_as"
 _LEAST_NAMED_BYTES = 1024  # a smaller tensor is simply stored twice
 
 
 def buffer_names(group: str, kind: type) -> tuple[str, ...]:
     return tuple(f"{group}_{key}" for key in _keys(kind).values())
-
-
-def require_readable(version: int, source: object) -> None:
-    """Refuse what a later release has written."""
-    if version > VERSION:
-        raise ValueError(
-            f"{source} has format {version}, and this torch_pacbayes reads up to {VERSION}. "
-            "Upgrade it."
-        )
-
-
-def upgrade(flat: Mapping[str, Any], version: int) -> dict[str, Any]:
-    """A flat record of format `version`, with the keys of today's format."""
-    require_readable(version, "The stored state")
-    upgraded = dict(flat)
-    if version < 2:
-        for key, value in flat.items():
-            upgraded |= _added_in_format_2(key, value, flat)
-    if version < 3:
-        states = [key.removesuffix("accepted") for key in flat if key.endswith(".accepted")]
-        upgraded |= {f"{state}risk_gap": 0.0 for state in states}
-    return upgraded
-
-
-def _added_in_format_2(key: str, value: Any, flat: Mapping[str, Any]) -> dict[str, Any]:
-    """The new keys of the record that `key` belongs to, if it is the key that marks its kind."""
-    record, _, name = key.rpartition(".")
-    added: dict[str, Any] = {}
-    if name == "scatter_draws":
-        added = dict.fromkeys(["inclusion_warning", "outlier_probability", "noise_mixture"])
-        added["shared_inclusion"] = flat[f"{record}.inclusion"]
-    elif name == "target_shape":  # the layout has taken over the encoder of the fit that holds it
-        added = {"encoding": flat.get(f"{record.rpartition('.')[0]}.encoding")}
-    elif name == "is_double":
-        added = dict.fromkeys(["noise_profiles", "scores", "groups", "background", "classes"])
-        added |= {"takes_log": False, "findings": (), "temperature": 1.0}
-    elif name == "slab" and record.endswith("draws"):
-        added = {"y": None, "flat_fits": None}
-    elif name == "accepted":
-        # Format 1 told a hold by the step's number. To end one that is over changes nothing.
-        added = {"occupancy": value.new_zeros(len(value), 0, dtype=torch.float32), "is_held": True}
-        added |= dict.fromkeys(["latents", "logits"])
-    elif name == "precision_floor":
-        scan_rates = value.new_zeros(len(value), 1, dtype=torch.float32)
-        added = {"scan_rates": scan_rates, "effort": torch.ones_like(value)}
-    elif name == "ran_out_of_slots":
-        added = {"effort": 1.0, "outlier_probability": None}
-    return {f"{record}.{name}": each for name, each in added.items()}
-
-
-def has_keys_of_format_1(flat: Iterable[str]) -> bool:
-    """Whether any of a module's own keys is one that only format 1 has."""
-    return any(key.startswith(("head.", "domain.", "fitted.readout.")) for key in flat)
-
-
-def upgrade_module(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """A module's flat records of format 1, as buffers and records. A gap raises `KeyError`."""
-    found, upgraded = {key.partition(".")[0] for key in flat}, dict(flat)
-    for group, (*tensors, number) in _GROUPS_OF_FORMAT_1.items():
-        if group in found:
-            upgraded |= {f"{group}_{key}": flat[f"{group}.{key}"] for key in tensors}
-            upgraded[f"{group}_{number}"] = torch.tensor(
-                _decoded(flat[f"{group}.{number}"]), device="cpu"
-            )
-    if "head" in found:
-        upgraded["head_saw_parts"] = torch.zeros((), device="cpu")
-    if "head" in found and _decoded(flat["head.layout.input_names"]):
-        for key in ("input_names", "target_names", "target_shape"):
-            upgraded[f"layout.{key}"] = flat[f"head.layout.{key}"]
-        upgraded["layout.version"] = 1
-    if "fitted" in found:
-        keys = ("weight", "offset", "center", "low", "high", "trusted")
-        weight, offset, center, low, high, trusted = (flat[f"fitted.readout.{k}"] for k in keys)
-        shape, clamped = flat["fitted.layout.target_shape"], ~trusted
-        upgraded["fitted.version"] = 1
-    elif "head" in found:  # it predicted by the chains' mean, in the units of its running moments
-        theta, (means, variances) = flat["head.coefficients"], flat["head.moments"]
-        center, offset = means.tensor_split([theta.shape[2]])
-        features, responses = variances.clamp_min(1e-30).tensor_split([theta.shape[2]])
-        weight = theta.mean(0) * (responses[:, None] / (features + 0.01 * features.mean())).sqrt()
-        shape, low, high, clamped = flat["head.layout.target_shape"], center, center, 0 * weight
-    else:
-        return upgraded
-    offset, no_range = offset.reshape(tuple(_decoded(shape))), weight.new_zeros(2, len(weight))
-    readout = weight, offset, center, low, high, clamped, no_range
-    return upgraded | dict(
-        zip((f"readout_{k}" for k in KEYS["Readout"].split()), readout, strict=True)
-    )
-
-
-def take_records_of_format_1(attributes: dict[str, Any], groups: Iterable[str]) -> dict[str, Any]:
-    """Take the records out of a module that format 1 pickled, and flatten them."""
-    flat: dict[str, Any] = {}
-    for name in map(RECORDS_OF_FORMAT_1.__getitem__, groups):
-        if (record := attributes.pop(f"_{name}")) is not None:
-            flat |= _flatten(record, name, vars)
-    return flat
 
 
 def pack(record: Any, key: str) -> dict[str, Tensor]:
@@ -208,24 +104,15 @@ def _equal(first: Tensor, second: Tensor) -> bool:
 
 def unpack(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
     """The record of type `kind` that any release packed. A missing leaf raises `KeyError`."""
-    version = _decoded(flat.get(f"{key}.version", 1))
+    version = decoded(flat.get(f"{key}.version", 1))
     named = {k.removesuffix(_SAME_AS): v for k, v in flat.items() if k.endswith(_SAME_AS)}
-    shared = {name: flat[_decoded(first)] for name, first in named.items()}
-    return _unflatten(kind, upgrade({**flat, **shared}, version), key)
+    shared = {name: flat[decoded(first)] for name, first in named.items()}
+    return _unflatten(kind, upgrade_record({**flat, **shared}, version), key)
 
 
 def pack_for_pickle(record: Any, key: str) -> dict[str, Any]:
     """Flatten `record`, but leave plain values plain: an unpickler may fill tensors in later."""
-
-    def parts(record: Any) -> dict[str, Any]:
-        return {stored: getattr(record, name) for name, stored in _keys(type(record)).items()}
-
-    return _flatten(record, key, parts) | {f"{key}.version": VERSION}
-
-
-def unpack_from_pickle(kind: Any, stored: Any, key: str) -> Any:
-    """The inverse of `pack_for_pickle`. Format 1 pickled the record itself, keyed by its fields."""
-    return unpack(kind, stored if isinstance(stored, dict) else _flatten(stored, key, vars), key)
+    return _flatten(record, key) | {f"{key}.version": VERSION}
 
 
 def _keys(kind: Any) -> dict[str, str]:
@@ -233,16 +120,17 @@ def _keys(kind: Any) -> dict[str, str]:
     return dict(zip((f.name for f in fields(kind)), KEYS[kind.__name__].split(), strict=True))
 
 
-def _flatten(record: Any, key: str, parts_of: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+def _flatten(record: Any, key: str) -> dict[str, Any]:
+    """Return the tensors and plain values in `record`, each under `key` and its path from there."""
     if is_dataclass(record):
-        parts = parts_of(record)
+        parts = {stored: getattr(record, name) for name, stored in _keys(type(record)).items()}
     elif isinstance(record, tuple) and record and is_dataclass(record[0]):
         parts = {"count": len(record)} | {str(i): item for i, item in enumerate(record)}
     else:
         return {key: record}
     flat: dict[str, Any] = {}
     for name, part in parts.items():
-        flat |= _flatten(part, f"{key}.{name}", parts_of)
+        flat |= _flatten(part, f"{key}.{name}")
     return flat
 
 
@@ -255,9 +143,9 @@ def _unflatten(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
         hints, keys = typing.get_type_hints(kind), _keys(kind)
         return kind(**{name: _unflatten(hints[name], flat, f"{key}.{keys[name]}") for name in keys})
     if typing.get_origin(kind) is tuple and is_dataclass(item := typing.get_args(kind)[0]):
-        count = 0 if key in flat else _decoded(flat[f"{key}.count"])
+        count = 0 if key in flat else decoded(flat[f"{key}.count"])
         return tuple(_unflatten(item, flat, f"{key}.{i}") for i in range(count))
-    value = _decoded(flat[key])
+    value = decoded(flat[key])
     return tuple(value) if isinstance(value, list) else value
 
 
@@ -274,10 +162,6 @@ def _encoded(value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value
     return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
-
-
-def _decoded(value: Any) -> Any:
-    return json.loads(bytes(value.tolist())) if isinstance(value, Tensor) else value
 
 
 def write_archive(file: BinaryIO, kind: str, contents: dict[str, Any]) -> None:
@@ -303,4 +187,4 @@ def read_archive(path: str | os.PathLike[str], kind: str, remedy: str) -> dict[s
     if contents is None or not is_ours or not isinstance(contents.get("version"), int):
         raise ValueError(f"{path} is damaged, or is not a {kind} file. {remedy}")
     require_readable(contents["version"], path)
-    return contents
+    return upgrade_file(contents)

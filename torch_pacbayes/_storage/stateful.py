@@ -4,7 +4,6 @@ Load a `state_dict` into a `RecordModule`'s own buffers and records: all of them
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from json import JSONDecodeError
 from typing import Any, ClassVar
 
@@ -15,7 +14,7 @@ from .._support.hardware import require_float64
 from .._support.interop import as_buffer, is_known_to_be_zero, plain, unsized
 from .._support.messages import listed, warn
 from .._support.tensors import map_tensors, once_each
-from . import records as storage
+from . import migrations, records
 
 
 class RecordModule(nn.Module):
@@ -27,7 +26,7 @@ class RecordModule(nn.Module):
     not round them. A `state_dict` is loaded into them whole, or not at all.
     """
 
-    _version = storage.VERSION
+    _version = migrations.VERSION
     _groups: ClassVar[dict[str, type]]
     """The type of each group. Its field `key` is the buffer `name_key`."""
     _group_buffers: ClassVar[dict[str, tuple[str, ...]]]
@@ -40,7 +39,7 @@ class RecordModule(nn.Module):
         super().__init_subclass__(**arguments)
         # Once, since `forward` reads them, and `torch.compile` cannot list a dataclass's fields.
         cls._group_buffers = {
-            group: storage.buffer_names(group, kind) for group, kind in cls._groups.items()
+            group: records.buffer_names(group, kind) for group, kind in cls._groups.items()
         }
 
     def __init__(self) -> None:
@@ -109,51 +108,51 @@ class RecordModule(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         buffers = self._buffers | {name: plain(b) for name, b in self._own_buffers().items()}
-        state = super().__getstate__() | {"_buffers": buffers, "_format": storage.VERSION}
+        state = super().__getstate__() | {"_buffers": buffers, "_format": migrations.VERSION}
         for name in self._records:
             if state[f"_{name}"] is not None:
-                state[f"_{name}"] = storage.pack_for_pickle(state[f"_{name}"], name)
+                state[f"_{name}"] = records.pack_for_pickle(state[f"_{name}"], name)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        version = state.pop("_format", 1)
-        storage.require_readable(version, "The pickled module")
-        super().__setstate__(state)
-        if version < 2:
-            flat = storage.take_records_of_format_1(vars(self), self._groups)
-            vars(self)["_format_1"] = flat, vars(self).pop("_buffers"), vars(self).pop("_device")
-            flat = storage.upgrade_module(flat)
-        else:
-            flat = {k: v for name in self._records for k, v in (state[f"_{name}"] or {}).items()}
-            for name, buffer in self._own_buffers().items():
-                if buffer.numel() == 0 or buffer.is_meta:  # these were stored without their class
-                    self._buffers[name] = as_buffer(buffer, buffer.device)
+        """Unpickle the module. One stored in an older layout is upgraded at its first use."""
+        migrations.require_readable(state.get("_format", 1), "The pickled module")
+        super().__setstate__(migrations.with_added_attributes(self, state))
+        if vars(self).pop("_format", None) is None:
+            # The upgrade computes on tensors, and an unpickler may fill those in last.
+            late = "_buffers", "_device", *(f"_{name}" for name in (*self._records, *self._groups))
+            vars(self)["_to_upgrade"] = {k: vars(self).pop(k) for k in late if k in vars(self)}
+            return
+        flat = {k: v for name in self._records for k, v in (state[f"_{name}"] or {}).items()}
         vars(self).update(self._unpacked_records(flat))
-
-    @cached_property
-    def _buffers(self) -> dict[str, Tensor | None]:  # type: ignore[override]
-        """The buffers of a format 1 pickle, made late: an unpickler may fill tensors in last."""
-        flat, buffers, device = vars(self).pop("_format_1")
-        device = next((each.device for each in flat.values() if torch.is_tensor(each)), device)
-        stored, blanks = storage.upgrade_module(flat), self._blank_buffers(device)
-        return {key: as_buffer(stored.get(key, b), device) for key, b in blanks.items()} | buffers
-
-    # torch looks for `_buffers` in `__dict__`, where those of a format 1 pickle are not yet.
+        for name, buffer in self._own_buffers().items():
+            if buffer.numel() == 0 or buffer.is_meta:  # these were stored without their class
+                self._buffers[name] = as_buffer(buffer, buffer.device)
 
     def __getattr__(self, name: str) -> Any:
-        if "_format_1" in self.__dict__ and not name.startswith("__"):
-            _ = self._buffers
-        return super().__getattr__(name)
+        """Find an attribute as torch does, after any upgrade that `__setstate__` has put off."""
+        if "_to_upgrade" not in self.__dict__ or name.startswith("__"):
+            return super().__getattr__(name)
+        state = self.__dict__.pop("_to_upgrade")
+        learned, flat = migrations.upgrade_pickled_module(state, self._groups)
+        device = next((each.device for each in learned.values()), state["_device"])
+        buffers = {
+            k: as_buffer(learned.get(k, v), device) for k, v in self._blank_buffers(device).items()
+        }
+        vars(self).update(self._unpacked_records(flat), _buffers=buffers | state["_buffers"])
+        return getattr(self, name)
 
     def register_buffer(self, *arguments: Any, **keywords: Any) -> None:
-        _ = self._buffers
+        _ = (
+            self._buffers
+        )  # torch looks in `__dict__`, so an upgrade that was put off must come first
         super().register_buffer(*arguments, **keywords)
 
     def _unpacked_records(self, flat: dict[str, Any]) -> dict[str, Any]:
         """Each record's attribute and its value. A missing key raises `KeyError`."""
         found = {key.partition(".")[0] for key in flat}
         return {
-            f"_{name}": storage.unpack(kind, flat, name) if name in found else None
+            f"_{name}": records.unpack(kind, flat, name) if name in found else None
             for name, kind in self._records.items()
         }
 
@@ -165,7 +164,7 @@ class RecordModule(nn.Module):
             destination[prefix + name] = plain(destination[prefix + name])
         for name in self._records:
             if (record := getattr(self, f"_{name}")) is not None:
-                packed = storage.unshared(storage.pack(record, name))
+                packed = records.unshared(records.pack(record, name))
                 destination.update({prefix + key: value for key, value in packed.items()})
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
@@ -217,7 +216,7 @@ def load_own_state(
         # Any buffer with a size is either learned, or will predict zeros and not raise.
         if any(each.numel() for each in module._own_buffers().values()):
             warn(
-                f"The state_dict has no keys for this {kind}, which is how release 1 stored an "
+                f"The state_dict has no keys for this {kind}, which stands for an "
                 "untrained one. So it is now untrained. To load a body and "
                 "keep a trained head, load dict(state_dict) with strict=False."
             )
@@ -230,18 +229,17 @@ def load_own_state(
 def _may_be_untrained(
     module: Any, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any]
 ) -> bool:
-    """Whether a `state_dict` without the module's keys may be format 1's untrained module.
+    """Say whether a `state_dict` without the module's keys may stand for an untrained module.
 
-    That has the version 1, but so has any of torch's modules that stood in this one's place.
+    It does not if it has other keys in their place, such as the `weight` of an `nn.Linear`.
     """
     names = {
         key.removeprefix(prefix).partition(".")[0] for key in state_dict if key.startswith(prefix)
     }
     if names - _users_names(module):
         return False
-    if "version" in metadata:
-        return metadata["version"] == 1
-    return module._device.type == "meta" or module._is_blank()
+    is_blank = module._device.type == "meta" or module._is_blank()
+    return migrations.is_untrained_without_keys(metadata, is_blank)
 
 
 def _users_names(module: Any) -> set[str]:
@@ -251,7 +249,7 @@ def _users_names(module: Any) -> set[str]:
 
 def _take_own_keys(module: Any, state_dict: dict[str, Any], prefix: str) -> dict[str, Any]:
     """Take the keys of the buffers and records, in any format, out of `state_dict`."""
-    old_records = (storage.RECORDS_OF_FORMAT_1.get(group, group) for group in module._groups)
+    old_records = migrations.former_names(module._groups)
     names = {*module._buffer_names(), *module._records, *old_records}
     names -= _users_names(module)
     keys = [key.removeprefix(prefix) for key in state_dict if key.startswith(prefix)]
@@ -262,16 +260,14 @@ def _take_own_keys(module: Any, state_dict: dict[str, Any], prefix: str) -> dict
 def _with_every_key(module: Any, flat: dict[str, Tensor]) -> dict[str, Any]:
     """`flat` in today's format, with blanks for what was never learned, or else a `KeyError`."""
     blanks = module._blank_buffers(torch.device("cpu"))
-    has_todays_keys = any(key in blanks or key.endswith(".version") for key in flat)
-    if storage.has_keys_of_format_1(flat) or not has_todays_keys:
-        # Old keys may have been merged into a state_dict of today, whose buffers they then replace.
-        flat = storage.upgrade_module({k: v for k, v in flat.items() if "." in k})
-    else:
-        versions = {f"{key.partition('.')[0]}.version": None for key in flat if "." in key}
-        if absent := [key for key in blanks | versions if key not in flat]:
-            raise KeyError(*absent)
+    flat = migrations.upgrade_state_dict(flat, blanks)
+    versions = [
+        f"{name}.version" for name in module._records if any(k.startswith(f"{name}.") for k in flat)
+    ]
+    if absent := [key for key in (*blanks, *versions) if key not in flat]:
+        raise KeyError(*absent)
     for name, blank in blanks.items():
-        if name not in flat or flat[name].numel() == 0:
+        if flat[name].numel() == 0:
             flat[name] = blank
         elif blank.shape == (1,) and flat[name].ndim == 0:  # one response, given as (n,)
             flat[name] = flat[name][None]
