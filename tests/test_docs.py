@@ -122,6 +122,10 @@ def test_the_recipe_for_a_dictionary_works(tmp_path, monkeypatch):
 @pytest.mark.parametrize("code", examples("sh"))
 @pytest.mark.filterwarnings("ignore:The noise grows")  # as it does in the diabetes table
 def test_the_commands_run(code, run, table, request):
+    run_commands(code, run, table, request)
+
+
+def run_commands(code, run, table, request):
     if " -m " in code:  # each job of a sweep would draw the same kind of page
         request.getfixturevalue("no_report")
     table.to_csv("train.csv", index=False)

@@ -28,6 +28,7 @@ from torch_pacbayes import (
 from torch_pacbayes.dictionaries import MLP
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin
+from torch_pacbayes.theory import RiskCertificate
 
 from .internals import VERSION
 
@@ -121,6 +122,17 @@ def test_the_other_pickles_load():
     assert unpickled("sgld").sampler == SGLD(64, **SHORT)
     assert unpickled("exact") == Exact()
     torch.testing.assert_close(unpickled("posterior").inclusion, EXPECTED["targets"]["inclusion"])
+
+
+@pytest.mark.filterwarnings("ignore:source code of class")
+def test_a_pickle_whose_tensors_are_filled_in_last_is_upgraded_whole():
+    module, posterior, certificate_type = torch.load(PYTHON / "late.pt", weights_only=False)
+    assert_as_stored("dictionaries", module.aggregator)
+    expected = unpickled("posterior").group_summary()["importance"]
+    assert expected.max() > 1
+    np.testing.assert_array_equal(posterior.group_summary()["importance"], expected)
+    assert certificate_type is RiskCertificate
+    assert vars(module)["_make_scheduler"] is None
 
 
 def test_a_posterior_keeps_a_users_attribute_through_a_pickle():

@@ -1,10 +1,12 @@
-"""The stored format: its version and keys, records packed into it, and the way up from old ones.
+"""The stored format: how a record becomes a flat dict of tensors, and how those become files.
 
-Model files, state dicts, pickles and checkpoints all hold records as flat dicts with dotted keys,
-such as `fitted.fit.estimates.0.mean`, and all are read through `upgrade`. A module's buffers have
-keys without a dot, such as `readout_offset`.
+A *record* is a frozen dataclass of tensors, plain values and other records, such as a fit's
+summary. Model files, state dicts, pickles and checkpoints all hold records as *flat* dicts, with a
+dotted key for each tensor or value, such as `fitted.fit.estimates.0.mean`. So nothing stored names
+a private class, and a file loads with `weights_only=True`, which runs no code. A module's buffers
+have keys without a dot, such as `readout_offset`.
 
-Files of tensors, which are read without running anything that they name.
+Each flat record carries its format's version, and `migrations` upgrades an older one as it is read.
 """
 
 import json
@@ -65,21 +67,24 @@ _LEAST_NAMED_BYTES = 1024  # a smaller tensor is simply stored twice
 
 
 def buffer_names(group: str, kind: type) -> tuple[str, ...]:
+    """Return the buffers' names for the dataclass `kind`: `group`, an underscore, and each key."""
     return tuple(f"{group}_{key}" for key in _keys(kind).values())
 
 
 def pack(record: Any, key: str) -> dict[str, Tensor]:
-    """Flatten `record` and its version to tensors under dotted keys. Plain values become JSON.
+    """Flatten `record` and its version to tensors, under dotted keys that start with `key`.
 
-    Tools that average, move or convert a `state_dict` expect nothing but tensors in it.
+    Plain values become tensors of JSON bytes, since the tools that average, move or convert a
+    `state_dict` expect nothing but tensors in it.
     """
     return {name: _encoded(value) for name, value in pack_for_pickle(record, key).items()}
 
 
 def unshared(flat: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """A packed record in which each tensor is dense and has its own storage, as safetensors asks.
+    """Return a packed record in which each tensor is contiguous and owns its memory.
 
-    A tensor that is used again, as responses share their rows, is stored once and then named.
+    safetensors refuses anything else. A large tensor that occurs again, as the rows of several
+    responses do, is stored once. Its later keys get the suffix `.same_as`, and hold the first key.
     """
     result: dict[str, Tensor] = {}
     first_keys: dict[tuple[object, ...], str] = {}
@@ -99,11 +104,15 @@ def unshared(flat: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def _equal(first: Tensor, second: Tensor) -> bool:
+    """Say whether two tensors are equal, without reading them if they are the same memory."""
     return view_of(first) == view_of(second) or torch.equal(first, second)
 
 
 def unpack(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
-    """The record of type `kind` that any release packed. A missing leaf raises `KeyError`."""
+    """Rebuild the record of type `kind` that is stored under `key` in `flat`, in any format.
+
+    This undoes `pack`, `unshared` and `pack_for_pickle`. A missing key raises `KeyError`.
+    """
     version = decoded(flat.get(f"{key}.version", 1))
     named = {k.removesuffix(_SAME_AS): v for k, v in flat.items() if k.endswith(_SAME_AS)}
     shared = {name: flat[decoded(first)] for name, first in named.items()}
@@ -111,12 +120,16 @@ def unpack(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
 
 
 def pack_for_pickle(record: Any, key: str) -> dict[str, Any]:
-    """Flatten `record`, but leave plain values plain: an unpickler may fill tensors in later."""
+    """Flatten `record` as `pack` does, but leave plain values as they are.
+
+    An unpickler may fill in tensors only at its end, so values kept in tensors could not be read
+    while the record is rebuilt.
+    """
     return _flatten(record, key) | {f"{key}.version": VERSION}
 
 
 def _keys(kind: Any) -> dict[str, str]:
-    """The key that each field of a record is stored under."""
+    """Map each field of the dataclass `kind` to the key that it is stored under."""
     return dict(zip((f.name for f in fields(kind)), KEYS[kind.__name__].split(), strict=True))
 
 
@@ -135,6 +148,7 @@ def _flatten(record: Any, key: str) -> dict[str, Any]:
 
 
 def _unflatten(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
+    """Rebuild the value that is stored under `key`, as its type annotation `kind` describes it."""
     if kind is Tensor:
         return flat[key]
     if isinstance(kind, UnionType) and _holds_tensors(present := typing.get_args(kind)[0]):
@@ -150,31 +164,43 @@ def _unflatten(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
 
 
 def _holds_tensors(kind: Any) -> bool:
+    """Say whether the type `kind` is a tensor or a record, as opposed to a plain value."""
     return kind is Tensor or is_dataclass(kind)
 
 
 def _is_none(stored: Any) -> bool:
-    """Whether a field that may hold tensors does not. No such field holds bytes of its own."""
+    """Say whether the stored value of an optional tensor or record stands for None.
+
+    `pack` writes None as JSON bytes, and no such field holds bytes of its own.
+    """
     return stored is None or stored.dtype == torch.uint8
 
 
 def _encoded(value: Any) -> Tensor:
+    """Return a tensor as it is, and any other value as a tensor of its JSON bytes."""
     if isinstance(value, Tensor):
         return value
     return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
 
 
 def write_archive(file: BinaryIO, kind: str, contents: dict[str, Any]) -> None:
-    """Write `contents`, of tensors and built-in types only, with its kind and format version."""
+    """Write `contents`, of tensors and built-in types only, to `file` with checksums.
+
+    `kind` says what the file is, such as a model or a checkpoint. It is stored beside the format's
+    version.
+    """
     with config.patch("save.compute_crc32", True):  # type: ignore[attr-defined]
         torch.save({"format": kind, "version": VERSION} | contents, file)
 
 
 def read_archive(path: str | os.PathLike[str], kind: str, remedy: str) -> dict[str, Any]:
-    """Read what `write_archive` wrote, in any release so far. `remedy` is for a damaged file."""
+    """Read a file of this `kind` that `write_archive` wrote, in any format, onto the CPU.
+
+    A file that is damaged or of another kind raises `ValueError`, whose message ends with `remedy`.
+    """
     try:
-        # torch does not look at the checksums that it writes. They are all zero in a file that an
-        # earlier release saved while `set_crc32_options` had switched them off.
+        # torch does not look at the checksums that it writes. They are all zero in a file that
+        # was saved while `set_crc32_options` had switched them off.
         with zipfile.ZipFile(path) as archive:
             has_checksums = any(part.CRC for part in archive.infolist())
             is_whole = not has_checksums or archive.testzip() is None

@@ -1,6 +1,8 @@
-"""A module whose state is made by training or fitting, and not by an optimizer.
+"""A torch module whose state comes from fitting or sampling, and not from an optimizer.
 
-Load a `state_dict` into a `RecordModule`'s own buffers and records: all of them, or none.
+Such state gets its shapes from the data, must stay in float64, and includes nested results that are
+no buffers. `RecordModule` makes it follow `.to(device)`, `state_dict` and pickling all the same.
+The functions after it load a `state_dict` into that state: all of it, or none.
 """
 
 from collections.abc import Callable
@@ -20,10 +22,11 @@ from . import migrations, records
 class RecordModule(nn.Module):
     """A module that keeps groups of buffers and records beside its parameters.
 
-    A group is a dataclass of ordinary buffers, and holds what `forward` or a training step needs.
-    A record is a dataclass of any shapes and values, which is None until it is made, and goes into
-    `state_dict` as further keys. Both follow `.to(device)` and keep their dtype, so `.half()` does
-    not round them. A `state_dict` is loaded into them whole, or not at all.
+    A *group* is a dataclass whose fields are registered as ordinary buffers. It holds what
+    `forward` or a training step needs. A *record* is a dataclass of any tensors and values, such as
+    a posterior. It is None until it is made, and goes into `state_dict` as further keys. A subclass
+    declares both, in `_groups` and `_records`. Both follow `.to(device)` but keep their dtype, so
+    `.half()` does not round them.
     """
 
     _version = migrations.VERSION
@@ -36,6 +39,7 @@ class RecordModule(nn.Module):
     """Whether `.to(device)` or the like has chosen a device, even the one that it was on."""
 
     def __init_subclass__(cls, **arguments: Any) -> None:
+        """Work out the names of a subclass's buffers from the groups that it declares."""
         super().__init_subclass__(**arguments)
         # Once, since `forward` reads them, and `torch.compile` cannot list a dataclass's fields.
         cls._group_buffers = {
@@ -51,35 +55,46 @@ class RecordModule(nn.Module):
 
     @property
     def _device(self) -> torch.device:
+        """The device that the buffers are on."""
         first: Any = next(iter(self._buffers.values()))
         return first.device
 
     def _blank_buffers(self, device: torch.device) -> dict[str, Tensor]:
-        """The buffers of a module that has learned nothing. Any that has a size keeps it."""
+        """Return the buffers of a module that has learned nothing, on `device`.
+
+        They are empty here. A subclass that knows their shapes beforehand returns zeros, and a
+        `state_dict` of other shapes is then refused.
+        """
         return {name: unsized(device) for name in self._buffer_names()}
 
     def _buffer_names(self) -> list[str]:
+        """List the buffers of all the groups."""
         return [name for names in type(self)._group_buffers.values() for name in names]
 
     def _own_buffers(self) -> dict[str, Any]:
+        """Return the groups' buffers by name, without any that a user's subclass has added."""
         return {name: self._buffers[name] for name in self._buffer_names()}
 
     def _read(self, group: str) -> Any:
-        """The group's buffers themselves, which are empty until they have a size."""
+        """Return the dataclass of `group`, whose fields are the buffers and not copies."""
         kind = type(self)  # torch before 2.10 cannot export reading a class's dict through `self`
         return kind._groups[group](*[self._buffers[name] for name in kind._group_buffers[group]])
 
     def _replace(self, group: str, values: Any) -> None:
-        """Give the group new buffers, so that an earlier `state_dict` keeps its values."""
+        """Set the buffers of `group` to copies of the fields of the dataclass `values`.
+
+        The old buffers are not written to, so a `state_dict` that was taken earlier keeps its
+        values.
+        """
         for name, each in zip(self._group_buffers[group], vars(values).values(), strict=True):
             self._buffers[name] = as_buffer(each, each.device)
 
     def _is_blank(self) -> bool:
-        """Whether the module is known to have learned nothing."""
+        """Say whether the buffers are known to be empty or zero, so that nothing was learned."""
         return is_known_to_be_zero(*self._own_buffers().values())
 
     def _move(self, device: torch.device) -> None:
-        """Move the buffers and records, but not the parameters or the children."""
+        """Move the buffers and records to `device`, but not the parameters or the children."""
         if self._has_records():
             require_float64(device)
         for name, buffer in self._own_buffers().items():
@@ -90,9 +105,15 @@ class RecordModule(nn.Module):
             setattr(self, f"_{name}", record)
 
     def _has_records(self) -> bool:
+        """Say whether any of the records has been made."""
         return any(getattr(self, f"_{name}") is not None for name in self._records)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "RecordModule":
+        """Apply a conversion such as `.to()`, `.half()` or `.share_memory()`, as torch asks.
+
+        Parameters and children get all of `fn`. The buffers and records follow only its device and
+        its sharing of memory, which are found by trying `fn` on a small tensor.
+        """
         own, probe = self._own_buffers(), fn(torch.empty(1, device=self._device))
         self._buffers.update(dict.fromkeys(own))  # hidden from `fn`, which may round them
         try:
@@ -107,6 +128,7 @@ class RecordModule(nn.Module):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return what a pickle holds: the attributes, the flat records and the format's version."""
         buffers = self._buffers | {name: plain(b) for name, b in self._own_buffers().items()}
         state = super().__getstate__() | {"_buffers": buffers, "_format": migrations.VERSION}
         for name in self._records:
@@ -115,7 +137,7 @@ class RecordModule(nn.Module):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Unpickle the module. One stored in an older layout is upgraded at its first use."""
+        """Unpickle the module. One without a format's version is upgraded at its first use."""
         migrations.require_readable(state.get("_format", 1), "The pickled module")
         super().__setstate__(migrations.with_added_attributes(self, state))
         if vars(self).pop("_format", None) is None:
@@ -143,13 +165,15 @@ class RecordModule(nn.Module):
         return getattr(self, name)
 
     def register_buffer(self, *arguments: Any, **keywords: Any) -> None:
-        _ = (
-            self._buffers
-        )  # torch looks in `__dict__`, so an upgrade that was put off must come first
+        """Register a buffer as torch does, after any upgrade that `__setstate__` has put off."""
+        _ = self._buffers  # torch looks in `__dict__`, which does not go through `__getattr__`
         super().register_buffer(*arguments, **keywords)
 
     def _unpacked_records(self, flat: dict[str, Any]) -> dict[str, Any]:
-        """Each record's attribute and its value. A missing key raises `KeyError`."""
+        """Rebuild the records from `flat`, and return each under the name of its attribute.
+
+        A record with no keys there is None. One with only some of its keys raises `KeyError`.
+        """
         found = {key.partition(".")[0] for key in flat}
         return {
             f"_{name}": records.unpack(kind, flat, name) if name in found else None
@@ -159,6 +183,7 @@ class RecordModule(nn.Module):
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
+        """Add the parameters and buffers to a `state_dict`, and the records as flat keys."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name in self._buffer_names():
             destination[prefix + name] = plain(destination[prefix + name])
@@ -168,13 +193,17 @@ class RecordModule(nn.Module):
                 destination.update({prefix + key: value for key, value in packed.items()})
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
+        """Load the module's part of a `state_dict`, by `_load_own_state` and then by torch."""
         # As the last hook, so that a user's own hooks can rename keys first.
-        with self.register_load_state_dict_pre_hook(load_own_state):
+        with self.register_load_state_dict_pre_hook(_load_own_state):
             super()._load_from_state_dict(*arguments)
 
 
 def _chooses_a_device(convert: Callable[[Tensor], Tensor]) -> bool:
-    """Whether `convert` takes a tensor off the meta device, as `.cpu()` would and no cast does."""
+    """Say whether `convert` sets a tensor's device, as `.cpu()` does and `.half()` does not.
+
+    It is tried on the meta device, so that `.cpu()` counts even for a module that is on the CPU.
+    """
     try:
         return not convert(torch.empty(1, device="meta")).is_meta
     except NotImplementedError:  # it has tried to copy the values, and there are none
@@ -183,7 +212,7 @@ def _chooses_a_device(convert: Callable[[Tensor], Tensor]) -> bool:
         return False
 
 
-def load_own_state(
+def _load_own_state(
     module: Any,
     state_dict: dict[str, Any],
     prefix: str,
@@ -193,19 +222,24 @@ def load_own_state(
     unexpected_keys: list[str],
     errors: list[str],
 ) -> None:
-    """A pre-hook that loads the module's own keys, and reports faults in torch's own lists."""
+    """Load a `RecordModule`'s buffers and records from `state_dict`, as a pre-hook of torch's.
+
+    Missing keys and wrong shapes go into torch's own lists, `missing_keys` and `errors`, and then
+    neither the module nor its children change. A `state_dict` with none of the module's keys may
+    stand for an untrained module, which resets it.
+    """
     kind = type(module).__name__
     if flat := _take_own_keys(module, state_dict, prefix):
         try:
             stored = _with_every_key(module, flat)
             errors += (mismatches := _size_mismatches(module, stored, prefix))
-            if mismatches or _misfits(module, state_dict, prefix):
-                _hold_children(module, state_dict, prefix)
+            if mismatches or _missized_parameters(module, state_dict, prefix):
+                _keep_children(module, state_dict, prefix)
             else:
                 _load(module, stored, metadata.get("assign_to_params_buffers", False))
         except KeyError as error:
             missing_keys += (absent := [prefix + key for key in error.args])
-            _hold_children(module, state_dict, prefix)
+            _keep_children(module, state_dict, prefix)
             warn(
                 f"The state_dict has keys of a {kind} but lacks {listed(absent)}, "
                 "so none of them was loaded. Keep all of its keys."
@@ -217,7 +251,7 @@ def load_own_state(
         if any(each.numel() for each in module._own_buffers().values()):
             warn(
                 f"The state_dict has no keys for this {kind}, which stands for an "
-                "untrained one. So it is now untrained. To load a body and "
+                "untrained one. So it is now untrained. To load the rest of a network and "
                 "keep a trained head, load dict(state_dict) with strict=False."
             )
         blanks = module._blank_buffers(torch.device("cpu"))
@@ -243,12 +277,12 @@ def _may_be_untrained(
 
 
 def _users_names(module: Any) -> set[str]:
-    """The module's children, and any parameters and buffers that a subclass has added."""
+    """Return the names of the children, and of parameters and buffers that a subclass has added."""
     return {*module._modules, *module._parameters, *module._buffers} - {*module._buffer_names()}
 
 
 def _take_own_keys(module: Any, state_dict: dict[str, Any], prefix: str) -> dict[str, Any]:
-    """Take the keys of the buffers and records, in any format, out of `state_dict`."""
+    """Remove the keys of the buffers and records from `state_dict`, and return them unprefixed."""
     old_records = migrations.former_names(module._groups)
     names = {*module._buffer_names(), *module._records, *old_records}
     names -= _users_names(module)
@@ -258,7 +292,11 @@ def _take_own_keys(module: Any, state_dict: dict[str, Any], prefix: str) -> dict
 
 
 def _with_every_key(module: Any, flat: dict[str, Tensor]) -> dict[str, Any]:
-    """`flat` in today's format, with blanks for what was never learned, or else a `KeyError`."""
+    """Return the module's stored keys, `flat`, in today's format and ready to be loaded.
+
+    An empty buffer, which was never learned, becomes the module's blank one. Keys that are missing
+    raise a `KeyError` that lists them.
+    """
     blanks = module._blank_buffers(torch.device("cpu"))
     flat = migrations.upgrade_state_dict(flat, blanks)
     versions = [
@@ -275,6 +313,7 @@ def _with_every_key(module: Any, flat: dict[str, Tensor]) -> dict[str, Any]:
 
 
 def _size_mismatches(module: Any, stored: dict[str, Any], prefix: str) -> list[str]:
+    """Return an error message for each `stored` buffer whose shape the module fixes otherwise."""
     return [
         f"size mismatch for {prefix}{name}: the state_dict has the shape {stored[name].shape}, "
         f"and this {type(module).__name__} {blank.shape}."
@@ -283,8 +322,8 @@ def _size_mismatches(module: Any, stored: dict[str, Any], prefix: str) -> list[s
     ]
 
 
-def _misfits(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> set[str]:
-    """The keys of the parameters that torch will refuse for their size."""
+def _missized_parameters(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> set[str]:
+    """Return the keys of the parameters that torch will refuse to load, for their shapes."""
     return {
         prefix + name
         for name, each in module.named_parameters()
@@ -293,23 +332,31 @@ def _misfits(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> set[
     }
 
 
-def _hold_children(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> None:
-    """Have the children load what they already hold, since the module's state was learned on it."""
-    misfits = _misfits(module, state_dict, prefix)  # left for torch to report
+def _keep_children(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> None:
+    """Edit `state_dict` so that the module's children load the values that they already have.
+
+    This follows a refusal of the module's own keys. Its state was learned on its children's present
+    weights, so new weights would make it wrong.
+    """
+    missized = _missized_parameters(module, state_dict, prefix)  # left for torch to report
     for name, child in module.named_children():
         start = f"{prefix}{name}."
-        for key in [key for key in state_dict if key.startswith(start) and key not in misfits]:
+        for key in [key for key in state_dict if key.startswith(start) and key not in missized]:
             del state_dict[key]
         for key, values in child.state_dict(prefix=start, keep_vars=True).items():
             state_dict.setdefault(key, values)
 
 
 def _load(module: Any, stored: dict[str, Any], assign: bool) -> None:
+    """Put the `stored` buffers and records into the module.
+
+    With `assign`, or on the meta device, they stay on the device that they were stored on.
+    """
     buffers = module._own_buffers()
     device = next((each.device for each in module.parameters()), module._device)
     if assign or device.type == "meta":
         device = stored[next(iter(buffers))].device
-    records = _records(module, stored, device)
+    attributes = _loaded_records(module, stored, device)
     # A state_dict that was taken with a record has to stay whole, so it keeps the old buffers.
     in_place = not (assign or module._has_records())
     for name, buffer in buffers.items():
@@ -318,10 +365,15 @@ def _load(module: Any, stored: dict[str, Any], assign: bool) -> None:
             buffer.copy_(values)
         else:
             module._buffers[name] = values
-    vars(module).update(records)
+    vars(module).update(attributes)
 
 
-def _records(module: Any, stored: dict[str, Any], device: torch.device) -> dict[str, Any]:
+def _loaded_records(module: Any, stored: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    """Return the module's records, rebuilt from copies of the `stored` tensors on `device`.
+
+    If averaging or casting has destroyed the plain values in them, this warns and gives None for
+    each.
+    """
     flat = {key: each for key, each in stored.items() if key.partition(".")[0] in module._records}
     if flat:
         require_float64(device)

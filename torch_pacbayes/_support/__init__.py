@@ -1,1 +1,1 @@
-"""Tools for every layer: checks, messages, records and their storage, files and devices."""
+"""Tools for every layer: messages, tensors, devices, files, and working with torch's own tools."""

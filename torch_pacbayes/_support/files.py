@@ -1,4 +1,7 @@
-"""Write files whole or not at all."""
+"""Write files whole or not at all, so that a crash or a full disk never leaves half of one.
+
+A file is written under a temporary name beside its place, forced to the disk, and then renamed.
+"""
 
 import os
 import uuid
@@ -38,7 +41,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 def replace_together(files: Mapping[Path, bytes]) -> None:
-    """Write every file in full before any takes the place of an earlier one. They land in order."""
+    """Write all of `files` in full, and only then let each replace what is at its path.
+
+    They are renamed in the order given, so the last one can mark the set as complete.
+    """
     with ExitStack() as stack:
         for path, contents in reversed(list(files.items())):  # as the stack unwinds in reverse
             file = stack.enter_context(replacing(path))
@@ -47,7 +53,10 @@ def replace_together(files: Mapping[Path, bytes]) -> None:
 
 
 def cannot_write(path: Path, cause: OSError) -> OSError:
-    """An error of the same type as `cause` that names `path`, unless `cause` is already one."""
+    """Return an `OSError` like `cause`, with a message that names `path` and the remedy.
+
+    An error that has been through this function already is returned as it is.
+    """
     if str(cause.strerror).startswith("Cannot write"):
         return cause
     remedy = "Make room there, or choose a place that can be written."
@@ -55,11 +64,12 @@ def cannot_write(path: Path, cause: OSError) -> OSError:
 
 
 def remove_partial_files(folder: Path) -> None:
-    """Remove what a process left in `folder` when it was killed in the middle of a write."""
+    """Remove the temporary files that a process left in `folder` when it was killed in a write."""
     for path in folder.glob(f".{'[0-9a-f]' * 32}{_PARTIAL}"):
         path.unlink(missing_ok=True)
 
 
 def _to_disk(file: BinaryIO) -> None:
+    """Force what was written to `file` onto the disk, so that it outlasts a power cut."""
     file.flush()
     os.fsync(file.fileno())

@@ -1,6 +1,6 @@
-"""What a device can do. Work that it cannot do is refused before it starts.
+"""Where work runs: what a device can do, how much memory it has, and the processes that share it.
 
-The processes that share a computation.
+Work that a device cannot do is refused before it starts, with a message that names the remedy.
 """
 
 import math
@@ -32,6 +32,7 @@ _CONTROL_GROUPS = (
 
 
 def has_float64(device: torch.device) -> bool:
+    """Say whether `device` can hold float64 tensors. Apple's GPUs cannot."""
     try:
         torch.empty(0, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError) as error:
@@ -42,13 +43,14 @@ def has_float64(device: torch.device) -> bool:
 
 
 def device_for(data: object) -> torch.device:
-    """The device to compute on by default: the data's own, if a posterior can live there."""
+    """Return the device to compute on by default: that of `data` if it has float64, or the CPU."""
     if isinstance(data, torch.Tensor) and has_float64(data.device):
         return data.device
     return torch.device("cpu")
 
 
 def require_float64(device: torch.device) -> None:
+    """Raise `ValueError` if `device` has no float64, which a posterior needs."""
     if not has_float64(device):
         raise ValueError(
             f"The device {device} has no float64, which a posterior needs. Keep the aggregator on "
@@ -59,7 +61,10 @@ def require_float64(device: torch.device) -> None:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Multiply float32 matrices with all their digits, whatever was chosen for training."""
+    """Multiply float32 matrices with all their digits in this block, and not in TF32 or bfloat16.
+
+    A user may have chosen those for training. The earlier settings come back when the block ends.
+    """
     backends: Any = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
     # torch has a newer setting for each backend, and an older one for all, which sets those too.
     chosen = [(each, each.fp32_precision) for each in backends if hasattr(each, "fp32_precision")]
@@ -83,6 +88,10 @@ def full_precision() -> Iterator[None]:
 
 
 def require_memory(num_bytes: float, device: torch.device, job: str, remedy: str) -> None:
+    """Raise `ValueError` if `num_bytes` are not free on `device`.
+
+    The message starts with `job`, which says what needs the memory, and ends with `remedy`.
+    """
     if num_bytes > _ALWAYS_FITS and num_bytes > (free := free_bytes(device)):
         raise ValueError(
             f"{job} needs about {num_bytes / 1e9:,.1f} GB, but {free / 1e9:,.1f} GB of the "
@@ -91,7 +100,7 @@ def require_memory(num_bytes: float, device: torch.device, job: str, remedy: str
 
 
 def free_bytes(device: torch.device) -> float:
-    """The bytes that can still be allocated, or infinity on a device that does not say."""
+    """Return the bytes that can still be allocated, or infinity on a device that does not say."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
@@ -101,7 +110,12 @@ def free_bytes(device: torch.device) -> float:
 
 
 def _control_group_room() -> float:
-    """The bytes left under the limit of a container or a job, at any depth of its group."""
+    """Return the bytes left under the memory limit of a container or a scheduler's job.
+
+    Linux sets such limits on a control group, and psutil does not see them. A limit may stand on
+    this process's group or on any group above it, so the smallest room counts. It is infinite
+    without a limit.
+    """
     rooms = []
     for line, mount, limit_file, used in _CONTROL_GROUPS:
         group = Path(_search(_MEMBERSHIP, line) or "")
@@ -113,7 +127,7 @@ def _control_group_room() -> float:
 
 
 def _search(path: Path, pattern: str) -> str | None:
-    """The first group of `pattern` in a system file, or None if either is absent."""
+    """Return the first group of `pattern` in a system file, or None without the file or a match."""
     with suppress(OSError):
         if found := re.search(pattern, path.read_text()):
             return found[1]
@@ -122,9 +136,11 @@ def _search(path: Path, pattern: str) -> str | None:
 
 @dataclass(frozen=True)
 class Ranks:
-    """This process's place, `rank` of `size`, in torch's default group. All make the same calls.
+    """The processes that share a fit, of which this one is number `rank` of `size`.
 
-    Records are frozen dataclasses or tuples, and their tensors arrive on `device`.
+    They are torch's default process group. The methods are collective: every process must make the
+    same calls in the same order. They send records (dataclasses or tuples of tensors, or any
+    picklable value), whose tensors arrive on `device`.
     """
 
     rank: int = 0
@@ -132,7 +148,7 @@ class Ranks:
     device: torch.device | str = "cpu"
 
     def gather(self, record: Record) -> list[Record]:
-        """Every rank's record, in order."""
+        """Send `record` to all the processes, and return those of all of them, in order of rank."""
         if self.size == 1:
             return [record]
         records: list[Any] = [None] * self.size
@@ -140,7 +156,7 @@ class Ranks:
         return [_moved(each, self.device) for each in records]
 
     def first(self, record: Record | None) -> Record:
-        """Rank 0's record, so that all ranks go on from the same bits."""
+        """Return the `record` of rank 0 in every process, so that all go on from the same bits."""
         box: list[Any] = [record]
         if self.size > 1:
             box = [_moved(record, "cpu") if self.rank == 0 else None]
@@ -150,8 +166,10 @@ class Ranks:
 
 
 ALONE = Ranks()
+"""A single process, which shares its work with no other."""
 
 
 def _moved(record: Record, device: torch.device | str) -> Record:
+    """Return a copy of `record` with its tensors on `device`."""
     # A view would be sent with all the storage behind it.
     return map_tensors(lambda values: values.to(device, copy=True), record)

@@ -1,8 +1,13 @@
-"""Buffers that keep their precision, and buffers whose shape the data has yet to give.
+"""What keeps our modules working under the tools that users apply to any torch module.
 
-Code that reads tensors' values, under the tools that trace or transform a module.
+An aggregator differs from an ordinary layer in three ways, which such tools do not expect:
 
-The loss of a frozen body, on which a training loop still calls `backward`.
+- Its buffers get their shapes from the data, and stay in float64. Tools for weight averaging and
+  for loading onto the meta device copy them before that (`Unsized`, `_OnMeta`, `as_buffer`).
+- Its training step reads tensors' values and changes buffers, which tracing, `torch.compile` and
+  `torch.func` cannot follow (`untransformed`, `is_known_to_be_zero`).
+- It has no parameters, so its loss may have no gradient, and yet training loops call `backward`
+  (`as_loss`).
 """
 
 from collections.abc import Callable
@@ -13,6 +18,10 @@ import torch
 from torch import Tensor
 
 from .hardware import has_float64
+
+_Function = Callable[..., tuple[Tensor, Tensor]]
+# What loops do to a loss before its backward pass: they scale it, and add other losses to it.
+_ARITHMETIC = ("add", "mul", "div", "truediv", "mean", "sum")
 
 
 class Unsized(Tensor):
@@ -59,45 +68,50 @@ class _OnMeta(Tensor):
 
 
 def plain(buffer: Tensor) -> Tensor:
-    """The buffer without a class of ours, so that any reader can open it."""
+    """Return `buffer` as an ordinary tensor, so that it can be stored without naming our classes.
+
+    Those classes hold no values, so only the shape, dtype and device are kept of them.
+    """
     if isinstance(buffer, Unsized | _OnMeta):
         return buffer.new_empty(buffer.shape)
     return buffer
 
 
 def unsized(device: torch.device) -> Tensor:
+    """Return an empty buffer on `device`, which takes its shape from the first tensor copied in."""
     with torch.inference_mode(False):
-        return torch.empty(0, dtype=buffer_dtype(device), device=device).as_subclass(Unsized)
+        return torch.empty(0, dtype=_buffer_dtype(device), device=device).as_subclass(Unsized)
 
 
-def buffer_dtype(device: torch.device) -> torch.dtype:
-    """float64, so that no posterior is rounded, or float32 on a device that has nothing finer."""
+def _buffer_dtype(device: torch.device) -> torch.dtype:
+    """Return float64, so that no posterior is rounded, or float32 on a device that lacks it."""
     return torch.float64 if has_float64(device) else torch.float32
 
 
 def as_buffer(values: Tensor, device: torch.device) -> Tensor:
-    """A dense copy of `values` on `device`. Those of a meta tensor are zeros."""
+    """Return a contiguous copy of `values` on `device`, in the dtype that our buffers have.
+
+    Empty `values` give an `Unsized` buffer. Those of a meta tensor, which has none, become zeros.
+    """
     if values.numel() == 0:
         return unsized(device)
     with torch.inference_mode(False):  # so that it can enter a backward pass
-        buffer = torch.zeros(values.shape, dtype=buffer_dtype(device), device=device)
+        buffer = torch.zeros(values.shape, dtype=_buffer_dtype(device), device=device)
         if buffer.is_meta:
             return buffer.as_subclass(_OnMeta)
         return buffer if values.is_meta else buffer.copy_(values.detach())
 
 
-_Function = Callable[..., tuple[Tensor, Tensor]]
-
-
 def is_traced() -> bool:
-    """Whether `torch.jit.trace` is recording this call."""
+    """Say whether `torch.jit.trace` is recording this call."""
     return torch.jit.is_tracing()  # type: ignore[attr-defined]
 
 
 def untransformed(function: _Function, *tensors: Any) -> Any:
-    """Call `function`, which reads values and changes buffers, out of sight of torch's transforms.
+    """Call `function` on `tensors` out of sight of torch's transforms, and return its two tensors.
 
-    Its results are constants to `torch.func.grad`, and `torch.compile` leaves it alone.
+    The function may then read values and change buffers. Its results are constants to
+    `torch.func.grad`, and `torch.compile` runs it eagerly.
     """
     if torch.compiler.is_compiling():
         return torch.compiler.disable(function)(*tensors)
@@ -107,7 +121,11 @@ def untransformed(function: _Function, *tensors: Any) -> Any:
 
 
 class _Constant(torch.autograd.Function):
-    """A call with no gradient. `torch.func` gives the `forward` of a `Function` plain tensors."""
+    """A call whose results have no gradient.
+
+    `torch.func` hands the `forward` of an autograd `Function` plain tensors, whose values can be
+    read.
+    """
 
     @staticmethod
     def forward(function: _Function, *tensors: Any) -> tuple[Tensor, Tensor]:
@@ -123,18 +141,17 @@ class _Constant(torch.autograd.Function):
 
 
 def is_known_to_be_zero(*buffers: Tensor) -> bool:
-    """Whether the buffers hold only zeros. False where values cannot be read, as under a tracer."""
+    """Say whether the buffers hold only zeros, or False if their values cannot be read.
+
+    They cannot be read under tracing, compiling or `vmap`, or on the meta device.
+    """
     if not (torch.compiler.is_compiling() or is_traced()):
         with suppress(RuntimeError):  # from vmap, fake tensors and the meta device
             return not any(buffer.any() for buffer in buffers)
     return False
 
 
-# What loops do to a loss before its backward pass: they scale it, and add other losses to it.
-_ARITHMETIC = ("add", "mul", "div", "truediv", "mean", "sum")
-
-
-class FrozenLoss(Tensor):
+class _FrozenLoss(Tensor):
     """A loss without a gradient, whose `backward` does nothing in place of raising.
 
     `requires_grad_()` would do as much, but would keep the loss from NumPy and from `/=`.
@@ -156,5 +173,5 @@ class FrozenLoss(Tensor):
 
 
 def as_loss(loss: Tensor) -> Tensor:
-    """The same value, on which `backward` may be called even if nothing is being trained."""
-    return loss if loss.requires_grad or loss.ndim else loss.as_subclass(FrozenLoss)
+    """Return the scalar `loss` in a form on which `backward` works even if it has no gradient."""
+    return loss if loss.requires_grad or loss.ndim else loss.as_subclass(_FrozenLoss)

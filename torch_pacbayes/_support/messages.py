@@ -1,6 +1,6 @@
-"""What users are told: warnings, and lists of names for messages.
+"""What users are told: warnings, names quoted in messages, and refusals of bad settings.
 
-Checks of scalar settings, so that every refusal reads the same way.
+Nothing here imports torch, so a command can use it before torch has loaded.
 """
 
 import math
@@ -14,6 +14,7 @@ from typing import Literal
 
 _PACKAGE = str(Path(__file__).parents[1])
 _MOST_NAMES_SHOWN, _MOST_NOTES = 5, 12
+Auto = Literal["auto"]
 
 
 class ConvergenceWarning(UserWarning):
@@ -36,46 +37,49 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def response_prefix(response: int, num_responses: int) -> str:
-    """What starts a message about one column of y, if there are several."""
+    """Return the start of a message about one column of y: "Target 2: ", or "" if y has one."""
     return f"Target {response}: " if num_responses > 1 else ""
 
 
 def shortened(name: str, longest: int = 44) -> str:
-    """A user's name as one short line, for a plot or a printed table. Its middle may be cut."""
+    """Return a user's name as one printable line of at most `longest` characters, for display.
+
+    A longer name loses its middle, since names often differ only at their start or their end.
+    """
     text = "".join(each if each.isprintable() else " " for each in name)
     half = longest // 2
     return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def suggestions(name: str, names: Sequence[str]) -> str:
-    """The names that may have been meant, for a message."""
+    """List those of `names` that are close to the mistyped `name`, or else the first few."""
     return listed(get_close_matches(name, names) or names)
 
 
 def quoted(name: object) -> str:
-    """Quote a user's name or cell for a message. The middle of a long one is cut."""
+    """Return a user's name or cell in quotes, for a message. The middle of a long one is cut."""
     return shortened(repr(name))
 
 
 def listed(names: Sequence[object], most: int = _MOST_NAMES_SHOWN) -> str:
-    """Quote the first few names for a message, and count the rest."""
+    """Quote the first `most` names for a message, and count the rest: "'a', 'b' and 7 more"."""
     shown, rest = ", ".join(map(quoted, names[:most])), len(names) - most
     return f"{shown} and {rest} more" if rest > 0 else shown
 
 
 def first_notes(notes: list[str]) -> list[str]:
-    """Keep the first few notes and count the rest, since a wide table may have one a column."""
+    """Keep the first few `notes` and count the rest: a wide table may have one for each column."""
     rest = len(notes) - _MOST_NOTES
     return [*notes[:_MOST_NOTES], f"There are {rest} more such notes."] if rest > 1 else notes
-
-
-Auto = Literal["auto"]
 
 
 def check_number(
     name: str, value: object, *, allow_zero: bool = False, allow_auto: bool = False
 ) -> None:
-    """Refuse anything but a finite positive number."""
+    """Raise `ValueError` unless the setting called `name` is a finite number above 0.
+
+    The flags also admit 0, and the string "auto". A boolean is never a number here.
+    """
     if allow_auto and isinstance(value, str) and value == "auto":
         return
     if isinstance(value, Real) and not isinstance(value, bool):
@@ -87,7 +91,10 @@ def check_number(
 
 
 def check_count(name: str, value: object, *, least: int, allow_auto: bool = False) -> None:
-    """Refuse anything but an integer of at least `least`."""
+    """Raise `ValueError` unless the setting `name` is an integer of at least `least`.
+
+    `allow_auto` also admits the string "auto". A boolean is never an integer here.
+    """
     if allow_auto and isinstance(value, str) and value == "auto":
         return
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
@@ -98,16 +105,17 @@ def check_count(name: str, value: object, *, least: int, allow_auto: bool = Fals
 
 
 def check_fraction(name: str, value: object) -> None:
-    """Refuse anything outside the open interval (0, 1)."""
+    """Raise `ValueError` unless the setting `name` lies strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, but got {value!r}.")
 
 
 def check_flag(name: str, value: object) -> None:
-    """Refuse anything but a boolean: the string "false" would otherwise count as true."""
+    """Raise `ValueError` unless the setting `name` is a boolean: "false" would count as true."""
     if value not in (True, False):
         raise ValueError(f"{name} must be True or False, but got {value!r}.")
 
 
 def _or_auto(allowed: bool) -> str:
+    """Return the words by which a message offers "auto", if that is `allowed`."""
     return ' or "auto"' if allowed else ""

@@ -1,8 +1,9 @@
-"""Small numerical tools that every layer shares.
+"""Small tools on tensors that every layer shares: numerical limits, records, and random draws.
 
-Records are frozen dataclasses of tensors. These functions map over them.
+A *record* is a frozen dataclass whose fields are tensors, plain values, other records, or tuples of
+those. The samplers' states and a fit's results are records.
 
-The few distributions that the samplers need, batched and drawn from an explicit generator.
+Every random draw takes an explicit generator, so that a fit never touches torch's global stream.
 """
 
 import typing
@@ -19,10 +20,13 @@ its squared norm."""
 FINEST_PIVOT = 1e-26
 """The same limit for a QR decomposition of the columns, which loses half as many digits."""
 _CHUNK_ENTRIES = 2**20
+Record = TypeVar("Record")
+# Beyond this many standard deviations the normal distribution function underflows.
+_FAR_TAIL = -35.0
 
 
 def chunks(count: int, width: int) -> Iterator[slice]:
-    """Slices of `count` rows, small enough that a (rows, width) temporary stays a few MB."""
+    """Yield slices that cover `count` rows, so that a (rows, `width`) temporary stays a few MB."""
     length = max(1, _CHUNK_ENTRIES // max(1, width))
     return (slice(start, start + length) for start in range(0, count, length))
 
@@ -33,23 +37,23 @@ def spaced(count: int, wanted: int, device: torch.device) -> Tensor:
 
 
 def working_dtype(values: Tensor) -> torch.dtype:
-    """The dtype to compute with `values` in: their own, or float32 if that is finer."""
+    """Return the dtype to compute with `values` in: their own, or float32 if that is finer."""
     return torch.promote_types(values.dtype, torch.float32)
 
 
 def shared_ranks(values: Tensor) -> Tensor:
-    """The rank from 1 of each of `values` (..., n) in float64. Ties share their mean rank."""
+    """Return the rank, from 1, of each of `values` (..., n) along the last dimension, in float64.
+
+    Tied values share the mean of their ranks.
+    """
     values = values.contiguous()
     ordered = values.sort(-1).values
     twice = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
     return (twice.double() + 1) / 2
 
 
-Record = TypeVar("Record")
-
-
 def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:
-    """A copy of `record` with `function` applied to every tensor in it."""
+    """Return a copy of `record` with `function` applied to every tensor in it, at any depth."""
     value: Any = record
     if isinstance(value, Tensor):
         value = function(value)
@@ -62,7 +66,11 @@ def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:
 
 
 def once_each(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """Wrap `function` so that tensors that were shared, as between responses, stay shared."""
+    """Wrap `function` so that it runs once for each distinct tensor, and remembers its results.
+
+    Tensors that shared memory before a `map_tensors`, as the rows of several responses do, then
+    still share it afterwards.
+    """
     results: dict[tuple[object, ...], tuple[Tensor, Tensor]] = {}
 
     def remembering(values: Tensor) -> Tensor:
@@ -74,26 +82,22 @@ def once_each(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor
 
 
 def view_of(values: Tensor) -> tuple[object, ...]:
-    """What two live tensors have in common only if they are the same numbers in the same memory."""
+    """Return a key that two live tensors share only if they are one view of the same memory."""
     return values.data_ptr(), values.shape, values.stride(), values.dtype, values.device
 
 
-# Beyond this many standard deviations the normal distribution function underflows.
-_FAR_TAIL = -35.0
-
-
 def uniform(generator: Generator, like: Tensor, *shape: int) -> Tensor:
-    """Draws from [0, 1), with the dtype and device of `like`."""
+    """Draw a tensor of this `shape` from the uniform law on [0, 1), typed and placed as `like`."""
     return torch.rand(shape, generator=generator, dtype=like.dtype, device=like.device)
 
 
 def normal(generator: Generator, like: Tensor, *shape: int) -> Tensor:
-    """Standard normal draws, with the dtype and device of `like`."""
+    """Draw a tensor of this `shape` from the standard normal law, typed and placed as `like`."""
     return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
 
 
 def gamma(generator: Generator, concentration: Tensor) -> Tensor:
-    """Draws from Gamma(concentration, rate 1). The public `Gamma.sample` takes no generator."""
+    """Draw from Gamma(concentration, rate 1). The public `Gamma.sample` takes no generator."""
     return torch._standard_gamma(concentration, generator=generator)
 
 
@@ -109,13 +113,17 @@ def categorical(generator: Generator, logits: Tensor) -> Tensor:
 
 
 def log_normal_mass(center: Tensor, half_width: Tensor) -> Tensor:
-    """The log of the mass of N(center, 1) on [−half_width, half_width]."""
+    """Return the log of the mass that N(center, 1) puts on [−half_width, half_width]."""
     log_upper, log_ratio = _log_bounds(center.abs(), half_width)
     return log_upper + torch.log(-torch.expm1(log_ratio))
 
 
 def truncated_normal(center: Tensor, half_width: Tensor, quantile: Tensor) -> Tensor:
-    """The given `quantile` of a normal N(center, 1), truncated to [−half_width, half_width]."""
+    """Return the given `quantile` of N(center, 1) truncated to [−half_width, half_width].
+
+    With a uniform `quantile` this is a draw from that law. It stays accurate when the interval lies
+    far in a tail, where it inverts the tail's asymptotic form.
+    """
     # Reflect so that the interval lies to the left, where the distribution function is accurate.
     reflected = center < 0
     distance = center.abs()
@@ -140,6 +148,9 @@ def resample(probabilities: Tensor, count: int, generator: Generator) -> Tensor:
 
 
 def _log_bounds(distance: Tensor, half_width: Tensor) -> tuple[Tensor, Tensor]:
-    """The normal's log mass below the interval's end, and the log share of it below its start."""
+    """Return log F(b) and log(F(a)/F(b)), where F is the distribution function of N(`distance`, 1).
+
+    The interval is [a, b] = [−half_width, half_width].
+    """
     log_upper = torch.special.log_ndtr(half_width - distance)
     return log_upper, torch.special.log_ndtr(-half_width - distance) - log_upper

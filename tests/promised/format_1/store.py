@@ -15,7 +15,6 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
-from torch_pacbayes._runs.checkpoint import Checkpoint
 
 from torch_pacbayes import (
     ConvergenceWarning,
@@ -24,6 +23,7 @@ from torch_pacbayes import (
     GibbsLinear,
     save,
 )
+from torch_pacbayes._runs.checkpoint import Checkpoint
 from torch_pacbayes.dictionaries import MLP, RBF, Fourier, Frozen, Polynomial, Spline, Wavelet
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import SGLD, Exact, ProjectedLangevin, Subsets
