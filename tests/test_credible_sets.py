@@ -1,3 +1,5 @@
+"""Credible sets: similar features that share an effect are found together."""
+
 import numpy as np
 import pytest
 import torch

@@ -1,4 +1,10 @@
-"""A fitted model seen by its inputs: which of them lead, and the curve of each."""
+"""A fitted model seen by its inputs: which of them lead, and the curve of each.
+
+An *input* is what the user's table has. It becomes one *column* of x, or for categories an
+indicator column each. The dictionary makes *features* of the columns, and those are reported in
+*groups*. An input's curve is its partial dependence: how the prediction changes with that input,
+averaged over the *background*, a small sample of the other inputs' values that the fit has kept.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,15 +14,18 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from .._design.rows import Background
 from .._inputs.encoding import inputs_of_columns
-from .._posterior.importance import Curve, GroupEffects, background_of, effects_at
+from .._posterior.importance import Curve, GroupEffects
 from .._support.messages import suggestions
-from .._support.tensors import spaced
+from .._support.tensors import chunks, spaced
 from ..dictionaries._blocks import evaluate_rows, evaluating, has_body
 from ..dictionaries._structure import origins
 from .aggregator import Aggregator, checked_fit
 
-_NUM_VALUES, _FEW_VALUES, _ROWS_SWAYED = 40, 20, 64
+_NUM_VALUES = 40  # a curve has this many evenly spaced values, and as many of the input's own
+_FEW_VALUES = 20  # an input with no more distinct values than this is drawn at those alone
+_ROWS_SWAYED = 64  # the rows of the background that serve to rank inputs
 _REFUSAL = (
     "A curve needs rows with the inputs in new combinations, and the dictionary does not take "
     "those: {}. Use plots.coefficients."
@@ -28,28 +37,34 @@ class NoCurve(ValueError):
 
 
 class InputEffects:
-    """The effects of a model's inputs on one of its responses."""
+    """The effects of a fitted model's inputs on one of its responses (columns of y)."""
 
     def __init__(self, model: Aggregator, response: int) -> None:
         fitted = checked_fit(model)
-        if model.dictionary is not None and fitted.summary.background is None:
+        summary, encoder = fitted.summary, fitted.layout.encoder
+        if model.dictionary is not None and summary.background is None:
             raise NoCurve(
                 "Curves through a dictionary need rows of an x that is a table of numbers, and "
                 "this fit holds none. Fit it again on such a table, or use plots.coefficients."
             )
-        self._model, self._summary, self._response = model, fitted.summary, response
-        self._background = fitted.summary.background or background_of(fitted.summary)
-        self._mean = fitted.summary.mean()[response]
-        self._inclusion = fitted.summary.inclusion()[response]
-        names, encoder = fitted.layout.input_names, fitted.layout.encoder
+        self._model, self._summary, self._response = model, summary, response
+        self._mean = summary.mean()[response]
+        # Without a dictionary no background is kept. The model is then linear in its columns, so
+        # two rows with the right means and spreads serve.
+        means, spreads = summary.groups.means, summary.groups.spreads
+        rows = torch.stack([means - spreads, means + spreads])
+        linear = Background(summary.features.low, summary.features.high, rows)
+        self._background = summary.background or linear
         self._categories = encoder["shares"] if encoder else {}
-        self._inputs = inputs_of_columns(names, len(self._background.low), encoder)
+        # The input of each column, and the columns of each input.
+        width = len(self._background.low)
+        self._inputs = inputs_of_columns(fitted.layout.input_names, width, encoder)
         self._columns: dict[str, list[int]] = {}
         for column, name in enumerate(self._inputs):
             self._columns.setdefault(name, []).append(column)
 
     def name_of(self, wanted: object) -> str:
-        """The input that a user means by a name or a position."""
+        """Return the name of the input that a user means by a name or a position."""
         names = list(self._columns)
         if isinstance(wanted, Integral) and -len(names) <= int(wanted) < len(names):
             return names[int(wanted)]
@@ -61,68 +76,53 @@ class InputEffects:
         )
 
     def leading(self, most_ranked: float = math.inf) -> Iterator[tuple[str, int]]:
-        """Each input, and the first group that it has a part in, from the most important group.
+        """Yield each input and the most important group that it has a part in, best group first.
 
-        To rank the inputs of one group takes a pass through the dictionary for each.
+        Inputs that share that group are ranked by how far each moves the prediction. This takes a
+        pass through the dictionary for each, so more than `most_ranked` of them raise `NoCurve`.
         """
         groups, inputs, seen = GroupEffects(self._summary), self._inputs_of_groups(), set[str]()
         for group in groups.importance[self._response].argsort(descending=True, stable=True):
-            names = inputs[group] - seen
-            seen |= names
+            names = sorted(inputs[group] - seen)
+            seen.update(names)
             if len(names) > most_ranked and self._model.dictionary is not None:
                 raise NoCurve(
                     f"The dictionary mixes {len(names)} inputs, which are too many to rank here. "
                     "Name one in plots.effects."
                 )
-            ordered = sorted(names)
-            if len(ordered) > 1:
-                ordered.sort(key=self._sway, reverse=True)
-            yield from ((name, int(group)) for name in ordered)
+            if len(names) > 1:
+                names.sort(key=self._sway, reverse=True)
+            yield from ((name, int(group)) for name in names)
 
     def by_input(self) -> dict[str, tuple[float, float]]:
-        """The size of each input's effect, and its inclusion probability.
+        """Return the size of each input's effect and its inclusion probability, under its name.
 
         An input that is a feature by itself has that feature's coefficient and inclusion. For any
         other the size is the standard deviation of its part of the prediction, and the inclusion
         is that of the likeliest group that it has a part in.
         """
         groups, inputs = GroupEffects(self._summary), self._inputs_of_groups()
-        figures = groups.importance[self._response], groups.inclusion[self._response]
-        found, mixed = dict.fromkeys(self._columns, (0.0, 0.0)), set[str]()
-        for names, size, chance in zip(inputs, *map(Tensor.tolist, figures), strict=True):
+        sizes, chances = groups.importance[self._response], groups.inclusion[self._response]
+        found = dict.fromkeys(self._columns, (0.0, 0.0))
+        for names, size, chance in zip(inputs, sizes.tolist(), chances.tolist(), strict=True):
             found |= {n: (math.hypot(found[n][0], size), max(found[n][1], chance)) for n in names}
-            mixed |= (
-                names if len(names) > (1 if getattr(self._model, "groups", None) else 2) else set()
-            )
         if self._model.dictionary is None:
-            return {name: self._of_columns(name, chance) for name, (_, chance) in found.items()}
-        # Such a group does not tell its inputs apart. Each swap has twice the part's variance.
+            inclusion = self._summary.inclusion()[self._response]
+            for name, columns in self._columns.items():
+                chance = min(found[name][1], float(inclusion[columns].sum()))
+                found[name] = self._linear_size(columns), chance
+            return found
+        # A group of more than a pair of inputs does not tell them apart, and nor does any group of
+        # several that the user chose. Those inputs are measured by swapping their values between
+        # rows, where each swap has twice the variance of the input's part.
+        most_told_apart = 1 if getattr(self._model, "groups", None) else 2
+        mixed = {name for names in inputs if len(names) > most_told_apart for name in names}
         count = 2 * len(self._background.rows[:_ROWS_SWAYED])
         return found | {name: (self._sway(name) / count**0.5, found[name][1]) for name in mixed}
 
-    def _of_columns(self, name: str, of_group: float) -> tuple[float, float]:
-        """The figures of `by_input` without a dictionary, given the inclusion of the group."""
-        columns = self._columns[name]
-        slopes, shares = self._mean[columns], self._summary.groups.means[columns]
-        spread = (shares @ (slopes - shares @ slopes).square()).sqrt()
-        chance = min(of_group, float(self._inclusion[columns].sum()))
-        return float(spread if len(columns) > 1 else slopes[0]), chance
-
-    def _inputs_of_groups(self) -> list[set[str]]:
-        """The inputs that each group's features are made of: all, where that is not known."""
-        index, rows = self._summary.groups.index.tolist(), self._background.rows
-        with self._evaluating():
-            found = origins(self._model.dictionary, self._typed(rows[:2]), len(self._inputs))
-        if found is None or len(found) != len(index):
-            found = [""] * len(index)
-        inputs = [set[str]() for _ in range(max(index) + 1)]
-        for group, origin in set(zip(index, found, strict=True)):
-            columns = range(len(self._inputs)) if isinstance(origin, str) else origin
-            inputs[group].update(self._inputs[column] for column in columns)
-        return inputs
-
     def curve(self, name: str, level: float) -> Curve:
-        columns, background = self._columns[name], self._background
+        """Return the curve of the input `name` on the CPU, with credible intervals at `level`."""
+        columns, summary = self._columns[name], self._summary
         categories = list(self._categories[name]) if name in self._categories else None
         if categories is None:
             values = self._values(columns[0])
@@ -130,14 +130,42 @@ class InputEffects:
         else:  # two categories have one indicator, which is that of the second
             values = torch.arange(len(categories), device="cpu")
             settings = torch.eye(len(categories), device="cpu")[:, -len(columns) :]
-        place = background, columns, settings.to(background.rows)
-        found = effects_at(self._summary, self._response, self._features, *place, level)
+        changes = self._feature_changes(columns, settings.to(self._background.rows))
+        points, offsets = summary.as_points(changes + summary.features.center)
+        points.loadings[:, 0] = 0  # a change does not depend on the intercept
+        estimate = summary.estimates[self._response]
+        found = torch.stack([points.features @ estimate.mean, *estimate.interval_at(points, level)])
+        found = (found + offsets[:, self._response]) * summary.responses.scale[self._response]
         return Curve(values, categories, *found.cpu())
 
+    def _feature_changes(self, columns: list[int], settings: Tensor) -> Tensor:
+        """Return how the mean features (k, p) change when `columns` take each of k `settings`.
+
+        The change at v is E φ(x with v) − E φ(x) over the background, and times the coefficients
+        it is the curve. A feature of this input alone has its mean over all the training rows in
+        place of the second term, which is more exact.
+        """
+        rows, averages, are_level = self._background.rows, [], []
+        plain = self._features(rows).double()
+        for part in chunks(len(settings), plain.numel()):
+            changed = rows.repeat(len(settings[part]), 1, 1)
+            changed[:, :, columns] = settings[part, None]
+            features = self._features(changed.flatten(0, 1)).unflatten(0, changed.shape[:2])
+            averages.append(features.double().mean(1))
+            are_level.append((features == features[:, :1]).all(1))
+        average = torch.cat(averages)
+        # Such a feature is the same in every row, and changes with the setting.
+        is_own = torch.cat(are_level).all(0) & (average != average[0]).any(0)
+        return average - self._summary.groups.means.where(is_own, plain.mean(0))
+
     def _values(self, column: int) -> Tensor:
-        """Where to draw a number's curve: evenly, and where its rows are, but at no odd value."""
+        """Choose the rising values at which to draw the curve of a numeric `column`.
+
+        They are spread both evenly and where the rows are. A column of whole numbers gets only
+        whole numbers, and one of a few values gets only those.
+        """
         low, high, rows = (each[..., column].cpu() for each in vars(self._background).values())
-        if self._model.dictionary is None:  # a line, whose band narrows to nothing at the mean
+        if self._model.dictionary is None:  # a straight line, whose band narrows to 0 at the mean
             return torch.stack([low, rows.mean(), high])
         seen = torch.cat([rows, low[None], high[None]]).unique()
         if len(seen) <= _FEW_VALUES:
@@ -146,8 +174,36 @@ class InputEffects:
         even = even.round() if torch.equal(seen, seen.round()) else even
         return torch.cat([even, seen[spaced(len(seen), _NUM_VALUES, seen.device)]]).unique()
 
+    def _linear_size(self, columns: list[int]) -> float:
+        """Return the size of an input's effect in a model with no dictionary, given its `columns`.
+
+        It is a lone column's coefficient. For the indicators of categories it is the standard
+        deviation of their coefficients, with each weighted by its category's share of the rows.
+        """
+        slopes, shares = self._mean[columns], self._summary.groups.means[columns]
+        spread = (shares @ (slopes - shares @ slopes).square()).sqrt()
+        return float(spread if len(columns) > 1 else slopes[0])
+
+    def _inputs_of_groups(self) -> list[set[str]]:
+        """List the inputs that each group's features are made of: all, where that is not known."""
+        index = self._summary.groups.index.tolist()
+        with self._evaluating(self._background.rows[:2]) as example:
+            found = origins(self._model.dictionary, example, len(self._inputs))
+        # An origin is a feature's columns, or a string if the dictionary does not say which.
+        if found is None or len(found) != len(index):
+            found = [""] * len(index)
+        inputs = [set[str]() for _ in range(max(index) + 1)]
+        for group, origin in set(zip(index, found, strict=True)):
+            columns = range(len(self._inputs)) if isinstance(origin, str) else origin
+            inputs[group].update(self._inputs[column] for column in columns)
+        return inputs
+
     def _sway(self, name: str) -> float:
-        """How far the prediction moves when an input takes its value from another row."""
+        """Measure how far the predictions move when an input takes its value from another row.
+
+        The result is the norm of the changes over some rows of the background. With no dictionary
+        it is that of each column's change between the two rows, times its coefficient.
+        """
         rows, columns = self._background.rows[:_ROWS_SWAYED], self._columns[name]
         if self._model.dictionary is None:
             return float((self._mean[columns] * (rows[1, columns] - rows[0, columns])).norm())
@@ -157,23 +213,24 @@ class InputEffects:
         return float(((after - before) @ self._mean).norm())
 
     def _features(self, rows: Tensor) -> Tensor:
-        with self._evaluating():
-            features = evaluate_rows(self._model.dictionary, self._typed(rows))
+        """Run the dictionary on made-up `rows`, and raise `NoCurve` unless its output is finite."""
+        with self._evaluating(rows) as x:
+            features = evaluate_rows(self._model.dictionary, x)
         if not features.isfinite().all():
             raise NoCurve(_REFUSAL.format("its output is not finite"))
         return features
 
     @contextmanager
-    def _evaluating(self) -> Iterator[None]:
-        """Eval mode, in which a user's module may raise anything at rows that never occurred."""
+    def _evaluating(self, rows: Tensor) -> Iterator[Tensor]:
+        """Put the model in eval mode, and give the `rows` in the precision of its fit.
+
+        A module of the user's own may need that precision. It may also raise anything at rows that
+        never occurred, and that becomes `NoCurve`.
+        """
         try:
-            with evaluating(self._model, self._background.rows.device):
-                yield
+            with evaluating(self._model, rows.device):
+                yield rows if self._summary.is_double else rows.float()
         except Exception as error:
             if not has_body(self._model.dictionary):
                 raise
             raise NoCurve(_REFUSAL.format(f"it raises {type(error).__name__}")) from error
-
-    def _typed(self, rows: Tensor) -> Tensor:
-        """The rows in the fit's precision, which a module of the user's may need."""
-        return rows if self._summary.is_double else rows.float()

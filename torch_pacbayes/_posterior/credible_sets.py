@@ -1,4 +1,9 @@
-"""Credible sets: groups of similar features, of which at least one is very likely active."""
+"""Credible sets: groups of similar features, of which at least one is very likely active.
+
+When several columns are near copies, the posterior spreads their effect's inclusion over them all,
+and none looks likely alone. A set is grown greedily around each of the likeliest features, and is
+kept if enough draws of the *support* (the set of active features) hold one of its members.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..samplers._sampler import Selection
+from .summary import Summary
 
 
 @dataclass(frozen=True)
@@ -25,37 +30,48 @@ class CredibleSet:
     """The column of y, by its name if it has one. For a classifier, the class."""
 
 
-def find_sets(
-    selection: Selection, inclusion: Tensor, level: float, min_correlation: float
-) -> Iterator[tuple[Tensor, float, float]]:
-    """The features, probability and purity of each set. No feature is in two."""
-    candidates, correlations = selection.candidates.cpu(), selection.correlations.cpu()
-    chances, count = inclusion.cpu()[candidates], len(candidates)
-    active = torch.zeros(len(selection.supports), count + 1, device="cpu")
-    active = active.scatter_(1, selection.supports.cpu().long(), 1.0)[:, :-1]
-    similar = correlations >= min_correlation
-    unused = similar.new_ones(count)
-    for seed in range(count):
-        if not unused[seed]:
-            continue
-        members, probability = _grow(seed, active, chances.where(unused, 0.0), similar, level)
-        if probability >= level:
-            members = members.sort().values
-            unused[members] = False
-            purity = float(correlations[members][:, members].min())
-            yield candidates[members], probability, purity
+def find_sets(summary: Summary, level: float, min_correlation: float) -> Iterator[CredibleSet]:
+    """Yield the sets that hold an active feature with probability `level`, for each column of y.
+
+    Every two members correlate by `min_correlation` or more in size, and no feature is in two sets
+    of one column. Only the c *candidates*, the likeliest features in falling order, can be members.
+    """
+    for label, estimate in zip(summary.response_labels, summary.estimates, strict=True):
+        candidates, supports = estimate.selection.candidates, estimate.selection.supports.cpu()
+        indices = summary.features.kept[candidates].cpu()  # among all of the model's features
+        chances, count = estimate.inclusion[candidates].cpu(), len(candidates)
+        # A support names any feature that is no candidate by c, and that column is dropped.
+        active = torch.zeros(len(supports), count + 1, device="cpu")
+        active = active.scatter_(1, supports.long(), 1.0)[:, :-1]
+        correlations = estimate.selection.correlations.cpu()
+        similar = correlations >= min_correlation
+        unused = similar.new_ones(count)
+        for seed in range(count):
+            if not unused[seed]:
+                continue
+            members, probability = _grow(seed, active, chances.where(unused, 0.0), similar, level)
+            if probability >= level:
+                unused[members] = False
+                purity = float(correlations[members][:, members].min())
+                features = indices[members].tolist()
+                names = [summary.feature_names[each] for each in features]
+                yield CredibleSet(features, probability, purity, names, label)
 
 
 def _grow(
     seed: int, active: Tensor, chances: Tensor, similar: Tensor, level: float
-) -> tuple[Tensor, float]:
-    """Add features that resemble every member, until `level` of the draws hold a member.
+) -> tuple[list[int], float]:
+    """Grow a set from the candidate `seed`, until `level` of the draws hold a member or none can.
 
-    Next comes the one most likely to stand in for the members: its inclusion, times the share of
-    its draws that hold none of them. Inclusion alone would merge the sets of similar effects.
+    `active` (draws, c) is 1 where a draw holds a candidate. `chances` (c,), which is overwritten,
+    has the inclusions, and 0 for a candidate that may not join. `similar` (c, c) says which two may
+    share a set. Returns the sorted members, and the share of the draws that hold one.
+
+    Next comes the candidate most likely to stand in for the members: its inclusion, times the share
+    of its draws that hold none of them. Inclusion alone would merge the sets of similar effects.
     """
-    members, missing, visits = [], active.new_ones(len(active)), active.sum(0)
-    chances, feature = chances.clone(), seed
+    members, feature = [], seed
+    missing, visits = active.new_ones(len(active)), active.sum(0)
     while True:
         members.append(feature)
         missing *= 1 - active[:, feature]
@@ -64,5 +80,5 @@ def _grow(
         probability = 1 - float(missing.mean())
         within_reach = float(visits[chances > 0].sum()) / len(active)
         if probability >= level or probability + within_reach < level:
-            return torch.tensor(members, device="cpu"), probability
+            return sorted(members), probability
         feature = int((chances * (missing @ active + 1) / (visits + 1)).argmax())

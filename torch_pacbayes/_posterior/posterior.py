@@ -1,6 +1,11 @@
-"""The result of every sampler, in the dictionary's own units.
+"""The posterior as the user meets it: its moments, intervals, tables and draws, and its printout.
 
-A posterior as a terminal and a notebook show it: its leading effects, and the verdicts.
+`Posterior` is a thin public view of a fit's `Summary`, which does the arithmetic in float64 with a
+dimension for the *responses* (the columns of y, or a classifier's logits). The view checks the
+arguments, drops that dimension if there is one response, and returns the fit's own dtype.
+
+The printout is a list of sentences and tables, which a terminal and a notebook each lay out: the
+leading effects, and the verdicts on the chains and the model.
 """
 
 import html
@@ -22,6 +27,14 @@ from ..samplers._diagnostics import Diagnostics, worst
 from .credible_sets import CredibleSet, find_sets
 from .importance import GroupEffects
 from .summary import Summary
+
+# A printout has a table for at most this many responses.
+_MOST_RESPONSES = 4
+# Each table lists the most important groups however unlikely, and then likely ones up to a limit.
+_FEWEST_ROWS, _MOST_ROWS = 3, 10
+
+_Table = list[list[str]]
+"""Rows of cells, of which the first is the header."""
 
 
 class Posterior:
@@ -57,9 +70,10 @@ class Posterior:
     def inclusion(self) -> Tensor:
         """The probability that each feature is in the support, P(j ∈ J), shaped (p,).
 
-        It is always taken under the paper's prior, at `spike_scale` 0: a spike can carry a
-        feature's whole effect, which would make a needed feature look unused. An always-included
-        feature has 1, unless it is constant.
+        It is always taken under the paper's prior, at `spike_scale` 0. The spike, a small dense
+        part that is added to the sparse coefficients, can carry a feature's whole effect, which
+        would make a needed feature look unused. An always-included feature has 1, unless it is
+        constant.
         """
         self._warn_of_inclusion()
         return self._result(self._summary.inclusion(), -2)
@@ -72,16 +86,16 @@ class Posterior:
 
     @property
     def noise_variance(self) -> Tensor:
-        """The noise variance σ²: E[1/β] if λ was learned, and else from the residuals.
+        """The noise variance σ²: its posterior mean, or else an estimate from the residuals.
 
+        It is the mean E[1/β] of the inverse precision if the inverse temperature λ was learned.
         For exponential weights it is the one that they used. A default `calibrate` replaces it.
         With `sample_weight` it is that of a row of weight 1. Under `likelihood="robust"` it is that
         of the rows that are not outliers.
         """
         if self._summary.classes:
             raise AttributeError("A classifier has no noise_variance. See predict_proba.")
-        variances = torch.stack([e.noise_variance for e in self._summary.estimates])
-        return self._result(variances * self._summary.responses.scale.square(), -1)
+        return self._result(self._summary.noise_variance(), -1)
 
     @property
     def outlier_probability(self) -> Tensor:
@@ -90,12 +104,13 @@ class Posterior:
         Only `likelihood="robust"` has it. Rows are in the order in which the fit read them, and one
         of weight zero gets 0.
         """
-        parts = [each.outlier_probability for each in self._summary.estimates]
-        if parts[0] is None:
+        found = (each.outlier_probability for each in self._summary.estimates)
+        parts = [each for each in found if each is not None]
+        if not parts:
             raise AttributeError(
                 'Only a regression with likelihood="robust" has an outlier_probability.'
             )
-        return self._result(torch.stack([each for each in parts if each is not None]), -2)
+        return self._result(torch.stack(parts), -2)
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -103,13 +118,13 @@ class Posterior:
         return worst([e.diagnostics for e in self._summary.estimates])
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """The central credible interval (lower, upper) of each coefficient, each shaped (p,)."""
+        """Return the central credible interval (lower, upper) of each coefficient, each (p,)."""
         check_fraction("level", level)
         lower, upper = self._result(self._summary.interval(level), -2)
         return lower, upper
 
     def credible_sets(self, level: float = 0.95, min_correlation: float = 0.5) -> list[CredibleSet]:
-        """Disjoint sets of features, each of which holds an active one with probability `level`.
+        """Find disjoint sets of features that each hold an active one with probability `level`.
 
         Every two members correlate by at least `min_correlation` in size. A set finds an effect
         whose inclusion is spread thinly over similar columns. Like `inclusion`, the sets are
@@ -119,19 +134,10 @@ class Posterior:
         if not isinstance(min_correlation, Real) or not 0 <= float(min_correlation) <= 1:
             raise ValueError(f"min_correlation must be from 0 to 1, but got {min_correlation!r}.")
         self._warn_of_inclusion()
-        found, kept = [], self._summary.features.kept.cpu()
-        for response, each in zip(
-            self._summary.response_labels, self._summary.estimates, strict=True
-        ):
-            sets = find_sets(each.selection, each.inclusion, level, min_correlation)
-            for members, probability, purity in sets:
-                features = kept[members].tolist()
-                names = [self.feature_names[feature] for feature in features]
-                found.append(CredibleSet(features, probability, purity, names, response))
-        return found
+        return list(find_sets(self._summary, level, min_correlation))
 
     def summary(self, level: float = 0.9) -> dict[str, Any]:
-        """Columns for pandas: feature, mean, std, lower, upper and inclusion.
+        """Return columns for pandas: feature, mean, std, lower, upper and inclusion.
 
         If y has several columns, there is a row for each of them and each feature, and a `target`.
         The classes of a "categorical" fit count as such columns.
@@ -142,7 +148,7 @@ class Posterior:
         return self._columns("feature", self.feature_names, numbers)
 
     def group_summary(self, level: float = 0.9) -> dict[str, Any]:
-        """Columns for pandas: group, num_features, inclusion, importance, lower and upper.
+        """Return columns for pandas: group, num_features, inclusion, importance, lower and upper.
 
         A group is an input or a pair of inputs, unless the model's `groups` say otherwise. Its
         inclusion is the probability that any of its features is in the support. Its importance is
@@ -154,30 +160,28 @@ class Posterior:
         check_fraction("level", level)
         self._warn_of_inclusion()
         groups = GroupEffects(self._summary)
-        lower, upper = groups.interval(level)
-        numbers = {"inclusion": groups.inclusion, "importance": groups.importance}
-        numbers = {
-            k: self._result(v, -2) for k, v in (numbers | {"lower": lower, "upper": upper}).items()
-        }
-        sizes = groups.sizes.expand_as(lower)
-        return self._columns("group", groups.names, {"num_features": sizes} | numbers)
+        lower, upper = self._result(groups.interval(level), -2)
+        numbers = {"num_features": groups.sizes.expand_as(lower)}
+        numbers["inclusion"] = self._result(groups.inclusion, -2)
+        numbers["importance"] = self._result(groups.importance, -2)
+        return self._columns("group", groups.names, numbers | {"lower": lower, "upper": upper})
 
     def draws(self, features: Sequence[int | str] | None = None) -> dict[str, Tensor]:
-        """Draws for ArviZ: `coef` (chain, draw, f), `intercept` and any `noise_variance`.
+        """Return draws for ArviZ: `coef` (chain, draw, f), `intercept` and any `noise_variance`.
 
         `features` picks f of the p features by index, name or mask. The tensors are on the CPU,
         and every call gives the same ones.
         """
         names = self.feature_names
         chosen = find_features(range(len(names)) if features is None else features, names)
-        parts = [
-            self._summary.draws(response, lambda theta: theta[:, chosen])
-            for response in range(len(self._summary.estimates))
-        ]
-        # The runs may differ in length, and a constant response has a single long chain.
+        responses = range(len(self._summary.estimates))
+        parts = [self._summary.draws(t, lambda theta: theta[:, chosen]) for t in responses]
+        # The runs may differ in length, and a constant response has a single long chain. All are
+        # brought to the shape of the shortest run among those with the most chains.
         num_chains, length = max((p["intercept"].shape for p in parts), key=lambda s: (s[0], -s[1]))
 
         def aligned(values: Tensor) -> Tensor:
+            """Take evenly spaced draws of `values` (chain, draw, ...), in the common shape."""
             values = values.flatten(0, 1)
             kept = spaced(len(values), num_chains * length, values.device)
             return values[kept].unflatten(0, (num_chains, length))
@@ -188,40 +192,46 @@ class Posterior:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        packed = pack_for_pickle(self._summary, "fit")
-        return vars(self) | {"_summary": None, "_fit": packed}
+        """Pickle the summary in its versioned flat form, which names no private class."""
+        return vars(self) | {"_summary": None, "_fit": pack_for_pickle(self._summary, "fit")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore all but `_summary`, which the property of that name unpacks."""
+        vars(self).update({name: each for name, each in state.items() if name != "_summary"})
 
     @cached_property
     def _summary(self) -> Summary:
         """Unpack a pickled summary at its first use: an unpickler may fill tensors in last."""
         return unpack(Summary, upgrade_pickled_record(vars(self).pop("_fit"), "fit"), "fit")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: each for name, each in state.items() if name != "_summary"})
-
     def __repr__(self) -> str:
         sizes = f"features={len(self.feature_names)}, targets={len(self._summary.estimates)}"
         return f"Posterior({sizes}, converged={self.diagnostics.converged})"
 
     def __str__(self) -> str:
-        return as_text(self._summary)
+        return "\n".join(map(_as_text, _printout(self._summary)))
 
     def _repr_html_(self) -> str:
-        return as_html(self._summary)
+        """Return the printout as HTML, which a notebook asks for by this name."""
+        return "\n".join(map(_as_html, _printout(self._summary)))
 
     def _columns(
         self, key: str, names: Sequence[str], numbers: dict[str, Tensor]
     ) -> dict[str, Any]:
-        """A table with a row for each column of y and each of `names`."""
+        """Make the columns of a table with a row for each response and each of `names`.
+
+        They are `target` if there are several responses, the names under `key`, and the `numbers`.
+        """
         labels = self._summary.response_labels
-        columns: dict[str, Any] = (
-            {"target": np.repeat(labels, len(names))} if len(labels) > 1 else {}
-        )
-        columns[key] = list(names) * len(labels)
-        return columns | {name: v.flatten().numpy(force=True) for name, v in numbers.items()}
+        target = {"target": np.repeat(labels, len(names))} if len(labels) > 1 else {}
+        arrays = {name: each.flatten().numpy(force=True) for name, each in numbers.items()}
+        return {**target, key: list(names) * len(labels), **arrays}
 
     def _warn_of_inclusion(self) -> None:
-        """Give the warning that a sampler with `inclusion_tolerance=None` has put off."""
+        """Give the warning that a sampler with `inclusion_tolerance=None` has put off.
+
+        Such a sampler does not wait for the inclusion to converge, so only its readers are warned.
+        """
         for response, each in enumerate(self._summary.estimates):
             if each.inclusion_warning:
                 warn(self._summary.prefix(response) + each.inclusion_warning, ConvergenceWarning)
@@ -229,51 +239,33 @@ class Posterior:
                     return
 
     def _result(self, values: Tensor, response_dim: int) -> Tensor:
+        """Return `values` in the fit's dtype, and without `response_dim` if its size is 1."""
         dtype = torch.double if self._summary.is_double else torch.float
         return values.squeeze(response_dim).to(dtype)
 
 
-_MOST_ROWS, _MOST_RESPONSES = 10, 4
-_FEWEST_ROWS = 3
-
-Table = list[list[str]]
-"""Rows of cells, of which the first is the header."""
-
-
-def as_text(summary: Summary) -> str:
-    lines = []
-    for part in _parts(summary):
-        if isinstance(part, str):
-            lines.append(part)
-            continue
-        first, *widths = (max(map(len, column)) for column in zip(*part, strict=True))
-        for name, *cells in part:
-            lines.append("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip())
-    return "\n".join(lines)
-
-
-def as_html(summary: Summary) -> str:
-    def text(value: str) -> str:
-        # A notebook takes what lies between two dollar signs in one element for a formula.
-        return html.escape(value).replace("$", "<span>$</span>")
-
-    def row(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{text(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    def table(rows: Table) -> str:
-        body = "".join(row(cells, "td") for cells in rows[1:])
-        return f"<table><thead>{row(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
-
-    parts = (f"<p>{text(p)}</p>" if isinstance(p, str) else table(p) for p in _parts(summary))
-    return "\n".join(parts)
+def verdicts(summary: Summary, findings: Sequence[str]) -> Iterator[str]:
+    """Yield the lines that judge the chains and the model, given the messages of its `findings`."""
+    diagnostics = worst([each.diagnostics for each in summary.estimates])
+    yield (
+        f"The chains {'converged' if diagnostics.converged else 'have NOT converged'} (fit error "
+        f"{diagnostics.fit_error:.2g}, inclusion error {diagnostics.inclusion_error:.2g})."
+    )
+    for t, each in enumerate(summary.estimates):
+        if each.inclusion_warning:
+            yield f"{summary.prefix(t)}Do not rely on the inclusion. {each.inclusion_warning}"
+    if summary.noise_profiles is not None or findings:  # or else its noise was not checked
+        yield f"The check of the model found {'these faults:' if findings else 'no fault.'}"
+    yield from (f"- {each}" for each in findings)
 
 
 def figure_text(value: float) -> str:
-    """A number to three digits, with no exponent at the sizes that people read without one."""
+    """Write a number to three digits, with no exponent at sizes that people read without one."""
     return f"{float(f'{value:.3g}'):,.0f}" if 1000 <= abs(value) + 0.5 < 1e9 else f"{value:.3g}"
 
 
-def _parts(summary: Summary) -> Iterator[str | Table]:
+def _printout(summary: Summary) -> Iterator[str | _Table]:
+    """Yield the sentences and tables of a printed posterior: a heading, effects and verdicts."""
     groups, labels = GroupEffects(summary), summary.response_labels
     grouped = f" in {len(groups.names)} groups" if groups.sizes.max() > 1 else ""
     of_log = ", for the log of y" if summary.takes_log else ""
@@ -290,7 +282,8 @@ def _parts(summary: Summary) -> Iterator[str | Table]:
     yield from verdicts(summary, [each.message() for each in summary.findings])
 
 
-def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator[str | Table]:
+def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator[str | _Table]:
+    """Yield a table of the most important groups of response `t`, and a count of any others."""
     importance, inclusion = groups.importance[t], groups.inclusion[t]
     order = importance.argsort(descending=True, stable=True)
     is_shown = inclusion[order] >= 0.5
@@ -299,16 +292,11 @@ def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator
     mean, std = summary.mean()[t], summary.std()[t]
     table = [["group", "inclusion", "importance", "coefficient"]]
     for group in shown.tolist():
-        first, *others = (groups.groups.index == group).nonzero()[:, 0].tolist()
-        coefficient = f"{figure_text(float(mean[first]))} ± {figure_text(float(std[first]))}"
-        table.append(
-            [
-                shortened(groups.names[group]),
-                f"{inclusion[group]:.2f}",
-                figure_text(float(importance[group])),
-                f"({len(others) + 1} features)" if others else coefficient,
-            ]
-        )
+        first, *others = (summary.groups.index == group).nonzero()[:, 0].tolist()
+        lone = f"{figure_text(float(mean[first]))} ± {figure_text(float(std[first]))}"
+        coefficient = f"({len(others) + 1} features)" if others else lone
+        size = figure_text(float(importance[group]))
+        table.append([shortened(groups.names[group]), f"{inclusion[group]:.2f}", size, coefficient])
     yield table
     if rest := len(importance) - len(shown):
         likely = int((inclusion >= 0.5).sum() - (inclusion[shown] >= 0.5).sum())
@@ -316,17 +304,26 @@ def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator
         yield f"... and {rest} more, {those}, in group_summary()."
 
 
-def verdicts(summary: Summary, findings: Sequence[str]) -> Iterator[str]:
-    """The lines that judge the chains and the model, given the messages of its `findings`."""
-    diagnostics = worst([each.diagnostics for each in summary.estimates])
-    yield (
-        f"The chains {'converged' if diagnostics.converged else 'have NOT converged'} (fit error "
-        f"{diagnostics.fit_error:.2g}, inclusion error {diagnostics.inclusion_error:.2g})."
-    )
-    for response, each in enumerate(summary.estimates):
-        if each.inclusion_warning:
-            prefix = summary.prefix(response)
-            yield f"{prefix}Do not rely on the inclusion. {each.inclusion_warning}"
-    if summary.noise_profiles is not None or findings:  # or else its noise was not checked
-        yield f"The check of the model found {'these faults:' if findings else 'no fault.'}"
-    yield from (f"- {each}" for each in findings)
+def _as_text(part: str | _Table) -> str:
+    """Return a sentence as it is, or a table with its names aligned left and its figures right."""
+    if isinstance(part, str):
+        return part
+    first, *widths = (max(map(len, column)) for column in zip(*part, strict=True))
+    rows = ([name.ljust(first), *map(str.rjust, cells, widths)] for name, *cells in part)
+    return "\n".join("  ".join(row) for row in rows)
+
+
+def _as_html(part: str | _Table) -> str:
+    """Return a sentence as an HTML paragraph, or a table as an HTML table."""
+    if isinstance(part, str):
+        return _element("p", part)
+    header = "".join(_element("th", cell) for cell in part[0])
+    rows = ("".join(_element("td", cell) for cell in row) for row in part[1:])
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def _element(tag: str, text: str) -> str:
+    """Return an HTML element that shows `text` literally."""
+    # A notebook takes what lies between two dollar signs in one element for a formula.
+    return f"<{tag}>{html.escape(text).replace('$', '<span>$</span>')}</{tag}>"

@@ -1,6 +1,11 @@
 """The way from features to predictions, with the guard against extrapolation.
 
-The prediction of one response at new rows, with all that its intervals need.
+A `Readout` is the few tensors that a model needs for `forward`: the mean coefficients, the offset,
+and the range that each feature had in training. A model holds them as buffers, so they can be
+averaged, traced and exported without the rest of the posterior.
+
+A `Forecast` is the same prediction together with what its intervals need, which is the posterior's
+draws. Shapes count r rows, p features and t responses (columns of y, or a classifier's logits).
 """
 
 import math
@@ -29,16 +34,17 @@ class Readout:
     """
 
     coefficients: Tensor  # (t, p)
-    offset: Tensor  # () or (t,), as one row of y
+    offset: Tensor  # () or (t,), as one row of y: the prediction at the centre
     center: Tensor  # (p,)
-    low: Tensor  # (p,)
-    high: Tensor  # (p,)
+    low: Tensor  # (p,) each feature's lowest value in training
+    high: Tensor  # (p,) and its highest
     clamped: Tensor  # (t, p) 1 for the features that are clamped, and else 0
-    response_range: Tensor  # (2, t) the lowest and the highest in training, or zeros
+    response_range: Tensor  # (2, t) the lowest and the highest y in training, or zeros
 
     @classmethod
     def of(cls, summary: Summary, response_shape: tuple[int, ...]) -> "Readout":
-        inclusion = summary.shared_inclusion()
+        """Make the readout of a fit's posterior mean. One row of y has the `response_shape`."""
+        inclusion = summary.inclusion(shared=True)
         if summary.classes:  # only the logits' differences count, so all must see the same row
             inclusion = inclusion.amax(0).expand_as(inclusion)
         return cls(
@@ -53,15 +59,14 @@ class Readout:
 
     @classmethod
     def zeros(cls, num_features: int, response_shape: tuple[int, ...]) -> "Readout":
-        offset, row = (
-            torch.zeros(response_shape, device="cpu"),
-            torch.zeros(num_features, device="cpu"),
-        )
+        """Make a readout on the CPU that predicts zeros, for a model that has learned nothing."""
+        offset = torch.zeros(response_shape, device="cpu")
+        row = offset.new_zeros(num_features)
         table = row.expand(offset.numel(), -1)
         return cls(table, offset, row, row, row, table, offset.new_zeros(2, offset.numel()))
 
     def is_that_of(self, summary: Summary) -> bool:
-        """Whether this is still the posterior's mean, up to the rounding of another device."""
+        """Say whether this is still the mean of `summary`, up to the rounding of another device."""
         pairs = (self.coefficients, summary.mean()), (self.offset, summary.responses.center)
         return all(
             ours.numel() == mean.numel() and (ours - mean).norm() <= 1e-6 * mean.norm()
@@ -69,6 +74,7 @@ class Readout:
         )
 
     def check_responses(self, count: int) -> None:
+        """Refuse a y of `count` columns, unless the readout predicts as many."""
         if count != len(self.coefficients):
             raise ValueError(
                 f"The model has {len(self.coefficients)} target(s), but y has {count}. "
@@ -76,7 +82,7 @@ class Readout:
             )
 
     def views(self, features: Tensor, margin: float | None) -> list[Tensor]:
-        """The `features` (..., p) as each response sees them, clamped or not."""
+        """Return the `features` (..., p) as each response sees them. No `margin` means no clamp."""
         _check_width(features, self.center)
         if margin is None:
             return [features] * len(self.coefficients)
@@ -91,13 +97,17 @@ class Readout:
 
 @torch.fx.wrap  # `symbolic_trace` records the call, and does not run the checks on its proxies
 def _checked_read_out(features: Tensor, fields: list[Tensor], margin: float | None) -> Tensor:
+    """Check the number of features, and call `read_out` out of reach of autocast's rounding."""
     _check_width(features, center=fields[2])
     with nullcontext() if features.is_meta else torch.autocast(features.device.type, enabled=False):
         return read_out(features, fields, margin)
 
 
 def read_out(features: Tensor, fields: list[Tensor], margin: float | None) -> Tensor:
-    """The formula of `Readout.predict`, given its fields, in a form that TorchScript compiles."""
+    """Predict (..., t) from `features` (..., p), in a form that TorchScript compiles.
+
+    `fields` are the first six of a `Readout`, in order. With no `margin` nothing is clamped.
+    """
     coefficients, offset, exact_center, low, high, clamped = fields
     dtype = torch.promote_types(features.dtype, torch.float32)
     features, center = features.to(dtype), exact_center.to(dtype)
@@ -112,24 +122,32 @@ def read_out(features: Tensor, fields: list[Tensor], margin: float | None) -> Te
     return torch.stack(columns, dim=-1) + offset
 
 
-def log_ceiling(response_range: Tensor, margin: float | None) -> Tensor:
-    """The highest log y (t,) to predict: that of the highest in training, times 1 + `margin`/4."""
-    low, high = response_range[0], response_range[1]
-    no_limit = torch.full_like(high, float("inf"))
-    if margin is None:
-        return no_limit
-    return torch.where(high > low, high + math.log1p(margin / 4), no_limit)
-
-
 def undo_log(lines: Tensor, response_range: Tensor, margin: float | None) -> Tensor:
-    """Take predictions (..., t) of log y to y's units, where one far out would be enormous."""
-    capped = torch.minimum(lines, log_ceiling(response_range, margin).to(lines.dtype))
+    """Take predictions `lines` (..., t) of log y to y's units.
+
+    They are capped by `_log_ceiling` first, since the exponential of one far out would be enormous.
+    """
+    capped = torch.minimum(lines, _log_ceiling(response_range, margin).to(lines.dtype))
     return torch.where(lines.isinf(), lines.abs(), capped).exp()  # an infinite input must show
+
+
+def _log_ceiling(response_range: Tensor, margin: float | None) -> Tensor:
+    """Return the highest log y (t,) to predict: the log of the highest y times 1 + `margin`/4.
+
+    It is infinite with no `margin`, or where the `response_range` (2, t) of log y is empty.
+    """
+    low, high = response_range[0], response_range[1]
+    headroom = math.inf if margin is None else math.log1p(margin / 4)
+    return torch.where(high > low, high + headroom, math.inf)
 
 
 def _clamped_views(
     features: Tensor, low: Tensor, high: Tensor, clamped: Tensor, margin: float
 ) -> list[Tensor]:
+    """Return a copy of `features` (..., p) for each row of `clamped` (t, p), which marks columns.
+
+    The marked ones are clamped from `low` to `high`, widened by `margin` such ranges on each side.
+    """
     slack = margin * (high - low)
     inside = features.clamp((low - slack).to(features.dtype), (high + slack).to(features.dtype))
     # An infinite input must show in the prediction, as it would in `nn.Linear`'s.
@@ -138,6 +156,7 @@ def _clamped_views(
 
 
 def _check_width(features: Tensor, center: Tensor) -> None:
+    """Refuse features that are not as wide as `center`, unless they are being traced."""
     if not is_traced() and features.shape[-1:] != center.shape:
         raise ValueError(
             f"The model was fitted on {len(center)} features, but got some shaped "
@@ -147,26 +166,29 @@ def _check_width(features: Tensor, center: Tensor) -> None:
 
 @dataclass(frozen=True)
 class Forecast:
-    """One response at r rows, in standardized units."""
+    """The prediction of one response at r rows, in standardized units, and its uncertainty."""
 
-    estimate: Estimate
-    points: Points
-    prediction: Tensor  # (r,) as `forward` gives it, clamps and all
-    weights: Tensor  # (r,)
+    estimate: Estimate  # the response's posterior
+    points: Points  # the clamped rows, as the estimate takes them
+    prediction: Tensor  # (r,) as `forward` gives it, clamps and all, but before a log is undone
+    weights: Tensor  # (r,) the rows' precisions
     doubt: Tensor  # (r,) the variance that stands for what the clamps have taken off
 
     @property
     def noise_factors(self) -> Tensor:
-        """The variance (r,) of a new y once a draw is given, over σ²."""
+        """Return the variance (r,) of a new y over σ², given a draw of the sampled coefficients.
+
+        It is that of the row's noise, and of the intercept and the always-included coefficients.
+        """
         return 1 / self.weights + self.points.leverage
 
     def interval(self, level: float) -> Tensor:
-        """The posterior's central interval (2, r) of a new y."""
+        """Return the posterior's central interval (2, r) of a new y."""
         bounds = self.estimate.interval_of_new_y(self.points, self.weights, self.doubt, level)
         return bounds + (self.prediction - self.points.features @ self.estimate.mean)
 
     def variance(self) -> Tensor:
-        """The variance (r,) of the prediction, less what the flat part's leverage adds."""
+        """Return the variance (r,) of the prediction, less the part that `noise_factors` counts."""
         return self.estimate.variance_at(self.points) + self.doubt
 
 
@@ -178,20 +200,23 @@ def forecasts(
     margin: float | None,
     ceiling_margin: float | None,
 ) -> list[Forecast]:
-    """Each response's forecast at `features` (r, p), under the clamp and a log's ceiling.
+    """Return each response's forecast at `features` (r, p), for rows of these `weights` (r,).
 
-    A clamp says that the line cannot be trusted so far out, and not that it is flat there. So where
-    one takes d off the features, the variance grows by (dᵀθ̄)² + Σ d_j² Var θ_j.
+    `margin` is that of the clamp on the features, and `ceiling_margin` that of the cap on log y.
+    A clamp says that the linear model cannot be trusted so far out, and not that y is flat there.
+    So where one takes d off the features, the variance grows by (dᵀθ̄)² + Σ d_j² Var θ_j. It also
+    grows by the square of what the cap takes off the prediction.
     """
     result, scaling = [], summary.responses
     weights = scaling.scale.new_ones(len(features)) if weights is None else weights
-    ceilings = log_ceiling(readout.response_range, ceiling_margin if summary.takes_log else None)
-    moments: tuple[Tensor, Tensor] | None = None  # of all responses, once a clamp acts
+    ceilings = _log_ceiling(readout.response_range, ceiling_margin if summary.takes_log else None)
+    moments: tuple[Tensor, Tensor] | None = None  # of all responses, computed once a clamp acts
     for t, view in enumerate(readout.views(features, margin)):
-        estimate, (points, bases) = summary.estimates[t], summary.reduce(view)
-        line = bases[:, t] + points.features @ estimate.mean
-        prediction = line.minimum((ceilings[t] - scaling.center[t]) / scaling.scale[t])
-        doubt = (line - prediction).square()
+        estimate = summary.estimates[t]
+        points, offsets = summary.as_points(view)
+        uncapped = offsets[:, t] + points.features @ estimate.mean
+        prediction = uncapped.minimum((ceilings[t] - scaling.center[t]) / scaling.scale[t])
+        doubt = (uncapped - prediction).square()
         if not torch.equal(view, features.to(view.dtype)):
             taken = (features - view).double() / scaling.scale[t]
             mean, std = moments = moments or (summary.mean(), summary.std())

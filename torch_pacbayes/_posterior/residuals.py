@@ -1,10 +1,17 @@
-"""One pass over the witnesses, which leaves a few numbers for each row. They lie on the CPU.
+"""The residuals of a fitted regression, and how their size changes with the prediction.
 
-How the size of the noise changes with the prediction, for conformal intervals.
+A fit does not keep its training rows, so the residuals are taken on its *diagnostic rows*
+(`Design.witnesses`): all the rows if they can be read again cheaply, and otherwise a random sample
+together with the most extreme ones. One pass over them leaves a few NumPy arrays on the CPU, which
+`checks` tests for faults. `noise_profile` condenses them to a curve for conformal intervals.
+
+Two terms of the model appear here. The *unpenalized terms* are the intercept and the
+always-included features. The *spike* is the small dense part of the coefficients, with a Gaussian
+prior of scale τ, that is added to the sparse part. It acts like a ridge regression on all features.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -17,207 +24,186 @@ from .._design.rows import NumberedRows, lottery, weights_of
 from .estimate import SIMILAR, Estimate
 from .summary import Summary
 
-_NOTABLE_SPIKE = 0.25  # of n: a spike that takes fewer degrees of freedom counts alike in all rows
-_LEAST_FREEDOM = 0.1  # of the median row's
-# Of y's size. A float64 y has often been written with fewer digits.
-_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-6
-_LEAST_SIGNAL = 3.0  # standard errors of the correlation between y and its prediction
-_MOST_READ_WHOLE = 20_000  # rows, beyond which the check would cost a good part of the fit
+# Beyond this many rows, measuring every one would cost a good part of the fit.
+_MOST_READ_WHOLE = 20_000
+# One row in this many is then kept for its error, and as many for their features.
 _NOTABLE_ONE_IN = 64
+# A spike that uses up a smaller share of the degrees of freedom is taken to have the same leverage
+# in every row, which saves a product with all the features.
+_NOTABLE_SPIKE = 0.25
+# The floor of 1 − leverage, as a share of the median row's, since errors are divided by it.
+_LEAST_FREEDOM = 0.1
+# Errors under this share of y's size count as rounding, in float32 and in float64. The second is
+# coarse because a float64 y has often been written to a file with fewer digits.
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-6
+# The standard errors by which the rank correlation of y and its prediction must exceed zero.
+_LEAST_SIGNAL = 3.0
+# The fewest rows in each bin of a noise profile.
+_LEAST_BIN = 10
+# The log of the mean of k absolute errors has about this variance, over k, by chance alone.
+_LOG_VARIANCE = 0.7
 
 
-@dataclass(frozen=True)
-class NormalEquations:
-    """The normal equations of all the rows, on the flat part and then the selected features."""
-
-    gram: np.ndarray  # (q, q)
-    moments: np.ndarray  # (q,)
-
-
-@dataclass(frozen=True)
 class Residuals:
-    """The fit of one response on n witnesses, in standardized units."""
+    """The fit of one response (a column of y) on n diagnostic rows, in standardized units.
 
-    numbers: np.ndarray  # (n,)
-    y: np.ndarray  # (n,) in its own units
-    fitted: np.ndarray  # (n,)
-    errors: np.ndarray  # (n,) y − fitted, times √weight
-    root_weights: np.ndarray  # (n,)
-    columns: np.ndarray  # (n, q) the flat part and the selected features, times √weight
-    names: list[str]  # of the selected features, which are the last columns
-    projected: np.ndarray  # (n,) y as those columns explain it, with outliers drawn in to the fit
-    whole: NormalEquations | None  # unless the rows were neither compressed nor all kept
-    spike_freedom: np.ndarray  # (n,) 1 less the spike's leverage
-    outlier_share: float
-    noise_variance: float
-    fair: np.ndarray  # the positions of a random sample
-    num_samples: int  # of all the rows
-    rounding: float
+    `mean` (p,) is the posterior mean of that response's coefficients, in the user's units. The
+    *selected* features are those that the posterior likely holds. Leverages come from least squares
+    on q columns: the unpenalized terms, and then the selected features.
+    """
+
+    def __init__(self, design: Design, summary: Summary, response: int, mean: Tensor) -> None:
+        self._summary, self._response = summary, response
+        self._estimate = estimate = summary.estimates[response]
+        self._coefficients = mean / summary.responses.scale[response]
+        self._selected = _selected_features(estimate)
+        discounts = estimate.risk.discounts[estimate.draws.spike_index.flatten()].mean(0)
+        self._spike_share = float((1 - discounts).sum()) / design.statistics.residual_dof
+        self._spike_gains = _spike_gains(estimate) if self._spike_share > _NOTABLE_SPIKE else None
+
+        batches = map(self._measure, self._diagnostic_rows(design))
+        (
+            self.numbers,  # (n,) each row's place among all that the user gave
+            self.y,  # (n,) not standardized
+            self.fitted,  # (n,)
+            self.errors,  # (n,) y − fitted, times √weight
+            self.root_weights,  # (n,)
+            self.columns,  # (n, q) times √weight
+            self.adjusted_y,  # (n,) what least squares on those columns is to fit
+            self._spike_freedom,  # (n,) 1 less the leverage that the spike gives
+        ) = map(np.concatenate, zip(*batches, strict=True))
+
+        # The positions of a random sample of the rows, in which extreme ones are not favoured.
+        keys, count = lottery(self.numbers), design.witnesses.num_random
+        self.sample = np.sort(np.argpartition(keys, min(count, len(keys)) - 1)[:count])
+        self.num_samples = design.statistics.num_samples  # of the whole fit
+        self.normal_equations = self._normal_equations(design)
+        selected = summary.features.kept[self._selected].tolist()
+        self.names = [summary.feature_names[j] for j in selected]
+        self.noise_variance = float(estimate.noise_variance)
+        self.outlier_probability = estimate.outlier_probability  # of all rows, in a robust fit
+        self.is_robust = self.outlier_probability is not None
+        self.may_take_log = bool(summary.responses.low[response] > 0) and not summary.takes_log
 
     @cached_property
     def freedom(self) -> np.ndarray:
-        """About 1 − h for each row's leverage h, as (n,): the variance of its error, over σ²."""
+        """Return about 1 − h (n,) for each row's leverage h: the variance of its error, over σ²."""
         columns = self.columns
-        gram = columns.T @ columns if self.whole is None else self.whole.gram
-        share = len(columns) / self.num_samples if self.whole is None else 1.0
+        if self.normal_equations is None:  # the diagnostic rows stand for all the rows
+            gram, share = columns.T @ columns, len(columns) / self.num_samples
+        else:
+            gram, share = self.normal_equations[0], 1.0
         leverage = share * np.einsum("ij,ij->i", columns @ ridged_inverse(gram), columns)
-        freedom = self.spike_freedom * (1 - leverage)
-        return freedom.clip(max(1e-12, _LEAST_FREEDOM * np.median(freedom[self.fair])))
+        freedom = self._spike_freedom * (1 - leverage)
+        return freedom.clip(max(1e-12, _LEAST_FREEDOM * np.median(freedom[self.sample])))
 
     @cached_property
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """The prediction and the weighted error of each fair row, were it left out of the fit."""
-        fitted, errors = self.fitted[self.fair], self.errors[self.fair]
-        whole_errors = errors / self.freedom[self.fair]
-        return fitted - (whole_errors - errors) / self.root_weights[self.fair], whole_errors
+        """Return the leave-one-out prediction and weighted error of each row in `sample`."""
+        fitted, errors = self.fitted[self.sample], self.errors[self.sample]
+        whole_errors = errors / self.freedom[self.sample]
+        return fitted - (whole_errors - errors) / self.root_weights[self.sample], whole_errors
 
     @cached_property
     def has_signal(self) -> bool:
-        """Whether the predictions follow y. If not, a left-out row's echoes its own error."""
-        if np.ptp(self.fitted[self.fair]) == 0:
+        """Say whether the leave-one-out predictions clearly follow y, by their rank correlation.
+
+        If they do not, each mostly echoes its own row's error, and a trend of the errors' size in
+        the prediction would mean nothing.
+        """
+        if np.ptp(self.fitted[self.sample]) == 0:
             return False
         predictions, errors = self.left_out
-        y = predictions + errors / self.root_weights[self.fair]
+        y = predictions + errors / self.root_weights[self.sample]
         first, second = (np.argsort(np.argsort(v)) - (len(y) - 1) / 2 for v in (predictions, y))
         return float(first @ second / (first @ first)) > _LEAST_SIGNAL / len(y) ** 0.5
 
     @cached_property
     def is_rounding(self) -> bool:
-        """Whether the errors are so small that their shape is that of rounding."""
-        size = np.abs(self.fitted + self.errors / self.root_weights).max()
-        return bool(np.abs(self.errors / self.root_weights).max() <= self.rounding * size)
+        """Say whether the errors are so small that their shape is that of rounding."""
+        errors = self.errors / self.root_weights
+        rounding = _DOUBLE_ROUNDING if self._summary.is_double else _SINGLE_ROUNDING
+        return bool(np.abs(errors).max() <= rounding * np.abs(self.fitted + errors).max())
 
+    def _diagnostic_rows(self, design: Design) -> Iterable[NumberedRows]:
+        """Return the batches of rows to measure.
 
-def ridged_inverse(gram: np.ndarray) -> np.ndarray:
-    """The inverse, with a ridge that is too faint to matter unless columns are dependent."""
-    return np.linalg.inv(
-        gram + np.diag(1e-9 * np.abs(gram.diagonal()) + 1e-9 * gram.max() + 1e-100)
-    )
+        Long arrays are thinned to a single batch, if the design's compressed rows can give the
+        normal equations of them all. It has rows at random, half as many again as `sample` needs,
+        and from each batch those with the largest errors or the most extreme selected features.
+        """
+        witnesses, num_samples = design.witnesses, design.statistics.num_samples
+        if not (witnesses.rereads and num_samples > _MOST_READ_WHOLE and design.compressed):
+            return witnesses.read()
+        scaling, kept = self._summary.features, []
+        for part in witnesses.read():
+            errors = self._fitted_and_errors(part)[1].square() * weights_of(part.batch)
+            reaches = scaling.apply_to(part.batch.x, scaling.kept[self._selected]).square_().sum(1)
+            is_kept = lottery(part.numbers.numpy()) < 1.5 * witnesses.num_random / num_samples
+            count = 1 + len(errors) // _NOTABLE_ONE_IN
+            for sizes in (errors, reaches):
+                is_kept[np.argpartition(sizes.numpy(force=True), -count)[-count:]] = True
+            kept.append(part.select(np.flatnonzero(is_kept)))
+        return [NumberedRows.joined(kept)]
 
-
-def read_residuals(design: Design, summary: Summary, t: int, mean: Tensor) -> Residuals:
-    """The residuals of response `t`, whose coefficients have this `mean` (p,)."""
-    estimate, num_samples = summary.estimates[t], design.statistics.num_samples
-    selected, coefficients = _selected(estimate), mean / summary.responses.scale[t]
-    discounts = estimate.risk.discounts[estimate.draws.spike_index.flatten()].mean(0)
-    spike_share = float((1 - discounts).sum()) / design.statistics.residual_dof
-    gains = _spike_gains(estimate) if spike_share > _NOTABLE_SPIKE else None
-
-    def read(part: NumberedRows) -> list[np.ndarray]:
+    def _measure(self, part: NumberedRows) -> list[np.ndarray]:
+        """Return one batch's piece of each per-row array, in the order that `__init__` unpacks."""
+        summary, estimate, t = self._summary, self._estimate, self._response
         x, y, root_weights = part.batch.x, part.batch.y[:, t], weights_of(part.batch).sqrt()
-        fitted, errors = _fitted_and_errors(part, summary, coefficients, t)
-        (features, loadings), bases = summary.reduce(x, selected)
-        columns, errors = torch.cat([loadings, features], dim=1), root_weights * errors
-        freedom = torch.full_like(fitted, 1 - spike_share)
-        if gains is not None:
-            projections = summary.reduce(x)[0].features @ estimate.risk.columns[:-1]
-            leverage = projections.square_() @ gains * root_weights.square()
+        fitted, errors = self._fitted_and_errors(part)
+        errors = root_weights * errors
+        points, offsets = summary.as_points(x, self._selected)
+        columns = torch.cat([points.loadings, points.features], dim=1) * root_weights[:, None]
+
+        # The adjusted y is weighted and lacks the fit of the always-included features. A robust
+        # fit's outliers are drawn in to the prediction, so that they sway least squares no more
+        # than they swayed the fit.
+        trusted = errors
+        if estimate.outlier_probability is not None:
+            trusted = errors * (1 - estimate.outlier_probability[part.numbers.to(errors.device)])
+        adjusted_y = root_weights * (fitted - offsets[:, t]) + trusted
+
+        freedom = torch.full_like(fitted, 1 - self._spike_share)
+        if self._spike_gains is not None:
+            projections = summary.as_points(x)[0].features @ estimate.risk.columns[:-1]
+            leverage = projections.square_() @ self._spike_gains * root_weights.square()
             left_by_intercept = 1 - summary.intercept_share * root_weights.square()
             freedom = 1 - leverage / left_by_intercept.clamp_min(0.5)
-        kept = errors
-        if estimate.outlier_probability is not None:
-            kept = errors * (1 - estimate.outlier_probability[part.numbers.to(errors.device)])
-        projected = root_weights * (fitted - bases[:, t]) + kept
-        own = part.numbers, y, fitted, errors, root_weights, columns * root_weights[:, None]
-        return [each.numpy(force=True) for each in (*own, projected, freedom)]
+        pieces = part.numbers, y, fitted, errors, root_weights, columns, adjusted_y, freedom
+        return [each.numpy(force=True) for each in pieces]
 
-    parts = design.witnesses.read()
-    if design.witnesses.rereads and num_samples > _MOST_READ_WHOLE and design.compressed:
-        share = 1.5 * design.witnesses.num_random / num_samples
-        kept = [_notable(part, summary, coefficients, selected, t, share) for part in parts]
-        parts = [NumberedRows.joined(kept)]
-    batches = zip(*map(read, parts), strict=True)
-    numbers, y, fitted, errors, root_weights, columns, projected, freedom = map(
-        np.concatenate, batches
-    )
-    keys, num_random = lottery(numbers), design.witnesses.num_random
-    fair = np.argpartition(keys, min(num_random, len(keys)) - 1)[:num_random]
-    if len(numbers) == num_samples:
-        whole: NormalEquations | None = NormalEquations(columns.T @ columns, projected @ columns)
-    else:
-        whole = _from_compression(design, selected, t)
-    outliers = estimate.outlier_probability
-    return Residuals(
-        numbers=numbers,
-        y=y,
-        fitted=fitted,
-        errors=errors,
-        root_weights=root_weights,
-        columns=columns,
-        names=[summary.feature_names[j] for j in summary.features.kept[selected].tolist()],
-        projected=projected,
-        whole=whole,
-        spike_freedom=freedom,
-        outlier_share=0.0 if outliers is None else float(outliers.sum()) / num_samples,
-        noise_variance=float(estimate.noise_variance),
-        fair=np.sort(fair),
-        num_samples=num_samples,
-        rounding=_DOUBLE_ROUNDING if summary.is_double else _SINGLE_ROUNDING,
-    )
+    def _fitted_and_errors(self, part: NumberedRows) -> tuple[Tensor, Tensor]:
+        """Return a batch's standardized predictions, with no clamp, and its unweighted errors."""
+        center = self._summary.features.center
+        fitted = part.batch.x.double() @ self._coefficients - center @ self._coefficients
+        return fitted, self._summary.responses.apply(part.batch.y)[:, self._response] - fitted
 
+    def _normal_equations(self, design: Design) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return XᵀX (q, q) and Xᵀy (q,) for the q columns X, over all of the training rows.
 
-def _notable(
-    part: NumberedRows,
-    summary: Summary,
-    coefficients: Tensor,
-    selected: Tensor,
-    t: int,
-    random_share: float,
-) -> NumberedRows:
-    """Some rows at random, and those with the largest errors or the most extreme features."""
-    x, scaling = part.batch.x, summary.features
-    errors = _fitted_and_errors(part, summary, coefficients, t)[1].square() * weights_of(part.batch)
-    reaches = scaling.apply_to(x, scaling.kept[selected]).square_().sum(1)
-    is_kept, count = lottery(part.numbers.numpy()) < random_share, 1 + len(x) // _NOTABLE_ONE_IN
-    for sizes in (errors, reaches):
-        is_kept[np.argpartition(sizes.numpy(force=True), -count)[-count:]] = True
-    return part.select(np.flatnonzero(is_kept))
-
-
-def _fitted_and_errors(
-    part: NumberedRows, summary: Summary, coefficients: Tensor, t: int
-) -> tuple[Tensor, Tensor]:
-    fitted = part.batch.x.double() @ coefficients - summary.features.center @ coefficients
-    return fitted, summary.responses.apply(part.batch.y)[:, t] - fitted
-
-
-def _selected(estimate: Estimate) -> Tensor:
-    """The likely features, and the likeliest of each group of similar ones that share an effect."""
-    candidates = estimate.selection.candidates
-    is_first = ~(estimate.selection.correlations >= SIMILAR).tril(-1).any(1)
-    shares_one = is_first & (estimate.shared_inclusion[candidates] >= 0.5)
-    return candidates[shares_one | (estimate.inclusion[candidates] >= 0.5)]
-
-
-def _spike_gains(estimate: Estimate) -> Tensor:
-    """The mean of τ²w/D² (m,). A row φ has the leverage Σ_i gain_i·(Φφ)_i² under the spike."""
-    risk = estimate.risk
-    spectrum = risk.columns.square().sum(0)
-    gains = (risk.spike_variances[:, None] * risk.discounts)[estimate.draws.spike_index.flatten()]
-    return (gains.mean(0) / spectrum).where(risk.discounts[-1] < 1, 0.0)
-
-
-def _from_compression(design: Design, selected: Tensor, t: int) -> NormalEquations | None:
-    if design.compressed is None:
-        return None
-    columns, statistics = design.compressed.columns[selected], design.statistics
-    flat = columns.new_ones(1 + statistics.always_included.rank)
-    gram = torch.block_diag(flat.diag(), columns @ columns.T)
-    moments = pad(columns @ design.compressed.y[t], (len(flat), 0))
-    return NormalEquations(gram.numpy(force=True), moments.numpy(force=True))
-
-
-_LEAST_BIN = 10
-_LOG_VARIANCE = 0.7  # of the log of a mean of errors' sizes, times their number
+        Returns None if the rows were neither all measured nor compressed. In the compressed rows
+        the unpenalized terms are orthonormal, and have been projected out of the rest and of y.
+        """
+        if len(self.numbers) == self.num_samples:
+            return self.columns.T @ self.columns, self.adjusted_y @ self.columns
+        if design.compressed is None:
+            return None
+        columns = design.compressed.columns[self._selected]
+        ones = columns.new_ones(1 + design.statistics.always_included.rank)
+        gram = torch.block_diag(ones.diag(), columns @ columns.T)
+        moments = pad(columns @ design.compressed.y[self._response], (len(ones), 0))
+        return gram.numpy(force=True), moments.numpy(force=True)
 
 
 def noise_profile(residuals: Residuals) -> np.ndarray:
-    """Knots in the prediction, and the noise's standard deviation at each, as (2, knots).
+    """Return knots in the prediction and the noise's standard deviation at each, as (2, knots).
 
-    The n rows go in n^⅓ bins. The logs of the bins' mean errors are drawn toward one another by
-    James and Stein's rule, so that even noise gets nearly even intervals.
+    The n sampled rows go into n^⅓ bins by their leave-one-out prediction. The logs of the bins'
+    mean absolute errors are drawn toward one another by James and Stein's rule, so that even noise
+    gets nearly even intervals. Where the rows can show no trend, the profile is level at the fit's
+    own σ, on arbitrary knots.
     """
-    count = len(residuals.fair)
+    count = len(residuals.sample)
     num_bins = max(2, round(count ** (1 / 3)))
     level = np.stack([np.arange(num_bins), np.full(num_bins, math.sqrt(residuals.noise_variance))])
     if count < _LEAST_BIN * num_bins or residuals.is_rounding or not residuals.has_signal:
@@ -229,12 +215,42 @@ def noise_profile(residuals: Residuals) -> np.ndarray:
     deviations = logs - logs.mean()
     by_chance = (num_bins - 1) * _LOG_VARIANCE * num_bins / count
     kept = max(0.0, 1 - by_chance / max(deviations @ deviations, 1e-100))
-    noise = np.exp(logs.mean() + kept * deviations) * math.sqrt(math.pi / 2)
+    noise = np.exp(logs.mean() + kept * deviations) * math.sqrt(math.pi / 2)  # σ from E|e|
     knots = np.array([predictions[each].mean() for each in bins])
     return np.stack([knots, noise])
 
 
+def ridged_inverse(gram: np.ndarray) -> np.ndarray:
+    """Invert a Gram matrix, with a ridge too faint to matter unless its columns are dependent."""
+    ridge = 1e-9 * np.abs(gram.diagonal()) + 1e-9 * gram.max() + 1e-100
+    return np.linalg.inv(gram + np.diag(ridge))
+
+
+def _selected_features(estimate: Estimate) -> Tensor:
+    """Return the indices, among the sampled features, of those that the posterior likely holds.
+
+    They are the features with an inclusion of ½ or more, and the likeliest of each set of similar
+    features whose inclusions add up to that.
+    """
+    candidates = estimate.selection.candidates  # the likeliest first
+    is_first = ~(estimate.selection.correlations >= SIMILAR).tril(-1).any(1)
+    shares_one = is_first & (estimate.shared_inclusion[candidates] >= 0.5)
+    return candidates[shares_one | (estimate.inclusion[candidates] >= 0.5)]
+
+
+def _spike_gains(estimate: Estimate) -> Tensor:
+    """Return the gains (m,) with which a row φ has the leverage Σ_i gain_i·(Φφ)_i² under the spike.
+
+    Φ holds the m orthogonal compressed rows, whose squared norms are D². A gain is the mean over
+    the draws of τ²w/D², with the discount w = 1/(1 + τ²D²), or 0 for a row that no τ discounts.
+    """
+    risk = estimate.risk
+    spectrum = risk.columns.square().sum(0)
+    gains = (risk.spike_variances[:, None] * risk.discounts)[estimate.draws.spike_index.flatten()]
+    return (gains.mean(0) / spectrum).where(risk.discounts[-1] < 1, 0.0)
+
+
 def _typical_size(errors: np.ndarray) -> float:
-    """The mean size of the `errors`, in which no outlier counts for more than a large one."""
+    """Return the mean of |errors|, with each capped at three times their upper quartile."""
     sizes = np.sort(np.abs(errors))
     return float(sizes.clip(max=3 * sizes[3 * len(sizes) // 4]).mean())
