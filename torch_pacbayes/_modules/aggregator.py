@@ -1,17 +1,26 @@
-"""What an aggregator holds: its settings, its fit, and what it knows of its inputs.
+"""The base class of the aggregators, which fits, predicts, gives intervals and calibrates.
 
-Run an aggregator's fit, keep its result, and read it back.
+An aggregator is a torch module that predicts y by a linear function of features φ(x). The features
+come from its *dictionary*, which is any module, and the coefficients are the mean of a posterior.
+It keeps two things of a fit:
 
-These are functions, and not methods, since a method without an underscore would be a promise.
+- The *readout* is a group of buffers with all that `forward` needs: the mean coefficients, and the
+  features' centres and training ranges. So torch's tools can trace, export and average it.
+- The record `Fitted` has the rest of the posterior, which intervals and reports need.
 
-What every aggregator does: fit, predict and calibrate.
+The functions below the class run a fit and read it back, for the rest of the package. They are not
+methods, because a method without an underscore would be part of the public interface.
+
+An x "has parts" if it is a dict or a tuple of tensors, which only a dictionary that is the user's
+own module can take. Shapes use n or r for rows, p for features, and t for outputs, which are the
+columns of y or a classifier's logits.
 """
 
 import inspect
-import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -63,257 +72,48 @@ DictionaryLike = nn.Module | Sequence[nn.Module] | Mapping[str, nn.Module] | Non
 class Fitted:
     """What an aggregator keeps of a fit, beside the buffers that predict."""
 
-    summary: Summary
-    layout: Layout
-    num_inputs: int  # 0 if x had parts
+    summary: Summary  # the posterior of every output
+    layout: Layout  # the training data's column names, its encoder, and the shape of a row of y
+    num_inputs: int  # the numbers in one row of x, or 0 if x had parts
 
 
 class NotAvailable(RuntimeError, AttributeError):
-    """An `AttributeError` too, since `torch.jit` calls `hasattr` on each of a module's names."""
+    """The error for a result that the model cannot give as it is, such as before a fit.
+
+    It is an `AttributeError` too, since `torch.jit` calls `hasattr` on each of a module's names.
+    """
 
 
-class FitHolder(RecordModule):
-    """The state of an aggregator, and the hooks by which its kinds differ in a fit."""
+class Aggregator(RecordModule):
+    """A linear model on a dictionary's features, whose coefficients are a posterior's mean."""
 
     _groups: ClassVar[dict[str, type]] = {"readout": Readout}
     _records: ClassVar[dict[str, type]] = {"fitted": Fitted}
+    _settings_type: ClassVar[type[Settings]]  # its fields name the attributes that a fit reads
+    # Whether the constructor fixes the number of outputs, as that of `nn.Linear` does.
+    _has_fixed_outputs: ClassVar[bool] = False
     _fitted: Fitted | None
-    _settings_type: ClassVar[type[Settings]]
+    extrapolation_margin: float | None
     likelihood: str
     target_transform: str | None
     fill_missing: bool
 
-    def __init__(
-        self, dictionary: DictionaryLike, sampler: str | Sampler, margin: float | None
-    ) -> None:
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        """Keep each argument of a public constructor as an attribute, and refuse a bad one.
+
+        `arguments` is that constructor's `locals()`, so its signature is the only list of them.
+        """
         super().__init__()
-        self.dictionary, self.sampler = as_dictionary(dictionary), resolve_sampler(sampler)
-        self.extrapolation_margin = margin
-
-    def _takes_log(self) -> bool:
-        """Whether the model is one of log y. A fit must have been made that way."""
-        takes_log = self.target_transform is not None
-        if self._fitted is not None and self._fitted.summary.takes_log != takes_log:
-            raise ValueError(
-                f"This model has target_transform={self.target_transform!r}, but holds a fit made "
-                f"{'without one' if takes_log else 'on log y'}. Set it as it was, or fit again."
-            )
-        return takes_log
-
-    def _new_labels(self) -> Labels:
-        """What reads the labels of a classifier's new fit."""
-        return Labels()
-
-    def _check_examples(self, examples: Examples) -> None:
-        """Refuse data that this kind of aggregator cannot take."""
-
-    def _response_shape(self, of_data: tuple[int, ...]) -> tuple[int, ...]:
-        """The shape of one row's prediction, given that of the training y."""
-        return of_data
-
-    def _device_for(self, inputs: Inputs) -> torch.device:
-        """The device of a fit. A model that was never moved follows its dictionary or data."""
-        others = (part for part in self.modules() if not isinstance(part, RecordModule))
-        buffers = (each for part in others for each in part.buffers(recurse=False))
-        is_free = self._device.type == "cpu" and not self._was_placed
-        own = device_for(first_tensor(inputs)) if is_free else self._device
-        return next((each.device for each in itertools.chain(self.parameters(), buffers)), own)
-
-    def _readout(self) -> Readout:
-        if not self._has_readout:
-            raise self._not_fitted()
-        return self._read("readout")
-
-    @property
-    def _has_readout(self) -> bool:
-        return self._read("readout").coefficients.ndim == 2
-
-    def _require_fit(self) -> Fitted:
-        if self._fitted is None:
-            raise self._not_fitted()
-        self._takes_log()
-        if (self._fitted.summary.classes is not None) != is_classifier(self.likelihood):
-            raise NotAvailable(
-                f'This model has likelihood="{self.likelihood}", but holds the fit of a '
-                f"{'classifier' if self._fitted.summary.classes else 'regression'}. Set it as it "
-                "was, or fit again."
-            )
-        if not self._readout().is_that_of(self._fitted.summary):
-            raise NotAvailable(
-                f"The buffers of this {type(self).__name__} have changed since its fit, as weight "
-                "averaging changes them, so the posterior is out of date. Call fit(x, y) again."
-            )
-        return self._fitted
-
-    def _not_fitted(self) -> RuntimeError:
-        return NotAvailable(f"This {type(self).__name__} is not fitted. Call fit(x, y) first.")
-
-    @property
-    def _input_layout(self) -> Layout | None:
-        """The layout that a table's columns are matched to."""
-        return self._fitted.layout if self._fitted else None
-
-    @property
-    def _input_names(self) -> tuple[str, ...] | None:
-        return layout.input_names if (layout := self._input_layout) else None
-
-    @property
-    def _saw_parts(self) -> bool:
-        """Whether the model has learned from an x that was a dict or a tuple."""
-        return self._fitted is not None and self._fitted.num_inputs == 0
-
-    def _inputs(self, x: Data) -> Any:
-        """Put `x` on the device. A tensor's values go unchecked, since that would wait for it."""
-        # torch before 2.10 cannot compile a union.
-        if not isinstance(x, (Tensor, fx.Proxy)) or is_sparse(x):
-            layout = self._input_layout or Layout(None, None, ())
-            saw_parts = isinstance(x, tuple | list) and self._saw_parts
-            x = kept_sparse(as_trained(x, layout.input_names, layout.encoder))
-            x = as_inputs(x, has_body(self.dictionary), saw_parts=saw_parts)
-            if isinstance(x, Tensor):
-                check_finite(x, "x", layout.input_names)
-        return x.to(self._device)
-
-    def _rows_of(self, inputs: Any, part: slice) -> Inputs:
-        """Some rows of `inputs`, dense and checked."""
-        if isinstance(rows := inputs[part], Tensor):
-            check_finite(rows, "x", self._input_names, part.start)
-        return rows
-
-
-def settings_of(model: FitHolder, ranks: Ranks = ALONE) -> Settings:
-    """Check the model's settings as they are now: its attributes can be assigned to."""
-    if model.extrapolation_margin is not None:
-        check_number("extrapolation_margin", model.extrapolation_margin, allow_zero=True)
-    check_transform(model.target_transform)
-    if model.target_transform is not None and is_classifier(model.likelihood):
-        raise ValueError(
-            f'likelihood="{model.likelihood}" takes labels, which have no log. Leave '
-            "target_transform out."
-        )
-    check_flag("fill_missing", model.fill_missing)
-    kind = model._settings_type
-    given = {each.name: getattr(model, each.name) for each in fields(kind) if each.name != "ranks"}
-    given["sampler"] = resolve_sampler(model.sampler)
-    return kind(**given, ranks=ranks)
-
-
-def run_fit(
-    model: FitHolder,
-    x: Data,
-    y: Data | None = None,
-    sample_weight: Data | None = None,
-    feature_names: Sequence[str] | None = None,
-    ranks: Ranks = ALONE,
-) -> None:
-    """Fit `model` to the data, and leave the result in it."""
-    with open_fit(model, x, y, sample_weight, feature_names, ranks) as (rows, settings):
-        keep_fit(model, rows, fit(rows, settings).summary)
-
-
-@contextmanager
-def open_fit(
-    model: FitHolder,
-    x: Data,
-    y: Data | None,
-    sample_weight: Data | None = None,
-    feature_names: Sequence[str] | None = None,
-    ranks: Ranks = ALONE,
-    encoded_by: StoredEncoder | None = None,
-) -> Iterator[tuple[FeatureRows, Settings]]:
-    """Give the rows and the settings of a fit, with the model in eval mode on the fit's device.
-
-    The dictionary takes its range from the rows, and gets its old one back if the block fails.
-    An `x` that was `encoded_by` an encoder beforehand gets the groups of its categories.
-    """
-    settings = settings_of(model, ranks)
-    check_processes(settings.sampler, ranks.size)
-    require_float64(model._device)
-    with evaluating(model, model._device):
-        body, takes_log = has_body(model.dictionary), model.target_transform is not None
-        labels = model._new_labels() if is_classifier(model.likelihood) else None
-        forms = body, takes_log, encoding_of(model), labels
-        source = make_source(x, y, sample_weight, feature_names, None, *forms)
-        source.encoded_by = source.encoder or encoded_by
-        model._check_examples(source.examples)
-        device = model._device_for(source.examples.x)
-        check_device(settings.sampler, device)
-        require_float64(device)
-        for part in model.modules():
-            if isinstance(part, RecordModule):
-                part._move(device)
-        _check_pending_parts(model.dictionary, source)
-        batches = source.for_adapting(device)
-        with evaluating(model, device), full_precision(), adapted(model.dictionary, batches):
-            yield FeatureRows(source, model.dictionary, device), settings
-
-
-def keep_fit(model: FitHolder, rows: FeatureRows, summary: Summary) -> None:
-    """Make the model predict by the `summary` of a fit to `rows`."""
-    shape = (len(summary.estimates),) if len(summary.estimates) > 1 else rows.layout.response_shape
-    shape = () if model.likelihood == "bernoulli" else shape  # even if y was a frame's one column
-    layout = replace(rows.layout, response_shape=model._response_shape(shape))
-    model._replace("readout", Readout.of(summary, layout.response_shape))
-    model._fitted = Fitted(summary, layout, rows.source.num_inputs)
-
-
-def encoding_of(model: FitHolder) -> Encoding | None:
-    """How a new fit encodes a frame. An embedding takes the codes of categories as they are."""
-    if model.dictionary is not None and takes_indices(model.dictionary):
-        return None
-    # Other categories would put other columns under what the dictionary has learned.
-    is_tied, layout = keeps_its_inputs(model.dictionary), model._input_layout
-    return Encoding(model.fill_missing, is_tied, layout.encoder if is_tied and layout else None)
-
-
-def keep_encoder(model: FitHolder, encoder: StoredEncoder) -> None:
-    """Make a model that was fitted on a table's features take the table itself."""
-    fitted = model._require_fit()
-    model._fitted = replace(fitted, layout=replace(fitted.layout, encoder=encoder))
-    model.fill_missing = model.fill_missing or bool(encoder["fills"])
-
-
-def fitted_of(model: FitHolder) -> Fitted:
-    """The fit that a command reads from a model, which may come from a user's file."""
-    if model._fitted is None:
-        raise ValueError("The model was saved before it was fitted. Fit it, and save it again.")
-    return model._fitted
-
-
-def checked_fit(model: object) -> Fitted:
-    """The fit of what a user has passed as a model. One that is out of date is refused."""
-    if not isinstance(model, FitHolder):
-        raise ValueError(
-            f"model must be a fitted aggregator, but is a {type(model).__name__}. Pass the model "
-            "itself, or the aggregator_ of a scikit-learn estimator."
-        )
-    return model._require_fit()
-
-
-def _check_pending_parts(dictionary: nn.Module | None, source: Source) -> None:
-    for part in pending_parts(dictionary):
-        name = type(part).__name__
-        source.require_passes(f"{name} needs a first pass for its range, unless you adapt(x) it")
-        if is_learned(part):
-            warn(
-                f"The {name} has not been trained, and fit does not train it. Train it first "
-                "through loss(x, y, num_data=n), or with AggregatorModule."
-            )
-
-
-class Aggregator(FitHolder):
-    """A linear model on a dictionary's features, whose coefficients are a posterior's mean."""
+        for name in self._argument_names():
+            setattr(self, name, arguments[name])
+        self.dictionary = as_dictionary(arguments.get("dictionary"))
+        self.sampler: Sampler = resolve_sampler(arguments["sampler"])
+        settings_of(self)
 
     @property
     def posterior(self) -> Posterior:
         """The posterior of the last fit."""
         return Posterior(self._require_fit().summary)
-
-    def __getattr__(self, name: str) -> Any:
-        # Such a property has raised, and `nn.Module` would hide the cause.
-        if name in ("posterior", "classes") and hasattr(type(self), name):
-            return getattr(type(self), name).__get__(self)
-        return super().__getattr__(name)
 
     def fit(
         self,
@@ -345,58 +145,33 @@ class Aggregator(FitHolder):
         return self
 
     def forward(self, x: Data) -> Tensor:
-        """The posterior-mean prediction, shaped like the training y: (n,) or (n, t).
+        """Return the posterior-mean prediction, shaped like the training y: (n,) or (n, t).
 
-        With `target_transform="log"` it is the exponential of that of log y. A classifier gives
-        its logits: (n,) for "bernoulli", and (n, classes) for "categorical".
+        With `target_transform="log"` it is the exponential of the prediction of log y. A classifier
+        gives its logits: (n,) for "bernoulli", and (n, classes) for "categorical".
         """
         readout, inputs = self._readout(), self._inputs(x)
         if not isinstance(inputs, SparseRows):
             return self._predict(readout, inputs)
-        # Into one tensor: small results kept between large batches would fragment the heap.
-        predictions = None
+        # A sparse matrix is made dense a batch at a time. The results go straight into one tensor,
+        # since small ones kept between the large batches would fragment the heap.
         for part in batch_slices(inputs):
             batch = self._predict(readout, self._rows_of(inputs, part))
-            if predictions is None:
+            if part.start == 0:
                 predictions = batch.new_empty(len(inputs), *batch.shape[1:])
             predictions[part] = batch
-        assert predictions is not None
         return predictions
-
-    def _predict(self, readout: Readout, inputs: Inputs) -> Tensor:
-        inputs, dtype = self._in_fits_precision(inputs)
-        features = evaluate(self.dictionary, inputs)
-        predictions = readout.predict(features, self.extrapolation_margin)
-        if self._takes_log():
-            predictions = undo_log(predictions, readout.response_range, self._ceiling_margin())
-        predictions = predictions if dtype is None else predictions.to(dtype)
-        return predictions if readout.offset.ndim else predictions[..., 0]
-
-    @property
-    def _needs_float64(self) -> bool:
-        """Whether the fit was in float64, so that it may rest on digits that float32 lacks.
-
-        A dictionary of the user's own, or one with parameters, has a precision of its own.
-        """
-        is_double = self._fitted is not None and self._fitted.summary.is_double
-        return is_double and not has_body(self.dictionary) and not list(self.parameters())
-
-    def _in_fits_precision(self, inputs: Inputs) -> tuple[Inputs, torch.dtype | None]:
-        """The inputs in float64 if the fit needs that, and then the dtype to give results in."""
-        if isinstance(inputs, Tensor) and inputs.is_floating_point() and self._needs_float64:
-            return inputs.double(), working_dtype(inputs)
-        return inputs, None
 
     def predict_interval(
         self, x: Data, level: float = 0.9, sample_weight: Data | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The central interval (lower, upper) that holds a new y with probability `level`.
+        """Return the central interval (lower, upper) that holds a new y with probability `level`.
 
         It includes the noise of a row of weight 1, or of `sample_weight`. Each bound is shaped
         like the prediction. After a conformal `calibrate` it is the conformal interval.
 
         For a classifier it is the credible interval of the probability: that of the second class
-        for "bernoulli", and of each for "categorical". It takes no `sample_weight`.
+        for "bernoulli", and of each class for "categorical". A classifier takes no `sample_weight`.
         """
         check_fraction("level", level)
         if torch.compiler.is_exporting() or is_traced():
@@ -404,37 +179,15 @@ class Aggregator(FitHolder):
                 "predict_interval cannot be traced or exported, since its work depends on the "
                 "data. Export forward, and call predict_interval on the module itself."
             )
-        bounds = self._bounds(self._require_fit().summary, x, level, sample_weight)
+        summary = self._require_fit().summary
+        if summary.classes and sample_weight is not None:
+            raise ValueError(
+                "A classifier's interval is that of a probability, which no sample_weight changes. "
+                "Leave it out."
+            )
+        bounds = self._over_rows(partial(self._intervals, summary, level), x, sample_weight)
         lower, upper = bounds if self._readout().offset.ndim else bounds[..., 0]
         return lower, upper
-
-    def _bounds(self, summary: Summary, x: Data, level: float, weights: Data | None) -> Tensor:
-        """The intervals (2, ..., t) at `x`."""
-
-        def of_batch(features: Tensor, own: Tensor) -> Tensor:
-            found = self._forecasts(features, own)
-            return predictive_intervals(summary, found, level, working_dtype(features))
-
-        return self._over_rows(of_batch, x, weights)
-
-    def _over_rows(
-        self, work: Callable[[Tensor, Tensor], Tensor], x: Data, sample_weight: Data | None = None
-    ) -> Tensor:
-        """Do `work` on batches of features (r, p) and weights. Its r rows are laid out like x's."""
-        inputs = self._inputs(x)
-        check_row_order(x, sample_weight)
-        with evaluating(self, self._device):
-            slices = list(batch_slices(inputs))
-            rows = (self._in_fits_precision(self._rows_of(inputs, part)) for part in slices)
-            batches = ((evaluate_rows(self.dictionary, each), dtype) for each, dtype in rows)
-            (first, dtype), parts = next(batches), []
-            leading = torch.Size([len(inputs), *first.shape[1:-1]])
-            weights = _interval_weights(sample_weight, leading).to(self._device)
-            every = itertools.chain([first], (features for features, _ in batches))
-            for part, features in zip(slices, every, strict=True):
-                check_finite(features, "The dictionary's output", first_row=part.start)
-                parts.append(work(features.flatten(0, -2), weights[part].flatten()))
-        return torch.cat(parts, dim=-2).unflatten(-2, leading).to(dtype)
 
     def calibrate(
         self,
@@ -447,8 +200,9 @@ class Aggregator(FitHolder):
         """Set the intervals from held-out rows, and return the model.
 
         Intervals from the rows that trained the dictionary are too narrow, and this mends them.
-        The coefficients stay as they are. It takes what `fit` takes. A later call replaces this
-        one, but a conformal call builds on an earlier default one, so give those two other rows.
+        The coefficients stay as they are. The data may have any form that `fit` takes. A later call
+        replaces an earlier one, except that a conformal call builds on an earlier "gaussian" one.
+        So give those two calls different rows.
 
         `method="gaussian"` sets the noise variance, by maximum likelihood. `"conformal"` gives
         intervals whose width follows the noise, and which cover new rows at any `level` whatever
@@ -460,47 +214,365 @@ class Aggregator(FitHolder):
         check_method(method)
         fitted = self._require_fit()
         with evaluating(self, self._device):
-            body, takes_log = has_body(self.dictionary), self._takes_log()
             labels = Labels(fitted.summary.classes) if fitted.summary.classes else None
-            forms = fitted.layout, body, takes_log, None, labels
-            source = make_source(x, y, sample_weight, None, *forms)
+            source = self._source(x, y, sample_weight, like=fitted.layout, labels=labels)
             rows = FeatureRows(source, self.dictionary, self._device, self._needs_float64)
             self._fitted = replace(fitted, summary=self._calibrated(fitted.summary, rows, method))
         return self
 
-    def _calibrated(self, summary: Summary, rows: FeatureRows, method: str) -> Summary:
-        self._readout().check_responses(rows.widths[1])
-        numbers = []
-
-        def batches() -> HeldOut:
-            for (features, responses, weights), own in rows.share(ALONE):
-                numbers.append(own)
-                yield self._forecasts(features, weights), responses
-
-        summary, errors = calibrated(summary, batches(), method)
-        return check_calibration(summary, errors, torch.cat(numbers), rows.source)
-
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
 
-    def _arguments(self) -> dict[str, Any]:
-        """The constructor's arguments as they are now, but for the dictionary."""
-        # A user's subclass may take any arguments, so they are those of the nearest class of ours.
+    def __getattr__(self, name: str) -> Any:
+        # Python comes here when a property raises an `AttributeError`, and `nn.Module` would then
+        # report a missing attribute. Running the property again lets its own message through.
+        if name in ("posterior", "classes") and hasattr(type(self), name):
+            return getattr(type(self), name).__get__(self)
+        return super().__getattr__(name)
+
+    # The settings and the stored fit.
+
+    def _argument_names(self) -> list[str]:
+        """List the constructor's arguments, except `dictionary` and the layer's alias `bias`."""
+        # A user's subclass may take any arguments, so read those of the nearest class of ours.
         ours = next(kind for kind in type(self).__mro__ if kind.__module__.startswith(__package__))
         names = inspect.signature(ours).parameters
-        return {name: getattr(self, name) for name in names if name not in ("dictionary", "bias")}
+        return [name for name in names if name not in ("dictionary", "bias")]
 
-    def _forecasts(self, features: Tensor, weights: Tensor | None) -> list[Forecast]:
-        assert self._fitted is not None
-        margins = self.extrapolation_margin, self._ceiling_margin()
-        return forecasts(self._fitted.summary, self._readout(), features, weights, *margins)
+    def _arguments(self) -> dict[str, Any]:
+        """Return the present value of each of `_argument_names`, which a user may have assigned."""
+        return {name: getattr(self, name) for name in self._argument_names()}
+
+    def _readout(self) -> Readout:
+        """Return the buffers that predict, or raise if neither a fit nor `loss` has sized them."""
+        readout = self._read("readout")
+        if readout.coefficients.ndim != 2:
+            raise self._not_fitted()
+        return readout
+
+    def _require_fit(self) -> Fitted:
+        """Return the fit. Raise if there is none, or the settings or buffers no longer match it."""
+        if self._fitted is None:
+            raise self._not_fitted()
+        self._takes_log()
+        if (self._fitted.summary.classes is not None) != is_classifier(self.likelihood):
+            raise NotAvailable(
+                f'This model has likelihood="{self.likelihood}", but holds the fit of a '
+                f"{'classifier' if self._fitted.summary.classes else 'regression'}. Set it as it "
+                "was, or fit again."
+            )
+        if not self._readout().is_that_of(self._fitted.summary):
+            raise NotAvailable(
+                f"The buffers of this {type(self).__name__} have changed since its fit, as weight "
+                "averaging changes them, so the posterior is out of date. Call fit(x, y) again."
+            )
+        return self._fitted
+
+    def _not_fitted(self) -> RuntimeError:
+        return NotAvailable(f"This {type(self).__name__} is not fitted. Call fit(x, y) first.")
+
+    def _takes_log(self) -> bool:
+        """Say whether the model is one of log y. Raise if its fit was made the other way."""
+        takes_log = self.target_transform is not None
+        if self._fitted is not None and self._fitted.summary.takes_log != takes_log:
+            raise ValueError(
+                f"This model has target_transform={self.target_transform!r}, but holds a fit made "
+                f"{'without one' if takes_log else 'on log y'}. Set it as it was, or fit again."
+            )
+        return takes_log
+
+    # Reading the user's data.
+
+    def _source(self, x: Data, y: Data | None, weights: Data | None, **options: Any) -> Source:
+        """Wrap arrays or a loader as batches of examples. `options` go to `make_source`."""
+        options["takes_log"] = self.target_transform is not None
+        return make_source(x, y, weights, has_body=has_body(self.dictionary), **options)
+
+    def _new_labels(self) -> Labels:
+        """Return what numbers the labels in a classifier's new fit. A subclass may limit them."""
+        return Labels()
+
+    def _check_examples(self, examples: Examples) -> None:
+        """Refuse training data of a shape that a subclass cannot take. This class takes any."""
+
+    def _device_for(self, inputs: Inputs) -> torch.device:
+        """Choose the device on which to fit or train.
+
+        It is that of the dictionary's own tensors, if it has any. Otherwise it is the model's
+        device, unless the model was left on the CPU by default, and then it is that of `inputs`.
+        """
+        others = (part for part in self.modules() if not isinstance(part, RecordModule))
+        buffers = [each for part in others for each in part.buffers(recurse=False)]
+        if tensors := [*self.parameters(), *buffers]:
+            return tensors[0].device
+        is_free = self._device.type == "cpu" and not self._was_placed
+        return device_for(first_tensor(inputs)) if is_free else self._device
+
+    def _output_shape(self, num_outputs: int, y_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the shape of one row's prediction, () or (t,), given that of a row of y.
+
+        A single output keeps its dimension in a layer, and in a regression whose y had one.
+        """
+        if num_outputs > 1 or self._has_fixed_outputs:
+            return (num_outputs,)
+        return () if is_classifier(self.likelihood) else y_shape
+
+    @property
+    def _input_layout(self) -> Layout | None:
+        """The column names and the encoder to which a new table is matched, if there are any."""
+        return self._fitted.layout if self._fitted else None
+
+    @property
+    def _saw_parts(self) -> bool:
+        """Whether the model has learned from an x with parts, so that a list is not a table."""
+        return self._fitted is not None and self._fitted.num_inputs == 0
+
+    def _inputs(self, x: Data) -> Any:
+        """Convert `x` for a prediction, to a tensor, `Parts` or `SparseRows` on the model's device.
+
+        A table is encoded and ordered as in training, and its values are checked. A dense tensor is
+        only moved, since reading its values would wait for the device.
+        """
+        # The classes are a tuple, since torch before 2.10 cannot compile a union.
+        if not isinstance(x, (Tensor, fx.Proxy)) or is_sparse(x):
+            layout = self._input_layout or Layout(None, None, ())
+            saw_parts = isinstance(x, tuple | list) and self._saw_parts
+            x = kept_sparse(as_trained(x, layout.input_names, layout.encoder))
+            x = as_inputs(x, has_body(self.dictionary), saw_parts=saw_parts)
+            if isinstance(x, Tensor):
+                check_finite(x, "x", layout.input_names)
+        return x.to(self._device)
+
+    def _rows_of(self, inputs: Any, part: slice) -> Inputs:
+        """Return the rows `part` of `inputs`, made dense. A tensor of them must be finite."""
+        rows, layout = inputs[part], self._input_layout
+        if isinstance(rows, Tensor):
+            check_finite(rows, "x", layout.input_names if layout else None, part.start)
+        return rows
+
+    @property
+    def _needs_float64(self) -> bool:
+        """Whether inputs must be made float64, since the fit may rest on digits that float32 lacks.
+
+        That holds after a fit in float64, unless the dictionary has a precision of its own: it is
+        the user's own module, or has parameters.
+        """
+        is_double = self._fitted is not None and self._fitted.summary.is_double
+        return is_double and not has_body(self.dictionary) and not list(self.parameters())
+
+    def _in_fits_precision(self, inputs: Inputs) -> tuple[Inputs, torch.dtype | None]:
+        """Return the inputs, in float64 if the fit needs that, and the dtype to cast results to.
+
+        The dtype is None if the inputs are returned as they are.
+        """
+        if isinstance(inputs, Tensor) and inputs.is_floating_point() and self._needs_float64:
+            return inputs.double(), working_dtype(inputs)
+        return inputs, None
+
+    # Predictions, intervals and their calibration.
+
+    def _predict(self, readout: Readout, inputs: Inputs) -> Tensor:
+        """Run the dictionary and the readout on dense `inputs`, and undo any log of y."""
+        inputs, dtype = self._in_fits_precision(inputs)
+        features = evaluate(self.dictionary, inputs)
+        predictions = readout.predict(features, self.extrapolation_margin)
+        if self._takes_log():
+            predictions = undo_log(predictions, readout.response_range, self._ceiling_margin())
+        predictions = predictions if dtype is None else predictions.to(dtype)
+        return predictions if readout.offset.ndim else predictions[..., 0]
 
     def _ceiling_margin(self) -> float | None:
-        """The margin of `log_ceiling`, which caps a prediction through a log."""
+        """Return the margin that caps a prediction made through a log, or None for no cap.
+
+        The cap is the highest y in training, times 1 + margin/4.
+        """
         return self.extrapolation_margin
+
+    def _over_rows(
+        self, work: Callable[[Tensor, Tensor], Tensor], x: Data, sample_weight: Data | None = None
+    ) -> Tensor:
+        """Call `work(features, weights)` on `x` in batches, in eval mode, and join the results.
+
+        `work` maps features (r, p) and weights (r,) to a tensor (..., r, k). In the result, the
+        dimension r becomes the leading dimensions of the features: (n,), or (n, s) for sequences.
+        """
+        inputs = self._inputs(x)
+        check_row_order(x, sample_weight)
+        results = []
+        with evaluating(self, self._device):
+            for part in batch_slices(inputs):
+                rows, dtype = self._in_fits_precision(self._rows_of(inputs, part))
+                features = evaluate_rows(self.dictionary, rows)
+                if part.start == 0:  # only the features show how many rows an example gives
+                    leading = torch.Size([len(inputs), *features.shape[1:-1]])
+                    weights = _interval_weights(sample_weight, leading).to(self._device)
+                check_finite(features, "The dictionary's output", first_row=part.start)
+                results.append(work(features.flatten(0, -2), weights[part].flatten()))
+        return torch.cat(results, -2).unflatten(-2, leading).to(dtype or working_dtype(features))
+
+    def _intervals(
+        self, summary: Summary, level: float, features: Tensor, weights: Tensor
+    ) -> Tensor:
+        """Return the intervals (2, r, t) of a regression's new y, at `features` (r, p)."""
+        found = self._forecasts(summary, features, weights)
+        return predictive_intervals(summary, found, level, working_dtype(features))
+
+    def _calibrated(self, summary: Summary, rows: FeatureRows, method: str) -> Summary:
+        """Return a regression's `summary` with intervals that suit the held-out `rows`.
+
+        The rows' errors are also checked for signs that the data do not suit the model.
+        """
+        self._readout().check_responses(rows.widths[1])
+        row_numbers = []  # by which a warning names the rows
+
+        def batches() -> HeldOut:
+            for (features, y, weights), numbers in rows.share(ALONE):
+                row_numbers.append(numbers)
+                yield self._forecasts(summary, features, weights), y
+
+        result, errors = calibrated(summary, batches(), method)
+        return check_calibration(result, errors, torch.cat(row_numbers), rows.source)
+
+    def _forecasts(
+        self, summary: Summary, features: Tensor, weights: Tensor | None
+    ) -> list[Forecast]:
+        """Return each output's prediction at `features` (r, p), with what its interval needs."""
+        margins = self.extrapolation_margin, self._ceiling_margin()
+        return forecasts(summary, self._readout(), features, weights, *margins)
+
+
+def settings_of(model: Aggregator, ranks: Ranks = ALONE) -> Settings:
+    """Check the model's attributes, and return them as the settings of a fit on these `ranks`.
+
+    Every fit checks them anew, since a user may assign to them after the constructor.
+    """
+    if model.extrapolation_margin is not None:
+        check_number("extrapolation_margin", model.extrapolation_margin, allow_zero=True)
+    check_transform(model.target_transform)
+    if model.target_transform is not None and is_classifier(model.likelihood):
+        raise ValueError(
+            f'likelihood="{model.likelihood}" takes labels, which have no log. Leave '
+            "target_transform out."
+        )
+    check_flag("fill_missing", model.fill_missing)
+    kind = model._settings_type
+    given = {each.name: getattr(model, each.name) for each in fields(kind) if each.name != "ranks"}
+    given["sampler"] = resolve_sampler(model.sampler)
+    return kind(**given, ranks=ranks)
+
+
+def run_fit(
+    model: Aggregator,
+    x: Data,
+    y: Data | None = None,
+    sample_weight: Data | None = None,
+    feature_names: Sequence[str] | None = None,
+    ranks: Ranks = ALONE,
+) -> None:
+    """Do the work of `model.fit`, which the processes of `ranks` may share."""
+    with open_fit(model, x, y, sample_weight, feature_names, ranks) as (rows, settings):
+        keep_fit(model, rows, fit(rows, settings).summary)
+
+
+@contextmanager
+def open_fit(
+    model: Aggregator,
+    x: Data,
+    y: Data | None,
+    sample_weight: Data | None = None,
+    feature_names: Sequence[str] | None = None,
+    ranks: Ranks = ALONE,
+    encoded_by: StoredEncoder | None = None,
+) -> Iterator[tuple[FeatureRows, Settings]]:
+    """Prepare the model for a fit, and yield the rows of features and the settings to fit with.
+
+    Inside the block the model is in eval mode on the fit's device. A dictionary that adapts to the
+    inputs' range has taken it from these rows, and gets its old range back if the block fails. The
+    caller samples, and hands the result to `keep_fit`.
+
+    If `x` is a table that the caller has already encoded, `encoded_by` is that encoder. The
+    indicators of each categorical input are then reported on as one group.
+    """
+    settings = settings_of(model, ranks)
+    check_processes(settings.sampler, ranks.size)
+    require_float64(model._device)
+    with evaluating(model, model._device):  # reading a loader must not move the global generator
+        labels = model._new_labels() if is_classifier(model.likelihood) else None
+        options = {"feature_names": feature_names, "encoding": encoding_of(model), "labels": labels}
+        source = model._source(x, y, sample_weight, **options)
+        source.encoded_by = source.encoder or encoded_by
+        model._check_examples(source.examples)
+        device = model._device_for(source.examples.x)
+        check_device(settings.sampler, device)
+        require_float64(device)
+        for part in model.modules():
+            if isinstance(part, RecordModule):
+                part._move(device)
+        for part in pending_parts(model.dictionary):  # those that are about to adapt
+            name = type(part).__name__
+            source.require_passes(
+                f"{name} needs a first pass for its range, unless you adapt(x) it"
+            )
+            if is_learned(part):
+                warn(
+                    f"The {name} has not been trained, and fit does not train it. Train it first "
+                    "through loss(x, y, num_data=n), or with AggregatorModule."
+                )
+        batches = source.for_adapting(device)
+        with evaluating(model, device), full_precision(), adapted(model.dictionary, batches):
+            yield FeatureRows(source, model.dictionary, device), settings
+
+
+def keep_fit(model: Aggregator, rows: FeatureRows, summary: Summary) -> None:
+    """Store the `summary` of a fit to `rows` in the model, and make it predict by that fit."""
+    shape = model._output_shape(len(summary.estimates), rows.layout.response_shape)
+    layout = replace(rows.layout, response_shape=shape)
+    model._replace("readout", Readout.of(summary, shape))
+    model._fitted = Fitted(summary, layout, rows.source.num_inputs)
+
+
+def encoding_of(model: Aggregator) -> Encoding | None:
+    """Return the rules by which a new fit turns a data frame into columns of numbers.
+
+    A dictionary with an embedding gets None, since it takes the codes of categories as they are.
+    One that has learned something of each column keeps the earlier encoder, since other categories
+    would put other columns under what it has learned.
+    """
+    if model.dictionary is not None and takes_indices(model.dictionary):
+        return None
+    is_tied, layout = keeps_its_inputs(model.dictionary), model._input_layout
+    return Encoding(model.fill_missing, is_tied, layout.encoder if is_tied and layout else None)
+
+
+def keep_encoder(model: Aggregator, encoder: StoredEncoder) -> None:
+    """Store `encoder` in a model that was fitted on its output, so that it takes raw tables."""
+    fitted = model._require_fit()
+    model._fitted = replace(fitted, layout=replace(fitted.layout, encoder=encoder))
+    model.fill_missing = model.fill_missing or bool(encoder["fills"])
+
+
+def fitted_of(model: Aggregator) -> Fitted:
+    """Return the stored fit, without checking that it is up to date.
+
+    The error for a model without one is worded for a command that has loaded it from a file.
+    """
+    if model._fitted is None:
+        raise ValueError("The model was saved before it was fitted. Fit it, and save it again.")
+    return model._fitted
+
+
+def checked_fit(model: object) -> Fitted:
+    """Return the fit of a user's `model`, which must be an aggregator with an up-to-date fit."""
+    if not isinstance(model, Aggregator):
+        raise ValueError(
+            f"model must be a fitted aggregator, but is a {type(model).__name__}. Pass the model "
+            "itself, or the aggregator_ of a scikit-learn estimator."
+        )
+    return model._require_fit()
 
 
 def _interval_weights(sample_weight: Data | None, leading: torch.Size) -> Tensor:
+    """Return the weights of new rows in the shape `leading`: ones by default, and never zero."""
     weights = row_weights(sample_weight, leading)
     if weights is not None and not weights.all():
         raise ValueError("A row of weight zero has no finite interval. Leave it out.")

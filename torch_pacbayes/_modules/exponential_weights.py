@@ -1,4 +1,9 @@
-"""The exponential-weights aggregator."""
+"""The exponential-weights aggregator, the first estimator of Alquier and Lounici (2011).
+
+The Gibbs aggregator has a posterior over coefficients. This one has a posterior over subsets of the
+features, and fits each subset by least squares. It only regresses, and has no `loss` by which to
+train a dictionary. The class holds the settings, and `Aggregator` fits and predicts.
+"""
 
 from collections.abc import Sequence
 
@@ -6,13 +11,14 @@ from .._design.choices import GroupsLike, PriorWeightsLike
 from .._fitting.settings import ExponentialWeightsSettings
 from .._support.messages import Auto
 from ..samplers._sampler import Sampler
-from .aggregator import Aggregator, DictionaryLike, settings_of
+from .aggregator import Aggregator, DictionaryLike
 
 
 class ExponentialWeightsAggregator(Aggregator):
     """The weighted average of the least-squares fits θ̂_J on all subsets J of the features.
 
-    The weights are ∝ π_J·exp(−λ(r(θ̂_J) + 2σ²|J|/n)), with r and π as for `GibbsAggregator`.
+    The weights are ∝ π_J·exp(−λ(r(θ̂_J) + 2σ²|J|/n)). Here r is the mean squared error on the n
+    rows, and the prior is π_J ∝ α^|J| / C(p, |J|), with p features and α = `size_ratio`.
     The posterior's `std`, intervals and draws add each fit's sampling variance, σ²(Φ_JᵀΦ_J)⁺,
     to the spread between the fits.
 
@@ -48,11 +54,4 @@ class ExponentialWeightsAggregator(Aggregator):
         prior_weights: PriorWeightsLike = None,
         groups: GroupsLike = None,
     ) -> None:
-        super().__init__(dictionary, sampler, extrapolation_margin)
-        self.standardize, self.fit_intercept = standardize, fit_intercept
-        self.always_include, self.seed = always_include, seed
-        self.noise_variance, self.inverse_temperature = noise_variance, inverse_temperature
-        self.size_ratio = size_ratio
-        self.likelihood, self.target_transform = likelihood, target_transform
-        self.fill_missing, self.prior_weights, self.groups = fill_missing, prior_weights, groups
-        settings_of(self)  # refuses a bad one
+        super().__init__(locals())

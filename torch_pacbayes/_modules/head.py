@@ -1,21 +1,29 @@
-"""The loss of a batch: its mean squared error, or its mean cross-entropy.
+"""The head: the Langevin chains that stand in for a last layer while a network is trained.
 
-The training head's step in torch, for any device and any number of ranks.
+`fit` samples the posterior for fixed features. While a dictionary or a network is being trained,
+the features change with every batch. `GibbsAggregator.loss` therefore keeps four cheap chains,
+called the head, and moves them by one step of projected stochastic-gradient Langevin for each
+batch. Every coefficient stays active, and features are selected only by a later `fit`. After each
+step the chains' mean is written to the *readout*, the buffers from which the model predicts.
 
-The head that trains a dictionary: projected stochastic-gradient Langevin on moving features.
+A batch has m of the n training rows, p features and t outputs (columns of y, or logits). Let F and
+u be its features and y, centred on the batch's means and divided by running standard deviations.
+Each chain takes the step
 
-While the features move every coordinate stays active, with no jumps and no spike. With F and u
-the batch's features and y, centred and divided by running standard deviations, each chain
-takes the step
+    θ ← P(θ + εFᵀe/m + √(2εq/n)·ξ),    e = u − Fθ,    ε = min(1, m/128)/p.
 
-    θ ← P(θ + εFᵀe/m + √(2εq/n)·ξ),    e = u − Fθ,    ε = min(1, m/128)/p,
+Here ξ is standard normal, P projects onto an ℓ1 ball, and q is the noise variance: the running
+mean of e², or n/(2λ) if the inverse temperature λ is given. With sample weights, every mean over
+the batch is a weighted one. The chains come in pairs with opposite ξ, so that their mean is nearly
+free of it.
 
-where q is the running mean of e², and P projects onto the ℓ1 ball. The chains come in pairs with
-opposite ξ, so that their mean, which predicts, is nearly free of it.
+A classifier has e = y − π, where y is one-hot and π is the sigmoid or the softmax of Fθ plus a
+bias. Its q is 1, or n/λ. Its loss curves a quarter as much at most, so its ε is four times as long.
+F is centred on its running mean. The bias is stored in place of y's running mean, and moves along
+the mean of e.
 
-A classifier has e = y − π and q = 1, where π is the sigmoid or the softmax of Fθ and a bias. Its
-loss curves a quarter as much at most, so its ε is four times as long. F is centred on its running
-mean, and the bias, which takes the place of y's running mean, moves along the mean of e.
+Under data-parallel training every sum over the rows includes the batches of all processes
+("ranks"), so that all of them keep the same head.
 """
 
 import math
@@ -25,17 +33,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, distributed
-from torch.nn.functional import (
-    binary_cross_entropy_with_logits,
-    cross_entropy,
-    linear,
-    mse_loss,
-    pad,
-)
+from torch.nn import functional
 
 from .._inputs.arrays import check_finite
-from .._inputs.batches import Batch
-from .._inputs.labels import check_one_column, class_outputs
+from .._inputs.batches import Batch, Examples, row_weights
+from .._inputs.labels import class_outputs
 from .._model.class_target import LEAST_RADIUS, RADIUS_TAIL
 from .._model.cross_entropy import probabilities
 from .._model.prior import projection_threshold
@@ -44,19 +46,189 @@ from .._support.interop import untransformed
 from .._support.messages import Auto
 from .._support.tensors import normal, working_dtype
 
+_NUM_CHAINS = 4  # two pairs with opposite noise
+_MOMENTUM = 0.1  # the weight of the newest batch in the running moments and in q
+_FULL_STEP_ROWS = 128  # a smaller batch has a noisier gradient, and takes a shorter step
+_CLASS_GAIN = 4.0  # a classifier's ε over a regression's, since π(1 − π) is at most ¼
+# This share of the features' mean variance is added to each one's, so that standardizing does not
+# blow up a dead unit.
+_VARIANCE_FLOOR = 0.01
+_LEAST_VARIANCE = 1e-30  # keeps a constant column from being divided by zero
+# The soft ball of `radius="auto"`, as (R, c, ν). `_shrinkage` explains the three numbers.
+_REGRESSION_BALL = 2.0, 0.03, 1.0
+_CLASS_BALL = LEAST_RADIUS, 0.003, RADIUS_TAIL
+_EPOCHS_TO_FULL_RESTRAINT = 100  # over which c rises from 0
+_MOST_CLASSES = 10_000  # of a head that grows. A higher label is more likely an ID than a class.
+
+
+class StepSettings(NamedTuple):
+    """What one step needs to know beside the batch's tensors."""
+
+    num_data: int  # n
+    inverse_temperature: float | Auto  # λ
+    radius: float | Auto  # R
+    fit_intercept: bool  # without it nothing is centred, and a classifier's bias stays put
+    seed: int
+    takes_log: bool  # whether y is a log, whose range the readout needs to cap predictions
+    num_logits: int  # of a classifier, whose y (m, 1) holds each row's class; 0 for a regression
+    trains_features: bool  # whether the features have a gradient
+    has_parts: bool  # whether the features were computed from a dict or a tuple of tensors
+    totals: tuple[float, float]  # m and the sum of the weights, from `batch_totals`
+
+
+@dataclass(frozen=True)
+class Head:
+    """The state of the training chains. Each field is a buffer of the model, `head_<field>`."""
+
+    coefficients: Tensor  # (chains, t, p) θ, in standardized units
+    noise_variance: Tensor  # (chains, t) q
+    moments: Tensor  # (2, p + t) running means and variances, of the features and then the outputs
+    num_steps: Tensor  # () with the seed, this decides ξ, so that no generator has to be stored
+    # () 1 once x has been a dict or a tuple of tensors. A list of tensors is from then on taken
+    # for several inputs, and not for the rows of a table.
+    saw_parts: Tensor
+
+    @classmethod
+    def start(cls, num_features: int, num_outputs: int) -> "Head":
+        """Return a head of zeros, on the CPU."""
+        theta = torch.zeros(_NUM_CHAINS, num_outputs, num_features, device="cpu")
+        moments = theta.new_zeros(2, num_features + num_outputs)
+        return cls(theta, theta.new_zeros(theta.shape[:2]), moments, *theta.new_zeros(2))
+
+    def resized(self, batch: Batch, num_logits: int, readout: Readout) -> "Head":
+        """Return the head with which training starts, or resumes after a fit or with a new class.
+
+        That is this head, with a logit of zeros for each new class. It is a new head of zeros if
+        this one is empty, or if a fit has since found fewer classes, or given the dictionary
+        another number of features, as the `readout` shows. Any other mismatch with the batch is
+        the user's mistake, and is left for `step` to refuse.
+        """
+        theta, num_features = self.coefficients, batch.x.shape[1]
+        is_outgrown = theta.shape[-1] != num_features and len(readout.center) == num_features
+        if not theta.numel() or is_outgrown or 0 < num_logits < theta.shape[1]:
+            return Head.start(num_features, num_logits or batch.y.shape[1])
+        num_new = max(0, num_logits - theta.shape[1])
+        theta = functional.pad(theta, (0, 0, 0, num_new))
+        noise_variance = functional.pad(self.noise_variance, (0, num_new))
+        moments = functional.pad(self.moments, (0, num_new))
+        return Head(theta, noise_variance, moments, self.num_steps, self.saw_parts)
+
+    def step(self, batch: Batch, settings: StepSettings, readout: Readout) -> tuple[Tensor, Tensor]:
+        """Take one Langevin step in place, and make `readout` predict by the chains' new mean.
+
+        Returns the weights (t, p) and the bias (t,) of the chains' mean from *before* the step, in
+        the units of the batch, so that the batch's loss does not profit from a step on its own
+        rows. A batch that is refused, for its shape, classes or values, changes nothing.
+        """
+        _, t, p = self.coefficients.shape
+        num_logits = settings.num_logits
+        y = class_outputs(batch.y, num_logits) if num_logits else batch.y
+        if (batch.x.shape[1], y.shape[1]) != (p, t):
+            raise ValueError(
+                f"The head has {p} features and {t} target(s), but the batch has "
+                f"{batch.x.shape[1]} and {y.shape[1]}. Keep them the same."
+            )
+        num_rows, total_weight = settings.totals
+        num_steps = int(self.num_steps)
+        # An equal average of the batches at first, so that the start at zero leaves no trace.
+        momentum = max(_MOMENTUM, 1 / (num_steps + 1))
+        fullness = min(1, num_rows / _FULL_STEP_ROWS)
+        step_size = fullness / p
+        if num_logits:  # two logits move their difference twice as fast as one logit moves
+            step_size *= _CLASS_GAIN / 2 if num_logits == 2 else _CLASS_GAIN
+
+        with torch.inference_mode():  # takes a third off the cost of each small operation
+            # Update the running moments. A mean over the batch is a product with the rows'
+            # `shares`, which at this size is quicker than `mean`.
+            rows = torch.cat([batch.x, y], dim=1)
+            if batch.weights is None:
+                shares = rows.new_full(rows.shape[:1], 1 / total_weight)
+            else:
+                shares = (batch.weights * (1 / total_weight)).to(rows)
+            mean = _over_ranks(shares @ rows) if settings.fit_intercept else rows.new_zeros(p + t)
+            squares = _over_ranks(shares @ rows.sub_(mean).square())
+            moments = self.moments.to(rows).lerp(torch.stack([mean, squares]), momentum)
+            if num_logits:  # a logit has a bias in place of a mean, and is not scaled
+                moments[0, p:] = self.moments[0, p:]
+                moments[1, p:] = 1
+                mean = moments[0]
+            scales = _standard_deviations(moments[1], p, batch)
+
+            # Find the weights and bias from before the step, and the errors (chains, t, m).
+            theta = self.coefficients.to(rows)
+            units = scales[p:, None] / scales[:p]
+            weights = theta.mean(0).mul_(units)
+            bias = torch.addmv(mean[p:], weights, mean[:p], alpha=-1)
+            if num_logits:
+                features = (batch.x - mean[:p]) / scales[:p]
+                errors = y.T - probabilities(theta @ features.T + mean[p:, None], dim=1)
+                bias_step = _CLASS_GAIN / 2 * fullness if settings.fit_intercept else 0.0
+                moments[0, p:].add_(_over_ranks(errors.mean(0) @ shares), alpha=bias_step)
+            else:
+                features, outputs = rows.div_(scales).split([p, t], dim=1)
+                errors = outputs.T - theta @ features.T
+
+            # Find q, and move the chains.
+            variance = self.noise_variance.to(rows)
+            if fixed := _fixed_variance(settings):
+                variance = torch.full_like(variance, fixed)
+            else:
+                variance = variance.lerp(_over_ranks(errors.square() @ shares), momentum)
+            theta = theta.add(_over_ranks(errors.mul_(shares) @ features), alpha=step_size)
+            noise = _paired_noise(theta, settings.seed, num_steps)
+            spread = math.sqrt(2 * step_size / settings.num_data)
+            theta.addcmul_(variance.sqrt()[..., None], noise, value=spread)
+            threshold = _shrinkage(theta, variance[..., None], settings, step_size, num_steps)
+            theta -= theta.clamp(-threshold, threshold)
+
+            # Nothing was stored until here, so that an error above leaves no trace.
+            self.coefficients.copy_(theta)
+            self.noise_variance.copy_(variance)
+            self.moments.copy_(moments)
+            self.num_steps.fill_(num_steps + 1)
+            readout.coefficients.copy_(theta.mean(0).mul_(units))
+            readout.center.copy_(moments[0, :p])
+            readout.offset.copy_(moments[0, p:].view_as(readout.offset))
+            readout.clamped.zero_()  # only a fit knows which features are unlikely
+        if settings.takes_log:
+            _widen(readout.response_range, y)
+        if settings.has_parts:
+            self.saw_parts.fill_(1)
+        return weights.clone(), bias.clone()  # tensors of inference mode cannot enter autograd
+
+
+def stepped_loss(
+    step: Callable[..., tuple[Tensor, Tensor]], batch: Batch, classifies: bool
+) -> Tensor:
+    """Call `step(features, y, weights)`, and return the batch's loss under what it returns.
+
+    `step` moves a head, and returns weights (t, p) and a bias (t,). Those are constants, so the
+    gradient reaches only the features. That the bias depends on the batch's means loses a
+    regression no gradient, since its errors sum to zero. All of this runs in float32 or finer, even
+    under autocast, and `step` is hidden from `torch.compile` and `torch.func`.
+    """
+    if torch.is_autocast_enabled(device := batch.x.device.type):
+        with torch.autocast(device, enabled=False):
+            return stepped_loss(step, batch, classifies)
+    dtype = working_dtype(batch.x)
+    batch = Batch(batch.x.to(dtype), batch.y.to(dtype), batch.weights)
+    return batch_loss(functional.linear(batch.x, *untransformed(step, *batch)), batch, classifies)
+
 
 def batch_loss(predictions: Tensor, batch: Batch, classifies: bool) -> Tensor:
-    """The mean over the rows of w times the loss of `predictions` (m, t). With no rows it is 0.
+    """Return the mean over the rows of weight times the loss of `predictions` (m, t).
 
-    A classifier's are logits, and its `batch.y` (m, 1) holds each row's class.
+    The loss is the squared error, averaged over the outputs too. If the model `classifies`, it is
+    the cross-entropy: the predictions are then logits, and `batch.y` (m, 1) holds each row's class.
+    A batch with no rows gives 0.
     """
     loss: Callable[..., Tensor]
     if not classifies:
-        loss, y = mse_loss, batch.y
+        loss, y = functional.mse_loss, batch.y
     elif predictions.shape[1] == 1:
-        loss, y = binary_cross_entropy_with_logits, batch.y.to(predictions.dtype)
+        loss, y = functional.binary_cross_entropy_with_logits, batch.y.to(predictions.dtype)
     else:
-        loss, y = cross_entropy, batch.y[:, 0].long()
+        loss, y = functional.cross_entropy, batch.y[:, 0].long()
     if batch.weights is None and len(y):
         return loss(predictions, y)  # quicker, as one operation
     losses = loss(predictions, y, reduction="none")
@@ -65,266 +237,41 @@ def batch_loss(predictions: Tensor, batch: Batch, classifies: bool) -> Tensor:
     return losses.sum() / max(1, losses.numel())
 
 
-# Added to each feature's variance, as a share of their mean, so a dead unit is not blown up.
-VARIANCE_FLOOR = 0.01
-LEAST_VARIANCE = 1e-30
+def untrained_loss(examples: Examples, count_logits: Callable[[Tensor], int]) -> Tensor:
+    """Return the loss of predicting zeros, for a validation that comes before the first step.
 
-
-class StepPlan(NamedTuple):
-    """The numbers of one step."""
-
-    row_share: float  # of a row of weight 1, in the batch's means
-    center: bool
-    momentum: float  # of the running moments and q
-    fixed_variance: float  # q, or 0 if it follows the errors
-    step: float  # ε
-    spread: float  # √(2ε/n)
-    radius: float  # R
-    restraint: float  # if above 0, P takes at most restraint·√q off each |θ_j|
-    pull: float  # if above 0, P takes at most pull·q/‖θ‖₁
-    classifies: bool
-    bias_step: float  # of a classifier
-
-
-def torch_step(
-    batch: Batch, noise: Tensor, plan: StepPlan, *state: Tensor
-) -> tuple[Tensor, Tensor] | None:
-    """Move `state` in place, and return the coefficients and bias that the batch had before.
-
-    `state` is `Head`'s first four fields, and then the readout's coefficients, offset and centre.
-    `noise` is ξ for half of the chains. A batch that is not finite gives None, and no change.
+    No dictionary is run, and each entry of y counts as a row. `count_logits(y)` gives the number
+    of a classifier's logits, or 0 for a regression.
     """
-    if plan.classifies:
-        batch = batch._replace(y=class_outputs(batch.y, state[0].shape[1]))
-    with torch.inference_mode():  # takes a third off the cost of each small operation
-        coefficients, bias, scales, after = _advanced(batch, noise, plan, *state[:4])
-        if not math.isfinite(scales.sum()):
-            return None
-        torch._foreach_copy_(list(state), [*after[:5], after[5].view_as(state[5]), after[6]])
-    return coefficients.clone(), bias.clone()
+    weights = row_weights(examples.weights, examples.y.shape)
+    y = examples.y.to(working_dtype(examples.y)).reshape(-1, 1)
+    if weights is not None:  # padding has a weight of zero, and may hold anything
+        y, weights = y[weights > 0], weights[weights > 0]
+    num_logits = count_logits(y)
+    outputs = class_outputs(y, num_logits) if num_logits else y
+    return batch_loss(torch.zeros_like(outputs), Batch(y, y, weights), num_logits > 0)
 
 
-def _advanced(
-    batch: Batch, noise: Tensor, plan: StepPlan, *head: Tensor
-) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
-    """The batch's coefficients and bias, the running standard deviations, and the next state."""
-    rows, widths = torch.cat([batch.x, batch.y], dim=1), [batch.x.shape[1], batch.y.shape[1]]
-    theta, variance, moments = (each.to(rows.dtype, copy=True) for each in head[:3])
-    # Means as products with shares, which is quicker than `mean` at this size.
-    if batch.weights is None:
-        shares = rows.new_full(rows.shape[:1], plan.row_share)
-    else:
-        shares = (batch.weights * plan.row_share).to(rows)
-    mean = over_ranks(shares @ rows) if plan.center else rows.new_zeros(rows.shape[1])
-    squares = over_ranks(shares @ rows.sub_(mean).square())
-    batch_moments = torch.stack([mean, squares])
-    if plan.classifies:  # whose logits have a bias in place of a mean, and no scale
-        batch_moments[0, widths[0] :] = moments[0, widths[0] :]
-        batch_moments[1, widths[0] :] = moments[1, widths[0] :] = 1
-    moments = moments.lerp(batch_moments, plan.momentum)
-    mean = moments[0] if plan.classifies else mean
-    scales = moments[1].clamp_min(LEAST_VARIANCE)
-    feature_scales, response_scales = scales.split(widths)
-    feature_scales.add_(feature_scales.sum(), alpha=VARIANCE_FLOOR / widths[0])
-    scales.sqrt_()
-    units = response_scales[:, None] / feature_scales
-    coefficients = theta.mean(0).mul_(units)
-    bias = torch.addmv(mean[widths[0] :], coefficients, mean[: widths[0]], alpha=-1)
-
-    if plan.classifies:
-        inputs, offset = (batch.x - mean[: widths[0]]) / feature_scales, mean[widths[0] :]
-        errors = batch.y.T - probabilities(theta @ inputs.T + offset[:, None], dim=1)
-        offset.add_(over_ranks(errors.mean(0) @ shares), alpha=plan.bias_step)
-    else:
-        inputs, outputs = rows.div_(scales).split(widths, dim=1)
-        errors = outputs.T - theta @ inputs.T  # (chains, t, m)
-    if plan.fixed_variance:
-        variance = torch.full_like(variance, plan.fixed_variance)
-    else:
-        variance = variance.lerp(over_ranks(errors.square() @ shares), plan.momentum)
-    moved = torch.add(theta, over_ranks(errors.mul_(shares) @ inputs), alpha=plan.step)
-    moved.addcmul_(variance.sqrt()[..., None], torch.cat([noise, -noise]), value=plan.spread)
-    threshold = _threshold(moved, variance[..., None], plan)
-    theta = moved - moved.clamp(-threshold, threshold)
-    center, offset = moments[0].split(widths)
-    after = [theta, variance, moments, head[3] + 1, theta.mean(0).mul_(units), offset, center]
-    return coefficients, bias, scales, after
-
-
-def _threshold(theta: Tensor, variance: Tensor, plan: StepPlan) -> Tensor:
-    """What P takes off each magnitude, as (chains, t, 1)."""
-    threshold = projection_threshold(theta, plan.radius).clamp_min_(0)
-    if plan.restraint:
-        return threshold.clamp_max_(variance.sqrt().mul_(plan.restraint))
-    if plan.pull:
-        norms = torch.linalg.vector_norm(theta, 1, 2, keepdim=True).clamp_min_(plan.radius)
-        return threshold.clamp_max_(plan.pull * variance / norms)
-    return threshold
-
-
-def is_data_parallel() -> bool:
-    return distributed.is_available() and distributed.is_initialized()
-
-
-def over_ranks(values: Tensor) -> Tensor:
-    """The sum over the ranks of data-parallel training, which keeps their heads the same."""
-    if is_data_parallel():
-        distributed.all_reduce(values)
-    return values
-
-
-_NUM_CHAINS = 4
-_MOMENTUM = 0.1
-_FULL_STEP_ROWS = 128
-_AUTO_RADIUS = 2.0
-_LEAVING_CORRELATION = 0.03
-_CLASS_CORRELATION, _CLASS_GAIN = 0.003, 4.0
-_MOST_CLASSES = 10_000  # of a head that grows
-_EPOCHS_TO_FULL_RESTRAINT = 100
-
-
-class HeadSettings(NamedTuple):
-    num_data: int
-    radius: float | Auto
-    noise_variance: float  # q, or 0 if it follows the errors
-    center: bool
-    seed: int
-    trains_body: bool
-    has_parts: bool  # whether the body was given a dict or a tuple
-    batch_rows: float  # these two are from `batch_totals`
-    batch_weight: float
-    takes_log: bool  # if so, the readout needs y's range for its ceiling
-    num_logits: int  # of a classifier, whose y (m, 1) holds each row's class; or else 0
-
-
-@dataclass(frozen=True)
-class Head:
-    """The training chains, and the running moments of the p features and then the t responses."""
-
-    coefficients: Tensor  # (chains, t, p) θ
-    noise_variance: Tensor  # (chains, t) q
-    moments: Tensor  # (2, p + t) the means and the variances
-    num_steps: Tensor  # () with the seed, this is the state of the generator
-    saw_parts: Tensor  # () 1 once the body has taken parts: a list of tensors is then not a table
-
-    @classmethod
-    def start(cls, num_features: int, num_responses: int) -> "Head":
-        theta = torch.zeros(_NUM_CHAINS, num_responses, num_features, device="cpu")
-        moments = theta.new_zeros(2, num_features + num_responses)
-        return cls(theta, theta.new_zeros(theta.shape[:2]), moments, *theta.new_zeros(2))
-
-    def with_classes(self, count: int) -> "Head":
-        """The head with at least `count` logits. A new one starts at zero."""
-        if not self.coefficients.numel() or (new := count - self.coefficients.shape[1]) <= 0:
-            return self
-        wider = pad(self.coefficients, (0, 0, 0, new)), pad(self.noise_variance, (0, new))
-        return Head(*wider, pad(self.moments, (0, new)), self.num_steps, self.saw_parts)
-
-    def step(self, batch: Batch, settings: HeadSettings, readout: Readout) -> tuple[Tensor, Tensor]:
-        """Move the head and its `readout` in place, and return the batch's line from before.
-
-        That is its coefficients (t, p) and bias (t,). A batch that is refused changes nothing.
-        """
-        theta, (features, responses, _) = self.coefficients, batch
-        if settings.num_logits:
-            check_one_column(responses)
-        if (settings.num_logits or responses.shape[1], features.shape[1]) != theta.shape[1:]:
-            raise ValueError(
-                f"The head has {theta.shape[2]} features and {theta.shape[1]} target(s), but the "
-                f"batch has {features.shape[1]} and {responses.shape[1]}. Keep them the same."
-            )
-        num_steps = int(self.num_steps)
-        plan = _plan(settings, num_steps, theta.shape[2])
-        # The CPU generator reads only the low 32 bits of a seed.
-        seed = (settings.seed * 0x9E3779B1 + num_steps) % 2**63
-        generator = torch.Generator(theta.device).manual_seed(seed)
-        noise = normal(generator, batch.x, _NUM_CHAINS // 2, *theta.shape[1:])
-        state = theta, self.noise_variance, self.moments, self.num_steps
-        line = readout.coefficients, readout.offset, readout.center
-        if (before := torch_step(batch, noise, plan, *state, *line)) is None:
-            check_finite(batch.x, "The batch of features")
-            check_finite(batch.y, "The batch of targets")
-            if settings.num_logits:
-                class_outputs(responses, settings.num_logits)
-            raise ValueError("The batch's variance overflows. Lower the learning rate.")
-        readout.clamped.zero_()
-        if settings.takes_log:
-            _widen(readout.response_range, responses)
-        if settings.has_parts:
-            self.saw_parts.fill_(1)
-        return before
-
-
-def _widen(extremes: Tensor, responses: Tensor) -> None:
-    """Make `extremes` (2, t) take in the `responses` of all ranks. Equal ones stand for none."""
-    low, high = extremes
-    known = torch.cat([-low, high]).masked_fill((low == high).repeat(2), -torch.inf)
-    reach = torch.cat([known[None], torch.cat([-responses, responses], 1).to(known)]).amax(0)
-    if is_data_parallel():
-        distributed.all_reduce(reach, distributed.ReduceOp.MAX)
-    extremes.copy_(reach.view(2, -1))
-    low.neg_()
-
-
-def stepped_loss(
-    step: Callable[..., tuple[Tensor, Tensor]], batch: Batch, classifies: bool
-) -> Tensor:
-    """Take `step` on the batch's tensors, and return their loss under the line that it gives."""
-    if torch.is_autocast_enabled(device := batch.x.device.type):
-        with torch.autocast(device, enabled=False):
-            return stepped_loss(step, batch, classifies)
-    dtype = working_dtype(batch.x)
-    features, responses = batch.x.to(dtype), batch.y.to(dtype)
-    # A regression's errors sum to zero, so no gradient is lost by holding the batch's means fixed.
-    predictions = linear(features, *untransformed(step, features, responses, batch.weights))
-    return batch_loss(predictions, batch._replace(y=responses), classifies)
-
-
-def _plan(settings: HeadSettings, num_steps: int, num_features: int) -> StepPlan:
-    """The numbers of one step.
-
-    With `radius="auto"` the ball is tight but soft: the projection takes only so much off.
-
-    A tight ball restrains a body, which then overfits less. But a shallow or narrow body cannot
-    make up for it, so a coefficient may leave while its feature's correlation with the errors is
-    above `_LEAVING_CORRELATION`. That bar rises from 0 over the first epochs, when the body has
-    yet to find its features and has seen no row often enough to overfit it.
-
-    Frozen features need no restraint, so there R is integrated out, as `fit` samples it. That
-    leaves the prior ‖θ‖₁^−(p+ν) outside the ball, which takes εq(p + ν)/(n‖θ‖₁) off each magnitude.
-    """
-    p, n, radius = num_features, settings.num_data, settings.radius
-    trains_body = settings.trains_body
-    share = min(1, settings.batch_rows / _FULL_STEP_ROWS)
-    gain, auto_radius, correlation, tail = 1.0, _AUTO_RADIUS, _LEAVING_CORRELATION, 1.0
-    if settings.num_logits:  # two logits move their difference twice as fast as one
-        gain = _CLASS_GAIN / 2 if settings.num_logits == 2 else _CLASS_GAIN
-        auto_radius, correlation, tail = LEAST_RADIUS, _CLASS_CORRELATION, RADIUS_TAIL
-    step = gain * share / p
-    num_epochs = (num_steps + 1) * settings.batch_rows / n
-    bar = correlation * min(1, num_epochs / _EPOCHS_TO_FULL_RESTRAINT)
-    return StepPlan(
-        row_share=1 / settings.batch_weight,
-        center=bool(settings.center),
-        # An equal average at first, so that the start at zero leaves no trace.
-        momentum=max(_MOMENTUM, 1 / (num_steps + 1)),
-        fixed_variance=float(settings.noise_variance),
-        step=step,
-        spread=math.sqrt(2 * step / n),
-        radius=auto_radius if radius == "auto" else float(radius),
-        restraint=step * bar if radius == "auto" and trains_body else 0.0,
-        pull=step * (p + tail) / n if radius == "auto" and not trains_body else 0.0,
-        classifies=settings.num_logits > 0,
-        bias_step=_CLASS_GAIN / 2 * share if settings.center else 0.0,
-    )
+def batch_totals(batch: Batch) -> tuple[float, float]:
+    """Return the number of rows and the sum of their weights, in the batches of all ranks."""
+    count = len(batch.x)
+    totals = count, (count if batch.weights is None else float(batch.weights.sum()))
+    if not _is_data_parallel():
+        return totals
+    own = torch.tensor(totals, dtype=torch.float, device=batch.x.device)
+    return tuple(_over_ranks(own).tolist())
 
 
 def classes_so_far(y: Tensor, known: int, over_all_ranks: bool) -> int:
-    """The classes of a head that has `known` ones, once it takes in a batch's `y`."""
-    most = pad(y.flatten().nan_to_num(0, 0, 0).long(), (0, 1), value=max(2, known) - 1).max()
-    if over_all_ranks and is_data_parallel():
-        distributed.all_reduce(most, distributed.ReduceOp.MAX)
-    if (count := int(most) + 1) > _MOST_CLASSES:
+    """Return how many classes a head with `known` classes has once it takes in the labels `y`.
+
+    Classes are numbered from 0, and there are at least two. A label that is not a whole number is
+    not refused here, but by the loss.
+    """
+    labels = y.flatten().nan_to_num(0, 0, 0).long()
+    highest = functional.pad(labels, (0, 1), value=max(2, known) - 1).max()
+    count = int(_over_ranks(highest, "MAX") if over_all_ranks else highest) + 1
+    if count > _MOST_CLASSES:
         raise ValueError(
             f"y has the class {count - 1}, and loss takes classes that are numbered from 0 without "
             "gaps. Number them so, or use a GibbsLinear with that many out_features."
@@ -332,12 +279,89 @@ def classes_so_far(y: Tensor, known: int, over_all_ranks: bool) -> int:
     return count
 
 
-def batch_totals(batch: Batch) -> tuple[float, float]:
-    """The number of rows and their weight, over all ranks, so that all take the same step."""
-    count = len(batch.x)
-    totals = count, (count if batch.weights is None else float(batch.weights.sum()))
-    if not is_data_parallel():
-        return totals
-    own = torch.tensor(totals, dtype=torch.float, device=batch.x.device)
-    rows, total_weight = over_ranks(own).tolist()
-    return rows, total_weight
+def _standard_deviations(variances: Tensor, num_features: int, batch: Batch) -> Tensor:
+    """Return the scales (p + t,) that standardize the features and outputs with these `variances`.
+
+    The features' variances get a floor. A scale that is not finite is an error, which names the
+    cell of the `batch` that caused it, if there is one.
+    """
+    scales = variances.clamp_min(_LEAST_VARIANCE)
+    of_features = scales[:num_features]
+    of_features.add_(of_features.sum(), alpha=_VARIANCE_FLOOR / num_features)
+    if not math.isfinite(scales.sqrt_().sum()):
+        check_finite(batch.x, "The batch of features")
+        check_finite(batch.y, "The batch of targets")
+        raise ValueError("The batch's variance overflows. Lower the learning rate.")
+    return scales
+
+
+def _fixed_variance(settings: StepSettings) -> float | None:
+    """Return the q that the settings fix, or None if q is to follow a regression's errors."""
+    if settings.inverse_temperature == "auto":
+        return 1.0 if settings.num_logits else None
+    factor = 1 if settings.num_logits else 2  # ordinary Bayes is λ = n, or λ = n/(2σ²)
+    return float(settings.num_data / (factor * settings.inverse_temperature))
+
+
+def _paired_noise(theta: Tensor, seed: int, num_steps: int) -> Tensor:
+    """Draw ξ, shaped like `theta`. The second half of the chains get minus that of the first."""
+    # The CPU generator reads only the low 32 bits of a seed. The odd multiplier, 2³²/1.618...,
+    # spreads neighbouring seeds far apart in those bits.
+    generator = torch.Generator(theta.device).manual_seed((seed * 0x9E3779B1 + num_steps) % 2**63)
+    noise = normal(generator, theta, _NUM_CHAINS // 2, *theta.shape[1:])
+    return torch.cat([noise, -noise])
+
+
+def _shrinkage(
+    theta: Tensor, variance: Tensor, settings: StepSettings, step_size: float, num_steps: int
+) -> Tensor:
+    """Return what the projection P takes off each magnitude |θ_j|, as (chains, t, 1).
+
+    A numeric radius is a hard bound. With `radius="auto"` the ball has the small radius R, but is
+    soft: P takes only so much off. `variance` (chains, t, 1) is q, and `step_size` is ε.
+
+    Features that are being trained overfit less under a tight ball. But a shallow or narrow network
+    cannot make up for one, so P takes at most c·ε√q off. A coefficient then leaves the ball while
+    its feature's correlation with the errors is above c. That bar rises from 0 over the first
+    epochs, when the network has yet to find its features and has seen no row often enough to
+    overfit it.
+
+    Frozen features need no restraint, so there the radius is integrated out, as `fit` samples it.
+    Its prior has the tail index ν. That leaves the prior ‖θ‖₁^−(p+ν) outside the ball, whose
+    gradient takes εq(p + ν)/(n‖θ‖₁) off.
+    """
+    if settings.radius != "auto":
+        return projection_threshold(theta, float(settings.radius)).clamp_min_(0)
+    radius, correlation, tail = _CLASS_BALL if settings.num_logits else _REGRESSION_BALL
+    if settings.trains_features:
+        num_epochs = (num_steps + 1) * settings.totals[0] / settings.num_data
+        bar = correlation * min(1, num_epochs / _EPOCHS_TO_FULL_RESTRAINT)
+        most = variance.sqrt().mul_(step_size * bar)
+    else:
+        norms = torch.linalg.vector_norm(theta, 1, dim=2, keepdim=True).clamp_min_(radius)
+        most = step_size * (theta.shape[2] + tail) / settings.num_data * variance / norms
+    return projection_threshold(theta, radius).clamp_min_(0).clamp_max_(most)
+
+
+def _widen(extremes: Tensor, y: Tensor) -> None:
+    """Widen `extremes` (2, t), the lowest and highest y so far, to take in `y` (m, t) of all ranks.
+
+    Extremes that are equal stand for no range yet, and are replaced. The lows are negated along
+    the way, so that one maximum, and one exchange between the ranks, serves both ends.
+    """
+    low, high = extremes
+    known = torch.cat([-low, high]).masked_fill((low == high).repeat(2), -torch.inf)
+    reach = torch.cat([known[None], torch.cat([-y, y], 1).to(known)]).amax(0)
+    extremes.copy_(_over_ranks(reach, "MAX").view(2, -1))
+    low.neg_()
+
+
+def _over_ranks(values: Tensor, reduction: str = "SUM") -> Tensor:
+    """Replace `values` by their sum, or another `ReduceOp`, over all ranks, and return them."""
+    if _is_data_parallel():
+        distributed.all_reduce(values, getattr(distributed.ReduceOp, reduction))
+    return values
+
+
+def _is_data_parallel() -> bool:
+    return distributed.is_available() and distributed.is_initialized()

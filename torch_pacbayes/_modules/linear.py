@@ -1,8 +1,16 @@
-"""The Gibbs aggregator as a final layer."""
+"""The Gibbs aggregator as the final layer of a network.
+
+`GibbsLinear` is a `GibbsAggregator` with no dictionary, whose widths are fixed when it is made.
+That lets it behave as `nn.Linear` does: it predicts before it is trained, always returns
+(..., out_features), has a `weight` and a `bias`, and compiles with TorchScript.
+
+Its state is in two groups of buffers. The *readout* (`readout_*`) is what predicts, and the *head*
+(`head_*`) is the Langevin chains that `loss` moves.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -17,6 +25,7 @@ from .._support.interop import as_buffer
 from .._support.messages import Auto, check_count, check_flag, warn
 from ..samplers._run import ChainSampler
 from ..samplers._sampler import Sampler
+from .aggregator import Aggregator
 from .gibbs import GibbsAggregator
 from .head import Head
 
@@ -27,13 +36,19 @@ class GibbsLinear(GibbsAggregator):
     It has no parameters, and learns only through `loss` or `fit`. Before either it predicts
     zeros. `bias` is `nn.Linear`'s name for `fit_intercept`, and either turns the intercept off.
     A classifier has one output for "bernoulli", and one for each class for "categorical".
-    See `GibbsAggregator` for the other arguments. Unlike it, this clamps no feature by default,
-    and a sampler given by name has `inclusion_tolerance=None`: hidden units are near copies of one
-    another, so `fit` does not wait for their inclusion, which warns only if it is read.
-    A prediction through `target_transform="log"` keeps its ceiling, as at a margin of 1, even
-    with `extrapolation_margin=None`.
+
+    The other arguments are those of `GibbsAggregator`, with three differences:
+
+    - No feature is clamped by default.
+    - A prediction through `target_transform="log"` keeps its ceiling, as at a margin of 1, even
+      with `extrapolation_margin=None`.
+    - A sampler given by name has `inclusion_tolerance=None`. Hidden units are near copies of one
+      another, so `fit` does not wait for their inclusion probabilities to converge. If they have
+      not, the warning comes when they are read.
     """
 
+    _has_fixed_outputs = True
+    # TorchScript would compile every property, and none of these can be compiled.
     __jit_unused_properties__: ClassVar[list[str]] = [
         name
         for kind in GibbsAggregator.__mro__
@@ -66,29 +81,13 @@ class GibbsLinear(GibbsAggregator):
         check_count("in_features", in_features, least=1)
         check_count("out_features", out_features, least=1)
         check_flag("bias", bias)
-        super().__init__(
-            inverse_temperature=inverse_temperature,
-            radius=radius,
-            spike_scale=spike_scale,
-            size_ratio=size_ratio,
-            sampler=sampler,
-            always_include=always_include,
-            standardize=standardize,
-            fit_intercept=bias and fit_intercept,
-            extrapolation_margin=extrapolation_margin,
-            seed=seed,
-            likelihood=likelihood,
-            target_transform=target_transform,
-            fill_missing=fill_missing,
-            prior_weights=prior_weights,
-            groups=groups,
-        )
+        fit_intercept = bias and fit_intercept
+        Aggregator.__init__(self, locals())  # as `GibbsAggregator` does, but with these arguments
         if is_classifier(likelihood) and (likelihood == "bernoulli") != (out_features == 1):
             raise ValueError(
                 f'likelihood="{likelihood}" does not work with out_features={out_features}. Use '
                 '"bernoulli" with 1 for two classes, or "categorical" with one for each class.'
             )
-        self.in_features, self.out_features = in_features, out_features
         if isinstance(sampler, str) and isinstance(self.sampler, ChainSampler):
             self.sampler = replace(self.sampler, inclusion_tolerance=None)
         self.reset_parameters()
@@ -105,16 +104,12 @@ class GibbsLinear(GibbsAggregator):
         sampler: str | Sampler = "langevin",
         seed: int = 0,
     ) -> Self:
-        """The layer with the settings of `GibbsAggregator.from_paper`."""
+        """Return the layer with the settings of `GibbsAggregator.from_paper`."""
         paper = GibbsAggregator.from_paper(
-            inverse_temperature=inverse_temperature,
-            radius=radius,
-            size_ratio=size_ratio,
-            sampler=sampler,
-            seed=seed,
+            inverse_temperature=inverse_temperature, radius=radius, size_ratio=size_ratio, seed=seed
         )
-        arguments = paper._arguments()
-        arguments["sampler"] = sampler  # as it was given, which may be by name
+        # The sampler is passed as it was given, since the layer treats one given by name apart.
+        arguments: dict[str, Any] = paper._arguments() | {"sampler": sampler}
         return cls(in_features, out_features, **arguments)
 
     @property
@@ -135,18 +130,18 @@ class GibbsLinear(GibbsAggregator):
         self._fitted = self._layout = None
 
     def forward(self, x: Data) -> Tensor:
-        """The prediction, shaped (..., out_features) like `nn.Linear`'s."""
+        """Return the prediction, shaped (..., out_features) like `nn.Linear`'s."""
         if torch.jit.is_scripting():  # type: ignore[attr-defined]
             assert isinstance(x, Tensor)
-            line = [self.readout_coefficients, self.readout_offset, self.readout_center]
+            affine = [self.readout_coefficients, self.readout_offset, self.readout_center]
             clamp = [self.readout_low, self.readout_high, self.readout_clamped]
-            lines = read_out(x, line + clamp, self.extrapolation_margin)
+            outputs = read_out(x, affine + clamp, self.extrapolation_margin)
             if self.target_transform is not None:
-                return undo_log(lines, self.readout_response_range, self._ceiling_margin())
-            return lines
-        else:  # TorchScript skips this branch only if it is written as one
-            is_watched = self.training and torch.is_grad_enabled() and self._fitted is None
-            if is_watched and self._is_blank():
+                return undo_log(outputs, self.readout_response_range, self._ceiling_margin())
+            return outputs
+        else:  # TorchScript skips this code only if it is in an explicit `else`
+            may_be_training = self.training and torch.is_grad_enabled() and self._fitted is None
+            if may_be_training and self._is_blank():
                 warn(
                     "This GibbsLinear is untrained and predicts zeros, and no optimizer will "
                     "change that. Train with its loss(features, y, num_data=n) in place of yours."
@@ -156,23 +151,28 @@ class GibbsLinear(GibbsAggregator):
     def _over_rows(
         self, work: Callable[[Tensor, Tensor], Tensor], x: Data, sample_weight: Data | None = None
     ) -> Tensor:
-        if getattr(x, "ndim", 2) != 1 or is_frame(as_frame(x)):  # an array of records is flat
+        """Call `work` on `x` in batches as any aggregator does, but take a 1-D x as one row."""
+        if getattr(x, "ndim", 2) != 1 or is_frame(as_frame(x)):  # a 1-D array of records is a table
             return super()._over_rows(work, x, sample_weight)
         return super()._over_rows(work, self._inputs(x)[None], sample_weight).squeeze(-2)
 
     def _ceiling_margin(self) -> float | None:
-        """The layer clamps no feature by default, but a log without a ceiling could explode."""
+        """Return the margin that caps a prediction made through a log, which is 1 if none is set.
+
+        The layer clamps no feature by default, but an exponential without a cap could explode.
+        """
         margin = self.extrapolation_margin
         return 1.0 if margin is None else margin
 
-    @property
-    def _most_classes(self) -> int | None:
-        return self.out_features
-
     def _new_labels(self) -> Labels:
+        """Return what numbers a new fit's labels, and demands one class for each output.
+
+        A single output stands for two classes, so that count is left for the likelihood to check.
+        """
         return Labels(num_classes=self.out_features, may_grow=self.out_features == 1)
 
     def _check_examples(self, examples: Examples) -> None:
+        """Refuse an x, or a regression's y, whose rows do not have the layer's widths."""
         row_shape, num_responses = first_tensor(examples.x).shape[1:], examples.y.shape[1:].numel()
         has_its_y = is_classifier(self.likelihood) or num_responses == self.out_features
         if row_shape != (self.in_features,) or not has_its_y:
@@ -182,10 +182,8 @@ class GibbsLinear(GibbsAggregator):
                 f"{num_responses} target(s). Make them agree."
             )
 
-    def _response_shape(self, of_data: tuple[int, ...]) -> tuple[int, ...]:
-        return (self.out_features,)
-
     def _blank_buffers(self, device: torch.device) -> dict[str, Tensor]:
+        """Return the buffers of an untrained layer by name: zeros, already of their full size."""
         head = Head.start(self.in_features, self.out_features)
         groups = Readout.zeros(self.in_features, (self.out_features,)), head
         values = (as_buffer(each, device) for group in groups for each in vars(group).values())

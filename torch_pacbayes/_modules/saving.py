@@ -1,4 +1,10 @@
-"""Model files: tensors and built-in types only, so that they load with `weights_only=True`."""
+"""Save an aggregator to a file, and load it again without running any code from the file.
+
+A model file holds only tensors and built-in types, so that it loads with `weights_only=True`. It
+has the names of the model's class and of its sampler's, the arguments of both, and the
+`state_dict`. A dictionary of this package is stored as a *recipe*, the names and arguments from
+which it is rebuilt. A user's own module has no recipe, and must be passed to `load`.
+"""
 
 import os
 from collections.abc import Collection
@@ -18,7 +24,8 @@ from .exponential_weights import ExponentialWeightsAggregator
 from .gibbs import GibbsAggregator
 from .linear import GibbsLinear
 
-_FORMAT = "torch_pacbayes model"
+_FORMAT = "torch_pacbayes model"  # tells a model file from a checkpoint or any other archive
+# The classes that can be saved, under the names that a file knows them by.
 _MODELS: dict[str, Any] = {
     "gibbs": GibbsAggregator,
     "gibbs_linear": GibbsLinear,
@@ -33,11 +40,12 @@ def save(model: Aggregator, path: str | os.PathLike[str]) -> None:
 
 
 def write_model(model: Aggregator, file: BinaryIO) -> None:
+    """Write the contents of a model file to an open binary `file`."""
     kind, arguments = _name_of(model, _MODELS), model._arguments()
     if any(map(torch.nn.parameter.is_lazy, model.parameters())):
         raise ValueError("The dictionary has seen no data, so it has no weights to save yet.")
     sampler: Any = resolve_sampler(arguments.pop("sampler"))
-    # A pandas series would lose its names in `_plain`.
+    # These two may be pandas series, which would lose their names in `_plain`.
     arguments["prior_weights"] = plain_prior_weights(arguments["prior_weights"])
     arguments["groups"] = plain_groups(arguments["groups"])
     contents = {
@@ -60,8 +68,9 @@ def load(
 ) -> Aggregator:
     """Read a model written by `save`, in eval mode, onto `map_location` (by default the CPU).
 
-    Of `Frozen` and of your own modules a file holds the state but not the code. If the
-    dictionary has any, pass the same architecture as `dictionary`, and that is loaded into it.
+    A file holds the state of your own modules and of `Frozen`, but not their code. If the model's
+    dictionary has any of those, pass a module of the same architecture as `dictionary`. The saved
+    state is loaded into that module.
     """
     if not os.path.isfile(path):
         inside = os.path.join(path, "model.pt")
@@ -92,11 +101,12 @@ def load(
             f"({detail})"
         ) from None
     model.to(map_location or "cpu")
-    model._was_placed = map_location is not None  # or else a new fit follows its data
+    model._was_placed = map_location is not None  # otherwise a new fit moves to its data's device
     return model.eval()
 
 
 def _name_of(value: object, kinds: dict[str, Any]) -> str:
+    """Return the key of `value`'s exact class in `kinds`. A subclass could not be rebuilt."""
     for name, kind in kinds.items():
         if type(value) is kind:
             return name
@@ -106,7 +116,7 @@ def _name_of(value: object, kinds: dict[str, Any]) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """Convert a value to Python's own types, since `weights_only` refuses NumPy's."""
+    """Convert a value to dicts, lists and scalars, since `weights_only` refuses NumPy's types."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
