@@ -1,4 +1,13 @@
-"""Train a dictionary with Lightning, for `AggregatorModule` and for the `train` command."""
+"""Train an aggregator's dictionary with Lightning.
+
+Each training step calls `aggregator.loss`, which moves the aggregator's coefficients itself, and
+leaves the dictionary's parameters to the optimizer. Training stops early once the validation loss
+no longer falls, and the best state is then restored. Sampling the posterior afterwards is left to
+the two users of this class, `AggregatorModule` and the `train` command.
+
+Lightning's flag `automatic_optimization` also records whether there is anything to train. If the
+dictionary has no trainable parameter, the flag is off and training stops at its first batch.
+"""
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
@@ -22,13 +31,19 @@ from ._support.hardware import require_float64
 from .dictionaries._blocks import evaluating, has_body
 from .dictionaries._structure import adapted, is_learned
 
-# Training stops once the validation loss has gone this long without a new best, by both counts.
+# Training stops once the validation loss has had no new best for this many validations and also
+# this many steps. Counting validations alone would stop too soon on a small data set.
 _PATIENCE_CHECKS, _PATIENCE_STEPS = 20, 1500
+# The names of Lightning's callbacks that average weights. Under one, the average is what is kept.
 _AVERAGING = ("WeightAveraging", "StochasticWeightAveraging")
 
 
 class DictionaryTraining(pl.LightningModule):
-    """A Lightning module that trains through `aggregator.loss`, and keeps the best parameters."""
+    """A Lightning module that trains through `aggregator.loss`, and keeps the best parameters.
+
+    `optimizer` is a function from parameters to an optimizer, by default AdamW. `lr_scheduler` is a
+    function from that optimizer to a scheduler, or to one of Lightning's scheduler configurations.
+    """
 
     def __init__(
         self,
@@ -55,21 +70,28 @@ class DictionaryTraining(pl.LightningModule):
             )
         self.aggregator, self._make_scheduler = aggregator, lr_scheduler
         self._make_optimizer = optimizer or partial(torch.optim.AdamW, lr=3e-3)
-        self._num_data = 1
+        self._num_data = 1  # the training rows, once they are counted. No evaluation needs them.
+        # The best validation so far: its "loss", "state" and "step", and the "checks" since then.
         self._best: dict[str, Any] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(with_added_attributes(self, state))
 
     def forward(self, x: Data) -> Tensor:
-        """The aggregator's prediction."""
+        """Return the aggregator's prediction."""
         return self.aggregator(x)
 
     def setup(self, stage: str) -> None:
-        if stage == "fit":  # now, and not once the training is over
+        """Refuse a device without float64, which the posterior will need after the training."""
+        if stage == "fit":
             require_float64(self.trainer.strategy.root_device)
 
     def configure_optimizers(self) -> Any:
+        """Make the optimizer and any scheduler, or neither if there is nothing to train.
+
+        By default a scheduler watches `val_loss`, and one that waits for a plateau steps only in
+        the epochs that validate.
+        """
         self.automatic_optimization = is_learned(self.aggregator)
         parameters = [p for p in self.aggregator.parameters() if p.requires_grad]
         if not parameters:
@@ -85,7 +107,10 @@ class DictionaryTraining(pl.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {**defaults, **settings}}
 
     def on_train_start(self) -> None:
-        """Show the dictionary the range of the rows, and count them."""
+        """Adapt the dictionary to the range of the training inputs, and count the rows.
+
+        A classifier that is to be trained has its labels checked here, in the same pass.
+        """
         dictionary, loader = self.aggregator.dictionary, self._whole(self.trainer.train_dataloader)
         with evaluating(self.aggregator, self.device):
             labels = Labels() if is_classifier(self.aggregator.likelihood) else None
@@ -93,21 +118,24 @@ class DictionaryTraining(pl.LightningModule):
             source.require_passes("training takes many")
             with adapted(dictionary, source.for_adapting(self.device)):
                 self._num_data = FeatureRows(source, dictionary, self.device).count()
-                if labels and self.automatic_optimization:  # now, and not after the training
+                if labels and self.automatic_optimization:
                     labels.require_numbers()
         if self.global_step == 0:
-            # They copied the module before it had seen data, when lazy parameters had no shape.
+            # An averaging callback copied the module before it had seen data, when lazy parameters
+            # had no shape, so it must copy it again.
             for callback in self._callbacks(*_AVERAGING):
                 callback.setup(self.trainer, self, "fit")
 
     def training_step(self, batch: Any) -> Tensor | None:
+        """Return the batch's loss, or stop the training if there is nothing to train."""
         if not self.automatic_optimization:
             self.trainer.should_stop = True
             return None
         return self._logged_loss("train_loss", batch)
 
     def validation_step(self, batch: Any) -> None:
-        # A classifier that is only fitted takes any labels, and `loss` would not.
+        """Log `val_loss`, except while fitting a classifier that has nothing to train."""
+        # Such a classifier takes labels of any kind, and `loss` takes only numbered classes.
         is_only_fitted = self.trainer.state.fn == "fit" and not self.automatic_optimization
         if not (is_only_fitted and is_classifier(self.aggregator.likelihood)):
             self._logged_loss("val_loss", batch)
@@ -119,11 +147,13 @@ class DictionaryTraining(pl.LightningModule):
         return self(inputs_of(batch))
 
     def on_validation_end(self) -> None:
-        if self.trainer.sanity_checking or self.trainer.state.fn != "fit":
-            return
-        if not self.automatic_optimization:
-            return
-        if self._callbacks(*_AVERAGING):  # the weights to keep are then the callback's
+        """Remember the state if `val_loss` is the best yet, or else stop once patience runs out.
+
+        A trainer with an `EarlyStopping` of its own decides for itself when to stop. Under a
+        callback that averages weights, nothing is remembered and nothing stops.
+        """
+        is_fitting = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
+        if not (is_fitting and self.automatic_optimization) or self._callbacks(*_AVERAGING):
             return
         loss, best = float(self.trainer.callback_metrics["val_loss"]), self._best
         if best is None or loss < best["loss"]:
@@ -136,23 +166,31 @@ class DictionaryTraining(pl.LightningModule):
             self.trainer.should_stop |= is_stale and best["checks"] >= _PATIENCE_CHECKS
 
     def on_train_end(self) -> None:
+        """Restore the best state, unless a callback has put in its average of the weights."""
         if self._best is not None and not self._callbacks(*_AVERAGING):
             self.aggregator.load_state_dict(self._best["state"])
         self._best = None
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Store the best state too, so that a resumed run can still go back to it."""
         checkpoint["best_aggregator"] = self._best
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._best = checkpoint.get("best_aggregator")
 
     def _callbacks(self, *kinds: str) -> list[Any]:
-        """The trainer's callbacks of these classes, by name, since each package has its own."""
+        """Return the trainer's callbacks that derive from a class with one of these names.
+
+        Names are compared, since `pytorch_lightning` and `lightning` each have their own classes.
+        """
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         return [c for c in callbacks if any(base.__name__ in kinds for base in type(c).__mro__)]
 
     def _whole(self, loader: Any) -> Any:
-        """A loader of every row once. A rank's own has a share, padded with repeats."""
+        """Return a loader that gives every row of `loader`'s dataset once.
+
+        On several devices, Lightning gives each process only a share, padded with repeats.
+        """
         if self.trainer.world_size == 1:
             return loader
         if type(getattr(loader, "sampler", None)) is not DistributedSampler:
@@ -169,6 +207,7 @@ class DictionaryTraining(pl.LightningModule):
         )
 
     def _logged_loss(self, name: str, batch: Any) -> Tensor:
+        """Return the batch's loss, and log its mean over the epoch and all devices as `name`."""
         x, y, weights = split_batch(batch)
         loss = self.aggregator.loss(x, y, self._num_data, weights)
         self.log(

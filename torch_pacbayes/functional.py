@@ -1,4 +1,9 @@
-"""The paper as written: no centring, no scaling and nothing learned."""
+"""The estimators of Alquier and Lounici (2011) as functions, exactly as the paper has them.
+
+Unlike the aggregators, these take ready features. They centre and scale nothing, fit no intercept,
+sample no setting, and do not check the residuals. In return the posterior's mean is differentiable
+in the features and in y.
+"""
 
 import torch
 from torch import Tensor
@@ -31,10 +36,12 @@ def gibbs_posterior(
     sampler: str | Sampler = "langevin",
     seed: int = 0,
 ) -> Posterior:
-    """The Gibbs posterior for `features` Φ (n, p) and `y` (n,) or (n, t).
+    """Sample the Gibbs posterior for `features` Φ (n, p) and `y` (n,) or (n, t).
 
-    It is ρ(dθ) ∝ exp(−λ‖y − Φθ‖²/n) m(dθ). See `GibbsAggregator` for the prior m and the settings,
-    which must be numbers here. The `mean` is differentiable, once, in `features` and `y`.
+    It is ρ(dθ) ∝ exp(−λ‖y − Φθ‖²/n) m(dθ), where λ is the `inverse_temperature`. The prior m picks
+    a support J with probability ∝ α^|J| / C(p, |J|), where α is the `size_ratio`, and then θ_J
+    uniformly in the ℓ1 ball of this `radius`. `GibbsAggregator` describes all the settings, which
+    must be numbers here. The `mean` is differentiable, once, in `features` and `y`.
     """
     check_number("spike_scale", spike_scale, allow_zero=True)
     check_number("inverse_temperature", inverse_temperature)
@@ -60,10 +67,12 @@ def exponential_weights(
     sampler: str | Sampler = "subsets",
     seed: int = 0,
 ) -> Posterior:
-    """The average Σ_J w_J θ̂_J of the least-squares fits on all subsets of the features.
+    """Return the posterior whose mean is Σ_J w_J θ̂_J, over all subsets J of the features.
 
-    w_J ∝ π_J·exp(−λ(r(θ̂_J) + 2σ²|J|/n)), and λ defaults to n/(4σ²). See
-    `ExponentialWeightsAggregator`. The shapes and gradients are as for `gibbs_posterior`.
+    θ̂_J is the least-squares fit of `y` (n,) or (n, t) on those columns of `features` (n, p). Its
+    weight is w_J ∝ π_J·exp(−λ(r(θ̂_J) + 2σ²|J|/n)), where r is the mean squared error, σ² is the
+    `noise_variance`, and π_J ∝ α^|J| / C(p, |J|) with α the `size_ratio`. The `inverse_temperature`
+    λ defaults to n/(4σ²). The `mean` is differentiable, once, in `features` and `y`.
     """
     check_number("noise_variance", noise_variance)
     settings = ExponentialWeightsSettings(
@@ -77,7 +86,10 @@ def exponential_weights(
 
 
 def project_l1_ball(x: Data, radius: float) -> Tensor:
-    """The point of {‖s‖₁ ≤ radius} nearest to `x`, along its last dimension. Differentiable."""
+    """Return the point of {‖s‖₁ ≤ radius} that is nearest to `x`, along its last dimension.
+
+    The result is differentiable in `x`.
+    """
     check_number("radius", radius, allow_zero=True)
     values = as_float(as_tensor(x, "x"))
     if values.ndim == 0 or values.shape[-1] == 0:
@@ -86,6 +98,11 @@ def project_l1_ball(x: Data, radius: float) -> Tensor:
 
 
 def _posterior(features: Data, y: Data, settings: Settings, pullback: Pullback) -> Posterior:
+    """Fit with these `settings`, and attach a gradient to the mean if the data ask for one.
+
+    The sampler itself is not differentiated. In the backward pass, `pullback` computes the gradient
+    from the density that was sampled and the draws, for each column of y.
+    """
     if y is None:
         raise ValueError("y is missing. Pass the targets as an array or a tensor.")
     device = device_for(features)

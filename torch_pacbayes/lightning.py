@@ -1,8 +1,10 @@
-"""One Lightning module for the `Trainer` of `pytorch_lightning` and for that of `lightning`.
+"""Train an aggregator's dictionary with Lightning, and then fit and calibrate the aggregator.
 
-The two packages are copies of one another, and each refuses the other's modules.
+`DictionaryTraining` has the training loop, and `AggregatorModule` adds the fit at its end.
 
-Train an aggregator's dictionary with Lightning, and then fit the aggregator.
+Lightning is published twice, as `pytorch_lightning` and as `lightning`. The two packages are copies
+of one another, and the `Trainer` of each refuses the other's modules. So this file first builds a
+base class that both accept.
 """
 
 import inspect
@@ -17,11 +19,15 @@ from ._support.hardware import Ranks
 from ._support.messages import warn
 from ._training import DictionaryTraining
 
+__all__ = ["AggregatorModule"]
+
 
 class _TrainersOwn:
-    """A method that is taken from the package of the module's trainer.
+    """A descriptor that takes the method `name` from the package of the module's trainer.
 
-    A trainer tells whether a hook is overridden by comparing it with that of its own package.
+    A trainer tells whether a hook is overridden by comparing it with that of its own package, so
+    the other package's empty hooks would all count as overridden. `unified` is `lightning.pytorch`.
+    Without a trainer, the method is that of `pytorch_lightning`.
     """
 
     def __init__(self, name: str, unified: Any) -> None:
@@ -34,6 +40,11 @@ class _TrainersOwn:
 
 
 def _base_class() -> type:
+    """Return a `LightningModule` class that the trainers of all installed packages accept.
+
+    If both are installed, it derives from both, and each of Lightning's own methods is looked up in
+    the package of the trainer in use.
+    """
     try:
         from lightning import pytorch as unified
     except ImportError:
@@ -49,15 +60,10 @@ def _base_class() -> type:
     return type("ForBothTrainers", bases, {"__module__": __name__, **methods})
 
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # a type checker cannot follow a class that is built at run time
     ForBothTrainers = pl.LightningModule
 else:
     ForBothTrainers = _base_class()
-
-
-__all__ = ["AggregatorModule"]
-
-_BATCHES = list, tuple, Mapping
 
 
 class AggregatorModule(DictionaryTraining, ForBothTrainers):
@@ -83,32 +89,38 @@ class AggregatorModule(DictionaryTraining, ForBothTrainers):
     """
 
     def setup(self, stage: str) -> None:
+        """Refuse any setting that the final fit would, before time is spent on training."""
         super().setup(stage)
-        if stage == "fit":  # refuses what the fit would, before the training
+        if stage == "fit":
             settings_of(self.aggregator, Ranks(size=self.trainer.world_size))
 
     def on_train_end(self) -> None:
+        """Restore the best state, fit on the training rows, and calibrate on held-out ones."""
         super().on_train_end()
         model, loader = self.aggregator, self._whole(self.trainer.train_dataloader)
         ranks = Ranks(self.global_rank, self.trainer.world_size, self.device)
         run_fit(model, loader, ranks=ranks)
         held_out = self.trainer.val_dataloaders
         if held_out is not None:
-            is_wrapped = isinstance(held_out, list) and not isinstance(held_out[0], _BATCHES)
-            model.calibrate(self._whole(held_out[0] if is_wrapped else held_out))
-        elif self.automatic_optimization:
+            # A list is one of loaders, of which the first is used, unless its items are batches.
+            if isinstance(held_out, list) and not isinstance(held_out[0], list | tuple | Mapping):
+                held_out = held_out[0]
+            model.calibrate(self._whole(held_out))
+        elif self.automatic_optimization:  # the dictionary was trained on the rows of the fit
             warn(
                 "There was no validation loader, so the intervals are too narrow. "
                 "Call aggregator.calibrate(x, y) on rows that the dictionary has not seen."
             )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Warn if a checkpoint with no fit replaces the present fit, other than to train on."""
         super().on_load_checkpoint(checkpoint)
-        held, stored = (
+        has_fit, stores_fit = (
             any(key.startswith("aggregator.fitted.") for key in state)
             for state in (self.state_dict(), checkpoint["state_dict"])
         )
-        if held and not stored and self._trainer is not None and self.trainer.state.fn != "fit":
+        is_evaluating = self._trainer is not None and self.trainer.state.fn != "fit"
+        if has_fit and not stores_fit and is_evaluating:
             warn(
                 "This checkpoint was written during training, and loading it discards the "
                 "aggregator's fit. To keep that, pass the module and no ckpt_path, as in "
@@ -116,6 +128,7 @@ class AggregatorModule(DictionaryTraining, ForBothTrainers):
             )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Keep the posterior in a checkpoint written after training with averaged weights."""
         super().on_save_checkpoint(checkpoint)
         if self.trainer.state.finished and "current_model_state" in checkpoint:
             # The averaging callback has put in its own copy, which lacks the posterior.

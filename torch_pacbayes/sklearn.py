@@ -1,4 +1,10 @@
-"""The Gibbs aggregator for scikit-learn's pipelines and searches."""
+"""The Gibbs aggregator for scikit-learn's pipelines and searches.
+
+Each estimator fits a `GibbsAggregator`, keeps it as `aggregator_`, and follows scikit-learn's
+conventions around it: NumPy results in float64, one `coef_` for each column of X, and
+scikit-learn's own wording added to errors. The data go to the aggregator without scikit-learn's
+validation, so that frames with text, loaders and images still work.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -37,12 +43,20 @@ __all__ = ["PACBayesClassifier", "PACBayesRegressor"]
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
-    """What the regressor and the classifier share."""
+    """The base of the regressor and the classifier, which fits and calls the aggregator."""
 
-    _columns: list[str] | None = None  # of the training X, unless they are the features themselves
-    _was_array = False  # whether that X was an array, which `_as_table` gave names
+    # The names of the training X's columns. None if each column is a feature as it stands.
+    _columns: list[str] | None = None
+    _was_array = False  # whether that X was an array, made into a frame so that gaps are filled
+
+    def _store_arguments(self, arguments: dict[str, Any]) -> None:
+        """Keep a constructor's `locals()` as attributes, unchecked, as scikit-learn requires."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
     def __sklearn_tags__(self) -> Any:
+        """Tell scikit-learn that X may be sparse, and may have gaps if they are to be filled."""
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, bool(self.fill_missing)
         return tags
@@ -60,9 +74,11 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return self._by_column(self.aggregator_.posterior.inclusion, figure=1)
 
     def _by_column(self, by_feature: Tensor, figure: int) -> np.ndarray:
-        """Give a result for each column of X, which is how scikit-learn's selectors read it.
+        """Turn a result for each feature into one for each column of X, as selectors expect.
 
-        It is the features' own result, or else that `figure` of `InputEffects.by_input`.
+        Where the features are the columns, `by_feature` is returned as an array. Otherwise each
+        column gets the size of its effect on the prediction if `figure` is 0, or its inclusion
+        probability if `figure` is 1. A column that the fit set aside gets 0.
         """
         values = torch.atleast_2d(by_feature).numpy(force=True)
         if self._columns is not None:
@@ -75,7 +91,11 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def _fit_aggregator(
         self, X: Any, y: Any, sample_weight: Any, **settled: Any
     ) -> GibbsAggregator:
-        # A fit shows the dictionary its inputs' range, and the arguments must stay as they are.
+        """Fit a new `aggregator_`, set the attributes that describe X, and return the aggregator.
+
+        `settled` replaces arguments that the estimator has resolved, such as `likelihood="auto"`.
+        """
+        # A copy, since a fit adapts the dictionary, and scikit-learn forbids changing an argument.
         model = GibbsAggregator(**copy.deepcopy(self.get_params(deep=False) | settled))
         with _in_scikit_learns_words(X, lambda: check_X_y(X, y, True, multi_output=True)):
             inputs = _in_float64(X)
@@ -94,11 +114,15 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     @contextmanager
     def _predicting(self, X: Any) -> Iterator[Any]:
-        """Give `X` as the aggregator takes it, and word a refusal as scikit-learn does."""
+        """Yield `X` as the aggregator takes it, and reword errors in the block for scikit-learn.
+
+        A frame's columns are taken by position, with a warning, if the training X had no names.
+        """
         check_is_fitted(self, "aggregator_")
         inputs = _in_float64(X)
 
         def check() -> None:
+            """Raise scikit-learn's own error if X is not a valid array of the training width."""
             width = check_array(X, accept_sparse=True).shape[1]
             if width != (expected := fitted_of(self.aggregator_).num_inputs):
                 raise ValueError(
@@ -115,7 +139,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             inputs = inputs.to_numpy(float) if self._was_array else inputs
         if isinstance(X, np.ndarray) and X.ndim == 1 and not X.dtype.names:
             check()  # the aggregator takes it for one row, which scikit-learn's rules forbid
-        # An array for a model with categories holds their indicators, and has no gaps to fill.
+        # An array needs the training names for its gaps to be filled. But if the model has
+        # categories ("shares"), an array holds their indicators, and is passed on as it is.
         if self._columns and layout.encoder and not layout.encoder["shares"]:
             inputs = _as_table(inputs, self._columns)
         with _in_scikit_learns_words(X, check):
@@ -157,13 +182,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
         prior_weights: PriorWeightsLike = None,
         groups: GroupsLike = None,
     ) -> None:
-        self.dictionary, self.inverse_temperature = dictionary, inverse_temperature
-        self.radius, self.spike_scale, self.size_ratio = radius, spike_scale, size_ratio
-        self.sampler, self.always_include = sampler, always_include
-        self.standardize, self.fit_intercept = standardize, fit_intercept
-        self.extrapolation_margin, self.seed = extrapolation_margin, seed
-        self.likelihood, self.target_transform = likelihood, target_transform
-        self.fill_missing, self.prior_weights, self.groups = fill_missing, prior_weights, groups
+        self._store_arguments(locals())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(with_added_attributes(self, state))
@@ -182,20 +201,20 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
 
     @torch.no_grad()
     def predict(self, X: Any) -> np.ndarray:
-        """The posterior-mean prediction, shaped like the training y."""
+        """Return the posterior-mean prediction, shaped like the training y."""
         with self._predicting(X) as inputs:
             return self.aggregator_.eval()(inputs).numpy(force=True)
 
     def predict_interval(
         self, X: Any, level: float = 0.9, sample_weight: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The central interval (lower, upper) that holds a new y with probability `level`.
+        """Return the central interval (lower, upper) that holds a new y with probability `level`.
 
         It is for a row of weight 1, or of `sample_weight`, on the scale of the weights in `fit`.
         """
         with self._predicting(X) as inputs:
             lower, upper = self.aggregator_.predict_interval(inputs, level, sample_weight)
-        least, most = self._weight_range
+        least, most = self._weight_range  # a weight of 1 must lie within a factor of 2 of these
         if sample_weight is None and not least / 2 <= 1 <= 2 * most:
             warn(
                 f"These intervals are for rows of weight 1, but the training rows had weights from "
@@ -237,13 +256,7 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         prior_weights: PriorWeightsLike = None,
         groups: GroupsLike = None,
     ) -> None:
-        self.dictionary, self.inverse_temperature = dictionary, inverse_temperature
-        self.radius, self.spike_scale, self.size_ratio = radius, spike_scale, size_ratio
-        self.sampler, self.always_include = sampler, always_include
-        self.standardize, self.fit_intercept = standardize, fit_intercept
-        self.extrapolation_margin, self.seed = extrapolation_margin, seed
-        self.likelihood = likelihood
-        self.fill_missing, self.prior_weights, self.groups = fill_missing, prior_weights, groups
+        self._store_arguments(locals())
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the aggregator. Whole weights count rows, and any others are relative."""
@@ -252,7 +265,7 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
                 "A column-vector y was passed when a 1d array was expected. Pass y.ravel().",
                 DataConversionWarning,
             )
-        if is_pandas(y) and y.ndim == 1 and y.dtype == "category":  # a fold may lack some
+        if is_pandas(y) and y.ndim == 1 and y.dtype == "category":  # a fold may lack a class
             y = y.cat.remove_unused_categories()
         likelihood = self.likelihood
         if likelihood == "auto":
@@ -272,26 +285,28 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likeliest class of each row."""
-        likeliest = self.predict_proba(X).argmax(1)
+        """Return the likeliest class of each row."""
+        likeliest = self.predict_proba(X).argmax(1)  # first, since it checks for a fit
         return self.classes_[likeliest]
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The probability (n, classes) of each of `classes_`."""
+        """Return the probability (n, classes) of each of `classes_`."""
         with self._predicting(X) as inputs:
             return self.aggregator_.predict_proba(inputs).numpy(force=True)
 
     def predict_set(self, X: Any, level: float = 0.9) -> np.ndarray:
-        """A mask (n, classes) of the classes among which a row's own is with this probability."""
+        """Return a mask (n, classes) of sets that hold a row's class with probability `level`."""
         with self._predicting(X) as inputs:
             return self.aggregator_.predict_set(inputs, level).numpy(force=True)
 
 
 @contextmanager
 def _in_scikit_learns_words(X: Any, check: Callable[[], object]) -> Iterator[None]:
-    """Let the aggregator judge, and add what `check` says of a plain array that it refuses.
+    """Add scikit-learn's own message to a `ValueError` that the block raises about an array `X`.
 
-    scikit-learn's tools, and programs written for them, look for its own errors.
+    `check` runs scikit-learn's validation, and is called only after such an error. If it raises
+    too, its type of error is raised with both messages, since scikit-learn's tools, and programs
+    written for them, look for its own errors.
     """
     try:
         yield
@@ -305,14 +320,21 @@ def _in_scikit_learns_words(X: Any, check: Callable[[], object]) -> Iterator[Non
 
 
 def _as_given(classes: np.ndarray, y: Any) -> np.ndarray:
-    """The `classes` as `y` has them, since the aggregator keeps dates and the like as text."""
+    """Return the `classes` in the type that they have in `y`, by taking the first row of each.
+
+    The aggregator keeps dates and the like as text, and scikit-learn's scorers compare with `y`.
+    """
     own = Labels(classes.tolist()).numbered(y).flatten()
     firsts = [int((own == number).byte().argmax()) for number in range(len(classes))]
     return np.asarray(y.cpu() if torch.is_tensor(y) else y).ravel()[firsts]
 
 
 def _as_table(X: Any, names: list[str] | None) -> Any:
-    """Make an array that may have gaps a frame, since only the gaps of a frame are filled."""
+    """Wrap a numeric matrix in a frame, since the aggregator fills the gaps only of a frame.
+
+    The columns get these `names`, or x0, x1 and so on. Anything but a NumPy matrix with one column
+    for each name is returned as it is.
+    """
     is_matrix = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "biuf"
     if not is_matrix or (names is not None and len(names) != X.shape[1]):
         return X
@@ -321,7 +343,11 @@ def _as_table(X: Any, names: list[str] | None) -> Any:
 
 
 def _in_float64(data: Any) -> Any:
-    """The same data, with any shorter floats made float64."""
+    """Return `data` with any shorter floats made float64, so that the results are float64 too.
+
+    A table of any library becomes a pandas frame, and an array-like becomes an array. A list, a
+    dict or a loader is returned as it is.
+    """
     if is_frame(frame := as_frame(data)):
         short = {label: float for label, each in frame.dtypes.items() if _is_short(each)}
         # Another library's rows have no labels, and must not seem to disagree with those of y.
@@ -336,10 +362,11 @@ def _in_float64(data: Any) -> Any:
 
 
 def _is_short(dtype: Any) -> bool:
+    """Say whether `dtype` is a float other than float64."""
     return bool(dtype.kind == "f" and dtype != np.float64)
 
 
 def _range_of(sample_weight: Any) -> tuple[float, float]:
-    """The lowest and highest weight above zero."""
+    """Return the lowest and the highest weight above zero, which are 1 if none are given."""
     weights = as_tensor(1 if sample_weight is None else sample_weight, "sample_weight")
     return float(weights[weights > 0].min()), float(weights.max())
