@@ -1,3 +1,5 @@
+"""What every aggregator does: fit, predict, and refuse bad data and settings."""
+
 import subprocess
 import sys
 

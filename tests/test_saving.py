@@ -1,3 +1,5 @@
+"""Model files and state dicts give back the model that was stored."""
+
 import copy
 import os
 

@@ -224,8 +224,11 @@ class Aggregator(RecordModule):
         return ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
 
     def __getattr__(self, name: str) -> Any:
-        # Python comes here when a property raises an `AttributeError`, and `nn.Module` would then
-        # report a missing attribute. Running the property again lets its own message through.
+        """Find an attribute as torch does, but let the errors of our properties through.
+
+        Python comes here when a property raises an `AttributeError`, and `nn.Module` would then
+        report a missing attribute. Running the property again raises its own message.
+        """
         if name in ("posterior", "classes") and hasattr(type(self), name):
             return getattr(type(self), name).__get__(self)
         return super().__getattr__(name)

@@ -56,7 +56,7 @@ from .head import (
 
 
 class GibbsAggregator(Aggregator):
-    """A sparse model by the mean of the Gibbs posterior ρ(dθ) ∝ exp(−λ·r(θ)) m(dθ).
+    """A sparse model that predicts by the mean of the Gibbs posterior ρ(dθ) ∝ exp(−λ·r(θ)) m(dθ).
 
     r is the mean squared error of φ(x)ᵀθ, or the mean cross-entropy of such logits. The prior m
     picks a support J with probability ∝ α^|J| / C(p, |J|), and then θ_J uniformly in the ℓ1 ball of
@@ -68,8 +68,8 @@ class GibbsAggregator(Aggregator):
         inverse_temperature: λ. Ordinary Bayes is n/(2σ²), and for a classifier n.
         radius: R. In `loss`, "auto" is a soft ball, which gives way where the data push it.
         spike_scale: τ. A dense part b ~ N(0, τ²·n/(2λ)), the spike, is added to every
-            coefficient, and takes up many small effects. 0 is the paper's prior.
-            For a classifier b ~ N(0, τ²).
+            coefficient, and takes up many small effects. 0 is the paper's prior. For a classifier
+            b ~ N(0, τ²).
         size_ratio: α, between 0 and 1. A larger one gives denser fits.
         sampler: "langevin", "sgld", "subsets", "exact", or an object from `samplers`.
         always_include: Features that are in every support, by index, name or mask. A column of
