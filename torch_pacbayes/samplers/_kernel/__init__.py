@@ -1,16 +1,27 @@
-"""The walk's numba code. Each file uses only those before it in this list.
+"""The compiled walk over supports, and the records of NumPy arrays that it is given.
 
-    compiling  the decorators, which the head's kernel uses too
-    streams    random numbers, from a stream for each chain
-    sets       the working set: the few features that may change for a while
-    tableau    the ridge fit on the set, kept up to date as features join and leave
-    rounds     the settings that hold for a round of jumps: τ, β and the slab's rate
-    jumps      one birth, death or swap
-    chains     the loops over chains, sets, rounds and jumps
+The walk is a Markov chain on sparse coefficient vectors. A chain's *support* J is the set of its k
+active features, and its *slab* s holds their coefficients. A *jump* adds, drops or swaps one
+feature. `samplers/_walk.py` fills the records below from torch tensors, and calls the kernel.
 
-It is plain Python too: NUMBA_DISABLE_JIT=1 runs it under a debugger.
+    compiling  the numba decorators, and the cache of machine code on disk
+    sets       the random draws: numbers, the working set of features, and the hyperparameters
+    tableau    the ridge fit on the working set, kept up to date as features join and leave
+    jumps      the entry point `walk_chains`, its loops, and one jump
 
-What the kernel is given: NumPy arrays in named records. There are C chains and p features.
+Each of those files uses only the ones before it. This file imports no numba, so that a fit on the
+torch backend does without it. NUMBA_DISABLE_JIT=1 runs the kernel as plain Python, for a debugger.
+
+All the files share these symbols:
+
+    C, p, m  the numbers of chains, features and compressed rows
+    Φ, y     the features (m, p) and the response (m,) on those rows
+    τ        the scale of the *spike*, a small Gaussian part of every coefficient, integrated out.
+             It takes one of H values. A `spike_index` picks the value, and 0 picks τ = 0.
+    w_i      the *discount* of row i: the weight that the spike leaves it. W is diag(w).
+    Q        the discounted squared error, Σ_i w_i·(y − Φs)_i²
+    β        the precision of the noise, so that the likelihood is exp(−βQ/2)
+    R        the radius of the ℓ1 ball in which the prior spreads the slab uniformly
 """
 
 from typing import Any, NamedTuple
@@ -21,77 +32,85 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
+_FIELDS = {
+    "kind": "i8",  # the chain's group, which is the position of its `Plan`
+    "residual_dof": "f8",  # n′: the rows, less the intercept and the always-included features
+    "error_floor": "f8",  # added to Q, so that an exact fit leaves β finite
+    "least_precision": "f8",  # a lower bound on β, which makes a chain greedy at the start
+    "radius": "f8",  # R, or its lower bound R₀ if R is learned
+    "spike_index": "i8",
+    "precision": "f8",  # β
+    "stream": "u8",  # the state of the chain's random numbers
+    "num_active": "i8",  # k
+    # The caller leaves the rest at zero, and the kernel sets them.
+    "num_resting": "i8",  # the active features that are outside the working set
+    "norm": "f8",  # ‖s‖₁
+    "slab_rate": "f8",  # t, the rate of the Laplace density that stands for the ball in a round
+    "error": "f8",  # Q, as the jumps have tracked it
+    "risk_gap": "f8",  # the most that the tracked βQ/2 has differed from its true value
+    "is_fragile": "?",  # whether the ridge is too small for the tableau to be trusted
+}
 
-class RiskArrays(NamedTuple):
-    """The columns on m compressed rows, for each of the H values of τ. See `Risk`."""
+SCALARS = np.dtype({"names": list(_FIELDS), "formats": list(_FIELDS.values()), "itemsize": 256})
+"""The single numbers of one chain, as a structured dtype, whose fields numba can assign to.
 
-    columns: Floats  # (p + 1, m)
-    gram: Floats  # (p + 1, p + 1) ΦᵀΦ, or (0, 0) if it is too large to keep
-    discounts: Floats  # (H, m)
-    curvatures: Floats  # (H, p + 1)
-
-
-class Model(NamedTuple):
-    """The prior, and which of the two estimators is sampled."""
-
-    birth_ratios: Floats  # (largest size + 1,) `SubsetPrior.birth_ratio` at each size
-    prior_weights: Floats  # (p,) w_j, which multiplies the prior odds of adding feature j
-    radius_tail: float  # ν in R ~ Pareto(ν, R₀), or 0 if R is fixed
-    learns_precision: bool
-    has_slab: bool  # False for exponential weights, whose values are least-squares fits
-    size_penalty: float  # βσ² for exponential weights
-    least_ridge: float  # as in `Target`
-    is_ill_conditioned: bool
-
-
-class Plan(NamedTuple):
-    """How chains of one kind, pinned or free, spend a step."""
-
-    rates: Floats  # (p,) λ: an inactive feature joins a set with probability 1 − exp(−λ_j)
-    cumulative_rates: Floats  # (p,)
-    active_share: float  # the probability that an active feature joins a set
-    num_sets: int
-    num_rounds: int  # in each set
-    num_jumps: int  # in each round
-    windows: Integers  # (·, 2) the ends of runs of neighbouring features, walked after each set
-
-
-SCALARS = np.dtype(
-    {
-        "names": [
-            "kind",  # which plan it follows
-            "residual_dof",  # n′
-            "error_floor",  # added to Q
-            "least_precision",
-            "radius",  # R, or R₀ if R is learned
-            "spike_index",
-            "precision",  # β
-            "stream",  # the state of its random numbers
-            # The kernel sets the rest.
-            "num_active",  # k
-            "num_resting",  # the active features that are outside the working set
-            "norm",  # ‖s‖₁
-            "slab_rate",  # t
-            "error",  # Q, as the jumps have tracked it
-            "risk_gap",  # the most that βQ/2 has differed from its value computed afresh
-            "is_fragile",  # whether the ridge is too small for the tableau to be trusted
-        ],
-        "formats": ["i8", *["f8"] * 4, "i8", "f8", "u8", "i8", "i8", *["f8"] * 4, "?"],
-        "itemsize": 256,  # so that no two threads write to one cache line
-    }
-)
-"""The single numbers of a chain. Unlike a tuple's, these fields can be assigned to."""
+An element is padded to 256 bytes, so that no two threads write to one cache line.
+"""
 
 Scalars = Any
 """One element of an array of `SCALARS`."""
 
 
+class RiskArrays(NamedTuple):
+    """The features on the compressed rows. Feature p is a column of zeros, for an empty slot."""
+
+    columns: Floats  # (p + 1, m) Φᵀ
+    gram: Floats  # (p + 1, p + 1) ΦᵀΦ, or (0, 0) if it is too large to keep
+    discounts: Floats  # (H, m) w_i at each value of τ
+    curvatures: Floats  # (H, p + 1) each column's discounted squared norm, Σ_i w_i·Φ_ij²
+
+
+class Model(NamedTuple):
+    """The prior, and whether the Gibbs posterior or exponential weights are sampled."""
+
+    # (largest size + 1,) At each size k, (k + 1) times the prior odds of adding a feature whose
+    # prior weight is 1. It is 0 where the support is full.
+    birth_ratios: Floats
+    prior_weights: Floats  # (p,) the factor on the prior odds of adding each feature
+    radius_tail: float  # ν in the prior R ~ Pareto(ν, R₀), or 0 if R is fixed
+    learns_precision: bool  # whether β is sampled too
+    has_slab: bool  # False for exponential weights, whose coefficients are least-squares fits
+    size_penalty: float  # what exponential weights take off the log density for each feature, βσ²
+    least_ridge: float  # the share of its squared norm that every column gets as a ridge
+    is_ill_conditioned: bool  # whether the fit rests on differences that ΦᵀΦ would lose
+
+
+class Plan(NamedTuple):
+    """How one group of chains spends a step: those fixed at τ = 0, or the others.
+
+    A step draws several working sets, which are the features that may change for a while. On each
+    set it makes several rounds of jumps, and redraws the hyperparameters before each round.
+    """
+
+    rates: Floats  # (p,) λ: an inactive feature joins a set with probability 1 − exp(−λ_j)
+    cumulative_rates: Floats  # (p,) the running sum of those rates
+    active_share: float  # the probability that an active feature joins a set
+    num_sets: int  # in the step
+    num_rounds: int  # on each set
+    num_jumps: int  # in each round
+    windows: Integers  # (·, 2) the start and end of ranges of features, walked after each set
+
+
 class Chains(NamedTuple):
-    """The state of C chains, or without the leading dimension that of one. It changes in place."""
+    """The state of C chains, or without the leading dimension that of one. It changes in place.
+
+    A *slot* is a position in `support` and `slab`. The first k slots hold the active features and
+    their coefficients. The other slots are empty: they hold the index p and the value 0.
+    """
 
     scalars: Scalars  # (C,)
-    y: Floats  # (C, m) each chain's own y
+    y: Floats  # (C, m) each chain's own response
     spike_logits: Floats  # (C, H) log prior(τ) + ½ Σ_i log w_i
-    support: Integers  # (C, largest size + 1) the active features first, and then p
+    support: Integers  # (C, largest size + 1)
     slab: Floats  # (C, largest size + 1)
-    occupancy: NDArray[np.float32]  # (C, p) gains the share of the step spent active
+    occupancy: NDArray[np.float32]  # (C, p) grows by the share of the step that a feature is active

@@ -1,4 +1,8 @@
-"""How the kernel is compiled, and kept on disk for the next process."""
+"""The numba decorators of the walk, and the cache that keeps its machine code on disk.
+
+Only the `entry_point` can be called from Python. Its machine code takes in all the functions that
+it calls, so one cache entry spares a later process the whole compile, which takes some seconds.
+"""
 
 import hashlib
 import pickle
@@ -7,74 +11,83 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
 from llvmlite import binding
-from numba.core import caching, event, serialize
+from numba.core import caching, serialize
 from numba.extending import is_jitted
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-_OPTIONS: dict[str, Any] = {
-    "error_model": "numpy",
-    # All but "nnan" and "ninf", since infinities carry meaning here.
-    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
-    "no_cfunc_wrapper": True,
-}
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def compiled(function: Function) -> Function:
-    """Compile a function that makes no arrays, for other compiled functions to call.
+def _jit(**options: Any) -> Callable[[_Function], _Function]:
+    """Return `numba.njit` as a decorator with these `options`, and those of the whole kernel.
 
-    It then needs no reference counts, which would cost more than a jump does.
+    A division by zero gives an infinity or NaN, as in NumPy. Arithmetic may be reordered, so that
+    loops vectorize. The fast-math flags "nnan" and "ninf" stay off, since infinities carry meaning.
     """
-    return _jit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+    fastmath = {"reassoc", "contract", "arcp", "nsz"}
+    return numba.njit(error_model="numpy", fastmath=fastmath, no_cfunc_wrapper=True, **options)
 
 
-def compiled_once(function: Function) -> Function:
-    """Compile a long function as `compiled` does, but do not copy it into each of its callers."""
-    return _jit(function, no_cpython_wrapper=True, _nrt=False)
+compiled = _jit(no_cpython_wrapper=True, _nrt=False, forceinline=True)
+"""Compiles a function that makes no arrays, and inlines it in the compiled functions that call it.
+
+Such a function needs no reference counts (`_nrt`), which would cost more than a jump does.
+"""
+
+compiled_once = _jit(no_cpython_wrapper=True, _nrt=False)
+"""Compiles a long function that makes no arrays, without copying it into each of its callers."""
+
+allocating = _jit(no_cpython_wrapper=True, _nrt=True)
+"""Compiles a function that makes or returns arrays, for other compiled functions to call."""
 
 
-def allocating(function: Function) -> Function:
-    """Compile a function that makes or returns arrays, for other compiled functions to call."""
-    return _jit(function, no_cpython_wrapper=True, _nrt=True)
+def entry_point(function: _Function) -> _Function:
+    """Decorate the function that Python calls, so that it releases the GIL and is cached on disk.
 
-
-def entry_point(function: Function) -> Function:
-    """Compile the function that Python calls. It releases the GIL, and is cached on disk."""
-    # numba sees a change only in the function's own file, and jobs on different CPUs can race for
-    # one cache file. It names the file after the function, so a name of its own settles both.
+    numba notices a change only in the function's own file, and jobs on different CPUs can race for
+    one cache file. It names that file after the function. So the function's name gets a hash of
+    this folder's sources and of the CPU, which settles both.
+    """
     folder = Path(__file__).parent
     sources = b"".join(map(Path.read_bytes, sorted(folder.glob("*.py"))))
     machine = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
     function.__qualname__ += "_" + hashlib.sha256(sources + machine.encode()).hexdigest()[:16]
-    kernel: Any = _jit(function, nogil=True)
+    kernel: Any = _jit(nogil=True)(function)
     with suppress(RuntimeError):  # neither the install nor the user's cache folder can be written
         kernel._cache = _Cache(function)  # as `cache=True` does with numba's own class
-    return cast(Function, kernel)
-
-
-def _jit(function: Function, **options: Any) -> Function:
-    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+    return kernel
 
 
 def prepare(kernel: Any, arguments: tuple[Any, ...]) -> None:
-    """Load the `entry_point` for these arguments from disk, or else compile it and say so."""
+    """Load an `entry_point` for the types of `arguments` from disk, or else compile it and say so.
+
+    Nothing is done if the kernel is ready already, or if NUMBA_DISABLE_JIT is set.
+    """
     if not is_jitted(kernel) or kernel.overloads:
         return
-    with event.install_listener("numba:compile", _Notice(kernel)):
-        kernel.compile(tuple(map(numba.typeof, arguments)))
+    if not kernel.stats.cache_path:  # a cache would announce the compile itself
+        _announce("To reuse it in later runs, set NUMBA_CACHE_DIR to a folder you can write.")
+    kernel.compile(tuple(map(numba.typeof, arguments)))
+
+
+def _announce(outlook: str) -> None:
+    """Tell a terminal why this fit is slow to start, with the `outlook` for later runs."""
+    if sys.stderr and sys.stderr.isatty():
+        print(f"Compiling torch_pacbayes, which takes some seconds. {outlook}", file=sys.stderr)
 
 
 class _CheckedCode(caching.CompileResultCacheImpl):
     """Stores machine code with zlib's checksum, since damaged code would crash or miscalculate."""
 
     def reduce(self, result: Any) -> bytes:
+        """Return a compiled function as compressed bytes, for the cache to write."""
         return zlib.compress(serialize.dumps(super().reduce(result)))
 
     def rebuild(self, context: Any, stored: bytes) -> Any:
+        """Return the compiled function that `reduce` stored. Damaged bytes raise an error."""
         return super().rebuild(context, pickle.loads(zlib.decompress(stored)))
 
 
@@ -84,31 +97,18 @@ class _Cache(caching.FunctionCache):
     _impl_class = _CheckedCode
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception):  # unpickling a damaged file can raise almost any type
-            return super().load_overload(signature, context)
-        with suppress(OSError):
-            self.flush()  # empties the index, so that the new code takes the damaged one's place
-        return None
+        """Return the cached code. If it is missing or damaged return None, so numba compiles it."""
+        try:
+            code = super().load_overload(signature, context)
+        except Exception:  # unpickling a damaged file can raise almost any type
+            code = None
+            with suppress(OSError):
+                self.flush()  # empties the index, so that new code takes the damaged code's place
+        if code is None:
+            _announce("Later runs reuse it.")
+        return code
 
     def save_overload(self, signature: Any, result: Any) -> None:
+        """Write newly compiled code to the cache, if the disk allows it."""
         with suppress(Exception):  # a full disk, or a damaged index that could not be replaced
             super().save_overload(signature, result)
-
-
-class _Notice(event.Listener):
-    """A listener that tells a terminal why the first fit takes long."""
-
-    def __init__(self, kernel: Any) -> None:
-        self._kernel = kernel
-
-    def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"] is self._kernel and sys.stderr and sys.stderr.isatty():
-            future = (
-                "Later runs reuse it."
-                if self._kernel.stats.cache_path
-                else "To reuse it in later runs, set NUMBA_CACHE_DIR to a folder you can write."
-            )
-            print(f"Compiling torch_pacbayes, which takes some seconds. {future}", file=sys.stderr)
-
-    def on_end(self, ended: Any) -> None:
-        return

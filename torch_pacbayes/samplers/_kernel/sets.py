@@ -1,18 +1,23 @@
-"""Random numbers from a stream for each chain, so that no draw depends on the threads.
+"""The random draws of the compiled walk: working sets, hyperparameters and plain random numbers.
 
-A stream is SplitMix64 (Steele, Lea and Flood, 2014), whose whole state is one integer. The run's
+A chain has k active features, whose coefficients s are its *slab*. Each active feature sits in a
+*slot*, which is a position in the chain's arrays. `__init__.py` lists the other symbols.
+
+**The working set** holds the w features, its *members*, that the next jumps may add or drop. An
+active feature joins the set with probability u, and otherwise *rests*: it keeps its coefficient.
+An inactive feature j joins with probability q_j = 1 − exp(−λ_j). Given the set, the odds that a
+member is active are u/q_j times those under the target, so a walk on these odds is exact. Its cost
+does not grow with p, and with u < 1 it grows only slowly with k. A *window* is a set that is not
+drawn at random: a range of neighbouring features, whether active or not.
+
+**The hyperparameters** are drawn from their conditional distributions before each round of jumps.
+They are the scale τ of the *spike*, which is a small Gaussian part of every coefficient, the
+precision β of the noise, and a rate t that stands in for the prior's ℓ1 ball.
+
+**Random numbers** come from a stream for each chain, so that no draw depends on the threads. A
+stream is SplitMix64 (Steele, Lea and Flood, 2014), whose whole state is one integer. The run's
 generator seeds it at every step, so a checkpoint holds nothing of it. Making as many NumPy
 generators would take longer than a small step.
-
-The working set W: the w features that may change in the next rounds. The rest stay as they are.
-
-An active feature joins W with probability u, and an inactive one with q_j = 1 − exp(−λ_j). Given
-W, the odds that a member is active are u/q_j times the target's, so a walk on those odds is exact.
-Its cost does not grow with p, and with u < 1 it grows only slowly with the support's size.
-
-A window is a set that is not drawn: a run of neighbouring features, whether active or not.
-
-The settings that hold for one round of jumps, each drawn from its conditional distribution.
 """
 
 import math
@@ -23,100 +28,59 @@ import numpy as np
 from . import Chains, Floats, Integers, Model, Plan, RiskArrays, Scalars
 from .compiling import allocating, compiled
 
+# The published constants of SplitMix64: the step of its state, and two factors that mix its bits.
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_FACTOR, _SECOND_FACTOR = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
-@compiled
-def uniform(chain: Scalars) -> float:
-    """A draw from the open interval (0, 1)."""
-    bits = chain.stream = chain.stream + _INCREMENT
-    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST_FACTOR
-    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND_FACTOR
-    bits ^= bits >> np.uint64(31)
-    return (float(bits >> np.uint64(12)) + 0.5) * 2.0**-52
-
-
-@compiled
-def exponential(chain: Scalars) -> float:
-    """A draw with mean 1."""
-    return -math.log(uniform(chain))
-
-
-@compiled
-def normal(chain: Scalars) -> float:
-    """A standard normal draw, by the polar method."""
-    while True:
-        x, y = 2 * uniform(chain) - 1, 2 * uniform(chain) - 1
-        square = x * x + y * y
-        if square < 1:
-            return x * math.sqrt(-2 * math.log(square) / square)
-
-
-@compiled
-def gamma(chain: Scalars, shape: float) -> float:
-    """A Gamma(shape, rate 1) draw, as in Marsaglia and Tsang (2000)."""
-    # The method needs a shape of at least 1, and Gamma(a) is Gamma(a + 1)·U^(1/a).
-    factor = 1.0
-    if shape < 1:
-        factor, shape = math.exp(-exponential(chain) / shape), shape + 1
-    mode = shape - 1 / 3
-    while True:
-        x = normal(chain)
-        root = 1 + x / math.sqrt(9 * mode)
-        cube = root * root * root
-        if cube > 0 and -exponential(chain) < x * x / 2 + mode * (1 - cube + math.log(cube)):
-            return factor * mode * cube
-
-
-@compiled
-def choice(chain: Scalars, odds: np.ndarray, total: float) -> int:
-    """An index drawn by its `odds`, or −1 with the share of `total` that those leave."""
-    remaining = uniform(chain) * total
-    for index in range(len(odds)):
-        remaining -= odds[index]
-        if remaining < 0:
-            return index
-    return -1
-
-
 class WorkingSet(NamedTuple):
-    """The features that may change for now: the active ones first, in the order of their slots."""
+    """The w features that may change. The active ones come first, in the order of their slots."""
 
     features: Integers  # (w,) each member's index among all p
-    boosts: Floats  # (w,) w_j·u/q_j, the factor on the member's odds
-    gram: Floats  # (w, w) G = ΦᵀWΦ on the members, filled in a row at a time
-    gram_spike_indices: Integers  # (w,) the τ at which each row was filled in, or −1
-    discounted: Floats  # (m,) room for a vector times the rows' discounts
+    boosts: Floats  # (w,) the factor on a member's odds of being active: prior weight times u/q_j
+    # The rest is room for `tableau.py`, which fills in a row of G only when it needs that row.
+    gram: Floats  # (w, w) G = ΦᵀWΦ on the members
+    gram_spike_indices: Integers  # (w,) the τ at which each row was filled in, or −1 if it was not
+    discounted: Floats  # (m,) a vector times the rows' discounts
 
 
 @allocating
-def draw_set(
-    model: Model, plan: Plan, chain: Chains, features: Integers, window: int
-) -> WorkingSet:
-    """Take one of the plan's windows, or draw W if that is below 0. `features` (p,) is room."""
+def draw_set(model: Model, plan: Plan, chain: Chains, room: Integers, window: int) -> WorkingSet:
+    """Draw a working set if `window` is negative, and else take that one of the plan's windows.
+
+    The chain's resting features are moved to its first slots. The members are listed in `room`
+    (p,), so the set lasts only until the next call.
+    """
     if window < 0:
-        count = _add_active(chain, features, plan.active_share, 0, len(features))
-        count = _add_inactive(plan, chain, features, count)
+        count = _list_active(chain, room, plan.active_share, 0, len(room))
+        # Feature j covers a length λ_j of a line, so a Poisson process hits it with the chance q_j.
+        ends, position = plan.cumulative_rates, exponential(chain.scalars)
+        while position < ends[-1]:
+            feature = _first_above(ends, position)
+            count = _list_if_inactive(chain, room, count, feature)
+            position = ends[feature] + exponential(chain.scalars)
     else:
         start, end = plan.windows[window, 0], plan.windows[window, 1]
-        count = _add_active(chain, features, 1.0, start, end)
+        count = _list_active(chain, room, 1.0, start, end)
         for feature in range(start, end):
-            count = _add_if_inactive(chain, features, count, feature)
-    boosts, gram_spike_indices = np.empty(count), np.empty(count, np.int64)
+            count = _list_if_inactive(chain, room, count, feature)
+    features, boosts, spike_indices = room[:count], np.empty(count), np.empty(count, np.int64)
     for member in range(count):
-        feature = features[member]
-        boosts[member] = model.prior_weights[feature]
+        boosts[member] = model.prior_weights[features[member]]
         if window < 0:
-            boosts[member] *= plan.active_share / -math.expm1(-plan.rates[feature])
-        gram_spike_indices[member] = -1
+            boosts[member] *= plan.active_share / -math.expm1(-plan.rates[features[member]])
+        spike_indices[member] = -1
     gram, discounted = np.empty((count, count)), np.empty(len(chain.y))
-    return WorkingSet(features[:count], boosts, gram, gram_spike_indices, discounted)
+    return WorkingSet(features, boosts, gram, spike_indices, discounted)
 
 
 @compiled
-def _add_active(chain: Chains, features: Integers, share: float, start: int, end: int) -> int:
-    """List and count a `share` of the active features in a range. Others go to the first slots."""
+def _list_active(chain: Chains, features: Integers, share: float, start: int, end: int) -> int:
+    """List each active feature in [start, end) with probability `share`, and return their number.
+
+    They are written to the front of `features`. The other active features rest, and are moved to
+    the chain's first slots.
+    """
     scalars, index, slab = chain.scalars, chain.support, chain.slab
     resting = 0
     for slot in range(scalars.num_active):
@@ -131,19 +95,8 @@ def _add_active(chain: Chains, features: Integers, share: float, start: int, end
 
 
 @compiled
-def _add_inactive(plan: Plan, chain: Chains, features: Integers, count: int) -> int:
-    """List the inactive features that a Poisson process hits, when j covers a length of λ_j."""
-    ends, scalars = plan.cumulative_rates, chain.scalars
-    position = exponential(scalars)
-    while position < ends[-1]:
-        feature = _first_above(ends, position)
-        count = _add_if_inactive(chain, features, count, feature)
-        position = ends[feature] + exponential(scalars)
-    return count
-
-
-@compiled
-def _add_if_inactive(chain: Chains, features: Integers, count: int, feature: int) -> int:
+def _list_if_inactive(chain: Chains, features: Integers, count: int, feature: int) -> int:
+    """Append `feature` to the first `count` of `features` unless it is active. Return the count."""
     is_active = False
     for slot in range(chain.scalars.num_active):
         is_active |= chain.support[slot] == feature
@@ -155,7 +108,10 @@ def _add_if_inactive(chain: Chains, features: Integers, count: int, feature: int
 
 @compiled
 def _first_above(rising: Floats, value: float) -> int:
-    """The position that `np.searchsorted` would give, which takes numba seconds to compile."""
+    """Return the first position at which the sorted array `rising` exceeds `value`, by bisection.
+
+    `np.searchsorted` would do this too, but takes numba seconds to compile.
+    """
     low, high = 0, len(rising) - 1
     while low < high:
         middle = (low + high) // 2
@@ -167,63 +123,14 @@ def _first_above(rising: Floats, value: float) -> int:
 
 
 @compiled
-def fill_gram_row(risk: RiskArrays, members: WorkingSet, member: int, spike_index: int) -> None:
-    """Make sure that `members.gram` has this member's row, at this value of τ."""
-    if members.gram_spike_indices[member] == spike_index:
-        return
-    members.gram_spike_indices[member] = spike_index
-    feature, row = members.features[member], members.gram[member]
-    if spike_index == 0 and len(risk.gram):
-        for j in range(len(row)):
-            row[j] = risk.gram[feature, members.features[j]]
-    else:
-        correlate(risk, members, risk.columns[feature], spike_index, row)
-
-
-@compiled
-def correlate(
-    risk: RiskArrays, members: WorkingSet, vector: Floats, spike_index: int, out: Floats
-) -> None:
-    """Set `out` (w,) to Σ_i w_i·Φ_ij·vector_i for each member j."""
-    discounted = members.discounted
-    for i in range(len(vector)):
-        discounted[i] = risk.discounts[spike_index, i] * vector[i]
-    for j in range(len(out)):
-        column, total = risk.columns[members.features[j]], 0.0
-        for i in range(len(discounted)):
-            total += column[i] * discounted[i]
-        out[j] = total
-
-
-@compiled
-def fill_residual(risk: RiskArrays, chain: Chains, residual: Floats) -> None:
-    """Set `residual` (m,) to y − Φs."""
-    for i in range(len(residual)):
-        residual[i] = chain.y[i]
-    for slot in range(chain.scalars.num_active):
-        column, value = risk.columns[chain.support[slot]], chain.slab[slot]
-        for i in range(len(residual)):
-            residual[i] -= value * column[i]
-
-
-@compiled
 def draw_hyperparameters(
-    risk: RiskArrays, model: Model, chain: Chains, residual: Floats, spike_odds: Floats
-) -> None:
-    """Draw τ, β and t, given the chain's `residual` (m,). `spike_odds` (H,) is room to work in."""
-    _draw_spike_index(risk, model, chain, residual, spike_odds)
-    if model.learns_precision:
-        _draw_precision(risk, chain, residual)
-    _draw_slab_rate(model, chain)
-
-
-@compiled
-def _draw_spike_index(
     risk: RiskArrays, model: Model, chain: Chains, residual: Floats, odds: Floats
 ) -> None:
-    """Draw the spike's scale τ, with a learned β integrated out.
+    """Draw τ, β and t into the chain's scalars, given its `residual` y − Φs (m,).
 
-    Its odds are prior(τ)·Π_i w_i^½ times Q^(−n′/2), or times exp(−βQ/2) if β is fixed.
+    τ comes first, with a learned β integrated out. The odds of its H values, for which `odds` (H,)
+    is room, are prior(τ)·Π_i w_i^½ times Q^(−n′/2), or times exp(−βQ/2) if β is fixed. A learned β
+    is then drawn from Gamma(n′/2, rate Q/2), and raised to the chain's least precision.
     """
     scalars, most = chain.scalars, -math.inf
     for h in range(len(odds)):
@@ -242,25 +149,25 @@ def _draw_spike_index(
     h = choice(scalars, odds, total)
     if h >= 0:  # rounding can leave a sliver of the total to no τ
         scalars.spike_index = h
-
-
-@compiled
-def _draw_precision(risk: RiskArrays, chain: Chains, residual: Floats) -> None:
-    """Draw β ~ Gamma(n′/2, rate Q/2). It follows the draw of τ, which integrated β out."""
-    scalars = chain.scalars
-    error = squared_error(risk, residual, scalars.spike_index) + scalars.error_floor
-    precision = 2 * gamma(scalars, scalars.residual_dof / 2) / error
-    scalars.precision = max(precision, scalars.least_precision)
+    if model.learns_precision:
+        error = squared_error(risk, residual, scalars.spike_index) + scalars.error_floor
+        precision = 2 * gamma(scalars, scalars.residual_dof / 2) / error
+        scalars.precision = max(precision, scalars.least_precision)
+    _draw_slab_rate(model, chain)
 
 
 @compiled
 def _draw_slab_rate(model: Model, chain: Chains) -> None:
-    """Draw the t that turns the ball, with a learned R integrated out, into a Laplace slab.
+    """Compute ‖s‖₁ afresh, and draw the auxiliary rate t.
+
+    The uniform density on the ℓ1 ball has a factor k!/R^k, which ties the features together. Given
+    t, each active feature has the factor t/2 of a Laplace density in its place:
 
     a fixed R:    t ~ Gamma(k + 1, rate R),  and the prior ∝ π_J·(t/2)^k·1{‖s‖₁ ≤ R};
-    a learned R:  t ~ Gamma(k + ν, rate a),  and the prior ∝ π_J·(t/2)^k·e^(−ta)·k!/Γ(k + ν + 1),
+    a learned R:  t ~ Gamma(k + ν, rate a),  and the prior ∝ π_J·(t/2)^k·e^(−ta)·k!/Γ(k + ν + 1).
 
-    where a = max(R₀, ‖s‖₁).
+    π_J is the prior of the support. A learned R ~ Pareto(ν, R₀) is integrated out, which leaves
+    a = max(R₀, ‖s‖₁).
     """
     scalars = chain.scalars
     scalars.norm = 0.0
@@ -275,8 +182,67 @@ def _draw_slab_rate(model: Model, chain: Chains) -> None:
 
 @compiled
 def squared_error(risk: RiskArrays, residual: Floats, spike_index: int) -> float:
-    """The discounted squared error, Q = Σ_i w_i·residual_i²."""
+    """Return Q = Σ_i w_i·residual_i², under the rows' discounts w at this value of τ."""
     total = 0.0
     for i in range(len(residual)):
         total += risk.discounts[spike_index, i] * residual[i] * residual[i]
     return total
+
+
+@compiled
+def uniform(scalars: Scalars) -> float:
+    """Draw a number from the open interval (0, 1), and advance the chain's stream."""
+    bits = scalars.stream = scalars.stream + _INCREMENT
+    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST_FACTOR
+    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND_FACTOR
+    bits ^= bits >> np.uint64(31)
+    return (float(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@compiled
+def exponential(scalars: Scalars) -> float:
+    """Draw from the exponential distribution with mean 1."""
+    return -math.log(uniform(scalars))
+
+
+@compiled
+def normal(scalars: Scalars) -> float:
+    """Draw from the standard normal distribution, by the polar method."""
+    while True:
+        x, y = 2 * uniform(scalars) - 1, 2 * uniform(scalars) - 1
+        square = x * x + y * y
+        if square < 1:
+            return x * math.sqrt(-2 * math.log(square) / square)
+
+
+@compiled
+def gamma(scalars: Scalars, shape: float) -> float:
+    """Draw from Gamma(shape, rate 1), by the method of Marsaglia and Tsang (2000)."""
+    # The method needs a shape of at least 1, and Gamma(a) is Gamma(a + 1)·U^(1/a).
+    factor = 1.0
+    if shape < 1:
+        factor, shape = math.exp(-exponential(scalars) / shape), shape + 1
+    mode = shape - 1 / 3
+    while True:
+        x = normal(scalars)
+        root = 1 + x / math.sqrt(9 * mode)
+        cube = root * root * root
+        if cube > 0 and -exponential(scalars) < x * x / 2 + mode * (1 - cube + math.log(cube)):
+            return factor * mode * cube
+
+
+@compiled
+def choice(scalars: Scalars, odds: Floats, total: float) -> int:
+    """Draw the index i with probability odds[i]/total, and −1 with the probability that is left."""
+    remaining = uniform(scalars) * total
+    for index in range(len(odds)):
+        remaining -= odds[index]
+        if remaining < 0:
+            return index
+    return -1
+
+
+@compiled
+def passes(scalars: Scalars, log_ratio: float) -> bool:
+    """Make a Metropolis test: return True with probability min(1, exp(log_ratio)). NaN fails."""
+    return log_ratio >= 0 or log_ratio > -exponential(scalars)
