@@ -1,3 +1,5 @@
+"""The theorems' constants and the risk certificate, against their formulas and true risks."""
+
 import math
 
 import numpy as np

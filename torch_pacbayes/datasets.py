@@ -1,4 +1,8 @@
-"""Simulated regression problems whose truth is known. The same arguments give the same rows."""
+"""Simulated regression problems whose truth is known.
+
+Each function returns a `Simulation`. It draws from a generator of its own, so the same arguments
+give the same rows. The training rows are drawn first, and do not depend on the number of test rows.
+"""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -20,11 +24,11 @@ class Simulation:
     x: Tensor
     """The training inputs, shaped (n, p)."""
     y: Tensor
-    """Their targets, shaped (n,)."""
+    """The training targets, shaped (n,)."""
     x_test: Tensor
-    """The test inputs."""
+    """The test inputs, shaped (num_test_samples, p)."""
     y_test: Tensor
-    """Their targets."""
+    """The test targets, shaped (num_test_samples,)."""
     signal_test: Tensor
     """E[y | x] on the test rows, against which to take an excess risk."""
     coefficients: Tensor | None = None
@@ -64,6 +68,7 @@ def sparse_linear(
     coefficients[support] = generator.choice([-1.0, 1.0], sparsity)
 
     def draw(num_rows: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Draw x, y and the signal. The columns of x are a stationary AR(1) process."""
         columns = generator.standard_normal((num_features, num_rows))
         for j in range(1, num_features):
             columns[j] = correlation * columns[j - 1] + (1 - correlation**2) ** 0.5 * columns[j]
@@ -83,12 +88,20 @@ def friedman(
 ) -> Simulation:
     """Simulate y = 10·sin(πx₀x₁) + 20(x₂ − ½)² + 10x₃ + 5x₄ + noise, with x uniform in [0, 1]ᵖ.
 
-    The arguments are those of `sparse_linear`.
+    The signal is not linear, so the result has no `coefficients`.
+
+    Args:
+        num_samples: n, the number of training rows.
+        num_features: p, the number of columns. The signal depends on the first five alone.
+        noise_std: The standard deviation of the Gaussian noise.
+        num_test_samples: The number of further rows to test on.
+        seed: Seeds the simulation's own generator.
     """
     check_count("num_features", num_features, least=5)
     generator = _checked_generator(num_samples, num_test_samples, num_features, noise_std, seed)
 
     def draw(num_rows: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Draw x, y and the signal."""
         x = generator.random((num_rows, num_features))
         a, b, c, d, e = x.T[:5]
         signal = 10 * np.sin(np.pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e
@@ -101,13 +114,13 @@ def friedman(
 def _checked_generator(
     num_samples: int, num_test_samples: int, num_features: int, noise_std: float, seed: int
 ) -> np.random.Generator:
-    """Refuse a bad or too large simulation, or else make its generator."""
+    """Refuse bad arguments, and a simulation too large for the memory. Return its generator."""
     check_count("num_samples", num_samples, least=2)
     check_count("num_test_samples", num_test_samples, least=0)
     check_number("noise_std", noise_std, allow_zero=True)
     check_count("seed", seed, least=0)
     require_memory(
-        16 * (int(num_samples) + int(num_test_samples)) * int(num_features),
+        16 * (int(num_samples) + int(num_test_samples)) * int(num_features),  # x twice, in bytes
         torch.device("cpu"),
         f"Simulating {num_samples} + {num_test_samples} rows of {num_features} columns",
         "Lower num_samples or num_features.",
@@ -118,6 +131,6 @@ def _checked_generator(
 def _observed(
     x: np.ndarray, signal: np.ndarray, noise_std: float, generator: np.random.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The inputs, a noisy y and its signal, as tensors."""
+    """Add Gaussian noise to `signal` (n,) to make y. Return x, y and the signal as tensors."""
     y = signal + noise_std * generator.standard_normal(len(x))
     return torch.from_numpy(x), torch.from_numpy(y), torch.from_numpy(signal)

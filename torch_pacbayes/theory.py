@@ -1,17 +1,21 @@
-"""The paper's inverse temperature and oracle bounds, and a bound on the risk of one fit.
+"""The guarantees of Alquier and Lounici (2011) as numbers, and a bound on the risk of one fit.
 
-Theorems 2.1 and 3.1 of Alquier and Lounici (2011), as numbers.
+`exponential_weights_bound` and `gibbs_bound` evaluate the paper's oracle inequalities, theorems 2.1
+and 3.1, and `gibbs_inverse_temperature` gives the λ that the second one assumes. They need facts
+about the truth, such as its sparsity, and no data.
 
-A bound on the true risk of one sparse vector, from the training rows alone.
+`risk_certificate` bounds the true risk of one sparse vector θ from the training rows alone. The
+paper's prior m gives a support J of k features the probability π_J ∝ α^k/C(p, k), and is uniform in
+the ℓ1 ball of radius R on it. Let ρ be uniform on the ℓ1 ball of radius δ around θ, within θ's
+support. Then KL(ρ ‖ m) = log(1/π_J) + k·log(R/δ). For a loss of at most B, the PAC-Bayes-kl bound
+(Seeger 2002; Maurer 2004) says that with probability 1 − ε,
 
-Let ρ be uniform on the ℓ1 ball of radius δ around θ, within θ's support J. Against the paper's
-prior, KL(ρ ‖ m) = log(1/π_J) + k·log(R/δ). The PAC-Bayes-kl bound (Seeger 2002; Maurer 2004)
-holds for every ρ at once, so θ and δ may both be chosen on the data:
+    kl(training risk of ρ/B ‖ true risk of ρ/B) ≤ (KL(ρ ‖ m) + log(2√n/ε))/n,
 
-    kl(r(ρ)/B ‖ R(ρ)/B) ≤ (KL + log(2√n/ε))/n.
-
-A vector in that ball moves every prediction by at most Lδ, and so moves the root of either risk
-by at most Lδ. That carries the bound from ρ to θ itself, with no Monte Carlo.
+where kl is the divergence between two Bernoulli distributions. It holds for every ρ at once, so θ
+and δ may both be chosen on the data. If no feature exceeds L, a vector in that ball moves every
+prediction by at most Lδ, and so moves the root of either risk by at most Lδ. That carries the bound
+from ρ to θ itself, with no Monte Carlo.
 """
 
 import math
@@ -35,6 +39,10 @@ __all__ = [
     "risk_certificate",
 ]
 
+_LEAST_SAMPLES = 8  # the term log(2√n) of the PAC-Bayes-kl bound is proved from this n on
+_MOST_CANDIDATES = 100  # the most nonzeros in a vector that the certificate fits for itself
+_SHARE_OF_BALL = 0.99  # of R, that such a vector's ℓ1 norm may reach. The rest is room for δ.
+
 
 def exponential_weights_bound(
     *,
@@ -44,22 +52,22 @@ def exponential_weights_bound(
     noise_variance: float,
     size_ratio: float = 0.5,
 ) -> float:
-    """Theorem 2.1's bound on the error of exponential weights, beyond that of any s-sparse θ.
+    """Return theorem 2.1's bound on the error of exponential weights, beyond any s-sparse θ's.
 
         E‖f̂ − f‖²_n ≤ ‖f_θ − f‖²_n + (σ²/n)·[s·(4·log(pe/(sα)) + 1) + 4·log(1/(1 − α))]
 
-    This is the last term. It needs a fixed design, Gaussian noise of known σ², and λ = n/(4σ²).
+    The result is the last term. Here f is the regression function, and ‖·‖²_n is the mean square
+    over the rows. The theorem needs fixed inputs, Gaussian noise of known σ², and λ = n/(4σ²).
 
     Args:
         num_samples: n, the number of rows.
         num_features: p, the number of features.
         sparsity: s, the number of nonzeros in θ.
-        noise_variance: σ².
-        size_ratio: α of the prior.
+        noise_variance: σ², the variance of the noise.
+        size_ratio: α, by which each further feature multiplies the prior of a support's size.
     """
-    _check_subsets(num_samples, num_features, sparsity, size_ratio)
+    complexity = _complexity(num_samples, num_features, sparsity, size_ratio)
     check_number("noise_variance", noise_variance)
-    complexity = _complexity(num_features, sparsity, size_ratio)
     return noise_variance * (sparsity + 4 * complexity) / num_samples
 
 
@@ -72,7 +80,7 @@ def gibbs_inverse_temperature(
     dictionary_bound: float,
     radius: float,
 ) -> float:
-    """The inverse temperature λ = n/(2C₁) of theorem 3.1, with the constant of its proof:
+    """Return the inverse temperature λ = n/(2C₁) of theorem 3.1, with the constant of its proof:
 
         C₁ = max{8σ² + 2(2‖f‖∞ + L(2K+1))², 4L(2K+1)(ξ + ‖f‖∞ + L(K+½))}.
 
@@ -112,18 +120,24 @@ def gibbs_bound(
     size_ratio: float = 0.5,
     failure_probability: float = 0.05,
 ) -> float:
-    """Theorem 3.1's bound on the Gibbs mean's excess risk, which holds with probability 1 − ε:
+    """Return theorem 3.1's bound on the Gibbs mean's excess risk, true with probability 1 − ε:
 
         3L²/n² + (8C₁/n)·[s·log(K+1) + s·log(enp/(αs)) + log(2/(ε(1 − α)))].
 
     The best coefficients must have s nonzeros and an ℓ1 norm of at most K, and the estimator is
-    `GibbsAggregator.from_paper` at `gibbs_inverse_temperature`, which explains the other arguments.
+    `GibbsAggregator.from_paper` at `gibbs_inverse_temperature`, which defines C₁.
 
     Args:
+        num_samples: n, the number of rows.
+        noise_std: σ, with E[W²] ≤ σ² for the noise W.
+        noise_scale: ξ, with E|W|^k ≤ σ²·k!·ξ^(k−2) for k ≥ 3. For Gaussian noise ξ = σ will do.
+        target_bound: ‖f‖∞, the largest size of the regression function.
+        dictionary_bound: L, the largest size of any feature.
+        radius: K + 1, where K > 1.
         num_features: p, the number of features.
-        sparsity: s.
-        size_ratio: α of the prior.
-        failure_probability: ε.
+        sparsity: s, the number of nonzeros in the best coefficients.
+        size_ratio: α, by which each further feature multiplies the prior of a support's size.
+        failure_probability: ε, the chance over the training rows that the bound is false.
     """
     inverse_temperature = gibbs_inverse_temperature(
         num_samples=num_samples,
@@ -133,20 +147,17 @@ def gibbs_bound(
         dictionary_bound=dictionary_bound,
         radius=radius,
     )
-    _check_subsets(num_samples, num_features, sparsity, size_ratio)
+    divergence = _complexity(num_samples, num_features, sparsity, size_ratio)
     check_fraction("failure_probability", failure_probability)
-    divergence = _complexity(num_features, sparsity, size_ratio)
     divergence += sparsity * math.log(num_samples * radius) + math.log(2 / failure_probability)
     return 3 * (dictionary_bound / num_samples) ** 2 + 4 * divergence / inverse_temperature
 
 
-def _complexity(num_features: int, sparsity: int, size_ratio: float) -> float:
-    """The paper's bound on log(1/π_J): s·log(pe/(sα)) + log(1/(1 − α))."""
-    each = math.log(num_features * math.e / (max(1, sparsity) * size_ratio))
-    return sparsity * each - math.log1p(-size_ratio)
+def _complexity(num_samples: int, num_features: int, sparsity: int, size_ratio: float) -> float:
+    """Return the paper's bound on log(1/π_J) for s features: s·log(pe/(sα)) + log(1/(1 − α)).
 
-
-def _check_subsets(num_samples: int, num_features: int, sparsity: int, size_ratio: float) -> None:
+    Sizes for which the theorems do not hold are refused.
+    """
     check_count("num_samples", num_samples, least=1)
     check_count("num_features", num_features, least=1)
     check_count("sparsity", sparsity, least=0)
@@ -156,11 +167,8 @@ def _check_subsets(num_samples: int, num_features: int, sparsity: int, size_rati
             f"The theorems need sparsity ≤ min(num_samples, num_features) = "
             f"{min(num_samples, num_features)}, beyond which the prior is zero, but got {sparsity}."
         )
-
-
-_LEAST_SAMPLES = 8
-_MOST_CANDIDATES = 100
-_SHARE_OF_BALL = 0.99  # a fitted vector leaves the rest as room for δ
+    each = math.log(num_features * math.e / (max(1, sparsity) * size_ratio))
+    return sparsity * each - math.log1p(-size_ratio)
 
 
 @dataclass(frozen=True)
@@ -174,11 +182,11 @@ class RiskCertificate:
     risk_bound: float
     """The bound on the risk."""
     coefficients: Tensor
-    """The vector (p,) that it is for."""
+    """The coefficients (p,) of the predictor whose risk is bounded."""
     empirical_risk: float
     """The mean of the same loss over the training rows."""
     loss_bound: float
-    """Where the squared error is truncated."""
+    """The value at which the squared error is truncated."""
     failure_probability: float
     """The chance, over the training rows, that the bound is false."""
 
@@ -224,13 +232,14 @@ def risk_certificate(
     prior = SubsetPrior(num_features, min(design.shape), size_ratio)
 
     def certify(theta: Tensor) -> RiskCertificate:
+        """Return the certificate of `theta` (p,), at the best δ on a logarithmic grid."""
         errors = responses - (design @ theta).clamp(-target_bound, target_bound)
         risk = float(errors.square().clamp_max(largest_loss).mean())
         size = theta.count_nonzero().double()
         widths = (radius - theta.abs().sum()) * torch.logspace(0, -8, 161).to(theta)  # δ
         divergence = size * (radius / widths).log() - prior.log_subset(size)
         budget = (divergence + math.log(2 * num_samples**0.5 / failure_probability)) / num_samples
-        slack = (dictionary_bound * widths).where(size > 0, 0.0)
+        slack = (dictionary_bound * widths).where(size > 0, 0.0)  # Lδ; at θ = 0, ρ is a point
         share = ((risk**0.5 + slack).square() / largest_loss).clamp_max(1)
         bound = ((largest_loss * _inverse_kl(share, budget)).sqrt() + slack).square().min()
         bound = bound.clamp_max(largest_loss)
@@ -243,36 +252,36 @@ def risk_certificate(
 
 
 def _inverse_kl(share: Tensor, budget: Tensor) -> Tensor:
-    """The largest q with kl(share ‖ q) ≤ budget, by bisection and rounded up."""
+    """Return the largest q with kl(share ‖ q) ≤ budget, by bisection. It errs only upward."""
     low, high = share, torch.ones_like(share)
     for _ in range(50):
         middle = (low + high) / 2
         kl = torch.xlogy(share, share / middle) + torch.xlogy(1 - share, (1 - share) / (1 - middle))
+        # A NaN moves neither end, so that `high` stays a valid bound.
         low, high = middle.where(kl <= budget, low), high.where(~(kl > budget), middle)
     return high
 
 
-def _candidates(
-    design: Tensor, responses: Tensor, radius: float, size_ratio: float
-) -> list[Tensor]:
-    """Least squares on the 0, 1, 2, … likeliest features. Any vector would be valid here."""
-    sampler = ProjectedLangevin(num_chains=8, num_steps=20, tolerance=1e6)
+def _candidates(features: Tensor, y: Tensor, radius: float, size_ratio: float) -> list[Tensor]:
+    """Return vectors (p,) worth certifying: least squares on the 0, 1, 2, … likeliest features.
+
+    A short run of the Gibbs posterior ranks the features. The fits go one feature past those with
+    an inclusion probability over 0.1, and each is projected into the ball.
+    """
     model = GibbsAggregator(
         spike_scale=0,
         size_ratio=size_ratio,
-        sampler=sampler,
+        sampler=ProjectedLangevin(num_chains=8, num_steps=20, tolerance=1e6),
         standardize=False,
         fit_intercept=False,
     )
     # The bound holds for any vector, whatever is wrong with the fit that proposed it.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        inclusion = model.fit(design, responses).posterior.inclusion
-    count = min(int((inclusion > 0.1).sum()) + 1, _MOST_CANDIDATES, *design.shape)
+        inclusion = model.fit(features, y).posterior.inclusion
+    count = min(int((inclusion > 0.1).sum()) + 1, _MOST_CANDIDATES, *features.shape)
     order, candidates = inclusion.topk(count).indices, [torch.zeros_like(inclusion)]
     for size in range(1, count + 1):
-        fit = project(
-            torch.linalg.pinv(design[:, order[:size]]) @ responses, _SHARE_OF_BALL * radius
-        )
+        fit = project(torch.linalg.pinv(features[:, order[:size]]) @ y, _SHARE_OF_BALL * radius)
         candidates.append(candidates[0].index_put((order[:size],), fit))
     return candidates
 
@@ -280,13 +289,14 @@ def _candidates(
 def _checked_rows(
     features: Data, y: Data, dictionary_bound: float, target_bound: float
 ) -> tuple[Tensor, Tensor]:
-    design, responses = as_tensor(features, "features"), as_tensor(y, "y")
-    design, responses = design.detach().double(), responses.detach().double()
-    if (
-        design.ndim != 2
-        or design.shape[1] == 0
-        or responses.shape not in (design.shape[:1], design[:, :1].shape)
-    ):
+    """Return `features` (n, p) and `y` (n,) as float64 tensors on one device.
+
+    Wrong shapes, too few rows, and values that are not finite or break their bound are refused.
+    """
+    design = as_tensor(features, "features").detach().double()
+    responses = as_tensor(y, "y").detach().double()
+    is_table = design.ndim == 2 and design.shape[1] > 0
+    if not is_table or responses.shape not in ((len(design),), (len(design), 1)):
         raise ValueError(
             f"A certificate takes features (n, p) and one target (n,), but got "
             f"{tuple(design.shape)} and {tuple(responses.shape)}."
@@ -310,6 +320,10 @@ def _checked_rows(
 
 
 def _checked_coefficients(coefficients: Data, design: Tensor, radius: float) -> Tensor:
+    """Return a copy (p,) of `coefficients`, in the dtype and on the device of the features.
+
+    `design` (n, p) holds those features. A vector that the prior cannot reach is refused.
+    """
     theta = as_tensor(coefficients, "coefficients").detach().to(design, copy=True)
     if theta.shape != design.shape[1:]:
         raise ValueError(

@@ -1,16 +1,28 @@
-"""Exponential weights over all 2^p subsets, by doubling a batch of Schur complements.
+"""Exponential weights computed exactly, as a sum over all 2^p subsets of the features.
 
-The Gram matrix of [Φ, y] is the root of a binary tree. A node's first child leaves its leading
-feature out, and its second eliminates it. A leaf is then RSS_J. Back-substitution is linear, so
-Σ w_J θ̂_J is summed on the way back up, and no θ̂_J is ever formed. The batch is the last
-dimension, and bit j of a leaf's number says whether feature j is in.
+The estimate is Σ_J w_J·θ̂_J, where θ̂_J is the least-squares fit on the subset J, and its
+probability w_J depends on its prior and on its residual sum of squares RSS_J.
+
+No subset is fitted on its own. The Gram matrix of [Φ, y] is the root of a binary tree. A node's
+first child leaves the node's leading feature out, and its second child eliminates that feature,
+which gives a Schur complement. A leaf is then the one number RSS_J. Back-substitution is linear,
+so Σ w_J·θ̂_J is summed on the way back up, and no θ̂_J is ever formed.
+
+All the nodes of a depth form one batch, in the last dimension, which doubles at each depth. To
+bound the memory, the *top* of the tree decides the first features, and the *branch* under each of
+its nodes then decides the rest. So the subsets form a table (top nodes, leaves of a branch). Bit j
+of a row's number says whether feature j is in, and a column's bits do so for the branch's features.
+
+A feature's *pivot* is the squared norm of what the features before it in J leave of its column. A
+pivot near zero marks a dependent column, and is skipped.
 """
 
 import math
-from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from .._model.risk import Draws
 from .._model.subset_target import fitted_slabs, with_sampling_noise
@@ -19,16 +31,16 @@ from .._support.tensors import LEAST_PIVOT, resample
 from ._diagnostics import Diagnostics
 from ._sampler import KEPT_DRAWS, Failure, Run, Sample, Selection
 
-_BRANCH_DEPTH = 16  # the features decided at once, whose temporaries stay in the cache
-_POPULATION = 2**15
-# A ridge this faint gives the minimum-norm fit to about seven digits: less would cost them to
-# rounding, and more to bias.
+_BRANCH_DEPTH = 16  # the features that a branch decides: so few that its tensors stay in the cache
+_POPULATION = 2**15  # the subsets that are drawn, for the spread of the coefficients
+# A ridge this faint, as a share of a column's squared norm, gives the minimum-norm fit to about
+# seven digits. A smaller one would lose them to rounding, and a larger one to bias.
 _MINIMUM_NORM_RIDGE = 3e-9
-_MOST_CONDITION = 1e5
+_MOST_CONDITION = 1e5  # of Φ. The Gram matrix squares it, and so keeps only about six digits.
 
 
 class ExponentialWeightsEnumeration(Run):
-    """A run of two passes: each subset's probability, and then the mean."""
+    """The run of the `Exact` sampler for exponential weights. It takes a single block of work."""
 
     def __init__(self, target: Target, generator: Generator) -> None:
         self._target, self._generator = target, generator
@@ -36,26 +48,27 @@ class ExponentialWeightsEnumeration(Run):
         self._gram = rows @ rows.T
         self._least_pivots = LEAST_PIVOT * self._gram.diagonal()[:-1]
         self._num_top = max(0, target.risk.num_features - _BRANCH_DEPTH)
-        self._probabilities: Tensor | None = None  # (top nodes, leaves under each)
-        self._mean: Tensor | None = None
 
     def advance(self) -> dict[str, float]:
-        if self._probabilities is None:
-            self._probabilities, self._dependent = self._weigh()
-            return {"steps": 1}
-        self._mean = self._average(self._gram, self._least_pivots, ~self._dependent)
-        if self._dependent.any():
+        """Compute each subset's probability, and then the mean of the fits. That ends the run."""
+        self._probabilities, is_dependent = self._weigh()
+        self._mean = self._average(self._gram, self._least_pivots, ~is_dependent)
+        if is_dependent.any():
             # A skipped pivot gives some solution, but not the one of minimum norm.
-            ridge = torch.diag(torch.nn.functional.pad(self._null_space_ridge(), (0, 1)))
-            self._mean += self._average(self._gram + ridge, 0 * self._least_pivots, self._dependent)
+            ridge = torch.diag(pad(self._null_space_ridge(), (0, 1)))
+            self._mean += self._average(self._gram + ridge, 0 * self._least_pivots, is_dependent)
         self.done = True
-        return {"steps": 2}
+        return {"steps": 1}
 
     def result(self, output: int = 0) -> Sample:
-        assert self._probabilities is not None, "the run is not done"
+        """Return the exact mean and inclusion probabilities, with draws for all else.
+
+        Subsets are drawn by their probabilities. The distinct ones, with their fits and shares, are
+        the population. The one "chain" is resampled from that, and gets each fit's sampling noise.
+        """
         target, probabilities = self._target, self._probabilities
-        top, low = probabilities.sum(1), probabilities.sum(0)
-        inclusion = torch.cat([each @ _all_subsets(each).double() for each in (top, low)])
+        margins = probabilities.sum(1), probabilities.sum(0)  # of the top, and of a branch
+        inclusion = torch.cat([each @ _all_subsets(each).double() for each in margins])
         drawn = resample(probabilities.flatten(), _POPULATION, self._generator)
         chosen, counts = drawn.unique(return_counts=True)
         population, shares = self._draws(chosen), counts.double() / _POPULATION
@@ -74,62 +87,65 @@ class ExponentialWeightsEnumeration(Run):
             extra_variance=variance,
         )
 
-    def _branches(
-        self, gram: Tensor, least: Tensor
-    ) -> tuple[list[Tensor], Tensor, Iterator[tuple[list[Tensor], Tensor, Tensor]]]:
-        """The top of the tree, and then the subtree under each of its nodes in turn."""
-        rows, nodes, dependent = _descend(gram[:, :, None], least[: self._num_top])
-        below = (_descend(node, least[self._num_top :]) for node in nodes.split(1, dim=2))
-        return rows, dependent, below
-
     def _weigh(self) -> tuple[Tensor, Tensor]:
-        """Each subset's probability w_J, and whether it is possible but has dependent columns."""
-        target, num_features = self._target, self._target.risk.num_features
-        _, top_dependent, branches = self._branches(self._gram, self._least_pivots)
-        probabilities = self._gram.new_empty(2**self._num_top, 2 ** (num_features - self._num_top))
-        dependent = torch.empty_like(probabilities, dtype=torch.bool)
-        every_size = torch.arange(num_features + 1).to(probabilities)
-        log_priors = target.log_prior(every_size, norm=torch.zeros_like(every_size))
-        top, low = _all_subsets(probabilities[:, 0]), _all_subsets(probabilities[0])
-        sizes, features = low.sum(1), torch.arange(num_features, device=low.device)
-        for node, (_, errors, flags) in enumerate(branches):
-            log_likelihood = target.log_likelihood(errors.flatten().clamp_min(0))
-            probabilities[node] = log_priors[sizes + node.bit_count()] + log_likelihood
-            dependent[node] = (flags | top_dependent[node]) & (probabilities[node] > -math.inf)
-        for bits, own, table in (
-            (top, features[: self._num_top], probabilities.T),
-            (low, features[self._num_top :], probabilities),
-        ):
-            table += target.prior.log_product(own.where(bits == 1, num_features))
-        probabilities.sub_(probabilities.max()).exp_()
-        return probabilities.div_(probabilities.sum()), dependent
+        """Return two tables of the subsets: their probabilities w_J, and which are dependent.
 
-    def _average(self, gram: Tensor, least: Tensor, included: Tensor) -> Tensor:
-        """The sum of the fits, Σ w_J θ̂_J, over the `included` subsets."""
-        assert self._probabilities is not None
-        top_rows, _, branches = self._branches(gram, least)
-        sums = [
-            _ascend(rows, -self._probabilities[node].where(included[node], 0.0)[None])
-            for node, (rows, _, _) in enumerate(branches)
-        ]
+        The second marks the subsets that the prior allows and that have dependent columns.
+        """
+        target, num_features, num_top = self._target, self._target.risk.num_features, self._num_top
+        _, nodes, top_skipped = _descend(self._gram[:, :, None], self._least_pivots[:num_top])
+        logits = self._gram.new_empty(2**num_top, 2 ** (num_features - num_top))
+        is_dependent = torch.empty_like(logits, dtype=torch.bool)
+        every_size = torch.arange(num_features + 1).to(logits)
+        log_priors = target.log_prior(every_size, norm=torch.zeros_like(every_size))
+        in_top, in_branch = _all_subsets(logits[:, 0]), _all_subsets(logits[0])
+        sizes, features = in_branch.sum(1), torch.arange(num_features, device=logits.device)
+        for number, node in enumerate(nodes.split(1, dim=2)):
+            _, errors, skipped = _descend(node, self._least_pivots[num_top:])
+            log_likelihood = target.log_likelihood(errors.flatten().clamp_min(0))
+            logits[number] = log_priors[sizes + number.bit_count()] + log_likelihood
+            is_dependent[number] = (skipped | top_skipped[number]) & (logits[number] > -math.inf)
+        # These add the features' prior weights. The index p stands for a feature that is left out.
+        logits.T.add_(target.prior.log_product(features[:num_top].where(in_top, num_features)))
+        logits.add_(target.prior.log_product(features[num_top:].where(in_branch, num_features)))
+        odds = logits.sub_(logits.max()).exp_()
+        return odds.div_(odds.sum()), is_dependent
+
+    def _average(self, gram: Tensor, least_pivots: Tensor, included: Tensor) -> Tensor:
+        """Return Σ w_J·θ̂_J (p,) over the subsets that the table `included` marks.
+
+        The fits are those under `gram` (p + 1, p + 1), with pivots up to `least_pivots` skipped.
+        """
+        top_rows, nodes, _ = _descend(gram[:, :, None], least_pivots[: self._num_top])
+        sums = []
+        for number, node in enumerate(nodes.split(1, dim=2)):
+            rows, _, _ = _descend(node, least_pivots[self._num_top :])
+            weights = self._probabilities[number].where(included[number], 0.0)
+            sums.append(_ascend(rows, -weights[None]))
         return _ascend(top_rows, torch.cat(sums, dim=1))[:-1, 0]
 
+    @cached_property
     def _unit_spectrum(self) -> tuple[Tensor, Tensor]:
-        """The singular values (p,) and right vectors of Φ with its columns at unit norm."""
+        """The singular values (p,) and right singular vectors (p, p) of Φ with unit columns."""
         columns = self._target.risk.columns[:-1]
         unit = columns / columns.norm(dim=1, keepdim=True).clamp_min(1e-300)
-        vectors, values, _ = torch.linalg.svd(torch.nn.functional.pad(unit, (0, len(unit))))
+        # The rows of zeros ensure p singular values, however few rows there are.
+        vectors, values, _ = torch.linalg.svd(pad(unit, (0, len(unit))))
         return values, vectors
 
     def _null_space_ridge(self) -> Tensor:
-        """One ridge for all the columns that take part in a dependence, and none for the rest."""
-        values, vectors = self._unit_spectrum()
+        """Return a ridge (p,) that is faint and equal on all dependent columns, and 0 on the rest.
+
+        As an equal ridge goes to zero, its fit tends to the least-squares fit of minimum norm.
+        """
+        values, vectors = self._unit_spectrum
         involved = vectors[:, values.square() <= LEAST_PIVOT].norm(dim=1) > 1e-7
         scale = self._gram.diagonal()[:-1][involved].mean().nan_to_num(0.0)
         return (_MINIMUM_NORM_RIDGE * scale).where(involved, 0.0)
 
     def _rounding_failure(self) -> Failure | None:
-        values, _ = self._unit_spectrum()
+        """Return a warning if the columns are nearly dependent. Exact dependence does no harm."""
+        values, _ = self._unit_spectrum
         present = values[values > 1e-13 * values[0]]
         if len(present) == 0 or present[0] < _MOST_CONDITION * present[-1]:
             return None
@@ -139,10 +155,11 @@ class ExponentialWeightsEnumeration(Run):
         )
 
     def _draws(self, positions: Tensor) -> Draws:
-        """The subsets at `positions` in the flattened probabilities, with their fits."""
+        """Return the subsets at `positions` (N,) in the flattened table, each with its fit."""
         target, count = self._target, self._target.risk.num_features
-        num_low = count - self._num_top
-        numbers = (positions >> num_low) | ((positions % 2**num_low) << self._num_top)
+        depth = count - self._num_top
+        # A position has the branch's bits lowest. In `numbers`, bit j is that of feature j.
+        numbers = (positions >> depth) | ((positions % 2**depth) << self._num_top)
         features = torch.arange(count, device=positions.device)
         index = features.where((numbers[:, None] >> features) & 1 == 1, count).sort(1).values
         index = index[:, : max(1, int((index != count).sum(1).max()))]
@@ -152,9 +169,10 @@ class ExponentialWeightsEnumeration(Run):
 
 
 def _descend(nodes: Tensor, least_pivots: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
-    """Decide one feature for each of `least_pivots`, from `nodes` (d, d, 1).
+    """Go down the tree from one node (d, d, 1), and decide a feature for each of `least_pivots`.
 
-    Returns each depth's eliminated rows, the deepest nodes, and which of those skipped a pivot.
+    With q of those, it returns the eliminated rows over their pivots at each depth, for `_ascend`;
+    the deepest nodes (d − q, d − q, 2^q); and which of these nodes (2^q,) skipped a pivot.
     """
     rows, dependent = [], nodes.new_zeros(1, dtype=torch.bool)
     for least in least_pivots:
@@ -167,7 +185,11 @@ def _descend(nodes: Tensor, least_pivots: Tensor) -> tuple[list[Tensor], Tensor,
 
 
 def _ascend(rows: list[Tensor], sums: Tensor) -> Tensor:
-    """Carry Σ w·(θ, −1), shaped (d, nodes), up the tree, solving for one feature at each depth."""
+    """Go back up the `rows` of `_descend`, and solve for one more coefficient at each depth.
+
+    `sums` (d, nodes) holds Σ w_J·(θ̂_J, −1) over the leaves under each node, for the features that
+    are decided below it. The result (d + depths, 1) holds that sum for the node at the start.
+    """
     for row in reversed(rows):
         without, within = sums.chunk(2, dim=1)
         sums = torch.cat([-(row * within).sum(0, keepdim=True), without + within])
@@ -175,6 +197,6 @@ def _ascend(rows: list[Tensor], sums: Tensor) -> Tensor:
 
 
 def _all_subsets(values: Tensor) -> Tensor:
-    """The bits (2^q, q) of every position in `values` (2^q,)."""
+    """Return the q bits of every position in `values` (2^q,), lowest first, as a mask (2^q, q)."""
     bits = torch.arange(len(values).bit_length() - 1, device=values.device)
-    return (torch.arange(len(values), device=values.device)[:, None] >> bits) & 1
+    return (torch.arange(len(values), device=values.device)[:, None] >> bits) & 1 == 1

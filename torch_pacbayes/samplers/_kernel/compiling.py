@@ -27,8 +27,9 @@ def _jit(**options: Any) -> Callable[[_Function], _Function]:
     A division by zero gives an infinity or NaN, as in NumPy. Arithmetic may be reordered, so that
     loops vectorize. The fast-math flags "nnan" and "ninf" stay off, since infinities carry meaning.
     """
-    fastmath = {"reassoc", "contract", "arcp", "nsz"}
-    return numba.njit(error_model="numpy", fastmath=fastmath, no_cfunc_wrapper=True, **options)
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
+    decorator: Any = numba.njit(fastmath={"reassoc", "contract", "arcp", "nsz"}, **options)
+    return decorator
 
 
 compiled = _jit(no_cpython_wrapper=True, _nrt=False, forceinline=True)
