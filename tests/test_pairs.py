@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -70,6 +71,17 @@ def test_held_out_rows_of_weight_zero_are_as_if_absent(tmp_path):
     assert "RMSE" in first
     with pytest.raises(ValueError, match="Every held-out row has a weight of zero"):
         plots.predictions(model, X, Y, sample_weight=0 * weights, ax=Figure().add_subplot())
+
+
+def test_a_classifiers_held_out_rows_have_their_weights_checked():
+    model = GibbsAggregator(likelihood="bernoulli", sampler=SHORT).fit(X, CLASSES)
+    with pytest.raises(ValueError, match="Every held-out row has a weight of zero"):
+        plots.predictions(model, X, CLASSES, sample_weight=np.zeros(80))
+    x, y, weights = pd.DataFrame(X.numpy()), pd.Series(CLASSES), pd.Series(np.arange(80.0))
+    with pytest.warns(UserWarning, match="in different orders"):
+        plots.predictions(model, x, y, sample_weight=weights[::-1], ax=Figure().add_subplot())
+    with pytest.raises(ValueError, match="one label for each"):
+        plots.predictions(model, X, CLASSES[:9])
 
 
 def test_the_certificate_takes_any_noise_without_a_warning():

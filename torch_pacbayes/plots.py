@@ -1,8 +1,8 @@
 """Plots of a fitted aggregator.
 
-Each draws on `ax`, or on a new pyplot figure, and returns the axes. `target` picks a column of y,
-by its name or its position. For a "categorical" fit it picks a class, by its label or else its
-position.
+Each function draws on `ax`, or on a new pyplot figure, and returns the axes. `target` picks a
+column of y, by its name or its position. For a "categorical" fit it picks a class, by its label or
+else its position. `level` is the probability of an interval.
 """
 
 from numbers import Real
@@ -17,19 +17,22 @@ from ._modules.effects import InputEffects
 from ._posterior.importance import GroupEffects
 from ._posterior.summary import Summary
 from ._report import drawing
-from ._report.held_out import HeldOut, HeldOutClasses
-from ._report.tables import feature_spreads, predicted_name, response_name, watched_draws
+from ._report.held_out import HeldOutClasses, predict_held_out
+from ._report.tables import predicted_name, response_name, watched_draws
 from ._support.messages import check_count, check_fraction, listed, shortened
 
 __all__ = ["coefficients", "effects", "inclusion", "predictions", "traces"]
 
-_MOST_CATEGORIES = 40
+_MOST_CATEGORIES = 40  # the categories of one input that `effects` shows
 
 
 def inclusion(
     model: Aggregator, *, top: int = 20, target: int | str = 0, ax: Axes | None = None
 ) -> Axes:
-    """A bar for the inclusion probability of each of the `top` likeliest groups."""
+    """Draw a bar for the inclusion probability of each of the `top` likeliest groups of features.
+
+    Groups whose probabilities agree to two decimals are ordered by their importance.
+    """
     check_count("top", top, least=1)
     summary, response = _response_of(model, target)
     model.posterior.inclusion  # noqa: B018, since reading it gives any warning that is due
@@ -49,18 +52,18 @@ def coefficients(
     target: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The `top` largest coefficients with their credible intervals.
+    """Draw the `top` largest coefficients with their credible intervals.
 
-    Each is multiplied by its feature's standard deviation, so that they can be compared.
+    Each coefficient is multiplied by its feature's standard deviation, so that they compare.
     """
     check_count("top", top, least=1)
     summary, response = _response_of(model, target)
     parts = model.posterior.mean, *model.posterior.interval(level)
     values = np.stack([each.view(len(summary.estimates), -1)[response].cpu() for each in parts])
-    values = values * feature_spreads(summary)
+    values = values * summary.groups.spreads.numpy(force=True)
     shown = np.argsort(-np.abs(values[0]), kind="stable")[:top]
     names, ax = [summary.feature_names[each] for each in shown], _axes(ax, len(shown))
-    label = f"{_effect_label(summary, response)} of one standard deviation"
+    label = f"effect on {predicted_name(summary, response)} of one standard deviation"
     drawing.draw_intervals(ax, names, values[:, shown], label, len(summary.feature_names))
     return ax
 
@@ -73,19 +76,20 @@ def effects(
     target: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The curve of the input `name`, or its categories, with a credible band.
+    """Draw the curve of the input `name` in a credible band, or an interval for each category.
 
     The curve is the prediction with that input set to each value in its training range, averaged
     over the other inputs, and centred on zero. The band holds at each value on its own.
-    `name` may be a position, and by default is the leading input.
+    `name` may be a position, and by default is the most important input.
     """
     check_fraction("level", level)
     summary, response = _response_of(model, target)
     inputs = InputEffects(model, response)
     name = next(inputs.leading())[0] if name is None else inputs.name_of(name)
     curve = inputs.curve(name, level)
+    label = f"effect on {predicted_name(summary, response)}"
     ax = _axes(ax, min(_MOST_CATEGORIES, len(curve.categories or ())))
-    drawing.draw_curve(ax, curve, name, _effect_label(summary, response), _MOST_CATEGORIES)
+    drawing.draw_curve(ax, curve, name, label, _MOST_CATEGORIES)
     return ax
 
 
@@ -99,19 +103,19 @@ def predictions(
     target: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The predictions of held-out rows against their `y`, orange where the interval misses it.
+    """Draw the predictions of held-out rows against their `y`, orange where the interval misses.
 
-    For a classifier it is the plot of calibration: how often each probability came true.
+    A classifier gets a plot of its calibration instead: how often each probability came true.
     `sample_weight` holds the rows' weights, as in `fit`.
     """
     summary, response = _response_of(model, target)
-    if summary.classes:
-        bins = HeldOutClasses.of(model, x, y, sample_weight, level).reliability()
-        drawing.draw_reliability(ax := _axes(ax), bins, summary.classes)
-        return ax
-    rows, ax = HeldOut.of(model, x, y, sample_weight, level), _axes(ax)
-    name = response_name(summary, response)
-    drawing.draw_predictions(ax, rows.y[:, response], rows.predictions[:, :, response], name)
+    rows = predict_held_out(model, x, y, sample_weight, level)
+    ax = _axes(ax)
+    if isinstance(rows, HeldOutClasses):
+        drawing.draw_reliability(ax, rows.reliability(), summary.classes or ())
+    else:
+        name = response_name(summary, response)
+        drawing.draw_predictions(ax, rows.y[:, response], rows.predictions[:, :, response], name)
     return ax
 
 
@@ -122,9 +126,9 @@ def traces(
     target: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """A line for each of up to eight chains: a `feature`'s coefficient, or the noise variance.
+    """Draw the trace of a `feature`'s coefficient, as a line for each of up to eight chains.
 
-    A classifier has its intercept in place of that.
+    With no `feature` the trace is of the noise variance, or for a classifier of the intercept.
     """
     summary, response = _response_of(model, target)
     chosen = [] if feature is None else find_features([feature], summary.feature_names, "feature")
@@ -139,6 +143,7 @@ def traces(
 
 
 def _response_of(model: Aggregator, target: object) -> tuple[Summary, int]:
+    """Return the record of the model's fit, and the position of the column or class `target`."""
     summary = checked_fit(model).summary
     count, names = len(summary.estimates), summary.response_names or ()
     names = tuple(summary.response_labels) if summary.classes else names
@@ -150,13 +155,10 @@ def _response_of(model: Aggregator, target: object) -> tuple[Summary, int]:
     raise ValueError(f"There is no target {target!r}. Give an index below {count}{known}.")
 
 
-def _effect_label(summary: Summary, response: int) -> str:
-    return f"effect on {predicted_name(summary, response)}"
-
-
 def _axes(ax: Axes | None, num_rows: int = 0) -> Axes:
+    """Return `ax`, or if it is None those of a new figure, tall enough for `num_rows` labels."""
     if ax is None:
-        from matplotlib import pyplot  # only now, since it starts a backend
+        from matplotlib import pyplot  # imported only here, since it starts a backend
 
         height = max(2.0, 1.1 + 0.22 * num_rows) if num_rows else 4.0
         return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]

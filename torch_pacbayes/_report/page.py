@@ -1,10 +1,17 @@
-"""A model's report: the answer first, and then the detail."""
+"""A fitted model's report, as one HTML page: the answer first, and then the detail.
+
+This file gathers the numbers and draws the figures, and the template `report.html` has the words
+and the layout. The figures are embedded, so the page needs no network and no other file.
+
+A *response* is a column of y, or one logit of a classifier, and has sections of its own. A *group*
+is the features that are reported on together, such as all those of one input. Its *importance* is
+the standard deviation of its part of the prediction.
+"""
 
 import itertools
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,33 +25,26 @@ from .._modules.effects import InputEffects, NoCurve
 from .._posterior.posterior import figure_text
 from .._support.files import replacing
 from .drawing import as_uri, draw_curve, draw_predictions, draw_reliability, draw_traces
-from .held_out import HeldOut, HeldOutClasses
-from .tables import (
-    LEVEL,
-    Tables,
-    feature_spreads,
-    leading_rows,
-    predicted_name,
-    response_name,
-    watched_draws,
-)
+from .held_out import HeldOut, HeldOutClasses, predict_held_out
+from .tables import LEVEL, Tables, leading_rows, predicted_name, response_name, watched_draws
 
+# The page shows so many responses, so many curves for each, and so many categories in a curve.
 _MOST_RESPONSES, _MOST_CURVES, _MOST_CATEGORIES = 8, 6, 12
-_FEWEST_ROWS, _MOST_ROWS = 5, 15
-_MOST_RANKED = 128  # inputs of a network, each of which costs a pass through it
-_LEAST_SHARE = 0.2  # of the top importance, from which an unlikely input gets a curve
+_FEWEST_ROWS, _MOST_ROWS = 5, 15  # in a table
+_MOST_RANKED = 128  # the inputs of a network that may be ranked, at a pass through it for each
+_LEAST_SHARE = 0.2  # of the top importance, above which even an unlikely input gets a curve
 
 
 @dataclass(frozen=True)
 class JobFacts:
-    """What `train` knows of a model, and the model does not."""
+    """What the `train` command knows of a fit, and the model itself does not."""
 
-    num_rows: int
+    num_rows: int  # that were fitted
     seconds: float
-    findings: Sequence[str]  # with the file's row numbers, and remedies as overrides
-    remarks: Sequence[str]
-    notes: Sequence[str]  # on the table
-    truth: np.ndarray | None  # (p,) the true coefficients
+    findings: Sequence[str]  # the model's faults, with the file's row numbers and Hydra remedies
+    remarks: Sequence[str]  # on settings that change how the figures are to be read
+    notes: Sequence[str]  # on what was done to the table
+    truth: np.ndarray | None  # (p,) the true coefficients of a simulation
 
 
 def write_report(
@@ -66,8 +66,7 @@ def write_report(
         raise ValueError(
             "Held-out rows need both x and y, and cannot be a loader. Give both, or neither."
         )
-    kind = HeldOutClasses if checked_fit(model).summary.classes else HeldOut
-    held_out = None if x is None else kind.of(model, x, y, sample_weight, LEVEL)
+    held_out = None if x is None else predict_held_out(model, x, y, sample_weight, LEVEL)
     page = render_report(Tables(model), held_out)
     with replacing(path) as file:
         file.write(page)
@@ -76,6 +75,10 @@ def write_report(
 def render_report(
     tables: Tables, held_out: HeldOut | HeldOutClasses | None, job: JobFacts | None = None
 ) -> bytes:
+    """Return the report on the model of `tables`, as UTF-8 HTML.
+
+    It has test scores if rows were `held_out`, and the facts of the `job` if `train` made the fit.
+    """
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -84,45 +87,41 @@ def render_report(
         lstrip_blocks=True,
     )
     environment.filters["figure"] = figure_text
-    model, summary = tables.model, tables.summary
-    positions, diagnostics = range(len(summary.estimates)), model.posterior.diagnostics
-    findings = [each.message() for each in summary.findings]
-    numbers = held_out if isinstance(held_out, HeldOut) else None
+    model, summary, diagnostics = tables.model, tables.summary, tables.model.posterior.diagnostics
+    names = [response_name(summary, each) for each in range(len(summary.estimates))]
+    title = f"Sparse regression of {', '.join(names)}"
+    if summary.classes:
+        (name,) = checked_fit(model).layout.response_names or ["y"]
+        title = f"Sparse classification of {name}"
+    shown = range(min(len(names), _MOST_RESPONSES))
+    class_scores = _class_scores(tables, held_out) if isinstance(held_out, HeldOutClasses) else None
     page = environment.get_template("report.html").render(
-        title=_title(tables),
-        classes=summary.classes,
-        class_scores=_class_scores(tables, held_out)
-        if isinstance(held_out, HeldOutClasses)
-        else None,
-        temperature=summary.temperature,
-        names=[response_name(summary, each) for each in positions],
-        responses=[_response(tables, numbers, job, each) for each in positions[:_MOST_RESPONSES]],
-        num_features=len(summary.feature_names),
-        takes_log=summary.takes_log,
+        title=title,
+        summary=summary,
+        names=names,
+        responses=[_response(tables, held_out, job, each) for each in shown],
+        class_scores=class_scores,
         job=job,
         diagnostics=diagnostics,
         is_sound=diagnostics.converged and not any(e.inclusion_warning for e in summary.estimates),
         fit_is_sound=diagnostics.fit_error < getattr(model.sampler, "tolerance", 0),
         is_checked=summary.noise_profiles is not None,
-        findings=job.findings if job else findings,
+        findings=job.findings if job else [each.message() for each in summary.findings],
+        num_features=len(summary.feature_names),
         level=f"{LEVEL:.0%}",
         most_rows=_MOST_ROWS,
     )
-    return page.encode(errors="backslashreplace")
-
-
-def _title(tables: Tables) -> str:
-    summary = tables.summary
-    if summary.classes:
-        (name,) = checked_fit(tables.model).layout.response_names or ["y"]
-        return f"Sparse classification of {name}"
-    names = (response_name(summary, each) for each in range(len(summary.estimates)))
-    return f"Sparse regression of {', '.join(names)}"
+    return page.encode(errors="backslashreplace")  # a name may hold a lone surrogate
 
 
 def _response(
-    tables: Tables, held_out: HeldOut | None, job: JobFacts | None, position: int
+    tables: Tables, held_out: HeldOut | HeldOutClasses | None, job: JobFacts | None, position: int
 ) -> dict[str, Any]:
+    """Return what the template shows of the response at `position`.
+
+    Groups are ranked by importance, and features by the effect of one standard deviation. A leading
+    group's inputs get curves if it is likely or large. The first feature gets a trace.
+    """
     summary, name = tables.summary, response_name(tables.summary, position)
     groups = tables.of_response(tables.groups, position)
     leading = leading_rows(groups, groups["importance"], _FEWEST_ROWS, _MOST_ROWS)
@@ -132,7 +131,8 @@ def _response(
     features = tables.of_response(tables.coefficients, position)
     if job and job.truth is not None:
         features = features.assign(truth=job.truth)
-    effects = features[["lower", "mean", "upper"]].mul(feature_spreads(summary), axis=0)
+    spreads = summary.groups.spreads.numpy(force=True)  # each feature's standard deviation
+    effects = features[["lower", "mean", "upper"]].mul(spreads, axis=0)
     chosen = leading_rows(features, effects["mean"].abs(), _FEWEST_ROWS, _MOST_ROWS)
     sets = [each for each in tables.sets if each.target == summary.response_labels[position]]
     curves, why_no_curves = dict[str, str](), None
@@ -149,7 +149,7 @@ def _response(
         "groups": _with_bars(leading, bars, origin=1).to_dict("records"),
         "curves": curves,
         "why_no_curves": why_no_curves,
-        "scores": None if held_out is None else _scores(held_out, position, name),
+        "scores": _scores(held_out, position, name) if isinstance(held_out, HeldOut) else None,
         "num_likely": int((features["inclusion"] >= 0.5).sum()),
         "features": _with_bars(chosen, effects.loc[chosen.index], origin=50).to_dict("records"),
         "sets": [each for each in sets if len(each.names) > 1],
@@ -159,19 +159,23 @@ def _response(
 
 
 def _curves(tables: Tables, position: int, shown: set[int]) -> Iterator[tuple[str, str]]:
-    """The name and the figure of each leading input that has a part in the groups `shown`."""
+    """Yield the name and the image of each leading input that has a part in the groups `shown`.
+
+    Raises `NoCurve` if the model's dictionary cannot give curves.
+    """
     inputs, summary = InputEffects(tables.model, position), tables.summary
     leading = itertools.islice(inputs.leading(_MOST_RANKED), _MOST_CURVES)
     label = f"effect on {predicted_name(summary, position)}"
     for name in (name for name, group in leading if group in shown):
         curve = inputs.curve(name, LEVEL)
-        draw = partial(
-            draw_curve, curve=curve, name=name, label=label, most_categories=_MOST_CATEGORIES
-        )
-        yield name, as_uri(4.6, 2.7, draw)
+        yield name, as_uri(2.7, draw_curve, curve, name, label, _MOST_CATEGORIES)
 
 
 def _scores(held_out: HeldOut, position: int, name: str) -> dict[str, Any]:
+    """Return the held-out scores of one column of y, and the image of its predictions.
+
+    R² is None if that column is constant.
+    """
     error, variance = held_out.squared_errors()[position], held_out.variances()[position]
     y, predictions = held_out.y[:, position], held_out.predictions[:, :, position]
     return {
@@ -180,35 +184,39 @@ def _scores(held_out: HeldOut, position: int, name: str) -> dict[str, Any]:
         "constant_rmse": variance**0.5,
         "r2": 1 - error / variance if np.ptp(y) else None,
         "coverage": held_out.coverages()[position],
-        "figure": as_uri(4.6, 3.4, lambda axes: draw_predictions(axes, y, predictions, name)),
+        "figure": as_uri(3.4, draw_predictions, y, predictions, name),
     }
 
 
 def _class_scores(tables: Tables, held_out: HeldOutClasses) -> dict[str, Any]:
-    draw = partial(
-        draw_reliability, bins=held_out.reliability(), classes=tables.summary.classes or ()
-    )
+    """Return a classifier's held-out scores, those of the best constant, and its calibration."""
     return held_out.scores() | {
-        "num_rows": len(held_out.own),
+        "num_rows": len(held_out.y),
         "constant": held_out.constant_scores(),
         "set_size": held_out.predictions[1].sum(1).mean(),
-        "figure": as_uri(4.6, 3.4, draw),
+        "figure": as_uri(3.4, draw_reliability, held_out.reliability(), tables.summary.classes),
     }
 
 
 def _traces(tables: Tables, position: int, feature: int) -> dict[str, str]:
+    """Return the images of two traces, each under its caption.
+
+    They show the noise variance, or a classifier's intercept, and the coefficient of `feature`.
+    """
     draws = tables.summary.draws(position, lambda theta: theta[:, feature])
     name, watched = tables.summary.feature_names[feature], watched_draws(tables.summary)
+    captions = {watched: f"The {watched.replace('_', ' ')}", "coef": f"The coefficient of {name}"}
     return {
-        caption: as_uri(4.6, 1.8, partial(draw_traces, draws=each.numpy(force=True), label=""))
-        for caption, each in (
-            (f"The {watched.replace('_', ' ')}", draws[watched]),
-            (f"The coefficient of {name}", draws["coef"]),
-        )
+        caption: as_uri(1.8, draw_traces, draws[key].numpy(force=True), "")
+        for key, caption in captions.items()
     }
 
 
 def _with_bars(table: pd.DataFrame, values: pd.DataFrame, origin: float) -> pd.DataFrame:
-    """Add the place of each of `values` on one axis from 0 to 100, whose zero is at `origin`."""
+    """Return `table` with a column "<name>_at" for each column of `values`, to draw a bar by.
+
+    That column holds the value's place on a common axis, in percent of the bar's width. Zero is at
+    `origin`, and the value of largest size is 98 − `origin` away from it.
+    """
     reach = values.abs().to_numpy().max() or 1.0
     return table.join((origin + (98 - origin) * values / reach).round(1).add_suffix("_at"))

@@ -1,6 +1,7 @@
-"""A fitted model's results as tables, which its report and a job's files share.
+"""A fitted model's results as tables, their names and labels, and CSV files.
 
-CSV files that are safe to open in a spreadsheet.
+The report and the files that the `train` command writes share these tables. A *response* is a
+column of y, or one logit of a classifier. A `Summary` is the record of all that a fit has found.
 """
 
 import re
@@ -15,11 +16,20 @@ from .._support.files import replacing
 from .._support.messages import shortened
 
 LEVEL = 0.9
-"""The level of the intervals that a job measures, and that a report shows."""
+"""The probability of the intervals that `train` measures, and that a report shows."""
+
+# A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 class Tables:
-    """The posterior's `summary`, `group_summary` and credible sets."""
+    """A model's results, computed once for all who show them.
+
+    `coefficients` is the posterior's `summary` as a data frame, with a row for each feature, and
+    `groups` is its `group_summary`, with a row for each group of features. Both hold the rows of
+    one response after another. `sets` lists the credible sets of all the responses.
+    """
 
     def __init__(self, model: Aggregator) -> None:
         self.model, self.summary = model, checked_fit(model).summary
@@ -28,12 +38,13 @@ class Tables:
         self.sets = model.posterior.credible_sets()
 
     def of_response(self, table: pd.DataFrame, response: int) -> pd.DataFrame:
-        """One response's rows of `table`, numbered from 0."""
+        """Return one response's rows of `table`, numbered from 0."""
         count = len(table) // len(self.summary.estimates)
         return table.iloc[response * count : (response + 1) * count].reset_index(drop=True)
 
 
 def response_name(summary: Summary, response: int) -> str:
+    """Return a response's class or column name, or for want of one "y", or "y0", "y1" and so on."""
     if summary.classes:
         return str(summary.response_labels[response])
     if summary.response_names:
@@ -42,7 +53,7 @@ def response_name(summary: Summary, response: int) -> str:
 
 
 def predicted_name(summary: Summary, response: int) -> str:
-    """What the coefficients of one response add up to."""
+    """Return words for what a response's coefficients predict, such as "the log odds of yes"."""
     name = shortened(response_name(summary, response))
     if summary.classes:
         return f"the {'logit' if len(summary.estimates) > 1 else 'log odds'} of {name}"
@@ -50,37 +61,34 @@ def predicted_name(summary: Summary, response: int) -> str:
 
 
 def watched_draws(summary: Summary) -> str:
-    """The key of the draws whose trace stands for a whole fit."""
+    """Return the key in `Summary.draws` of the quantity whose trace stands for the whole fit."""
     return "intercept" if summary.classes else "noise_variance"
 
 
-def feature_spreads(summary: Summary) -> np.ndarray:
-    """Each feature's standard deviation (p,) over the training rows."""
-    return summary.groups.spreads.numpy(force=True)
-
-
 def leading_rows(table: pd.DataFrame, size: pd.Series, fewest: int, most: int) -> pd.DataFrame:
-    """The rows of largest `size`, down to the last whose inclusion is 0.5 or more."""
+    """Return the rows of `table` that are worth showing, in the order of falling `size`.
+
+    Of the `most` largest, they go down to the last one whose inclusion probability is 0.5 or more.
+    They are no fewer than `fewest`, as far as the table and `most` allow.
+    """
     ranked = table.loc[size.sort_values(ascending=False, kind="stable").index].head(most)
     likely = np.flatnonzero(ranked["inclusion"] >= 0.5)
     return ranked.head(max(fewest, likely.max(initial=-1) + 1))
 
 
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-
-
 def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write `table` to `path` as `csv_bytes` gives it. A failed write leaves an old file whole."""
     with replacing(path) as file:
         file.write(csv_bytes(table))
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
-    """A table as UTF-8 CSV. Text that a spreadsheet would run gets an apostrophe in front."""
+    """Return `table` as UTF-8 CSV with no index, which is safe to open in a spreadsheet."""
     safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_inert))
     return safe.rename(columns=_inert).to_csv(index=False).encode()
 
 
 def _inert(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run. Leave other cells alone."""
     is_formula = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if is_formula else cell
