@@ -55,18 +55,18 @@ def test_the_prior_is_the_one_written_out(weights):
 def test_exact_exponential_weights_are_the_sum_written_out(weights, depth, monkeypatch):
     monkeypatch.setattr(*BRANCH_DEPTH, depth)
     x, y = (X - X.mean(0)).numpy(), (Y - Y.mean()).numpy()
-    fits, held, masses = [], [], []
+    fits, included, masses = [], [], []
     for subset, prior in written_out(weights, 6).items():
         fits.append(np.zeros(6))
         fits[-1][list(subset)] = np.linalg.lstsq(x[:, subset], y, rcond=None)[0]
-        held.append(np.isin(range(6), subset))
+        included.append(np.isin(range(6), subset))
         masses.append(prior * np.exp(-np.sum((y - x @ fits[-1]) ** 2) / 4 - len(subset) / 2))
-    masses, held = np.array(masses) / sum(masses), np.array(held)
+    masses, included = np.array(masses) / sum(masses), np.array(included)
     settings = dict(noise_variance=1.0, sampler="exact", prior_weights=weights, groups=LABELS)
     posterior = ExponentialWeightsAggregator(**settings).fit(X, Y).posterior
     np.testing.assert_allclose(posterior.mean, masses @ np.array(fits), atol=1e-6)
-    np.testing.assert_allclose(posterior.inclusion, masses @ held, atol=1e-6)
-    in_groups = [masses @ held[:, np.equal(LABELS, label)].any(1) for label in "uvw"]
+    np.testing.assert_allclose(posterior.inclusion, masses @ included, atol=1e-6)
+    in_groups = [masses @ included[:, np.equal(LABELS, label)].any(1) for label in "uvw"]
     # Four standard errors of its 4096 draws.
     np.testing.assert_allclose(posterior.group_summary()["inclusion"], in_groups, atol=0.03)
 
@@ -175,17 +175,19 @@ def test_each_form_means_a_weight_for_each_feature_and_is_saved(given, meant, tm
 
 def test_an_input_stands_for_its_features():
     frame = FRAME[["a", "b"]].assign(town=["x", "y", "z"] * 10)
-    held = exact(frame, prior_weights={"town": 0}).posterior.inclusion > 0
-    assert held.tolist() == [True] * 2 + [False] * 3
-    held = exact(FRAME[["a", "b"]], Spline(2, 2), prior_weights={"a": 0}).posterior.inclusion > 0
-    assert held.tolist() == [False] * 3 + [True] * 3
+    included = exact(frame, prior_weights={"town": 0}).posterior.inclusion > 0
+    assert included.tolist() == [True] * 2 + [False] * 3
+    included = (
+        exact(FRAME[["a", "b"]], Spline(2, 2), prior_weights={"a": 0}).posterior.inclusion > 0
+    )
+    assert included.tolist() == [False] * 3 + [True] * 3
 
 
 def test_a_number_is_an_index_unless_it_labels_a_group():
     frame = FRAME.set_axis(range(5, -1, -1), axis=1)
     assert exact(frame, prior_weights={0: 0}).posterior.inclusion[0] == 0
-    held = exact(groups=[1, 1, 1, 1, 0, 0], prior_weights={0: 0}).posterior.inclusion > 0
-    assert held.tolist() == [True] * 4 + [False] * 2
+    included = exact(groups=[1, 1, 1, 1, 0, 0], prior_weights={0: 0}).posterior.inclusion > 0
+    assert included.tolist() == [True] * 4 + [False] * 2
 
 
 def test_an_input_that_lives_on_in_a_product_is_told_of():

@@ -1,82 +1,75 @@
-"""The first step of a fit: from the training rows to what a sampler needs of them."""
+"""The first step of a fit: from the training rows to the `Design`, which is all that it keeps.
 
-from collections.abc import Iterable, Iterator
+`prepare_design` names the features, resolves what the user said of them, and reads the rows. What
+it keeps of the rows depends on the fit:
+
+- by default they are *compressed* to a few that give the same squared error;
+- for a likelihood other than the Gaussian they are all *gathered* in memory, and compressed too;
+- for a sampler that draws batches of rows, SGLD, they stay where they are, and are only measured.
+
+The same pass sets aside some rows for the checks of the fitted model, and some values of the inputs
+for its plots.
+"""
+
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from .._inputs.batches import Batch
-from .._support.hardware import require_memory
 from .._support.messages import warn
+from ..dictionaries._structure import name_features
 from .choices import Choices, resolve_choices
-from .compression import (
-    Compressed,
-    Gathered,
-    RowCompressor,
-    compression_bytes,
-    gather,
-    gathering_bytes,
-    orthogonal_rows,
-)
-from .rows import (
-    Background,
-    BackgroundKeeper,
-    FeatureRows,
-    NumberedRows,
-    Witnesses,
-    WitnessKeeper,
-    weighted,
-)
-from .statistics import Classes, Preparation, Statistics, Tally, sketch
+from .compression import Compressed, Gathered, all_rows, compress, gather
+from .rows import Background, BackgroundKeeper, DiagnosticKeeper, DiagnosticRows, FeatureRows
+from .statistics import Classes, Preparation, Statistics, measure_in_place
 
 
 @dataclass(frozen=True)
 class Design:
-    """The training rows, their statistics, and their compression if the sampler takes one."""
+    """The training rows, their statistics, and the forms of them that the rest of a fit needs."""
 
-    rows: FeatureRows
+    rows: FeatureRows  # which can be read again, unless the data is a one-pass iterator
     feature_names: tuple[str, ...]
     statistics: Statistics
-    compressed: Compressed | None
+    compressed: Compressed | None  # None if the sampler draws batches of rows
     gathered: Gathered | None  # if the likelihood needs every row
     classes: Classes | None  # if y holds classes
-    witnesses: Witnesses
-    prior_weights: Tensor | None  # of the kept features, all above zero
-    background: Background | None
+    witnesses: DiagnosticRows  # the rows on which the fitted model is checked
+    prior_weights: Tensor | None  # of the features that can be selected, all above zero
+    background: Background | None  # the inputs' values, if a dictionary is given a table
 
 
 def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
-    """Name the features and measure their scales, and compress the rows if that is asked for."""
-    source, names = rows.source, rows.feature_names()
+    """Name the features, measure their scales, and put the rows in the form that the fit needs.
+
+    With several processes every one must make this call, and each reads its own share of the rows.
+    """
+    source, ranks = rows.source, preparation.ranks
+    example = source.examples.x.to(rows.device)
+    names, automatic_groups = name_features(
+        rows.dictionary, example, source.input_names, rows.inputs, rows.widths[0]
+    )
     given = preparation.always_include, preparation.groups, preparation.prior_weights
-    choices = resolve_choices(*given, names, rows.group_names(names))
-    keeper, background = WitnessKeeper(rows), BackgroundKeeper(rows)
-    parts, compressed, gathered = rows.share(preparation.ranks, background.add), None, None
-    classes = None
+    choices = resolve_choices(*given, names, automatic_groups)
+
+    keeper, background = DiagnosticKeeper(rows), BackgroundKeeper(rows)
+    parts = rows.share(ranks, background.add)
+    compressed = gathered = classes = None
     if preparation.working_response:
-        whole = _all_rows(rows, parts)
+        whole = all_rows(rows, parts)
         if source.labels and preparation.outputs:
-            classes = Classes.of(whole, source.labels, preparation.outputs)
+            classes = Classes.of(whole.batch, source.labels, preparation.outputs)
             whole = whole._replace(batch=Batch(whole.batch.x, classes.y.T, classes.weights))
         statistics, compressed, gathered = gather(whole, preparation, choices)
     elif preparation.compress:
-        require_memory(
-            compression_bytes(source.expected_rows, len(names)),
-            rows.device,
-            f"Compressing {source.expected_rows} rows of {len(names)} features",
-            "Use sampler=sgld, which leaves the rows in place, or fewer features.",
-        )
-        statistics, compressed = _compress(parts, preparation, choices, keeper)
+        statistics, compressed = compress(rows, keeper.watch(parts), preparation, choices)
     else:
-        rows.require_indexing()
-        statistics = _measure(rows, parts, preparation, choices, keeper)
+        statistics = measure_in_place(rows, keeper.watch(parts), preparation, choices)
     if statistics.always_included.rank < len(set(choices.always_include)):
         warn(
             "Some always_include columns are constant, or sums of the others, so their "
             "coefficients cannot be told apart. Those given are of least norm."
         )
-    witnesses = Witnesses([whole].__iter__) if gathered else keeper.finish(preparation.ranks)
     return Design(
         rows=rows,
         feature_names=tuple(names),
@@ -84,83 +77,22 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
         compressed=compressed,
         gathered=gathered,
         classes=classes,
-        witnesses=witnesses,
+        witnesses=DiagnosticRows(lambda: [whole]) if gathered else keeper.finish(ranks),
         prior_weights=_kept_prior_weights(choices, statistics),
-        background=background.finish(rows.inputs),
+        background=background.finish(),
     )
 
 
 def _kept_prior_weights(choices: Choices, statistics: Statistics) -> Tensor | None:
+    """Return the prior weight of each feature that can be selected, or None if none were given.
+
+    If groups share their weight, each such feature gets 1 over their number in its group.
+    """
     features, groups = statistics.features, statistics.groups
     if not statistics.num_features:
         return None
-    if choices.shares_weight:  # among the features that can be chosen
+    if choices.shares_weight:
         index = groups.index[features.kept]
         return 1 / index.bincount()[index].double()
     weights = choices.prior_weights
     return None if weights is None else features.scale.new_tensor(weights)[features.kept]
-
-
-def _all_rows(rows: FeatureRows, batches: Iterable[NumberedRows]) -> NumberedRows:
-    """Every row at once. A loader of unknown length is refused as soon as it proves too long."""
-    parts: list[NumberedRows] = []
-    count = allowed = 0
-    for part in batches:
-        count += len(part.numbers)
-        if count > allowed:
-            allowed = max(rows.source.expected_rows, count + count // 4 if parts else count)
-            require_memory(
-                gathering_bytes(allowed, rows.widths[0]),
-                rows.device,
-                f"Keeping {allowed} rows of {rows.widths[0]} features for this likelihood",
-                'Fit a sample of the rows, or use likelihood="gaussian".',
-            )
-        parts.append(NumberedRows.joined([part]))  # a copy, since a loader may reuse its memory
-    return NumberedRows.joined(parts)
-
-
-def _compress(
-    parts: Iterable[NumberedRows], preparation: Preparation, choices: Choices, keeper: WitnessKeeper
-) -> tuple[Statistics, Compressed]:
-    """Measure and compress the rows in one pass. Every rank ends with the same result."""
-    ranks, tally = preparation.ranks, Tally(preparation, choices)
-    compressor = RowCompressor(center=preparation.center)
-    for part in parts:
-        tally.add(part.batch)
-        compressor.add(part.batch)
-        keeper.add(part)
-    statistics, both = tally.statistics(), compressor.finish(ranks)
-    both /= torch.cat([statistics.features.scale, statistics.responses.scale])
-    statistics = statistics.with_groups(both).project_out(choices.always_include, [both].__iter__)
-    kept, forced = statistics.features.kept, statistics.always_included
-    features, y = both.tensor_split([len(statistics.features.scale)], dim=1)
-    projected_out = features[:, forced.index]
-    if len(kept) < features.shape[1]:
-        features = features[:, kept].addmm_(projected_out, forced.slopes, alpha=-1)
-    columns, basis, spectrum = orthogonal_rows(features)
-    rotated = (y - projected_out @ forced.fits).T @ basis
-    return ranks.first((statistics, Compressed(columns, rotated, spectrum)))
-
-
-def _measure(
-    rows: FeatureRows,
-    parts: Iterable[NumberedRows],
-    preparation: Preparation,
-    choices: Choices,
-    keeper: WitnessKeeper,
-) -> Statistics:
-    """Measure rows that stay in place. Groups and always-included features take more passes."""
-    tally = Tally(preparation, choices)
-    for part in parts:
-        tally.add(part.batch)
-        keeper.add(part)
-    statistics = tally.statistics()
-
-    def standardized() -> Iterator[Tensor]:
-        for x, y, weights in rows:
-            both = torch.cat([statistics.features.apply(x), statistics.responses.apply(y)], dim=1)
-            yield weighted(both, weights)
-
-    if statistics.groups.sizes.max() > 1:
-        statistics = statistics.with_groups(sketch(standardized()))
-    return statistics.project_out(choices.always_include, standardized)

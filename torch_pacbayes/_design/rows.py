@@ -1,17 +1,21 @@
-"""The training rows as seen through the dictionary, a batch at a time.
+"""The training data as batches of features, and the two samples that a fit keeps of it.
 
-The rows that the check of the model looks at, once the fit is over.
+`FeatureRows` runs the dictionary on the data, a batch at a time. An *example* is what the
+dictionary is given, and a *row* is one vector of features with its y. They are the same unless the
+user's own module turns each example into a sequence of rows.
 
-Plain arrays are simply read again. A loader may give only one pass, and a dictionary may cost more
-than all the rest of a fit, so of those a sample is kept on the way: rows at random, and the rows
-with the most extreme y, where a mistyped value would be.
+A loader may give only one pass, and a dictionary may cost more than all the rest of a fit. So
+what is needed once the fit is over is collected during its pass:
 
-Values of the inputs, over which an input's curve averages the others.
+- `DiagnosticKeeper` keeps the *diagnostic rows*, on which the fitted model is checked. They are
+  rows at random, and the rows with the most extreme y, where a mistyped value would be.
+- `BackgroundKeeper` keeps the *background*: values of the inputs, over which a plot of one input's
+  effect averages the other inputs.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,18 +29,26 @@ from .._inputs.sources import Source
 from .._support.hardware import ALONE, Ranks
 from ..dictionaries._base import Observer
 from ..dictionaries._blocks import evaluate_examples, takes_indices
-from ..dictionaries._structure import name_features, name_groups
+
+# The random diagnostic rows are as many as fit in so many entries, but within these two bounds.
+_DIAGNOSTIC_ENTRIES = 2**23
+_FEWEST_RANDOM_ROWS, _MOST_RANDOM_ROWS = 64, 4096
+# So many more are kept at each end of each response's range.
+_EXTREME_ROWS = 16
+# The background's size is set in the same way. It is far smaller, since it is saved with the model.
+_BACKGROUND_ENTRIES = 2**17
+_FEWEST_BACKGROUND_ROWS, _MOST_BACKGROUND_ROWS = 16, 256
 
 
 class NumberedRows(NamedTuple):
-    """A batch, and each row's place (m,) among all that the user gave, on the CPU."""
+    """A batch of m rows, with each row's place among all the rows that the user gave."""
 
     batch: Batch
-    numbers: Tensor
+    numbers: Tensor  # (m,) counted from 0 with the rows of weight zero, on the CPU
 
     @classmethod
     def joined(cls, parts: Sequence["NumberedRows"]) -> "NumberedRows":
-        """A copy of all the rows of `parts`. Those without weights get ones if others have any."""
+        """Copy the rows of all `parts` into one. If only some have weights, the rest get ones."""
         batches = [part.batch for part in parts]
         weights = None
         if any(batch.weights is not None for batch in batches):
@@ -45,68 +57,43 @@ class NumberedRows(NamedTuple):
         return cls(Batch(x, y, weights), torch.cat([part.numbers for part in parts]))
 
     def select(self, positions: np.ndarray) -> "NumberedRows":
-        """A copy of the rows at these `positions`."""
-        (x, y, weights), chosen = self.batch, torch.from_numpy(positions)
-        there = chosen.to(x.device)
-        x, y = x.index_select(0, there), y.index_select(0, there)
-        batch = Batch(x, y, None if weights is None else weights.index_select(0, there))
+        """Return a copy of the rows at these `positions` in the batch."""
+        chosen = torch.from_numpy(positions)
+        batch = Batch._make(Examples(*self.batch).select(chosen.to(self.batch.x.device)))
         return NumberedRows(batch, self.numbers.index_select(0, chosen))
 
 
-@dataclass(frozen=True)
+@dataclass
 class FeatureRows:
-    """The batches of a source, with the dictionary's features in place of x, on one device."""
+    """The data of a `source` on one `device`, with the dictionary's features in place of x.
+
+    Iterating gives batches of features (m, p), responses (m, t) and weights, without the rows of
+    weight zero. Each pass runs the dictionary anew. A dictionary of None is the identity.
+    """
 
     source: Source
     dictionary: nn.Module | None
     device: torch.device
-    in_float64: bool = False  # whether the dictionary is given x so, whatever its own dtype
-
-    @cached_property
-    def _first(self) -> tuple[Batch, tuple[int, ...]]:
-        return evaluate_examples(self.dictionary, self.source.examples.to(self.device))
+    in_float64: bool = False  # whether to convert x to float64 before the dictionary sees it
+    num_given: int = 0  # set by each whole pass: the number of rows, with those of weight zero
 
     @property
     def layout(self) -> Layout:
-        source = self.source
-        return Layout(source.input_names, source.response_names, self._first[1], source.encoder)
+        """Return the names and the shape that the data has, which predictions are to follow."""
+        source, (_, response_shape) = self.source, self._first
+        return Layout(source.input_names, source.response_names, response_shape, source.encoder)
 
     @property
     def widths(self) -> tuple[int, int]:
-        """The numbers of features and of responses."""
-        return _widths(self._first[0])
-
-    def feature_names(self) -> list[str]:
-        inputs = self.source.examples.x.to(self.device)
-        return name_features(self.dictionary, inputs, self.source.input_names, self.widths[0])
+        """Return p and t, the numbers of features and of responses."""
+        batch, _ = self._first
+        return batch.x.shape[1], batch.y.shape[1]
 
     @cached_property
     def inputs(self) -> list[str]:
-        """The name of the input that each column of x is of. A category's indicators share one."""
+        """Name the user's input behind each column of x. A category's indicators share one."""
         source = self.source
         return inputs_of_columns(source.input_names, source.num_inputs, source.encoded_by)
-
-    def group_names(self, feature_names: Sequence[str]) -> list[str]:
-        """The name of each feature's group, unless the user says otherwise."""
-        example = self.source.examples.x.to(self.device)
-        return name_groups(self.dictionary, example, self.inputs, feature_names)
-
-    def count(self) -> int:
-        """Count the rows, in a pass that does not run the dictionary."""
-        total = 0
-        for _, y, weights in self.source:
-            share = 1 if weights is None else int(weights.count_nonzero()) / weights.numel()
-            total += round(share * y.numel() / self.widths[1])
-        return total
-
-    def require_indexing(self) -> None:
-        """Refuse data whose rows cannot be drawn at random."""
-        self.source.require_indexing()
-        if self.source.examples.y.shape[1:].numel() != self.widths[1]:
-            raise ValueError(
-                "SGLD draws rows at random, and this dictionary gives whole sequences. Fit a "
-                'GibbsLinear to its output, or use sampler="langevin".'
-            )
 
     def __iter__(self) -> Iterator[Batch]:
         return (part.batch for part in self.share(ALONE))
@@ -114,158 +101,184 @@ class FeatureRows:
     def share(
         self, ranks: Ranks, watch: Callable[[Inputs], None] | None = None
     ) -> Iterator[NumberedRows]:
-        """Yield the rows that fall to this rank, when the examples are dealt out in turn.
+        """Yield this process's rows, when the examples are dealt to the processes in turn.
 
-        `watch` is shown the x of all ranks' examples.
+        Every process reads all of the data, but runs the dictionary on its own share only. `watch`
+        is shown each batch's x before it is dealt, less the examples of weight zero.
         """
-        seen = start = 0
+        num_dealt = num_given = 0
         for whole in self.source.with_absent_rows():
             count = whole.y.numel() // self.widths[1]
-            numbers = torch.arange(start, start + count, device="cpu").view(len(whole.y), -1)
-            start += count
+            numbers = torch.arange(num_given, num_given + count, device="cpu")
+            numbers = numbers.view(len(whole.y), -1)  # (examples, rows in each)
+            num_given += count
             examples = whole.without_zero_weights()
             if examples is not whole:
                 numbers = numbers[whole.counted().cpu()]
             if watch is not None:
                 watch(examples.x)
-            own = torch.arange(len(numbers), device="cpu")
-            own = own[(ranks.rank - seen) % ranks.size :: ranks.size]
-            seen += len(numbers)
             if ranks.size > 1:
+                turns = torch.arange(num_dealt, num_dealt + len(numbers), device="cpu")
+                own = (turns % ranks.size == ranks.rank).nonzero()[:, 0]
+                num_dealt += len(numbers)
                 examples, numbers = examples.select(own), numbers[own]
-            if len(own):
+            if len(numbers):
                 yield self._numbered(examples, numbers)
-        vars(self)["_num_given"] = start
+        self.num_given = num_given
 
-    @property
-    def num_given(self) -> int:
-        """The rows of the last whole pass, those of weight zero included."""
-        return vars(self)["_num_given"]
+    def take(self, rows: Tensor) -> Batch:
+        """Return the batch of the `rows` with these indices among those of weight above zero."""
+        return self._evaluate(self.source.take(rows))
+
+    def count(self) -> int:
+        """Count the rows of weight above zero, in a pass that does not run the dictionary."""
+        total = 0
+        for _, y, weights in self.source:
+            share = 1 if weights is None else int(weights.count_nonzero()) / weights.numel()
+            total += round(share * y.numel() / self.widths[1])
+        return total
+
+    def require_indexing(self) -> None:
+        """Refuse data whose rows cannot be drawn at random with `take`."""
+        self.source.require_indexing()
+        if self.source.examples.y.shape[1:].numel() != self.widths[1]:
+            raise ValueError(
+                "SGLD draws rows at random, and this dictionary gives whole sequences. Fit a "
+                'GibbsLinear to its output, or use sampler="langevin".'
+            )
+
+    @cached_property
+    def _first(self) -> tuple[Batch, tuple[int, ...]]:
+        """Evaluate two examples to show the shapes. Return their batch, and y's shape in a row."""
+        return evaluate_examples(self.dictionary, self.source.examples.to(self.device))
 
     def _numbered(self, examples: Examples, numbers: Tensor) -> NumberedRows:
+        """Evaluate `examples`, pair the rows with their `numbers`, and refuse NaN or infinity."""
         batch = self._evaluate(examples)
-        if len(batch.x) < numbers.numel():  # some steps of a sequence have no weight
+        if len(batch.x) < numbers.numel():  # the steps of weight zero in a sequence were dropped
             assert examples.weights is not None
             numbers = numbers.view(*examples.weights.shape, -1)[examples.weights.cpu() > 0]
         numbers = numbers.flatten()
-        if self.dictionary is not None:
+        if self.dictionary is not None:  # the source has checked x itself
             check_finite(batch.x, "The dictionary's output", first_row=int(numbers[0]))
         return NumberedRows(batch, numbers)
 
-    def take(self, rows: Tensor) -> Batch:
-        return self._evaluate(self.source.take(rows))
-
     def _evaluate(self, examples: Examples) -> Batch:
+        """Run the dictionary on `examples`, and refuse other widths than the first batch's."""
         if self.in_float64 and isinstance(examples.x, Tensor):
             examples = examples._replace(x=examples.x.double())
         batch, _ = evaluate_examples(self.dictionary, examples.to(self.device))
-        if _widths(batch) != self.widths:
+        widths = batch.x.shape[1], batch.y.shape[1]
+        if widths != self.widths:
             raise ValueError(
-                f"A batch gives {_widths(batch)} features and targets, which differ from the first "
+                f"A batch gives {widths} features and targets, which differ from the first "
                 f"batch's {self.widths}. Give all the same columns."
             )
         return batch
 
 
-def _widths(batch: Batch) -> tuple[int, int]:
-    return batch.x.shape[1], batch.y.shape[1]
-
-
 def weights_of(batch: Batch) -> Tensor:
-    """The batch's weights, or else ones."""
+    """Return the batch's weights (m,) in float64, or ones if it has none."""
     if batch.weights is None:
         return batch.y.new_ones(len(batch.y), dtype=torch.float64)
     return batch.weights
 
 
 def weighted(rows: Tensor, weights: Tensor | None) -> Tensor:
-    """Multiply each row by the root of its weight, in place."""
+    """Multiply each row by √weight in place, so that plain squared errors become weighted ones."""
     return rows if weights is None else rows.mul_(weights.sqrt().to(rows.dtype)[:, None])
 
 
-_MOST_RANDOM_ROWS = 4096
-_MOST_ENTRIES, _FEWEST_RANDOM_ROWS = 2**23, 64
-_EXTREME_ROWS = 16  # at each end of each response
+# The diagnostic rows.
 
 
 @dataclass(frozen=True)
-class Witnesses:
-    """All of the training rows, or a sample of them."""
+class DiagnosticRows:
+    """The rows on which the fitted model is checked: all the training rows, or a sample of them."""
 
-    read: Callable[[], Iterable[NumberedRows]]
-    num_random: int = _MOST_RANDOM_ROWS  # so many rows of lowest `lottery` are a fair sample
+    read: Callable[[], Iterable[NumberedRows]]  # each call gives a pass over them
+    num_random: int = _MOST_RANDOM_ROWS  # so many rows of lowest `lottery` key are a fair sample
     rereads: bool = False  # whether `read` is a new pass through the user's arrays
 
 
 def lottery(numbers: np.ndarray) -> np.ndarray:
-    """A key in [0, 1) for each row, spread evenly whatever the batches, ranks or device."""
+    """Return a key in [0, 1) for each row's number. The rows of lowest key are a fair sample.
+
+    The keys are the fractional parts of multiples of the golden ratio, which are spread evenly. No
+    generator is used, so the sample is the same whatever the batches, processes or device.
+    """
     turns = numbers * 0.6180339887498949
     return turns - np.floor(turns)
 
 
-class WitnessKeeper:
-    """The collector of `Witnesses` during one pass through a rank's rows, in bounded memory."""
+class DiagnosticKeeper:
+    """A collector of `DiagnosticRows` during one pass over a process's rows, in bounded memory.
+
+    It keeps nothing if the data is plain arrays with no dictionary, which are simply read again.
+    """
 
     def __init__(self, rows: FeatureRows) -> None:
-        self._rows, self._is_needed = rows, rows.dictionary is not None or not rows.source.is_arrays
-        most = max(_FEWEST_RANDOM_ROWS, _MOST_ENTRIES // rows.widths[0])
-        self._num_random = min(_MOST_RANDOM_ROWS, most)
+        self._rows = rows
+        self._is_needed = rows.dictionary is not None or not rows.source.is_arrays
+        affordable = _DIAGNOSTIC_ENTRIES // rows.widths[0]
+        self._num_random = min(_MOST_RANDOM_ROWS, max(_FEWEST_RANDOM_ROWS, affordable))
         self._parts: list[NumberedRows] = []
-        self._num_waiting = 0
-        # What a row must pass to be kept: the highest key, and the bounds of an ordinary y.
-        self._limits: tuple[float, np.ndarray, np.ndarray] | None = None
+        self._num_waiting = 0  # the rows that were added since the last thinning
+        # A new row is wanted if its key is at most the highest among the random rows, or if its y
+        # is outside the bounds (t,) of the ordinary ones. Every row is, until some are dropped.
+        self._highest_key, self._bounds = 1.0, np.zeros(2)
 
-    def add(self, part: NumberedRows) -> None:
+    def watch(self, parts: Iterable[NumberedRows]) -> Iterator[Batch]:
+        """Yield the batch of each of `parts` unchanged, and keep the rows that may be wanted."""
+        for part in parts:
+            if self._is_needed:
+                self._add(part)
+            yield part.batch
+
+    def finish(self, ranks: Ranks) -> DiagnosticRows:
+        """Pool the rows that all processes have kept, and return the same sample on each."""
         if not self._is_needed:
-            return
-        chosen = self._passing(part)
+            return DiagnosticRows(lambda: self._rows.share(ALONE), rereads=True)
+        # The records arrive as plain tuples, with all of their tensors on the fit's device.
+        pooled = [part for share in ranks.gather(tuple(self._parts)) for part in share]
+        self._parts = [NumberedRows(Batch(*batch), numbers.cpu()) for batch, numbers in pooled]
+        self._thin()
+        return DiagnosticRows(lambda: self._parts, self._num_random)
+
+    def _add(self, part: NumberedRows) -> None:
+        """Copy those rows of `part` that may yet be kept, and thin once enough are waiting."""
+        keys, y = _keys_and_y(part)
+        low, high = self._bounds
+        chosen = np.flatnonzero((keys <= self._highest_key) | ((y < low) | (y > high)).any(1))
         if len(chosen):
             self._parts.append(part.select(chosen))  # a copy, since a loader may reuse its memory
             self._num_waiting += len(chosen)
         if self._num_waiting > self._num_random:
             self._thin()
 
-    def finish(self, ranks: Ranks) -> Witnesses:
-        """The witnesses of all ranks' rows, which are the same on each."""
-        if not self._is_needed:
-            return Witnesses(partial(self._rows.share, ALONE), rereads=True)
-        shares = ranks.gather(tuple((*part.batch, part.numbers) for part in self._parts))
-        self._parts = [
-            NumberedRows(Batch(x, y, weights), numbers.cpu())
-            for own in shares
-            for x, y, weights, numbers in own
-        ]
-        self._thin()
-        return Witnesses(self._parts.__iter__, self._num_random)
-
-    def _passing(self, part: NumberedRows) -> np.ndarray:
-        """The positions of the rows that may yet be kept. NumPy is quicker on a small batch."""
-        if self._limits is None:
-            return np.arange(len(part.numbers))
-        (key, low, high), (keys, y) = self._limits, _keys_and_y(part)
-        return np.flatnonzero((keys <= key) | ((y < low) | (y > high)).any(1))
-
     def _thin(self) -> None:
+        """Join the kept rows, and drop all but those of lowest key and those of most extreme y."""
         kept = NumberedRows.joined(self._parts)
         if len(kept.numbers) > self._num_random:
             keys, y = _keys_and_y(kept)
             random, order = np.argsort(keys)[: self._num_random], np.argsort(y, 0, kind="stable")
-            low, high = np.take_along_axis(y, order[[_EXTREME_ROWS - 1, -_EXTREME_ROWS]], 0)
-            self._limits = keys[random[-1]], low, high
+            self._highest_key = keys[random[-1]]
+            self._bounds = np.take_along_axis(y, order[[_EXTREME_ROWS - 1, -_EXTREME_ROWS]], 0)
             kept = kept.select(np.union1d(random, [order[:_EXTREME_ROWS], order[-_EXTREME_ROWS:]]))
         self._parts, self._num_waiting = [kept], 0
 
 
 def _keys_and_y(part: NumberedRows) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows' lottery keys (m,) and y (m, t) in NumPy, which is quicker on few rows."""
     return lottery(part.numbers.numpy()), part.batch.y.double().numpy(force=True)
 
 
-_MOST_ROWS, _FEWEST_ROWS, _MOST_BACKGROUND_ENTRIES = 256, 16, 2**17
+# The background.
 
 
 @dataclass(frozen=True)
 class Background:
-    """The range of d columns, and a sample of their values.
+    """The range of the d columns of x, and a sample of their values.
 
     Each input is shuffled on its own, so that a saved model holds none of the training rows.
     """
@@ -276,34 +289,38 @@ class Background:
 
 
 class BackgroundKeeper:
-    """The collector of a `Background`, for a dictionary that is given a table of numbers."""
+    """A collector of a `Background`, which it makes only for a dictionary given a table of numbers.
+
+    There is none without a dictionary, or for the indices of an embedding, or for sequences.
+    """
 
     def __init__(self, rows: FeatureRows) -> None:
-        x, self._device = rows.source.examples.x, rows.device
-        self._is_needed = (
-            rows.dictionary is not None
-            and isinstance(x, Tensor)
-            and x.ndim == 2
-            and not takes_indices(rows.dictionary)
-            and rows.source.examples.y.shape[1:].numel() == rows.widths[1]  # not a sequence
-        )
-        self._width = rows.source.num_inputs
-        count = _MOST_BACKGROUND_ENTRIES // max(1, self._width)
-        self._observer = Observer(min(_MOST_ROWS, max(_FEWEST_ROWS, count)))
+        x, y, _ = rows.source.examples
+        self._rows, self._width = rows, rows.source.num_inputs
+        is_table = isinstance(x, Tensor) and x.ndim == 2 and y.shape[1:].numel() == rows.widths[1]
+        takes_numbers = rows.dictionary is not None and not takes_indices(rows.dictionary)
+        self._is_needed = is_table and takes_numbers
+        affordable = max(_FEWEST_BACKGROUND_ROWS, _BACKGROUND_ENTRIES // max(1, self._width))
+        self._observer = Observer(min(_MOST_BACKGROUND_ROWS, affordable))
 
     def add(self, x: Inputs) -> None:
-        # A body's batches may differ in width, and then its columns have no meaning of their own.
+        """Take in a batch of inputs (m, d), and give up for good if it has another width.
+
+        The user's own module may take batches of varying width, whose columns mean nothing alone.
+        """
         self._is_needed = self._is_needed and isinstance(x, Tensor) and x.shape[1] == self._width
         if self._is_needed and isinstance(x, Tensor) and len(x):
             self._observer.add(as_float(x))
 
-    def finish(self, inputs: Sequence[str]) -> Background | None:
-        """The background, given the name of the input that each column is of."""
+    def finish(self) -> Background | None:
+        """Return the background on the fit's device, or None if this data has none."""
         if not self._is_needed or (moments := self._observer.moments) is None:
             return None
-        sample, generator = self._observer.sample, torch.Generator().manual_seed(0)
+        sample, inputs = self._observer.sample, self._rows.inputs
+        # Draw an order of the rows for each input, so that a category's indicators stay together.
         numbers = {name: number for number, name in enumerate(dict.fromkeys(inputs))}
+        generator = torch.Generator().manual_seed(0)
         keys = torch.rand(len(sample), len(numbers), generator=generator, device="cpu")
         order = keys.argsort(0)[:, [numbers[name] for name in inputs]].to(sample.device)
         parts = moments.low, moments.high, sample.gather(0, order)
-        return Background(*(each.to(self._device) for each in parts))
+        return Background(*(each.to(self._rows.device) for each in parts))

@@ -1,15 +1,21 @@
-"""What the passes over the training rows show: each column's scale, and the fits to project out.
+"""What a fit measures on the training rows, whose features are Φ (n, p) and responses y (n, t).
 
-Always-included features have a flat prior, like the intercept. With A their standardized columns,
-the samplers see Φ − AB and y − Ac, where B and c are the least-squares fits on A. Given the other
-coefficients θ, theirs are N(c − Bθ, (βAᵀA)⁺).
+`measure` takes one pass, and finds each column's centre and scale. Two methods of the resulting
+`Statistics` then complete it, given the standardized rows or any with the same Gram matrix:
 
-A classifier's training rows: their classes, and their weights as counts.
+- `with_groups` records how the features within each group vary together, so that a group's
+  importance can be reported without the rows.
+- `project_out` removes the always-included features, which have a flat prior like the intercept.
+  With A their standardized columns, the samplers see Φ − AB and y − Ac, where B and c are the
+  least-squares fits on A. Given the other coefficients θ and the noise's precision β, the
+  coefficients of A are N(c − Bθ, (βAᵀA)⁺).
+
+`Classes` is the further record that a classifier needs.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -20,51 +26,57 @@ from .._inputs.scaling import ColumnMoments, Scaling
 from .._support.hardware import ALONE, Ranks
 from .._support.tensors import FINEST_PIVOT, LEAST_PIVOT
 from .choices import Choices, GroupsLike, PriorWeightsLike
-from .rows import NumberedRows, weights_of
+from .rows import FeatureRows, weighted, weights_of
 
 Outputs = Callable[[Sequence[Label], Tensor], Tensor]
-"""From the classes, and that of each row (n,), to the 0 or 1 that each output is to fit (n, K)."""
+"""From the classes, and each row's index (n,) in them, to the 0 or 1 (n, K) that K logits fit."""
+
+# The rows of a random sketch. A group's importance is then off by about 1/√(2·2048), or 1.6%.
+_SKETCH_ROWS = 2048
+# From here on every float32 is a whole number, so a weight this large may not be a count.
+_MOST_COUNT = 2**23
 
 
 @dataclass(frozen=True)
 class Preparation:
-    """How the rows are to be prepared for a sampler, and by which processes."""
+    """The settings that say how the rows are to be prepared for a sampler."""
 
-    center: bool
-    standardize: bool
+    center: bool  # whether to subtract each column's mean, which fits an intercept
+    standardize: bool  # whether to scale each column to a mean square of 1
+    # These three are as the user gave them.
     always_include: Sequence[int | str] = ()
     prior_weights: PriorWeightsLike = None
     groups: GroupsLike = None
-    compress: bool = True
-    ranks: Ranks = ALONE
-    # From all of y (n, t) to what sets its scale and the start. If given, every row is kept.
+    compress: bool = True  # False for a sampler that draws batches of the rows themselves
+    ranks: Ranks = ALONE  # this process's place among those that share the rows
+    # From all of y (n, t) to a stand-in that sets its scale and the chains' start, such as y with
+    # its outliers clipped. If this is given, every row is kept in memory.
     working_response: Callable[[Tensor], Tensor] | None = None
     outputs: Outputs | None = None  # if y holds classes
 
 
 @dataclass(frozen=True)
 class AlwaysIncluded:
-    """The least-squares fits on the a always-included features, whose columns have rank r."""
+    """The least-squares fits on A, the standardized columns of the a always-included features."""
 
-    index: Tensor  # (a,) among all p features
-    slopes: Tensor  # (a, kept) B
-    fits: Tensor  # (a, t) c
-    root: Tensor  # (a, r) F, with FFᵀ = (AᵀA)⁺
+    index: Tensor  # (a,) their places among all p features. Constant ones are left out
+    slopes: Tensor  # (a, kept) B, the fit of each feature that a sampler can select
+    fits: Tensor  # (a, t) c, the fit of each response
+    root: Tensor  # (a, r) F, with FFᵀ = (AᵀA)⁺, so that AF has orthonormal columns
 
     @property
     def rank(self) -> int:
+        """Return r, the rank of A."""
         return self.root.shape[1]
-
-
-_SKETCH_ROWS = 2048  # a group's importance is then off by about 1/√(2·2048), or 1.6%
 
 
 @dataclass(frozen=True)
 class Groups:
     """Each feature's group, and the features' moments within the groups, in the dictionary's units.
 
-    The part Φ_g θ_g of a group of several has the variance ‖θ_gᵀ roots_g‖² − (θ_gᵀ shifts_g)² over
-    the training rows, where the shifts are the `means` less the centre that the fit took off.
+    A group g of several features adds Φ_g θ_g to the prediction. Over the training rows that has
+    the variance ‖θ_gᵀ roots_g‖² − (θ_gᵀ shifts_g)², where the shifts are the `means` less the
+    centre that the fit subtracted.
     """
 
     names: tuple[str, ...] | None  # None if each feature is a group of its own, under its own name
@@ -73,45 +85,180 @@ class Groups:
     spreads: Tensor  # (p,) standard deviations
     roots: Tensor  # (p, h): within a group, roots·rootsᵀ is the second moment about the centre
 
-    @classmethod
-    def of(cls, labels: Sequence[str] | None, moments: ColumnMoments) -> "Groups":
-        """The groups with these `labels` (p,). Those of several features still need `measured`."""
-        spreads = (moments.squares / moments.total_weight).sqrt()
-        names, index = None, torch.arange(len(spreads), device=spreads.device)
-        if labels is not None:
-            numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-            names, index = tuple(numbers), index.new_tensor([numbers[each] for each in labels])
-        return cls(names, index, moments.mean, spreads, spreads.new_zeros(len(index), 0))
-
     @property
     def sizes(self) -> Tensor:
-        """The number of features in each group."""
+        """Return the number of features in each group."""
         return self.index.bincount()
 
     def shared(self) -> Iterator[tuple[int, Tensor]]:
-        """The number and the features of each group that has more than one."""
+        """Yield each group of more than one feature, as its number and its features' indices."""
         sizes, order = self.sizes.cpu(), self.index.argsort(stable=True)
         ends = sizes.cumsum(0)
         for group in (sizes > 1).nonzero()[:, 0].tolist():
             yield group, order[int(ends[group] - sizes[group]) : int(ends[group])]
 
-    def measured(self, rows: Tensor, center: Tensor) -> "Groups":
-        """The same groups, with the angles that their columns have in `rows` (m, p or more)."""
-        if not (shared := [features for _, features in self.shared()]):
+
+@dataclass(frozen=True)
+class Statistics:
+    """All that a fit has measured on the training rows."""
+
+    features: Scaling  # its `kept` lists the features that a sampler can select
+    responses: Scaling
+    always_included: AlwaysIncluded
+    groups: Groups
+    num_samples: int  # n, which leaves out the rows of weight zero
+    intercept_share: float  # the intercept's variance over the noise's: 1/Σw, or 0 without one
+    is_double: bool  # whether the features came in float64
+
+    @property
+    def residual_dof(self) -> int:
+        """Return the residual degrees of freedom n′: n less the intercept and the rank of A."""
+        return self.num_samples - (1 if self.intercept_share else 0) - self.always_included.rank
+
+    @property
+    def num_features(self) -> int:
+        """Return the number of features that a sampler can select."""
+        return len(self.features.kept)
+
+    @property
+    def finest_pivot(self) -> float:
+        """Return the least share of a column's squared norm that the others may leave unexplained.
+
+        A column with less counts as a sum of the others. The limit is coarser for features in
+        float32, since predictions are made in that precision and would lose a finer share.
+        """
+        return FINEST_PIVOT if self.is_double else LEAST_PIVOT
+
+    def variance_of(self, response: int) -> float:
+        """Return the mean square of a column of y as the samplers see it, or 1 if that is zero."""
+        return float(self.responses.mean_square[response]) or 1.0
+
+    def standardized(self, batch: Batch) -> Tensor:
+        """Return a batch as standardized rows of [Φ, y] (m, p + t), each times √weight."""
+        both = torch.cat([self.features.apply(batch.x), self.responses.apply(batch.y)], dim=1)
+        return weighted(both, batch.weights)
+
+    def with_groups(self, rows: Tensor) -> "Statistics":
+        """Return these statistics with the `roots` of every group of several features filled in.
+
+        `rows` (m, p + t) are standardized rows of [Φ, y], or a compression or sketch of them. They
+        give only the angles between the columns, whose lengths are already known exactly.
+        """
+        groups = self.groups
+        shared = [features for _, features in groups.shared()]
+        if not shared:
             return self
-        roots = rows.new_zeros(len(self.index), min(len(rows), max(map(len, shared))))
-        lengths = (self.spreads.square() + (self.means - center).square()).sqrt()
+        roots = rows.new_zeros(len(groups.index), min(len(rows), max(map(len, shared))))
+        lengths = (groups.spreads.square() + (groups.means - self.features.center).square()).sqrt()
         for features in shared:
             block = torch.linalg.qr(rows[:, features], mode="r").R
             block *= lengths[features] / block.norm(dim=0).clamp_min(1e-150)
             roots[features, : len(block)] = block.T
-        return replace(self, roots=roots)
+        return replace(self, groups=replace(groups, roots=roots))
+
+    def project_out(
+        self, wanted: Sequence[int], batches: Callable[[], Iterable[Tensor]]
+    ) -> "Statistics":
+        """Return these statistics with the features `wanted` always included, and projected out.
+
+        Each call of `batches` gives a pass over standardized rows of [Φ, y], and there are three.
+        The mean squares become those of the residuals. Neither the wanted features nor those that
+        they fit exactly can be selected any longer.
+        """
+        if not wanted:
+            return self
+        features, responses, width = self.features, self.responses, len(self.features.scale)
+        if len(set(wanted)) >= self.residual_dof:
+            raise ValueError(
+                f"always_include has {len(set(wanted))} columns, but {self.num_samples} rows can "
+                f"fit at most {self.residual_dof - 1} and still show the noise. Include fewer."
+            )
+        is_wanted = torch.isin(features.kept, features.kept.new_tensor(wanted))
+        index, others = features.kept[is_wanted], features.kept[~is_wanted]
+        root, projections = _regress(batches, index)
+        slopes, fits = (root @ projections).tensor_split([width], dim=1)
+        # What is left of each feature's mean square is the whole less the part that A explains.
+        rest = features.mean_square - projections.square().sum(0)[:width] / self.num_samples
+        least = LEAST_PIVOT * features.mean_square
+        kept = others[rest[others] > least[others]]
+        # For y that difference would lose the noise behind a large effect, so sum the residuals.
+        errors = ((rows[:, width:] - rows[:, index] @ fits).square().sum(0) for rows in batches())
+        noise = reduce(torch.add, errors) / self.num_samples
+        noise = noise.maximum(LEAST_PIVOT**2 * responses.mean_square)
+        return replace(
+            self,
+            features=replace(features, kept=kept, mean_square=rest.maximum(least)),
+            responses=replace(responses, mean_square=noise),
+            always_included=AlwaysIncluded(index, slopes[:, kept], fits.clone(), root),
+        )
 
 
-def sketch(batches: Iterable[Tensor]) -> Tensor:
-    """A few rows whose columns have nearly the angles of those in `batches`, at the cost of a pass.
+def measure(batches: Iterable[Batch], preparation: Preparation, choices: Choices) -> Statistics:
+    """Measure every column in one pass over `batches`, which are this process's share of the rows.
 
-    Each row is added to one of them with a random sign. So few rows are kept as they are.
+    The result covers the rows of all processes, and still needs `with_groups` and `project_out`.
+    A feature cannot be selected if it carries no information, or has a prior weight of 0.
+    """
+    own_x = own_y = None
+    for batch in batches:
+        own_x = ColumnMoments.of(batch.x, batch.weights).merged(own_x)
+        own_y = ColumnMoments.of(batch.y, batch.weights).merged(own_y)
+    shares = zip(*preparation.ranks.gather((own_x, own_y)), strict=True)
+    # A process that was dealt no rows sends None.
+    of_x, of_y = (reduce(ColumnMoments.merged, filter(None, each)) for each in shares)
+    if preparation.center and of_x.count < 2:
+        raise ValueError(
+            "The data has one sample (n_samples=1), and a fit with an intercept needs at least 2."
+        )
+    features = of_x.scaling(center=preparation.center, standardize=preparation.standardize)
+    responses = of_y.scaling(center=preparation.center, standardize=preparation.standardize)
+    excluded = [j for j, weight in enumerate(choices.prior_weights or ()) if weight == 0]
+    kept = features.kept[~torch.isin(features.kept, features.kept.new_tensor(excluded))]
+    zeros = features.scale.new_zeros
+    slopes, fits = zeros(0, len(kept)), zeros(0, len(responses.scale))
+    return Statistics(
+        features=replace(features, kept=kept),
+        responses=responses,
+        always_included=AlwaysIncluded(zeros(0).long(), slopes, fits, zeros(0, 0)),
+        groups=_groups(choices.labels, of_x),
+        num_samples=of_x.count,
+        intercept_share=1 / of_x.total_weight if preparation.center else 0.0,
+        is_double=of_x.rounding == torch.finfo(torch.float64).eps,
+    )
+
+
+def measure_in_place(
+    rows: FeatureRows, batches: Iterable[Batch], preparation: Preparation, choices: Choices
+) -> Statistics:
+    """Return the complete statistics of `rows` that are too many to keep or to compress.
+
+    `batches` is the first pass, over this process's share. Groups of several features take one
+    more pass over all of the rows, and always-included features three. Data whose rows a sampler
+    could not draw at random is refused first.
+    """
+    rows.require_indexing()
+    statistics = measure(batches, preparation, choices)
+    read_again = partial(map, statistics.standardized, rows)
+    if statistics.groups.sizes.max() > 1:
+        statistics = statistics.with_groups(_sketch(read_again()))
+    return statistics.project_out(choices.always_include, read_again)
+
+
+def _groups(labels: Sequence[str] | None, moments: ColumnMoments) -> Groups:
+    """Number the groups that the p features' `labels` name, and leave their `roots` empty."""
+    spreads = (moments.squares / moments.total_weight).sqrt()
+    names, index = None, torch.arange(len(spreads), device=spreads.device)
+    if labels is not None:
+        numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+        names, index = tuple(numbers), index.new_tensor([numbers[each] for each in labels])
+    return Groups(names, index, moments.mean, spreads, spreads.new_zeros(len(index), 0))
+
+
+def _sketch(batches: Iterable[Tensor]) -> Tensor:
+    """Return up to `_SKETCH_ROWS` rows whose columns have nearly the angles of those in `batches`.
+
+    The rows are dealt out in turn to those of the sketch, and each is added with a random sign. If
+    there are no more rows than the sketch has, the angles are exact.
     """
     generator, total, start = torch.Generator().manual_seed(0), None, 0
     for rows in batches:
@@ -124,126 +271,17 @@ def sketch(batches: Iterable[Tensor]) -> Tensor:
     return total[:start]
 
 
-@dataclass(frozen=True)
-class Statistics:
-    features: Scaling
-    responses: Scaling
-    always_included: AlwaysIncluded
-    groups: Groups
-    num_samples: int
-    intercept_share: float  # as in `Summary`
-    is_double: bool
-
-    @property
-    def residual_dof(self) -> int:
-        """The residual degrees of freedom n′: the rows, less all that is projected out."""
-        return self.num_samples - (1 if self.intercept_share else 0) - self.always_included.rank
-
-    @property
-    def num_features(self) -> int:
-        """The number of features that a sampler may select."""
-        return len(self.features.kept)
-
-    @property
-    def finest_pivot(self) -> float:
-        """The least share of a column's squared norm that a fit may rest on.
-
-        Predictions are made in the features' precision, and float32 would lose a finer one.
-        """
-        return FINEST_PIVOT if self.is_double else LEAST_PIVOT
-
-    def variance_of(self, response: int) -> float:
-        """The variance of a column of y, which is 1 in standardized units."""
-        return float(self.responses.mean_square[response]) or 1.0
-
-    def with_groups(self, rows: Tensor) -> "Statistics":
-        """Measure the groups on standardized `rows` of [Φ, y], or on their compression."""
-        return replace(self, groups=self.groups.measured(rows, self.features.center))
-
-    def project_out(
-        self, wanted: Sequence[int], batches: Callable[[], Iterable[Tensor]]
-    ) -> "Statistics":
-        """Project the features `wanted` out. `batches` are standardized rows of [Φ, y].
-
-        Mean squares become those of the residuals. A feature with no residual is not kept.
-        """
-        if not wanted:
-            return self
-        features, responses = self.features, self.responses
-        if len(set(wanted)) >= self.residual_dof:
-            raise ValueError(
-                f"always_include has {len(set(wanted))} columns, but {self.num_samples} rows can "
-                f"fit at most {self.residual_dof - 1} and still show the noise. Include fewer."
-            )
-        is_wanted = torch.isin(features.kept, features.kept.new_tensor(wanted))
-        index, others = features.kept[is_wanted], features.kept[~is_wanted]
-        root, projections = _regress(batches, index)
-        whole = torch.cat([features.mean_square, responses.mean_square])
-        rest = whole - projections.square().sum(0) / self.num_samples
-        kept = others[rest[others] > LEAST_PIVOT * whole[others]]
-        split = [len(features.scale)]
-        in_features = rest.maximum(LEAST_PIVOT * whole)[: split[0]]
-        slopes, fits = (root @ projections).tensor_split(split, dim=1)
-        # A difference would lose the noise behind a large always-included effect.
-        errors = (
-            (rows[:, split[0] :] - rows[:, index] @ fits).square().sum(0) for rows in batches()
-        )
-        in_responses = (reduce(torch.add, errors) / self.num_samples).maximum(
-            LEAST_PIVOT**2 * responses.mean_square
-        )
-        return replace(
-            self,
-            features=replace(features, kept=kept, mean_square=in_features),
-            responses=replace(responses, mean_square=in_responses),
-            always_included=AlwaysIncluded(index, slopes[:, kept], fits.clone(), root),
-        )
-
-
-class Tally:
-    """The moments of the features and of y, gathered over one pass through this rank's rows."""
-
-    def __init__(self, preparation: Preparation, choices: Choices) -> None:
-        self._preparation, self._choices = preparation, choices
-        self._of_x: ColumnMoments | None = None
-        self._of_y: ColumnMoments | None = None
-
-    def add(self, batch: Batch) -> None:
-        self._of_x = ColumnMoments.of(batch.x, batch.weights).merged(self._of_x)
-        self._of_y = ColumnMoments.of(batch.y, batch.weights).merged(self._of_y)
-
-    def statistics(self) -> Statistics:
-        """The statistics of all ranks' rows, before `with_groups` and `project_out`."""
-        center, standardize = self._preparation.center, self._preparation.standardize
-        shares = zip(*self._preparation.ranks.gather((self._of_x, self._of_y)), strict=True)
-        of_x, of_y = (reduce(ColumnMoments.merged, filter(None, each)) for each in shares)
-        if center and of_x.count < 2:
-            raise ValueError(
-                "The data has one sample (n_samples=1), and a fit with an intercept needs at "
-                "least 2."
-            )
-        features, y = (
-            each.scaling(center=center, standardize=standardize) for each in (of_x, of_y)
-        )
-        excluded = torch.isin(features.kept, features.kept.new_tensor(self._choices.excluded))
-        features = replace(features, kept=features.kept[~excluded])
-        groups = Groups.of(self._choices.labels, of_x)
-        zeros = features.scale.new_zeros
-        slopes, fits = zeros(0, len(features.kept)), zeros(0, len(y.scale))
-        none = AlwaysIncluded(zeros(0).long(), slopes, fits, zeros(0, 0))
-        intercept_share = 1 / of_x.total_weight if center else 0.0
-        is_double = of_x.rounding == torch.finfo(torch.float64).eps
-        return Statistics(features, y, none, groups, of_x.count, intercept_share, is_double)
-
-
 def _regress(batches: Callable[[], Iterable[Tensor]], index: Tensor) -> tuple[Tensor, Tensor]:
-    """Regress `batches` of rows Z (m, q) on their columns A = `index`: give F and FᵀAᵀZ (r, q).
+    """Regress all q columns of the rows Z in `batches` on A, their a columns at `index`.
 
-    The fits of Z on A are the product of the two. The first of two passes is a QR of A, which
-    keeps the digits that AᵀA would lose.
+    Returns F (a, r), with FFᵀ = (AᵀA)⁺ and r the rank of A, and the projections FᵀAᵀZ (r, q). The
+    least-squares coefficients are the product of the two. The first of two passes is a streaming QR
+    of A, which keeps the digits that forming AᵀA would lose.
     """
     triangle = torch.zeros(0, len(index), dtype=torch.float64, device=index.device)
     for rows in batches():
         triangle = torch.linalg.qr(torch.cat([triangle, rows[:, index]]), mode="r").R
+    # Columns of unit length keep their units from deciding the rank.
     norms = triangle.norm(dim=0).clamp_min(1e-300)
     _, values, right = torch.linalg.svd(triangle / norms, full_matrices=False)
     present = values.square() > LEAST_PIVOT
@@ -252,29 +290,32 @@ def _regress(batches: Callable[[], Iterable[Tensor]], index: Tensor) -> tuple[Te
     return root, reduce(torch.add, parts)
 
 
-_MOST_COUNT = 2**23  # from here on every float32 is a whole number
+# A classifier's rows.
 
 
 @dataclass(frozen=True)
 class Classes:
-    labels: tuple[Label, ...]  # sorted
-    y: Tensor  # (K, n) from `Outputs`
-    counts: Tensor  # (n,) how many rows each stands for
+    """The classes of a classifier's n training rows, and their weights as counts."""
+
+    labels: tuple[Label, ...]  # the distinct classes, sorted
+    y: Tensor  # (K, n) the 0 or 1 that each of the K logits is to fit
+    counts: Tensor  # (n,) how many observations each row stands for
 
     @classmethod
-    def of(cls, rows: NumberedRows, labels: Labels, outputs: Outputs) -> "Classes":
-        classes, indices = labels.classes(rows.batch.y)
+    def of(cls, batch: Batch, labels: Labels, outputs: Outputs) -> "Classes":
+        """Read the classes from a `batch` of all the rows, whose y was numbered by `labels`."""
+        classes, indices = labels.classes(batch.y)
         y = outputs(classes, indices).T.double().contiguous()
-        return cls(classes, y, as_counts(weights_of(rows.batch)))
+        return cls(classes, y, as_counts(weights_of(batch)))
 
     @property
     def weights(self) -> Tensor:
-        """The counts over their mean, under which features are scaled as repeated rows would be."""
+        """Return the counts over their mean, which scale features as repeated rows would."""
         return self.counts / self.counts.mean()
 
 
 def as_counts(weights: Tensor) -> Tensor:
-    """Say how many rows each of a classifier's `weights` (n,) stands for.
+    """Return how many observations each of a classifier's row `weights` (n,) stands for.
 
     Whole numbers are counts already. Any others are relative, and are scaled to sum to the number
     of equal rows that would say as much, (Σw)²/Σw² (Kish, 1965).

@@ -1,7 +1,8 @@
-"""Dictionaries: modules from inputs (n, d) to named features (n, p).
+"""Dictionaries: modules that map inputs (n, d) to the features (n, p) of a linear model.
 
-Any module will do as a dictionary, and so will a list or dict of modules. The ones here also
-name their features, and `load` rebuilds them without being given their code.
+Any module will do as a dictionary, and so will a list or dict of modules. The built-in ones also
+name their features, and `load` rebuilds them without being given their code. `Frozen` turns a
+trained model into features.
 """
 
 from ._blocks import Frozen

@@ -1,4 +1,10 @@
-"""What the built-in dictionaries share: their names, and what they take from the training data."""
+"""The base classes of the built-in dictionaries, which map inputs (..., d) to features (..., p).
+
+A `Dictionary` checks its inputs, names its features, and says which input columns each feature is
+made of. An `AdaptiveDictionary` also depends on where the training inputs lie, as a spline's knots
+do. An `Observer` watches those inputs go by, and the dictionary keeps the result in buffers, as a
+`Domain`. docs/extending.md shows how to write a subclass.
+"""
 
 import inspect
 from collections.abc import Sequence
@@ -15,49 +21,60 @@ from .._support.hardware import require_memory
 from .._support.interop import is_traced
 from .._support.tensors import working_dtype
 
+# The most features that a dictionary may give for one input column. Arguments that ask for more
+# are refused in the constructor, before they can use up the time or the memory.
 _MOST_FEATURES = 2**24
-_COPIES = 3  # of its features, which a dictionary holds while it makes them
-
-
-def check_size(dictionary: "Dictionary") -> None:
-    """Refuse arguments that give too many features even on one column, before any work."""
-    if dictionary._num_features(1) > _MOST_FEATURES:
-        raise ValueError(
-            f"{type(dictionary).__name__}({dictionary.extra_repr()}) has more than "
-            f"{_MOST_FEATURES:,} features, which is the limit. Ask for fewer."
-        )
+# While a dictionary computes its features, it needs about this many times their memory.
+_COPIES = 3
 
 
 class Dictionary(nn.Module):
-    """A module from inputs (..., d) to features (..., p), rebuilt from its arguments alone."""
+    """A module from inputs (..., d) to named features (..., p).
+
+    A subclass gives `_features` and `_names`, and may refine `_columns` and `_num_features`. It
+    keeps each constructor argument as an attribute of the same name, so that `load` can rebuild it.
+    """
 
     def forward(self, x: Data) -> Tensor:
-        """The features (..., p) of the inputs `x` (..., d)."""
-        self._require_room(inputs := self._checked(x))
+        """Return the features (..., p) of the inputs `x` (..., d)."""
+        inputs = self._checked(x)
+        self._prepare(inputs)
         return self._features(inputs)
 
     def extra_repr(self) -> str:
+        """List the constructor's arguments, for printing the module."""
         return ", ".join(f"{name}={value!r}" for name, value in self._arguments().items())
 
     def _features(self, x: Tensor) -> Tensor:
+        """Compute the features (..., p) of the floating-point tensor `x` (..., d)."""
         raise NotImplementedError
 
     def _names(self, input_names: Sequence[str]) -> list[str]:
-        """The name of each feature, given those of the input columns."""
+        """Return the name of each feature, given the names of the input columns."""
         raise NotImplementedError
 
     def _columns(self, num_inputs: int) -> list[tuple[int, ...]]:
-        """The input columns that each feature is made of: all, unless a subclass knows better."""
+        """Return the indices of the input columns that each feature is made of.
+
+        They decide the group in which the feature is reported. By default each feature is made
+        of all the columns.
+        """
         return [tuple(range(num_inputs))] * len(self._names([""] * num_inputs))
 
     def _num_features(self, num_inputs: int) -> int:
-        """The number of features on so many columns, or 0 if that is not known beforehand."""
+        """Count the features on `num_inputs` columns, without computing them.
+
+        Only the checks of size and memory use the count. The default of 0 means that it is not
+        known beforehand, and passes both checks.
+        """
         return 0
 
     def _arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments, read from the attributes of the same names."""
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
     def _checked(self, x: Data) -> Tensor:
+        """Convert `x` to a floating-point tensor, and refuse one with fewer than two dimensions."""
         inputs = as_float(as_tensor(x, "x"))
         if inputs.ndim < 2:
             raise ValueError(
@@ -66,7 +83,11 @@ class Dictionary(nn.Module):
             )
         return inputs
 
-    def _require_room(self, inputs: Tensor) -> None:
+    def _prepare(self, inputs: Tensor) -> None:
+        """Refuse `inputs` whose features would not fit in memory, unless compiling or tracing.
+
+        `forward` calls this just before `_features`, and subclasses add their own steps to it.
+        """
         if not (torch.compiler.is_compiling() or is_traced()):
             num_rows, count = inputs.shape[:-1].numel(), self._num_features(inputs.shape[-1])
             require_memory(
@@ -77,29 +98,123 @@ class Dictionary(nn.Module):
             )
 
 
+def check_size(dictionary: Dictionary) -> None:
+    """Refuse arguments that give too many features even on one column. Constructors call this."""
+    if dictionary._num_features(1) > _MOST_FEATURES:
+        raise ValueError(
+            f"{type(dictionary).__name__}({dictionary.extra_repr()}) has more than "
+            f"{_MOST_FEATURES:,} features, which is the limit. Ask for fewer."
+        )
+
+
 @dataclass(frozen=True)
 class Domain:
     """The region where the training inputs lie. A constant column has a width and spread of 1."""
 
-    low: Tensor  # (d,)
-    width: Tensor  # (d,)
+    low: Tensor  # (d,) each column's least value
+    width: Tensor  # (d,) its greatest value less its least
     mean: Tensor  # (d,)
-    spread: Tensor  # (d,)
-    landmarks: Tensor  # (count, d) random rows, for the dictionaries that ask for some
-    is_pinned: Tensor  # () 1 if the user set it, so that a fit leaves it alone
+    spread: Tensor  # (d,) its standard deviation
+    landmarks: Tensor  # (count, d) random training rows, for the dictionaries that ask for some
+    is_pinned: Tensor  # () 1 if the user set the domain with `adapt`, so that fits leave it alone
+
+
+class AdaptiveDictionary(Dictionary, RecordModule):
+    """A dictionary whose features depend on where the training inputs lie, which is its domain.
+
+    An aggregator's `fit` shows it every training row. Otherwise it takes its domain from its
+    first batch in train mode, or from `adapt`. It never takes it from data seen in eval mode.
+    """
+
+    # `RecordModule` makes a buffer for each field of these records, such as `domain_low`.
+    _groups: ClassVar[dict[str, type]] = {"domain": Domain}
+    # How many random training rows the dictionary needs, beside the columns' moments.
+    _num_landmarks = 0
+
+    def __init__(self) -> None:
+        super().__init__()
+        # A fit sets this during its pass over the training rows, to see what reaches this module.
+        self._observer: Observer | None = None
+
+    def adapt(self, x: Data) -> Self:
+        """Take the inputs' range and scale from `x` (n, d), and keep them in later fits."""
+        return self._pin(self._checked(x), None)
+
+    @property
+    def _has_domain(self) -> bool:
+        """Say whether the dictionary has taken a domain. Until then its buffers are empty."""
+        return self._read("domain").low.numel() > 0
+
+    def _prepare(self, inputs: Tensor) -> None:
+        """Show `inputs` to any observer, make sure that there is a domain, and check their width.
+
+        A dictionary with no domain takes one from `inputs`. During a fit's pass over the rows that
+        domain only lets the forward call finish, and the fit replaces it after the last batch.
+        """
+        if self._observer is not None:
+            self._observer.add(inputs)
+        if not self._has_domain:
+            if not self.training and self._observer is None:
+                raise RuntimeError(
+                    f"This {type(self).__name__} takes its range from the training data, and has "
+                    "seen none. Call its adapt(x) with the training inputs first."
+                )
+            self._settle_on_batch(inputs, None if self._observer is None else self._observer.y)
+        width = len(self._read("domain").low)
+        if inputs.shape[-1] != width:
+            raise ValueError(
+                f"This {type(self).__name__} was set up on {width} input columns, "
+                f"but got {inputs.shape[-1]}. Give it the same columns, or make a new one."
+            )
+        super()._prepare(inputs)
+
+    def _pin(self, inputs: Tensor, y: Tensor | None) -> Self:
+        """Take the domain from `inputs`, and mark it so that no later fit replaces it."""
+        self._settle_on_batch(inputs.to(self._device), y)
+        self._read("domain").is_pinned.fill_(1)
+        return self
+
+    def _settle_on_batch(self, inputs: Tensor, y: Tensor | None) -> None:
+        """Take the domain from one batch of `inputs`, with their responses `y` if known."""
+        check_finite(inputs, "x")
+        if len(inputs) == 0:
+            raise ValueError(f"{type(self).__name__} cannot take its range from no rows.")
+        observer = Observer(self._num_landmarks, y)
+        observer.add(inputs)
+        self._settle(observer)
+
+    def _settle(self, observer: "Observer") -> None:
+        """Set the buffers that the features depend on, from the rows that `observer` has seen."""
+        self._replace("domain", observer.domain())
+
+    def _unit(self, x: Tensor) -> Tensor:
+        """Rescale each column of `x` so that its training range becomes [0, 1]."""
+        domain = self._read("domain")
+        return _rescale(x, domain.low, domain.width)
+
+    def _standard(self, x: Tensor) -> Tensor:
+        """Standardize each column of `x` by its training mean and standard deviation."""
+        domain = self._read("domain")
+        return _rescale(x, domain.mean, domain.spread)
 
 
 class Observer:
-    """The collector of the moments and a sample of some rows, in any order and bounded memory."""
+    """A collector of the columns' moments and of a random sample of rows, in bounded memory.
 
-    def __init__(self, sample_size: int) -> None:
+    After the first `add`, `sample` (k, d) has up to `sample_size` of the rows in float64, and
+    `sample_y` (k, t) has their responses. t is 0 if any rows came without responses. The sample
+    is uniform whatever the order of the rows, and it is seeded, so that a fit can be repeated.
+    """
+
+    def __init__(self, sample_size: int, y: Tensor | None = None) -> None:
         self._sample_size = sample_size
         self._generator = torch.Generator().manual_seed(0)
         self.moments: ColumnMoments | None = None
-        self.y: Tensor | None = None
-        """The responses of the next rows, if they are known."""
+        self.y = y
+        """The responses of the next batch, if known. A `forward` call cannot pass them along."""
 
     def add(self, inputs: Tensor) -> None:
+        """Take in a batch of `inputs` (..., d), with `self.y` if its leading dimensions match."""
         rows = inputs.detach().flatten(0, -2)
         y = rows[:, :0]
         if self.y is not None and self.y.shape[: inputs.ndim - 1] == inputs.shape[:-1]:
@@ -118,6 +233,7 @@ class Observer:
         self.sample_y = torch.cat([self.sample_y[:, :width], y[:, :width]])[kept]
 
     def domain(self) -> Domain:
+        """Return the domain of all the rows seen, with the sample as its landmarks."""
         assert self.moments is not None
         scaling = self.moments.scaling(center=True, standardize=True)
         width = torch.ones_like(scaling.low)
@@ -126,87 +242,8 @@ class Observer:
         return Domain(scaling.low, width, scaling.center, scaling.scale, self.sample, is_pinned)
 
 
-class AdaptiveDictionary(Dictionary, RecordModule):
-    """A dictionary that depends on where the inputs lie.
-
-    An aggregator's `fit` shows it every training row. Otherwise it takes its domain from its
-    first batch in train mode, or from `adapt`. It never takes it from data seen in eval mode.
-    """
-
-    _groups: ClassVar[dict[str, type]] = {"domain": Domain}
-    _num_landmarks = 0
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._observer: Observer | None = None
-
-    @property
-    def _domain(self) -> Domain | None:
-        domain: Domain = self._read("domain")
-        return domain if domain.low.numel() else None
-
-    @_domain.setter
-    def _domain(self, domain: Domain | None) -> None:
-        if domain is None:
-            self._buffers.update(self._blank_buffers(self._device))
-        else:
-            self._replace("domain", domain)
-
-    def adapt(self, x: Data) -> Self:
-        """Take the inputs' range and scale from `x` (n, d), and keep them in later fits."""
-        return self._pin(self._checked(x), None)
-
-    def _pin(self, inputs: Tensor, y: Tensor | None) -> Self:
-        self._take(inputs.to(self._device), y)
-        self._read("domain").is_pinned.fill_(1)
-        return self
-
-    def forward(self, x: Data) -> Tensor:
-        """The features (..., p) of the inputs `x` (..., d)."""
-        inputs = self._checked(x)
-        if self._observer is not None:
-            self._observer.add(inputs)
-        if self._domain is None:
-            if not self.training and self._observer is None:
-                raise RuntimeError(
-                    f"This {type(self).__name__} takes its range from the training data, and has "
-                    "seen none. Call its adapt(x) with the training inputs first."
-                )
-            self._take(inputs, None if self._observer is None else self._observer.y)
-        if inputs.shape[-1] != (width := len(self._read("domain").low)):
-            raise ValueError(
-                f"This {type(self).__name__} was set up on {width} input columns, "
-                f"but got {inputs.shape[-1]}. Give it the same columns, or make a new one."
-            )
-        self._require_room(inputs)
-        return self._features(inputs)
-
-    def _take(self, inputs: Tensor, y: Tensor | None) -> None:
-        """Settle on one batch."""
-        check_finite(inputs, "x")
-        if len(inputs) == 0:
-            raise ValueError(f"{type(self).__name__} cannot take its range from no rows.")
-        observer = Observer(self._num_landmarks)
-        observer.y = y
-        observer.add(inputs)
-        self._settle(observer)
-
-    def _settle(self, observer: Observer) -> None:
-        """Take all that the features depend on from what `observer` has seen."""
-        self._domain = observer.domain()
-
-    def _unit(self, x: Tensor) -> Tensor:
-        """Map the training range of `x` to [0, 1]."""
-        domain = self._read("domain")
-        return _rescale(x, domain.low, domain.width)
-
-    def _standard(self, x: Tensor) -> Tensor:
-        """Map the training mean and spread of `x` to 0 and 1."""
-        domain = self._read("domain")
-        return _rescale(x, domain.mean, domain.spread)
-
-
 def _rescale(x: Tensor, origin: Tensor, unit: Tensor) -> Tensor:
+    """Return (x − origin)/unit in the dtype of `x`, computed in float32 or finer."""
     dtype = working_dtype(x)
-    # A copy, since DDP overwrites the buffer, perhaps before the backward pass.
+    # The backward pass needs `unit`, and DDP may overwrite the buffer before then. So copy it.
     return ((x - origin.to(dtype)) / unit.to(dtype, copy=True)).to(x.dtype)

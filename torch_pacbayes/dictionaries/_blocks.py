@@ -1,8 +1,14 @@
-"""Evaluate a dictionary: from inputs to the matrix Φ.
+"""How any dictionary is run, and the two modules that make one dictionary out of others.
 
-Trained models as functions to aggregate.
+A dictionary is a module that maps inputs x to the features Φ = φ(x), and None stands for the
+identity. Since it may be the user's own module, `evaluate` and its relatives adapt the inputs to
+it, and check what it returns. Two things are open to the user's own module alone:
 
-A list or dict of modules as one dictionary.
+- x may be `Parts`, a dict or tuple of tensors, such as tokens and their mask;
+- one *example* may give a whole sequence of *rows* of features, each with its own y.
+
+`Blocks` puts the features of a list or dict of modules side by side, and `Frozen` turns a trained
+model into features, so that several such models can be aggregated.
 """
 
 import copy
@@ -18,20 +24,127 @@ from .._inputs.arrays import Data, as_float
 from .._inputs.batches import Batch, Examples, Inputs, Parts, as_inputs
 from ._base import Dictionary
 
+# Composing dictionaries.
+
+
+def as_dictionary(dictionary: Any) -> nn.Module | None:
+    """Convert what the user passed as `dictionary` to one module, or to None for the identity."""
+    return None if dictionary is None or type(dictionary) is nn.Identity else _as_module(dictionary)
+
+
+def has_body(dictionary: nn.Module | None) -> bool:
+    """Say whether any of the dictionary is the user's own module, whose x may have any form.
+
+    A `Frozen` model counts as the user's own, and so does a subclass of a built-in dictionary.
+    """
+    if isinstance(dictionary, Blocks):
+        return any(map(has_body, dictionary.parts))
+    if isinstance(dictionary, Dictionary):
+        return not type(dictionary).__module__.startswith(__package__)
+    return dictionary is not None and not isinstance(dictionary, nn.Identity)
+
+
+def takes_indices(dictionary: nn.Module) -> bool:
+    """Say whether the dictionary contains an embedding, so that integer inputs must stay so."""
+    return any(isinstance(part, nn.Embedding | nn.EmbeddingBag) for part in dictionary.modules())
+
+
+class Frozen(nn.Module):
+    """A copy of a trained `module` that stays in eval mode and is never trained again.
+
+    Its output (n,) or (n, ...) becomes one feature or several. Fit the aggregator on other rows
+    than those that trained the module, or it will trust whichever model overfitted most.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        if not isinstance(module, nn.Module):
+            raise ValueError(f"Frozen takes an nn.Module, but got {type(module).__name__}.")
+        self.module = copy.deepcopy(module).requires_grad_(False).eval()
+
+    def train(self, mode: bool = True) -> Self:
+        """Record the mode, but leave the copied module in eval mode."""
+        self.training = mode
+        return self
+
+    def forward(self, x: Data) -> Tensor:
+        """Return the module's outputs on `x`, flattened to features (n, p)."""
+        outputs = evaluate(self.module, as_inputs(x, has_body=isinstance(x, Mapping)))
+        return outputs.flatten(1) if outputs.ndim > 1 else outputs[:, None]
+
+
+class Blocks(nn.Module):
+    """Several modules as one dictionary, with their features side by side.
+
+    Each of the `parts` gives one feature (n,), or a block of them (n, ..., width). `labels` has
+    their keys if the user gave a dict, and is None for a list.
+    """
+
+    def __init__(self, parts: list[nn.Module], labels: list[str] | None) -> None:
+        super().__init__()
+        self.parts, self.labels = nn.ModuleList(parts), labels
+
+    def forward(self, x: Inputs) -> Tensor:
+        """Return the features of all the parts, joined along the last dimension."""
+        return torch.cat(self.blocks(x), dim=-1)
+
+    def blocks(self, x: Inputs) -> list[Tensor]:
+        """Return each part's features (n, ..., width), and refuse any that cannot be joined.
+
+        On a table of floats each part must give one row for each row of `x`. On other inputs the
+        parts may give sequences, whose leading dimensions must be those of the first part.
+        """
+        blocks: list[Tensor] = []
+        is_table = isinstance(x, Tensor) and x.ndim == 2 and x.is_floating_point()
+        for position, part in enumerate(self.parts):
+            block = evaluate(part, x)
+            blocks.append(block[:, None] if block.ndim == 1 else block)
+            shape = blocks[-1].shape
+            leading = (len(x),) if is_table else blocks[0].shape[:-1]
+            if shape[:1] != (len(x),) or shape[:-1] != leading:
+                raise ValueError(
+                    f"Part {self.labels[position] if self.labels else position!r} of the "
+                    f"dictionary must map {len(x)} rows to a tensor shaped ({len(x)},) or "
+                    f"({len(x)}, features), or to sequences as long as the other parts', "
+                    f"but gave {tuple(shape)}."
+                )
+        return blocks
+
+
+def _as_module(value: Any) -> nn.Module:
+    """Return a module as it is, and a list or dict of them, nested to any depth, as `Blocks`."""
+    if isinstance(value, Mapping | nn.ModuleDict) and len(value):
+        return Blocks([_as_module(part) for part in value.values()], list(map(str, value)))
+    if isinstance(value, list | tuple | nn.ModuleList) and len(value):
+        return Blocks([_as_module(part) for part in value], None)
+    if isinstance(value, nn.Module):
+        return value
+    raise ValueError(
+        f"dictionary must be an nn.Module, a non-empty list or dict of them, or None, but holds "
+        f"a {type(value).__name__}. Wrap a function in a module, and pass the data to fit(x, y)."
+    )
+
+
+# Running a dictionary.
+
 
 def evaluate(dictionary: nn.Module | None, inputs: Inputs) -> Tensor:
-    """The features φ(x), with `inputs` cast to the dictionary's dtype. None is the identity."""
-    if isinstance(inputs, fx.Proxy):  # which has no dtype to branch on
+    """Return the features φ(x) as floats, in whatever shape the dictionary gives them.
+
+    The inputs are cast to the dtype of the dictionary's first floating-point parameter, if it has
+    one. Integers stay as they are inside `Parts`, and for a dictionary with an embedding. The
+    dictionary is always given a copy, which shields the caller's array from work done in place.
+    """
+    if isinstance(inputs, fx.Proxy):  # torch.fx is tracing, and a proxy has no dtype to branch on
         return cast(Tensor, inputs if dictionary is None else dictionary(inputs))
     if dictionary is None:
         assert not isinstance(inputs, Parts)
         return as_float(inputs)
     dtype = None
-    for parameter in dictionary.parameters():  # a loop, which older torch can compile
+    for parameter in dictionary.parameters():  # older torch can compile a loop, but not `next`
         if parameter.is_floating_point():
             dtype = parameter.dtype
             break
-    # A copy shields the caller's array from a module that works in place.
     if isinstance(inputs, Parts):
         inputs = inputs.map(
             lambda x: x.to(dtype=dtype if x.is_floating_point() else None, copy=True)
@@ -52,9 +165,9 @@ def evaluate(dictionary: nn.Module | None, inputs: Inputs) -> Tensor:
 def evaluate_rows(
     dictionary: nn.Module | None, inputs: Inputs, y_shape: torch.Size | None = None
 ) -> Tensor:
-    """Evaluate the dictionary, and refuse anything but rows of features (m, ..., p).
+    """Return the features (m, ..., p) of m examples, and refuse any other shape with a remedy.
 
-    Given `y_shape`, they must have the leading dimensions of y.
+    If `y_shape` is given, it must start with all but the last of the features' dimensions.
     """
     row_shape = tuple(inputs.shape[1:]) if isinstance(inputs, Tensor) else "as these parts are"
     try:
@@ -85,7 +198,11 @@ def evaluate_rows(
 def evaluate_examples(
     dictionary: nn.Module | None, examples: Examples
 ) -> tuple[Batch, tuple[int, ...]]:
-    """The rows of features that `examples` give, and the shape of y in one of them: () or (t,)."""
+    """Turn `examples` into a batch of features (m, p), responses (m, t) and weights.
+
+    Sequences are flattened to a row for each step, less the steps of weight zero. Also returns the
+    shape that the user's y has in one row, () or (t,), which predictions follow.
+    """
     features = evaluate_rows(dictionary, examples.x, examples.y.shape)
     rows: Any = Examples(features, examples.y, examples.weights)
     if features.ndim > 2 or (rows.weights is not None and rows.weights.ndim > 1):
@@ -101,11 +218,11 @@ def evaluate_examples(
 
 @contextmanager
 def evaluating(module: nn.Module | None, device: torch.device) -> Iterator[None]:
-    """Enter eval mode, with no gradients or autocast. Each submodule gets its own mode back.
+    """Put `module` in eval mode for the block, and turn off gradients and autocast on `device`.
 
-    Tensors made here are ordinary ones even under the caller's `inference_mode`, so that they
-    can enter a backward pass later. The global random stream is put back too: a loader draws
-    from it even when it does not shuffle.
+    Afterwards each submodule gets its own mode back. The CPU's global random stream is put back
+    too, since a loader draws from it even when it does not shuffle. Tensors made in the block are
+    ordinary ones even under the caller's `inference_mode`, so they can enter a backward pass later.
     """
     module = nn.Identity() if module is None else module
     modes = [(part, part.training) for part in module.modules()]
@@ -124,118 +241,35 @@ def evaluating(module: nn.Module | None, device: torch.device) -> Iterator[None]
 
 
 def _call_on_parts(module: nn.Module, parts: Parts) -> Any:
-    """Call `module` on the whole dict or tuple, or on its items if `forward` lists those."""
-    if getattr(module, "_hands_on_parts", False):
+    """Call `module` on a dict or tuple of tensors, in the way that its `forward` expects.
+
+    - `Blocks` and `Frozen` get the `Parts` unchanged, and hand them on to their own modules.
+    - A tuple is unpacked if it has several items, and `forward` has a parameter for each.
+    - The only value of a dict is passed alone to one of torch's own layers.
+    - A dict is passed as keywords if `forward` names one of its keys or takes only `**kwargs`,
+      and if no required parameter is missing. Keys that `forward` cannot take are dropped.
+    - In every other case the whole dict or tuple is the one argument.
+    """
+    inner = getattr(module, "_orig_mod", module)  # in case `torch.compile` has wrapped the module
+    if isinstance(inner, (Blocks, Frozen)):
         return module(parts)
-    x, inner = parts.nested, getattr(module, "_orig_mod", module)  # if `torch.compile` wrapped it
+    x = parts.nested
     parameters = inspect.signature(inner.forward).parameters.values()
     named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
     if not isinstance(x, Mapping):
         return module(*x) if 1 < len(x) <= len(named) else module(x)
-    if len(x) == 1 and _is_torchs_layer(inner):
+    if len(x) == 1 and _starts_with_torch_layer(inner):
         return module(*x.values())
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
-    keywords = {key: each for key, each in x.items() if takes_any or key in named}
+    wants_keywords = (takes_any and len(parameters) == 1) or any(name in x for name in named)
     lacks_one = any(p.default is p.empty and name not in x for name, p in named.items())
-    takes_only_keywords = takes_any and len(parameters) == 1
-    is_asked_for = takes_only_keywords or any(name in x for name in named)
-    return module(**keywords) if is_asked_for and not lacks_one else module(x)
+    keywords = {key: each for key, each in x.items() if takes_any or key in named}
+    return module(**keywords) if wants_keywords and not lacks_one else module(x)
 
 
-def _is_torchs_layer(module: nn.Module) -> bool:
-    """Whether the module starts with one of torch's own layers, which take no dict."""
+def _starts_with_torch_layer(module: nn.Module) -> bool:
+    """Say whether the module's first layer is one of torch's own, which cannot take a dict."""
     while type(module) is nn.Sequential and len(module):
         module = module[0]
-    is_torchs = type(module).__module__.startswith("torch.nn.modules.")
-    return is_torchs and not isinstance(module, nn.Identity)
-
-
-def takes_indices(dictionary: nn.Module) -> bool:
-    return any(isinstance(part, nn.Embedding | nn.EmbeddingBag) for part in dictionary.modules())
-
-
-class Frozen(nn.Module):
-    """A copy of a trained `module` that stays in eval mode and is never trained again.
-
-    Its output (n,) or (n, ...) becomes one feature or several. Fit the aggregator on other rows
-    than those that trained the module, or it will trust whichever model overfitted most.
-    """
-
-    _hands_on_parts = True
-
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        if not isinstance(module, nn.Module):
-            raise ValueError(f"Frozen takes an nn.Module, but got {type(module).__name__}.")
-        self.module = copy.deepcopy(module).requires_grad_(False).eval()
-
-    def train(self, mode: bool = True) -> Self:
-        self.training = mode
-        return self
-
-    def forward(self, x: Data) -> Tensor:
-        """The module's outputs, as features (n, p)."""
-        outputs = evaluate(self.module, as_inputs(x, has_body=isinstance(x, Mapping)))
-        return outputs.flatten(1) if outputs.ndim > 1 else outputs[:, None]
-
-
-class Blocks(nn.Module):
-    """The features of several modules side by side. Each gives (n,) or (n, ..., width)."""
-
-    _hands_on_parts = True
-
-    def __init__(self, parts: list[nn.Module], labels: list[str] | None) -> None:
-        super().__init__()
-        self.parts, self.labels = nn.ModuleList(parts), labels
-
-    def forward(self, x: Inputs) -> Tensor:
-        return torch.cat(self.blocks(x), dim=-1)
-
-    def _label(self, position: int) -> str:
-        """What a part is called in the names of features and groups."""
-        return self.labels[position] if self.labels else f"phi{position}"
-
-    def blocks(self, x: Inputs) -> list[Tensor]:
-        blocks: list[Tensor] = []
-        is_table = isinstance(x, Tensor) and x.ndim == 2 and x.is_floating_point()
-        for position, part in enumerate(self.parts):
-            block = evaluate(part, x)
-            block = block[:, None] if block.ndim == 1 else block
-            leading = (len(x),) if is_table else (blocks or [block])[0].shape[:-1]
-            if block.shape[:1] != (len(x),) or block.shape[:-1] != leading:
-                raise ValueError(
-                    f"Part {self.labels[position] if self.labels else position!r} of the "
-                    f"dictionary must map {len(x)} rows to a tensor shaped ({len(x)},) or "
-                    f"({len(x)}, features), or to sequences as long as the other parts', "
-                    f"but gave {tuple(block.shape)}."
-                )
-            blocks.append(block)
-        return blocks
-
-
-def has_body(dictionary: nn.Module | None) -> bool:
-    """Whether any of the dictionary is a user's own module, whose inputs may have any form."""
-    if isinstance(dictionary, Blocks):
-        return any(map(has_body, dictionary.parts))
-    is_ours = isinstance(dictionary, Dictionary) and type(dictionary).__module__.startswith(
-        __package__
-    )
-    return not (dictionary is None or is_ours or isinstance(dictionary, nn.Identity))
-
-
-def as_dictionary(dictionary: Any) -> nn.Module | None:
-    """What a user passed as `dictionary`, as one module, or None for the identity."""
-    return None if dictionary is None or type(dictionary) is nn.Identity else _as_module(dictionary)
-
-
-def _as_module(value: Any) -> nn.Module:
-    if isinstance(value, Mapping | nn.ModuleDict) and len(value):
-        return Blocks([_as_module(part) for part in value.values()], list(map(str, value)))
-    if isinstance(value, list | tuple | nn.ModuleList) and len(value):
-        return Blocks([_as_module(part) for part in value], None)
-    if isinstance(value, nn.Module):
-        return value
-    raise ValueError(
-        f"dictionary must be an nn.Module, a non-empty list or dict of them, or None, but holds "
-        f"a {type(value).__name__}. Wrap a function in a module, and pass the data to fit(x, y)."
-    )
+    is_from_torch = type(module).__module__.startswith("torch.nn.modules.")
+    return is_from_torch and not isinstance(module, nn.Identity)

@@ -1,4 +1,9 @@
-"""Fixed bases. All but `Polynomial` expand each input column alone, which is an additive model."""
+"""Dictionaries of fixed basis functions, which have no parameters to train.
+
+Each maps inputs (..., d) to features (..., p). `Polynomial` multiplies the raw input columns.
+`Fourier`, `Spline` and `Wavelet` expand each column alone, which gives an additive model. These
+three first map the column's training range to [0, 1], through the inherited `_unit`.
+"""
 
 import itertools
 import math
@@ -11,6 +16,7 @@ from torch import Tensor
 from .._support.messages import check_count, check_flag
 from ._base import AdaptiveDictionary, Dictionary, check_size
 
+# The number of monomials grows as d^degree, and Python lists them all in each forward call.
 _MOST_MONOMIALS = 1_000_000
 
 
@@ -28,6 +34,7 @@ class Polynomial(Dictionary):
         check_size(self)
 
     def _num_features(self, num_inputs: int) -> int:
+        """Count the monomials, and refuse a degree whose interactions are too many to list."""
         if not self.interactions:
             return num_inputs * self.degree
         count = math.comb(num_inputs + self.degree, self.degree) - 1
@@ -40,12 +47,14 @@ class Polynomial(Dictionary):
         return count
 
     def _monomials(self, num_inputs: int, degree: int) -> list[tuple[int, ...]]:
+        """List the monomials of exactly `degree` as their factors' columns: a²b is (0, 0, 1)."""
         if not self.interactions:
             return [(column,) * degree for column in range(num_inputs)]
         self._num_features(num_inputs)  # refuses too many
         return list(itertools.combinations_with_replacement(range(num_inputs), degree))
 
     def _features(self, x: Tensor) -> Tensor:
+        """Compute the monomials in order of degree, each degree by multiplying in its factors."""
         blocks = []
         for degree in range(1, self.degree + 1):
             factors = torch.tensor(self._monomials(x.shape[-1], degree), device=x.device)
@@ -56,20 +65,23 @@ class Polynomial(Dictionary):
         return torch.cat(blocks, dim=-1)
 
     def _names(self, input_names: Sequence[str]) -> list[str]:
+        """Name each monomial by its factors and their powers, as in `a^2*b`."""
         return [
             "*".join(input_names[j] + (f"^{n}" if n > 1 else "") for j, n in Counter(term).items())
             for term in self._columns(len(input_names))
         ]
 
     def _columns(self, num_inputs: int) -> list[tuple[int, ...]]:
+        """Return the columns of each monomial's factors, with a column repeated for a power."""
         degrees = range(1, self.degree + 1)
         return [term for degree in degrees for term in self._monomials(num_inputs, degree)]
 
 
 class _Additive(AdaptiveDictionary):
-    """A basis that gives each column in turn the same number of features."""
+    """A basis that expands each column alone, into the same number of consecutive features."""
 
     def _columns(self, num_inputs: int) -> list[tuple[int, ...]]:
+        """Return the one input column that each feature is made of."""
         return [(j,) for j in range(num_inputs) for _ in range(self._num_features(1))]
 
 
@@ -87,14 +99,17 @@ class Fourier(_Additive):
         check_size(self)
 
     def _num_features(self, num_inputs: int) -> int:
+        """Count a trend for each column, and a sine and a cosine for each of its frequencies."""
         return num_inputs * (2 * self.num_frequencies + 1)
 
     def _features(self, x: Tensor) -> Tensor:
+        """Compute, for each column in turn, its trend, then its sines, then its cosines."""
         unit = self._unit(x)[..., None]
         angles = 2 * math.pi * unit * torch.arange(1, self.num_frequencies + 1, device=x.device)
         return torch.cat([unit, angles.sin(), angles.cos()], dim=-1).flatten(-2)
 
     def _names(self, input_names: Sequence[str]) -> list[str]:
+        """Name each feature by its wave, its frequency and its column."""
         frequencies = range(1, self.num_frequencies + 1)
         terms = ["trend", *(f"{wave}{k}" for wave in ("sin", "cos") for k in frequencies)]
         return [f"{term}({name})" for name in input_names for term in terms]
@@ -115,22 +130,25 @@ class Spline(_Additive):
         check_size(self)
 
     def _num_features(self, num_inputs: int) -> int:
+        """Count the B-splines that are above zero somewhere between the first and last knots."""
         return num_inputs * (self.num_knots + self.degree - 1)
 
     def _features(self, x: Tensor) -> Tensor:
+        """Compute the splines by the recursion of Cox and de Boor, starting from degree 1."""
         position = self._unit(x).clamp(0, 1)[..., None] * (self.num_knots - 1)
-        # From the first knot of each spline, in knot spacings.
+        # Each spline's first knot, and the distance from it, both in units of the knots' spacing.
         knots = torch.arange(-self.degree, self.num_knots + self.degree - 2, device=x.device)
         offsets = position - knots.to(position)
         splines = (1 - (offsets - 1).abs()).clamp_min(0)
-        for degree in range(2, self.degree + 1):  # the recursion of Cox and de Boor
+        for degree in range(2, self.degree + 1):  # each round leaves one spline fewer
             offsets = offsets[..., :-1]
             rising, falling = offsets * splines[..., :-1], (degree + 1 - offsets) * splines[..., 1:]
             splines = (rising + falling) / degree
         return splines.flatten(-2)
 
     def _names(self, input_names: Sequence[str]) -> list[str]:
-        count = self.num_knots + self.degree - 1
+        """Name each feature by its column, and by its place among that column's splines."""
+        count = self._num_features(1)
         return [f"spline{i}({name})" for name in input_names for i in range(count)]
 
 
@@ -148,18 +166,24 @@ class Wavelet(_Additive):
         check_size(self)
 
     def _num_features(self, num_inputs: int) -> int:
-        levels = min(int(self.num_levels), 64)  # far over the limit, and a quick power
+        """Count 2^j wavelets at each level j, for each column."""
+        # `check_size` refuses 64 levels already, and a far higher power would be slow to compute.
+        levels = min(int(self.num_levels), 64)
         return num_inputs * (2**levels - 1)
 
     def _features(self, x: Tensor) -> Tensor:
+        """Compute each column's wavelets level by level. Outside its range they are constant."""
         unit, levels = self._unit(x)[..., None], []
         for level in range(self.num_levels):
             count = 2**level
+            # The level cuts [0, 1] into `count` supports. Find which half of which one u is in.
             half = (2 * count * unit).floor().clamp(0, 2 * count - 1)
             inside = (half / 2).floor() == torch.arange(count, device=x.device)
-            levels.append(count**0.5 * (1 - 2 * (half % 2)) * inside.to(half.dtype))  # keeps a NaN
+            # A product, unlike `where`, lets a missing input show as NaN in the features.
+            levels.append(count**0.5 * (1 - 2 * (half % 2)) * inside.to(half.dtype))
         return torch.cat(levels, dim=-1).flatten(-2)
 
     def _names(self, input_names: Sequence[str]) -> list[str]:
+        """Name each feature by its level j, its shift k and its column."""
         terms = [f"haar{j}.{k}" for j in range(self.num_levels) for k in range(2**j)]
         return [f"{term}({name})" for name in input_names for term in terms]

@@ -1,10 +1,15 @@
-"""The names of any dictionary's features.
+"""What a fit needs to know about a whole dictionary, however the user has composed it.
 
-The group of each of a dictionary's features: the input, or the inputs, that it is made of.
+A dictionary maps inputs to features. It may be None (the identity), a built-in `Dictionary`, the
+user's own module, a `Frozen` model, or `Blocks`, which puts the features of its parts side by side.
+The functions here look through such a composition for three purposes:
 
-Show the training inputs to the parts of a dictionary that depend on their range.
+- to name each feature and its group, which is the input or inputs that it is made of;
+- to adapt the parts that depend on the range of the training inputs;
+- to write a built-in dictionary as plain data, so that a model file never has to name code.
 
-Built-in dictionaries as plain data, so that a model file never has to name code.
+An *input* is a column of the user's table. It becomes one *column* of x, or, if it holds
+categories, an indicator column for each.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +17,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from .._inputs.batches import Examples, Inputs
 from .._support.messages import listed
@@ -22,113 +27,182 @@ from ._fixed import Fourier, Polynomial, Spline, Wavelet
 from ._hinges import Hinges
 from ._learned import MLP, RBF
 
+_Origin = tuple[int, ...] | str
+"""The columns of x that a feature is made of, or if those are unknown the name of its group."""
+_Description = tuple[list[str], list[_Origin]]
+"""Each feature's name, and each feature's origin. A list is empty if the module does not say."""
+
+ALL_INPUTS = "(all inputs)"
+"""The group of the features that are made of every input, as those of an `MLP` are."""
+_MOST_NAMED = 3  # with no more inputs than this, that group is named as in "a*b*c" instead
+
+# The classes that `load` can rebuild, under the names that model files give them.
+_KINDS: dict[str, type[nn.Module]] = {
+    kind.__name__.lower(): kind
+    for kind in (nn.Identity, Polynomial, Fourier, Spline, Wavelet, Hinges, RBF, MLP)
+}
+
+
+# Names and groups.
+
 
 def name_features(
-    dictionary: nn.Module | None, example: Inputs, input_names: Sequence[str] | None, count: int
-) -> list[str]:
-    """Give `count` features distinct names. `example` is a few rows, which show blocks' widths."""
-    for part in dictionary.modules() if dictionary is not None else ():
-        _check_frozen_columns(part, input_names)
-    num_inputs = example.shape[1:].numel() if isinstance(example, Tensor) else 0
-    columns = input_names or [f"x{j}" for j in range(num_inputs)]
-    names = _own_names(dictionary, example, columns)
-    if names is None or len(names) != count or len(set(names)) != count:
-        return [f"phi{j}" for j in range(count)]
-    return names
+    dictionary: nn.Module | None,
+    example: Inputs,
+    column_names: Sequence[str] | None,
+    inputs: Sequence[str],
+    count: int,
+) -> tuple[list[str], list[str]]:
+    """Return a distinct name for each of the `count` features, and the name of each one's group.
+
+    `example` is a few rows of x, which show how many features each part gives. `column_names`
+    defaults to x0, x1, …, and `inputs` has the name of the input that each column comes from.
+
+    If the dictionary does not give `count` distinct names, the features are phi0, phi1, …. If it
+    does not say what they are made of, each feature is a group of its own, under its own name.
+    """
+    columns = column_names or [f"x{j}" for j in range(len(inputs))]
+    if dictionary is None:
+        return list(columns), list(inputs)
+    _check_frozen_columns(dictionary, column_names)
+    names, made_of = _describe(dictionary, example, columns)
+    if len(names) != count or len(set(names)) != count:
+        names = [f"phi{j}" for j in range(count)]
+    return names, _name_groups(made_of, inputs) if len(made_of) == count else names
 
 
-def _own_names(
-    module: nn.Module | None, example: Inputs, columns: Sequence[str]
-) -> list[str] | None:
+def origins(module: nn.Module | None, example: Inputs, num_columns: int) -> list[_Origin] | None:
+    """Return what each feature is made of, or None for a module that does not say."""
+    _, made_of = _describe(module, example, [""] * num_columns)
+    return made_of or None
+
+
+def _describe(module: nn.Module | None, example: Inputs, columns: Sequence[str]) -> _Description:
+    """Return the names that `module` gives its features, and what each feature is made of.
+
+    `columns` names the columns of x. The user's own module can give its features names in an
+    attribute `feature_names`. What they are made of is known only for the built-in dictionaries.
+    """
     if module is None or type(module) is nn.Identity:
-        return list(columns)
+        return list(columns), [(j,) for j in range(len(columns))]
     if isinstance(module, Dictionary):
-        return module._names(columns)
+        return module._names(columns), list(module._columns(len(columns)))
     if isinstance(module, Blocks):
-        return _block_names(module, example, columns)
-    own = getattr(module, "feature_names", None)
-    return list(map(str, own)) if isinstance(own, list | tuple) else None
+        return _describe_blocks(module, example, columns)
+    given = getattr(module, "feature_names", None)
+    names = list(map(str, given)) if isinstance(given, list | tuple) else []
+    made_of = origins(module.module, example, len(columns)) if isinstance(module, Frozen) else None
+    return names, made_of or []
 
 
-def _block_names(module: Blocks, example: Inputs, columns: Sequence[str]) -> list[str]:
-    """Name the blocks' features, under a dict's keys, or a list's positions if need be."""
-    parts = [_own_names(part, example, columns) for part in module.parts]
-    named = [name for own in parts for name in own or ()]
-    needs_labels = module.labels is not None or len(set(named)) < len(named)
-    names = []
-    for position, (own, block) in enumerate(zip(parts, module.blocks(example), strict=True)):
-        label = module._label(position)
-        if own is not None and not needs_labels:
-            names += own
+def _describe_blocks(module: Blocks, example: Inputs, columns: Sequence[str]) -> _Description:
+    """Join the names of the features of all the parts, and what each feature is made of.
+
+    A part's label is its key in a dict, or is as in "phi2" for its position in a list. The label
+    prefixes the part's names if it is a key, if names would repeat, or if the part has no names and
+    its features are numbered. A lone feature then takes the bare label. The label also names the
+    group of a part that does not say what its features are made of.
+    """
+    parts = [_describe(part, example, columns) for part in module.parts]
+    given = [name for own_names, _ in parts for name in own_names]
+    needs_labels = module.labels is not None or len(set(given)) < len(given)
+    names, made_of = [], []
+    for position, block in enumerate(module.blocks(example)):
+        own_names, own_origins = parts[position]
+        label = module.labels[position] if module.labels else f"phi{position}"
+        made_of += own_origins or [label] * block.shape[-1]
+        if own_names and not needs_labels:
+            names += own_names
         elif block.shape[-1] == 1:
             names.append(label)
         else:
-            names += [f"{label}.{name}" for name in own or range(block.shape[-1])]
-    return names
+            names += [f"{label}.{name}" for name in own_names or range(block.shape[-1])]
+    return names, made_of
 
 
-def _check_frozen_columns(part: nn.Module, input_names: Sequence[str] | None) -> None:
-    """Refuse other columns than a frozen aggregator's, which cannot match them by name."""
-    expected = getattr(part.module, "_input_names", None) if isinstance(part, Frozen) else None
-    if expected and input_names and tuple(expected) != tuple(input_names):
-        raise ValueError(
-            f"A frozen model was fitted on the columns {listed(expected)}, but the data has "
-            f"{listed(input_names)}. Give it the same columns in the same order."
-        )
-
-
-Origin = tuple[int, ...] | str
-"""The columns of x that a feature is made of, or if those are unknown the name of its group."""
-
-ALL_INPUTS = "(all inputs)"
-_MOST_NAMED = 3  # inputs, in the name of a group that has them all
-
-
-def name_groups(
-    dictionary: nn.Module | None, example: Inputs, inputs: Sequence[str], names: Sequence[str]
-) -> list[str]:
-    """The group of each feature in `names`. `inputs` has the name of each column's input."""
-    if dictionary is None:
-        return list(inputs)
+def _name_groups(made_of: Sequence[_Origin], inputs: Sequence[str]) -> list[str]:
+    """Name each feature's group after the inputs that it is made of, as in "a" or "a*b"."""
     distinct = set(inputs)
 
-    @cache
-    def name(origin: Origin) -> str:
+    @cache  # many features share an origin, which may list thousands of columns
+    def name(origin: _Origin) -> str:
         if isinstance(origin, str):
             return origin
-        own = dict.fromkeys(inputs[column] for column in origin)
-        if len(own) == len(distinct) > _MOST_NAMED:
+        used = dict.fromkeys(inputs[column] for column in origin)
+        if len(used) == len(distinct) > _MOST_NAMED:
             return ALL_INPUTS
-        joined = "*".join(own)
-        return f"({joined})" if len(own) > 1 and joined in distinct else joined
+        joined = "*".join(used)
+        # Brackets tell the product of a and b from an input that is itself called "a*b".
+        return f"({joined})" if len(used) > 1 and joined in distinct else joined
 
-    found = origins(dictionary, example, len(inputs))
-    return list(names if found is None or len(found) != len(names) else map(name, found))
+    return list(map(name, made_of))
 
 
-def origins(module: nn.Module | None, example: Inputs, num_columns: int) -> Sequence[Origin] | None:
-    """Each feature's origin, or None for a module that does not say."""
-    if module is None or type(module) is nn.Identity:
-        return [(column,) for column in range(num_columns)]
-    if isinstance(module, Dictionary):
-        return module._columns(num_columns)
-    if isinstance(module, Frozen):
-        return origins(module.module, example, num_columns)
-    if not isinstance(module, Blocks):
-        return None
-    found: list[Origin] = []
-    for position, block in enumerate(module.blocks(example)):
-        own = origins(module.parts[position], example, num_columns)
-        found += own or [module._label(position)] * block.shape[-1]
-    return found
+def _check_frozen_columns(dictionary: nn.Module, column_names: Sequence[str] | None) -> None:
+    """Refuse data whose columns differ from those that a frozen aggregator was fitted on.
+
+    A `Frozen` part is given a bare tensor, so the model inside it cannot match columns by name.
+    """
+    for part in dictionary.modules():
+        expected = getattr(part.module, "_input_names", None) if isinstance(part, Frozen) else None
+        if expected and column_names and tuple(expected) != tuple(column_names):
+            raise ValueError(
+                f"A frozen model was fitted on the columns {listed(expected)}, but the data has "
+                f"{listed(column_names)}. Give it the same columns in the same order."
+            )
+
+
+# Adapting to the training rows.
+
+
+@contextmanager
+def adapted(dictionary: nn.Module | None, batches: Iterable[Examples]) -> Iterator[None]:
+    """Adapt the `pending_parts` to the training rows, and undo that if the `with` block fails.
+
+    Adapting takes one pass over `batches`, which are not read if no part is pending.
+    """
+    _check_enclosed_hinges(dictionary)
+    earlier = {part: part._own_buffers() for part in pending_parts(dictionary)}
+    try:
+        if earlier:
+            _adapt_parts(dictionary, batches)
+        yield
+    except BaseException:
+        for part, buffers in earlier.items():
+            part._buffers.update(buffers)
+            part._observer = None
+        raise
+
+
+def pending_parts(dictionary: nn.Module | None, trained: bool = False) -> list[AdaptiveDictionary]:
+    """Return the adaptive submodules that should take their domain from the rows of a new fit.
+
+    A domain is the range and the scale of the inputs. A submodule keeps the domain that it has if
+    it is frozen, if the user set the domain with `adapt`, or if parameters may have been trained on
+    it. `trained` says that an enclosing module has such parameters. Those of the other parts of a
+    list or dict do not count, since they never see this part's features.
+    """
+    if dictionary is None or isinstance(dictionary, Frozen):
+        return []
+    if not isinstance(dictionary, Blocks | nn.ModuleList):
+        trained = trained or bool(list(dictionary.parameters()))
+    if isinstance(dictionary, AdaptiveDictionary):
+        is_kept = dictionary._has_domain and (trained or dictionary._read("domain").is_pinned > 0)
+        return [] if is_kept else [dictionary]
+    return [part for child in dictionary.children() for part in pending_parts(child, trained)]
 
 
 def is_learned(dictionary: nn.Module | None) -> bool:
+    """Say whether the module has any parameter that an optimizer would train."""
     return dictionary is not None and any(p.requires_grad for p in dictionary.parameters())
 
 
 def keeps_its_inputs(dictionary: nn.Module | None) -> bool:
-    """Whether a new fit leaves in place something that was learned of each input column."""
+    """Say whether a new fit leaves in place something that the dictionary knows of each column.
+
+    That may be a domain that is kept, a frozen model, or parameters that already have a shape.
+    The columns of x must then keep their meaning from one fit to the next.
+    """
     if isinstance(dictionary, Blocks):
         return any(map(keeps_its_inputs, dictionary.parts))
     if isinstance(dictionary, AdaptiveDictionary):
@@ -137,42 +211,30 @@ def keeps_its_inputs(dictionary: nn.Module | None) -> bool:
     return isinstance(dictionary, Frozen) or not all(map(nn.parameter.is_lazy, parameters))
 
 
-def pending_parts(dictionary: nn.Module | None, trained: bool = False) -> list[AdaptiveDictionary]:
-    """The parts that should take their domain from the rows of a new fit.
+def _adapt_parts(dictionary: nn.Module | None, batches: Iterable[Examples]) -> None:
+    """Run the dictionary on `batches`, and set each pending part's domain from what reached it.
 
-    A part keeps the domain that it has if the user pinned it, or if parameters were trained on it.
+    A part may come after other layers, so only running the dictionary shows what its inputs are.
     """
-    if dictionary is None or isinstance(dictionary, Frozen):
-        return []
-    if not isinstance(dictionary, Blocks | nn.ModuleList):
-        trained = trained or any(True for _ in dictionary.parameters())
-    if isinstance(dictionary, AdaptiveDictionary):
-        domain = dictionary._domain
-        return [dictionary] if domain is None or not (trained or domain.is_pinned > 0) else []
-    return [part for child in dictionary.children() for part in pending_parts(child, trained)]
+    observers = {part: Observer(part._num_landmarks) for part in pending_parts(dictionary)}
+    for part, observer in observers.items():
+        part._buffers.update(part._blank_buffers(part._device))
+        part._observer = observer
+    for inputs, y, _ in batches:
+        for observer in observers.values():
+            observer.y = y
+        evaluate(dictionary, inputs)
+    for part, observer in observers.items():
+        part._observer = None
+        if observer.moments is not None:  # or else the dictionary never called this part
+            part._settle(observer)
 
 
-@contextmanager
-def adapted(dictionary: nn.Module | None, batches: Iterable[Examples]) -> Iterator[None]:
-    """Adapt the pending parts in one pass over `batches`, and undo that if the block fails."""
-    _check_enclosed(dictionary)
-    parts = pending_parts(dictionary)
-    earlier = [(part, part._own_buffers()) for part in parts]
-    try:
-        if parts:
-            _observe(dictionary, parts, batches)
-        yield
-    except BaseException:
-        for part, buffers in earlier:
-            part._buffers.update(buffers)
-        raise
-
-
-def _check_enclosed(dictionary: nn.Module | None) -> None:
-    """Refuse a part whose width is yet to be known, if layers beside it may depend on that."""
+def _check_enclosed_hinges(dictionary: nn.Module | None) -> None:
+    """Refuse a pending `Hinges` inside a trainable module, whose layers may depend on its width."""
     if isinstance(dictionary, Blocks):
         for part in dictionary.parts:
-            _check_enclosed(part)
+            _check_enclosed_hinges(part)
     elif is_learned(dictionary) and any(isinstance(p, Hinges) for p in pending_parts(dictionary)):
         raise ValueError(
             f"The number of features of the Hinges inside this {type(dictionary).__name__} depends "
@@ -180,44 +242,18 @@ def _check_enclosed(dictionary: nn.Module | None) -> None:
         )
 
 
-def _observe(
-    dictionary: nn.Module | None, parts: list[AdaptiveDictionary], batches: Iterable[Examples]
-) -> None:
-    observers = [Observer(part._num_landmarks) for part in parts]
-    try:
-        for part, observer in zip(parts, observers, strict=True):
-            part._domain, part._observer = None, observer
-        for inputs, y, _ in batches:
-            for observer in observers:
-                observer.y = y
-            evaluate(dictionary, inputs)
-    finally:
-        for part in parts:
-            part._observer = None
-    for part, observer in zip(parts, observers, strict=True):
-        if observer.moments is not None:  # or else the dictionary never called this part
-            part._settle(observer)
-
-
-_KINDS: dict[str, type[nn.Module]] = {
-    "identity": nn.Identity,
-    "polynomial": Polynomial,
-    "fourier": Fourier,
-    "spline": Spline,
-    "wavelet": Wavelet,
-    "hinges": Hinges,
-    "rbf": RBF,
-    "mlp": MLP,
-}
+# Saving and loading.
 
 
 def recipe_of(dictionary: nn.Module) -> dict[str, Any] | None:
-    """The plain data that rebuilds `dictionary`, or None if some of it is the user's own code."""
+    """Return the plain data from which `rebuild` makes `dictionary` again, without its state.
+
+    Returns None if any part is not exactly one of the `_KINDS`, as the user's own module is not.
+    """
     if isinstance(dictionary, Blocks):
         parts = [recipe_of(part) for part in dictionary.parts]
-        return (
-            {"kind": "blocks", "labels": dictionary.labels, "parts": parts} if all(parts) else None
-        )
+        recipe = {"kind": "blocks", "labels": dictionary.labels, "parts": parts}
+        return recipe if all(parts) else None
     for name, kind in _KINDS.items():
         if type(dictionary) is kind:
             arguments = dictionary._arguments() if isinstance(dictionary, Dictionary) else {}
@@ -226,6 +262,7 @@ def recipe_of(dictionary: nn.Module) -> dict[str, Any] | None:
 
 
 def rebuild(recipe: dict[str, Any]) -> nn.Module:
+    """Construct the dictionary that `recipe_of` described. The caller then loads its state."""
     if recipe["kind"] == "blocks":
         return Blocks([rebuild(part) for part in recipe["parts"]], recipe["labels"])
     return _KINDS[recipe["kind"]](**recipe["arguments"])
