@@ -13,14 +13,16 @@ import pytest
 
 from torch_pacbayes import ConvergenceWarning, GibbsAggregator, load, save
 
-from .problems import QUICK, TABLE, read_metrics
+from .problems import QUICK, TABLE, assert_same_result, read_metrics
 
 PROGRAM = Path(sys.executable).with_name("torch-pacbayes")
+ONE_FIT = (*TABLE, "data.test_fraction=0", "sampler.num_steps=12", "sampler.num_chains=8")
 
 
-def imports_of(*command):
+def imports_of(*command, status=0):
     environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == status
     return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}, done.stdout
 
 
@@ -30,6 +32,12 @@ def test_help_loads_no_large_library(name):
     modules, printed = imports_of(sys.executable, "-m", f"torch_pacbayes.{name}", "--help")
     assert f"{name} is powered by Hydra" in printed
     assert "hydra" in modules
+    assert not modules & {"torch", "pandas", "matplotlib"}
+
+
+@pytest.mark.slow
+def test_a_mistyped_key_loads_no_large_library():
+    modules, _ = imports_of(sys.executable, "-m", "torch_pacbayes.train", "sead=1", status=2)
     assert not modules & {"torch", "pandas", "matplotlib"}
 
 
@@ -83,7 +91,7 @@ def test_train_then_predict(run, table):
     run("train", *TABLE)
     assert sorted(os.listdir()) == ["out", "table.csv"]
     assert 0.03 < read_metrics()["test_mse"] < 0.25
-    # Lightning drives the loop that `fit` runs, and the saved model has seen every row.
+    # The command runs the same steps as `fit`, and the saved model has seen every row.
     direct = GibbsAggregator().fit(table[["a", "b", "c"]], table["y"])
     expected = pd.DataFrame(direct.posterior.summary())
     pd.testing.assert_frame_equal(pd.read_csv("out/coefficients.csv"), expected)
@@ -166,6 +174,50 @@ def test_a_dictionary_of_your_own(run, refusal, no_report):
 )
 def test_a_mistake_in_the_settings_is_one_line(refusal, overrides, message):
     assert message in refusal("train", *overrides)
+
+
+@pytest.mark.parametrize("key", ["max_epoch=3", "precision=12", "max_time=soon"])
+def test_a_key_that_lightning_refuses_is_refused_before_the_data_is_read(refusal, key):
+    line = refusal("train", *TABLE, "data.path=absent.csv", f"+trainer.{key}")
+    assert key.partition("=")[0] in line.lower() or "soon" in line
+    assert not os.path.exists("out")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+def test_the_settings_of_a_training_never_reach_the_sampler(run, no_report):
+    keys = "precision=bf16-mixed", "max_steps=1", "gradient_clip_val=1", "fast_dev_run=true"
+    run("train", *ONE_FIT, *(f"+trainer.{key}" for key in keys))
+    run("train", *ONE_FIT, "output_dir=plain")
+    assert_same_result("out", "plain")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+def test_the_sampler_logs_every_nth_block_and_its_last(run, no_report):
+    run("train", *ONE_FIT)
+    every = pd.read_csv("out/logs/version_0/metrics.csv")
+    assert {"epoch", "step", "steps", "acceptance", "support_size", "fit_error"} <= set(every)
+    assert list(every["step"]) == list(range(len(every)))
+    period = len(every) - 1
+    keys = f"+trainer.log_every_n_steps={period}", "logger.name=mine"
+    run("train", *ONE_FIT, *keys, "overwrite=true")
+    some = pd.read_csv("out/mine/version_0/metrics.csv")
+    pd.testing.assert_frame_equal(some, every.tail(2).reset_index(drop=True))
+    for key in ("log_every_n_steps=0", "logger=false"):
+        run("train", *ONE_FIT, f"+trainer.{key}", "output_dir=silent", "overwrite=true")
+        assert not list(Path("silent").rglob("metrics.csv"))
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+@pytest.mark.parametrize("chosen", [None, True, False])
+def test_progress_shows_on_a_terminal_unless_the_user_chose(
+    run, no_report, monkeypatch, is_terminal, chosen
+):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: is_terminal)
+    keys = [] if chosen is None else [f"+trainer.enable_progress_bar={chosen}"]
+    printed = run("train", *TABLE, *QUICK, *keys)
+    assert ("Sampling" in printed) == (is_terminal if chosen is None else chosen)
 
 
 @pytest.mark.slow

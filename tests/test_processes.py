@@ -1,11 +1,13 @@
 """Two CPU processes on loopback, against one."""
 
 import os
+import shutil
 import signal
 import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 
+import pandas as pd
 import psutil
 import pytest
 import pytorch_lightning as pl
@@ -19,8 +21,16 @@ from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import ProjectedLangevin, Subsets
 
 from .forked import LOOPBACK
-from .internals import GRACE_SECONDS, Ranks, sampling_by_hand, summary_of
-from .problems import TABLE, linear_data
+from .internals import (
+    GRACE_SECONDS,
+    VERSION,
+    Checkpoint,
+    Ranks,
+    Sampling,
+    sampling_by_hand,
+    summary_of,
+)
+from .problems import TABLE, assert_same_result, linear_data
 
 pytestmark = pytest.mark.slow
 
@@ -128,6 +138,44 @@ def test_the_command_loses_a_process_and_goes_on_with_two(start, table):
     assert not list(Path("out").glob("*.ckpt"))
     errors = load("out/model.pt")(table) - torch.tensor(table["y"])
     assert errors.square().mean() < 0.1 * table["y"].var()
+
+
+def test_two_processes_resume_after_a_pilot_and_set_an_outdated_checkpoint_aside(
+    start, monkeypatch, no_report
+):
+    x, y = linear_data(24, [3.0] + [0.0] * 15, noise=0.3)  # so wide that the noise needs a pilot
+    pd.DataFrame(x.numpy()).add_prefix("x").assign(y=y.numpy()).to_csv("table.csv", index=False)
+    settings = ("model=exponential_weights", "data.test_fraction=0", "checkpoint_seconds=0")
+    job = ("train", *TABLE, *DDP, *settings, "sampler.tolerance=1", "resume=true")
+    write, advance = Checkpoint.write, Sampling.advance
+
+    def write_and_copy(self, current):
+        write(self, current)
+        if not Path("cut").exists():
+            shutil.copytree("out", "cut")
+
+    def hurry_when_alone(self):
+        figures = advance(self)
+        return advance(self) if self.ranks.size == 1 and not self.done else figures
+
+    # Only the first process is forked, and so patched. Its pilot then takes fewer calls.
+    monkeypatch.setattr(Checkpoint, "write", write_and_copy)
+    monkeypatch.setattr(Sampling, "advance", hurry_when_alone)
+    assert start(*job, **LOOPBACK).finish()[0] == 0
+    assert len(list(Path("out").rglob("metrics.csv"))) == 1
+    stored = torch.load("cut/last.ckpt")
+    assert [list(each) for each in stored["current"]] == [["noise_0"]] * 2
+    assert start(*job, "output_dir=cut", **LOOPBACK).finish()[0] == 0
+    assert_same_result("out", "cut")
+
+    # A process that came too late to see this checkpoint would take the job for finished.
+    stored["job"]["data"] = "as it was once read"
+    torch.save(stored | {"version": VERSION - 1}, "cut/last.ckpt")
+    status, printed, errors = start(*job, "output_dir=cut", **LOOPBACK).finish()
+    assert (status, "already finished" in printed) == (0, False)
+    assert sum("kept as cut/earlier.ckpt" in line for line in errors) == 1
+    assert [path.name for path in Path("cut").glob("*.ckpt")] == ["earlier.ckpt"]
+    assert_same_result("out", "cut")
 
 
 def starting_helper(job):

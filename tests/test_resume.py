@@ -2,15 +2,18 @@
 
 import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
+from unittest.mock import create_autospec
 
+import pandas as pd
 import pytest
 import torch
 
 from torch_pacbayes import load
 
-from .internals import Checkpoint
-from .problems import TABLE, assert_same_result
+from .internals import Checkpoint, Sampling, summary_of
+from .problems import TABLE, assert_same_result, linear_data
 
 pytestmark = [
     pytest.mark.slow,
@@ -81,6 +84,56 @@ def test_a_classifier_resumes_to_the_same_bits(run, checkpoints, table):
     for folder in (folders[1], folders[-3]):
         run("train", *TABLE, *overrides, f"output_dir={folder}", "resume=true")
         assert_same_result("out", folder)
+
+
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ModelWarning")
+@pytest.mark.parametrize(
+    ("pilot", "num_features", "model"),
+    [
+        ("noise_0", 40, "model=exponential_weights"),  # p > n/2
+        ("temperature", 300, "model.likelihood=bernoulli"),  # p > n
+    ],
+)
+def test_a_pilot_run_is_resumed_and_never_repeated(
+    run, checkpoints, monkeypatch, pilot, num_features, model
+):
+    x, y = linear_data(60, [3.0] + [0.0] * (num_features - 1), noise=0.3)
+    if pilot == "temperature":  # many columns tell the class, so the pilot changes the model
+        y = torch.arange(60) % 2
+        x[:, :60] += 1.2 * y[:, None]
+    pd.DataFrame(x.numpy()).add_prefix("x").assign(y=y.numpy()).to_csv("table.csv", index=False)
+    overrides = (*SHORT, model, "data.test_fraction=0")
+    folders = checkpoints(*overrides)  # one after each block
+    if pilot == "temperature":
+        assert summary_of(load("out/model.pt")).temperature < 1
+    runs = [list(torch.load(f"{folder}/last.ckpt")["current"][0]) for folder in folders]
+    count = runs.count([pilot])
+    assert count > 2
+    assert runs[count:] == [[pilot, "posterior"]] * (len(runs) - count)
+
+    advance = create_autospec(Sampling.advance, side_effect=Sampling.advance)
+    monkeypatch.setattr(Sampling, "advance", advance)
+    for blocks_done in (1, count - 1, count, count + 1):  # within the pilot, at its end, after it
+        advance.reset_mock()
+        folder = folders[blocks_done - 1]
+        run("train", *TABLE, *overrides, f"output_dir={folder}", "resume=true")
+        assert advance.call_count == len(folders) - blocks_done
+        assert_same_result("out", folder)
+
+
+def test_a_fit_that_runs_out_of_time_keeps_its_work(run, refusal):
+    job = ("train", *TABLE, *SHORT, "data.test_fraction=0", "checkpoint_seconds=99")
+    limited = (*job, "+trainer.max_time={microseconds:1}", "resume=true")
+    line = refusal(*limited)
+    assert "not finished within trainer.max_time" in line
+    assert line.endswith("resume=true output_dir=out")
+    assert {"last.ckpt", "model.pt"} & set(os.listdir("out")) == {"last.ckpt"}
+    for _ in range(20):  # each run does one more block
+        with suppress(SystemExit):
+            run(*limited)
+            break
+    run(*job, "+trainer.max_time=00:01:00:00", "output_dir=whole")
+    assert_same_result("out", "whole")
 
 
 def test_a_resumed_run_does_not_start_again(run, checkpoints):

@@ -1,4 +1,4 @@
-"""`torch-pacbayes COMMAND`, which runs `python -m torch_pacbayes.COMMAND`."""
+"""The program `torch-pacbayes COMMAND`, which runs `python -m torch_pacbayes.COMMAND`."""
 
 import os
 import runpy
@@ -18,6 +18,7 @@ COMMAND --help lists its keys."""
 
 
 def _main() -> None:
+    """Run the command that the first argument names, or answer --help or --version."""
     make_printing_safe()
     command = sys.argv.pop(1) if len(sys.argv) > 1 else ""
     if command in ("-h", "--help"):
@@ -26,7 +27,7 @@ def _main() -> None:
         print(f"torch_pacbayes {__version__}")
     elif command in _COMMANDS:
         sys.path.insert(0, os.getcwd())  # as `python -m` does, for a module of the user's
-        # As the main module, which is what Lightning starts again for each further process.
+        # It must be the main module, which Lightning starts again for each further process.
         runpy.run_module(f"torch_pacbayes.{command}", run_name="__main__", alter_sys=True)
     else:
         print(

@@ -1,4 +1,8 @@
-"""`python -m torch_pacbayes.collect`: a table and a figure of the jobs of a sweep."""
+"""The command `python -m torch_pacbayes.collect`, which makes a table and a figure of a sweep.
+
+Its settings are `conf/collect.yaml` and the overrides on the command line. The work itself is in
+`_cli/collect_job.py`.
+"""
 
 from pathlib import Path
 
@@ -10,12 +14,14 @@ __all__: list[str] = []
 
 
 def _outputs(config: DictConfig) -> dict[str, object]:
+    """Return the two paths that a job writes, each under the key that sets it."""
     figure = config.figure_path or Path(str(config.output_path)).with_suffix(".svg")
     return {"output_path": config.output_path, "figure_path": figure}
 
 
 def _collect(config: DictConfig) -> None:
-    from ._cli.collect_job import collect  # late, so that --help and a typo need not wait for it
+    """Run one job. Its libraries load only here, so that --help and a typo need not wait."""
+    from ._cli.collect_job import collect
 
     freeze_libraries()
     collect(config)

@@ -1,4 +1,8 @@
-"""`python -m torch_pacbayes.predict`: predictions and intervals for the rows of a table."""
+"""The command `python -m torch_pacbayes.predict`, which predicts a table with a saved model.
+
+Its settings are `conf/predict.yaml` and the overrides on the command line. The work itself is in
+`_cli/predict_job.py`.
+"""
 
 from omegaconf import DictConfig
 
@@ -8,7 +12,8 @@ __all__: list[str] = []
 
 
 def _predict(config: DictConfig) -> None:
-    from ._cli.predict_job import predict  # late, so that --help and a typo need not wait for it
+    """Run one job. Its libraries load only here, so that --help and a typo need not wait."""
+    from ._cli.predict_job import predict
 
     freeze_libraries()
     predict(config)

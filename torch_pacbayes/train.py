@@ -1,4 +1,8 @@
-"""`python -m torch_pacbayes.train`: fit a model as `conf/config.yaml` and its overrides say."""
+"""The command `python -m torch_pacbayes.train`, which fits a model and writes its results.
+
+Its settings are `conf/config.yaml` and the overrides on the command line. The work itself is in
+`_cli/train_job.py`.
+"""
 
 import sys
 
@@ -13,6 +17,7 @@ _ARGUMENTS = sys.argv[1:]  # read here, since a launcher may run a job in anothe
 
 
 def _train(config: DictConfig) -> float | None:
+    """Run one job in its folder, and return its test error for a sweeper to minimize."""
     with RunFolder(config, _ARGUMENTS) as folder:
         if is_first_process():
             print(f"Starting the job in {folder.path}", flush=True)

@@ -1,6 +1,11 @@
-"""Adjust a command line before Hydra parses it.
+"""Make Hydra read a command line as the user meant it, and explain a key that it does not know.
 
-The keys of `conf/`, and what was meant by an override that misses them.
+Hydra parses each `key=value` override by a grammar that refuses accents, splits at commas, and
+reads 1.10 as the number 1.1. Paths and column names have all of those. So before Hydra sees the
+command line, the value of each key that holds such text is put in quotes.
+
+The second half of the file reads the files of `conf/`, to say which key was meant by an override
+that misses them all.
 """
 
 import os
@@ -18,66 +23,72 @@ from omegaconf import OmegaConf
 
 from .._support.messages import warn
 
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+"""The folder of the configs: inside the package once installed, and beside it in a checkout."""
+
+# The keys whose values are taken as typed: paths, names, lists of names, mappings from names, and
+# single characters.
 _PATHS = ("data.path", "output_dir", "model_path", "output_path", "figure_path", "sweep_dir")
 _NAMES = ("data.target", "data.sample_weight", "data.sheet", "data.encoding")
 _LISTS = ("data.drop", "data.categorical", "data.numeric", "data.missing", "model.always_include")
 MAPPINGS = ("model.prior_weights", "model.groups")
-_SIGNS = ("data.separator", "data.decimal")
+_CHARACTERS = ("data.separator", "data.decimal")
+
+# Text that the user has quoted already.
 _QUOTED = re.compile(r"""(["'])(?:\\.|(?!\1).)*\1""")
-# One item of a list or a sweep: commas inside brackets and quotes do not end it.
-_CHOICE = re.compile(r"""(?:\{[^}]*\}|\[[^]]*\]|\([^)]*\)|"[^"]*"|'[^']*'|[^,])+""")
-# A function of Hydra's whose arguments are a sweep's values: its start, those, and its end.
+# One item of a list or a sweep. A comma inside brackets or quotes does not end it.
+_ITEM = re.compile(r"""(?:\{[^}]*\}|\[[^]]*\]|\([^)]*\)|"[^"]*"|'[^']*'|[^,])+""")
+# A function of Hydra's whose arguments are a sweep's values. The groups are the start of the call,
+# the values, and the end of the call.
 _CALL = re.compile(r"((?:choice|sort|shuffle)\()(.*?)((?:, *reverse=\w+)?\))")
+# difflib's similarity from which a key is suggested. Keys of one group share their first part, so
+# its default of 0.6 would match almost any two of them.
+_LEAST_LIKENESS = 0.85
 
 
-def prepared(arguments: Sequence[str], *added: str) -> list[str]:
-    """Quote paths and names, add overrides, and put Hydra's own folder inside `output_dir`."""
-    result = [quoted(argument) for argument in arguments]
+# Quoting
+
+
+def prepare_arguments(arguments: Sequence[str], *added: str) -> list[str]:
+    """Return the command line to give Hydra: `arguments` quoted, and the overrides `added`.
+
+    If there is a fixed `output_dir`, Hydra is also told to make no folder of its own outside it.
+    """
+    result = [quote_override(argument) for argument in arguments]
     folders = [each.partition("=")[2] for each in result if re.match(r"\+*output_dir=", each)]
     if folders and "${" not in folders[-1] and folders[-1] != "null":
         added += "hydra.run.dir=.", f"hydra.sweep.dir={folders[-1]}"
-    # Hydra takes overrides only in one run, with no option between them.
+    # Hydra takes overrides only as one unbroken sequence, with no option such as -m between them.
     first = next((i for i, each in enumerate(result) if re.match(r"~|[^-].*=", each)), 0)
     return [*result[:first], *added, *result[first:]]
 
 
-def quoted(argument: str, *, can_sweep: bool = False) -> str:
-    """An argument in which Hydra will read each path or column name as it was typed."""
+def quote_override(argument: str, *, can_sweep: bool = False) -> str:
+    """Quote the value in `argument` if its key holds paths or names, or else return it unchanged.
+
+    With `can_sweep`, a value such as a,b or choice(a,b) is a sweep, and is returned as the list of
+    its values, each quoted and with commas between. Without it, that is a name with a comma.
+    """
     name, equals, value = argument.partition("=")
     key = name.lstrip("+")
-    if not equals or key not in (*_PATHS, *_NAMES, *_LISTS, *MAPPINGS, *_SIGNS):
+    if not equals or key not in (*_PATHS, *_NAMES, *_LISTS, *MAPPINGS, *_CHARACTERS):
         return argument
     if can_sweep and key != "output_dir":
-        for sweep in (f"{name}={_as_choices(key, value)}", argument):
+        # The second try serves the sweeps that hold no names, such as range(3).
+        for sweep in (f"{name}={_quote_sweep(key, value)}", argument):
             with suppress(HydraException):  # which is raised for anything but a sweep
-                values = OverridesParser.create().parse_override(sweep).sweep_iterator(_requoted)
+                values = OverridesParser.create().parse_override(sweep).sweep_iterator(_requote)
                 return f"{name}={','.join(map(str, values))}"
-    return f"{name}={_as_text(key, value)}"
-
-
-def _as_choices(key: str, value: str) -> str:
-    """Quote each value of what may be a sweep, such as a,b or sort(choice(a,b))."""
-    if call := _CALL.fullmatch(value):
-        return call[1] + _as_choices(key, call[2]) + call[3]
-    return ",".join(_as_text(key, choice.strip()) for choice in _CHOICE.findall(value))
-
-
-def _requoted(value: Any) -> Any:
-    """One value of a sweep as text. Hydra's functions, such as choice, strip its quotes."""
-    return Transformer.str(QuotedString(value, Quote.double) if isinstance(value, str) else value)
-
-
-def _as_text(key: str, value: str) -> str:
-    """Quote a value, since Hydra would refuse accents and commas, and read 1.10 as 1.1."""
-    if value == "null" or (key == "model.prior_weights" and "{" not in value.replace("${", "")):
-        return value
-    if key not in _PATHS and value.startswith("[") and value.endswith("]"):
-        return f"[{','.join(_as_item(key, item) for item in _items(value))}]"
-    return _as_item(key, value)
+    return f"{name}={_quote_value(key, value)}"
 
 
 def read_mapping(key: str, value: str) -> dict[str | int, Any]:
-    """A mapping as it was typed. It comes as text, since Hydra cannot quote a key such as größe."""
+    """Parse the text `value` of one of the `MAPPINGS`, such as {a:2,b:0} or {g:[a,b]}.
+
+    A mapping passes through Hydra as one quoted string, since its grammar cannot quote a name such
+    as größe before a colon. A bare integer is returned as an int, and a prior weight as a float.
+    """
 
     def name(text: str) -> str | int:
         if re.fullmatch(r"0|-?[1-9]\d*", text):
@@ -93,58 +104,70 @@ def read_mapping(key: str, value: str) -> dict[str | int, Any]:
         label, given = name(found[1]), found[2]
         mapping[label] = list(map(name, _items(given))) if given.startswith("[") else name(given)
         if key == "model.prior_weights":
-            with suppress(ValueError):  # which the model words
+            with suppress(ValueError):  # the model refuses what is no number, in its own words
                 mapping[label] = float(given)
     return mapping
 
 
-def _items(value: str) -> list[str]:
-    """What stands between the commas of a list or a mapping."""
-    return [item.strip() for item in _CHOICE.findall(value[1:-1]) if item.strip()]
+def _quote_sweep(key: str, value: str) -> str:
+    """Quote each value of what may be a sweep, such as a,b or sort(choice(a,b))."""
+    if call := _CALL.fullmatch(value):
+        return call[1] + _quote_sweep(key, call[2]) + call[3]
+    return ",".join(_quote_value(key, choice.strip()) for choice in _ITEM.findall(value))
 
 
-def _as_item(key: str, value: str) -> str:
-    if _QUOTED.fullmatch(value) or (
-        key == "model.always_include" and re.fullmatch(r"-?\d+", value)
-    ):
+def _requote(value: Any) -> Any:
+    """Return one value of a parsed sweep as text, with the quotes that choice() has stripped."""
+    return Transformer.str(QuotedString(value, Quote.double) if isinstance(value, str) else value)
+
+
+def _quote_value(key: str, value: str) -> str:
+    """Quote one value of `key`, or each item if the value is a list.
+
+    `null` is left as it is, and so are prior weights that are not a mapping, which hold no names.
+    """
+    if value == "null" or (key == "model.prior_weights" and "{" not in value.replace("${", "")):
         return value
-    # A backslash before ${ would escape it, as in C:\out\${seed}. Only a path may refer to a key.
-    value = re.sub(r"(\\+)\$\{", r"\1\1${", value)
-    literal = os.path.expanduser(value) if key in _PATHS else value.replace("${", r"\${")
+    if key not in _PATHS and value.startswith("[") and value.endswith("]"):
+        return f"[{','.join(_quote_text(key, item) for item in _items(value))}]"
+    return _quote_text(key, value)
+
+
+def _quote_text(key: str, text: str) -> str:
+    """Quote one path or name, unless it has quotes or is an always-included feature's position.
+
+    Only a path may start with ~ or refer to another key, as ${seed}. In a name that is escaped.
+    """
+    is_position = key == "model.always_include" and re.fullmatch(r"-?\d+", text)
+    if is_position or _QUOTED.fullmatch(text):
+        return text
+    # A single backslash before ${ would escape it, as in C:\out\${seed}.
+    text = re.sub(r"(\\+)\$\{", r"\1\1${", text)
+    literal = os.path.expanduser(text) if key in _PATHS else text.replace("${", r"\${")
     return QuotedString(literal, Quote.double).with_quotes()
 
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# Inside the package once installed, and beside it in a checkout.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-
-_UNKNOWN_KEY = re.compile(r"Could not override '([\w.]+)'")
-_LEAST_LIKENESS = 0.85
+def _items(value: str) -> list[str]:
+    """Split a list or a mapping, given with its brackets, into the text between its commas."""
+    return [item.strip() for item in _ITEM.findall(value[1:-1]) if item.strip()]
 
 
-def leaves(value: Any, key: str = "", *, skipped: Container[str]) -> Iterator[tuple[str, Any]]:
-    """The values of a nested config, each with its dotted key, less those under a `skipped` key."""
-    if key in skipped:
-        return
-    if not isinstance(value, Mapping):
-        yield key, value
-        return
-    for name, part in value.items():
-        yield from leaves(part, f"{key}.{name}" if key else str(name), skipped=skipped)
+# The keys of the configs
 
 
-def reworded(error: Exception, config_name: str) -> Exception:
-    """Hydra's `error`, with the key or the option that was meant, if it is about an unknown key.
+def reword_unknown_key(error: Exception, config_name: str) -> Exception:
+    """Replace Hydra's `error` about an unknown key by one that says what was probably meant.
 
-    Hydra's own advice is always to add the key with a plus, after which nothing may read it.
+    Hydra's own advice is always to add the key with a plus, after which nothing may read it. Any
+    other error is returned as it is.
     """
-    if not (found := _UNKNOWN_KEY.match(str(error))):
+    if not (found := re.match(r"Could not override '([\w.]+)'", str(error))):
         return error
     key, options = found[1], _options_by_key(config_name)
     if options.get(key):
         return ValueError(f"The key {key} comes with {' or '.join(options[key])}. Add that too.")
     others = [each for each in options if each != key]
-    namesakes = [each for each in others if _last_part(each) == _last_part(key)]
+    namesakes = [each for each in others if each.split(".")[-1] == key.split(".")[-1]]
     meant = namesakes or get_close_matches(key, others, 1, _LEAST_LIKENESS)
     hint = f"Did you mean {' or '.join(meant)}?" if meant else "--help lists the keys."
     # A group's class may take more arguments than its file lists.
@@ -154,22 +177,42 @@ def reworded(error: Exception, config_name: str) -> Exception:
 
 
 def warn_of_misplaced_keys(config: Mapping[str, Any]) -> None:
-    """Warn of a key that was added at the top, where it has no effect, in place of a group's."""
-    at_top = _read(CONF / "config.yaml")
-    for key in sorted(config.keys() - at_top.keys(), key=str):
+    """Warn of a key that was added at the top of `train`'s config, but belongs to a group.
+
+    An example is +likelihood=robust for model.likelihood=robust. There is no warning if the group's
+    key has the same value, since it may then refer to the added one.
+    """
+    expected = {*_read(CONF / "config.yaml"), *os.listdir(CONF)}  # each group has a folder there
+    for key in sorted(config.keys() - expected, key=str):
         groups = [name for name, part in config.items() if isinstance(part, dict) and key in part]
         if groups and all(config[name][key] != config[key] for name in groups):
             warn(f"+{key} has no effect. Write {groups[0]}.{key} in its place.")
 
 
+def leaves(value: Any, key: str = "", *, skipped: Container[str]) -> Iterator[tuple[str, Any]]:
+    """Yield the dotted key and the value of each leaf in the nested dict `value`.
+
+    The dict itself stands at `key`. All that lies at or under a `skipped` key is left out.
+    """
+    if key in skipped:
+        return
+    if not isinstance(value, Mapping):
+        yield key, value
+        return
+    for name, part in value.items():
+        yield from leaves(part, f"{key}.{name}" if key else str(name), skipped=skipped)
+
+
 def _options_by_key(config_name: str) -> dict[str, list[str]]:
-    """Each key that a command can have, and the choices such as `data=table` that bring it."""
+    """Map each key that a command can have to the choices, such as data=table, that bring it.
+
+    A key of the command's own file needs no choice, and has an empty list.
+    """
     top = _read(CONF / f"{config_name}.yaml")
-    options: dict[str, list[str]] = {
-        key: [] for key, _ in leaves(top, skipped=("defaults", "hydra"))
-    }
+    own_keys = [key for key, _ in leaves(top, skipped=("defaults", "hydra"))]
+    options: dict[str, list[str]] = {key: [] for key in own_keys}
     defaults = [entry for entry in top["defaults"] if isinstance(entry, dict)]
-    # `experiment`, which is null by default, only sets the keys of other groups.
+    # This skips `experiment`, which is null by default, and only sets the keys of other groups.
     for group in (name for entry in defaults for name in entry if entry[name]):
         for path in sorted((CONF / group).glob("*.yaml")):
             for key, _ in leaves(_read(path), group, skipped=[f"{group}.defaults"]):
@@ -178,8 +221,5 @@ def _options_by_key(config_name: str) -> dict[str, list[str]]:
 
 
 def _read(path: Path) -> Any:
+    """Read a YAML file as plain dicts and lists, with its references left unresolved."""
     return OmegaConf.to_container(OmegaConf.load(path))
-
-
-def _last_part(key: str) -> str:
-    return key.rpartition(".")[2]

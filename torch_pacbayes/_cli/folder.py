@@ -1,8 +1,18 @@
-"""What makes two runs the same job, so that one may go on from the other.
+"""The folder of a `train` job: where it is, who may use it, and what state it is in.
 
-A run's folder: where it is, who may use it, and what state it is in.
+The state is read from the files that the folder holds:
 
-Find the jobs that sweeps have left under a folder.
+| file | meaning |
+|---|---|
+| last.ckpt | The job was interrupted, and can be resumed. |
+| job.json | The job has finished. The file describes it, and is the last of its results to land. |
+| attempt.json | A job of a sweep has begun and not finished. It holds the error, if that failed. |
+| .sweep | The mark of the sweep that the job belongs to. Beside numbered jobs, the latest mark. |
+| .task | The Slurm task that wrote the results. |
+
+A *job* is one config to fit, and a *run* is one attempt at it. `RunFolder` guards the folder during
+a run, so that no work is lost unless the user has said overwrite=true. `describe_job` gives what
+two runs must share for one to go on from the other. `find_jobs` reads many folders, for `collect`.
 """
 
 import hashlib
@@ -11,9 +21,8 @@ import os
 import shlex
 from collections.abc import Container, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
@@ -21,44 +30,204 @@ from omegaconf import DictConfig, OmegaConf
 from .._support.files import remove_partial_files, replace_together
 from .._support.messages import check_flag, listed
 from .arguments import leaves
-from .command import InUse, describe_error, is_sweep, locked, slurm_task
+from .command import InUse, describe_error, is_sweep, locked, plain
 from .stopping import Stopped, deferring_signals
-
-# These say where and how a job runs, and cannot change its result.
-_BOOKKEEPING = ("output_dir", "resume", "overwrite", "checkpoint_seconds")
-_INCIDENTAL = (*_BOOKKEEPING, "logger", "data.path")
 
 Job = dict[str, Any]
 """The `overrides`, the `settings` by dotted key, a digest of the `data`, and the `processes`."""
 
+CHECKPOINT, METRICS = "last.ckpt", "metrics.json"
+_JOB, _ATTEMPT, _SWEEP, _TASK = "job.json", "attempt.json", ".sweep", ".task"
+_RESULTS = "model.pt", "report.html", "coefficients.csv", "groups.csv", METRICS, "config.yaml", _JOB
+FINDINGS, OUTLIERS = "model_warnings", "outlier_rows"  # the two lists among the metrics
+# The mark of a job whose folder is named after a key. No later sweep makes such a job obsolete.
+_NAMED = b"named"
+# These keys say where and how a job runs, and cannot change its result.
+_BOOKKEEPING = ("output_dir", "resume", "overwrite", "checkpoint_seconds")
+# Nor can these: the data is known by its digest, wherever its file lies.
+_INCIDENTAL = (*_BOOKKEEPING, "logger", "data.path")
+
+
+class RunFolder:
+    """The folder of one run, as a context that frees it and says how to go on after an error.
+
+    A run first `claim`s the folder, which locks it. It then `begin`s, once any work that is there
+    has been accepted as its own, and ends with `write_results`. In a sweep, a job that fails or is
+    killed leaves a note, so that `collect` lists it. `arguments` are the command line as typed.
+
+    Attributes:
+        path: The folder, which need not exist until it is claimed.
+        may_claim: False in every process of a job but the first. Those neither lock nor write.
+    """
+
+    def __init__(self, config: DictConfig, arguments: Sequence[str]) -> None:
+        check_flag("resume", config.resume)
+        check_flag("overwrite", config.overwrite)
+        self._resume, self._overwrite = config.resume, config.overwrite
+        self.path, self._is_numbered = locate(config)
+        self._mark = _mark_of_sweep(arguments) if self._is_numbered else _NAMED
+        self.may_claim = True
+        self._is_claimed, self._is_begun, self._lock = False, False, ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        """Note a sweep's failure, free the lock, and add the `advice` to an interruption."""
+        if isinstance(error, Exception) and is_sweep():
+            with suppress(OSError, ValueError):  # a folder that is refused gets no note
+                self.claim()
+                self._note(describe_error(error))
+        with self._lock:
+            if error is None and self._is_claimed:
+                (self.path / _ATTEMPT).unlink(missing_ok=True)
+        is_stopped = isinstance(error, Stopped | KeyboardInterrupt | ConnectionError)
+        # A full disk and a time limit are both an OSError.
+        is_resumable = isinstance(error, OSError) and self._has(CHECKPOINT)
+        if error is not None and (is_stopped or is_resumable):
+            error.add_note(self.advice)
+
+    @property
+    def advice(self) -> str:
+        """Return the sentence that tells the user how to go on after an interruption."""
+        if self._overwrite and not is_sweep() and not self._has(CHECKPOINT):
+            return "There is no checkpoint yet, so run it again as it was."
+        if is_sweep() and not self._is_numbered:  # each job has a folder of its own name
+            return "To go on, run it again with resume=true."
+        place = self.path.parent if self._is_numbered else self.path
+        return f"To go on, run it again with resume=true output_dir={shlex.quote(str(place))}"
+
+    def claim(self) -> None:
+        """Make the folder, and keep other runs out of it until the context ends.
+
+        Earlier work in it is refused, unless `resume` or `overwrite` covers it. A process that may
+        not claim makes only that check. It is safe to call this twice.
+        """
+        if not self.may_claim:
+            self._require_free()
+        elif not self._is_claimed:
+            with ExitStack() as stack:
+                stack.enter_context(locked(self.path))
+                self._require_free()
+                if not self._resume:
+                    self._spare_other_tasks()
+                self._lock, self._is_claimed = stack.pop_all(), True
+            remove_partial_files(self.path)
+            # Work that may yet be refused as another job's keeps its status until then.
+            if not (self._resume and (self._has(_JOB) or self._has(CHECKPOINT))):
+                self.begin()
+
+    def begin(self) -> None:
+        """Count the claimed folder as this run's. In a sweep that marks its job as unfinished."""
+        if self._is_claimed and not self._is_begun:
+            self._is_begun = True
+            self._note(None)
+
+    def resumes(self, job: Job, checkpointed: Job | None) -> bool:
+        """Say whether the folder holds work of this same `job`, and the run is to keep that work.
+
+        `checkpointed` is the job of the folder's checkpoint. If it is None, the question is about
+        finished results instead. Work of another job is refused. The exception is a sweep with
+        overwrite=true, which was stopped before it had replaced all the jobs of an earlier sweep.
+        """
+        if checkpointed is None and not (self._resume and self._has(_JOB)):
+            return False
+        try:
+            place = self.path / CHECKPOINT if checkpointed else self.path
+            _require_same(checkpointed or read_json(self.path / _JOB), job, place)
+        except ValueError:
+            if not (self._overwrite and is_sweep()):
+                raise
+            self._spare_other_tasks()
+            return False
+        return True
+
+    def write_results(self, job: Job, files: Mapping[str, bytes]) -> None:
+        """Write the `files` by name, mark `job` as finished, and remove the checkpoint."""
+        task = {_TASK: ",".join(_slurm_task()).encode()} if _slurm_task()[0] else {}
+        files = {**files, **task, _JOB: json_bytes(job)}  # they land in this order
+        with deferring_signals():  # or some files could be new, and others an earlier run's
+            replace_together({self.path / name: contents for name, contents in files.items()})
+            (self.path / CHECKPOINT).unlink(missing_ok=True)
+
+    def _has(self, name: str) -> bool:
+        return (self.path / name).exists()
+
+    def _require_free(self) -> None:
+        """Refuse a folder whose checkpoint or results this run would lose without being told to."""
+        if self._overwrite or (self._resume and (self._has(CHECKPOINT) or self._has(_JOB))):
+            return
+        if self._has(CHECKPOINT):
+            raise ValueError(
+                f"{self.path} holds an unfinished run. Add resume=true to go on with it or "
+                "overwrite=true to start again, or choose another output_dir."
+            )
+        if taken := [name for name in _RESULTS if self._has(name)]:
+            raise ValueError(
+                f"{self.path} already holds {listed(taken)}. Add overwrite=true to replace them, "
+                "or choose another output_dir."
+            )
+
+    def _spare_other_tasks(self) -> None:
+        """Refuse to replace the results of another task of the same Slurm job and step.
+
+        The lock does not cover that case, since one task may finish before the next one starts.
+        """
+        ours = _slurm_task()
+        theirs = (self.path / _TASK).read_text().split(",") if self._has(_TASK) else ours
+        if theirs[:2] == ours[:2] and theirs != ours:
+            raise InUse(
+                f"Another task of this Slurm job has written {self.path}. Start one task, or give "
+                "each its own output_dir."
+            )
+
+    def _note(self, error: str | None) -> None:
+        """Record that a sweep's job has begun, or has failed with `error`, and mark its sweep."""
+        if not (is_sweep() and self._is_begun):
+            return
+        attempt = {"overrides": _overrides(), "error": error}
+        files = {self.path / _ATTEMPT: json_bytes(attempt), self.path / _SWEEP: self._mark}
+        if self._is_numbered:
+            files[self.path.parent / _SWEEP] = self._mark
+        replace_together(files)
+
+
+def locate(config: DictConfig) -> tuple[Path, bool]:
+    """Return a job's folder, and whether the folder's name is the job's number in a sweep."""
+    hydra = HydraConfig.get()
+    if config.output_dir is None:
+        overridden = {override.partition("=")[0] for override in hydra.overrides.hydra}
+        # Hydra's default folder is named after the time, and so is never that of an earlier run.
+        if config.resume and not overridden & {"hydra.run.dir", "hydra.sweep.dir"}:
+            raise ValueError("resume=true needs the output_dir of the earlier run. Add it.")
+        folder = Path(hydra.runtime.output_dir)
+        is_named = "hydra.sweep.subdir" in overridden
+        return folder, is_sweep() and not is_named and folder.name == str(hydra.job.num)
+    folder = Path(str(config.output_dir))
+    # A name such as out/${seed} already tells the jobs apart.
+    if is_sweep() and not OmegaConf.is_interpolation(config, "output_dir"):
+        return folder / str(hydra.job.num), True
+    return folder, False
+
+
+# What makes two runs the same job
+
 
 def describe_job(config: DictConfig, data_digest: str, num_processes: int) -> Job:
+    """Describe the job by all that can change its result. Checkpoints and job.json hold this."""
     return {
-        "overrides": command_line_overrides(),
-        "settings": dict(leaves(OmegaConf.to_container(config, resolve=True), skipped=_INCIDENTAL)),
+        "overrides": _overrides(),
+        "settings": dict(leaves(plain(config), skipped=_INCIDENTAL)),
         "data": data_digest,
         "processes": num_processes,
     }
 
 
-def describe_sweep(arguments: Sequence[str]) -> str:
-    """A digest of the sweep that `arguments` start, which a resumed run of it has too."""
-    ignored = (*(f"{key}=" for key in _BOOKKEEPING), "hydra/launcher", "hydra.launcher", "-")
-    chosen = sorted(each for each in arguments if not each.lstrip("+").startswith(ignored))
-    sweeper = OmegaConf.to_yaml(HydraConfig.get().sweeper)  # which a config file may have set
-    return hashlib.sha256(ascii([chosen, sweeper]).encode()).hexdigest()
-
-
-def command_line_overrides() -> dict[str, str]:
-    pairs = (override.partition("=") for override in HydraConfig.get().overrides.task)
-    overrides = {key.lstrip("+"): value.strip("'\"") for key, _, value in pairs}
-    return {key: value for key, value in overrides.items() if key not in _BOOKKEEPING}
-
-
-def require_same(earlier: Job, job: Job, place: object) -> None:
+def _require_same(earlier: Job, job: Job, place: Path) -> None:
+    """Refuse to resume `job` from the work at `place`, unless its `earlier` job was the same."""
     before, now = earlier["settings"], job["settings"]
-    # A key that only one has is the other's default: it was added with a plus, or by an upgrade.
     changed = [key for key in before if before[key] != now.get(key)]
+    # A new key counts only if the user gave it. Any other is a default that the config has gained.
     changed += [key for key in now if key not in before and key in job["overrides"]]
     if earlier["processes"] != job["processes"]:
         difference = f"{earlier['processes']} process(es), not {job['processes']}"
@@ -74,204 +243,87 @@ def require_same(earlier: Job, job: Job, place: object) -> None:
     )
 
 
-CHECKPOINT, METRICS, JOB, ATTEMPT = "last.ckpt", "metrics.json", "job.json", "attempt.json"
-FINDINGS, OUTLIERS = "model_warnings", "outlier_rows"  # the lists among the metrics
-SWEEP = ".sweep"
-"""A file that marks a job with its sweep, and beside numbered jobs holds the latest sweep's."""
-NAMED = b"named"
-"""The mark of a job that is not numbered, which no later sweep leaves behind."""
-_TASK = ".task"  # under Slurm, the task that wrote the results
-_RESULTS = "model.pt", "report.html", "coefficients.csv", "groups.csv", METRICS, "config.yaml", JOB
+def _overrides() -> dict[str, str]:
+    """Return the current job's overrides as text by key, less those for bookkeeping."""
+    pairs = (override.partition("=") for override in HydraConfig.get().overrides.task)
+    overrides = {key.lstrip("+"): value.strip("'\"") for key, _, value in pairs}
+    return {key: value for key, value in overrides.items() if key not in _BOOKKEEPING}
 
 
-class RunFolder:
-    """The `path` of a job's files, as a context in which one process may `claim` it.
+def _mark_of_sweep(arguments: Sequence[str]) -> bytes:
+    """Return a digest of the sweep that `arguments` start, which is the same when it is resumed."""
+    ignored = (*(f"{key}=" for key in _BOOKKEEPING), "hydra/launcher", "hydra.launcher", "-")
+    chosen = sorted(each for each in arguments if not each.lstrip("+").startswith(ignored))
+    sweeper = OmegaConf.to_yaml(HydraConfig.get().sweeper)  # which a config file may have set
+    return hashlib.sha256(ascii([chosen, sweeper]).encode()).hexdigest().encode()
 
-    In a sweep it keeps a note of a job that fails or is killed, so that `collect` lists that.
+
+def _slurm_task() -> list[str]:
+    """Return Slurm's numbers of the job, the step, the array's task and the process, or blanks.
+
+    Tasks that were started together share the first two.
     """
+    job = "ARRAY_JOB_ID" if "SLURM_ARRAY_JOB_ID" in os.environ else "JOB_ID"
+    return [os.environ.get(f"SLURM_{n}", "") for n in (job, "STEP_ID", "ARRAY_TASK_ID", "PROCID")]
 
-    def __init__(self, config: DictConfig, arguments: Sequence[str]) -> None:
-        check_flag("resume", config.resume)
-        check_flag("overwrite", config.overwrite)
-        self._resume, self._overwrite = config.resume, config.overwrite
-        self.path, self._is_numbered = locate(config)
-        self._mark = describe_sweep(arguments).encode() if self._is_numbered else NAMED
-        self.may_claim = True
-        """False in a process that only helps the first one."""
-        self._is_claimed, self._is_begun, self._held = False, False, ExitStack()
 
-    @property
-    def advice(self) -> str:
-        """How to go on after an interruption."""
-        if self._overwrite and not is_sweep() and not (self.path / CHECKPOINT).exists():
-            return "There is no checkpoint yet, so run it again as it was."
-        place = self.path.parent if self._is_numbered else self.path
-        if is_sweep() and not self._is_numbered:  # each job has a folder of its own name
-            return "To go on, run it again with resume=true."
-        return f"To go on, run it again with resume=true output_dir={shlex.quote(str(place))}"
+# Reading what jobs have left
 
-    def claim(self) -> None:
-        """Keep other runs out until the context ends. Earlier work is refused, unless asked for."""
-        if self._is_claimed:
-            return
-        if self.may_claim:
-            with ExitStack() as stack:
-                stack.enter_context(locked(self.path))
-                self._require_free()
-                if not self._resume:
-                    self._spare_other_tasks()
-                self._held, self._is_claimed = stack.pop_all(), True
-            remove_partial_files(self.path)
-            # Work that may yet be refused as another job's keeps its status until then.
-            if not (self._resume and any((self.path / n).exists() for n in (JOB, CHECKPOINT))):
-                self.begin()
+
+class FoundJob(NamedTuple):
+    """What `collect` reads in the folder of one job."""
+
+    name: str  # the path of the folder, from the root of the search
+    status: str  # "finished", "failed" or "unfinished"
+    overrides: dict[str, str]
+    outcome: dict[str, Any]  # the metrics of a finished job, and otherwise its "error" or None
+
+
+def find_jobs(root: Path) -> tuple[list[FoundJob], list[str]]:
+    """Return the jobs at any depth under `root`, and the names of those that are left out.
+
+    A numbered job is left out if a different sweep has since used the folder that holds it.
+    """
+    folders = {path.parent for name in (_JOB, _ATTEMPT) for path in root.rglob(name)}
+    jobs, left_out = [], []
+    # The padding sorts job 2 before job 10.
+    for folder in sorted(folders, key=lambda path: [part.zfill(9) for part in path.parts]):
+        name = os.path.relpath(folder, root)
+        if folder != root and _is_of_earlier_sweep(folder):
+            left_out.append(name)
+        elif (folder / _ATTEMPT).exists():  # any results beside it are an earlier run's
+            record = read_json(folder / _ATTEMPT)
+            status = "failed" if record["error"] else "unfinished"
+            jobs.append(FoundJob(name, status, record["overrides"], {"error": record["error"]}))
         else:
-            self._require_free()
-
-    def begin(self) -> None:
-        """Count the folder as this run's."""
-        if self._is_claimed and not self._is_begun:
-            self._is_begun = True
-            self._note(None)
-
-    def resumes(self, job: Job, checkpointed: Job | None) -> bool:
-        """Whether to go on from the work here, whose job is `checkpointed` or else has finished."""
-        if checkpointed is None and not (self._resume and (self.path / JOB).exists()):
-            return False
-        try:
-            if checkpointed is None:
-                require_same(read_json(self.path / JOB), job, self.path)
-            else:
-                require_same(checkpointed, job, self.path / CHECKPOINT)
-        except ValueError:
-            if not (self._overwrite and is_sweep()):
-                raise
-            self._spare_other_tasks()
-            return False  # an earlier sweep's, which this one had not replaced when it was stopped
-        return True
-
-    def write_results(self, job: Job, files: Mapping[str, bytes]) -> None:
-        # The file that marks a finished job lands last.
-        task = {_TASK: ",".join(slurm_task()).encode()} if slurm_task()[0] else {}
-        files = {**files, **task, JOB: json_bytes(job)}
-        with deferring_signals():  # or some files could be new, and others an earlier run's
-            replace_together({self.path / name: contents for name, contents in files.items()})
-            (self.path / CHECKPOINT).unlink(missing_ok=True)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        if isinstance(error, Exception) and is_sweep():
-            with suppress(OSError, ValueError):  # a folder that is refused gets no note
-                self.claim()
-                self._note(describe_error(error))
-        with self._held:
-            if error is None and self._is_claimed:
-                (self.path / ATTEMPT).unlink(missing_ok=True)
-        is_stopped = isinstance(error, Stopped | KeyboardInterrupt | ConnectionError)
-        has_failed_to_write = isinstance(error, OSError) and (self.path / CHECKPOINT).exists()
-        if error is not None and (is_stopped or has_failed_to_write):
-            error.add_note(self.advice)
-
-    def _require_free(self) -> None:
-        if self._overwrite:
-            return
-        if (self.path / CHECKPOINT).exists():
-            if not self._resume:
-                raise ValueError(
-                    f"{self.path} holds an unfinished run. Add resume=true to go on with it or "
-                    "overwrite=true to start again, or choose another output_dir."
-                )
-            return
-        taken = [name for name in _RESULTS if (self.path / name).exists()]
-        if taken and not (self._resume and JOB in taken):
-            raise ValueError(
-                f"{self.path} already holds {listed(taken)}. Add overwrite=true to replace them, "
-                "or choose another output_dir."
-            )
-
-    def _spare_other_tasks(self) -> None:
-        """Refuse to replace what a task of the same Slurm job finished before this one came."""
-        ours, path = slurm_task(), self.path / _TASK
-        theirs = path.read_text().split(",") if path.exists() else ours
-        if theirs[:2] == ours[:2] and theirs != ours:
-            raise InUse(
-                f"Another task of this Slurm job has written {self.path}. Start one task, or give "
-                "each its own output_dir."
-            )
-
-    def _note(self, error: str | None) -> None:
-        if not (is_sweep() and self._is_begun):
-            return
-        attempt = {"overrides": command_line_overrides(), "error": error}
-        files = {self.path / ATTEMPT: json_bytes(attempt), self.path / SWEEP: self._mark}
-        if self._is_numbered:
-            files[self.path.parent / SWEEP] = self._mark
-        replace_together(files)
+            overrides = read_json(folder / _JOB)["overrides"]
+            jobs.append(FoundJob(name, "finished", overrides, _metrics(folder)))
+    return jobs, left_out
 
 
-def locate(config: DictConfig) -> tuple[Path, bool]:
-    """A job's folder, and whether its name is the job's number in a sweep."""
-    hydra = HydraConfig.get()
-    if config.output_dir is None:
-        overridden = {override.partition("=")[0] for override in hydra.overrides.hydra}
-        if config.resume and not overridden & {"hydra.run.dir", "hydra.sweep.dir"}:
-            raise ValueError("resume=true needs the output_dir of the earlier run. Add it.")
-        folder = Path(hydra.runtime.output_dir)
-        is_named = "hydra.sweep.subdir" in overridden
-        return folder, is_sweep() and not is_named and folder.name == str(hydra.job.num)
-    folder = Path(str(config.output_dir))
-    # A name such as out/${seed} already tells the jobs apart.
-    if is_sweep() and not OmegaConf.is_interpolation(config, "output_dir"):
-        return folder / str(hydra.job.num), True
-    return folder, False
-
-
-def json_bytes(value: Any) -> bytes:
-    return (json.dumps(value, indent=2) + "\n").encode()
+def error_name(metrics: Container[str]) -> str:
+    """Name the test error among a job's `metrics`: a classifier's log loss, or else the MSE."""
+    return "test_log_loss" if "test_log_loss" in metrics else "test_mse"
 
 
 def read_json(path: Path) -> Any:
+    """Read one of a job's JSON files, and refuse it with a remedy if it is damaged."""
     try:
         return json.loads(path.read_bytes())
     except ValueError:
         raise ValueError(f"{path} is damaged. Run that job again with overwrite=true.") from None
 
 
-def error_name(metrics: Container[str]) -> str:
-    """The test error among a job's `metrics`: a classifier's log loss, or the squared error."""
-    return "test_log_loss" if "test_log_loss" in metrics else "test_mse"
-
-
-@dataclass(frozen=True)
-class FoundJob:
-    name: str  # its folder, from the root
-    status: str  # "finished", "failed" or "unfinished"
-    overrides: dict[str, str]
-    outcome: dict[str, Any]  # its metrics, or its error
-
-
-def find_jobs(root: Path) -> tuple[list[FoundJob], list[str]]:
-    """The jobs under `root`, and the names of those that a later sweep has left behind."""
-    folders = {path.parent for name in (JOB, ATTEMPT) for path in root.rglob(name)}
-    jobs, left_out = [], []
-    for folder in sorted(folders, key=lambda path: [part.zfill(9) for part in path.parts]):
-        name = os.path.relpath(folder, root)
-        if folder != root and _is_of_earlier_sweep(folder):
-            left_out.append(name)
-        elif (folder / ATTEMPT).exists():
-            record = read_json(folder / ATTEMPT)
-            status = "failed" if record["error"] else "unfinished"
-            jobs.append(FoundJob(name, status, record["overrides"], {"error": record["error"]}))
-        else:
-            overrides = read_json(folder / JOB)["overrides"]
-            jobs.append(FoundJob(name, "finished", overrides, _metrics(folder)))
-    return jobs, left_out
+def json_bytes(value: Any) -> bytes:
+    """Return the contents of a JSON file that holds `value`."""
+    return (json.dumps(value, indent=2) + "\n").encode()
 
 
 def _metrics(folder: Path) -> dict[str, Any]:
-    """A job's metrics, each in one cell: the kinds of its warnings, and the count of outliers."""
+    """Read a job's metrics, and shorten its two lists so that each fits one cell of a table.
+
+    The model's warnings become their kinds, and the outliers' rows become their count.
+    """
     metrics = read_json(folder / METRICS)
     if FINDINGS in metrics:
         metrics[FINDINGS] = " ".join(dict.fromkeys(each["kind"] for each in metrics[FINDINGS]))
@@ -281,7 +333,8 @@ def _metrics(folder: Path) -> dict[str, Any]:
 
 
 def _is_of_earlier_sweep(folder: Path) -> bool:
-    own, latest = folder / SWEEP, folder.parent / SWEEP
+    """Say whether `folder` is a numbered job that lacks the mark of the latest sweep beside it."""
+    own, latest = folder / _SWEEP, folder.parent / _SWEEP
     if not (folder.name.isdecimal() and latest.exists()):
         return False
-    return not own.exists() or own.read_bytes() not in (latest.read_bytes(), NAMED)
+    return not own.exists() or own.read_bytes() not in (latest.read_bytes(), _NAMED)

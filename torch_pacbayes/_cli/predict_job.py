@@ -1,4 +1,8 @@
-"""The work of `predict`."""
+"""The job of `predict`: load a saved model, and write its predictions for the rows of a table.
+
+The table's columns are matched to the model's inputs by name, and encoded as they were in training.
+The output has one row for each row of the table.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -22,6 +26,7 @@ _IN_PYTHON = "For images, tokens and the like, use torch_pacbayes.load in Python
 
 @torch.no_grad()
 def predict(config: DictConfig) -> None:
+    """Predict the table `data.path` with the model `model_path`, and write `output_path`."""
     output, inputs = Path(str(config.output_path)), (config.data.path, config.model_path)
     if output.resolve() in (Path(str(path)).resolve() for path in inputs):
         raise ValueError(f"{output} is an input, and would be lost. Choose another output_path.")
@@ -33,7 +38,7 @@ def predict(config: DictConfig) -> None:
     names = list(fitted.layout.input_names or (f"x{j}" for j in range(fitted.num_inputs)))
     encoder = Encoder(**(fitted.layout.encoder or {"order": names}))
     table, notes = features_of(encoder, **plain(config.data))
-    features = table.to_numpy()  # which the model must not encode again
+    features = table.to_numpy()  # as a frame, the model would encode them a second time
     with trying_rows(model.dictionary, _IN_PYTHON):
         make_columns = _classes if fitted.summary.classes else _intervals
         columns = make_columns(model, features, config.level)
@@ -42,6 +47,10 @@ def predict(config: DictConfig) -> None:
 
 
 def _intervals(model: Aggregator, features: np.ndarray, level: float) -> dict[str, Any]:
+    """Return a regression's columns: `prediction`, and the `lower` and `upper` bound at `level`.
+
+    With several responses, each has these three, followed by its name.
+    """
     lower, upper = model.predict_interval(features, level)
     results = {"prediction": model(features), "lower": lower, "upper": upper}
     count = lower[0].numel()
@@ -55,7 +64,10 @@ def _intervals(model: Aggregator, features: np.ndarray, level: float) -> dict[st
 
 
 def _classes(model: Aggregator, features: np.ndarray, level: float) -> dict[str, Any]:
-    """The likeliest class and each one's probability, and the sets if they are conformal."""
+    """Return a classifier's columns: the likeliest class, and each class's probability.
+
+    A model with conformal calibration also says whether each class is in the row's set at `level`.
+    """
     assert isinstance(model, Classifying)
     if fitted_of(model).summary.scores is None:
         results = {"probability": model.predict_proba(features)}

@@ -1,4 +1,11 @@
-"""What a run leaves behind: its metrics, its files and its printed summary."""
+"""What a finished `train` job leaves behind: its metrics, its files and its printed summary.
+
+The test figures come from `held_out_predictions`, which a job takes before it refits the model on
+all rows. All else describes the model that is saved.
+
+A feature's *inclusion* is its posterior probability of having a nonzero coefficient. A *finding* is
+a sign, in the residuals, that the data do not suit the model. It becomes a `ModelWarning`.
+"""
 
 import io
 import math
@@ -25,13 +32,16 @@ from .._support.messages import listed, quoted, shortened
 from .folder import FINDINGS, METRICS, OUTLIERS, json_bytes
 from .roles import Roles
 
+# The rows of a printed table. A few are shown even if none is likely, and the most fit a screen.
 _FEWEST_SHOWN, _MOST_SHOWN = 5, 20
 
 
 def held_out_predictions(model: Aggregator, rows: Rows) -> Tensor:
-    """The prediction and the bounds of its 90% interval, as (3, n, t) on the CPU.
+    """Predict the n `rows`, and return a tensor on the CPU that a checkpoint can hold.
 
-    A classifier has its probabilities and its 90% sets, as (2, n, classes).
+    For a regression with t responses it is (3, n, t): the prediction, and the bounds of its 90%
+    interval. For a classifier it is (2, n, classes): the probabilities, and 1 for each class that
+    is in the row's 90% set.
     """
     if not len(rows):
         return torch.empty(3, *rows.y.shape)
@@ -41,30 +51,31 @@ def held_out_predictions(model: Aggregator, rows: Rows) -> Tensor:
 
 
 class Results:
-    """A finished job. The `roles` are those of its last fit, which is the one that it saves."""
+    """The results of a job that took `seconds`, with the `held_out_predictions` of its test rows.
+
+    `model` and `roles` are those of the job's last fit, which is the one that it saves.
+
+    Attributes:
+        metrics: The test figures, which are None without test rows, and the seconds.
+        findings: The `kind`, `message` and `rows` of each finding.
+    """
 
     def __init__(
         self, model: Aggregator, split: Split, roles: Roles, predictions: Tensor, seconds: float
     ) -> None:
         self.model, self.split, self.roles = model, split, roles
-        test = split.test
-        self.held_out: HeldOut | HeldOutClasses | None = None
-        if len(test):
-            weights = None if test.weights is None else test.weights.to_numpy()
-            if test.classes:
-                own = test.numbers[:, 0].astype(int)
-                self.held_out = HeldOutClasses(own, predictions.numpy(), weights)
-            else:
-                self.held_out = HeldOut(test.numbers, predictions.numpy(), weights)
-        self.findings = [self._told(each) for each in fitted_of(model).summary.findings]
+        self.held_out, scores = _score(split, predictions.numpy())
+        self.metrics = scores | {"seconds": seconds}
+        self.findings = [self._describe(each) for each in fitted_of(model).summary.findings]
         self.outliers = self._outliers() if model.likelihood == "robust" else None
-        self.tables, self.diagnostics = Tables(model), model.posterior.diagnostics
+        self.tables = Tables(model)
+        # A simulation's true coefficients are those of x, and not of a dictionary's features.
         self.truth = split.true_coefficients if model.dictionary is None else None
-        self.metrics = self._held_out_metrics() | {"seconds": seconds}
 
     def files(self, config: DictConfig) -> dict[str, bytes]:
-        # JSON has no infinity, which is the R-hat of frozen chains.
-        figures = self.metrics | asdict(self.diagnostics)
+        """Return the contents of each file of results, by its name. Nothing is written yet."""
+        figures = self.metrics | asdict(self.model.posterior.diagnostics)
+        # JSON has no infinity, which is the R-hat of chains that never move.
         figures = {k: v if v is None or math.isfinite(v) else None for k, v in figures.items()}
         figures |= {FINDINGS: self.findings, OUTLIERS: self.outliers}
         write_model(self.model, model := io.BytesIO())
@@ -85,29 +96,17 @@ class Results:
             "report.html": render_report(self.tables, self.held_out, facts),
         }
 
-    def _chosen(self) -> pd.DataFrame:
-        """The features with inclusion over ½, the likeliest few, and the true ones if known."""
-        table, truth = self.tables.coefficients, self.truth
-        ranks = table["inclusion"].rank(ascending=False, method="first")
-        shown = (table["inclusion"] >= 0.5) | (ranks <= _FEWEST_SHOWN)
-        if truth is not None:
-            table, shown = table.assign(truth=truth), shown | (truth != 0)
-        return table[shown].sort_values("inclusion", ascending=False, kind="stable")
-
-    def _leading_groups(self) -> pd.DataFrame:
-        """Each response's groups by importance. Several responses share the lines of the table."""
-        count = len(self.tables.summary.estimates)
-        most = len(self.tables.groups) if count == 1 else max(1, _MOST_SHOWN // count)
-        tables = (self.tables.of_response(self.tables.groups, each) for each in range(count))
-        return pd.concat(leading_rows(t, t["importance"], _FEWEST_SHOWN, most) for t in tables)
-
     def summary(self) -> str:
-        """What was chosen, the test error, and the verdicts on the chains and the model."""
-        groups, metrics = self.tables.groups, self.metrics
+        """Return the text to print: what was selected, the test error, and the verdicts.
+
+        The table lists groups if any group has several features, and otherwise features. The
+        verdicts say whether the chains have converged, and whether the model suits the data.
+        """
+        groups, features, metrics = self.tables.groups, self.tables.coefficients, self.metrics
         if (groups["num_features"] > 1).any():
             lines = _table(self._leading_groups(), groups, "groups", "groups.csv")
         else:
-            lines = _table(self._chosen(), self.tables.coefficients, "features", "coefficients.csv")
+            lines = _table(self._leading_features(), features, "features", "coefficients.csv")
         lines += _credible_sets(self.tables.sets, "target" in groups)
         lines += self._remarks()
         if self.held_out is None:
@@ -129,8 +128,31 @@ class Results:
         lines += verdicts(self.tables.summary, [each["message"] for each in self.findings])
         return "\n".join(lines)
 
+    def _leading_features(self) -> pd.DataFrame:
+        """Return the rows of the coefficients' table to print, the likeliest first.
+
+        They are the features with an inclusion of ½ or more, the likeliest few in any case, and a
+        simulation's true ones.
+        """
+        table, truth = self.tables.coefficients, self.truth
+        ranks = table["inclusion"].rank(ascending=False, method="first")
+        shown = (table["inclusion"] >= 0.5) | (ranks <= _FEWEST_SHOWN)
+        if truth is not None:
+            table, shown = table.assign(truth=truth), shown | (truth != 0)
+        return table[shown].sort_values("inclusion", ascending=False, kind="stable")
+
+    def _leading_groups(self) -> pd.DataFrame:
+        """Return the rows of the groups' table to print, by importance within each response.
+
+        Several responses get equal shares of the printed lines.
+        """
+        count = len(self.tables.summary.estimates)
+        most = len(self.tables.groups) if count == 1 else max(1, _MOST_SHOWN // count)
+        tables = (self.tables.of_response(self.tables.groups, each) for each in range(count))
+        return pd.concat(leading_rows(t, t["importance"], _FEWEST_SHOWN, most) for t in tables)
+
     def _remarks(self) -> list[str]:
-        """What the settings did, which a reader must know to read the figures rightly."""
+        """Return sentences on what the settings did, without which the figures would mislead."""
         remarks, rows = [], self.roles.calibrating
         if self.model.target_transform == "log":
             remarks.append(
@@ -153,14 +175,21 @@ class Results:
         return remarks
 
     def _outliers(self) -> list[int]:
-        """The numbers of the rows that are likely outliers in some response, the surest first."""
+        """List the rows that a robust fit takes for outliers, by the user's numbers, surest first.
+
+        A row is one if its posterior probability of being one is over ½ for some response.
+        """
         index = self.roles.fitting.y.index
         chances = self.model.posterior.outlier_probability.view(-1, len(index)).amax(0).cpu()
         order = chances.argsort(descending=True, stable=True)
         return index[order[chances[order] > 0.5].numpy()].tolist()
 
-    def _told(self, finding: Finding) -> dict[str, Any]:
-        """A finding in the command's own terms: the user's row numbers, and Hydra overrides."""
+    def _describe(self, finding: Finding) -> dict[str, Any]:
+        """Return the `kind`, `message` and `rows` of a finding, in the terms of the command line.
+
+        The model counts rows within those that it was given, and words a remedy as Python. Here the
+        rows get their numbers in the user's data, and the remedy becomes overrides.
+        """
         judged = self.roles.calibrating if finding.kind == HELD_OUT_OUTLIERS else self.roles.fitting
         assert judged is not None
         rows = judged.y.index[list(finding.rows)].tolist()
@@ -168,20 +197,33 @@ class Results:
         told = replace(finding, rows=tuple(rows), remedy=remedy)
         return {"kind": told.kind, "message": told.message(self.split.counting), "rows": rows}
 
-    def _held_out_metrics(self) -> dict[str, Any]:
-        rows, signal = self.held_out, self.split.test_signal
-        if rows is None:
-            own = ["test_log_loss", "test_accuracy"] if self.split.train.classes else ["test_mse"]
-            return dict.fromkeys([*own, "coverage"])
-        if isinstance(rows, HeldOutClasses):
-            return rows.scores()
-        metrics = {"test_mse": rows.squared_errors().mean(), "coverage": rows.coverages().mean()}
-        if signal is not None:
-            metrics["excess_risk"] = np.mean((rows.predictions[0, :, 0] - signal) ** 2)
-        return {name: float(value) for name, value in metrics.items()}
+
+def _score(split: Split, predictions: np.ndarray) -> tuple[HeldOut | HeldOutClasses | None, Any]:
+    """Pair the test rows with their `predictions`, and return that record and a dict of scores.
+
+    Without test rows there is no record, and each score is None. Where a simulation knows E[y | x],
+    the scores include the excess risk, which is the predictions' mean squared distance from it.
+    """
+    test = split.test
+    if not len(test):
+        names = ["test_log_loss", "test_accuracy"] if split.train.classes else ["test_mse"]
+        return None, dict.fromkeys([*names, "coverage"])
+    weights = None if test.weights is None else test.weights.to_numpy()
+    if test.classes:
+        classes = HeldOutClasses(test.numbers[:, 0].astype(int), predictions, weights)
+        return classes, classes.scores()
+    rows = HeldOut(test.numbers, predictions, weights)
+    scores = {"test_mse": rows.squared_errors().mean(), "coverage": rows.coverages().mean()}
+    if split.test_signal is not None:
+        scores["excess_risk"] = np.mean((predictions[0, :, 0] - split.test_signal) ** 2)
+    return rows, {name: float(value) for name, value in scores.items()}
 
 
 def _table(chosen: pd.DataFrame, whole: pd.DataFrame, kind: str, file: str) -> list[str]:
+    """Return the lines that count the likely rows of `whole`, and show the first `chosen` ones.
+
+    `kind` is the word for the rows, and `file` is where the rest can be found.
+    """
     likely = (whole["inclusion"] >= 0.5).sum()
     lines = [f"{likely} of {len(whole)} {kind} have an inclusion of 0.5 or more."]
     shown = chosen.head(_MOST_SHOWN).map(lambda c: shortened(c) if isinstance(c, str) else c)
@@ -191,7 +233,11 @@ def _table(chosen: pd.DataFrame, whole: pd.DataFrame, kind: str, file: str) -> l
 
 
 def _credible_sets(every: list[CredibleSet], has_several_responses: bool) -> list[str]:
-    """The sets of several features. One of a single feature says no more than its inclusion."""
+    """Return the lines that count the credible sets, and list those with several features.
+
+    A credible set is a set of correlated features of which one probably has an effect. A set of a
+    single feature says no more than that feature's inclusion does.
+    """
     sets = [each for each in every if len(each.names) > 1]
     lines = [
         f"95% credible sets, each of which should hold an effect: {len(every)}, of which "

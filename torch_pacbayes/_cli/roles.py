@@ -1,6 +1,8 @@
-"""From the `data` group of a config to the rows of a job.
+"""Read the rows of a `train` job, and decide what each of them is used for.
 
-Decide which of a job's rows are fitted, which stop the training, and which calibrate.
+`read_split` builds the `data` group of the config, which gives training rows and test rows.
+`assign_roles` then divides the training rows further: most are fitted, and some may be held out to
+stop a learned dictionary's training, or to calibrate the model's intervals or probabilities.
 """
 
 from collections.abc import Iterator
@@ -25,8 +27,22 @@ _SOURCES_KEYS = "Give the arguments of a source as +data.source.key=value."
 _OWN_DATA = f"For data of your own, use data=custom data.source._target_={{}}. {_SOURCES_KEYS}"
 
 
+@dataclass(frozen=True)
+class Roles:
+    """The rows of one fit, by what they are used for."""
+
+    fitting: Rows  # which give the posterior, and train a learned dictionary before that
+    calibrating: Rows | None = None  # which are passed to `calibrate` after the fit
+    stopping: Rows | None = None  # whose loss stops the training. None if nothing is trained
+    method: str = "gaussian"  # of the calibration: "gaussian" or "conformal"
+
+
 def read_split(config: DictConfig, seed: int, model: Aggregator) -> Split:
-    """With a body as the dictionary, a source of the user's may give any inputs."""
+    """Call the function that the `data` group `config` names, and return the rows that it gives.
+
+    The `model` decides how they are read. A classifier takes y as labels. If the dictionary is the
+    user's own module, then a source of the user's may give inputs of any shape, such as images.
+    """
     settings = plain(config)
     name = settings.pop("_target_")
     remedy = "" if name.startswith("torch_pacbayes.") else _OWN_DATA.format(name)
@@ -36,7 +52,7 @@ def read_split(config: DictConfig, seed: int, model: Aggregator) -> Split:
         if not isinstance(source, dict) or "_target_" not in source:
             raise ValueError(f"data.source is {source!r}. {_OWN_DATA.format('my.Thing')}")
         settings |= {
-            "make": lambda: builder(config.source)(),  # late, since its import may fail too
+            "make": lambda: builder(config.source)(),  # the reader reports a failed import too
             "name": source["_target_"],
             "has_body": has_body(model.dictionary),
             "encoding": encoding_of(model),
@@ -58,9 +74,50 @@ def read_split(config: DictConfig, seed: int, model: Aggregator) -> Split:
     return split
 
 
+def assign_roles(model: Aggregator, split: Split, config: DictConfig) -> list[Roles]:
+    """Return the rows of each fit that the job makes, and refuse rows that it could not fit.
+
+    The first fit is tested. If the `split` has more rows in all than for training, a second fit
+    uses them all, and is the one that is saved. A model with a learned dictionary is never fitted
+    again, since that would take a second training.
+    """
+    if model.target_transform == "log":
+        for rows in (split.whole or split.train, split.validation):
+            if rows is not None:
+                _require_positive(rows, split.counting)
+    method, learns = calibration_of(config, model), is_learned(model)
+    if classes := split.train.classes:  # checked here, and not only after a long training
+        check_classes(model.likelihood, classes)
+        if method == "conformal" and split.train.weights is not None:
+            raise ValueError("Conformal sets take no weights. Drop those, or use calibration=auto.")
+    fits = [split.train] if split.whole is None or learns else [split.train, split.whole]
+    if method is None:
+        return [Roles(rows) for rows in fits]
+    return [_hold_out(rows, split.validation, config, method, learns) for rows in fits]
+
+
+def calibration_of(config: DictConfig, model: Aggregator) -> str | None:
+    """Check the `calibration` key, and return the method that it stands for, or None for none.
+
+    "auto" calibrates only a model with a learned dictionary. Its features were trained on the rows
+    of the fit, so the posterior's own intervals would be too narrow.
+    """
+    method = config.get("calibration", "auto")  # a user's own config may leave it out
+    if method not in ("auto", "gaussian", "conformal"):
+        raise ValueError(f"calibration must be auto, gaussian or conformal, but got {method!r}.")
+    if method == "auto" and not is_learned(model):
+        return None
+    check_fraction("validation_fraction", config.validation_fraction)
+    return "gaussian" if method == "auto" else method
+
+
 @contextmanager
 def trying_rows(dictionary: nn.Module | None, remedy: str) -> Iterator[None]:
-    """Make one line of what a user's own module raises on the first rows that it is given."""
+    """Report it as a mistake, with `remedy`, if the user's own module fails in the block.
+
+    Wrap the first call of the `dictionary` in this. If the dictionary is one of this package's, the
+    error is a fault of ours, and keeps its traceback.
+    """
     try:
         yield
     except (RuntimeError, TypeError, IndexError, KeyError) as error:
@@ -71,53 +128,23 @@ def trying_rows(dictionary: nn.Module | None, remedy: str) -> Iterator[None]:
         ) from error
 
 
-@dataclass(frozen=True)
-class Roles:
-    """The rows of one fit."""
-
-    fitting: Rows
-    calibrating: Rows | None = None
-    stopping: Rows | None = None
-    method: str = "gaussian"  # of the calibration
-
-
-def calibration_of(config: DictConfig, model: Aggregator) -> str | None:
-    """The method that the `calibration` key stands for, if any."""
-    method = config.get("calibration", "auto")  # a user's own config may leave it out
-    if method not in ("auto", "gaussian", "conformal"):
-        raise ValueError(f"calibration must be auto, gaussian or conformal, but got {method!r}.")
-    if method == "auto" and not is_learned(model):
-        return None
-    check_fraction("validation_fraction", config.validation_fraction)
-    return "gaussian" if method == "auto" else method
-
-
-def assign_roles(model: Aggregator, split: Split, config: DictConfig) -> list[Roles]:
-    """The fit that is tested, and then the one that is saved if that is another."""
-    if model.target_transform == "log":
-        for rows in (split.whole or split.train, split.validation):
-            if rows is not None:
-                _require_positive(rows, split.counting)
-    method, learns = calibration_of(config, model), is_learned(model)
-    if classes := split.train.classes:  # refuses too many now, and not after a training
-        check_classes(model.likelihood, classes)
-        if method == "conformal" and split.train.weights is not None:
-            raise ValueError("Conformal sets take no weights. Drop those, or use calibration=auto.")
-    fits = [split.train] if split.whole is None or learns else [split.train, split.whole]
-    if method is None:
-        return [Roles(rows) for rows in fits]
-    return [_hold_out(rows, split.validation, config, method, learns) for rows in fits]
-
-
 def _hold_out(
     rows: Rows, held_out: Rows | None, config: DictConfig, method: str, learns: bool
 ) -> Roles:
+    """Return the roles of one fit that is calibrated by `method`.
+
+    `held_out` are the validation rows of the user's data module. Without them, a random
+    `validation_fraction` of `rows` is held out. If the dictionary `learns`, the held-out rows also
+    stop its training.
+    """
     remedy = "Give val_dataloader() more"
     if held_out is None:
         rows, held_out = rows.split(config.validation_fraction, config.seed)
         remedy = "Raise validation_fraction"
     stopping = held_out if learns else None
-    if learns and method == "conformal":  # rows that chose the epoch are no longer like new ones
+    # A conformal guarantee needs rows that are like new ones, which those that chose the epoch
+    # are not. So each purpose gets half.
+    if learns and method == "conformal":
         held_out, stopping = held_out.split(0.5, config.seed)
     if not len(held_out):
         raise ValueError(f"No rows are left to calibrate on, once each class has one. {remedy}.")
@@ -132,6 +159,7 @@ def _hold_out(
 
 
 def _require_positive(rows: Rows, counting: str) -> None:
+    """Refuse a target that has no logarithm. `counting` says how the rows are numbered."""
     for name, values in rows.y.items():
         if len(wrong := values[values <= 0]):
             others = f", and not above 0 in {len(wrong) - 1} more" if len(wrong) > 1 else ""

@@ -1,13 +1,21 @@
-"""A run's one checkpoint: the results of its finished stages, and the state of the current one.
+"""The stages of a `train` job, and the checkpoint from which an interrupted job goes on.
 
-The stages of a job: train a learned dictionary, sample the posterior, and refit on all rows.
+Every job ends with the fit that it saves. One stage may come before that:
+
+- the training of a learned dictionary, by gradient descent, or else
+- a fit without the test rows, which gives the test figures, if the saved fit is to use all rows.
+
+One file holds the results of the finished stage and the state of the current one. A resumed job
+reads and prepares the data again, and then gives the uninterrupted result bit for bit.
+
+With several processes, each has a number, its *rank*. A *collective* call is one that every rank
+must make, in the same order, or the job hangs.
 """
 
-import itertools
 import time
 import warnings
-from contextlib import AbstractContextManager, ExitStack
-from dataclasses import replace
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,306 +24,317 @@ import pandas as pd
 import pytorch_lightning as pl
 import torch
 from omegaconf import DictConfig
-from pytorch_lightning import callbacks, plugins
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler
 
 from .._data.split import Rows, Split
 from .._fitting.fit import FINAL_RUN, Sampling, fit
 from .._inputs.arrays import as_tensor, column_names
 from .._inputs.batches import Examples
-from .._inputs.encoding import StoredEncoder
 from .._inputs.sources import batch_slices
 from .._modules.aggregator import Aggregator, keep_fit, open_fit
-from .._modules.gibbs import GibbsAggregator
 from .._storage.records import read_archive, write_archive
 from .._support.files import replacing
-from .._support.hardware import ALONE, Ranks
+from .._support.hardware import Ranks
 from .._support.messages import ModelWarning
 from .._training import DictionaryTraining
 from ..dictionaries._blocks import evaluate_rows, evaluating
 from ..dictionaries._structure import adapted
+from . import stopping
 from .command import instantiate
 from .folder import Job
 from .results import held_out_predictions
 from .roles import Roles, trying_rows
-from .stopping import raise_if_stopped
-from .trainers import Trainers, run_trainer
+from .trainers import Trainers
 
 _FORMAT = "torch_pacbayes checkpoint"
-_MOST_TIME_WRITING = 0.05  # as a share of the run
-
-
-def read_checkpoint(path: Path) -> dict[str, Any] | None:
-    """The contents of the checkpoint at `path`, if there is one."""
-    remedy = "Start again with overwrite=true in place of resume=true."
-    return read_archive(path, _FORMAT, remedy) if path.exists() else None
-
-
-class Checkpoint:
-    """The checkpoint file of a job. Every rank makes the same calls, and the first writes."""
-
-    def __init__(self, path: Path, job: Job, period: float, earlier: dict[str, Any] | None) -> None:
-        self.path, self._job, self._period, self.ranks = path, job, period, ALONE
-        self.finished: dict[str, Any] = {}
-        self.current: Any = None
-        self._started = time.perf_counter()
-        self._next_write = self._started + period
-        if earlier is not None:
-            self.finished, self.current = earlier["finished"], earlier["current"]
-            self._started -= earlier["seconds"]
-
-    @property
-    def seconds(self) -> float:
-        """The time that the job has taken, over all its runs."""
-        return time.perf_counter() - self._started
-
-    def share(self, ranks: Ranks) -> None:
-        """Send the first rank's contents to the others, whose machines may not see the file."""
-        self.ranks = ranks
-        if len(set(ranks.gather(self._job["data"]))) > 1:
-            raise ValueError(
-                "The processes have read different data. Give them the same files, and a source "
-                "that gives the same rows each time."
-            )
-        self.finished, self.current = ranks.first((self.finished, self.current))
-
-    def is_due(self) -> bool:
-        raise_if_stopped()
-        return self.ranks.first(time.perf_counter() >= self._next_write)
-
-    def write(self, current: Any) -> None:
-        start = time.perf_counter()
-        if self.ranks.rank == 0:
-            contents = {"job": self._job, "finished": self.finished, "seconds": self.seconds}
-            with replacing(self.path) as file:
-                write_archive(file, _FORMAT, contents | {"current": current})
-        now = time.perf_counter()
-        # A period of 0 asks for every chance, whatever it costs.
-        pause = self._period and max(self._period, (now - start) / _MOST_TIME_WRITING)
-        self._next_write = now + pause
-
-    def finish_stage(self, **results: Any) -> None:
-        """End a stage: later writes hold its `results`, and the next stage starts afresh."""
-        self.finished |= results
-        self.current = None
-
-
+# The largest share of a job's time that goes on checkpoints. A slow write puts off the next one.
+_MOST_TIME_WRITING = 0.05
+# The rows in a validation batch. It keeps no gradients, so it can be far larger than one to train.
 _VALIDATION_BATCH = 4096
 _REMEDY = "Check the shape and type of x, and the arguments of the module's forward."
 
 
-def run_stages(
-    model: Any,
-    fits: list[Roles],
-    split: Split,
-    config: DictConfig,
-    trainers: Trainers,
-    checkpoint: Checkpoint,
-) -> Tensor:
-    """Take `model` through the stages that are left, and return the `held_out_predictions`."""
-    test, encoder = split.test, None if split.encoder is None else vars(split.encoder)
+@dataclass(frozen=True)
+class Stages:
+    """The work that takes an unfitted `model` to the one that a job saves, in place."""
 
-    def finish_stage(**results: Tensor) -> None:
+    model: Any  # an Aggregator, and a GibbsAggregator if its dictionary is learned
+    split: Split
+    config: DictConfig
+    trainers: Trainers
+    checkpoint: "Checkpoint"
+
+    def run(self, fits: list[Roles]) -> Tensor:
+        """Run the stages that are left, and return the `held_out_predictions` of the test rows.
+
+        `fits` gives the rows of one or two fits. The first is tested, and the last is saved.
+        """
+        model, checkpoint = self.model, self.checkpoint
+        tested, is_refitted = fits[0], len(fits) > 1
+        if checkpoint.finished:
+            model.load_state_dict(checkpoint.finished["model"])
+        elif tested.stopping is not None:
+            self._train_dictionary(tested.fitting, tested.stopping)
+            checkpoint.finish_stage(model)
+        elif is_refitted:
+            self._fit(tested, label="In the fit that gives the test figures: ")
+            checkpoint.finish_stage(model, predictions=held_out_predictions(model, self.split.test))
+        self._fit(fits[-1], label="")
+        if is_refitted:
+            return checkpoint.finished["predictions"]
+        return held_out_predictions(model, self.split.test)
+
+    def _fit(self, roles: Roles, label: str) -> None:
+        """Fit the model on the job's device, from where the checkpoint left off, and calibrate it.
+
+        `label` starts any warning about the chains, to tell them from those of the saved model.
+        """
+        model, data, ranks = self.model, roles.fitting, self.trainers.ranks
+        encoder = None if self.split.encoder is None else vars(self.split.encoder)
+        model.to(ranks.device)
+        # A model predicts in the shape of its y, and (n, 1) would broadcast against a user's (n,).
+        y = data.y.squeeze(axis="columns")
+        # The job repeats the last fit's model warnings later, with the row numbers of the file.
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            with ExitStack() as stack:
+                with trying_rows(model.dictionary, _REMEDY):
+                    opened = open_fit(model, data.x, y, data.weights, None, ranks, encoder)
+                    rows, settings = stack.enter_context(opened)
+                    rows.source.response_names = column_names(data.y)  # which a Series has lost
+                    _, num_responses = rows.widths
+                if num_responses != data.y.shape[1]:
+                    raise ValueError(
+                        "The dictionary gives a sequence of features for each example, and train "
+                        "needs one row. Pool the sequence, or fit it in Python."
+                    )
+                driver = _Driver(self.trainers, self.checkpoint, label)
+                keep_fit(model, rows, fit(rows, settings, driver).summary)
+            if (held_out := roles.calibrating) is not None:
+                model.calibrate(held_out.x, held_out.y, held_out.weights, method=roles.method)
+
+    def _train_dictionary(self, rows: Rows, held_out: Rows) -> None:
+        """Train on `rows` until the loss on `held_out` stops falling, and keep the best state."""
+        model, config, checkpoint = self.model, self.config, self.checkpoint
+        examples = _as_examples(rows)
+        inputs, y, _ = examples
+        batches = (Examples(inputs[part], y[part]) for part in batch_slices(inputs))
+        # Lazy parameters must have their shape before DDP wraps them, or a checkpoint is loaded.
+        with (
+            trying_rows(model.dictionary, _REMEDY),
+            evaluating(model, torch.device("cpu")),
+            adapted(model.dictionary, batches),
+        ):
+            evaluate_rows(model.dictionary, inputs[:2])
+        schedule = config.get("lr_scheduler")
+        module = DictionaryTraining(
+            model,
+            optimizer=lambda parameters: instantiate(config.optimizer, params=parameters),
+            lr_scheduler=(lambda made: instantiate(schedule, optimizer=made)) if schedule else None,
+        )
+        batch_size = max(2, config.batch_size // self.trainers.ranks.size)
+        self.trainers.train(
+            _Resumable(checkpoint, config.seed),
+            _Storage(checkpoint),
+            module,
+            self._loader(examples, batch_size, shuffle=True),
+            self._loader(_as_examples(held_out), _VALIDATION_BATCH, shuffle=False),
+            ckpt_path=None if checkpoint.current is None else checkpoint.path,
+        )
+
+    def _loader(self, examples: Examples, batch_size: int, shuffle: bool) -> DataLoader[Any]:
+        """Make a loader of this rank's share of `examples`, as (x, y) or (x, y, weights).
+
+        The order depends on the seed and the epoch alone, so a resumed job repeats it. The dataset
+        holds only positions, and a batch is taken by one indexing, which is faster than stacking.
+        """
+
+        def take(positions: list[int]) -> tuple[Any, ...]:
+            batch = examples.select(torch.tensor(positions))
+            return tuple(part for part in batch if part is not None)
+
+        dataset: Any = range(len(examples.y))
+        ranks = self.trainers.ranks
+        order: Any = DistributedSampler(dataset, ranks.size, ranks.rank, shuffle, self.config.seed)
+        generator = torch.Generator()  # or each pass would take a draw from the global one
+        return DataLoader(dataset, batch_size, sampler=order, collate_fn=take, generator=generator)
+
+
+class Checkpoint:
+    """The checkpoint file of a `job`, to be written about every `period` seconds.
+
+    Every rank holds one, and only rank 0 writes the file.
+
+    Attributes:
+        finished: The results of the stage before the last fit, or nothing if that is not over.
+            They are the "model" without its posterior, and after a fit the test "predictions".
+        current: The state in which the current stage was interrupted, or None if it starts afresh.
+            For a dictionary's training it is Lightning's checkpoint. For a fit it is a list with a
+            dict for each rank, from the name of each run of the sampler to its snapshot.
+    """
+
+    def __init__(self, path: Path, job: Job, period: float, ranks: Ranks) -> None:
+        self.path, self.job, self._period, self._ranks = path, job, period, ranks
+        self.finished: dict[str, Any] = {}
+        self.current: Any = None
+        self._started = time.perf_counter()
+        self._next_write = self._started + period
+
+    @property
+    def seconds(self) -> float:
+        """Return the time that the job has taken, counting that before any interruption."""
+        return time.perf_counter() - self._started
+
+    def read(self) -> dict[str, Any]:
+        """Return what the file holds, without going on from it. A damaged file is refused."""
+        remedy = "Start again with overwrite=true in place of resume=true."
+        return read_archive(self.path, _FORMAT, remedy)
+
+    def restore(self, contents: dict[str, Any]) -> None:
+        """Go on from the `contents` that `read` gave."""
+        self.finished, self.current = contents["finished"], contents["current"]
+        self._started -= contents["seconds"]
+
+    def share(self) -> None:
+        """Send rank 0's contents to the other ranks, whose machines may not see the file.
+
+        Ranks that have read different data are refused. This is a collective call.
+        """
+        if len(set(self._ranks.gather(self.job["data"]))) > 1:
+            raise ValueError(
+                "The processes have read different data. Give them the same files, and a source "
+                "that gives the same rows each time."
+            )
+        self.finished, self.current = self._ranks.first((self.finished, self.current))
+
+    def is_due(self) -> bool:
+        """Say whether it is time to write, by rank 0's clock. This is a collective call.
+
+        Every loop asks regularly, so this also raises `Stopped` for a signal that went unheeded.
+        """
+        stopping.raise_if_stopped()
+        return self._ranks.first(time.perf_counter() >= self._next_write)
+
+    def write(self, current: Any) -> None:
+        """Replace the file by one whose current stage is in the state `current`."""
+        start = time.perf_counter()
+        if self._ranks.rank == 0:
+            contents = {"job": self.job, "finished": self.finished, "seconds": self.seconds}
+            with replacing(self.path) as file:
+                write_archive(file, _FORMAT, contents | {"current": current})
+        now = time.perf_counter()
+        # A period of 0 asks for a write at every chance, whatever that costs.
+        pause = self._period and max(self._period, (now - start) / _MOST_TIME_WRITING)
+        self._next_write = now + pause
+
+    def finish_stage(self, model: Aggregator, **results: Tensor) -> None:
+        """End a stage, so that later writes hold the `model` and the stage's other `results`.
+
+        The model's posterior is left out, since the next stage replaces it.
+        """
         state = {k: v for k, v in model.state_dict().items() if not k.startswith("fitted.")}
-        checkpoint.finish_stage(model=state, **results)
-
-    def fit_and_calibrate(roles: Roles) -> None:
-        label = "" if roles is fits[-1] else "In the fit that gives the test figures: "
-        _sample_posterior(model, roles.fitting, encoder, trainers, checkpoint, label)
-        if (rows := roles.calibrating) is not None:
-            with _keeping_findings():
-                model.calibrate(rows.x, rows.y, rows.weights, method=roles.method)
-
-    if checkpoint.finished:
-        model.load_state_dict(checkpoint.finished["model"])
-    tested, *refits = fits
-    if tested.stopping is not None:
-        if not checkpoint.finished:
-            _train_dictionary(model, tested.fitting, tested.stopping, config, trainers, checkpoint)
-            finish_stage()
-        fit_and_calibrate(tested)
-        return held_out_predictions(model, test)
-    if not checkpoint.finished:
-        fit_and_calibrate(tested)
-        finish_stage(predictions=held_out_predictions(model, test))
-    for roles in refits:
-        fit_and_calibrate(roles)
-    return checkpoint.finished["predictions"]
+        self.finished, self.current = {"model": state, **results}, None
 
 
-def _keeping_findings() -> AbstractContextManager[None]:
-    """The results give the last fit's findings, with the rows' numbers in the user's file."""
-    return warnings.catch_warnings(action="ignore", category=ModelWarning)
+class _Driver:
+    """The driver of one `fit`, which advances each run of the sampler and checkpoints it.
+
+    A fit may make short *pilot* runs before its final one, to estimate the noise variance or a
+    classifier's temperature. A checkpoint holds a snapshot of each run so far, under the run's
+    name. A resumed fit goes through its runs again, and finds those that were finished done as soon
+    as they are restored.
+
+    The fit as a whole may take `trainer.max_time`. `label` starts any warning about its chains.
+    """
+
+    def __init__(self, trainers: Trainers, checkpoint: Checkpoint, label: str) -> None:
+        self._trainers, self._checkpoint, self._label = trainers, checkpoint, label
+        self._snapshots = checkpoint.current[trainers.ranks.rank] if checkpoint.current else {}
+        self._deadline = time.perf_counter() + trainers.max_seconds
+
+    def __call__(self, name: str, sampling: Sampling) -> None:
+        """Advance the run `name` to its end, from its snapshot if the checkpoint has one."""
+        if name in self._snapshots:
+            sampling.restore(self._snapshots[name])
+        after_block = partial(self._write_if_due, name, sampling)
+        self._trainers.sample(sampling, after_block, is_logged=name == FINAL_RUN)
+        if name == FINAL_RUN:
+            sampling.outcomes = tuple(
+                replace(each, warning=each.warning and self._label + each.warning)
+                for each in sampling.outcomes
+            )
+        else:
+            self._snapshots[name] = sampling.snapshot()
+
+    def _write_if_due(self, name: str, sampling: Sampling) -> None:
+        """Write a checkpoint if one is due. Once time is up, write one and raise `TimeoutError`.
+
+        An unfinished run gives no posterior to report, so the time limit cannot just cut it short.
+        """
+        ranks = self._trainers.ranks
+        # Each rank makes the noise's pilot run by itself, so the ranks need not agree on its number
+        # of blocks. Only at its end is a collective call sure to be matched.
+        if sampling.ranks.size < ranks.size and not sampling.done:
+            return
+        is_late = not sampling.done and ranks.first(time.perf_counter() > self._deadline)
+        if self._checkpoint.is_due() or is_late:
+            self._checkpoint.write(ranks.gather(self._snapshots | {name: sampling.snapshot()}))
+        if is_late:
+            raise TimeoutError(
+                "The sampler has not finished within trainer.max_time. Resume the job, which gives "
+                "it that time again, or start anew with a longer limit or fewer sampler.num_steps."
+            )
 
 
-def _train_dictionary(
-    model: GibbsAggregator,
-    rows: Rows,
-    held_out: Rows,
-    config: DictConfig,
-    trainers: Trainers,
-    checkpoint: Checkpoint,
-) -> None:
-    """Train on `rows` until the loss on `held_out` stops falling, and keep the best state."""
-    dataset, ranks = _Batches(rows), checkpoint.ranks
-    inputs, y, _ = dataset.examples
-    batches = (Examples(inputs[part], y[part]) for part in batch_slices(inputs))
-    # Lazy parameters must have their shape before DDP wraps them, or a checkpoint is loaded.
-    with (
-        trying_rows(model.dictionary, _REMEDY),
-        evaluating(model, torch.device("cpu")),
-        adapted(model.dictionary, batches),
-    ):
-        evaluate_rows(model.dictionary, inputs[:2])
-    schedule = config.get("lr_scheduler")
-    module = DictionaryTraining(
-        model,
-        optimizer=lambda parameters: instantiate(config.optimizer, params=parameters),
-        lr_scheduler=(lambda made: instantiate(schedule, optimizer=made)) if schedule else None,
-    )
-    loader = partial(_loader, ranks=ranks, seed=config.seed)
-    run_trainer(
-        trainers.for_training(_Resumable(checkpoint, config.seed), _Storage(checkpoint)),
-        module,
-        loader(dataset, max(2, config.batch_size // ranks.size), shuffle=True),
-        loader(_Batches(held_out), _VALIDATION_BATCH, shuffle=False),
-        ckpt_path=None if checkpoint.current is None else checkpoint.path,
-    )
-
-
-class _Resumable(callbacks.Checkpoint):
-    """A callback that saves between epochs, and seeds each for dropout and the like."""
+class _Resumable(pl.callbacks.Checkpoint):
+    """A callback that lets a dictionary's training stop on a signal, and go on to the same bits."""
 
     def __init__(self, checkpoint: Checkpoint, seed: int) -> None:
         self._checkpoint, self._seed = checkpoint, seed
+        self._handlers = stopping.handlers()
+
+    def on_train_start(self, *_: Any) -> None:
+        """Put back the signal handlers that Lightning replaces. Its own wait for other ranks."""
+        stopping.install(self._handlers)
+
+    def on_sanity_check_start(self, *_: Any) -> None:
+        """Put back the signal handlers already for the validation that precedes the training."""
+        stopping.install(self._handlers)
 
     def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        """Seed the epoch, so that dropout and the like do not depend on where the job resumed."""
         torch.manual_seed(hash((self._seed, trainer.current_epoch, trainer.global_rank)))
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        # A run that resumed after its last epoch would train one more, or skip its end.
+        """Write a checkpoint if one is due, unless the training is over.
+
+        A job that resumed after the last epoch would train one more, or skip the training's end.
+        """
         is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         if not (is_last or trainer.global_step == trainer.max_steps) and self._checkpoint.is_due():
             trainer.save_checkpoint(self._checkpoint.path)
 
 
-class _Storage(plugins.TorchCheckpointIO):
-    """A plugin that keeps Lightning's checkpoint inside the job's own."""
+class _Storage(pl.plugins.TorchCheckpointIO):
+    """A plugin that keeps Lightning's checkpoint inside the job's own, as its `current` state."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._checkpoint = checkpoint
 
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        """Write the job's checkpoint, or at any other `path` a plain one for a user's callback."""
         if str(path) == str(self._checkpoint.path):
             self._checkpoint.write(checkpoint)
-        else:  # that of a user's own callback
+        else:
             super().save_checkpoint(checkpoint, path, storage_options)
 
     def load_checkpoint(self, *_: Any, **__: Any) -> dict[str, Any]:
+        """Return the state that was read already, and which every rank has been sent."""
         return self._checkpoint.current
 
 
-class _Batches(Dataset[Any]):
-    """A dataset whose batches are indexed at once, and need no collating."""
-
-    def __init__(self, rows: Rows) -> None:
-        x: Any = as_tensor(rows.x, "x") if isinstance(rows.x, pd.DataFrame) else rows.x
-        weights = None if rows.weights is None else as_tensor(rows.weights, "The weights").double()
-        self.examples = Examples(x, torch.from_numpy(rows.numbers), weights)
-
-    def __len__(self) -> int:
-        return len(self.examples.y)
-
-    def __getitems__(self, rows: list[int]) -> tuple[Any, ...]:
-        return tuple(part for part in self.examples.select(torch.tensor(rows)) if part is not None)
-
-
-def _loader(
-    dataset: _Batches, batch_size: int, *, shuffle: bool, ranks: Ranks, seed: int
-) -> DataLoader[Any]:
-    """A loader whose order depends on the seed and epoch alone, so that a resume repeats it."""
-    order: Any = DistributedSampler(dataset, ranks.size, ranks.rank, shuffle, seed)
-    return DataLoader(
-        dataset, batch_size, sampler=order, collate_fn=tuple, generator=torch.Generator()
-    )
-
-
-def _sample_posterior(
-    model: Aggregator,
-    data: Rows,
-    encoded_by: StoredEncoder | None,
-    trainers: Trainers,
-    checkpoint: Checkpoint,
-    label: str,
-) -> None:
-    """Fit `model` to `data` on the trainer's device, from where the checkpoint left off.
-
-    `label` starts any warning about the chains, which may not be those of the saved model.
-    """
-    trainer, ranks = trainers.for_sampling(), checkpoint.ranks
-    model.to(ranks.device)
-    # A model predicts in the shape of its y, and (n, 1) would broadcast against a user's (n,).
-    y = data.y.squeeze(axis="columns")
-    with ExitStack() as stack:
-        with trying_rows(model.dictionary, _REMEDY):
-            opened = open_fit(model, data.x, y, data.weights, ranks=ranks, encoded_by=encoded_by)
-            rows, settings = stack.enter_context(opened)
-            rows.source.response_names = column_names(data.y)  # which a single column has lost
-            _, num_responses = rows.widths
-        if num_responses != data.y.shape[1]:
-            raise ValueError(
-                "The dictionary gives a sequence of features for each example, and train needs one "
-                "row. Pool the sequence, or fit it in Python."
-            )
-        snapshots = {} if checkpoint.current is None else checkpoint.current[ranks.rank]
-
-        def drive(name: str, sampling: Sampling) -> None:
-            if name in snapshots:
-                sampling.restore(snapshots[name])
-            if name != FINAL_RUN:
-                while not sampling.done:
-                    sampling.advance()
-                snapshots[name] = sampling.snapshot()
-                return
-            run_trainer(trainer, _SamplerLoop(sampling, checkpoint, snapshots), itertools.count())
-            if not sampling.done:
-                raise ValueError(
-                    "The trainer stopped before the sampler had finished. Lift its limit, and "
-                    "shorten the run with sampler.num_steps instead."
-                )
-            sampling.outcomes = tuple(
-                replace(each, warning=each.warning and label + each.warning)
-                for each in sampling.outcomes
-            )
-
-        with _keeping_findings():
-            keep_fit(model, rows, fit(rows, settings, drive).summary)
-
-
-class _SamplerLoop(pl.LightningModule):
-    """A Lightning module whose training step is one block of sampler steps, which it logs."""
-
-    def __init__(self, sampling: Sampling, checkpoint: Checkpoint, pilots: Any) -> None:
-        super().__init__()
-        self._pilots = pilots
-        self._sampling, self._checkpoint = sampling, checkpoint
-        self.automatic_optimization = False
-
-    def configure_optimizers(self) -> None:
-        return None
-
-    def training_step(self, block: int) -> None:
-        sampling, checkpoint = self._sampling, self._checkpoint
-        if not sampling.done:
-            figures = sampling.advance()
-            self.log_dict({name: float(value) for name, value in figures.items()}, prog_bar=True)
-            if checkpoint.is_due():
-                checkpoint.write(
-                    checkpoint.ranks.gather(self._pilots | {FINAL_RUN: sampling.snapshot()})
-                )
-        # There is nothing to optimize, but Lightning counts steps only through this call.
-        self.optimizers().step()  # type: ignore[union-attr]
-        self.trainer.should_stop |= sampling.done
+def _as_examples(rows: Rows) -> Examples:
+    """Convert `rows` to the tensors that `loss` takes. A class is given by its number."""
+    x: Any = as_tensor(rows.x, "x") if isinstance(rows.x, pd.DataFrame) else rows.x
+    weights = None if rows.weights is None else as_tensor(rows.weights, "The weights").double()
+    return Examples(x, torch.from_numpy(rows.numbers), weights)

@@ -1,4 +1,9 @@
-"""End a command in good order when a signal asks it to, and never because a pipe has closed."""
+"""End a command in good order when a signal asks it to, and never because a pipe has closed.
+
+Inside `stopping_on_signals`, Ctrl-C and the signals that schedulers send raise `Stopped`. The job
+then unwinds as from any error: it frees its folder, ends its other processes, and says how to
+resume. Code that must not be cut in half runs inside `deferring_signals`.
+"""
 
 import io
 import os
@@ -11,13 +16,18 @@ from functools import partial
 from typing import Any
 
 _NAMES = "SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"
-_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
-_received: list[int] = []
+_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]  # Windows lacks some
+
+_received: list[int] = []  # the signals that have come, in order
 _is_deferring = threading.Event()
 
 
 class Stopped(BaseException):
-    """What a signal raises. It is no `KeyboardInterrupt`, which Lightning turns into an exit."""
+    """The exception that a `signal` raises.
+
+    It is no `Exception`, so that no library swallows it as an error. Nor is it a
+    `KeyboardInterrupt`, which Lightning turns into a silent exit.
+    """
 
     def __init__(self, number: int) -> None:
         super().__init__(number)
@@ -26,7 +36,11 @@ class Stopped(BaseException):
 
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
-    """Raise `Stopped` on a signal. One that is ignored or handled, as by a launcher, stays so."""
+    """Raise `Stopped` if a signal comes during the block.
+
+    A signal that is ignored or already handled, as by a launcher, stays so. That also makes the
+    context safe to nest: an inner one finds nothing left to take over.
+    """
     unhandled = signal.SIG_DFL, signal.default_int_handler
     earlier = {number: handler for number, handler in handlers().items() if handler in unhandled}
     install(dict.fromkeys(earlier, _stop))
@@ -43,7 +57,7 @@ def stopping_on_signals() -> Iterator[None]:
 
 @contextmanager
 def deferring_signals() -> Iterator[None]:
-    """Let the block run to its end, and only then raise `Stopped`."""
+    """Let the block run to its end, and only then raise `Stopped` for a signal that came in it."""
     raise_if_stopped()
     _is_deferring.set()
     try:
@@ -54,40 +68,51 @@ def deferring_signals() -> Iterator[None]:
 
 
 def raise_if_stopped() -> None:
-    """Raise `Stopped` again, since Python drops it if it is raised in a destructor."""
+    """Raise `Stopped` if a signal has come.
+
+    Long loops call this, since Python drops the first `Stopped` if it is raised in a destructor.
+    """
     if _received:
         raise Stopped(_received[0])
 
 
+def handlers() -> dict[int, Any]:
+    """Return the current handler of each signal that can stop a command."""
+    return {number: signal.getsignal(number) for number in _SIGNALS}
+
+
+def install(chosen: dict[int, Any]) -> None:
+    """Set the handler of each signal in `chosen`. Only the main thread may, and others skip it."""
+    if threading.current_thread() is threading.main_thread():
+        for number, handler in chosen.items():
+            if handler is not None:  # None stands for a handler that Python did not set
+                signal.signal(number, handler)
+
+
 def make_printing_safe() -> None:
-    """Keep a job going when its output has lost its reader, as in `| head`, or lacks a letter."""
+    """Keep printing from ever ending a job.
+
+    Output that has lost its reader, as in `| head`, is dropped. A character that the terminal's
+    encoding lacks is written as an escape.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            # Below the buffer, so that it also serves libraries that already hold the stream.
+            # Patch below the buffer, which also serves libraries that already hold the stream.
             file: Any = getattr(stream.buffer, "raw", stream.buffer)
             file.write = partial(_write_or_drop, file)
             stream.reconfigure(errors="backslashreplace")
 
 
 def _write_or_drop(file: Any, data: bytes) -> int:
+    """Write `data` by the file's own method, and pretend to have done so if its pipe is closed."""
     try:
         return type(file).write(file, data)
     except ConnectionError:
         return len(data)
 
 
-def handlers() -> dict[int, Any]:
-    return {number: signal.getsignal(number) for number in _SIGNALS}
-
-
-def install(chosen: dict[int, Any]) -> None:
-    if threading.current_thread() is threading.main_thread():  # no other may
-        for number, handler in chosen.items():
-            if handler is not None:  # None is a handler that Python did not set
-                signal.signal(number, handler)
-
-
 def _stop(number: int, _: object) -> None:
+    """Handle a signal: note it, and raise `Stopped` unless that is being deferred."""
     _received.append(number)
     if not _is_deferring.is_set():
         raise Stopped(number)

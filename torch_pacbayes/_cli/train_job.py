@@ -1,4 +1,12 @@
-"""The work of `train`."""
+"""One job of `train`, from its config to the files in its folder.
+
+The job builds the model and checks all settings first, then reads the data, and only then makes its
+folder. So most mistakes are refused early, and leave nothing behind. With resume=true it goes on
+from the folder's checkpoint, or does nothing if the folder holds this job's results.
+
+With several processes, each runs all of this file. They meet just before the stages, and the first
+of them, rank 0, alone prints and writes.
+"""
 
 from dataclasses import asdict
 from typing import Any
@@ -6,7 +14,6 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from .._data.split import Split
 from .._fitting.settings import check_served
 from .._modules.aggregator import Aggregator, keep_encoder
 from .._modules.gibbs import GibbsAggregator
@@ -15,69 +22,57 @@ from .._support.messages import ModelWarning, check_count, check_number, warn
 from ..dictionaries._structure import is_learned
 from ..samplers._sampler import check_device, check_processes
 from .arguments import MAPPINGS, read_mapping, warn_of_misplaced_keys
-from .command import instantiate, is_sweep
+from .command import instantiate, is_sweep, plain
 from .folder import CHECKPOINT, METRICS, RunFolder, describe_job, error_name, read_json
 from .results import Results
-from .roles import Roles, assign_roles, calibration_of, read_split
-from .stages import Checkpoint, read_checkpoint, run_stages
+from .roles import assign_roles, calibration_of, read_split
+from .stages import Checkpoint, Stages
 from .trainers import Trainers
-
-_READ_DIFFERENTLY = (
-    "The checkpoint was made by an earlier version, on other rows or columns than this one reads "
-    "from the table. So the job starts again on the table as it is read now. The checkpoint is "
-    "kept as {}."
-)
 
 
 def train(config: DictConfig, folder: RunFolder) -> float | None:
     """Run the job, or what is left of it, and return its test error if rows were held out."""
-    resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    warn_of_misplaced_keys(resolved)
+    warn_of_misplaced_keys(plain(config))
     check_number("checkpoint_seconds", config.checkpoint_seconds, allow_zero=True)
     model, trainers = _make_model(config), Trainers(config, folder.path)
-    folder.may_claim = trainers.rank == 0
-    check_processes(model.sampler, trainers.num_processes)
-    check_served(model.likelihood, model.sampler, trainers.num_processes)
+    folder.may_claim = trainers.ranks.rank == 0
+    check_processes(model.sampler, trainers.ranks.size)
+    check_served(model.likelihood, model.sampler, trainers.ranks.size)
     check_device(model.sampler, trainers.device)
     with trainers.requeueing():
-        if is_sweep() or folder.path.exists():  # or else data that is refused would leave a folder
-            folder.claim()
-        split = read_split(config.data, config.seed, model)
-        fits = assign_roles(model, split, config)
+        metrics = _run(model, config, trainers, folder)
+    return metrics[error_name(metrics)]
+
+
+def _run(model: Aggregator, config: DictConfig, trainers: Trainers, folder: RunFolder) -> Any:
+    """Read the data, fit `model` and write the results, and return the job's metrics."""
+    ranks = trainers.ranks
+    if is_sweep() or folder.path.exists():  # a new folder waits until the data has been accepted
         folder.claim()
-        return _run(model, split, fits, config, trainers, folder)
+    split = read_split(config.data, config.seed, model)
+    fits = assign_roles(model, split, config)
+    folder.claim()
 
-
-def _run(
-    model: Aggregator,
-    split: Split,
-    fits: list[Roles],
-    config: DictConfig,
-    trainers: Trainers,
-    folder: RunFolder,
-) -> float | None:
-    job = describe_job(config, split.digest(), trainers.num_processes)
-    path = folder.path / CHECKPOINT
-    earlier = read_checkpoint(path) if config.resume else None
-    was_misread = earlier is not None and may_have_misread(earlier, job)
-    if earlier is not None and was_misread:  # every other difference is still refused
-        earlier["job"]["data"] = job["data"]
-    resumes = folder.resumes(job, None if earlier is None else earlier["job"])
-    if resumes and was_misread:
-        resumes = False
-        if trainers.rank == 0:
-            warn(_READ_DIFFERENTLY.format(path.replace(path.with_name("earlier.ckpt"))))
-    folder.begin()
-    if resumes and earlier is None:
+    job = describe_job(config, split.digest(), ranks.size)
+    checkpoint = Checkpoint(folder.path / CHECKPOINT, job, config.checkpoint_seconds, ranks)
+    is_outdated = False
+    if config.resume and checkpoint.path.exists():
+        is_outdated = _resume(checkpoint, folder)
+    elif folder.resumes(job, None):
+        folder.begin()
         print(f"The run in {folder.path} has already finished.")
-        metrics = read_json(folder.path / METRICS)
-        return metrics[error_name(metrics)]
-    checkpoint = Checkpoint(path, job, config.checkpoint_seconds, earlier if resumes else None)
-    with trainers.joined(lambda: folder.advice) as ranks:
-        checkpoint.share(ranks)
+        return read_json(folder.path / METRICS)
+    folder.begin()
+
+    with trainers.joined(lambda: folder.advice):
+        checkpoint.share()
+        # Only after that call has every rank looked at the folder, and seen the same files in it.
+        if ranks.rank == 0 and is_outdated:
+            _set_aside(checkpoint)
         if ranks.rank == 0 and split.notes:
             print(*split.notes, sep="\n", flush=True)
-        predictions = run_stages(model, fits, split, config, trainers, checkpoint)
+        predictions = Stages(model, split, config, trainers, checkpoint).run(fits)
+
     if split.encoder is not None:
         keep_encoder(model, asdict(split.encoder))
     results = Results(model, split, fits[-1], predictions, checkpoint.seconds)
@@ -86,13 +81,15 @@ def _run(
         for finding in results.findings:
             warn(finding["message"], ModelWarning)
         print(f"{results.summary()}\nThe results are in {folder.path}")
-    return results.metrics[error_name(results.metrics)]
+    return results.metrics
 
 
 def _make_model(config: DictConfig) -> Aggregator:
+    """Build the unfitted model, with its dictionary and sampler, and check the keys it needs."""
     check_count("seed", config.seed, least=0)
     torch.manual_seed(config.seed)  # for a dictionary's starting parameters
     dictionary, sampler = instantiate(config.dictionary), instantiate(config.sampler)
+    # A mapping that was typed on the command line arrives as text.
     mappings = {
         key.removeprefix("model."): read_mapping(key, text)
         for key in MAPPINGS
@@ -105,5 +102,30 @@ def _make_model(config: DictConfig) -> Aggregator:
                 "Only model=gibbs can train a dictionary. Use it, or a fixed dictionary."
             )
         check_count("batch_size", config.batch_size, least=2)
-    calibration_of(config, model)
+    calibration_of(config, model)  # which refuses a bad key before the data is read
     return model
+
+
+def _resume(checkpoint: Checkpoint, folder: RunFolder) -> bool:
+    """Go on from the checkpoint's file where that is possible, and say whether it is outdated.
+
+    An outdated checkpoint has this job's settings, but `may_have_misread` the table. It is of no
+    use, and the job starts again. A checkpoint that differs in any other way is refused, or else
+    ignored if a sweep may overwrite it.
+    """
+    earlier, job = checkpoint.read(), checkpoint.job
+    if may_have_misread(earlier, job):
+        return folder.resumes(job, earlier["job"] | {"data": job["data"]})
+    if folder.resumes(job, earlier["job"]):
+        checkpoint.restore(earlier)
+    return False
+
+
+def _set_aside(checkpoint: Checkpoint) -> None:
+    """Rename an outdated checkpoint, which the job would overwrite, and tell the user why."""
+    kept = checkpoint.path.replace(checkpoint.path.with_name("earlier.ckpt"))
+    warn(
+        "The checkpoint was made by an earlier version, on other rows or columns than this one "
+        "reads from the table. So the job starts again on the table as it is read now. The "
+        f"checkpoint is kept as {kept}."
+    )

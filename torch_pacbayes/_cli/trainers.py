@@ -1,12 +1,22 @@
-"""Check a trainer against Slurm's tasks, and requeue a job whose time is nearly up.
+"""Run the two loops of `train` as the `trainer` and `logger` groups of its config ask.
 
-End all of a job's processes, with one line, when one of them is lost.
+The `trainer` group holds arguments of Lightning's `Trainer`. A `Trainer` is made from them at the
+start, so that Lightning refuses a bad key before any work is done, and chooses the device and the
+number of processes. After that, the job has up to three uses for the settings:
 
-Lightning's trainers, set up for a command line.
+- `joined` starts the other processes, once for the whole job, and connects them. Each of them runs
+  the whole command. A process's number is its *rank*, and rank 0 writes the files.
+- `train` fits a Lightning module with a `Trainer`. Only a learned dictionary needs that.
+- `sample` advances the sampler in a plain loop, which logs through Lightning Fabric. No `Trainer`
+  runs there, so precision, callbacks and limits on epochs or steps never reach the sampler.
+
+The file also deals with what a cluster does to a job: Slurm's tasks and requeue signal, and a
+process that dies while the others wait for it.
 """
 
 import errno
 import logging
+import math
 import os
 import re
 import signal
@@ -14,13 +24,13 @@ import subprocess
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from subprocess import Popen
 from typing import Any
 
 import pytorch_lightning as pl
+from lightning_fabric import Fabric
 from lightning_fabric.plugins.environments.cluster_environment import ClusterEnvironment
 from lightning_fabric.plugins.environments.lightning import LightningEnvironment
 from lightning_fabric.plugins.environments.slurm import SLURMEnvironment
@@ -28,184 +38,78 @@ from lightning_fabric.plugins.environments.torchelastic import TorchElasticEnvir
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig
 from pytorch_lightning.accelerators import CUDAAccelerator, MPSAccelerator
-from pytorch_lightning.plugins import Precision
+from pytorch_lightning.callbacks import Timer
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torch.distributed import DistError
+from tqdm import tqdm
 
+from .._fitting.fit import Sampling
 from .._support.files import cannot_write
 from .._support.hardware import Ranks, require_float64
 from .._support.messages import warn
-from . import stopping
 from .command import instantiate, is_sweep, report
-from .stopping import Stopped
-
-
-def is_under_slurm() -> bool:
-    """Whether Lightning would take Slurm's tasks for a job's processes. It prefers torchrun's."""
-    return SLURMEnvironment.detect() and not TorchElasticEnvironment.detect()
-
-
-def require_tasks(num_devices: int, num_nodes: int) -> None:
-    """Refuse a trainer that would wait for processes which Slurm has not started."""
-    given = os.environ["SLURM_NTASKS"], os.environ.get("SLURM_NTASKS_PER_NODE")
-    needed = str(num_devices * num_nodes), str(num_devices)
-    if given != needed or "SLURM_PROCID" not in os.environ:
-        raise ValueError(
-            "Under Slurm the trainer needs a task for each of its processes. Start it with srun "
-            f"--nodes={num_nodes} --ntasks-per-node={num_devices}, or set trainer.devices=1."
-        )
-
-
-@contextmanager
-def requeueing(plugins: Sequence[object]) -> Iterator[None]:
-    """Requeue on the signal on which Lightning would, given a trainer's `plugins`."""
-    try:
-        yield
-    except Stopped as stop:
-        if SLURMEnvironment.detect():
-            given = (each for each in plugins if isinstance(each, SLURMEnvironment))
-            signals = (each.auto_requeue and each.requeue_signal for each in given)
-            if stop.signal == next(signals, signal.SIGUSR1):
-                _requeue()
-        raise
-
-
-def _requeue() -> None:
-    array, task = os.environ.get("SLURM_ARRAY_JOB_ID"), os.environ.get("SLURM_ARRAY_TASK_ID")
-    job = f"{array}_{task}" if array else os.environ.get("SLURM_JOB_ID", "")
-    try:
-        subprocess.run(["scontrol", "requeue", job], check=True)
-    except (OSError, subprocess.CalledProcessError) as error:
-        warn(f"Slurm has not requeued the job ({error}). Submit it again.")
-
+from .stopping import Stopped, deferring_signals
 
 _LOST = "Another process of this job has ended, perhaps killed for lack of memory."
+# How long the main thread gets to notice a dead process by itself, before the job is ended for it.
 _GRACE_SECONDS = 5.0
+# Gloo, torch's backend for CPUs, reports a dead peer as a plain RuntimeError with these words.
 _GLOO_LOST_A_PEER = re.compile(r"gloo.*(peer|Broken pipe|Connection (closed|reset))", re.DOTALL)
-
-
-@contextmanager
-def noticing_lost_processes() -> Iterator[None]:
-    """Raise `ConnectionError` in place of what torch raises when a peer has gone."""
-    try:
-        yield
-    except RuntimeError as error:
-        if _GLOO_LOST_A_PEER.search(str(error)):
-            raise ConnectionError(_LOST) from error
-        if isinstance(error, DistError):
-            cause = str(error).partition("\n")[0]
-            raise ConnectionError(
-                f"The processes of this job have lost touch ({cause})."
-            ) from error
-        raise
-
-
-@contextmanager
-def watching(children: list[Popen[bytes]], advice: Callable[[], str]) -> Iterator[None]:
-    """Kill the `children` if the block fails, and end this process if one of them does."""
-    has_left = threading.Event()
-
-    def kill_all() -> None:
-        for child in children:
-            child.kill()
-            child.wait()
-
-    def watch(child: Popen[bytes]) -> None:
-        # Mostly the block notices by itself. On GPUs, or before all have met, it would wait on.
-        if child.wait() and not has_left.wait(_GRACE_SECONDS):
-            report(ConnectionError(f"{_LOST} {advice()}"))
-            kill_all()
-            os._exit(2)
-
-    for child in children:
-        threading.Thread(target=watch, args=(child,), daemon=True).start()
-    try:
-        yield
-    except BaseException:
-        kill_all()
-        raise
-    finally:
-        has_left.set()
-
-
-# These govern the training of a dictionary. The sampler has its own precision and stopping rule.
-_FOR_TRAINING = (
-    "max_epochs",
-    "min_epochs",
-    "max_steps",
-    "min_steps",
-    "limit_train_batches",
-    "gradient_clip_val",
-    "accumulate_grad_batches",
-    "val_check_interval",
-    "callbacks",
-    "precision",
-)
-_ADVICE_ON_OUR_CHOICES = (
-    "configure_optimizers.*returned `None`",
-    "LeafSpec",
-    "many workers",
-    "GPU available but not used",
-    "`srun` command is available",
-)
+# Lightning's warnings about choices that this package has made, and that a user cannot act on.
+_NEEDLESS_ADVICE = ".*(LeafSpec|many workers|GPU available but not used|`srun` command is avail)"
+# Once a user's module has imported `lightning`, some banners go through that package's logs.
+_LIGHTNING_LOGS = "pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"
 
 
 class Trainers:
-    """The maker of a trainer for each stage of a job, with a log of its own."""
+    """A job's checked `trainer` settings, and the loops that follow them.
+
+    Making one starts no process and writes no file. Each training and each logged run of the
+    sampler gets a new logger, and so a folder of its own under `folder`/logs.
+
+    Attributes:
+        device: The device of this process.
+        ranks: This process's rank, and the number of processes. They can communicate only inside
+            `joined`.
+        max_seconds: `trainer.max_time` in seconds, or infinity.
+    """
 
     def __init__(self, config: DictConfig, folder: Path) -> None:
         self._config, self._folder = config, folder
         self._placement = _placement(config.trainer)
-        # A job of one process has no use for Slurm's tasks, however many the allocation has.
-        self._ignores_slurm = is_under_slurm()
-        self._first = self._make(self._arguments(logged=False))
-        if self._ignores_slurm and self._first.num_devices * self._first.num_nodes > 1:
-            require_tasks(self._first.num_devices, self._first.num_nodes)
+        # Under Slurm, Lightning takes the allocation's tasks for the job's processes, unless
+        # torchrun has started them. A job of one process must run however many tasks there are.
+        self._ignores_slurm = SLURMEnvironment.detect() and not TorchElasticEnvironment.detect()
+        checked = _make_trainer(self._arguments())
+        if self._ignores_slurm and checked.num_devices * checked.num_nodes > 1:
+            _require_tasks(checked.num_devices, checked.num_nodes)
             self._ignores_slurm = False
-            self._first = self._make(self._arguments(logged=False))
-        self.num_processes, self.rank = self._first.world_size, self._first.global_rank
-        # Lightning has read this from Slurm, whose later tasks would then write no logs.
-        pl.utilities.rank_zero_only.rank = self.rank  # type: ignore[attr-defined]
-        self.device = self._first.strategy.root_device
+            checked = _make_trainer(self._arguments())
+        self._checked: Any = checked
+        self.device = checked.strategy.root_device
         require_float64(self.device)
-        if self.num_processes == 1 and type(self._first.strategy) is DDPStrategy:
+        self.ranks = Ranks(checked.global_rank, checked.world_size, self.device)
+        # Lightning has read the rank from Slurm, whose later tasks would then write no logs.
+        pl.utilities.rank_zero_only.rank = self.ranks.rank  # type: ignore[attr-defined]
+        if self.ranks.size == 1 and type(checked.strategy) is DDPStrategy:
             self._placement["strategy"] = "auto"
+        limit = Timer(self._arguments().get("max_time")).time_remaining()
+        self.max_seconds = math.inf if limit is None else limit
 
     @contextmanager
-    def joined(self, advice: Callable[[], str]) -> Iterator[Ranks]:
-        """Start the other processes, each of which runs the whole command, and meet them.
+    def joined(self, advice: Callable[[], str]) -> Iterator[None]:
+        """Start the job's other processes, unless a scheduler has, and connect to them.
 
-        `advice` says how to go on if one of them is lost, which depends on what has been saved.
+        If one of them dies during the block, the job ends with one line. `advice` gives the end of
+        that line, which says how to go on. It is a function because it depends on whether there is
+        a checkpoint by then.
         """
-        with ExitStack() as stack:
-            if self.num_processes > 1:
-                stack.enter_context(noticing_lost_processes())
-                self._launch(stack, advice)
-            yield Ranks(self.rank, self.num_processes, self.device)
-
-    def requeueing(self) -> AbstractContextManager[None]:
-        """A context that requeues the job on Slurm's signal, if it would then resume."""
-        if self._config.resume and self.rank == 0:
-            return requeueing(self._arguments(logged=False)["plugins"])
-        return nullcontext()
-
-    def for_training(self, callback: pl.Callback, plugin: Any) -> pl.Trainer:
-        arguments = self._arguments()
-        arguments["callbacks"] += [callback, _KeepsSignals()]
-        arguments["plugins"] += [plugin]
-        return self._make(arguments | {"enable_checkpointing": True})
-
-    def for_sampling(self) -> pl.Trainer:
-        arguments = {k: v for k, v in self._arguments().items() if k not in _FOR_TRAINING}
-        arguments["plugins"] = [p for p in arguments["plugins"] if not isinstance(p, Precision)]
-        if self.num_processes > 1:
-            arguments["strategy"] = _IndependentRanks()
-        return self._make(arguments | {"max_epochs": 1, "callbacks": [_KeepsSignals()]})
-
-    def _launch(self, stack: ExitStack, advice: Callable[[], str]) -> None:
-        strategy = self._first.strategy
-        launcher: Any = strategy.launcher
+        if self.ranks.size == 1:
+            yield
+            return
+        strategy = self._checked.strategy
+        launcher = strategy.launcher
         if type(strategy) is not DDPStrategy or not hasattr(launcher, "cluster_environment"):
             raise ValueError("Several devices need trainer.strategy=ddp. Use trainer=ddp.")
         if is_sweep() and not launcher.cluster_environment.creates_processes_externally:
@@ -213,19 +117,89 @@ class Trainers:
                 "A local sweep cannot use trainer=ddp, since each process would run the whole "
                 "sweep. Run its jobs side by side with hydra/launcher=joblib instead."
             )
+        # These are the two halves of `Fabric.launch`: start the processes, and then meet them. The
+        # watch must begin in between, or a process that died early would be waited for in vain.
+        # A `Trainer` that runs later finds LOCAL_RANK set, and starts no processes of its own.
+        with _noticing_lost_processes(), ExitStack() as stack:
+            with deferring_signals():  # a process that is not yet watched would outlive this one
+                launcher.launch(lambda: None)
+                stack.enter_context(_watching(list(launcher.procs), advice))
+                launcher.procs.clear()  # or Lightning's own watcher would kill us without a word
+            with _quiet_lightning():
+                strategy.setup_environment()
+            yield
 
-        def watch() -> None:
-            stack.enter_context(watching(list(launcher.procs), advice))
-            launcher.procs.clear()  # or Lightning's own watcher would kill us without a word
+    @contextmanager
+    def requeueing(self) -> Iterator[None]:
+        """Ask Slurm to requeue the job if its requeue signal stops the block.
 
-        with _quiet_lightning():
-            with stopping.deferring_signals():  # a process not yet watched would outlive this one
-                launcher.launch(watch, trainer=self._first)
-            strategy.setup_environment()
+        The signal is SIGUSR1, unless a `SLURMEnvironment` among the plugins names another or
+        switches requeueing off. Only a job with resume=true asks, since any other would be refused
+        or start from nothing.
+        """
+        try:
+            yield
+        except Stopped as stop:
+            if SLURMEnvironment.detect() and self._config.resume and self.ranks.rank == 0:
+                given = [p for p in self._arguments()["plugins"] if isinstance(p, SLURMEnvironment)]
+                signals = (each.auto_requeue and each.requeue_signal for each in given)
+                if stop.signal == next(signals, signal.SIGUSR1):
+                    _requeue()
+            raise
 
-    def _arguments(self, *, logged: bool = True) -> dict[str, Any]:
-        logger, folder = logged and self._config.logger, self._folder
-        # Under Slurm, Lightning would load any such file, whatever stage it was written in.
+    def train(self, callback: pl.Callback, plugin: Any, *inputs: Any, **options: Any) -> None:
+        """Call `Trainer.fit(*inputs, **options)`, with a `callback` and a `plugin` added."""
+        arguments = self._arguments()
+        arguments["callbacks"].append(callback)
+        arguments["plugins"].append(plugin)
+        trainer = _make_trainer(arguments | {"enable_checkpointing": True})
+        try:
+            with _quiet_lightning(), self._naming_full_logs():
+                trainer.fit(*inputs, **options)
+        except SystemExit as stop:
+            # Lightning turns these two into silent exits, the second of them with the status 0.
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            if isinstance(stop, SIGTERMException):
+                raise Stopped(signal.SIGTERM) from None
+            raise
+
+    def sample(self, sampling: Sampling, after_block: Callable[[], None], is_logged: bool) -> None:
+        """Advance `sampling` to its end, and call `after_block` after each block of steps.
+
+        A block counts as one of Lightning's steps. If the run `is_logged`, the figures of every
+        `log_every_n_steps`-th block and of the last one go to the loggers. Rank 0 shows them on a
+        progress bar, if that is enabled. Logging involves no communication between ranks.
+        """
+        # This `Trainer` never runs. It turns any form of the `logger` argument into a list of new
+        # loggers, and is given no precision, about which it might warn a second time.
+        arguments = self._arguments() | {"precision": None}
+        loggers: list[Any] = _make_trainer(arguments).loggers if is_logged else []
+        # The sampler has its device and its processes already, so this Fabric must claim neither.
+        fabric = Fabric(accelerator="cpu", plugins=LightningEnvironment(), loggers=loggers)
+        period, block = self._checked.log_every_n_steps, 0
+        is_hidden = self._checked.progress_bar_callback is None or self.ranks.rank > 0
+        bar = tqdm(desc="Sampling", unit=" blocks", file=sys.stdout, disable=is_hidden, leave=False)
+        with bar, self._naming_full_logs():
+            try:
+                while not sampling.done:
+                    figures = {name: float(value) for name, value in sampling.advance().items()}
+                    bar.set_postfix(figures, refresh=False)
+                    bar.update()
+                    if period and ((block + 1) % period == 0 or sampling.done):
+                        fabric.log_dict(figures | {"epoch": 0}, block)  # as in a Trainer's logs
+                        for logger in loggers:
+                            logger.save()  # so that a job that is killed leaves its log
+                    block += 1
+                    after_block()
+            finally:
+                for logger in loggers:
+                    logger.finalize("success" if sampling.done else "failed")
+
+    def _arguments(self) -> dict[str, Any]:
+        """Build the arguments of a `Trainer`, with new objects. Callbacks and plugins are lists."""
+        logger, folder = self._config.logger, self._folder
+        # Under Slurm, Lightning would resume from any such file in its root, whoever wrote it.
         has_foreign_checkpoint = any(folder.glob("hpc_ckpt_*"))
         arguments = {
             "logger": instantiate(logger, save_dir=str(folder)) if logger else False,
@@ -243,36 +217,32 @@ class Trainers:
             plugins.append(LightningEnvironment())
         return arguments | self._placement
 
-    @staticmethod
-    def _make(arguments: dict[str, Any]) -> pl.Trainer:
+    @contextmanager
+    def _naming_full_logs(self) -> Iterator[None]:
+        """Name the logs' folder in the error of a full disk, since a logger names no path."""
         try:
-            with _quiet_lightning():
-                return pl.Trainer(**arguments)
-        except (MisconfigurationException, TypeError) as error:
-            raise ValueError(f"Lightning refused the trainer settings: {error}") from None
+            yield
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise cannot_write(self._folder / "logs", error) from error
+            raise
 
 
-def run_trainer(
-    trainer: pl.Trainer, module: pl.LightningModule, *loaders: Any, **options: Any
-) -> None:
+def _make_trainer(arguments: dict[str, Any]) -> pl.Trainer:
+    """Make a `Trainer` quietly, and raise `ValueError` if Lightning refuses the `arguments`."""
     try:
         with _quiet_lightning():
-            trainer.fit(module, *loaders, **options)
-    except SystemExit as stop:
-        # Lightning turns these into silent exits, the second of them with the status 0.
-        if isinstance(stop.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
-        if isinstance(stop, SIGTERMException):
-            raise stopping.Stopped(signal.SIGTERM) from None
-        raise
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):  # a logger names no path
-            raise cannot_write(Path(trainer.default_root_dir) / "logs", error) from error
-        raise
+            return pl.Trainer(**arguments)
+    except (MisconfigurationException, TypeError) as error:
+        raise ValueError(f"Lightning refused the trainer settings: {error}") from None
 
 
 def _placement(trainer: DictConfig) -> dict[str, Any]:
-    """The changes to a trainer's devices that this machine calls for."""
+    """Return the changes to the `trainer` settings that this machine's devices call for.
+
+    With accelerator=auto, the job takes no more GPUs than there are, and avoids Apple's MPS, which
+    has no float64. A GPU that is asked for by name and is missing is refused.
+    """
     accelerator, devices = trainer.get("accelerator", "auto"), trainer.get("devices")
     num_gpus = CUDAAccelerator.auto_device_count()
     if accelerator in ("cuda", "gpu") and not num_gpus:
@@ -285,41 +255,83 @@ def _placement(trainer: DictConfig) -> dict[str, Any]:
     if isinstance(devices, int) and 0 < num_gpus < devices:
         warn(f"trainer.devices is {devices}, but the job runs on the {num_gpus} GPU(s) found.")
         return {"devices": num_gpus}
-    return {"accelerator": "cpu"} if MPSAccelerator.is_available() else {}  # it has no float64
-
-
-class _KeepsSignals(pl.Callback):
-    """A callback that undoes Lightning's handlers of signals, which wait for other processes."""
-
-    def __init__(self) -> None:
-        self._handlers = stopping.handlers()
-
-    def on_sanity_check_start(self, *_: Any) -> None:
-        stopping.install(self._handlers)
-
-    def on_train_start(self, *_: Any) -> None:
-        stopping.install(self._handlers)
-
-
-class _IndependentRanks(DDPStrategy):
-    def configure_ddp(self) -> None:
-        """Do nothing: chains have no gradients to average, and DDP refuses a module with none."""
+    return {"accelerator": "cpu"} if MPSAccelerator.is_available() else {}
 
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's banners, and its advice on choices that are ours and not the user's."""
-    # Once a user's module has imported `lightning`, some banners go through that package's logs.
-    names = "pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"
-    loggers = [logging.getLogger(name) for name in names]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
+    """Hide Lightning's banners and its needless advice during the block."""
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _NEEDLESS_ADVICE)
+        for logger in map(logging.getLogger, _LIGHTNING_LOGS):
+            stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.WARNING)
-        with warnings.catch_warnings():
-            for advice in _ADVICE_ON_OUR_CHOICES:
-                warnings.filterwarnings("ignore", f".*{advice}")
-            yield
+        yield
+
+
+def _require_tasks(num_devices: int, num_nodes: int) -> None:
+    """Refuse a trainer that would wait for processes which Slurm has not started."""
+    given = os.environ["SLURM_NTASKS"], os.environ.get("SLURM_NTASKS_PER_NODE")
+    needed = str(num_devices * num_nodes), str(num_devices)
+    if given != needed or "SLURM_PROCID" not in os.environ:
+        raise ValueError(
+            "Under Slurm the trainer needs a task for each of its processes. Start it with srun "
+            f"--nodes={num_nodes} --ntasks-per-node={num_devices}, or set trainer.devices=1."
+        )
+
+
+def _requeue() -> None:
+    """Ask Slurm to run this job, or this task of an array, again. Warn if it will not."""
+    array, task = os.environ.get("SLURM_ARRAY_JOB_ID"), os.environ.get("SLURM_ARRAY_TASK_ID")
+    job = f"{array}_{task}" if array else os.environ.get("SLURM_JOB_ID", "")
+    try:
+        subprocess.run(["scontrol", "requeue", job], check=True)
+    except (OSError, subprocess.CalledProcessError) as error:
+        warn(f"Slurm has not requeued the job ({error}). Submit it again.")
+
+
+@contextmanager
+def _noticing_lost_processes() -> Iterator[None]:
+    """Raise `ConnectionError` in place of what torch raises when another process has gone."""
+    try:
+        yield
+    except RuntimeError as error:
+        if _GLOO_LOST_A_PEER.search(str(error)):
+            raise ConnectionError(_LOST) from error
+        if isinstance(error, DistError):
+            cause = str(error).partition("\n")[0]
+            message = f"The processes of this job have lost touch ({cause})."
+            raise ConnectionError(message) from error
+        raise
+
+
+@contextmanager
+def _watching(children: list[subprocess.Popen[bytes]], advice: Callable[[], str]) -> Iterator[None]:
+    """Kill the `children` if the block fails, and end this process if one of them fails.
+
+    The block mostly notices a dead child by itself, at its next collective call. On GPUs, or before
+    all processes have met, it would wait on. So a thread watches each child, and after a grace
+    period prints one line that ends with `advice()`, and exits with the status 2.
+    """
+    has_left = threading.Event()
+
+    def kill_all() -> None:
+        for child in children:
+            child.kill()
+            child.wait()
+
+    def watch(child: subprocess.Popen[bytes]) -> None:
+        if child.wait() and not has_left.wait(_GRACE_SECONDS):
+            report(ConnectionError(f"{_LOST} {advice()}"))
+            kill_all()
+            os._exit(2)
+
+    for child in children:
+        threading.Thread(target=watch, args=(child,), daemon=True).start()
+    try:
+        yield
+    except BaseException:
+        kill_all()
+        raise
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        has_left.set()
