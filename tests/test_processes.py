@@ -140,6 +140,7 @@ def test_the_command_loses_a_process_and_goes_on_with_two(start, table):
     assert errors.square().mean() < 0.1 * table["y"].var()
 
 
+@pytest.mark.filterwarnings("always:The checkpoint was made")
 def test_two_processes_resume_after_a_pilot_and_set_an_outdated_checkpoint_aside(
     start, monkeypatch, no_report
 ):
