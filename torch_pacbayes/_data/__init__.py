@@ -1,1 +1,1 @@
-"""Where a job's rows come from: simulations, and users' files."""
+"""The rows of a command-line job: from a file, from the user's own code, or simulated."""

@@ -1,4 +1,13 @@
-"""Open a file of any kind that we read. Its first bytes say which, whatever its name."""
+"""Open a table in any format that we read, and return its cells as a `Sheet`.
+
+The formats are delimited text, JSON Lines, Excel and OpenDocument workbooks, Parquet and NumPy. Any
+of them may be packed once, by gzip, bzip2, xz or zip. A file's first bytes say which it is, since
+its extension is often wrong. Well-known formats that we do not read are refused by name.
+
+Before a table is parsed, its memory is estimated, so that a file that is too large gives an error
+and does not get the process killed. Each reader takes a `Request`, which has the path, the user's
+hints, the names of the columns that are needed, and a list to which it adds notes for the user.
+"""
 
 import bz2
 import gzip
@@ -23,21 +32,52 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Shee
 from .._inputs.cells import clean_name, label_of, other_columns
 from .._support.hardware import require_memory
 from .._support.messages import listed, quoted, shortened
-from .delimited import as_utf8, not_read, read_text, refuse_other_formats
+from .delimited import READABLE, as_utf8, read_text
 from .sheet import Records, Request, Sheet, find_table, header_matches, with_unnamed
 
-# The memory that a run needs for each byte of text, and for each cell of a binary table.
+# The bytes of memory that a job needs for each byte of text, and for each cell of a binary table.
 _TEXT_FACTOR, _CELL_BYTES = 12, 48
-_PIECE_BYTES, _START_BYTES = 2**26, 512
-_LONGEST_CAUSE = 160  # characters of another library's message
+_START_BYTES = 512  # are read to recognize the format
+_PIECE_BYTES = 2**26  # are unpacked between two estimates of a packed file's whole size
+_LONGEST_CAUSE = 160  # the characters that are quoted of another library's message
+
+# The function that opens a packed stream, under the pattern of its first bytes.
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh.1AY&": bz2.open, b"\xfd7z": lzma.open}
-_NO_TABLE = r"/$|^__MACOSX/|\.DS_Store$"  # among the members of a zip file
-_REMARKS = b"#", b"//", b"```"  # which start the lines that JSON Lines may have beside its objects
+_NO_TABLE = r"/$|^__MACOSX/|\.DS_Store$"  # the members of a zip file that are folders or metadata
+_REMARKS = b"#", b"//", b"```"  # start the lines that JSON Lines may have beside its objects
 _STARTS_AS_JSON = re.compile(rb'\s*((%b).*\n\s*)*\{\s*"' % b"|".join(_REMARKS))
+# What the libraries raise for a damaged file, beside ValueError and OSError.
 _DAMAGE = CalamineError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError, EOFError
+
+# A number and then a time of day, which looks like a row of svmlight.
+_TIME = rb"[-+.,\deE]+[ \t]+[012]?\d:[0-5]\d[ \r]*"
+# How the files of formats that we do not read start, so that the refusal can name the format.
+_OTHER_FORMATS = {
+    "ARFF": rb"(?i)\s*(%[^\r\n]*[\r\n]\s*)*@relation\s",
+    "Feather or Arrow": rb"ARROW1\0|FEA1\0|\xff{4}..\0\0",
+    "HDF5 or NetCDF": rb"\x89HDF|CDF[\x01\x02\x05]",
+    "MATLAB": rb"MATLAB \d\.\d MAT-file",
+    "Matrix Market": rb"%%MatrixMarket",
+    "PDF": rb"%PDF-\d",
+    "pickle or PyTorch": rb"\x80[\x02-\x05]|PK\x03\x04.{26}[^/]*/data\.pkl",
+    "plain JSON": rb'\s*\[(\s*[{\["]|[-\d., ]+\]\s*$)',  # an object may be JSON Lines
+    "R data": rb"RD[XA][23]\n|X\n\0\0\0",
+    "SAS": rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}",
+    "SPSS": rb"\$FL[23]@",
+    "SQLite": rb"SQLite format 3\0",
+    "Stata": rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\0",
+    # A label and then pairs such as 3:0.5, perhaps below comments and rows that are all zeros.
+    # One pair that could be a time of day says nothing.
+    "svmlight": (
+        rb"((#[^\n]*|[-+.\d \r]*|%b)\n){0,99}(?!%b$)" % (_TIME, _TIME)
+        + rb"[-+.,\deE]+([ \t]+(qid|\d+):[-+.\deE]+)+\s*(#|$)"
+    ),
+    "XML or HTML": rb"(?i)\s*<(\?xml|!doctype|!--|html|table[ >]|div[ >])",
+}
 
 
 def read_sheet(request: Request) -> Sheet:
+    """Read the table in the file that `request` names, whatever its format."""
     if not request.path.is_file():
         raise FileNotFoundError(f"There is no file at {request.path}. Check data.path.")
     with request.path.open("rb", buffering=0) as stream:
@@ -45,8 +85,13 @@ def read_sheet(request: Request) -> Sheet:
 
 
 def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) -> Sheet:
+    """Recognize the format of a `stream` of `size` bytes, and pass it to that format's reader.
+
+    A packed stream is unpacked into memory and read again, but only if it `may_be_packed`, so that
+    there is one level of packing at most. Whatever is not recognized is taken as text.
+    """
     start, members = stream.read(_START_BYTES), []
-    refuse_other_formats(start, request.path)
+    _refuse_other_formats(start, request)
     opener = next((each for mark, each in _OPENERS.items() if re.match(mark, start)), None)
     if start.startswith(b"PK\x03\x04"):
         with _undamaged(request, "Excel, NumPy or zip"):
@@ -54,16 +99,17 @@ def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) ->
         members = [name for name in archive.namelist() if not re.search(_NO_TABLE, name)]
         size = sum(archive.getinfo(name).file_size for name in members)
     stream.seek(0)
-    if re.match(rb"PAR1[^\s -~]", start):  # and so no header that starts with these letters
+    if re.match(rb"PAR1[^\s -~]", start):  # the fifth byte rules out a CSV header such as PAR1
         return _parquet(stream, request)
     _require_room(request, _TEXT_FACTOR * size)
     if start.startswith(b"\x93NUMPY") or {name[-4:] for name in members} == {".npy"}:
         return _numpy(stream, request)
+    # An .xls file has a signature of its own, and .xlsx and .ods are zip files with these members.
     if start.startswith(b"\xd0\xcf\x11\xe0") or {"[Content_Types].xml", "mimetype"} & {*members}:
         return _workbook(stream, request)
     if not (may_be_packed and (opener or members)):
         text = as_utf8(stream.read(), request)
-        refuse_other_formats(text, request.path)  # now that all of it is there, and is in UTF-8
+        _refuse_other_formats(text, request)  # again, on the whole text in UTF-8
         return (_json_lines if _STARTS_AS_JSON.match(text) else read_text)(text, request)
     if len(members) > 1:
         raise ValueError(f"{request.path} holds several files: {listed(members)}. Unpack it.")
@@ -71,18 +117,27 @@ def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) ->
     unpacked = io.BytesIO()
     for piece in _pieces(unpack, request):
         unpacked.write(piece)
-        if opener and len(piece) == _PIECE_BYTES:  # its size is told from the share that is read
+        # Only a zip file tells its unpacked size. For others it is extrapolated from what is read.
+        if opener and len(piece) == _PIECE_BYTES:
             _require_room(request, _TEXT_FACTOR * unpacked.tell() * size / stream.tell())
     return _read(io.BytesIO(unpacked.getvalue()), unpacked.tell(), request, may_be_packed=False)
 
 
 def _pieces(unpack: Callable[[], IO[bytes]], request: Request) -> Iterator[bytes]:
+    """Yield the bytes of the file that `unpack()` opens, a piece at a time.
+
+    Being a generator, it reports only its own errors as damage, and not those of its caller's loop.
+    """
     with _undamaged(request, "packed"), unpack() as file:
         yield from iter(partial(file.read, _PIECE_BYTES), b"")
 
 
 def _json_lines(text: bytes, request: Request) -> Sheet:
-    """Read an object from each line. The key b of an inner object a becomes the column a.b."""
+    """Read a JSON object from each line as a row, skipping blank lines and comments.
+
+    The key b of an inner object a becomes the column a.b, and a list becomes text. A file that is
+    one JSON document, and not an object a line, is refused as plain JSON.
+    """
     records: dict[int, Any] = {}
     for number, line in enumerate(text.splitlines(), 1):
         with suppress(ValueError):
@@ -90,7 +145,7 @@ def _json_lines(text: bytes, request: Request) -> Sheet:
         is_remark = not line.strip() or line.lstrip().startswith(_REMARKS)
         if not (is_remark or isinstance(records.get(number), dict)):
             if not records:
-                raise not_read("plain JSON", request.path)
+                raise _not_read("plain JSON", request)
             raise ValueError(
                 f"Row {number} of {request.path} is not a whole JSON object. Mend it, or copy the "
                 "file again if it was cut short."
@@ -101,12 +156,17 @@ def _json_lines(text: bytes, request: Request) -> Sheet:
     first, *others = records.values()
     may_be_table = not others and any(isinstance(each, list | dict) for each in first.values())
     if may_be_table and not header_matches([*frame.columns.drop(nested)], request.names):
-        raise not_read("plain JSON", request.path)
+        raise _not_read("plain JSON", request)
     frame[nested] = frame[nested].map(str, na_action="ignore")
     return request.sheet(frame, list(map(clean_name, frame)), True, None)
 
 
 def _workbook(stream: BinaryIO, request: Request) -> Sheet:
+    """Read the table on one sheet of a workbook. Cells keep the types that the workbook gave them.
+
+    Merged cells among the rows of data all get the merged value, except for a heading, which is
+    merged across columns and alone in its row.
+    """
     with _undamaged(request, "Excel"):
         book = CalamineWorkbook.from_filelike(stream)
     page, skipped = _needed_page(book, request), request.hints.skip_rows
@@ -114,35 +174,38 @@ def _workbook(stream: BinaryIO, request: Request) -> Sheet:
     _require_room(request, _CELL_BYTES * (page.total_height + 1) * page.width, remedy)
     cells = np.array(list(_rows_of(page, request)), dtype=object)
     numbers = np.arange(len(cells)) + skipped + 1
-    # Release 1 wrote 1.5 as 1.5e0, in a column's name and as evidence of the decimal sign.
-    end = "e0" if request.as_release_1 else ""
 
-    def as_text(i: int) -> list[str]:  # only to find the table: its cells keep their types
-        return [label_of(c) + end * bool(c % 1) if type(c) is float else str(c) for c in cells[i]]
+    def as_text(i: int) -> list[str]:
+        """Return row `i` as text, in which `find_table` looks for the header and the footers."""
+        return [label_of(cell) if type(cell) is float else str(cell) for cell in cells[i]]
 
     names, rows = find_table(Records(numbers, as_text, lambda _: range(len(cells))), request)
     ranges = None
     with suppress(CalamineError):  # an .ods file does not tell them
         ranges = page.merged_cell_ranges
-    for merged in np.array([] if request.as_release_1 else ranges or []):
+    for merged in np.array(ranges or []):
+        # The corners count from the sheet's origin, and `cells` starts at its first used column.
         (top, left), (bottom, right) = merged - (skipped, (page.start or (0, 0))[1])
         is_inside = rows[0] <= top < len(cells) and 0 <= left < len(names)
-        if is_inside and (left == right or (cells[top] != "").sum() > 1):  # and so no heading
+        if is_inside and (left == right or (cells[top] != "").sum() > 1):
             cells[top : bottom + 1, left : right + 1] = cells[top, left]
     frame = pd.DataFrame(np.where(cells == "", np.nan, cells)[rows], numbers[rows], dtype=object)
     frame = frame.astype({j: t for j, t in frame.infer_objects().dtypes.items() if t.kind in "bif"})
-    notation = request.notation(c for i in rows for c in as_text(i)) if end else None
-    return request.sheet(frame, names, request.hints.header is not False, notation)
+    return request.sheet(frame, names, request.hints.header is not False, None)
 
 
 def _needed_page(book: CalamineWorkbook, request: Request) -> CalamineSheet:
-    """Load the sheet that `data.sheet` names, or else the visible one that has the needed names."""
+    """Load the sheet of a workbook that holds the table, or refuse if that is not clear.
+
+    It is the sheet that `data.sheet` names, in any letter case. Otherwise it is the only visible
+    one that has a needed column's name in its first 100 rows, or else the only one with any cells.
+    """
     names = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
     if (wanted := request.hints.sheet) is not None:
         names = [name for name in book.sheet_names if name.casefold() == str(wanted).casefold()]
     load, heads = cache(book.get_sheet_by_name), {name: list[Any]() for name in names}
     for name in names if len(names) > 1 else ():
-        # A sheet's fault matters only if it is chosen, by the rows that lie above the fault.
+        # A damaged sheet competes with the rows above its fault, and is refused only if it wins.
         with suppress(*_DAMAGE, ValueError):
             if not load(name).start:
                 del heads[name]
@@ -165,7 +228,7 @@ def _needed_page(book: CalamineWorkbook, request: Request) -> CalamineSheet:
 
 
 def _rows_of(page: CalamineSheet, request: Request) -> Iterator[list[Any]]:
-    """Yield the rows of a sheet, but for those that `data.skip_rows` skips."""
+    """Yield a sheet's rows after those of `data.skip_rows`, and refuse a date out of range."""
     number = 0
     try:
         for number, row in enumerate(page.iter_rows() if page.start else (), 1):
@@ -182,6 +245,10 @@ def _rows_of(page: CalamineSheet, request: Request) -> Iterator[list[Any]]:
 
 
 def _parquet(stream: BinaryIO, request: Request) -> Sheet:
+    """Read a Parquet file, with the categoricals and the index that pandas has recorded in it.
+
+    The index stays as ordinary columns, which `Sheet.indexes` lists. Nested values become text.
+    """
     try:
         from pyarrow import parquet, types
     except ImportError:
@@ -190,22 +257,28 @@ def _parquet(stream: BinaryIO, request: Request) -> Sheet:
         ) from None
     with _undamaged(request, "Parquet"):
         file = parquet.ParquetFile(stream)
-        sizes, told = file.metadata, file.schema_arrow.pandas_metadata or {}
+        sizes, stored = file.metadata, file.schema_arrow.pandas_metadata or {}
     unpacked = sum(sizes.row_group(i).total_byte_size for i in range(sizes.num_row_groups))
+    # Long text needs more than its count of cells suggests: about four copies of its bytes.
     _require_room(request, max(_CELL_BYTES * sizes.num_rows * sizes.num_columns, 4 * unpacked))
     with _undamaged(request, "Parquet"):
         frame = file.read().to_pandas(ignore_metadata=True)
     names = ["" if n.startswith("__index_level_") else clean_name(n) for n in frame.columns]
-    kinds = {each.get("field_name"): each["pandas_type"] for each in told.get("columns", ())}
-    casts = {name: "category" for name in frame.columns if kinds.get(name) == "categorical"}
+    dtypes = {each.get("field_name"): each["pandas_type"] for each in stored.get("columns", ())}
+    casts = {name: "category" for name in frame.columns if dtypes.get(name) == "categorical"}
     casts |= {each.name: "str" for each in file.schema_arrow if types.is_nested(each.type)}
     sheet = request.sheet(frame.astype(casts).set_axis(range(1, len(frame) + 1)), names, True, None)
-    index = told.get("index_columns", ())
+    index = stored.get("index_columns", ())
     fields = zip(frame.columns, with_unnamed(names), strict=True)
     return replace(sheet, indexes=[name for field, name in fields if field in index])
 
 
 def _numpy(stream: BinaryIO, request: Request) -> Sheet:
+    """Read an .npy or .npz file, whose arrays must be vectors or matrices with the same rows.
+
+    In an .npz file a vector is a column under its own name, and a matrix X gives X0, X1, …. A
+    structured array has its fields as columns. A plain .npy array is a table with no header.
+    """
     with _undamaged(request, "NumPy"):
         loaded = np.load(stream, allow_pickle=False)
         arrays = {"x": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
@@ -227,13 +300,27 @@ def _numpy(stream: BinaryIO, request: Request) -> Sheet:
     return request.sheet(frame, names, not is_bare, None)
 
 
+def _refuse_other_formats(start: bytes, request: Request) -> None:
+    """Raise an error that names the format if a file's `start` shows one that we do not read."""
+    for name, signature in _OTHER_FORMATS.items():
+        if re.match(signature, start, re.DOTALL | re.MULTILINE):
+            raise _not_read(name, request)
+
+
+def _not_read(name: str, request: Request) -> ValueError:
+    """Return the error for a file in the format `name`, which we do not read."""
+    return ValueError(f"{request.path} is in the format {name}, which is not read. {READABLE}")
+
+
 def _require_room(request: Request, num_bytes: float, remedy: str = "") -> None:
+    """Refuse the file unless `num_bytes` of memory are free. `remedy` starts the advice."""
     remedy += "Give it fewer rows or columns, or stream it through fit(loader) in Python."
     require_memory(num_bytes, torch.device("cpu"), f"Reading {request.path}", remedy)
 
 
 @contextmanager
 def _undamaged(request: Request, kind: str) -> Iterator[None]:
+    """Turn a library's error into one that calls the file damaged, or not of the format `kind`."""
     try:
         yield
     except (*_DAMAGE, ValueError, OSError) as error:

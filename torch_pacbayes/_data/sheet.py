@@ -1,6 +1,12 @@
-"""A file's cells under their column names, and the user's hints on how to read them.
+"""What the readers of all file formats share, and the search for the table within a file.
 
-Find the table among the records of a text file or a worksheet: its header, rows and end.
+A reader takes a `Request`, which is a file with what is known about it beforehand. It returns a
+`Sheet`, which is the table's cells under their column names. Cells that are text are not yet
+interpreted there, though the file's decimal sign has been decided.
+
+In a text file or a worksheet, the table may lie among titles, comments, repeated headers, totals
+and footers. `find_table` finds its header and its rows of data. It works on *records*: the rows of
+a worksheet, or the lines of a text, where a quoted cell may make one record of several lines.
 """
 
 import itertools
@@ -9,6 +15,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
+from statistics import median_high, mode
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,22 +35,36 @@ from .._inputs.frame_encoder import Encoder
 from .._support.messages import check_count, listed, quoted, suggestions
 
 SKIP_ADVICE = "If many lines stand above the header, give their number as data.skip_rows."
-_SAMPLED_CELLS = 2000
+_SAMPLED_CELLS = 2000  # the cells that vote on the decimal sign at a time, until some can tell
+_SCORED_CELLS = 500  # the cells by which a separator is judged
+# The header is sought among so many first records, and of those among so many well-filled ones.
+_HEAD_RECORDS, _HEADER_CANDIDATES = 100, 20
+_TAIL_RECORDS = 8  # the most footers and totals that are looked for at the end
+# The label of a row of totals, such as "Grand total", "Sum of sales" or "Mean:".
+_TOTAL = re.compile(
+    r"(?i)\s*(((grand |sub-?)?totals?|sum|summe|gesamt)\b.{0,20}|(mean|average):?\s*)"
+)
+# Values with only spaces between them: two numbers, or a number and a word that are set far apart.
+_NUMERAL = r"(?<!\S)[-+.,]*\d[-+.,\deE]*(?!\S)"
+_UNSPLIT = re.compile(rf"{_NUMERAL}(\s+{_NUMERAL}|\s\s+\S)|\S\s\s+{_NUMERAL}")
+# Two numbers with a comma between them, as in 0.5,3. Only 1.234,5 could be one number.
+_JOINED = re.compile(r"\.(\d\d?|\d{4,}),[-\d]")
 
 
 @dataclass(frozen=True)
 class Hints:
-    """The keys of `data` that settle what a file leaves open."""
+    """The keys of `data` by which the user settles what a file leaves open. "auto" finds out."""
 
-    header: bool | str = "auto"
+    header: bool | str = "auto"  # whether the table's first row has the columns' names
     separator: str = "auto"
     decimal: str = "auto"
-    encoding: str = "auto"
-    sheet: str | None = None
-    missing: Sequence[str] = ()
-    skip_rows: int = 0
+    encoding: str = "auto"  # the codec of a text file
+    sheet: str | None = None  # the name of a workbook's sheet
+    missing: Sequence[str] = ()  # further marks of a gap, which is a missing value
+    skip_rows: int = 0  # the lines or worksheet rows to ignore at the top
 
     def __post_init__(self) -> None:
+        """Refuse invalid values, and make a list of text of `missing`, which may be one number."""
         if self.header not in ("auto", True, False):
             raise ValueError(f"data.header must be auto, true or false, but got {self.header!r}.")
         if self.decimal not in ("auto", ".", ","):
@@ -53,6 +74,7 @@ class Hints:
 
     @classmethod
     def of(cls, keys: Mapping[str, Any]) -> "Hints":
+        """Make the hints from a config's `keys`, and refuse an unknown key by its name."""
         if unknown := keys.keys() - {each.name for each in fields(cls)}:
             raise ValueError(f"This command has no use for data.{min(unknown)}. Leave it out.")
         return cls(**keys)
@@ -60,17 +82,17 @@ class Hints:
 
 @dataclass(frozen=True)
 class Request:
-    """A file, and what is known of it before it is read."""
+    """A file to read, and what is known of it beforehand."""
 
     path: Path
     hints: Hints
-    names: Sequence[str]  # that the header should have, which tell it from a title
-    categories: Sequence[str]  # the columns to keep as text
-    encoder: Encoder | None = None  # of a model to predict by, for which every full row counts
-    as_release_1: bool = False  # whether to name things as it did, to resume one of its runs
-    notes: list[str] = field(default_factory=list)  # which the readers add to
+    names: Sequence[str]  # columns that the header should have, which tell it from a title
+    categories: Sequence[str]  # the columns to keep as text, so that 01 does not become 1
+    encoder: Encoder | None = None  # the model's, if the file is read to predict and not to train
+    notes: list[str] = field(default_factory=list)  # for the job to print; the readers add to it
 
     def names_by_position(self, count: int) -> list[str]:
+        """Name the `count` columns of a file with no header: x0, x1, …, or as the model does."""
         if self.encoder is None:
             return [f"x{j}" for j in range(count)]
         if (names := self.encoder.names_by_position(count)) is None:
@@ -81,11 +103,19 @@ class Request:
         return names
 
     def notation(self, cells: Iterable[str], separator: str | None = None) -> Notation:
-        """Decide the decimal sign: that under which more of the text `cells` are numbers."""
+        """Decide the file's decimal sign from its text `cells`, unless the user has given it.
+
+        The cells are read in blocks. The first block with a cell that is a number under only one
+        sign decides, for the sign under which more are numbers. If no cell can tell, the sign is
+        that of the model's training file, or None.
+
+        A cell such as 1,234 that then reads as thousands gets a note. It is an error if the sign
+        that was found is also the file's `separator`, since the evidence is then weak.
+        """
         if self.hints.decimal != "auto":
             return Notation(self.hints.decimal, self.hints.missing, is_given=True)
         signed = (cell for cell in cells if "," in cell or "." in cell)
-        if not (self.as_release_1 or (self.encoder and not self.encoder.units)):
+        if self.encoder is None or self.encoder.units:  # a cell such as $1,5 has a say too
             signed = (split_unit(clean_name(cell))[0] for cell in signed)
         decimal, first = self.encoder.decimal if self.encoder else None, list[str]()
         while block := list(itertools.islice(signed, _SAMPLED_CELLS)):
@@ -106,7 +136,11 @@ class Request:
     def sheet(
         self, frame: pd.DataFrame, names: list[str], has_header: bool, notation: Notation | None
     ) -> "Sheet":
-        """Give a frame distinct names. A nameless column is dropped if it is empty."""
+        """Make the `Sheet` of the cells in `frame` under `names`, as each reader's last step.
+
+        An empty table or a repeated name is refused. A column whose name is "" is dropped if it is
+        empty, and is otherwise called "Unnamed: j". With no `notation`, the text cells decide it.
+        """
         if frame.empty:
             raise ValueError(f"{self.path} is empty. It needs rows and columns.")
         if twice := [name for name, uses in Counter(filter(None, names)).items() if uses > 1]:
@@ -119,32 +153,42 @@ class Request:
         if notation is None:
             rows = frame.loc[:, [each.kind == "O" for each in frame.dtypes]].itertuples(False, None)
             notation = self.notation(cell for row in rows for cell in row if isinstance(cell, str))
-        return Sheet(self.path, frame, has_header, notation)
+        return Sheet(self.path, frame, has_header, notation, self.notes)
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """The table that was found in a file of any format."""
+
     path: Path
     cells: pd.DataFrame  # indexed by the file's own row numbers; it has at least one row
-    has_header: bool  # without one, the columns are x0, x1, …
-    notation: Notation  # of the numbers that are still text
+    has_header: bool  # without one, the columns were named by their position
+    notation: Notation  # how the numbers that are still text are written
+    notes: list[str]  # what was skipped or assumed, for the job to print; later steps add to it
     indexes: Sequence[str] = ()  # the columns that the file itself calls its index
 
     def require(self, names: object, key: str) -> list[str]:
-        """The columns that the setting `key` names."""
-        found = {name: self._find(name) for name in as_names(names)}
-        for name, column in found.items():
-            if column is None:
+        """Return the distinct columns that `names` stand for, and refuse any that is not there.
+
+        `names` is the value of the setting `key`: one name, a list of them, or None.
+        """
+        columns = []
+        for name in as_names(names):
+            if (column := self._find(name)) is None:
                 hint = suggestions(name, list(self.cells.columns))
                 advice = f" If it has no header, add data.header=false. {SKIP_ADVICE}"
                 raise ValueError(
                     f"{self.path} has no column {quoted(name)}. Set {key} to one such as {hint}."
                     + (advice if self.has_header else "")
                 )
-        return list(dict.fromkeys(filter(None, found.values())))
+            columns.append(column)
+        return list(dict.fromkeys(columns))
 
     def _find(self, name: str) -> str | None:
-        """The column of that name or position, in any letter case if that is unambiguous."""
+        """Return the column called `name`, in any letter case if just one fits, or else None.
+
+        In a file with no header, a whole number is a position, and -1 is the last column.
+        """
         if name in (columns := self.cells.columns):
             return name
         if not self.has_header and name.lstrip("-").isdecimal():
@@ -154,37 +198,41 @@ class Sheet:
 
 
 def with_unnamed(names: Sequence[str]) -> list[str]:
-    """The names, with pandas' own for a column that has none."""
+    """Return `names` with "Unnamed: j" for an empty one at position j, as pandas would call it."""
     return [name or f"Unnamed: {j}" for j, name in enumerate(names)]
 
 
 def as_names(value: object) -> list[str]:
+    """Convert a setting that is one value, a list of values or None to a list of text."""
     values = value if isinstance(value, list | tuple) else [] if value is None else [value]
     return list(map(str, values))
 
 
-_HEAD_RECORDS, _HEADER_CANDIDATES, _TAIL_RECORDS, _SCORED_CELLS = 100, 20, 8, 500
-_TOTAL = re.compile(
-    r"(?i)\s*(((grand |sub-?)?totals?|sum|summe|gesamt)\b.{0,20}|(mean|average):?\s*)"
-)
-# Values with only spaces between them: two numbers, or a number and a word that are set far apart.
-_NUMERAL = r"(?<!\S)[-+.,]*\d[-+.,\deE]*(?!\S)"
-_UNSPLIT = re.compile(rf"{_NUMERAL}(\s+{_NUMERAL}|\s\s+\S)|\S\s\s+{_NUMERAL}")
-# Two numbers with a comma between them, as in 0.5,3. Only 1.234,5 could be one number.
-_JOINED = re.compile(r"\.(\d\d?|\d{4,}),[-\d]")
+# Finding the table
 
 
 class Records(NamedTuple):
-    """A file's rows by position. Few are ever split into cells, which keeps a large file quick."""
+    """A file's records by position. Few are ever split into cells, which keeps a large file quick.
 
-    numbers: np.ndarray  # of each in the file, from 1
+    Attributes:
+        numbers: The row of the file at which each record starts, counted from 1.
+        cells: Returns the cells of the record at a position, as text.
+        unusual: Given the columns' names, returns the positions of the records that may not be
+            data. Only those are inspected, apart from the first and the last few.
+        may_name_rows: Whether R may have written the file, with no header above its row names.
+    """
+
+    numbers: np.ndarray
     cells: Callable[[int], list[str]]
-    unusual: Callable[[list[str]], Iterable[int]]  # those that may not be data under these names
-    may_name_rows: bool = False  # whether R may have written it, with no header above the row names
+    unusual: Callable[[list[str]], Iterable[int]]
+    may_name_rows: bool = False
 
 
 def find_table(records: Records, request: Request) -> tuple[list[str], np.ndarray]:
-    """The columns' names, and the positions of the records that are data."""
+    """Return the columns' names, and the positions of the records that are data.
+
+    A nameless column has the name "". What is skipped, apart from empty rows, gets a note.
+    """
     everything = ((i, records.cells(i)) for i in range(len(records.numbers)))
     rest = itertools.dropwhile(lambda record: _is_empty(record[1]), everything)
     if not (head := dict(itertools.islice(rest, _HEAD_RECORDS))):
@@ -194,7 +242,8 @@ def find_table(records: Records, request: Request) -> tuple[list[str], np.ndarra
     if start > min(head):
         request.notes.append(f"Skipped what is above the table, at row {records.numbers[start]}.")
     below = [cells for i, cells in head.items() if i >= start + has_header and not _is_empty(cells)]
-    names = _names(head[start], request)
+    first = head[start]
+    names = _header_names(first, request) if has_header else request.names_by_position(len(first))
     if has_header and records.may_name_rows and _have_row_names(below, len(names)):
         names.insert(0, "")
         request.notes.append("The header is one cell short, so the first column names the rows.")
@@ -204,11 +253,12 @@ def find_table(records: Records, request: Request) -> tuple[list[str], np.ndarra
 def table_likeness(
     records: list[list[str]], expected: Sequence[str], may_be_wider: bool
 ) -> tuple[int, ...]:
-    """Score how well a separator has split a file's first `records`. Scores compare in order.
+    """Score how well a separator has split a file's first `records`. The highest tuple is best.
 
     Under the right one the header has the `expected` names, and most rows are as wide as it is.
     Where that leaves a choice, the right one finds numbers, leaves no two values in one cell,
     and leaves no other separator at the end of every cell, as tabs would in "1,<tab>2,<tab>3".
+
     Rows may have one more cell, for R's row names. That is a full match only if `may_be_wider`,
     since spaces would also get such a cell by splitting a date from its time.
     """
@@ -216,7 +266,7 @@ def table_likeness(
         return ()
     header = head[start := _first_row(head, expected)]
     rows = [cells for i, cells in head.items() if i > start] or [header]
-    width = Counter(map(len, rows)).most_common(1)[0][0]
+    width = mode(map(len, rows))
     matches, needed = header_matches(header, expected), _needed_width(header)
     fits = needed <= width <= len(header) + 1 and (len(header) > 1 or matches > 0)
     cells = [cell for row in rows if len(row) == width for cell in row][:_SCORED_CELLS]
@@ -233,17 +283,22 @@ def table_likeness(
 
 
 def header_matches(cells: Sequence[str], expected: Sequence[str]) -> int:
-    """Count the expected names among the cells, but for numbers, which could be data."""
+    """Count the `expected` names among the `cells`, except numbers, which could be data."""
     common = {*map(name_key, expected)} & {*map(name_key, cells if expected else ())}
     return sum(not is_number(key) for key in common)
 
 
 def _first_row(head: dict[int, list[str]], expected: Sequence[str]) -> int:
-    """The position of the header, or of the first data if there is none."""
+    """Return the position at which the table starts: that of its header, or else its first data.
+
+    `head` has the first records by position. The candidates are those with more than half of the
+    median number of filled cells, which rules out titles. The best has the most `expected` names,
+    then the commonest width, and then comes first.
+    """
     counts = {i: len([*filter(None, map(str.strip, cells))]) for i, cells in head.items()}
-    filled = sorted(filter(None, counts.values()))
-    full = [i for i, count in counts.items() if count > filled[len(filled) // 2] / 2]
-    width = Counter(len(head[i]) for i in full).most_common(1)[0][0]
+    usual = median_high(filter(None, counts.values()))
+    full = [i for i, count in counts.items() if count > usual / 2]
+    width = mode(len(head[i]) for i in full)
     scores = {}
     for i in full[:_HEADER_CANDIDATES]:
         scores[i] = header_matches(head[i], expected), len(head[i]) == width
@@ -251,26 +306,33 @@ def _first_row(head: dict[int, list[str]], expected: Sequence[str]) -> int:
             break
     if scores[best := max(scores, key=scores.__getitem__)][0]:
         return best
-    # What is skipped here must be a title, and never a sparse or ragged row of numbers.
+    # No name vouches for the best, so only titles are skipped, and never a sparse row of numbers.
     return next(i for i, cells in head.items() if i == best or any(map(is_number, cells)))
 
 
-def _names(first: list[str], request: Request) -> list[str]:
-    if request.hints.header is False:
-        return request.names_by_position(len(first))
-    is_sure = request.hints.header is True or header_matches(first, request.names)
-    if not is_sure and len([*filter(is_number, first)]) > len(first) / 2:
+def _header_names(header: list[str], request: Request) -> list[str]:
+    """Return the cleaned names in the `header`, or refuse if it looks more like a row of data."""
+    is_sure = request.hints.header is True or header_matches(header, request.names)
+    if not is_sure and sum(map(is_number, header)) > len(header) / 2:
         raise ValueError(
             f"The first row of {request.path} holds mostly numbers. Add data.header=false if they "
             "are data, or data.header=true if they are the columns' names."
         )
-    return list(map(clean_name, first))
+    return list(map(clean_name, header))
 
 
 def _data_rows(
     records: Records, start: int, names: list[str], first: list[list[str]], request: Request
 ) -> np.ndarray:
-    """The positions of the data from `start` on. The cells of its `first` rows are given."""
+    """Return the positions of the records from `start` on that are data under the columns `names`.
+
+    Empty rows, comments and repeated headers are skipped anywhere, and totals and footers at the
+    end. Any other row with too few or too many cells is refused. When predicting, empty rows,
+    totals and footers are kept if they have the full width, so that the output lines up with the
+    file. Only empty rows at the very end are still dropped.
+
+    `first` has the cells of the first rows of data, which tell a footer's word from a category.
+    """
     width, needed = len(names), _needed_width(names)
     is_data = np.arange(len(records.numbers)) >= start
     skipped, ragged, keeps_rows = [], [], request.encoder is not None
@@ -286,12 +348,15 @@ def _data_rows(
         elif len(cells) < needed or not _is_empty(cells[width:]):
             ragged.append(i)
 
-    def is_rare(cell: str) -> bool:  # a word that other rows have is a category
+    def is_rare(cell: str) -> bool:
+        """Say whether the `first` rows have `cell` at most once, so that it is no category."""
         return sum(cells.count(cell) for cells in first) <= 1
 
     def is_total(cells: list[str]) -> bool:
+        """Say whether a record has a word such as Total that is not a category."""
         return any(map(is_rare, filter(_TOTAL.fullmatch, cells)))
 
+    # Drop empty rows, totals and footers from the end, until a row of data is met.
     rows, num_skipped = np.flatnonzero(is_data).tolist(), len(skipped)
     while rows and len(skipped) < num_skipped + _TAIL_RECORDS:
         # A stray cell to the right of the table makes no row.
@@ -305,7 +370,7 @@ def _data_rows(
         rows.pop()
     if not rows:
         raise ValueError(f"{request.path} has a header but no rows. It needs rows below it.")
-    if ragged and ragged[0] <= rows[-1]:
+    if ragged and ragged[0] <= rows[-1]:  # a footer may have any width
         raise ValueError(
             f"Row {records.numbers[ragged[0]]} of {request.path} has "
             f"{len(records.cells(ragged[0]))} cell(s), but the table has {needed} columns. Mend "
@@ -321,19 +386,25 @@ def _data_rows(
 
 
 def _needed_width(names: Sequence[str]) -> int:
-    """The number of cells that a row must have: one for each column up to the last named one."""
+    """Return how many cells a row must have: one for each column up to the last named one."""
     return max(j + 1 for j, name in enumerate(names) if name)
 
 
 def _have_row_names(rows: list[list[str]], num_names: int) -> bool:
+    """Say whether all `rows` have one cell more than the header, and a distinct first cell.
+
+    R's `write.table` writes that. A mere separator at the end of each row does not count.
+    """
     is_wider = all(len(row) == num_names + 1 for row in rows) and any(r[-1].strip() for r in rows)
     return is_wider and len({row[0] for row in rows}) == len(rows)
 
 
 def _is_empty(cells: Sequence[str]) -> bool:
+    """Say whether every cell is blank."""
     return not any(map(str.strip, cells))
 
 
 def _is_remark(cells: Sequence[str]) -> bool:
+    """Say whether exactly one cell is filled, with text that is neither a number nor a gap."""
     first, *others = [*filter(None, map(str.strip, cells))] or [""]
     return not (others or is_gap(first) or is_number(first))

@@ -1,10 +1,11 @@
-"""Names, gaps and numbers as people write them.
+"""Read names, numbers, gaps and categories as people write them in a table's cells.
 
-What a frame's columns hold, going by their types alone.
+One number may be written 1234.5, "1.234,5" or "$1,234.50", and a gap (a missing value) may be
+empty, "NA" or "#N/A". This module holds the rules for one cell and for one column, which are shared
+by the reader of files and by the encoder of data frames. It has three sections: names and gaps,
+numbers, and categories. A category's *label* is the text that names it in a model.
 
-The labels of categories, and the ways in which one category may be spelled.
-
-A column as numbers. Only cells that are text are parsed.
+Columns may be long, so the functions on columns parse each distinct cell only once.
 """
 
 import re
@@ -23,122 +24,48 @@ import pandas as pd
 
 from .._support.messages import quoted
 
-# These may also be meant as labels: NA is North America, and null a kind of mutation.
-GAP_WORDS = {"na", "n/a", "n.a.", "nan", "null", "?", "."}
-GAPS = GAP_WORDS | {"", "<na>", r"\n", "#n/a", "#nv", "#div/0!"}
+GAP = "(missing)"
+"""The label of a gap, which is a category of its own."""
+# The most categories in a column of plain text, and in one that is declared to hold categories.
+MOST_CATEGORIES, MOST_DECLARED = 100, 1000
+
+# The marks of a gap, in lower case. The first few may also be meant as labels: NA is North America,
+# and null a kind of mutation. The rest are those of pandas, SQL dumps and spreadsheet errors.
+_GAP_WORDS = {"na", "n/a", "n.a.", "nan", "null", "?", "."}
+GAPS = _GAP_WORDS | {"", "<na>", r"\n", "#n/a", "#nv", "#div/0!"}
 GAPS |= {"#value!", "#num!", "#ref!", "#name?", "#null!"}
-DASHES = {"-", "--", "–", "—"}
-_GAPS_AMONG_NUMBERS = GAPS | DASHES | {"none"}  # among words these are categories
-_TRUTHS = {"true": "1", "false": "0"}
+_DASHES = {"-", "--", "–", "—"}
+_GAPS_AMONG_NUMBERS = GAPS | _DASHES | {"none"}  # among words, a dash and "none" are categories
 
-
-def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+"
-    return re.compile(
-        rf"[+-]?(?:(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?|inf(?:inity)?)",
+# A number under each decimal sign. The other sign, a space or an apostrophe may group thousands.
+_NUMBERS = {
+    decimal: re.compile(
+        rf"[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+)(?:[{decimal}]\d*)?"
+        rf"|[{decimal}]\d+)(?:e[+-]?\d+)?|inf(?:inity)?)",
         re.ASCII,
     )
-
-
-_NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+    for decimal, grouping in ((".", ","), (",", "."))
+}
+_TRUTHS = {"true": "1", "false": "0"}
+# A currency sign before a number, or a currency or percent sign after one.
 _UNIT = re.compile(r"(?<!\d)[$€£¥₹] ?(?=[-–—−+.,(\d])|(?<=[-–—)\d]) ?[%$€£¥₹](?= ?\)?$)")
-# How accounts write a negative number: (1.32), - 1.32 or 1.32-. A label such as 18- is none.
+# How accounts write a negative number: (1.32), - 1.32 or 1.32-. A label such as 18- does not match.
 _NEGATIVE = re.compile(r"\( ?([.,]?\d[\d.,'’ ]*)\)|- (\d[\d.,'’ ]*)|([\d.,'’ ]*[.,]\d+)-")
-
-
-def clean_name(name: object) -> str:
-    """A name or a cell as text, with its spaces evened out and its accents composed."""
-    text = " ".join(str(name).split()).replace("\ufeff", "").replace("\u200b", "")
-    return unicodedata.normalize("NFC", text)
-
-
-def name_key(name: object) -> str:
-    """The form that a name's spellings share. Release 1 named a workbook's header 1.5 "1.5e0"."""
-    key = clean_name(name).casefold()
-    return key[:-2] if key.endswith("e0") and is_number(key) else key
-
-
-def is_gap(cell: str, also: Sequence[str] = ()) -> bool:
-    """Whether a cell marks a gap in a column of numbers."""
-    return cell.casefold() in _GAPS_AMONG_NUMBERS or cell in also
-
-
-def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(plain(cell)) for pattern in _NUMBERS.values())
-
-
-def is_ambiguous(cell: str) -> bool:
-    """Whether a cell is another number under each decimal sign."""
-    return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", plain(cell)))
-
-
-def split_unit(cell: str) -> tuple[str, str]:
-    """Split a cell into its number and its sign of a currency or of percent, which may be "".
-
-    A number of accounting is respelled: $(1.32) gives -1.32, and $- gives 0.
-    """
-    found = _UNIT.search(cell)
-    number, unit = (cell.replace(found[0], "", 1), found[0].strip()) if found else (cell, "")
-    if negative := _NEGATIVE.fullmatch(number):
-        return "-" + "".join(negative.groups("")), unit
-    return "0" if number in DASHES and unit not in ("", "%") else number, unit
-
-
-def to_numbers(cells: Iterable[str], decimal: str) -> np.ndarray:
-    """Convert cells to numbers, with NaN for each that is none under this decimal sign."""
-    pattern, grouping = _NUMBERS[decimal], re.compile(rf"[{',' if decimal == '.' else '.'} '’]")
-
-    def convert(cell: str) -> float:
-        if not pattern.fullmatch(cell):
-            return np.nan
-        return float(grouping.sub("", cell).replace(decimal, "."))
-
-    return np.array([convert(plain(cell)) for cell in cells], dtype=float)
-
-
-def plain(cell: str) -> str:
-    """A cell in one spelling, less the apostrophe that marks a spreadsheet's number as text."""
-    cell = " ".join(unicodedata.normalize("NFKC", cell).split()).casefold()
-    cell = cell.replace("−", "-").removeprefix("'")
-    return _TRUTHS.get(cell, cell)
-
-
-NumberCell = Real | Decimal | np.bool_
-"""A cell that is a number or a boolean, and no text."""
-
+# What `pandas.api.types.infer_dtype` calls a column of Python objects that are all numbers.
 _NUMERIC_KINDS = "floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"
 
-
-def holds_numbers(column: pd.Series) -> bool:
-    """Whether a column has numbers or booleans, as its dtype or as Python objects."""
-    if column.dtype.kind in "biuf":
-        return True
-    kind = "" if is_categorical(column.dtype) else pd.api.types.infer_dtype(column)
-    is_mixed = kind.startswith("mixed")
-    return kind in _NUMERIC_KINDS or (
-        is_mixed and all(isinstance(c, NumberCell) for c in column.dropna())
-    )
+NumberCell = Real | Decimal | np.bool_
+"""The type of a cell that is a number or a boolean, and not text that spells one."""
 
 
-def is_categorical(dtype: Any) -> bool:
-    return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary<")
-
-
-def other_columns(frame: pd.DataFrame) -> list[Any]:
-    """The labels of the columns that do not hold numbers. It is quick on a wide frame."""
-    suspects = (j for j, dtype in enumerate(frame.dtypes) if dtype.kind not in "biuf")
-    return [frame.columns[j] for j in suspects if not holds_numbers(frame.iloc[:, j])]
-
-
-def as_block(frame: pd.DataFrame) -> np.ndarray:
-    """Columns of numbers as float64 (columns, rows), with NaN for each kind of gap."""
-    if all(isinstance(dtype, np.dtype) and dtype.kind != "O" for dtype in set(frame.dtypes)):
-        return frame.to_numpy(float).T
-    return np.stack([column.to_numpy(float, na_value=np.nan) for _, column in frame.items()])
+# Columns, names and gaps
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """The position of each row's cell among the distinct ones, or −1 for a gap, and those cells."""
+    """Return each row's position among the column's distinct cells, and those cells as objects.
+
+    A value that pandas takes as missing, such as NaN or None, has the position −1.
+    """
     try:
         codes, cells = pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -149,76 +76,73 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return codes, np.fromiter(cells, object, len(cells))
 
 
-GAP = "(missing)"
-MOST_CATEGORIES, MOST_DECLARED = 100, 1000  # in a column of text, and in one declared as categories
+def holds_numbers(column: pd.Series) -> bool:
+    """Say whether a column has only numbers or booleans, as its dtype or as Python objects.
+
+    Text is not parsed, so "1.5" is not a number here. Nor is a category of a categorical column.
+    """
+    if column.dtype.kind in "biuf":
+        return True
+    inferred = "" if is_categorical(column.dtype) else pd.api.types.infer_dtype(column)
+    if inferred in _NUMERIC_KINDS:
+        return True
+    return inferred.startswith("mixed") and all(isinstance(c, NumberCell) for c in column.dropna())
 
 
-def label_of(cell: Any) -> str:
-    """A cell's label. Text stays as it is written, and a number or a date has one spelling."""
-    if isinstance(cell, date):
-        return str(cell).removesuffix(" 00:00:00")
-    if isinstance(cell, Number) and not isinstance(cell, Integral | complex):
-        value = float(cell)  # type: ignore[arg-type]
-        return str(int(value)) if value.is_integer() else repr(value)
-    return clean_name(cell) or GAP
+def other_columns(frame: pd.DataFrame) -> list[Any]:
+    """Return the names of the columns that do not hold numbers, such as text or categories.
+
+    Only a column whose dtype is not numeric is looked into, which keeps a wide frame quick.
+    """
+    suspects = (j for j, dtype in enumerate(frame.dtypes) if dtype.kind not in "biuf")
+    return [frame.columns[j] for j in suspects if not holds_numbers(frame.iloc[:, j])]
 
 
-def file_label(cell: Any, missing: Sequence[str], is_verbatim: bool = False) -> str:
-    """Label a cell of a file, where some text marks a gap. If `is_verbatim`, NA is a label too."""
-    label = label_of(cell)
-    is_marked = bool(missing) and label_by_value(label) in {*map(label_by_value, missing)} - {GAP}
-    is_known = label.casefold() in GAPS and not (is_verbatim and label.casefold() in GAP_WORDS)
-    return GAP if is_marked or label in missing or is_known else label
+def is_categorical(dtype: Any) -> bool:
+    """Say whether `dtype` declares categories: pandas' categorical, or Arrow's dictionary."""
+    return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary<")
 
 
-def label_by_value(cell: Any, missing: Sequence[str] = ()) -> str:
-    """The label that release 1 gave, which is one for 01 and 1.0, and one for None and NA."""
-    text = clean_name(cell)
-    (value,) = to_numbers([text], ".")
-    return GAP if is_gap(text, missing) else f"{value:.15g}" if abs(value) < 1e15 else text
+def clean_name(name: object) -> str:
+    """Return a name or a cell as text, less the differences that a reader cannot see.
+
+    Each run of whitespace becomes one space, the ends are stripped, byte-order marks and
+    zero-width spaces are dropped, and accents are composed.
+    """
+    text = " ".join(str(name).split()).replace("\ufeff", "").replace("\u200b", "")
+    return unicodedata.normalize("NFC", text)
 
 
-def meaning_of(label: str, decimal: str | None = None) -> str:
-    """What labels share that a spreadsheet or pandas would read as one number, date or gap."""
-    with suppress(ValueError):
-        if "-" in label:  # or else 20240131 would be a date
-            return label_of(datetime.fromisoformat(label))
-    if re.fullmatch(r"[+-]?\d+,\d+", label) and (decimal == "," or not is_ambiguous(label)):
-        label = label.replace(",", ".")
-    return label_by_value(label).removesuffix(".0")
+def name_key(name: object) -> str:
+    """Return the key under which two spellings of a column's name count as the same name.
+
+    Letter case is ignored. So is a zero exponent in a name that is a number: a model that knows
+    its column as "1.5e0" finds it under the header 1.5.
+    """
+    key = clean_name(name).casefold()
+    return key[:-2] if key.endswith("e0") and is_number(key) else key
 
 
-def category_key(label: str) -> str:
-    """The form that a category's spellings share, in any case or width and with a final stop."""
-    if re.fullmatch(r"(?i)([a-z])\1", label):  # AA, Aa and aa are genotypes
-        return label
-    return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
+def is_gap(cell: str, also: Sequence[str] = ()) -> bool:
+    """Say whether a cell marks a gap in a column of numbers. `also` has the user's own marks."""
+    return cell.casefold() in _GAPS_AMONG_NUMBERS or cell in also
 
 
-def count_labels(column: pd.Series) -> dict[str, int]:
-    """The number of rows under each label that occurs."""
-    codes, cells = distinct(column)
-    counts: dict[str, int] = {}
-    for label, count in zip([GAP, *map(label_of, cells)], np.bincount(codes + 1), strict=False):
-        if count:
-            counts[label] = counts.get(label, 0) + int(count)
-    return counts
-
-
-def are_too_many(num_labels: int, num_rows: int) -> bool:
-    """Whether so many labels are names, dates or free text, and no categories to learn from."""
-    return num_labels > min(MOST_CATEGORIES, max(2, num_rows / 2))
+# Numbers
 
 
 class Notation(NamedTuple):
     """How a file writes its numbers."""
 
-    decimal: str | None = None  # None if nothing shows it
-    missing: Sequence[str] = ()  # the user's own marks of a gap
+    decimal: str | None = None  # "." or ",", or None if nothing in the file shows which
+    missing: Sequence[str] = ()  # the user's own marks of a gap, such as "-999"
     is_given: bool = False  # whether the user has set the decimal sign
 
     def unmarked(self, values: np.ndarray) -> np.ndarray:
-        """The `values`, with NaN in place of those that mark a gap."""
+        """Return `values` with NaN in place of each number that `missing` lists as a gap.
+
+        A mark is read under the file's decimal sign, or under the other if it is no number so.
+        """
         if not self.missing:
             return values
         signs = self.decimal or ".", "." if self.decimal == "," else ","
@@ -228,21 +152,33 @@ class Notation(NamedTuple):
 
 
 def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[np.ndarray, str]:
-    """Read a column as float64, with NaN at its gaps. Also returns its unit, or ""."""
+    """Read a column as float64 with NaN at its gaps, and return that with its unit, or "".
+
+    Cells that are already numbers keep their values, and only text is parsed. The unit is a sign
+    of a currency or of percent. It is not applied, so 42% gives 42.
+
+    Raises:
+        ValueError: For the first cell that is not a number, that is another number under each
+            decimal sign when the sign is in doubt, that has another unit than the rest, or that is
+            a bare dash among bracketed numbers. The message names the row, and the file `source`.
+    """
     if holds_numbers(column):
         return notation.unmarked(column.to_numpy(float, na_value=np.nan)), ""
-    codes, cells = distinct(column)
+    codes, cells = distinct(column)  # every array and mask below runs over the distinct cells
 
     def first_of(is_chosen: np.ndarray) -> str:
+        """Quote the first of the chosen cells, with its row. The code −1 picks the added False."""
         row = int(np.append(is_chosen, False)[codes].argmax())
         return f"{quoted(str(column.iloc[row]))} in row {column.index[row]}"
 
     def refuse(is_wrong: np.ndarray, advice: str) -> None:
+        """Raise an error that ends with `advice` if any cell is wrong."""
         if is_wrong.any():
             raise ValueError(
                 f"The column {quoted(column.name)} of {source} has {first_of(is_wrong)}, {advice}"
             )
 
+    # A cell that is a number already stands as "0", and gets its value back at the end.
     is_typed = np.array([isinstance(cell, NumberCell) for cell in cells], dtype=bool)
     written = ["0" if typed else clean_name(c) for c, typed in zip(cells, is_typed, strict=True)]
     is_present = np.array([not is_gap(text, notation.missing) for text in written], dtype=bool)
@@ -250,7 +186,7 @@ def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[n
     values = to_numbers(texts, notation.decimal or ".")
     in_doubt = [not notation.decimal and "," in text and is_ambiguous(text) for text in texts]
     if (num_wrong := np.isnan(values[is_present]).sum()) and not notation.is_given:
-        # A column may differ from its file, but only where that leaves no cell in doubt.
+        # A column may have the other decimal sign than its file, if no cell is then in doubt.
         others = to_numbers(texts, "." if notation.decimal == "," else ",")
         if np.isnan(others[is_present]).sum() < num_wrong:
             values, in_doubt = others, list(map(is_ambiguous, texts))
@@ -258,16 +194,142 @@ def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[n
     refuse(is_present & np.isnan(values), advice)
     advice = "whose sign may mark decimals or thousands. Set data.decimal=, or data.decimal=."
     refuse(is_present & np.array(in_doubt, dtype=bool), advice)
-    # Accounts often give the currency in their first row only. But 0.42 beside 42% is in doubt.
+    # Accounts often give the currency in their first row only. But 0.42 beside 42% is in doubt, so
+    # in a column with percent signs, having no unit counts as having another.
     has_unit = is_present & ((units != "") | ("%" in units[is_present]))
     unit = max(counts := Counter(units[has_unit]), key=counts.__getitem__, default="")
     if len(counts) > 1:
         usual = first_of(has_unit & (units == unit))
         refuse(has_unit & (units != unit), f"whose unit is not that of {usual}. Give all one unit.")
     if any("(" in text for text in compress(written, is_present)):
-        is_dash = np.array([text in DASHES and text not in notation.missing for text in written])
-        refuse(
-            is_dash, "which in accounts may be zero or a gap. Put 0, or list it in data.missing."
-        )
+        is_dash = np.array([text in _DASHES and text not in notation.missing for text in written])
+        advice = "which in accounts may be zero or a gap. Put 0, or list it in data.missing."
+        refuse(is_dash, advice)
     values[is_typed], values[~is_present] = cells[is_typed].astype(float), np.nan
     return notation.unmarked(np.append(values, np.nan)[codes]), unit
+
+
+def to_numbers(cells: Iterable[str], decimal: str) -> np.ndarray:
+    """Parse cells under the `decimal` sign "." or ",", with NaN for each that is not a number."""
+    pattern, grouping = _NUMBERS[decimal], re.compile(rf"[{',' if decimal == '.' else '.'} '’]")
+
+    def convert(cell: str) -> float:
+        if not pattern.fullmatch(cell):
+            return np.nan
+        return float(grouping.sub("", cell).replace(decimal, "."))
+
+    return np.array([convert(plain(cell)) for cell in cells], dtype=float)
+
+
+def is_number(cell: str) -> bool:
+    """Say whether a cell spells a number, with no unit, under either decimal sign."""
+    return any(pattern.fullmatch(plain(cell)) for pattern in _NUMBERS.values())
+
+
+def is_ambiguous(cell: str) -> bool:
+    """Say whether a cell is another number under each decimal sign, as 1,234 and 1.234 are."""
+    return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", plain(cell)))
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """Split a cell into its number, still as text, and its currency or percent sign, or "".
+
+    The numbers of accounting are respelled: $(1.32) gives -1.32, and $- gives 0.
+    """
+    found = _UNIT.search(cell)
+    number, unit = (cell.replace(found[0], "", 1), found[0].strip()) if found else (cell, "")
+    if negative := _NEGATIVE.fullmatch(number):
+        return "-" + "".join(negative.groups("")), unit
+    return "0" if number in _DASHES and unit not in ("", "%") else number, unit
+
+
+def plain(cell: str) -> str:
+    """Respell a cell in the form that the patterns of numbers expect.
+
+    The result is in lower case, with ordinary digits, spaces and minus signs. It lacks the leading
+    apostrophe by which a spreadsheet marks a number as text. True and false become 1 and 0.
+    """
+    cell = " ".join(unicodedata.normalize("NFKC", cell).split()).casefold()
+    cell = cell.replace("−", "-").removeprefix("'")
+    return _TRUTHS.get(cell, cell)
+
+
+# Categories
+
+
+def label_of(cell: Any) -> str:
+    """Return a cell's label: text as it is written, and a number or a date in one spelling.
+
+    1.0 gives "1", a time at midnight gives only its date, and blank text gives `GAP`.
+    """
+    if isinstance(cell, date):
+        return str(cell).removesuffix(" 00:00:00")
+    if isinstance(cell, Number) and not isinstance(cell, Integral | complex):
+        value = float(cell)  # type: ignore[arg-type]
+        return str(int(value)) if value.is_integer() else repr(value)
+    return clean_name(cell) or GAP
+
+
+def file_label(cell: Any, missing: Sequence[str], is_verbatim: bool = False) -> str:
+    """Return the label of a cell of a file, which is `GAP` if the cell marks a gap.
+
+    The marks are those of `GAPS`, and the user's own in `missing`. Those also match by value, so
+    -999 matches -999.0. If `is_verbatim`, a word such as NA is a label unless `missing` lists it.
+    """
+    label = label_of(cell)
+    is_marked = bool(missing) and _value_key(label) in {*map(_value_key, missing)} - {GAP}
+    is_known = label.casefold() in GAPS and not (is_verbatim and label.casefold() in _GAP_WORDS)
+    return GAP if is_marked or label in missing or is_known else label
+
+
+def category_key(label: str) -> str:
+    """Return the key under which two spellings of a label count as one category.
+
+    Letter case, the width of characters and a final full stop are ignored. A doubled letter is
+    kept as it is, since AA, Aa and aa are three genotypes.
+    """
+    if re.fullmatch(r"(?i)([a-z])\1", label):
+        return label
+    return unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
+
+
+def meaning_of(label: str, decimal: str | None = None) -> str:
+    """Return a key that is shared by labels which would be read as one number, date or gap.
+
+    A spreadsheet or pandas may respell a category between training and prediction. Under this key
+    "01" matches "1.0", "True" matches "1", "None" matches `GAP`, and "2024-01-31T00:00" matches
+    "2024-01-31". A comma is decimal if it is the file's `decimal` sign, or can be nothing else.
+    """
+    with suppress(ValueError):
+        if "-" in label:  # or else 20240131 would be a date
+            return label_of(datetime.fromisoformat(label))
+    if re.fullmatch(r"[+-]?\d+,\d+", label) and (decimal == "," or not is_ambiguous(label)):
+        label = label.replace(",", ".")
+    return _value_key(label).removesuffix(".0")
+
+
+def count_labels(column: pd.Series) -> dict[str, int]:
+    """Count the rows under each label that occurs in a column, with its gaps under `GAP`."""
+    codes, cells = distinct(column)
+    counts = Counter[str]()
+    for label, count in zip([GAP, *map(label_of, cells)], np.bincount(codes + 1), strict=False):
+        counts[label] += int(count)
+    return +counts  # which drops `GAP` if no row has it
+
+
+def are_too_many(num_labels: int, num_rows: int) -> bool:
+    """Say whether so many labels must be names, dates or free text, and so are no categories.
+
+    That is so above `MOST_CATEGORIES`, or above half of the rows. Two labels are never too many.
+    """
+    return num_labels > min(MOST_CATEGORIES, max(2, num_rows / 2))
+
+
+def _value_key(label: str) -> str:
+    """Return one spelling for each number, `GAP` for any mark of a gap, and other text as it is.
+
+    A number of more than 15 digits also stays as it is, since a float would merge long codes.
+    """
+    text = clean_name(label)
+    (value,) = to_numbers([text], ".")
+    return GAP if is_gap(text) else f"{value:.15g}" if abs(value) < 1e15 else text

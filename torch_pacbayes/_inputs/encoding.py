@@ -1,8 +1,14 @@
-"""Where a model meets its encoder, which it keeps as plain data so that it needs no pandas."""
+"""Choose and apply a model's encoder, without importing pandas until a data frame is met.
+
+An encoder turns a raw frame into columns of numbers. It makes 0/1 indicators of text and
+categories, and may fill gaps with the training medians. The class `Encoder`, in `frame_encoder.py`,
+needs pandas. A model therefore keeps only its fields, as a plain dict, and this module imports the
+class inside the functions that have been given a frame.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,46 +17,61 @@ from .arrays import (
     Data,
     are_in_other_orders,
     as_frame,
-    as_tensor,
     check_names,
     is_frame,
     is_row_of,
     match_columns,
 )
 
-if TYPE_CHECKING:
-    from .frame_encoder import Encoded, Encoder
-
 StoredEncoder = dict[str, Any]
-"""The fields of an `Encoder`."""
+"""The fields of an `Encoder`. Three are read here: "order" lists the raw columns that it uses,
+"fills" has the median of each numeric column, and "shares" the categories of each other one."""
 RawBatches = Iterable[tuple[Data, Data | None]]
-"""Frames, each with its weights."""
-_ALL = slice(None)
+"""Frames that have not been encoded, each with its sample weights or None."""
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """How a new fit comes by its encoder."""
+    """The settings from which a new fit chooses its encoder.
 
-    fill_missing: bool = False
-    is_tied: bool = False  # whether the dictionary has learned something of each input column
-    earlier: StoredEncoder | None = None  # behind which it did
+    The dictionary, which maps the encoded columns to features, may have learned something about
+    each column, such as a network's weights or a spline's range. It is then tied to those columns,
+    and a new fit must encode as the earlier one did.
+    """
+
+    fill_missing: bool = False  # whether gaps among numbers get the training median
+    is_tied: bool = False  # whether the dictionary is tied to its columns
+    earlier: StoredEncoder | None = None  # the encoder that a tied dictionary was trained with
 
     def encoder_for(
-        self, x: Data, batches: RawBatches, filling: np.ndarray | slice = _ALL
+        self, x: Data, batches: RawBatches, median_rows: np.ndarray | None = None
     ) -> StoredEncoder | None:
-        """The encoder of a frame `x`, if it needs one. Its `batches` are read only if need be.
+        """Return the encoder for a fit on `x`, or None if it needs none.
 
-        Of the rows whose weight is not zero, those at `filling` give the medians.
+        Only a frame needs one, and only if it has text or categories, or gaps are to be filled.
+        The `earlier` encoder is kept if `x` has all of its columns. Its medians are dropped
+        without `fill_missing`, and are computed with that setting if it had none.
+
+        Args:
+            x: The training data, or a loader's first batch.
+            batches: All of the training frames. They are read only if categories or medians must
+                be found, since that costs a loader a pass.
+            median_rows: The positions of the rows that give the medians, among those whose weight
+                is not zero. By default all of those do.
         """
         if not is_frame(x) or x.empty:
             return None
         from .cells import other_columns
-        from .frame_encoder import Encoder
+        from .frame_encoder import Encoder, encoder_for_fit
 
-        used = Encoder(**self.earlier).labels_in(x) if self.earlier else {}
+        def chosen() -> StoredEncoder:
+            """Choose a new encoder, which reads all of the `batches`."""
+            rows = slice(None) if median_rows is None else median_rows
+            return vars(encoder_for_fit(batches, rows if self.fill_missing else None, self.is_tied))
+
+        used = Encoder(**self.earlier).find_columns(x) if self.earlier else {}
         if self.earlier is None or len(used) < len(self.earlier["order"]):
-            return self._chosen(batches, filling) if self.fill_missing or other_columns(x) else None
+            return chosen() if self.fill_missing or other_columns(x) else None
         if unused := x.columns.difference(list(used.values()), sort=False).tolist():
             warn(
                 f"The column(s) {listed(unused)} are left out, since the dictionary was set up "
@@ -59,27 +80,22 @@ class Encoding:
         fills = self.earlier["fills"] if self.fill_missing else {}
         if self.fill_missing and not fills:
             numeric = set(used) - set(self.earlier["shares"])
-            medians = self._chosen(batches, filling)["fills"]
-            fills = {name: median for name, median in medians.items() if name in numeric}
+            fills = {name: fill for name, fill in chosen()["fills"].items() if name in numeric}
         return self.earlier | {"fills": fills}
-
-    def _chosen(self, batches: RawBatches, filling: np.ndarray | slice) -> StoredEncoder:
-        """The encoder of these frames, from their rows whose weight is above zero."""
-        from .frame_encoder import encoder_for_fit
-
-        frames = []
-        for frame, sample_weight in batches:
-            check_names(list(frame.columns), frame.shape[1])
-            frames.append(counted_rows(frame, sample_weight))
-        if not (frames := [frame for frame in frames if len(frame)]):
-            raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
-        return vars(encoder_for_fit(frames, filling if self.fill_missing else None, self.is_tied))
 
 
 def as_trained(
     x: Data, names: Sequence[str] | None, stored: StoredEncoder | None, weights: Data | None = None
 ) -> Data:
-    """A table as the columns that a model trained on, whether it is raw or already has those."""
+    """Return `x` in the columns that a model trained on, whether it is raw or already encoded.
+
+    A raw frame, or one row of one, goes through the `stored` encoder, with a warning for anything
+    that differs from training, such as a new category. Rows whose `weights` are zero cause no
+    warning. The result is float64, or float32 if all of the frame's numeric columns were.
+
+    If there is no encoder, or the frame already has the encoded columns, it is only put in the
+    order of `names`. Arrays and tensors have no names, and are returned as they are.
+    """
     x = as_frame(x)
     if stored is not None and isinstance(x, np.ndarray):
         _check_indicators(x, stored)
@@ -90,12 +106,13 @@ def as_trained(
     encoder, frame = Encoder(**stored), x if x.ndim == 2 else x.to_frame().T
     labels = list(frame.columns)
     present = check_names(labels, len(labels))
-    if encoder.positions and labels == list(range(len(labels))):  # as pandas reads such a file
+    # The training file had no header, and pandas numbers the columns of such a file from 0.
+    if encoder.positions and labels == list(range(len(labels))):
         frame = frame.set_axis(encoder.names_by_position(len(labels)) or labels, axis=1)
-    used = list(encoder.labels_in(frame).values())
+    used = list(encoder.find_columns(frame).values())
     if len(used) < len(encoder.order) and set(present).issuperset(encoder.feature_names):
         return match_columns(x, names)
-    features, doubts, _ = encode_with_weights(encoder, frame, weights)
+    features, doubts, _ = encoder.encode_weighted(frame, weights)
     for doubt in doubts:
         warn(f"The column {doubt}")
     numeric = {str(dtype).lower() for dtype in frame.dtypes[used] if dtype.kind in "fiu"}
@@ -106,7 +123,11 @@ def as_trained(
 def inputs_of_columns(
     names: Sequence[str] | None, count: int, stored: StoredEncoder | None
 ) -> list[str]:
-    """The name of the input that each of `count` columns is of. Only an indicator's differs."""
+    """Return, for each of `count` encoded columns, the name of the raw column that it comes from.
+
+    The indicators "town=Hof" and "town=Ulm" both give "town". With no `stored` encoder the result
+    is `names`, or x0, x1, … if there are none.
+    """
     if stored is None:
         return list(names or (f"x{j}" for j in range(count)))
     from .frame_encoder import Encoder
@@ -114,17 +135,22 @@ def inputs_of_columns(
     return Encoder(**stored).inputs
 
 
-def encode_with_weights(encoder: "Encoder", frame: Data, weights: Data | None) -> "Encoded":
-    """The features of every row. What is said of them leaves out the rows of weight zero."""
-    encoded = encoder.encode(frame)
-    counted = counted_rows(frame, weights) if encoded.doubts or encoded.filled else frame
-    if len(counted) == len(frame):
-        return encoded
-    return encoder.encode(counted)._replace(features=encoded.features)
+def check_row_order(*arguments: Data) -> None:
+    """Warn if the pandas objects among x, y and the weights have one index in different orders."""
+    if are_in_other_orders(*arguments):
+        warn(
+            "x, y or sample_weight have the same index labels in different orders, and their rows "
+            "are paired by position. Put them in one order, as with y.loc[x.index], or pass "
+            "y.to_numpy() if position is meant."
+        )
 
 
 def _check_indicators(x: np.ndarray, stored: StoredEncoder) -> None:
-    """Where each category column has one indicator, a raw array is as wide as an encoded one."""
+    """Warn if an array has values outside [0, 1] in a column that should be an indicator.
+
+    An array is taken as already encoded. A column of two categories has a single indicator, so a
+    raw array may be exactly as wide as an encoded one, and codes such as 1 and 2 would pass unseen.
+    """
     shares, order = stored["shares"], stored["order"]
     if x.shape[-1:] != (len(order),) or x.dtype.kind not in "fiu":
         return
@@ -134,20 +160,3 @@ def _check_indicators(x: np.ndarray, stored: StoredEncoder) -> None:
                 f"The column {j} of this array stands for the category {[*shares[name]][1]!r} of "
                 f"{name!r}, and should be 0 or 1. Give raw values as a data frame."
             )
-
-
-def counted_rows(frame: Data, sample_weight: Data | None) -> Data:
-    """The rows whose weight is not zero. Weights of a wrong shape are refused further on."""
-    if sample_weight is None:
-        return frame
-    weights = as_tensor(sample_weight, "sample_weight").flatten().numpy(force=True)
-    return frame[weights != 0] if len(weights) == len(frame) else frame
-
-
-def check_row_order(*parts: Data) -> None:
-    if are_in_other_orders(*parts):
-        warn(
-            "x, y or sample_weight have the same index labels in different orders, and their rows "
-            "are paired by position. Put them in one order, as with y.loc[x.index], or pass "
-            "y.to_numpy() if position is meant."
-        )

@@ -1,10 +1,16 @@
-"""The steps from a frame's columns to features, which a model keeps and repeats.
+"""Turn a data frame's columns into numbers, in the same way at training and at prediction.
 
-Choose the encoder of a frame from its dtypes, and from the rows that it trains on.
+An `Encoder` is chosen from the training frame, and the model keeps it. It passes numbers through,
+fills their gaps with the training medians if asked to, and turns each column of text or categories
+into 0/1 indicators such as "town=Ulm". This file calls the resulting columns *features*, though a
+dictionary may still transform them. A category's *label* is the text that names it.
+
+A frame that was built in Python is taken literally. A file is read leniently, since spreadsheets
+and pandas respell its names and cells, and so is a frame given to a model that trained on a file.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -15,6 +21,7 @@ import torch
 
 from .._support.hardware import require_memory
 from .._support.messages import first_notes, listed, quoted, warn
+from .arrays import Data, as_tensor, check_names
 from .cells import (
     GAP,
     MOST_CATEGORIES,
@@ -22,7 +29,6 @@ from .cells import (
     Notation,
     NumberCell,
     are_too_many,
-    as_block,
     category_key,
     count_labels,
     distinct,
@@ -38,63 +44,74 @@ from .cells import (
     other_columns,
 )
 
+MOST_COLUMNS_SHOWN = 10  # in a message that lists the columns which the user may have to act on
+_FREE_TEXT = "identifiers, dates or free text"  # a reason for which a column is set aside
+
 
 class Encoded(NamedTuple):
-    features: pd.DataFrame  # float64, and NaN at a gap that there is no median for
-    doubts: list[str]  # what was not as it was in training, in words
-    filled: dict[str, int]  # the number of gaps that were filled in each column
+    """The features of a frame, and what happened in making them."""
+
+    features: pd.DataFrame  # float64, and NaN at a gap for which there is no median
+    doubts: list[str]  # a sentence on each difference from training, starting with the column
+    filled: dict[str, int]  # the number of gaps that were filled in each column that had any
+
+    def notes(self) -> list[str]:
+        """Return the doubts, and a sentence on the filled gaps, for a command to print."""
+        count, names = sum(self.filled.values()), listed(list(self.filled), MOST_COLUMNS_SHOWN)
+        filled = [f"Filled {count} gap(s) with the training median, in {names}."] if count else []
+        return self.doubts + filled
 
 
 @dataclass(frozen=True)
 class Encoder:
-    """The recipe that turns a frame's columns into numbers: its features, if no dictionary follows.
+    """The recipe that turns a frame's columns into features.
 
     A model stores these fields under their own names, so none may be renamed.
+
+    Attributes:
+        order: The names of the columns that are used, in the order of their features.
+        fills: The training median of each numeric column, if gaps are to be filled.
+        shares: For each column of categories, the share of the training rows under each label.
+        verbatim: The columns that were declared as categories, in which letter case counts.
+        units: The unit, such as "$" or "%", of numeric columns that came as text. The unit ""
+            records that a frame's text or categories were taken as numbers.
+        is_from_file: Whether the training data was a file. Only a file sets the fields below.
+        decimal: The file's decimal sign, if it showed one.
+        missing: The user's own marks of a gap.
+        positions: The names given to all columns of a file that had no header.
+        targets: Those of `positions` that were the targets.
     """
 
-    order: list[str]  # the columns used
-    fills: dict[str, float] = field(default_factory=dict)  # for each numeric one, where known
-    shares: dict[str, dict[str, float]] = field(default_factory=dict)  # of each one's categories
-    verbatim: list[str] = field(default_factory=list)  # the columns whose every spelling counts
-    units: dict[str, str] = field(default_factory=dict)  # of numbers that came as text, or ""
-    # The rest is what a training file adds. Its names and cells may come back in other spellings.
+    order: list[str]
+    fills: dict[str, float] = field(default_factory=dict)
+    shares: dict[str, dict[str, float]] = field(default_factory=dict)
+    verbatim: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
     is_from_file: bool = True
     decimal: str | None = None
     missing: list[str] = field(default_factory=list)
-    positions: list[str] | None = None  # every column of a file that had no header
+    positions: list[str] | None = None
     targets: list[str] = field(default_factory=list)
 
     @property
     def feature_names(self) -> list[str]:
+        """Return the name of each feature: a numeric column's own, or "column=label"."""
         return [feature for name in self.order for feature in self._features_of(name)]
 
     @property
     def inputs(self) -> list[str]:
-        """The name of the column that each feature comes from."""
+        """Return, for each feature, the name of the column that it comes from."""
         return [name for name in self.order for _ in self._features_of(name)]
-
-    def labels_in(self, frame: pd.DataFrame, is_file: bool = False) -> dict[str, Any]:
-        """The label that each of the columns used has in `frame`, for those that it has."""
-        labels, used = {str(label): label for label in frame.columns.tolist()}, set(self.order)
-        found = {name: labels[name] for name in self.order if name in labels}
-        if (self.is_from_file or is_file) and len(found) < len(used):
-            spare = [(name_key(name), label) for name, label in labels.items() if name not in used]
-            uses = Counter(key for key, _ in spare)
-            alike = {key: label for key, label in spare if uses[key] == 1}
-            found = {name: alike[key] for name in used if (key := name_key(name)) in alike} | found
-        return found
-
-    def names_by_position(self, count: int) -> list[str] | None:
-        """The names of `count` nameless columns, if that is the file's, with or without targets."""
-        whole = self.positions or self.order
-        inputs = [name for name in whole if name not in self.targets]
-        return next((names for names in (whole, inputs) if len(names) == count), None)
 
     def encode(
         self, frame: pd.DataFrame, path: object = None, notation: Notation | None = None
     ) -> Encoded:
-        """The features of each row. The `path` and `notation` are those of its file, if any."""
-        found = self.labels_in(frame, path is not None)
+        """Return the features of each row of `frame`, under the frame's own index.
+
+        Columns are found by name. A missing one is an error, and further ones are ignored. If the
+        frame was read from a file, `path` names the file and `notation` is that of its numbers.
+        """
+        found = self.find_columns(frame, path is not None)
         if absent := [name for name in self.order if name not in found]:
             raise ValueError(
                 f"The model was fitted on the column(s) {listed(absent)}, which "
@@ -107,12 +124,14 @@ class Encoder:
         remedy = "Give fewer rows at a time, or drop the columns with the most categories."
         require_memory(16 * len(frame) * len(names), torch.device("cpu"), job, remedy)
 
+        # `features` has a row for each feature, and `starts` the first such row of each column.
         widths = [len(self._features_of(name)) for name in self.order]
         starts = dict(zip(self.order, np.cumsum([0, *widths]).tolist(), strict=False))
         features, doubts = np.empty((len(names), len(frame))), list[str]()
+        # Plain numbers are copied in one block, since a table may have thousands of such columns.
         special = {*self.shares, *filter(self.units.get, self.units), *other_columns(frame)}
         plain = [name for name in self.order if name not in special]
-        features[[starts[name] for name in plain]] = notation.unmarked(as_block(frame[plain]))
+        features[[starts[name] for name in plain]] = notation.unmarked(_as_block(frame[plain]))
         for name, width in zip(self.order, widths, strict=True):
             if name in self.shares:
                 indicators = self._indicators(frame[name], path is not None, doubts)
@@ -128,8 +147,55 @@ class Encoder:
         table = pd.DataFrame(features.T, frame.index, names, copy=False)
         return Encoded(table, first_notes(doubts), filled)
 
+    def encode_weighted(self, frame: pd.DataFrame, weights: Data | None) -> Encoded:
+        """Encode every row, but report doubts and filled gaps only for rows of nonzero weight."""
+        encoded = self.encode(frame)
+        counted = counted_rows(frame, weights) if encoded.doubts or encoded.filled else frame
+        if len(counted) == len(frame):
+            return encoded
+        return self.encode(counted)._replace(features=encoded.features)
+
+    def find_columns(self, frame: pd.DataFrame, is_file: bool = False) -> dict[str, Any]:
+        """Map each name of `order` that `frame` has to the frame's own label for that column.
+
+        A label need not be text: the column 0 is found under "0". If the frame `is_file`, or the
+        training data was one, a name also finds a column in another letter case, if just one fits.
+        """
+        labels, used = {str(label): label for label in frame.columns.tolist()}, set(self.order)
+        found = {name: labels[name] for name in self.order if name in labels}
+        if (self.is_from_file or is_file) and len(found) < len(used):
+            spare = ((name_key(name), label) for name, label in labels.items() if name not in used)
+            alike = _unambiguous(spare)
+            found = {name: alike[key] for name in used if (key := name_key(name)) in alike} | found
+        return found
+
+    def names_by_position(self, count: int) -> list[str] | None:
+        """Return the names for `count` nameless columns, or None if that count does not fit.
+
+        It fits if it is that of the training file, either with or without its targets. If that
+        file had a header, it must be the number of columns that are used.
+        """
+        whole = self.positions or self.order
+        inputs = [name for name in whole if name not in self.targets]
+        return next((names for names in (whole, inputs) if len(names) == count), None)
+
+    def notes(self, aside: Mapping[str, list[str]]) -> list[str]:
+        """Return sentences for a command to print on the categories, units and unused columns.
+
+        `aside` lists the columns that were set aside, under the reason for each.
+        """
+        categories = [
+            f"Encoded {quoted(name)} as {len(shares)} categories: {listed(list(shares))}."
+            for name, shares in self.shares.items()
+        ]
+        return first_notes(categories) + unit_notes(self.units) + _aside_notes(aside)
+
     def _features_of(self, name: str) -> list[str]:
-        """Each category has an indicator, so that none is a baseline. Two need only one."""
+        """Return the names of the features of one column.
+
+        Each category has an indicator, so that a sparse model favours none as the baseline. Two
+        categories need only one, which is that of the second.
+        """
         if name not in self.shares:
             return [name]
         features = [f"{name}={label}" for label in self.shares[name]]
@@ -138,13 +204,18 @@ class Encoder:
     def _numbers(
         self, column: pd.Series, path: object, notation: Notation, doubts: list[str]
     ) -> np.ndarray:
+        """Parse a numeric column that comes as text, or that had a unit in training.
+
+        Another unit than in training is an error. A sentence is added to `doubts` if a unit has
+        appeared, if a percent sign has gone, or if a frame has text where it had numbers.
+        """
         name, change = str(column.name), f"held numbers in training, and is now {column.dtype}"
         try:
             values, unit = numbers_in(column, notation, path)
         except ValueError:
             if path is not None:
                 raise
-            raise ValueError(
+            raise ValueError(  # the first error advises keys that only a file has
                 f"The column {quoted(name)} {change}, with cells that are not plain numbers. "
                 "Convert it with pandas.to_numeric."
             ) from None
@@ -160,23 +231,23 @@ class Encoder:
                 f"training it had {trained or 'none'}. Its numbers were taken as written: check "
                 "their scale."
             )
-        elif path is None and name not in self.units and not self._may_be_as_filed(column):
-            doubts.append(f"{quoted(name)} {change}. Its cells were read as numbers.")
+        elif path is None and name not in self.units:
+            # Text is no surprise if pandas would leave the training file's column so, as for a "?".
+            cells = column.dropna().astype(object)
+            if not self.is_from_file or pd.to_numeric(cells, "coerce").notna().all():
+                doubts.append(f"{quoted(name)} {change}. Its cells were read as numbers.")
         return values
 
-    def _may_be_as_filed(self, column: pd.Series) -> bool:
-        """Whether pandas would have left this column of the training file as text, as for a "?"."""
-        return (
-            self.is_from_file
-            and pd.to_numeric(column.astype(object), "coerce").count() < column.count()
-        )
-
     def _indicators(self, column: pd.Series, is_file: bool, doubts: list[str]) -> np.ndarray:
-        """The 0/1 features (width, rows) of a column. A new category gets the training shares."""
+        """Return the 0/1 features of a column of categories, shaped (features, rows).
+
+        A row of a new category gets the training shares in place of 0 and 1, which predicts the
+        average over categories. New categories and uncertain matches are added to `doubts`.
+        """
         name, (codes, cells) = str(column.name), distinct(column)
         known = list(self.shares[name])
         match = self._matcher(name, is_file)
-        # The code −1 of a gap picks the last.
+        # A gap has the code −1, and so picks the last match.
         matches = [match(cell) for cell in (*cells, *([GAP] if (codes < 0).any() else []))]
         if unseen := sorted({label for label, position, _ in matches if position < 0}):
             doubts.append(
@@ -188,8 +259,9 @@ class Encoder:
                 f"{listed(list(guessed.values()))}."
             )
         if len(cells) and column.dtype.kind != "O" and holds_numbers(column):
-            is_blurred = len({*map(meaning_of, known)}) < len(known)
-            if is_blurred or not (is_file or self.is_from_file):
+            # Where a file is involved numbers are expected, unless labels such as 01 and 1 collide.
+            do_collide = len({*map(meaning_of, known)}) < len(known)
+            if do_collide or not (is_file or self.is_from_file):
                 doubts.append(
                     f"{quoted(name)} held categories in training, and now holds numbers. Each "
                     "was taken for the category that is spelled like it."
@@ -200,7 +272,14 @@ class Encoder:
         return indicators[1:] if len(known) == 2 else indicators
 
     def _matcher(self, name: str, is_file: bool) -> Callable[[Any], tuple[str, int, bool]]:
-        """A function from a cell to its label, its category's position or −1, and its certainty."""
+        """Return a function that finds the training category of a cell of the column `name`.
+
+        That function returns the cell's label, the category's position or −1 if there is none, and
+        whether the match is certain. It first compares labels, in any letter case if the model
+        trained on a file and the column is not `verbatim`. Where a file is involved, it then takes
+        the only category that has the same value, such as "01" for 1. That match is certain only
+        for a cell that is not text, since such a cell has lost its spelling.
+        """
         key = category_key if self.is_from_file and name not in self.verbatim else str
         is_lenient = self.is_from_file or is_file
         exact = {key(label): j for j, label in enumerate(self.shares[name])}
@@ -208,9 +287,8 @@ class Encoder:
         def meaning(label: str) -> str:
             return key(meaning_of(label, self.decimal))
 
-        meanings = list(map(meaning, self.shares[name])) if is_lenient else []
-        uses = Counter(meanings)
-        alike = {each: j for j, each in enumerate(meanings) if uses[each] == 1}
+        known = self.shares[name] if is_lenient else ()
+        alike = _unambiguous((meaning(label), j) for j, label in enumerate(known))
 
         def match(cell: Any) -> tuple[str, int, bool]:
             label = label_of(cell)
@@ -223,24 +301,76 @@ class Encoder:
         return match
 
 
-_FREE_TEXT = "identifiers, dates or free text"
+def encoder_for_fit(
+    batches: Iterable[tuple[pd.DataFrame, Data | None]],
+    median_rows: np.ndarray | slice | None,
+    prefers_numbers: bool,
+) -> Encoder:
+    """Choose the encoder of the frames that a user gave to `fit`, and warn of what may surprise.
+
+    `batches` yields each frame with its sample weights. Rows of weight zero are left out, and of
+    the rest those at `median_rows` give the medians. With None, gaps are not filled.
+
+    Text that spells numbers is taken as categories, unless it has too many values for that. Text
+    and categories that spell numbers are also taken as numbers if the caller `prefers_numbers`,
+    as it does for a dictionary of fixed width, which indicators would not fit.
+    """
+    frames = []
+    for frame, weights in batches:
+        names = check_names(list(frame.columns), frame.shape[1])
+        frames.append(counted_rows(frame, weights).set_axis(list(names), axis=1))
+    if not (frames := [frame for frame in frames if len(frame)]):
+        raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
+    frame = pd.concat(frames, ignore_index=True)
+    numerals = []  # the columns of text or categories that look like numbers
+    for name in dict.fromkeys([*other_columns(frames[0]), *other_columns(frame)]):
+        column, is_declared = frame[name], is_categorical(frames[0][name].dtype)
+        if is_declared:  # joining batches with unequal categories has lost the dtype
+            frame[name] = column.astype(object).astype("category")
+        elif _is_mostly_numerals(column):
+            numerals.append(name)
+        is_many = name in numerals and are_too_many(column.nunique(), column.count())
+        if prefers_numbers or is_many:
+            with suppress(TypeError, ValueError):  # a cell that is no number leaves it as it was
+                frame[name] = column.astype(object).to_numpy(float, na_value=np.nan)
+                if is_declared:
+                    numerals.append(name)
+    encoder, aside = choose_encoder(frame, median_rows)
+    told = " ".join(_aside_notes(aside))
+    if not encoder.order:
+        raise ValueError(f"x has no column to learn from. {told}")
+    if aside:
+        force = ', or make one categories with astype("category")' if _FREE_TEXT in aside else ""
+        warn(f"{told} Drop these columns of x{force}.")
+    as_numbers = [name for name in numerals if holds_numbers(frame[name])]
+    as_categories = [name for name in numerals if name in encoder.shares]
+    for columns, taken_as in ((as_numbers, "numbers"), (as_categories, "categories")):
+        if columns:
+            warn(
+                f"The column(s) {listed(columns)} look like numbers, and were taken as {taken_as}. "
+                'Say which they are, with pandas.to_numeric or astype("category").'
+            )
+    return replace(encoder, units=dict.fromkeys(as_numbers, ""))
 
 
 def choose_encoder(
-    frame: pd.DataFrame, filling: np.ndarray | slice | None
+    frame: pd.DataFrame, median_rows: np.ndarray | slice | None
 ) -> tuple[Encoder, dict[str, list[str]]]:
-    """The encoder of numbers, text and categories, and the columns that it sets aside by reason.
+    """Choose the encoder of a frame by its dtypes: numbers stay, and the rest become indicators.
 
-    The rows `filling`, if any, give the medians.
+    Categories come from all rows. Medians come from the rows at the positions `median_rows`, and
+    with None, gaps are not filled.
+
+    Returns:
+        The encoder, and the columns that it sets aside, listed under the reason: one category
+        only, text with too many values, or numbers with no median since all are gaps.
     """
     aside: dict[str, list[str]] = {}
     shares, others = {}, other_columns(frame)
     for name in others:
         counts, is_declared = count_labels(frame[name]), is_categorical(frame[name].dtype)
         num_labels, num_rows = len(counts) - (GAP in counts), len(frame) - counts.get(GAP, 0)
-        # Only a resumed run of release 1 declares categories that do not occur.
-        possible = frame[name].cat.categories if is_declared and GAP not in counts else counts
-        if len(possible) < 2:
+        if len(counts) < 2:
             aside.setdefault("the same in every row", []).append(name)
         elif not is_declared and are_too_many(num_labels, num_rows):
             aside.setdefault(_FREE_TEXT, []).append(name)
@@ -249,10 +379,10 @@ def choose_encoder(
                 f"The column {quoted(name)} has {len(counts)} categories, and a model takes at "
                 f"most {MOST_DECLARED}. Group them, or drop it."
             )
-        else:
+        else:  # the inner sort breaks ties between labels that differ only in letter case
             labels = sorted(sorted(counts), key=str if is_declared else category_key)
             shares[name] = {label: counts[label] / len(frame) for label in labels}
-    fills = {} if filling is None else _medians(frame.drop(columns=others), filling)
+    fills = {} if median_rows is None else _medians(frame.drop(columns=others), median_rows)
     for name in [name for name, fill in fills.items() if np.isnan(fill)]:
         aside.setdefault("empty", []).append(name)
         del fills[name]
@@ -262,48 +392,40 @@ def choose_encoder(
     return Encoder(order, fills, shares, verbatim, is_from_file=False), aside
 
 
-def encoder_for_fit(
-    frames: Sequence[pd.DataFrame], filling: np.ndarray | slice | None, prefers_numbers: bool
-) -> Encoder:
-    """The encoder of the batches that a user gave to `fit`, with a warning of what may surprise.
+def counted_rows(frame: pd.DataFrame, sample_weight: Data | None) -> pd.DataFrame:
+    """Return the rows of `frame` whose weight is not zero.
 
-    Release 1 took every column of numerals as numbers. They still are where they cannot be
-    categories: if they are too many, or if a dictionary of fixed width `prefers_numbers`.
+    Weights of a wrong length leave every row in, since a later check refuses them by name.
     """
-    frames = [each.set_axis(list(map(str, each.columns)), axis=1) for each in frames]
-    frame, numerals = pd.concat(frames, ignore_index=True), []
-    for name in dict.fromkeys([*other_columns(frames[0]), *other_columns(frame)]):
-        column, is_declared = frame[name], is_categorical(frames[0][name].dtype)
-        if is_declared:  # batches with unequal categories have lost the dtype
-            frame[name] = column.astype(object).astype("category")
-        elif _is_mostly_numerals(column):
-            numerals.append(name)
-        is_many = name in numerals and are_too_many(column.nunique(), column.count())
-        if prefers_numbers or is_many:
-            with suppress(TypeError, ValueError):
-                frame[name] = column.astype(object).to_numpy(float, na_value=np.nan)
-                if is_declared:
-                    numerals.append(name)
-    encoder, aside = choose_encoder(frame, filling)
-    told = " ".join(f"Set aside as {why}: {listed(names)}." for why, names in aside.items())
-    if not encoder.order:
-        raise ValueError(f"x has no column to learn from. {told}")
-    if aside:
-        force = ', or make one categories with astype("category")' if _FREE_TEXT in aside else ""
-        warn(f"{told} Drop these columns of x{force}.")
-    as_numbers = [name for name in numerals if holds_numbers(frame[name])]
-    as_categories = [name for name in numerals if name in encoder.shares]
-    for told_of, kind in ((as_numbers, "numbers"), (as_categories, "categories")):
-        if told_of:
-            warn(
-                f"The column(s) {listed(told_of)} look like numbers, and were taken as {kind}. "
-                'Say which they are, with pandas.to_numeric or astype("category").'
-            )
-    return replace(encoder, units=dict.fromkeys(as_numbers, ""))
+    if sample_weight is None:
+        return frame
+    weights = as_tensor(sample_weight, "sample_weight").flatten().numpy(force=True)
+    return frame[weights != 0] if len(weights) == len(frame) else frame
+
+
+def unit_notes(units: Mapping[str, str]) -> list[str]:
+    """Return a sentence for each of the first few columns whose unit is not ""."""
+    return first_notes([f"{quoted(name)} is in {unit}." for name, unit in units.items() if unit])
+
+
+def _aside_notes(aside: Mapping[str, list[str]]) -> list[str]:
+    """Return a sentence for each reason under which `aside` lists any unused columns."""
+    shown = {why: listed(names, MOST_COLUMNS_SHOWN) for why, names in aside.items() if names}
+    return [f"Set aside as {why}: {names}." for why, names in shown.items()]
+
+
+def _unambiguous(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Make a dict of (key, value) `pairs`, leaving out every key that occurs more than once."""
+    pairs = list(pairs)
+    uses = Counter(key for key, _ in pairs)
+    return {key: value for key, value in pairs if uses[key] == 1}
 
 
 def _is_mostly_numerals(column: pd.Series) -> bool:
-    """Whether most of a column's text spells numbers. What is not text is refused."""
+    """Say whether most of the first distinct cells of a column of text spell numbers.
+
+    A column that holds anything but text and numbers, such as dates, is refused.
+    """
     cells = distinct(column)[1]
     if not all(isinstance(cell, str | bytes | NumberCell) for cell in cells):
         raise ValueError(
@@ -315,10 +437,18 @@ def _is_mostly_numerals(column: pd.Series) -> bool:
 
 
 def _medians(numbers: pd.DataFrame, rows: np.ndarray | slice) -> dict[str, float]:
-    block = as_block(numbers).take(np.arange(len(numbers))[rows], axis=1)
+    """Return each column's median over the positions `rows`, or NaN if it has only gaps there."""
+    block = _as_block(numbers).take(np.arange(len(numbers))[rows], axis=1)
     # NumPy's sort is several times as quick as its median, and puts the gaps last.
     block.sort(axis=1)
     counts = (~np.isnan(block)).sum(1, keepdims=True)
     middle = np.take_along_axis(block, np.hstack([(counts - 1) // 2, counts // 2]), 1)
     with np.errstate(invalid="ignore", over="ignore"):  # an infinity is refused later, by its row
         return dict(zip(numbers.columns, middle.mean(1).tolist(), strict=True))
+
+
+def _as_block(frame: pd.DataFrame) -> np.ndarray:
+    """Convert columns of numbers to float64 (columns, rows), with NaN for None and pandas.NA."""
+    if all(isinstance(dtype, np.dtype) and dtype.kind != "O" for dtype in set(frame.dtypes)):
+        return frame.to_numpy(float).T
+    return np.stack([column.to_numpy(float, na_value=np.nan) for _, column in frame.items()])

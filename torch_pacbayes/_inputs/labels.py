@@ -1,4 +1,11 @@
-"""A classifier's y: labels of any kind in a fit, and the numbers of classes in training."""
+"""Turn a classifier's y into classes.
+
+A *label* is what the user's y holds: a boolean, a whole number or text. The *classes* are the
+distinct labels, sorted. `fit` takes labels of any of these types. It may read them a batch at a
+time, so `Labels` first numbers them as they come, and sorts them once all have been seen. Training
+by gradient descent, through a model's `loss`, instead takes classes that are already numbered from
+0, and `class_outputs` checks those.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,14 +22,21 @@ from .._support.messages import listed
 from .arrays import Data, as_frame, is_frame, is_pandas, is_sparse
 
 Label = bool | int | float | str
+# The width of `as_indicators`. Up to this many classes each get an indicator of their own.
 _NUM_INDICATORS = 16
 
 
 class Labels:
     """The labels of a y that may come a batch at a time. Each is numbered when it is first met.
 
-    A model that has `classes` takes no others. One that has logits for `num_classes` needs rows
-    of each, and takes no more unless it `may_grow`.
+    Call `numbered` on each batch. Then turn those numbers into classes, with `classes` for a new
+    fit, or with `indices` for a model that has its classes already.
+
+    Args:
+        classes: The classes of a fitted model, which takes no other labels.
+        num_classes: The number of logits that a layer already has, or 0 if it has none. A single
+            logit stands for two classes.
+        may_grow: Whether the fit may have another number of classes than `num_classes`.
     """
 
     def __init__(
@@ -33,7 +47,11 @@ class Labels:
         self._num_classes, self._may_grow = num_classes, may_grow
 
     def numbered(self, y: Data) -> Tensor:
-        """The number of each label in `y`, as floats of the same shape. A gap gives NaN."""
+        """Return the number of each label in `y`, as float64 of the same shape, or NaN at a gap.
+
+        In a new fit, the categories of a pandas categorical are numbered even if no row has them,
+        so that `classes` can report them.
+        """
         y = as_frame(y)
         if is_sparse(y):
             raise ValueError("y is sparse, and must hold each row's label. Make it dense.")
@@ -46,12 +64,14 @@ class Labels:
         return torch.tensor(numbers, dtype=torch.float64, device=positions.device)[positions]
 
     def indices(self, numbers: Tensor) -> Tensor:
-        """The class (n,) of rows that have these `numbers` (n, 1), for a model that has classes."""
+        """Return each row's position (n,) in a fitted model's classes, given its `numbers` (n, 1).
+
+        A label that the model lacks is refused. Pass only the rows whose weight is above zero.
+        """
         check_one_column(numbers)
         if (numbers < 0).any():
-            new = [
-                label for label, number in self._numbers.items() if number in numbers[numbers < 0]
-            ]
+            unknown = numbers[numbers < 0]
+            new = [label for label, number in self._numbers.items() if number in unknown]
             known = [label for label, number in self._numbers.items() if number >= 0]
             raise ValueError(
                 f"y has the label(s) {listed(new)}, and the model's classes are {listed(known)}. "
@@ -60,7 +80,12 @@ class Labels:
         return numbers[:, 0].long()
 
     def classes(self, numbers: Tensor) -> tuple[tuple[Label, ...], Tensor]:
-        """The sorted classes, and that of each training row (n,), given their `numbers` (n, 1)."""
+        """Return the sorted classes of a new fit, and each row's position (n,) among them.
+
+        `numbers` (n, 1) are those of the training rows whose weight is above zero. Numeric labels
+        sort before text. The fit is refused if it has a single class, if a class that was met or
+        that the layer has a logit for has no such rows, or if the layer may not grow to fit.
+        """
         check_one_column(numbers)
         present = set(numbers.unique().long().tolist())
         classes = [label for label, number in self._numbers.items() if number in present]
@@ -70,7 +95,8 @@ class Labels:
                 f"y has one class only, {classes[0]!r}, and a classifier needs at least two. Check "
                 "y, and any weights."
             )
-        # A label of weight zero is padding if it is negative, or if the model has all it needs.
+        # A label that occurs only with weight zero is mere padding if it is negative, or if the
+        # other labels already fill the layer's logits.
         wanted = self._num_classes
         absent = [] if len(classes) == max(2, wanted) and wanted else self._declared(but=classes)
         if not absent and set(classes) < set(range(wanted)):
@@ -100,11 +126,15 @@ class Labels:
             )
 
     def _declared(self, but: Sequence[Label] = ()) -> list[Label]:
-        """The labels met so far, less those that are negative."""
+        """Return the labels met so far, except those in `but` and negative ones, which pad."""
         return [c for c in self._numbers if c not in but and (isinstance(c, str) or c >= 0)]
 
     def _number(self, label: Label | None) -> float:
-        """A label that the model lacks gets a number below zero, and is refused if it counts."""
+        """Return the number of `label`, giving it the next one if it is new. None gives NaN.
+
+        A label that a fitted model lacks gets a negative number. It is not refused here, since
+        its rows may have weight zero.
+        """
         if label is None:
             return math.nan
         count = len(self._numbers)
@@ -112,36 +142,42 @@ class Labels:
 
 
 def holds_text(y: Data) -> bool:
-    """Whether any cell of `y` is text, which only a class can be."""
+    """Say whether any cell of `y` is text, in which case `y` can only hold classes."""
     cells = np.empty(0) if isinstance(y, Tensor) else np.asarray(as_frame(y))
     return cells.dtype.kind in "OU" and any(isinstance(cell, str) for cell in cells.flat)
 
 
 def as_indicators(numbers: Tensor) -> Tensor:
-    """Labels' `numbers` (...) as indicators (..., 16), for a dictionary that chooses by y.
+    """Convert labels' `numbers` (...) to one-hot float64 indicators (..., 16).
 
-    The width is fixed, since a later batch may bring new classes. Some then share an indicator.
+    They stand for y in a dictionary that chooses its features by y, to which the numbers would
+    suggest an order. The width is fixed, since a later batch may bring new classes. Beyond 16,
+    several classes share an indicator.
     """
     return one_hot(numbers.nan_to_num().long() % _NUM_INDICATORS, _NUM_INDICATORS).double()
 
 
 def class_outputs(y: Tensor, num_logits: int) -> Tensor:
-    """The 0 or 1 (m, `num_logits`) that each logit is to fit, for a training batch's `y` (m, 1)."""
+    """Return the 0 or 1 that each logit is to fit, (m, `num_logits`), for classes `y` (m, 1).
+
+    The result is one-hot, except that a single logit is that of class 1 against class 0. Anything
+    but a whole number from 0 to the last class is refused.
+    """
     check_one_column(y)
     num_classes = max(2, num_logits)
     is_own = y == torch.arange(num_classes, dtype=y.dtype, device=y.device)
     if not is_own.any(1).all():
+        hint = ' More than two classes need likelihood="categorical".' if num_logits == 1 else ""
         raise ValueError(
             f"loss takes each row's class as a whole number from 0 to {num_classes - 1}, but y has "
             f"{float(y[~is_own.any(1)][0]):g}. Number the classes so, and give a row that should "
-            "not count a sample_weight of 0."
-            + ' More than two classes need likelihood="categorical".'
-            * (num_logits == 1)
+            f"not count a sample_weight of 0.{hint}"
         )
     return is_own[:, -num_logits:].to(y.dtype)
 
 
 def check_one_column(y: Tensor) -> None:
+    """Refuse a classifier's `y` (n, t) unless t is 1."""
     if y.shape[1] != 1:
         raise ValueError(
             f"A classifier takes one label for each row, but y has {y.shape[1]} columns. If they "
@@ -150,13 +186,13 @@ def check_one_column(y: Tensor) -> None:
 
 
 def _distinct(y: Data) -> tuple[list[Any], Tensor]:
-    """The distinct cells of `y`, and each cell's position among them."""
+    """Return the distinct cells of `y`, and each cell's position among them, shaped like `y`."""
     if isinstance(y, Tensor):
         values, positions = y.detach().unique(return_inverse=True)
         return values.tolist(), positions
     if np.ma.isMaskedArray(y):
         y = y.tolist()  # with None where it is masked
-    # NumPy would make text of all in a list such as [1, "a"], or ["a", nan].
+    # Without dtype=object, NumPy would make text of every cell of [1, "a"], or ["a", nan].
     cells = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)
     if cells.dtype.kind in "biufU":
         found, inverse = np.unique(cells, return_inverse=True)
@@ -167,12 +203,16 @@ def _distinct(y: Data) -> tuple[list[Any], Tensor]:
 
 
 def _as_label(cell: Any) -> Label | None:
-    """A cell in one of Python's own types, or None for a gap. A date or the like becomes text."""
+    """Convert a cell to a plain bool, int, float or str, or to None if it is a gap.
+
+    Plain types compare equal whichever library the cell came from, and can be saved. A date, a
+    duration or any other object becomes text. NaN and infinity are gaps, and a fraction is refused.
+    """
     if isinstance(cell, np.datetime64 | np.timedelta64):
         cell = cell.astype(f"{cell.dtype.kind}8[us]")  # which has an item of Python's own type
     if getattr(cell, "shape", None) == ():
         cell = cell.item()
-    if isinstance(cell, bool | str):
+    if isinstance(cell, bool | str):  # a subclass of str, such as an enum, gives its plain value
         return str.__str__(cell) if isinstance(cell, str) else cell
     if isinstance(cell, Integral):
         return int(cell)

@@ -1,52 +1,56 @@
-"""Centring and scaling: the map between the dictionary's units and the sampler's."""
+"""Centre and scale columns, from moments that are gathered a batch at a time.
+
+The prior treats all coefficients alike, so the sampler works on standardized features and
+responses. `ColumnMoments` accumulates their means and spreads in one pass over the data, and then
+gives the `Scaling` that maps the user's units to the sampler's.
+"""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-# A column is constant when its range is within this many roundings of its size.
+# A column counts as constant when its range is within this many rounding errors of its largest
+# magnitude. Standardizing such a column would blow rounding noise up into a feature.
 _ROUNDINGS = 4
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """How q columns are standardized: (x − center)/scale, for the columns in `kept`."""
+    """How q columns are standardized, as (x − center)/scale, and which of them are of any use."""
 
     center: Tensor  # (q,)
     scale: Tensor  # (q,)
-    mean_square: Tensor  # (q,) once standardized
+    mean_square: Tensor  # (q,) of the standardized columns
     low: Tensor  # (q,) the smallest value seen
-    high: Tensor  # (q,)
+    high: Tensor  # (q,) the largest value seen
     kept: Tensor  # the indices of the columns that carry information
 
     def apply(self, rows: Tensor) -> Tensor:
-        """Standardize `rows` (n, q), in float64."""
+        """Standardize every column of `rows` (n, q), and return them in float64."""
         return (rows - self.center) / self.scale
 
     def apply_to(self, rows: Tensor, index: Tensor) -> Tensor:
-        """Standardize only the columns `index` of `rows`."""
+        """Return only the columns `index` (k,) of `rows` (n, q), standardized and shaped (n, k)."""
         columns = rows.gather(1, index.expand(len(rows), -1))  # faster than indexing
         return (columns - self.center[index]) / self.scale[index]
 
 
 @dataclass(frozen=True)
 class ColumnMoments:
-    """The mean, spread and range of each column in some rows, each as (q,).
+    """The mean, spread and range of q columns over n rows of weight w. Tensors are float64 (q,)."""
 
-    With weights w the mean is weighted, and the mean square is Σw(x − mean)²/n.
-    """
-
-    count: int
-    total_weight: float
-    mean: Tensor
-    squares: Tensor
-    low: Tensor
-    high: Tensor
-    rounding: float  # of the rows' dtype, or of float32 if that is coarser
+    count: int  # n
+    total_weight: float  # Σw
+    mean: Tensor  # Σwx/Σw
+    squares: Tensor  # Σw(x − mean)²
+    low: Tensor  # the smallest value
+    high: Tensor  # the largest value
+    rounding: float  # the machine epsilon of the rows' dtype, but at most that of float32
 
     @classmethod
     def of(cls, rows: Tensor, weights: Tensor | None = None) -> "ColumnMoments":
+        """Compute the moments of float `rows` (n, q). The float64 `weights` (n,) default to 1."""
         rounding = min(torch.finfo(rows.dtype).eps, torch.finfo(torch.float32).eps)
         low, high, rows = rows.amin(0).double(), rows.amax(0).double(), rows.double()
         weights = rows.new_ones(len(rows)) if weights is None else weights
@@ -55,7 +59,11 @@ class ColumnMoments:
         return cls(len(rows), total, mean, weights @ (rows - mean).square_(), low, high, rounding)
 
     def merged(self, other: "ColumnMoments | None") -> "ColumnMoments":
-        """The moments of both sets of rows, in a way that does not cancel at a large mean."""
+        """Return the moments of these rows and those of `other` together. None adds no rows.
+
+        The squares about each mean are added, with a term for the distance between the means.
+        Unlike Σwx² − mean²·Σw, that does not lose its digits when the mean is large.
+        """
         if other is None:
             return self
         total_weight, gap = self.total_weight + other.total_weight, other.mean - self.mean
@@ -71,7 +79,14 @@ class ColumnMoments:
         )
 
     def scaling(self, *, center: bool, standardize: bool) -> Scaling:
-        """The columns' scaling. With neither option all stay as they are, even zero ones."""
+        """Return the scaling that subtracts the mean if `center`, and rescales if `standardize`.
+
+        The scale makes Σw·x²/n equal to 1, where x is centred or not as asked. The divisor is n
+        and not Σw, since the weights are precisions.
+
+        With `center`, a constant column is left out of `kept`. With only `standardize`, a column of
+        zeros is. With neither option, all are kept. A column that is not kept has the scale 1.
+        """
         size = torch.maximum(self.low.abs(), self.high.abs())
         mean_square = self.squares / self.count
         if center:

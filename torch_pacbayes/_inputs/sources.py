@@ -1,20 +1,23 @@
-"""Training examples, from arrays or from a loader, behind one interface."""
+"""Training data, from arrays or from a loader, behind one interface.
+
+A fit reads its data in passes, a batch at a time, so that the data need not fit in memory. A
+`Source` gives those passes. It converts each batch to `Examples` (x, y and weights, as tensors),
+encodes data frames, numbers a classifier's labels, and refuses values that are not finite. An
+example of weight zero is treated as absent, and may hold anything.
+
+x is a matrix, unless the dictionary that maps inputs to features is the user's own module
+(`has_body`). x may then have any shape, or be `Parts`: a dict or a tuple of tensors.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    IterableDataset,
-    RandomSampler,
-    TensorDataset,
-    default_collate,
-)
+from torch.utils import data
 
 from .arrays import Data, check_finite, check_names, column_names, match_columns
 from .batches import (
@@ -30,143 +33,15 @@ from .batches import (
     split_batch,
     with_log_y,
 )
-from .encoding import Encoding, RawBatches, StoredEncoder, as_trained
+from .encoding import Encoding, RawBatches, as_trained
 from .labels import Labels, as_indicators
 
+# Arrays are cut into batches of at most this many rows, which bounds the memory of their features.
 _BATCH_ROWS = 4096
-_BATCH_ENTRIES, _LEAST_ROWS = 2**22, 16  # wide arrays come in shorter batches
-_BATCH_ROWS_OF_PARTS = 128  # a body that takes parts is often a large one
-
-
-def batch_slices(inputs: Inputs | SparseRows, row_entries: int = 0) -> Iterator[slice]:
-    """The slices in which `inputs` go through a dictionary. There is at least one."""
-    most = _BATCH_ROWS_OF_PARTS if isinstance(inputs, Parts) else _BATCH_ROWS
-    row_entries = inputs.num_columns if isinstance(inputs, SparseRows) else row_entries
-    length = min(most, max(_LEAST_ROWS, _BATCH_ENTRIES // (row_entries + 1)))
-    return (slice(start, start + length) for start in range(0, max(1, len(inputs)), length))
-
-
-class Source:
-    """At least one example in arrays, read in batches. Those of weight zero are left out."""
-
-    takes_log = False
-    """Whether a pass gives log y in place of y."""
-    is_arrays = True
-    """Whether another pass costs little, and gives the rows in the same order."""
-
-    def __init__(
-        self,
-        x: Data,
-        y: Data,
-        weights: Data | None,
-        feature_names: Sequence[str] | None,
-        like: Layout | None,
-        has_body: bool,
-        encoding: Encoding | None,
-        labels: Labels | None,
-    ) -> None:
-        """Take the arrays, or a loader's first batch, and set the names and the encoder."""
-        x, y = matched(x, y, weights, like)
-        if feature_names is not None and column_names(x) is not None:
-            if column_names(x) != check_names(feature_names, x.shape[1]):
-                raise ValueError(
-                    "feature_names differs from the data frame's columns, by which later inputs "
-                    "are matched. Rename the frame's columns instead."
-                )
-            feature_names = None
-        self.encoder: StoredEncoder | None = like.encoder if like else None
-        if encoding is not None:
-            self.encoder = encoding.encoder_for(x, self._frames(x, weights))
-            x = as_trained(x, None, self.encoder, weights)
-        self.encoded_by = self.encoder
-        """What made the columns: that encoder, or one that `train` has applied beforehand."""
-        self.labels = labels
-        """If y holds classes, what numbers them."""
-        first = self._first = as_examples(kept_sparse(x), self._numeric(y), weights, has_body)
-        if len(first.x) == 0:
-            raise ValueError("The data has no rows. Check that it was read as you meant.")
-        self.num_inputs = 0 if isinstance(first.x, Parts) else first.x.shape[1:].numel()
-        names = column_names(x) if feature_names is None else feature_names
-        if names is not None and isinstance(first.x, Parts):
-            raise ValueError("feature_names names columns, and this x has parts. Leave it out.")
-        self.input_names = None if names is None else check_names(names, self.num_inputs)
-        self.response_names = column_names(y)
-        self.examples = first.select((~first.counted()).byte().argsort(stable=True)[:2])
-        """Two examples, which show the shapes."""
-
-    def __iter__(self) -> Iterator[Examples]:
-        """Make one pass over the rows, and check their values."""
-        present = (batch.without_zero_weights() for batch in self.with_absent_rows())
-        return (batch for batch in present if len(batch.x))
-
-    def with_absent_rows(self) -> Iterator[Examples]:
-        """The same pass, with the examples of weight zero left in."""
-        start, is_empty = 0, True
-        for batch in self._batches():
-            checked = self._checked(batch, start)
-            start += len(batch.x)
-            if len(checked.x):
-                is_empty = is_empty and checked.weights is not None and not checked.weights.any()
-                yield checked
-        if is_empty:
-            raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
-
-    def for_adapting(self, device: torch.device) -> Iterator[Examples]:
-        """A pass for a dictionary that chooses by y. Classes have no order, so are indicators."""
-        for batch in self:
-            batch = batch.to(device)
-            yield batch._replace(y=as_indicators(batch.y)) if self.labels else batch
-
-    def take(self, rows: Tensor) -> Examples:
-        """A batch of any `rows`, counted from 0. They lie on the source's `device`."""
-        return self._take(self._positions[rows])
-
-    @property
-    def device(self) -> torch.device:
-        """The device that holds all of the data, or else the CPU."""
-        x, y, weights = self._first
-        parts = [*(x.tensors.values() if isinstance(x, Parts) else [x]), y, weights]
-        devices = {part.device for part in parts if part is not None}
-        return devices.pop() if len(devices) == 1 else torch.device("cpu")
-
-    def _frames(self, x: Data, weights: Data | None) -> RawBatches:
-        """All of the raw x with its weights, given the first batch's."""
-        yield x, weights
-
-    def _numeric(self, y: Data) -> Data:
-        return y if self.labels is None else self.labels.numbered(y)
-
-    def _checked(self, batch: Examples, first_row: int) -> Examples:
-        x, y, weights = batch
-        absent_x, absent_y = (None, None) if weights is None else (~batch.counted(), weights == 0)
-        if isinstance(x, Tensor):  # parts may hold infinities, as attention masks do
-            check_finite(x, "x", self.input_names, first_row, absent_x)
-        check_finite(y, "y", self.response_names, first_row, absent_y)
-        return with_log_y(batch, self.response_names, first_row) if self.takes_log else batch
-
-    def _batches(self) -> Iterator[Examples]:
-        x, y, weights = self._first
-        for part in batch_slices(x, self.num_inputs):
-            yield Examples(x[part], y[part], None if weights is None else weights[part])
-
-    @cached_property
-    def _positions(self) -> Tensor:
-        """The positions of the rows that count, for `_take`."""
-        return self._first.counted().to(self.device).nonzero()[:, 0]
-
-    def _take(self, positions: Tensor) -> Examples:
-        return self._first.select(positions)
-
-    @property
-    def expected_rows(self) -> int:
-        """The number of rows, or a lower bound on it if that is not known without a pass."""
-        return len(self._first.x)
-
-    def require_passes(self, reason: str) -> None:
-        """Refuse data that can be read only once."""
-
-    def require_indexing(self) -> None:
-        """Refuse data whose rows cannot be drawn at random."""
+# Wide arrays come in shorter batches, of about so many entries, but never of fewer rows than this.
+_BATCH_ENTRIES, _LEAST_ROWS = 2**22, 16
+# A module that takes a dict or a tuple is often a large one, such as a transformer.
+_BATCH_ROWS_OF_PARTS = 128
 
 
 def make_source(
@@ -179,59 +54,212 @@ def make_source(
     takes_log: bool = False,
     encoding: Encoding | None = None,
     labels: Labels | None = None,
-) -> Source:
-    """Wrap arrays, or with no `y` a loader.
+) -> "Source":
+    """Wrap the arrays `x` and `y` as a source, or the loader `x` if `y` is None.
 
-    Data frames take the columns of `like`, or are encoded for a new fit by `encoding`.
+    Args:
+        x: The inputs, or an iterable of batches (x, y), (x, y, weight) or dicts.
+        y: The responses, or None for a loader.
+        sample_weight: The rows' weights, for arrays only.
+        feature_names: The names of the columns of x, if it is not a data frame.
+        like: The layout of an earlier fit, whose columns and encoder data frames are to follow.
+        has_body: Whether the dictionary is the user's own module, which may take any x.
+        takes_log: Whether a pass gives log y in place of y.
+        encoding: For a new fit, how to choose the encoder of a data frame's text and categories.
+        labels: For a classifier, the numbering of labels. A pass gives their numbers as y.
     """
+    options = _Options(feature_names, like, has_body, takes_log, encoding, labels)
     if y is not None:
-        source = Source(x, y, sample_weight, feature_names, like, has_body, encoding, labels)
-    else:
-        _check_loader(x, sample_weight)
-        source = _Loader(_unshuffled(x), feature_names, like, has_body, encoding, labels)
-    source.takes_log = takes_log
-    return source
-
-
-def is_loader(x: Data) -> bool:
-    """Whether an `x` that comes with no y may be batches."""
-    return isinstance(x, Iterable) and not (hasattr(x, "shape") or isinstance(x, Mapping))
-
-
-def _check_loader(x: Data, sample_weight: Data | None) -> None:
+        return Source(x, y, sample_weight, options)
     if not is_loader(x):
         raise ValueError("y is missing. Pass x and y, or a loader of (x, y) batches alone.")
     if sample_weight is not None:
         raise ValueError("A loader brings its own weights. Make its batches (x, y, weight).")
+    return _Loader(_unshuffled(x), options)
 
 
-def _unshuffled(loader: Any) -> Any:
-    """The loader without a plain `shuffle=True`, so that rows are numbered as in its dataset."""
-    if type(loader) is not DataLoader or type(loader.sampler) is not RandomSampler:
-        return loader
-    sampler, is_batched = loader.sampler, type(loader.batch_sampler) is BatchSampler
-    is_whole = len(sampler) == len(sampler.data_source) and not sampler.replacement
-    if loader.drop_last or not (is_batched and is_whole):
-        return loader
-    kept = "collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context", "generator"
-    return DataLoader(loader.dataset, loader.batch_size, **{k: getattr(loader, k) for k in kept})
+def is_loader(x: Data) -> bool:
+    """Say whether an `x` that comes with no y may be batches: an iterable, but no array or dict."""
+    return isinstance(x, Iterable) and not (hasattr(x, "shape") or isinstance(x, Mapping))
+
+
+def batch_slices(inputs: Inputs | SparseRows, row_entries: int = 0) -> Iterator[slice]:
+    """Return the slices of rows in which `inputs` should go through a dictionary.
+
+    The more `row_entries` each row takes, the shorter the slices are. For a sparse matrix its
+    dense width is used instead. There is at least one slice, even for no rows.
+    """
+    most = _BATCH_ROWS_OF_PARTS if isinstance(inputs, Parts) else _BATCH_ROWS
+    row_entries = inputs.num_columns if isinstance(inputs, SparseRows) else row_entries
+    length = min(most, max(_LEAST_ROWS, _BATCH_ENTRIES // (row_entries + 1)))
+    return (slice(start, start + length) for start in range(0, max(1, len(inputs)), length))
+
+
+class _Options(NamedTuple):
+    """The arguments of `make_source` that say how to read the data. That function explains them."""
+
+    feature_names: Sequence[str] | None
+    like: Layout | None
+    has_body: bool
+    takes_log: bool
+    encoding: Encoding | None
+    labels: Labels | None
+
+
+class Source:
+    """At least one example in arrays, which are read in batches. A subclass reads loaders.
+
+    Attributes:
+        is_arrays: Whether another pass costs little, and gives the rows in the same order.
+        takes_log: Whether a pass gives log y in place of y.
+        labels: If y holds classes, the numbering of its labels.
+        encoder: The recipe by which this source turns a frame's text and categories into numbers.
+        encoded_by: The encoder that made the columns. It is `encoder`, unless the caller has
+            encoded the table beforehand and sets this attribute.
+        num_inputs: The number of entries of x in one example, or 0 for `Parts`.
+        input_names: The names of the columns of x after encoding, if they have any.
+        response_names: The names of the columns of y, if it is a table.
+        examples: Two examples, which show the shapes. Those of weight above zero are preferred.
+    """
+
+    is_arrays = True
+
+    def __init__(self, x: Data, y: Data, weights: Data | None, options: _Options) -> None:
+        """Convert the arrays, or a loader's first batch, and set the names and the encoder."""
+        feature_names, like, has_body, self.takes_log, encoding, self.labels = options
+        x, y = matched(x, y, weights, like)
+        if feature_names is not None and column_names(x) is not None:
+            if column_names(x) != check_names(feature_names, x.shape[1]):
+                raise ValueError(
+                    "feature_names differs from the data frame's columns, by which later inputs "
+                    "are matched. Rename the frame's columns instead."
+                )
+            feature_names = None  # encoding may change the frame's names
+        self.encoder = like.encoder if like else None
+        if encoding is not None:
+            self.encoder = encoding.encoder_for(x, self._frames(x, weights))
+            x = as_trained(x, None, self.encoder, weights)
+        self.encoded_by = self.encoder
+        # This is all of the data for arrays, and the first batch for a loader.
+        first = self._first = as_examples(kept_sparse(x), self._numeric(y), weights, has_body)
+        if len(first.x) == 0:
+            raise ValueError("The data has no rows. Check that it was read as you meant.")
+        self.num_inputs = 0 if isinstance(first.x, Parts) else first.x.shape[1:].numel()
+        names = column_names(x) if feature_names is None else feature_names
+        if names is not None and isinstance(first.x, Parts):
+            raise ValueError("feature_names names columns, and this x has parts. Leave it out.")
+        self.input_names = None if names is None else check_names(names, self.num_inputs)
+        self.response_names = column_names(y)
+        self.examples = first.select((~first.counted()).byte().argsort(stable=True)[:2])
+
+    def __iter__(self) -> Iterator[Examples]:
+        """Make one pass in checked batches, without the examples of weight zero."""
+        present = (batch.without_zero_weights() for batch in self.with_absent_rows())
+        return (batch for batch in present if len(batch.x))
+
+    def with_absent_rows(self) -> Iterator[Examples]:
+        """Make one pass in checked batches, with the examples of weight zero left in.
+
+        A pass in which every weight is zero ends with an error.
+        """
+        start, is_empty = 0, True
+        for batch in self._batches():
+            checked = self._checked(batch, start)
+            start += len(batch.x)
+            if len(checked.x):
+                is_empty = is_empty and checked.weights is not None and not checked.weights.any()
+                yield checked
+        if is_empty:
+            raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
+
+    def for_adapting(self, device: torch.device) -> Iterator[Examples]:
+        """Make one pass on `device`, for a dictionary that chooses its features by looking at y.
+
+        The numbers of classes have no order, so a classifier's y is given as indicators.
+        """
+        for batch in self:
+            batch = batch.to(device)
+            yield batch._replace(y=as_indicators(batch.y)) if self.labels else batch
+
+    def checked_arrays(self) -> Examples:
+        """Check every value in one pass, and return the arrays whole. It is not for a loader.
+
+        Examples of weight zero stay in, a sparse x stays sparse, and no logarithm is taken.
+        """
+        for _ in self.with_absent_rows():
+            pass
+        return self._first
+
+    def take(self, rows: Tensor) -> Examples:
+        """Return the examples at the positions `rows` among those of weight above zero.
+
+        `rows` must lie on the source's `device`. Unlike a pass, this checks no values of x or y,
+        and takes no logarithm.
+        """
+        return self._take(self._positions[rows])
+
+    @property
+    def device(self) -> torch.device:
+        """Return the device that holds all of the data, or the CPU if it lies on several."""
+        x, y, weights = self._first
+        tensors = [*(x.tensors.values() if isinstance(x, Parts) else [x]), y, weights]
+        devices = {each.device for each in tensors if each is not None}
+        return devices.pop() if len(devices) == 1 else torch.device("cpu")
+
+    @property
+    def expected_rows(self) -> int:
+        """Return the number of examples, those of weight zero included, without making a pass."""
+        return len(self._first.x)
+
+    def require_passes(self, reason: str) -> None:
+        """Refuse data that can be read only once, giving `reason`. Arrays are never refused."""
+
+    def require_indexing(self) -> None:
+        """Refuse data whose rows cannot be drawn at random. Arrays are never refused."""
+
+    def _frames(self, x: Data, weights: Data | None) -> RawBatches:
+        """Yield all of the raw x with its weights, as one batch, for choosing an encoder."""
+        yield x, weights
+
+    def _numeric(self, y: Data) -> Data:
+        """Return the numbers of a classifier's labels, and any other y as it is."""
+        return y if self.labels is None else self.labels.numbered(y)
+
+    def _batches(self) -> Iterator[Examples]:
+        """Yield the batches of one pass, converted but with their values not yet checked."""
+        for part in batch_slices(self._first.x, self.num_inputs):
+            yield self._first.map(itemgetter(part))
+
+    def _checked(self, batch: Examples, first_row: int) -> Examples:
+        """Refuse NaN or infinity in a row that counts. Return the batch, with log y if asked."""
+        x, y, weights = batch
+        absent_x, absent_y = (None, None) if weights is None else (~batch.counted(), weights == 0)
+        if isinstance(x, Tensor):  # parts may hold infinities, as attention masks do
+            check_finite(x, "x", self.input_names, first_row, absent_x)
+        check_finite(y, "y", self.response_names, first_row, absent_y)
+        return with_log_y(batch, self.response_names, first_row) if self.takes_log else batch
+
+    @cached_property
+    def _positions(self) -> Tensor:
+        """Return the positions in the arrays of the examples whose weight is above zero."""
+        return self._first.counted().to(self.device).nonzero()[:, 0]
+
+    def _take(self, positions: Tensor) -> Examples:
+        """Return the examples at these `positions` in the arrays."""
+        return self._first.select(positions)
 
 
 class _Loader(Source):
-    """A source that reads an iterable of batches that `split_batch` takes, one at a time."""
+    """A source that reads an iterable of batches, and converts them one at a time.
+
+    The first batch that has rows sets the names and the shapes, and later ones must agree with it.
+    """
 
     is_arrays = False
 
-    def __init__(
-        self,
-        loader: Iterable[Any],
-        feature_names: Sequence[str] | None,
-        like: Layout | None,
-        has_body: bool,
-        encoding: Encoding | None,
-        labels: Labels | None,
-    ) -> None:
-        self._loader, self._has_body, self._num_rows = loader, has_body, -1
+    def __init__(self, loader: Any, options: _Options) -> None:
+        self._loader, self._has_body = loader, options.has_body
+        self._num_rows: int | None = None  # in the last whole pass
         batches = iter(loader)
         self._is_one_pass = batches is loader
         first = next((batch for batch in batches if len(split_batch(batch)[1])), None)
@@ -240,59 +268,30 @@ class _Loader(Source):
                 "The loader gave no rows. Check that its dataset is not empty, that drop_last has "
                 "not dropped its only batch, and that it is not an iterator that was used up."
             )
-        # The first pass goes on from the batch that was looked at.
+        # The first pass goes on from the batch that was looked at, so an iterator loses nothing.
         self._started: Iterator[Any] | None = itertools.chain([first], batches)
         x, y, weights = split_batch(first)
-        super().__init__(x, y, weights, feature_names, like, has_body, encoding, labels)
+        super().__init__(x, y, weights, options)
         names = self.input_names if column_names(x) else None
         self._like = Layout(names, self.response_names, (), self.encoder)
+        # Whether an item of the dataset is a sequence, which was flattened into several rows.
         self._has_sequences = len(self._first.y) != len(y)
-
-    def _frames(self, x: Data, weights: Data | None) -> RawBatches:
-        self.require_passes("its frames need a first pass for their categories and medians")
-        batches, self._started = self._started or (), None
-        for inputs, _, own in map(split_batch, batches):
-            yield match_columns(inputs, column_names(x)), own
-
-    def _batches(self) -> Iterator[Examples]:
-        batches, self._started = self._started or self._loader, None
-        num_rows = 0
-        for batch in batches:
-            converted = self._convert(batch, num_rows)
-            num_rows += len(converted.x)
-            yield converted
-        if self._num_rows not in (-1, num_rows):
-            raise ValueError(
-                f"The loader gave {self._num_rows} rows in one pass and {num_rows} in the next. "
-                "It must give the same rows each time."
-            )
-        self._num_rows = num_rows
-
-    def _convert(self, batch: Any, first_row: int = 0) -> Examples:
-        x, y, weights = split_batch(batch)
-        x, y = matched(x, y, weights, self._like)
-        saw_parts = isinstance(self._first.x, Parts)
-        converted = as_examples(x, self._numeric(y), weights, self._has_body, first_row, saw_parts)
-        # What a body takes may differ from batch to batch, as padded sequences do.
-        if not self._has_body and _columns(converted) != _columns(self.examples):
-            raise ValueError(
-                f"A batch has {_columns(converted)} columns of x and y, which differ from the "
-                f"first batch's {_columns(self.examples)}. Give all the same columns."
-            )
-        return converted
 
     @property
     def device(self) -> torch.device:
-        return torch.device("cpu")  # a dataset is indexed from there
+        """Return the CPU, from which a dataset is indexed wherever its tensors lie."""
+        return torch.device("cpu")
 
     @property
     def expected_rows(self) -> int:
+        """Return the examples in all but the last batch, taking each to be like the first."""
         try:
-            return max(1, len(self._loader) - 1) * len(self._first.x)  # type: ignore[arg-type]
-        except TypeError:
+            return max(1, len(self._loader) - 1) * len(self._first.x)
+        except TypeError:  # the loader has no length
             return len(self._first.x)
 
     def require_passes(self, reason: str) -> None:
+        """Refuse an iterator, which can be read only once. `reason` says why more is needed."""
         if self._is_one_pass:
             raise ValueError(
                 f"The data is an iterator, which can be read only once, but {reason}. "
@@ -300,10 +299,11 @@ class _Loader(Source):
             )
 
     def require_indexing(self) -> None:
+        """Refuse anything but a batching `DataLoader` over an indexable dataset of single rows."""
         self.require_passes("SGLD draws rows at random")
         loader = self._loader
-        is_batched = isinstance(loader, DataLoader) and loader.batch_sampler is not None
-        if not is_batched or isinstance(getattr(loader, "dataset", None), IterableDataset):
+        is_batched = isinstance(loader, data.DataLoader) and loader.batch_sampler is not None
+        if not is_batched or isinstance(loader.dataset, data.IterableDataset):
             raise ValueError(
                 "SGLD draws rows at random, which this loader cannot give. Pass tensors, or a "
                 'batching DataLoader over a dataset with __getitem__, or use sampler="langevin".'
@@ -314,22 +314,80 @@ class _Loader(Source):
                 'or use sampler="langevin".'
             )
 
+    def _frames(self, x: Data, weights: Data | None) -> RawBatches:
+        """Yield each batch's raw frame with its weights, in the columns of the first frame `x`.
+
+        This uses up the first pass. Being a generator, it does so only if it is iterated.
+        """
+        self.require_passes("its frames need a first pass for their categories and medians")
+        batches, self._started = self._started or (), None
+        for inputs, _, own in map(split_batch, batches):
+            yield match_columns(inputs, column_names(x)), own
+
+    def _batches(self) -> Iterator[Examples]:
+        """Yield the converted batches of one pass, and refuse a pass of another length."""
+        batches, self._started = self._started or self._loader, None
+        num_rows = 0
+        for batch in batches:
+            converted = self._convert(batch, num_rows)
+            num_rows += len(converted.x)
+            yield converted
+        if self._num_rows not in (None, num_rows):
+            raise ValueError(
+                f"The loader gave {self._num_rows} rows in one pass and {num_rows} in the next. "
+                "It must give the same rows each time."
+            )
+        self._num_rows = num_rows
+
+    def _convert(self, batch: Any, first_row: int = 0) -> Examples:
+        """Convert a raw batch as the first one was converted, and refuse other widths."""
+        x, y, weights = split_batch(batch)
+        x, y = matched(x, y, weights, self._like)
+        saw_parts = isinstance(self._first.x, Parts)
+        converted = as_examples(x, self._numeric(y), weights, self._has_body, first_row, saw_parts)
+        # What the user's own module takes may differ from batch to batch, as padded sequences do.
+        if not self._has_body and _widths(converted) != _widths(self.examples):
+            raise ValueError(
+                f"A batch has {_widths(converted)} columns of x and y, which differ from the "
+                f"first batch's {_widths(self.examples)}. Give all the same columns."
+            )
+        return converted
+
     @cached_property
     def _positions(self) -> Tensor:
-        """The rows of the dataset that the loader uses, which may be a subset."""
-        loader: Any = self._loader
-        used = torch.cat([torch.as_tensor(batch, device="cpu") for batch in loader.batch_sampler])
+        """Return the dataset's positions that the loader uses, less those of weight zero."""
+        sampler = self._loader.batch_sampler
+        used = torch.cat([torch.as_tensor(batch, device="cpu") for batch in sampler])
         if self._first.weights is None:
             return used
         counted = [self._take(part).counted() for part in used.split(_BATCH_ROWS)]
         return used[torch.cat(counted).cpu()]
 
     def _take(self, positions: Tensor) -> Examples:
-        loader: Any = self._loader
-        if type(loader.dataset) is TensorDataset and loader.collate_fn is default_collate:
-            return self._convert(loader.dataset[positions])
-        return self._convert(loader.collate_fn([loader.dataset[i] for i in positions.tolist()]))
+        """Collate and convert the items at these `positions` in the dataset."""
+        dataset, collate = self._loader.dataset, self._loader.collate_fn
+        if type(dataset) is data.TensorDataset and collate is data.default_collate:
+            return self._convert(dataset[positions])  # much quicker than an item at a time
+        return self._convert(collate([dataset[i] for i in positions.tolist()]))
 
 
-def _columns(batch: Examples) -> tuple[int, ...]:
-    return tuple(first_tensor(part).shape[1:].numel() for part in (batch.x, batch.y))
+def _unshuffled(loader: Any) -> Any:
+    """Return the loader without a plain `shuffle=True`, so that rows keep the dataset's numbers.
+
+    Any other loader is returned as it is. That includes one whose shuffling decides which rows a
+    pass holds, through `drop_last`, replacement or a sample of the rows.
+    """
+    if type(loader) is not data.DataLoader or type(loader.sampler) is not data.RandomSampler:
+        return loader
+    sampler, is_batched = loader.sampler, type(loader.batch_sampler) is data.BatchSampler
+    is_whole = len(sampler) == len(sampler.data_source) and not sampler.replacement
+    if loader.drop_last or not (is_batched and is_whole):
+        return loader
+    kept = "collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context", "generator"
+    settings = {name: getattr(loader, name) for name in kept}
+    return data.DataLoader(loader.dataset, loader.batch_size, **settings)
+
+
+def _widths(batch: Examples) -> tuple[int, ...]:
+    """Return the numbers of entries that one example has in x and in y."""
+    return tuple(first_tensor(each).shape[1:].numel() for each in (batch.x, batch.y))
