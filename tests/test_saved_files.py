@@ -355,6 +355,13 @@ def workbook(change, other_first=True):
     return binary(book.save)
 
 
+def test_a_name_with_a_zero_exponent_finds_the_same_number_in_a_workbook(train, predict):
+    """Stored models may know a workbook's header 1.5 as "1.5e0"."""
+    split = train("1.5e0,y\n1,1\n2,2\n")
+    book = workbook(lambda data, other: put(data, "A1", 1.5))
+    assert predict(split, book, sheet="data") == {"1.5e0": [1.5, 2, -4]}
+
+
 def put(sheet, place, value, number_format="General"):
     sheet[place], sheet[place].number_format = value, number_format
 

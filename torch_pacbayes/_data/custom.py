@@ -297,12 +297,13 @@ def _as_rows(
         raise ValueError("Its third part numbers the rows, and would be taken as their weights.")
     names, labels = column_names(x), Labels(known) if has_classes else None
     source = make_source(inputs, y, weights, names, has_body=has_body, labels=labels)
-    examples: Any = source.checked_arrays().to(torch.device("cpu"))
-    numbers = as_responses(examples.y, len(y)).double().reshape(len(y), -1)
+    examples = source.checked_arrays().to(torch.device("cpu"))
+    x, numbers, weights = examples
+    numbers = as_responses(numbers, len(y)).double().reshape(len(y), -1)
     rows = Rows(
-        examples.x if names is None else pd.DataFrame(examples.x.numpy(), None, names, copy=False),
+        x if names is None else pd.DataFrame(x.numpy(), columns=names, copy=False),
         pd.DataFrame(numbers.numpy(), columns=_response_names(y, numbers.shape[1])),
-        None if weights is None else pd.Series(examples.weights.numpy()),
+        None if weights is None else pd.Series(weights.numpy()),
     ).take(np.flatnonzero(examples.counted()))
     if labels is None:
         return rows

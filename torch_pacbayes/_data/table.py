@@ -27,16 +27,11 @@ from .._inputs.cells import (
     MOST_DECLARED,
     are_too_many,
     category_key,
-    clean_name,
     distinct,
     file_label,
-    holds_numbers,
     is_categorical,
-    is_gap,
-    is_number,
+    is_meant_as_numbers,
     numbers_in,
-    plain,
-    split_unit,
     to_numbers,
 )
 from .._inputs.frame_encoder import MOST_COLUMNS_SHOWN, Encoder, choose_encoder, unit_notes
@@ -51,19 +46,6 @@ _TEXT_TARGET = (
     "If it holds classes, set model.likelihood=bernoulli for two, or categorical for more. Or "
     "check data.target."
 )
-# If this share of a column's cells are numbers, the rest are taken for mistakes and are refused.
-# It is low, since taking numbers for categories would give a poor model without any error.
-_LEAST_NUMERIC_SHARE = 0.2
-_LONGEST_SCALE = 11  # the most points of a survey's scale, as from 0 to 10
-# A number with a unit, a currency or a bound, such as "12 kg", "$3", "<0.1" or "4.5*". The first
-# line rules out a date such as 31.1.2024.
-_QUANTITY = re.compile(
-    r"(?!(\d{1,2}\.\d{1,2}\.(\d\d){1,2}|\d{4}\.\d\d\.\d\d)$)"
-    r"(?:[^\w\s]{0,3}|[a-z]{1,3}[$€£¥]|eur|usd|gbp|chf|kr\.?|rs\.?|ca\.) ?"
-    r"[+-]?[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?(?:\D{1,20}\d?)?"
-)
-# A label that starts with its number, such as "1. Low", "2 - Fair", "(3) High" or "4 (Best)".
-_NUMBERED = re.compile(r"[(\[]?-?\d+(\.\d+)* ?[-–—.:=()\]] ?[^\W\d].*")
 # The names of columns that may be identifiers, such as "id", "user_id", "userId", "No." or "#".
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|index|idx)|row|no\.?|nr\.?|#)|.*[a-z](Id|ID)")
 _ROW_NAMES = re.compile(r"(?i)row[ _.]?names?")
@@ -149,8 +131,9 @@ def from_table(
         sheet.notes.append(note)
     notes = (*sheet.notes, *first_notes(remarks), *encoder.notes(aside), *encoded.notes())
     rows = Rows(_finite(encoded.features, file).reset_index(drop=True), y, weights)
-    split = Split(rows.take(training), rows.take(test), whole=rows if len(test) else None)
-    return replace(split, encoder=encoder, notes=notes, counting="of the file")
+    train, held_out = rows.take(training), rows.take(test)
+    whole = rows if len(test) else None
+    return Split(train, held_out, whole, encoder=encoder, notes=notes, counting="of the file")
 
 
 def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[pd.DataFrame, list[str]]:
@@ -290,7 +273,7 @@ def _typed_frame(
     Returns:
         The typed columns, the unit of each that has one, and the names of the identifiers.
     """
-    frame, notation = sheet.cells[names], sheet.notation
+    frame, missing = sheet.cells[names], sheet.notation.missing
     typed, units, identifiers, refusals = dict[str, Any](), dict[str, str](), [], {}
     for name, dtype in zip(names, frame.dtypes, strict=True):
         is_free, is_text = name not in categorical and name not in numeric, dtype.kind not in "biuf"
@@ -299,11 +282,11 @@ def _typed_frame(
             identifiers.append(name)
         elif name not in numeric and (name in categorical or (is_declared and _recur(frame[name]))):
             typed[name] = pd.Categorical(_labels_in(frame[name], sheet, is_verbatim=True))
-        elif is_free and is_text and (is_declared or not _is_meant_as_numbers(frame[name], sheet)):
+        elif is_free and is_text and (is_declared or not is_meant_as_numbers(frame[name], missing)):
             typed[name] = _labels_in(frame[name], sheet, is_verbatim=False)
-        elif is_text or notation.missing:  # typed numbers need no work, so a wide file is quick
+        elif is_text or missing:  # typed numbers need no work, so a wide file is quick
             try:
-                typed[name], unit = numbers_in(frame[name], notation, sheet.path)
+                typed[name], unit = numbers_in(frame[name], sheet.notation, sheet.path)
                 units |= {name: unit} if unit else {}
             except ValueError as error:
                 refusals[name] = error
@@ -346,50 +329,6 @@ def _labels_in(column: pd.Series, sheet: Sheet, is_verbatim: bool) -> np.ndarray
 def _recur(column: pd.Series) -> bool:
     """Say whether a declared categorical has few enough values to be one, and is not free text."""
     return column.nunique() <= min(MOST_DECLARED, max(3, len(column) / 2))
-
-
-def _is_meant_as_numbers(column: pd.Series, sheet: Sheet) -> bool:
-    """Say whether enough of a column's cells, apart from its gaps, look like numbers.
-
-    A plain number counts, with or without a currency or percent sign. A quantity such as "12 kg" or
-    "<0.1" counts too, but not among a few values that recur, where it is a label such as 1Bed or
-    65+. A survey's scale is never numbers. Whether every cell can be read is not checked here.
-    """
-    if holds_numbers(column):
-        return True
-    codes, cells = distinct(column)
-    counts = zip(map(clean_name, cells), np.bincount(codes + 1)[1:].tolist(), strict=False)
-    present = [(cell, count) for cell, count in counts if not is_gap(cell, sheet.notation.missing)]
-    total = sum(count for _, count in present)
-    recur = len(present) < total and not are_too_many(len(present), total)
-    if recur and _is_scale([cell for cell, _ in present]):
-        return False
-    # Values that recur are still quantities if one word follows several of the numbers, as in 1 kg
-    # and 2 kg. In 1 Low and 2 High no word does.
-    units = [re.fullmatch(r"[-+.,\d]+ (\D+)", cell) for cell, _ in present]
-    has_units = all(units) and len({unit[1] for unit in units if unit}) < len(units)
-
-    def is_numeric(cell: str) -> bool:
-        is_quantity = (has_units or not recur) and _QUANTITY.fullmatch(plain(cell))
-        return is_number(split_unit(cell)[0]) or bool(is_quantity and not _NUMBERED.fullmatch(cell))
-
-    return sum(count for cell, count in present if is_numeric(cell)) >= _LEAST_NUMERIC_SHARE * total
-
-
-def _is_scale(cells: list[str]) -> bool:
-    """Say whether distinct cells are a survey's answers, though some of them pass for numbers.
-
-    Either all are like "(1)", which accounts would read as −1. Or they are a few distinct points,
-    of which two or more have distinct words, one of those at an end: "1 - Poor", "2", "3 - Good".
-    """
-    if all(re.fullmatch(r"\(\d+\)", cell) for cell in cells):
-        return True
-    points = (re.fullmatch(r"\W?(\d+)(?:\W+([^\W\d].*))?\W*", cell) for cell in cells)
-    ordered = sorted((int(point[1]), point[2] or "") for point in points if point)
-    words = [word for _, word in ordered if word]
-    # A note on a measurement, as in "12 (est)", stands beside the same number without one.
-    are_distinct = len(dict(ordered)) == len(ordered) and 1 < len(words) == len({*words})
-    return len(cells) <= _LONGEST_SCALE and are_distinct and bool(ordered[0][1] or ordered[-1][1])
 
 
 def _is_identifier(name: str, sheet: Sheet) -> bool:

@@ -2,8 +2,9 @@
 
 One number may be written 1234.5, "1.234,5" or "$1,234.50", and a gap (a missing value) may be
 empty, "NA" or "#N/A". This module holds the rules for one cell and for one column, which are shared
-by the reader of files and by the encoder of data frames. It has three sections: names and gaps,
-numbers, and categories. A category's *label* is the text that names it in a model.
+by the reader of files and by the encoder of data frames. Its sections treat names and gaps,
+numbers, the choice between numbers and categories, and categories. A category's *label* is the text
+that names it in a model.
 
 Columns may be long, so the functions on columns parse each distinct cell only once.
 """
@@ -27,7 +28,7 @@ from .._support.messages import quoted
 GAP = "(missing)"
 """The label of a gap, which is a category of its own."""
 # The most categories in a column of plain text, and in one that is declared to hold categories.
-MOST_CATEGORIES, MOST_DECLARED = 100, 1000
+_MOST_CATEGORIES, MOST_DECLARED = 100, 1000
 
 # The marks of a gap, in lower case. The first few may also be meant as labels: NA is North America,
 # and null a kind of mutation. The rest are those of pandas, SQL dumps and spreadsheet errors.
@@ -37,14 +38,15 @@ GAPS |= {"#value!", "#num!", "#ref!", "#name?", "#null!"}
 _DASHES = {"-", "--", "–", "—"}
 _GAPS_AMONG_NUMBERS = GAPS | _DASHES | {"none"}  # among words, a dash and "none" are categories
 
-# A number under each decimal sign. The other sign, a space or an apostrophe may group thousands.
+# The digits before the decimal sign, which {0}, a space or an apostrophe may group in threes.
+_WHOLE = r"\d+|[1-9]\d{{0,2}}(?:[{0} '’]\d{{3}})+"
+# The pattern of a number under each decimal sign. The other sign is the one that groups.
 _NUMBERS = {
-    decimal: re.compile(
-        rf"[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+)(?:[{decimal}]\d*)?"
-        rf"|[{decimal}]\d+)(?:e[+-]?\d+)?|inf(?:inity)?)",
+    sign: re.compile(
+        rf"[+-]?(?:(?:(?:{whole})(?:[{sign}]\d*)?|[{sign}]\d+)(?:e[+-]?\d+)?|inf(?:inity)?)",
         re.ASCII,
     )
-    for decimal, grouping in ((".", ","), (",", "."))
+    for sign, whole in ((".", _WHOLE.format(",")), (",", _WHOLE.format(".")))
 }
 _TRUTHS = {"true": "1", "false": "0"}
 # A currency sign before a number, or a currency or percent sign after one.
@@ -54,7 +56,21 @@ _NEGATIVE = re.compile(r"\( ?([.,]?\d[\d.,'’ ]*)\)|- (\d[\d.,'’ ]*)|([\d.,'�
 # What `pandas.api.types.infer_dtype` calls a column of Python objects that are all numbers.
 _NUMERIC_KINDS = "floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"
 
-NumberCell = Real | Decimal | np.bool_
+# If this share of a column's cells are numbers, the rest are taken for mistakes and are refused.
+# It is low, since taking numbers for categories would give a poor model without any error.
+_LEAST_NUMERIC_SHARE = 0.2
+_LONGEST_SCALE = 11  # the most points of a survey's scale, as from 0 to 10
+# A number with a unit, a currency or a bound, such as "12 kg", "$3", "<0.1" or "4.5*". The first
+# line rules out a date such as 31.1.2024.
+_QUANTITY = re.compile(
+    r"(?!(\d{1,2}\.\d{1,2}\.(\d\d){1,2}|\d{4}\.\d\d\.\d\d)$)"
+    r"(?:[^\w\s]{0,3}|[a-z]{1,3}[$€£¥]|eur|usd|gbp|chf|kr\.?|rs\.?|ca\.) ?"
+    r"[+-]?[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?(?:\D{1,20}\d?)?"
+)
+# A label that starts with its number, such as "1. Low", "2 - Fair", "(3) High" or "4 (Best)".
+_NUMBERED = re.compile(r"[(\[]?-?\d+(\.\d+)* ?[-–—.:=()\]] ?[^\W\d].*")
+
+_NumberCell = Real | Decimal | np.bool_
 """The type of a cell that is a number or a boolean, and not text that spells one."""
 
 
@@ -86,7 +102,7 @@ def holds_numbers(column: pd.Series) -> bool:
     inferred = "" if is_categorical(column.dtype) else pd.api.types.infer_dtype(column)
     if inferred in _NUMERIC_KINDS:
         return True
-    return inferred.startswith("mixed") and all(isinstance(c, NumberCell) for c in column.dropna())
+    return inferred.startswith("mixed") and all(isinstance(c, _NumberCell) for c in column.dropna())
 
 
 def other_columns(frame: pd.DataFrame) -> list[Any]:
@@ -179,7 +195,7 @@ def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[n
             )
 
     # A cell that is a number already stands as "0", and gets its value back at the end.
-    is_typed = np.array([isinstance(cell, NumberCell) for cell in cells], dtype=bool)
+    is_typed = np.array([isinstance(cell, _NumberCell) for cell in cells], dtype=bool)
     written = ["0" if typed else clean_name(c) for c, typed in zip(cells, is_typed, strict=True)]
     is_present = np.array([not is_gap(text, notation.missing) for text in written], dtype=bool)
     texts, units = np.array(list(map(split_unit, written)), object).reshape(-1, 2).T
@@ -218,17 +234,17 @@ def to_numbers(cells: Iterable[str], decimal: str) -> np.ndarray:
             return np.nan
         return float(grouping.sub("", cell).replace(decimal, "."))
 
-    return np.array([convert(plain(cell)) for cell in cells], dtype=float)
+    return np.array([convert(_plain(cell)) for cell in cells], dtype=float)
 
 
 def is_number(cell: str) -> bool:
     """Say whether a cell spells a number, with no unit, under either decimal sign."""
-    return any(pattern.fullmatch(plain(cell)) for pattern in _NUMBERS.values())
+    return any(pattern.fullmatch(_plain(cell)) for pattern in _NUMBERS.values())
 
 
 def is_ambiguous(cell: str) -> bool:
     """Say whether a cell is another number under each decimal sign, as 1,234 and 1.234 are."""
-    return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", plain(cell)))
+    return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", _plain(cell)))
 
 
 def split_unit(cell: str) -> tuple[str, str]:
@@ -243,7 +259,7 @@ def split_unit(cell: str) -> tuple[str, str]:
     return "0" if number in _DASHES and unit not in ("", "%") else number, unit
 
 
-def plain(cell: str) -> str:
+def _plain(cell: str) -> str:
     """Respell a cell in the form that the patterns of numbers expect.
 
     The result is in lower case, with ordinary digits, spaces and minus signs. It lacks the leading
@@ -252,6 +268,70 @@ def plain(cell: str) -> str:
     cell = " ".join(unicodedata.normalize("NFKC", cell).split()).casefold()
     cell = cell.replace("−", "-").removeprefix("'")
     return _TRUTHS.get(cell, cell)
+
+
+# Whether a column of text holds numbers or categories
+
+
+def is_meant_as_numbers(column: pd.Series, missing: Sequence[str]) -> bool:
+    """Say whether enough cells of a file's column look like numbers for it to be read as such.
+
+    A plain number counts, with or without a currency or percent sign. A quantity such as "12 kg" or
+    "<0.1" counts too, but not among a few values that recur, where it is a label such as 1Bed or
+    65+. A survey's scale is never numbers. Whether every cell can be read is not checked here.
+    Gaps have no say, and `missing` has the user's own marks of those.
+    """
+    if holds_numbers(column):
+        return True
+    codes, cells = distinct(column)
+    counts = zip(map(clean_name, cells), np.bincount(codes + 1)[1:].tolist(), strict=False)
+    present = [(cell, count) for cell, count in counts if not is_gap(cell, missing)]
+    total = sum(count for _, count in present)
+    recur = len(present) < total and not are_too_many(len(present), total)
+    if recur and _is_scale([cell for cell, _ in present]):
+        return False
+    # Values that recur are still quantities if one word follows several of the numbers, as in 1 kg
+    # and 2 kg. In 1 Low and 2 High no word does.
+    units = [re.fullmatch(r"[-+.,\d]+ (\D+)", cell) for cell, _ in present]
+    has_units = all(units) and len({unit[1] for unit in units if unit}) < len(units)
+
+    def is_numeric(cell: str) -> bool:
+        """Say whether a cell is a number, or a quantity that is not a label such as "1. Low"."""
+        is_quantity = (has_units or not recur) and _QUANTITY.fullmatch(_plain(cell))
+        return is_number(split_unit(cell)[0]) or bool(is_quantity and not _NUMBERED.fullmatch(cell))
+
+    return sum(count for cell, count in present if is_numeric(cell)) >= _LEAST_NUMERIC_SHARE * total
+
+
+def is_mostly_numerals(column: pd.Series) -> bool:
+    """Say whether most of the first distinct cells of a data frame's text column spell numbers.
+
+    A column that holds anything but text and numbers, such as dates, is refused.
+    """
+    cells = distinct(column)[1]
+    if not all(isinstance(cell, str | bytes | _NumberCell) for cell in cells):
+        raise ValueError(
+            f"The column {quoted(column.name)} of x must be numbers, text or categories, but holds "
+            f'{column.dtype}. Convert it to numbers, or with astype("category"), or drop it.'
+        )
+    present = [str(cell) for cell in cells[: 2 * _MOST_CATEGORIES] if not is_gap(str(cell))]
+    return sum(map(is_number, present)) > len(present) / 2
+
+
+def _is_scale(cells: list[str]) -> bool:
+    """Say whether distinct cells are a survey's answers, though some of them pass for numbers.
+
+    Either all are like "(1)", which accounts would read as −1. Or they are a few distinct points,
+    of which two or more have distinct words, one of those at an end: "1 - Poor", "2", "3 - Good".
+    """
+    if all(re.fullmatch(r"\(\d+\)", cell) for cell in cells):
+        return True
+    points = (re.fullmatch(r"\W?(\d+)(?:\W+([^\W\d].*))?\W*", cell) for cell in cells)
+    ordered = sorted((int(point[1]), point[2] or "") for point in points if point)
+    words = [word for _, word in ordered if word]
+    # A note on a measurement, as in "12 (est)", stands beside the same number without one.
+    are_distinct = len(dict(ordered)) == len(ordered) and 1 < len(words) == len({*words})
+    return len(cells) <= _LONGEST_SCALE and are_distinct and bool(ordered[0][1] or ordered[-1][1])
 
 
 # Categories
@@ -320,9 +400,9 @@ def count_labels(column: pd.Series) -> dict[str, int]:
 def are_too_many(num_labels: int, num_rows: int) -> bool:
     """Say whether so many labels must be names, dates or free text, and so are no categories.
 
-    That is so above `MOST_CATEGORIES`, or above half of the rows. Two labels are never too many.
+    That is so above `_MOST_CATEGORIES`, or above half of the rows. Two labels are never too many.
     """
-    return num_labels > min(MOST_CATEGORIES, max(2, num_rows / 2))
+    return num_labels > min(_MOST_CATEGORIES, max(2, num_rows / 2))
 
 
 def _value_key(label: str) -> str:

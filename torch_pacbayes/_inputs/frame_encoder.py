@@ -24,10 +24,8 @@ from .._support.messages import first_notes, listed, quoted, warn
 from .arrays import Data, as_tensor, check_names
 from .cells import (
     GAP,
-    MOST_CATEGORIES,
     MOST_DECLARED,
     Notation,
-    NumberCell,
     are_too_many,
     category_key,
     count_labels,
@@ -35,8 +33,7 @@ from .cells import (
     file_label,
     holds_numbers,
     is_categorical,
-    is_gap,
-    is_number,
+    is_mostly_numerals,
     label_of,
     meaning_of,
     name_key,
@@ -291,6 +288,7 @@ class Encoder:
         alike = _unambiguous((meaning(label), j) for j, label in enumerate(known))
 
         def match(cell: Any) -> tuple[str, int, bool]:
+            """Return a cell's label, its category's position or −1, and whether that is certain."""
             label = label_of(cell)
             if is_lenient and label not in self.shares[name]:
                 label = file_label(cell, self.missing)
@@ -327,7 +325,7 @@ def encoder_for_fit(
         column, is_declared = frame[name], is_categorical(frames[0][name].dtype)
         if is_declared:  # joining batches with unequal categories has lost the dtype
             frame[name] = column.astype(object).astype("category")
-        elif _is_mostly_numerals(column):
+        elif is_mostly_numerals(column):
             numerals.append(name)
         is_many = name in numerals and are_too_many(column.nunique(), column.count())
         if prefers_numbers or is_many:
@@ -419,21 +417,6 @@ def _unambiguous(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     pairs = list(pairs)
     uses = Counter(key for key, _ in pairs)
     return {key: value for key, value in pairs if uses[key] == 1}
-
-
-def _is_mostly_numerals(column: pd.Series) -> bool:
-    """Say whether most of the first distinct cells of a column of text spell numbers.
-
-    A column that holds anything but text and numbers, such as dates, is refused.
-    """
-    cells = distinct(column)[1]
-    if not all(isinstance(cell, str | bytes | NumberCell) for cell in cells):
-        raise ValueError(
-            f"The column {quoted(column.name)} of x must be numbers, text or categories, but holds "
-            f'{column.dtype}. Convert it to numbers, or with astype("category"), or drop it.'
-        )
-    present = [str(cell) for cell in cells[: 2 * MOST_CATEGORIES] if not is_gap(str(cell))]
-    return sum(map(is_number, present)) > len(present) / 2
 
 
 def _medians(numbers: pd.DataFrame, rows: np.ndarray | slice) -> dict[str, float]:
