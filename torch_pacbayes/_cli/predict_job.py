@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 from .._data.table import features_of
 from .._inputs.frame_encoder import Encoder
 from .._modules.aggregator import Aggregator, fitted_of
-from .._modules.gibbs import Classifying, probabilities_and_sets
+from .._modules.gibbs import GibbsAggregator, probabilities_and_sets
 from .._modules.saving import load
 from .._report.tables import write_csv
 from .command import instantiate, plain
@@ -68,7 +68,7 @@ def _classes(model: Aggregator, features: np.ndarray, level: float) -> dict[str,
 
     A model with conformal calibration also says whether each class is in the row's set at `level`.
     """
-    assert isinstance(model, Classifying)
+    assert isinstance(model, GibbsAggregator)
     if fitted_of(model).summary.scores is None:
         results = {"probability": model.predict_proba(features)}
     else:

@@ -399,6 +399,3 @@ def probabilities_and_sets(model: Aggregator, x: Data, level: float) -> Tensor:
         return torch.stack([probabilities, class_sets(probabilities, scores, level)])
 
     return model._over_rows(of_batch, x)
-
-
-Classifying = GibbsAggregator
