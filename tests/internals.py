@@ -140,7 +140,12 @@ def summary_of(model):
 
 
 def step_of(sampler, target):
-    return sampler._whole_step(target)
+    return sampler._step(target)
+
+
+def kept_acceptance(runs):
+    """The mean acceptance probability of each tuned move, over the kept steps of the last run."""
+    return torch.stack([block.acceptance for block in runs._run._trace.blocks]).mean((0, 1))
 
 
 def with_step(**changes):

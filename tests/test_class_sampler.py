@@ -15,6 +15,7 @@ from .internals import (
     RADIUS_TAIL_OF_CLASSES,
     empty_state,
     hamiltonian,
+    kept_acceptance,
     rescale,
     sampling_by_hand,
     set_metric,
@@ -76,7 +77,7 @@ def exact_state(name, sampler, has_spike=True):
     slab = torch.nn.functional.pad(slab, (0, 1))
     target, state = set_metric(target, empty_state(target, len(slab)), generator)
     coordinates = torch.cat(
-        [intercept * len(PROBLEMS[name][0]) ** 0.5, theta @ target.risk.columns[:-1]], dim=1
+        [intercept * len(PROBLEMS[name][0]) ** 0.5, theta @ target.columns[:-1]], dim=1
     )
     tuning = replace(
         state.tuning,
@@ -107,7 +108,7 @@ def statistics(target, state):
 def drift_under(move, name, backend="numba", **changes):
     sampler = ProjectedLangevin(2, 4, 0, tolerance=9.0, backend=backend)
     target, start, generator = exact_state(name, sampler)
-    if move == "surrogate":
+    if move == "approximation":
         move = step_of(sampler, target).moves(target, start)[0]
     state = start
     for _ in range(6):
@@ -116,8 +117,8 @@ def drift_under(move, name, backend="numba", **changes):
 
 
 MOVES = {
-    "walk": ("surrogate", "numba"),
-    "sweep": ("surrogate", "torch"),
+    "walk": ("approximation", "numba"),
+    "sweep": ("approximation", "torch"),
     "swap": (partial(swap, output=0), "numba"),
     "hamiltonian": (hamiltonian, "numba"),
     "rescale": (rescale, "numba"),
@@ -139,9 +140,9 @@ def test_a_move_under_a_wrong_weight_is_caught(move):
 
     def on_heavier_rows(target, state, generator):
         entropy = replace(target.cross_entropy, counts=4 * target.cross_entropy.counts)
-        target, _ = set_metric(replace(target, cross_entropy=entropy, metric=None), state, None)
+        target, _ = set_metric(replace(target, cross_entropy=entropy), state, None)
         sampler = ProjectedLangevin(backend=backend)
-        own = step_of(sampler, target).moves(target, state)[0] if move == "surrogate" else move
+        own = step_of(sampler, target).moves(target, state)[0] if move == "approximation" else move
         return own(target, state, generator)
 
     assert drift_under(on_heavier_rows, "noisy")[0] > LIMIT
@@ -158,7 +159,7 @@ def test_a_shift_leaves_the_posterior_as_it_is_and_a_wrong_prior_is_caught():
 def test_the_further_jumps_of_a_slow_run_move_the_pinned_chains_alone():
     sampler = ProjectedLangevin(2, 4, 0, tolerance=9.0)
     target, start, generator = exact_state("noisy", sampler, has_spike=False)
-    further = step_of(sampler, target).moves(target, replace(start, is_sweeping=True))[1]
+    further = step_of(sampler, target).moves(target, replace(start, has_extra_jumps=True))[1]
     before, after = (statistics(target, e) for e in (start, further(target, start, generator)))
     half = NUM_CHAINS // 2
     largest, moved = drift(before[:half], after[:half])
@@ -194,3 +195,25 @@ def test_a_fit_matches_importance_sampling(name, backend, limit):
 def test_a_wrong_prior_is_caught(monkeypatch):
     monkeypatch.setattr(*RADIUS_TAIL_OF_CLASSES, 1.0)
     assert max(gaps("noisy", "numba", 0.02)) > 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("likelihood", "backend", "settings", "goals"),
+    [
+        ("bernoulli", "numba", {}, [0.4, 0.7]),
+        ("categorical", "torch", {}, [0.4, 0.7]),
+        ("gaussian", "numba", dict(radius=1.0, inverse_temperature=400.0), [0.4, 0.4]),
+    ],
+)
+def test_each_tuned_move_ends_near_its_own_goal(likelihood, backend, settings, goals):
+    """The regression has a ball that binds, or else its steps would be accepted at any size."""
+    x, y = linear_data(60, [2.0, -1.5, 1.0, 0.3, 0.2, 0.1, 0.1, 0.0], noise=0.7, correlation=0.5)
+    y = {"bernoulli": y > 0, "categorical": y.argsort().argsort() // 20, "gaussian": y}[likelihood]
+    sampler = ProjectedLangevin(16, 60, 60, tolerance=9.0, backend=backend)
+    model = GibbsAggregator(likelihood=likelihood, sampler=sampler, spike_scale=0, **settings)
+    with sampling_by_hand(model, x, y) as (runs, targets):
+        while not runs.done:
+            runs.advance()
+    assert list(step_of(sampler, targets[0]).acceptance_goals) == goals
+    assert kept_acceptance(runs).tolist() == pytest.approx(goals, abs=0.08)

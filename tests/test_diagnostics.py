@@ -69,12 +69,12 @@ def test_the_claimed_errors_match_the_spread_between_runs(backend):
 def on_either_copy(target, state):
     state.index[:, 0] = torch.arange(len(state.index)) % 2
     state.slab[:, 0] = 1.0
-    return replace(state, residual=target.risk.residual(state.index, state.slab))
+    return target, replace(state, residual=target.risk.residual(state.index, state.slab))
 
 
 # Each chain keeps one of two copies of a column for ever.
-Frozen = with_step(hold=on_either_copy, moves=lambda *_: (adjusted_diffusion,))
-FrozenCopies = with_step(hold=on_either_copy, moves=lambda *_: (adjusted_diffusion, draw_noise))
+Frozen = with_step(start=on_either_copy, moves=lambda *_: (adjusted_diffusion,))
+FrozenCopies = with_step(start=on_either_copy, moves=lambda *_: (adjusted_diffusion, draw_noise))
 
 
 @pytest.mark.parametrize("num_chains", [4, 512])
@@ -102,12 +102,12 @@ def test_a_chain_that_runs_away_raises_the_rhat_of_the_predictions():
 
 def one_chain_astray(target, state):
     state.index[:-1, 0], state.slab[:-1, 0] = 0, 1.0
-    return state.moved(target, state.index, state.slab)
+    return target, state.moved(target, state.index, state.slab)
 
 
 def test_one_chain_that_predicts_otherwise_fails_a_run_whose_fit_error_passes():
     """Its distance is in the posterior's deviation too, so `fit_error` cannot be large."""
-    stray = with_step(hold=one_chain_astray, moves=lambda *_: (adjusted_diffusion, draw_noise))
+    stray = with_step(start=one_chain_astray, moves=lambda *_: (adjusted_diffusion, draw_noise))
     sampler = stray(num_chains=64, num_steps=30, tolerance=0.4, inclusion_tolerance=None)
     with pytest.warns(ConvergenceWarning, match="steps: they disagree about the predictions"):
         model = GibbsAggregator(spike_scale=0, sampler=sampler).fit(*linear_data(200, [5.0]))

@@ -100,6 +100,11 @@ def test_nothing_asks_what_kind_a_target_is():
     assert [str(path) for path, source in SOURCES.items() if asks.search(source)] == []
 
 
+def test_only_a_sampler_that_picks_its_algorithm_matches_on_a_target():
+    found = {path.as_posix() for path, source in SOURCES.items() if "match target" in source}
+    assert found == {f"samplers/_{name}.py" for name in ("exact", "langevin", "subsets")}
+
+
 def private_imports(source):
     names = imported(source, "tests.folder")
     return [name for name in names if re.match(rf"{PACKAGE.name}\b.*\._(?!_)", name)]

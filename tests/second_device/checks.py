@@ -319,10 +319,9 @@ def waits_in_steps(pretend, model, *data):
         step, state = step_of(model.sampler, target), empty_state(target, 8)
         for count in range(3):
             state = copy.copy(state)
-            vars(state).update(num_steps=count, is_sweeping=True)
+            vars(state).update(num_steps=count, has_extra_jumps=True)
             with pretend.counting_waits() as waits:
-                if step.refresh:
-                    target, state = step.refresh(target, state, generator)
+                target, state = step.refresh(target, state, generator)
                 for move in step.moves(target, state):
                     state = move(target, state, generator)
                 step.inclusion(target, state)

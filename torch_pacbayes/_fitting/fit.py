@@ -1,8 +1,12 @@
 """The fit, from the training rows to a summary of the posterior.
 
-The aggregators, `functional` and the `train` command all call `fit`. It may run the sampler more
-than once: short *pilot* runs first estimate what the final run needs to know. A *driver* advances
-each run. The default one shows a progress bar, and that of `train` logs and writes checkpoints.
+The aggregators, `functional` and the `train` command all call `fit`. It prepares the rows as a
+*design*: standardized, and usually compressed. From the design it makes a *target*, or posterior
+density, for each *response*, or column of y. It samples those, and summarizes the draws.
+
+It may run the sampler more than once: short *pilot* runs first estimate what the final run needs to
+know. A *driver* advances each run. The default one shows a progress bar, and that of `train` logs
+and writes checkpoints.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +19,7 @@ from tqdm.auto import tqdm
 
 from .._design.design import Design, prepare_design
 from .._design.rows import FeatureRows
+from .._model.class_target import ClassTarget
 from .._model.target import Target
 from .._posterior.calibration import best_temperature, class_logits
 from .._posterior.checks import check_model
@@ -32,11 +37,12 @@ Driver = Callable[[str, "Sampling"], None]
 FINAL_RUN = "posterior"
 """The name of the run that gives the result. Every other is a pilot run."""
 
-_SECONDS_BEFORE_PROGRESS = 2.0
-_RANK_STRIDE = 0x9E3779B1  # between the seeds of neighbouring ranks
-_NOISE_PILOT_STEPS = 40
+_SECONDS_BEFORE_PROGRESS = 2.0  # a shorter run shows no progress bar
+_RANK_STRIDE = 0x9E3779B1  # between the seeds of neighbouring processes
+_NOISE_PILOT_STEPS = 40  # of the pilot run that estimates σ²
 _NUM_FOLDS, _NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP = 4, 16, 30, 20  # of the temperature's pilot run
-_LEAST_GAIN = 2.5  # in the held-out rows' log likelihood, which chance alone seldom gives
+# What a temperature must add to the held-out rows' log likelihood. Chance seldom gives so much.
+_LEAST_GAIN = 2.5
 
 
 @dataclass(frozen=True)
@@ -90,16 +96,6 @@ def make_targets(design: Design, settings: Settings, pilots: PilotResults) -> di
     }
 
 
-def _sampled_responses(design: Design) -> list[int]:
-    """List the columns of y that vary, if any feature is left to explain them.
-
-    All of a classifier's logits are sampled together, under the index 0.
-    """
-    if design.classes:
-        return [0]
-    return design.statistics.responses.kept.tolist() if design.statistics.num_features else []
-
-
 def run_sampler(
     name: str, design: Design, targets: Mapping[int, Target], settings: Settings, driver: Driver
 ) -> "Sampling":
@@ -124,11 +120,14 @@ def run_pilots(design: Design, settings: Settings, driver: Driver) -> PilotResul
 
 
 def _pilot_noise(design: Design, response: int, settings: Settings, driver: Driver) -> float:
-    """Estimate σ² by a short run on the Gibbs posterior, where it settles long before the rest."""
+    """Estimate the noise variance σ² of one response, for exponential weights on few rows.
+
+    It comes from a short run on the Gibbs posterior without a spike, in which σ² settles long
+    before the other parameters do. The result is in the design's standardized units.
+    """
     pilot = GibbsSettings(
         inverse_temperature="auto",
         radius="auto",
-        spike_scale=0.0,
         size_ratio=settings.size_ratio,
         sampler=ProjectedLangevin(num_steps=_NOISE_PILOT_STEPS, backend=settings.sampler._backend),
         seed=settings.seed,
@@ -145,9 +144,9 @@ def _pilot_temperature(design: Design, settings: Settings, driver: Driver) -> fl
     unsure even where nearly all of them agree. A temperature under 1 sharpens it. One run serves
     all the folds: each chain gives the rows of one fold a weight of zero, and then predicts them.
     """
-    target = settings.target(design, 0)
+    assert design.classes is not None and isinstance(settings, GibbsSettings)
+    target = ClassTarget.of(design, 0, settings)
     entropy = target.cross_entropy
-    assert entropy is not None and design.classes is not None
     own, weights = class_logits(entropy.y.T).argmax(1), design.classes.weights
     folds = own.argsort(stable=True).argsort() % _NUM_FOLDS  # each with its share of every class
     is_held_out = folds == torch.arange(_NUM_CHAINS, device=own.device)[:, None] % _NUM_FOLDS
@@ -155,23 +154,34 @@ def _pilot_temperature(design: Design, settings: Settings, driver: Driver) -> fl
     backend = settings.sampler._backend
     sampler = ProjectedLangevin(_NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP, backend=backend)
     targets, pilot = {0: replace(target, cross_entropy=blinded)}, replace(settings, sampler=sampler)
-    logits = []
-    for outcome in run_sampler("temperature", design, targets, pilot, driver).outcomes:
-        draws, risk = outcome.estimate.draws, target.risk
-        if draws.y is None:  # an estimate keeps Φθ only if a spike is part of θ
-            draws = replace(draws, y=draws.dense(risk.num_features) @ risk.columns[:-1])
-        logits.append(draws.coordinates() @ entropy.basis)
+    outcomes = run_sampler("temperature", design, targets, pilot, driver).outcomes
+    logits = [o.estimate.draws.logit_coordinates(target.columns) @ entropy.basis for o in outcomes]
     chances = class_logits(torch.stack(logits, dim=3)).softmax(3).mean(1)  # (chains, n, classes)
     chances = (chances * is_held_out[-len(chances) :, :, None]).sum(0)
     temperature, gain = best_temperature(chances, own, weights)
     return temperature if temperature < 1 and gain > _LEAST_GAIN else 1.0
 
 
+def _sampled_responses(design: Design) -> list[int]:
+    """List the columns of y that vary, if any feature is left to explain them.
+
+    All of a classifier's logits are sampled together, under the index 0.
+    """
+    if design.classes:
+        return [0]
+    return design.statistics.responses.kept.tolist() if design.statistics.num_features else []
+
+
 class Sampling:
-    """The sampler's runs in progress. Lightning advances them itself, a block at a time."""
+    """The sampler's runs on several targets, one after another, in progress.
+
+    A driver calls `advance` until `done`, and may take a `snapshot` between any two calls. Each
+    finished run adds to `outcomes`: one for a response, or one for each logit of a classifier.
+    """
 
     def __init__(self, design: Design, targets: Mapping[int, Target], settings: Settings) -> None:
-        self._design, self._targets, self._settings = design, targets, settings
+        """Seed one generator for all the runs, differently in each process, and start the first."""
+        self._design, self._targets, self._sampler = design, targets, settings.sampler
         self.ranks = settings.ranks
         self._device = design.statistics.features.center.device
         seed = (int(settings.seed) + _RANK_STRIDE * settings.ranks.rank) % 2**63
@@ -182,10 +192,11 @@ class Sampling:
 
     @property
     def done(self) -> bool:
+        """Whether every target has been sampled to the end."""
         return len(self.outcomes) == sum(each.num_outputs for each in self._targets.values())
 
     def advance(self) -> dict[str, float]:
-        """Do one block of the first unfinished target's run, and return its figures."""
+        """Take one block of steps in the first unfinished run, and return figures worth logging."""
         # A Lightning step would otherwise lend its precision to the sampler.
         with torch.no_grad(), torch.autocast(self._device.type, enabled=False):
             figures = self._run.advance()
@@ -196,13 +207,18 @@ class Sampling:
         return figures
 
     def snapshot(self) -> dict[str, Any]:
-        """Tensors from which `restore` goes on, bit for bit, in a new fit of the same problem."""
+        """Return CPU tensors from which `restore` goes on, bit for bit, in a new equal fit.
+
+        A run that stores nothing is started again, so the generator is then saved as that run found
+        it.
+        """
         run = {} if self.done else self._run.snapshot()
         generator = self._generator.get_state() if run else self._generator_at_start
         finished, run = _moved([pack(self.outcomes, "targets"), run], "cpu")
         return {"generator": generator, "finished": finished, "run": run}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """Take over the finished outcomes, the generator and the unfinished run of a `snapshot`."""
         finished, run = _moved([snapshot["finished"], snapshot["run"]], self._device)
         self.outcomes = unpack(tuple[Outcome, ...], finished, "targets")
         self._generator.set_state(snapshot["generator"])
@@ -211,7 +227,7 @@ class Sampling:
             self._run.restore(run)
 
     def _outcome(self, output: int) -> Outcome:
-        """The result of the finished run. Each of a classifier's outputs counts as a response."""
+        """Estimate one `output` of the finished run. A classifier's outputs count as responses."""
         response = self._response + output
         sample = self.samples[response] = self._run.result(output)
         estimate = estimate_from(self._targets[self._response], sample)
@@ -219,18 +235,19 @@ class Sampling:
         return Outcome(response, estimate, self._warning(sample.failure))
 
     def _start_next(self) -> None:
+        """Start the run on the first target that has no outcome, if there is one."""
         self._generator_at_start = self._generator.get_state()
         if not self.done:
             self._response, target = list(self._targets.items())[len(self.outcomes)]
-            # The run caches tables on its own copy of the risk, which goes when the run does.
-            own = replace(target, risk=replace(target.risk))
-            self._run = self._settings.sampler._start(own, self._generator, self._settings.ranks)
+            self._run = self._sampler._start(target.for_run({}), self._generator, self.ranks)
 
     def _warning(self, failure: Failure | None) -> str | None:
+        """Put a run's `failure`, if any, into words that name the features concerned."""
         names, kept = self._design.feature_names, self._design.statistics.features.kept
         return None if failure is None else failure.message([names[j] for j in kept.tolist()])
 
 
 def _moved(parts: Sequence[Mapping[str, Tensor]], device: torch.device | str) -> list[Any]:
+    """Move dicts of tensors to `device`. Tensors that were shared stay shared."""
     move = once_each(lambda values: values.to(device))
     return [{key: move(values) for key, values in part.items()} for part in parts]

@@ -1,1 +1,1 @@
-"""The model: the prior, the empirical risk, and the two targets that samplers draw from."""
+"""The model: the prior, the empirical risks, and a target density for each likelihood."""

@@ -1,37 +1,181 @@
-"""Classes: P(y | x) is the sigmoid of one logit, or the softmax of one for each class.
+"""The posterior of a classifier: P(y | x) is the sigmoid of one logit, or the softmax of K logits.
 
-Each logit has its own support, slab, radius and spike, and all share τ. Where the classes can be
-separated only the prior holds the coefficients, so its tails are lighter than in regression: R is
-Pareto(3, R₀), and the flat part is normal.
+Each logit, or *output*, has its own coefficients θ = s + b: a sparse *slab* s in an ℓ1 ball of
+radius R, and a small Gaussian *spike* b on every feature. All outputs share the spike's scale τ. A
+batch of C chains has C·K rows, with the outputs of a chain side by side.
+
+Where the classes can be separated only the prior holds the coefficients, so its tails are lighter
+than in regression: R is Pareto(3, R₀), and the unpenalized terms (the intercept and the
+always-included features) are normal.
+
+The samplers' jumps between supports need a Gaussian likelihood. So `ClassTarget.approximation`
+makes a Gaussian target on which to propose them, and a Metropolis test corrects the result.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import one_hot, pad
 
-from .._design.compression import Gathered
-from .._design.statistics import Classes
+from .._design.design import Design
 from .._inputs.labels import Label
-from .._support.messages import listed
-from .cross_entropy import CrossEntropy
-from .target import Likelihood
+from .._support.messages import Auto, listed
+from .cross_entropy import CrossEntropy, Metric, probabilities
+from .prior import SubsetPrior, is_present
+from .risk import Draws, Risk, combine
+from .target import GaussianTarget, Hyperparameters, Target
 
-LEAST_RADIUS, RADIUS_TAIL = 4.0, 3.0  # R₀ on standardized features, and ν
-_FLAT_DEVIATION = 10.0  # of the intercept, and of each always-included direction, in logits
+LEAST_RADIUS, RADIUS_TAIL = 4.0, 3.0  # R₀ on standardized features, and ν, in R ~ Pareto(ν, R₀)
+_UNPENALIZED_DEVIATION = 10.0  # of the intercept, and of each always-included direction, in logits
+
+# The values of τ² are a geometric ladder, whose steps are called rungs. An approximation with the
+# precision β needs τ²β on the ladder too, so spare rungs of probability 0 follow the prior's last.
+RUNGS_A_DECADE, SPARE_RUNGS = 4, 14
+_NUM_RUNGS = 19
+# Variances that the spike adds to a logit: the least, and that from which the prior falls off.
+_LOWEST_RUNG, _KNEE = 0.1, 30.0
+
+_WATCHED_ROWS = 512  # the most training rows on which the diagnostics follow the predictions
+_SURE_LOGIT = 5.0  # chains need not agree on how far a logit is beyond this
+_LEAST_LOGIT_VARIANCE = 0.05  # nor on a difference whose square is well under this
+_NO_NOISE = 1e-12  # the noise variance of the stored form, beside the least variance of its spike
 
 
-def cross_entropy(rows: Gathered, classes: Classes, used: Tensor, power: float) -> CrossEntropy:
-    """The likelihood to a `power`, on the flat part and on the compressed rows that are `used`."""
-    basis = torch.cat([rows.flat, rows.basis[:, used]], dim=1).T / classes.weights.sqrt()
-    flat = torch.eye(len(basis), rows.flat.shape[1], dtype=basis.dtype, device=basis.device)
-    flat /= _FLAT_DEVIATION * math.sqrt(basis.shape[1])
-    return CrossEntropy(basis.contiguous(), classes.y, power * classes.counts[None, None], flat)
+@dataclass(frozen=True, kw_only=True)
+class ClassTarget(Target):
+    """The posterior of all the outputs of a classifier, given n training rows."""
+
+    cross_entropy: CrossEntropy
+    columns: Tensor  # (p + 1, m) Φᵀ on m orthogonal rows, and zeros for an empty slot
+    spectrum: Tensor  # (m,) the squared norm of each of those rows
+    spike_variances: Tensor  # (H,) the ladder of τ², after a first entry of 0
+    curvatures: Tensor  # (n,) the rows' weights in the `metric`, which a run sets as it warms up
+
+    @classmethod
+    def of(cls, design: Design, response: int, given: Hyperparameters) -> "ClassTarget":
+        """Make the target of the design's classes. One serves all outputs, so `response` is 0.
+
+        A given inverse temperature λ raises the likelihood to the power λ/n.
+        """
+        assert design.compressed and design.gathered and design.classes
+        statistics, rows, classes = design.statistics, design.gathered, design.classes
+        used = is_present(design.compressed.spectrum).nonzero()[:, 0]
+        spectrum = design.compressed.spectrum[used]
+        mean_square = spectrum.sum() / statistics.num_samples
+        variances, spike_prior = _ladder_and_prior(given.spike_scale, mean_square)
+        squares = statistics.features.mean_square[statistics.features.kept]
+        unit = math.sqrt(float(squares[squares > 0].median())) if len(used) else 1.0
+
+        basis = torch.cat([rows.flat, rows.basis[:, used]], dim=1).T / classes.weights.sqrt()
+        normal = torch.eye(len(basis), rows.flat.shape[1], dtype=basis.dtype, device=basis.device)
+        normal /= _UNPENALIZED_DEVIATION * math.sqrt(basis.shape[1])
+        counts = classes.counts[None, None]
+        if given.inverse_temperature != "auto":
+            counts = given.inverse_temperature / statistics.num_samples * counts
+        return cls(
+            prior=SubsetPrior.of(design, given.size_ratio),
+            spike_prior=spike_prior,
+            residual_dof=statistics.residual_dof,
+            radius=LEAST_RADIUS / unit if given.radius == "auto" else float(given.radius),
+            learns_radius=given.radius == "auto",
+            radius_tail=RADIUS_TAIL,
+            cross_entropy=CrossEntropy(basis.contiguous(), classes.y, counts, normal),
+            columns=design.compressed.columns[:, used].contiguous(),
+            spectrum=spectrum,
+            spike_variances=variances,
+            curvatures=torch.ones_like(classes.counts),
+        )
+
+    @property
+    def num_outputs(self) -> int:
+        """The number K of logits: 1 under a sigmoid, and one for each class under a softmax."""
+        return self.cross_entropy.num_outputs
+
+    @property
+    def bytes_per_chain(self) -> int:
+        """A rough bound on the memory of a chain's moves, which hold all its logits as well."""
+        return super().bytes_per_chain + 40 * self.cross_entropy.y.numel()
+
+    @cached_property
+    def metric(self) -> Metric:
+        """The coordinates that whiten the cross-entropy, if the rows have these `curvatures`."""
+        return Metric.of(self.cross_entropy, self.columns, self.spike_variances, self.curvatures)
+
+    def approximation(self, y: Tensor) -> GaussianTarget:
+        """Make the Gaussian target of `y` (C·K, m) in the metric's coordinates, under this prior.
+
+        Each output of each chain is one chain of the result, with its own row of `y`. The moves
+        take each chain's precision β from its state.
+        """
+        return self._gaussian(self.metric.risk.with_y(y), precision=1.0)
+
+    def stored_form(self) -> GaussianTarget:
+        """Return the noiseless regression as whose draws a classifier's draws are stored.
+
+        Saved models and checkpoints have one format for every likelihood. It holds a draw's slab
+        but not its spike, whose law follows from the draw's y and its precision β. A classifier's
+        draw fixes Φθ exactly. So it is stored with Φθ as its own y, and with a β so large that the
+        Gaussian model must fit that y. The summary then gets the right law of the spike from the
+        formulas of regression. The Gaussian spike has the variance τ²/β, so the ladder is scaled by
+        β.
+
+        Only storing and summarizing use this form. No move is made on it.
+        """
+        variances, spectrum = self.spike_variances, self.spectrum
+        precision = 1 / _NO_NOISE
+        if self.has_spike:
+            precision = max(precision, precision / float(variances[1] * spectrum.min()))
+        risk = Risk.of(self.columns, 0 * spectrum, precision * variances, spectrum)
+        return self._gaussian(risk, precision)
+
+    def fitted_values(self, draws: Draws) -> tuple[Tensor, Tensor | float]:
+        """Return the probabilities (C·K, draw, rows) on the watched rows, which a draw fixes.
+
+        The error of a fit is measured in probabilities, since a logit far from 0 hardly matters.
+        """
+        logits = self._watched_logits(draws).unflatten(0, (-1, self.num_outputs))
+        return probabilities(logits, 1).flatten(0, 1), 0.0
+
+    def compared_predictions(self, draws: Draws) -> tuple[Tensor, Tensor | float]:
+        """Return the watched rows' logits, clamped where a class is sure, and a least variance."""
+        return self._watched_logits(draws).clamp(-_SURE_LOGIT, _SURE_LOGIT), _LEAST_LOGIT_VARIANCE
+
+    def centered(self, draws: Draws) -> Draws:
+        """Remove what a softmax's outputs share of the spike and of the unpenalized terms.
+
+        `draws` is (C·K, draw). The shared part changes no probability. So only the prior holds it,
+        and it would widen every interval.
+        """
+        if self.num_outputs == 1:
+            return draws
+        assert draws.y is not None and draws.flat_fits is not None
+
+        def shared(values: Tensor) -> Tensor:
+            return self.cross_entropy.by_output(values.unflatten(0, (-1, self.num_outputs)).mean(1))
+
+        flat = draws.flat()
+        spike = draws.y - combine(self.columns, flat.index, flat.slab).view_as(draws.y)
+        flat_fits = draws.flat_fits - shared(draws.flat_fits)
+        return replace(draws, y=draws.y - shared(spike), flat_fits=flat_fits)
+
+    def _watched_logits(self, draws: Draws) -> Tensor:
+        """Return the logits (..., rows) of `draws` on some evenly spaced training rows."""
+        basis = self.cross_entropy.basis
+        watched = basis[:, :: basis.shape[1] // _WATCHED_ROWS + 1]
+        return draws.logit_coordinates(self.columns) @ watched
+
+    def _gaussian(self, risk: Risk, precision: float) -> GaussianTarget:
+        """Make a Gaussian target with this `risk`, a fixed β, and the classifier's prior."""
+        shared = {field.name: getattr(self, field.name) for field in fields(Target)}
+        return GaussianTarget(risk=risk, precision=precision, **shared)
 
 
-def _second_class(classes: Sequence[Label], indices: Tensor) -> Tensor:
+def sigmoid_outputs(classes: Sequence[Label], indices: Tensor) -> Tensor:
+    """Turn the rows' class `indices` (n,) into the 0 or 1 (n, 1) that a single logit fits."""
     if len(classes) > 2:
         raise ValueError(
             f'likelihood="bernoulli" takes two classes, but y has {len(classes)}: '
@@ -41,10 +185,25 @@ def _second_class(classes: Sequence[Label], indices: Tensor) -> Tensor:
     return indices[:, None]
 
 
-def _each_class(classes: Sequence[Label], indices: Tensor) -> Tensor:
+def softmax_outputs(classes: Sequence[Label], indices: Tensor) -> Tensor:
+    """Turn the rows' class `indices` (n,) into the one-hot rows (n, K) that a softmax fits."""
     return one_hot(indices, len(classes))
 
 
-# A working response of zeros leaves the logits uncentred and unscaled.
-BERNOULLI = Likelihood(working_response=torch.zeros_like, outputs=_second_class)
-CATEGORICAL = Likelihood(working_response=torch.zeros_like, outputs=_each_class)
+def _ladder_and_prior(scale: float | Auto, mean_square: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the values (H,) that τ² may take, from 0 up, and their prior probabilities.
+
+    `mean_square` is the mean squared norm of a row of features, so the spike adds the variance
+    h = τ²·`mean_square` to a logit. If `scale` is "auto", half of the prior is on h = 0, and the
+    rest on h from 0.1 to 3000, with the odds max(1, h/30)^(−3/2). A number fixes τ.
+    """
+    if scale == 0 or mean_square == 0:
+        return mean_square.new_zeros(1), mean_square.new_ones(1)
+    count = _NUM_RUNGS if scale == "auto" else 1
+    rungs = torch.arange(count + SPARE_RUNGS, dtype=mean_square.dtype, device=mean_square.device)
+    steps = 10 ** (rungs / RUNGS_A_DECADE)
+    odds = ((_LOWEST_RUNG * steps / _KNEE).clamp_min(1) ** -1.5).where(rungs < count, 0.0)
+    if scale != "auto":
+        return pad(scale**2 * steps, (1, 0)), pad(odds, (1, 0))
+    prior = pad(odds / odds.sum() / 2, (1, 0), value=0.5)
+    return pad(_LOWEST_RUNG * steps / mean_square, (1, 0)), prior

@@ -1,11 +1,15 @@
-"""The empirical risk from a batch of rows, for data too large to compress.
+"""The squared error from a batch of rows, for data too large to compress.
 
-One pass gives z_a = Φᵀ(y − Φa) and Q_a = ‖y − Φa‖² exactly at an anchor a. A batch B of m rows
+The moves need the correlations z(s) = Φᵀ(y − Φs) and the squared error Q(s) = ‖y − Φs‖² of sparse
+coefficients s. One pass over all n rows gives both exactly at an *anchor* a. A batch B of m rows
 then stands in only for the curvature, through Ĝ = BᵀB + diag(δ), where δ makes the diagonal exact:
 
     z(s) = z_a − Ĝ(s − a).
 
 Near the anchor its error is far smaller than a raw stochastic gradient's.
+
+A sparse vector is an `index` and a `slab` of coefficients, each (chains, slots). An empty slot has
+the index p, so vectors over the p features have one more entry, which is 0.
 """
 
 from dataclasses import dataclass, replace
@@ -13,48 +17,33 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._design.compression import StreamedRows
-from .risk import Risk
+from .._design.design import Design
+from .._support.messages import Auto
+from .risk import Risk, combine
+from .target import GaussianTarget
 
-# A column is scaled up to its true norm, but by no more than this over √(n/m). A rare column
+# A column is scaled up to its true norm, but by no more than this times √(n/m). A rare column
 # that the batch barely holds would otherwise make the chains diverge.
 _MOST_STRETCH = 1.25
 
 
 @dataclass(frozen=True)
 class MinibatchRisk(Risk):
-    """The risk on one batch, with no spike. Its `columns` are Bᵀ in float32, and its `y` Ba."""
+    """The risk on one batch, with no spike. Its `columns` are Bᵀ in float32, and its `y` is Ba."""
 
     rows: StreamedRows
-    squared_norms: Tensor  # (p + 1,) the exact g
+    squared_norms: Tensor  # (p + 1,) the exact squared norm g of each column
     shortfall: Tensor  # (p + 1,) δ
     anchor: Tensor  # (p + 1,) a
     anchor_correlations: Tensor  # (p + 1,) z_a
     anchor_error: Tensor  # () Q_a
     probe: Tensor  # (p + 1, m) the first batch, on which fitted values are compared
 
-    @classmethod
-    def before_first_batch(cls, rows: StreamedRows, squared_norms: Tensor) -> "MinibatchRisk":
-        squared_norms = torch.nn.functional.pad(squared_norms, (0, 1))
-        zeros, empty = torch.zeros_like(squared_norms), squared_norms.new_zeros(0)
-        columns = zeros.new_zeros(len(zeros), 0, dtype=torch.float32)
-        return cls(
-            columns=columns,
-            y=empty,
-            spike_variances=zeros[:1],
-            discounts=empty[None],
-            rows=rows,
-            squared_norms=squared_norms,
-            shortfall=squared_norms,
-            anchor=zeros,
-            anchor_correlations=zeros,
-            anchor_error=zeros[0],
-            probe=columns,
-        )
-
     def anchored(self, anchor: Tensor) -> "MinibatchRisk":
-        """The risk expanded about `anchor` (p + 1,), in one pass. It needs a new batch next."""
+        """Move the anchor to `anchor` (p + 1,), by one pass over all rows. Call `on_batch` next."""
         correlations, error = torch.zeros_like(anchor), anchor.new_zeros(())
         anchor = anchor.float()
         for features, y in self.rows:
@@ -66,6 +55,11 @@ class MinibatchRisk(Risk):
         )
 
     def on_batch(self, rows: Tensor) -> "MinibatchRisk":
+        """Return the risk on the batch whose row numbers are `rows` (m,).
+
+        Each column of the batch is scaled up toward its norm over all the rows, and δ makes up the
+        rest.
+        """
         batch = self.rows.take(rows)
         in_batch = torch.linalg.vecdot(batch, batch, dim=0).double()
         most = _MOST_STRETCH**2 * self.rows.num_samples / len(rows)
@@ -87,6 +81,7 @@ class MinibatchRisk(Risk):
 
     @cached_property
     def curvatures(self) -> Tensor:
+        """Each column's exact squared norm, as (1, p + 1)."""
         return self.squared_norms[None]
 
     @cached_property
@@ -96,32 +91,37 @@ class MinibatchRisk(Risk):
 
     @cached_property
     def _offset(self) -> Tensor:
-        """The part of the correlation z_j that is not the batch's, where s_j = 0."""
+        """The part (p + 1,) of each correlation z_j that is not the batch's, where s_j = 0."""
         return self.anchor_correlations + self.shortfall * self.anchor
 
     def select(self, index: Tensor) -> Tensor:
+        """Copy the batch's columns in `index` (...), as float64 (..., m)."""
         return self.columns[index].double()
 
     def residual(self, index: Tensor, slab: Tensor) -> Tensor:
-        """The batch's residual about the anchor, B(a − s)."""
+        """Return the batch's residual about the anchor, B(a − s), as (chains, m)."""
         return self.y - (slab[:, None] @ self.select(index))[:, 0]
 
     def fast_correlations(
         self, residual: Tensor, spike_index: Tensor, factor: Tensor, block: slice
     ) -> Tensor:
+        """Return z(s)·`factor` in float32 for a `block` of columns, as if they were inactive."""
         scores = super().fast_correlations(residual, spike_index, factor, block)
         return scores.addcmul_(factor.float(), self._offset[block].float())
 
     def correlations(
         self, index: Tensor, slab: Tensor | float, residual: Tensor, spike_index: Tensor
     ) -> Tensor:
+        """Return z(s) for the columns `index` (chains, k), whose coefficients are `slab`."""
         rest = self._offset[index] - self.shortfall[index] * slab
         return super().correlations(index, slab, residual, spike_index) + rest
 
     def gram(self, index: Tensor, spike_index: Tensor) -> Tensor:
+        """Return Ĝ on each chain's support, as (chains, k, k)."""
         return super().gram(index, spike_index) + torch.diag_embed(self.shortfall[index])
 
     def whole_gram(self, features: Tensor) -> Tensor:
+        """Return the exact Gram matrix (k, k) of some `features` (k,), by a pass over all rows."""
         gram = self.anchor.new_zeros(len(features), len(features))
         for batch, _ in self.rows:
             columns = batch[:, features]
@@ -129,31 +129,79 @@ class MinibatchRisk(Risk):
         return gram
 
     def carrying_shares(self, features: Tensor) -> Tensor:
-        """The share of all rows that carry each of `features` (k,), counted as (Σx²)²/(nΣx⁴)."""
+        """Return the share of all rows that carry each of `features` (k,), as (Σx²)²/(nΣx⁴).
+
+        For a column of zeros and ones, this is the share of ones.
+        """
         fourth_powers = sum(batch[:, features].double().pow(4).sum(0) for batch, _ in self.rows)
         return self.squared_norms[features].square() / (self.rows.num_samples * fourth_powers)
 
     def misfit(self, index: Tensor, slab: Tensor, spike_index: Tensor) -> Tensor:
-        return -torch.nn.functional.embedding_bag(
-            index, self.probe, per_sample_weights=slab.float(), mode="sum"
-        ).double()
+        """Return −Φs on the first batch, as (chains, m), so that all steps are compared on it."""
+        return -combine(self.probe, index, slab.float()).double()
 
     def total_error(self, coefficients: Tensor) -> Tensor:
-        return self.anchored(torch.nn.functional.pad(coefficients, (0, 1))).anchor_error
-
-    def carried(self) -> dict[str, Tensor]:
-        # These are a checkpoint's keys too, so the fields cannot be renamed.
-        names = ("anchor", "anchor_correlations", "anchor_error", "probe")
-        return {name: getattr(self, name) for name in names}
+        """Return the exact squared error ‖y − Φθ‖² of one dense θ (p,), by a pass over all rows."""
+        return self.anchored(pad(coefficients, (0, 1))).anchor_error
 
     def distance(self, index: Tensor, slab: Tensor, residual: Tensor) -> Tensor:
-        """The squared distance from the anchor, (s − a)ᵀĜ(s − a), as (chains,)."""
+        """Return the squared distance from the anchor, (s − a)ᵀĜ(s − a), as (chains,)."""
         diagonal = self.shortfall[index] * slab * (slab - 2 * self.anchor[index])
         return residual.square().sum(1) + diagonal.sum(1) + self.shortfall @ self.anchor.square()
 
     def estimated_error(self, index: Tensor, slab: Tensor, distance: Tensor) -> Tensor:
-        """The squared error by the expansion, but at least Q_a/2, as it fails far from a."""
+        """Estimate Q(s) as (chains,), by its expansion about the anchor, given each `distance`.
+
+        The result is at least Q_a/2, since the expansion fails far from the anchor.
+        """
         correlations = self.anchor_correlations
         linear = (correlations[index] * slab).sum(1) - correlations @ self.anchor
         error = self.anchor_error - 2 * linear + distance
         return error.clamp_min(self.anchor_error / 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MinibatchTarget(GaussianTarget):
+    """The Gaussian Gibbs posterior as a batch of rows shows it. `SGLD` renews the batch."""
+
+    risk: MinibatchRisk
+
+    floor_share = 1e-10  # of ‖y‖²: a little above what a float32 batch leaves of an exact fit
+
+    @staticmethod
+    def _make_risk(design: Design, response: int, scale: float | Auto) -> tuple[Risk, Tensor]:
+        """Return the risk before its first anchor and batch, and a prior that is all on τ = 0.
+
+        A `scale` τ above 0 is refused. It asks for a spike, a small Gaussian effect of every
+        feature, which can be integrated out only on compressed rows.
+        """
+        if scale not in ("auto", 0):
+            raise ValueError(
+                f"SGLD takes no spike, but spike_scale is {scale}. Set it to 0, or use "
+                'sampler="langevin".'
+            )
+        rows = StreamedRows(design.rows, design.statistics, response)
+        features = design.statistics.features
+        squared_norms = pad(rows.num_samples * features.mean_square[features.kept], (0, 1))
+        zeros, empty = torch.zeros_like(squared_norms), squared_norms.new_zeros(0)
+        columns = zeros.new_zeros(len(zeros), 0, dtype=torch.float32)
+        risk = MinibatchRisk(
+            columns=columns,
+            y=empty,
+            spike_variances=zeros[:1],
+            discounts=empty[None],
+            rows=rows,
+            squared_norms=squared_norms,
+            shortfall=squared_norms,
+            anchor=zeros,
+            anchor_correlations=zeros,
+            anchor_error=zeros[0],
+            probe=columns,
+        )
+        return risk, zeros.new_ones(1)
+
+    def carried(self) -> dict[str, Tensor]:
+        """Return the fields of the risk that a run changes and that no new batch replaces."""
+        # These are a checkpoint's keys too, so the fields cannot be renamed.
+        names = ("anchor", "anchor_correlations", "anchor_error", "probe")
+        return {name: getattr(self.risk, name) for name in names}

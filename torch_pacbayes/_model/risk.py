@@ -1,6 +1,17 @@
-"""The empirical risk of sparse coefficient vectors, with the spike integrated out.
+"""The squared error of sparse coefficient vectors, and the record of such vectors as draws.
 
-Draws from a posterior, kept sparse.
+The coefficients of the p features are θ = s + b: a sparse *slab* s, and a Gaussian *spike*
+b ~ N(0, τ²I/β) on every feature, where β is the precision of the noise. The data have been
+compressed to m orthogonal rows Φ with the squared norms D_i². Integrating the spike out then only
+*discounts* row i, by w_i = 1/(1 + τ²D_i²). With the residual e = y − Φs and W = diag(w),
+
+    Q(s) = eᵀWe,    E[b | s] = τ²ΦᵀWe,    Cov[b | s] = (τ²/β)(I − τ²ΦᵀWΦ).
+
+τ takes one of H values. A `spike_index` picks one, and 0 picks τ = 0.
+
+A sparse vector is an `index` and a `slab`, each (chains, slots). A *slot* holds one active feature
+and its coefficient. An empty slot has the value 0 and the index p, which names an extra column of
+zeros, so it needs no special case.
 """
 
 import copy
@@ -8,45 +19,30 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from .._support.tensors import map_tensors
+from .._support.tensors import map_tensors, normal
 
-_CACHED_ENTRIES = 2**18
-_SMALL_GRAM_FEATURES = 1500
-
-
-def combine(table: Tensor, index: Tensor, slab: Tensor) -> Tensor:
-    """Multiply sparse vectors into a table, Σ_k slab[i, k]·table[index[i, k]], with no copy.
-
-    The table's last row is that of an empty slot, and is skipped.
-    """
-    if table.shape[1] == 0:
-        return table.new_zeros(len(index), 0)
-    return torch.nn.functional.embedding_bag(
-        index, table, per_sample_weights=slab, mode="sum", padding_idx=len(table) - 1
-    )
+_CACHED_ENTRIES = 2**18  # columns are squared in parts of this size, which fit a processor's cache
+_SMALL_GRAM_FEATURES = 1500  # up to this many features, the whole Gram matrix is always kept
 
 
 @dataclass(frozen=True)
 class Risk:
-    """The squared error Q(s) = Σ_i w_i (y − Φs)_i² on m compressed rows, for H values of τ².
+    """The discounted squared error Q(s) on m compressed rows, and the law of the spike given s.
 
-    The spike discounts row i by w_i = 1/(1 + τ²D_i²). A `spike_index` picks τ², and 0 picks τ = 0.
-
-    A sparse vector is an `index` and a `slab`, each (chains, slots). An empty slot has the value
-    0 and the index p, which names an extra column of zeros, so it needs no special case.
-    `spike_index` is (chains,), and `residual` is y − Φs, shaped (chains, m).
+    In the methods `spike_index` is (chains,), and `residual` is y − Φs, shaped (chains, m). Those
+    named `fast_` work in float32, which is accurate enough to make proposals.
     """
 
     columns: Tensor  # (p + 1, m): Φᵀ, and the column of zeros
     y: Tensor  # (m,), or (chains, m) while each chain has its own
-    spike_variances: Tensor  # (H,)
-    discounts: Tensor  # (H, m)
+    spike_variances: Tensor  # (H,) the grid of τ²
+    discounts: Tensor  # (H, m) w at each τ
 
     @classmethod
     def of(cls, columns: Tensor, y: Tensor, spike_variances: Tensor, spectrum: Tensor) -> "Risk":
-        """The risk on rows whose D_i² are the `spectrum` (m,)."""
+        """Make the risk on rows whose squared norms D_i² are the `spectrum` (m,)."""
         return cls(columns, y, spike_variances, 1 / (1 + spike_variances[:, None] * spectrum))
 
     @property
@@ -54,13 +50,13 @@ class Risk:
         return len(self.columns) - 1
 
     def with_y(self, y: Tensor) -> "Risk":
-        """The risk of another y. It shares the cached tables, none of which depends on y."""
+        """Return the risk of another `y`. It shares the cached tables, which do not depend on y."""
         other = copy.copy(self)
         vars(other)["y"] = y
         return other
 
     def with_tables(self) -> "Risk":
-        """This risk, with the tables that moves read now cached, for `with_y` to share."""
+        """Cache the tables that moves read, for the copies of `with_y` to share. Return self."""
         _ = self.fast_column_norms, self.fast_columns, self.half_log_determinants
         _ = self.columns.is_cpu and self.kept_gram
         return self
@@ -95,86 +91,121 @@ class Risk:
 
     @cached_property
     def _root_discounts(self) -> Tensor:
+        """The square roots √w of the discounts, as (H, m)."""
         return self.discounts.sqrt()
 
     def discounted(self, residual: Tensor, spike_index: Tensor) -> Tensor:
-        """The residual times the rows' discounts, W(y − Φs), as (chains, m)."""
+        """Return the residual times the rows' discounts, W(y − Φs), as (chains, m)."""
         return self.discounts.index_select(0, spike_index).mul_(residual)
 
     def select(self, index: Tensor) -> Tensor:
-        """A copy of the columns in `index` (...), as float64 (..., m)."""
+        """Copy the columns in `index` (...), as float64 (..., m)."""
         return torch.embedding(self.columns, index)  # several times faster than indexing
 
     def residual(self, index: Tensor, slab: Tensor) -> Tensor:
+        """Return the residual y − Φs of each sparse vector, as (chains, m)."""
         return self.y - combine(self.columns, index, slab)
 
     def squared_error(self, residual: Tensor, spike_index: Tensor) -> Tensor:
-        """The discounted squared error Q, as (chains,)."""
+        """Return the discounted squared error Q of each `residual`, as (chains,)."""
         return (self.discounts[spike_index] * residual.square()).sum(1)
 
     def fast_correlations(
         self, residual: Tensor, spike_index: Tensor, factor: Tensor, block: slice
     ) -> Tensor:
-        """The `correlations` of a `block` of columns, times `factor`, as float32 (chains, k)."""
+        """Return z = ΦᵀW(y − Φs) for a `block` of k columns, times `factor`, as (chains, k)."""
         return self.fast_products(self.discounted(residual, spike_index).mul_(factor), block)
 
     def fast_products(self, vectors: Tensor, block: slice = slice(None)) -> Tensor:
-        """The products of `vectors` (..., m) with a `block` of columns, as float32 (..., k)."""
+        """Return the inner products (..., k) of `vectors` (..., m) with a `block` of k columns."""
         return vectors.float() @ self.fast_columns[block].T
+
+    def fast_cosines(self, features: Tensor) -> Tensor:
+        """Return the absolute correlations (k, p + 1) of some `features` (k,) with every column."""
+        norms = self.fast_column_norms[0]
+        return self.fast_products(self.select(features)).abs_() / norms / norms[features, None]
 
     def correlations(
         self, index: Tensor, slab: Tensor | float, residual: Tensor, spike_index: Tensor
     ) -> Tensor:
-        """The products z = ΦᵀW(y − Φs) of the columns `index` (chains, k), which hold `slab`."""
+        """Return z = ΦᵀW(y − Φs) for each chain's columns `index` (chains, k).
+
+        `slab` holds the present coefficients of those columns, which only `MinibatchRisk` needs.
+        """
         discounted = self.discounted(residual, spike_index)
         return torch.bmm(discounted[:, None], self.select(index).mT)[:, 0]
 
     def gram(self, index: Tensor, spike_index: Tensor) -> Tensor:
-        """The Gram matrix Φ_JᵀWΦ_J of each chain's support, as (chains, k, k)."""
+        """Return the discounted Gram matrix Φ_JᵀWΦ_J of each chain's support, as (chains, k, k)."""
         if spike_index.is_cpu and len(self.kept_gram) and not spike_index.any():
             return self.kept_gram.take(index[:, :, None] * len(self.columns) + index[:, None])
         columns = self.discounted_columns(index, spike_index)
         return torch.bmm(columns, columns.mT)
 
     def discounted_columns(self, index: Tensor, spike_index: Tensor) -> Tensor:
-        """The columns (W^½Φ_J)ᵀ of each chain's support, as (chains, k, m)."""
+        """Return the discounted columns (W^½Φ_J)ᵀ of each chain's support, as (chains, k, m)."""
         return self.select(index).mul_(self._root_discounts.index_select(0, spike_index)[:, None])
 
     def whole_gram(self, features: Tensor) -> Tensor:
-        """The Gram matrix Φ_JᵀΦ_J over all the rows, for one set of `features` (k,)."""
+        """Return the plain Gram matrix Φ_JᵀΦ_J over all rows, for one set of `features` (k,)."""
         return self.gram(features[None], features.new_zeros(1))[0]
 
     def spike_dof(self, spike_index: Tensor) -> Tensor:
-        """The degrees of freedom that the spike takes at each `spike_index`."""
+        """Return the degrees of freedom Σ(1 − w_i) that the spike takes at each `spike_index`."""
         return (1 - self.discounts).sum(1)[spike_index]
 
     def misfit(self, index: Tensor, slab: Tensor, spike_index: Tensor) -> Tensor:
-        """The fitted values that `fit_error` is about: −E[Φθ | s] + constant, as (chains, m)."""
+        """Return y − E[Φθ | s] as (chains, m). Diagnostics use only how it varies between draws."""
         return self.discounted(self.residual(index, slab), spike_index)
 
     def total_error(self, coefficients: Tensor) -> Tensor:
-        """The plain squared error ‖y − Φθ‖² of one dense θ (p,)."""
+        """Return the plain squared error ‖y − Φθ‖² of one dense θ (p,)."""
         return (self.y - coefficients @ self.columns[:-1]).square().sum()
 
-    def carried(self) -> dict[str, Tensor]:
-        """The fields that a run changes, and that a checkpoint must therefore hold."""
-        return {}
+    def spike_dual(self, draws: "Draws") -> Tensor:
+        """Return τ²·w ⊙ e (N, m) for flat `draws`, which Φᵀ maps to the spike's mean E[b | s]."""
+        gains = self.spike_variances[:, None] * self.discounts
+        return gains[draws.spike_index] * draws.residual(self)
+
+    def spike_variance_along(self, projections: Tensor, squared_norms: Tensor | float) -> Tensor:
+        """Return β·Var[xᵀb | s] (H, r) at each τ, for r vectors x given as Φx (r, m) and ‖x‖²."""
+        prior = self.spike_variances[:, None]
+        explained = (prior * self.discounts) @ projections.square().T
+        return prior * (squared_norms - explained).clamp_min(0)
+
+    def spike_covariance_times(self, vector: Tensor) -> Tensor:
+        """Multiply `vector` (p,) by β·Cov[b | s] for a fixed τ, which is the last of the grid."""
+        prior, columns = self.spike_variances[-1], self.columns[:-1]
+        return prior * (vector - prior * columns @ (self.discounts[-1] * (vector @ columns)))
+
+    def draw_spike(self, draws: "Draws", generator: Generator) -> Tensor:
+        """Draw one spike b given each of the flat `draws`, as (N, p)."""
+        columns = self.columns[:-1]
+        prior = self.spike_variances[draws.spike_index, None]
+        discounts = self.discounts[draws.spike_index]
+        free = normal(generator, columns, len(prior), len(columns))
+        free *= (prior / draws.precision[:, None]).sqrt()
+        # Shrink by √w along each singular direction: (1 − √w)/D² = τ²w/(1 + √w).
+        shrinkage = (free @ columns) * prior * discounts / (1 + discounts.sqrt())
+        return free + (self.spike_dual(draws) - shrinkage) @ columns.T
 
     def without_rows(self) -> "Risk":
-        """What a posterior needs of the risk when it has no spike: nothing of the data."""
+        """Return a risk that holds none of the data, which is all that draws at τ = 0 need."""
         zeros, grid = self.y.new_zeros, self.spike_variances
         return Risk(zeros(len(self.columns), 0), zeros(0), grid, zeros(len(grid), 0))
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Sparse draws with any leading shape, such as (chain, draw). See `Risk` for the slots."""
+    """Sparse draws from a posterior, with any leading shape, such as (chain, draw)."""
 
     index: Tensor  # (..., slots)
     slab: Tensor  # (..., slots)
     precision: Tensor  # (...) β
     spike_index: Tensor  # (...) the position of τ² in the risk's grid
-    # Each draw's own, as in `Latents`, if the likelihood has any. Or a classifier's coordinates.
+    # Under a likelihood with latent variables each draw has its own compressed y, and that y's fit
+    # on the intercept and the r always-included directions. For a classifier these two hold Φθ and
+    # the unpenalized terms: read them through `logit_coordinates`.
     y: Tensor | None = None  # (..., m)
     flat_fits: Tensor | None = None  # (..., 1 + r)
 
@@ -182,40 +213,42 @@ class Draws:
         return map_tensors(lambda values: values[key], self)
 
     def flat(self) -> "Draws":
-        """The same draws with (chain, draw) as one dimension."""
+        """Return the draws with (chain, draw) merged into one dimension."""
         return map_tensors(lambda values: values.flatten(0, 1), self)
 
     def residual(self, risk: Risk) -> Tensor:
-        """The residual y − Φs (N, m) of flat draws, each from its own y if it has one."""
+        """Return the residual y − Φs (N, m) of flat draws, each from its own y if it has one."""
         return (risk if self.y is None else risk.with_y(self.y)).residual(self.index, self.slab)
 
-    def coordinates(self) -> Tensor:
-        """A classifier's draws as `CrossEntropy` takes them, as (..., M)."""
-        assert self.flat_fits is not None and self.y is not None
-        return torch.cat([self.flat_fits, self.y], dim=-1)
+    def logit_coordinates(self, columns: Tensor) -> Tensor:
+        """Return the coordinates (..., M) of a classifier's draws, which are linear in its logits.
 
-    def centered(self, risk: Risk, num_outputs: int) -> "Draws":
-        """A softmax's draws (C·K, draw), less what a chain's outputs share of spike and flat part.
-
-        That changes no probability. So only the prior holds it, and it would widen every interval.
+        They are the unpenalized terms, and then Φθ on the rows of `columns` (p + 1, m). An estimate
+        without a spike does not keep Φθ, since that is then Φs.
         """
-        assert self.y is not None and self.flat_fits is not None
-
-        def shared(values: Tensor) -> Tensor:
-            means = values.unflatten(0, (-1, num_outputs)).mean(1)
-            return means.repeat_interleave(num_outputs, 0)
-
-        spike = self.flat().residual(risk).view_as(self.y)
-        flat_fits = self.flat_fits - shared(self.flat_fits)
-        return replace(self, y=self.y - shared(spike), flat_fits=flat_fits)
+        assert self.flat_fits is not None
+        fitted = self.dense(len(columns) - 1) @ columns[:-1] if self.y is None else self.y
+        return torch.cat([self.flat_fits, fitted], dim=-1)
 
     def dense(self, num_features: int) -> Tensor:
-        """The slab with its zeros filled in, as (..., p)."""
+        """Return the slab with its zeros filled in, as (..., p)."""
         zeros = self.slab.new_zeros(*self.spike_index.shape, num_features + 1)
         return zeros.scatter_(-1, self.index, self.slab)[..., :-1]
 
     def select(self, features: Tensor, num_features: int) -> Tensor:
-        """The slab of the distinct `features` (f,) alone, as (..., f)."""
+        """Return the slab's coefficients of the distinct `features` (f,) alone, as (..., f)."""
         position = features.new_full((num_features + 1,), len(features))
         position[features] = torch.arange(len(features), device=features.device)
         return replace(self, index=position[self.index]).dense(len(features))
+
+
+def combine(table: Tensor, index: Tensor, slab: Tensor) -> Tensor:
+    """Multiply sparse vectors into a `table` (p + 1, m): return Σ_k slab[i, k]·table[index[i, k]].
+
+    No rows of the table are copied. Its last row is that of an empty slot, and is skipped.
+    """
+    if table.shape[1] == 0:
+        return table.new_zeros(len(index), 0)
+    return torch.nn.functional.embedding_bag(
+        index, table, per_sample_weights=slab, mode="sum", padding_idx=len(table) - 1
+    )

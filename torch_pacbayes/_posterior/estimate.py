@@ -1,8 +1,13 @@
-"""The posterior for one column of y, in the sampler's units.
+"""The posterior of one column of y, in the sampler's standardized units, and its intervals.
 
-Which features share an effect, though none of them is likely on its own.
+The coefficients of the p features are θ = s + b. A draw holds the sparse *slab* s and the noise
+precision β. The *spike* b, a small effect of every feature, is Gaussian given a draw, and so are
+the unpenalized terms: the intercept and the always-included features. So the posterior of any
+linear function of the coefficients is an equal mixture of normals, with one *component* for each
+draw. Moments and intervals are computed from that mixture, which is less noisy than drawing b.
 
-Intervals of mixtures of normals.
+`estimate_from` turns a sampler's result into the `Estimate` that a fitted model stores. Each of a
+classifier's logits has an estimate of its own.
 """
 
 import math
@@ -14,26 +19,36 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from .._model import prior as spike
 from .._model.risk import Draws, Risk, combine
 from .._model.target import Target
 from .._support.tensors import chunks, gamma, map_tensors, spaced
 from ..samplers._diagnostics import Diagnostics
 from ..samplers._sampler import Sample, Selection
 
+SIMILAR = 0.7
+"""The correlation from which two features may carry the same effect."""
+# A feature whose inclusion is under the first of these has no part in its neighbours' effect unless
+# it is nearly their copy, with a correlation over the second. A lower correlation may rest on a few
+# rows, and in a new row the feature may go its own way.
+_LEAST_PART, _NEAR_COPY = 0.05, 0.95
+_MOST_COMPARED = 128  # likely features, with which a spike's columns are compared
+
 _ROUNDED_SHARE = 1e-11  # what rounding can leave of 1 − Σ probabilities
-_STRIDE = 1009  # a prime, which deals the draws out over the normals of a mixture
+_QUANTILE_POINTS = 4096  # the least number of points that stand for a mixture in an interval
+_HIGHEST_LEVEL = 0.9999  # of an interval
+_STRIDE = 1009  # a prime, which deals the draws out over the normals of the noise
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # which deals the quantiles out over the draws
 
 
 class Points(NamedTuple):
     """r linear functions of the coefficients, such as the predictions at r rows."""
 
     features: Tensor  # (r, p) what each takes of θ
-    loadings: Tensor  # (r, 1 + rank) and of the flat part, in its orthonormal coordinates
+    loadings: Tensor  # (r, 1 + rank) and of the unpenalized terms, in an orthonormal basis
 
     @property
     def leverage(self) -> Tensor:
-        """The variance (r,) that the flat part adds once a draw is given, over σ²."""
+        """The variance (r,) that the unpenalized terms add once a draw is given, over σ²."""
         return self.loadings.square().sum(1)
 
 
@@ -47,36 +62,36 @@ class Estimate:
     selection: Selection
     noise_variance: Tensor  # ()
     draws: Draws  # (chain, draw)
-    noise_draws: Tensor  # (chain, draw) variances
+    noise_draws: Tensor  # (chain, draw) the variance of a new row's noise
     scatter_draws: Tensor  # (chain, draw) the σ² that coefficients scatter with: 1/β for Gibbs
     risk: Risk  # gives the law of the spike
     diagnostics: Diagnostics
-    shared_inclusion: Tensor  # (p,) from `shared_inclusion`
+    shared_inclusion: Tensor  # (p,) each feature's inclusion, plus that of its near copies
     inclusion_warning: str | None = None  # given whenever the inclusion is read
     outlier_probability: Tensor | None = None  # (n,)
-    noise_mixture: Tensor | None = None  # (2, K) as from `Augmentation`, unless it is Gaussian
+    noise_mixture: Tensor | None = None  # (2, K) normals' shares and variances/σ², or None
 
     def thinned(self, stride: int) -> "Estimate":
-        """The same estimate, with one in `stride` of each chain's draws."""
+        """Return the estimate with only one in `stride` of each chain's draws."""
         kept = slice(None), slice(None, None, stride)
         noise, scatter = self.noise_draws[kept], self.scatter_draws[kept]
         return replace(self, draws=self.draws[kept], noise_draws=noise, scatter_draws=scatter)
 
     def coefficient_interval(self, level: float) -> Tensor:
-        """The central interval of each coefficient, as (2, p)."""
+        """Return each coefficient's central interval of probability `level`, as (2, p)."""
         draws, num_features = self.draws.flat(), len(self.mean)
-        dual = spike.dual(self.risk, draws)
+        dual = self.risk.spike_dual(draws)
         bounds = self.mean.new_empty(2, num_features)
         for part in chunks(num_features, num_points(level)):
             features = torch.arange(num_features, device=bounds.device)[part]
             columns = self.risk.columns[features]
             mean = draws.select(features, num_features) + dual @ columns.T
-            variance = spike.variances(self.risk, columns, 1.0)[draws.spike_index]
+            variance = self.risk.spike_variance_along(columns, 1.0)[draws.spike_index]
             bounds[:, part] = mixture_interval(mean, variance / draws.precision[:, None], level)
         return bounds
 
     def interval_at(self, points: Points, level: float) -> Tensor:
-        """The central interval (2, r) of the `points`."""
+        """Return the central interval (2, r) of each of the `points`, without a new row's noise."""
         scatter, leverage = self.scatter_draws.flatten()[:, None], points.leverage
         bounds = self.mean.new_empty(2, len(leverage))
         for part, mean, variance in self._components(points, num_points(level)):
@@ -86,7 +101,11 @@ class Estimate:
     def interval_of_new_y(
         self, points: Points, weights: Tensor, extra_variance: Tensor, level: float
     ) -> Tensor:
-        """The central interval (2, r) of the `points` plus noise, in rows of these `weights`."""
+        """Return the central interval (2, r) of a new y at each of the `points`.
+
+        A row's noise variance is divided by its entry in `weights` (r,), and `extra_variance` (r,)
+        is added.
+        """
         picks, multiples = self._noise_components(num_points(level))
         noise, leverage = self.noise_draws.flatten()[picks, None], points.leverage
         bounds = self.mean.new_empty(2, len(leverage))
@@ -96,21 +115,28 @@ class Estimate:
         return bounds
 
     def variance_at(self, points: Points) -> Tensor:
-        """The posterior variance (r,) of the `points`, less what their leverage adds."""
+        """Return the posterior variance (r,) of the `points`, less what their leverage adds."""
         result = self.mean.new_empty(len(points.features))
-        for part, mean, variance in self._components(points, QUANTILE_POINTS):
+        for part, mean, variance in self._components(points, _QUANTILE_POINTS):
             result[part] = mean.var(0) + variance.mean(0)
         return result
 
     def draws_at(self, points: Points, noise: Tensor) -> Tensor:
-        """Draws (N, r) of a classifier's `points`, with `noise` (N, 1) for the spike's rest."""
-        parts = [
-            mean + noise * variance.sqrt() for _, mean, variance in self._components(points, 1)
-        ]
+        """Return a classifier's logits (N, r) at the `points`, for each of its N draws.
+
+        Standard normal `noise` (N, 1) stands for the part of the spike that the training rows leave
+        free.
+        """
+        components = self._components(points, 1)
+        parts = [mean + noise * variance.sqrt() for _, mean, variance in components]
         return torch.cat([noise[:, :0], *parts], dim=1)
 
     def _noise_components(self, count: int) -> tuple[Tensor | slice, Tensor | float]:
-        """The draw behind each component of a new y's law, and its noise variance over σ²."""
+        """Choose the components of a new y's law: each one's draw, and its noise variance over σ².
+
+        Gaussian noise has one for each draw. A mixture of normals has `count`, shared out between
+        them.
+        """
         if self.noise_mixture is None:
             return slice(None), 1.0
         (shares, multiples), num_draws = self.noise_mixture, self.noise_draws.numel()
@@ -121,16 +147,19 @@ class Estimate:
         return picks, multiples[normals, None]
 
     def _components(self, points: Points, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """The mean and variance (draws, rows) of `points` given each draw, for chunks of rows."""
+        """Yield slices of the `points`, with their means and variances (draws, rows) in each draw.
+
+        The slices are short enough that the caller can hold `width` numbers for each row.
+        """
         draws = self.draws.flat()
-        dual = spike.dual(self.risk, draws)
+        dual = self.risk.spike_dual(draws)
         for part in chunks(len(points.features), width):
             rows = torch.nn.functional.pad(points.features[part], (0, 1))
             projections = rows @ self.risk.columns
             mean = combine(rows.T.contiguous(), draws.index, draws.slab) + dual @ projections.T
             if draws.flat_fits is not None:
                 mean.addmm_(draws.flat_fits, points.loadings[part].T)
-            variance = spike.variances(self.risk, projections, rows.square().sum(1))
+            variance = self.risk.spike_variance_along(projections, rows.square().sum(1))
             yield part, mean, variance[draws.spike_index] / draws.precision[:, None]
 
     def coefficient_draws(self, generator: Generator) -> Iterator[tuple[slice, Tensor]]:
@@ -138,20 +167,21 @@ class Estimate:
         draws, num_features = self.draws.flat(), len(self.mean)
         for part in chunks(len(draws.spike_index), num_features):
             slab = draws[part].dense(num_features)
-            yield part, slab + spike.draw(self.risk, draws[part], generator)
+            yield part, slab + self.risk.draw_spike(draws[part], generator)
 
 
 def estimate_from(target: Target, sample: Sample) -> Estimate:
-    """Take the moments from every draw of `sample`, and keep its chains."""
+    """Take the moments from every draw of `sample`, and keep its chains for the intervals.
+
+    The compressed training rows are kept only if some draw has a spike, whose law needs them.
+    """
+    target = target.stored_form()
     population, probabilities, chains = sample.population, sample.probabilities, sample.chains
     risk = target.risk if population.spike_index.any() else target.risk.without_rows()
     mean, variance = _moments(risk, population, probabilities)
     mean = mean if sample.exact_mean is None else sample.exact_mean
     noise, noise_draws, scatter = target.estimate_noise(mean, population, probabilities, chains)
-    outliers, augmentation = sample.outlier_probability, target.augmentation
-    mixture = (
-        None if augmentation is None or outliers is None else augmentation.noise_mixture(outliers)
-    )
+    outliers = sample.outlier_probability
     chains = chains if len(risk.y) else replace(chains, y=None)
     return Estimate(
         mean=mean,
@@ -164,19 +194,19 @@ def estimate_from(target: Target, sample: Sample) -> Estimate:
         scatter_draws=scatter,
         risk=risk,
         diagnostics=sample.diagnostics,
-        shared_inclusion=shared_inclusion(risk, sample.selection, sample.inclusion),
+        shared_inclusion=_shared_inclusion(risk, sample.selection, sample.inclusion),
         outlier_probability=outliers,
-        noise_mixture=mixture,
+        noise_mixture=None if outliers is None else target.noise_mixture(outliers),
     )
 
 
 def empty_estimate(num_features: int, noise_variance: Tensor, dof: int) -> Estimate:
-    """The estimate that θ is 0 for certain, for a constant y or no column left to select.
+    """Make the estimate that θ is 0 for certain, for a constant y or no column left to select.
 
-    The noise variance is the estimate from `dof` residual degrees of freedom.
+    `noise_variance` was estimated on `dof` degrees of freedom, and its draws scatter accordingly.
     """
     zeros = noise_variance.new_zeros
-    shape = (1, QUANTILE_POINTS)
+    shape = (1, _QUANTILE_POINTS)
     index = torch.full((*shape, 1), num_features, device=noise_variance.device)
     half = zeros(shape) + dof / 2
     noise_draws = noise_variance * half / gamma(Generator(half.device).manual_seed(0), half)
@@ -190,23 +220,23 @@ def empty_estimate(num_features: int, noise_variance: Tensor, dof: int) -> Estim
         noise_draws=noise_draws,
         scatter_draws=noise_draws,
         risk=Risk(zeros(num_features + 1, 0), zeros(0), zeros(1), zeros(1, 0)),
-        diagnostics=Diagnostics(True, 0.0, 0.0, 1.0, float(QUANTILE_POINTS), 0),
+        diagnostics=Diagnostics(True, 0.0, 0.0, 1.0, float(_QUANTILE_POINTS), 0),
         shared_inclusion=zeros(num_features),
     )
 
 
 def conditional_means(risk: Risk, draws: Draws) -> Tensor:
-    """The mean of θ given each flat draw, E[θ | s] = s + E[b | s], as (N, p)."""
+    """Return the mean of θ given each flat draw, E[θ | s] = s + E[b | s], as (N, p)."""
     slab = draws.dense(risk.num_features)
-    return slab + spike.dual(risk, draws) @ risk.columns[:-1].T if draws.spike_index.any() else slab
+    return slab + risk.spike_dual(draws) @ risk.columns[:-1].T if draws.spike_index.any() else slab
 
 
 def _moments(risk: Risk, draws: Draws, probabilities: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance of θ, each (p,), with the spike averaged in closed form.
+    """Return the mean and the variance of θ, each (p,), with the spike averaged in closed form.
 
-    With d the spike's dual, E[θ | s] = s + Φᵀd. Both are taken as deviations from their means,
-    which do not cancel when a coefficient is many deviations from zero. The cost is one product
-    with Φ, however many draws there are.
+    With d the `spike_dual`, E[θ | s] = s + Φᵀd. Both s and d are taken as deviations from their
+    means, which do not cancel when a coefficient is many deviations from zero. The cost is one
+    product with Φ, however many draws there are.
     """
     index, columns = draws.index.flatten(), risk.columns
 
@@ -224,10 +254,10 @@ def _moments(risk: Risk, draws: Draws, probabilities: Tensor) -> tuple[Tensor, T
 
     num_rows = len(risk.y)
     parts = list(chunks(len(probabilities), num_rows * draws.index.shape[1]))
-    dual_mean = torch.stack([probabilities[p] @ spike.dual(risk, draws[p]) for p in parts]).sum(0)
+    dual_mean = torch.stack([probabilities[p] @ risk.spike_dual(draws[p]) for p in parts]).sum(0)
     covariance, cross = probabilities.new_zeros(num_rows, num_rows), torch.zeros_like(draws.slab)
     for part in parts:
-        deviations = spike.dual(risk, draws[part]) - dual_mean
+        deviations = risk.spike_dual(draws[part]) - dual_mean
         covariance.addmm_(deviations.T * probabilities[part], deviations)
         cross[part] = (risk.select(draws.index[part]) @ deviations[:, :, None])[:, :, 0]
     variance += 2 * summed(draws.slab * cross)
@@ -235,24 +265,18 @@ def _moments(risk: Risk, draws: Draws, probabilities: Tensor) -> tuple[Tensor, T
     mean_variances.index_add_(0, draws.spike_index, probabilities / draws.precision)
     for part in chunks(len(columns), num_rows):
         between = variance[part] + torch.linalg.vecdot(columns[part] @ covariance, columns[part])
-        within = mean_variances @ spike.variances(risk, columns[part], 1.0)
+        within = mean_variances @ risk.spike_variance_along(columns[part], 1.0)
         variance[part] = between.clamp_min(0) + within
     return (mean + columns @ dual_mean)[:-1], variance[:-1]
 
 
-SIMILAR = 0.7
-"""The correlation from which two features may carry the same effect."""
-# A feature that the posterior seldom holds has no part in its neighbours' effect unless it is
-# nearly their copy. Its correlation may rest on a few rows, and in a new one it may go its own way.
-_LEAST_PART, _NEAR_COPY = 0.05, 0.95
-_MOST_COMPARED = 128
+def _shared_inclusion(risk: Risk, selection: Selection, inclusion: Tensor) -> Tensor:
+    """Sum, for each feature, the `inclusion` (p,) of those whose effect it shares and its own.
 
-
-def shared_inclusion(risk: Risk, selection: Selection, inclusion: Tensor) -> Tensor:
-    """The total inclusion (p,) of the features whose effect each shares, itself among them.
-
-    A `risk` that has rows is that of a spike, which gives a part of an effect even to a column that
-    no support holds. So then every column is compared with the likeliest.
+    Correlated features split the inclusion of one effect, so that none of them is likely alone. A
+    `risk` that has rows is that of a spike, which gives a part of an effect even to a column that
+    no support holds. So then every column is compared with the likeliest, and not only the
+    selection's candidates.
     """
     candidates, totals = selection.candidates, inclusion.clone()
     least = torch.where(inclusion >= _LEAST_PART, SIMILAR, _NEAR_COPY)[:, None]
@@ -269,26 +293,22 @@ def shared_inclusion(risk: Risk, selection: Selection, inclusion: Tensor) -> Ten
     return totals
 
 
-QUANTILE_POINTS = 4096
-_HIGHEST_LEVEL = 0.9999
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
-
-
 def num_points(level: float) -> int:
-    """The number of points for an interval, which is enough to put ten in each tail."""
+    """Return how many points an interval of this `level` needs to have ten in each tail."""
     if level > _HIGHEST_LEVEL:
         raise ValueError(
             f"level must be at most {_HIGHEST_LEVEL}, but got {level}: the draws cannot resolve "
             "tails that thin."
         )
-    return max(QUANTILE_POINTS, int(20 / (1 - level)))
+    return max(_QUANTILE_POINTS, int(20 / (1 - level)))
 
 
 def mixture_interval(mean: Tensor, variance: Tensor, level: float) -> Tensor:
-    """Central intervals (2, r) of r equal mixtures of normals, given as (components, r).
+    """Return central intervals (2, r) of r equal mixtures of normals, given as (components, r).
 
-    Each component is paired with evenly spread normal quantiles. That needs no root finding,
-    and a point mass at zero gives a bound of exactly zero.
+    Each component is paired with evenly spread normal quantiles, and the bounds are order
+    statistics of those points. That needs no root finding, and a point mass at zero gives a bound
+    of exactly zero.
     """
     count = num_points(level)
     if len(mean) > count:
@@ -305,9 +325,9 @@ def mixture_interval(mean: Tensor, variance: Tensor, level: float) -> Tensor:
 
 @lru_cache(maxsize=8)
 def _layers(count: int, num_components: int, sign: int, device: torch.device) -> Tensor:
-    """Each component's share of `count` normal quantiles, times `sign`, as (layers, components).
+    """Deal `count` normal quantiles, times `sign`, out to the components, as (layers, components).
 
-    They rise from layer to layer, and are NaN where a component has run out.
+    A component's quantiles rise from layer to layer, and are NaN once it has run out.
     """
     points = torch.arange(count, device=device)
     ranks = (points.double() * _GOLDEN_RATIO).frac().argsort().argsort()
@@ -319,10 +339,11 @@ def _layers(count: int, num_components: int, sign: int, device: torch.device) ->
 
 
 def _nth_lowest(mean: Tensor, std: Tensor, layers: Tensor, n: int) -> Tensor:
-    """The n-th lowest (r,) of the points mean + std·quantile, for components given as (r, N).
+    """Return the n-th lowest (r,) of the points mean + std·quantile, for components (r, N).
 
-    The lowest points are in the first few layers. A row is settled once no point of the next layer
-    is under its n-th lowest so far, and most rows never see the other layers.
+    The lowest points are in the first few of the `layers` of quantiles. A row is settled once no
+    point of the next layer is under its n-th lowest so far, and most rows never see the other
+    layers.
     """
     bounds, rows = mean[:, 0].clone(), torch.arange(len(mean), device=mean.device)
     lowest, start, end = mean[:, :0], 0, math.ceil(3 * n / mean.shape[1])
@@ -340,7 +361,10 @@ def _nth_lowest(mean: Tensor, std: Tensor, layers: Tensor, n: int) -> Tensor:
 
 
 def _lowest(points: Tensor, n: int) -> Tensor:
-    """The n lowest in each row, with the highest of them last. NaN is above all else."""
+    """Return the n lowest `points` of each row, with the highest of them last.
+
+    NaN is above all else. `points` may be reordered in place.
+    """
     if not points.is_cpu or torch.compiler.is_compiling():
         return points.topk(n, largest=False).values
     points.numpy().partition(n - 1)  # several times as fast as torch's selection

@@ -1,8 +1,11 @@
-"""The gradient of an estimate in the features and y, with no graph through the chains.
+"""The gradient of a posterior mean in the features Φ and in y, with no graph through the chains.
 
-For any input η of the risk, the Gibbs mean has ∂E[θ]/∂η = −λ·Cov(θ, ∂r/∂η). That holds where the
-ball binds too, since the prior does not depend on the data. Exponential weights have the same
-term for their weights, and the derivative of each least-squares fit besides.
+The Gibbs posterior is the prior times exp(−λr), for the mean squared error r. For any input η of r,
+its mean has ∂E[θ]/∂η = −λ·Cov(θ, ∂r/∂η), which the draws estimate. That holds where the prior's ℓ1
+ball binds too, since the prior does not depend on the data. Exponential weights have the same term
+for their weights, and the derivative of each least-squares fit besides. β = 2λ/n is fixed here.
+
+A *pullback* is a vector-Jacobian product: given a cotangent v, it returns the gradients of vᵀ·mean.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,28 +16,31 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._model import prior as spike
 from .._model.subset_target import least_squares
-from .._model.target import Target
+from .._model.target import GaussianTarget
 from .._support.tensors import chunks
 from ..samplers._sampler import Sample
 from .estimate import conditional_means
 
-Runs = Mapping[int, tuple[Target, Sample]]  # for each column of y
-Pullback = Callable[[Target, Sample, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+_Run = tuple[GaussianTarget, Sample]  # the density of one column of y, and the draws from it
+_Runs = Mapping[int, _Run]
+Pullback = Callable[[_Run, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 """From a run, Φ (n, p), y (n,), the mean and a cotangent v (p,), to the gradients of vᵀ·mean."""
 
 
 def gibbs_pullback(
-    target: Target, sample: Sample, features: Tensor, y: Tensor, mean: Tensor, cotangent: Tensor
+    run: _Run, features: Tensor, y: Tensor, mean: Tensor, cotangent: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The gradients of the Gibbs mean: β((y − Φ·mean)uᵀ − Φu·meanᵀ − ΦT) in Φ, and βΦu in y.
+    """Return the gradients of vᵀ·mean under the Gibbs posterior, in Φ (n, p) and in y (n,).
 
-    Here δ = θ − mean, u = E[(vᵀδ)δ] and T = E[(vᵀδ)δδᵀ].
+    They are β((y − Φ·mean)uᵀ − Φu·meanᵀ − ΦT) and βΦu, where δ = θ − mean, u = E[(vᵀδ)δ] and
+    T = E[(vᵀδ)δδᵀ].
     """
+    target, sample = run
     risk, probabilities = target.risk, sample.probabilities
-    # Given s, the spike is Gaussian with a fixed covariance. It adds to u, and nothing to T.
-    direction = spike.covariance_times(risk, cotangent) / target.precision
+    # Given a draw's sparse part, the small effect of every feature (the spike) is Gaussian with a
+    # fixed covariance. It adds to u, and nothing to T.
+    direction = risk.spike_covariance_times(cotangent) / target.precision
     gradient = torch.zeros_like(features)
     for part in chunks(len(probabilities), max(features.shape)):
         deviations = conditional_means(risk, sample.population[part]) - mean
@@ -49,11 +55,16 @@ def gibbs_pullback(
 
 
 def subsets_pullback(
-    target: Target, sample: Sample, features: Tensor, y: Tensor, mean: Tensor, cotangent: Tensor
+    run: _Run, features: Tensor, y: Tensor, mean: Tensor, cotangent: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The gradients under exponential weights, whose least-squares fits move with the data too."""
+    """Return the gradients of vᵀ·mean under exponential weights, in Φ (n, p) and in y (n,).
+
+    The weights give the terms of `gibbs_pullback`, and each subset's least-squares fit adds its
+    own.
+    """
     # With a = G_JJ⁺v and e = y − Φθ̂_J, each fit adds Φa in y, and eaᵀ − Φaθ̂_Jᵀ in Φ.
-    in_features, in_y = gibbs_pullback(target, sample, features, y, mean, cotangent)
+    target, sample = run
+    in_features, in_y = gibbs_pullback(run, features, y, mean, cotangent)
     padded, num_slots = torch.nn.functional.pad(cotangent, (0, 1)), sample.population.slab.shape[1]
     for part in chunks(len(sample.probabilities), max(*features.shape, num_slots**2)):
         draws = sample.population[part]
@@ -72,8 +83,9 @@ class DifferentiableMean(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, features: Tensor, y: Tensor, mean: Tensor, runs: Runs, pullback: Pullback
+        ctx: Any, features: Tensor, y: Tensor, mean: Tensor, runs: _Runs, pullback: Pullback
     ) -> Tensor:
+        """Return a copy of the `mean`, and keep what `pullback` will need."""
         ctx.save_for_backward(features, y, mean)
         ctx.runs, ctx.pullback = runs, pullback
         return mean.clone()
@@ -81,12 +93,11 @@ class DifferentiableMean(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        """Sum the pullbacks of all columns of y in float64, and cast them to the inputs' types."""
         features, y, mean = ctx.saved_tensors
         wide, columns = features.double(), y.to(mean.device, torch.double).reshape(len(y), -1)
         feature_gradient, y_gradient = torch.zeros_like(wide), torch.zeros_like(columns)
-        for t, (target, sample) in ctx.runs.items():
-            part, y_gradient[:, t] = ctx.pullback(
-                target, sample, wide, columns[:, t], mean[t], cotangent[t]
-            )
+        for t, run in ctx.runs.items():
+            part, y_gradient[:, t] = ctx.pullback(run, wide, columns[:, t], mean[t], cotangent[t])
             feature_gradient += part
         return feature_gradient.to(features), y_gradient.view(y.shape).to(y), None, None, None

@@ -1,81 +1,154 @@
-"""The step of a classifier's chains: their start, their metric, and their moves.
+"""The step of a classifier's chains, whose jumps are proposed on a Gaussian approximation.
 
-The Gaussian model's moves, as proposals for a classifier.
+There are C chains with K logits, or *outputs*, each. An output's coefficients are a sparse *slab*,
+a small Gaussian *spike* on every feature, and the unpenalized terms. The spike's variance τ² is on
+a geometric ladder, whose steps are called *rungs*. With a spike, half of the chains are fixed at τ
+= 0, or *pinned*, and give the inclusion probabilities.
 
-In the metric's coordinates u, with L the density of `CrossEntropy` and a precision β > 1, draw
+The target's `metric` gives coordinates u in which the log likelihood log L is about −½‖u‖² around
+its peak. To change the supports, take a precision β > 1 and draw
 
     z ~ q(z | u) = N(u + ∇log L(u)/β, (1 − 1/β)/β).
 
 Any reversible move on the Gaussian model N(z; u, 1/β), under the same prior, then proposes u′. It
-is taken by the ratio of L(u)·q(z | u)/N(z; u, 1/β) at u′ to that at u, which is 1 wherever log L
+is accepted by the ratio of L(u)·q(z | u)/N(z; u, 1/β) at u′ to that at u, which is 1 wherever log L
 has the metric's curvature. This is the auxiliary Langevin step of Titsias and Papaspiliopoulos
-(2018), with a step size of 1/β, and with the support free to change.
+(2018), with a step size of 1/β, and with the support free to change. So the jumps of regression
+serve a classifier too.
 
-The step of a classifier's chains.
-
-The usual moves run on a Gaussian `surrogate`, and one Metropolis test restores the cross-entropy.
-`swap` and `shift` change supports in ways that it cannot, and `hamiltonian` and `rescale` move the
-coefficients far. `step` puts them together.
+After them, `swap` and `shift` change the supports in ways that the approximation cannot, and
+`hamiltonian` and `rescale` move the coefficients far.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import one_hot
 
-from .._model.cross_entropy import Metric
-from .._model.prior import RUNGS_A_DECADE, SPARE_RUNGS
-from .._model.target import Target
+from .._model.class_target import RUNGS_A_DECADE, SPARE_RUNGS, ClassTarget
+from .._model.target import GaussianTarget
 from .._support.tensors import categorical, normal, uniform
-from ._class_moves import Position, hamiltonian, metric_of, metropolis, rescale, shift, swap
+from ._class_moves import (
+    HAMILTONIAN_ACCEPTANCE,
+    Position,
+    hamiltonian,
+    metropolis,
+    rescale,
+    shift,
+    swap,
+)
+from ._diagnostics import Errors
 from ._diffusion import face_diffusion
 from ._jump import jump
 from ._run import Step
+from ._schedule import CLASS_SCHEDULE, Schedule
 from ._state import Logits, Move, State, in_turn, pinned_only
 from ._sweep import gibbs_sweep
-from ._walk import walk
+from ._trace import Block, Trace, block_frequencies
+from ._walk import follow_scan, walk
 
+_JUMP_ACCEPTANCE = 0.4  # toward which the step size 1/β of the approximation is tuned
+_FIRST_STEP_SIZE = 0.4  # of the approximation and of the leapfrog, before any tuning
 _NEW_METRICS = (2, 5, 10, 18, 28)  # the steps before which the rows are weighed again
 _LEAST_CURVATURE = 0.05  # of the rows' mean: so few chains may miss a row's time at the boundary
-_FIRST_STEP_SIZE = 0.4
-_MOST_SWAPS = 4
+_MOST_SWAPS = 4  # in one step
 _REPEATS = 4  # of the moves between supports, once the inclusion has proved slow
 
 
-def class_step(target: Target, is_compiled: bool) -> Step:
-    """Jumps on the surrogate, by the compiled walk or by torch's sweep, and then long moves."""
-    reversible: tuple[Move, ...] = (walk,) if is_compiled else (gibbs_sweep, gibbs_sweep)
-    if target.has_fixed_ball:  # which turns most of those jumps down if it binds
-        reversible = (face_diffusion, jump, jump, *reversible)
-    jumps = partial(on_surrogate, moves=reversible)
-    shifts: tuple[Move, ...] = (shift, shift) if target.num_outputs > 1 else ()
-    has_features = target.risk.y.numel() > 0  # or else there is only the flat part
+@dataclass(frozen=True)
+class ClassStep(Step):
+    """The step of a classifier's chains, and the way in which a run of them is paced."""
 
-    def moves(target: Target, state: State) -> tuple[Move, ...]:
-        choosing: tuple[Move, ...] = (
-            (jumps, *_swaps(target, state), *shifts) if has_features else ()
+    has_walk: bool = False  # whether the compiled walk makes the jumps, and so needs steering
+
+    @classmethod
+    def of(cls, target: ClassTarget, is_compiled: bool) -> "ClassStep":
+        """Make the step. Its jumps are the walk's if `is_compiled`, and else those of a sweep."""
+        reversible: tuple[Move, ...] = (gibbs_sweep, gibbs_sweep)
+        if is_compiled:
+            reversible = (partial(walk, is_reversible=True),)
+        if target.has_fixed_ball:  # which turns most of those jumps down if it binds
+            reversible = (face_diffusion, jump, jump, *reversible)
+        return cls(
+            moves=partial(_moves, jumps=partial(_on_approximation, moves=reversible)),
+            refresh=set_metric,
+            acceptance_goals=(_JUMP_ACCEPTANCE, HAMILTONIAN_ACCEPTANCE),
+            start=_start,
+            failure=lambda target, state: None,
+            has_walk=is_compiled and len(target.spectrum) > 0,
         )
-        further = pinned_only(partial(_further, moves=choosing * _REPEATS))
-        again = (further,) if state.is_sweeping else ()
-        return *choosing, *again, hamiltonian, rescale
 
-    return Step(
-        moves=moves,
-        is_compiled=is_compiled and has_features,
-        refresh=set_metric,
-        surrogate=_noiseless_surrogate,
-        hold=start,
-        failure=lambda target, state: None,
-    )
+    def schedule(self, target: ClassTarget) -> Schedule:
+        """Return the schedule of a classifier, which is the same on either backend."""
+        return CLASS_SCHEDULE
+
+    def end_start(self, target: ClassTarget, state: State) -> State:
+        """End the tempered start, which has only loosened the test of the jumps."""
+        return replace(state, is_tempered=False)
+
+    def take_block(
+        self, target: ClassTarget, state: State, length: int, generator: Generator, estimates: bool
+    ) -> tuple[ClassTarget, State, Block]:
+        """Take `length` steps, and count the inclusion from their draws.
+
+        The walk's own visits and the conditional probabilities are those of an approximation, and
+        would bias the inclusion. So the latter only steer the walk toward promising features.
+        """
+        target, state, block = super().take_block(target, state, length, generator, estimates=False)
+        if self.has_walk:
+            seen = _newton_approximation(target, state)
+            steered = follow_scan(*seen, self.inclusion(*seen), generator)
+            state = replace(state, tuning=steered.tuning)
+        inclusion = block_frequencies(target, state, block)[state.tuning.island >= 0]
+        return target, state, replace(block, inclusion=inclusion)
+
+    def pace(
+        self, state: State, trace: Trace, errors: Errors, schedule: Schedule, num_kept: int
+    ) -> tuple[State, bool]:
+        """Propose more supports in each step if the inclusion error is too high.
+
+        Each proposal uses a new approximation, since a longer walk on the same one does not help
+        the chain mix. Returns the state, and whether one of the schedule's aims is still unmet.
+        """
+        aims = schedule.aims(schedule.num_warmup + num_kept, support_size=0)
+        goal = aims.errors if aims else schedule.limits
+        if not errors.inclusion_error < goal.inclusion_error:
+            state = replace(state, has_extra_jumps=True)
+        return state, aims is not None and errors.complaint(goal) is not None
 
 
-def start(target: Target, state: State) -> State:
-    """Put every chain at the classes' shares. The free ones start with a spike of middle size."""
+def _moves(target: ClassTarget, state: State, jumps: Move) -> tuple[Move, ...]:
+    """List a step's moves: `jumps` and others between supports, then those of the coefficients.
+
+    Swaps are made only on a wide table, and take the outputs in turn. Once the state has extra
+    jumps, the chains that give the inclusion repeat the moves between supports.
+    """
+    if not len(target.spectrum):  # no feature varies, so there are only unpenalized terms
+        return hamiltonian, rescale
+    outputs = target.num_outputs
+    count = min(_MOST_SWAPS, outputs + 1) if target.is_wide else 0
+    swaps = [partial(swap, output=(count * state.num_steps + i) % outputs) for i in range(count)]
+    shifts = [shift, shift] if outputs > 1 else []
+    choosing: list[Move] = [jumps, *swaps, *shifts]
+    extra = [pinned_only(partial(_untuned, choosing * _REPEATS))] if state.has_extra_jumps else []
+    return *choosing, *extra, hamiltonian, rescale
+
+
+def _untuned(moves: list[Move], target: ClassTarget, state: State, generator: Generator) -> State:
+    """Make the `moves` in turn, and leave their acceptance out of what the tuner sees."""
+    return replace(in_turn(moves, target, state, generator), accepted=state.accepted)
+
+
+def _start(target: ClassTarget, state: State) -> tuple[ClassTarget, State]:
+    """Begin the tempered start with every chain predicting the classes' overall shares.
+
+    The chains that are not fixed at τ = 0 take the median of the prior's τ above 0. The target is
+    returned unchanged.
+    """
     entropy, tuning = target.cross_entropy, state.tuning
-    assert entropy is not None
     shares = entropy.y @ entropy.mean_counts / entropy.mean_counts.sum()
     logits = shares.logit() if len(shares) == 1 else shares.log() - shares.log().mean()
     coordinates = shares.new_zeros(len(state.index), len(entropy.basis))
@@ -84,120 +157,104 @@ def start(target: Target, state: State) -> State:
     coordinates[:, 0] = (logits / intercept).where(intercept > 0, 0.0).repeat(chains)
     above = target.spike_prior[1:].cumsum(0)
     middle = 1 + (above < above[-1:] / 2).sum() if target.has_spike else 0
-    return replace(
+    return target, replace(
         state,
         spike_index=middle * (~tuning.pinned).long(),
-        logits=Logits(coordinates, entropy.curvatures(coordinates), entropy.num_flat),
+        logits=Logits(coordinates, entropy.curvatures(coordinates), entropy.num_unpenalized),
         tuning=replace(tuning, step_sizes=tuning.step_sizes * _FIRST_STEP_SIZE),
-        is_held=True,
+        is_tempered=True,
     )
 
 
-def set_metric(target: Target, state: State, generator: Generator) -> tuple[Target, State]:
-    """Give the target the metric of the state's curvatures, which the first steps renew."""
+def set_metric(
+    target: ClassTarget, state: State, generator: Generator
+) -> tuple[ClassTarget, State]:
+    """Give the target the state's curvatures, which set its metric. A few early steps renew them.
+
+    The curvatures are kept in the state so that a checkpoint holds them.
+    """
     if state.logits is None:  # there was no warm-up to start the chains
-        state = replace(start(target, state), is_held=False)
-    entropy, logits, risk = target.cross_entropy, state.logits, target.risk
-    assert entropy is not None and logits is not None
+        state = replace(_start(target, state)[1], is_tempered=False)
+    logits = state.logits
+    assert logits is not None
     if state.num_steps in _NEW_METRICS:
-        curvatures = entropy.curvatures(logits.coordinates)
+        curvatures = target.cross_entropy.curvatures(logits.coordinates)
         logits = replace(logits, curvatures=curvatures + _LEAST_CURVATURE * curvatures.mean())
-    if target.metric is None or target.metric.curvatures is not logits.curvatures:
-        variances = risk.spike_variances / target.precision
-        metric = Metric.of(entropy, risk.columns, variances, logits.curvatures)
-        target = replace(target, metric=metric)
+    if target.curvatures is not logits.curvatures:  # or else it keeps the metric that it has cached
+        target = replace(target, curvatures=logits.curvatures)
     return target, replace(state, logits=logits)
 
 
-def _further(
-    target: Target, state: State, generator: Generator, *, moves: tuple[Move, ...]
+def _on_approximation(
+    target: ClassTarget, state: State, generator: Generator, *, moves: tuple[Move, ...]
 ) -> State:
-    """Make further `moves`, whose acceptance is left out of the step's."""
-    return replace(in_turn(moves, target, state, generator), accepted=state.accepted)
+    """Propose a state by `moves` on a new Gaussian approximation, and accept or reject it.
 
-
-def _swaps(target: Target, state: State) -> list[Move]:
-    """The swaps of a step, which take the outputs in turn."""
-    outputs = target.num_outputs
-    count = min(_MOST_SWAPS, outputs + 1) if target.is_wide else 0
-    return [partial(swap, output=(count * state.num_steps + i) % outputs) for i in range(count)]
-
-
-def _noiseless_surrogate(target: Target, state: State) -> tuple[Target, State]:
-    """The Gaussian model of a Newton step from each chain, which shows the promising features."""
-    metric = metric_of(target)
-    entropy, u = metric.cross_entropy, Position.of(metric, state).coordinates(metric)
-    y = (u + entropy.gradient(u, entropy.logits(u)))[:, entropy.num_flat :]
-    return as_gaussian(target, state, y, torch.ones_like(state.precision))
-
-
-def on_surrogate(
-    target: Target, state: State, generator: Generator, *, moves: tuple[Move, ...]
-) -> State:
-    """Run the reversible `moves` there and back, which is reversible too, and test the result."""
-    metric = metric_of(target)
-    entropy, q = metric.cross_entropy, metric.cross_entropy.num_flat
+    Each move must be reversible. They are made forward and then backward, which is reversible too,
+    between two draws of τ. The acceptance probability is recorded for the tuner of the first step
+    size.
+    """
+    metric = target.metric
+    entropy, q = metric.cross_entropy, metric.cross_entropy.num_unpenalized
     rung = _draw_rung(target, state, generator)
     precision = 10 ** (rung.to(state.slab.dtype)[:, None] / RUNGS_A_DECADE)
     spread = ((1 - 1 / precision) / precision).sqrt()
 
     def look_from(position: Position) -> tuple[Tensor, Tensor, Tensor]:
-        """u, log L(u), and the mean of z."""
+        """Return u, log L(u), and the mean of z given u."""
         u = position.coordinates(metric)
         logits = entropy.logits(u)
         return u, entropy.log_density(u, logits), u + entropy.gradient(u, logits) / precision
 
     def log_weight(u: Tensor, log_density: Tensor, mean: Tensor) -> Tensor:
+        """Return log L(u)·q(z | u)/N(z; u, 1/β) for each chain, less a constant."""
         squares = precision * (z - u).square() - ((z - mean) / spread).square()
         return log_density + entropy.by_chain(squares) / 2
 
     here = look_from(Position.of(metric, state))
     z = here[2] + spread * normal(generator, spread, *here[2].shape)
-    surrogate, inner = as_gaussian(target, state, z[:, q:], precision[:, 0])
-    inner, _ = _draw_spike_index(surrogate, inner, state.tuning.spike_prior, rung, generator)
-    inner = in_turn((*moves, *moves[-2::-1]), surrogate, inner, generator)
-    inner, index = _draw_spike_index(surrogate, inner, state.tuning.spike_prior, rung, generator)
+    gaussian = target.approximation(z[:, q:])
+    inner = state.moved(gaussian, state.index, state.slab, precision=precision[:, 0])
+    inner, _ = _draw_spike_index(target, inner, state.tuning.spike_prior, rung, generator)
+    inner = in_turn((*moves, *moves[-2::-1]), gaussian, inner, generator)
+    inner, index = _draw_spike_index(target, inner, state.tuning.spike_prior, rung, generator)
 
-    # The spike and the flat part, which those moves integrate out.
-    taken = 1 - surrogate.risk.discounts[inner.spike_index]
+    # Draw the spike and the unpenalized terms, which those moves integrate out.
+    taken = 1 - gaussian.risk.discounts[inner.spike_index]
     noise = normal(generator, z, *z.shape) * precision.rsqrt()
     spike = taken * inner.residual + taken.sqrt() * noise[:, q:]
     proposal = Position(inner.index, inner.slab, index, spike, z[:, :q] + noise[:, :q])
     there = look_from(proposal)
     log_ratio = log_weight(*there) - log_weight(*here)
-    if state.is_held:  # on the way to the fit the metric is far off, and any gain will do
+    if state.is_tempered:  # on the way to the fit the metric is far off, and any gain will do
         log_ratio = log_ratio.maximum(there[1] - here[1])
     moved, chance = metropolis(target, state, proposal, log_ratio, generator)
     accepted = torch.stack([chance, state.accepted[:, 1]], dim=1)
     return replace(moved, accepted=accepted, risk_gap=inner.risk_gap)
 
 
-def as_gaussian(target: Target, state: State, y: Tensor, precision: Tensor) -> tuple[Target, State]:
-    """The Gaussian model of `y` (C·K, m) in the metric, and the chains as it sees them."""
-    surrogate = replace(target, risk=metric_of(target).risk.with_y(y))
-    return surrogate, state.moved(surrogate, state.index, state.slab, precision=precision)
+def _draw_rung(target: ClassTarget, state: State, generator: Generator) -> Tensor:
+    """Draw each chain's β as a number of rungs (C·K,), so that τ²β is on the spike's ladder too.
 
-
-def _draw_rung(target: Target, state: State, generator: Generator) -> Tensor:
-    """Pick each chain's β (C·K,) by its rung on the spike's ladder, so that τ²β is on it too.
-
-    Now and then the step is far shorter than the tuned one, which frees a chain that the metric
-    does not suit.
+    1/β is about the tuned step size. Now and then it is far shorter, which frees a chain that the
+    metric does not suit.
     """
-    entropy = metric_of(target).cross_entropy
+    entropy = target.cross_entropy
     tuned = -RUNGS_A_DECADE * state.tuning.step_sizes[:: entropy.num_outputs, 0].log10()
     rungs = tuned - uniform(generator, tuned, len(tuned)).log() / math.log(2)
     return entropy.by_output(rungs.clamp(1, SPARE_RUNGS).long())
 
 
 def _draw_spike_index(
-    surrogate: Target, inner: State, prior: Tensor, rung: Tensor, generator: Generator
+    target: ClassTarget, inner: State, prior: Tensor, rung: Tensor, generator: Generator
 ) -> tuple[State, Tensor]:
-    """Draw the τ that a chain's outputs share, and tie them to it until the next draw.
+    """Draw the τ that a chain's outputs share, given their state `inner` on the approximation.
 
-    Also returns its position (C·K,) on the target's ladder, which is `rung` below the surrogate's.
+    The Gaussian model's spike has the variance τ²/β, so its τ is `rung` rungs above the
+    classifier's, whose `prior` is (C·K, H). Returns `inner`, fixed at the new τ until the next
+    draw, and the position (C·K,) of that τ on the classifier's own ladder.
     """
-    risk, entropy = surrogate.risk, metric_of(surrogate).cross_entropy
+    risk, entropy = target.metric.risk, target.cross_entropy
     count, outputs = prior.shape[1], entropy.num_outputs
     errors = inner.residual.square() @ risk.discounts.T
     fits = risk.half_log_determinants - inner.precision[:, None] / 2 * errors
@@ -208,3 +265,16 @@ def _draw_spike_index(
     own = shifted.gather(1, index)[:, 0]
     tuning = replace(inner.tuning, spike_prior=one_hot(own, count).to(prior.dtype))
     return replace(inner, spike_index=own, tuning=tuning), index[:, 0]
+
+
+def _newton_approximation(target: ClassTarget, state: State) -> tuple[GaussianTarget, State]:
+    """Return the Gaussian model of a Newton step from each chain, and the chains as it sees them.
+
+    It has no added noise, and serves to show which features are promising.
+    """
+    entropy = target.metric.cross_entropy
+    u = Position.of(target.metric, state).coordinates(target.metric)
+    y = u + entropy.gradient(u, entropy.logits(u))
+    gaussian = target.approximation(y[:, entropy.num_unpenalized :])
+    precision = torch.ones_like(state.precision)
+    return gaussian, state.moved(gaussian, state.index, state.slab, precision=precision)

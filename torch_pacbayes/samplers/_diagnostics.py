@@ -1,6 +1,8 @@
 """How far a run can be trusted: its Monte Carlo errors, and how well its chains have mixed.
 
-R-hat and the effective sample size are as in Vehtari et al. (2021), Bayesian Analysis 16(2).
+The errors decide when a run stops. They come from the spread between the means of the chains, and
+of their first and second halves. R-hat and the effective sample size (ESS) are as in Vehtari et al.
+(2021), Bayesian Analysis 16(2). A *trace* is one quantity's values, by chain and draw.
 """
 
 import math
@@ -18,9 +20,9 @@ from .._support.tensors import shared_ranks
 
 # However many chains there are, a disagreement that lasts counts as if there were this few.
 _LASTING_CHAINS = 8
-_MONITORED_FEATURES = 10
-_MOST_PAIRS, _MOST_DISPUTED = 3, 12
-_SIMILAR = 0.25  # a correlation
+_MONITORED_FEATURES = 10  # the likeliest, whose coefficients get an R-hat and an effective size
+_MOST_PAIRS, _MOST_DISPUTED = 3, 12  # pairs that a warning names, and features looked at for them
+_SIMILAR = 0.25  # the least correlation of two features that are said to trade places
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Diagnostics:
 
 
 def worst(diagnostics: Sequence[Diagnostics]) -> Diagnostics:
+    """Combine the `diagnostics` of several runs into one that has the worst value of each field."""
     return Diagnostics(
         converged=all(each.converged for each in diagnostics),
         fit_error=max(each.fit_error for each in diagnostics),
@@ -54,11 +57,13 @@ def worst(diagnostics: Sequence[Diagnostics]) -> Diagnostics:
 
 
 class Errors(NamedTuple):
+    """The two Monte Carlo errors of `Diagnostics`, or the limits on them."""
+
     fit_error: float
     inclusion_error: float
 
     def complaint(self, limits: "Errors") -> str | None:
-        """Which errors are too large, in words, or None. NaN is too large."""
+        """Say in words which errors are not under their `limits`, or return None. NaN is not."""
         excesses = [
             f"{name} is {error:.3g}, over its limit of {limit:.3g}"
             for name, error, limit in zip(self._fields, self, limits, strict=True)
@@ -68,12 +73,12 @@ class Errors(NamedTuple):
 
 
 def worst_errors(errors: Sequence[Errors]) -> Errors:
-    """The largest of each kind. NaN is the largest."""
+    """Return the largest fit error and the largest inclusion error. NaN counts as the largest."""
     return Errors(*np.max(errors, axis=0).tolist())
 
 
 def squared_standard_error(halves: Tensor) -> Tensor:
-    """The squared error (q,) of the overall mean of q vectors, from half-chain means (2, C, q, d).
+    """Estimate the squared error (q,) of q mean vectors, from half-chain means (2, C, q, d).
 
     It is the spread between half-chains over their number, or that between whole chains if
     larger. What the two halves of a chain share is disagreement that the run has not resolved.
@@ -89,26 +94,46 @@ def squared_standard_error(halves: Tensor) -> Tensor:
     )
 
 
-def squared_island_error(means: Tensor, island: Tensor) -> Tensor:
-    """The squared error (q,) from the spread between islands of chains, whose `means` are (C, q).
+def fit_error(halves: Tensor, squares: Tensor) -> float:
+    """Estimate the error of the mean fitted values, over their posterior standard deviation.
 
-    Chains on one island can share a mistake. With so few islands the estimate is rough, so it
-    counts for half, and decides only when it is well above that from the chains.
+    `halves` (2, C, rows) holds the fitted values' means over each half of each chain, and `squares`
+    (2, C) the means of their sum of squares.
     """
-    groups = means.split(island.bincount().tolist())
-    if len(groups) == 1 or not means.numel():
-        return torch.zeros_like(means[0])
-    return torch.stack([group.mean(0) for group in groups]).var(0) / (2 * len(groups))
+    variance = squares.mean() - halves.mean((0, 1)).square().sum()
+    return relative_error(squared_standard_error(halves[:, :, None])[0], variance)
+
+
+def inclusion_error(halves: Tensor, island: Tensor) -> float:
+    """Estimate the largest error of an inclusion probability, from half-chain means (2, C, p).
+
+    An *island* is a run of chains that take proposals from one another, and so can share a mistake.
+    `island` (C,) numbers them, and the spread between them is a second estimate. With so few
+    islands it is rough, so it counts for half, and decides only when it is well above that from the
+    chains.
+    """
+    if not halves.numel():
+        return 0.0
+    squared = squared_standard_error(halves[..., None])
+    groups = halves.mean(0).split(island.bincount().tolist())
+    if len(groups) > 1:
+        between = torch.stack([group.mean(0) for group in groups]).var(0)
+        squared = squared.maximum(between / (2 * len(groups)))
+    return float(squared.max().sqrt())
 
 
 def relative_error(squared_error: Tensor, variance: Tensor) -> float:
-    """An error over the posterior's standard deviation. A point mass has none."""
+    """Return an error over the posterior's standard deviation, or 0 for a point mass."""
     return 0.0 if variance <= 0 else math.sqrt(squared_error / variance)
 
 
 def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[float, float]:
-    """The largest R-hat and the smallest ESS of 1/β, k and the likeliest features' slabs."""
-    num_features = target.risk.num_features
+    """Return the largest R-hat and the smallest ESS among the monitored traces of `chains`.
+
+    Those are the noise variance, the number of active features, and the sparse coefficients of the
+    features of highest `inclusion`. A trace that never changes is left out.
+    """
+    num_features = target.num_features
     likeliest = inclusion.topk(min(_MONITORED_FEATURES, num_features)).indices
     size = (chains.index != num_features).sum(2, dtype=chains.slab.dtype)
     slabs = chains.select(likeliest, num_features).movedim(2, 0)
@@ -121,7 +146,7 @@ def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[floa
 
 
 def trading_places(risk: Risk, frequencies: Tensor) -> list[tuple[int, int]]:
-    """The features that the chains dispute most, each with the one that is in when it is out.
+    """Pair the features that the chains dispute most, each with the one that is in when it is out.
 
     `frequencies` (chains, p) says how often each chain, or part of one, held each feature. Among
     so few chains some features alternate by chance, so a partner's column must also be similar.
@@ -130,9 +155,7 @@ def trading_places(risk: Risk, frequencies: Tensor) -> list[tuple[int, int]]:
         return []
     deviations = frequencies - frequencies.mean(0)
     spreads, disputed = deviations.square().sum(0).topk(min(_MOST_DISPUTED, frequencies.shape[1]))
-    norms = risk.fast_column_norms[0]
-    correlations = risk.fast_products(risk.select(disputed)) / norms / norms[disputed, None]
-    is_similar = correlations[:, :-1].abs() > _SIMILAR
+    is_similar = risk.fast_cosines(disputed)[:, :-1] > _SIMILAR
     overlaps, partners = (deviations[:, disputed].T @ deviations).where(is_similar, 0.0).min(1)
     is_named = (spreads > spreads[0] / 4) & (overlaps < -spreads / 20)
     pairs: list[tuple[int, int]] = []
@@ -143,7 +166,10 @@ def trading_places(risk: Risk, frequencies: Tensor) -> list[tuple[int, int]]:
 
 
 def rhat(traces: Tensor) -> Tensor:
-    """The rank-normalised split R-hat (q,) of `traces` (q, chain, draw), for bulk and tails."""
+    """Return the rank-normalised split R-hat (q,) of `traces` (q, chain, draw).
+
+    It is the larger of those for the bulk and for the tails.
+    """
     halves = _split(traces)
     median = halves.flatten(1).quantile(0.5, dim=1)[:, None, None]
 
@@ -156,7 +182,7 @@ def rhat(traces: Tensor) -> Tensor:
 
 
 def robust_rhat(values: Tensor, least_variance: Tensor | float) -> float:
-    """The largest split R-hat of the q traces in `values` (chain, draw, q), which is √(1 + B/W).
+    """Return the largest split R-hat, √(1 + B/W), of the q traces in `values` (chain, draw, q).
 
     B is the variance between the half-chains' means. W is `least_variance` plus the upper quartile
     of the variances within them, so that a chain which has run away raises B alone. It would
@@ -168,7 +194,7 @@ def robust_rhat(values: Tensor, least_variance: Tensor | float) -> float:
 
 
 def effective_sample_size(traces: Tensor) -> Tensor:
-    """The bulk effective sample size (q,) of `traces` (q, chain, draw)."""
+    """Return the bulk effective sample size (q,) of `traces` (q, chain, draw)."""
     scores = _normal_scores(_split(traces))
     _, num_chains, length = scores.shape
     within, pooled = _variances(scores)
@@ -184,18 +210,20 @@ def effective_sample_size(traces: Tensor) -> Tensor:
 
 
 def _split(traces: Tensor) -> Tensor:
+    """Make two chains of the halves of each, as (q, 2·chain, draw/2)."""
     half = traces.shape[2] // 2
     return torch.cat([traces[:, :, :half], traces[:, :, -half:]], dim=1)
 
 
 def _normal_scores(traces: Tensor) -> Tensor:
+    """Replace each trace's values by the normal quantiles of their ranks over all its chains."""
     ranks = shared_ranks(traces.flatten(1)).to(traces.dtype)
     scores: Tensor = torch.special.ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4))
     return scores.view(traces.shape)
 
 
 def _variances(traces: Tensor) -> tuple[Tensor, Tensor]:
-    """The variance within chains, and the estimate of the whole that adds the one between."""
+    """Return the mean variance (q,) within chains, and the pooled one, which adds that between."""
     length = traces.shape[2]
     within = traces.var(2).mean(1)
     return within, within * (length - 1) / length + traces.mean(2).var(1)

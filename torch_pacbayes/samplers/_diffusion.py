@@ -1,4 +1,14 @@
-"""Projected Langevin steps on the active coordinates. The support stays as it is."""
+"""Projected Langevin steps, or *diffusions*, which move a chain's coefficients but not its support.
+
+Each of C chains has k active coefficients s, its *slab*, padded with zeros to a number of *slots*.
+The slab lies in an ℓ1 ball of radius R, and P is the projection onto that ball. Inside it, the log
+density log ρ is quadratic, with the Hessian −βG_JJ: the noise precision times the Gram matrix of
+the support, whose diagonal is g. ε is a step size, and ξ standard normal noise.
+
+The *adjusted* steps are preconditioned and pass a Metropolis test, so they are exact. Where the
+ball binds, most steps inside it are rejected, so a second kind moves along a *face*, with ‖s‖₁
+fixed.
+"""
 
 from dataclasses import dataclass
 
@@ -7,17 +17,20 @@ from torch import Generator, Tensor
 from torch.linalg import solve_triangular, vecdot
 
 from .._model.prior import project
-from .._model.target import Target
+from .._model.target import GaussianTarget
 from .._support.tensors import normal, uniform
 from ._state import State
 
-_LEAST_FACE_STEP = 0.01
+LANGEVIN_ACCEPTANCE = 0.4
+"""The acceptance probability toward which the steps inside the ball and on its face are tuned."""
+
+_LEAST_FACE_STEP = 0.01  # `face_diffusion` draws its step size log-uniformly from here to 1
 
 
 def unadjusted_diffusion(
-    target: Target, state: State, generator: Generator, *, step_size: float
+    target: GaussianTarget, state: State, generator: Generator, *, step_size: float
 ) -> State:
-    """The textbook Langevin step, s ← P(s + ε∇log ρ + √(2ε)·ξ). Its bias shrinks with ε.
+    """Take the textbook Langevin step, s ← P(s + ε∇log ρ + √(2ε)·ξ). Its bias shrinks with ε.
 
     ε = step_size / (β Σ_J g_j + 16k³/R²). The first term keeps the step stable for any
     correlation, and the second keeps it well under the size of the ball.
@@ -33,8 +46,8 @@ def unadjusted_diffusion(
     return state.moved(target, state.index, slab)
 
 
-def adjusted_diffusion(target: Target, state: State, generator: Generator) -> State:
-    """A preconditioned step inside the ball, then one along its face. Both are exact."""
+def adjusted_diffusion(target: GaussianTarget, state: State, generator: Generator) -> State:
+    """Take an exact step inside the ball and then one along its face, each of its tuned size."""
     local = Quadratic.around(target, state)
     step_sizes = state.tuning.step_sizes
     slab, inside = interior_step(local, state.slab, step_sizes[:, :1], generator)
@@ -42,15 +55,18 @@ def adjusted_diffusion(target: Target, state: State, generator: Generator) -> St
     return state.moved(target, state.index, slab, accepted=torch.stack([inside, along], dim=1))
 
 
-def interior_diffusion(target: Target, state: State, generator: Generator) -> State:
-    """The first half of `adjusted_diffusion`, for where the ball is no obstacle."""
+def interior_diffusion(target: GaussianTarget, state: State, generator: Generator) -> State:
+    """Take only the exact step inside the ball, which is enough where the ball is no obstacle."""
     local = Quadratic.around(target, state)
     slab, inside = interior_step(local, state.slab, state.tuning.step_sizes[:, :1], generator)
     return state.moved(target, state.index, slab, accepted=inside[:, None].expand(-1, 2))
 
 
-def face_diffusion(target: Target, state: State, generator: Generator) -> State:
-    """The second half, with a random step size, for where the tuned ones serve other moves."""
+def face_diffusion(target: GaussianTarget, state: State, generator: Generator) -> State:
+    """Take only the exact step along the ball's face, with a random step size.
+
+    It serves a classifier, whose two tuned step sizes belong to other moves.
+    """
     step = _LEAST_FACE_STEP ** uniform(generator, state.slab, len(state.slab), 1)
     slab, _ = face_step(Quadratic.around(target, state), state.slab, step, generator)
     return state.moved(target, state.index, slab)
@@ -58,7 +74,11 @@ def face_diffusion(target: Target, state: State, generator: Generator) -> State:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The log density on each chain's support, and the metric M⁻¹ = βG_JJ + (k/R)²I = LLᵀ."""
+    """The log density on each chain's support, and the preconditioner M.
+
+    M⁻¹ = βG_JJ + (k/R)²I = LLᵀ. The ridge keeps the steps within the ball where the data say
+    little.
+    """
 
     origin: Tensor  # (C, slots)
     gradient_at_origin: Tensor  # (C, slots)
@@ -68,7 +88,8 @@ class Quadratic:
     radius: Tensor  # (C, 1)
 
     @classmethod
-    def around(cls, target: Target, state: State) -> "Quadratic":
+    def around(cls, target: GaussianTarget, state: State) -> "Quadratic":
+        """Expand the log density about each chain's present slab, which is the `origin`."""
         precision, radius = state.precision[:, None], state.radius[:, None]
         ridge = (state.size(target).clamp_min(1)[:, None] / radius).square() / precision
         factor, ridge = target.normal_equations(state.index, state.spike_index)(ridge)
@@ -77,7 +98,7 @@ class Quadratic:
         return cls(state.slab, gradient, precision * ridge, factor, active, radius)
 
     def gradient(self, slab: Tensor) -> Tensor:
-        """The gradient at `slab`. It goes through L, which keeps digits that G_JJ would lose."""
+        """Return the gradient at `slab`. It goes through L, which keeps digits that G_JJ loses."""
         shift = slab - self.origin
         change = (shift[:, None] @ self.factor @ self.factor.mT)[:, 0] - self.ridge * shift
         return self.gradient_at_origin - change
@@ -91,15 +112,17 @@ class Quadratic:
         return solve_triangular(self.factor.mT, white[:, :, None], upper=True)[:, :, 0]
 
     def noise(self, generator: Generator) -> Tensor:
+        """Draw standard normal noise (C, slots) in the active slots, and zeros in the others."""
         return normal(generator, self.origin, *self.origin.shape).where(self.active, 0.0)
 
 
 def interior_step(
     local: Quadratic, slab: Tensor, step: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """Propose P(s + εM∇log ρ) + √(ε(2−ε)M)·ξ, and apply the Metropolis test.
+    """Propose P(s + εM∇log ρ) + √(ε(2−ε)M)·ξ, for ε = `step` (C, 1), and test it.
 
-    At ε = 1 in a loose ball this is close to an independent draw of s_J.
+    At ε = 1 in a loose ball this is close to an independent draw of the slab. Returns the next
+    slab, and the acceptance probability (C,).
     """
     spread = (step * (2 - step)).sqrt()
 
@@ -119,10 +142,10 @@ def interior_step(
 def face_step(
     local: Quadratic, slab: Tensor, step: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """Move with ‖s‖₁ and the signs held, which a binding ball does not hinder.
+    """Propose a move that keeps ‖s‖₁ and the signs, which a binding ball does not hinder.
 
-    The proposal keeps the Gaussian of precision M⁻¹ invariant on the hyperplane, so the test
-    only has to take the ridge back out.
+    The proposal keeps the Gaussian of precision M⁻¹ invariant on that hyperplane, so the test only
+    has to take the ridge back out. Returns the next slab, and the acceptance probability (C,).
     """
     signs = slab.sign()
     white = step * local.whiten(local.gradient(slab) - local.ridge * slab)
@@ -137,7 +160,7 @@ def face_step(
 def _metropolis(
     slab: Tensor, proposal: Tensor, log_ratio: Tensor, allowed: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
-    """The next slab, and the probability (C,) with which the proposal was taken."""
+    """Accept each `allowed` proposal by its `log_ratio`. Return the slab, and the chance (C,)."""
     probability = log_ratio.clamp_max(0).exp().where(allowed, 0.0).nan_to_num_(0.0)
     accept = uniform(generator, slab, len(slab)) < probability
     return torch.where(accept[:, None], proposal, slab), probability

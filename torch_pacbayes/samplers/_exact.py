@@ -1,20 +1,23 @@
-"""The reference: a sum over every support.
+"""The reference sampler, which sums over every support of a few features.
 
-The Gibbs posterior as a sum over every support and every scale of the spike.
-
-The integral over the slab on each of those is taken by quasi-Monte Carlo.
+For exponential weights the sum is exact, and `_subset_sums` takes it. This file takes it for the
+Gibbs posterior. A *cell* is one support with one value of τ, the scale of the small effect that
+every feature may have (the *spike*). Each cell needs an integral over its active coefficients (the
+*slab*), which an ℓ1 ball cuts off. That is taken by importance sampling from a Student t law, at
+scrambled Sobol' points. Independent scramblings, or *replicates*, give the error.
 """
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Generator, Tensor
 from torch.quasirandom import SobolEngine
 
 from .._model.risk import Draws
-from .._model.target import Target
+from .._model.subset_target import ExponentialWeightsTarget
+from .._model.target import GaussianTarget
 from .._support.hardware import ALONE, Ranks
 from .._support.tensors import chunks, log_normal_mass, map_tensors, resample, truncated_normal
 from ._diagnostics import Diagnostics, Errors, relative_error
@@ -23,7 +26,15 @@ from ._sampler import KEPT_DRAWS, Failure, Run, Sample, Sampler, Selection
 from ._state import draw_precision
 from ._subset_sums import ExponentialWeightsEnumeration
 
+# The most features: for the Gibbs posterior, for that with a learned τ, and for exponential
+# weights.
 _MOST_FEATURES, _MOST_WITH_LEARNED_SPIKE, _MOST_WITHOUT_SLAB = 16, 12, 26
+_POINTS = 2**14  # in each replicate, shared out between the cells
+_NUM_REPLICATES = 8  # independent scramblings of the points, whose spread gives the error
+_LIMITS = Errors(fit_error=0.04, inclusion_error=0.02)  # over which the result warns
+_DESCENT_STEPS = 20  # that move a proposal's centre into a fixed ball
+# A learned radius has a polynomial tail, which the proposal has to cover.
+_MOST_DOF_WITHOUT_BALL = 8.0
 
 
 @dataclass(frozen=True)
@@ -38,42 +49,37 @@ class Exact(Sampler):
 
     _serves_exponential_weights: ClassVar[bool] = True
 
-    def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:
-        count = target.risk.num_features
-        if not target.has_slab:
-            if count > _MOST_WITHOUT_SLAB:
+    def _start(self, target: Any, generator: Generator, ranks: Ranks = ALONE) -> Run:
+        """Start the enumeration that suits the target, or refuse if there are too many features."""
+        count = target.num_features
+        match target:
+            case ExponentialWeightsTarget() if count > _MOST_WITHOUT_SLAB:
                 raise ValueError(
                     f"Exact enumerates all subsets, and takes at most {_MOST_WITHOUT_SLAB} "
                     f'features, but there are {count}. Use sampler="subsets".'
                 )
-            return ExponentialWeightsEnumeration(target, generator)
+            case ExponentialWeightsTarget():
+                return ExponentialWeightsEnumeration(target, generator)
         if count > (_MOST_WITH_LEARNED_SPIKE if target.learns_spike else _MOST_FEATURES):
             raise ValueError(
                 f"Exact enumerates every subset, and takes at most {_MOST_FEATURES} features "
                 f'({_MOST_WITH_LEARNED_SPIKE} with spike_scale="auto"), but there are {count}. '
                 'Use sampler="langevin".'
             )
-        return GibbsEnumeration(target, generator)
-
-
-_POINTS = 2**14  # in each replicate, shared out between the cells
-_LIMITS = Errors(fit_error=0.04, inclusion_error=0.02)
-_NUM_REPLICATES = 8
-_DESCENT_STEPS = 20
-# A learned radius has a polynomial tail, which the proposal has to cover.
-_MOST_DOF_WITHOUT_BALL = 8.0
+        return _GibbsEnumeration(target, generator)
 
 
 @dataclass(frozen=True)
-class Cells:
-    """Every pair of a support and a value of τ. Feature j is in slot j."""
+class _Cells:
+    """Pairs of a support and a value of τ. Position j holds feature j, or p if j is out."""
 
     index: Tensor  # (cells, p)
     spike_index: Tensor  # (cells,)
 
     @classmethod
-    def of(cls, target: Target) -> "Cells":
-        num_features, device = target.risk.num_features, target.spike_prior.device
+    def of(cls, target: GaussianTarget) -> "_Cells":
+        """List every cell of the `target` whose support is not too large for the prior."""
+        num_features, device = target.num_features, target.spike_prior.device
         features = torch.arange(num_features, device=device)
         active = (torch.arange(2**num_features, device=device)[:, None] >> features) & 1 == 1
         index = features.where(active, num_features)[active.sum(1) <= target.prior.max_size]
@@ -82,7 +88,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class WeightedSlabs:
+class _WeightedSlabs:
     """A set of N importance-sampled slabs. Point i is in replicate i mod `_NUM_REPLICATES`."""
 
     cell: Tensor  # (N,)
@@ -90,18 +96,19 @@ class WeightedSlabs:
     log_importance: Tensor  # (N,) a cell's importances sum to its integral, times a constant
 
 
-class GibbsEnumeration(Run):
+class _GibbsEnumeration(Run):
     """A run of two passes: a pilot finds the cells that matter, and they get most points."""
 
-    def __init__(self, target: Target, generator: Generator) -> None:
+    def __init__(self, target: GaussianTarget, generator: Generator) -> None:
         self._target, self._generator = target, generator
-        self._cells = Cells.of(target)
+        self._cells = _Cells.of(target)
         num_cells = len(self._cells.spike_index)
         self._counts = _power_of_two(target.risk.y.new_full((num_cells,), _POINTS / 4 / num_cells))
         self._num_passes = 0
-        self._points: WeightedSlabs | None = None
+        self._points: _WeightedSlabs | None = None
 
     def advance(self) -> dict[str, float]:
+        """Integrate over every cell, and share out the next pass's points by the cells' masses."""
         points = self._points = _integrate(self._target, self._cells, self._counts, self._generator)
         shares = torch.zeros_like(self._counts, dtype=points.slab.dtype)
         shares.index_add_(0, points.cell, torch.add(*self._probabilities(points)))
@@ -112,6 +119,7 @@ class GibbsEnumeration(Run):
         return {"steps": self._num_passes}
 
     def result(self, output: int = 0) -> Sample:
+        """Return the weighted points as a sample, with equally likely draws resampled from them."""
         assert self._points is not None, "the run is not done"
         target, risk, points = self._target, self._target.risk, self._points
         cells = map_tensors(lambda values: values.index_select(0, points.cell), self._cells)
@@ -144,8 +152,8 @@ class GibbsEnumeration(Run):
             failure=Failure(warning) if complaint else None,
         )
 
-    def _probabilities(self, points: WeightedSlabs) -> tuple[Tensor, Tensor]:
-        """The points' probabilities under the target, and under the same at τ = 0."""
+    def _probabilities(self, points: _WeightedSlabs) -> tuple[Tensor, Tensor]:
+        """Return the points' probabilities (N,) under the target, and also given τ = 0."""
         spike_index = self._cells.spike_index[points.cell]
         return (
             (points.log_importance + self._target.spike_prior[spike_index].log()).softmax(0),
@@ -160,15 +168,17 @@ def _power_of_two(counts: Tensor) -> Tensor:
 
 
 def _squared_error(values: Tensor, probabilities: Tensor) -> Tensor:
-    """The squared error (q,) of the posterior mean of `values` (N, q), from the replicates."""
+    """Estimate the squared error (q,) of the mean of `values` (N, q), from the replicates."""
     values, shares = (v.unflatten(0, (-1, _NUM_REPLICATES)) for v in (values, probabilities))
     sums = (shares[:, :, None] * values).sum(0)
     return (sums - shares.sum(0)[:, None] * sums.sum(0)).var(0) * _NUM_REPLICATES
 
 
-def _integrate(target: Target, cells: Cells, counts: Tensor, generator: Generator) -> WeightedSlabs:
+def _integrate(
+    target: GaussianTarget, cells: _Cells, counts: Tensor, generator: Generator
+) -> _WeightedSlabs:
     """Put `counts` (cells,) points, each a power of two, into every replicate of each cell."""
-    num_features, device = target.risk.num_features, counts.device
+    num_features, device = target.num_features, counts.device
     # Largest first, so that each cell's stretch of the sequence is a whole Sobol' net.
     order = counts.argsort(descending=True, stable=True)
     owners = order.repeat_interleave(counts[order])
@@ -181,7 +191,7 @@ def _integrate(target: Target, cells: Cells, counts: Tensor, generator: Generato
         quantiles = [engine.draw(len(owner), dtype=torch.float64).T for engine in engines]
         slab, log_importance = _importance_sample(
             target,
-            Cells(cells.index[distinct], cells.spike_index[distinct]),
+            _Cells(cells.index[distinct], cells.spike_index[distinct]),
             owner,
             torch.stack(quantiles, dim=1).to(device),
             generator,
@@ -190,16 +200,17 @@ def _integrate(target: Target, cells: Cells, counts: Tensor, generator: Generato
         log_importances.append(log_importance.T)
     log_importance = torch.cat(log_importances) - counts.double().log()[owners, None]
     cell = owners.repeat_interleave(_NUM_REPLICATES)
-    return WeightedSlabs(cell, torch.cat(slabs).flatten(0, 1), log_importance.flatten())
+    return _WeightedSlabs(cell, torch.cat(slabs).flatten(0, 1), log_importance.flatten())
 
 
 def _importance_sample(
-    target: Target, cells: Cells, owner: Tensor, quantiles: Tensor, generator: Generator
+    target: GaussianTarget, cells: _Cells, owner: Tensor, quantiles: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """Draw slabs at `quantiles` (p, replicates, M) in the cells `owner` (M,), and weigh them.
 
-    The points are the last dimension, so that what belongs to a cell is looked up once for all
-    the replicates, and every sum is over whole rows.
+    Returns the slabs, shaped as the quantiles, and their log importance weights (replicates, M).
+    The points are the last dimension, so that what belongs to a cell is looked up once for all the
+    replicates, and every sum is over whole rows.
     """
     steps = 0 if target.learns_radius else _DESCENT_STEPS
     proposal = SlabProposal.fit(target, cells.index, cells.spike_index, descent_steps=steps)
@@ -218,8 +229,8 @@ def _importance_sample(
     return slab, log_importance.nan_to_num(-math.inf, neginf=-math.inf)
 
 
-def _log_density(target: Target, slab: Tensor, size: Tensor, spike_index: Tensor) -> Tensor:
-    """`Target.log_density` less the prior weights, for dense slabs (p, replicates, M)."""
+def _log_density(target: GaussianTarget, slab: Tensor, size: Tensor, spike_index: Tensor) -> Tensor:
+    """Return the log density less the prior weights, for dense slabs (p, replicates, M)."""
     risk = target.risk
     residual = torch.addmm(risk.y[:, None], risk.columns[:-1].T, slab.flatten(1), alpha=-1)
     squares = residual.square_().unflatten(1, slab.shape[1:])
@@ -246,13 +257,11 @@ def _draw_in_ball(
             slab[j] = mean.addcmul_(std, normal).where(proposal.active[:, j], 0)
         else:
             # The normal's tails are most of the cost, so they are taken only where j is active.
-            held = proposal.active[:, j].nonzero()[:, 0].expand(_NUM_REPLICATES, -1)
-            mean, std, width, quantile = (
-                v.gather(1, held) for v in (mean, std, room, quantiles[j])
-            )
-            mean, width = mean / std, width / std
-            slab[j].scatter_(1, held, std * truncated_normal(mean, width, quantile))
-            log_mass.scatter_add_(1, held, log_normal_mass(mean, width))
+            active = proposal.active[:, j].nonzero()[:, 0].expand(_NUM_REPLICATES, -1)
+            std, quantile = std.gather(1, active), quantiles[j].gather(1, active)
+            mean, width = mean.gather(1, active) / std, room.gather(1, active) / std
+            slab[j].scatter_(1, active, std * truncated_normal(mean, width, quantile))
+            log_mass.scatter_add_(1, active, log_normal_mass(mean, width))
             room.sub_(slab[j].abs()).clamp_min_(0)
         white[: j + 1].addcmul_(factor[j, : j + 1, None], slab[j] - center[j])
     return slab, white.square_().sum(0), log_mass

@@ -1,13 +1,19 @@
-"""The jump between supports: a birth, a death or a swap, with every candidate scored at once.
+"""The plain jump between supports: a birth, a death or a swap, with all candidates scored at once.
 
-Given the rest B of the support, which leaves the room a = R − ‖s_B‖₁, the odds that feature j is
-active are
+A chain's sparse coefficients s, its *slab*, lie in an ℓ1 ball of radius R. They are kept in
+*slots*, and an empty slot has the index p. A jump empties one slot and refills it. Given the rest B
+of the support, which leaves the *room* a = R − ‖s_B‖₁, the odds that feature j is active are
 
     w_j · birth_ratio(|B|) · (a/R) · I(t_j, c_j),
     I(t, c) = (1/2c) ∫ exp(tx − x²/2) dx over [−c, c],
 
-with t_j = z_j·√(β/g_j), c_j = a·√(βg_j) and z = ΦᵀW(y − Φs_B). I is the mean likelihood ratio
-over the values that fit in the ball.
+with t_j = z_j·√(β/g_j), c_j = a·√(βg_j) and z = ΦᵀW(y − Φs_B). Here w_j is the prior weight, β the
+noise precision, W the rows' discounts and g_j the column's discounted squared norm. I is the mean
+likelihood ratio over the values that fit in the ball.
+
+The other coefficients stay fixed, so a jump drops a feature only when its value is near zero. Near
+copies that have shared out a strong effect seldom come so near, and all chains can agree in holding
+them together though one would do. `stuck_copies` looks for that failure.
 """
 
 import math
@@ -16,57 +22,45 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from .._model.target import Target
-from .._support.tensors import categorical, log_normal_mass, truncated_normal, uniform
-from ._state import Move, State, radius_moves
+from .._model.target import GaussianTarget
+from .._support.tensors import LEAST_PIVOT, categorical, log_normal_mass, truncated_normal, uniform
+from ._sampler import Failure
+from ._state import Move, State, is_nearly_exact, radius_moves
 
-_LEAST_JUMPS = 3
-_SLOTS_PER_JUMP = 8
+_LEAST_JUMPS, _SLOTS_PER_JUMP = 3, 8  # a step has one jump for every 8 slots, and at least 3
 _ROOT_HALF_PI = math.sqrt(math.pi / 2)
 # A hair under one half. Float32 rounding then never overrates a huge gain, which the exact
 # correction would answer by rejecting the best birth for ever.
-HALF = 0.49999
+_HALF = 0.49999
 # Keeps c clear of cancellation for a column of zeros. The likelihood is flat either way.
 _LEAST_WIDTH = 1e-6
 _MOST_LOG_ODDS = 1e14  # up to which float64 gives the difference of two to within 0.1
 # A wide table is scored in blocks, since the system would map larger temporaries afresh each time.
 _BLOCK_ENTRIES = 2**19
 
+_LEAST_SHARE = 0.1  # of the chains, that must be stuck on a feature for a run to fail
+_NEEDED = 4  # standard errors from zero, beyond which a fit needs a coefficient
+_EXACT_COPY = 1e-3 / LEAST_PIVOT  # others that inflate a feature's variance so far are its copy
+
 
 def jump_moves(
-    target: Target, state: State, before_each: tuple[Move, ...] = ()
+    target: GaussianTarget, state: State, before_each: tuple[Move, ...] = ()
 ) -> tuple[Move, ...]:
-    """The jumps of one step. A learned R is redrawn before each, which makes room for a birth."""
-    return (*before_each, *radius_moves(target), jump) * num_jumps(state)
+    """List the jumps of one step, each after the moves `before_each`.
 
-
-def num_jumps(state: State) -> int:
-    return max(_LEAST_JUMPS, state.index.shape[1] // _SLOTS_PER_JUMP)
-
-
-def open_slot(index: Tensor, empty: int, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """Pick a uniformly chosen active slot with probability ½, and else an empty one.
-
-    Returns the slot, the size b of the rest B of the support, and the factor that this choice
-    puts on the odds of every feature. Each is (C, 1).
+    A learned R is redrawn before each jump too, which makes room for a birth.
     """
-    num_chains, num_slots = index.shape
-    is_active = index != empty
-    active = is_active.double()
-    coin, keys = uniform(generator, active, num_chains, num_slots + 1).tensor_split([1], dim=1)
-    slot = torch.where(is_active == (coin < 0.5), keys + 1, keys).argmax(1, keepdim=True)
-    size = active.sum(1, keepdim=True) - active.gather(1, slot)
-    # B is reached from B + j with probability 1/(2(b+1)), and from itself with ½, or 1 if empty.
-    return slot, size, (size + 1).clamp_min_(2).reciprocal_().where(size < num_slots - 1, 0.0)
+    count = max(_LEAST_JUMPS, state.index.shape[1] // _SLOTS_PER_JUMP)
+    return (*before_each, *radius_moves(target), jump) * count
 
 
-def jump(target: Target, state: State, generator: Generator) -> State:
+def jump(target: GaussianTarget, state: State, generator: Generator) -> State:
     """Empty one slot, then refill it with any feature outside the support, or with nothing.
 
     The new content is proposed from approximate odds, in float32, and accepted with the ratio
     of exact to approximate odds, the new content's over the old one's.
     """
-    risk, empty = target.risk, target.risk.num_features
+    risk, empty = target.risk, target.num_features
     slot, size, selection = open_slot(state.index, empty, generator)
     old, index = state.index.gather(1, slot), state.index.scatter(1, slot, empty)
     quantile, test = uniform(generator, state.slab, 2, len(slot), 1)
@@ -99,11 +93,29 @@ def jump(target: Target, state: State, generator: Generator) -> State:
     )
 
 
-def conditional_inclusion(target: Target, state: State) -> Tensor:
-    """An unbiased estimate (C, p) of P(j ∈ J), far less noisy than the indicator.
+def open_slot(index: Tensor, empty: int, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
+    """Pick each chain's slot to refill: a random active one with probability ½, or an empty one.
+
+    `empty` is the index of an empty slot. Returns the slot, the size b of the rest B of the
+    support, and the factor that this way of choosing puts on the odds of every feature. Each is (C,
+    1). The factor is 0 if a birth would fill the last empty slot.
+    """
+    num_chains, num_slots = index.shape
+    is_active = index != empty
+    active = is_active.double()
+    coin, keys = uniform(generator, active, num_chains, num_slots + 1).tensor_split([1], dim=1)
+    slot = torch.where(is_active == (coin < 0.5), keys + 1, keys).argmax(1, keepdim=True)
+    size = active.sum(1, keepdim=True) - active.gather(1, slot)
+    # B is reached from B + j with probability 1/(2(b+1)), and from itself with ½, or 1 if empty.
+    return slot, size, (size + 1).clamp_min_(2).reciprocal_().where(size < num_slots - 1, 0.0)
+
+
+def conditional_inclusion(target: GaussianTarget, state: State) -> Tensor:
+    """Return an unbiased estimate (C, p) of P(j ∈ J) that is far less noisy than the indicator.
 
     It is P(j ∈ J | the rest) under the approximate odds õ. An active feature also carries the
-    correction to the exact odds o, which is thus needed for k features and not for p:
+    correction to the exact odds o, which is thus needed for the k active features and not for all
+    p:
 
         õ/(1 + õ) outside the support,    1 − (õ/o)/(1 + õ) on it.
     """
@@ -123,18 +135,62 @@ def conditional_inclusion(target: Target, state: State) -> Tensor:
     return outside.scatter_(1, index, inside.float())[:, :-1]
 
 
+def misled_by_copies(target: GaussianTarget, state: State) -> Failure | None:
+    """Look for stuck copies after a run that also has jumps which integrate the coefficients out.
+
+    Those jumps drop a copy at once, unless the fit is nearly exact. So only then is there a search.
+    """
+    if not is_nearly_exact(target, state):
+        return None
+    return stuck_copies(target, state, "Drop the columns that others repeat.")
+
+
+def stuck_copies(target: GaussianTarget, state: State, remedy: str) -> Failure | None:
+    """Return a failure if chains hold a feature that they do not need, and had no chance to drop.
+
+    It is not needed if |s_j| is within a few times √((βG_JJ)⁻¹_jj), for the support's Gram matrix
+    G_JJ. It comes near zero about once in |s_j|·√(βg_j) steps. The failure names the feature and
+    its closest partner, and ends with the `remedy`.
+    """
+    likely = (state.tuning.inclusion_rates.mean(0) > _LEAST_SHARE).nonzero()[:, 0]
+    slabs = state.draws.select(likely, target.num_features)
+    gram = target.risk.whole_gram(likely)
+    gram += torch.diag(LEAST_PIVOT * gram.diagonal() + 1e-100)
+    stuck, partners = torch.zeros_like(gram.diagonal()), torch.zeros_like(gram)
+    for slab, precision in zip(slabs, state.precision, strict=True):
+        support = slab.nonzero()[:, 0]
+        inverse = torch.linalg.inv(gram[support][:, support])
+        strength = precision * slab[support].square()
+        # Under the ridge, an exact copy seems to have a variance of 1/(2βr_j) and no more.
+        is_copy = inverse.diagonal() * gram.diagonal()[support] > _EXACT_COPY
+        is_spare = is_copy | (strength < _NEEDED**2 * inverse.diagonal())
+        stuck[support[is_spare & (strength * gram.diagonal()[support] > state.num_steps**2)]] += 1
+        partners[support[:, None], support] += inverse.abs()
+    if not (stuck > _LEAST_SHARE * len(slabs)).any():
+        return None
+    one = stuck.argmax()
+    other = partners.fill_diagonal_(0)[one].argmax()
+    return Failure(
+        "The chains hold features together that nearly copy one another, and seldom drop one, so "
+        f"their inclusion may be too high. {remedy}",
+        [(int(likely[one]), int(likely[other]))],
+        spares_predictions=True,
+    )
+
+
 def _room(state: State, slab: Tensor) -> Tensor:
-    """The room a (C, 1) left in the ball. It stays positive, also on the ball's surface."""
+    """Return the room a (C, 1) that `slab` leaves in the ball. It is above 0 even on its face."""
     radius = state.radius[:, None]
     return (radius - slab.abs().sum(1, keepdim=True)).clamp_min(1e-14 * radius)
 
 
-def _prior_odds(target: Target, state: State, size: Tensor, room: Tensor) -> Tensor:
+def _prior_odds(target: GaussianTarget, state: State, size: Tensor, room: Tensor) -> Tensor:
+    """Return the prior's part of the odds of a birth, birth_ratio(`size`)·a/R."""
     return target.prior.birth_ratio(size) * room / state.radius[:, None]
 
 
-def _score_all(target: Target, state: State, residual: Tensor, room: Tensor) -> Tensor:
-    """The approximate log(w_j·I) of every feature, as float32 (C, p + 1)."""
+def _score_all(target: GaussianTarget, state: State, residual: Tensor, room: Tensor) -> Tensor:
+    """Approximate log(w_j·I) for every feature, as float32 (C, p + 1), given B's `residual`."""
     risk, root_precision = target.risk, state.precision.sqrt()[:, None]
     width = (room * root_precision).float()
 
@@ -154,9 +210,9 @@ def _score_all(target: Target, state: State, residual: Tensor, room: Tensor) -> 
 
 
 def _standardize(
-    target: Target, state: State, index: Tensor, correlation: Tensor, room: Tensor
+    target: GaussianTarget, state: State, index: Tensor, correlation: Tensor, room: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The z-score t and the half-width c of the features in `index`, in float64."""
+    """Return the z-score t and half-width c, in float64, of features with z = `correlation`."""
     precision = state.precision[:, None]
     curvature = target.risk.curvatures[state.spike_index[:, None], index]
     width = (room * (precision * curvature).sqrt()).clamp_min_(_LEAST_WIDTH)
@@ -164,7 +220,7 @@ def _standardize(
 
 
 def _log_integral(center: Tensor, width: Tensor) -> Tensor:
-    """The log of the mean likelihood ratio, log I(t, c)."""
+    """Return the exact log I(t, c), for t = `center` and c = `width`."""
     return center.square() / 2 + log_normal_mass(center, width) - torch.log(width / _ROOT_HALF_PI)
 
 
@@ -176,4 +232,4 @@ def _approximate_log_integral(center: Tensor, width: Tensor) -> Tensor:
     peak = torch.minimum(center, width)
     excess = center.sub_(peak)
     score = width.addcmul_(width, excess, value=2.5).div_(_ROOT_HALF_PI).clamp_min_(1).log_().neg_()
-    return score.addcmul_(peak, torch.add(peak, excess, alpha=2, out=excess), value=HALF)
+    return score.addcmul_(peak, torch.add(peak, excess, alpha=2, out=excess), value=_HALF)

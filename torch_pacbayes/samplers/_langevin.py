@@ -1,6 +1,15 @@
-"""The default sampler.
+"""The default sampler, and the moves that make up its step in regression.
 
-The moves of one step on the compiled path.
+Langevin dynamics alone rarely carries a coefficient between zero and its typical size. So a step
+first *jumps* between supports, or sets of active features, and then makes one projected Langevin
+move, the *diffusion*, on the active coefficients. Those are called the *slab*, lie in an ℓ1 ball,
+and are kept in a fixed number of *slots*. The compiled `walk` makes hundreds of jumps in a step.
+The torch backend makes a few, and adds a `gibbs_sweep` of stronger ones where features are
+collinear.
+
+The noise precision β and the scale τ of the *spike*, a small effect of every feature, may be
+learned too. That gives the posterior sparse and dense modes, between which `mode_jump` leads. With
+a spike, the chains form two groups: those fixed at τ = 0, or *pinned*, and the free ones.
 """
 
 import math
@@ -11,27 +20,36 @@ from typing import ClassVar
 import torch
 from torch import Generator, Tensor
 
-from .._model.target import Target
+from .._model.class_target import ClassTarget
+from .._model.target import GaussianTarget, Target
 from .._support.messages import check_flag
 from .._support.tensors import uniform
-from ._class_step import class_step
+from ._class_step import ClassStep
 from ._diffusion import adjusted_diffusion, interior_diffusion, unadjusted_diffusion
 from ._jump import jump_moves
 from ._mode_jump import PERIOD, SlabProposal, mode_jump
 from ._run import ChainSampler, Step
-from ._schedule import has_collinear_features
 from ._state import (
     Move,
     State,
+    chain_groups,
     is_nearly_exact,
-    kinds,
     noise_moves,
     pinned_only,
     radius_moves,
     some_chains,
 )
 from ._sweep import gibbs_sweep
-from ._walk import walk
+from ._walk import WalkStep, walk
+
+# On the compiled path a mode jump comes at every step: for this many steps, in which the chains are
+# still finding their modes, and once the free chains' walk needs more than this effort.
+_EARLY_STEPS, _HARD_EFFORT = 10, 2
+_FEW_SLOTS = 32  # with more slots, the two chain groups take their Langevin moves apart
+_MANY_SLOTS = 64  # with more slots, a mode jump fits each chain's support on its own
+_MOST_DIFFUSED = 192  # coefficients that one Langevin move changes
+# The torch path sweeps if one of so many likely features has a correlation over this with another.
+_FEATURES_COMPARED, _CLOSE_CORRELATION = 32, 0.7
 
 
 @dataclass(frozen=True)
@@ -66,40 +84,39 @@ class ProjectedLangevin(ChainSampler):
         check_flag("metropolis", self.metropolis)
 
     def _step(self, target: Target) -> Step:
-        if target.cross_entropy:
-            return class_step(target, self._can_compile(target))
+        """Choose the step of a classifier, the compiled walk's, or the one that is all in torch."""
+        match target:
+            case ClassTarget():
+                return ClassStep.of(target, self._can_compile(target))
         textbook = partial(unadjusted_diffusion, step_size=min(1, math.sqrt(self.tolerance)))
         if self._can_compile(target):
             diffusion = None if self.metropolis else textbook
-            return Step(partial(compiled_moves, diffusion=diffusion), is_compiled=True)
+            return WalkStep(partial(compiled_moves, diffusion=diffusion))
         # Fitted values mix without a sweep, unless the diffusion has no preconditioner.
         sweep = pinned_only(gibbs_sweep) if self.metropolis else gibbs_sweep
 
-        def moves(target: Target, state: State) -> tuple[Move, ...]:
+        def moves(target: GaussianTarget, state: State) -> tuple[Move, ...]:
             plain = torch_moves(target, state, adjusted_diffusion if self.metropolis else textbook)
-            return (sweep, *plain) if state.is_sweeping else plain
+            return (sweep, *plain) if state.has_extra_jumps else plain
 
-        return Step(moves, wants_sweeps=has_collinear_features)
+        return Step(moves, wants_extra_jumps=_has_collinear_features)
 
 
-def torch_moves(target: Target, state: State, diffusion: Move) -> tuple[Move, ...]:
-    """The moves of a step without the compiled walk: jumps, a diffusion, and then τ and β."""
+def torch_moves(target: GaussianTarget, state: State, diffusion: Move) -> tuple[Move, ...]:
+    """List the moves of a step without the walk: jumps, the `diffusion`, and draws of τ and β."""
     # Modes come from a learned β or τ. The jump between them ends by drawing both.
     last = noise_moves(target)
-    if last and state.num_steps % PERIOD == 0 and not state.is_held:
+    if last and state.num_steps % PERIOD == 0 and not state.is_tempered:
         last = (mode_jump,)
     return (*jump_moves(target, state), diffusion, *last)
 
 
-_EARLY_STEPS = 10  # in which the chains are still finding their modes
-_HARD_EFFORT = 2  # free chains that need more than this may be torn between modes
-_FEW_SLOTS, _MANY_SLOTS, _MOST_DIFFUSED = 32, 64, 192
+def compiled_moves(
+    target: GaussianTarget, state: State, diffusion: Move | None = None
+) -> tuple[Move, ...]:
+    """List the moves of a step with the walk: that, a Langevin move, and at times a mode jump.
 
-
-def compiled_moves(target: Target, state: State, diffusion: Move | None) -> tuple[Move, ...]:
-    """The walk, a projected Langevin move, and now and then a jump between modes.
-
-    `diffusion` takes the place of the exact Langevin move.
+    A `diffusion` takes the place of the exact Langevin move.
     """
     if target.has_fixed_ball or is_nearly_exact(target, state):
         # The walk's tests often fail here, and torch's jumps propose from the true slab.
@@ -110,8 +127,9 @@ def compiled_moves(target: Target, state: State, diffusion: Move | None) -> tupl
     return (walk, *moves, _on_some_slots(diffusion or exact), *last)
 
 
-def _wants_mode_jump(target: Target, state: State) -> bool:
-    if state.is_held or not noise_moves(target):  # modes come from a learned β or τ
+def _wants_mode_jump(target: GaussianTarget, state: State) -> bool:
+    """Say whether this step has a mode jump. Every fifth does, and all in a young or slow run."""
+    if state.is_tempered or not noise_moves(target):  # modes come from a learned β or τ
         return False
     is_hard = state.num_steps < _EARLY_STEPS or state.tuning.effort[-1] > _HARD_EFFORT
     return bool(is_hard) or state.num_steps % PERIOD == 0
@@ -120,15 +138,15 @@ def _wants_mode_jump(target: Target, state: State) -> bool:
 def _on_some_slots(diffusion: Move) -> Move:
     """Adapt `diffusion` to large supports, since its cost is cubic in the slots that it gets.
 
-    Each kind of chain is moved in turn, since a spike leaves the free ones far fewer features. Of
-    a very large support only a random part moves, in the room that the rest leaves in the ball.
+    Each chain group is moved in turn, since a spike leaves the free chains far fewer features. Of a
+    very large support only a random part moves, in the room that the rest leaves in the ball.
     """
 
-    def diffuse(target: Target, state: State, generator: Generator) -> State:
+    def diffuse(target: GaussianTarget, state: State, generator: Generator) -> State:
         if state.index.shape[1] <= _FEW_SLOTS:
             return diffusion(target, state, generator)
         slabs, accepted = [], []
-        for chains in kinds(target, state):
+        for chains in chain_groups(state):
             own, whole = some_chains(target, state, chains)
             keys = uniform(generator, whole.slab, *whole.slab.shape)
             keys[whole.active(target)] += 1
@@ -144,11 +162,11 @@ def _on_some_slots(diffusion: Move) -> Move:
     return diffuse
 
 
-def _fit_each_support(target: Target, index: Tensor, spike_index: Tensor) -> SlabProposal:
-    """Fit the slab's proposal, taking large supports one at a time, each at its own size."""
+def _fit_each_support(target: GaussianTarget, index: Tensor, spike_index: Tensor) -> SlabProposal:
+    """Do the work of `SlabProposal.fit`, but take large supports one at a time, unpadded."""
     if index.shape[1] <= _MANY_SLOTS:
         return SlabProposal.fit(target, index, spike_index)
-    active = index != target.risk.num_features
+    active = index != target.num_features
     center, dofs = torch.zeros_like(index, dtype=torch.float64), []
     factor = torch.diag_embed(torch.ones_like(center))
     slots = torch.arange(index.shape[1], device=index.device)
@@ -159,3 +177,11 @@ def _fit_each_support(target: Target, index: Tensor, spike_index: Tensor) -> Sla
         center[chain, :used], factor[chain, :used, :used] = part.center[0], part.factor[0]
         dofs.append(part.dof)
     return SlabProposal(center, factor, torch.cat(dofs), active)
+
+
+def _has_collinear_features(target: GaussianTarget, state: State) -> bool:
+    """Say whether a feature that is often active is strongly correlated with another column."""
+    rates = state.tuning.inclusion_rates.mean(0)
+    likeliest = rates.topk(min(_FEATURES_COMPARED, len(rates))).indices
+    correlations = target.risk.fast_cosines(likeliest).scatter_(1, likeliest[:, None], 0.0)
+    return bool(correlations.max() > _CLOSE_CORRELATION)

@@ -1,9 +1,12 @@
-"""A Student t approximation to the slab on a given support, for proposals and integration.
+"""The jump between modes, which proposes a whole new state from where some chain has been.
 
-The jump between modes: a whole new state, proposed from where some chain has been.
+A chain can settle on a dense explanation of a sparse truth, or the reverse, and single births and
+deaths do not lead from one to the other. `mode_jump` proposes a support J of k features, and the
+scale τ of the *spike*, which is a small effect of every feature. `SlabProposal` then proposes the
+*slab*: the coefficients s on J, which lie in an ℓ1 ball of radius R.
 
-A chain can settle on a dense explanation of a sparse truth, or the reverse, and single births
-and deaths do not lead from one to the other.
+Supports are kept in *slots*, and an empty slot has the index p. β is the precision of the noise, Q
+the squared error, n′ the rows' degrees of freedom, and G_JJ the Gram matrix of a support.
 """
 
 import math
@@ -15,18 +18,29 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from .._model.prior import project
-from .._model.target import Target
+from .._model.target import GaussianTarget
 from .._support.tensors import categorical, gamma, normal, uniform
 from ._state import State, Tuning, in_turn, noise_moves, radius_moves
 
-_NEARLY_NORMAL = 1e4
-# On a support that interpolates, log Q is uniform under ρ. Only so heavy a tail covers that.
+PERIOD = 5  # steps from one mode jump to the next
+_EMPTY_SHARE = 0.25  # of a free chain's proposals, which come from the empty support
+# A donor's rates are kept off 0 and 1, so that any support can be proposed: at least so many
+# features are expected that it has never held, and none is surer than this.
+_LEAST_EXPECTED_NEWCOMERS, _MOST_RATE = 0.25, 0.99
+_PRIOR_SHARE = 0.05  # of the proposals of τ, which come from its prior and not from the donor
+
+_NEARLY_NORMAL = 1e4  # the degrees of freedom of the slab's proposal if β is fixed
+# On a support that interpolates, log Q is uniform under the target. Only so heavy a tail covers
+# that.
 _LEAST_DOF = 0.2
 
 
 @dataclass(frozen=True)
 class SlabProposal:
-    """A Student t law on each of N supports: s = center + L⁻ᵀξ/√(χ²_ν/ν) on the active slots."""
+    """A Student t approximation to the slab's posterior on each of N supports.
+
+    In the active slots s = center + L⁻ᵀξ/√(χ²_ν/ν), with ξ standard normal.
+    """
 
     center: Tensor  # (N, slots)
     factor: Tensor  # (N, slots, slots) L
@@ -35,7 +49,7 @@ class SlabProposal:
 
     @classmethod
     def fit(
-        cls, target: Target, index: Tensor, spike_index: Tensor, *, descent_steps: int = 0
+        cls, target: GaussianTarget, index: Tensor, spike_index: Tensor, *, descent_steps: int = 0
     ) -> "SlabProposal":
         """Centre on the discounted least-squares fit, with LLᵀ = G_JJ/σ² + k²/(2R²)·I.
 
@@ -81,11 +95,13 @@ class SlabProposal:
         return (half / gamma(generator, half).clamp_min(1e-100)).sqrt()
 
     def draw(self, generator: Generator) -> Tensor:
+        """Draw one slab on each support, as (N, slots)."""
         white = normal(generator, self.center, *self.center.shape).where(self.active, 0.0)
         offset = torch.linalg.solve_triangular(self.factor.mT, white[:, :, None], upper=True)
         return self.center + offset[:, :, 0] * self.draw_scale(generator)[:, None]
 
     def log_density(self, slab: Tensor) -> Tensor:
+        """Return the normalised log density (N,) of one `slab` on each support."""
         size, dof = self.active.sum(1), self.dof
         distance = ((slab - self.center)[:, None] @ self.factor)[:, 0].square().sum(1)
         return (
@@ -108,29 +124,23 @@ def _descend_in_ball(optimum: Tensor, hessian: Tensor, radius: float, steps: int
     return point
 
 
-PERIOD = 5  # steps from one mode jump to the next
-_EMPTY_SHARE = 0.25  # of a free chain's proposals
-_LEAST_EXPECTED_NEWCOMERS = 0.25
-_MOST_RATE = 0.99
-_PRIOR_SHARE = 0.05
-
-
 def mode_jump(
-    target: Target,
+    target: GaussianTarget,
     state: State,
     generator: Generator,
     *,
-    fit: Callable[[Target, Tensor, Tensor], SlabProposal] = SlabProposal.fit,
+    fit: Callable[[GaussianTarget, Tensor, Tensor], SlabProposal] = SlabProposal.fit,
 ) -> State:
-    """An independence move on (J, s, τ) with β and R integrated out, which then redraws those.
+    """Propose a new (J, s, τ) with β and R integrated out, test it, and then redraw τ, β and R.
 
-    Each chain picks a donor, and draws J and τ from the donor's recent frequencies and s from
-    `SlabProposal`. The Metropolis test uses the density of the mixture over all donors.
-    One more donor has the empty support, and τ as the spike alone would have it. So the dense mode
-    stays within reach when no chain is in it.
+    Each chain picks a *donor* chain, and draws J and τ from the donor's recent frequencies and s
+    from the `SlabProposal` that `fit` gives. The Metropolis test uses the density of the mixture
+    over all donors. One more donor has the empty support, and τ as the spike alone would have it.
+    So the dense mode stays within reach when no chain is in it.
 
     Donors draw chains to the best mode that any has found, and so into agreement. The chains that
-    give the inclusion therefore borrow only within their island, and islands check one another.
+    give the inclusion therefore borrow only within their own group, or *island*, and islands check
+    one another. The other, *free*, chains may borrow from any donor.
     """
     risk, tuning = target.risk, state.tuning
     num_chains, num_slots = state.index.shape
@@ -154,6 +164,7 @@ def mode_jump(
     def log_importance(
         index: Tensor, slab: Tensor, spike_index: Tensor, law: SlabProposal
     ) -> Tensor:
+        """Return the log of the target's density over the proposal's, as (C,)."""
         log_support = padded_rates[:, index].logit().sum(2, dtype=slab.dtype).T + log_none
         log_mixture = (log_donors + log_support + log_spikes[chains, :, spike_index]).logsumexp(1)
         log_target = target.log_density(index, slab, spike_index)
@@ -173,15 +184,15 @@ def mode_jump(
 
 
 def _log_donors(tuning: Tuning) -> Tensor:
-    """The log odds of each donor for each chain, as (C, C + 1)."""
+    """Return the log odds (C, C + 1) of each donor for each chain. The last donor is empty."""
     is_free = tuning.island[:, None] < 0
     chains = ((tuning.island == tuning.island[:, None]) | is_free).to(tuning.spike_prior.dtype)
     empty = is_free.to(chains.dtype) * (len(chains) * _EMPTY_SHARE / (1 - _EMPTY_SHARE))
     return torch.cat([chains, empty], dim=1).log()
 
 
-def _log_spike_proposals(target: Target, tuning: Tuning) -> Tensor:
-    """The log probability of proposing each τ, given the chain and donor, as (C, C + 1, H)."""
+def _log_spike_proposals(target: GaussianTarget, tuning: Tuning) -> Tensor:
+    """Return the log probability (C, C + 1, H) of proposing each τ, for each chain and donor."""
     risk, prior = target.risk, tuning.spike_prior[:, None]
     fits = target.log_likelihood(torch.atleast_2d(risk.y).square() @ risk.discounts.T)
     spike_alone = (fits + risk.half_log_determinants + target.spike_prior.log()).softmax(1)

@@ -1,4 +1,12 @@
-"""What the layers above know of a sampler: its settings, its run, and the sample that it gives."""
+"""The interface between the samplers and the rest of the package.
+
+A `Sampler` is a frozen object of settings. Given a *target*, or posterior density, it starts a
+`Run`, which its owner advances a block of work at a time. A finished run gives a `Sample`.
+
+A draw's *support* is its set of active features, which is stored in a fixed number of *slots*. τ is
+the scale of the small effect that every feature may have beside those. Inclusion probabilities and
+supports are always taken at τ = 0.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -16,22 +24,25 @@ from .._support.tensors import LEAST_PIVOT
 from ._diagnostics import Diagnostics
 
 Backend = Literal["auto", "numba", "torch"]
-KEPT_DRAWS = 4096
-_LEAST_INCLUSION = 5e-4
-_MOST_CANDIDATES = 1024
+KEPT_DRAWS = 4096  # about how many draws a fitted model keeps for each column of y
+_LEAST_INCLUSION = 5e-4  # of a feature that a `Selection` follows
+_MOST_CANDIDATES = 1024  # features in a `Selection`, whose correlations take the square of this
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Draws of the support at τ = 0, over the c likeliest features."""
+    """Draws of the support over the c likeliest features, from which credible sets are made."""
 
-    candidates: Tensor  # (c,)
+    candidates: Tensor  # (c,) the features
     supports: Tensor  # (N, slots) positions among the candidates, and c for any other slot
-    correlations: Tensor  # (c, c) absolute
+    correlations: Tensor  # (c, c) between the candidates' columns, in absolute value
 
     @classmethod
     def of(cls, risk: Risk, supports: Tensor, inclusion: Tensor) -> "Selection":
-        """Make the selection from `supports` (N, slots), which index the risk's columns."""
+        """Make the selection from drawn `supports` (N, slots) and the features' `inclusion` (p,).
+
+        `supports` index the columns of `risk`, which gives the candidates' correlations.
+        """
         count = min(_MOST_CANDIDATES, int((inclusion >= _LEAST_INCLUSION).sum()))
         candidates = inclusion.topk(count).indices
         position = candidates.new_full((risk.num_features + 1,), count)
@@ -43,6 +54,7 @@ class Selection:
 
     @classmethod
     def empty(cls, like: Tensor) -> "Selection":
+        """Make the selection of a model with no active feature, on the device of `like`."""
         return cls(like.new_zeros(0).long(), like.new_zeros(1, 0).short(), like.new_zeros(0, 0))
 
 
@@ -55,7 +67,7 @@ class Failure:
     spares_predictions: bool = False  # whether it concerns the inclusion alone
 
     def message(self, names: Sequence[str]) -> str:
-        """The warning, given the `names` of the features that the sampler saw."""
+        """Return the warning's text, given the `names` of the features that the sampler saw."""
         named = ", ".join(f"{quoted(names[a])} with {quoted(names[b])}" for a, b in self.pairs)
         return f"{self.reason} Columns that trade places: {named}." if named else self.reason
 
@@ -73,9 +85,9 @@ class Sample:
     failure: Failure | None = None
     inclusion_failure: Failure | None = None  # which matters only to those who read the inclusion
     exact_mean: Tensor | None = None  # (p,), if it is known better than from the population
-    extra_variance: Tensor | float = 0.0  # (p,) that the chains have and the population lacks
+    extra_variance: Tensor | float = 0.0  # (p,) that `chains` have and `population` lacks
     outlier_probability: Tensor | None = None  # (n,), if the likelihood has outliers
-    least_ridge: float = LEAST_PIVOT  # that the run gave its target
+    least_ridge: float = LEAST_PIVOT  # the target's, which a run may have lowered
 
 
 class Run(ABC):
@@ -89,13 +101,14 @@ class Run(ABC):
 
     @abstractmethod
     def result(self, output: int = 0) -> Sample:
-        """The sample of one of the target's outputs."""
+        """Return the sample of a finished run. `output` picks one of a classifier's logits."""
 
     def snapshot(self) -> dict[str, Tensor]:
-        """The tensors that `restore` needs. A short run gives none, and starts again."""
+        """Return the tensors that `restore` needs. A short run gives none, and is started again."""
         return {}
 
     def restore(self, snapshot: Mapping[str, Tensor]) -> None:
+        """Go on from what `snapshot` returned. It is not called with an empty snapshot."""
         return
 
 
@@ -116,7 +129,8 @@ class Sampler(ABC):
 
     @property
     def _backend(self) -> Backend:
-        return "auto"
+        """What makes the sampler's jumps. A sampler that offers no choice says "auto"."""
+        return getattr(self, "backend", "auto")
 
     @abstractmethod
     def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:
@@ -124,6 +138,7 @@ class Sampler(ABC):
 
 
 def check_processes(sampler: Sampler, count: int) -> None:
+    """Refuse a `count` of processes above 1 if the sampler cannot share a run between them."""
     if count > 1 and not sampler._serves_ranks:
         raise ValueError(
             f"{type(sampler).__name__} cannot be shared between processes. Use one device, or "
@@ -132,6 +147,7 @@ def check_processes(sampler: Sampler, count: int) -> None:
 
 
 def check_device(sampler: Sampler, device: torch.device) -> None:
+    """Refuse a `device` other than the CPU if the sampler insists on the compiled backend."""
     if sampler._backend == "numba" and device.type != "cpu":
         raise ValueError(
             f'backend="numba" runs on a CPU only, but the fit is on {device}. Use '

@@ -1,6 +1,16 @@
-"""How long a run warms up, when it needs more work, and when it may stop.
+"""The phases of a run of Markov chains: how it starts, how it adapts, and when it may stop.
 
-What changes between blocks of steps: the starting holds, step sizes and recent frequencies.
+A run takes its steps in blocks, and `adapt` tunes it after each one. It has three phases.
+
+1. The *tempered start* is the first half of the warm-up. The chains sample altered targets, so that
+   between them they find both sparse and dense fits.
+2. The rest of the warm-up samples the true target, and its draws are discarded too.
+3. The kept steps go on until the Monte Carlo errors are under their *limits*, or the steps reach a
+   *cap*. While steps are cheap, a run goes on toward stricter *aims*. `Schedule` holds these rules.
+
+A chain holds sparse coefficients s (its `slab`) in an ℓ1 ball, the precision β of the noise, and
+the scale τ of the *spike*, which is a small Gaussian effect of every feature. With a spike, half of
+the chains are fixed at τ = 0, or *pinned*. The pinned and the free chains are the two chain groups.
 """
 
 import math
@@ -12,37 +22,37 @@ from torch import Tensor
 
 from .._model.prior import project
 from .._model.search import likeliest_start
-from .._model.target import Target
+from .._model.target import GaussianTarget, Target
 from .._support.tensors import FINEST_PIVOT
 from ._diagnostics import Errors
 from ._state import State, chain_spike_prior, place
-from ._trace import Block, counts
+from ._trace import Block, block_frequencies, counts
 
-_WARMUP_BLOCK, _BLOCK = 5, 10  # steps
+_WARMUP_BLOCK, _BLOCK = 5, 10  # the steps in a block: late in the warm-up, and after it
+_USUAL_LIMITS = Errors(fit_error=0.1, inclusion_error=0.05)  # for which schedules state their caps
 # The worst of a dozen R-hats averages 1.03 on 8 × 30 independent draws, so no aim is lower.
 _LEAST_RHAT_EXCESS = 0.05
-# Of the usual limit. An error is one standard deviation, so two runs that only just meet that
-# limit can differ by 0.2 on some feature.
+# The aim for the inclusion, as a share of the usual limit. An error is one standard deviation, so
+# two runs that only just meet that limit can differ by 0.2 on some feature.
 _INCLUSION_AIM = 0.6
 _MOST_SIZE_FOR_AIMS = 40  # a step's cost grows as the cube of the support's size
 
-
-def usual_limits(tolerance: float) -> Errors:
-    """The errors under which a run has converged, if it has no `inclusion_tolerance` of its own."""
-    return Errors(fit_error=tolerance, inclusion_error=tolerance / 2)
-
-
-_USUAL_LIMITS = usual_limits(0.1)  # at which the caps below are stated
+_GREEDY_PRECISIONS = (3.0, 20.0)  # the range of the greedy chains' least β, in units of 1/Var y
+_WIDENING = 2  # of a fixed ball during the tempered start; every other chain gets its square
+_MOST_RIDGE_PENALTY = 0.01  # what the moves' ridge may take off the log density of a start
 
 
 class Goal(NamedTuple):
-    """What a run works toward: its limits, or aims that are stricter."""
+    """The errors and the R-hat that a run works toward: its limits, or its stricter aims."""
 
     errors: Errors
     rhat: float = math.inf
 
     def shortfalls(self, errors: Errors, rhat: float) -> tuple[float, float]:
-        """How many times the work so far the inclusion needs, and how many the fit needs."""
+        """Estimate how many times the work so far the inclusion needs, and how many the fit needs.
+
+        A squared error, like the excess of R-hat over 1, falls in proportion to the work.
+        """
         fit, inclusion = ((e / aim) ** 2 for e, aim in zip(errors, self.errors, strict=True))
         return inclusion, max(fit, (rhat - 1) / (self.rhat - 1))
 
@@ -51,14 +61,14 @@ class Goal(NamedTuple):
 class Schedule:
     """How many chains run, and for how many steps. The caps count the warm-up."""
 
-    num_chains: int  # on this rank
+    num_chains: int  # in this process
     num_warmup: int
-    first_check: int
+    first_check: int  # the kept steps at which the errors are first checked
     least_kept: int
-    inclusion_cap: int  # where a run gives up on its limit for `inclusion_error`
-    fit_cap: int  # the same for `fit_error`
-    aim_cap: int = 0  # the same for its aims
-    held_block: int = 5  # the steps between adaptations, while the chains are held apart
+    inclusion_cap: int  # the steps at which a run gives up on its limit for `inclusion_error`
+    fit_cap: int  # the steps at which it gives up on that for `fit_error`
+    aim_cap: int = 0  # the steps at which it gives up on its aims
+    tempered_block: int = 5  # the steps between adaptations during the tempered start
     kept_share: float = 0.5  # of all the steps so far: the earlier ones are dropped
     patience: float = 1.0  # the share of a cap that even a hopeless run is given
     growth: float = 0.25  # of the run, from one check to the next
@@ -66,42 +76,47 @@ class Schedule:
     limits: Errors = _USUAL_LIMITS  # the errors under which the run has converged
 
     @property
-    def num_held(self) -> int:
-        """The first steps of the warm-up, which hold the chains apart."""
+    def num_tempered(self) -> int:
+        """The number of steps in the tempered start."""
         return self.num_warmup // 2
 
     @property
     def least_length(self) -> int:
-        """The steps that the run keeps in any case."""
+        """The number of steps that the run keeps in any case."""
         return self.fixed_length or self.least_kept
 
     @property
     def most_prediction_rhat(self) -> float:
         """The R-hat of a prediction from which the chains plainly disagree about it.
 
-        It is √2, where they differ by as much as each one varies, or more under a loose tolerance.
+        It is √2, at which the chains differ by as much as each varies, or more under a loose
+        tolerance.
         """
         return math.hypot(1, max(1, self.limits.fit_error / _USUAL_LIMITS.fit_error))
 
     def block_length(self, num_taken: int, until_check: int) -> int:
-        """The steps of the next block, after `num_taken`. It ends at the next check or sooner."""
-        if num_taken < self.num_held:
-            return min(self.held_block, self.num_held - num_taken)
+        """Return the length of the next block, once `num_taken` steps are done.
+
+        A block ends with its phase, and at the latest at the next check, `until_check` steps away.
+        """
+        if num_taken < self.num_tempered:
+            return min(self.tempered_block, self.num_tempered - num_taken)
         if num_taken < self.num_warmup:
             return min(_WARMUP_BLOCK, self.num_warmup - num_taken)
         # Even the shortest run needs two halves to compare.
         return min(_BLOCK, self.least_length // 3, until_check)
 
     def next_check(self, num_kept: int) -> int:
-        """The kept steps at which the errors are next checked, after a check at `num_kept`."""
+        """Return the kept steps at the next check of the errors, after one at `num_kept`."""
         growth = _BLOCK * math.ceil(self.growth * (self.num_warmup + num_kept) / _BLOCK)
         step = num_kept + growth if num_kept else self.first_check
         return min(step, self.fixed_length or step)
 
     def may_stop(self, errors: Errors, num_steps: int) -> bool:
-        """Whether each error is under its limit, or has had its steps. Those grow as 1/limit².
+        """Say whether each error is under its limit, has reached its cap, or is hopeless.
 
-        An error is hopeless if it would miss its limit at the cap even by falling as 1/steps.
+        A limit that is stricter than usual raises its cap, as 1/limit². An error is hopeless if it
+        would miss its limit at the cap even by falling as 1/steps.
         """
         limits, caps = self.limits, (self.fit_cap, self.inclusion_cap)
         for error, limit, usual, cap in zip(errors, limits, _USUAL_LIMITS, caps, strict=True):
@@ -112,12 +127,16 @@ class Schedule:
         return True
 
     def waits_for_agreement(self, prediction_rhat: float, num_steps: int) -> bool:
-        """Whether the chains disagree about the predictions, and get more steps to mend that."""
+        """Say whether the chains disagree about the predictions, and have time to mend that."""
         has_time = self.fixed_length is None and num_steps < self.patience * self.inclusion_cap
         return has_time and not prediction_rhat < self.most_prediction_rhat
 
     def aims(self, num_steps: int, support_size: float) -> Goal | None:
-        """What a run that meets its limits still goes on toward, while that costs little."""
+        """Return a stricter goal to pursue after convergence, or None once steps are costly.
+
+        They are costly once the run has taken `aim_cap` steps, or if its mean `support_size` is
+        large. A run that does not wait for its inclusion has no aims either.
+        """
         tolerance, limit = self.limits
         if num_steps >= self.aim_cap or support_size > _MOST_SIZE_FOR_AIMS or limit == math.inf:
             return None
@@ -126,6 +145,8 @@ class Schedule:
         return Goal(Errors(tolerance, inclusion), rhat)
 
 
+# The defaults of each kind of step. One step of the compiled walk makes hundreds of jumps, so it
+# needs the fewest. One of SGLD sees only a batch of rows, so it needs the most.
 TORCH_SCHEDULE = Schedule(
     num_chains=16, num_warmup=30, first_check=30, least_kept=30, inclusion_cap=300, fit_cap=1500
 )
@@ -135,7 +156,7 @@ SGLD_SCHEDULE = Schedule(
 WALK_SCHEDULE = Schedule(
     num_chains=16,
     num_warmup=10,
-    held_block=1,
+    tempered_block=1,
     first_check=20,
     least_kept=30,
     kept_share=0.75,
@@ -148,7 +169,7 @@ WALK_SCHEDULE = Schedule(
 CLASS_SCHEDULE = Schedule(
     num_chains=16,
     num_warmup=30,
-    held_block=2,
+    tempered_block=2,
     first_check=40,
     least_kept=40,
     kept_share=0.75,
@@ -162,19 +183,17 @@ CLASS_SCHEDULE = Schedule(
 FIXED_BALL_SCHEDULE = replace(TORCH_SCHEDULE, least_kept=60, aim_cap=120)
 
 
-_GREEDY_PRECISIONS = (3.0, 20.0)  # in units of 1/Var y
-_WIDENING = 2
-_ACCEPTANCE = 0.4
-_FEATURES_COMPARED = 32
-_CLOSE_CORRELATION = 0.7
-_MOST_RIDGE_PENALTY = 0.01
+def usual_limits(tolerance: float) -> Errors:
+    """Return the errors under which a run has converged, if it has no `inclusion_tolerance`."""
+    return Errors(fit_error=tolerance, inclusion_error=tolerance / 2)
 
 
-def hold(target: Target, state: State) -> State:
-    """Start the chains from all sides, so that sparse and dense modes are both found.
+def temper(target: GaussianTarget, state: State) -> tuple[GaussianTarget, State]:
+    """Begin the tempered start from all sides, so that sparse and dense modes are both found.
 
-    Of every four chains, two are held at τ = 0 with a large β, which makes them greedy. One
-    starts from stepwise least squares, and one is held at a large τ if it may take one.
+    Of every four chains, two are kept at τ = 0 with a large β, which makes them greedy for
+    features. One starts from stepwise least squares, and one is kept at a large τ if it may take
+    one. Returns the target too, which `suit_to_start` may change.
     """
     tuning = state.tuning
     chains = torch.arange(len(state.spike_index), device=state.spike_index.device)
@@ -188,23 +207,35 @@ def hold(target: Target, state: State) -> State:
         tuning = replace(tuning, spike_prior=spike_prior)
     if target.learns_precision:
         least, most = _GREEDY_PRECISIONS
-        shares = (chains.to(state.slab.dtype) * 0.382).frac()  # spread out in any run of chains
+        shares = (chains.to(state.slab.dtype) * 0.382).frac()  # the golden ratio spreads them
         floor = torch.where(greedy, target.precision, 0.0) * least * (most / least) ** shares
         error = target.risk.squared_error(state.residual, state.spike_index)
         fitted = 1 / target.noise_variance(error, state.size(target))
         state = replace(state, precision=fitted.where(searched, state.precision.clamp_min(floor)))
         tuning = replace(tuning, precision_floor=floor)
     tuning = replace(tuning, inclusion_rates=_own_supports(target, state))
-    return widen_ball(target, replace(state, tuning=tuning))
+    return suit_to_start(*widen_ball(target, replace(state, tuning=tuning)))
 
 
-def suit_to_start(target: Target, state: State) -> tuple[Target, State]:
-    """Make the target ill-conditioned if a chain starts at a fit that its least ridge would hide.
+def widen_ball(target: GaussianTarget, state: State) -> tuple[GaussianTarget, State]:
+    """Begin a tempered start in which a fixed ball is two or four times as wide.
+
+    The first features to enter a tight ball would leave no room for the rest. The target is
+    returned unchanged, as `Step.start` asks.
+    """
+    chains = torch.arange(len(state.spike_index), device=state.spike_index.device)
+    widening = 1 if target.learns_radius else _WIDENING ** (1 + chains % 2)
+    return target, replace(state, radius=state.radius * widening, is_tempered=True)
+
+
+def suit_to_start(target: GaussianTarget, state: State) -> tuple[GaussianTarget, State]:
+    """Lower the target's least ridge if a chain starts at a fit which that ridge would hide.
 
     One far cell, or the powers of a year, make columns that agree in their first six digits or
-    more. A fit on their differences has huge coefficients that nearly cancel, and a ridge r takes
-    β·r·Σ g_j·s_j²/2 off its log density. The prior puts a deep valley between such a fit and all
-    small ones, which few chains would cross in time. So they all start there.
+    more. A fit on their differences has huge coefficients that nearly cancel. The moves add a share
+    r of each column's squared norm g_j as a ridge, which takes β·r·Σ g_j·s_j²/2 off the log density
+    of such a fit. The prior also puts a deep valley between it and all small fits, which few chains
+    would cross in time. So all chains are moved there. The target is then called ill-conditioned.
     """
     cancels = state.cancels(target)
     penalty, chain = (state.precision * state.term_squares(target)).where(cancels, 0.0).max(0)
@@ -218,22 +249,8 @@ def suit_to_start(target: Target, state: State) -> tuple[Target, State]:
     return replace(target, least_ridge=ridge), replace(state, precision=precision, tuning=tuning)
 
 
-def _own_supports(target: Target, state: State) -> Tensor:
-    """Which features each chain holds, as 0 or 1 (C, p)."""
-    return counts(state.index, target.risk.num_features + 1)[:, :-1]
-
-
-def widen_ball(target: Target, state: State) -> State:
-    """Widen a fixed ball for the hold, so that the first features leave room for the rest."""
-    state = replace(state, is_held=True)
-    if target.learns_radius:
-        return state
-    chains = torch.arange(len(state.spike_index), device=state.spike_index.device)
-    return replace(state, radius=state.radius * _WIDENING ** (1 + chains % 2))
-
-
-def release(target: Target, state: State) -> State:
-    """End the holds. From here on every chain samples the target."""
+def end_tempering(target: GaussianTarget, state: State) -> State:
+    """End the tempered start: free β and τ, and project each slab back into a fixed ball."""
     tuning = replace(
         state.tuning,
         spike_prior=chain_spike_prior(target, state.tuning.pinned),
@@ -243,38 +260,26 @@ def release(target: Target, state: State) -> State:
         slab = project(state.slab, target.radius)
         radius = torch.full_like(state.radius, target.radius)
         state = state.moved(target, state.index, slab, radius=radius)
-    return replace(state, tuning=tuning, is_held=False)
+    return replace(state, tuning=tuning, is_tempered=False)
 
 
-def has_collinear_features(target: Target, state: State) -> bool:
-    """Whether a feature that is often active is strongly correlated with another column."""
-    rates = state.tuning.inclusion_rates.mean(0)
-    likeliest = rates.topk(min(_FEATURES_COMPARED, len(rates))).indices
-    norms = target.risk.fast_column_norms[0]
-    correlations = target.risk.fast_products(target.risk.select(likeliest)).abs_().div_(norms)
-    correlations.div_(norms[likeliest, None]).scatter_(1, likeliest[:, None], 0.0)
-    return bool(correlations.max() > _CLOSE_CORRELATION)
+def adapt(target: Target, state: State, block: Block, goals: tuple[float, float]) -> State:
+    """Tune the chains after a `block`: steer the step sizes, and follow where each chain has been.
 
-
-def frequencies(target: Target, state: State, block: Block) -> Tensor:
-    """The share (C, p) of the `block` that ended in `state` for which each feature was active."""
-    if state.occupancy.numel():
-        return state.occupancy / block.length
-    return counts(block.draws.index, target.risk.num_features + 1)[:, :-1] / block.length
-
-
-def adapt(target: Target, state: State, block: Block, frequencies: Tensor) -> State:
-    """Steer ε to 40% acceptance, and follow where each chain has been.
-
-    The gain falls as 1/steps, so the adaptation fades and the chains keep their limit.
+    `goals` holds the acceptance probability that suits each of the two tuned moves. A step size
+    grows while its move is accepted more often than that, up to 1, and shrinks otherwise. The gain
+    falls as 1/steps, so the adaptation fades and the chains keep their limiting distribution.
     """
     tuning, draws = state.tuning, block.draws
+    frequencies = block_frequencies(target, state, block)
     gain = min(1.0, 6 * block.length / state.num_steps)
 
-    # Pooled over the chains of a kind, so that no chain's step depends much on its own past.
-    same_kind = (tuning.pinned == tuning.pinned[:, None]).to(state.slab.dtype)
-    acceptance = same_kind @ block.acceptance / same_kind.sum(1, keepdim=True)
-    step_sizes = tuning.step_sizes * torch.exp(3 * gain * (acceptance - _ACCEPTANCE))
+    # Pooled over the chains of a group, so that no chain's step depends much on its own past.
+    same_group = (tuning.pinned == tuning.pinned[:, None]).to(state.slab.dtype)
+    acceptance = same_group @ block.acceptance / same_group.sum(1, keepdim=True)
+    step_sizes = tuning.step_sizes * torch.exp(
+        3 * gain * (acceptance - acceptance.new_tensor(goals))
+    )
 
     visits = counts(draws.spike_index, len(target.spike_prior)).to(state.slab.dtype) / block.length
     tuning = replace(
@@ -284,3 +289,8 @@ def adapt(target: Target, state: State, block: Block, frequencies: Tensor) -> St
         spike_rates=tuning.spike_rates.lerp(visits, gain),
     )
     return replace(state, tuning=tuning, occupancy=state.occupancy.new_zeros(len(frequencies), 0))
+
+
+def _own_supports(target: GaussianTarget, state: State) -> Tensor:
+    """Mark the features that each chain holds, as 0 or 1 (C, p)."""
+    return counts(state.index, target.num_features + 1)[:, :-1]

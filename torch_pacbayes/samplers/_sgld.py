@@ -1,29 +1,40 @@
-"""The sampler for data too large to compress."""
+"""The sampler for data too large to compress, which sees one batch of rows in each step.
+
+Its target holds a `MinibatchRisk`: the exact gradient of the squared error at an *anchor*, and a
+batch that estimates the curvature. The batch's error grows with a chain's distance from the anchor.
+A step makes the plain torch moves on that risk. β is the precision of the noise.
+"""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import torch
 from torch import Generator
 
-from .._model.minibatch import MinibatchRisk
+from .._model.minibatch import MinibatchRisk, MinibatchTarget
 from .._model.target import Target
-from .._support.messages import Auto, check_count
+from .._support.messages import check_count
 from ._diffusion import adjusted_diffusion
-from ._failures import stuck_copies
-from ._jump import jump_moves
+from ._jump import jump_moves, stuck_copies
 from ._run import ChainSampler, Step
-from ._sampler import Backend, Failure
+from ._sampler import Failure
 from ._schedule import SGLD_SCHEDULE, Schedule, widen_ball
 from ._state import Move, State, draw_precision
 
-_FIRST_ANCHOR_STEP = 10
-_MOST_BATCH_NOISE = 0.05
-_FEWEST_CARRYING_ROWS = 3  # of a likely feature, in an average batch
+_FIRST_ANCHOR_STEP = 10  # the anchor is set at step 0, at this step, and at each doubling of it
+_MOST_BATCH_NOISE = 0.05  # the variance that the batches may add to a feature's z-score
+_FEWEST_CARRYING_ROWS = 3  # in which a likely feature must be far from 0, in an average batch
 
 
-@dataclass(frozen=True, init=False)
-class SGLD(ChainSampler):
+@dataclass(frozen=True)
+class _Batched:
+    """The first argument of `SGLD`. A dataclass takes the fields of its last base class first."""
+
+    batch_size: int = 1024
+
+
+@dataclass(frozen=True)
+class SGLD(ChainSampler, _Batched):
     """Stochastic-gradient Langevin: `ProjectedLangevin`'s step on a new batch of rows each time.
 
     The gradient is exact at an anchor, which moves to the chains' mean after 10, 20, 40, …
@@ -35,50 +46,35 @@ class SGLD(ChainSampler):
         num_chains, num_steps, num_warmup, tolerance, inclusion_tolerance: As for
             `ProjectedLangevin`, but "auto" is 32 chains, a warm-up of 160 steps, and at least as
             many kept.
-        backend: "auto" or "torch", which sample alike. The second keeps `loss` off numba.
+        backend: "auto" or "torch", which sample alike.
     """
-
-    batch_size: int = 1024
 
     _draws_rows: ClassVar[bool] = True
     _serves_ranks: ClassVar[bool] = False
 
-    def __init__(
-        self,
-        batch_size: int = 1024,
-        num_chains: int | Auto = "auto",
-        num_steps: int | Auto = "auto",
-        num_warmup: int | Auto = "auto",
-        tolerance: float = 0.1,
-        *,
-        inclusion_tolerance: float | Auto | None = "auto",
-        backend: Backend = "auto",
-    ) -> None:
-        check_count("batch_size", batch_size, least=2)
-        object.__setattr__(self, "batch_size", batch_size)
-        if backend == "numba":
+    def __post_init__(self) -> None:
+        check_count("batch_size", self.batch_size, least=2)
+        if self.backend == "numba":
             raise ValueError(
                 'SGLD cannot use backend="numba", which needs all the rows at every step. Use '
                 'backend="auto", or sampler="langevin".'
             )
-        super().__init__(
-            num_chains,
-            num_steps,
-            num_warmup,
-            tolerance,
-            inclusion_tolerance=inclusion_tolerance,
-            backend=backend,
-        )
+        super().__post_init__()
 
     def _auto_schedule(self, target: Target, step: Step) -> Schedule:
+        """Return the long schedule that steps on batches need."""
         return SGLD_SCHEDULE
 
-    def _step(self, target: Target) -> Step:
+    def _step(self, target: MinibatchTarget) -> Step:
+        """Return the step, which draws a batch and then jumps and diffuses on it."""
         # With many rows a greedy start would only let in features that have to die again.
-        return Step(_moves, refresh=self._refresh, hold=widen_ball, failure=self._failure)
+        return Step(_moves, refresh=self._refresh, start=widen_ball, failure=self._failure)
 
-    def _refresh(self, target: Target, state: State, generator: Generator) -> tuple[Target, State]:
-        risk = _minibatch(target)
+    def _refresh(
+        self, target: MinibatchTarget, state: State, generator: Generator
+    ) -> tuple[MinibatchTarget, State]:
+        """Give the target a new batch, after moving its anchor to the chains' mean when due."""
+        risk = target.risk
         doublings, remainder = divmod(state.num_steps, _FIRST_ANCHOR_STEP)
         if remainder == 0 and doublings.bit_count() <= 1:
             total = torch.zeros_like(risk.anchor)
@@ -95,11 +91,13 @@ class SGLD(ChainSampler):
         target = replace(target, risk=risk.on_batch(rows))
         return target, state.moved(target, state.index, state.slab)
 
-    def _failure(self, target: Target, state: State) -> Failure | None:
+    def _failure(self, target: MinibatchTarget, state: State) -> Failure | None:
+        """Return a failure if the batches were too small, or if the chains are stuck on copies."""
         remedy = 'Use sampler="langevin", or drop near-duplicate columns.'
-        return self._batch_failure(_minibatch(target), state) or stuck_copies(target, state, remedy)
+        return self._batch_failure(target.risk, state) or stuck_copies(target, state, remedy)
 
     def _batch_failure(self, risk: MinibatchRisk, state: State) -> Failure | None:
+        """Return a failure if a batch barely holds a likely feature, or adds too much noise."""
         if risk.is_whole:
             return None
         likely = (state.tuning.inclusion_rates.mean(0) > 0.25).nonzero()[:, 0]
@@ -119,21 +117,18 @@ class SGLD(ChainSampler):
         )
 
 
-def _moves(target: Target, state: State) -> tuple[Move, ...]:
+def _moves(target: MinibatchTarget, state: State) -> tuple[Move, ...]:
+    """List the moves of a step: jumps and then a Langevin move, each after a draw of β."""
     return (*jump_moves(target, state, before_each=(_draw_noise,)), _draw_noise, adjusted_diffusion)
 
 
-def _minibatch(target: Target) -> MinibatchRisk:
-    return cast(MinibatchRisk, target.risk)
-
-
-def _draw_noise(target: Target, state: State, generator: Generator) -> State:
+def _draw_noise(target: MinibatchTarget, state: State, generator: Generator) -> State:
     """Draw β, but keep the noise that it implies above the batch's own.
 
     That binds only far from the anchor, early in a run. Chains would fit the batch there, and
     the support would explode.
     """
-    risk = _minibatch(target)
+    risk = target.risk
     distance = risk.distance(state.index, state.slab, state.residual)
     error = risk.estimated_error(state.index, state.slab, distance)
     precision = draw_precision(target, error, generator)

@@ -1,57 +1,78 @@
-"""The state of a batch of chains.
+"""The state of a batch of Markov chains, and the moves that draw its hyperparameters.
 
-Draws of the "auto" settings, each from its conditional distribution.
+Each of C chains holds a sparse coefficient vector s, the *slab*, which lies in an ℓ1 ball of radius
+R. It also holds the precision β of the noise, and the scale τ of the *spike*, which is a small
+Gaussian effect of every feature. `spike_index` picks τ from a grid of H values that starts at 0. Q
+is the squared error with the spike integrated out, and n′ the rows' degrees of freedom.
 
-The start of a step under a likelihood that is not Gaussian.
+The slab's k active features J are kept in *slots*: `index` holds a feature or p for an empty slot,
+and `slab` the coefficient. The number of slots grows and shrinks between steps.
+
+A spike can carry a feature's whole effect, so inclusion probabilities are defined at τ = 0. With a
+spike, the first half of the chains are therefore fixed at τ = 0, or *pinned*, and give the
+inclusion. The other, *free*, chains give all else. The chains that give the inclusion are dealt
+into *islands*, which never take proposals from one another, and so can check one another.
 """
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from .._model.risk import Draws
-from .._model.target import Latents, Target
+from .._model.target import GaussianTarget, Latents, Target
 from .._support.tensors import LEAST_PIVOT, categorical, gamma, map_tensors, uniform
 
 _MOST_ISLANDS = 4
-_LEAST_ISLAND_SIZE = 4  # so that each has every kind of start
-# β‖y‖², beyond which the ridge that keeps a copy's pivot above rounding decides the proposals.
+_LEAST_ISLAND_SIZE = 4  # chains, so that an island has one of each of the four starts
+# β‖y‖², beyond which the ridge that keeps a copied column solvable decides what moves propose.
 _NEARLY_EXACT = 1 / LEAST_PIVOT
-_CANCELLING = 100  # times ‖y‖²
+_CANCELLING = 100  # times ‖y‖²: terms of a fit with larger squares than this nearly cancel
+
+_Sparse = TypeVar("_Sparse", "State", Draws)
+Move = Callable[[Any, "State", Generator], "State"]
+"""A random map from a target and a state to a new state, which leaves the target invariant.
+
+Each move names the class of target that it serves. Those written in torch never read a tensor back
+to the host, so that a GPU need not wait.
+"""
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """What the moves read but never change. `warmup` sets it between blocks of steps."""
+    """What the moves read but never change. The run adapts it between blocks of steps."""
 
-    pinned: Tensor  # (C,) the chains held at τ = 0, which give the inclusion probabilities
-    island: Tensor  # (C,) from `islands`
+    pinned: Tensor  # (C,) whether a chain is fixed at τ = 0. Those chains come first
+    island: Tensor  # (C,) the island of each chain that gives the inclusion, and −1 for the others
     spike_prior: Tensor  # (C, H) each chain's prior over the grid of τ
-    precision_floor: Tensor  # (C,) above 0 only early in the warm-up
-    step_sizes: Tensor  # (C, 2) ε inside the ball, and along its face
+    precision_floor: Tensor  # (C,) the least β, which is above 0 only during the tempered start
+    # (C, 2) those of the two tuned moves. In regression: the Langevin steps inside the ball and
+    # along its face. For a classifier: the jumps on the Gaussian approximation, and the leapfrog.
+    step_sizes: Tensor
     inclusion_rates: Tensor  # (C, p) how often each feature was active of late
-    spike_rates: Tensor  # (C, H)
+    spike_rates: Tensor  # (C, H) how often each τ was drawn of late
     scan_rates: Tensor  # (C, p) how promising each feature looked of late, or (C, 1) zeros
     effort: Tensor  # (C,) the compiled walk's work in a step, as a multiple of the least
 
 
 @dataclass(frozen=True)
 class Logits:
-    """What a classifier's chains have beside their slabs. See `CrossEntropy`."""
+    """What a classifier's chains hold beside their slabs, from which their logits follow."""
 
-    coordinates: Tensor  # (C, M)
-    curvatures: Tensor  # (n,) which set the `Metric`
-    num_flat: int  # q
+    coordinates: Tensor  # (C, q + m) the unpenalized terms, and then Φθ with the spike in it
+    curvatures: Tensor  # (n,) the rows' weights in the target's metric
+    num_unpenalized: int  # q, for the intercept and the always-included features
 
 
 @dataclass(frozen=True)
 class State:
-    """The positions of C chains. Each keeps its support in slots, one at least of them empty.
+    """The positions of C chains. Each keeps its support in slots, of which at least one is empty.
 
-    For a classifier, C counts each of a chain's outputs.
+    For a classifier, C counts each of a chain's logits, or *outputs*. Its moves use neither
+    `residual` nor `precision`, which keep the values that `ClassTarget.stored_form` gave them.
     """
 
     index: Tensor  # (C, slots)
@@ -60,67 +81,132 @@ class State:
     spike_index: Tensor  # (C,)
     precision: Tensor  # (C,) β
     radius: Tensor  # (C,) R
-    accepted: Tensor  # (C, 2) the acceptance probabilities of the last diffusion
+    accepted: Tensor  # (C, 2) the last acceptance probability of each of the two tuned moves
     occupancy: Tensor  # (C, p) the block's steps spent active, by the compiled walk; or (C, 0)
     tuning: Tuning
     num_steps: int = 0
-    is_sweeping: bool = False  # whether the further jumps for a slow inclusion are on
-    is_held: bool = False  # whether the start's holds keep the chains apart
-    latents: Latents | None = None
-    logits: Logits | None = None
-    # The most that the walk's own account of βQ/2 has been off since the warm-up.
+    has_extra_jumps: bool = False  # whether a step works harder on the supports, which mix slowly
+    is_tempered: bool = False  # whether the run is in the first half of its warm-up, and not exact
+    latents: Latents | None = None  # under a robust likelihood
+    logits: Logits | None = None  # for a classifier
+    # The most that the compiled walk's running value of βQ/2 has been off since the warm-up.
     risk_gap: float = 0.0
 
     @property
     def draws(self) -> Draws:
+        """The part of the state that is recorded as one draw of each chain."""
         own = () if self.latents is None else (self.latents.y, self.latents.flat_fits)
         if self.logits:
-            flat, fitted = self.logits.coordinates.tensor_split([self.logits.num_flat], dim=1)
-            own = fitted, flat
+            terms, fitted = self.logits.coordinates.tensor_split([self.logits.num_unpenalized], 1)
+            own = fitted, terms
         return Draws(self.index, self.slab, self.precision, self.spike_index, *own)
 
     def active(self, target: Target) -> Tensor:
-        """Which slots are in use, as (C, slots)."""
-        return self.index != target.risk.num_features
+        """Say which slots are in use, as (C, slots)."""
+        return self.index != target.num_features
 
     def size(self, target: Target) -> Tensor:
-        """The size k = |J| of each chain's support, as float64 (C,)."""
+        """Count each chain's active features, k = |J|, as float64 (C,)."""
         return self.active(target).sum(1, dtype=self.slab.dtype)
 
-    def term_squares(self, target: Target) -> Tensor:
-        """The sum Σ g_j·s_j² of the squared norms of the terms of Φs, as (C,)."""
+    def term_squares(self, target: GaussianTarget) -> Tensor:
+        """Sum the squared norms ‖Φ_j·s_j‖² of the terms of each chain's fit, as (C,)."""
         return (target.risk.curvatures[0, self.index] * self.slab.square()).sum(1)
 
-    def cancels(self, target: Target) -> Tensor:
-        """Which chains (C,) fit y by terms that are far larger than it, and so nearly cancel."""
+    def cancels(self, target: GaussianTarget) -> Tensor:
+        """Say which chains (C,) fit y by terms that are far larger than y, and so nearly cancel."""
         return self.term_squares(target) > _CANCELLING * target.risk.y.square().sum()
 
-    def gradient(self, target: Target) -> Tensor:
-        """The gradient of log ρ in the slab, βz, as (C, slots)."""
+    def gradient(self, target: GaussianTarget) -> Tensor:
+        """Return the gradient of the log density in each chain's slab, as (C, slots)."""
         z = target.risk.correlations(self.index, self.slab, self.residual, self.spike_index)
         return self.precision[:, None] * z
 
-    def moved(self, target: Target, index: Tensor, slab: Tensor, **changes: Any) -> "State":
-        """The chains at another sparse vector, with the residual that goes with it."""
+    def moved(self, target: GaussianTarget, index: Tensor, slab: Tensor, **changes: Any) -> "State":
+        """Return the state at another sparse vector, with its residual and any other `changes`."""
         residual = target.risk.residual(index, slab)
         return replace(self, index=index, slab=slab, residual=residual, **changes)
 
 
-Move = Callable[[Target, State, Generator], State]
-"""A random map that leaves the target invariant. Those in torch never read a tensor back."""
+def empty_state(target: Target, num_chains: int) -> State:
+    """Make the state in which every chain is at θ = 0, and nothing has been tuned."""
+    stored = target.stored_form()
+    ones = stored.risk.y.new_ones(num_chains)
+    pinned = torch.arange(num_chains, device=ones.device) < num_pinned(target, num_chains)
+    spike_prior = chain_spike_prior(target, pinned)
+    slab = ones.new_zeros(num_chains, num_slots(target, 0))
+    return State(
+        index=torch.full_like(slab, target.num_features, dtype=torch.long),
+        slab=slab,
+        residual=stored.risk.y.expand(num_chains, -1),
+        spike_index=spike_prior.argmax(1),
+        precision=ones * stored.precision,
+        radius=ones * target.radius,
+        accepted=ones.new_ones(num_chains, 2),
+        occupancy=ones.new_zeros(num_chains, 0, dtype=torch.float32),
+        tuning=Tuning(
+            pinned=pinned,
+            island=_islands(target, num_chains, ones.device),
+            spike_prior=spike_prior,
+            precision_floor=ones * 0,
+            step_sizes=ones.new_ones(num_chains, 2),
+            inclusion_rates=ones.new_zeros(num_chains, target.num_features, dtype=torch.float32),
+            spike_rates=spike_prior,
+            scan_rates=ones.new_zeros(num_chains, 1, dtype=torch.float32),
+            effort=ones,
+        ),
+    )
 
 
-def in_turn(moves: Iterable[Move], target: Target, state: State, generator: Generator) -> State:
-    """Make each of the `moves`, one after another."""
-    for move in moves:
-        state = move(target, state, generator)
+def place(
+    target: GaussianTarget, state: State, chains: Tensor, index: Tensor, slab: Tensor
+) -> State:
+    """Move the `chains` marked in a mask (C,) to one sparse vector, and all the others to 0.
+
+    The vector has the coefficients `slab` (k,) on the features `index` (k,). A learned R grows to
+    hold it.
+    """
+    empty, padding = target.num_features, (0, num_slots(target, len(index)) - len(index))
+    index = pad(index, padding, value=empty).where(chains[:, None], empty)
+    slab = pad(slab, padding).where(chains[:, None], 0.0)
+    state = state.moved(target, index, slab)
+    if target.learns_radius:
+        state = replace(state, radius=state.radius.clamp_min(slab.abs().sum(1)))
     return state
 
 
-def is_nearly_exact(target: Target, state: State) -> bool:
-    """Whether some chain puts the noise so low that its jumps among copies are misled.
+def resize_slots(target: Target, state: State) -> State:
+    """Sort each support, and fit the number of slots to the largest, with room to grow.
 
-    Those of an ill-conditioned target are not, since its ridge is as small as its fit needs.
+    This reads the largest size back to the host, so it is done between blocks, and is not a move.
+    """
+    return with_slots(target, sorted_slots(state), num_slots(target, int(state.size(target).max())))
+
+
+def with_slots(target: Target, sparse: _Sparse, slots: int) -> _Sparse:
+    """Add empty slots to a state or to draws, or cut off the last ones, to leave `slots`."""
+    if not (extra := slots - sparse.index.shape[-1]):
+        return sparse
+    index = pad(sparse.index, (0, extra), value=target.num_features)
+    return replace(sparse, index=index, slab=pad(sparse.slab, (0, extra)))
+
+
+def sorted_slots(sparse: _Sparse) -> _Sparse:
+    """Sort each support of a state or of draws by feature, which puts the empty slots last."""
+    index, order = sparse.index.sort(-1)
+    return replace(sparse, index=index, slab=sparse.slab.gather(-1, order))
+
+
+def num_slots(target: Target, size: int) -> int:
+    """Return the number of slots that leaves a support of this `size` room to grow for a block."""
+    return min(size + size // 4 + 10, target.prior.max_size + 1)
+
+
+def is_nearly_exact(target: GaussianTarget, state: State) -> bool:
+    """Say whether some chain puts the noise so low that its jumps among copied columns are misled.
+
+    The jumps add a faint ridge to each column, which then outweighs the noise. Those of an
+    ill-conditioned target are never misled, since its ridge is as small as its fit needs.
     """
     if target.is_ill_conditioned:
         return False
@@ -128,31 +214,44 @@ def is_nearly_exact(target: Target, state: State) -> bool:
 
 
 def num_pinned(target: Target, num_chains: int) -> int:
-    """How many of the first chains stay at τ = 0. Without a spike none needs to."""
+    """Count the first rows of a batch that are fixed at τ = 0: half, or none without a spike."""
     outputs = target.num_outputs
     return num_chains // (2 * outputs) * outputs if target.has_spike else 0
 
 
-def kinds(target: Target, state: State) -> list[slice]:
-    """The pinned chains and the free ones. Without a spike all are of one kind."""
-    count = num_pinned(target, len(state.spike_index))
-    return [slice(count), slice(count, None)] if count else [slice(None)]
+def chain_groups(state: State) -> list[slice]:
+    """Return the chains that are fixed at τ = 0 and the free ones, or one group if all are alike.
+
+    This reads a count back to the host, so it serves only the moves of the compiled backend.
+    """
+    count = int(state.tuning.pinned.sum())
+    return [slice(count), slice(count, None)] if 0 < count < len(state.index) else [slice(None)]
 
 
-def islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
-    """Deal the chains that give the inclusion into independent groups, from 0. Others get −1."""
+def chain_spike_prior(target: Target, pinned: Tensor) -> Tensor:
+    """Return each chain's prior (C, H) over the grid of τ, which is all on 0 where `pinned`."""
+    at_zero = torch.arange(len(target.spike_prior), device=pinned.device) == 0
+    return torch.where(pinned[:, None], at_zero.to(target.spike_prior.dtype), target.spike_prior)
+
+
+def _islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
+    """Number each chain's island from 0, as (C,). Chains that do not give the inclusion get −1."""
     count = (num_pinned(target, num_chains) or num_chains) // target.num_outputs
     num_islands = min(_MOST_ISLANDS, max(1, count // _LEAST_ISLAND_SIZE))
     chains = torch.arange(num_chains, device=device) // target.num_outputs
     return (chains * num_islands // count).masked_fill(chains >= count, -1)
 
 
-def some_chains(target: Target, state: State, chains: slice) -> tuple[Target, State]:
+def some_chains(target: Target, state: State, chains: slice) -> tuple[Any, State]:
+    """Return the target and the state of a slice of the chains. The target keeps its class."""
     return target.of_chains(chains), map_tensors(lambda values: values[chains], state)
 
 
 def pinned_only(move: Move) -> Move:
-    """Restrict `move` to the chains that give the inclusion: all of them if none is pinned."""
+    """Restrict `move` to the chains that are fixed at τ = 0, or leave it on all if there are none.
+
+    The acceptance probabilities of the restricted move are not recorded, and so tune nothing.
+    """
 
     def restricted(target: Target, state: State, generator: Generator) -> State:
         if not (count := num_pinned(target, len(state.spike_index))):
@@ -171,83 +270,24 @@ def pinned_only(move: Move) -> Move:
     return restricted
 
 
-def with_slots(target: Target, state: State, slots: int) -> State:
-    """The state with empty slots added, or its last ones cut off, so that it has that many."""
-    if not (extra := slots - state.index.shape[1]):
-        return state
-    return replace(
-        state,
-        index=torch.nn.functional.pad(state.index, (0, extra), value=target.risk.num_features),
-        slab=torch.nn.functional.pad(state.slab, (0, extra)),
-    )
-
-
-def empty_state(target: Target, num_chains: int) -> State:
-    """The state with every chain at θ = 0."""
-    risk = target.risk
-    ones = risk.y.new_ones(num_chains)
-    pinned = torch.arange(num_chains, device=ones.device) < num_pinned(target, num_chains)
-    spike_prior = chain_spike_prior(target, pinned)
-    slab = ones.new_zeros(num_chains, num_slots(target, 0))
-    return State(
-        index=torch.full_like(slab, risk.num_features, dtype=torch.long),
-        slab=slab,
-        residual=risk.y.expand(num_chains, -1),
-        spike_index=spike_prior.argmax(1),
-        precision=ones * target.precision,
-        radius=ones * target.radius,
-        accepted=ones.new_ones(num_chains, 2),
-        occupancy=ones.new_zeros(num_chains, 0, dtype=torch.float32),
-        tuning=Tuning(
-            pinned=pinned,
-            island=islands(target, num_chains, ones.device),
-            spike_prior=spike_prior,
-            precision_floor=ones * 0,
-            step_sizes=ones.new_ones(num_chains, 2),
-            inclusion_rates=ones.new_zeros(num_chains, risk.num_features, dtype=torch.float32),
-            spike_rates=spike_prior,
-            scan_rates=ones.new_zeros(num_chains, 1, dtype=torch.float32),
-            effort=ones,
-        ),
-    )
-
-
-def place(target: Target, state: State, chains: Tensor, index: Tensor, slab: Tensor) -> State:
-    """Move the `chains` (C,) to the `slab` (k,) on the support `index`, and the others to 0."""
-    empty, padding = target.risk.num_features, (0, num_slots(target, len(index)) - len(index))
-    index = torch.nn.functional.pad(index, padding, value=empty).where(chains[:, None], empty)
-    slab = torch.nn.functional.pad(slab, padding).where(chains[:, None], 0.0)
-    state = state.moved(target, index, slab)
-    if target.learns_radius:
-        state = replace(state, radius=state.radius.clamp_min(slab.abs().sum(1)))
+def in_turn(moves: Iterable[Move], target: Target, state: State, generator: Generator) -> State:
+    """Make each of the `moves`, one after another."""
+    for move in moves:
+        state = move(target, state, generator)
     return state
 
 
-def chain_spike_prior(target: Target, pinned: Tensor) -> Tensor:
-    """Each chain's prior over the grid of τ, as (C, H): all on τ = 0 where `pinned`."""
-    at_zero = torch.arange(len(target.spike_prior), device=pinned.device) == 0
-    return torch.where(pinned[:, None], at_zero.to(target.spike_prior.dtype), target.spike_prior)
-
-
-def resize_slots(target: Target, state: State) -> State:
-    """Give every chain room to grow. This reads the largest size back, so it is not a move."""
-    slots = num_slots(target, int(state.size(target).max()))
-    index, order = state.index.sort(1)  # so that only empty slots are cut off
-    return with_slots(target, replace(state, index=index, slab=state.slab.gather(1, order)), slots)
-
-
-def num_slots(target: Target, size: int) -> int:
-    return min(size + size // 4 + 10, target.prior.max_size + 1)
-
-
 def draw_radius(target: Target, state: State, generator: Generator) -> State:
-    """Draw the ball's radius, R ~ Pareto(k + ν, max(R₀, ‖s‖₁))."""
+    """Draw the ball's radius from its conditional, R ~ Pareto(k + ν, max(R₀, ‖s‖₁)).
+
+    Its prior is Pareto(ν, R₀), with the target's `radius_tail` and `radius`.
+    """
     least = state.slab.abs().sum(1).clamp_min(target.radius)
     tail = 1 - uniform(generator, least, len(least))
     return replace(state, radius=least * tail ** (-1 / (state.size(target) + target.radius_tail)))
 
 
-def draw_noise(target: Target, state: State, generator: Generator) -> State:
+def draw_noise(target: GaussianTarget, state: State, generator: Generator) -> State:
     """Draw the spike's scale τ with a learned β integrated out, and then β given that τ.
 
     The two make one move: drawn in the other order, or apart, they miss the target.
@@ -261,8 +301,8 @@ def draw_noise(target: Target, state: State, generator: Generator) -> State:
     return replace(state, spike_index=spike_index[:, 0], precision=precision)
 
 
-def draw_precision(target: Target, squared_error: Tensor, generator: Generator) -> Tensor:
-    """Draw the precision β ~ Gamma(n′/2, rate Q/2) if it is learned, or give its fixed value."""
+def draw_precision(target: GaussianTarget, squared_error: Tensor, generator: Generator) -> Tensor:
+    """Draw the precision β ~ Gamma(n′/2, rate Q/2) if it is learned, or return its fixed value."""
     if not target.learns_precision:
         return torch.full_like(squared_error, target.precision)
     dof, floor = target.dof_and_floor()
@@ -270,26 +310,24 @@ def draw_precision(target: Target, squared_error: Tensor, generator: Generator) 
 
 
 def radius_moves(target: Target) -> tuple[Move, ...]:
+    """Return the move that draws R, or no move if R is fixed."""
     return (draw_radius,) if target.learns_radius else ()
 
 
-def noise_moves(target: Target) -> tuple[Move, ...]:
+def noise_moves(target: GaussianTarget) -> tuple[Move, ...]:
+    """Return the move that draws τ and β, or no move if both are fixed."""
     return (draw_noise,) if target.learns_precision or target.learns_spike else ()
 
 
-_STARTING_STEPS = 2
-
-
-def redraw_latents(target: Target, state: State, generator: Generator) -> tuple[Target, State]:
-    """Give each chain new latents, and return the target and the state under them.
-
-    The first steps keep the starting ones, since no chain has a fit yet to judge rows by.
-    """
-    assert target.augmentation is not None
-    augmentation, draws = target.augmentation, state.draws
-    latents = state.latents or augmentation.start(target, len(state.index))
-    if state.num_steps >= (_STARTING_STEPS if state.is_held else 1):
-        draws, latents = augmentation.redraw(target, draws, latents, generator, state.is_held)
-    target = target.given(latents)
-    state = state.moved(target, draws.index, draws.slab, latents=latents)
+def redraw_latents(
+    target: GaussianTarget, state: State, generator: Generator
+) -> tuple[GaussianTarget, State]:
+    """Redraw the likelihood's latent variables, if it has any. Return the new target and state."""
+    redrawn = target.redraw_latents(
+        state.draws, state.latents, state.num_steps, state.is_tempered, generator
+    )
+    if redrawn is None:
+        return target, state
+    target, latents, slab = redrawn
+    state = state.moved(target, state.index, slab, latents=latents)
     return target, in_turn(radius_moves(target), target, state, generator)

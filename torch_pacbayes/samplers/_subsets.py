@@ -1,4 +1,10 @@
-"""The sampler that walks on subsets."""
+"""The sampler that jumps between subsets of the features, and its step for exponential weights.
+
+Exponential weights average the least-squares fits on all subsets. So a chain's coefficients, its
+`slab`, are not random: they are the fit on its subset `index`, and a step only jumps. The compiled
+`walk` makes the jumps on a CPU, and a *sweep* in torch does elsewhere. An *ill-conditioned* target
+is one whose fit rests on tiny differences between columns.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,20 +13,21 @@ from typing import ClassVar
 import torch
 from torch import Generator
 
-from .._model.subset_target import fitted_slabs, with_sampling_noise
-from .._model.target import Target
-from ._class_step import class_step
+from .._model.class_target import ClassTarget
+from .._model.subset_target import ExponentialWeightsTarget, fitted_slabs, with_sampling_noise
+from .._model.target import GaussianTarget, Target
+from .._support.tensors import LEAST_PIVOT
+from ._class_step import ClassStep
 from ._diffusion import adjusted_diffusion
-from ._failures import tied_subsets
 from ._langevin import compiled_moves, torch_moves
 from ._run import ChainSampler, Step
 from ._sampler import Failure, Sample
 from ._schedule import Schedule
-from ._state import Move, State
+from ._state import Move, State, is_nearly_exact
 from ._sweep import gibbs_sweep, subset_inclusion, subset_sweep
-from ._walk import walk
+from ._walk import WalkStep, walk
 
-_MOST_UNSEEN = 0.1  # as a share of the tolerance
+_MOST_UNSEEN = 0.1  # of the tolerance: the most weight on unseen subsets that may be neglected
 # A subset is saturated at this share of the rows. Of fewer rows than these, chains come and go.
 _SATURATED, _FEW_ROWS = 0.9, 20
 
@@ -39,36 +46,46 @@ class Subsets(ChainSampler):
     _serves_latents: ClassVar[bool] = True
 
     def _auto_schedule(self, target: Target, step: Step) -> Schedule:
+        """Return the step's schedule with half as many chains, but at least 16."""
         schedule = super()._auto_schedule(target, step)
         return replace(schedule, num_chains=max(16, schedule.num_chains // 2))
 
     def _step(self, target: Target) -> Step:
-        if target.cross_entropy:
-            return class_step(target, self._can_compile(target))
+        """Choose the step for a classifier, for exponential weights or for the Gibbs posterior."""
         is_compiled = self._can_compile(target)
-        if target.has_slab:
-            moves = partial(compiled_moves, diffusion=None) if is_compiled else _sweeping_moves
-            return Step(moves, is_compiled, wants_sweeps=lambda *_: True)
-        return Step(
-            (lambda *_: (walk, _refit)) if is_compiled else _subset_sweep_if_accurate,
-            is_compiled,
-            inclusion=subset_inclusion,
-            wants_sweeps=lambda *_: True,
-            failure=partial(_failure, is_compiled=is_compiled),
-            postprocess=partial(_with_exact_fits, most_unseen=_MOST_UNSEEN * self.tolerance),
-        )
+        match target:
+            case ClassTarget():
+                return ClassStep.of(target, is_compiled)
+            case ExponentialWeightsTarget():
+                return _weights_step(is_compiled, most_unseen=_MOST_UNSEEN * self.tolerance)
+        if is_compiled:
+            return WalkStep(compiled_moves)
+        return Step(_sweeping_moves, wants_extra_jumps=lambda *_: True)
 
 
-def _sweeping_moves(target: Target, state: State) -> tuple[Move, ...]:
+def _sweeping_moves(target: GaussianTarget, state: State) -> tuple[Move, ...]:
+    """List the torch moves for the Gibbs posterior, with a sweep on every chain at every step."""
     return (gibbs_sweep, *torch_moves(target, state, adjusted_diffusion))
 
 
-def _refit(target: Target, state: State, generator: Generator) -> State:
+def _weights_step(is_compiled: bool, most_unseen: float) -> Step:
+    """Make the step for exponential weights, which only jumps: by the walk, or else by a sweep."""
+    return replace(
+        WalkStep(lambda *_: (walk, _refit)) if is_compiled else Step(_subset_sweep_if_accurate),
+        inclusion=subset_inclusion,
+        wants_extra_jumps=lambda *_: True,
+        failure=partial(_failure, is_compiled=is_compiled),
+        postprocess=partial(_with_exact_fits, most_unseen=most_unseen),
+    )
+
+
+def _refit(target: GaussianTarget, state: State, generator: Generator) -> State:
     """Fit the subsets afresh if their coefficients cancel, since the walk's fits lose digits then.
 
-    Each of those starts from the last, so its error could grow without end. Where most chains' fits
-    were off, so were the odds of their jumps, unless those came from an ill-conditioned target's
-    remainders.
+    Each of the walk's fits starts from the last, so its error could grow without end. Where most
+    chains' fits were off, so were the odds of their jumps, and `risk_gap` records by how much. That
+    does not hold for an ill-conditioned target, whose odds the walk computes from the columns
+    themselves.
     """
     if not state.cancels(target).any():
         return state
@@ -78,12 +95,12 @@ def _refit(target: Target, state: State, generator: Generator) -> State:
     return replace(exact, risk_gap=max(gap, state.risk_gap))
 
 
-def _subset_sweep_if_accurate(target: Target, state: State) -> tuple[Move, ...]:
-    """The sweep, unless it would take the columns that the start rests on for copies."""
+def _subset_sweep_if_accurate(target: GaussianTarget, state: State) -> tuple[Move, ...]:
+    """List the sweep, or no move if it would mistake the columns of the start for copies."""
     return () if target.is_ill_conditioned else (subset_sweep,)
 
 
-def _failure(target: Target, state: State, is_compiled: bool) -> Failure | None:
+def _failure(target: GaussianTarget, state: State, is_compiled: bool) -> Failure | None:
     """Find a reason not to trust exponential weights whose chains have ended in `state`."""
     if target.is_ill_conditioned and not is_compiled:
         return Failure(
@@ -91,12 +108,13 @@ def _failure(target: Target, state: State, is_compiled: bool) -> Failure | None:
             "torch backend. It is that of the likeliest subset found, and no average. Fit on a CPU "
             'with backend="auto", or use GibbsAggregator.'
         )
-    return _saturated(target, state) or tied_subsets(target, state)
+    return _saturated(target, state) or _tied_subsets(target, state)
 
 
-def _saturated(target: Target, state: State) -> Failure | None:
+def _saturated(target: GaussianTarget, state: State) -> Failure | None:
+    """Return a failure if, with more features than rows, a subset has nearly one for each row."""
     size, residual_dof = int(state.size(target).max()), target.residual_dof
-    if not _FEW_ROWS <= residual_dof < target.risk.num_features or size < _SATURATED * residual_dof:
+    if not _FEW_ROWS <= residual_dof < target.num_features or size < _SATURATED * residual_dof:
         return None
     return Failure(
         f"The exponential weights reach subsets of {size} features, about one for each row. Any "
@@ -105,13 +123,39 @@ def _saturated(target: Target, state: State) -> Failure | None:
     )
 
 
+def _tied_subsets(target: GaussianTarget, state: State) -> Failure | None:
+    """Return a failure if a nearly exact fit has columns in its span beyond those that it needs.
+
+    Subsets that span the same space then tie, but the faint ridge that jumps add tells them apart.
+    """
+    if not is_nearly_exact(target, state):
+        return None
+    risk = target.risk
+    for index in state.index.sort(1).values.unique(dim=0):
+        support = index[index != risk.num_features]
+        if not len(support):
+            continue
+        columns = risk.select(support)
+        basis = torch.linalg.qr(columns.T).Q
+        left = risk.curvatures[0] - (risk.columns @ basis).square().sum(1)
+        if int((left < LEAST_PIVOT * risk.curvatures[0]).sum()) > torch.linalg.matrix_rank(columns):
+            return Failure(
+                "y is fitted almost exactly by columns of which some are sums of others, and the "
+                "chains cannot weigh those fairly, so their inclusion may be wrong. Drop the "
+                'columns that others repeat, or use sampler="exact".',
+                spares_predictions=True,
+            )
+    return None
+
+
 def _with_exact_fits(
-    target: Target, sample: Sample, generator: Generator, most_unseen: float
+    target: GaussianTarget, sample: Sample, generator: Generator, most_unseen: float
 ) -> Sample:
-    """Refit each subset, and give the distinct ones exact probabilities if few were missed.
+    """Refit each drawn subset, and give the distinct ones their exact weights if few were missed.
 
     A nearly singular subset has a huge fit, so the noise in its count can swamp the mean. The
-    mass that no chain saw is about that of the subsets which just one chain saw.
+    weight that no chain saw is about that of the subsets which just one chain saw, and it must be
+    under `most_unseen`. The draws that are kept for intervals get each fit's sampling noise too.
     """
     # A step's faint ridge splits dependent columns by their norms, and not by minimum norm.
     fits = fitted_slabs(target, sample.chains.flat().index).view_as(sample.chains.slab)

@@ -1,10 +1,14 @@
-"""A sweep of jumps with the whole slab integrated out, so that the rest of a support can give way.
+"""A sweep of jumps between supports, with all the active coefficients (the *slab*) integrated out.
 
-On correlated columns one feature can replace another only if the other coefficients move too.
-With z and d from the `RidgeFit` on the rest B of the support, the odds that j is active are
+On correlated columns one feature can replace another only if the other coefficients move too. A
+support is kept in *slots*, of which an empty one has the index p, and a jump refills one slot. With
+z and d from the `RidgeFit` on the rest B of the support, the odds that j is active are
 
     exponential weights:  π_{B+j}/π_B · exp(βz_j²/(2d_j) − βσ²),    with no ridge;
-    a Gaussian slab:      π_{B+j}/π_B · exp(βz_j²/(2d_j)) · √(2π/(βd_j)) · its density at 0.
+    a Gaussian slab:      π_{B+j}/π_B · exp(βz_j²/(2d_j)) · √(2π/(βd_j)) · its density at 0,
+
+where π is the prior on supports and β the precision of the noise. This is the torch backend's
+counterpart of the compiled walk.
 """
 
 import math
@@ -17,13 +21,13 @@ from torch.linalg import cholesky_ex, solve_triangular, vecdot
 
 from .._model.prior import SubsetPrior
 from .._model.risk import Risk
-from .._model.target import Target
+from .._model.target import GaussianTarget
 from .._support.tensors import LEAST_PIVOT, categorical, chunks, gamma, normal, uniform
 from ._jump import open_slot
 from ._state import State, in_turn, radius_moves
 
 _LEAST_JUMPS = 4
-_SLOTS_PER_JUMP = 2
+_SLOTS_PER_JUMP = 2  # a sweep has one jump for every two slots, and at least `_LEAST_JUMPS`
 # Of the Gaussian slab over the Laplace one, at 0. About here the two differ least where draws fall.
 _HEIGHT = 0.7
 # Times the least ridge. A column with a smaller pivot is a copy, and lowers only that penalty.
@@ -63,11 +67,11 @@ class RidgeFit:
             self._pivots[:, part] -= (basis @ risk.columns[part].T).square_().sum(1)
 
     def pivots(self) -> Tensor:
-        """What the support leaves of each column's squared norm, d, as (C, p + 1)."""
+        """Return what the support leaves of each column's squared norm, d, as (C, p + 1)."""
         return self._pivots.clamp_min(self.ridges)
 
     def inverse_diagonal(self) -> Tensor:
-        """The diagonal of (G_JJ + r)⁻¹, as (C, slots)."""
+        """Return the diagonal of (G_JJ + r)⁻¹, as (C, slots)."""
         return self._root.square().sum(1)
 
     def remove(self, slot: Tensor) -> Tensor:
@@ -94,7 +98,7 @@ class RidgeFit:
         self._update(new.mul_(unit), sign=-1)
 
     def coefficients(self, noise: Tensor | float = 0.0) -> Tensor:
-        """The fit (C, slots). White `noise` of variance 1/β gives it the covariance (βG + βr)⁻¹."""
+        """Return the fit (C, slots), or a draw around it, given white `noise` of variance 1/β."""
         white = (self._y[:, None] @ self._columns.mT @ self._root.mT)[:, 0] + noise
         slab = (white[:, None] @ self._root)[:, 0]
         return slab.masked_fill_(self.index == self._risk.num_features, 0.0)
@@ -106,7 +110,7 @@ class RidgeFit:
         self.correlations.addcmul_(products, vecdot(direction, self._y)[:, None], value=sign)
 
 
-def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
+def gibbs_sweep(target: GaussianTarget, state: State, generator: Generator) -> State:
     """Sweep under a Gaussian slab, draw s, and restore the true slab by one Metropolis test.
 
     First draw t ~ Gamma(k + ν, rate a). A fixed R has ν = 1 and a = R, and a learned one has
@@ -153,16 +157,16 @@ def gibbs_sweep(target: Target, state: State, generator: Generator) -> State:
     return in_turn(radius_moves(target), target, state, generator)
 
 
-def subset_sweep(target: Target, state: State, generator: Generator) -> State:
-    """Gibbs jumps under exponential weights. The slab is the least-squares fit."""
+def subset_sweep(target: GaussianTarget, state: State, generator: Generator) -> State:
+    """Make Gibbs jumps under exponential weights, and set the slab to the least-squares fit."""
     fit = _least_squares(target, state)
     scores, log_prior_odds = partial(_gains, target, fit), partial(_log_birth_odds, target)
     _sweep(fit, target.prior, scores, log_prior_odds, generator)
     return state.moved(target, fit.index, fit.coefficients())
 
 
-def subset_inclusion(target: Target, state: State) -> Tensor:
-    """Each feature's inclusion given the rest of J, under exponential weights, as (C, p)."""
+def subset_inclusion(target: GaussianTarget, state: State) -> Tensor:
+    """Return each feature's inclusion (C, p) given the rest of J, under exponential weights."""
     fit, size = _least_squares(target, state), state.size(target)[:, None]
     outside = _gains(target, fit).add_(_log_birth_odds(target, size))
     # Dropping j raises the squared error by θ_j²/(G⁻¹)_jj.
@@ -180,7 +184,11 @@ def _sweep(
     log_prior_odds: Callable[[Tensor], Tensor],
     generator: Generator,
 ) -> None:
-    """Empty a slot and refill it, over and over. A feature's log odds are log w_j and the two."""
+    """Empty a slot of `fit` and refill it by a Gibbs draw, over and over, in place.
+
+    A feature's log odds are its log prior weight, plus its entry in `scores()` (C, p + 1), plus
+    `log_prior_odds` at the size of the rest of the support.
+    """
     empty = prior.num_features
     for _ in range(max(_LEAST_JUMPS, fit.index.shape[1] // _SLOTS_PER_JUMP)):
         slot, size, selection = open_slot(fit.index, empty, generator)
@@ -190,16 +198,19 @@ def _sweep(
         fit.insert(slot, categorical(generator, log_odds), free)
 
 
-def _least_squares(target: Target, state: State) -> RidgeFit:
+def _least_squares(target: GaussianTarget, state: State) -> RidgeFit:
+    """Fit each chain's support with no more ridge than keeps copied columns solvable."""
     no_ridge = torch.zeros_like(state.slab[:, :1])
     return RidgeFit(target.risk, state.index, state.spike_index, no_ridge)
 
 
-def _gains(target: Target, fit: RidgeFit) -> Tensor:
+def _gains(target: GaussianTarget, fit: RidgeFit) -> Tensor:
+    """Return what adding each feature adds to the log likelihood (C, p + 1): 0 for a copy."""
     pivots = fit.pivots()
     gains = fit.correlations.square().div_(pivots).mul_(target.precision / 2)
     return gains.masked_fill_(pivots < _COPY_PIVOT * fit.ridges, 0.0)
 
 
-def _log_birth_odds(target: Target, size: Tensor) -> Tensor:
+def _log_birth_odds(target: GaussianTarget, size: Tensor) -> Tensor:
+    """Return the log prior odds, less the size penalty, of a birth in a subset of this `size`."""
     return (target.prior.birth_ratio(size) / (size + 1)).log() - target.size_penalty

@@ -1,27 +1,30 @@
-"""What is recorded of the chains, a block of steps at a time."""
+"""The record of a run, a block of steps at a time, and the estimates that are made from it.
+
+A `Block` holds the draws of C chains over a few steps, and the means that the diagnostics need. A
+`Trace` is the list of the blocks that count, from after the warm-up.
+
+τ is the scale of the small Gaussian effect that every feature may have. If it can be above 0, the
+first half of the chains are fixed at τ = 0 and give the inclusion probabilities, and the other,
+*free*, chains give all else. If it cannot, all chains give both. The chains that give the inclusion
+are dealt into *islands*, which run independently. A draw keeps its active features in *slots*, and
+an empty slot has the index p.
+"""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._model.risk import Draws
 from .._model.target import Target
 from .._support.tensors import map_tensors
-from ._diagnostics import (
-    Errors,
-    relative_error,
-    robust_rhat,
-    squared_island_error,
-    squared_standard_error,
-)
-from ._state import State, num_pinned, some_chains
+from ._diagnostics import Errors, fit_error, inclusion_error, robust_rhat
+from ._state import State, num_pinned, some_chains, sorted_slots, with_slots
 
-_INCLUSION_PERIOD = 4
-_SURE_LOGIT, _LEAST_LOGIT_VARIANCE = 5.0, 0.05
+_INCLUSION_PERIOD = 4  # steps between estimates of the inclusion, each of which scores all features
 
 
 @dataclass(frozen=True)
@@ -29,22 +32,19 @@ class Block:
     """Consecutive steps of all C chains. Means are over the steps."""
 
     draws: Draws  # (C, length)
-    inclusion: Tensor  # (chains at τ = 0, p); these chains come first
+    inclusion: Tensor  # (chains at τ = 0, p) estimated probabilities; these chains come first
     island: Tensor  # (chains at τ = 0,)
-    misfit: Tensor  # (C, m) the mean of y − E[Φθ | s]
-    misfit_square: Tensor  # (C,) the mean of E[‖y − Φθ‖² | s]
-    acceptance: Tensor  # (C, 2)
-    ran_out_of_slots: bool  # a full chain could not grow, so the draws do not count
+    misfit: Tensor  # (C, rows) the mean of the target's `fitted_values`
+    misfit_square: Tensor  # (C,) the mean of their sum of squares, plus their variance in a draw
+    acceptance: Tensor  # (C, 2) the mean acceptance probability of each of the two tuned moves
+    ran_out_of_slots: bool  # a chain had no room for another feature, so the draws do not count
     effort: float = 1.0  # of the chains at τ = 0: their inclusion counts by the work behind it
     outlier_probability: Tensor | None = None  # (n,) over the free chains
 
     @property
     def length(self) -> int:
+        """The number of steps in the block."""
         return self.draws.spike_index.shape[1]
-
-    def of_output(self, output: int, num_outputs: int) -> "Block":
-        """One output of each of a classifier's chains."""
-        return map_tensors(lambda values: values[output::num_outputs], self)
 
 
 def record_block(
@@ -52,25 +52,28 @@ def record_block(
     state: State,
     length: int,
     step: Callable[[Target, State], tuple[Target, State]],
-    estimate_inclusion: Callable[[Target, State], Tensor] | None,
+    estimate_inclusion: Callable[[Any, State], Tensor] | None,
 ) -> tuple[Target, State, Block]:
-    """Take `length` steps. A step returns the target too, since it may draw a new batch."""
+    """Take `length` steps, and return the last target, the last state and the block's record.
+
+    A `step` returns the target too, since it may draw a new batch of rows or new latent variables.
+    `estimate_inclusion` is called on the chains at τ = 0, at every few steps, or at each one if the
+    state `has_extra_jumps`. Without it the block's inclusion is left empty.
+    """
     first_free = num_pinned(target, len(state.spike_index))
     at_zero = slice(first_free or None)
     steps, inclusions, outliers = [], [], []
     for count in range(length):
         target, state = step(target, state)
         steps.append((state.draws, state.accepted))
-        if estimate_inclusion and (count % _INCLUSION_PERIOD == 0 or state.is_sweeping):
+        if estimate_inclusion and (count % _INCLUSION_PERIOD == 0 or state.has_extra_jumps):
             inclusions.append(estimate_inclusion(*some_chains(target, state, at_zero)))
         if state.latents:
             outliers.append(state.latents.outlier_probability[first_free:].mean(0))
 
-    draws = _joined(target, [each[:, None] for each, _ in steps], dim=1)
-    if target.num_outputs > 1:
-        draws = draws.centered(target.risk, target.num_outputs)
-    misfit, spread = _misfit_and_spread(target, draws)
-    largest = int((draws.index != target.risk.num_features).sum(2).max())
+    draws = target.centered(_joined(target, [each[:, None] for each, _ in steps], dim=1))
+    misfit, spread = target.fitted_values(draws)
+    largest = int((draws.index != target.num_features).sum(2).max())
     block = Block(
         draws=draws,
         inclusion=torch.stack(inclusions).mean(0) if inclusions else misfit.new_empty(0),
@@ -85,29 +88,21 @@ def record_block(
     return target, state, block
 
 
-def _misfit_and_spread(target: Target, draws: Draws) -> tuple[Tensor, Tensor | float]:
-    """The fitted values of `draws` (chain, draw), and their variance once a draw is given.
+def block_frequencies(target: Target, state: State, block: Block) -> Tensor:
+    """Return the share (C, p) of a `block`, which ended in `state`, that each feature was active.
 
-    Those of a classifier are probabilities, since a logit far from zero hardly matters.
+    The compiled walk counts that over all its jumps. Otherwise it is counted from the draws.
     """
-    if target.cross_entropy:
-        return target.cross_entropy.watched(draws.coordinates()), 0.0
-    flat = draws.flat()
-    risk = target.risk if flat.y is None else target.risk.with_y(flat.y)
-    misfit = risk.misfit(flat.index, flat.slab, flat.spike_index)
-    if flat.y is not None:  # the constant in that is y, which now differs between the draws
-        misfit = misfit - flat.y
-    return misfit.unflatten(0, draws.spike_index.shape), target.hidden_spread(draws)
-
-
-def counts(values: Tensor, count: int) -> Tensor:
-    """How often each of 0 … `count` − 1 is among each chain's `values` (C, ...), as (C, count)."""
-    ones = torch.ones_like(values.flatten(1), dtype=torch.float32)
-    return ones.new_zeros(len(values), count).scatter_add_(1, values.flatten(1), ones)
+    if state.occupancy.numel():
+        return state.occupancy / block.length
+    return counts(block.draws.index, target.num_features + 1)[:, :-1] / block.length
 
 
 def pooled(target: Target, blocks: list[Block]) -> Block:
-    """The blocks of several groups of chains as one. No two groups share an island."""
+    """Join the blocks that several processes took side by side into one block of all their chains.
+
+    The chains at τ = 0 come first again, and no two processes share an island.
+    """
     if len(blocks) == 1:
         return blocks[0]
     island = blocks[0].island
@@ -133,17 +128,17 @@ def pooled(target: Target, blocks: list[Block]) -> Block:
 
 
 class Trace:
-    """The blocks that count. The pinned chains give inclusion, and the free ones all else."""
+    """The blocks that count toward the result, oldest first."""
 
     def __init__(self, target: Target, blocks: Iterable[Block] = ()) -> None:
-        self._target, self.blocks = target, list(blocks)
+        self.target, self.blocks = target, list(blocks)
 
     def outputs(self) -> list["Trace"]:
-        """The trace of each of the target's outputs. All else here takes a trace of one."""
-        if (count := self._target.num_outputs) == 1:
+        """Split the trace into one for each logit of a classifier, as the methods below need."""
+        if (count := self.target.num_outputs) == 1:
             return [self]
-        parts = ([block.of_output(k, count) for block in self.blocks] for k in range(count))
-        return [Trace(self._target, blocks) for blocks in parts]
+        pickers = (itemgetter(slice(output, None, count)) for output in range(count))
+        return [Trace(self.target, map_tensors(pick, tuple(self.blocks))) for pick in pickers]
 
     def keep_last(self, num_steps: int) -> None:
         """Drop the oldest blocks that are not needed to cover `num_steps`."""
@@ -152,86 +147,76 @@ class Trace:
             surplus -= self.blocks.pop(0).length
 
     def free_draws(self) -> Draws:
+        """Return the draws (chain, draw) of the chains that are free to take any τ."""
         return self._draws(self._free)
 
     def draws_at_zero(self) -> Draws:
+        """Return the draws (chain, draw) of the chains at τ = 0."""
         return self._draws(slice(self._free.start or None))
 
     def _draws(self, chains: slice) -> Draws:
-        """The draws of some `chains`, as (chain, draw), in as few slots as hold them."""
-        draws = _joined(self._target, [block.draws[chains] for block in self.blocks], dim=1)
-        index, order = draws.index.sort(2)
-        used = max(1, int((index != self._target.risk.num_features).sum(2).max()))
-        return replace(
-            draws, index=index[:, :, :used], slab=draws.slab.gather(2, order[:, :, :used])
-        )
+        """Join the draws of some `chains`, as (chain, draw), in as few slots as hold them."""
+        draws = _joined(self.target, [block.draws[chains] for block in self.blocks], dim=1)
+        used = max(1, int((draws.index != self.target.num_features).sum(2).max()))
+        return with_slots(self.target, sorted_slots(draws), used)
 
     def inclusion(self) -> Tensor:
+        """Estimate each feature's inclusion probability, as (p,)."""
         return _mean(self.blocks, "inclusion").mean(0).clamp(0, 1)
 
     def outlier_probability(self) -> Tensor | None:
+        """Estimate each row's probability (n,) of being an outlier, if the likelihood has any."""
         if self.blocks[0].outlier_probability is None:
             return None
         return _mean(self.blocks, "outlier_probability")
 
     def free_frequencies(self) -> Tensor:
-        """The share of each free chain's draws that hold each feature, as (chains, p)."""
+        """Return the share of each free chain's draws that hold each feature, as (chains, p)."""
         index = self.free_draws().index
-        return counts(index, self._target.risk.num_features + 1)[:, :-1] / index.shape[1]
+        return counts(index, self.target.num_features + 1)[:, :-1] / index.shape[1]
 
     def half_means(self, name: str) -> Tensor:
-        """The mean of a field of `Block` over each half of the trace, as (2, chains, ...)."""
+        """Average the blocks' field `name` over each half of the trace, as (2, chains, ...)."""
         middle = len(self.blocks) // 2
         return torch.stack([_mean(self.blocks[:middle], name), _mean(self.blocks[middle:], name)])
 
     def errors(self) -> Errors:
+        """Estimate the Monte Carlo errors from the spread between the chains and their halves."""
         inclusion, misfit, square = map(self.half_means, ("inclusion", "misfit", "misfit_square"))
-        misfit, square = misfit[:, self._free], square[:, self._free]
-        variance = square.mean() - misfit.mean((0, 1)).square().sum()
-        island = self.blocks[0].island
-        squared_error = squared_standard_error(inclusion[..., None])
-        squared_error = squared_error.maximum(squared_island_error(inclusion.mean(0), island))
         return Errors(
-            fit_error=relative_error(squared_standard_error(misfit[:, :, None])[0], variance),
-            inclusion_error=float(pad(squared_error, (0, 1)).max().sqrt()),
+            fit_error(misfit[:, self._free], square[:, self._free]),
+            inclusion_error(inclusion, self.blocks[0].island),
         )
 
     def prediction_rhat(self, target: Target) -> float:
-        """The largest R-hat of any fitted value, or of a classifier's logits, in the free chains.
+        """Return the largest R-hat, over the free chains, of any of the target's predictions.
 
-        A difference well under the noise does not count, nor does one between logits so far from
-        zero that both are all but certain. `target` is the run's latest, which has any batch.
+        `target` is the run's latest, since only that has any batch of rows that they are made on.
         """
-        draws = self.free_draws()
-        if entropy := target.cross_entropy:
-            logits = entropy.watched_logits(draws.coordinates())
-            return robust_rhat(logits.clamp(-_SURE_LOGIT, _SURE_LOGIT), _LEAST_LOGIT_VARIANCE)
-        return robust_rhat(_misfit_and_spread(target, draws)[0], 1 / draws.precision.median())
+        return robust_rhat(*target.compared_predictions(self.free_draws()))
 
     @property
     def _free(self) -> slice:
-        return slice(len(self.blocks[0].island) if self._target.has_spike else 0, None)
+        """The slice of the chains that are not fixed at τ = 0."""
+        return slice(len(self.blocks[0].island) if self.target.has_spike else 0, None)
+
+
+def counts(values: Tensor, count: int) -> Tensor:
+    """Count each of 0 … `count` − 1 among each chain's `values` (C, ...), as float32 (C, count)."""
+    ones = torch.ones_like(values.flatten(1), dtype=torch.float32)
+    return ones.new_zeros(len(values), count).scatter_add_(1, values.flatten(1), ones)
 
 
 def _joined(target: Target, parts: list[Draws], dim: int) -> Draws:
-    """Draws (chain, draw) side by side, padded to the same number of slots."""
+    """Concatenate draws (chain, draw) along `dim`, padded to the same number of slots."""
     slots = max(part.index.shape[2] for part in parts)
-
-    def padded(values: Tensor, filler: int) -> Tensor:
-        return pad(values, (0, slots - values.shape[2]), value=filler)
-
-    def joined(name: str) -> Any:
-        values = [getattr(part, name) for part in parts]
-        return None if values[0] is None else torch.cat(values, dim)
-
-    return Draws(
-        torch.cat([padded(part.index, target.risk.num_features) for part in parts], dim),
-        torch.cat([padded(part.slab, 0) for part in parts], dim),
-        *map(joined, ("precision", "spike_index", "y", "flat_fits")),
-    )
+    fields = zip(*(vars(with_slots(target, part, slots)).values() for part in parts), strict=True)
+    joined: list[Any] = [None if each[0] is None else torch.cat(each, dim) for each in fields]
+    return Draws(*joined)
 
 
 def _mean(blocks: list[Block], name: str) -> Tensor:
+    """Average the field `name` over the steps of `blocks`. Inclusion is weighted by effort too."""
     total = torch.zeros_like(getattr(blocks[0], name), dtype=torch.float64)
     amounts = [block.length * (block.effort if name == "inclusion" else 1) for block in blocks]
     for block, amount in zip(blocks, amounts, strict=True):

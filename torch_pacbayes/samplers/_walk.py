@@ -1,15 +1,19 @@
-"""Where the walk looks, and how much work each kind of chain does in a step.
+"""The torch side of the compiled walk, which makes births, deaths and swaps in a microsecond each.
 
-A plan follows what all the chains of a kind did in earlier blocks. One that followed a chain's own
-present size would bias it. Between blocks, a scan of all p columns steers the plan toward promising
-features, and gives the inclusion of those that are too unlikely for the walk to count.
+`walk` is one move: it copies the state of C chains into NumPy arrays, runs the numba kernel in
+`_kernel/` on them, and copies them back. A chain has k active features out of p, kept in *slots*,
+with the coefficients `slab`, a noise precision β, a ball of radius R and a spike of scale τ.
 
-The compiled walk as one move: from the state to arrays, through the kernel, and back.
+The kernel draws a *working set* of the active features and a few others, so that a jump's cost does
+not grow with p. On each set it makes several *rounds* of jumps, and redraws τ and β for each round.
+A `Plan` says which features are likely to join a set, and how much work to do. There is one plan
+for each *chain group*: the chains that give the inclusion, which are fixed at τ = 0, and the free
+ones, whose `island` is −1. A plan follows what the whole group did in earlier blocks, since one
+that followed a chain's own present size would bias that chain.
 
-The compiled walk over supports: births, deaths and swaps at about a microsecond each.
-
-`move` and `plan` are the torch side, and `records` is what they hand over. `kernel/` is the
-compiled side, and importing it imports numba.
+Between blocks, a *scan* computes every feature's conditional inclusion probability. That steers the
+plans toward promising features, and gives the inclusion of those too unlikely for the walk to
+count.
 """
 
 import functools
@@ -17,79 +21,131 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from .._model.target import Target
+from .._model.target import GaussianTarget
 from .._support.tensors import uniform
+from ._diagnostics import Errors, worst_mixing
 from ._kernel import SCALARS, Chains, Model, Plan, RiskArrays
-from ._state import State, kinds, num_slots
+from ._run import Step
+from ._schedule import FIXED_BALL_SCHEDULE, WALK_SCHEDULE, Goal, Schedule
+from ._state import State, chain_groups, num_slots, sorted_slots
+from ._trace import Block, Trace, block_frequencies
 
 # A set holds about this many features at random, and each other at this multiple of its promise.
 _RANDOM_MEMBERS, _FOCUS = 12, 5
 _MOST_RATE = 30.0  # beyond this a feature is in every set anyway
-_MOST_ACTIVE_MEMBERS = 128
-_ROUNDS, _JUMPS_A_MEMBER = 8, 3
-_SMALL_SIZE = 16
-_MOST_GROWTH, _MOST_EFFORT = 4.0, 8.0
-_SPARE_CANDIDATES = 8
-_WIDE = 256  # features: fewer than this all come up in random sets soon enough
-_RARE = 1e-3
-_NUM_WINDOWS, _WINDOW_WIDTH = 2, 17
+_MOST_ACTIVE_MEMBERS = 128  # of a larger support, a random part rests
+_ROUNDS, _JUMPS_A_MEMBER = 8, 3  # rounds in a set, and a round's jumps for each active member
+_SMALL_SIZE = 16  # a larger support gets fewer and longer rounds
+_NUM_WINDOWS, _WINDOW_WIDTH = 2, 17  # windows after each set, and the features in one
 _LEAST_SIZE_FOR_WINDOWS = 40  # in a smaller support an ordinary set costs little more than they do
+_GREEDY_SIZE = 64  # the features that any chain may take in during the tempered start
+
+_MOST_GROWTH, _MOST_EFFORT = 4.0, 8.0  # of the sets in a step: the factor at one check, and in all
+_SPARE_CANDIDATES = 8  # how far the total of a scan's rates may exceed the size of the support
+_WIDE = 256  # features: fewer than this all come up in random sets soon enough
+_RARE = 1e-3  # a feature that is less promising than this is too seldom active to be counted
 
 
-def plan_step(target: Target, state: State) -> tuple[Plan, Plan]:
-    """The plans of the chains that give the inclusion, and of the others."""
-    plans = [_plan(target, state, chains) for chains in kinds(target, state)]
-    return plans[0], plans[-1]
+@dataclass(frozen=True)
+class WalkStep(Step):
+    """A step with the walk, which counts the inclusion itself and can be given more work."""
+
+    def schedule(self, target: GaussianTarget) -> Schedule:
+        """Return the walk's short schedule, or in a fixed ball one like that of the torch moves."""
+        if target.has_fixed_ball:
+            return replace(FIXED_BALL_SCHEDULE, num_chains=super().schedule(target).num_chains)
+        return WALK_SCHEDULE
+
+    def take_block(
+        self, target: Any, state: State, length: int, generator: Generator, estimates: bool
+    ) -> tuple[Any, State, Block]:
+        """Take `length` steps, and then scan all columns to steer the next block's walk.
+
+        A feature's inclusion is the share of the jumps that it spent active, or the scan's estimate
+        if it is rare. Both are unbiased, and earlier blocks decide which serves a feature.
+        """
+        if state.num_steps == 0:
+            state = follow_scan(target, state, self.inclusion(target, state), generator)
+        target, state, block = super().take_block(target, state, length, generator, estimates=False)
+        scan, counted = self.inclusion(target, state), block_frequencies(target, state, block)
+        tuning, chains = state.tuning, state.tuning.island >= 0
+        promise = tuning.inclusion_rates[chains].mean(0).maximum(tuning.scan_rates[chains].mean(0))
+        block = replace(block, inclusion=scan[chains].where(promise < _RARE, counted[chains]))
+        return target, follow_scan(target, state, scan, generator), block
+
+    def pace(
+        self, state: State, trace: Trace, errors: Errors, schedule: Schedule, num_kept: int
+    ) -> tuple[State, bool]:
+        """Give more working sets a step to the chain groups whose errors fall short of the goal.
+
+        Returns the state, and whether one of the schedule's stricter aims is still unmet.
+        """
+        inclusion = trace.inclusion()
+        aims = schedule.aims(schedule.num_warmup + num_kept, float(inclusion.sum()))
+        rhat = worst_mixing(trace.target, trace.free_draws(), inclusion)[0] if aims else 1.0
+        shortfalls = (aims or Goal(schedule.limits)).shortfalls(errors, rhat)
+        # The steps that the run takes in any case will make up for a part.
+        share = min(1.0, num_kept / schedule.least_length)
+        state = _work_harder(state, *(share * each for each in shortfalls))
+        return state, aims is not None and max(shortfalls) > 1
 
 
-def _plan(target: Target, state: State, chains: slice) -> Plan:
-    """Plan one kind's step. A round costs O(k²w), so a large support gets few and long ones."""
-    tuning = state.tuning
-    frequencies = tuning.inclusion_rates.numpy()[chains]
-    promise = np.maximum(frequencies.mean(0), tuning.scan_rates.numpy()[chains].mean(0))
-    rates = _RANDOM_MEMBERS / len(promise) + _FOCUS * promise.astype(np.float64)
-    rates, sizes = np.minimum(rates, _MOST_RATE), frequencies.sum(1)
-    share = 1.0
-    if target.has_slab:  # a least-squares fit moves only as a whole
-        share = _MOST_ACTIVE_MEMBERS / max(_MOST_ACTIVE_MEMBERS, float(sizes.max()))
-    size = share * float(sizes.mean()) + 2
-    num_rounds = math.ceil(_ROUNDS * min(1.0, _SMALL_SIZE / size))
-    wants_windows = target.has_slab and size > _LEAST_SIZE_FOR_WINDOWS and not state.is_held
-    wants_windows &= target.cross_entropy is None  # which would leave the walk irreversible
-    return Plan(
-        rates=rates,
-        cumulative_rates=rates.cumsum(),
-        active_share=share,
-        num_sets=math.ceil(float(tuning.effort[chains][0])),
-        num_rounds=num_rounds,
-        num_jumps=math.ceil(_JUMPS_A_MEMBER * size * math.sqrt(_ROUNDS / num_rounds)),
-        windows=_windows(frequencies) if wants_windows else np.empty((0, 2), np.int64),
-    )
+def walk(
+    target: GaussianTarget, state: State, generator: Generator, is_reversible: bool = False
+) -> State:
+    """Make many jumps between supports on every chain, and redraw τ and β along the way.
 
-
-def _windows(frequencies: np.ndarray) -> np.ndarray:
-    """The ends (·, 2) of the runs of features on whose `frequencies` (C, p) the chains differ most.
-
-    A category's indicators stand side by side, and some of them can stand in for the rest. The way
-    from one such choice to another is many jumps long, and they cost little while all else rests.
+    A learned R is integrated out, so `draw_radius` must follow. Each feature's `occupancy` grows by
+    the share of the jumps that it spent active. If the move `is_reversible`, and not merely
+    invariant, it leaves out the extra walks in windows of neighbouring features.
     """
-    disputes, windows = frequencies.var(0) ** 2, np.empty((_NUM_WINDOWS, 2), np.int64)
-    for window in windows:
-        start = np.convolve(disputes, np.ones(_WINDOW_WIDTH), "valid").argmax()
-        window[:] = start, start + _WINDOW_WIDTH
-        disputes[slice(*window)] = 0
-    return windows
+    chains = chains_of(target, state, generator)
+    model = _bounded(model_of(target), chains) if state.is_tempered else model_of(target)
+    may_use_windows = not (is_reversible or state.is_tempered)
+    plans = [_plan(target, state, group, may_use_windows) for group in chain_groups(state)]
+    run_kernel(risk_of(target), model, (plans[0], plans[-1]), chains)
+    return state_of(target, state, chains)
 
 
-def work_harder(state: State, inclusion_shortfall: float, fit_shortfall: float) -> State:
-    """Lengthen the walks of the chains that fall short. A shortfall is a multiple of their work."""
+def follow_scan(target: GaussianTarget, state: State, scan: Tensor, generator: Generator) -> State:
+    """Move `scan_rates` toward `scan` (C, p), each chain's conditional inclusion probabilities."""
+    # Copies of a missing effect are all likely on their own, though only one of them will join.
+    rates, most = scan.clamp_min(0), state.size(target)[:, None] + _SPARE_CANDIDATES
+    rates *= (most / rates.sum(1, keepdim=True)).clamp_max(1).float()
+    if not state.is_tempered and target.num_features > _WIDE:
+        rates = rates.maximum(_stand_ins(target, state, generator))
+    gain = min(0.5, 10 / max(1, state.num_steps))
+    tuning = replace(state.tuning, scan_rates=state.tuning.scan_rates.lerp(rates, gain))
+    return replace(state, tuning=tuning)
+
+
+def _stand_ins(target: GaussianTarget, state: State, generator: Generator) -> Tensor:
+    """Return the chance (C, p) that each feature replaces one active feature, picked at random.
+
+    A copy of an active feature adds nothing beside it, so the scan itself passes it over.
+    """
+    risk = target.risk
+    keys = uniform(generator, state.slab, *state.slab.shape).where(state.active(target), 0.0)
+    residual = risk.residual(state.index, state.slab.scatter(1, keys.argmax(1, keepdim=True), 0.0))
+    factor = (state.precision / 2).sqrt()[:, None]
+    scores = risk.fast_correlations(residual, state.spike_index, factor, slice(None))
+    scores.div_(risk.fast_column_norms[state.spike_index]).square_()
+    return target.prior.tilt(scores).softmax(1)[:, :-1]
+
+
+def _work_harder(state: State, inclusion_shortfall: float, fit_shortfall: float) -> State:
+    """Raise the `effort` of each chain group that falls short, which lengthens its walks.
+
+    A shortfall is the multiple of its work so far that a group needs. The chains at τ = 0 answer
+    for the inclusion, and the free chains for the fit.
+    """
 
     def growth(shortfall: float) -> float:
         return 1.0 if shortfall <= 1 else min(_MOST_GROWTH, max(2.0, shortfall))
@@ -103,64 +159,59 @@ def work_harder(state: State, inclusion_shortfall: float, fit_shortfall: float) 
     return replace(state, tuning=replace(tuning, effort=effort.clamp_max(_MOST_EFFORT)))
 
 
-def follow_scan(target: Target, state: State, scan: Tensor, generator: Generator) -> State:
-    """Move `scan_rates` toward `scan` (C, p), each chain's conditional inclusion probabilities."""
-    # Copies of a missing effect are all likely on their own, though only one of them will join.
-    rates, most = scan.clamp_min(0), state.size(target)[:, None] + _SPARE_CANDIDATES
-    rates *= (most / rates.sum(1, keepdim=True)).clamp_max(1).float()
-    if not state.is_held and target.risk.num_features > _WIDE:
-        rates = rates.maximum(_stand_ins(target, state, generator))
-    gain = min(0.5, 10 / max(1, state.num_steps))
-    tuning = replace(state.tuning, scan_rates=state.tuning.scan_rates.lerp(rates, gain))
-    return replace(state, tuning=tuning)
+def _plan(target: GaussianTarget, state: State, chains: slice, may_use_windows: bool) -> Plan:
+    """Plan the step of the group of `chains`.
 
-
-def block_inclusion(state: State, frequencies: Tensor, scan: Tensor) -> Tensor:
-    """The inclusion (chains at τ = 0, p) in a block, from its `frequencies` and `scan` (C, p).
-
-    Both are unbiased. Earlier blocks decide which of the two serves a feature.
+    A feature's promise is the larger of its recent frequency and its rate in the scans. A round
+    costs O(k²) for each member of the set, so a large support gets few and long rounds.
     """
-    tuning, chains = state.tuning, state.tuning.island >= 0
-    promise = tuning.inclusion_rates[chains].mean(0).maximum(tuning.scan_rates[chains].mean(0))
-    return scan[chains].where(promise < _RARE, frequencies[chains])
+    tuning = state.tuning
+    frequencies = tuning.inclusion_rates.numpy()[chains]
+    promise = np.maximum(frequencies.mean(0), tuning.scan_rates.numpy()[chains].mean(0))
+    rates = _RANDOM_MEMBERS / len(promise) + _FOCUS * promise.astype(np.float64)
+    rates, sizes = np.minimum(rates, _MOST_RATE), frequencies.sum(1)
+    share = 1.0
+    if target.has_slab:  # a least-squares fit moves only as a whole
+        share = _MOST_ACTIVE_MEMBERS / max(_MOST_ACTIVE_MEMBERS, float(sizes.max()))
+    size = share * float(sizes.mean()) + 2
+    num_rounds = math.ceil(_ROUNDS * min(1.0, _SMALL_SIZE / size))
+    wants_windows = may_use_windows and target.has_slab and size > _LEAST_SIZE_FOR_WINDOWS
+    return Plan(
+        rates=rates,
+        cumulative_rates=rates.cumsum(),
+        active_share=share,
+        num_sets=math.ceil(float(tuning.effort[chains][0])),
+        num_rounds=num_rounds,
+        num_jumps=math.ceil(_JUMPS_A_MEMBER * size * math.sqrt(_ROUNDS / num_rounds)),
+        windows=_windows(frequencies) if wants_windows else np.empty((0, 2), np.int64),
+    )
 
 
-def _stand_ins(target: Target, state: State, generator: Generator) -> Tensor:
-    """The chance (C, p) that each feature takes the place of one active one, picked at random.
+def _windows(frequencies: np.ndarray) -> np.ndarray:
+    """Return the ends (·, 2) of the *windows*: runs of features on which the chains differ most.
 
-    A copy of an active feature adds nothing beside it, so the scan itself passes it over.
+    `frequencies` (C, p) says how often each chain held each feature. A category's indicators stand
+    side by side, and some of them can stand in for the rest. The way from one such choice to
+    another is many jumps long, and those jumps cost little while all features outside the window
+    rest.
     """
-    risk = target.risk
-    keys = uniform(generator, state.slab, *state.slab.shape).where(state.active(target), 0.0)
-    residual = risk.residual(state.index, state.slab.scatter(1, keys.argmax(1, keepdim=True), 0.0))
-    factor = (state.precision / 2).sqrt()[:, None]
-    scores = risk.fast_correlations(residual, state.spike_index, factor, slice(None))
-    scores.div_(risk.fast_column_norms[state.spike_index]).square_()
-    return target.prior.tilt(scores).softmax(1)[:, :-1]
+    disputes, windows = frequencies.var(0) ** 2, np.empty((_NUM_WINDOWS, 2), np.int64)
+    for window in windows:
+        start = np.convolve(disputes, np.ones(_WINDOW_WIDTH), "valid").argmax()
+        window[:] = start, start + _WINDOW_WIDTH
+        disputes[slice(*window)] = 0
+    return windows
 
 
-_GREEDY_SIZE = 64
-
-
-def walk(target: Target, state: State, generator: Generator) -> State:
-    """Many jumps between supports on every chain, with τ and β redrawn along the way.
-
-    A learned R is integrated out, so `draw_radius` must follow. Each feature's `occupancy` grows
-    by the share of the jumps that it spent active.
-    """
-    chains = chains_of(target, state, generator)
-    model = _bounded(model_of(target), chains) if state.is_held else model_of(target)
-    run_kernel(risk_of(target), model, plan_step(target, state), chains)
-    return state_of(target, state, chains)
-
-
-def risk_of(target: Target) -> RiskArrays:
+def risk_of(target: GaussianTarget) -> RiskArrays:
+    """Return the target's columns and tables as NumPy arrays, which share their memory."""
     risk = target.risk
     parts = risk.columns, risk.kept_gram, risk.discounts, risk.curvatures
     return RiskArrays(*(np.ascontiguousarray(part.numpy()) for part in parts))
 
 
-def model_of(target: Target) -> Model:
+def model_of(target: GaussianTarget) -> Model:
+    """Return the target's prior and settings as the kernel takes them."""
     return Model(
         birth_ratios=target.prior.birth_ratios.numpy(),
         prior_weights=target.prior.weights.numpy(),
@@ -174,21 +225,27 @@ def model_of(target: Target) -> Model:
 
 
 def _bounded(model: Model, chains: Chains) -> Model:
-    """Bound the support's size, since a greedy chain would take in features without end."""
+    """Bound the supports during the tempered start, when a greedy chain would grow without end.
+
+    The bound is at least twice the largest support among the chains that are not made greedy.
+    """
     is_plain = chains.scalars["least_precision"] == 0
     most = max(_GREEDY_SIZE, 2 * chains.scalars["num_active"].max(where=is_plain, initial=0))
     ratios = model.birth_ratios
     return model._replace(birth_ratios=np.where(np.arange(len(ratios)) < most, ratios, 0.0))
 
 
-def chains_of(target: Target, state: State, generator: Generator) -> Chains:
-    """A copy of `state` for the kernel to change, with room for a support of any size."""
+def chains_of(target: GaussianTarget, state: State, generator: Generator) -> Chains:
+    """Copy `state` for the kernel to change, with room for a support of any size.
+
+    Each chain gets a seed for its own random stream, so that the threads change no draw.
+    """
     risk, tuning, count = target.risk, state.tuning, len(state.spike_index)
-    ordered, order = state.index.sort(1)
+    ordered = sorted_slots(state)
     index = np.full((count, target.prior.max_size + 1), risk.num_features)
     slab = np.zeros(index.shape)
-    index[:, : order.shape[1]] = ordered.numpy()
-    slab[:, : order.shape[1]] = state.slab.gather(1, order).numpy()
+    index[:, : state.index.shape[1]] = ordered.index.numpy()
+    slab[:, : state.index.shape[1]] = ordered.slab.numpy()
 
     scalars = np.zeros(count, SCALARS)
     scalars["kind"] = np.where(tuning.island.numpy() < 0, 1, 0)
@@ -197,10 +254,9 @@ def chains_of(target: Target, state: State, generator: Generator) -> Chains:
     scalars["radius"] = target.radius if target.learns_radius else state.radius.numpy()
     scalars["spike_index"] = state.spike_index.numpy()
     scalars["precision"] = state.precision.numpy()
-    scalars["stream"] = torch.randint(
-        2**63 - 1, (count,), generator=generator, device="cpu"
-    ).numpy()
-    scalars["num_active"] = (ordered.numpy() != risk.num_features).sum(1)
+    seeds = torch.randint(2**63 - 1, (count,), generator=generator, device="cpu")
+    scalars["stream"] = seeds.numpy()
+    scalars["num_active"] = (state.index.numpy() != risk.num_features).sum(1)
     if state.occupancy.numel():
         occupancy = state.occupancy.numpy().copy()
     else:
@@ -215,8 +271,8 @@ def chains_of(target: Target, state: State, generator: Generator) -> Chains:
     )
 
 
-def state_of(target: Target, before: State, chains: Chains) -> State:
-    """The state that the kernel left in `chains`, with spare slots for the other moves."""
+def state_of(target: GaussianTarget, before: State, chains: Chains) -> State:
+    """Return the state that the kernel left in `chains`, with spare slots for the other moves."""
     scalars = chains.scalars.view(np.ndarray)
     slots, largest = before.index.shape[1], int(scalars["num_active"].max())
     if largest + 1 >= slots:
@@ -233,10 +289,10 @@ def state_of(target: Target, before: State, chains: Chains) -> State:
 
 
 def run_kernel(risk: RiskArrays, model: Model, plans: tuple[Plan, Plan], chains: Chains) -> None:
-    """Walk every chain, on as many threads as torch uses."""
+    """Walk all the `chains` in place, on as many threads as torch uses."""
     numbers = np.arange(len(chains.support))
     num_threads = min(torch.get_num_threads(), len(numbers))
-    # Neighbouring chains are of one kind, and so cost about the same.
+    # Neighbouring chains are of one group, and so cost about the same.
     own, *others = (numbers[first::num_threads].copy() for first in range(num_threads))
     kernel = functools.partial(_kernel_for(risk, model, plans, chains, own), risk, model, plans)
     helpers = []
@@ -251,20 +307,22 @@ def run_kernel(risk: RiskArrays, model: Model, plans: tuple[Plan, Plan], chains:
 
 
 def _kernel_for(*arguments: Any) -> Callable[..., None]:
-    """The kernel, ready for such arguments. Only now is numba imported."""
+    """Import numba, compile or load the kernel for such `arguments`, and return it."""
     try:
-        from ._kernel import compiling
-        from ._kernel import jumps as chains
+        from ._kernel import compiling, jumps
     except ImportError as error:
         raise ModuleNotFoundError(
             f"The compiled sampler needs numba, which cannot be imported ({error}). Run: "
             'pip install numba. Or give the sampler backend="torch", which is slower.'
         ) from error
-    compiling.prepare(chains.walk_chains, arguments)
-    return chains.walk_chains
+    compiling.prepare(jumps.walk_chains, arguments)
+    return jumps.walk_chains
 
 
 @functools.lru_cache(maxsize=1)
 def _pool(num_threads: int, process: int) -> ThreadPoolExecutor:
-    """Threads that last from step to step. A forked process has none of its parent's."""
+    """Return threads that last from step to step.
+
+    `process` is part of the cache's key, since a forked process has none of its parent's threads.
+    """
     return ThreadPoolExecutor(num_threads, thread_name_prefix="torch_pacbayes")
