@@ -143,9 +143,10 @@ def step_of(sampler, target):
     return sampler._step(target)
 
 
-def kept_acceptance(runs):
-    """The mean acceptance probability of each tuned move, over the kept steps of the last run."""
-    return torch.stack([block.acceptance for block in runs._run._trace.blocks]).mean((0, 1))
+def tuning_of(runs):
+    """Each tuned move's mean acceptance in the last run's kept steps, and its final step size."""
+    acceptance = torch.stack([block.acceptance for block in runs._run._trace.blocks]).mean((0, 1))
+    return acceptance.tolist(), runs._run._state.tuning.step_sizes.mean(0).tolist()
 
 
 def with_step(**changes):

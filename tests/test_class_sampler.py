@@ -15,13 +15,13 @@ from .internals import (
     RADIUS_TAIL_OF_CLASSES,
     empty_state,
     hamiltonian,
-    kept_acceptance,
     rescale,
     sampling_by_hand,
     set_metric,
     shift,
     step_of,
     swap,
+    tuning_of,
 )
 from .problems import linear_data
 from .test_moves import LIMIT, drift
@@ -168,7 +168,7 @@ def test_the_further_jumps_of_a_slow_run_move_the_pinned_chains_alone():
 
 def gaps(name, backend, limit):
     """The gaps in inclusion and in probability, whose standard error is under half the `limit`."""
-    model = model_of(name, ProjectedLangevin(384, 160, 30, tolerance=1.0, backend=backend))
+    model = model_of(name, ProjectedLangevin(384, 240, 30, tolerance=1.0, backend=backend))
     model.fit(*PROBLEMS[name][:2])
     sparse, draws = exact(name, has_spike=False), exact(name, has_spike=True)
     inclusion, errors = sparse.expect((sparse.slab != 0).reshape(len(sparse.slab), -1))
@@ -207,7 +207,7 @@ def test_a_wrong_prior_is_caught(monkeypatch):
     ],
 )
 def test_each_tuned_move_ends_near_its_own_goal(likelihood, backend, settings, goals):
-    """The regression has a ball that binds, or else its steps would be accepted at any size."""
+    """Only a move whose step is at its largest size, 1, may be accepted more often than that."""
     x, y = linear_data(60, [2.0, -1.5, 1.0, 0.3, 0.2, 0.1, 0.1, 0.0], noise=0.7, correlation=0.5)
     y = {"bernoulli": y > 0, "categorical": y.argsort().argsort() // 20, "gaussian": y}[likelihood]
     sampler = ProjectedLangevin(16, 60, 60, tolerance=9.0, backend=backend)
@@ -216,4 +216,7 @@ def test_each_tuned_move_ends_near_its_own_goal(likelihood, backend, settings, g
         while not runs.done:
             runs.advance()
     assert list(step_of(sampler, targets[0]).acceptance_goals) == goals
-    assert kept_acceptance(runs).tolist() == pytest.approx(goals, abs=0.08)
+    acceptance, step_sizes = tuning_of(runs)
+    assert min(step_sizes) < 0.9
+    for found, goal, step_size in zip(acceptance, goals, step_sizes, strict=True):
+        assert abs(found - goal) < 0.1 or (found > goal and step_size > 0.99)

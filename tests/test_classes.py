@@ -174,8 +174,9 @@ def test_the_scale_of_fractional_weights_does_not_matter(likelihood, y):
 
 def test_fractional_weights_say_as_much_as_their_effective_number_of_rows():
     weights = np.where(np.arange(3000) < 200, 0.5, 1e-6)
-    few = classifier().fit(X[:200], TWO[:200]).posterior
-    weighted = classifier().fit(X[:3000], TWO[:3000], weights).posterior
+    sampler = ProjectedLangevin(16, 60, 20)  # a deviation from a shorter run is too noisy
+    few = classifier(sampler=sampler).fit(X[:200], TWO[:200]).posterior
+    weighted = classifier(sampler=sampler).fit(X[:3000], TWO[:3000], weights).posterior
     torch.testing.assert_close(weighted.std[:2], few.std[:2], rtol=0.35, atol=0)
 
 

@@ -176,6 +176,8 @@ class Risk:
     def spike_covariance_times(self, vector: Tensor) -> Tensor:
         """Multiply `vector` (p,) by β·Cov[b | s] for a fixed τ, which is the last of the grid."""
         prior, columns = self.spike_variances[-1], self.columns[:-1]
+        if prior == 0:  # as for a risk on batches, whose columns are no use here
+            return torch.zeros_like(vector)
         return prior * (vector - prior * columns @ (self.discounts[-1] * (vector @ columns)))
 
     def draw_spike(self, draws: "Draws", generator: Generator) -> Tensor:
