@@ -207,7 +207,7 @@ class Sampling:
         return figures
 
     def snapshot(self) -> dict[str, Any]:
-        """Return CPU tensors from which `restore` goes on, bit for bit, in a new equal fit.
+        """Return CPU tensors from which `restore` goes on, bit for bit, in a fit of this problem.
 
         A run that stores nothing is started again, so the generator is then saved as that run found
         it.

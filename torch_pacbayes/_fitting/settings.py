@@ -138,6 +138,7 @@ class ExponentialWeightsSettings(Settings):
     noise_variance: float | Auto
 
     def __post_init__(self) -> None:
+        """Check the arguments, and refuse a likelihood or a sampler that is not for subsets."""
         if _likelihood_named(self.likelihood).working_response:
             cause = "exponential weights, which average least-squares fits"
             _refuse(self.likelihood, cause, "GibbsAggregator (model=gibbs)")

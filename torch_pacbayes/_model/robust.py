@@ -132,6 +132,7 @@ class RobustTarget(GaussianTarget):
             return working
 
         def errors(compressed: Tensor, flat_fit: Tensor) -> Tensor:
+            """Return y − f (1, n), where f is the stepwise fit to this compressed y."""
             index, slab = likeliest_start(replace(self, risk=self.risk.with_y(compressed[0])))
             return y - slab @ rows.columns[index] - rows.flat @ flat_fit[0]
 

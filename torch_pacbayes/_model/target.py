@@ -286,6 +286,7 @@ class GaussianTarget(Target):
             gram = risk.gram(index, spike_index)
 
         def factor(ridge: Tensor | float) -> tuple[Tensor, Tensor]:
+            """Return L and r for this `ridge`, with a positive diagonal in L."""
             ridges = torch.diag_embed(least + ridge)
             if not self.is_ill_conditioned:
                 return torch.linalg.cholesky_ex(gram + ridges).L, least + ridge

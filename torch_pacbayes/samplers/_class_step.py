@@ -2,8 +2,8 @@
 
 There are C chains with K logits, or *outputs*, each. An output's coefficients are a sparse *slab*,
 a small Gaussian *spike* on every feature, and the unpenalized terms. The spike's variance τ² is on
-a geometric ladder, whose steps are called *rungs*. With a spike, half of the chains are fixed at τ
-= 0, or *pinned*, and give the inclusion probabilities.
+a geometric ladder, whose steps are called *rungs*. With a spike, half of the chains are fixed at
+τ = 0, or *pinned*, and give the inclusion probabilities.
 
 The target's `metric` gives coordinates u in which the log likelihood log L is about −½‖u‖² around
 its peak. To change the supports, take a precision β > 1 and draw

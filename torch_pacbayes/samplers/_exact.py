@@ -100,6 +100,7 @@ class _GibbsEnumeration(Run):
     """A run of two passes: a pilot finds the cells that matter, and they get most points."""
 
     def __init__(self, target: GaussianTarget, generator: Generator) -> None:
+        """List the cells, and share a quarter of the points out evenly for the pilot pass."""
         self._target, self._generator = target, generator
         self._cells = _Cells.of(target)
         num_cells = len(self._cells.spike_index)

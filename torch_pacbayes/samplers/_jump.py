@@ -195,6 +195,7 @@ def _score_all(target: GaussianTarget, state: State, residual: Tensor, room: Ten
     width = (room * root_precision).float()
 
     def score(block: slice) -> Tensor:
+        """Score one `block` of the columns."""
         norms = risk.fast_column_norms[:, block].index_select(0, state.spike_index)
         center = risk.fast_correlations(residual, state.spike_index, root_precision, block)
         scores = _approximate_log_integral(center.abs_().div_(norms), norms.mul_(width))

@@ -143,6 +143,7 @@ def _on_some_slots(diffusion: Move) -> Move:
     """
 
     def diffuse(target: GaussianTarget, state: State, generator: Generator) -> State:
+        """Apply `diffusion` to each chain group, on no more slots than it has in use."""
         if state.index.shape[1] <= _FEW_SLOTS:
             return diffusion(target, state, generator)
         slabs, accepted = [], []

@@ -64,6 +64,7 @@ class SlabProposal:
         moment = risk.correlations(index, 0.0, risk.y, spike_index)[:, :, None]
 
         def solve(ridge: Tensor | float) -> tuple[Tensor, Tensor]:
+            """Return the fit under this `ridge`, and the Cholesky factor of its Gram matrix."""
             factor, _ = factorize(ridge)
             half = torch.linalg.solve_triangular(factor, moment, upper=False)
             return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, :, 0], factor

@@ -98,7 +98,8 @@ class Step:
     ) -> tuple[Any, State, Block]:
         """Take `length` steps, and return the last target and state, and the block's record.
 
-        The record need hold an estimate of the inclusion only if `estimates` is set.
+        If `estimates` is set, the record holds the mean of `inclusion` over some of the steps. The
+        warm-up has no use for that, and a subclass may put its own estimate there.
         """
         step = partial(self, generator=generator)
         return record_block(target, state, length, step, self.inclusion if estimates else None)
@@ -133,6 +134,7 @@ class ChainSampler(Sampler):
     _serves_ranks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        """Raise `ValueError` for a setting that is out of range."""
         check_count("num_chains", self.num_chains, least=2, allow_auto=True)
         check_count("num_steps", self.num_steps, least=4, allow_auto=True)
         check_count("num_warmup", self.num_warmup, least=0, allow_auto=True)

@@ -53,6 +53,7 @@ class SGLD(ChainSampler, _Batched):
     _serves_ranks: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        """Check the settings, and refuse the compiled backend."""
         check_count("batch_size", self.batch_size, least=2)
         if self.backend == "numba":
             raise ValueError(

@@ -248,12 +248,10 @@ def some_chains(target: Target, state: State, chains: slice) -> tuple[Any, State
 
 
 def pinned_only(move: Move) -> Move:
-    """Restrict `move` to the chains that are fixed at τ = 0, or leave it on all if there are none.
-
-    The acceptance probabilities of the restricted move are not recorded, and so tune nothing.
-    """
+    """Restrict `move` to the chains that are fixed at τ = 0, or leave it on all if none is."""
 
     def restricted(target: Target, state: State, generator: Generator) -> State:
+        """Move the first chains, and join them to the others again."""
         if not (count := num_pinned(target, len(state.spike_index))):
             return move(target, state, generator)
         moved = move(*some_chains(target, state, slice(count)), generator)

@@ -139,7 +139,7 @@ def gibbs_sweep(target: GaussianTarget, state: State, generator: Generator) -> S
         return (factor * target.prior.birth_ratio(size) / (size + 1 + tail)).log()
 
     def log_importance(index: Tensor, slab: Tensor) -> Tensor:
-        """The log of the true prior over the Gaussian one."""
+        """Return the log of the true prior over the Gaussian one."""
         log_ratio = state.precision * vecdot(fit.ridges.gather(1, index), slab.square()) / 2
         log_ratio -= math.log(_HEIGHT) * (index != risk.num_features).sum(1, dtype=slab.dtype)
         if target.learns_radius:
