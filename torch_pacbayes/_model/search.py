@@ -29,7 +29,7 @@ from torch.nn.functional import pad
 
 from .._support.tensors import LEAST_PIVOT, chunks, normal
 from .risk import Risk
-from .target import Target
+from .target import GaussianTarget
 
 _LONGEST_PATH = 512  # the most features that forward selection orders
 _POOL, _PICKS = 256, 8  # it picks 8 of the 256 most promising between passes over all the columns
@@ -71,7 +71,7 @@ class _Message(NamedTuple):
     variance: Tensor  # (tries, 1)
 
 
-def likeliest_start(target: Target) -> tuple[Tensor, Tensor]:
+def likeliest_start(target: GaussianTarget) -> tuple[Tensor, Tensor]:
     """Return the features (k,) and coefficients (k,) of the likeliest least-squares fit found.
 
     The searches seed their own random numbers, so the result depends on the target alone.
@@ -91,7 +91,7 @@ def likeliest_start(target: Target) -> tuple[Tensor, Tensor]:
     return best.features, best.coefficients
 
 
-def _best_fit(target: Target, order: Tensor) -> _Fit:
+def _best_fit(target: GaussianTarget, order: Tensor) -> _Fit:
     """Return the likeliest fit on the first few of the features `order` (K,).
 
     Two orders are tried: the given one, and that of falling significance in the fit on all K, which
@@ -103,7 +103,7 @@ def _best_fit(target: Target, order: Tensor) -> _Fit:
     return _best_fit(target, fit.features) if 1 < len(fit.features) < len(order) else fit
 
 
-def _extended(target: Target, fit: _Fit, more: Tensor) -> _Fit:
+def _extended(target: GaussianTarget, fit: _Fit, more: Tensor) -> _Fit:
     """Return the best fit on the features of `fit` and `more`, or `fit` if that is no likelier."""
     order = list(dict.fromkeys(fit.features.tolist() + more.tolist()))[: target.residual_dof - 1]
     if len(order) <= len(fit.features):
@@ -112,7 +112,7 @@ def _extended(target: Target, fit: _Fit, more: Tensor) -> _Fit:
     return found if found.log_mass > fit.log_mass + 1e-6 else fit
 
 
-def _best_prefix(target: Target, order: Tensor) -> tuple[_Fit, Tensor]:
+def _best_prefix(target: GaussianTarget, order: Tensor) -> tuple[_Fit, Tensor]:
     """Return the likeliest fit on a prefix of `order`, and `order` sorted by falling significance.
 
     One QR decomposition gives the fits on all the prefixes, the empty one among them. Significance
@@ -149,7 +149,7 @@ def _best_prefix(target: Target, order: Tensor) -> tuple[_Fit, Tensor]:
     return fit, order[(fits[-1].abs() / inverse.norm(dim=1)).argsort(descending=True)]
 
 
-def _forward_selection(target: Target) -> Tensor:
+def _forward_selection(target: GaussianTarget) -> Tensor:
     """Return features (K,) in an order in which each lowers the squared error of those before most.
 
     A few at a time are picked from a pool of the most promising, so that they share one product
@@ -187,7 +187,7 @@ def _forward_selection(target: Target) -> Tensor:
     return torch.tensor(order, dtype=torch.long, device=basis.device)
 
 
-def _path_length(target: Target) -> int:
+def _path_length(target: GaussianTarget) -> int:
     """Return how many features to order: all of them if p < n′, and else a share of n′.
 
     Near n′ any features would fit y exactly, and the more there are to choose from, the sooner.
@@ -265,7 +265,7 @@ def _best_pairs(risk: Risk, pairs: Tensor, correlations: Tensor, residual: Tenso
     return pairs[gains.topk(min(_PAIRS_TRIED, len(gains))).indices].flatten()
 
 
-def _hidden_effects(target: Target, fit: _Fit) -> Tensor:
+def _hidden_effects(target: GaussianTarget, fit: _Fit) -> Tensor:
     """Return the features that likeliest explain the residual of `fit`, the best first.
 
     They number half of the degrees of freedom that the fit leaves. The method is vector approximate

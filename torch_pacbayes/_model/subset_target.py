@@ -19,7 +19,7 @@ from torch import Generator, Tensor
 from .._design.design import Design
 from .._support.tensors import chunks, normal
 from .risk import Draws
-from .target import GaussianTarget, Hyperparameters, Target
+from .target import GaussianTarget, Hyperparameters
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +72,7 @@ class ExponentialWeightsTarget(GaussianTarget):
         return mean.new_tensor(self.known_noise), each, each
 
 
-def least_squares(target: Target, index: Tensor) -> tuple[Tensor, Tensor]:
+def least_squares(target: GaussianTarget, index: Tensor) -> tuple[Tensor, Tensor]:
     """Fit each subset in `index` by QR. Return θ̂_J (N, slots), and a root F of G_JJ⁺ = FFᵀ.
 
     Equal subsets are fitted once. This branches on the data, and so makes the host wait for a GPU.
@@ -97,14 +97,14 @@ def least_squares(target: Target, index: Tensor) -> tuple[Tensor, Tensor]:
     return fits, roots
 
 
-def fitted_slabs(target: Target, index: Tensor) -> Tensor:
+def fitted_slabs(target: GaussianTarget, index: Tensor) -> Tensor:
     """Return the least-squares fit θ̂_J (N, slots) of each subset, in chunks to bound the memory."""
     parts = chunks(len(index), index.shape[1] ** 2)
     return torch.cat([least_squares(target, index[part])[0] for part in parts])
 
 
 def with_sampling_noise(
-    target: Target, chains: Draws, generator: Generator
+    target: GaussianTarget, chains: Draws, generator: Generator
 ) -> tuple[Draws, Tensor]:
     """Add N(0, σ²G_JJ⁺) to each fit θ̂_J in `chains`, and return them with the mean variance added.
 

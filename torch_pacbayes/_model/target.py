@@ -23,7 +23,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Generator, Tensor
@@ -78,10 +78,6 @@ class Target(ABC):
     radius: float = math.inf  # R, or R₀ if R is learned
     learns_radius: bool = False
     radius_tail: float = 1.0  # ν
-
-    if TYPE_CHECKING:
-        # search.py and _subset_sums.py annotate their Gaussian targets as `Target`.
-        def __getattr__(self, name: str) -> Any: ...
 
     @property
     def num_features(self) -> int:

@@ -26,7 +26,7 @@ from torch.nn.functional import pad
 
 from .._model.risk import Draws
 from .._model.subset_target import fitted_slabs, with_sampling_noise
-from .._model.target import Target
+from .._model.target import GaussianTarget
 from .._support.tensors import LEAST_PIVOT, resample
 from ._diagnostics import Diagnostics
 from ._sampler import KEPT_DRAWS, Failure, Run, Sample, Selection
@@ -42,7 +42,7 @@ _MOST_CONDITION = 1e5  # of Φ. The Gram matrix squares it, and so keeps only ab
 class ExponentialWeightsEnumeration(Run):
     """The run of the `Exact` sampler for exponential weights. It takes a single block of work."""
 
-    def __init__(self, target: Target, generator: Generator) -> None:
+    def __init__(self, target: GaussianTarget, generator: Generator) -> None:
         self._target, self._generator = target, generator
         rows = torch.cat([target.risk.columns[:-1], target.risk.y[None]])
         self._gram = rows @ rows.T
