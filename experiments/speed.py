@@ -48,7 +48,7 @@ def profile(x: np.ndarray, y: np.ndarray) -> pd.Series:
                 plain = step.moves(*arguments)
                 return [clocked(move, getattr(move, "func", move).__name__) for move in plain]
 
-            return replace(step, moves=moves, hold=clocked(step.hold, "start"))
+            return replace(step, moves=moves, start=clocked(step.start, "start"))
 
     _, whole = timed(GibbsAggregator(sampler=Timed()).fit, x, y)
     return pd.Series({**seconds, "all else": whole - seconds.total()})

@@ -47,7 +47,9 @@ def test_the_commands_run(code, run, table, request):
 
 @pytest.mark.parametrize("script", sorted(RELEASED.glob("*.py")), ids=lambda path: path.name)
 def test_the_scripts_run(script, monkeypatch, capsys):
-    quiet = ["hydra/job_logging=none"] if script.with_suffix(".yaml").exists() else []
+    # Hydra's log handlers would outlive this test, and write to its closed stream.
+    unlogged = ["hydra/job_logging=none", "hydra/hydra_logging=none"]
+    quiet = unlogged if script.with_suffix(".yaml").exists() else []
     monkeypatch.setattr(sys, "argv", [script.name, *quiet])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out

@@ -144,7 +144,8 @@ def _check_frozen_columns(dictionary: nn.Module, column_names: Sequence[str] | N
     A `Frozen` part is given a bare tensor, so the model inside it cannot match columns by name.
     """
     for part in dictionary.modules():
-        expected = getattr(part.module, "_input_names", None) if isinstance(part, Frozen) else None
+        layout = getattr(part.module, "_input_layout", None) if isinstance(part, Frozen) else None
+        expected = layout.input_names if layout else None
         if expected and column_names and tuple(expected) != tuple(column_names):
             raise ValueError(
                 f"A frozen model was fitted on the columns {listed(expected)}, but the data has "
