@@ -170,7 +170,7 @@ class Gathered:
     basis: Tensor  # (n, m − 1) U, with ΦΦᵀ = UD²Uᵀ
     # (n, 1 + r) an orthonormal basis of the unpenalized terms: the intercept, or zeros without one,
     # and then the r directions that the always-included features span.
-    flat: Tensor
+    unpenalized: Tensor
     numbers: Tensor  # (n,) each row's place among all that the user gave, on the CPU
 
     def compress(self, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -179,8 +179,8 @@ class Gathered:
         Returns its values (C, m) on those rows, and its coordinates (C, 1 + r) on the unpenalized
         terms. The last of the m values is the norm of the part that no feature can fit.
         """
-        fits = y @ self.flat
-        y = torch.addmm(y, fits, self.flat.T, alpha=-1)
+        fits = y @ self.unpenalized
+        y = torch.addmm(y, fits, self.unpenalized.T, alpha=-1)
         rotated = y @ self.basis
         rest = y.addmm_(rotated, self.basis.T, alpha=-1).norm(dim=1, keepdim=True)
         return torch.cat([rotated, rest], dim=1), fits
@@ -240,7 +240,7 @@ def gather(
         columns=pad(features.T, (0, 0, 0, 1)).contiguous(),
         y=(weighted(scaling.apply(y), weights) - projected_out @ included.fits).T.contiguous(),
         basis=basis if span is None else span @ basis,
-        flat=torch.cat([intercept[:, None], projected_out @ included.root], dim=1),
+        unpenalized=torch.cat([intercept[:, None], projected_out @ included.root], dim=1),
         numbers=rows.numbers,
     )
     rotated, _ = gathered.compress(both[:, x.shape[1] :].T)

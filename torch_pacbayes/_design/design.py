@@ -34,7 +34,7 @@ class Design:
     compressed: Compressed | None  # None if the sampler draws batches of rows
     gathered: Gathered | None  # if the likelihood needs every row
     classes: Classes | None  # if y holds classes
-    witnesses: DiagnosticRows  # the rows on which the fitted model is checked
+    diagnostic_rows: DiagnosticRows  # the rows on which the fitted model is checked
     prior_weights: Tensor | None  # of the features that can be selected, all above zero
     background: Background | None  # the inputs' values, if a dictionary is given a table
 
@@ -77,7 +77,7 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
         compressed=compressed,
         gathered=gathered,
         classes=classes,
-        witnesses=DiagnosticRows(lambda: [whole]) if gathered else keeper.finish(ranks),
+        diagnostic_rows=DiagnosticRows(lambda: [whole]) if gathered else keeper.finish(ranks),
         prior_weights=_kept_prior_weights(choices, statistics),
         background=background.finish(),
     )

@@ -70,8 +70,10 @@ class ClassTarget(Target):
         squares = statistics.features.mean_square[statistics.features.kept]
         unit = math.sqrt(float(squares[squares > 0].median())) if len(used) else 1.0
 
-        basis = torch.cat([rows.flat, rows.basis[:, used]], dim=1).T / classes.weights.sqrt()
-        normal = torch.eye(len(basis), rows.flat.shape[1], dtype=basis.dtype, device=basis.device)
+        basis = torch.cat([rows.unpenalized, rows.basis[:, used]], dim=1).T / classes.weights.sqrt()
+        normal = torch.eye(
+            len(basis), rows.unpenalized.shape[1], dtype=basis.dtype, device=basis.device
+        )
         normal /= _UNPENALIZED_DEVIATION * math.sqrt(basis.shape[1])
         counts = classes.counts[None, None]
         if given.inverse_temperature != "auto":
@@ -152,15 +154,15 @@ class ClassTarget(Target):
         """
         if self.num_outputs == 1:
             return draws
-        assert draws.y is not None and draws.flat_fits is not None
+        assert draws.y is not None and draws.unpenalized_fits is not None
 
         def shared(values: Tensor) -> Tensor:
             return self.cross_entropy.by_output(values.unflatten(0, (-1, self.num_outputs)).mean(1))
 
         flat = draws.flat()
         spike = draws.y - combine(self.columns, flat.index, flat.slab).view_as(draws.y)
-        flat_fits = draws.flat_fits - shared(draws.flat_fits)
-        return replace(draws, y=draws.y - shared(spike), flat_fits=flat_fits)
+        unpenalized_fits = draws.unpenalized_fits - shared(draws.unpenalized_fits)
+        return replace(draws, y=draws.y - shared(spike), unpenalized_fits=unpenalized_fits)
 
     def _watched_logits(self, draws: Draws) -> Tensor:
         """Return the logits (..., rows) of `draws` on some evenly spaced training rows."""

@@ -209,7 +209,7 @@ class Draws:
     # on the intercept and the r always-included directions. For a classifier these two hold Φθ and
     # the unpenalized terms: read them through `logit_coordinates`.
     y: Tensor | None = None  # (..., m)
-    flat_fits: Tensor | None = None  # (..., 1 + r)
+    unpenalized_fits: Tensor | None = None  # (..., 1 + r)
 
     def __getitem__(self, key: slice | Tensor | tuple[slice | Tensor | None, ...]) -> "Draws":
         return map_tensors(lambda values: values[key], self)
@@ -228,9 +228,9 @@ class Draws:
         They are the unpenalized terms, and then Φθ on the rows of `columns` (p + 1, m). An estimate
         without a spike does not keep Φθ, since that is then Φs.
         """
-        assert self.flat_fits is not None
+        assert self.unpenalized_fits is not None
         fitted = self.dense(len(columns) - 1) @ columns[:-1] if self.y is None else self.y
-        return torch.cat([self.flat_fits, fitted], dim=-1)
+        return torch.cat([self.unpenalized_fits, fitted], dim=-1)
 
     def dense(self, num_features: int) -> Tensor:
         """Return the slab with its zeros filled in, as (..., p)."""

@@ -9,7 +9,7 @@ before a step, and all the Gaussian moves serve unchanged.
 
 f has three parts: the sparse coefficients (the *slab*), a small Gaussian effect of every feature
 (the *spike*), and the unpenalized terms, which are the intercept and the always-included features.
-`rows.flat` is an orthonormal basis of the last, and a `flat_fit` is a fit on that basis.
+`rows.unpenalized` is an orthonormal basis of the last, and an `unpenalized_fit` is a fit on it.
 """
 
 import math
@@ -112,13 +112,13 @@ class RobustTarget(GaussianTarget):
 
     def _starting_latents(self, num_chains: int) -> Latents:
         """Return latents under which every chain sees the same tamed y, and counts no outlier."""
-        y, flat_fits = self._starting_y()
+        y, unpenalized_fits = self._starting_y()
         none, shape = y.new_zeros(num_chains), (num_chains, 1)
         no_outliers = y.new_zeros(num_chains, len(self.y))
-        return Latents(y.repeat(shape), flat_fits.repeat(shape), none, none, no_outliers)
+        return Latents(y.repeat(shape), unpenalized_fits.repeat(shape), none, none, no_outliers)
 
     def _starting_y(self) -> tuple[Tensor, Tensor]:
-        """Return the compressed y (1, m) that the chains start on, and its fit on `rows.flat`.
+        """Return the compressed y (1, m) that the chains start on, and its unpenalized fit.
 
         It is y clipped about its median, or else about a stepwise fit. An extreme y may be the true
         effect of an extreme x, which the first would hide. A stepwise fit to the whole y then
@@ -126,15 +126,15 @@ class RobustTarget(GaussianTarget):
         two.
         """
         rows, y = self.rows, self.y
-        working = self.risk.y[None], y.new_zeros(1, rows.flat.shape[1])
+        working = self.risk.y[None], y.new_zeros(1, rows.unpenalized.shape[1])
         tame = clipped(y[:, None])[:, 0]
         if (y - tame).abs().max() <= tame.std():
             return working
 
-        def errors(compressed: Tensor, flat_fit: Tensor) -> Tensor:
+        def errors(compressed: Tensor, unpenalized_fit: Tensor) -> Tensor:
             """Return y − f (1, n), where f is the stepwise fit to this compressed y."""
             index, slab = likeliest_start(replace(self, risk=self.risk.with_y(compressed[0])))
-            return y - slab @ rows.columns[index] - rows.flat @ flat_fit[0]
+            return y - slab @ rows.columns[index] - rows.unpenalized @ unpenalized_fit[0]
 
         of_whole, of_working = errors(*rows.compress(y[None])), errors(*working)
         if of_whole.abs().median() >= of_working.abs().median():
@@ -176,14 +176,14 @@ class RobustTarget(GaussianTarget):
 
     def _errors(self, draws: Draws, generator: Generator) -> Tensor:
         """Draw y − f (C, n), with the spike and unpenalized terms, which jumps integrate out."""
-        assert draws.flat_fits is not None
+        assert draws.unpenalized_fits is not None
         rows, std = self.rows, draws.precision.rsqrt()[:, None]
         taken = 1 - self.risk.discounts[draws.spike_index]
         spike = taken * draws.residual(self.risk)
         spike += taken.sqrt() * std * normal(generator, spike, *spike.shape)
-        flat = draws.flat_fits + std * normal(generator, std, *draws.flat_fits.shape)
+        flat = draws.unpenalized_fits + std * normal(generator, std, *draws.unpenalized_fits.shape)
         errors = self.y - combine(rows.columns, draws.index, draws.slab)
-        return errors.addmm_(spike[:, :-1], rows.basis.T, alpha=-1).sub_(flat @ rows.flat.T)
+        return errors.addmm_(spike[:, :-1], rows.basis.T, alpha=-1).sub_(flat @ rows.unpenalized.T)
 
     def _refit(
         self, draws: Draws, errors: Tensor, trust: Tensor, generator: Generator, is_tempered: bool
@@ -200,7 +200,7 @@ class RobustTarget(GaussianTarget):
         prior allows.
         """
         num_slots, active = draws.index.shape[1], draws.index != self.num_features
-        flat = self.rows.flat.T.expand(len(errors), -1, -1)
+        flat = self.rows.unpenalized.T.expand(len(errors), -1, -1)
         columns = torch.cat([torch.embedding(self.rows.columns, draws.index), flat], dim=1)
         trusted = columns * (trust * draws.precision[:, None])[:, None]
         size, hessian = active.sum(1, dtype=errors.dtype), trusted @ columns.mT

@@ -58,7 +58,9 @@ class Latents:
     """What the latent variables of C chains, such as outliers' shifts, do to the Gaussian model."""
 
     y: Tensor  # (C, m) each chain's own response, on the compressed rows
-    flat_fits: Tensor  # (C, 1 + r) its fit on the intercept and the r always-included directions
+    unpenalized_fits: (
+        Tensor  # (C, 1 + r) its fit on the intercept and the r always-included directions
+    )
     extra_dof: Tensor  # (C,) added to n′
     extra_error: Tensor  # (C,) added to Q
     outlier_probability: Tensor  # (C, n) given the fit that the latents were drawn from

@@ -157,8 +157,8 @@ class Estimate:
             rows = torch.nn.functional.pad(points.features[part], (0, 1))
             projections = rows @ self.risk.columns
             mean = combine(rows.T.contiguous(), draws.index, draws.slab) + dual @ projections.T
-            if draws.flat_fits is not None:
-                mean.addmm_(draws.flat_fits, points.loadings[part].T)
+            if draws.unpenalized_fits is not None:
+                mean.addmm_(draws.unpenalized_fits, points.loadings[part].T)
             variance = self.risk.spike_variance_along(projections, rows.square().sum(1))
             yield part, mean, variance[draws.spike_index] / draws.precision[:, None]
 

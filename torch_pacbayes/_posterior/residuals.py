@@ -1,9 +1,9 @@
 """The residuals of a fitted regression, and how their size changes with the prediction.
 
 A fit does not keep its training rows, so the residuals are taken on its *diagnostic rows*
-(`Design.witnesses`): all the rows if they can be read again cheaply, and otherwise a random sample
-together with the most extreme ones. One pass over them leaves a few NumPy arrays on the CPU, which
-`checks` tests for faults. `noise_profile` condenses them to a curve for conformal intervals.
+(`Design.diagnostic_rows`): all the rows if they can be read again cheaply, and otherwise a random
+sample together with the most extreme ones. One pass over them leaves a few NumPy arrays on the CPU,
+which `checks` tests for faults. `noise_profile` condenses them to a curve for conformal intervals.
 
 Two terms of the model appear here. The *unpenalized terms* are the intercept and the
 always-included features. The *spike* is the small dense part of the coefficients, with a Gaussian
@@ -74,7 +74,7 @@ class Residuals:
         ) = map(np.concatenate, zip(*batches, strict=True))
 
         # The positions of a random sample of the rows, in which extreme ones are not favoured.
-        keys, count = lottery(self.numbers), design.witnesses.num_random
+        keys, count = lottery(self.numbers), design.diagnostic_rows.num_random
         self.sample = np.sort(np.argpartition(keys, min(count, len(keys)) - 1)[:count])
         self.num_samples = design.statistics.num_samples  # of the whole fit
         self.normal_equations = self._normal_equations(design)
@@ -132,14 +132,14 @@ class Residuals:
         normal equations of them all. It has rows at random, half as many again as `sample` needs,
         and from each batch those with the largest errors or the most extreme selected features.
         """
-        witnesses, num_samples = design.witnesses, design.statistics.num_samples
-        if not (witnesses.rereads and num_samples > _MOST_READ_WHOLE and design.compressed):
-            return witnesses.read()
+        diagnostic_rows, num_samples = design.diagnostic_rows, design.statistics.num_samples
+        if not (diagnostic_rows.rereads and num_samples > _MOST_READ_WHOLE and design.compressed):
+            return diagnostic_rows.read()
         scaling, kept = self._summary.features, []
-        for part in witnesses.read():
+        for part in diagnostic_rows.read():
             errors = self._fitted_and_errors(part)[1].square() * weights_of(part.batch)
             reaches = scaling.apply_to(part.batch.x, scaling.kept[self._selected]).square_().sum(1)
-            is_kept = lottery(part.numbers.numpy()) < 1.5 * witnesses.num_random / num_samples
+            is_kept = lottery(part.numbers.numpy()) < 1.5 * diagnostic_rows.num_random / num_samples
             count = 1 + len(errors) // _NOTABLE_ONE_IN
             for sizes in (errors, reaches):
                 is_kept[np.argpartition(sizes.numpy(force=True), -count)[-count:]] = True

@@ -155,8 +155,8 @@ class Summary:
         shape, scatter = estimate.noise_draws.shape, estimate.scatter_draws.flatten().sqrt()
         # The unpenalized terms in orthonormal coordinates, the intercept first.
         white = normal(generator, scatter, len(scatter), always.rank + 1) * scatter[:, None]
-        if estimate.draws.flat_fits is not None:
-            white += estimate.draws.flat_fits.flatten(0, 1)
+        if estimate.draws.unpenalized_fits is not None:
+            white += estimate.draws.unpenalized_fits.flatten(0, 1)
         fits = always.fits[:, response] + white[:, 1:] @ always.root.T
         coefficients, offsets = [], []
         for part, kept in estimate.coefficient_draws(generator):
@@ -289,7 +289,7 @@ def _warn_of_classifier(summary: Summary, unmixed: Mapping[int, str]) -> None:
 def _with_latents(summary: Summary, numbers: Tensor, num_given: int) -> Summary:
     """Finish the summary of a robust fit or a classifier, whose chains have latent variables.
 
-    There each draw has its own fit of the unpenalized terms, its `flat_fits`. Their mean is moved
+    There each draw has its own fit of the unpenalized terms. The mean of those is moved
     into the intercept and the always-included fits, so that the summary's mean needs no draws.
 
     A robust fit's outlier probabilities are for the rows with these `numbers`. They are laid out
@@ -299,9 +299,9 @@ def _with_latents(summary: Summary, numbers: Tensor, num_given: int) -> Summary:
     means, estimates = always.fits.new_zeros(len(summary.estimates), always.rank + 1), []
     for t, estimate in enumerate(summary.estimates):
         draws, outliers = estimate.draws, means.new_zeros(num_given)
-        if draws.flat_fits is not None:
-            means[t] = draws.flat_fits.mean((0, 1))
-            draws = replace(draws, flat_fits=draws.flat_fits - means[t])
+        if draws.unpenalized_fits is not None:
+            means[t] = draws.unpenalized_fits.mean((0, 1))
+            draws = replace(draws, unpenalized_fits=draws.unpenalized_fits - means[t])
         if estimate.outlier_probability is not None:
             outliers[numbers.to(means.device)] = estimate.outlier_probability
         kept = None if summary.classes else outliers

@@ -95,7 +95,7 @@ class State:
     @property
     def draws(self) -> Draws:
         """The part of the state that is recorded as one draw of each chain."""
-        own = () if self.latents is None else (self.latents.y, self.latents.flat_fits)
+        own = () if self.latents is None else (self.latents.y, self.latents.unpenalized_fits)
         if self.logits:
             terms, fitted = self.logits.coordinates.tensor_split([self.logits.num_unpenalized], 1)
             own = fitted, terms

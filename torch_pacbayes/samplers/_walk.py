@@ -248,7 +248,7 @@ def chains_of(target: GaussianTarget, state: State, generator: Generator) -> Cha
     slab[:, : state.index.shape[1]] = ordered.slab.numpy()
 
     scalars = np.zeros(count, SCALARS)
-    scalars["kind"] = np.where(tuning.island.numpy() < 0, 1, 0)
+    scalars["group"] = np.where(tuning.island.numpy() < 0, 1, 0)
     scalars["residual_dof"], scalars["error_floor"] = map(np.asarray, target.dof_and_floor())
     scalars["least_precision"] = tuning.precision_floor.numpy()
     scalars["radius"] = target.radius if target.learns_radius else state.radius.numpy()

@@ -33,7 +33,7 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 _FIELDS = {
-    "kind": "i8",  # the chain's group, which is the position of its `Plan`
+    "group": "i8",  # the chain's group, which is the position of its `Plan`
     "residual_dof": "f8",  # n′: the rows, less the intercept and the always-included features
     "error_floor": "f8",  # added to Q, so that an exact fit leaves β finite
     "least_precision": "f8",  # a lower bound on β, which makes a chain greedy at the start

@@ -88,7 +88,7 @@ def walk_chains(
             chains.slab[c],
             chains.occupancy[c],
         )
-        plan = plans[chain.scalars.kind]
+        plan = plans[chain.scalars.group]
         for _ in range(plan.num_sets):
             for window in range(-1, len(plan.windows)):  # −1 is the drawn set
                 members = draw_set(model, plan, chain, features, window)
