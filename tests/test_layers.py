@@ -89,6 +89,15 @@ def test_no_import_goes_in_a_circle(depth):
         import_order(SOURCES | {Path("samplers/_state.py"): back}, depth)
 
 
+def test_the_architecture_lists_the_layers_in_this_order():
+    page = (TESTS.parent / "docs" / "architecture.md").read_text("utf-8")
+    rows = re.findall(r"^\| (`.*?) \|.*\|(.*)\|$", page.partition("## Words")[0], re.MULTILINE)
+    parts = [re.findall(r"`(.*?)`", names) for names, _ in rows]
+    assert [name.removesuffix("/").removesuffix(".py") for row in parts for name in row] == ORDER
+    for row, (_, first_file) in zip(parts, rows, strict=True):
+        assert (PACKAGE / row[0] / first_file.strip(" `")).exists()
+
+
 def test_no_two_files_share_a_name():
     names = [path.stem.strip("_") for path in SOURCES if path.stem != "__init__"]
     assert sorted(names) == sorted(set(names))
