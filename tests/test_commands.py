@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from pytorch_lightning.loggers import CSVLogger
 
 from torch_pacbayes import ConvergenceWarning, GibbsAggregator, load, save
 
@@ -176,7 +177,7 @@ def test_a_mistake_in_the_settings_is_one_line(refusal, overrides, message):
     assert message in refusal("train", *overrides)
 
 
-@pytest.mark.parametrize("key", ["max_epoch=3", "precision=12", "max_time=soon"])
+@pytest.mark.parametrize("key", ["max_epoch=3", "precision=12", "max_time=soon", "max_time=5"])
 def test_a_key_that_lightning_refuses_is_refused_before_the_data_is_read(refusal, key):
     line = refusal("train", *TABLE, "data.path=absent.csv", f"+trainer.{key}")
     assert key.partition("=")[0] in line.lower() or "soon" in line
@@ -190,6 +191,19 @@ def test_the_settings_of_a_training_never_reach_the_sampler(run, no_report):
     run("train", *ONE_FIT, *(f"+trainer.{key}" for key in keys))
     run("train", *ONE_FIT, "output_dir=plain")
     assert_same_result("out", "plain")
+    logs = [Path(name, "logs/version_0/metrics.csv").read_text() for name in ("out", "plain")]
+    assert logs[0] == logs[1]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torch_pacbayes.ConvergenceWarning")
+def test_no_logger_is_made_that_gets_no_logs(run, no_report, monkeypatch):
+    """Some loggers open a run on their service as soon as they are made."""
+    made, make = [], CSVLogger.__init__
+    monkeypatch.setattr(CSVLogger, "__init__", lambda *a, **k: made.append(make(*a, **k)))
+    with_pilot = "model=exponential_weights", "data.num_samples=20", "data.num_features=12"
+    run("train", *with_pilot, "sampler.num_steps=12", "output_dir=out")
+    assert len(made) == len(os.listdir("out/logs")) == 1
 
 
 @pytest.mark.slow

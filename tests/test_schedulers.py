@@ -15,6 +15,7 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from torch_pacbayes import load
 
+from .forked import LOOPBACK
 from .internals import Checkpoint
 from .problems import QUICK, TABLE, assert_same_result
 
@@ -294,3 +295,13 @@ def test_a_closed_pipe_changes_no_ending(start, monkeypatch, arguments, status, 
     monkeypatch.setattr(os, "fdopen", closed_pipe)  # which gives the command its two streams
     assert start(*arguments).finish()[0] == status
     assert len(list(Path().rglob("model.pt"))) == num_models
+
+
+@without_report
+def test_only_the_first_task_says_that_a_job_has_finished(start):
+    job = (*JOB, "resume=true", "trainer=ddp", "trainer.accelerator=cpu")
+    assert start(*job, **LOOPBACK).finish()[0] == 0
+    for number in range(2):
+        task = task_of(2, number, NTASKS_PER_NODE=2)
+        status, printed, _ = start(*job, **task, **LOOPBACK).finish()
+        assert (status, "already finished" in printed) == (0, number == 0)

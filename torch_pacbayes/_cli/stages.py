@@ -250,6 +250,7 @@ class _Driver:
     def __init__(self, trainers: Trainers, checkpoint: Checkpoint, label: str) -> None:
         self._trainers, self._checkpoint, self._label = trainers, checkpoint, label
         self._snapshots = checkpoint.current[trainers.ranks.rank] if checkpoint.current else {}
+        self._loggers = trainers.new_loggers()  # made first, so that a bad key wastes no pilot run
         self._deadline = time.perf_counter() + trainers.max_seconds
 
     def __call__(self, name: str, sampling: Sampling) -> None:
@@ -257,7 +258,7 @@ class _Driver:
         if name in self._snapshots:
             sampling.restore(self._snapshots[name])
         after_block = partial(self._write_if_due, name, sampling)
-        self._trainers.sample(sampling, after_block, is_logged=name == FINAL_RUN)
+        self._trainers.sample(sampling, after_block, self._loggers if name == FINAL_RUN else [])
         if name == FINAL_RUN:
             sampling.outcomes = tuple(
                 replace(each, warning=each.warning and self._label + each.warning)

@@ -60,7 +60,8 @@ def _run(model: Aggregator, config: DictConfig, trainers: Trainers, folder: RunF
         is_outdated = _resume(checkpoint, folder)
     elif folder.resumes(job, None):
         folder.begin()
-        print(f"The run in {folder.path} has already finished.")
+        if ranks.rank == 0:
+            print(f"The run in {folder.path} has already finished.")
         return read_json(folder.path / METRICS)
     folder.begin()
 

@@ -30,7 +30,6 @@ from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-from lightning_fabric import Fabric
 from lightning_fabric.plugins.environments.cluster_environment import ClusterEnvironment
 from lightning_fabric.plugins.environments.lightning import LightningEnvironment
 from lightning_fabric.plugins.environments.slurm import SLURMEnvironment
@@ -77,6 +76,8 @@ class Trainers:
 
     def __init__(self, config: DictConfig, folder: Path) -> None:
         self._config, self._folder = config, folder
+        if isinstance(limit := config.trainer.get("max_time"), int | float):
+            raise ValueError(f"trainer.max_time is {limit}. Write it as DD:HH:MM:SS.")
         self._placement = _placement(config.trainer)
         # Under Slurm, Lightning takes the allocation's tasks for the job's processes, unless
         # torchrun has started them. A job of one process must run however many tasks there are.
@@ -94,8 +95,8 @@ class Trainers:
         pl.utilities.rank_zero_only.rank = self.ranks.rank  # type: ignore[attr-defined]
         if self.ranks.size == 1 and type(checked.strategy) is DDPStrategy:
             self._placement["strategy"] = "auto"
-        limit = Timer(self._arguments().get("max_time")).time_remaining()
-        self.max_seconds = math.inf if limit is None else limit
+        seconds = Timer(self._arguments().get("max_time")).time_remaining()
+        self.max_seconds = math.inf if seconds is None else seconds
 
     @contextmanager
     def joined(self, advice: Callable[[], str]) -> Iterator[None]:
@@ -149,7 +150,7 @@ class Trainers:
 
     def train(self, callback: pl.Callback, plugin: Any, *inputs: Any, **options: Any) -> None:
         """Call `Trainer.fit(*inputs, **options)`, with a `callback` and a `plugin` added."""
-        arguments = self._arguments()
+        arguments = self._arguments(is_logged=True)
         arguments["callbacks"].append(callback)
         arguments["plugins"].append(plugin)
         trainer = _make_trainer(arguments | {"enable_checkpointing": True})
@@ -164,31 +165,34 @@ class Trainers:
                 raise Stopped(signal.SIGTERM) from None
             raise
 
-    def sample(self, sampling: Sampling, after_block: Callable[[], None], is_logged: bool) -> None:
-        """Advance `sampling` to its end, and call `after_block` after each block of steps.
+    def new_loggers(self) -> list[Any]:
+        """Make the loggers that a `Trainer` with these settings would have, for `sample`."""
+        # This `Trainer` never runs. It only turns any form of the `logger` argument into a list.
+        # It would warn of a precision a second time, and with fast_dev_run would give dummies.
+        arguments = self._arguments(is_logged=True) | {"precision": None, "fast_dev_run": False}
+        return _make_trainer(arguments).loggers
 
-        A block counts as one of Lightning's steps. If the run `is_logged`, the figures of every
-        `log_every_n_steps`-th block and of the last one go to the loggers. Rank 0 shows them on a
-        progress bar, if that is enabled. Logging involves no communication between ranks.
+    def sample(self, sampling: Sampling, after_block: Callable[[], None], loggers: Any) -> None:
+        """Advance `sampling` to its end, and call `after_block` after each block of sampler steps.
+
+        A block counts as one of Lightning's steps. The sampler's statistics for every
+        `log_every_n_steps`-th block and for the last one go to the list of `loggers`, which are
+        then finalized. Rank 0 shows a progress bar, if that is enabled. Logging involves no
+        communication between ranks.
         """
-        # This `Trainer` never runs. It turns any form of the `logger` argument into a list of new
-        # loggers, and is given no precision, about which it might warn a second time.
-        arguments = self._arguments() | {"precision": None}
-        loggers: list[Any] = _make_trainer(arguments).loggers if is_logged else []
-        # The sampler has its device and its processes already, so this Fabric must claim neither.
-        fabric = Fabric(accelerator="cpu", plugins=LightningEnvironment(), loggers=loggers)
         period, block = self._checked.log_every_n_steps, 0
         is_hidden = self._checked.progress_bar_callback is None or self.ranks.rank > 0
         bar = tqdm(desc="Sampling", unit=" blocks", file=sys.stdout, disable=is_hidden, leave=False)
         with bar, self._naming_full_logs():
             try:
                 while not sampling.done:
-                    figures = {name: float(value) for name, value in sampling.advance().items()}
-                    bar.set_postfix(figures, refresh=False)
+                    metrics = {name: float(value) for name, value in sampling.advance().items()}
+                    bar.set_postfix(metrics, refresh=False)
                     bar.update()
                     if period and ((block + 1) % period == 0 or sampling.done):
-                        fabric.log_dict(figures | {"epoch": 0}, block)  # as in a Trainer's logs
                         for logger in loggers:
+                            # A Trainer's logs have an epoch, so readers of them may expect one.
+                            logger.log_metrics(metrics=metrics | {"epoch": 0}, step=block)
                             logger.save()  # so that a job that is killed leaves its log
                     block += 1
                     after_block()
@@ -196,9 +200,13 @@ class Trainers:
                 for logger in loggers:
                     logger.finalize("success" if sampling.done else "failed")
 
-    def _arguments(self) -> dict[str, Any]:
-        """Build the arguments of a `Trainer`, with new objects. Callbacks and plugins are lists."""
-        logger, folder = self._config.logger, self._folder
+    def _arguments(self, is_logged: bool = False) -> dict[str, Any]:
+        """Build the arguments of a `Trainer`, with new objects. Callbacks and plugins are lists.
+
+        The `logger` group is built only if `is_logged`, since some loggers open a run on their
+        tracking service as soon as they are made.
+        """
+        logger, folder = is_logged and self._config.logger, self._folder
         # Under Slurm, Lightning would resume from any such file in its root, whoever wrote it.
         has_foreign_checkpoint = any(folder.glob("hpc_ckpt_*"))
         arguments = {
