@@ -14,16 +14,16 @@ __all__: list[str] = []
 
 
 def _outputs(config: DictConfig) -> dict[str, object]:
-    """Return the two paths that a job writes, each under the key that sets it."""
+    """Return the paths of the table and the figure by key. No two jobs of a sweep may share one."""
     figure = config.figure_path or Path(str(config.output_path)).with_suffix(".svg")
     return {"output_path": config.output_path, "figure_path": figure}
 
 
 def _collect(config: DictConfig) -> None:
-    """Run one job. Its libraries load only here, so that --help and a typo need not wait."""
+    """Run the command on one config. The import is late, so that --help and a typo are quick."""
     from ._cli.collect_job import collect
 
-    freeze_libraries()
+    freeze_libraries()  # keeps the garbage collector from scanning what was just imported
     collect(config)
 
 

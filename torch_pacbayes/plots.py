@@ -3,6 +3,10 @@
 Each function draws on `ax`, or on a new pyplot figure, and returns the axes. `target` picks a
 column of y, by its name or its position. For a "categorical" fit it picks a class, by its label or
 else its position. `level` is the probability of an interval.
+
+The *inputs* are the columns of x. The *features* are the columns that the model regresses on, which
+its `dictionary` module may have made from the inputs. A *group* is the features that are reported
+on together, such as all those of one input.
 """
 
 from numbers import Real
@@ -31,11 +35,13 @@ def inclusion(
 ) -> Axes:
     """Draw a bar for the inclusion probability of each of the `top` likeliest groups of features.
 
-    Groups whose probabilities agree to two decimals are ordered by their importance.
+    That is the posterior probability that the group has a nonzero coefficient. Groups whose
+    probabilities agree to two decimals are ordered by their importance, which is the standard
+    deviation of their part of the prediction.
     """
     check_count("top", top, least=1)
     summary, response = _response_of(model, target)
-    model.posterior.inclusion  # noqa: B018, since reading it gives any warning that is due
+    model.posterior.inclusion  # noqa: B018, since reading it warns if the chains disagree on it
     groups = GroupEffects(summary)
     chances, sizes = (e[response].numpy(force=True) for e in (groups.inclusion, groups.importance))
     shown = np.lexsort((-sizes, -chances.round(2)))[:top]
@@ -54,7 +60,7 @@ def coefficients(
 ) -> Axes:
     """Draw the `top` largest coefficients with their credible intervals.
 
-    Each coefficient is multiplied by its feature's standard deviation, so that they compare.
+    Each coefficient is multiplied by its feature's standard deviation, so that their sizes compare.
     """
     check_count("top", top, least=1)
     summary, response = _response_of(model, target)
@@ -80,7 +86,8 @@ def effects(
 
     The curve is the prediction with that input set to each value in its training range, averaged
     over the other inputs, and centred on zero. The band holds at each value on its own.
-    `name` may be a position, and by default is the most important input.
+    `name` may be a position, and by default is the most important input. Of more than 40
+    categories, those with the largest effects are shown.
     """
     check_fraction("level", level)
     summary, response = _response_of(model, target)

@@ -12,10 +12,10 @@ __all__: list[str] = []
 
 
 def _predict(config: DictConfig) -> None:
-    """Run one job. Its libraries load only here, so that --help and a typo need not wait."""
+    """Run the command on one config. The import is late, so that --help and a typo are quick."""
     from ._cli.predict_job import predict
 
-    freeze_libraries()
+    freeze_libraries()  # keeps the garbage collector from scanning what was just imported
     predict(config)
 
 

@@ -5,7 +5,9 @@ reads 1.10 as the number 1.1. Paths and column names have all of those. So befor
 command line, the value of each key that holds such text is put in quotes.
 
 The second half of the file reads the files of `conf/`, to say which key was meant by an override
-that misses them all.
+whose key is in none of them. A *group* is a folder there, such as `data`, and one of its files is
+chosen by an override such as data=table. A *sweep* is an override with several values, for each of
+which Hydra's -m runs a job.
 """
 
 import os
@@ -68,7 +70,7 @@ def quote_override(argument: str, *, can_sweep: bool = False) -> str:
     """Quote the value in `argument` if its key holds paths or names, or else return it unchanged.
 
     With `can_sweep`, a value such as a,b or choice(a,b) is a sweep, and is returned as the list of
-    its values, each quoted and with commas between. Without it, that is a name with a comma.
+    its values, each quoted and with commas between. Otherwise a,b is one name with a comma.
     """
     name, equals, value = argument.partition("=")
     key = name.lstrip("+")
@@ -86,11 +88,12 @@ def quote_override(argument: str, *, can_sweep: bool = False) -> str:
 def read_mapping(key: str, value: str) -> dict[str | int, Any]:
     """Parse the text `value` of one of the `MAPPINGS`, such as {a:2,b:0} or {g:[a,b]}.
 
-    A mapping passes through Hydra as one quoted string, since its grammar cannot quote a name such
-    as größe before a colon. A bare integer is returned as an int, and a prior weight as a float.
+    A mapping passes through Hydra as one quoted string, since Hydra's grammar cannot quote a name
+    such as größe before a colon. A bare integer becomes an int, and a prior weight a float.
     """
 
     def name(text: str) -> str | int:
+        """Read a bare integer as a column's position, and other text as a name without quotes."""
         if re.fullmatch(r"0|-?[1-9]\d*", text):
             return int(text)
         return text[1:-1] if _QUOTED.fullmatch(text) else text
@@ -104,7 +107,7 @@ def read_mapping(key: str, value: str) -> dict[str | int, Any]:
         label, given = name(found[1]), found[2]
         mapping[label] = list(map(name, _items(given))) if given.startswith("[") else name(given)
         if key == "model.prior_weights":
-            with suppress(ValueError):  # the model refuses what is no number, in its own words
+            with suppress(ValueError):  # text that is no number is kept, for the model to refuse
                 mapping[label] = float(given)
     return mapping
 
@@ -134,9 +137,10 @@ def _quote_value(key: str, value: str) -> str:
 
 
 def _quote_text(key: str, text: str) -> str:
-    """Quote one path or name, unless it has quotes or is an always-included feature's position.
+    """Quote one path or name, unless it has quotes or is a position in `model.always_include`.
 
-    Only a path may start with ~ or refer to another key, as ${seed}. In a name that is escaped.
+    In a path, a leading ~ is expanded, and ${seed} refers to another key. In a name, ~ is left as
+    it is, and ${ is escaped so that it stays text.
     """
     is_position = key == "model.always_include" and re.fullmatch(r"-?\d+", text)
     if is_position or _QUOTED.fullmatch(text):
@@ -158,8 +162,8 @@ def _items(value: str) -> list[str]:
 def reword_unknown_key(error: Exception, config_name: str) -> Exception:
     """Replace Hydra's `error` about an unknown key by one that says what was probably meant.
 
-    Hydra's own advice is always to add the key with a plus, after which nothing may read it. Any
-    other error is returned as it is.
+    Hydra's own advice is always to add the key with a plus, but a misspelt key would then be
+    ignored. Any other error is returned as it is.
     """
     if not (found := re.match(r"Could not override '([\w.]+)'", str(error))):
         return error
@@ -180,7 +184,7 @@ def warn_of_misplaced_keys(config: Mapping[str, Any]) -> None:
     """Warn of a key that was added at the top of `train`'s config, but belongs to a group.
 
     An example is +likelihood=robust for model.likelihood=robust. There is no warning if the group's
-    key has the same value, since it may then refer to the added one.
+    key has the same value, since the user may then have set it by a reference to the added key.
     """
     expected = {*_read(CONF / "config.yaml"), *os.listdir(CONF)}  # each group has a folder there
     for key in sorted(config.keys() - expected, key=str):

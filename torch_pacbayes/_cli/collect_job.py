@@ -1,8 +1,11 @@
-"""The job of `collect`: gather the jobs of a sweep in one table, and draw one figure of them.
+"""The work of `collect`: gather the jobs of a sweep in one table, and draw one figure of them.
 
-The table has a row for each job, with its status, its overrides, and its metrics or its error. The
-figure shows one metric. It has a panel for each key that was swept, with the metric against that
-key's values. The seed gets no panel unless nothing else varies: it gives the spread instead.
+A *sweep* is a run of `train -m`, which makes a *job* for each combination of its `key=value`
+overrides. The table has a row for each job, with its status, its overrides, and its `outcome`: its
+metrics, or its error message if it failed.
+
+The figure shows one metric. It has a panel for each key that was swept, with the metric against
+that key's values. The seed gets no panel unless nothing else varies: it gives the spread instead.
 """
 
 import io
@@ -38,6 +41,7 @@ def collect(config: DictConfig) -> None:
     if not jobs:
         raise ValueError(f"There is no job in {root}. Set sweep_dir to the folder of a sweep.")
     finished = [job for job in jobs if job.status == "finished"]
+    # By default the metric is the test error: a classifier's log loss, or else the MSE.
     metric = str(config.metric or error_name({name for job in finished for name in job.outcome}))
     # Drawn first, so that a wrong metric or format is refused before any file is replaced.
     picture = _draw(finished, metric, figure.suffix.removeprefix(".") or "svg")
@@ -100,7 +104,7 @@ def _draw_panel(axes: Axes, key: str, settings: pd.DataFrame, metric: pd.Series)
     lines = list(metric.groupby(np.zeros(len(metric)) if is_pooled else labels, sort=False))
     handles = []
     for number, (_, values) in enumerate(lines):
-        # At a value that is no number, the lines stand side by side, within half a unit.
+        # On an axis of categories, the lines' dots stand side by side, within half a unit.
         shift = 0.0 if is_numeric else 0.5 * (number - (len(lines) - 1) / 2) / len(lines)
         x, color = places[values.index] + shift, f"C{number}"
         spread = values.groupby(x).agg(["mean", "min", "max"])

@@ -68,7 +68,10 @@ class _Reported(Exception):
 
 
 class _Refused(BaseException):
-    """A wrapper that carries an error out of a callback. Hydra would only warn of an Exception."""
+    """A wrapper that carries an error out of a Hydra callback.
+
+    Hydra catches an `Exception` there, warns of it and goes on. It lets a `BaseException` through.
+    """
 
 
 # Running a command
@@ -83,8 +86,8 @@ def run_command(
     job writes, which no two jobs of a sweep may share.
 
     A mistake exits with the status 2, or raises under HYDRA_FULL_ERROR=1. A signal exits with 128
-    plus its number. It prints the advice that the job has added to `Stopped` as a note, or else
-    `if_stopped`.
+    plus its number, after a line of advice. That advice is the note that the job has added to the
+    `Stopped` exception, or else `if_stopped`.
     """
     # Set before torch loads. Its idle threads would spin, and stall other jobs on the same cores.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
@@ -118,11 +121,11 @@ def run_command(
     let_hydra_parse()
     make_printing_safe()
     typed = sys.argv[1:]
-    # As an override, the callback serves whichever config the command line names.
+    # The callback is added as an override, so that it also serves a config file of the user's own.
     callback = f"++hydra.callbacks.plan._target_={__name__}.SweepStart"
-    sys.argv[1:] = prepare_arguments(typed, callback)
+    sys.argv[1:] = prepare_arguments(typed, callback)  # which quotes paths and column names
     try:
-        # With the full error, Hydra raises its errors to us and does not print them.
+        # With HYDRA_FULL_ERROR=1, Hydra raises its errors to us and does not print them.
         with _setting_full_error("1"), stopping_on_signals(), _planning_sweeps(typed, outputs):
             main()
     except _Reported:
@@ -145,8 +148,8 @@ def run_command(
 def freeze_libraries() -> None:
     """Keep the objects made so far out of Python's scans for cycles, which would slow the exit.
 
-    A job calls this once it has imported torch. Only the first call counts, so that the garbage of
-    a sweep's earlier jobs can still be collected.
+    A job calls this once it has imported its libraries. Only a process's first call counts, so that
+    the garbage of a sweep's earlier jobs can still be collected.
     """
     gc.freeze()
 
@@ -158,7 +161,11 @@ def let_hydra_parse() -> None:
 
 
 def is_first_process() -> bool:
-    """Say whether this is its machine's first process of a job, and so the one that prints."""
+    """Say whether this process is to print that the job has started or has been stopped.
+
+    The answer is no for the further processes that Lightning or torchrun starts on a machine, which
+    have a LOCAL_RANK above 0. It is yes for each task of Slurm or MPI, which may be a separate job.
+    """
     return os.environ.get("LOCAL_RANK", "0") == "0"
 
 
@@ -185,6 +192,7 @@ def describe_error(error: BaseException) -> str:
 
 
 def _one_line(message: object) -> str:
+    """Return `message` as text, with one space for each run of whitespace or line breaks."""
     return " ".join(str(message).split())
 
 
@@ -207,7 +215,7 @@ def instantiate(config: DictConfig, **arguments: Any) -> Any:
 
     Unlike Hydra's function of this name, this passes `arguments` on as they are, and does not wrap
     the errors of the call. A `TypeError` becomes `WrongSettings`. A config with no `_target_` gives
-    a dict, in which each part that has one is built.
+    a dict, in which each part that has a `_target_` is built, and `arguments` are then unused.
     """
     if "_target_" not in config:
         return hydra.utils.instantiate(config, _convert_="all")
@@ -266,7 +274,7 @@ class SweepStart(Callback):
     plan: Callable[[DictConfig], None]  # set on the class, since Hydra makes the instance
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        """Call `plan` before any job starts, and get an error of it past Hydra."""
+        """Call `plan` before any job starts, and wrap its error so that Hydra lets it through."""
         try:
             SweepStart.plan(config)
         except Exception as error:
@@ -278,13 +286,18 @@ def _planning_sweeps(typed: list[str], outputs: _Outputs) -> Iterator[None]:
     """If the `typed` arguments start a sweep in the block, check its jobs and lock its folder.
 
     The lock lasts until the block ends, so that it guards the finished jobs too. A folder whose
-    name depends on a key is no single folder, and is left to each job to lock.
+    name depends on a key, such as out/${seed}, differs between jobs, so each job locks its own.
     """
 
     def plan(config: DictConfig) -> None:
-        random.seed(0)  # so that shuffle() gives a resumed sweep's jobs the same numbers
+        """Quote the sweep's values, refuse jobs that share a path, and lock the sweep's folder."""
+        # An override such as seed=shuffle(1,2,3) draws from Python's generator. A resumed sweep
+        # must get the same order, since its jobs' folders are numbered in that order.
+        random.seed(0)
         unresolved: Any = OmegaConf.to_container(config)
-        # Only now is it known that a comma parts a sweep's values, and is no part of a name.
+        # Hydra was given data.target=a,b quoted as one column name, "a,b". In a sweep it means two
+        # values, so each override is quoted anew from its typed form. Comparing with what Hydra was
+        # given leaves out the arguments that are no overrides of the job, such as -m.
         given = unresolved["hydra"]["overrides"]["task"]
         overrides = [quote_override(a, can_sweep=True) for a in typed if quote_override(a) in given]
         config.hydra.overrides.task = overrides
@@ -327,7 +340,8 @@ def _swept_values(sweeper: DictConfig, overrides: list[str], parser: OverridesPa
 
     The `overrides` of the command line win over the sweeper's own `params`. A sweeper other than
     Hydra's basic one chooses its jobs as it goes. For such a sweeper two values of each key are
-    listed, which show whether a path depends on the key.
+    listed at most, which is enough to show whether a path depends on the key. A continuous interval
+    is given by its two ends.
     """
     values: dict[str, list[Any]] = {}
     lines = [f"{key}={value}" for key, value in (sweeper.get("params") or {}).items()]

@@ -1,18 +1,23 @@
 """The folder of a `train` job: where it is, who may use it, and what state it is in.
 
+A *job* is one config to fit, and a *run* is one attempt at it. A *sweep* is Hydra's multirun of
+several jobs. Their folders are *numbered* 0, 1, 2 and so on, unless the user names them after a
+key. A sweep's *mark* is a digest of its command line, by which `collect` leaves out numbered jobs
+that an earlier sweep made in the same place.
+
 The state is read from the files that the folder holds:
 
 | file | meaning |
 |---|---|
-| last.ckpt | The job was interrupted, and can be resumed. |
+| last.ckpt | The job is running or was interrupted, and can be resumed. |
 | job.json | The job has finished. The file describes it, and is the last of its results to land. |
-| attempt.json | A job of a sweep has begun and not finished. It holds the error, if that failed. |
-| .sweep | The mark of the sweep that the job belongs to. Beside numbered jobs, the latest mark. |
+| attempt.json | A job of a sweep has begun and not finished. If the job failed, it has the error. |
+| .sweep | The mark of the job's sweep. In the parent of numbered jobs, that of the latest sweep. |
 | .task | The Slurm task that wrote the results. |
 
-A *job* is one config to fit, and a *run* is one attempt at it. `RunFolder` guards the folder during
-a run, so that no work is lost unless the user has said overwrite=true. `describe_job` gives what
-two runs must share for one to go on from the other. `find_jobs` reads many folders, for `collect`.
+`RunFolder` guards the folder during a run, so that no work is lost unless the user has said
+overwrite=true. `describe_job` gives what two runs must share for one to go on from the other.
+`find_jobs` reads many folders, for `collect`.
 """
 
 import hashlib
@@ -44,7 +49,7 @@ FINDINGS, OUTLIERS = "model_warnings", "outlier_rows"  # the two lists among the
 _NAMED = b"named"
 # These keys say where and how a job runs, and cannot change its result.
 _BOOKKEEPING = ("output_dir", "resume", "overwrite", "checkpoint_seconds")
-# Nor can these: the data is known by its digest, wherever its file lies.
+# The keys that may differ in a resumed job. The data is known by its digest, wherever it lies.
 _INCIDENTAL = (*_BOOKKEEPING, "logger", "data.path")
 
 
@@ -57,7 +62,8 @@ class RunFolder:
 
     Attributes:
         path: The folder, which need not exist until it is claimed.
-        may_claim: False in every process of a job but the first. Those neither lock nor write.
+        may_claim: Whether this process locks and writes the folder. The job sets it to False in
+            all its processes but the first.
     """
 
     def __init__(self, config: DictConfig, arguments: Sequence[str]) -> None:
@@ -100,8 +106,8 @@ class RunFolder:
     def claim(self) -> None:
         """Make the folder, and keep other runs out of it until the context ends.
 
-        Earlier work in it is refused, unless `resume` or `overwrite` covers it. A process that may
-        not claim makes only that check. It is safe to call this twice.
+        A folder with a checkpoint or results is refused, unless `resume` or `overwrite` covers
+        them. A process that may not claim makes only that check. It is safe to call this twice.
         """
         if not self.may_claim:
             self._require_free()
@@ -112,8 +118,9 @@ class RunFolder:
                 if not self._resume:
                     self._spare_other_tasks()
                 self._lock, self._is_claimed = stack.pop_all(), True
-            remove_partial_files(self.path)
-            # Work that may yet be refused as another job's keeps its status until then.
+            remove_partial_files(self.path)  # the temporary files of a run that was killed
+            # Earlier work may turn out to be another job's, and must not be marked as unfinished
+            # before `resumes` has compared the two. The caller then calls `begin` itself.
             if not (self._resume and (self._has(_JOB) or self._has(CHECKPOINT))):
                 self.begin()
 
@@ -127,8 +134,11 @@ class RunFolder:
         """Say whether the folder holds work of this same `job`, and the run is to keep that work.
 
         `checkpointed` is the job of the folder's checkpoint. If it is None, the question is about
-        finished results instead. Work of another job is refused. The exception is a sweep with
-        overwrite=true, which was stopped before it had replaced all the jobs of an earlier sweep.
+        finished results instead, which count only with resume=true.
+
+        Work of another job raises `ValueError`, except in a sweep with overwrite=true, where the
+        answer is False. Such a sweep may have been stopped before it had replaced all the jobs of
+        an earlier sweep, and must still replace them when it is resumed.
         """
         if checkpointed is None and not (self._resume and self._has(_JOB)):
             return False
@@ -173,7 +183,7 @@ class RunFolder:
 
         The lock does not cover that case, since one task may finish before the next one starts.
         """
-        ours = _slurm_task()
+        ours = _slurm_task()  # the numbers of the job and the step, and then two of the task
         theirs = (self.path / _TASK).read_text().split(",") if self._has(_TASK) else ours
         if theirs[:2] == ours[:2] and theirs != ours:
             raise InUse(
@@ -214,7 +224,7 @@ def locate(config: DictConfig) -> tuple[Path, bool]:
 
 
 def describe_job(config: DictConfig, data_digest: str, num_processes: int) -> Job:
-    """Describe the job by all that can change its result. Checkpoints and job.json hold this."""
+    """Describe the job by what a resumed run must repeat. Checkpoints and job.json hold this."""
     return {
         "overrides": _overrides(),
         "settings": dict(leaves(plain(config), skipped=_INCIDENTAL)),
@@ -224,7 +234,7 @@ def describe_job(config: DictConfig, data_digest: str, num_processes: int) -> Jo
 
 
 def _require_same(earlier: Job, job: Job, place: Path) -> None:
-    """Refuse to resume `job` from the work at `place`, unless its `earlier` job was the same."""
+    """Refuse to resume `job` from `place`, unless the `earlier` job there was the same."""
     before, now = earlier["settings"], job["settings"]
     changed = [key for key in before if before[key] != now.get(key)]
     # A new key counts only if the user gave it. Any other is a default that the config has gained.
@@ -286,7 +296,7 @@ def find_jobs(root: Path) -> tuple[list[FoundJob], list[str]]:
     """
     folders = {path.parent for name in (_JOB, _ATTEMPT) for path in root.rglob(name)}
     jobs, left_out = [], []
-    # The padding sorts job 2 before job 10.
+    # Leading zeros sort job 2 before job 10.
     for folder in sorted(folders, key=lambda path: [part.zfill(9) for part in path.parts]):
         name = os.path.relpath(folder, root)
         if folder != root and _is_of_earlier_sweep(folder):

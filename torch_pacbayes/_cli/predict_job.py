@@ -2,6 +2,9 @@
 
 The table's columns are matched to the model's inputs by name, and encoded as they were in training.
 The output has one row for each row of the table.
+
+A model's *dictionary* is the module that maps its inputs to features. A saved file cannot rebuild
+one that is of the user's own class, so the config's `dictionary` key must describe it again.
 """
 
 from pathlib import Path
@@ -32,14 +35,14 @@ def predict(config: DictConfig) -> None:
         raise ValueError(f"{output} is an input, and would be lost. Choose another output_path.")
     model = load(Path(str(config.model_path)), dictionary=instantiate(config.dictionary))
     fitted = fitted_of(model)
-    if fitted.num_inputs == 0:
+    if fitted.num_inputs == 0:  # the x of its fit was no single tensor, and so had no columns
         raise ValueError(f"The model takes a dict or a tuple, and no table. {_IN_PYTHON}")
     # A model that was fitted on plain numbers has no encoder, and takes its columns as they are.
     names = list(fitted.layout.input_names or (f"x{j}" for j in range(fitted.num_inputs)))
     encoder = Encoder(**(fitted.layout.encoder or {"order": names}))
-    table, notes = features_of(encoder, **plain(config.data))
+    table, notes = features_of(encoder, **plain(config.data))  # reads the file, and encodes it
     features = table.to_numpy()  # as a frame, the model would encode them a second time
-    with trying_rows(model.dictionary, _IN_PYTHON):
+    with trying_rows(model.dictionary, _IN_PYTHON):  # one line if a module of the user's fails
         make_columns = _classes if fitted.summary.classes else _intervals
         columns = make_columns(model, features, config.level)
     write_csv(pd.DataFrame(columns), output)
@@ -49,7 +52,7 @@ def predict(config: DictConfig) -> None:
 def _intervals(model: Aggregator, features: np.ndarray, level: float) -> dict[str, Any]:
     """Return a regression's columns: `prediction`, and the `lower` and `upper` bound at `level`.
 
-    With several responses, each has these three, followed by its name.
+    If y had several columns, each of them gets these three, with its name as a suffix.
     """
     lower, upper = model.predict_interval(features, level)
     results = {"prediction": model(features), "lower": lower, "upper": upper}
@@ -66,10 +69,11 @@ def _intervals(model: Aggregator, features: np.ndarray, level: float) -> dict[st
 def _classes(model: Aggregator, features: np.ndarray, level: float) -> dict[str, Any]:
     """Return a classifier's columns: the likeliest class, and each class's probability.
 
-    A model with conformal calibration also says whether each class is in the row's set at `level`.
+    After a conformal calibration, further columns say whether each class is in the row's prediction
+    set, which holds the true class with the probability `level`.
     """
     assert isinstance(model, GibbsAggregator)
-    if fitted_of(model).summary.scores is None:
+    if fitted_of(model).summary.scores is None:  # these are a conformal calibration's scores
         results = {"probability": model.predict_proba(features)}
     else:
         probabilities, sets = probabilities_and_sets(model, features, level)

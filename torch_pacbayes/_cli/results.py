@@ -1,10 +1,13 @@
 """What a finished `train` job leaves behind: its metrics, its files and its printed summary.
 
-The test figures come from `held_out_predictions`, which a job takes before it refits the model on
-all rows. All else describes the model that is saved.
+The test scores come from `held_out_predictions`. If the job refits the model on all rows, it makes
+those predictions before that. All else describes the model that is saved.
 
-A feature's *inclusion* is its posterior probability of having a nonzero coefficient. A *finding* is
-a sign, in the residuals, that the data do not suit the model. It becomes a `ModelWarning`.
+The model regresses each *response*, a column of y or a logit, on *features*. These are the columns
+of x, or the outputs of the model's *dictionary*, a module that transforms x. A *group* is features
+that are reported on together, such as those made from one column. The *inclusion* of either is its
+posterior probability of having a nonzero coefficient. A *finding* is a sign, in the residuals, that
+the data do not suit the model. It becomes a `ModelWarning`.
 """
 
 import io
@@ -25,14 +28,14 @@ from .._posterior.checks import as_overrides
 from .._posterior.credible_sets import CredibleSet
 from .._posterior.posterior import figure_text, verdicts
 from .._posterior.summary import HELD_OUT_OUTLIERS, Finding
-from .._report.held_out import HeldOut, HeldOutClasses, with_intervals, with_sets
+from .._report.held_out import HeldOut, HeldOutClasses, predict_rows
 from .._report.page import JobFacts, render_report
 from .._report.tables import LEVEL, Tables, csv_bytes, leading_rows
 from .._support.messages import listed, quoted, shortened
 from .folder import FINDINGS, METRICS, OUTLIERS, json_bytes
 from .roles import Roles
 
-# The rows of a printed table. A few are shown even if none is likely, and the most fit a screen.
+# The fewest lines of a printed table, even if no feature is likely, and the most that fit a screen.
 _FEWEST_SHOWN, _MOST_SHOWN = 5, 20
 
 
@@ -41,23 +44,25 @@ def held_out_predictions(model: Aggregator, rows: Rows) -> Tensor:
 
     For a regression with t responses it is (3, n, t): the prediction, and the bounds of its 90%
     interval. For a classifier it is (2, n, classes): the probabilities, and 1 for each class that
-    is in the row's 90% set.
+    is in the row's 90% prediction set. With no rows it is empty.
     """
     if not len(rows):
         return torch.empty(3, *rows.y.shape)
-    if rows.classes:
-        return with_sets(model, rows.x, LEVEL)
-    return with_intervals(model, rows.x, rows.weights, LEVEL).reshape(3, *rows.y.shape)
+    predictions = predict_rows(model, rows.x, rows.weights, LEVEL)
+    return predictions.reshape(len(predictions), len(rows), -1)
 
 
 class Results:
     """The results of a job that took `seconds`, with the `held_out_predictions` of its test rows.
 
-    `model` and `roles` are those of the job's last fit, which is the one that it saves.
+    `model` and `roles` are those of the job's last fit, which is the one that it saves. The
+    `roles` say which rows were fitted, and which were kept out to calibrate the model.
 
     Attributes:
-        metrics: The test figures, which are None without test rows, and the seconds.
+        held_out: The test rows paired with their predictions, or None if there are none.
+        metrics: The test scores, which are None without test rows, and the seconds.
         findings: The `kind`, `message` and `rows` of each finding.
+        outliers: The numbers of the rows that a robust fit takes for outliers. None in other fits.
     """
 
     def __init__(
@@ -74,10 +79,10 @@ class Results:
 
     def files(self, config: DictConfig) -> dict[str, bytes]:
         """Return the contents of each file of results, by its name. Nothing is written yet."""
-        figures = self.metrics | asdict(self.model.posterior.diagnostics)
+        metrics = self.metrics | asdict(self.model.posterior.diagnostics)
         # JSON has no infinity, which is the R-hat of chains that never move.
-        figures = {k: v if v is None or math.isfinite(v) else None for k, v in figures.items()}
-        figures |= {FINDINGS: self.findings, OUTLIERS: self.outliers}
+        metrics = {k: v if v is None or math.isfinite(v) else None for k, v in metrics.items()}
+        metrics |= {FINDINGS: self.findings, OUTLIERS: self.outliers}
         write_model(self.model, model := io.BytesIO())
         facts = JobFacts(
             num_rows=len(self.roles.fitting),
@@ -88,7 +93,7 @@ class Results:
             truth=self.truth,
         )
         return {
-            METRICS: json_bytes(figures),
+            METRICS: json_bytes(metrics),
             "model.pt": model.getvalue(),
             "coefficients.csv": csv_bytes(self.tables.coefficients),
             "groups.csv": csv_bytes(self.tables.groups),
@@ -144,7 +149,8 @@ class Results:
     def _leading_groups(self) -> pd.DataFrame:
         """Return the rows of the groups' table to print, by importance within each response.
 
-        Several responses get equal shares of the printed lines.
+        A group's importance is the standard deviation of its part of the prediction. Several
+        responses get equal shares of the printed lines.
         """
         count = len(self.tables.summary.estimates)
         most = len(self.tables.groups) if count == 1 else max(1, _MOST_SHOWN // count)
@@ -152,7 +158,7 @@ class Results:
         return pd.concat(leading_rows(t, t["importance"], _FEWEST_SHOWN, most) for t in tables)
 
     def _remarks(self) -> list[str]:
-        """Return sentences on what the settings did, without which the figures would mislead."""
+        """Return sentences on what the settings did, without which the numbers would mislead."""
         remarks, rows = [], self.roles.calibrating
         if self.model.target_transform == "log":
             remarks.append(
@@ -175,9 +181,10 @@ class Results:
         return remarks
 
     def _outliers(self) -> list[int]:
-        """List the rows that a robust fit takes for outliers, by the user's numbers, surest first.
+        """List the rows that a robust fit takes for outliers, the likeliest first.
 
-        A row is one if its posterior probability of being one is over ½ for some response.
+        A row is listed if its posterior probability of being an outlier is over ½ for some
+        response. It is given by its number in the user's data.
         """
         index = self.roles.fitting.y.index
         chances = self.model.posterior.outlier_probability.view(-1, len(index)).amax(0).cpu()
@@ -187,8 +194,9 @@ class Results:
     def _describe(self, finding: Finding) -> dict[str, Any]:
         """Return the `kind`, `message` and `rows` of a finding, in the terms of the command line.
 
-        The model counts rows within those that it was given, and words a remedy as Python. Here the
-        rows get their numbers in the user's data, and the remedy becomes overrides.
+        The model numbers the rows by their position among those that it was given, and suggests
+        its remedy as Python arguments. Here the rows get their numbers in the user's data, and the
+        remedy becomes `key=value` overrides.
         """
         judged = self.roles.calibrating if finding.kind == HELD_OUT_OUTLIERS else self.roles.fitting
         assert judged is not None
@@ -220,9 +228,10 @@ def _score(split: Split, predictions: np.ndarray) -> tuple[HeldOut | HeldOutClas
 
 
 def _table(chosen: pd.DataFrame, whole: pd.DataFrame, kind: str, file: str) -> list[str]:
-    """Return the lines that count the likely rows of `whole`, and show the first `chosen` ones.
+    """Return lines that count the likely entries of the table `whole`, and show those `chosen`.
 
-    `kind` is the word for the rows, and `file` is where the rest can be found.
+    `kind` says what the entries are, "features" or "groups". If too many are chosen, the last line
+    refers to the `file` that has the rest.
     """
     likely = (whole["inclusion"] >= 0.5).sum()
     lines = [f"{likely} of {len(whole)} {kind} have an inclusion of 0.5 or more."]

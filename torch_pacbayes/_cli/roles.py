@@ -3,6 +3,10 @@
 `read_split` builds the `data` group of the config, which gives training rows and test rows.
 `assign_roles` then divides the training rows further: most are fitted, and some may be held out to
 stop a learned dictionary's training, or to calibrate the model's intervals or probabilities.
+
+The model's *dictionary* is the torch module that maps a row's inputs to its features. It is
+*learned* if it has parameters, which are then trained by gradient descent before the fit. A
+*source* is a function or class of the user's that gives the data, named by `data.source`.
 """
 
 from collections.abc import Iterator
@@ -52,10 +56,11 @@ def read_split(config: DictConfig, seed: int, model: Aggregator) -> Split:
         if not isinstance(source, dict) or "_target_" not in source:
             raise ValueError(f"data.source is {source!r}. {_OWN_DATA.format('my.Thing')}")
         settings |= {
-            "make": lambda: builder(config.source)(),  # the reader reports a failed import too
+            # The import is inside the call, so that the reader reports its failure like any other.
+            "make": lambda: builder(config.source)(),
             "name": source["_target_"],
-            "has_body": has_body(model.dictionary),
-            "encoding": encoding_of(model),
+            "has_body": has_body(model.dictionary),  # whether it has a module of the user's own
+            "encoding": encoding_of(model),  # the rules that turn a data frame into numbers
         }
         remedy = _SOURCES_KEYS
     try:
@@ -77,9 +82,9 @@ def read_split(config: DictConfig, seed: int, model: Aggregator) -> Split:
 def assign_roles(model: Aggregator, split: Split, config: DictConfig) -> list[Roles]:
     """Return the rows of each fit that the job makes, and refuse rows that it could not fit.
 
-    The first fit is tested. If the `split` has more rows in all than for training, a second fit
-    uses them all, and is the one that is saved. A model with a learned dictionary is never fitted
-    again, since that would take a second training.
+    The first fit is the one that predicts the test rows. If the `split` has a `whole`, the training
+    and test rows together, a second fit is made on that, and is the one that is saved. A model with
+    a learned dictionary is not fitted again, since that would take a second training.
     """
     if model.target_transform == "log":
         for rows in (split.whole or split.train, split.validation):
@@ -87,7 +92,7 @@ def assign_roles(model: Aggregator, split: Split, config: DictConfig) -> list[Ro
                 _require_positive(rows, split.counting)
     method, learns = calibration_of(config, model), is_learned(model)
     if classes := split.train.classes:  # checked here, and not only after a long training
-        check_classes(model.likelihood, classes)
+        check_classes(model.likelihood, classes)  # refuses a count that the likelihood cannot take
         if method == "conformal" and split.train.weights is not None:
             raise ValueError("Conformal sets take no weights. Drop those, or use calibration=auto.")
     fits = [split.train] if split.whole is None or learns else [split.train, split.whole]
@@ -99,8 +104,9 @@ def assign_roles(model: Aggregator, split: Split, config: DictConfig) -> list[Ro
 def calibration_of(config: DictConfig, model: Aggregator) -> str | None:
     """Check the `calibration` key, and return the method that it stands for, or None for none.
 
-    "auto" calibrates only a model with a learned dictionary. Its features were trained on the rows
-    of the fit, so the posterior's own intervals would be too narrow.
+    "auto" stands for "gaussian" if the model has a learned dictionary, and otherwise for None.
+    Learned features were trained on the rows of the fit, so the posterior's own intervals would be
+    too narrow.
     """
     method = config.get("calibration", "auto")  # a user's own config may leave it out
     if method not in ("auto", "gaussian", "conformal"):
@@ -142,8 +148,8 @@ def _hold_out(
         rows, held_out = rows.split(config.validation_fraction, config.seed)
         remedy = "Raise validation_fraction"
     stopping = held_out if learns else None
-    # A conformal guarantee needs rows that are like new ones, which those that chose the epoch
-    # are not. So each purpose gets half.
+    # A conformal guarantee needs rows that had no influence on the model, and the rows that stop
+    # the training do have some. So stopping and calibration each get half of the held-out rows.
     if learns and method == "conformal":
         held_out, stopping = held_out.split(0.5, config.seed)
     if not len(held_out):
@@ -159,7 +165,7 @@ def _hold_out(
 
 
 def _require_positive(rows: Rows, counting: str) -> None:
-    """Refuse a target that has no logarithm. `counting` says how the rows are numbered."""
+    """Refuse a y that has no logarithm. `counting` is the words on how rows are numbered."""
     for name, values in rows.y.items():
         if len(wrong := values[values <= 0]):
             others = f", and not above 0 in {len(wrong) - 1} more" if len(wrong) > 1 else ""

@@ -1,15 +1,18 @@
 """The stages of a `train` job, and the checkpoint from which an interrupted job goes on.
 
-Every job ends with the fit that it saves. One stage may come before that:
+Every job ends with the fit that it saves, which samples the posterior. One *stage* may come before:
 
-- the training of a learned dictionary, by gradient descent, or else
-- a fit without the test rows, which gives the test figures, if the saved fit is to use all rows.
+- the training, by gradient descent, of a *dictionary* that has parameters. A dictionary is the
+  torch module that maps the inputs to the features on which the model regresses.
+- or else a fit without the test rows, for the test scores, if the saved fit is to use all rows.
 
 One file holds the results of the finished stage and the state of the current one. A resumed job
-reads and prepares the data again, and then gives the uninterrupted result bit for bit.
+reads and prepares the data again. On the same CPU and threads, it then gives the uninterrupted
+result bit for bit.
 
 With several processes, each has a number, its *rank*. A *collective* call is one that every rank
-must make, in the same order, or the job hangs.
+must make, in the same order, or the job hangs. `ranks.gather` lists each rank's value, and
+`ranks.first` gives all of them rank 0's. Both are collective.
 """
 
 import time
@@ -47,10 +50,10 @@ from .results import held_out_predictions
 from .roles import Roles, trying_rows
 from .trainers import Trainers
 
-_FORMAT = "torch_pacbayes checkpoint"
+_FORMAT = "torch_pacbayes checkpoint"  # the tag that tells the file from a saved model
 # The largest share of a job's time that goes on checkpoints. A slow write puts off the next one.
 _MOST_TIME_WRITING = 0.05
-# The rows in a validation batch. It keeps no gradients, so it can be far larger than one to train.
+# The rows in a validation batch. It needs no gradients, so it can be larger than a training batch.
 _VALIDATION_BATCH = 4096
 _REMEDY = "Check the shape and type of x, and the arguments of the module's forward."
 
@@ -59,7 +62,7 @@ _REMEDY = "Check the shape and type of x, and the arguments of the module's forw
 class Stages:
     """The work that takes an unfitted `model` to the one that a job saves, in place."""
 
-    model: Any  # an Aggregator, and a GibbsAggregator if its dictionary is learned
+    model: Any  # an Aggregator, and a GibbsAggregator if its dictionary is trained
     split: Split
     config: DictConfig
     trainers: Trainers
@@ -91,18 +94,20 @@ class Stages:
         `label` starts any warning about the chains, to tell them from those of the saved model.
         """
         model, data, ranks = self.model, roles.fitting, self.trainers.ranks
-        encoder = None if self.split.encoder is None else vars(self.split.encoder)
+        # How x was made from a table, so that the indicators of one column are reported together.
+        known = None if self.split.encoder is None else vars(self.split.encoder)
         model.to(ranks.device)
         # A model predicts in the shape of its y, and (n, 1) would broadcast against a user's (n,).
         y = data.y.squeeze(axis="columns")
-        # The job repeats the last fit's model warnings later, with the row numbers of the file.
+        # The job gives the last fit's model warnings itself later, with the file's row numbers.
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
             with ExitStack() as stack:
-                with trying_rows(model.dictionary, _REMEDY):
-                    opened = open_fit(model, data.x, y, data.weights, None, ranks, encoder)
+                with trying_rows(model.dictionary, _REMEDY):  # one line if a user's module fails
+                    # This gives the rows as features, and holds the model in eval mode.
+                    opened = open_fit(model, data.x, y, data.weights, ranks=ranks, encoded_by=known)
                     rows, settings = stack.enter_context(opened)
                     rows.source.response_names = column_names(data.y)  # which a Series has lost
-                    _, num_responses = rows.widths
+                    _, num_responses = rows.widths  # the columns of the features, and those of y
                 if num_responses != data.y.shape[1]:
                     raise ValueError(
                         "The dictionary gives a sequence of features for each example, and train "
@@ -119,7 +124,9 @@ class Stages:
         examples = _as_examples(rows)
         inputs, y, _ = examples
         batches = (Examples(inputs[part], y[part]) for part in batch_slices(inputs))
-        # Lazy parameters must have their shape before DDP wraps them, or a checkpoint is loaded.
+        # Lazy parameters need their shape before DDP wraps them and before a checkpoint is loaded,
+        # so two rows are passed through. `adapted` first lets any part that needs the range of its
+        # inputs, such as a spline, take it from the `batches`.
         with (
             trying_rows(model.dictionary, _REMEDY),
             evaluating(model, torch.device("cpu")),
@@ -166,7 +173,7 @@ class Checkpoint:
     Every rank holds one, and only rank 0 writes the file.
 
     Attributes:
-        finished: The results of the stage before the last fit, or nothing if that is not over.
+        finished: The results of the stage before the last fit, or an empty dict until that is over.
             They are the "model" without its posterior, and after a fit the test "predictions".
         current: The state in which the current stage was interrupted, or None if it starts afresh.
             For a dictionary's training it is Lightning's checkpoint. For a fit it is a list with a
@@ -210,7 +217,8 @@ class Checkpoint:
     def is_due(self) -> bool:
         """Say whether it is time to write, by rank 0's clock. This is a collective call.
 
-        Every loop asks regularly, so this also raises `Stopped` for a signal that went unheeded.
+        The training and the sampler both call this regularly. So it also raises `Stopped` if a
+        signal has come, in case the exception that the signal raised was swallowed.
         """
         stopping.raise_if_stopped()
         return self._ranks.first(time.perf_counter() >= self._next_write)
@@ -241,8 +249,8 @@ class _Driver:
 
     A fit may make short *pilot* runs before its final one, to estimate the noise variance or a
     classifier's temperature. A checkpoint holds a snapshot of each run so far, under the run's
-    name. A resumed fit goes through its runs again, and finds those that were finished done as soon
-    as they are restored.
+    name. A resumed fit starts each of its runs again and restores it, so that a run that had
+    finished takes no further step. A run advances by *blocks* of steps, and is saved between them.
 
     The fit as a whole may take `trainer.max_time`. `label` starts any warning about its chains.
     """
@@ -273,8 +281,8 @@ class _Driver:
         An unfinished run gives no posterior to report, so the time limit cannot just cut it short.
         """
         ranks = self._trainers.ranks
-        # Each rank makes the noise's pilot run by itself, so the ranks need not agree on its number
-        # of blocks. Only at its end is a collective call sure to be matched.
+        # Each rank makes the pilot run for the noise variance by itself, and may take a different
+        # number of blocks. A collective call is sure to be matched only once that run is done.
         if sampling.ranks.size < ranks.size and not sampling.done:
             return
         is_late = not sampling.done and ranks.first(time.perf_counter() > self._deadline)
@@ -288,14 +296,14 @@ class _Driver:
 
 
 class _Resumable(pl.callbacks.Checkpoint):
-    """A callback that lets a dictionary's training stop on a signal, and go on to the same bits."""
+    """A callback by which a dictionary's training stops on a signal, and resumes reproducibly."""
 
     def __init__(self, checkpoint: Checkpoint, seed: int) -> None:
         self._checkpoint, self._seed = checkpoint, seed
         self._handlers = stopping.handlers()
 
     def on_train_start(self, *_: Any) -> None:
-        """Put back the signal handlers that Lightning replaces. Its own wait for other ranks."""
+        """Put back our signal handlers, since those that Lightning sets wait for other ranks."""
         stopping.install(self._handlers)
 
     def on_sanity_check_start(self, *_: Any) -> None:
@@ -309,7 +317,8 @@ class _Resumable(pl.callbacks.Checkpoint):
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         """Write a checkpoint if one is due, unless the training is over.
 
-        A job that resumed after the last epoch would train one more, or skip the training's end.
+        No checkpoint is written after the last epoch. Lightning would resume from it by training
+        one more epoch, or else by skipping the hooks that end the training.
         """
         is_last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         if not (is_last or trainer.global_step == trainer.max_steps) and self._checkpoint.is_due():
@@ -335,7 +344,7 @@ class _Storage(pl.plugins.TorchCheckpointIO):
 
 
 def _as_examples(rows: Rows) -> Examples:
-    """Convert `rows` to the tensors that `loss` takes. A class is given by its number."""
+    """Convert `rows` to tensors for the model's `loss`. A label becomes its class's position."""
     x: Any = as_tensor(rows.x, "x") if isinstance(rows.x, pd.DataFrame) else rows.x
     weights = None if rows.weights is None else as_tensor(rows.weights, "The weights").double()
     return Examples(x, torch.from_numpy(rows.numbers), weights)

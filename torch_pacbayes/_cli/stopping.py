@@ -70,7 +70,8 @@ def deferring_signals() -> Iterator[None]:
 def raise_if_stopped() -> None:
     """Raise `Stopped` if a signal has come.
 
-    Long loops call this, since Python drops the first `Stopped` if it is raised in a destructor.
+    Long loops call this, since Python drops an exception that is raised in a destructor, and the
+    signal's own `Stopped` may have been raised in one.
     """
     if _received:
         raise Stopped(_received[0])
@@ -90,7 +91,7 @@ def install(chosen: dict[int, Any]) -> None:
 
 
 def make_printing_safe() -> None:
-    """Keep printing from ever ending a job.
+    """Keep a closed pipe or an unprintable character from ending a job.
 
     Output that has lost its reader, as in `| head`, is dropped. A character that the terminal's
     encoding lacks is written as an escape.
@@ -119,7 +120,7 @@ def _stop(number: int, _: object) -> None:
 
 
 def _forget_handlers() -> None:
-    """Let a forked worker die of a signal without a word, as its pool expects."""
+    """Give a forked worker the default handlers, since its pool ends it by sending a signal."""
     install({number: signal.SIG_DFL for number, each in handlers().items() if each is _stop})
 
 

@@ -1,11 +1,16 @@
 """One job of `train`, from its config to the files in its folder.
 
-The job builds the model and checks all settings first, then reads the data, and only then makes its
-folder. So most mistakes are refused early, and leave nothing behind. With resume=true it goes on
-from the folder's checkpoint, or does nothing if the folder holds this job's results.
+The job builds the model and checks its settings, then reads the data, and then makes its folder. So
+most mistakes are refused early, and leave nothing behind. A job of a sweep makes its folder before
+it reads the data, and leaves a note there if it fails. With resume=true a job goes on from the
+folder's checkpoint, or does nothing if the folder holds this job's results.
 
-With several processes, each runs all of this file. They meet just before the stages, and the first
-of them, rank 0, alone prints and writes.
+The work itself is done in *stages*. The last one samples the posterior of the model that is saved.
+Before it may come a fit without the test rows, or the training of a *dictionary*: the torch module
+that maps the inputs to the model's features. A dictionary is *learned* if it has parameters.
+
+With several processes, each has a number, its *rank*, and runs all of this file. They connect just
+before the stages. Rank 0 writes the files and prints the results.
 """
 
 from dataclasses import asdict
@@ -31,15 +36,19 @@ from .trainers import Trainers
 
 
 def train(config: DictConfig, folder: RunFolder) -> float | None:
-    """Run the job, or what is left of it, and return its test error if rows were held out."""
+    """Run the job, or what is left of it, and return its test error.
+
+    That is a regression's mean squared error or a classifier's log loss, or None with no test rows.
+    """
     warn_of_misplaced_keys(plain(config))
     check_number("checkpoint_seconds", config.checkpoint_seconds, allow_zero=True)
     model, trainers = _make_model(config), Trainers(config, folder.path)
-    folder.may_claim = trainers.ranks.rank == 0
+    folder.may_claim = trainers.ranks.rank == 0  # the other ranks neither lock the folder nor write
+    # Refuse a sampler that cannot run with this many processes, this likelihood or this device.
     check_processes(model.sampler, trainers.ranks.size)
     check_served(model.likelihood, model.sampler, trainers.ranks.size)
     check_device(model.sampler, trainers.device)
-    with trainers.requeueing():
+    with trainers.requeueing():  # with resume=true, Slurm's time-limit signal requeues the job
         metrics = _run(model, config, trainers, folder)
     return metrics[error_name(metrics)]
 
@@ -47,10 +56,12 @@ def train(config: DictConfig, folder: RunFolder) -> float | None:
 def _run(model: Aggregator, config: DictConfig, trainers: Trainers, folder: RunFolder) -> Any:
     """Read the data, fit `model` and write the results, and return the job's metrics."""
     ranks = trainers.ranks
-    if is_sweep() or folder.path.exists():  # a new folder waits until the data has been accepted
+    # `claim` makes the folder, locks it, and refuses one whose contents would be lost. A single job
+    # with a new folder waits until its data has been accepted. A repeated call is harmless.
+    if is_sweep() or folder.path.exists():
         folder.claim()
     split = read_split(config.data, config.seed, model)
-    fits = assign_roles(model, split, config)
+    fits = assign_roles(model, split, config)  # the rows of each fit: one, or a second on all rows
     folder.claim()
 
     job = describe_job(config, split.digest(), ranks.size)
@@ -58,23 +69,24 @@ def _run(model: Aggregator, config: DictConfig, trainers: Trainers, folder: RunF
     is_outdated = False
     if config.resume and checkpoint.path.exists():
         is_outdated = _resume(checkpoint, folder)
-    elif folder.resumes(job, None):
+    elif folder.resumes(job, checkpointed=None):  # resume=true, and this job's results are there
         folder.begin()
         if ranks.rank == 0:
             print(f"The run in {folder.path} has already finished.")
         return read_json(folder.path / METRICS)
-    folder.begin()
+    folder.begin()  # in a sweep, `collect` lists the job as unfinished from here on
 
     with trainers.joined(lambda: folder.advice):
-        checkpoint.share()
-        # Only after that call has every rank looked at the folder, and seen the same files in it.
+        checkpoint.share()  # which waits for all ranks, and sends them what rank 0 has restored
+        # Every rank has looked at the folder by now. One that looked after the checkpoint was
+        # renamed could take the job for finished, and leave the others waiting.
         if ranks.rank == 0 and is_outdated:
             _set_aside(checkpoint)
         if ranks.rank == 0 and split.notes:
             print(*split.notes, sep="\n", flush=True)
         predictions = Stages(model, split, config, trainers, checkpoint).run(fits)
 
-    if split.encoder is not None:
+    if split.encoder is not None:  # so that the saved model turns a raw table into numbers itself
         keep_encoder(model, asdict(split.encoder))
     results = Results(model, split, fits[-1], predictions, checkpoint.seconds)
     if ranks.rank == 0:
@@ -86,11 +98,11 @@ def _run(model: Aggregator, config: DictConfig, trainers: Trainers, folder: RunF
 
 
 def _make_model(config: DictConfig) -> Aggregator:
-    """Build the unfitted model, with its dictionary and sampler, and check the keys it needs."""
+    """Build the unfitted model with its dictionary and sampler, and check the keys it relies on."""
     check_count("seed", config.seed, least=0)
     torch.manual_seed(config.seed)  # for a dictionary's starting parameters
     dictionary, sampler = instantiate(config.dictionary), instantiate(config.sampler)
-    # A mapping that was typed on the command line arrives as text.
+    # A value such as model.groups={g:[a,b]} arrives as text if it was typed on the command line.
     mappings = {
         key.removeprefix("model."): read_mapping(key, text)
         for key in MAPPINGS
@@ -103,19 +115,21 @@ def _make_model(config: DictConfig) -> Aggregator:
                 "Only model=gibbs can train a dictionary. Use it, or a fixed dictionary."
             )
         check_count("batch_size", config.batch_size, least=2)
-    calibration_of(config, model)  # which refuses a bad key before the data is read
+    calibration_of(config, model)  # called for its checks of `calibration`, before the data is read
     return model
 
 
 def _resume(checkpoint: Checkpoint, folder: RunFolder) -> bool:
     """Go on from the checkpoint's file where that is possible, and say whether it is outdated.
 
-    An outdated checkpoint has this job's settings, but `may_have_misread` the table. It is of no
-    use, and the job starts again. A checkpoint that differs in any other way is refused, or else
-    ignored if a sweep may overwrite it.
+    An outdated checkpoint has this job's settings, but other data, and comes from a version of this
+    package that may have read the same file differently. It is of no use, so the job starts again.
+
+    `folder.resumes` compares the checkpoint's job with this one. It returns True if they are the
+    same, and otherwise raises, except that in a sweep with overwrite=true it returns False.
     """
     earlier, job = checkpoint.read(), checkpoint.job
-    if may_have_misread(earlier, job):
+    if may_have_misread(earlier, job):  # then compare everything but the data
         return folder.resumes(job, earlier["job"] | {"data": job["data"]})
     if folder.resumes(job, earlier["job"]):
         checkpoint.restore(earlier)

@@ -6,9 +6,10 @@ number of processes. After that, the job has up to three uses for the settings:
 
 - `joined` starts the other processes, once for the whole job, and connects them. Each of them runs
   the whole command. A process's number is its *rank*, and rank 0 writes the files.
-- `train` fits a Lightning module with a `Trainer`. Only a learned dictionary needs that.
-- `sample` advances the sampler in a plain loop, which logs through Lightning Fabric. No `Trainer`
-  runs there, so precision, callbacks and limits on epochs or steps never reach the sampler.
+- `train` fits a Lightning module with a `Trainer`. A job needs that if its *dictionary*, the module
+  that maps the inputs to features, has parameters to learn.
+- `sample` advances the sampler in a plain loop, which writes to Lightning's loggers. No `Trainer`
+  runs there, so precision, callbacks and limits on epochs or steps do not reach the sampler.
 
 The file also deals with what a cluster does to a job: Slurm's tasks and requeue signal, and a
 process that dies while the others wait for it.
@@ -64,8 +65,8 @@ _LIGHTNING_LOGS = "pytorch_lightning", "lightning_fabric", "lightning.pytorch", 
 class Trainers:
     """A job's checked `trainer` settings, and the loops that follow them.
 
-    Making one starts no process and writes no file. Each training and each logged run of the
-    sampler gets a new logger, and so a folder of its own under `folder`/logs.
+    Making one starts no process and writes no file. Each training and each fit gets a new logger,
+    and so by default a folder of its own under `folder`/logs.
 
     Attributes:
         device: The device of this process.
@@ -76,6 +77,7 @@ class Trainers:
 
     def __init__(self, config: DictConfig, folder: Path) -> None:
         self._config, self._folder = config, folder
+        # Lightning would fail on a bare number with an AttributeError that names no key.
         if isinstance(limit := config.trainer.get("max_time"), int | float):
             raise ValueError(f"trainer.max_time is {limit}. Write it as DD:HH:MM:SS.")
         self._placement = _placement(config.trainer)
@@ -91,8 +93,10 @@ class Trainers:
         self.device = checked.strategy.root_device
         require_float64(self.device)
         self.ranks = Ranks(checked.global_rank, checked.world_size, self.device)
-        # Lightning has read the rank from Slurm, whose later tasks would then write no logs.
+        # On import, Lightning took its rank from Slurm's number of this task, and it logs only on
+        # rank 0. A later task that is a job of its own must write its logs all the same.
         pl.utilities.rank_zero_only.rank = self.ranks.rank  # type: ignore[attr-defined]
+        # With one process, as for trainer=ddp on a single GPU, a training needs no process group.
         if self.ranks.size == 1 and type(checked.strategy) is DDPStrategy:
             self._placement["strategy"] = "auto"
         seconds = Timer(self._arguments().get("max_time")).time_remaining()
@@ -118,7 +122,7 @@ class Trainers:
                 "A local sweep cannot use trainer=ddp, since each process would run the whole "
                 "sweep. Run its jobs side by side with hydra/launcher=joblib instead."
             )
-        # These are the two halves of `Fabric.launch`: start the processes, and then meet them. The
+        # `launch` starts the processes, and `setup_environment` waits until all have connected. The
         # watch must begin in between, or a process that died early would be waited for in vain.
         # A `Trainer` that runs later finds LOCAL_RANK set, and starts no processes of its own.
         with _noticing_lost_processes(), ExitStack() as stack:
@@ -207,7 +211,8 @@ class Trainers:
         tracking service as soon as they are made.
         """
         logger, folder = is_logged and self._config.logger, self._folder
-        # Under Slurm, Lightning would resume from any such file in its root, whoever wrote it.
+        # Under Slurm, Lightning resumes from any hpc_ckpt_* file in its default_root_dir, whoever
+        # wrote it. So if the folder has one, Lightning is given another directory.
         has_foreign_checkpoint = any(folder.glob("hpc_ckpt_*"))
         arguments = {
             "logger": instantiate(logger, save_dir=str(folder)) if logger else False,
@@ -317,7 +322,7 @@ def _noticing_lost_processes() -> Iterator[None]:
 def _watching(children: list[subprocess.Popen[bytes]], advice: Callable[[], str]) -> Iterator[None]:
     """Kill the `children` if the block fails, and end this process if one of them fails.
 
-    The block mostly notices a dead child by itself, at its next collective call. On GPUs, or before
+    The block mostly notices a dead child by itself, when it next communicates. On GPUs, or before
     all processes have met, it would wait on. So a thread watches each child, and after a grace
     period prints one line that ends with `advice()`, and exits with the status 2.
     """

@@ -1,7 +1,10 @@
 """The figures that `plots` and the report share, and how a figure becomes an image in a page.
 
-Each `draw_` function takes plain numbers, and draws on the axes that it is given. Labels hold the
+Each `draw_` function takes NumPy arrays, and draws on the axes that it is given. Labels hold the
 users' own names, which must stay text: matplotlib would read "$a^$" as a broken formula.
+
+An *inclusion* probability is the posterior probability that a feature, or a group of them, has an
+effect. An input's *curve* is the prediction as a function of that input, averaged over the others.
 """
 
 import base64
@@ -54,7 +57,7 @@ def draw_intervals(
 def draw_curve(axes: Axes, curve: Curve, name: str, label: str, most_categories: int) -> None:
     """Draw the effect of the input `name` on the prediction, along an axis called `label`.
 
-    A number gets a line in a credible band. An input of categories gets an interval for each of
+    A numeric input gets a line in a credible band. A categorical one gets an interval for each of
     the `most_categories` whose effects are largest in size, with the highest at the top.
     """
     values = np.stack([curve.mean, curve.lower, curve.upper])
@@ -74,8 +77,8 @@ def draw_curve(axes: Axes, curve: Curve, name: str, label: str, most_categories:
 def draw_predictions(axes: Axes, y: np.ndarray, predictions: np.ndarray, name: str) -> None:
     """Draw predictions and their intervals against the observed `y` (n,), which is called `name`.
 
-    `predictions` (3, n) holds them with their lower and upper bounds. A point is orange if its
-    interval misses y.
+    `predictions` (3, n) holds the predictions, their lower bounds and their upper bounds. A point
+    is orange if its interval misses y. Very many points are thinned evenly.
     """
     step = -(-len(y) // _MOST_POINTS)
     y, (prediction, lower, upper) = y[::step], predictions[:, ::step]
@@ -100,7 +103,7 @@ def draw_reliability(axes: Axes, bins: np.ndarray, classes: Sequence[object]) ->
     A grey bar spans the range in which 90% of the shares would lie if the probabilities were right.
     """
     stated, observed, counts = bins
-    reach = 1.645 * np.sqrt(stated * (1 - stated) / counts)
+    reach = 1.645 * np.sqrt(stated * (1 - stated) / counts)  # by the binomial's normal limit
     lower, upper = (stated - reach).clip(0, 1), (stated + reach).clip(0, 1)
     axes.axline((0, 0), slope=1, color=_GREY, linewidth=1)
     axes.vlines(stated, lower, upper, color=_GREY, linewidth=5, alpha=0.35)
@@ -133,7 +136,7 @@ def plain_text(file_format: str) -> Iterator[None]:
 
 
 def _label_rows(axes: Axes, names: Sequence[str], x_label: str, total: int) -> None:
-    """Label a plot that has a row for each of `names`, from the top. Say if `total` is more."""
+    """Label a plot with a row for each of `names`, from the top, and say "k of `total`" if cut."""
     _finish(axes, x_label, f"{len(names)} of {total}" if len(names) < total else "")
     axes.set_yticks(range(len(names)), list(map(shortened, names)), **_TEXT)
     axes.set_ylim(len(names) - 0.5, -0.5)

@@ -2,8 +2,11 @@
 
 `predict_held_out` checks the user's rows and predicts them. It gives a `HeldOut` for a regression
 with t columns of y, and a `HeldOutClasses` for a classifier. Both hold NumPy arrays of n rows, in
-which each position of a sequence counts as a row. A classifier's *set* for a row is the few classes
-that hold the true one with a given probability, and so takes the place of an interval.
+which each position of a sequence counts as a row. The `train` command has checked its rows already,
+so it calls `predict_rows`, and makes these records itself.
+
+A classifier's *set* for a row is a set of classes that should hold the true one with a given
+probability, and so takes the place of an interval. *Weights* are always the rows' sample weights.
 """
 
 from dataclasses import dataclass
@@ -21,7 +24,7 @@ from .._modules.aggregator import Aggregator, checked_fit
 from .._modules.gibbs import probabilities_and_sets
 from ..dictionaries._blocks import evaluating
 
-_MOST_BINS, _LEAST_BIN = 10, 10  # a calibration plot has up to 10 points, of 10 rows or more each
+_MOST_BINS, _LEAST_BIN = 10, 10  # the most bins in a calibration plot, and the rows a bin needs
 _LEAST_PROBABILITY = 1e-15  # keeps the log loss finite
 
 
@@ -62,8 +65,8 @@ class HeldOutClasses:
         probabilities, is_covered = self.predictions[:, np.arange(len(self.y)), self.y]
         losses = -np.log(probabilities.clip(_LEAST_PROBABILITY))
         is_right = self.predictions[0].argmax(1) == self.y
-        figures = {"test_log_loss": losses, "test_accuracy": is_right, "coverage": is_covered}
-        return {name: float(np.average(each, 0, self.weights)) for name, each in figures.items()}
+        by_row = {"test_log_loss": losses, "test_accuracy": is_right, "coverage": is_covered}
+        return {name: float(np.average(each, 0, self.weights)) for name, each in by_row.items()}
 
     def constant_scores(self) -> tuple[float, float]:
         """Return the log loss and the accuracy of predicting these rows' own class shares."""
@@ -75,8 +78,9 @@ class HeldOutClasses:
         """Return the points (3, bins) of a calibration plot.
 
         The rows are sorted by the probability of the second of two classes, or else by that of
-        their likeliest class, and cut into bins of equal size. A bin has its mean probability, the
-        share of its rows that were of that class, and its number of rows.
+        their likeliest class, and cut into bins of about equal size. A bin has the weighted mean of
+        that probability, the weighted share of its rows that were of that class, and its number of
+        rows. Too few rows to fill a bin still give one.
         """
         probabilities, rows = self.predictions[0], np.arange(len(self.y))
         stated = probabilities.argmax(1) if probabilities.shape[1] > 2 else np.ones_like(rows)
@@ -94,25 +98,22 @@ def predict_held_out(
     """Predict the rows `x`, with intervals or sets of probability `level`, and pair them with `y`.
 
     Rows of weight zero are dropped, and their y may be anything. A y that does not match the
-    predictions, or has a gap or an unknown label, is refused.
+    predictions, or has a missing value or an unknown label, is refused.
     """
     fitted = checked_fit(model)
     classes, names = fitted.summary.classes, fitted.layout.response_names
-    check_row_order(x, y)
+    check_row_order(x, y)  # warns if pandas indexes disagree, since rows are paired by position
     check_row_order(x, weights)
     y, labels = match_columns(y, names), Labels(classes)
     given = None if weights is None else as_tensor(weights, "sample_weight")
-    if classes:
-        observed, predictions = labels.numbered(y).cpu(), with_sets(model, x, level)
-        shape = leading = predictions.shape[1:-1]
-    else:
-        observed = as_tensor(y, "y").detach().cpu().double()
-        # A row of weight zero has no interval, so it is predicted with a weight of 1.
-        positive = None if given is None else given + (given == 0)
-        predictions = with_intervals(model, x, positive, level)
-        shape = predictions.shape[1:]
-        leading = shape[:-1] if fitted.layout.response_shape else shape
-    # Labels may come flat, but the first dimension of a numeric y must be that of x.
+    # A label becomes a number, which `labels.indices` later turns into its class's position.
+    observed = labels.numbered(y).cpu() if classes else as_tensor(y, "y").detach().cpu().double()
+    # A row of weight zero has no interval, so it is predicted with a weight of 1.
+    predictions = predict_rows(model, x, None if given is None else given + (given == 0), level)
+    # `shape` is the one that y should have, and `leading` is the part of it that counts the rows.
+    shape = predictions.shape[1:-1] if classes else predictions.shape[1:]
+    leading = shape[:-1] if fitted.layout.response_shape and not classes else shape
+    # Labels may come in any shape, but the first dimension of a numeric y must be that of x.
     if observed.numel() != shape.numel() or (not classes and observed.shape[:1] != shape[:1]):
         raise ValueError(
             f"The predictions of x are shaped {tuple(shape)}, and y {tuple(observed.shape)}. Give "
@@ -120,8 +121,8 @@ def predict_held_out(
         )
     if not leading.numel():
         raise ValueError("x has no rows. Check that it was read as you meant.")
-    table, flat = observed.reshape(leading.numel(), -1), row_weights(given, leading)
-    counts = torch.ones_like(table[:, 0]) if flat is None else flat.cpu()
+    table, by_row = observed.reshape(leading.numel(), -1), row_weights(given, leading)
+    counts = torch.ones_like(table[:, 0]) if by_row is None else by_row.cpu()
     kept = counts > 0
     if not kept.any():
         raise ValueError("Every held-out row has a weight of zero. Give some a weight above it.")
@@ -132,16 +133,19 @@ def predict_held_out(
     return HeldOut(table[kept].numpy(), predicted, counts[kept].numpy())
 
 
-def with_intervals(model: Aggregator, x: Data, weights: Data | None, level: float) -> Tensor:
-    """Return the predictions of `x` and their lower and upper bounds, as (3, n, ...) on the CPU."""
+def predict_rows(model: Aggregator, x: Data, weights: Data | None, level: float) -> Tensor:
+    """Return the predictions of `x` with their intervals or sets at `level`, stacked on the CPU.
+
+    A regression gives (3, n, ...): the predictions, their lower bounds and their upper bounds. Its
+    `weights` must be above zero, and set the intervals' widths. A classifier ignores the weights,
+    and gives (2, n, ..., classes): the probabilities, and 1 for each class in the row's set.
+    """
+    if checked_fit(model).summary.classes:
+        return probabilities_and_sets(model, x, level).cpu().double()
     bounds = model.predict_interval(x, level, weights)
-    # The user's own module may have memory only for small batches.
+    # If the model wraps a network of the user's, that may have memory only for small batches.
+    # `Parts` is an x of several tensors, such as a dict, which can be sliced by rows.
     is_cut = isinstance(x, Tensor | Parts) and not is_sparse(x)
-    with evaluating(model, bounds[0].device):
+    with evaluating(model, bounds[0].device):  # in eval mode, without gradients or autocast
         parts = [model(x[part]) for part in batch_slices(x)] if is_cut else [model(x)]
     return torch.stack([torch.cat(parts), *bounds]).cpu()
-
-
-def with_sets(model: Aggregator, x: Data, level: float) -> Tensor:
-    """Return the probabilities, and 1 for each class in a set, as CPU (2, n, ..., classes)."""
-    return probabilities_and_sets(model, x, level).cpu().double()

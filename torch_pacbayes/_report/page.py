@@ -1,11 +1,14 @@
 """A fitted model's report, as one HTML page: the answer first, and then the detail.
 
 This file gathers the numbers and draws the figures, and the template `report.html` has the words
-and the layout. The figures are embedded, so the page needs no network and no other file.
+and the layout. The figures are embedded, so the page can be read offline, by itself.
 
-A *response* is a column of y, or one logit of a classifier, and has sections of its own. A *group*
-is the features that are reported on together, such as all those of one input. Its *importance* is
-the standard deviation of its part of the prediction.
+A *response* is a column of y, or one logit of a classifier, and has sections of its own. It is
+regressed on *features*, which are the *inputs* (the columns of x), or are made from them by the
+model's *dictionary*, a torch module. A *group* is the features that are reported on together, such
+as all those of one input. Its *importance* is the standard deviation of its part of the prediction.
+The *inclusion* of a feature or a group is its posterior probability of having an effect, and it is
+*likely* from 0.5 on. An input's *curve* is the prediction as a function of that input.
 """
 
 import itertools
@@ -31,7 +34,8 @@ from .tables import LEVEL, Tables, leading_rows, predicted_name, response_name, 
 # The page shows so many responses, so many curves for each, and so many categories in a curve.
 _MOST_RESPONSES, _MOST_CURVES, _MOST_CATEGORIES = 8, 6, 12
 _FEWEST_ROWS, _MOST_ROWS = 5, 15  # in a table
-_MOST_RANKED = 128  # the inputs of a network that may be ranked, at a pass through it for each
+# Inputs that share a group are ranked by a pass through the dictionary for each, up to so many.
+_MOST_RANKED = 128
 _LEAST_SHARE = 0.2  # of the top importance, above which even an unlikely input gets a curve
 
 
@@ -41,8 +45,8 @@ class JobFacts:
 
     num_rows: int  # that were fitted
     seconds: float
-    findings: Sequence[str]  # the model's faults, with the file's row numbers and Hydra remedies
-    remarks: Sequence[str]  # on settings that change how the figures are to be read
+    findings: Sequence[str]  # how the data do not suit the model, worded for the command line
+    remarks: Sequence[str]  # on settings that change how the numbers are to be read
     notes: Sequence[str]  # on what was done to the table
     truth: np.ndarray | None  # (p,) the true coefficients of a simulation
 
@@ -86,7 +90,7 @@ def render_report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["figure"] = figure_text
+    environment.filters["figure"] = figure_text  # which formats a number, and draws nothing
     model, summary, diagnostics = tables.model, tables.summary, tables.model.posterior.diagnostics
     names = [response_name(summary, each) for each in range(len(summary.estimates))]
     title = f"Sparse regression of {', '.join(names)}"
@@ -103,9 +107,10 @@ def render_report(
         class_scores=class_scores,
         job=job,
         diagnostics=diagnostics,
+        # The chains may agree on the predictions (`fit_is_sound`) and not on the inclusions.
         is_sound=diagnostics.converged and not any(e.inclusion_warning for e in summary.estimates),
         fit_is_sound=diagnostics.fit_error < getattr(model.sampler, "tolerance", 0),
-        is_checked=summary.noise_profiles is not None,
+        is_checked=summary.noise_profiles is not None,  # the check of the residuals leaves these
         findings=job.findings if job else [each.message() for each in summary.findings],
         num_features=len(summary.feature_names),
         level=f"{LEVEL:.0%}",
@@ -119,8 +124,9 @@ def _response(
 ) -> dict[str, Any]:
     """Return what the template shows of the response at `position`.
 
-    Groups are ranked by importance, and features by the effect of one standard deviation. A leading
-    group's inputs get curves if it is likely or large. The first feature gets a trace.
+    Groups are ranked by importance, and features by the effect of one standard deviation. The
+    inputs of a listed group get curves if the group is likely, or its importance is a fair share of
+    the largest. The feature with the largest effect gets a plot of its chains' draws.
     """
     summary, name = tables.summary, response_name(tables.summary, position)
     groups = tables.of_response(tables.groups, position)
@@ -159,9 +165,10 @@ def _response(
 
 
 def _curves(tables: Tables, position: int, shown: set[int]) -> Iterator[tuple[str, str]]:
-    """Yield the name and the image of each leading input that has a part in the groups `shown`.
+    """Yield the name and the curve's image of each of the few most important inputs.
 
-    Raises `NoCurve` if the model's dictionary cannot give curves.
+    An input is skipped unless its most important group is among the positions `shown`. Raises
+    `NoCurve` if the dictionary cannot give curves, or mixes too many inputs to rank them.
     """
     inputs, summary = InputEffects(tables.model, position), tables.summary
     leading = itertools.islice(inputs.leading(_MOST_RANKED), _MOST_CURVES)
@@ -189,7 +196,7 @@ def _scores(held_out: HeldOut, position: int, name: str) -> dict[str, Any]:
 
 
 def _class_scores(tables: Tables, held_out: HeldOutClasses) -> dict[str, Any]:
-    """Return a classifier's held-out scores, those of the best constant, and its calibration."""
+    """Return a classifier's held-out scores, the best constant's, and a plot of calibration."""
     return held_out.scores() | {
         "num_rows": len(held_out.y),
         "constant": held_out.constant_scores(),

@@ -1,7 +1,9 @@
 """A fitted model's results as tables, their names and labels, and CSV files.
 
 The report and the files that the `train` command writes share these tables. A *response* is a
-column of y, or one logit of a classifier. A `Summary` is the record of all that a fit has found.
+column of y, or one logit of a classifier. A `Summary` is the record of a fit's results, with one
+of its `estimates` for each response. A *group* is features that are reported on together, and the
+*inclusion* of a feature or a group is its posterior probability of having a nonzero coefficient.
 """
 
 import re
@@ -24,11 +26,12 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 class Tables:
-    """A model's results, computed once for all who show them.
+    """A model's results, which the report, the CSV files and the printed summary share.
 
     `coefficients` is the posterior's `summary` as a data frame, with a row for each feature, and
     `groups` is its `group_summary`, with a row for each group of features. Both hold the rows of
-    one response after another. `sets` lists the credible sets of all the responses.
+    one response after another. `sets` lists the credible sets of all the responses: sets of
+    correlated features, of which at least one probably has an effect.
     """
 
     def __init__(self, model: Aggregator) -> None:
@@ -38,7 +41,7 @@ class Tables:
         self.sets = model.posterior.credible_sets()
 
     def of_response(self, table: pd.DataFrame, response: int) -> pd.DataFrame:
-        """Return one response's rows of `table`, numbered from 0."""
+        """Return one response's rows of `coefficients` or `groups`, with a new index from 0."""
         count = len(table) // len(self.summary.estimates)
         return table.iloc[response * count : (response + 1) * count].reset_index(drop=True)
 
@@ -68,8 +71,8 @@ def watched_draws(summary: Summary) -> str:
 def leading_rows(table: pd.DataFrame, size: pd.Series, fewest: int, most: int) -> pd.DataFrame:
     """Return the rows of `table` that are worth showing, in the order of falling `size`.
 
-    Of the `most` largest, they go down to the last one whose inclusion probability is 0.5 or more.
-    They are no fewer than `fewest`, as far as the table and `most` allow.
+    The `most` largest rows are taken, and cut off after the last one whose "inclusion" is 0.5 or
+    more. The cut leaves at least `fewest`, if that many were taken.
     """
     ranked = table.loc[size.sort_values(ascending=False, kind="stable").index].head(most)
     likely = np.flatnonzero(ranked["inclusion"] >= 0.5)
