@@ -149,6 +149,16 @@ def test_a_source_that_gives_something_else_is_refused(name, message):
         from_source(sources.FAULTS[name], "mine")
 
 
+def test_a_short_x_is_not_blamed_on_the_weights():
+    with pytest.raises(ValueError, match="x has 50 rows but y has 60"):
+        from_source(lambda: (X[:50], Y, torch.ones(60)), "mine")
+
+
+def test_a_weight_for_each_entry_of_y_is_refused_with_a_module_too():
+    with pytest.raises(ValueError, match="one number for each of the 60 rows"):
+        from_source(lambda: (X, X[:, :2], torch.ones(60, 2)), "mine", has_body=True)
+
+
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [

@@ -1,9 +1,12 @@
 """The rows of a command-line job from the user's own code (`data=custom`).
 
 The user names a function or a class, the *source*. It gives (x, y), (x, y, weight), a dataset, a
-loader or a Lightning data module. Whichever it is, it is read into memory once, as one batch in a
-fixed order, so that a resumed job and every process of a job get the same rows. That batch is then
-converted and checked by the same code as the arrays of a fit in Python, `_inputs/sources.py`.
+loader or a Lightning data module. Each loader or dataset is read into memory whole, as one batch in
+a fixed order, so that a resumed job and every process of a job get the same rows. That batch is
+then converted and checked by the same code as the arrays of a fit in Python, `_inputs/sources.py`.
+
+The model's *dictionary* is the module that maps x to features, and may be the user's own. A *gap*
+is a missing value, and *weights* are the rows' sample weights.
 
 Configs and checkpoints name `from_source` by its path, so it may not move.
 """
@@ -62,13 +65,13 @@ def from_source(
     """Read all that `make()` gives, and split it unless it brings held-out rows of its own.
 
     A data module's test rows are the held-out ones, or else its validation rows. If it has both,
-    the second are kept as `Split.validation`.
+    the validation rows are kept as `Split.validation`.
 
     Args:
         make: Calls the user's function or class.
         name: What messages call that source.
-        has_body: Whether the dictionary, which maps x to features, is the user's own module. x may
-            then be anything that the module takes, and must otherwise be a matrix.
+        has_body: Whether the dictionary is the user's own module. x may then be anything that the
+            module takes, and must otherwise be a matrix.
         encoding: How to encode a data frame's text and gaps, or None to encode nothing.
         test_fraction: The share of the rows to hold out at random, if the source holds out none.
         seed: Seeds that split, and the global generators from which the source may draw.
@@ -79,10 +82,8 @@ def from_source(
     random.seed(seed)
     np.random.seed(seed % 2**32)
     torch.manual_seed(seed)
-    with (
-        _blaming(name),
-        chdir(Path.cwd()),
-    ):  # the results must not follow a source's own chdir
+    # If the source changes the working directory, that is undone, or the results would go there.
+    with _blaming(name), chdir(Path.cwd()):
         source = make()
         # The class is known by name, since `lightning` and `pytorch_lightning` each have their own.
         is_module = any(each.__name__ == "LightningDataModule" for each in type(source).__mro__)
@@ -132,7 +133,7 @@ def from_source(
 
 @contextmanager
 def _blaming(name: str) -> Iterator[None]:
-    """Turn any error into a one-line `ValueError` that names the last line of the user's code."""
+    """Turn an error or an exit into a `ValueError` that names the user's line of code, if any."""
     try:
         yield
     except (Exception, SystemExit) as error:  # a source that exits must not end the job with 0
@@ -183,7 +184,8 @@ def _is_overridden(hook: Any) -> bool:
 def _is_dataset(source: Any) -> bool:
     """Say whether `source` is a loader or a dataset, which need not be of torch's class.
 
-    Any object with a length and items counts, but for arrays, tables and Python's own containers.
+    Any object with `__len__` and `__getitem__` counts, except arrays, tables and Python's own
+    containers.
     """
     if isinstance(source, data.Dataset | data.DataLoader):
         return True
@@ -196,7 +198,8 @@ def _as_one_batch(source: Any) -> Any:
     """Read a dataset or a loader as one batch of every row. Return anything else as it is.
 
     A loader's `collate_fn` and its choice of rows are kept. Its shuffling, resampling, batch size
-    and `drop_last` are not. A batch that is a dict is split into (x, y, weights).
+    and `drop_last` are not, unless its dataset gives whole batches, in which case it is simply run
+    once. A batch that is a dict is split into (x, y, weights).
     """
     if not _is_dataset(source):
         return source
@@ -216,10 +219,11 @@ def _as_one_batch(source: Any) -> Any:
 
 
 def _chosen_rows(batch_sampler: Any) -> Iterable[Any]:
-    """Return the position of every row that any pass of a loader may hold, on any process.
+    """Return the positions in its dataset of the rows that a loader's `batch_sampler` uses.
 
-    For torch's random and distributed samplers those are known without drawing. Any other sampler
-    is run once. The positions may repeat, and come in any order.
+    For torch's `RandomSampler`, `WeightedRandomSampler` and `DistributedSampler` those are all rows
+    that any pass on any process could draw. Any other sampler is run once, and gives the rows of
+    that pass. The positions may repeat, and come in any order.
     """
     if type(batch_sampler) is not data.BatchSampler:
         return itertools.chain.from_iterable(batch_sampler)
@@ -239,8 +243,8 @@ def _chosen_rows(batch_sampler: Any) -> Iterable[Any]:
 def _unpacked(batch: Any) -> tuple[Any, Any, Any]:
     """Split (x, y) or (x, y, weight) into x, y and the weights or None, and refuse anything else.
 
-    A table x becomes a pandas frame. Indexes in different orders are an error, although a fit in
-    Python only warns of them.
+    A table x becomes a pandas frame. If the parts have one pandas index in different orders, that
+    is an error, although a fit in Python only warns of it.
     """
     if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
         length = f" of length {len(batch)}" if isinstance(batch, tuple | list) else ""
@@ -266,8 +270,8 @@ def _encoder_of(
 ) -> Encoder | None:
     """Choose the encoder of the frame `x`, or return None if it needs none.
 
-    The random split that `from_source` will make is drawn here too, so that no test row counts in
-    the medians that fill gaps.
+    The random split that `from_source` will make is drawn here too, so that the medians that fill
+    gaps come from the training rows.
     """
     training, _ = split_positions(len(counted_rows(x, weights)), test_fraction, seed)
     stored = encoding.encoder_for(x, [(x, weights)], training)
@@ -280,9 +284,10 @@ def _as_rows(
 ) -> Rows:
     """Convert and check one batch, and return its rows of weight above zero, on the CPU.
 
-    `make_source` checks the lengths and the values. The checks here are those that a job adds: x
-    is a matrix unless `has_body`, y is a vector or a matrix, and each example has one weight. If
-    `has_classes`, y becomes categories, which for held-out rows are the `known` training classes.
+    `make_source` and its pass check the lengths, and refuse NaN and infinity. The checks here are
+    those that a job adds: x is a matrix unless `has_body`, y is a vector or a matrix, and each
+    example has one weight. If `has_classes`, y becomes categories, which for held-out rows are the
+    `known` training classes.
     """
     inputs: Any = as_inputs(kept_sparse(x), has_body, len(y))
     if not len(inputs):
@@ -292,14 +297,15 @@ def _as_rows(
             f"x is shaped {tuple(inputs.shape)}. Reshape it, or name a module that takes it "
             "with dictionary._target_=my.Module."
         )
-    weights = row_weights(weights, torch.Size([len(inputs)]))
-    if weights is not None and len(y) > 2 and weights.tolist() == list(range(len(y))):
-        raise ValueError("Its third part numbers the rows, and would be taken as their weights.")
     names, labels = column_names(x), Labels(known) if has_classes else None
-    source = make_source(inputs, y, weights, names, has_body=has_body, labels=labels)
+    source = make_source(inputs, y, weights, feature_names=names, has_body=has_body, labels=labels)
     examples = source.checked_arrays().to(torch.device("cpu"))
     x, numbers, weights = examples
     numbers = as_responses(numbers, len(y)).double().reshape(len(y), -1)
+    # `make_source` lets the user's own module have a weight for each entry of y. This refuses that.
+    weights = row_weights(weights, torch.Size([len(y)]))
+    if weights is not None and len(y) > 2 and weights.tolist() == list(range(len(y))):
+        raise ValueError("Its third part numbers the rows, and would be taken as their weights.")
     rows = Rows(
         x if names is None else pd.DataFrame(x.numpy(), columns=names, copy=False),
         pd.DataFrame(numbers.numpy(), columns=_response_names(y, numbers.shape[1])),
@@ -322,8 +328,9 @@ def _response_names(y: Any, count: int) -> tuple[str, ...]:
 def _require_alike(other: Rows, rows: Rows) -> None:
     """Refuse `other` rows whose shapes a model of the training `rows` could not take.
 
-    y must be as wide. x must be only if it is a matrix of floats, since sequences, which come as
-    tokens or as a dict, may be padded to any length, and frames are matched by name later.
+    Both must have as many columns of y. The widths of x are compared only if the training x is a
+    float tensor (n, p). Sequences, which come as integer tokens or as a dict, may be padded to any
+    length, and the columns of frames are matched by name later.
     """
     shapes = [(tuple(getattr(each.x, "shape", ()))[1:], each.y.shape[1:]) for each in (rows, other)]
     is_table = torch.is_tensor(rows.x) and rows.x.ndim == 2 and rows.x.is_floating_point()

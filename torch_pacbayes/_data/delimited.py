@@ -3,7 +3,8 @@
 `as_utf8` decodes the file. `read_text` then finds the separator, and indexes the *records*: the
 lines, where a quoted cell may make one record of several. `find_table` picks the header and the
 records that are data, and pandas parses only those. A file may be large, so the bytes are scanned
-with NumPy, and few records are ever split in Python.
+with NumPy, and a record is split into cells in Python only where that is needed. A *gap* is a
+missing value, and a *mark* is text that stands for one, such as NA.
 """
 
 import csv
@@ -33,7 +34,8 @@ _CONTROLS = (*range(0x09), *range(0x0E, 0x1B))  # bytes that no text has, unlike
 
 _SEPARATORS = "\t;|, "  # where several fit a file equally well, the first is taken
 _NAMED_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}  # as `data.separator` may spell them
-# The separator is chosen from at most so many first lines, which are read in two goes of this size.
+# The separator is chosen from the first `_SAMPLED_LINES` lines at most. They are taken from two
+# reads of about `_SAMPLED_BYTES` each.
 _SAMPLED_LINES, _SAMPLED_BYTES = 200, 2**16
 _STARTS_OF_DATA = f"+-.{digits}{ascii_letters}".encode()  # the first bytes of an ordinary row
 _QUOTED = re.compile(rb'"[^"]*"')
@@ -42,7 +44,7 @@ _QUOTED_CELL = re.compile(rb'(?<![^\s;|,])"([^"]*(?:""[^"]*)*)"(?![^\s;|,])')
 
 _SCANNED_BYTES = 2**18  # are searched at a time, so that they stay in the processor's cache
 _CHUNK_ROWS = 2**14  # are parsed by one call of pandas, in one thread
-# pandas must neither look for a header nor skip a row, and takes only our own marks of a gap.
+# pandas must neither look for a header nor skip a row, and must take only our own marks as gaps.
 _PARSING: Any = dict(header=None, keep_default_na=False, skip_blank_lines=False, low_memory=False)
 # From pandas 3.1 on every number is read exactly, and this argument is deprecated.
 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
@@ -52,7 +54,8 @@ if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
 def as_utf8(data: bytes, request: Request) -> bytes:
     """Convert a text file to UTF-8, from the codec `data.encoding` or the one that chardet finds.
 
-    A file that cannot be decoded, or that has control characters, is refused as binary.
+    A file that cannot be decoded, or that has one of the control characters `_CONTROLS`, is refused
+    as binary.
     """
     data = data.removesuffix(b"\x1a")  # DOS ends a file with that byte
     codec: str | None = request.hints.encoding
@@ -87,7 +90,8 @@ def read_text(data: bytes, request: Request) -> Sheet:
     names, rows = find_table(Records(text.numbers, text.cells, text.unusual, is_like_r), request)
     notation = request.notation(text.signed_cells(rows), text.separator)
     has_header, marks = request.hints.header is not False, {"", *request.hints.missing}
-    # Any spelling of a gap (a missing value) is found later, but those that pandas sees cost less.
+    # Later steps find a gap in any spelling. The common ones are told to pandas, so that it can
+    # parse a column with gaps as numbers, which is much quicker than leaving it as text.
     gaps = marks | {*GAPS, *map(str.upper, GAPS), "NaN"}
     keys = {*map(name_key, request.categories)}
     as_text = {j for j, name in enumerate(with_unnamed(names)) if keys and name_key(name) in keys}
@@ -97,8 +101,9 @@ def read_text(data: bytes, request: Request) -> Sheet:
     parse = partial(text.parse, rows, as_text, names=columns, decimal=notation.decimal or ".")
     try:
         frame = parse(na_values=gaps)
-        # In a column of categories NA may be a label, so only the user's marks are gaps there. That
-        # is a second parse, made only if needed, since marks by column slow a wide file.
+        # In a column of categories NA may be a label, so only the user's marks are gaps there. This
+        # takes a second parse, which is made only if such a column had gaps, since pandas is slow
+        # on a wide file when each column has its own marks.
         if any(frame[j].hasnans for j in as_text):
             frame = parse(na_values={j: marks if j in as_text else gaps for j in columns})
         frame = frame.iloc[:, : len(names)].set_axis(text.numbers[rows])
@@ -137,9 +142,9 @@ class _Text:
         return next(_reader([self[i].decode()], self.separator))
 
     def unusual(self, names: list[str]) -> list[int]:
-        """Return the positions of the records that may not be data under the columns `names`.
+        """Return the positions of the records that might not be data under the columns `names`.
 
-        A record is surely data if it has a cell for each name, and its first byte after any quote
+        A record is taken as data if it has a cell for each name, and its first byte after any quote
         is a letter, a digit, a sign or a point that is not the header's first byte. That rules out
         empty rows, comments and repeated headers, without splitting any record.
         """
@@ -194,11 +199,12 @@ class _Text:
         """
         numbers, end, long = self.numbers, 0, []  # `end` is the line after the last merged record
         for i, count in enumerate(self._counts(b'"')):
-            # An inch mark may even the count of a line whose last quote opens a cell.
+            # A line may open a quoted cell if it has an odd number of quotes, or if its last quote
+            # follows a separator. The second test is for a line that also has an inch mark.
             before_last = self[i].rpartition(b'"')[0].rstrip(b" ") if count else b""
             if i < end or not (count % 2 or before_last.endswith(self.separator.encode())):
                 continue
-            # A last line of our own shows whether a quote was left open and swallowed the rest.
+            # An empty line is appended. The reader reaches it only if the quote never closes.
             rest = chain((self[j].decode() for j in range(i, len(numbers))), [""])
             cells = next(reader := _reader(rest, self.separator))
             if (end := i + reader.line_num) > len(numbers):
@@ -233,8 +239,9 @@ def _with_separator(data: bytes, request: Request) -> tuple[bytes, str]:
     """Return the text without its skipped rows, and the one ASCII character between its cells.
 
     The separator is the user's, or else the one that a first line "sep=;" declares, or else the one
-    that fits best. The text is respelled to suit it: every line ends in a newline alone, runs of
-    spaces become single ones, and a separator of several bytes becomes the byte 0x1f.
+    that fits best. The text is respelled to suit it: every line ends in a newline alone, and a
+    separator that is not ASCII becomes the byte 0x1f. If the separator is a space, each run of
+    spaces and tabs becomes one space.
     """
     data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
     data = data.split(b"\n", request.hints.skip_rows)[-1]
@@ -256,13 +263,13 @@ def _with_separator(data: bytes, request: Request) -> tuple[bytes, str]:
 def _best_separator(data: bytes, request: Request) -> str:
     """Split the first lines by each separator, and return the one that best makes a table."""
     stream = io.BytesIO(data.lstrip())
-    # Lines are read whole, and in two goes, so that even the longest header has a row below it.
+    # `readlines` gives at least one whole line, so two calls give even a huge header a row below.
     lines = stream.readlines(_SAMPLED_BYTES) + stream.readlines(_SAMPLED_BYTES)
     expected = () if request.hints.header is False else request.names
     keys = {*map(name_key, expected)}
 
     def masked(cell: re.Match[bytes]) -> bytes:
-        """Replace a quoted cell by 0, since it is one value whatever it holds. A name is kept."""
+        """Hide any separators in a quoted cell by making it 0, unless it is an expected name."""
         return cell[0] if name_key(cell[1].decode().replace('""', '"')) in keys else b"0"
 
     sample = _QUOTED_CELL.sub(masked, b"".join(lines[:_SAMPLED_LINES]))
@@ -273,8 +280,9 @@ def _best_separator(data: bytes, request: Request) -> str:
         rows = _reader(io.StringIO(text.decode()), separator)
         return table_likeness(list(rows), expected, may_be_wider=separator != " ")
 
-    # A file with no header may hold a model's only input, as in 1,5 or New York. Splitting that
-    # would pass for the input and an ignored target, so such lines are kept whole by taking tabs.
+    # For a model of one column, a file with no header may have lines such as 1,5 or New York. Split
+    # at the comma or the space, they would pass for that column and an ignored target. So if a line
+    # is a decimal number or a known category, tabs are taken, which keep it whole.
     if (encoder := request.encoder) and not expected and len(encoder.order) == 1:
         cells = [clean_name(line.decode()) for line in lines[:_SAMPLED_LINES]]
         labels = encoder.shares.get(encoder.order[0], ())

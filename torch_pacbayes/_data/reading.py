@@ -1,12 +1,14 @@
-"""Open a table in any format that we read, and return its cells as a `Sheet`.
+"""Open a table in any format that we read, and return its cells and column names as a `Sheet`.
 
 The formats are delimited text, JSON Lines, Excel and OpenDocument workbooks, Parquet and NumPy. Any
-of them may be packed once, by gzip, bzip2, xz or zip. A file's first bytes say which it is, since
-its extension is often wrong. Well-known formats that we do not read are refused by name.
+of them may be *packed*, that is compressed, by one layer of gzip, bzip2, xz or zip. A file's first
+bytes say which format it has, since its extension is often wrong. Well-known formats that we do not
+read are refused by name.
 
 Before a table is parsed, its memory is estimated, so that a file that is too large gives an error
 and does not get the process killed. Each reader takes a `Request`, which has the path, the user's
-hints, the names of the columns that are needed, and a list to which it adds notes for the user.
+hints, the names of the columns that are needed, and a list to which it adds notes for the user. The
+class `Sheet` holds a table from any format. One sheet of a workbook is called a `page` in the code.
 """
 
 import bz2
@@ -35,7 +37,8 @@ from .._support.messages import listed, quoted, shortened
 from .delimited import READABLE, as_utf8, read_text
 from .sheet import Records, Request, Sheet, find_table, header_matches, with_unnamed
 
-# The bytes of memory that a job needs for each byte of text, and for each cell of a binary table.
+# The bytes of memory that a job needs for each byte of an unpacked file (`_TEXT_FACTOR`), and for
+# each cell of a workbook or a Parquet file (`_CELL_BYTES`).
 _TEXT_FACTOR, _CELL_BYTES = 12, 48
 _START_BYTES = 512  # are read to recognize the format
 _PIECE_BYTES = 2**26  # are unpacked between two estimates of a packed file's whole size
@@ -67,7 +70,7 @@ _OTHER_FORMATS = {
     "SQLite": rb"SQLite format 3\0",
     "Stata": rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01\0",
     # A label and then pairs such as 3:0.5, perhaps below comments and rows that are all zeros.
-    # One pair that could be a time of day says nothing.
+    # A row whose only pair could be a time of day, such as 3:45, is no evidence.
     "svmlight": (
         rb"((#[^\n]*|[-+.\d \r]*|%b)\n){0,99}(?!%b$)" % (_TIME, _TIME)
         + rb"[-+.,\deE]+([ \t]+(qid|\d+):[-+.\deE]+)+\s*(#|$)"
@@ -126,7 +129,8 @@ def _read(stream: BinaryIO, size: int, request: Request, may_be_packed: bool) ->
 def _pieces(unpack: Callable[[], IO[bytes]], request: Request) -> Iterator[bytes]:
     """Yield the bytes of the file that `unpack()` opens, a piece at a time.
 
-    Being a generator, it reports only its own errors as damage, and not those of its caller's loop.
+    An error in unpacking is reported as damage to the file. This is a generator so that an error in
+    the caller's loop, such as a lack of memory, is not reported as damage too.
     """
     with _undamaged(request, "packed"), unpack() as file:
         yield from iter(partial(file.read, _PIECE_BYTES), b"")
@@ -152,7 +156,8 @@ def _json_lines(text: bytes, request: Request) -> Sheet:
             )
     frame = pd.json_normalize(list(records.values())).set_axis(list(records))
     nested = [name for name in other_columns(frame) if list in map(type, frame[name])]
-    # One object that holds a whole table has lists or objects where a row would have its cells.
+    # A single object may be one row, or a whole table in plain JSON. It is taken for a table if it
+    # holds lists or objects, and no needed column is among its plain values.
     first, *others = records.values()
     may_be_table = not others and any(isinstance(each, list | dict) for each in first.values())
     if may_be_table and not header_matches([*frame.columns.drop(nested)], request.names):
@@ -164,8 +169,8 @@ def _json_lines(text: bytes, request: Request) -> Sheet:
 def _workbook(stream: BinaryIO, request: Request) -> Sheet:
     """Read the table on one sheet of a workbook. Cells keep the types that the workbook gave them.
 
-    Merged cells among the rows of data all get the merged value, except for a heading, which is
-    merged across columns and alone in its row.
+    Where cells among the rows of data are merged, each gets the merged value. The exception is a
+    value that spans several columns and is alone in its row, since that is a heading.
     """
     with _undamaged(request, "Excel"):
         book = CalamineWorkbook.from_filelike(stream)
@@ -179,9 +184,10 @@ def _workbook(stream: BinaryIO, request: Request) -> Sheet:
         """Return row `i` as text, in which `find_table` looks for the header and the footers."""
         return [label_of(cell) if type(cell) is float else str(cell) for cell in cells[i]]
 
+    # Every row is offered as one that might not be data, since all are split into cells already.
     names, rows = find_table(Records(numbers, as_text, lambda _: range(len(cells))), request)
     ranges = None
-    with suppress(CalamineError):  # an .ods file does not tell them
+    with suppress(CalamineError):  # an .ods file does not tell its merged cells
         ranges = page.merged_cell_ranges
     for merged in np.array(ranges or []):
         # The corners count from the sheet's origin, and `cells` starts at its first used column.
@@ -198,14 +204,17 @@ def _needed_page(book: CalamineWorkbook, request: Request) -> CalamineSheet:
     """Load the sheet of a workbook that holds the table, or refuse if that is not clear.
 
     It is the sheet that `data.sheet` names, in any letter case. Otherwise it is the only visible
-    one that has a needed column's name in its first 100 rows, or else the only one with any cells.
+    one that has a needed column's name in its first 100 rows, or else the only visible one with any
+    cells.
     """
     names = [each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible]
     if (wanted := request.hints.sheet) is not None:
         names = [name for name in book.sheet_names if name.casefold() == str(wanted).casefold()]
+    # `heads` gets the cells in the first rows of each candidate, and loses the empty sheets.
     load, heads = cache(book.get_sheet_by_name), {name: list[Any]() for name in names}
     for name in names if len(names) > 1 else ():
-        # A damaged sheet competes with the rows above its fault, and is refused only if it wins.
+        # A damaged sheet is judged by the rows above its fault, and is refused only if it is
+        # chosen.
         with suppress(*_DAMAGE, ValueError):
             if not load(name).start:
                 del heads[name]
@@ -320,7 +329,7 @@ def _require_room(request: Request, num_bytes: float, remedy: str = "") -> None:
 
 @contextmanager
 def _undamaged(request: Request, kind: str) -> Iterator[None]:
-    """Turn a library's error into one that calls the file damaged, or not of the format `kind`."""
+    """Turn a library's error into one that says the file is damaged or is no `kind` file."""
     try:
         yield
     except (*_DAMAGE, ValueError, OSError) as error:

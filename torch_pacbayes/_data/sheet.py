@@ -2,7 +2,9 @@
 
 A reader takes a `Request`, which is a file with what is known about it beforehand. It returns a
 `Sheet`, which is the table's cells under their column names. Cells that are text are not yet
-interpreted there, though the file's decimal sign has been decided.
+interpreted there, though the file's decimal sign has been decided. A `Sheet` may come from any
+format, and a sheet of a workbook is called a worksheet here. A *note* is a sentence for the job to
+print, and a *gap* is a missing value.
 
 In a text file or a worksheet, the table may lie among titles, comments, repeated headers, totals
 and footers. `find_table` finds its header and its rows of data. It works on *records*: the rows of
@@ -37,7 +39,8 @@ from .._support.messages import check_count, listed, quoted, suggestions
 SKIP_ADVICE = "If many lines stand above the header, give their number as data.skip_rows."
 _SAMPLED_CELLS = 2000  # the cells that vote on the decimal sign at a time, until some can tell
 _SCORED_CELLS = 500  # the cells by which a separator is judged
-# The header is sought among so many first records, and of those among so many well-filled ones.
+# The header is sought in the first `_HEAD_RECORDS` records. Of those that are well filled, the
+# first `_HEADER_CANDIDATES` are tried.
 _HEAD_RECORDS, _HEADER_CANDIDATES = 100, 20
 _TAIL_RECORDS = 8  # the most footers and totals that are looked for at the end
 # The label of a row of totals, such as "Grand total", "Sum of sales" or "Mean:".
@@ -53,7 +56,7 @@ _JOINED = re.compile(r"\.(\d\d?|\d{4,}),[-\d]")
 
 @dataclass(frozen=True)
 class Hints:
-    """The keys of `data` by which the user settles what a file leaves open. "auto" finds out."""
+    """The user's settings under `data` on how to read a file. With "auto", the reader decides."""
 
     header: bool | str = "auto"  # whether the table's first row has the columns' names
     separator: str = "auto"
@@ -64,7 +67,7 @@ class Hints:
     skip_rows: int = 0  # the lines or worksheet rows to ignore at the top
 
     def __post_init__(self) -> None:
-        """Refuse invalid values, and make a list of text of `missing`, which may be one number."""
+        """Refuse invalid values, and convert `missing`, which may be one number, to strings."""
         if self.header not in ("auto", True, False):
             raise ValueError(f"data.header must be auto, true or false, but got {self.header!r}.")
         if self.decimal not in ("auto", ".", ","):
@@ -109,8 +112,9 @@ class Request:
         sign decides, for the sign under which more are numbers. If no cell can tell, the sign is
         that of the model's training file, or None.
 
-        A cell such as 1,234 that then reads as thousands gets a note. It is an error if the sign
-        that was found is also the file's `separator`, since the evidence is then weak.
+        A cell such as 1,234 whose sign is then read as marking thousands gets a note, if it is in
+        the first block or in the deciding one. That is an error instead if the decimal sign is also
+        the file's `separator`, since only a few quoted cells can then have voted for it.
         """
         if self.hints.decimal != "auto":
             return Notation(self.hints.decimal, self.hints.missing, is_given=True)
@@ -125,7 +129,7 @@ class Request:
                 decimal = "," if commas.sum() > points.sum() else "."
                 break
         if doubts := [c for c in first + block if decimal and decimal not in c and is_ambiguous(c)]:
-            if decimal == separator:  # its few quoted commas may be lists, and no numbers
+            if decimal == separator:  # a quoted "1,5" may be a list, and not a number
                 raise ValueError(
                     f"{self.path} seems to have decimal commas, and also {doubts[0]!r}. Say which "
                     "sign marks decimals, with data.decimal=. or data.decimal=,"
@@ -212,13 +216,14 @@ def as_names(value: object) -> list[str]:
 
 
 class Records(NamedTuple):
-    """A file's records by position. Few are ever split into cells, which keeps a large file quick.
+    """A file's records by position. They are split on demand, which keeps a large text quick.
 
     Attributes:
         numbers: The row of the file at which each record starts, counted from 1.
         cells: Returns the cells of the record at a position, as text.
-        unusual: Given the columns' names, returns the positions of the records that may not be
-            data. Only those are inspected, apart from the first and the last few.
+        unusual: Given the columns' names, returns the positions of the records that might be
+            something other than data. The rest are taken as data unseen, apart from those at the
+            start and the end of the file.
         may_name_rows: Whether R may have written the file, with no header above its row names.
     """
 
@@ -255,12 +260,21 @@ def table_likeness(
 ) -> tuple[int, ...]:
     """Score how well a separator has split a file's first `records`. The highest tuple is best.
 
-    Under the right one the header has the `expected` names, and most rows are as wide as it is.
-    Where that leaves a choice, the right one finds numbers, leaves no two values in one cell,
-    and leaves no other separator at the end of every cell, as tabs would in "1,<tab>2,<tab>3".
+    The split *fits* if the commonest width of the rows is that of the header, which must have two
+    cells or an `expected` name. Rows may lack nameless last columns, or have one more cell, for R's
+    row names. The entries of the score, in their order of importance, are:
 
-    Rows may have one more cell, for R's row names. That is a full match only if `may_be_wider`,
-    since spaces would also get such a cell by splitting a date from its time.
+    - The number of `expected` names in the header, or 0 if the split does not fit.
+    - Whether it fits. The further cell is allowed here only if `may_be_wider`. The caller denies
+      that to spaces, which would also make such a cell by splitting a date from its time.
+    - The number of `expected` names in the header.
+    - Whether the header has several cells.
+    - Whether any cell is a number.
+    - Whether no cell holds two values.
+    - Whether some cell does not end in another separator, as all would if tabs split
+      "1,<tab>2,<tab>3".
+
+    Records that are all empty give (), the lowest score.
     """
     if not (head := {i: cells for i, cells in enumerate(records) if not _is_empty(cells)}):
         return ()
@@ -293,7 +307,8 @@ def _first_row(head: dict[int, list[str]], expected: Sequence[str]) -> int:
 
     `head` has the first records by position. The candidates are those with more than half of the
     median number of filled cells, which rules out titles. The best has the most `expected` names,
-    then the commonest width, and then comes first.
+    then the commonest width, and then comes first. If it has no expected name, an earlier record
+    that holds a number is taken instead.
     """
     counts = {i: len([*filter(None, map(str.strip, cells))]) for i, cells in head.items()}
     usual = median_high(filter(None, counts.values()))
@@ -306,7 +321,8 @@ def _first_row(head: dict[int, list[str]], expected: Sequence[str]) -> int:
             break
     if scores[best := max(scores, key=scores.__getitem__)][0]:
         return best
-    # No name vouches for the best, so only titles are skipped, and never a sparse row of numbers.
+    # With no expected name to go by, a record with a number may be data that has many gaps, and so
+    # is not skipped as a title.
     return next(i for i, cells in head.items() if i == best or any(map(is_number, cells)))
 
 
@@ -329,12 +345,14 @@ def _data_rows(
     Empty rows, comments and repeated headers are skipped anywhere, and totals and footers at the
     end. Any other row with too few or too many cells is refused. When predicting, empty rows,
     totals and footers are kept if they have the full width, so that the output lines up with the
-    file. Only empty rows at the very end are still dropped.
+    file. Empty rows at the very end are dropped even then.
 
-    `first` has the cells of the first rows of data, which tell a footer's word from a category.
+    `first` has the cells of the first rows of data. A word that recurs there, even "Total", is a
+    category, and does not make its row a total or a footer.
     """
     width, needed = len(names), _needed_width(names)
     is_data = np.arange(len(records.numbers)) >= start
+    # `ragged` collects the rows of a wrong width. `keeps_rows` holds when predicting.
     skipped, ragged, keeps_rows = [], [], request.encoder is not None
     for i in filter(is_data.__getitem__, records.unusual(names)):
         cells = records.cells(i)
@@ -359,8 +377,8 @@ def _data_rows(
     # Drop empty rows, totals and footers from the end, until a row of data is met.
     rows, num_skipped = np.flatnonzero(is_data).tolist(), len(skipped)
     while rows and len(skipped) < num_skipped + _TAIL_RECORDS:
-        # A stray cell to the right of the table makes no row.
-        # pandas writes the gap of a lone column as "", which is a row even at the end.
+        # A record counts as empty if its only cells are to the right of the table. But in a table
+        # of one column pandas writes a gap as "", which is a row even at the end.
         cells = records.cells(rows[-1])
         if not _is_empty(cells[:needed]) or (needed == 1 and cells == [""]):
             is_footer = is_total(cells) or (_is_remark(cells) and is_rare(max(cells, key=len)))
@@ -393,7 +411,8 @@ def _needed_width(names: Sequence[str]) -> int:
 def _have_row_names(rows: list[list[str]], num_names: int) -> bool:
     """Say whether all `rows` have one cell more than the header, and a distinct first cell.
 
-    R's `write.table` writes that. A mere separator at the end of each row does not count.
+    R's `write.table` writes that. A further cell that is empty in every row does not count, since
+    it only shows a separator at the end of the lines.
     """
     is_wider = all(len(row) == num_names + 1 for row in rows) and any(r[-1].strip() for r in rows)
     return is_wider and len({row[0] for row in rows}) == len(rows)

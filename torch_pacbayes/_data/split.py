@@ -1,8 +1,9 @@
 """The rows of a command-line job, split into those to train on and those to test on.
 
-Every kind of data that a job can name (a file, the user's own code, a simulation) gives a `Split`.
-By then the rows are in memory and checked, text has been encoded as numbers, and the rows of weight
-zero have been dropped.
+A *job* is one run of the `train` command. Every kind of data that it can name (a file, the user's
+own code, a simulation) gives a `Split`. By then the rows are in memory and checked, text has been
+encoded as numbers, and the rows of sample weight zero have been dropped. x is the input of the
+model's *dictionary*, the module that maps inputs to features, which may be the user's own.
 """
 
 import hashlib
@@ -25,7 +26,7 @@ class Rows:
     Attributes:
         x: A frame of numbers, a sparse matrix, or any tensors that the user's own module takes.
         y: A column for each response. For a classifier it is one categorical column of labels.
-            Its index has the numbers by which messages call the rows.
+            Its index has each row's number in the user's data, for messages to quote.
         weights: The sample weights, which are all above zero, or None.
     """
 
@@ -44,12 +45,12 @@ class Rows:
 
     @property
     def numbers(self) -> np.ndarray:
-        """Return a copy of y as floats (n, t). A label gives its position among the `classes`."""
+        """Return a copy of y as floats (n, responses). A label gives its place in `classes`."""
         y = self.y.iloc[:, 0].cat.codes.to_frame() if self.classes else self.y
         return y.to_numpy(float, copy=True)
 
     def split(self, fraction: float, seed: int) -> tuple["Rows", "Rows"]:
-        """Hold out a random `fraction`. Return the rest, which has every class, and that part."""
+        """Hold out a random `fraction`, and return (rest, held out). The rest keeps every class."""
         rest, part = split_positions(len(self), fraction, seed, self.y)
         return self.take(rest), self.take(part)
 
@@ -70,11 +71,11 @@ class Split:
 
     train: Rows
     test: Rows  # which may be empty
-    whole: Rows | None = None  # what the saved model is refitted on, if that is more than `train`
-    validation: Rows | None = None  # for a learned dictionary, if the user has set some aside
+    whole: Rows | None = None  # `train` and `test` together, to refit on, if split at random
+    validation: Rows | None = None  # a data module's validation rows, if it has test rows too
     test_signal: np.ndarray | None = None  # E[y | x] on the test rows of a simulation
     true_coefficients: np.ndarray | None = None  # (p,) of a linear simulation
-    encoder: Encoder | None = None  # how a table's text and gaps became the numbers of x
+    encoder: Encoder | None = None  # how a table's text and missing values became numbers
     notes: tuple[str, ...] = ()  # sentences on what was done to the data, for the job to print
     counting: str = "(counting from 0)"  # the words that follow a row's number in a message
 
@@ -115,17 +116,19 @@ def check_test_fraction(fraction: object) -> None:
 def split_positions(
     count: int, fraction: float, seed: int, y: pd.DataFrame | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Hold out a random `fraction` of `count` rows, and return the rest and that part, sorted.
+    """Hold out a random `fraction` of `count` rows, and return sorted positions (rest, held out).
 
-    Any fraction above zero draws at least one row. If `y` holds classes, then one row of each class
-    that the rest lacks is given back to it, since a classifier must train on every class.
+    Any fraction above zero draws at least one row. If `y` holds classes, then one held-out row of
+    each class that the rest lacks is moved to the rest, since a classifier must train on every
+    class.
     """
     order = np.random.default_rng(seed).permutation(count)
     size = max(1, round(fraction * count)) if fraction else 0
     rest, part = order[size:], order[:size]
     if y is not None and y.dtypes.iloc[0] == "category":
         codes = y.iloc[:, 0].cat.codes.to_numpy()
-        firsts = part[np.unique(codes[part], return_index=True)[1]]  # of each held-out class
+        # `firsts` has the first held-out row of each class.
+        firsts = part[np.unique(codes[part], return_index=True)[1]]
         needed = firsts[~np.isin(codes[firsts], codes[rest])]
         rest, part = np.concatenate([rest, needed]), np.setdiff1d(part, needed)
     return np.sort(rest), np.sort(part)
@@ -136,9 +139,10 @@ def as_classes(
 ) -> pd.DataFrame:
     """Return a classifier's y as one categorical column, under the name and the index of `y`.
 
-    `numbers` (n, 1) are those that `labels` gave to the rows' labels. The categories are the sorted
-    labels that occur. For held-out rows they are instead the `known` classes of the training rows,
-    with which `labels` must have been made, and any other label is refused.
+    `numbers` (n, 1) are the provisional numbers that `labels.numbered` gave to the rows' labels.
+    The categories are the sorted labels that occur. For held-out rows they are instead the `known`
+    classes of the training rows, with which `labels` must have been made, and any other label is
+    refused.
     """
     classes, codes = labels.classes(numbers) if known is None else (known, labels.indices(numbers))
     column = pd.Categorical.from_codes(codes.tolist(), pd.Index(classes, dtype=object))

@@ -7,7 +7,9 @@ the table takes the same steps as a data frame in `fit`: an `Encoder` fills gaps
 and makes indicators of categories. `features_of` repeats those steps on a new file.
 
 Where a column could be read in two ways, the reader refuses and names the key that would settle it,
-or adds a note for the job to print. docs/tables.md lists the rules for users.
+or adds a note for the job to print. A *key* is a setting of the command line, such as `data.drop`.
+A *label* is the text that names a category, and a *unit* is a currency or percent sign.
+docs/tables.md lists the rules for users.
 
 Configs and checkpoints name `from_table` by its path, so it may not move.
 """
@@ -70,16 +72,18 @@ def from_table(
 ) -> Split:
     """Read a file, encode its columns as numbers, and split its rows at random.
 
-    Every column that is not named otherwise is a feature, if anything can be learned from it. Its
-    categories come from all rows, and the medians that fill its gaps from the training rows only.
+    Every column but the target, the weights and those in `drop` is a feature, unless it is set
+    aside as an identifier, as free text, as one category or as empty. Its categories come from all
+    rows, and the medians that fill its gaps from the training rows only.
 
     Args:
         path: The file, in any format that `read_sheet` takes.
         target: The column or columns to predict.
         drop: Columns to leave out.
-        categorical: Columns to take as categories, in which every spelling counts.
+        categorical: Columns to take as categories. In these, "a" and "A" stay apart, and a word
+            such as NA is a category and not a gap.
         numeric: Columns to take as numbers, whatever they look like.
-        sample_weight: The column of the rows' weights.
+        sample_weight: The column of the rows' sample weights.
         test_fraction: The share of the rows to hold out.
         seed: Seeds the split.
         has_classes: Whether the target holds a classifier's labels.
@@ -112,8 +116,9 @@ def from_table(
         )
 
     names = [name for name in sheet.cells.columns if name not in others]
-    remarks: list[str] = []  # on single columns, kept apart since only the first few are shown
+    remarks: list[str] = []  # notes on single columns, of which only the first few are shown
     frame, units, ids = _typed_frame(replace(sheet, notes=remarks), names, categorical, numeric)
+    # `aside` lists the columns that are not used, under the reason for each.
     encoder, aside = choose_encoder(frame, training)
     aside["identifiers"] = ids
     if not encoder.order:
@@ -121,7 +126,8 @@ def from_table(
             f"{path} must have at least one feature column beside the target. Check data.drop and "
             f"data.separator. {SKIP_ADVICE} {' '.join(encoder.notes(aside))}"
         )
-    # The frame is typed already, so the file's rules are added only afterwards, for later files.
+    # This frame's cells are parsed already, so it is encoded first. Only then does the encoder get
+    # the file's decimal sign, marks of a gap and units, by which it will parse later files.
     encoded = encoder.encode(frame)
     decimal, missing = sheet.notation.decimal, list(sheet.notation.missing)
     encoder = replace(encoder, is_from_file=True, decimal=decimal, missing=missing, units=units)
@@ -139,8 +145,9 @@ def from_table(
 def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[pd.DataFrame, list[str]]:
     """Read a new file for a model's `encoder`, and return every row's features, and the notes.
 
-    The training file's marks of a gap still hold, beside any in `hints`. If that file had no
-    header, this one is by default taken to have none. A gap that has no median is refused.
+    The user's marks of a gap in the training file, such as -999, still hold, beside any in `hints`.
+    If that file had no header, this one is by default taken to have none. A gap among numbers is
+    refused if the encoder has no median to fill it with.
     """
     file, options = Path(str(path)).expanduser(), Hints.of(hints)
     header = False if encoder.positions and options.header == "auto" else options.header
@@ -152,7 +159,7 @@ def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[pd.DataFr
 
 
 def _finite(values: pd.DataFrame, path: Path, allows_gaps: bool = True) -> pd.DataFrame:
-    """Return `values`, but refuse an infinity by its place, and NaN too unless `allows_gaps`."""
+    """Return `values`, but refuse infinity, and NaN unless `allows_gaps`, naming the cell."""
     is_wrong = np.isinf(values.to_numpy()) if allows_gaps else ~np.isfinite(values.to_numpy())
     if is_wrong.any():
         row, column = np.argwhere(is_wrong)[0]
@@ -184,14 +191,16 @@ def _numbers(sheet: Sheet, names: list[str], remedy: str) -> pd.DataFrame:
 def _class_labels(sheet: Sheet, names: list[str], categorical: Sequence[str]) -> pd.DataFrame:
     """Read a classifier's target, the one column in `names`, as labels with None at its gaps.
 
-    The labels are booleans if all spell true or false, integers if all spell numbers, and otherwise
-    text. A fraction is refused. If the column is in `categorical`, they are the text as written.
+    The labels are booleans if all spell true or false, and integers if all spell numbers, among
+    which a fraction is refused. Otherwise they are text. If the column is in `categorical`, they
+    are always the text as written.
     """
     if len(names) > 1:
         raise ValueError("A classifier takes one column as data.target. Run a job for each.")
     name, is_verbatim = names[0], names[0] in categorical
     texts = pd.Series(_labels_in(sheet.cells[name], sheet, is_verbatim), sheet.cells.index, object)
     found = [text for text in texts.unique() if text != GAP]
+    # A cell that a workbook held as a number is spelled with a point, whatever the file's sign.
     numbers = np.fmax(to_numbers(found, "."), to_numbers(found, sheet.notation.decimal or "."))
     labels: list[Any] = found
     if not is_verbatim and {text.casefold() for text in found} <= {"true", "false"}:
@@ -266,8 +275,9 @@ def _typed_frame(
 
     1. An identifier is dropped, unless the user has listed it in `categorical` or `numeric`.
     2. A column in `categorical` becomes a pandas categorical, in which every spelling counts. So
-       does one that the file itself declares as categories, if its values recur.
-    3. Other text becomes plain labels, unless it is in `numeric` or is meant as numbers.
+       does one that the file itself declares as categories, if its values recur. Neither does if
+       it is also in `numeric`.
+    3. Other text becomes plain labels, unless it is in `numeric` or looks meant as numbers.
     4. The rest are numbers. One error names all of the columns that cannot be read as such.
 
     Returns:
@@ -276,6 +286,7 @@ def _typed_frame(
     frame, missing = sheet.cells[names], sheet.notation.missing
     typed, units, identifiers, refusals = dict[str, Any](), dict[str, str](), [], {}
     for name, dtype in zip(names, frame.dtypes, strict=True):
+        # A column is free if the user has not chosen its type, and declared if the file has.
         is_free, is_text = name not in categorical and name not in numeric, dtype.kind not in "biuf"
         is_declared = is_text and is_categorical(dtype)
         if is_free and _is_identifier(name, sheet):
@@ -284,7 +295,7 @@ def _typed_frame(
             typed[name] = pd.Categorical(_labels_in(frame[name], sheet, is_verbatim=True))
         elif is_free and is_text and (is_declared or not is_meant_as_numbers(frame[name], missing)):
             typed[name] = _labels_in(frame[name], sheet, is_verbatim=False)
-        elif is_text or missing:  # typed numbers need no work, so a wide file is quick
+        elif is_text or missing:  # parsed numbers are skipped for speed, if no mark can be in them
             try:
                 typed[name], unit = numbers_in(frame[name], sheet.notation, sheet.path)
                 units |= {name: unit} if unit else {}
@@ -327,15 +338,16 @@ def _labels_in(column: pd.Series, sheet: Sheet, is_verbatim: bool) -> np.ndarray
 
 
 def _recur(column: pd.Series) -> bool:
-    """Say whether a declared categorical has few enough values to be one, and is not free text."""
+    """Say whether a column's values are few enough for categories, and so are not free text."""
     return column.nunique() <= min(MOST_DECLARED, max(3, len(column) / 2))
 
 
 def _is_identifier(name: str, sheet: Sheet) -> bool:
     """Say whether the column `name` only identifies its rows.
 
-    The file's own index does, and so does a column called "rownames". A column with no name, or a
-    name such as "id", does if it has three or more values, all different and none fractional.
+    The index that pandas recorded in a Parquet file does, and so does a column called "rownames". A
+    column with no name, or a name such as "id", does if it has three or more values, all different
+    and none fractional.
     """
     if name in sheet.indexes or _ROW_NAMES.fullmatch(name):
         return True

@@ -5,7 +5,8 @@ Arrow or xarray. Every table with named columns first becomes a pandas frame (`a
 the rest of the package knows one kind of table. pandas is slow to import, and is therefore
 imported only once a table is met.
 
-No function here changes the caller's data. The errors name the argument, the row and the column.
+No function here changes the caller's data. An error names the argument, and the row or the column
+where one is at fault.
 """
 
 import math
@@ -39,10 +40,10 @@ _SPARSE = torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr
 def as_tensor(data: Data, name: str) -> Tensor:
     """Convert `data` to a dense, real tensor, which shares its memory where it can.
 
-    Booleans, signed integers and floats keep their dtype, and a tensor is returned as it is, with
-    its device and its gradient. A sparse matrix is made dense. A pandas column of text or
-    categories that spells numbers is taken as those numbers, with a warning. Messages call the
-    argument `name`.
+    An array of booleans, signed integers or floats keeps its dtype if torch has that, and any other
+    becomes float64. A dense tensor is returned as it is, with its device and its gradient. A sparse
+    matrix is made dense. A pandas column of text or categories that spells numbers is taken as
+    those numbers, with a warning. Messages call the argument `name`.
     """
     if is_sparse(data):
         data = _as_dense(data, name)
@@ -50,7 +51,13 @@ def as_tensor(data: Data, name: str) -> Tensor:
         data = as_frame(data)
         array = _as_numeric_array(data, name)
         if is_pandas(data):
-            _warn_of_text(data, name)
+            from .cells import other_columns  # which imports pandas
+
+            if others := other_columns(data if data.ndim == 2 else data.to_frame(name)):
+                warn(
+                    f"The column(s) {listed(others)} hold categories or text, which are taken as "
+                    "numbers here. If they are numbers, convert them with pandas.to_numeric."
+                )
         # torch cannot view a read-only array, a reversed one, or one field of packed records.
         is_plain = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
         data = torch.from_numpy(array if array.flags.writeable and is_plain else array.copy())
@@ -83,24 +90,6 @@ def as_responses(y: Data, num_rows: int) -> Tensor:
     return responses
 
 
-def check_weights(weights: Tensor, num_rows: int, first_row: int) -> None:
-    """Refuse sample weights unless they are shaped (`num_rows`,), finite and not negative.
-
-    Messages number the rows from `first_row`, which is where a batch starts in the whole data.
-    """
-    if weights.shape != (num_rows,):
-        raise ValueError(
-            f"sample_weight must hold one number for each of the {num_rows} rows, but is shaped "
-            f"{tuple(weights.shape)}."
-        )
-    check_finite(weights, "sample_weight", first_row=first_row)
-    if (weights < 0).any():
-        value, place = first_wrong(weights, weights < 0, None, first_row)
-        raise ValueError(
-            f"sample_weight is negative ({value}) in {place}. Use 0 to leave a row out."
-        )
-
-
 def check_finite(
     values: Tensor,
     name: str,
@@ -115,10 +104,11 @@ def check_finite(
         name: What the message calls them, such as "x".
         columns: The names of their columns, if those have any.
         first_row: The number that the message gives to the first of these rows.
-        is_absent: A mask over the leading dimensions of `values`. It marks the rows of weight
-            zero, which may hold anything.
+        is_absent: A mask over the leading dimensions of `values`. It marks the rows of sample
+            weight zero, which are not checked.
     """
-    # A sum is much cheaper than a mask, and is finite whenever nothing is wrong or overflows.
+    # A finite sum shows that every value is finite, at much less cost than a mask. A sum that is
+    # not finite may only have overflowed, so the mask then decides.
     values = values.detach()
     if values.sum().isfinite():
         return
@@ -159,7 +149,8 @@ def as_frame(data: Data) -> Data:
     """Convert a table of any library, or a structured array, to a pandas frame.
 
     Anything else is returned as it is. A two-dimensional xarray whose columns are not named by
-    text becomes a NumPy array. A lazy frame is refused, since it has no rows yet.
+    text becomes a NumPy array. A lazy frame, such as polars' `LazyFrame`, is refused, since it has
+    no rows yet.
     """
     if isinstance(data, Tensor | list | tuple) or is_pandas(data):
         return data
@@ -170,7 +161,7 @@ def as_frame(data: Data) -> Data:
     has_fields = isinstance(data, np.ndarray) and data.dtype.names is not None and data.ndim == 1
     has_columns = hasattr(data, "columns")
     if hasattr(data, "to_pandas") and (has_columns or len(getattr(data, "shape", ())) == 2):
-        with suppress(ImportError):  # polars needs pyarrow for this, or else goes through NumPy
+        with suppress(ImportError):  # polars needs pyarrow here. Without it, NumPy is used below
             frame = data.to_pandas()
             is_named = has_columns or all(isinstance(label, str) for label in frame.columns)
             return frame if is_named else frame.to_numpy()
@@ -223,9 +214,10 @@ def check_names(names: Sequence[str], count: int) -> tuple[str, ...]:
 def match_columns(data: Data, names: Sequence[str] | None) -> Data:
     """Select the columns `names` of a table, or of one row of a frame, in that order.
 
-    Other data, and any data if `names` is None, passes through `as_frame` only. A missing column
-    is an error, unless the widths agree and one side has pandas' default names 0, 1, …. The
-    columns are then taken by position, with a warning.
+    A table becomes a pandas frame, and keeps all of its columns if `names` is None. Data that is no
+    table is returned as it is. A missing column is an error, unless the table has as many columns
+    as `names`, and either of the two has pandas' default names 0, 1, …. The columns are then taken
+    by position, with a warning.
     """
     data = as_frame(data)
     if names is None or not (is_frame(data) or is_row_of(data, names)):
@@ -248,7 +240,7 @@ def match_columns(data: Data, names: Sequence[str] | None) -> Data:
 
 
 def are_in_other_orders(*arguments: Data) -> bool:
-    """Say whether the pandas objects among `arguments` have one set of index labels, reordered.
+    """Say whether a pandas object among `arguments` has the first one's index, but reordered.
 
     Rows are paired by position, so this usually means that x or y was sorted without the other.
     """
@@ -269,7 +261,7 @@ def _as_dense(matrix: Data, name: str) -> Data:
 
 
 def _as_numeric_array(data: Data, name: str) -> np.ndarray:
-    """Convert `data` to an array of a dtype that torch has, using float64 where it has another.
+    """Convert `data` to an array whose dtype torch supports: its own, or else float64.
 
     Masked cells and pandas' missing values become NaN. Dates and durations are refused, although
     NumPy would convert them. For a frame, the error names the first column that is at fault.
@@ -294,14 +286,3 @@ def _as_numeric_array(data: Data, name: str) -> np.ndarray:
             "drop what is not. Text and categories are encoded only in a data frame that an "
             "aggregator's fit has seen." + _CLASS_REMEDY * (name == "y" or name.endswith(" of y"))
         ) from None
-
-
-def _warn_of_text(data: Data, name: str) -> None:
-    """Warn if a pandas frame or series that was converted to numbers held text or categories."""
-    from .cells import other_columns
-
-    if others := other_columns(data if data.ndim == 2 else data.to_frame(name)):
-        warn(
-            f"The column(s) {listed(others)} hold categories or text, which are taken as "
-            "numbers here. If they are numbers, convert them with pandas.to_numeric."
-        )

@@ -1,7 +1,9 @@
 """One batch of data, converted from any form in which users hold it.
 
 A batch passes through two forms. `Examples` holds the inputs as the user gave them, and `Batch`
-holds the features that the dictionary (the module that maps inputs to features) makes of them.
+holds the features that are made of them. The module that maps inputs to features is called the
+*dictionary*, and a Python mapping is always called a dict here. *Weights* are the sample weights,
+and an example of weight zero does not count in a fit.
 
 With no dictionary, or a built-in one, x is a matrix and an example is one row. A dictionary may
 also be the user's own module, which the flag `has_body` says. x is then whatever that module
@@ -27,14 +29,14 @@ from .arrays import (
     as_frame,
     as_responses,
     as_tensor,
-    check_weights,
+    check_finite,
     first_wrong,
     is_sparse,
     match_columns,
 )
 from .encoding import StoredEncoder, as_trained, check_row_order
 
-# A batch that is a dict holds y under one of the first keys, and any weights under the second.
+# A dict batch holds y under one of `_RESPONSE_KEYS`, and any weights under `_WEIGHTS_KEY`.
 _RESPONSE_KEYS = ("labels", "label", "targets", "target", "y")
 _WEIGHTS_KEY = "sample_weight"
 
@@ -46,7 +48,7 @@ LOG_REMEDY = (
 
 
 class Batch(NamedTuple):
-    """m rows of features (m, p) and of y (m, t), with their float64 weights (m,) if any."""
+    """m rows of p features (m, p) and t responses (m, t), with any float64 weights (m,)."""
 
     x: Tensor
     y: Tensor
@@ -57,7 +59,8 @@ class Examples(NamedTuple):
     """Inputs that the dictionary has yet to see, with their y and their float64 weights.
 
     The first dimension counts examples. An example is one row, unless the user's own module makes
-    a sequence of rows from it. y and the weights may then have further leading dimensions.
+    a sequence of rows from it. For b sequences of s rows, y may then be shaped (b, s) or (b, s, t),
+    and the weights (b,) or (b, s). x may also be `SparseRows`, although its type does not say so.
     """
 
     x: "Inputs"
@@ -107,7 +110,7 @@ class Layout:
     input_names: tuple[str, ...] | None  # of the columns of x, after any encoding
     response_names: tuple[str, ...] | None  # of the columns of y
     response_shape: tuple[int, ...]  # of one row of y: () or (t,)
-    encoder: StoredEncoder | None = None  # turns a frame's text and categories into those columns
+    encoder: StoredEncoder | None = None  # turns a frame's text and categories into numbers
 
 
 class Parts:
@@ -154,7 +157,7 @@ Inputs = Tensor | Parts
 
 @dataclass(frozen=True)
 class SparseRows:
-    """A matrix in compressed sparse rows: row i has the entries `starts[i]:starts[i + 1]`.
+    """A sparse matrix in the CSR layout: row i has the entries `starts[i]:starts[i + 1]`.
 
     A slice and `index_select` give dense rows, so that the matrix can stand where a tensor would.
     """
@@ -239,10 +242,11 @@ def inputs_of(batch: Any) -> Data:
 
 
 def matched(x: Data, y: Data, weights: Data | None, like: Layout | None) -> tuple[Data, Data]:
-    """Return x and y with the training columns of `like`, where they are tables.
+    """Give x and y, where they are tables, the columns that the training layout `like` has.
 
     A raw frame x is encoded as it was in training. With no `like`, tables only become pandas
-    frames. There is a warning if the indexes show that the rows are in different orders.
+    frames. There is a warning if the pandas indexes of x, y and `weights` show that their rows are
+    in different orders.
     """
     check_row_order(x, y, weights)
     if like is None:
@@ -263,9 +267,11 @@ def as_examples(
 
     The values of x and y are not checked. Unless `has_body`, every dimension of x but the last
     counts rows, and those dimensions are flattened. With the user's own module, y may have any
-    further dimensions, and the weights are shaped like as many of y's leading ones as they fill.
+    further dimensions. The weights then take the shape of the first leading dimensions of y that
+    have as many entries. For y (b, s, t), b weights become (b,), and b·s become (b, s).
 
-    Messages number the rows from `first_row`. `saw_parts` says that an earlier x was `Parts`.
+    Messages number the rows from `first_row`. `saw_parts` says that an earlier batch's x was
+    `Parts`.
     """
     responses = as_float(as_tensor(y, "y"))
     inputs = as_inputs(x, has_body, len(responses) if responses.ndim else None, saw_parts)
@@ -293,7 +299,7 @@ def as_examples(
 def as_inputs(
     x: Data, has_body: bool, num_rows: int | None = None, saw_parts: bool = False
 ) -> Inputs:
-    """Convert `x` to a tensor, or to `Parts` if it has several and `has_body` to take them.
+    """Convert `x` to a tensor, or to `Parts` if it is a dict or tuple of inputs and `has_body`.
 
     Without the user's own module, a dict must have one entry, which is taken as x. `SparseRows`
     are returned as they are, and stand for a tensor until they are cut into batches. `num_rows`
@@ -301,7 +307,7 @@ def as_inputs(
     """
     if isinstance(x, Parts | SparseRows):
         return cast(Inputs, x)
-    if is_sparse(x):  # before the test for a dict, which one of SciPy's formats is
+    if is_sparse(x):  # comes first, since SciPy's `dok_matrix` would pass for a dict
         return as_tensor(x, "x")
     if has_body and _has_parts(x, num_rows, saw_parts):
         return Parts(x)
@@ -318,7 +324,8 @@ def as_inputs(
 def kept_sparse(x: Data) -> Any:
     """Convert a sparse matrix to `SparseRows`, for a caller that goes through it in batches.
 
-    Anything but a two-dimensional sparse matrix is returned as it is.
+    A hybrid sparse tensor, whose rows are stored whole, is made dense. Anything but a
+    two-dimensional sparse matrix is returned as it is.
     """
     if not is_sparse(x) or len(x.shape) != 2:
         return x
@@ -326,7 +333,7 @@ def kept_sparse(x: Data) -> Any:
         matrix = x.tocsr()
         columns, values = as_tensor(matrix.indices, "x"), as_tensor(matrix.data, "x")
         return SparseRows(as_tensor(matrix.indptr, "x").long(), columns, values, x.shape[1])
-    if x.dense_dim():  # a hybrid tensor stores its rows whole, so it is simply made dense
+    if x.dense_dim():
         return as_tensor(x, "x")
     entries = x.to_sparse_coo().coalesce()
     rows, columns = entries.indices()
@@ -339,7 +346,8 @@ def row_weights(weights: Data | None, leading: torch.Size, first_row: int = 0) -
 
     For `leading` = (b, s) the weights may be a single number, or be shaped (b,), (b, s) or (b·s,),
     with any trailing dimensions of size 1. The result is shaped (b·s,), and None stays None.
-    Messages number the rows from `first_row`.
+    Another shape, or a weight that is negative or not finite, is refused. Messages number the rows
+    from `first_row`.
     """
     if weights is None:
         return None
@@ -350,9 +358,19 @@ def row_weights(weights: Data | None, leading: torch.Size, first_row: int = 0) -
         weights = weights[..., 0]
     if weights.ndim and weights.shape == leading[: weights.ndim]:
         weights = weights.flatten().repeat_interleave(leading[weights.ndim :].numel())
-    elif len(leading) == 1 and weights.numel() == leading[0]:  # the rows were flattened before
+    elif len(leading) == 1 and weights.numel() == leading[0]:  # shaped like x before flattening
         weights = weights.flatten()
-    check_weights(weights, leading.numel(), first_row)
+    if weights.shape != (leading.numel(),):
+        raise ValueError(
+            f"sample_weight must hold one number for each of the {leading.numel()} rows, but is "
+            f"shaped {tuple(weights.shape)}."
+        )
+    check_finite(weights, "sample_weight", first_row=first_row)
+    if (weights < 0).any():
+        value, place = first_wrong(weights, weights < 0, None, first_row)
+        raise ValueError(
+            f"sample_weight is negative ({value}) in {place}. Use 0 to leave a row out."
+        )
     return weights
 
 
@@ -367,8 +385,8 @@ def with_log_y(
 ) -> Examples:
     """Return the examples with log y in place of y, and refuse a y that is not above 0.
 
-    A row of weight zero may hold anything, and gets log y = 0. The message calls the columns of y
-    by `names`, and numbers the rows from `first_row`.
+    A row of weight zero is not checked, and gets log y = 0. The message calls the columns of y by
+    `names`, and numbers the rows from `first_row`.
     """
     y, weights = examples.y, examples.weights
     if weights is not None:
@@ -395,10 +413,11 @@ def map_inputs(function: Callable[[Tensor], Tensor], inputs: Inputs) -> Inputs:
 def _has_parts(x: Data, num_rows: int | None, saw_parts: bool) -> bool:
     """Say whether `x` is a module's several inputs, and not one matrix given as a list of its rows.
 
-    A dict is always parts. A sequence of arrays can be parts only if each array has `num_rows`
-    rows, the length of y. It must be parts if the arrays differ in shape or dtype, or if their
-    count is not `num_rows`. If it could still be either, it is parts when an earlier x was
-    (`saw_parts`), or when y is given and the arrays are tensors of integers or booleans.
+    A dict is parts, and so is a tuple or list that holds a dict. One that holds arrays can be parts
+    only if they all have one length, which must be `num_rows` (the length of y) if that is given.
+    It then is parts if the arrays differ in shape or dtype, or if their count is not `num_rows`. If
+    it could still be either, it is parts when an earlier x was (`saw_parts`), or when `num_rows` is
+    given and the arrays are tensors of integers or booleans.
     """
     if not isinstance(x, tuple | list):
         return isinstance(x, Mapping)
@@ -411,7 +430,8 @@ def _has_parts(x: Data, num_rows: int | None, saw_parts: bool) -> bool:
     forms = {(tuple(part.shape), part.dtype) for part in arrays}
     if saw_parts or len(forms) > 1 or num_rows not in (None, len(x)):
         return True
-    # A first batch of as many examples as parts, such as two sequences' tokens and their mask.
+    # What is left is square: two arrays of length 2 may be two rows, or the tokens and the mask of
+    # two sequences. Integers suggest the latter.
     return num_rows is not None and torch.is_tensor(arrays[0]) and not arrays[0].is_floating_point()
 
 

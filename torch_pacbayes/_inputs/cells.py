@@ -4,9 +4,10 @@ One number may be written 1234.5, "1.234,5" or "$1,234.50", and a gap (a missing
 empty, "NA" or "#N/A". This module holds the rules for one cell and for one column, which are shared
 by the reader of files and by the encoder of data frames. Its sections treat names and gaps,
 numbers, the choice between numbers and categories, and categories. A category's *label* is the text
-that names it in a model.
+that names it in a model. A *mark* is text that stands for a gap, and a *unit* is a currency or
+percent sign.
 
-Columns may be long, so the functions on columns parse each distinct cell only once.
+Columns may be long, so the functions on columns work on the distinct cells and not on the rows.
 """
 
 import re
@@ -26,19 +27,21 @@ import pandas as pd
 from .._support.messages import quoted
 
 GAP = "(missing)"
-"""The label of a gap, which is a category of its own."""
+"""The label of a gap. In a column of categories, the gaps form a category of their own."""
 # The most categories in a column of plain text, and in one that is declared to hold categories.
 _MOST_CATEGORIES, MOST_DECLARED = 100, 1000
 
-# The marks of a gap, in lower case. The first few may also be meant as labels: NA is North America,
-# and null a kind of mutation. The rest are those of pandas, SQL dumps and spreadsheet errors.
+# The marks of a gap, in lower case. Those in `_GAP_WORDS` may also be meant as labels: NA is North
+# America, and null a kind of mutation. The rest are those of pandas, SQL dumps and spreadsheet
+# errors.
 _GAP_WORDS = {"na", "n/a", "n.a.", "nan", "null", "?", "."}
 GAPS = _GAP_WORDS | {"", "<na>", r"\n", "#n/a", "#nv", "#div/0!"}
 GAPS |= {"#value!", "#num!", "#ref!", "#name?", "#null!"}
 _DASHES = {"-", "--", "–", "—"}
 _GAPS_AMONG_NUMBERS = GAPS | _DASHES | {"none"}  # among words, a dash and "none" are categories
 
-# The digits before the decimal sign, which {0}, a space or an apostrophe may group in threes.
+# The digits before the decimal sign. A space, an apostrophe or the sign that `format` puts at {0}
+# may group them in threes.
 _WHOLE = r"\d+|[1-9]\d{{0,2}}(?:[{0} '’]\d{{3}})+"
 # The pattern of a number under each decimal sign. The other sign is the one that groups.
 _NUMBERS = {
@@ -56,8 +59,9 @@ _NEGATIVE = re.compile(r"\( ?([.,]?\d[\d.,'’ ]*)\)|- (\d[\d.,'’ ]*)|([\d.,'�
 # What `pandas.api.types.infer_dtype` calls a column of Python objects that are all numbers.
 _NUMERIC_KINDS = "floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"
 
-# If this share of a column's cells are numbers, the rest are taken for mistakes and are refused.
-# It is low, since taking numbers for categories would give a poor model without any error.
+# If at least this share of a column's filled cells are numbers, the rest are taken for mistakes and
+# are refused. The share is low, since taking numbers for categories would give a poor model without
+# any error.
 _LEAST_NUMERIC_SHARE = 0.2
 _LONGEST_SCALE = 11  # the most points of a survey's scale, as from 0 to 10
 # A number with a unit, a currency or a bound, such as "12 kg", "$3", "<0.1" or "4.5*". The first
@@ -157,7 +161,7 @@ class Notation(NamedTuple):
     def unmarked(self, values: np.ndarray) -> np.ndarray:
         """Return `values` with NaN in place of each number that `missing` lists as a gap.
 
-        A mark is read under the file's decimal sign, or under the other if it is no number so.
+        A mark is read under the file's decimal sign, or under the other sign if that fails.
         """
         if not self.missing:
             return values
@@ -174,17 +178,17 @@ def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[n
     of a currency or of percent. It is not applied, so 42% gives 42.
 
     Raises:
-        ValueError: For the first cell that is not a number, that is another number under each
-            decimal sign when the sign is in doubt, that has another unit than the rest, or that is
-            a bare dash among bracketed numbers. The message names the row, and the file `source`.
+        ValueError: If a cell is not a number, or depends on a decimal sign that is in doubt (as
+            1,234 does), or has another unit than most, or is a bare dash among bracketed numbers.
+            The message names the row, and the file `source`.
     """
     if holds_numbers(column):
         return notation.unmarked(column.to_numpy(float, na_value=np.nan)), ""
     codes, cells = distinct(column)  # every array and mask below runs over the distinct cells
 
     def first_of(is_chosen: np.ndarray) -> str:
-        """Quote the first of the chosen cells, with its row. The code −1 picks the added False."""
-        row = int(np.append(is_chosen, False)[codes].argmax())
+        """Quote the cell and the number of the first row whose distinct cell `is_chosen`."""
+        row = int(np.append(is_chosen, False)[codes].argmax())  # a gap's −1 picks the False
         return f"{quoted(str(column.iloc[row]))} in row {column.index[row]}"
 
     def refuse(is_wrong: np.ndarray, advice: str) -> None:
@@ -202,7 +206,8 @@ def numbers_in(column: pd.Series, notation: Notation, source: object) -> tuple[n
     values = to_numbers(texts, notation.decimal or ".")
     in_doubt = [not notation.decimal and "," in text and is_ambiguous(text) for text in texts]
     if (num_wrong := np.isnan(values[is_present]).sum()) and not notation.is_given:
-        # A column may have the other decimal sign than its file, if no cell is then in doubt.
+        # This column may use the other decimal sign than the rest of its file. That sign is taken
+        # if it reads more cells, and a cell such as 1,234 is then in doubt.
         others = to_numbers(texts, "." if notation.decimal == "," else ",")
         if np.isnan(others[is_present]).sum() < num_wrong:
             values, in_doubt = others, list(map(is_ambiguous, texts))
@@ -230,6 +235,7 @@ def to_numbers(cells: Iterable[str], decimal: str) -> np.ndarray:
     pattern, grouping = _NUMBERS[decimal], re.compile(rf"[{',' if decimal == '.' else '.'} '’]")
 
     def convert(cell: str) -> float:
+        """Parse one cell that `_plain` has respelled."""
         if not pattern.fullmatch(cell):
             return np.nan
         return float(grouping.sub("", cell).replace(decimal, "."))
@@ -243,7 +249,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_ambiguous(cell: str) -> bool:
-    """Say whether a cell is another number under each decimal sign, as 1,234 and 1.234 are."""
+    """Say whether a cell's value depends on the decimal sign, as those of 1,234 and 1.234 do."""
     return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", _plain(cell)))
 
 
@@ -278,8 +284,9 @@ def is_meant_as_numbers(column: pd.Series, missing: Sequence[str]) -> bool:
 
     A plain number counts, with or without a currency or percent sign. A quantity such as "12 kg" or
     "<0.1" counts too, but not among a few values that recur, where it is a label such as 1Bed or
-    65+. A survey's scale is never numbers. Whether every cell can be read is not checked here.
-    Gaps have no say, and `missing` has the user's own marks of those.
+    65+. Recurring answers on a survey's scale, such as "1 - Poor" and "2", are categories. Whether
+    every cell can be read is not checked here. Gaps have no say, and `missing` has the user's own
+    marks of those.
     """
     if holds_numbers(column):
         return True
@@ -290,8 +297,8 @@ def is_meant_as_numbers(column: pd.Series, missing: Sequence[str]) -> bool:
     recur = len(present) < total and not are_too_many(len(present), total)
     if recur and _is_scale([cell for cell, _ in present]):
         return False
-    # Values that recur are still quantities if one word follows several of the numbers, as in 1 kg
-    # and 2 kg. In 1 Low and 2 High no word does.
+    # Values that recur are still quantities if each is a number and a word, and some word follows
+    # several numbers, as in 1 kg and 2 kg. In 1 Low and 2 High no word does.
     units = [re.fullmatch(r"[-+.,\d]+ (\D+)", cell) for cell, _ in present]
     has_units = all(units) and len({unit[1] for unit in units if unit}) < len(units)
 
@@ -338,7 +345,7 @@ def _is_scale(cells: list[str]) -> bool:
 
 
 def label_of(cell: Any) -> str:
-    """Return a cell's label: text as it is written, and a number or a date in one spelling.
+    """Return a cell's label: text after `clean_name`, and a number or a date in one spelling.
 
     1.0 gives "1", a time at midnight gives only its date, and blank text gives `GAP`.
     """
@@ -353,8 +360,9 @@ def label_of(cell: Any) -> str:
 def file_label(cell: Any, missing: Sequence[str], is_verbatim: bool = False) -> str:
     """Return the label of a cell of a file, which is `GAP` if the cell marks a gap.
 
-    The marks are those of `GAPS`, and the user's own in `missing`. Those also match by value, so
-    -999 matches -999.0. If `is_verbatim`, a word such as NA is a label unless `missing` lists it.
+    The marks are those of `GAPS`, and the user's own in `missing`. The user's marks also match by
+    value, so -999 matches -999.0. If `is_verbatim`, a word such as NA is a label unless `missing`
+    lists it.
     """
     label = label_of(cell)
     is_marked = bool(missing) and _value_key(label) in {*map(_value_key, missing)} - {GAP}
@@ -365,8 +373,8 @@ def file_label(cell: Any, missing: Sequence[str], is_verbatim: bool = False) -> 
 def category_key(label: str) -> str:
     """Return the key under which two spellings of a label count as one category.
 
-    Letter case, the width of characters and a final full stop are ignored. A doubled letter is
-    kept as it is, since AA, Aa and aa are three genotypes.
+    Letter case, the width of characters and a final full stop are ignored. A label that is one
+    letter twice is kept as it is, since AA, Aa and aa are three genotypes.
     """
     if re.fullmatch(r"(?i)([a-z])\1", label):
         return label
@@ -378,7 +386,8 @@ def meaning_of(label: str, decimal: str | None = None) -> str:
 
     A spreadsheet or pandas may respell a category between training and prediction. Under this key
     "01" matches "1.0", "True" matches "1", "None" matches `GAP`, and "2024-01-31T00:00" matches
-    "2024-01-31". A comma is decimal if it is the file's `decimal` sign, or can be nothing else.
+    "2024-01-31". A comma between digits is read as a decimal sign if it is the file's `decimal`
+    sign, or if it cannot mark thousands.
     """
     with suppress(ValueError):
         if "-" in label:  # or else 20240131 would be a date
@@ -400,7 +409,8 @@ def count_labels(column: pd.Series) -> dict[str, int]:
 def are_too_many(num_labels: int, num_rows: int) -> bool:
     """Say whether so many labels must be names, dates or free text, and so are no categories.
 
-    That is so above `_MOST_CATEGORIES`, or above half of the rows. Two labels are never too many.
+    The limit is `_MOST_CATEGORIES`, or half the number of rows if that is less. Two labels are
+    never too many.
     """
     return num_labels > min(_MOST_CATEGORIES, max(2, num_rows / 2))
 
@@ -408,7 +418,7 @@ def are_too_many(num_labels: int, num_rows: int) -> bool:
 def _value_key(label: str) -> str:
     """Return one spelling for each number, `GAP` for any mark of a gap, and other text as it is.
 
-    A number of more than 15 digits also stays as it is, since a float would merge long codes.
+    A number of 10¹⁵ or more in size also stays as it is, since a float would merge long codes.
     """
     text = clean_name(label)
     (value,) = to_numbers([text], ".")

@@ -1,7 +1,8 @@
 """Choose and apply a model's encoder, without importing pandas until a data frame is met.
 
 An encoder turns a raw frame into columns of numbers. It makes 0/1 indicators of text and
-categories, and may fill gaps with the training medians. The class `Encoder`, in `frame_encoder.py`,
+categories, and may fill gaps (missing values) with the training medians. The model's *dictionary*
+is the module that then maps those columns to features. The class `Encoder`, in `frame_encoder.py`,
 needs pandas. A model therefore keeps only its fields, as a plain dict, and this module imports the
 class inside the functions that have been given a frame.
 """
@@ -24,8 +25,9 @@ from .arrays import (
 )
 
 StoredEncoder = dict[str, Any]
-"""The fields of an `Encoder`. Three are read here: "order" lists the raw columns that it uses,
-"fills" has the median of each numeric column, and "shares" the categories of each other one."""
+"""The fields of an `Encoder`. Three are read here by key. "order" lists the raw columns that it
+uses. "fills" has the median of each numeric column, if gaps are filled. "shares" has, for each
+column of categories, the share of the training rows in each category."""
 RawBatches = Iterable[tuple[Data, Data | None]]
 """Frames that have not been encoded, each with its sample weights or None."""
 
@@ -34,9 +36,9 @@ RawBatches = Iterable[tuple[Data, Data | None]]
 class Encoding:
     """The settings from which a new fit chooses its encoder.
 
-    The dictionary, which maps the encoded columns to features, may have learned something about
-    each column, such as a network's weights or a spline's range. It is then tied to those columns,
-    and a new fit must encode as the earlier one did.
+    The dictionary may have learned something about each encoded column, such as a network's
+    parameters or a spline's range. It is then *tied* to those columns, and a new fit must encode as
+    the earlier one did.
     """
 
     fill_missing: bool = False  # whether gaps among numbers get the training median
@@ -48,14 +50,16 @@ class Encoding:
     ) -> StoredEncoder | None:
         """Return the encoder for a fit on `x`, or None if it needs none.
 
-        Only a frame needs one, and only if it has text or categories, or gaps are to be filled.
-        The `earlier` encoder is kept if `x` has all of its columns. Its medians are dropped
-        without `fill_missing`, and are computed with that setting if it had none.
+        Data that is not a frame needs none. The `earlier` encoder is kept if the frame has all of
+        its columns, with a warning for any further ones. Without `fill_missing` that encoder loses
+        its medians, and with it the encoder gains medians if it had none. Failing an earlier
+        encoder, a new one is chosen if the frame has text or categories, or if gaps are to be
+        filled.
 
         Args:
             x: The training data, or a loader's first batch.
-            batches: All of the training frames. They are read only if categories or medians must
-                be found, since that costs a loader a pass.
+            batches: All of the training frames. They are read only if categories or medians must be
+                found, since reading them takes a whole pass over a loader.
             median_rows: The positions of the rows that give the medians, among those whose weight
                 is not zero. By default all of those do.
         """
@@ -91,10 +95,12 @@ def as_trained(
 
     A raw frame, or one row of one, goes through the `stored` encoder, with a warning for anything
     that differs from training, such as a new category. Rows whose `weights` are zero cause no
-    warning. The result is float64, or float32 if all of the frame's numeric columns were.
+    warning. The result is float64, or float32 if all of the numeric columns that the encoder uses
+    were.
 
     If there is no encoder, or the frame already has the encoded columns, it is only put in the
-    order of `names`. Arrays and tensors have no names, and are returned as they are.
+    order of `names`. Arrays and tensors have no names, so they are taken as encoded and are
+    returned as they are. A NumPy array that looks raw gets a warning.
     """
     x = as_frame(x)
     if stored is not None and isinstance(x, np.ndarray):
@@ -110,6 +116,7 @@ def as_trained(
     if encoder.positions and labels == list(range(len(labels))):
         frame = frame.set_axis(encoder.names_by_position(len(labels)) or labels, axis=1)
     used = list(encoder.find_columns(frame).values())
+    # A frame that lacks a raw column, but has every encoded one, has been encoded by the user.
     if len(used) < len(encoder.order) and set(present).issuperset(encoder.feature_names):
         return match_columns(x, names)
     features, doubts, _ = encoder.encode_weighted(frame, weights)
@@ -146,10 +153,11 @@ def check_row_order(*arguments: Data) -> None:
 
 
 def _check_indicators(x: np.ndarray, stored: StoredEncoder) -> None:
-    """Warn if an array has values outside [0, 1] in a column that should be an indicator.
+    """Warn if an array that may be raw has values outside [0, 1] in a column of two categories.
 
     An array is taken as already encoded. A column of two categories has a single indicator, so a
-    raw array may be exactly as wide as an encoded one, and codes such as 1 and 2 would pass unseen.
+    raw array may be exactly as wide as an encoded one, and raw codes such as 1 and 2 would pass
+    unseen. Only an array with one column for each raw column is looked at.
     """
     shares, order = stored["shares"], stored["order"]
     if x.shape[-1:] != (len(order),) or x.dtype.kind not in "fiu":

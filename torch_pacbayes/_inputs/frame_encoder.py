@@ -1,12 +1,15 @@
 """Turn a data frame's columns into numbers, in the same way at training and at prediction.
 
 An `Encoder` is chosen from the training frame, and the model keeps it. It passes numbers through,
-fills their gaps with the training medians if asked to, and turns each column of text or categories
-into 0/1 indicators such as "town=Ulm". This file calls the resulting columns *features*, though a
-dictionary may still transform them. A category's *label* is the text that names it.
+fills their gaps (missing values) with the training medians if asked to, and turns each column of
+text or categories into 0/1 indicators such as "town=Ulm". This file calls the resulting columns
+*features*, though the model may still pass them through a module of its own. A category's *label*
+is the text that names it, and the gaps of a column of categories form a category with the label
+`GAP`. A *doubt* is a sentence that tells the user how a new frame differs from the training frame.
 
-A frame that was built in Python is taken literally. A file is read leniently, since spreadsheets
-and pandas respell its names and cells, and so is a frame given to a model that trained on a file.
+Names and labels are matched as they are spelled if both the training data and the new data are
+frames that were built in Python. If either is a file they are matched leniently, since spreadsheets
+and pandas respell names and cells, such as 01 as 1.
 """
 
 from collections import Counter
@@ -72,9 +75,10 @@ class Encoder:
         verbatim: The columns that were declared as categories, in which letter case counts.
         units: The unit, such as "$" or "%", of numeric columns that came as text. The unit ""
             records that a frame's text or categories were taken as numbers.
-        is_from_file: Whether the training data was a file. Only a file sets the fields below.
+        is_from_file: Whether the training data was a file. The fields below describe that file, and
+            otherwise keep their defaults, except that a new file may add to `missing`.
         decimal: The file's decimal sign, if it showed one.
-        missing: The user's own marks of a gap.
+        missing: The user's own marks of a gap, such as "-999".
         positions: The names given to all columns of a file that had no header.
         targets: Those of `positions` that were the targets.
     """
@@ -121,7 +125,8 @@ class Encoder:
         remedy = "Give fewer rows at a time, or drop the columns with the most categories."
         require_memory(16 * len(frame) * len(names), torch.device("cpu"), job, remedy)
 
-        # `features` has a row for each feature, and `starts` the first such row of each column.
+        # `features` is transposed, (features, rows). `starts` has the position in it of each
+        # column's first feature.
         widths = [len(self._features_of(name)) for name in self.order]
         starts = dict(zip(self.order, np.cumsum([0, *widths]).tolist(), strict=False))
         features, doubts = np.empty((len(names), len(frame))), list[str]()
@@ -153,9 +158,9 @@ class Encoder:
         return self.encode(counted)._replace(features=encoded.features)
 
     def find_columns(self, frame: pd.DataFrame, is_file: bool = False) -> dict[str, Any]:
-        """Map each name of `order` that `frame` has to the frame's own label for that column.
+        """Map each name in `order` that `frame` has to the key of that column in `frame`.
 
-        A label need not be text: the column 0 is found under "0". If the frame `is_file`, or the
+        A key need not be text: the column 0 is found under "0". If the frame `is_file`, or the
         training data was one, a name also finds a column in another letter case, if just one fits.
         """
         labels, used = {str(label): label for label in frame.columns.tolist()}, set(self.order)
@@ -169,8 +174,8 @@ class Encoder:
     def names_by_position(self, count: int) -> list[str] | None:
         """Return the names for `count` nameless columns, or None if that count does not fit.
 
-        It fits if it is that of the training file, either with or without its targets. If that
-        file had a header, it must be the number of columns that are used.
+        If the training file had no header, `count` must be that file's number of columns, with or
+        without its targets. Otherwise `count` must be the number of columns in `order`.
         """
         whole = self.positions or self.order
         inputs = [name for name in whole if name not in self.targets]
@@ -190,8 +195,8 @@ class Encoder:
     def _features_of(self, name: str) -> list[str]:
         """Return the names of the features of one column.
 
-        Each category has an indicator, so that a sparse model favours none as the baseline. Two
-        categories need only one, which is that of the second.
+        Each category has an indicator. If one were left out as the baseline, a sparse fit would
+        depend on which one that was. A column of two categories has only the second's indicator.
         """
         if name not in self.shares:
             return [name]
@@ -212,7 +217,7 @@ class Encoder:
         except ValueError:
             if path is not None:
                 raise
-            raise ValueError(  # the first error advises keys that only a file has
+            raise ValueError(  # the error above would advise settings that only a file has
                 f"The column {quoted(name)} {change}, with cells that are not plain numbers. "
                 "Convert it with pandas.to_numeric."
             ) from None
@@ -229,7 +234,8 @@ class Encoder:
                 "their scale."
             )
         elif path is None and name not in self.units:
-            # Text is no surprise if pandas would leave the training file's column so, as for a "?".
+            # If the model trained on a file, text is expected in a column with a cell such as "?",
+            # since pandas reads such a column as text.
             cells = column.dropna().astype(object)
             if not self.is_from_file or pd.to_numeric(cells, "coerce").notna().all():
                 doubts.append(f"{quoted(name)} {change}. Its cells were read as numbers.")
@@ -238,13 +244,14 @@ class Encoder:
     def _indicators(self, column: pd.Series, is_file: bool, doubts: list[str]) -> np.ndarray:
         """Return the 0/1 features of a column of categories, shaped (features, rows).
 
-        A row of a new category gets the training shares in place of 0 and 1, which predicts the
-        average over categories. New categories and uncertain matches are added to `doubts`.
+        A row of a new category gets the training shares in place of 0 and 1, so that a linear model
+        predicts the average over the training categories for it. New categories and uncertain
+        matches are added to `doubts`.
         """
         name, (codes, cells) = str(column.name), distinct(column)
         known = list(self.shares[name])
         match = self._matcher(name, is_file)
-        # A gap has the code −1, and so picks the last match.
+        # `codes` has each row's position in `cells`. A gap has −1, and so picks the last match.
         matches = [match(cell) for cell in (*cells, *([GAP] if (codes < 0).any() else []))]
         if unseen := sorted({label for label, position, _ in matches if position < 0}):
             doubts.append(
@@ -256,7 +263,8 @@ class Encoder:
                 f"{listed(list(guessed.values()))}."
             )
         if len(cells) and column.dtype.kind != "O" and holds_numbers(column):
-            # Where a file is involved numbers are expected, unless labels such as 01 and 1 collide.
+            # Numbers in place of labels are usual where a file is involved. They then raise a doubt
+            # only if two labels, such as 01 and 1, are the same number.
             do_collide = len({*map(meaning_of, known)}) < len(known)
             if do_collide or not (is_file or self.is_from_file):
                 doubts.append(
@@ -274,14 +282,16 @@ class Encoder:
         That function returns the cell's label, the category's position or −1 if there is none, and
         whether the match is certain. It first compares labels, in any letter case if the model
         trained on a file and the column is not `verbatim`. Where a file is involved, it then takes
-        the only category that has the same value, such as "01" for 1. That match is certain only
-        for a cell that is not text, since such a cell has lost its spelling.
+        the only category that has the same value, such as "01" for 1. Such a match counts as
+        certain if the cell is a number or a date, which has no spelling that could differ. For text
+        it is a guess.
         """
         key = category_key if self.is_from_file and name not in self.verbatim else str
         is_lenient = self.is_from_file or is_file
         exact = {key(label): j for j, label in enumerate(self.shares[name])}
 
         def meaning(label: str) -> str:
+            """Return a key that is shared by all spellings of one number, date or gap."""
             return key(meaning_of(label, self.decimal))
 
         known = self.shares[name] if is_lenient else ()
@@ -311,7 +321,8 @@ def encoder_for_fit(
 
     Text that spells numbers is taken as categories, unless it has too many values for that. Text
     and categories that spell numbers are also taken as numbers if the caller `prefers_numbers`,
-    as it does for a dictionary of fixed width, which indicators would not fit.
+    as it does if the model's next module takes a fixed number of columns, which indicators would
+    exceed.
     """
     frames = []
     for frame, weights in batches:
@@ -393,7 +404,8 @@ def choose_encoder(
 def counted_rows(frame: pd.DataFrame, sample_weight: Data | None) -> pd.DataFrame:
     """Return the rows of `frame` whose weight is not zero.
 
-    Weights of a wrong length leave every row in, since a later check refuses them by name.
+    If the weights have another length than the frame, every row is returned. The check of the
+    weights, which comes later, then gives the error.
     """
     if sample_weight is None:
         return frame
@@ -402,7 +414,7 @@ def counted_rows(frame: pd.DataFrame, sample_weight: Data | None) -> pd.DataFram
 
 
 def unit_notes(units: Mapping[str, str]) -> list[str]:
-    """Return a sentence for each of the first few columns whose unit is not ""."""
+    """Return a sentence on each column that has a unit. `first_notes` cuts a long list short."""
     return first_notes([f"{quoted(name)} is in {unit}." for name, unit in units.items() if unit])
 
 

@@ -2,9 +2,12 @@
 
 A *label* is what the user's y holds: a boolean, a whole number or text. The *classes* are the
 distinct labels, sorted. `fit` takes labels of any of these types. It may read them a batch at a
-time, so `Labels` first numbers them as they come, and sorts them once all have been seen. Training
-by gradient descent, through a model's `loss`, instead takes classes that are already numbered from
-0, and `class_outputs` checks those.
+time, so `Labels` first gives each a provisional *number*, in the order in which they are met, and
+sorts them once all have been seen. Training by gradient descent, through a model's `loss`, instead
+takes classes that are already numbered from 0, and `class_outputs` checks those.
+
+A *gap* is a missing label, such as NaN or None. *Padding* is rows of sample weight zero that only
+fill a batch of sequences to one length. Their label, often −100, must not become a class.
 """
 
 import math
@@ -22,7 +25,7 @@ from .._support.messages import listed
 from .arrays import Data, as_frame, is_frame, is_pandas, is_sparse
 
 Label = bool | int | float | str
-# The width of `as_indicators`. Up to this many classes each get an indicator of their own.
+# The width of the result of `as_indicators`. Up to this many classes each get a column of it.
 _NUM_INDICATORS = 16
 
 
@@ -33,10 +36,11 @@ class Labels:
     fit, or with `indices` for a model that has its classes already.
 
     Args:
-        classes: The classes of a fitted model, which takes no other labels.
-        num_classes: The number of logits that a layer already has, or 0 if it has none. A single
-            logit stands for two classes.
-        may_grow: Whether the fit may have another number of classes than `num_classes`.
+        classes: The classes of a fitted model, which takes no other labels, or None for a new fit.
+        num_classes: The number of logits that the model's output layer already has, or 0 if it has
+            none yet.
+        may_grow: Whether the number of classes may differ from `num_classes`. It must be True for a
+            single logit, since that stands for two classes.
     """
 
     def __init__(
@@ -50,7 +54,8 @@ class Labels:
         """Return the number of each label in `y`, as float64 of the same shape, or NaN at a gap.
 
         In a new fit, the categories of a pandas categorical are numbered even if no row has them,
-        so that `classes` can report them.
+        so that `classes` can refuse an unused one by name. A label that a fitted model lacks gets a
+        negative number.
         """
         y = as_frame(y)
         if is_sparse(y):
@@ -82,9 +87,15 @@ class Labels:
     def classes(self, numbers: Tensor) -> tuple[tuple[Label, ...], Tensor]:
         """Return the sorted classes of a new fit, and each row's position (n,) among them.
 
-        `numbers` (n, 1) are those of the training rows whose weight is above zero. Numeric labels
-        sort before text. The fit is refused if it has a single class, if a class that was met or
-        that the layer has a logit for has no such rows, or if the layer may not grow to fit.
+        `numbers` (n, 1) are those of the training rows whose weight is above zero, and the classes
+        are the labels of those rows. Numeric labels sort before text. The fit is refused in these
+        cases:
+
+        - There is a single class.
+        - A label was met that none of these rows has. It passes as padding if it is negative, or if
+          the classes are already as many as the layer's logits stand for.
+        - The labels are some, but not all, of 0 … k − 1, for a layer with k logits.
+        - The classes are not as many as the layer's logits, and the layer may not grow.
         """
         check_one_column(numbers)
         present = set(numbers.unique().long().tolist())
@@ -95,22 +106,22 @@ class Labels:
                 f"y has one class only, {classes[0]!r}, and a classifier needs at least two. Check "
                 "y, and any weights."
             )
-        # A label that occurs only with weight zero is mere padding if it is negative, or if the
-        # other labels already fill the layer's logits.
-        wanted = self._num_classes
-        absent = [] if len(classes) == max(2, wanted) and wanted else self._declared(but=classes)
-        if not absent and set(classes) < set(range(wanted)):
-            absent = sorted(set(range(wanted)).difference(classes))
+        num_logits = self._num_classes
+        # A single logit stands for two classes.
+        fills_layer = num_logits > 0 and len(classes) == max(2, num_logits)
+        absent = [] if fills_layer else self._declared(but=classes)
+        if not absent and set(classes) < set(range(num_logits)):
+            absent = sorted(set(range(num_logits)).difference(classes))
         if absent:
             raise ValueError(
                 f"The class(es) {listed(absent)} have no rows, or only rows of weight zero. Add "
                 "rows of each, or drop the class: from the layer's out_features, from the rows, or "
                 "with pandas' remove_unused_categories(). Label padding with a negative number."
             )
-        if wanted != len(classes) and not self._may_grow:
+        if num_logits != len(classes) and not self._may_grow:
             raise ValueError(
                 f"y has the {len(classes)} classes {listed(classes)}, but the layer has "
-                f"out_features={wanted}. Make them agree."
+                f"out_features={num_logits}. Make them agree."
             )
         places = numbers.new_zeros(len(self._numbers), dtype=torch.long)
         for place, label in enumerate(classes):
@@ -118,7 +129,10 @@ class Labels:
         return tuple(classes), places[numbers[:, 0].long()]
 
     def require_numbers(self) -> None:
-        """Refuse the labels met so far unless they number the classes from 0, as `loss` needs."""
+        """Refuse the labels met so far unless they are 0, 1, … with none left out, as `loss` needs.
+
+        Negative labels are taken for padding, and are ignored.
+        """
         if set(labels := self._declared()) != set(range(len(labels))):
             raise ValueError(
                 f"Training takes classes that are numbered from 0 without gaps, but y has "
@@ -126,14 +140,14 @@ class Labels:
             )
 
     def _declared(self, but: Sequence[Label] = ()) -> list[Label]:
-        """Return the labels met so far, except those in `but` and negative ones, which pad."""
+        """Return the labels met so far, except those in `but` and negative ones (padding)."""
         return [c for c in self._numbers if c not in but and (isinstance(c, str) or c >= 0)]
 
     def _number(self, label: Label | None) -> float:
         """Return the number of `label`, giving it the next one if it is new. None gives NaN.
 
-        A label that a fitted model lacks gets a negative number. It is not refused here, since
-        its rows may have weight zero.
+        A label that a fitted model lacks gets a negative number. The refusal is left to `indices`,
+        since the rows with that label may have weight zero.
         """
         if label is None:
             return math.nan
@@ -150,9 +164,12 @@ def holds_text(y: Data) -> bool:
 def as_indicators(numbers: Tensor) -> Tensor:
     """Convert labels' `numbers` (...) to one-hot float64 indicators (..., 16).
 
-    They stand for y in a dictionary that chooses its features by y, to which the numbers would
-    suggest an order. The width is fixed, since a later batch may bring new classes. Beyond 16,
-    several classes share an indicator.
+    A model's dictionary, the module that maps inputs to features, may choose its features by how
+    well they explain y. It gets these indicators as y, since the numbers themselves would suggest
+    that the classes have an order.
+
+    The width is fixed, since a later batch may bring new classes. Numbers wrap around at 16, so
+    further classes share a column. NaN is treated as the number 0.
     """
     return one_hot(numbers.nan_to_num().long() % _NUM_INDICATORS, _NUM_INDICATORS).double()
 
@@ -186,7 +203,7 @@ def check_one_column(y: Tensor) -> None:
 
 
 def _distinct(y: Data) -> tuple[list[Any], Tensor]:
-    """Return the distinct cells of `y`, and each cell's position among them, shaped like `y`."""
+    """Return the distinct cells of `y`, and a tensor like `y` of the positions among them."""
     if isinstance(y, Tensor):
         values, positions = y.detach().unique(return_inverse=True)
         return values.tolist(), positions
@@ -205,11 +222,12 @@ def _distinct(y: Data) -> tuple[list[Any], Tensor]:
 def _as_label(cell: Any) -> Label | None:
     """Convert a cell to a plain bool, int, float or str, or to None if it is a gap.
 
-    Plain types compare equal whichever library the cell came from, and can be saved. A date, a
-    duration or any other object becomes text. NaN and infinity are gaps, and a fraction is refused.
+    Plain types compare equal whichever library the cell came from, and can be saved. None, NaN,
+    infinity and pandas' NA and NaT are gaps. A fraction, a complex number, a list, a tuple or an
+    array is refused. Anything else, such as a date or a duration, becomes text.
     """
     if isinstance(cell, np.datetime64 | np.timedelta64):
-        cell = cell.astype(f"{cell.dtype.kind}8[us]")  # which has an item of Python's own type
+        cell = cell.astype(f"{cell.dtype.kind}8[us]")  # whose item() is a datetime or a timedelta
     if getattr(cell, "shape", None) == ():
         cell = cell.item()
     if isinstance(cell, bool | str):  # a subclass of str, such as an enum, gives its plain value

@@ -1,8 +1,9 @@
 """Centre and scale columns, from moments that are gathered a batch at a time.
 
-The prior treats all coefficients alike, so the sampler works on standardized features and
-responses. `ColumnMoments` accumulates their means and spreads in one pass over the data, and then
-gives the `Scaling` that maps the user's units to the sampler's.
+The prior on the regression coefficients gives them all one scale, so by default the sampler works
+on standardized features and responses. Each of those is a *column* here. `ColumnMoments`
+accumulates their means and spreads in one pass over the data, and then gives the `Scaling` that
+maps the user's units to the sampler's.
 """
 
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ class Scaling:
 
 @dataclass(frozen=True)
 class ColumnMoments:
-    """The mean, spread and range of q columns over n rows of weight w. Tensors are float64 (q,)."""
+    """The moments and range of q columns over n rows of sample weight w, as float64 (q,)."""
 
     count: int  # n
     total_weight: float  # Σw
@@ -61,17 +62,18 @@ class ColumnMoments:
     def merged(self, other: "ColumnMoments | None") -> "ColumnMoments":
         """Return the moments of these rows and those of `other` together. None adds no rows.
 
-        The squares about each mean are added, with a term for the distance between the means.
-        Unlike Σwx² − mean²·Σw, that does not lose its digits when the mean is large.
+        The two sums of squares, each about its own mean, are added with a term for the distance
+        between the means. The shortcut Σwx² − mean²·Σw would lose digits to cancellation when a
+        mean is large beside the spread.
         """
         if other is None:
             return self
-        total_weight, gap = self.total_weight + other.total_weight, other.mean - self.mean
-        between = gap.square() * (self.total_weight * (other.total_weight / total_weight))
+        total_weight, shift = self.total_weight + other.total_weight, other.mean - self.mean
+        between = shift.square() * (self.total_weight * (other.total_weight / total_weight))
         return ColumnMoments(
             count=self.count + other.count,
             total_weight=total_weight,
-            mean=self.mean + gap * (other.total_weight / total_weight),
+            mean=self.mean + shift * (other.total_weight / total_weight),
             squares=self.squares + other.squares + between,
             low=self.low.minimum(other.low),
             high=self.high.maximum(other.high),
@@ -81,11 +83,12 @@ class ColumnMoments:
     def scaling(self, *, center: bool, standardize: bool) -> Scaling:
         """Return the scaling that subtracts the mean if `center`, and rescales if `standardize`.
 
-        The scale makes Σw·x²/n equal to 1, where x is centred or not as asked. The divisor is n
-        and not Σw, since the weights are precisions.
+        The scale makes Σw·x²/n equal to 1, where x is centred or not as asked. The divisor is n and
+        not Σw, since a weight is the precision of its row's noise, and not a count of rows.
 
         With `center`, a constant column is left out of `kept`. With only `standardize`, a column of
-        zeros is. With neither option, all are kept. A column that is not kept has the scale 1.
+        zeros is. With neither option, all are kept. A column that is not kept has the scale 1. A
+        column whose squares overflow or underflow is refused.
         """
         size = torch.maximum(self.low.abs(), self.high.abs())
         mean_square = self.squares / self.count

@@ -1,19 +1,20 @@
 """Training data, from arrays or from a loader, behind one interface.
 
 A fit reads its data in passes, a batch at a time, so that the data need not fit in memory. A
-`Source` gives those passes. It converts each batch to `Examples` (x, y and weights, as tensors),
-encodes data frames, numbers a classifier's labels, and refuses values that are not finite. An
-example of weight zero is treated as absent, and may hold anything.
+`Source` gives those passes. It converts each batch to `Examples` (x, y and sample weights, as
+tensors), encodes data frames as numbers, numbers a classifier's labels, and refuses NaN and
+infinity. An example of weight zero is *absent*: it is left out of the fit, and may hold NaN.
 
-x is a matrix, unless the dictionary that maps inputs to features is the user's own module
-(`has_body`). x may then have any shape, or be `Parts`: a dict or a tuple of tensors.
+The *dictionary* is the module that maps inputs to the model's features. x is a matrix with a row
+for each example, unless that module is the user's own (`has_body`). x may then have any shape, or
+be `Parts`: a dict or a tuple of tensors, whose values are not checked.
 """
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,44 +39,27 @@ from .labels import Labels, as_indicators
 
 # Arrays are cut into batches of at most this many rows, which bounds the memory of their features.
 _BATCH_ROWS = 4096
-# Wide arrays come in shorter batches, of about so many entries, but never of fewer rows than this.
+# Wide arrays come in shorter batches: about `_BATCH_ENTRIES` entries, in `_LEAST_ROWS` or more.
 _BATCH_ENTRIES, _LEAST_ROWS = 2**22, 16
-# A module that takes a dict or a tuple is often a large one, such as a transformer.
+# The limit for `Parts`. A module that takes those is often a large one, such as a transformer.
 _BATCH_ROWS_OF_PARTS = 128
 
 
 def make_source(
-    x: Data,
-    y: Data | None,
-    sample_weight: Data | None = None,
-    feature_names: Sequence[str] | None = None,
-    like: Layout | None = None,
-    has_body: bool = False,
-    takes_log: bool = False,
-    encoding: Encoding | None = None,
-    labels: Labels | None = None,
+    x: Data, y: Data | None, sample_weight: Data | None = None, **options: Any
 ) -> "Source":
     """Wrap the arrays `x` and `y` as a source, or the loader `x` if `y` is None.
 
-    Args:
-        x: The inputs, or an iterable of batches (x, y), (x, y, weight) or dicts.
-        y: The responses, or None for a loader.
-        sample_weight: The rows' weights, for arrays only.
-        feature_names: The names of the columns of x, if it is not a data frame.
-        like: The layout of an earlier fit, whose columns and encoder data frames are to follow.
-        has_body: Whether the dictionary is the user's own module, which may take any x.
-        takes_log: Whether a pass gives log y in place of y.
-        encoding: For a new fit, how to choose the encoder of a data frame's text and categories.
-        labels: For a classifier, the numbering of labels. A pass gives their numbers as y.
+    A loader is an iterable of batches: (x, y), (x, y, weight) or dicts. `sample_weight` is for
+    arrays only. The `options` are the keyword arguments of `Source`.
     """
-    options = _Options(feature_names, like, has_body, takes_log, encoding, labels)
     if y is not None:
-        return Source(x, y, sample_weight, options)
+        return Source(x, y, sample_weight, **options)
     if not is_loader(x):
         raise ValueError("y is missing. Pass x and y, or a loader of (x, y) batches alone.")
     if sample_weight is not None:
         raise ValueError("A loader brings its own weights. Make its batches (x, y, weight).")
-    return _Loader(_unshuffled(x), options)
+    return _Loader(_unshuffled(x), **options)
 
 
 def is_loader(x: Data) -> bool:
@@ -86,8 +70,9 @@ def is_loader(x: Data) -> bool:
 def batch_slices(inputs: Inputs | SparseRows, row_entries: int = 0) -> Iterator[slice]:
     """Return the slices of rows in which `inputs` should go through a dictionary.
 
-    The more `row_entries` each row takes, the shorter the slices are. For a sparse matrix its
-    dense width is used instead. There is at least one slice, even for no rows.
+    `row_entries` is the number of values that one row takes in memory, and a larger one shortens
+    the slices. For a sparse matrix its number of columns is used instead. There is at least one
+    slice, even for no rows.
     """
     most = _BATCH_ROWS_OF_PARTS if isinstance(inputs, Parts) else _BATCH_ROWS
     row_entries = inputs.num_columns if isinstance(inputs, SparseRows) else row_entries
@@ -95,38 +80,54 @@ def batch_slices(inputs: Inputs | SparseRows, row_entries: int = 0) -> Iterator[
     return (slice(start, start + length) for start in range(0, max(1, len(inputs)), length))
 
 
-class _Options(NamedTuple):
-    """The arguments of `make_source` that say how to read the data. That function explains them."""
-
-    feature_names: Sequence[str] | None
-    like: Layout | None
-    has_body: bool
-    takes_log: bool
-    encoding: Encoding | None
-    labels: Labels | None
-
-
 class Source:
-    """At least one example in arrays, which are read in batches. A subclass reads loaders.
+    """Training data that is held in arrays, and read in batches. `_Loader` extends it to loaders.
 
     Attributes:
-        is_arrays: Whether another pass costs little, and gives the rows in the same order.
+        is_arrays: Whether the data is arrays, so that a further pass is cheap and keeps the order.
         takes_log: Whether a pass gives log y in place of y.
         labels: If y holds classes, the numbering of its labels.
-        encoder: The recipe by which this source turns a frame's text and categories into numbers.
+        encoder: The recipe by which this source turns a frame's text and categories into numbers,
+            as a dict of the fields of an `Encoder`, or None.
         encoded_by: The encoder that made the columns. It is `encoder`, unless the caller has
             encoded the table beforehand and sets this attribute.
         num_inputs: The number of entries of x in one example, or 0 for `Parts`.
         input_names: The names of the columns of x after encoding, if they have any.
         response_names: The names of the columns of y, if it is a table.
-        examples: Two examples, which show the shapes. Those of weight above zero are preferred.
+        examples: Up to two examples, from which a caller can learn the shapes and try a dictionary.
+            Those of weight above zero are preferred.
     """
 
     is_arrays = True
 
-    def __init__(self, x: Data, y: Data, weights: Data | None, options: _Options) -> None:
-        """Convert the arrays, or a loader's first batch, and set the names and the encoder."""
-        feature_names, like, has_body, self.takes_log, encoding, self.labels = options
+    def __init__(
+        self,
+        x: Data,
+        y: Data,
+        weights: Data | None,
+        *,
+        feature_names: Sequence[str] | None = None,
+        like: Layout | None = None,
+        has_body: bool = False,
+        takes_log: bool = False,
+        encoding: Encoding | None = None,
+        labels: Labels | None = None,
+    ) -> None:
+        """Convert the arrays, or a loader's first batch, and set the names and the encoder.
+
+        Args:
+            x: The inputs.
+            y: The responses, or a classifier's labels.
+            weights: The sample weights, or None.
+            feature_names: The names of the columns of x, if it is not a data frame.
+            like: The layout of an earlier fit, whose columns and encoder data frames must follow.
+            has_body: Whether the dictionary is the user's own module, which may take any x.
+            takes_log: Whether a pass gives log y in place of y.
+            encoding: For a new fit, how to choose the encoder of a frame's text and categories.
+            labels: For a classifier, the numbering of labels. A pass gives their numbers as y.
+        """
+        self.takes_log, self.labels, self._has_body = takes_log, labels, has_body
+        # Tables become pandas frames, and take the columns and the encoding of any earlier fit.
         x, y = matched(x, y, weights, like)
         if feature_names is not None and column_names(x) is not None:
             if column_names(x) != check_names(feature_names, x.shape[1]):
@@ -138,7 +139,7 @@ class Source:
         self.encoder = like.encoder if like else None
         if encoding is not None:
             self.encoder = encoding.encoder_for(x, self._frames(x, weights))
-            x = as_trained(x, None, self.encoder, weights)
+            x = as_trained(x, None, self.encoder, weights)  # applies the encoder to a frame
         self.encoded_by = self.encoder
         # This is all of the data for arrays, and the first batch for a loader.
         first = self._first = as_examples(kept_sparse(x), self._numeric(y), weights, has_body)
@@ -173,9 +174,10 @@ class Source:
             raise ValueError("sample_weight is zero in every row. Give some rows a weight above 0.")
 
     def for_adapting(self, device: torch.device) -> Iterator[Examples]:
-        """Make one pass on `device`, for a dictionary that chooses its features by looking at y.
+        """Make one pass on `device`, for a dictionary that adapts its features to the data.
 
-        The numbers of classes have no order, so a classifier's y is given as indicators.
+        Such a dictionary may choose features by how well they explain y. The numbers of a
+        classifier's labels would suggest an order that the classes lack, so y is then one-hot.
         """
         for batch in self:
             batch = batch.to(device)
@@ -184,7 +186,8 @@ class Source:
     def checked_arrays(self) -> Examples:
         """Check every value in one pass, and return the arrays whole. It is not for a loader.
 
-        Examples of weight zero stay in, a sparse x stays sparse, and no logarithm is taken.
+        Examples of weight zero stay in, a sparse x stays sparse, and y is returned without its
+        logarithm being taken.
         """
         for _ in self.with_absent_rows():
             pass
@@ -212,10 +215,10 @@ class Source:
         return len(self._first.x)
 
     def require_passes(self, reason: str) -> None:
-        """Refuse data that can be read only once, giving `reason`. Arrays are never refused."""
+        """Refuse data that can be read only once, giving `reason`. For arrays this does nothing."""
 
     def require_indexing(self) -> None:
-        """Refuse data whose rows cannot be drawn at random. Arrays are never refused."""
+        """Refuse data whose rows cannot be drawn at random. For arrays this does nothing."""
 
     def _frames(self, x: Data, weights: Data | None) -> RawBatches:
         """Yield all of the raw x with its weights, as one batch, for choosing an encoder."""
@@ -231,7 +234,10 @@ class Source:
             yield self._first.map(itemgetter(part))
 
     def _checked(self, batch: Examples, first_row: int) -> Examples:
-        """Refuse NaN or infinity in a row that counts. Return the batch, with log y if asked."""
+        """Refuse NaN or infinity where the weight is not zero, and return the batch.
+
+        The result has log y if `takes_log`. Messages number the rows from `first_row`.
+        """
         x, y, weights = batch
         absent_x, absent_y = (None, None) if weights is None else (~batch.counted(), weights == 0)
         if isinstance(x, Tensor):  # parts may hold infinities, as attention masks do
@@ -257,8 +263,9 @@ class _Loader(Source):
 
     is_arrays = False
 
-    def __init__(self, loader: Any, options: _Options) -> None:
-        self._loader, self._has_body = loader, options.has_body
+    def __init__(self, loader: Any, **options: Any) -> None:
+        """Read the first batch that has rows, and set up the source from it with the `options`."""
+        self._loader = loader
         self._num_rows: int | None = None  # in the last whole pass
         batches = iter(loader)
         self._is_one_pass = batches is loader
@@ -271,27 +278,31 @@ class _Loader(Source):
         # The first pass goes on from the batch that was looked at, so an iterator loses nothing.
         self._started: Iterator[Any] | None = itertools.chain([first], batches)
         x, y, weights = split_batch(first)
-        super().__init__(x, y, weights, options)
+        super().__init__(x, y, weights, **options)
         names = self.input_names if column_names(x) else None
-        self._like = Layout(names, self.response_names, (), self.encoder)
+        # Later batches get the columns and the encoding of the first. The shape of y is not used.
+        self._like = Layout(names, self.response_names, response_shape=(), encoder=self.encoder)
         # Whether an item of the dataset is a sequence, which was flattened into several rows.
         self._has_sequences = len(self._first.y) != len(y)
 
     @property
     def device(self) -> torch.device:
-        """Return the CPU, from which a dataset is indexed wherever its tensors lie."""
+        """Return the CPU, since a dataset takes its indices there, wherever its tensors lie."""
         return torch.device("cpu")
 
     @property
     def expected_rows(self) -> int:
-        """Return the examples in all but the last batch, taking each to be like the first."""
+        """Estimate the number of examples, taking each batch to be as long as the first.
+
+        The last of several batches is left out, since it may be short.
+        """
         try:
             return max(1, len(self._loader) - 1) * len(self._first.x)
         except TypeError:  # the loader has no length
             return len(self._first.x)
 
     def require_passes(self, reason: str) -> None:
-        """Refuse an iterator, which can be read only once. `reason` says why more is needed."""
+        """Refuse an iterator, which can be read only once. `reason` says what needs more passes."""
         if self._is_one_pass:
             raise ValueError(
                 f"The data is an iterator, which can be read only once, but {reason}. "
@@ -299,7 +310,10 @@ class _Loader(Source):
             )
 
     def require_indexing(self) -> None:
-        """Refuse anything but a batching `DataLoader` over an indexable dataset of single rows."""
+        """Refuse anything but a batching `DataLoader` over an indexable dataset of single rows.
+
+        The SGLD sampler (stochastic gradient Langevin dynamics) needs that to draw its minibatches.
+        """
         self.require_passes("SGLD draws rows at random")
         loader = self._loader
         is_batched = isinstance(loader, data.DataLoader) and loader.batch_sampler is not None
@@ -317,7 +331,9 @@ class _Loader(Source):
     def _frames(self, x: Data, weights: Data | None) -> RawBatches:
         """Yield each batch's raw frame with its weights, in the columns of the first frame `x`.
 
-        This uses up the first pass. Being a generator, it does so only if it is iterated.
+        This uses up the pass that `__init__` started, so the loader must be able to give another.
+        Nothing is read or refused unless the caller iterates, as it does if it needs categories or
+        medians.
         """
         self.require_passes("its frames need a first pass for their categories and medians")
         batches, self._started = self._started or (), None
@@ -325,7 +341,7 @@ class _Loader(Source):
             yield match_columns(inputs, column_names(x)), own
 
     def _batches(self) -> Iterator[Examples]:
-        """Yield the converted batches of one pass, and refuse a pass of another length."""
+        """Yield the converted batches of one pass. Refuse a count of rows unlike the last one's."""
         batches, self._started = self._started or self._loader, None
         num_rows = 0
         for batch in batches:
@@ -372,8 +388,9 @@ class _Loader(Source):
 
 
 def _unshuffled(loader: Any) -> Any:
-    """Return the loader without a plain `shuffle=True`, so that rows keep the dataset's numbers.
+    """Return a copy of a `DataLoader` that has `shuffle=True`, without that shuffling.
 
+    A fit has no use for a random order, and messages can then number the rows as the dataset does.
     Any other loader is returned as it is. That includes one whose shuffling decides which rows a
     pass holds, through `drop_last`, replacement or a sample of the rows.
     """
