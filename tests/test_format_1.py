@@ -1,5 +1,6 @@
 """Everything that release 0.1.0 stored opens, and gives what it gave."""
 
+import copy
 import io
 import itertools
 import pickle
@@ -133,6 +134,28 @@ def test_a_pickle_whose_tensors_are_filled_in_last_is_upgraded_whole():
     np.testing.assert_array_equal(posterior.group_summary()["importance"], expected)
     assert certificate_type is RiskCertificate
     assert vars(module)["_make_scheduler"] is None
+
+
+@pytest.mark.filterwarnings("ignore:.*source code")
+def test_so_is_a_fit_that_the_next_release_pickled_again(monkeypatch):
+    """Format 2 kept such a fit without groups, and they are derived from its tensors."""
+    model = unpickled("targets")
+    state = model.__getstate__() | {"_format": 2}
+    fit = {key: each for key, each in state["_fitted"].items() if ".groups." not in key}
+    state["_fitted"] = fit | {"fitted.fit.groups": None, "fitted.version": 2}
+    monkeypatch.setattr(GibbsAggregator, "__getstate__", lambda _: state)
+    torch.save(model, file := io.BytesIO(), _use_new_zipfile_serialization=False)
+    loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+    ours, expected = (each.posterior.group_summary()["importance"] for each in (loaded, model))
+    np.testing.assert_array_equal(ours, expected)
+    assert_as_stored("targets", loaded)
+
+
+def test_a_users_class_gets_no_defaults_for_sharing_a_name_with_ours():
+    class Aggregator(AggregatorModule):
+        pass
+
+    assert not hasattr(copy.deepcopy(Aggregator(GibbsAggregator())), "likelihood")
 
 
 def test_a_posterior_keeps_a_users_attribute_through_a_pickle():

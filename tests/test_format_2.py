@@ -94,6 +94,20 @@ def test_the_other_pickles_load():
     assert samplers == store.SAMPLERS
 
 
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("_support.buffers", "Unsized"),  # the class of an untrained model's buffers
+        ("theory._bounds", "exponential_weights_bound"),
+        ("theory._bounds", "gibbs_bound"),
+        ("theory._bounds", "gibbs_inverse_temperature"),
+        ("theory._certificate", "risk_certificate"),
+    ],
+)
+def test_a_pickle_finds_a_class_or_function_that_has_moved(module, name):
+    assert pickle.loads(f"ctorch_pacbayes.{module}\n{name}\n.".encode()).__name__ == name
+
+
 @rough_fits
 def test_a_users_lightning_checkpoint_loads_and_resumes():
     path = PYTHON / "lightning.ckpt"

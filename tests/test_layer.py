@@ -277,6 +277,19 @@ def test_the_layer_leaves_its_units_inclusion_until_it_is_read():
         head.posterior.summary()
 
 
+def test_the_layer_runs_the_constructor_of_a_users_aggregator_that_it_is_mixed_with():
+    class Counting(GibbsAggregator):
+        def __init__(self, **settings):
+            super().__init__(**settings)
+            self.register_buffer("calls", torch.zeros(()))
+
+    class Layer(GibbsLinear, Counting):
+        pass
+
+    layer = copy.deepcopy(Layer(3, 2, bias=False, seed=4))
+    assert (layer.calls, layer.weight.shape, layer.bias, layer.seed) == (0, (2, 3), None, 4)
+
+
 def test_the_layer_has_the_papers_settings_too():
     x, y = torch.randn(2, 20, 2, generator=torch.Generator().manual_seed(0))
     settings = dict(inverse_temperature=10.0, radius=2.0, sampler="exact")

@@ -101,14 +101,15 @@ class Aggregator(RecordModule):
     def __init__(self, arguments: Mapping[str, Any]) -> None:
         """Keep each argument of a public constructor as an attribute, and refuse a bad one.
 
-        `arguments` is that constructor's `locals()`, so its signature is the only list of them.
+        `arguments` is that constructor's `locals()`, so that no second list of them is needed.
         """
         super().__init__()
-        for name in self._argument_names():
-            setattr(self, name, arguments[name])
-        self.dictionary = as_dictionary(arguments.get("dictionary"))
+        for name, value in arguments.items():
+            if name not in ("self", "dictionary") and not name.startswith("__"):  # as `__class__`
+                setattr(self, name, value)
+        self.dictionary = as_dictionary(arguments["dictionary"])
         self.sampler: Sampler = resolve_sampler(arguments["sampler"])
-        settings_of(self)
+        settings_of(self)  # raises for a bad setting
 
     @property
     def posterior(self) -> Posterior:
@@ -235,16 +236,15 @@ class Aggregator(RecordModule):
 
     # The settings and the stored fit.
 
-    def _argument_names(self) -> list[str]:
-        """List the constructor's arguments, except `dictionary` and the layer's alias `bias`."""
+    def _arguments(self) -> dict[str, Any]:
+        """Return the present value of each constructor argument, which a user may have assigned.
+
+        `dictionary` is left out, and so is `bias`, which is `GibbsLinear`'s alias of a setting.
+        """
         # A user's subclass may take any arguments, so read those of the nearest class of ours.
         ours = next(kind for kind in type(self).__mro__ if kind.__module__.startswith(__package__))
         names = inspect.signature(ours).parameters
-        return [name for name in names if name not in ("dictionary", "bias")]
-
-    def _arguments(self) -> dict[str, Any]:
-        """Return the present value of each of `_argument_names`, which a user may have assigned."""
-        return {name: getattr(self, name) for name in self._argument_names()}
+        return {name: getattr(self, name) for name in names if name not in ("dictionary", "bias")}
 
     def _readout(self) -> Readout:
         """Return the buffers that predict, or raise if neither a fit nor `loss` has sized them."""

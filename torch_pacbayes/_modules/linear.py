@@ -10,6 +10,7 @@ Its state is in two groups of buffers. The *readout* (`readout_*`) is what predi
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from inspect import signature
 from typing import Any, ClassVar, Self
 
 import torch
@@ -25,7 +26,6 @@ from .._support.interop import as_buffer
 from .._support.messages import Auto, check_count, check_flag, warn
 from ..samplers._run import ChainSampler
 from ..samplers._sampler import Sampler
-from .aggregator import Aggregator
 from .gibbs import GibbsAggregator
 from .head import Head
 
@@ -81,8 +81,9 @@ class GibbsLinear(GibbsAggregator):
         check_count("in_features", in_features, least=1)
         check_count("out_features", out_features, least=1)
         check_flag("bias", bias)
-        fit_intercept = bias and fit_intercept
-        Aggregator.__init__(self, locals())  # as `GibbsAggregator` does, but with these arguments
+        given = locals() | {"dictionary": None, "fit_intercept": bias and fit_intercept}
+        super().__init__(**{name: given[name] for name in signature(GibbsAggregator).parameters})
+        self.in_features, self.out_features = in_features, out_features
         if is_classifier(likelihood) and (likelihood == "bernoulli") != (out_features == 1):
             raise ValueError(
                 f'likelihood="{likelihood}" does not work with out_features={out_features}. Use '

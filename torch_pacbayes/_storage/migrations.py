@@ -28,8 +28,8 @@ VERSION = 3
 
 Flat = dict[str, Any]
 
-# A pickle names each class by its module. These are the classes that have left theirs, each with
-# the module that has it now. None stands for a private record of format 1, which is gone.
+# A pickle names each class or function by its module. These have left theirs, and each is listed
+# with the module that has it now. None stands for a private record of format 1, which is gone.
 _MOVED_CLASSES = {
     "_core.draws.ConvergenceWarning": "_support.messages",
     "_core.draws.Diagnostics": "samplers._diagnostics",
@@ -44,15 +44,20 @@ _MOVED_CLASSES = {
     "_core.selection.Selection": None,
     "_modules.readout.Readout": None,
     "_modules.source.Layout": None,
+    "_support.buffers.Unsized": "_support.interop",
     "dictionaries._bases.Fourier": "dictionaries",
     "dictionaries._bases.Polynomial": "dictionaries",
     "dictionaries._bases.Spline": "dictionaries",
     "dictionaries._bases.Wavelet": "dictionaries",
     "dictionaries._frozen.Frozen": "dictionaries",
+    "theory._bounds.exponential_weights_bound": "theory",
+    "theory._bounds.gibbs_bound": "theory",
+    "theory._bounds.gibbs_inverse_temperature": "theory",
     "theory._certificate.RiskCertificate": "theory",
+    "theory._certificate.risk_certificate": "theory",
 }
 
-# The attributes that a pickle of format 1 lacks, under the name of a class that it derives from.
+# The attributes that a pickle of format 1 lacks, under the class that gained them.
 _ADDED_SETTINGS = {
     "likelihood": "gaussian",
     "target_transform": None,
@@ -61,9 +66,9 @@ _ADDED_SETTINGS = {
     "groups": None,
 }
 _ADDED_ATTRIBUTES: dict[str, Flat] = {
-    "Aggregator": _ADDED_SETTINGS,
-    "PACBayesRegressor": _ADDED_SETTINGS | {"_weight_range": (1, 1)},
-    "DictionaryTraining": {"_make_scheduler": None},
+    "torch_pacbayes._modules.aggregator.Aggregator": _ADDED_SETTINGS,
+    "torch_pacbayes.sklearn.PACBayesRegressor": _ADDED_SETTINGS | {"_weight_range": (1, 1)},
+    "torch_pacbayes._training.DictionaryTraining": {"_make_scheduler": None},
 }
 
 # Format 1 had no buffers. This is the record in which it kept each group of them.
@@ -257,24 +262,33 @@ def decoded(value: Any) -> Any:
 def with_added_attributes(owner: object, state: Flat) -> Flat:
     """Return the pickled `state` of `owner`, with defaults for the attributes added since."""
     for kind in type(owner).__mro__:
-        state = _ADDED_ATTRIBUTES.get(kind.__name__, {}) | state
+        state = _ADDED_ATTRIBUTES.get(f"{kind.__module__}.{kind.__name__}", {}) | state
     return state
 
 
-def upgrade_pickled_module(state: Flat, buffer_groups: Collection[str]) -> tuple[Flat, Flat]:
-    """Return the buffers and the flat records of a module that was pickled without buffers.
+def upgrade_reads_tensors(state: Flat) -> bool:
+    """Say whether upgrading a module's pickled attributes, `state`, computes on its tensors.
 
-    That is format 1, whose records are among the module's attributes, `state`. Only the
-    buffers that it had learned are returned. They are computed from the records, so call this only
-    once the unpickler has filled in the tensors.
+    That holds for format 1, whose buffers have to be derived, and for a fit of format 1 that
+    format 2 stored again, whose groups of features have to be.
+    """
+    fitted = state.get("_fitted")
+    return "_format" not in state or (isinstance(fitted, dict) and "fitted.fit.groups" in fitted)
+
+
+def take_pickled_records(state: Flat, buffer_groups: Collection[str]) -> tuple[Flat, Any]:
+    """Remove format 1's records and device from a module's attributes, `state`, and return them.
+
+    The records come as one flat dict, which also has each buffer that can be derived from them.
+    That reads their values, so call this only once the unpickler has filled in the tensors.
     """
     flat: Flat = {}
     for name in former_names(buffer_groups):
-        if (record := state[f"_{name}"]) is not None:
+        if (record := state.pop(f"_{name}")) is not None:
             flat |= _flattened(record, name)
-    device = next((t.device for t in flat.values() if hasattr(t, "data_ptr")), state["_device"])
-    flat = _with_buffers(flat)
-    return {key: values.to(device) for key, values in flat.items() if "." not in key}, flat
+    # The tensors' own device comes first, since `map_location` does not change the stored one.
+    device = next((t.device for t in flat.values() if hasattr(t, "data_ptr")), state.pop("_device"))
+    return _with_buffers(flat), device
 
 
 def upgrade_pickled_record(stored: Any, key: str) -> Flat:
@@ -302,15 +316,15 @@ class _OldRecord:
 
 
 def register_old_modules() -> None:
-    """Make each module in `_MOVED_CLASSES` importable, so that a pickle finds its classes there."""
+    """Make each module in `_MOVED_CLASSES` importable, so that a pickle finds its names there."""
     for path in {"_core", *(name.rpartition(".")[0] for name in _MOVED_CLASSES)}:
         module = ModuleType(f"torch_pacbayes.{path}")
-        vars(module)["__getattr__"] = partial(_moved_class, path)
+        vars(module)["__getattr__"] = partial(_moved, path)
         sys.modules[module.__name__] = module
 
 
-def _moved_class(path: str, name: str) -> type:
-    """Return the class that stands today for the class `name` of the old module at `path`."""
+def _moved(path: str, name: str) -> Any:
+    """Return what stands today for the class or function `name` of the old module at `path`."""
     if f"{path}.{name}" not in _MOVED_CLASSES:
         raise AttributeError(name)
     home = _MOVED_CLASSES[f"{path}.{name}"]

@@ -137,32 +137,41 @@ class RecordModule(nn.Module):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Unpickle the module. One without a format's version is upgraded at its first use."""
+        """Unpickle the module, but put off any upgrade that has to read the values of tensors.
+
+        An unpickler may fill tensors in last, as that of torch's old file container does. So the
+        buffers and records are then hidden, and the first use of one reaches `__getattr__`.
+        """
         migrations.require_readable(state.get("_format", 1), "The pickled module")
         super().__setstate__(migrations.with_added_attributes(self, state))
-        if vars(self).pop("_format", None) is None:
-            # The upgrade computes on tensors, and an unpickler may fill those in last.
-            late = "_buffers", "_device", *(f"_{name}" for name in (*self._records, *self._groups))
-            vars(self)["_to_upgrade"] = {k: vars(self).pop(k) for k in late if k in vars(self)}
-            return
-        flat = {k: v for name in self._records for k, v in (state[f"_{name}"] or {}).items()}
-        vars(self).update(self._unpacked_records(flat))
-        for name, buffer in self._own_buffers().items():
-            if buffer.numel() == 0 or buffer.is_meta:  # these were stored without their class
-                self._buffers[name] = as_buffer(buffer, buffer.device)
+        if migrations.upgrade_reads_tensors(state):
+            hidden = "_buffers", *(f"_{name}" for name in self._records)
+            vars(self)["_to_upgrade"] = {key: vars(self).pop(key, None) for key in hidden}
+        else:
+            self._finish_unpickling()
 
     def __getattr__(self, name: str) -> Any:
         """Find an attribute as torch does, after any upgrade that `__setstate__` has put off."""
         if "_to_upgrade" not in self.__dict__ or name.startswith("__"):
             return super().__getattr__(name)
-        state = self.__dict__.pop("_to_upgrade")
-        learned, flat = migrations.upgrade_pickled_module(state, self._groups)
-        device = next((each.device for each in learned.values()), state["_device"])
-        buffers = {
-            k: as_buffer(learned.get(k, v), device) for k, v in self._blank_buffers(device).items()
-        }
-        vars(self).update(self._unpacked_records(flat), _buffers=buffers | state["_buffers"])
+        self.__dict__.update(self.__dict__.pop("_to_upgrade"))
+        self._finish_unpickling()
         return getattr(self, name)
+
+    def _finish_unpickling(self) -> None:
+        """Turn the attributes that a pickle held, in any format, into the buffers and records."""
+        state = vars(self)
+        if state.pop("_format", None) is None:
+            flat, device = migrations.take_pickled_records(state, self._groups)
+            blanks = self._blank_buffers(device)
+            own = {key: as_buffer(flat.get(key, blank), device) for key, blank in blanks.items()}
+            state["_buffers"] = own | state["_buffers"]
+        else:
+            flat = {k: v for name in self._records for k, v in (state[f"_{name}"] or {}).items()}
+            for name, buffer in self._own_buffers().items():
+                if buffer.numel() == 0 or buffer.is_meta:  # `plain` stripped their tensor subclass
+                    self._buffers[name] = as_buffer(buffer, buffer.device)
+        state.update(self._unpacked_records(flat))
 
     def register_buffer(self, *arguments: Any, **keywords: Any) -> None:
         """Register a buffer as torch does, after any upgrade that `__setstate__` has put off."""
