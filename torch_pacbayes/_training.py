@@ -1,4 +1,4 @@
-"""Train an aggregator's dictionary with Lightning.
+"""Train an aggregator's dictionary, the module that maps its inputs to features, with Lightning.
 
 Each training step calls `aggregator.loss`, which moves the aggregator's coefficients itself, and
 leaves the dictionary's parameters to the optimizer. Training stops early once the validation loss
@@ -109,17 +109,17 @@ class DictionaryTraining(pl.LightningModule):
     def on_train_start(self) -> None:
         """Adapt the dictionary to the range of the training inputs, and count the rows.
 
-        A classifier that is to be trained has its labels checked here, in the same pass.
+        A classifier that is to be trained has its labels checked here, before any time is spent.
         """
         dictionary, loader = self.aggregator.dictionary, self._whole(self.trainer.train_dataloader)
         with evaluating(self.aggregator, self.device):
             labels = Labels() if is_classifier(self.aggregator.likelihood) else None
             source = make_source(loader, None, has_body=has_body(dictionary), labels=labels)
-            source.require_passes("training takes many")
+            source.require_passes("training takes many")  # refuses an iterator that is read once
             with adapted(dictionary, source.for_adapting(self.device)):
                 self._num_data = FeatureRows(source, dictionary, self.device).count()
                 if labels and self.automatic_optimization:
-                    labels.require_numbers()
+                    labels.require_numbers()  # `loss` takes only the classes 0, 1, 2, …
         if self.global_step == 0:
             # An averaging callback copied the module before it had seen data, when lazy parameters
             # had no shape, so it must copy it again.
@@ -187,9 +187,10 @@ class DictionaryTraining(pl.LightningModule):
         return [c for c in callbacks if any(base.__name__ in kinds for base in type(c).__mro__)]
 
     def _whole(self, loader: Any) -> Any:
-        """Return a loader that gives every row of `loader`'s dataset once.
+        """Return a loader that gives all of the data in this process.
 
-        On several devices, Lightning gives each process only a share, padded with repeats.
+        On one device that is `loader` itself. On several, Lightning gives each process only a
+        share, padded with repeats, so a new loader goes once through the dataset, in order.
         """
         if self.trainer.world_size == 1:
             return loader

@@ -1,8 +1,8 @@
-"""The estimators of Alquier and Lounici (2011) as functions, exactly as the paper has them.
+"""The estimators of Alquier and Lounici (2011) as functions, by default as the paper has them.
 
 Unlike the aggregators, these take ready features. They centre and scale nothing, fit no intercept,
-sample no setting, and do not check the residuals. In return the posterior's mean is differentiable
-in the features and in y.
+and do not check the residuals. Each setting is a fixed number, and none is learned from the data.
+In return the posterior's mean is differentiable in the features and in y.
 """
 
 import torch
@@ -40,8 +40,9 @@ def gibbs_posterior(
 
     It is ρ(dθ) ∝ exp(−λ‖y − Φθ‖²/n) m(dθ), where λ is the `inverse_temperature`. The prior m picks
     a support J with probability ∝ α^|J| / C(p, |J|), where α is the `size_ratio`, and then θ_J
-    uniformly in the ℓ1 ball of this `radius`. `GibbsAggregator` describes all the settings, which
-    must be numbers here. The `mean` is differentiable, once, in `features` and `y`.
+    uniformly in the ℓ1 ball of this `radius`. A `spike_scale` τ above 0 departs from the paper, and
+    adds a dense part b ~ N(0, τ²·n/(2λ)) to every coefficient. Unlike in `GibbsAggregator`, no
+    setting may be "auto". The `mean` is differentiable, once, in `features` and `y`.
     """
     check_number("spike_scale", spike_scale, allow_zero=True)
     check_number("inverse_temperature", inverse_temperature)
@@ -101,14 +102,14 @@ def _posterior(features: Data, y: Data, settings: Settings, pullback: Pullback) 
     """Fit with these `settings`, and attach a gradient to the mean if the data ask for one.
 
     The sampler itself is not differentiated. In the backward pass, `pullback` computes the gradient
-    from the density that was sampled and the draws, for each column of y.
+    for each column of y, from its *target*, the density that was sampled, and from the draws.
     """
     if y is None:
         raise ValueError("y is missing. Pass the targets as an array or a tensor.")
     device = device_for(features)
     check_device(settings.sampler, device)
-    with evaluating(None, device), full_precision():
-        rows = FeatureRows(make_source(features, y), None, device)
+    with evaluating(None, device), full_precision():  # with no gradients, autocast or TF32
+        rows = FeatureRows(make_source(features, y), dictionary=None, device=device)
         result = fit(rows, settings, checks=False)
     summary = result.summary
     needs_grad = any(getattr(each, "requires_grad", False) for each in (features, y))

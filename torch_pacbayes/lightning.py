@@ -1,6 +1,8 @@
 """Train an aggregator's dictionary with Lightning, and then fit and calibrate the aggregator.
 
-`DictionaryTraining` has the training loop, and `AggregatorModule` adds the fit at its end.
+The aggregator is the sparse linear model, and its dictionary is the module that maps the inputs to
+its features. `DictionaryTraining` has the training loop, and `AggregatorModule` adds the fit at its
+end. The base class turns `automatic_optimization` off if the dictionary has nothing to train.
 
 Lightning is published twice, as `pytorch_lightning` and as `lightning`. The two packages are copies
 of one another, and the `Trainer` of each refuses the other's modules. So this file first builds a
@@ -97,9 +99,10 @@ class AggregatorModule(DictionaryTraining, ForBothTrainers):
     def on_train_end(self) -> None:
         """Restore the best state, fit on the training rows, and calibrate on held-out ones."""
         super().on_train_end()
+        # On several devices a loader gives only a share of the rows, and `_whole` undoes that.
         model, loader = self.aggregator, self._whole(self.trainer.train_dataloader)
         ranks = Ranks(self.global_rank, self.trainer.world_size, self.device)
-        run_fit(model, loader, ranks=ranks)
+        run_fit(model, loader, ranks=ranks)  # `model.fit`, shared between the processes
         held_out = self.trainer.val_dataloaders
         if held_out is not None:
             # A list is one of loaders, of which the first is used, unless its items are batches.
@@ -113,7 +116,10 @@ class AggregatorModule(DictionaryTraining, ForBothTrainers):
             )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Warn if a checkpoint with no fit replaces the present fit, other than to train on."""
+        """Warn if a checkpoint without a fit is about to discard the aggregator's present fit.
+
+        This applies to `Trainer.validate`, `test` and `predict`. Resumed training fits anew.
+        """
         super().on_load_checkpoint(checkpoint)
         has_fit, stores_fit = (
             any(key.startswith("aggregator.fitted.") for key in state)

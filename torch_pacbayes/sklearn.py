@@ -4,6 +4,10 @@ Each estimator fits a `GibbsAggregator`, keeps it as `aggregator_`, and follows 
 conventions around it: NumPy results in float64, one `coef_` for each column of X, and
 scikit-learn's own wording added to errors. The data go to the aggregator without scikit-learn's
 validation, so that frames with text, loaders and images still work.
+
+A column of X need not be one of the model's features. The aggregator's *encoder* turns a frame's
+categories into indicators and fills its *gaps*, the missing values. Its *dictionary*, an optional
+module, then maps the encoded columns to any number of features.
 """
 
 import copy
@@ -63,7 +67,10 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     @cached_property
     def coef_(self) -> np.ndarray:
-        """The size of each column's effect, found on demand, since that may run the dictionary."""
+        """Each column's coefficient, or the size of its effect if it is not itself a feature.
+
+        It is found on demand, since that may run the dictionary.
+        """
         check_is_fitted(self, "aggregator_")
         return self._by_column(self.aggregator_.posterior.mean, figure=0)
 
@@ -78,7 +85,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
         Where the features are the columns, `by_feature` is returned as an array. Otherwise each
         column gets the size of its effect on the prediction if `figure` is 0, or its inclusion
-        probability if `figure` is 1. A column that the fit set aside gets 0.
+        probability if `figure` is 1. A column that the encoder set aside gets 0. If the effects
+        cannot be found, as for images, the result stays one for each feature.
         """
         values = torch.atleast_2d(by_feature).numpy(force=True)
         if self._columns is not None:
@@ -139,8 +147,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             inputs = inputs.to_numpy(float) if self._was_array else inputs
         if isinstance(X, np.ndarray) and X.ndim == 1 and not X.dtype.names:
             check()  # the aggregator takes it for one row, which scikit-learn's rules forbid
-        # An array needs the training names for its gaps to be filled. But if the model has
-        # categories ("shares"), an array holds their indicators, and is passed on as it is.
+        # An array needs the training names for its gaps to be filled. But if the encoder has
+        # categories, which it lists under "shares", an array must be encoded already, and is
+        # passed on as it is.
         if self._columns and layout.encoder and not layout.encoder["shares"]:
             inputs = _as_table(inputs, self._columns)
         with _in_scikit_learns_words(X, check):
@@ -155,7 +164,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
     Attributes:
         coef_, inclusion_: One entry for each of the p columns of X, as (p,), or (t, p) for a 2-D y.
             A column that is a feature by itself has the posterior's `mean` and `inclusion`. One
-            that becomes several features, as categories or through a dictionary, has the standard
+            that becomes several indicators, or goes through a dictionary, has the standard
             deviation of its part of the prediction, and the inclusion of its likeliest group. One
             that was set aside has zeros. `aggregator_.posterior` has each feature's own.
         intercept_: A number, or (t,). With `target_transform="log"` it and `coef_` are of log y.
@@ -214,7 +223,8 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
         """
         with self._predicting(X) as inputs:
             lower, upper = self.aggregator_.predict_interval(inputs, level, sample_weight)
-        least, most = self._weight_range  # a weight of 1 must lie within a factor of 2 of these
+        least, most = self._weight_range
+        # Warn if the default weight of 1 is more than a factor of 2 outside the training weights.
         if sample_weight is None and not least / 2 <= 1 <= 2 * most:
             warn(
                 f"These intervals are for rows of weight 1, but the training rows had weights from "
@@ -274,7 +284,7 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
                     'likelihood="auto" counts the classes in y, and a loader has no y beside it. '
                     'Give likelihood="bernoulli" or "categorical".'
                 )
-            with _in_scikit_learns_words(X, lambda: check_X_y(X, y, True)):
+            with _in_scikit_learns_words(X, lambda: check_X_y(X, y, accept_sparse=True)):
                 numbers = Labels().numbered(y)
             likelihood = "categorical" if (numbers >= 2).any() else "bernoulli"
         if not is_classifier(likelihood):
@@ -339,7 +349,8 @@ def _as_table(X: Any, names: list[str] | None) -> Any:
     if not is_matrix or (names is not None and len(names) != X.shape[1]):
         return X
     columns = inputs_of_columns(names, X.shape[1], None)
-    return pd.DataFrame(X, np.full(len(X), np.nan), columns)  # its rows have no labels
+    # An index of NaN says that the rows have no labels, so they cannot seem to disagree with y's.
+    return pd.DataFrame(X, index=np.full(len(X), np.nan), columns=columns)
 
 
 def _in_float64(data: Any) -> Any:

@@ -1,8 +1,8 @@
 """The base class of the aggregators, which fits, predicts, gives intervals and calibrates.
 
 An aggregator is a torch module that predicts y by a linear function of features φ(x). The features
-come from its *dictionary*, which is any module, and the coefficients are the mean of a posterior.
-It keeps two things of a fit:
+come from its *dictionary*, which is the module φ and not a Python dict. The coefficients are the
+mean of a posterior. The aggregator keeps two things of a fit:
 
 - The *readout* is a group of buffers with all that `forward` needs: the mean coefficients, and the
   features' centres and training ranges. So torch's tools can trace, export and average it.
@@ -11,9 +11,13 @@ It keeps two things of a fit:
 The functions below the class run a fit and read it back, for the rest of the package. They are not
 methods, because a method without an underscore would be part of the public interface.
 
-An x "has parts" if it is a dict or a tuple of tensors, which only a dictionary that is the user's
-own module can take. Shapes use n or r for rows, p for features, and t for outputs, which are the
-columns of y or a classifier's logits.
+An *encoder* turns a data frame's text, categories and missing values into columns of numbers. An x
+"has parts" if it is a dict or a tuple of tensors. Only a dictionary that is the user's own module
+can take that, and `has_body` says whether there is one. An *example* is one item of x. It gives one
+*row* of features, or one for each step if it is a sequence.
+
+Shapes use n or r for rows, p for features, and t for outputs, which are the columns of y or a
+classifier's logits.
 """
 
 import inspect
@@ -74,7 +78,7 @@ class Fitted:
 
     summary: Summary  # the posterior of every output
     layout: Layout  # the training data's column names, its encoder, and the shape of a row of y
-    num_inputs: int  # the numbers in one row of x, or 0 if x had parts
+    num_inputs: int  # how many numbers one example of x holds, or 0 if x had parts
 
 
 class NotAvailable(RuntimeError, AttributeError):
@@ -140,7 +144,7 @@ class Aggregator(RecordModule):
 
         The dictionary runs in eval mode and is not trained. Chains that have not mixed give a
         `ConvergenceWarning`, and data that do not suit the model a `ModelWarning`. A fit that fails
-        leaves the model as it was.
+        leaves all that the model had learned as it was.
         """
         run_fit(self, x, y, sample_weight, feature_names)
         return self
@@ -292,7 +296,10 @@ class Aggregator(RecordModule):
         return make_source(x, y, weights, has_body=has_body(self.dictionary), **options)
 
     def _new_labels(self) -> Labels:
-        """Return what numbers the labels in a classifier's new fit. A subclass may limit them."""
+        """Return the object that gives each label its number in a classifier's new fit.
+
+        This one takes any number of classes, and a subclass may demand a certain number.
+        """
         return Labels()
 
     def _check_examples(self, examples: Examples) -> None:
@@ -314,7 +321,8 @@ class Aggregator(RecordModule):
     def _output_shape(self, num_outputs: int, y_shape: tuple[int, ...]) -> tuple[int, ...]:
         """Return the shape of one row's prediction, () or (t,), given that of a row of y.
 
-        A single output keeps its dimension in a layer, and in a regression whose y had one.
+        A single output has the shape (1,) in a `GibbsLinear`, and in a regression whose y was
+        shaped (n, 1). Otherwise it has the shape ().
         """
         if num_outputs > 1 or self._has_fixed_outputs:
             return (num_outputs,)
@@ -327,14 +335,18 @@ class Aggregator(RecordModule):
 
     @property
     def _saw_parts(self) -> bool:
-        """Whether the model has learned from an x with parts, so that a list is not a table."""
+        """Whether the model has learned from an x with parts.
+
+        A list of tensors is then read as several inputs, and not as the rows of a table.
+        """
         return self._fitted is not None and self._fitted.num_inputs == 0
 
     def _inputs(self, x: Data) -> Any:
         """Convert `x` for a prediction, to a tensor, `Parts` or `SparseRows` on the model's device.
 
-        A table is encoded and ordered as in training, and its values are checked. A dense tensor is
-        only moved, since reading its values would wait for the device.
+        A frame is encoded and ordered as in training. The values of a frame or an array must be
+        finite. A dense tensor is only moved, since reading its values would wait for the device. A
+        sparse matrix stays sparse, and `_rows_of` checks it a batch at a time.
         """
         # The classes are a tuple, since torch before 2.10 cannot compile a union.
         if not isinstance(x, (Tensor, fx.Proxy)) or is_sparse(x):
@@ -347,7 +359,7 @@ class Aggregator(RecordModule):
         return x.to(self._device)
 
     def _rows_of(self, inputs: Any, part: slice) -> Inputs:
-        """Return the rows `part` of `inputs`, made dense. A tensor of them must be finite."""
+        """Return the slice `part` of `inputs`, made dense. A tensor's values must be finite."""
         rows, layout = inputs[part], self._input_layout
         if isinstance(rows, Tensor):
             check_finite(rows, "x", layout.input_names if layout else None, part.start)
@@ -396,11 +408,12 @@ class Aggregator(RecordModule):
     ) -> Tensor:
         """Call `work(features, weights)` on `x` in batches, in eval mode, and join the results.
 
-        `work` maps features (r, p) and weights (r,) to a tensor (..., r, k). In the result, the
-        dimension r becomes the leading dimensions of the features: (n,), or (n, s) for sequences.
+        `work` maps features (r, p) and sample weights (r,) to a tensor (..., r, k). In the result,
+        the dimension r becomes the leading dimensions of the features: (n,), or (n, s) for
+        sequences of s steps.
         """
         inputs = self._inputs(x)
-        check_row_order(x, sample_weight)
+        check_row_order(x, sample_weight)  # warns if their pandas indexes are in different orders
         results = []
         with evaluating(self, self._device):
             for part in batch_slices(inputs):
@@ -425,10 +438,11 @@ class Aggregator(RecordModule):
 
         The rows' errors are also checked for signs that the data do not suit the model.
         """
-        self._readout().check_responses(rows.widths[1])
+        self._readout().check_responses(rows.widths[1])  # the widths are (p, t)
         row_numbers = []  # by which a warning names the rows
 
         def batches() -> HeldOut:
+            # A process that is alone has all the rows as its share, each with its number in x.
             for (features, y, weights), numbers in rows.share(ALONE):
                 row_numbers.append(numbers)
                 yield self._forecasts(summary, features, weights), y
@@ -445,9 +459,10 @@ class Aggregator(RecordModule):
 
 
 def settings_of(model: Aggregator, ranks: Ranks = ALONE) -> Settings:
-    """Check the model's attributes, and return them as the settings of a fit on these `ranks`.
+    """Check the model's attributes, and return them as the settings of a fit.
 
-    Every fit checks them anew, since a user may assign to them after the constructor.
+    `ranks` are the processes that will share the fit. Every fit checks the attributes anew, since a
+    user may assign to them after the constructor.
     """
     if model.extrapolation_margin is not None:
         check_number("extrapolation_margin", model.extrapolation_margin, allow_zero=True)
@@ -510,10 +525,10 @@ def open_fit(
         require_float64(device)
         for part in model.modules():
             if isinstance(part, RecordModule):
-                part._move(device)
+                part._move(device)  # its own buffers and records, and no parameters
         for part in pending_parts(model.dictionary):  # those that are about to adapt
             name = type(part).__name__
-            source.require_passes(
+            source.require_passes(  # refuses an iterator that can be read only once
                 f"{name} needs a first pass for its range, unless you adapt(x) it"
             )
             if is_learned(part):
@@ -538,8 +553,8 @@ def encoding_of(model: Aggregator) -> Encoding | None:
     """Return the rules by which a new fit turns a data frame into columns of numbers.
 
     A dictionary with an embedding gets None, since it takes the codes of categories as they are.
-    One that has learned something of each column keeps the earlier encoder, since other categories
-    would put other columns under what it has learned.
+    A dictionary that has learned something about each column keeps the earlier fit's encoder. A new
+    encoder might find other categories, and the columns would then no longer mean the same.
     """
     if model.dictionary is not None and takes_indices(model.dictionary):
         return None
@@ -548,7 +563,10 @@ def encoding_of(model: Aggregator) -> Encoding | None:
 
 
 def keep_encoder(model: Aggregator, encoder: StoredEncoder) -> None:
-    """Store `encoder` in a model that was fitted on its output, so that it takes raw tables."""
+    """Store `encoder` in a model that was fitted on encoded columns, so that it takes raw tables.
+
+    If the encoder has "fills", the values that replace missing ones, `fill_missing` is turned on.
+    """
     fitted = model._require_fit()
     model._fitted = replace(fitted, layout=replace(fitted.layout, encoder=encoder))
     model.fill_missing = model.fill_missing or bool(encoder["fills"])
@@ -575,7 +593,7 @@ def checked_fit(model: object) -> Fitted:
 
 
 def _interval_weights(sample_weight: Data | None, leading: torch.Size) -> Tensor:
-    """Return the weights of new rows in the shape `leading`: ones by default, and never zero."""
+    """Return the sample weights of new rows, shaped `leading`. They default to 1. 0 is refused."""
     weights = row_weights(sample_weight, leading)
     if weights is not None and not weights.all():
         raise ValueError("A row of weight zero has no finite interval. Leave it out.")

@@ -1,9 +1,12 @@
 """A fitted model seen by its inputs: which of them lead, and the curve of each.
 
 An *input* is what the user's table has. It becomes one *column* of x, or for categories an
-indicator column each. The dictionary makes *features* of the columns, and those are reported in
-*groups*. An input's curve is its partial dependence: how the prediction changes with that input,
-averaged over the *background*, a small sample of the other inputs' values that the fit has kept.
+indicator column each. The model's *dictionary* is the module φ that makes *features* of the
+columns. Without one, the columns are the features. Features are reported in *groups*, which by
+default hold those that are made of the same inputs.
+
+An input's curve is its partial dependence: how the prediction changes with that input, averaged
+over the *background*, a small sample of the other inputs' values that the fit has kept.
 """
 
 import math
@@ -55,6 +58,7 @@ class InputEffects:
         rows = torch.stack([means - spreads, means + spreads])
         linear = Background(summary.features.low, summary.features.high, rows)
         self._background = summary.background or linear
+        # For each input of categories, the encoder has each category's share of the training rows.
         self._categories = encoder["shares"] if encoder else {}
         # The input of each column, and the columns of each input.
         width = len(self._background.low)
@@ -78,8 +82,9 @@ class InputEffects:
     def leading(self, most_ranked: float = math.inf) -> Iterator[tuple[str, int]]:
         """Yield each input and the most important group that it has a part in, best group first.
 
-        Inputs that share that group are ranked by how far each moves the prediction. This takes a
-        pass through the dictionary for each, so more than `most_ranked` of them raise `NoCurve`.
+        Inputs that share that group are ranked by how far each moves the prediction. With a
+        dictionary that takes a pass through it for each input, so more than `most_ranked` inputs
+        in one group then raise `NoCurve`.
         """
         groups, inputs, seen = GroupEffects(self._summary), self._inputs_of_groups(), set[str]()
         for group in groups.importance[self._response].argsort(descending=True, stable=True):
@@ -97,9 +102,10 @@ class InputEffects:
     def by_input(self) -> dict[str, tuple[float, float]]:
         """Return the size of each input's effect and its inclusion probability, under its name.
 
-        An input that is a feature by itself has that feature's coefficient and inclusion. For any
-        other the size is the standard deviation of its part of the prediction, and the inclusion
-        is that of the likeliest group that it has a part in.
+        With no dictionary, an input of a single column has that column's coefficient and inclusion.
+        For any other input the size is the standard deviation of its part of the prediction. Its
+        inclusion is that of the likeliest group that it has a part in, and with no dictionary is at
+        most the sum of its own columns' inclusions.
         """
         groups, inputs = GroupEffects(self._summary), self._inputs_of_groups()
         sizes, chances = groups.importance[self._response], groups.inclusion[self._response]
@@ -112,9 +118,10 @@ class InputEffects:
                 chance = min(found[name][1], float(inclusion[columns].sum()))
                 found[name] = self._linear_size(columns), chance
             return found
-        # A group of more than a pair of inputs does not tell them apart, and nor does any group of
-        # several that the user chose. Those inputs are measured by swapping their values between
-        # rows, where each swap has twice the variance of the input's part.
+        # A group's size says little about one input if the group mixes more than two inputs, or
+        # more than one where the user chose the groups. Such an input is measured by swapping its
+        # values between rows. The change from a swap is a difference of two independent draws of
+        # the input's part, and so has twice that part's variance.
         most_told_apart = 1 if getattr(self._model, "groups", None) else 2
         mixed = {name for names in inputs if len(names) > most_told_apart for name in names}
         count = 2 * len(self._background.rows[:_ROWS_SWAYED])
@@ -131,6 +138,8 @@ class InputEffects:
             values = torch.arange(len(categories), device="cpu")
             settings = torch.eye(len(categories), device="cpu")[:, -len(columns) :]
         changes = self._feature_changes(columns, settings.to(self._background.rows))
+        # `as_points` subtracts the centre and standardizes. Its `offsets` (k, t) are the part of
+        # the always-included features, and the first column of `loadings` is the intercept's.
         points, offsets = summary.as_points(changes + summary.features.center)
         points.loadings[:, 0] = 0  # a change does not depend on the intercept
         estimate = summary.estimates[self._response]
@@ -141,9 +150,10 @@ class InputEffects:
     def _feature_changes(self, columns: list[int], settings: Tensor) -> Tensor:
         """Return how the mean features (k, p) change when `columns` take each of k `settings`.
 
-        The change at v is E φ(x with v) − E φ(x) over the background, and times the coefficients
-        it is the curve. A feature of this input alone has its mean over all the training rows in
-        place of the second term, which is more exact.
+        `settings` (k, len(columns)) has the values v to give those columns. The change at v is
+        E φ(x with v) − E φ(x), with both means over the background. Its product with the
+        coefficients is the curve. For a feature that depends on this input alone, the second mean
+        is taken over all the training rows, which is more exact.
         """
         rows, averages, are_level = self._background.rows, [], []
         plain = self._features(rows).double()
@@ -154,7 +164,7 @@ class InputEffects:
             averages.append(features.double().mean(1))
             are_level.append((features == features[:, :1]).all(1))
         average = torch.cat(averages)
-        # Such a feature is the same in every row, and changes with the setting.
+        # A feature of this input alone is the same in all rows at each v, and changes with v.
         is_own = torch.cat(are_level).all(0) & (average != average[0]).any(0)
         return average - self._summary.groups.means.where(is_own, plain.mean(0))
 
@@ -162,10 +172,11 @@ class InputEffects:
         """Choose the rising values at which to draw the curve of a numeric `column`.
 
         They are spread both evenly and where the rows are. A column of whole numbers gets only
-        whole numbers, and one of a few values gets only those.
+        whole numbers, and one of a few values gets only those. With no dictionary the curve is a
+        straight line, and is drawn at the column's lowest value, its mean and its highest.
         """
         low, high, rows = (each[..., column].cpu() for each in vars(self._background).values())
-        if self._model.dictionary is None:  # a straight line, whose band narrows to 0 at the mean
+        if self._model.dictionary is None:  # the credible band narrows to 0 at the mean
             return torch.stack([low, rows.mean(), high])
         seen = torch.cat([rows, low[None], high[None]]).unique()
         if len(seen) <= _FEW_VALUES:
@@ -202,7 +213,8 @@ class InputEffects:
         """Measure how far the predictions move when an input takes its value from another row.
 
         The result is the norm of the changes over some rows of the background. With no dictionary
-        it is that of each column's change between the two rows, times its coefficient.
+        the background has two rows, a standard deviation either side of the mean. The result is
+        then the norm of each column's change between those rows, times the column's coefficient.
         """
         rows, columns = self._background.rows[:_ROWS_SWAYED], self._columns[name]
         if self._model.dictionary is None:
@@ -225,7 +237,7 @@ class InputEffects:
         """Put the model in eval mode, and give the `rows` in the precision of its fit.
 
         A module of the user's own may need that precision. It may also raise anything at rows that
-        never occurred, and that becomes `NoCurve`.
+        never occurred, and that becomes `NoCurve`. A built-in dictionary's errors pass through.
         """
         try:
             with evaluating(self._model, rows.device):

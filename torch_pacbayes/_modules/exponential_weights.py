@@ -2,7 +2,8 @@
 
 The Gibbs aggregator has a posterior over coefficients. This one has a posterior over subsets of the
 features, and fits each subset by least squares. It only regresses, and has no `loss` by which to
-train a dictionary. The class holds the settings, and `Aggregator` fits and predicts.
+train its dictionary, the module that makes the features. The class holds the settings, and
+`Aggregator` fits and predicts.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ class ExponentialWeightsAggregator(Aggregator):
     The weights are ∝ π_J·exp(−λ(r(θ̂_J) + 2σ²|J|/n)). Here r is the mean squared error on the n
     rows, and the prior is π_J ∝ α^|J| / C(p, |J|), with p features and α = `size_ratio`.
     The posterior's `std`, intervals and draws add each fit's sampling variance, σ²(Φ_JᵀΦ_J)⁺,
-    to the spread between the fits.
+    to the spread between the fits. Φ_J is the matrix (n, |J|) of the features in J.
 
     Args:
         noise_variance: σ², in the units of y, or of log y. "auto" takes it from least squares

@@ -1,6 +1,7 @@
 """The Gibbs aggregator, the package's main estimator.
 
-`Aggregator` gives it `fit`, `forward`, and a regression's intervals. This file adds two things:
+It is linear in the features of its *dictionary*, a module that is applied to the inputs. The base
+class `Aggregator` gives it `fit`, `forward`, and a regression's intervals. This file adds:
 
 - Classification: probabilities, sets of classes, and their intervals and calibration.
 - Training through `loss`. Beside the *readout*, the buffers from which `forward` predicts, the
@@ -141,7 +142,8 @@ class GibbsAggregator(Aggregator):
     ) -> Self:
         """Return the estimator of section 3 of Alquier and Lounici (2011).
 
-        It has no spike, scaling, intercept or clamp. `radius` is the paper's K + 1.
+        It has no spike (the dense part of θ) and no intercept, and it neither scales nor clamps
+        the features. `radius` is the paper's K + 1.
         """
         check_number("inverse_temperature", inverse_temperature)
         check_number("radius", radius)
@@ -169,18 +171,20 @@ class GibbsAggregator(Aggregator):
         in any form that `fit` takes, but a frame's text needs an earlier fit to encode it. With
         `target_transform="log"` the error is that of log y.
 
-        It reads `inverse_temperature`, `radius`, `fit_intercept` and `seed`. The other settings of
-        the prior, `always_include` and `standardize` act in `fit` alone.
+        The step follows `inverse_temperature`, `radius`, `fit_intercept` and `seed`. The other
+        settings of the prior, `sampler`, `always_include` and `standardize` act in `fit` alone.
 
         A classifier's loss is the mean cross-entropy, and its `y` holds each row's class as a
         number from 0.
         """
         check_count("num_data", num_data, least=1)
         layout = self._input_layout
-        # Training leaves a fit's columns behind, unless it needs the fit to encode a frame's text.
+        # A training step discards the fit, so its batch need not have the fit's columns. The
+        # exception is a fit with an encoder, which `loss` needs to turn a frame's text to numbers.
         if self.training and not (layout and layout.encoder):
             layout = self._layout
-        if not (isinstance(x, Tensor) and isinstance(y, Tensor)):  # tensors have no column names
+        # Encode a frame, and put its columns in the order of `layout`. Tensors have no names.
+        if not (isinstance(x, Tensor) and isinstance(y, Tensor)):
             x, y = matched(x, y, sample_weight, layout and replace(layout, response_names=None))
         saw_parts = isinstance(x, tuple | list) and self._saw_parts
         examples = as_examples(x, y, sample_weight, has_body(self.dictionary), saw_parts=saw_parts)
@@ -199,7 +203,7 @@ class GibbsAggregator(Aggregator):
             return self._readout_loss(batch)
 
         totals = batch_totals(batch)
-        if totals[0] > 1:
+        if totals[0] > 1:  # the number of rows, in the batches of all processes
             if layout is None and (names := column_names(x)):
                 layout = Layout(check_names(names, len(names)), None, ())
             settings = StepSettings(
@@ -228,6 +232,7 @@ class GibbsAggregator(Aggregator):
                 "The first batch has one row at most, and the head learns from the spread within "
                 "a batch. Use a batch_size of at least 2."
             )
+        # `as_loss` lets a training loop call `backward` even if there is nothing to train.
         return as_loss(loss) if torch.is_grad_enabled() else loss
 
     @property
@@ -264,10 +269,11 @@ class GibbsAggregator(Aggregator):
     def _step(
         self, settings: StepSettings, y_shape: tuple[int, ...], *tensors: Any
     ) -> tuple[Tensor, Tensor]:
-        """Move the head on the batch `tensors`, and predict with its new mean from then on.
+        """Move the head on a batch, and predict with its new mean from then on.
 
-        Returns the weights (t, p) and the bias (t,) from before the step. `y_shape` is the shape of
-        one row of the user's y.
+        `tensors` are the features (m, p), y (m, t), and the sample weights (m,) or None. `y_shape`
+        is the shape of one row of the user's y. Returns the mean coefficients (t, p) from before
+        the step, and a bias (t,), as `Head.step` does.
 
         Most steps change the buffers in place. The first step, the first after a fit, and one that
         meets a new class work on resized copies, which replace the buffers once the step has
@@ -286,11 +292,11 @@ class GibbsAggregator(Aggregator):
             # The range of y caps predictions that go through a log, and one batch would narrow it.
             blank = replace(blank, response_range=readout.response_range)
         head, readout = map_tensors(lambda values: as_buffer(values, self._device), (head, blank))
-        weights_and_bias = head.step(batch, settings, readout)
+        coefficients_and_bias = head.step(batch, settings, readout)
         self._replace("head", head)
         self._replace("readout", readout)
         self._fitted = None
-        return weights_and_bias
+        return coefficients_and_bias
 
     def _readout_loss(self, batch: Batch) -> Tensor:
         """Return the loss of the model's present predictions on a batch of features."""
@@ -344,7 +350,11 @@ class GibbsAggregator(Aggregator):
             )
 
     def _new_labels(self) -> Labels:
-        """Return what numbers a new fit's labels, which needs rows of each class of the head."""
+        """Return the object that gives each label its number in a new fit.
+
+        If the head has been trained, the object refuses labels that are only some of the head's
+        classes, since the others would have no rows.
+        """
         return Labels(num_classes=self.head_coefficients.shape[1] if self._has_stepped else 0)
 
     def _probabilities(self, features: Tensor) -> Tensor:
@@ -372,7 +382,8 @@ class GibbsAggregator(Aggregator):
     def _calibrated(self, summary: Summary, rows: FeatureRows, method: str) -> Summary:
         """Return `summary` calibrated on the held-out `rows`.
 
-        A classifier gets a new temperature or conformal scores, from its untempered probabilities.
+        A classifier gets a new temperature T, which softens its probabilities, or conformal scores.
+        Both are found from the probabilities at T = 1.
         """
         labels = rows.source.labels
         if labels is None:
@@ -382,6 +393,7 @@ class GibbsAggregator(Aggregator):
             chances = mean_probabilities(self._logit_draws(summary, batch.x), temperature=1.0)
             batches.append((chances, labels.indices(batch.y), weights_of(batch)))
         chances, classes, weights = map(torch.cat, zip(*batches, strict=True))
+        # `as_counts` says how many observations each row's sample weight stands for.
         return calibrated_classes(summary, chances, classes, as_counts(weights), method)
 
 

@@ -1,10 +1,11 @@
 """The head: the Langevin chains that stand in for a last layer while a network is trained.
 
-`fit` samples the posterior for fixed features. While a dictionary or a network is being trained,
+`fit` samples the posterior for fixed features. The features come from the model's *dictionary*, a
+module that it applies to its inputs, or from the network before it. While those are being trained,
 the features change with every batch. `GibbsAggregator.loss` therefore keeps four cheap chains,
 called the head, and moves them by one step of projected stochastic-gradient Langevin for each
-batch. Every coefficient stays active, and features are selected only by a later `fit`. After each
-step the chains' mean is written to the *readout*, the buffers from which the model predicts.
+batch. The chains keep a coefficient for every feature, and only a later `fit` selects features.
+After each step their mean is written to the *readout*, the buffers from which the model predicts.
 
 A batch has m of the n training rows, p features and t outputs (columns of y, or logits). Let F and
 u be its features and y, centred on the batch's means and divided by running standard deviations.
@@ -14,13 +15,13 @@ Each chain takes the step
 
 Here ξ is standard normal, P projects onto an ℓ1 ball, and q is the noise variance: the running
 mean of e², or n/(2λ) if the inverse temperature λ is given. With sample weights, every mean over
-the batch is a weighted one. The chains come in pairs with opposite ξ, so that their mean is nearly
-free of it.
+the batch is a weighted one. Without an intercept nothing is centred. The chains come in pairs with
+opposite ξ, so that their mean is nearly free of that noise.
 
 A classifier has e = y − π, where y is one-hot and π is the sigmoid or the softmax of Fθ plus a
-bias. Its q is 1, or n/λ. Its loss curves a quarter as much at most, so its ε is four times as long.
-F is centred on its running mean. The bias is stored in place of y's running mean, and moves along
-the mean of e.
+bias. Its q is 1, or n/λ. Its loss curves a quarter as much at most along each logit, so its ε is
+four times as long, or twice with a softmax of two logits. F is centred on its running mean. The
+bias is stored in place of y's running mean, and moves by 2·min(1, m/128) times the mean of e.
 
 Under data-parallel training every sum over the rows includes the batches of all processes
 ("ranks"), so that all of them keep the same head.
@@ -49,15 +50,17 @@ from .._support.tensors import normal, working_dtype
 _NUM_CHAINS = 4  # two pairs with opposite noise
 _MOMENTUM = 0.1  # the weight of the newest batch in the running moments and in q
 _FULL_STEP_ROWS = 128  # a smaller batch has a noisier gradient, and takes a shorter step
-_CLASS_GAIN = 4.0  # a classifier's ε over a regression's, since π(1 − π) is at most ¼
+# A classifier's ε over a regression's, since π(1 − π) is at most ¼. Two logits get half of this.
+_CLASS_GAIN = 4.0
 # This share of the features' mean variance is added to each one's, so that standardizing does not
 # blow up a dead unit.
 _VARIANCE_FLOOR = 0.01
 _LEAST_VARIANCE = 1e-30  # keeps a constant column from being divided by zero
-# The soft ball of `radius="auto"`, as (R, c, ν). `_shrinkage` explains the three numbers.
+# The soft ball of `radius="auto"`: its radius R, the correlation c with the errors that lets a
+# coefficient grow past it, and the tail index ν of the radius's prior. See `_shrinkage`.
 _REGRESSION_BALL = 2.0, 0.03, 1.0
 _CLASS_BALL = LEAST_RADIUS, 0.003, RADIUS_TAIL
-_EPOCHS_TO_FULL_RESTRAINT = 100  # over which c rises from 0
+_EPOCHS_TO_FULL_RESTRAINT = 100  # the epochs over which c rises from 0 to its full value
 _MOST_CLASSES = 10_000  # of a head that grows. A higher label is more likely an ID than a class.
 
 
@@ -69,11 +72,13 @@ class StepSettings(NamedTuple):
     radius: float | Auto  # R
     fit_intercept: bool  # without it nothing is centred, and a classifier's bias stays put
     seed: int
-    takes_log: bool  # whether y is a log, whose range the readout needs to cap predictions
+    # Whether y is the logarithm of the user's y. The readout then keeps the range of y, by which it
+    # caps the exponentials that it predicts.
+    takes_log: bool
     num_logits: int  # of a classifier, whose y (m, 1) holds each row's class; 0 for a regression
     trains_features: bool  # whether the features have a gradient
     has_parts: bool  # whether the features were computed from a dict or a tuple of tensors
-    totals: tuple[float, float]  # m and the sum of the weights, from `batch_totals`
+    totals: tuple[float, float]  # m and the sum of the sample weights, from `batch_totals`
 
 
 @dataclass(frozen=True)
@@ -98,10 +103,15 @@ class Head:
     def resized(self, batch: Batch, num_logits: int, readout: Readout) -> "Head":
         """Return the head with which training starts, or resumes after a fit or with a new class.
 
-        That is this head, with a logit of zeros for each new class. It is a new head of zeros if
-        this one is empty, or if a fit has since found fewer classes, or given the dictionary
-        another number of features, as the `readout` shows. Any other mismatch with the batch is
-        the user's mistake, and is left for `step` to refuse.
+        As a rule that is a copy of this head, with a logit of zeros for each new class. In three
+        cases it is a new head of zeros:
+
+        - this head is empty, since training has not begun;
+        - the batch has another number of features than the head, and the `readout` has that number
+          too, which shows that a fit has since changed the dictionary's width;
+        - `num_logits` is below the head's number of logits, since a fit has found fewer classes.
+
+        Any other mismatch with the batch is the user's mistake, and is left for `step` to refuse.
         """
         theta, num_features = self.coefficients, batch.x.shape[1]
         is_outgrown = theta.shape[-1] != num_features and len(readout.center) == num_features
@@ -116,9 +126,12 @@ class Head:
     def step(self, batch: Batch, settings: StepSettings, readout: Readout) -> tuple[Tensor, Tensor]:
         """Take one Langevin step in place, and make `readout` predict by the chains' new mean.
 
-        Returns the weights (t, p) and the bias (t,) of the chains' mean from *before* the step, in
-        the units of the batch, so that the batch's loss does not profit from a step on its own
-        rows. A batch that is refused, for its shape, classes or values, changes nothing.
+        Returns coefficients (t, p) and a bias (t,) for the batch's loss, in the units of the batch.
+        They come from the chains' mean *before* the step, so that the loss does not profit from a
+        step on its own rows. The scales and the centres do include this batch, and a regression's
+        bias makes the batch's own errors sum to zero, if there is an intercept.
+
+        A batch that is refused, for its shape, classes or values, changes nothing.
         """
         _, t, p = self.coefficients.shape
         num_logits = settings.num_logits
@@ -154,14 +167,15 @@ class Head:
                 mean = moments[0]
             scales = _standard_deviations(moments[1], p, batch)
 
-            # Find the weights and bias from before the step, and the errors (chains, t, m).
+            # Find the coefficients and bias from before the step, and the errors (chains, t, m).
             theta = self.coefficients.to(rows)
             units = scales[p:, None] / scales[:p]
-            weights = theta.mean(0).mul_(units)
-            bias = torch.addmv(mean[p:], weights, mean[:p], alpha=-1)
+            coefficients = theta.mean(0).mul_(units)
+            bias = torch.addmv(mean[p:], coefficients, mean[:p], alpha=-1)
             if num_logits:
                 features = (batch.x - mean[:p]) / scales[:p]
                 errors = y.T - probabilities(theta @ features.T + mean[p:, None], dim=1)
+                # The loss curves by ½ at most in a softmax's biases, so a step of 2 is stable.
                 bias_step = _CLASS_GAIN / 2 * fullness if settings.fit_intercept else 0.0
                 moments[0, p:].add_(_over_ranks(errors.mean(0) @ shares), alpha=bias_step)
             else:
@@ -189,23 +203,28 @@ class Head:
             readout.coefficients.copy_(theta.mean(0).mul_(units))
             readout.center.copy_(moments[0, :p])
             readout.offset.copy_(moments[0, p:].view_as(readout.offset))
-            readout.clamped.zero_()  # only a fit knows which features are unlikely
+            # `clamped` marks the features that a prediction keeps near their training range. A fit
+            # marks those of low inclusion probability, and the head has no such probabilities.
+            readout.clamped.zero_()
         if settings.takes_log:
             _widen(readout.response_range, y)
         if settings.has_parts:
             self.saw_parts.fill_(1)
-        return weights.clone(), bias.clone()  # tensors of inference mode cannot enter autograd
+        return coefficients.clone(), bias.clone()  # inference mode's tensors cannot enter autograd
 
 
 def stepped_loss(
     step: Callable[..., tuple[Tensor, Tensor]], batch: Batch, classifies: bool
 ) -> Tensor:
-    """Call `step(features, y, weights)`, and return the batch's loss under what it returns.
+    """Call `step(features, y, sample_weights)`, and return the batch's loss under its result.
 
-    `step` moves a head, and returns weights (t, p) and a bias (t,). Those are constants, so the
-    gradient reaches only the features. That the bias depends on the batch's means loses a
-    regression no gradient, since its errors sum to zero. All of this runs in float32 or finer, even
-    under autocast, and `step` is hidden from `torch.compile` and `torch.func`.
+    `step` moves a head, and returns coefficients (t, p) and a bias (t,). Autograd takes those for
+    constants, so the gradient reaches only the features. A regression's bias does depend on the
+    features, through their mean over the batch. But the gradient along that path is the sum of the
+    errors, which is zero, so nothing is lost.
+
+    All of this runs in float32 or finer, even under autocast, and `step` is hidden from
+    `torch.compile` and `torch.func`.
     """
     if torch.is_autocast_enabled(device := batch.x.device.type):
         with torch.autocast(device, enabled=False):
@@ -216,7 +235,7 @@ def stepped_loss(
 
 
 def batch_loss(predictions: Tensor, batch: Batch, classifies: bool) -> Tensor:
-    """Return the mean over the rows of weight times the loss of `predictions` (m, t).
+    """Return the mean over the rows of the sample weight times the loss of `predictions` (m, t).
 
     The loss is the squared error, averaged over the outputs too. If the model `classifies`, it is
     the cross-entropy: the predictions are then logits, and `batch.y` (m, 1) holds each row's class.
@@ -240,12 +259,13 @@ def batch_loss(predictions: Tensor, batch: Batch, classifies: bool) -> Tensor:
 def untrained_loss(examples: Examples, count_logits: Callable[[Tensor], int]) -> Tensor:
     """Return the loss of predicting zeros, for a validation that comes before the first step.
 
-    No dictionary is run, and each entry of y counts as a row. `count_logits(y)` gives the number
-    of a classifier's logits, or 0 for a regression.
+    `examples` holds the raw x, y and sample weights, of which x is not used: zeros need no
+    features. y is flattened to one column, and `row_weights` gives a flat weight for each of its
+    entries. `count_logits(y)` gives the number of a classifier's logits, or 0 for a regression.
     """
     weights = row_weights(examples.weights, examples.y.shape)
     y = examples.y.to(working_dtype(examples.y)).reshape(-1, 1)
-    if weights is not None:  # padding has a weight of zero, and may hold anything
+    if weights is not None:  # what pads a sequence has a weight of zero, and may hold anything
         y, weights = y[weights > 0], weights[weights > 0]
     num_logits = count_logits(y)
     outputs = class_outputs(y, num_logits) if num_logits else y
@@ -317,18 +337,22 @@ def _shrinkage(
 ) -> Tensor:
     """Return what the projection P takes off each magnitude |θ_j|, as (chains, t, 1).
 
-    A numeric radius is a hard bound. With `radius="auto"` the ball has the small radius R, but is
-    soft: P takes only so much off. `variance` (chains, t, 1) is q, and `step_size` is ε.
+    Projecting onto an ℓ1 ball takes one amount off every magnitude, down to zero. A numeric radius
+    is a hard bound, and gets that whole amount. With `radius="auto"` the ball has a small radius R,
+    but is soft: the amount is capped, so that ‖θ‖₁ can exceed R. `variance` (chains, t, 1) is q,
+    and `step_size` is ε. The cap depends on whether the features are being trained.
 
-    Features that are being trained overfit less under a tight ball. But a shallow or narrow network
-    cannot make up for one, so P takes at most c·ε√q off. A coefficient then leaves the ball while
-    its feature's correlation with the errors is above c. That bar rises from 0 over the first
-    epochs, when the network has yet to find its features and has seen no row often enough to
-    overfit it.
+    If they are, the cap is c·ε√q, for a small constant c. A tight ball makes a network overfit
+    less, but a shallow or narrow network cannot fit y with so small a θ. The gradient step adds
+    about ε√q to a coefficient for each unit of its feature's correlation with the errors. So a
+    coefficient keeps growing, even outside the ball, while that correlation is above c. c rises
+    from 0 over the first epochs, when the network has yet to find its features and has seen no row
+    often enough to overfit it.
 
-    Frozen features need no restraint, so there the radius is integrated out, as `fit` samples it.
-    Its prior has the tail index ν. That leaves the prior ‖θ‖₁^−(p+ν) outside the ball, whose
-    gradient takes εq(p + ν)/(n‖θ‖₁) off.
+    Frozen features cannot overfit by themselves, so they get a prior of the form that `fit` uses.
+    θ is uniform in a ball whose radius r is unknown, with a density ∝ r^−(1+ν) for r ≥ R.
+    Integrating r out leaves θ a density ∝ ‖θ‖₁^−(p+ν) where ‖θ‖₁ > R. The cap is what that prior
+    takes off in one Langevin step, εq(p + ν)/(n‖θ‖₁).
     """
     if settings.radius != "auto":
         return projection_threshold(theta, float(settings.radius)).clamp_min_(0)

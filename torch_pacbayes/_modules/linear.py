@@ -1,8 +1,8 @@
 """The Gibbs aggregator as the final layer of a network.
 
-`GibbsLinear` is a `GibbsAggregator` with no dictionary, whose widths are fixed when it is made.
-That lets it behave as `nn.Linear` does: it predicts before it is trained, always returns
-(..., out_features), has a `weight` and a `bias`, and compiles with TorchScript.
+`GibbsLinear` is a `GibbsAggregator` that takes its inputs as the features, and whose widths are
+fixed when it is made. That lets it behave as `nn.Linear` does: it predicts before it is trained,
+always returns (..., out_features), has a `weight` and a `bias`, and compiles with TorchScript.
 
 Its state is in two groups of buffers. The *readout* (`readout_*`) is what predicts, and the *head*
 (`head_*`) is the Langevin chains that `loss` moves.
@@ -40,8 +40,8 @@ class GibbsLinear(GibbsAggregator):
     The other arguments are those of `GibbsAggregator`, with three differences:
 
     - No feature is clamped by default.
-    - A prediction through `target_transform="log"` keeps its ceiling, as at a margin of 1, even
-      with `extrapolation_margin=None`.
+    - A prediction through `target_transform="log"` is capped even with `extrapolation_margin=None`.
+      The cap is then that of a margin of 1: the highest y in training times 1.25.
     - A sampler given by name has `inclusion_tolerance=None`. Hidden units are near copies of one
       another, so `fit` does not wait for their inclusion probabilities to converge. If they have
       not, the warning comes when they are read.
@@ -81,7 +81,7 @@ class GibbsLinear(GibbsAggregator):
         check_count("in_features", in_features, least=1)
         check_count("out_features", out_features, least=1)
         check_flag("bias", bias)
-        given = locals() | {"dictionary": None, "fit_intercept": bias and fit_intercept}
+        given: Any = dict(locals(), dictionary=None, fit_intercept=bias and fit_intercept)
         super().__init__(**{name: given[name] for name in signature(GibbsAggregator).parameters})
         self.in_features, self.out_features = in_features, out_features
         if is_classifier(likelihood) and (likelihood == "bernoulli") != (out_features == 1):
@@ -152,7 +152,10 @@ class GibbsLinear(GibbsAggregator):
     def _over_rows(
         self, work: Callable[[Tensor, Tensor], Tensor], x: Data, sample_weight: Data | None = None
     ) -> Tensor:
-        """Call `work` on `x` in batches as any aggregator does, but take a 1-D x as one row."""
+        """Call `work(features, weights)` on `x` in batches, and join the results.
+
+        The layer differs from other aggregators in taking a 1-D x as one row, as `nn.Linear` does.
+        """
         if getattr(x, "ndim", 2) != 1 or is_frame(as_frame(x)):  # a 1-D array of records is a table
             return super()._over_rows(work, x, sample_weight)
         return super()._over_rows(work, self._inputs(x)[None], sample_weight).squeeze(-2)
@@ -166,9 +169,10 @@ class GibbsLinear(GibbsAggregator):
         return 1.0 if margin is None else margin
 
     def _new_labels(self) -> Labels:
-        """Return what numbers a new fit's labels, and demands one class for each output.
+        """Return the object that numbers a new fit's labels. It demands a class for each output.
 
-        A single output stands for two classes, so that count is left for the likelihood to check.
+        A single output stands for two classes. More classes than outputs are then let through, and
+        the "bernoulli" likelihood checks that there are two.
         """
         return Labels(num_classes=self.out_features, may_grow=self.out_features == 1)
 
@@ -186,6 +190,7 @@ class GibbsLinear(GibbsAggregator):
     def _blank_buffers(self, device: torch.device) -> dict[str, Tensor]:
         """Return the buffers of an untrained layer by name: zeros, already of their full size."""
         head = Head.start(self.in_features, self.out_features)
+        # In the order of `_buffer_names`: the readout's fields, and then the head's.
         groups = Readout.zeros(self.in_features, (self.out_features,)), head
         values = (as_buffer(each, device) for group in groups for each in vars(group).values())
         return dict(zip(self._buffer_names(), values, strict=True))

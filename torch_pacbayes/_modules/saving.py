@@ -2,8 +2,11 @@
 
 A model file holds only tensors and built-in types, so that it loads with `weights_only=True`. It
 has the names of the model's class and of its sampler's, the arguments of both, and the
-`state_dict`. A dictionary of this package is stored as a *recipe*, the names and arguments from
-which it is rebuilt. A user's own module has no recipe, and must be passed to `load`.
+`state_dict`.
+
+The model's *dictionary* is the module that maps its inputs to features. A built-in one is stored as
+a *recipe*, the names and arguments from which it is rebuilt. A user's own module has no recipe, nor
+has `Frozen`, so the user must pass such a dictionary to `load`.
 """
 
 import os
@@ -40,7 +43,10 @@ def save(model: Aggregator, path: str | os.PathLike[str]) -> None:
 
 
 def write_model(model: Aggregator, file: BinaryIO) -> None:
-    """Write the contents of a model file to an open binary `file`."""
+    """Write the contents of a model file to an open binary `file`.
+
+    This refuses a user's subclass of a model or a sampler, and lazy parameters with no shape yet.
+    """
     kind, arguments = _name_of(model, _MODELS), model._arguments()
     if any(map(torch.nn.parameter.is_lazy, model.parameters())):
         raise ValueError("The dictionary has seen no data, so it has no weights to save yet.")

@@ -7,8 +7,12 @@
 | 3 | 0.3.0 | A chain's state gained `risk_gap`, and a checkpoint names each run of the sampler. |
 
 Stored state is *flat*: a dict from dotted keys, such as `fitted.fit.estimates.0.mean`, to tensors
-and plain values. `records` describes it. Each function here fills in what an old dict lacks, and
-returns one of today's format as it is.
+and plain values. `records` describes it. A *record* is a dataclass that is stored that way, and the
+comments name each by its class. The functions here fill in the keys that an old dict lacks.
+
+A module's buffers come in three *groups* that format 1 kept as records: the *readout* predicts, the
+*head* has the chains that `loss` moves, and the *domain* is the range of the training inputs. The
+record `Groups` is something else: the sets of features that are reported on together.
 
 Importing the package imports this file, for `register_old_modules`. That must not import torch, so
 the functions that need torch import it themselves.
@@ -73,7 +77,8 @@ _ADDED_ATTRIBUTES: dict[str, Flat] = {
 
 # Format 1 had no buffers. This is the record in which it kept each group of them.
 _RECORD_OF_BUFFERS = {"readout": "fitted", "head": "head", "domain": "domain"}
-# The keys of two of those records, which became buffers as they were. The last is no tensor.
+# The keys of two of those records, each of which became a buffer with the same values. The last
+# key of each held a plain number or flag, and not a tensor.
 _KEYS_OF_BUFFERS = {
     "domain": ("low", "width", "mean", "spread", "landmarks", "is_pinned"),
     "head": ("coefficients", "noise_variance", "moments", "num_steps"),
@@ -102,7 +107,8 @@ def upgrade_record(flat: Mapping[str, Any], version: int) -> Flat:
     if version < 3:
         states = [key.removesuffix("accepted") for key in flat if key.endswith(".accepted")]
         upgraded |= {f"{state}risk_gap": 0.0 for state in states}
-    # Format 2 stored a fit of format 1 again as it had loaded it, which was without groups.
+    # A fit of format 1 has no `Groups`, and still has none if format 2 loaded and stored it again.
+    # Only a `Summary` has the key "is_double".
     for summary in [key.removesuffix(".is_double") for key in flat if key.endswith(".is_double")]:
         if f"{summary}.groups" in upgraded:  # a record has this key only where it is None
             del upgraded[f"{summary}.groups"]
@@ -121,14 +127,16 @@ def _added_in_format_2(key: str, flat: Mapping[str, Any]) -> Flat:
     if name == "scatter_draws":  # an Estimate
         added = dict.fromkeys(["inclusion_warning", "outlier_probability", "noise_mixture"])
         added["shared_inclusion"] = flat[f"{record}.inclusion"]
-    elif name == "target_shape":  # a Layout, which took over the encoder of the fit that holds it
+    elif name == "target_shape":  # a Layout. Format 1 kept its "encoding" in the enclosing record.
         added = {"encoding": flat.get(f"{record.rpartition('.')[0]}.encoding")}
     elif name == "is_double":  # a Summary
         added = dict.fromkeys(["noise_profiles", "scores", "groups", "background", "classes"])
         added |= {"takes_log": False, "findings": (), "temperature": 1.0}
     elif name == "slab" and record.endswith("draws"):  # Draws
         added = {"y": None, "flat_fits": None}
-    elif name == "accepted":  # a State, whose start is ended again if it is over, to no effect
+    elif name == "accepted":  # a State
+        # "is_held" says that the chains are in the opening stage of their warm-up. Format 1 did
+        # not store it. True is safe, since ending that stage a second time changes nothing.
         added = {"occupancy": value.new_zeros(len(value), 0).float(), "is_held": True}
         added |= dict.fromkeys(["latents", "logits"])
     elif name == "precision_floor":  # a Tuning
@@ -164,7 +172,8 @@ def upgrade_file(contents: Flat) -> Flat:
     """
     current = contents.get("current")
     if contents["version"] < 3 and isinstance(current, list):
-        # Each rank's entry was a snapshot of the final run. Pilot runs were not stored.
+        # A checkpoint had one snapshot for each process, of the run that samples the posterior. The
+        # pilot runs that come before that one were not stored.
         return contents | {"current": [{"posterior": snapshot} for snapshot in current]}
     return contents
 
@@ -173,7 +182,8 @@ def may_have_misread(checkpoint: Flat, job: Flat) -> bool:
     """Say whether `job` has other data than `checkpoint` because files are now read differently.
 
     The reader of tables has been corrected in each release. A checkpoint holds only a digest of
-    what was read, so a correction cannot be told from a change to the file.
+    what was read, so a correction cannot be told from a change to the file. The answer is therefore
+    yes whenever a job that reads a table finds another digest in a checkpoint of an older format.
     """
     reads_a_file = job["settings"]["data._target_"].endswith(".from_table")
     is_earlier = checkpoint["version"] < VERSION
@@ -212,7 +222,10 @@ def is_untrained_without_keys(metadata: Mapping[str, Any], is_blank: bool) -> bo
 
 
 def _with_buffers(flat: Flat) -> Flat:
-    """Add the buffers, and the record of column names, to a module's flat records of format 1."""
+    """Add the buffers, and the record of column names, to a module's flat records of format 1.
+
+    The readout comes from the fit if there is one, and otherwise from the head.
+    """
     import torch
 
     found, upgraded = {key.partition(".")[0] for key in flat}, dict(flat)
@@ -233,6 +246,7 @@ def _with_buffers(flat: Flat) -> Flat:
         shape, clamped = flat["fitted.layout.target_shape"], ~trusted
         upgraded["fitted.version"] = 1
     elif "head" in found:  # it predicted by the chains' mean, in the units of its running moments
+        # θ is (chains, t, p), and the moments are (2, p + t), with the p features before the t y's.
         theta, (means, variances) = flat["head.coefficients"], flat["head.moments"]
         center, offset = means.tensor_split([theta.shape[2]])
         features, responses = variances.clamp_min(1e-30).tensor_split([theta.shape[2]])
@@ -252,7 +266,7 @@ def _with_buffers(flat: Flat) -> Flat:
 
 
 def decoded(value: Any) -> Any:
-    """Return a stored plain value. A pickle holds it as it is, and all else as a tensor of JSON."""
+    """Return a stored plain value, which is a tensor of JSON bytes everywhere but in a pickle."""
     return json.loads(bytes(value.tolist())) if hasattr(value, "data_ptr") else value
 
 

@@ -3,10 +3,11 @@
 A *record* is a frozen dataclass of tensors, plain values and other records, such as a fit's
 summary. Model files, state dicts, pickles and checkpoints all hold records as *flat* dicts, with a
 dotted key for each tensor or value, such as `fitted.fit.estimates.0.mean`. So nothing stored names
-a private class, and a file loads with `weights_only=True`, which runs no code. A module's buffers
-have keys without a dot, such as `readout_offset`.
+a record's class, and a model file or a checkpoint loads with `weights_only=True`, which runs no
+code. A module's buffers have keys without a dot, such as `readout_offset`.
 
-Each flat record carries its format's version, and `migrations` upgrades an older one as it is read.
+Each flat record carries the *version* of the format, a whole number. `migrations` upgrades a record
+of an older version as it is read, and refuses one of a later version.
 """
 
 import json
@@ -42,7 +43,8 @@ KEYS = {
     "Scaling": "center scale mean_square low high kept",
     "AlwaysIncluded": "index slopes fits root",
     "Layout": "input_names target_names target_shape encoding",
-    # Groups of buffers: what predicts, a training head, a dictionary's range, and its knots.
+    # Groups of buffers: what predicts, the chains that `loss` moves, and the range and the knots
+    # that a module of features has taken from the training inputs.
     "Readout": "coefficients offset center low high clamped response_range",
     "Head": "coefficients noise_variance moments num_steps saw_parts",
     "Domain": "low width mean spread landmarks is_pinned",
@@ -83,8 +85,11 @@ def pack(record: Any, key: str) -> dict[str, Tensor]:
 def unshared(flat: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return a packed record in which each tensor is contiguous and owns its memory.
 
-    safetensors refuses anything else. A large tensor that occurs again, as the rows of several
-    responses do, is stored once. Its later keys get the suffix `.same_as`, and hold the first key.
+    safetensors refuses anything else. The fits of several columns of y may each hold the same
+    training rows, and copying those would multiply the size. So each large tensor is compared with
+    the first one that has the same shape, dtype and last part of its key. If the two are equal, the
+    later key gets the suffix `.same_as`, and holds the first key in place of the tensor. Other
+    repeats are stored in full.
     """
     result: dict[str, Tensor] = {}
     first_keys: dict[tuple[object, ...], str] = {}
@@ -109,9 +114,10 @@ def _equal(first: Tensor, second: Tensor) -> bool:
 
 
 def unpack(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
-    """Rebuild the record of type `kind` that is stored under `key` in `flat`, in any format.
+    """Rebuild the record of type `kind` that is stored under `key` in `flat`.
 
-    This undoes `pack`, `unshared` and `pack_for_pickle`. A missing key raises `KeyError`.
+    This undoes `pack`, `unshared` and `pack_for_pickle`, in today's version of the format or an
+    older one. A missing key raises `KeyError`.
     """
     version = decoded(flat.get(f"{key}.version", 1))
     named = {k.removesuffix(_SAME_AS): v for k, v in flat.items() if k.endswith(_SAME_AS)}
@@ -151,21 +157,18 @@ def _unflatten(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
     """Rebuild the value that is stored under `key`, as its type annotation `kind` describes it."""
     if kind is Tensor:
         return flat[key]
-    if isinstance(kind, UnionType) and _holds_tensors(present := typing.get_args(kind)[0]):
+    present = typing.get_args(kind)[0] if isinstance(kind, UnionType) else None
+    if present is Tensor or is_dataclass(present):  # `kind` is an optional tensor or record
         return None if key in flat and _is_none(flat[key]) else _unflatten(present, flat, key)
     if isinstance(kind, type) and is_dataclass(kind):
         hints, keys = typing.get_type_hints(kind), _keys(kind)
         return kind(**{name: _unflatten(hints[name], flat, f"{key}.{keys[name]}") for name in keys})
     if typing.get_origin(kind) is tuple and is_dataclass(item := typing.get_args(kind)[0]):
+        # An empty tuple of records is stored as a plain value, under `key` itself.
         count = 0 if key in flat else decoded(flat[f"{key}.count"])
         return tuple(_unflatten(item, flat, f"{key}.{i}") for i in range(count))
     value = decoded(flat[key])
     return tuple(value) if isinstance(value, list) else value
-
-
-def _holds_tensors(kind: Any) -> bool:
-    """Say whether the type `kind` is a tensor or a record, as opposed to a plain value."""
-    return kind is Tensor or is_dataclass(kind)
 
 
 def _is_none(stored: Any) -> bool:
@@ -186,17 +189,19 @@ def _encoded(value: Any) -> Tensor:
 def write_archive(file: BinaryIO, kind: str, contents: dict[str, Any]) -> None:
     """Write `contents`, of tensors and built-in types only, to `file` with checksums.
 
-    `kind` says what the file is, such as a model or a checkpoint. It is stored beside the format's
-    version.
+    `kind` says what the file is, such as a model or a checkpoint. It is stored under the key
+    "format", and the version under "version".
     """
     with config.patch("save.compute_crc32", True):  # type: ignore[attr-defined]
         torch.save({"format": kind, "version": VERSION} | contents, file)
 
 
 def read_archive(path: str | os.PathLike[str], kind: str, remedy: str) -> dict[str, Any]:
-    """Read a file of this `kind` that `write_archive` wrote, in any format, onto the CPU.
+    """Read a file of this `kind` that `write_archive` wrote, onto the CPU.
 
-    A file that is damaged or of another kind raises `ValueError`, whose message ends with `remedy`.
+    A file of an older version is upgraded, and one of a later version is refused. A file that is
+    damaged or of another kind raises `ValueError`, whose message ends with `remedy`. So does a
+    missing file, so check for that first. A `PermissionError` passes through.
     """
     try:
         # torch does not look at the checksums that it writes. They are all zero in a file that

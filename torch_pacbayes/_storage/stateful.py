@@ -1,8 +1,11 @@
 """A torch module whose state comes from fitting or sampling, and not from an optimizer.
 
-Such state gets its shapes from the data, must stay in float64, and includes nested results that are
-no buffers. `RecordModule` makes it follow `.to(device)`, `state_dict` and pickling all the same.
-The functions after it load a `state_dict` into that state: all of it, or none.
+Such state gets its shapes from the data, must stay in float64, and includes nested results that
+cannot be buffers. `RecordModule` makes it follow `.to(device)`, `state_dict` and pickling anyway.
+
+Nested results are stored *flat*, as a dict with a dotted key for each tensor or value in them. The
+functions after the class load a `state_dict` into the module. If keys are missing or shapes are
+wrong they load nothing, since a part of a posterior would give wrong results with no error.
 """
 
 from collections.abc import Callable
@@ -111,8 +114,8 @@ class RecordModule(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "RecordModule":
         """Apply a conversion such as `.to()`, `.half()` or `.share_memory()`, as torch asks.
 
-        Parameters and children get all of `fn`. The buffers and records follow only its device and
-        its sharing of memory, which are found by trying `fn` on a small tensor.
+        Parameters and children get all of `fn`. The groups' buffers and the records follow only its
+        device, and the buffers also its sharing of memory. A trial on a small tensor finds both.
         """
         own, probe = self._own_buffers(), fn(torch.empty(1, device=self._device))
         self._buffers.update(dict.fromkeys(own))  # hidden from `fn`, which may round them
@@ -129,6 +132,7 @@ class RecordModule(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what a pickle holds: the attributes, the flat records and the format's version."""
+        # `plain` strips our tensor subclasses from empty and meta buffers, so no pickle names them.
         buffers = self._buffers | {name: plain(b) for name, b in self._own_buffers().items()}
         state = super().__getstate__() | {"_buffers": buffers, "_format": migrations.VERSION}
         for name in self._records:
@@ -256,7 +260,8 @@ def _load_own_state(
     elif not _may_be_untrained(module, state_dict, prefix, metadata):
         missing_keys += [prefix + name for name in module._buffer_names()]
     else:
-        # Any buffer with a size is either learned, or will predict zeros and not raise.
+        # Warn if any buffer has a size. Either the module loses what it had learned, or it is a
+        # layer of fixed shapes, which would go on to predict zeros with no error.
         if any(each.numel() for each in module._own_buffers().values()):
             warn(
                 f"The state_dict has no keys for this {kind}, which stands for an "
@@ -265,7 +270,7 @@ def _load_own_state(
             )
         blanks = module._blank_buffers(torch.device("cpu"))
         _load(module, blanks, metadata.get("assign_to_params_buffers", False))
-    # torch goes on to load each buffer, and so is given the buffer itself.
+    # torch loads each buffer after this hook. Handing it the buffer itself makes that do nothing.
     state_dict.update({prefix + name: each for name, each in module._own_buffers().items()})
 
 
@@ -274,7 +279,8 @@ def _may_be_untrained(
 ) -> bool:
     """Say whether a `state_dict` without the module's keys may stand for an untrained module.
 
-    It does not if it has other keys in their place, such as the `weight` of an `nn.Linear`.
+    It cannot if it has foreign keys under the module's `prefix`, such as the `weight` of an
+    `nn.Linear` that stood in its place. Otherwise `migrations` decides, by the stored version.
     """
     names = {
         key.removeprefix(prefix).partition(".")[0] for key in state_dict if key.startswith(prefix)
@@ -316,7 +322,7 @@ def _with_every_key(module: Any, flat: dict[str, Tensor]) -> dict[str, Any]:
     for name, blank in blanks.items():
         if flat[name].numel() == 0:
             flat[name] = blank
-        elif blank.shape == (1,) and flat[name].ndim == 0:  # one response, given as (n,)
+        elif blank.shape == (1,) and flat[name].ndim == 0:  # it was fitted on a y shaped (n,)
             flat[name] = flat[name][None]
     return flat
 
@@ -366,7 +372,8 @@ def _load(module: Any, stored: dict[str, Any], assign: bool) -> None:
     if assign or device.type == "meta":
         device = stored[next(iter(buffers))].device
     attributes = _loaded_records(module, stored, device)
-    # A state_dict that was taken with a record has to stay whole, so it keeps the old buffers.
+    # An earlier `state_dict` shares the buffers' memory. If it has a record too, writing to them
+    # would leave it with buffers and a record that disagree, so new buffers are made then.
     in_place = not (assign or module._has_records())
     for name, buffer in buffers.items():
         values = as_buffer(stored[name], device)
@@ -380,8 +387,8 @@ def _load(module: Any, stored: dict[str, Any], assign: bool) -> None:
 def _loaded_records(module: Any, stored: dict[str, Any], device: torch.device) -> dict[str, Any]:
     """Return the module's records, rebuilt from copies of the `stored` tensors on `device`.
 
-    If averaging or casting has destroyed the plain values in them, this warns and gives None for
-    each.
+    They come under the names of their attributes. Their plain values are stored as tensors of JSON
+    bytes. If averaging or casting has destroyed those, this warns and gives None for each record.
     """
     flat = {key: each for key, each in stored.items() if key.partition(".")[0] in module._records}
     if flat:

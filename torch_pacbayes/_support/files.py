@@ -1,4 +1,4 @@
-"""Write files whole or not at all, so that a crash or a full disk never leaves half of one.
+"""Write files whole or not at all, so that a crash or a full disk leaves no half file in place.
 
 A file is written under a temporary name beside its place, forced to the disk, and then renamed.
 """

@@ -19,7 +19,9 @@ from .tensors import Record, map_tensors
 
 _ALWAYS_FITS = 1e8  # bytes: below this, asking the system would cost more than the work
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# For versions 2 and 1: the group's line, its folder, its limit's file, and what counts against it.
+# For versions 2 and 1 of Linux's control groups: the pattern of this process's group in
+# `_MEMBERSHIP`, the folder under `_GROUPS`, the file with the limit, and the entry of "memory.stat"
+# that counts against the limit.
 _CONTROL_GROUPS = (
     (r"(?m)^0::/(.*)", "", "memory.max", "anon"),
     (
@@ -54,8 +56,8 @@ def require_float64(device: torch.device) -> None:
     if not has_float64(device):
         raise ValueError(
             f"The device {device} has no float64, which a posterior needs. Keep the aggregator on "
-            'the CPU with .to("cpu"), Trainer(accelerator="cpu") or trainer=cpu. A body outside '
-            "it can stay where it is."
+            'the CPU with .to("cpu"), Trainer(accelerator="cpu") or trainer=cpu. A network '
+            "outside it can stay where it is."
         )
 
 
@@ -66,11 +68,12 @@ def full_precision() -> Iterator[None]:
     A user may have chosen those for training. The earlier settings come back when the block ends.
     """
     backends: Any = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-    # torch has a newer setting for each backend, and an older one for all, which sets those too.
+    # torch has a newer setting for each backend, and an older overall one. Setting the overall one
+    # overwrites those of the backends, so both kinds are remembered.
     chosen = [(each, each.fp32_precision) for each in backends if hasattr(each, "fp32_precision")]
     try:
         overall = torch.get_float32_matmul_precision()
-    except RuntimeError:  # it refuses to sum up the newer settings
+    except RuntimeError:  # torch refuses to give it once the backends' settings have been used
         overall = None
     if overall == "highest":
         yield
@@ -82,7 +85,8 @@ def full_precision() -> Iterator[None]:
         if overall is not None:
             torch.set_float32_matmul_precision(overall)
         for backend, precision in chosen:
-            backend.fp32_precision = "none"  # so that one that was inherited still is
+            # "none" inherits the global setting. Try it first, in case the backend did so before.
+            backend.fp32_precision = "none"
             if backend.fp32_precision != precision:
                 backend.fp32_precision = precision
 
@@ -90,7 +94,8 @@ def full_precision() -> Iterator[None]:
 def require_memory(num_bytes: float, device: torch.device, job: str, remedy: str) -> None:
     """Raise `ValueError` if `num_bytes` are not free on `device`.
 
-    The message starts with `job`, which says what needs the memory, and ends with `remedy`.
+    The message starts with `job`, which says what needs the memory, and ends with `remedy`. Needs
+    of up to 100 MB pass unchecked.
     """
     if num_bytes > _ALWAYS_FITS and num_bytes > (free := free_bytes(device)):
         raise ValueError(
@@ -127,7 +132,7 @@ def _control_group_room() -> float:
 
 
 def _search(path: Path, pattern: str) -> str | None:
-    """Return the first group of `pattern` in a system file, or None without the file or a match."""
+    """Return what the parentheses of `pattern` match in a file, or None with no file or match."""
     with suppress(OSError):
         if found := re.search(pattern, path.read_text()):
             return found[1]

@@ -1,13 +1,14 @@
 """What keeps our modules working under the tools that users apply to any torch module.
 
-An aggregator differs from an ordinary layer in three ways, which such tools do not expect:
+An aggregator, which is this package's model, differs from an ordinary layer in three ways that such
+tools do not expect:
 
 - Its buffers get their shapes from the data, and stay in float64. Tools for weight averaging and
-  for loading onto the meta device copy them before that (`Unsized`, `_OnMeta`, `as_buffer`).
+  for loading onto the meta device copy them before any data come (`Unsized`, `_OnMeta`).
 - Its training step reads tensors' values and changes buffers, which tracing, `torch.compile` and
   `torch.func` cannot follow (`untransformed`, `is_known_to_be_zero`).
-- It has no parameters, so its loss may have no gradient, and yet training loops call `backward`
-  (`as_loss`).
+- It has no parameters of its own, so its loss may have no gradient, and yet training loops call
+  `backward` (`as_loss`).
 """
 
 from collections.abc import Callable
@@ -52,8 +53,8 @@ class Unsized(Tensor):
 class _OnMeta(Tensor):
     """A buffer on the meta device, for which `torch.empty_like` gives zeros.
 
-    Hugging Face's `from_pretrained` makes that way each buffer that a checkpoint lacks, and then
-    initializes only the kinds of module that it knows.
+    Hugging Face's `from_pretrained` calls `empty_like` for each buffer that a checkpoint lacks, and
+    then initializes only the kinds of module that it knows. Ours would be left with garbage.
     """
 
     @classmethod
@@ -70,7 +71,7 @@ class _OnMeta(Tensor):
 def plain(buffer: Tensor) -> Tensor:
     """Return `buffer` as an ordinary tensor, so that it can be stored without naming our classes.
 
-    Those classes hold no values, so only the shape, dtype and device are kept of them.
+    An `Unsized` or `_OnMeta` buffer holds no values, so only its shape, dtype and device are kept.
     """
     if isinstance(buffer, Unsized | _OnMeta):
         return buffer.new_empty(buffer.shape)
@@ -91,7 +92,7 @@ def _buffer_dtype(device: torch.device) -> torch.dtype:
 def as_buffer(values: Tensor, device: torch.device) -> Tensor:
     """Return a contiguous copy of `values` on `device`, in the dtype that our buffers have.
 
-    Empty `values` give an `Unsized` buffer. Those of a meta tensor, which has none, become zeros.
+    Empty `values` give an `Unsized` buffer. A meta tensor, which has a shape only, gives zeros.
     """
     if values.numel() == 0:
         return unsized(device)
@@ -154,7 +155,7 @@ def is_known_to_be_zero(*buffers: Tensor) -> bool:
 class _FrozenLoss(Tensor):
     """A loss without a gradient, whose `backward` does nothing in place of raising.
 
-    `requires_grad_()` would do as much, but would keep the loss from NumPy and from `/=`.
+    `requires_grad_()` would let `backward` pass too, but `.numpy()` and `/=` would then raise.
     Anything but arithmetic gives an ordinary tensor, so this class reaches no log or file.
     """
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Literal
 
 _PACKAGE = str(Path(__file__).parents[1])
-_MOST_NAMES_SHOWN, _MOST_NOTES = 5, 12
+_MOST_NAMES_SHOWN, _MOST_NOTES = 5, 12  # a message counts the rest, so that it stays readable
 Auto = Literal["auto"]
 
 
@@ -111,7 +111,10 @@ def check_fraction(name: str, value: object) -> None:
 
 
 def check_flag(name: str, value: object) -> None:
-    """Raise `ValueError` unless the setting `name` is a boolean: "false" would count as true."""
+    """Raise `ValueError` unless the setting `name` equals True or False, as 1 and 0 do too.
+
+    Without this check, the string "false" would count as true.
+    """
     if value not in (True, False):
         raise ValueError(f"{name} must be True or False, but got {value!r}.")
 

@@ -15,8 +15,8 @@ import torch
 from torch import Generator, Tensor
 
 LEAST_PIVOT = 1e-11
-"""A Gram matrix cannot tell a column from a sum of others if they leave less than this share of
-its squared norm."""
+"""The least share of a column's squared norm that its residual on other columns must keep. Below
+this, a Gram matrix in float64 cannot tell the column from a combination of the others."""
 FINEST_PIVOT = 1e-26
 """The same limit for a QR decomposition of the columns, which loses half as many digits."""
 _CHUNK_ENTRIES = 2**20
@@ -32,7 +32,10 @@ def chunks(count: int, width: int) -> Iterator[slice]:
 
 
 def spaced(count: int, wanted: int, device: torch.device) -> Tensor:
-    """Pick `wanted` evenly spaced indices into `count` items. They repeat if there are too few."""
+    """Pick `wanted` evenly spaced indices into `count` items, in rising order from 0.
+
+    If `wanted` is above `count`, each index is repeated about equally often.
+    """
     return torch.arange(wanted, device=device) * count // wanted
 
 
@@ -57,7 +60,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:
     value: Any = record
     if isinstance(value, Tensor):
         value = function(value)
-    elif isinstance(value, tuple) and not (value and isinstance(value[0], str)):  # skips names
+    elif isinstance(value, tuple) and not (value and isinstance(value[0], str)):  # not of names
         value = tuple(map_tensors(function, item) for item in value)
     elif is_dataclass(value) and not isinstance(value, type):
         changes = {f.name: map_tensors(function, getattr(value, f.name)) for f in fields(value)}
@@ -68,14 +71,14 @@ def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:
 def once_each(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     """Wrap `function` so that it runs once for each distinct tensor, and remembers its results.
 
-    Tensors that shared memory before a `map_tensors`, as the rows of several responses do, then
-    still share it afterwards.
+    A tensor that occurs twice in a record is then still a single tensor after a `map_tensors`. The
+    fits of several columns of y share their training rows in that way.
     """
     results: dict[tuple[object, ...], tuple[Tensor, Tensor]] = {}
 
     def remembering(values: Tensor) -> Tensor:
         if (key := view_of(values)) not in results:
-            results[key] = values, function(values)  # the first keeps its address in use
+            results[key] = values, function(values)  # holding `values` reserves its address
         return results[key][1]
 
     return remembering

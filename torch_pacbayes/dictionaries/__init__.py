@@ -1,8 +1,8 @@
 """Dictionaries: modules that map inputs (n, d) to the features (n, p) of a linear model.
 
 Any module will do as a dictionary, and so will a list or dict of modules. The built-in ones also
-name their features, and `load` rebuilds them without being given their code. `Frozen` turns a
-trained model into features.
+name their features, and `load` rebuilds them without being given their code. `Frozen` is apart from
+those: it turns a trained model of yours into features.
 """
 
 from ._blocks import Frozen

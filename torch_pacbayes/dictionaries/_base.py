@@ -1,4 +1,4 @@
-"""The base classes of the built-in dictionaries, which map inputs (..., d) to features (..., p).
+"""The base classes of the built-in dictionaries: modules from inputs (..., d) to features (..., p).
 
 A `Dictionary` checks its inputs, names its features, and says which input columns each feature is
 made of. An `AdaptiveDictionary` also depends on where the training inputs lie, as a spline's knots
@@ -56,8 +56,8 @@ class Dictionary(nn.Module):
     def _columns(self, num_inputs: int) -> list[tuple[int, ...]]:
         """Return the indices of the input columns that each feature is made of.
 
-        They decide the group in which the feature is reported. By default each feature is made
-        of all the columns.
+        Features of the same columns are reported on together, as a group. By default each feature
+        is made of all the columns.
         """
         return [tuple(range(num_inputs))] * len(self._names([""] * num_inputs))
 
@@ -122,8 +122,9 @@ class Domain:
 class AdaptiveDictionary(Dictionary, RecordModule):
     """A dictionary whose features depend on where the training inputs lie, which is its domain.
 
-    An aggregator's `fit` shows it every training row. Otherwise it takes its domain from its
-    first batch in train mode, or from `adapt`. It never takes it from data seen in eval mode.
+    An aggregator's `fit` takes the domain anew from all the training rows, unless the user set it
+    with `adapt`, or parameters may have been trained on it. Outside a fit, a dictionary with no
+    domain takes one from its first batch in train mode, and raises in eval mode.
     """
 
     # `RecordModule` makes a buffer for each field of these records, such as `domain_low`.
@@ -175,7 +176,7 @@ class AdaptiveDictionary(Dictionary, RecordModule):
         return self
 
     def _settle_on_batch(self, inputs: Tensor, y: Tensor | None) -> None:
-        """Take the domain from one batch of `inputs`, with their responses `y` if known."""
+        """Take the domain from one batch of `inputs`. A subclass may use their `y`, if known."""
         check_finite(inputs, "x")
         if len(inputs) == 0:
             raise ValueError(f"{type(self).__name__} cannot take its range from no rows.")
@@ -202,8 +203,9 @@ class Observer:
     """A collector of the columns' moments and of a random sample of rows, in bounded memory.
 
     After the first `add`, `sample` (k, d) has up to `sample_size` of the rows in float64, and
-    `sample_y` (k, t) has their responses. t is 0 if any rows came without responses. The sample
-    is uniform whatever the order of the rows, and it is seeded, so that a fit can be repeated.
+    `sample_y` (k, t) has their responses, the t columns of y. t is 0 if any rows came without y.
+    The sample is uniform whatever the order of the rows, and it is seeded, so that a fit can be
+    repeated.
     """
 
     def __init__(self, sample_size: int, y: Tensor | None = None) -> None:

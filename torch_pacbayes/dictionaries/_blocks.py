@@ -1,11 +1,13 @@
 """How any dictionary is run, and the two modules that make one dictionary out of others.
 
-A dictionary is a module that maps inputs x to the features Φ = φ(x), and None stands for the
-identity. Since it may be the user's own module, `evaluate` and its relatives adapt the inputs to
-it, and check what it returns. Two things are open to the user's own module alone:
+A dictionary is a module φ that maps inputs x to features φ(x), and None stands for the identity.
+Since it may be the user's own module, `evaluate` and its relatives adapt the inputs to it, and
+check what it returns. x need not be a table:
 
-- x may be `Parts`, a dict or tuple of tensors, such as tokens and their mask;
-- one *example* may give a whole sequence of *rows* of features, each with its own y.
+- for the user's own module it may be `Parts`, a dict or tuple of tensors, such as tokens and their
+  mask;
+- one *example*, an item of x, may be a sequence. Each of its steps then gives one *row* of
+  features, with its own y.
 
 `Blocks` puts the features of a list or dict of modules side by side, and `Frozen` turns a trained
 model into features, so that several such models can be aggregated.
@@ -76,8 +78,9 @@ class Frozen(nn.Module):
 class Blocks(nn.Module):
     """Several modules as one dictionary, with their features side by side.
 
-    Each of the `parts` gives one feature (n,), or a block of them (n, ..., width). `labels` has
-    their keys if the user gave a dict, and is None for a list.
+    Each of these modules, the `parts`, gives one feature (n,), or a block of them (n, ..., width).
+    `labels` has their keys if the user gave a dict, and is None for a list. The parts have nothing
+    to do with the class `Parts`, which is a form of x.
     """
 
     def __init__(self, parts: list[nn.Module], labels: list[str] | None) -> None:
@@ -133,7 +136,8 @@ def evaluate(dictionary: nn.Module | None, inputs: Inputs) -> Tensor:
 
     The inputs are cast to the dtype of the dictionary's first floating-point parameter, if it has
     one. Integers stay as they are inside `Parts`, and for a dictionary with an embedding. The
-    dictionary is always given a copy, which shields the caller's array from work done in place.
+    dictionary is given a copy, which shields the caller's array from work done in place. Under
+    `torch.fx` the inputs are neither cast nor copied.
     """
     if isinstance(inputs, fx.Proxy):  # torch.fx is tracing, and a proxy has no dtype to branch on
         return cast(Tensor, inputs if dictionary is None else dictionary(inputs))
@@ -198,10 +202,10 @@ def evaluate_rows(
 def evaluate_examples(
     dictionary: nn.Module | None, examples: Examples
 ) -> tuple[Batch, tuple[int, ...]]:
-    """Turn `examples` into a batch of features (m, p), responses (m, t) and weights.
+    """Turn `examples` into a batch of features (m, p), y (m, t) and sample weights (m,) or None.
 
-    Sequences are flattened to a row for each step, less the steps of weight zero. Also returns the
-    shape that the user's y has in one row, () or (t,), which predictions follow.
+    Sequences are flattened to a row for each step, less the steps whose sample weight is zero. Also
+    returns the shape that the user's y has in one row, () or (t,), which predictions follow.
     """
     features = evaluate_rows(dictionary, examples.x, examples.y.shape)
     rows: Any = Examples(features, examples.y, examples.weights)

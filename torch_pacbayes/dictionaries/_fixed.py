@@ -1,8 +1,10 @@
 """Dictionaries of fixed basis functions, which have no parameters to train.
 
-Each maps inputs (..., d) to features (..., p). `Polynomial` multiplies the raw input columns.
-`Fourier`, `Spline` and `Wavelet` expand each column alone, which gives an additive model. These
-three first map the column's training range to [0, 1], through the inherited `_unit`.
+A dictionary is a module that maps inputs (..., d) to the features (..., p) of a linear model.
+`Polynomial` multiplies the raw input columns. `Fourier`, `Spline` and `Wavelet` expand each column
+alone, which gives an additive model. These three first map the column's training range to [0, 1],
+through the inherited `_unit`. Each constructor ends with `check_size`, which refuses arguments that
+give more than 2²⁴ features for one column.
 """
 
 import itertools
@@ -176,7 +178,8 @@ class Wavelet(_Additive):
         unit, levels = self._unit(x)[..., None], []
         for level in range(self.num_levels):
             count = 2**level
-            # The level cuts [0, 1] into `count` supports. Find which half of which one u is in.
+            # The level cuts [0, 1] into `count` intervals, one for each wavelet. `half` numbers
+            # their halves from the left, so it is even where the wavelet is positive.
             half = (2 * count * unit).floor().clamp(0, 2 * count - 1)
             inside = (half / 2).floor() == torch.arange(count, device=x.device)
             # A product, unlike `where`, lets a missing input show as NaN in the features.

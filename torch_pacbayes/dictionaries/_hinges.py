@@ -1,8 +1,9 @@
 """`Hinges`, the dictionary for ordinary tables: bends and steps in each column, and their products.
 
-A hinge is max(0, s(u − q)), for a column u, a knot q and a sign s = ±1. Here it is stored as the
-row (column, q, s) of a table of floats. When the dictionary adapts to the training data, it takes a
-random sample of the rows and
+A dictionary is a module that maps inputs (..., d) to the features of a linear model. A hinge is the
+feature max(0, s(u − q)), for a column u, a knot q and a sign s = ±1. Here it is stored as three
+floats, (column, q, s). When `Hinges` adapts to the training data, the base class's `Observer`
+gives it a random sample of the rows, and their range (the *domain*). From that sample it
 
 1. picks the few columns whose pairs get products, by a quick fit to y (`_leading_columns`);
 2. puts knots at each column's quantiles (`_hinges_and_steps`), and at the medians of the paired
@@ -45,7 +46,7 @@ _MOST_SCANNED = 512
 
 @dataclass(frozen=True)
 class Terms:
-    """The features that follow the input columns themselves, one in each row of three tables."""
+    """The features that come after the input columns themselves. Each · counts one kind of them."""
 
     hinges: Tensor  # (·, 3) a hinge (column, q, s)
     steps: Tensor  # (·, 3) a hinge, for the feature that is 1 where the hinge is above zero
@@ -105,7 +106,7 @@ class Hinges(AdaptiveDictionary):
         paired = _paired_columns(rows, observer.sample_y.cpu()) if self.interactions else []
         ordered = np.sort(rows.numpy().T)
         tables = *_hinges_and_steps(ordered, int(self.num_knots)), _products(rows, ordered, paired)
-        # The sample is dropped, so that a saved model holds none of the training rows.
+        # The sample is dropped, so that the dictionary's buffers hold none of the training rows.
         self._replace("domain", replace(domain, landmarks=domain.landmarks[:0]))
         self._replace("terms", Terms(*(table.to(domain.low) for table in tables)))
 
@@ -192,8 +193,9 @@ def _knot_texts(hinges: Sequence[Sequence[float]]) -> dict[tuple[float, float], 
 def _paired_columns(rows: Tensor, y: Tensor) -> list[int]:
     """Return the sorted indices of the columns of `rows` (n, d) whose pairs get products.
 
-    They are all the columns that vary, if there are rows enough for so many products. Otherwise
-    `y` (n, t) picks among them. With no y (t = 0) the first ones are taken, with a warning.
+    They are all the columns that vary, if those are at most `_MOST_PAIRED` and there are rows
+    enough for so many products. Otherwise `y` (n, t) picks among them. With no y (t = 0) the first
+    ones are taken, with a warning.
     """
     # The m for which 2m(m − 1) products have just enough rows each.
     affordable = (1 + math.sqrt(1 + 2 * len(rows) / _ROWS_PER_PRODUCT)) / 2
@@ -250,7 +252,8 @@ def _hinges_and_steps(ordered: np.ndarray, num_knots: int) -> tuple[Tensor, Tens
     """Return the tables (·, 3) of the hinges and of the steps, at `num_knots` quantiles a column.
 
     `ordered` (d, n) has each column's values in rising order. A knot gets both of its hinges, and
-    a step between it and the next value, wherever that leaves `_FEWEST_ROWS` on either side.
+    a step between it and the next value, wherever that leaves `_FEWEST_ROWS` on either side. A
+    column of two values gets neither.
     """
     count = ordered.shape[1]
     num_knots = min(num_knots, count)
@@ -280,7 +283,8 @@ def _products(rows: Tensor, ordered: np.ndarray, paired: Sequence[int]) -> Tenso
 
     `ordered` (d, n) has the sorted values of each column of `rows` (n, d). A column brings its two
     hinges at the median, or, if it has only two values, the one hinge that rises from the lower.
-    Each product is followed by its largest value in `rows`, at which new rows are capped.
+    The seventh entry is the product's largest value in `rows`, at which it is capped in new rows. A
+    product that is above zero in fewer than `_FEWEST_ROWS` of the rows is left out.
     """
 
     def factors(j: int) -> list[tuple[float, ...]]:

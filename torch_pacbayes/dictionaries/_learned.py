@@ -1,8 +1,9 @@
 """Dictionaries whose features each depend on all the inputs, and which can be trained.
 
-Both map inputs (..., d) to features (..., p). They first standardize each column by its training
-mean and standard deviation, through the inherited `_standard`. An aggregator's `fit` leaves their
-parameters alone: an optimizer trains those beforehand, through the aggregator's `loss`.
+A dictionary is a module from inputs (..., d) to the features (..., p) on which an aggregator, the
+sparse linear model, is fitted. Both of these first standardize each column by its training mean and
+standard deviation, through the inherited `_standard`. An aggregator's `fit` leaves their parameters
+alone: an optimizer trains those beforehand, through the aggregator's `loss`.
 """
 
 import math
@@ -105,8 +106,8 @@ class RBF(AdaptiveDictionary):
     def _features(self, x: Tensor) -> Tensor:
         """Place the bumps on the kept training rows, apply what was learned, and evaluate them.
 
-        `squares` holds the squared widths h_j². They are derived anew in each call, so that only
-        the rows have to be stored.
+        The base class keeps those rows as the buffer `domain_landmarks`. `squares` holds the
+        squared widths h_j². They are derived anew in each call, so that only the rows are stored.
         """
         dtype = working_dtype(x)
         inputs = self._standard(x.to(dtype))
@@ -116,7 +117,7 @@ class RBF(AdaptiveDictionary):
         squares = squares.where(squares > 1e-4, 1.0)  # rows that coincide have no distance to go by
         # With fewer rows than centres, each row gets several bumps of growing width. `repeat`
         # counts the earlier bumps on the same row.
-        row = spaced(len(rows), self.num_centers, x.device)
+        row = spaced(len(rows), self.num_centers, x.device)  # (m,) each bump's row, in rising order
         repeat = torch.arange(self.num_centers, device=x.device) - torch.searchsorted(row, row)
         centers, squares = rows[row], self.bandwidth**2 * squares[row] * (1 + repeat)
         if self.adjustment is not None:

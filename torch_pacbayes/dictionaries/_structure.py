@@ -1,11 +1,11 @@
 """What a fit needs to know about a whole dictionary, however the user has composed it.
 
-A dictionary maps inputs to features. It may be None (the identity), a built-in `Dictionary`, the
-user's own module, a `Frozen` model, or `Blocks`, which puts the features of its parts side by side.
-The functions here look through such a composition for three purposes:
+A dictionary is a module that maps inputs to features. It may be None (the identity), a built-in
+`Dictionary`, the user's own module, a `Frozen` model, or `Blocks`, which puts the features of its
+parts side by side. The functions here look through such a composition for three purposes:
 
 - to name each feature and its group, which is the input or inputs that it is made of;
-- to adapt the parts that depend on the range of the training inputs;
+- to adapt the parts that depend on the range and scale of the training inputs, their *domain*;
 - to write a built-in dictionary as plain data, so that a model file never has to name code.
 
 An *input* is a column of the user's table. It becomes one *column* of x, or, if it holds
@@ -141,7 +141,8 @@ def _name_groups(made_of: Sequence[_Origin], inputs: Sequence[str]) -> list[str]
 def _check_frozen_columns(dictionary: nn.Module, column_names: Sequence[str] | None) -> None:
     """Refuse data whose columns differ from those that a frozen aggregator was fitted on.
 
-    A `Frozen` part is given a bare tensor, so the model inside it cannot match columns by name.
+    A `Frozen` part is given a bare tensor, so the model inside it cannot match columns by name. An
+    aggregator has the names of its training columns in `_input_layout`, and other modules pass.
     """
     for part in dictionary.modules():
         layout = getattr(part.module, "_input_layout", None) if isinstance(part, Frozen) else None
@@ -160,7 +161,8 @@ def _check_frozen_columns(dictionary: nn.Module, column_names: Sequence[str] | N
 def adapted(dictionary: nn.Module | None, batches: Iterable[Examples]) -> Iterator[None]:
     """Adapt the `pending_parts` to the training rows, and undo that if the `with` block fails.
 
-    Adapting takes one pass over `batches`, which are not read if no part is pending.
+    Adapting takes one pass over `batches` of (x, y, weights), which are not read if no part is
+    pending. It replaces a part's buffers and does not write to them, so the old ones can come back.
     """
     _check_enclosed_hinges(dictionary)
     earlier = {part: part._own_buffers() for part in pending_parts(dictionary)}
@@ -178,10 +180,10 @@ def adapted(dictionary: nn.Module | None, batches: Iterable[Examples]) -> Iterat
 def pending_parts(dictionary: nn.Module | None, trained: bool = False) -> list[AdaptiveDictionary]:
     """Return the adaptive submodules that should take their domain from the rows of a new fit.
 
-    A domain is the range and the scale of the inputs. A submodule keeps the domain that it has if
-    it is frozen, if the user set the domain with `adapt`, or if parameters may have been trained on
-    it. `trained` says that an enclosing module has such parameters. Those of the other parts of a
-    list or dict do not count, since they never see this part's features.
+    A submodule keeps the domain that it has if it is inside a `Frozen`, if the user set the domain
+    with `adapt`, or if parameters may have been trained on that domain. Those are its own
+    parameters, or those of an enclosing module, which is what `trained` says in the recursion. The
+    parameters of the other parts of a list or dict do not count, since they never see its features.
     """
     if dictionary is None or isinstance(dictionary, Frozen):
         return []
@@ -220,7 +222,7 @@ def _adapt_parts(dictionary: nn.Module | None, batches: Iterable[Examples]) -> N
     observers = {part: Observer(part._num_landmarks) for part in pending_parts(dictionary)}
     for part, observer in observers.items():
         part._buffers.update(part._blank_buffers(part._device))
-        part._observer = observer
+        part._observer = observer  # each forward call of the part now shows the observer its inputs
     for inputs, y, _ in batches:
         for observer in observers.values():
             observer.y = y
