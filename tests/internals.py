@@ -47,6 +47,7 @@ from torch_pacbayes.samplers import Exact, ProjectedLangevin
 from torch_pacbayes.samplers import _diffusion as diffusion
 from torch_pacbayes.samplers import _jump as jumps
 from torch_pacbayes.samplers import _langevin as step
+from torch_pacbayes.samplers import _mode_jump as modes
 from torch_pacbayes.samplers import _schedule as warmup
 from torch_pacbayes.samplers import _subset_sums as exponential_weights
 from torch_pacbayes.samplers import _walk as move
@@ -60,13 +61,13 @@ from torch_pacbayes.samplers._diagnostics import (
     squared_standard_error,
     trading_places,
 )
-from torch_pacbayes.samplers._diffusion import adjusted_diffusion, interior_diffusion
+from torch_pacbayes.samplers._diffusion import adjusted_diffusion, interior_diffusion, on_some_slots
 from torch_pacbayes.samplers._exact import _power_of_two as power_of_two
 from torch_pacbayes.samplers._jump import conditional_inclusion, jump
 from torch_pacbayes.samplers._kernel import SCALARS, Plan
 from torch_pacbayes.samplers._kernel import sets as streams
 from torch_pacbayes.samplers._kernel.compiling import entry_point, prepare
-from torch_pacbayes.samplers._mode_jump import SlabProposal, mode_jump
+from torch_pacbayes.samplers._mode_jump import SlabProposal, fit_each_support, mode_jump
 from torch_pacbayes.samplers._schedule import WALK_SCHEDULE
 from torch_pacbayes.samplers._state import (
     draw_noise,
@@ -88,8 +89,8 @@ BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
 PRIOR_OF_NO_OUTLIER = robust, "_PRIOR_OTHERS"
 RADIUS_TAIL_OF_CLASSES = classes, "RADIUS_TAIL"
 SHARPENINGS_STEPS, SHARPENINGS_WARMUP = (sharpening, "_NUM_STEPS"), (sharpening, "_NUM_WARMUP")
-FEW_SLOTS, MANY_SLOTS = (step, "_FEW_SLOTS"), (step, "_MANY_SLOTS")
-MOST_DIFFUSED = step, "_MOST_DIFFUSED"
+FEW_SLOTS, MANY_SLOTS = (diffusion, "_FEW_SLOTS"), (modes, "_MANY_SLOTS")
+MOST_DIFFUSED = diffusion, "_MOST_DIFFUSED"
 RUN_KERNEL, THREAD_POOL = (move, "run_kernel"), (move, "_pool")
 SUIT_TO_START = warmup, "suit_to_start"
 WALKS_RISK = move, "risk_of"
@@ -103,7 +104,6 @@ CHOICE_OF_DEVICE = Aggregator, "_device_for"
 POSTERIORS_COLUMNS = Posterior._columns
 DICTIONARY_KINDS = _recipes._KINDS
 KERNEL_FOLDER = Path(streams.__file__).parent
-on_some_slots, fit_each_support = step._on_some_slots, step._fit_each_support
 
 
 def make_design(x, y, center=False, standardize=False):

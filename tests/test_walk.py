@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import replace
+from functools import partial
 
 import numba
 import numpy as np
@@ -227,7 +228,7 @@ def test_the_streams_have_their_distributions():
 def test_a_langevin_move_on_a_part_of_the_support_keeps_the_target(diffusion, name, monkeypatch):
     monkeypatch.setattr(*FEW_SLOTS, 0)
     monkeypatch.setattr(*MOST_DIFFUSED, 2)
-    error, moved = drift_under(on_some_slots(diffusion), name)
+    error, moved = drift_under(partial(on_some_slots, diffusion), name)
     assert error < LIMIT
     assert moved > 0.1
 

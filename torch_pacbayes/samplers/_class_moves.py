@@ -31,9 +31,6 @@ from .._model.risk import combine
 from .._support.tensors import categorical, normal, uniform
 from ._state import State, Tuning, with_slots
 
-HAMILTONIAN_ACCEPTANCE = 0.7
-"""The acceptance probability at which a path of leapfrog steps gets furthest for its cost."""
-
 _NUM_LEAPS = 6  # leapfrog steps in a path
 _RIDGE = 4  # over R₀²: about the precision that the prior gives a coefficient
 _LEAST_RIDGE = 1e-10  # of a column's squared norm, so that duplicates have a Cholesky factor

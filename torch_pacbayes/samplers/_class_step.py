@@ -31,15 +31,7 @@ from torch.nn.functional import one_hot
 from .._model.class_target import RUNGS_A_DECADE, SPARE_RUNGS, ClassTarget
 from .._model.target import GaussianTarget
 from .._support.tensors import categorical, normal, uniform
-from ._class_moves import (
-    HAMILTONIAN_ACCEPTANCE,
-    Position,
-    hamiltonian,
-    metropolis,
-    rescale,
-    shift,
-    swap,
-)
+from ._class_moves import Position, hamiltonian, metropolis, rescale, shift, swap
 from ._diagnostics import Errors
 from ._diffusion import face_diffusion
 from ._jump import jump
@@ -50,7 +42,9 @@ from ._sweep import gibbs_sweep
 from ._trace import Block, Trace, block_frequencies
 from ._walk import follow_scan, walk
 
-_JUMP_ACCEPTANCE = 0.4  # toward which the step size 1/β of the approximation is tuned
+# The acceptance probabilities toward which the two step sizes are tuned.
+_JUMP_ACCEPTANCE = 0.4  # for 1/β, the step size of the Gaussian approximation
+_HAMILTONIAN_ACCEPTANCE = 0.7  # for the leapfrog, whose path gets furthest for its cost there
 _FIRST_STEP_SIZE = 0.4  # of the approximation and of the leapfrog, before any tuning
 _NEW_METRICS = (2, 5, 10, 18, 28)  # the steps before which the rows are weighed again
 _LEAST_CURVATURE = 0.05  # of the rows' mean: so few chains may miss a row's time at the boundary
@@ -75,7 +69,7 @@ class ClassStep(Step):
         return cls(
             moves=partial(_moves, jumps=partial(_on_approximation, moves=reversible)),
             refresh=set_metric,
-            acceptance_goals=(_JUMP_ACCEPTANCE, HAMILTONIAN_ACCEPTANCE),
+            acceptance_goals=(_JUMP_ACCEPTANCE, _HAMILTONIAN_ACCEPTANCE),
             start=_start,
             failure=lambda target, state: None,
             has_walk=is_compiled and len(target.spectrum) > 0,

@@ -10,7 +10,7 @@ ball binds, most steps inside it are rejected, so a second kind moves along a *f
 fixed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
@@ -19,12 +19,14 @@ from torch.linalg import solve_triangular, vecdot
 from .._model.prior import project
 from .._model.target import GaussianTarget
 from .._support.tensors import normal, uniform
-from ._state import State
+from ._state import Move, State, chain_groups, some_chains
 
 LANGEVIN_ACCEPTANCE = 0.4
 """The acceptance probability toward which the steps inside the ball and on its face are tuned."""
 
 _LEAST_FACE_STEP = 0.01  # `face_diffusion` draws its step size log-uniformly from here to 1
+_FEW_SLOTS = 32  # with more slots, `on_some_slots` moves the two chain groups apart
+_MOST_DIFFUSED = 192  # the most coefficients of a chain that `on_some_slots` changes at once
 
 
 def unadjusted_diffusion(
@@ -70,6 +72,32 @@ def face_diffusion(target: GaussianTarget, state: State, generator: Generator) -
     step = _LEAST_FACE_STEP ** uniform(generator, state.slab, len(state.slab), 1)
     slab, _ = face_step(Quadratic.around(target, state), state.slab, step, generator)
     return state.moved(target, state.index, slab)
+
+
+def on_some_slots(
+    diffusion: Move, target: GaussianTarget, state: State, generator: Generator
+) -> State:
+    """Apply `diffusion` to no more slots than are in use, since its cost is cubic in the slots.
+
+    The chains that are fixed at τ = 0 and the others are moved in turn, since the others have far
+    fewer active features. Of a very large support only a random part moves, in the room that the
+    rest leaves in the ball. This reads sizes back to the host, so it serves the compiled backend.
+    """
+    if state.index.shape[1] <= _FEW_SLOTS:
+        return diffusion(target, state, generator)
+    slabs, accepted = [], []
+    for chains in chain_groups(state):
+        own, whole = some_chains(target, state, chains)
+        keys = uniform(generator, whole.slab, *whole.slab.shape)
+        keys[whole.active(target)] += 1
+        count = int(whole.size(target).max().clamp(1, _MOST_DIFFUSED))
+        slots = keys.topk(count).indices
+        room = whole.radius - whole.slab.scatter(1, slots, 0.0).abs().sum(1)
+        index, slab = whole.index.gather(1, slots), whole.slab.gather(1, slots)
+        part = diffusion(own, replace(whole, index=index, slab=slab, radius=room), generator)
+        slabs.append(whole.slab.scatter(1, slots, part.slab))
+        accepted.append(part.accepted)
+    return state.moved(target, state.index, torch.cat(slabs), accepted=torch.cat(accepted))
 
 
 @dataclass(frozen=True)

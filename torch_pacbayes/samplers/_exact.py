@@ -100,28 +100,29 @@ class _GibbsEnumeration(Run):
     """A run of two passes: a pilot finds the cells that matter, and they get most points."""
 
     def __init__(self, target: GaussianTarget, generator: Generator) -> None:
-        """List the cells, and share a quarter of the points out evenly for the pilot pass."""
+        """List the cells of the `target`."""
         self._target, self._generator = target, generator
         self._cells = _Cells.of(target)
-        num_cells = len(self._cells.spike_index)
-        self._counts = _power_of_two(target.risk.y.new_full((num_cells,), _POINTS / 4 / num_cells))
-        self._num_passes = 0
-        self._points: _WeightedSlabs | None = None
 
     def advance(self) -> dict[str, float]:
-        """Integrate over every cell, and share out the next pass's points by the cells' masses."""
-        points = self._points = _integrate(self._target, self._cells, self._counts, self._generator)
-        shares = torch.zeros_like(self._counts, dtype=points.slab.dtype)
-        shares.index_add_(0, points.cell, torch.add(*self._probabilities(points)))
-        # The root guards against a cell that the pilot underrated.
-        self._counts = _power_of_two(_POINTS * shares.sqrt() / shares.sqrt().sum())
-        self._num_passes += 1
-        self.done = self._num_passes == 2
-        return {"steps": self._num_passes}
+        """Integrate over every cell twice, which ends the run.
+
+        The pilot pass shares a quarter of the points out evenly. The final pass shares all of them
+        out by the masses that the pilot found, both under the target and given τ = 0.
+        """
+        target, num_cells = self._target, len(self._cells.spike_index)
+        even = target.risk.y.new_full((num_cells,), _POINTS / 4 / num_cells)
+        pilot = _integrate(target, self._cells, _power_of_two(even), self._generator)
+        masses = torch.zeros_like(even)
+        masses.index_add_(0, pilot.cell, torch.add(*self._probabilities(pilot)))
+        # The square root guards against a cell that the pilot underrated.
+        counts = _power_of_two(_POINTS * masses.sqrt() / masses.sqrt().sum())
+        self._points = _integrate(target, self._cells, counts, self._generator)
+        self.done = True
+        return {"steps": 1}
 
     def result(self, output: int = 0) -> Sample:
         """Return the weighted points as a sample, with equally likely draws resampled from them."""
-        assert self._points is not None, "the run is not done"
         target, risk, points = self._target, self._target.risk, self._points
         cells = map_tensors(lambda values: values.index_select(0, points.cell), self._cells)
         residual = torch.addmm(risk.y, points.slab, risk.columns[:-1], alpha=-1)
@@ -140,7 +141,7 @@ class _GibbsEnumeration(Run):
         )
         complaint = errors.complaint(_LIMITS)
         warning = f'Exact could not integrate accurately: {complaint}. Use sampler="langevin".'
-        effective_size = float(1 / probabilities.square().sum())
+        ess = float(1 / probabilities.square().sum())
         inclusion = (probabilities_at_zero @ active).clamp(0, 1)
         supports = cells.index[resample(probabilities_at_zero, KEPT_DRAWS, self._generator)]
         return Sample(
@@ -149,7 +150,7 @@ class _GibbsEnumeration(Run):
             probabilities=probabilities,
             inclusion=inclusion,
             selection=Selection.of(risk, supports, inclusion),
-            diagnostics=Diagnostics(complaint is None, *errors, 1.0, effective_size, 0),
+            diagnostics=Diagnostics(complaint is None, *errors, rhat=1.0, ess=ess, num_steps=0),
             failure=Failure(warning) if complaint else None,
         )
 

@@ -13,41 +13,25 @@ a spike, the chains form two groups: those fixed at τ = 0, or *pinned*, and the
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
-
-import torch
-from torch import Generator, Tensor
 
 from .._model.class_target import ClassTarget
 from .._model.target import GaussianTarget, Target
 from .._support.messages import check_flag
-from .._support.tensors import uniform
 from ._class_step import ClassStep
-from ._diffusion import adjusted_diffusion, interior_diffusion, unadjusted_diffusion
+from ._diffusion import adjusted_diffusion, interior_diffusion, on_some_slots, unadjusted_diffusion
 from ._jump import jump_moves
-from ._mode_jump import PERIOD, SlabProposal, mode_jump
+from ._mode_jump import PERIOD, fit_each_support, mode_jump
 from ._run import ChainSampler, Step
-from ._state import (
-    Move,
-    State,
-    chain_groups,
-    is_nearly_exact,
-    noise_moves,
-    pinned_only,
-    radius_moves,
-    some_chains,
-)
+from ._state import Move, State, is_nearly_exact, noise_moves, pinned_only, radius_moves
 from ._sweep import gibbs_sweep
 from ._walk import WalkStep, walk
 
 # On the compiled path a mode jump comes at every step: for this many steps, in which the chains are
 # still finding their modes, and once the free chains' walk needs more than this effort.
 _EARLY_STEPS, _HARD_EFFORT = 10, 2
-_FEW_SLOTS = 32  # with more slots, the two chain groups take their Langevin moves apart
-_MANY_SLOTS = 64  # with more slots, a mode jump fits each chain's support on its own
-_MOST_DIFFUSED = 192  # coefficients that one Langevin move changes
 # The torch path sweeps if one of so many likely features has a correlation over this with another.
 _FEATURES_COMPARED, _CLOSE_CORRELATION = 32, 0.7
 
@@ -123,8 +107,8 @@ def compiled_moves(
         moves, exact = jump_moves(target, state), adjusted_diffusion
     else:
         moves, exact = radius_moves(target), interior_diffusion
-    last = (partial(mode_jump, fit=_fit_each_support),) if _wants_mode_jump(target, state) else ()
-    return (walk, *moves, _on_some_slots(diffusion or exact), *last)
+    last = (partial(mode_jump, fit=fit_each_support),) if _wants_mode_jump(target, state) else ()
+    return (walk, *moves, partial(on_some_slots, diffusion or exact), *last)
 
 
 def _wants_mode_jump(target: GaussianTarget, state: State) -> bool:
@@ -133,51 +117,6 @@ def _wants_mode_jump(target: GaussianTarget, state: State) -> bool:
         return False
     is_hard = state.num_steps < _EARLY_STEPS or state.tuning.effort[-1] > _HARD_EFFORT
     return bool(is_hard) or state.num_steps % PERIOD == 0
-
-
-def _on_some_slots(diffusion: Move) -> Move:
-    """Adapt `diffusion` to large supports, since its cost is cubic in the slots that it gets.
-
-    Each chain group is moved in turn, since a spike leaves the free chains far fewer features. Of a
-    very large support only a random part moves, in the room that the rest leaves in the ball.
-    """
-
-    def diffuse(target: GaussianTarget, state: State, generator: Generator) -> State:
-        """Apply `diffusion` to each chain group, on no more slots than it has in use."""
-        if state.index.shape[1] <= _FEW_SLOTS:
-            return diffusion(target, state, generator)
-        slabs, accepted = [], []
-        for chains in chain_groups(state):
-            own, whole = some_chains(target, state, chains)
-            keys = uniform(generator, whole.slab, *whole.slab.shape)
-            keys[whole.active(target)] += 1
-            count = int(whole.size(target).max().clamp(1, _MOST_DIFFUSED))
-            slots = keys.topk(count).indices
-            room = whole.radius - whole.slab.scatter(1, slots, 0.0).abs().sum(1)
-            index, slab = whole.index.gather(1, slots), whole.slab.gather(1, slots)
-            part = diffusion(own, replace(whole, index=index, slab=slab, radius=room), generator)
-            slabs.append(whole.slab.scatter(1, slots, part.slab))
-            accepted.append(part.accepted)
-        return state.moved(target, state.index, torch.cat(slabs), accepted=torch.cat(accepted))
-
-    return diffuse
-
-
-def _fit_each_support(target: GaussianTarget, index: Tensor, spike_index: Tensor) -> SlabProposal:
-    """Do the work of `SlabProposal.fit`, but take large supports one at a time, unpadded."""
-    if index.shape[1] <= _MANY_SLOTS:
-        return SlabProposal.fit(target, index, spike_index)
-    active = index != target.num_features
-    center, dofs = torch.zeros_like(index, dtype=torch.float64), []
-    factor = torch.diag_embed(torch.ones_like(center))
-    slots = torch.arange(index.shape[1], device=index.device)
-    lengths = slots.where(active, 0).amax(1) + 1  # to the last slot in use
-    for chain, used in enumerate(lengths.tolist()):
-        own = target.of_chains(slice(chain, chain + 1))
-        part = SlabProposal.fit(own, index[None, chain, :used], spike_index[None, chain])
-        center[chain, :used], factor[chain, :used, :used] = part.center[0], part.factor[0]
-        dofs.append(part.dof)
-    return SlabProposal(center, factor, torch.cat(dofs), active)
 
 
 def _has_collinear_features(target: GaussianTarget, state: State) -> bool:

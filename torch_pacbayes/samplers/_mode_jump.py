@@ -33,6 +33,7 @@ _NEARLY_NORMAL = 1e4  # the degrees of freedom of the slab's proposal if β is f
 # On a support that interpolates, log Q is uniform under the target. Only so heavy a tail covers
 # that.
 _LEAST_DOF = 0.2
+_MANY_SLOTS = 64  # with more slots, `fit_each_support` fits the supports one at a time
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,23 @@ class SlabProposal:
             - size * torch.log(math.pi * dof) / 2
             - (dof + size) / 2 * torch.log1p(distance / dof)
         )
+
+
+def fit_each_support(target: GaussianTarget, index: Tensor, spike_index: Tensor) -> SlabProposal:
+    """Do the work of `SlabProposal.fit`, but take large supports one at a time, unpadded."""
+    if index.shape[1] <= _MANY_SLOTS:
+        return SlabProposal.fit(target, index, spike_index)
+    active = index != target.num_features
+    center, dofs = torch.zeros_like(index, dtype=torch.float64), []
+    factor = torch.diag_embed(torch.ones_like(center))
+    slots = torch.arange(index.shape[1], device=index.device)
+    lengths = slots.where(active, 0).amax(1) + 1  # to the last slot in use
+    for chain, used in enumerate(lengths.tolist()):
+        own = target.of_chains(slice(chain, chain + 1))
+        part = SlabProposal.fit(own, index[None, chain, :used], spike_index[None, chain])
+        center[chain, :used], factor[chain, :used, :used] = part.center[0], part.factor[0]
+        dofs.append(part.dof)
+    return SlabProposal(center, factor, torch.cat(dofs), active)
 
 
 def _descend_in_ball(optimum: Tensor, hessian: Tensor, radius: float, steps: int) -> Tensor:

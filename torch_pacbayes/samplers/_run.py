@@ -261,18 +261,14 @@ class ChainRun(Run):
         kept_length = min(length, max(16, KEPT_DRAWS // num_chains))
         chains = draws[:, spaced(length, kept_length, draws.spike_index.device)]
         failure, inclusion_failure = self._failures(trace, errors)
+        rhat, ess = worst_mixing(self._target, chains, inclusion)
         sample = Sample(
             chains=chains,
             population=draws.flat(),
             probabilities=torch.full_like(draws.precision, 1 / (num_chains * length)).flatten(),
             inclusion=inclusion,
             selection=Selection.of(stored.risk, supports, inclusion),
-            diagnostics=Diagnostics(
-                failure is None,
-                *errors,
-                *worst_mixing(self._target, chains, inclusion),
-                self._num_steps,
-            ),
+            diagnostics=Diagnostics(failure is None, *errors, rhat, ess, self._num_steps),
             failure=failure,
             inclusion_failure=inclusion_failure,
             outlier_probability=trace.outlier_probability(),

@@ -61,12 +61,12 @@ class Goal(NamedTuple):
 class Schedule:
     """How many chains run, and for how many steps. The caps count the warm-up."""
 
-    num_chains: int  # in this process
     num_warmup: int
     first_check: int  # the kept steps at which the errors are first checked
     least_kept: int
     inclusion_cap: int  # the steps at which a run gives up on its limit for `inclusion_error`
     fit_cap: int  # the steps at which it gives up on that for `fit_error`
+    num_chains: int = 16  # in this process
     aim_cap: int = 0  # the steps at which it gives up on its aims
     tempered_block: int = 5  # the steps between adaptations during the tempered start
     kept_share: float = 0.5  # of all the steps so far: the earlier ones are dropped
@@ -148,13 +148,12 @@ class Schedule:
 # The defaults of each kind of step. One step of the compiled walk makes hundreds of jumps, so it
 # needs the fewest. One of SGLD sees only a batch of rows, so it needs the most.
 TORCH_SCHEDULE = Schedule(
-    num_chains=16, num_warmup=30, first_check=30, least_kept=30, inclusion_cap=300, fit_cap=1500
+    num_warmup=30, first_check=30, least_kept=30, inclusion_cap=300, fit_cap=1500
 )
 SGLD_SCHEDULE = Schedule(
     num_chains=32, num_warmup=160, first_check=160, least_kept=160, inclusion_cap=1600, fit_cap=8000
 )
 WALK_SCHEDULE = Schedule(
-    num_chains=16,
     num_warmup=10,
     tempered_block=1,
     first_check=20,
@@ -167,7 +166,6 @@ WALK_SCHEDULE = Schedule(
     growth=0.1,
 )
 CLASS_SCHEDULE = Schedule(
-    num_chains=16,
     num_warmup=30,
     tempered_block=2,
     first_check=40,

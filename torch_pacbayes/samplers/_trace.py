@@ -34,8 +34,8 @@ class Block:
     draws: Draws  # (C, length)
     inclusion: Tensor  # (chains at τ = 0, p) estimated probabilities; these chains come first
     island: Tensor  # (chains at τ = 0,)
-    misfit: Tensor  # (C, rows) the mean of the target's `fitted_values`
-    misfit_square: Tensor  # (C,) the mean of their sum of squares, plus their variance in a draw
+    fitted: Tensor  # (C, rows) the mean of the target's `fitted_values`
+    fitted_square: Tensor  # (C,) the mean of their sum of squares, plus their variance in a draw
     acceptance: Tensor  # (C, 2) the mean acceptance probability of each of the two tuned moves
     ran_out_of_slots: bool  # a chain had no room for another feature, so the draws do not count
     effort: float = 1.0  # of the chains at τ = 0: their inclusion counts by the work behind it
@@ -72,14 +72,14 @@ def record_block(
             outliers.append(state.latents.outlier_probability[first_free:].mean(0))
 
     draws = target.centered(_joined(target, [each[:, None] for each, _ in steps], dim=1))
-    misfit, spread = target.fitted_values(draws)
+    fitted, spread = target.fitted_values(draws)
     largest = int((draws.index != target.num_features).sum(2).max())
     block = Block(
         draws=draws,
-        inclusion=torch.stack(inclusions).mean(0) if inclusions else misfit.new_empty(0),
+        inclusion=torch.stack(inclusions).mean(0) if inclusions else fitted.new_empty(0),
         island=state.tuning.island[at_zero],
-        misfit=misfit.mean(1),
-        misfit_square=(misfit.square().sum(2) + spread).mean(1),
+        fitted=fitted.mean(1),
+        fitted_square=(fitted.square().sum(2) + spread).mean(1),
         acceptance=torch.stack([accepted for _, accepted in steps], dim=1).mean(1),
         ran_out_of_slots=draws.index.shape[2] - 1 == largest < target.prior.max_size,
         effort=float(state.tuning.effort[0]),
@@ -106,9 +106,8 @@ def pooled(target: Target, blocks: list[Block]) -> Block:
     if len(blocks) == 1:
         return blocks[0]
     island = blocks[0].island
-    chains = [torch.arange(len(block.misfit), device=island.device) for block in blocks]
-    is_free = torch.cat([c >= len(block.island) for c, block in zip(chains, blocks, strict=True)])
-    order = is_free.byte().argsort(stable=True)
+    is_free = [chain >= len(block.island) for block in blocks for chain in range(len(block.fitted))]
+    order = island.new_tensor(is_free).argsort(stable=True)
     for block in blocks[1:]:
         island = torch.cat([island, block.island + island[-1] + 1])
 
@@ -119,8 +118,8 @@ def pooled(target: Target, blocks: list[Block]) -> Block:
         draws=_joined(target, [block.draws for block in blocks], dim=0)[order],
         inclusion=joined("inclusion"),
         island=island,
-        misfit=joined("misfit")[order],
-        misfit_square=joined("misfit_square")[order],
+        fitted=joined("fitted")[order],
+        fitted_square=joined("fitted_square")[order],
         acceptance=joined("acceptance")[order],
         ran_out_of_slots=any(block.ran_out_of_slots for block in blocks),
         effort=blocks[0].effort,
@@ -182,9 +181,9 @@ class Trace:
 
     def errors(self) -> Errors:
         """Estimate the Monte Carlo errors from the spread between the chains and their halves."""
-        inclusion, misfit, square = map(self.half_means, ("inclusion", "misfit", "misfit_square"))
+        inclusion, fitted, square = map(self.half_means, ("inclusion", "fitted", "fitted_square"))
         return Errors(
-            fit_error(misfit[:, self._free], square[:, self._free]),
+            fit_error(fitted[:, self._free], square[:, self._free]),
             inclusion_error(inclusion, self.blocks[0].island),
         )
 
