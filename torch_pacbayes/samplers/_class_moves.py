@@ -5,15 +5,18 @@
 - `shift` changes the class against which a softmax measures a feature's effects.
 - `swap` hands a coefficient from one feature to another.
 
-There are C chains with K logits, or *outputs*, each, and every output is a row of the batch. Its
-coefficients have three parts. The *slab* s is sparse, lies in an ℓ1 ball, and is kept in *slots*,
-of which an empty one has the index p. The *spike* b is a small Gaussian effect of every feature,
-whose scale τ is on a geometric ladder at `spike_index`. The q unpenalized *terms* are the intercept
-and the always-included features.
+There are C chains with K logits, or *outputs*, each. Output k of chain c is at position c·K + k of
+a batch: `by_chain` sums over a chain's outputs, and `by_output` repeats a chain's value for each.
+An output's coefficients have three parts. The *slab* s is sparse, lies in an ℓ1 ball, and is kept
+in *slots*, of which an empty one has the index p. The *spike* b is a small Gaussian effect of every
+feature, whose scale τ is one of a geometric *ladder* of values. `spike_index` picks it, and 0 picks
+τ = 0. The q unpenalized *terms* are the intercept and the always-included features.
 
-The logits are linear in the *coordinates*: the terms, and then Φ(s + b) on m compressed rows. The
-target's `metric` maps them to *white* coordinates u, in which the cross-entropy is about ½‖u‖²
-around its best fit.
+The logits are linear in the *coordinates*: the terms, and then the m entries of Φ(s + b), where Φ
+holds the p features in an orthogonal basis of their span. The target's `metric` maps them to
+*white* coordinates u, in which the cross-entropy is about ½‖u‖² around its best fit. The metric's
+`risk` is that Gaussian model. It holds Φ in white coordinates, with a column p of zeros, and the
+*discounts*: the weights that integrating the spike out leaves on the m coordinates.
 """
 
 import math
@@ -32,7 +35,7 @@ from .._support.tensors import categorical, normal, uniform
 from ._state import State, Tuning, with_slots
 
 _NUM_LEAPS = 6  # leapfrog steps in a path
-_RIDGE = 4  # over R₀²: about the precision that the prior gives a coefficient
+_RIDGE = 4  # over the ball's least radius squared, this is about a coefficient's prior precision
 _LEAST_RIDGE = 1e-10  # of a column's squared norm, so that duplicates have a Cholesky factor
 
 _LOG_RUNG = math.log(10) / RUNGS_A_DECADE / 2  # the log of the ratio of one τ to the next
@@ -41,7 +44,7 @@ _SPIKE_ALONE = 0.3  # the share of the rescalings that leave all but the spike a
 
 _MOST_CANDIDATES = 64  # that a swap compares
 _MOST_ENTRIES = 8192  # a chain's candidates times the rows, which bounds the cost of a swap
-_EVEN_SHARE = 0.1  # of the candidates, which are drawn from all features alike
+_EVEN_SHARE = 0.1  # about this share of a swap's candidates is drawn from all features alike
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,10 @@ class Position:
         return torch.cat([self.terms, fitted], dim=1)
 
     def log_density(self, target: ClassTarget) -> Tensor:
-        """Return each chain's log density (C,), less the spike's prior and the prior weights."""
+        """Return each chain's log density (C,), without the spike's prior or the prior weights.
+
+        The moves that use it keep the supports, so the features' prior weights cancel.
+        """
         entropy, coordinates = target.metric.cross_entropy, self.coordinates(target.metric)
         size = (self.index != target.num_features).sum(1, dtype=self.slab.dtype)
         log_prior = entropy.by_chain(target.log_prior(size, self.slab.abs().sum(1)))
@@ -107,8 +113,8 @@ def hamiltonian(target: ClassTarget, state: State, generator: Generator) -> Stat
     The mass matrix is the posterior precision of the metric's Gaussian model, so that the momentum
     is white. It has three parts: for the terms, the slab, and the spike given the slab. A path
     takes six leapfrog steps of 0.5 to 1.5 times the second tuned step size, and its acceptance
-    probability is recorded for the tuner. The slab rests if its ball is fixed, since few paths
-    would end inside that.
+    probability is recorded for the tuner. The slab does not move if its ball is fixed, since few
+    paths would end inside the ball.
     """
     metric = target.metric
     risk, entropy, start = metric.risk, metric.cross_entropy, Position.of(metric, state)
@@ -124,6 +130,8 @@ def hamiltonian(target: ClassTarget, state: State, generator: Generator) -> Stat
         rounded = u.float()
         terms, fitted = fast.gradient(rounded, fast.logits(rounded)).double().tensor_split([q], 1)
         norm = slab.abs().sum(1, keepdim=True)
+        # With a learned radius integrated out, the prior falls as ‖s‖₁^−(k + ν) beyond the least
+        # radius, for k active features and the tail index ν.
         pull = slab.sign() * ((size + target.radius_tail) / norm).where(norm > target.radius, 0.0)
         on_slab = directions @ torch.cat([-pull, discounts * (fitted + spike)], dim=1)[:, :, None]
         return torch.cat([terms, on_slab[:, :, 0], scales * (fitted - precisions * spike)], dim=1)
@@ -155,8 +163,8 @@ def hamiltonian(target: ClassTarget, state: State, generator: Generator) -> Stat
 def rescale(target: ClassTarget, state: State, generator: Generator) -> State:
     """Propose to multiply all the coefficients of each chain by a random factor, and test that.
 
-    The spike and τ take the nearest factor that keeps τ on its ladder. Now and then they alone
-    move.
+    The spike and τ take the nearest factor that keeps τ on its ladder. Now and then only the spike
+    and τ are scaled, and the slab and the terms stay.
     """
     entropy, start = target.cross_entropy, Position.of(target.metric, state)
     spike_index, prior = state.spike_index[:: entropy.num_outputs], target.spike_prior
@@ -175,7 +183,8 @@ def rescale(target: ClassTarget, state: State, generator: Generator) -> State:
         spike=start.spike * factors[:, 1:],
         spike_index=entropy.by_output(reached),
     )
-    # The spike's prior changes by as much as its volume does.
+    # The Jacobian of the slab and the terms. That of the spike cancels against the change in the
+    # spike's prior density, since τ is scaled with it.
     log_volume = log_factor * entropy.by_chain(state.size(target) + entropy.num_unpenalized)
     log_ratio = end.log_density(target) - start.log_density(target) + log_volume
     log_ratio += (prior[reached] / prior[spike_index]).log().where(reached == wanted, -math.inf)
@@ -185,9 +194,9 @@ def rescale(target: ClassTarget, state: State, generator: Generator) -> State:
 def shift(target: ClassTarget, state: State, generator: Generator) -> State:
     """Take a feature that all classes but one hold, and draw anew which class is without it.
 
-    Its coefficients all move by one amount, which changes no probability of a softmax. So this is a
-    Gibbs draw on the prior, between states that adding and dropping single features seldom
-    connects. A chain with no such feature stays as it is.
+    The feature's coefficients in all the classes move by one amount, which changes no probability
+    of a softmax. So this is a Gibbs draw on the prior, between states that adding and dropping
+    single features seldom connects. A chain with no such feature stays as it is.
     """
     assert state.logits is not None
     count, empty, shape = target.num_outputs, target.num_features, state.index.shape
@@ -217,11 +226,13 @@ def shift(target: ClassTarget, state: State, generator: Generator) -> State:
 def swap(target: ClassTarget, state: State, generator: Generator, *, output: int) -> State:
     """Hand a random active coefficient of each chain's `output` to a feature, with either sign.
 
-    In a wide table several columns may each separate the classes. Their logits differ too much for
-    jumps on a Gaussian approximation, which stay near the logits that the chain has.
+    With more features than rows, several columns may each separate the classes. Their logits differ
+    too much for the step's other changes of support, which are proposed on a Gaussian approximation
+    near the logits that the chain has.
 
     Some candidates are drawn at the rates ρ, and the present feature joins them. A Gibbs draw then
-    picks j with the odds L_j·w_j/ρ_j, where L_j is the likelihood and w_j the prior weight.
+    picks j with the odds L_j·w_j/ρ_j, where L_j is the likelihood and w_j the prior weight. A chain
+    with no active feature in this output stays as it is.
     """
     assert state.logits is not None
     entropy, empty = target.cross_entropy, target.num_features
@@ -260,8 +271,8 @@ def swap(target: ClassTarget, state: State, generator: Generator, *, output: int
 def _slab_directions(target: ClassTarget, state: State, discounts: Tensor) -> Tensor:
     """Return what each unit of momentum adds to the slab and to Φs, as (C·K, slots, slots + m).
 
-    The first part is L⁻¹, for the slab's mass LLᵀ = Φ_JᵀWΦ_J + ridge. W holds the rows' `discounts`
-    (C·K, m), which integrate the spike out. The result is zero in empty slots, and in a fixed ball.
+    The first part is L⁻¹, for the slab's mass LLᵀ = Φ_JᵀWΦ_J + ridge. W holds the `discounts` (C·K,
+    m), which integrate the spike out. The result is zero in empty slots, and in a fixed ball.
     """
     columns = target.metric.risk.select(state.index)
     mass = (columns * discounts[:, None]) @ columns.mT
@@ -271,12 +282,13 @@ def _slab_directions(target: ClassTarget, state: State, discounts: Tensor) -> Te
     return torch.cat([root, root @ columns], dim=2)
 
 
-def _log_rates(tuning: Tuning, rows: slice) -> Tensor:
-    """Return the log rates (p,) at which a swap draws its candidates, for the outputs in `rows`.
+def _log_rates(tuning: Tuning, own: slice) -> Tensor:
+    """Return the log rates (p,) at which a swap draws its candidates, for one output.
 
-    They favour the features that the chains have lately held or found promising.
+    `own` picks that output from every chain. The rates favour the features that the chains have
+    lately held, or that were likely to join them.
     """
-    rates = tuning.inclusion_rates[rows].maximum(tuning.scan_rates[rows]).mean(0).double().sqrt()
+    rates = tuning.inclusion_rates[own].maximum(tuning.scan_rates[own]).mean(0).double().sqrt()
     return (rates + _EVEN_SHARE * rates.mean() + 1e-9).log()
 
 

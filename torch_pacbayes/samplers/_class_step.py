@@ -1,23 +1,28 @@
 """The step of a classifier's chains, whose jumps are proposed on a Gaussian approximation.
 
-There are C chains with K logits, or *outputs*, each. An output's coefficients are a sparse *slab*,
-a small Gaussian *spike* on every feature, and the unpenalized terms. The spike's variance τ² is on
-a geometric ladder, whose steps are called *rungs*. With a spike, half of the chains are fixed at
-τ = 0, or *pinned*, and give the inclusion probabilities.
+There are C chains with K logits, or *outputs*, each, and output k of chain c is at position c·K + k
+of a batch. An output's coefficients are a sparse *slab* on its *support*, or set of active
+features, a small Gaussian *spike* on every feature, and the q unpenalized terms (the intercept and
+the always-included features). The spike's variance τ² is on a geometric ladder, whose steps are
+called *rungs*. `spike_index` picks one of its H values, and 0 picks τ = 0. With a spike, half of
+the chains are fixed at τ = 0, or *pinned*, and give the inclusion probabilities.
 
-The target's `metric` gives coordinates u in which the log likelihood log L is about −½‖u‖² around
-its peak. To change the supports, take a precision β > 1 and draw
+A *jump* adds, drops or swaps one feature. Those of regression, which the compiled `walk` or torch's
+`gibbs_sweep` makes, need a Gaussian likelihood. The target's `metric` gives coordinates u, the q
+terms first, in which the log likelihood log L is about −½‖u‖² around its peak. To change the
+supports, take a precision β > 1 and draw
 
-    z ~ q(z | u) = N(u + ∇log L(u)/β, (1 − 1/β)/β).
+    z ~ h(z | u) = N(u + ∇log L(u)/β, (1 − 1/β)/β).
 
 Any reversible move on the Gaussian model N(z; u, 1/β), under the same prior, then proposes u′. It
-is accepted by the ratio of L(u)·q(z | u)/N(z; u, 1/β) at u′ to that at u, which is 1 wherever log L
+is accepted by the ratio of L(u)·h(z | u)/N(z; u, 1/β) at u′ to that at u, which is 1 wherever log L
 has the metric's curvature. This is the auxiliary Langevin step of Titsias and Papaspiliopoulos
 (2018), with a step size of 1/β, and with the support free to change. So the jumps of regression
 serve a classifier too.
 
 After them, `swap` and `shift` change the supports in ways that the approximation cannot, and
-`hamiltonian` and `rescale` move the coefficients far.
+`hamiltonian` and `rescale` move the coefficients far. The *tempered start* is the first half of the
+warm-up, in which the moves need not be exact.
 """
 
 import math
@@ -46,10 +51,12 @@ from ._walk import follow_scan, walk
 _JUMP_ACCEPTANCE = 0.4  # for 1/β, the step size of the Gaussian approximation
 _HAMILTONIAN_ACCEPTANCE = 0.7  # for the leapfrog, whose path gets furthest for its cost there
 _FIRST_STEP_SIZE = 0.4  # of the approximation and of the leapfrog, before any tuning
-_NEW_METRICS = (2, 5, 10, 18, 28)  # the steps before which the rows are weighed again
-_LEAST_CURVATURE = 0.05  # of the rows' mean: so few chains may miss a row's time at the boundary
+_NEW_METRICS = (2, 5, 10, 18, 28)  # the metric is fitted to the chains again before these steps
+# Each training row's curvature is raised by this share of the mean one. So few chains may all be
+# sure of a row's class, although the posterior often puts that row near the boundary.
+_LEAST_CURVATURE = 0.05
 _MOST_SWAPS = 4  # in one step
-_REPEATS = 4  # of the moves between supports, once the inclusion has proved slow
+_REPEATS = 4  # further rounds of the moves between supports, if the inclusion mixes slowly
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,8 @@ class ClassStep(Step):
         reversible: tuple[Move, ...] = (gibbs_sweep, gibbs_sweep)
         if is_compiled:
             reversible = (partial(walk, is_reversible=True),)
-        if target.has_fixed_ball:  # which turns most of those jumps down if it binds
+        # A ball that binds rejects most of those jumps, so add moves that propose inside it.
+        if target.has_fixed_ball:
             reversible = (face_diffusion, jump, jump, *reversible)
         return cls(
             moves=partial(_moves, jumps=partial(_on_approximation, moves=reversible)),
@@ -88,14 +96,17 @@ class ClassStep(Step):
     ) -> tuple[ClassTarget, State, Block]:
         """Take `length` steps, and count the inclusion from their draws.
 
-        The walk's own visits and the conditional probabilities are those of an approximation, and
-        would bias the inclusion. So the latter only steer the walk toward promising features.
+        Regression counts the walk's visits, or averages each feature's conditional inclusion
+        probability. Here both would be those of an approximation, and so biased. The conditional
+        probabilities serve only to steer the walk toward promising features, by `follow_scan`.
+        `estimates` is ignored, since counting is cheap.
         """
         target, state, block = super().take_block(target, state, length, generator, estimates=False)
         if self.has_walk:
             seen = _newton_approximation(target, state)
             steered = follow_scan(*seen, self.inclusion(*seen), generator)
             state = replace(state, tuning=steered.tuning)
+        # The chains that give the inclusion are those with an `island`.
         inclusion = block_frequencies(target, state, block)[state.tuning.island >= 0]
         return target, state, replace(block, inclusion=inclusion)
 
@@ -105,7 +116,8 @@ class ClassStep(Step):
         """Propose more supports in each step if the inclusion error is too high.
 
         Each proposal uses a new approximation, since a longer walk on the same one does not help
-        the chain mix. Returns the state, and whether one of the schedule's aims is still unmet.
+        the chain mix. Returns the state, and whether one of the schedule's aims, which are stricter
+        than its limits, is still unmet.
         """
         aims = schedule.aims(schedule.num_warmup + num_kept, support_size=0)
         goal = aims.errors if aims else schedule.limits
@@ -117,8 +129,8 @@ class ClassStep(Step):
 def _moves(target: ClassTarget, state: State, jumps: Move) -> tuple[Move, ...]:
     """List a step's moves: `jumps` and others between supports, then those of the coefficients.
 
-    Swaps are made only on a wide table, and take the outputs in turn. Once the state has extra
-    jumps, the chains that give the inclusion repeat the moves between supports.
+    Swaps are made only if there are more features than rows, and take the outputs in turn. Once the
+    state has extra jumps, the chains that give the inclusion repeat the moves between supports.
     """
     if not len(target.spectrum):  # no feature varies, so there are only unpenalized terms
         return hamiltonian, rescale
@@ -163,9 +175,11 @@ def _start(target: ClassTarget, state: State) -> tuple[ClassTarget, State]:
 def set_metric(
     target: ClassTarget, state: State, generator: Generator
 ) -> tuple[ClassTarget, State]:
-    """Give the target the state's curvatures, which set its metric. A few early steps renew them.
+    """Give the target the state's curvatures, from which it computes its metric.
 
-    The curvatures are kept in the state so that a checkpoint holds them.
+    A training row's curvature is π(1 − π), the second derivative of its loss at the predicted
+    probability π. A few early steps compute them anew, as a mean over the chains. They are kept in
+    the state, so that a checkpoint holds them.
     """
     if state.logits is None:  # there was no warm-up to start the chains
         state = replace(_start(target, state)[1], is_tempered=False)
@@ -174,7 +188,8 @@ def set_metric(
     if state.num_steps in _NEW_METRICS:
         curvatures = target.cross_entropy.curvatures(logits.coordinates)
         logits = replace(logits, curvatures=curvatures + _LEAST_CURVATURE * curvatures.mean())
-    if target.curvatures is not logits.curvatures:  # or else it keeps the metric that it has cached
+    # A target that is not replaced keeps the metric that it has cached.
+    if target.curvatures is not logits.curvatures:
         target = replace(target, curvatures=logits.curvatures)
     return target, replace(state, logits=logits)
 
@@ -184,9 +199,9 @@ def _on_approximation(
 ) -> State:
     """Propose a state by `moves` on a new Gaussian approximation, and accept or reject it.
 
-    Each move must be reversible. They are made forward and then backward, which is reversible too,
-    between two draws of τ. The acceptance probability is recorded for the tuner of the first step
-    size.
+    Each move must be reversible. The moves are made in order and then in reverse, between two draws
+    of τ, so that the whole sequence is reversible too. The acceptance probability is recorded for
+    the tuner of the first step size.
     """
     metric = target.metric
     entropy, q = metric.cross_entropy, metric.cross_entropy.num_unpenalized
@@ -201,7 +216,7 @@ def _on_approximation(
         return u, entropy.log_density(u, logits), u + entropy.gradient(u, logits) / precision
 
     def log_weight(u: Tensor, log_density: Tensor, mean: Tensor) -> Tensor:
-        """Return log L(u)·q(z | u)/N(z; u, 1/β) for each chain, less a constant."""
+        """Return log L(u)·h(z | u)/N(z; u, 1/β) for each chain, less a constant."""
         squares = precision * (z - u).square() - ((z - mean) / spread).square()
         return log_density + entropy.by_chain(squares) / 2
 
@@ -213,7 +228,8 @@ def _on_approximation(
     inner = in_turn((*moves, *moves[-2::-1]), gaussian, inner, generator)
     inner, index = _draw_spike_index(target, inner, state.tuning.spike_prior, rung, generator)
 
-    # Draw the spike and the unpenalized terms, which those moves integrate out.
+    # Draw the spike and the unpenalized terms, which those moves integrate out. `taken` is the
+    # share of the residual in each coordinate that the spike explains.
     taken = 1 - gaussian.risk.discounts[inner.spike_index]
     noise = normal(generator, z, *z.shape) * precision.rsqrt()
     spike = taken * inner.residual + taken.sqrt() * noise[:, q:]
@@ -228,10 +244,11 @@ def _on_approximation(
 
 
 def _draw_rung(target: ClassTarget, state: State, generator: Generator) -> Tensor:
-    """Draw each chain's β as a number of rungs (C·K,), so that τ²β is on the spike's ladder too.
+    """Draw each chain's β, and return it (C·K,) as a number of rungs above 1.
 
-    1/β is about the tuned step size. Now and then it is far shorter, which frees a chain that the
-    metric does not suit.
+    β is a whole number of rungs so that τ²β is on the spike's ladder too. The step size 1/β is
+    about the tuned one. Now and then it is far smaller, which frees a chain that the metric does
+    not suit.
     """
     entropy = target.cross_entropy
     tuned = -RUNGS_A_DECADE * state.tuning.step_sizes[:: entropy.num_outputs, 0].log10()
@@ -244,9 +261,10 @@ def _draw_spike_index(
 ) -> tuple[State, Tensor]:
     """Draw the τ that a chain's outputs share, given their state `inner` on the approximation.
 
-    The Gaussian model's spike has the variance τ²/β, so its τ is `rung` rungs above the
-    classifier's, whose `prior` is (C·K, H). Returns `inner`, fixed at the new τ until the next
-    draw, and the position (C·K,) of that τ on the classifier's own ladder.
+    The Gaussian model gives its spike the variance τ²/β, and the classifier τ². So for the same
+    spike, the Gaussian model's τ is `rung` rungs higher. `prior` (C·K, H) is over the classifier's
+    τ. Returns `inner`, fixed at the new τ until the next draw, and the position (C·K,) of that τ on
+    the classifier's own ladder.
     """
     risk, entropy = target.metric.risk, target.cross_entropy
     count, outputs = prior.shape[1], entropy.num_outputs
@@ -264,7 +282,8 @@ def _draw_spike_index(
 def _newton_approximation(target: ClassTarget, state: State) -> tuple[GaussianTarget, State]:
     """Return the Gaussian model of a Newton step from each chain, and the chains as it sees them.
 
-    It has no added noise, and serves to show which features are promising.
+    Unlike the approximation that proposes jumps, its y has no random part. It serves only to show
+    which features are promising.
     """
     entropy = target.metric.cross_entropy
     u = Position.of(target.metric, state).coordinates(target.metric)

@@ -2,7 +2,8 @@
 
 The errors decide when a run stops. They come from the spread between the means of the chains, and
 of their first and second halves. R-hat and the effective sample size (ESS) are as in Vehtari et al.
-(2021), Bayesian Analysis 16(2). A *trace* is one quantity's values, by chain and draw.
+(2021), Bayesian Analysis 16(2). A *trace* is one quantity's values, by chain and draw. C counts the
+chains, and p the features.
 """
 
 import math
@@ -80,9 +81,10 @@ def worst_errors(errors: Sequence[Errors]) -> Errors:
 def squared_standard_error(halves: Tensor) -> Tensor:
     """Estimate the squared error (q,) of q mean vectors, from half-chain means (2, C, q, d).
 
-    It is the spread between half-chains over their number, or that between whole chains if
-    larger. What the two halves of a chain share is disagreement that the run has not resolved.
-    More chains do not average that away, since they may be stuck in the wrong proportions.
+    Each vector has d entries, whose squared errors are added up. The estimate is the variance
+    between the half-chains over their number, or that between whole chains over theirs if it is
+    larger. What the two halves of a chain share is disagreement that the run has not resolved. More
+    chains do not average that away, since they may be stuck in the wrong proportions.
     """
     num_chains = halves.shape[1]
     deviations = halves - halves.mean((0, 1))
@@ -107,10 +109,10 @@ def fit_error(halves: Tensor, squares: Tensor) -> float:
 def inclusion_error(halves: Tensor, island: Tensor) -> float:
     """Estimate the largest error of an inclusion probability, from half-chain means (2, C, p).
 
-    An *island* is a run of chains that take proposals from one another, and so can share a mistake.
-    `island` (C,) numbers them, and the spread between them is a second estimate. With so few
-    islands it is rough, so it counts for half, and decides only when it is well above that from the
-    chains.
+    An *island* is a group of neighbouring chains that take proposals from one another, and so can
+    share a mistake. `island` (C,) numbers them, and the spread between them is a second estimate.
+    There are only a few islands, so that estimate is rough. Its square is therefore halved, and it
+    decides only when it is well above the estimate from the chains.
     """
     if not halves.numel():
         return 0.0
@@ -130,11 +132,13 @@ def relative_error(squared_error: Tensor, variance: Tensor) -> float:
 def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[float, float]:
     """Return the largest R-hat and the smallest ESS among the monitored traces of `chains`.
 
-    Those are the noise variance, the number of active features, and the sparse coefficients of the
-    features of highest `inclusion`. A trace that never changes is left out.
+    `chains` holds draws by (chain, draw). The monitored traces are the noise variance, the number
+    of active features, and the sparse coefficients of the features of highest `inclusion`. A trace
+    that never changes is left out. If none changes, the result is 1 and the number of draws.
     """
     num_features = target.num_features
     likeliest = inclusion.topk(min(_MONITORED_FEATURES, num_features)).indices
+    # `index` lists each draw's active features, and is padded with p.
     size = (chains.index != num_features).sum(2, dtype=chains.slab.dtype)
     slabs = chains.select(likeliest, num_features).movedim(2, 0)
     traces = torch.cat([slabs, torch.stack([1 / chains.precision, size])])
@@ -148,8 +152,9 @@ def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[floa
 def trading_places(risk: Risk, frequencies: Tensor) -> list[tuple[int, int]]:
     """Pair the features that the chains dispute most, each with the one that is in when it is out.
 
-    `frequencies` (chains, p) says how often each chain, or part of one, held each feature. Among
-    so few chains some features alternate by chance, so a partner's column must also be similar.
+    `frequencies` (chains, p) says how often each chain, or part of one, held each feature. Among so
+    few chains some features alternate by chance, so a partner's column must also be similar. `risk`
+    holds the features' columns, and then one of zeros, which is left out.
     """
     if not frequencies.numel():
         return []
@@ -177,7 +182,8 @@ def rhat(traces: Tensor) -> Tensor:
         within, pooled = _variances(_normal_scores(values))
         return (pooled / within).sqrt()
 
-    # The folded trace of a two-valued one can be constant, and then has nothing to say.
+    # The tails are judged on the distance from the median. If a trace has only two values, that
+    # distance can be constant. Its ratio is then NaN, which `fmax` passes over.
     return torch.fmax(ratio(halves), ratio((halves - median).abs()))
 
 
@@ -185,8 +191,9 @@ def robust_rhat(values: Tensor, least_variance: Tensor | float) -> float:
     """Return the largest split R-hat, √(1 + B/W), of the q traces in `values` (chain, draw, q).
 
     B is the variance between the half-chains' means. W is `least_variance` plus the upper quartile
-    of the variances within them, so that a chain which has run away raises B alone. It would
-    dominate their mean too, and among ranks it would count no more than one that is a little off.
+    of the variances within them, so that a chain which has run away raises B but not W. The usual
+    R-hats miss such a chain: it dominates the mean of the variances, and in ranks it counts no more
+    than a chain that is a little off.
     """
     within, means = torch.var_mean(_split(values.movedim(2, 0)), dim=2)
     ratios = means.var(1) / (within.quantile(0.75, dim=1) + least_variance)

@@ -1,13 +1,16 @@
 """Projected Langevin steps, or *diffusions*, which move a chain's coefficients but not its support.
 
-Each of C chains has k active coefficients s, its *slab*, padded with zeros to a number of *slots*.
-The slab lies in an ℓ1 ball of radius R, and P is the projection onto that ball. Inside it, the log
-density log ρ is quadratic, with the Hessian −βG_JJ: the noise precision times the Gram matrix of
-the support, whose diagonal is g. ε is a step size, and ξ standard normal noise.
+Each of C chains has k active features J, its *support*. Their coefficients s are its *slab*, which
+is padded with zeros to a number of *slots*. The slab lies in an ℓ1 ball of radius R, and P is the
+projection onto that ball. Inside it, the log density log ρ is quadratic, with the Hessian −βG_JJ:
+the noise precision times the Gram matrix of the support, whose diagonal is g. That Gram matrix
+depends on the chain's `spike_index`, which picks the scale τ of a small Gaussian effect of every
+feature that is integrated out. ε is a step size, and ξ standard normal noise.
 
 The *adjusted* steps are preconditioned and pass a Metropolis test, so they are exact. Where the
 ball binds, most steps inside it are rejected, so a second kind moves along a *face*, with ‖s‖₁
-fixed.
+fixed. A state's `accepted` (C, 2) records the acceptance probabilities of the two kinds, by which
+the run tunes their step sizes.
 """
 
 from dataclasses import dataclass, replace
@@ -58,7 +61,10 @@ def adjusted_diffusion(target: GaussianTarget, state: State, generator: Generato
 
 
 def interior_diffusion(target: GaussianTarget, state: State, generator: Generator) -> State:
-    """Take only the exact step inside the ball, which is enough where the ball is no obstacle."""
+    """Take only the exact step inside the ball, which is enough where the ball is no obstacle.
+
+    Its acceptance probability is recorded for both step sizes.
+    """
     local = Quadratic.around(target, state)
     slab, inside = interior_step(local, state.slab, state.tuning.step_sizes[:, :1], generator)
     return state.moved(target, state.index, slab, accepted=inside[:, None].expand(-1, 2))
@@ -108,11 +114,11 @@ class Quadratic:
     little.
     """
 
-    origin: Tensor  # (C, slots)
+    origin: Tensor  # (C, slots) the slab about which the log density is expanded
     gradient_at_origin: Tensor  # (C, slots)
-    ridge: Tensor  # (C, slots)
+    ridge: Tensor  # (C, slots) the diagonal that M⁻¹ adds to βG_JJ
     factor: Tensor  # (C, slots, slots) L
-    active: Tensor  # (C, slots)
+    active: Tensor  # (C, slots) which slots are in use
     radius: Tensor  # (C, 1)
 
     @classmethod
@@ -120,6 +126,8 @@ class Quadratic:
         """Expand the log density about each chain's present slab, which is the `origin`."""
         precision, radius = state.precision[:, None], state.radius[:, None]
         ridge = (state.size(target).clamp_min(1)[:, None] / radius).square() / precision
+        # This gives the Cholesky factor of G_JJ plus the ridge, and the ridge that it used, which
+        # is a little larger, so that copies of a column can be solved for.
         factor, ridge = target.normal_equations(state.index, state.spike_index)(ridge)
         factor *= precision.sqrt()[:, None]
         gradient, active = state.gradient(target), state.active(target)
@@ -172,8 +180,9 @@ def face_step(
 ) -> tuple[Tensor, Tensor]:
     """Propose a move that keeps ‖s‖₁ and the signs, which a binding ball does not hinder.
 
-    The proposal keeps the Gaussian of precision M⁻¹ invariant on that hyperplane, so the test only
-    has to take the ridge back out. Returns the next slab, and the acceptance probability (C,).
+    The proposal keeps the Gaussian of precision M⁻¹ invariant on that hyperplane, and that Gaussian
+    is the target but for the ridge. So the Metropolis test only has to take the ridge back out, and
+    to reject a change of sign. Returns the next slab, and the acceptance probability (C,).
     """
     signs = slab.sign()
     white = step * local.whiten(local.gradient(slab) - local.ridge * slab)

@@ -1,10 +1,15 @@
-"""The reference sampler, which sums over every support of a few features.
+"""The reference sampler, which sums over every *support*, or set of active features, out of p.
 
 For exponential weights the sum is exact, and `_subset_sums` takes it. This file takes it for the
 Gibbs posterior. A *cell* is one support with one value of τ, the scale of the small effect that
-every feature may have (the *spike*). Each cell needs an integral over its active coefficients (the
-*slab*), which an ℓ1 ball cuts off. That is taken by importance sampling from a Student t law, at
-scrambled Sobol' points. Independent scramblings, or *replicates*, give the error.
+every feature may have (the *spike*). A `spike_index` picks τ from a grid that starts at 0. Each
+cell needs an integral over its active coefficients s (the *slab*), which an ℓ1 ball cuts off. That
+integral is taken by importance sampling from a Student t law, at scrambled Sobol' points.
+Independent scramblings, or *replicates*, give the error.
+
+The target's `risk` holds y and the features' `columns` (p + 1, m), on m rows that give the same
+squared error as the training rows. Its last column is zero and stands for an absent feature, so
+`columns[:-1]` are the real ones. Integrating the spike out weights the m rows by *discounts*.
 """
 
 import math
@@ -26,14 +31,15 @@ from ._sampler import KEPT_DRAWS, Failure, Run, Sample, Sampler, Selection
 from ._state import draw_precision
 from ._subset_sums import ExponentialWeightsEnumeration
 
-# The most features: for the Gibbs posterior, for that with a learned τ, and for exponential
-# weights.
+# The most features that are taken: for the Gibbs posterior, for the Gibbs posterior with a learned
+# τ, and for exponential weights.
 _MOST_FEATURES, _MOST_WITH_LEARNED_SPIKE, _MOST_WITHOUT_SLAB = 16, 12, 26
 _POINTS = 2**14  # in each replicate, shared out between the cells
 _NUM_REPLICATES = 8  # independent scramblings of the points, whose spread gives the error
-_LIMITS = Errors(fit_error=0.04, inclusion_error=0.02)  # over which the result warns
-_DESCENT_STEPS = 20  # that move a proposal's centre into a fixed ball
-# A learned radius has a polynomial tail, which the proposal has to cover.
+_LIMITS = Errors(fit_error=0.04, inclusion_error=0.02)  # errors from these on give a warning
+_DESCENT_STEPS = 20  # of descent, which move a proposal's centre into a fixed ball
+# The proposal's most degrees of freedom under a learned radius, whose polynomial tail it must
+# cover.
 _MOST_DOF_WITHOUT_BALL = 8.0
 
 
@@ -91,7 +97,7 @@ class _Cells:
 class _WeightedSlabs:
     """A set of N importance-sampled slabs. Point i is in replicate i mod `_NUM_REPLICATES`."""
 
-    cell: Tensor  # (N,)
+    cell: Tensor  # (N,) each point's position among the cells
     slab: Tensor  # (N, p)
     log_importance: Tensor  # (N,) a cell's importances sum to its integral, times a constant
 
@@ -122,10 +128,15 @@ class _GibbsEnumeration(Run):
         return {"steps": 1}
 
     def result(self, output: int = 0) -> Sample:
-        """Return the weighted points as a sample, with equally likely draws resampled from them."""
+        """Return the weighted points as a sample, with equally likely draws resampled from them.
+
+        A regression has one `output`. The resampled draws form one chain, so R-hat is given as 1,
+        and the effective sample size is that of the importance weights.
+        """
         target, risk, points = self._target, self._target.risk, self._points
         cells = map_tensors(lambda values: values.index_select(0, points.cell), self._cells)
         residual = torch.addmm(risk.y, points.slab, risk.columns[:-1], alpha=-1)
+        # y less the fitted values, with the spike at its mean given each point.
         misfit = risk.discounted(residual, cells.spike_index)
         precision = draw_precision(target, residual.mul_(misfit).sum(1), self._generator)
         population = Draws(cells.index, points.slab, precision, cells.spike_index)
@@ -133,6 +144,7 @@ class _GibbsEnumeration(Run):
         active = (cells.index != risk.num_features).to(probabilities.dtype)
 
         misfit -= probabilities @ misfit
+        # The variance that the spike adds to the fitted values about that mean.
         hidden = probabilities @ target.hidden_spread(population)
         variance = (probabilities @ misfit.square()).sum() + hidden
         errors = Errors(
@@ -212,7 +224,7 @@ def _importance_sample(
 
     Returns the slabs, shaped as the quantiles, and their log importance weights (replicates, M).
     The points are the last dimension, so that what belongs to a cell is looked up once for all the
-    replicates, and every sum is over whole rows.
+    replicates, and every sum runs over contiguous memory.
     """
     steps = 0 if target.learns_radius else _DESCENT_STEPS
     proposal = SlabProposal.fit(target, cells.index, cells.spike_index, descent_steps=steps)
@@ -232,7 +244,11 @@ def _importance_sample(
 
 
 def _log_density(target: GaussianTarget, slab: Tensor, size: Tensor, spike_index: Tensor) -> Tensor:
-    """Return the log density less the prior weights, for dense slabs (p, replicates, M)."""
+    """Return the target's log density (replicates, M) at dense slabs (p, replicates, M).
+
+    `size` (M,) counts the active features. The features' own prior weights, and the prior of τ, are
+    left for the caller to add.
+    """
     risk = target.risk
     residual = torch.addmm(risk.y[:, None], risk.columns[:-1].T, slab.flatten(1), alpha=-1)
     squares = residual.square_().unflatten(1, slab.shape[1:])
@@ -246,8 +262,12 @@ def _draw_in_ball(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Draw each coordinate from its conditional, truncated to the room that is left.
 
-    Returns the slabs, their distances ‖Lᵀ(s − center)‖², and the log of the product of the masses
-    kept. That product stands in for the ball's indicator, and is far less noisy.
+    The room is what the coordinates drawn so far leave of the ball's `radius`. Given its `scale`
+    (replicates, M), the `proposal` is Gaussian, with the precision LLᵀ/scale².
+
+    Returns the slabs (p, replicates, M), their distances ‖Lᵀ(s − center)‖², and the log of the
+    product of the masses kept. That product stands in for the ball's indicator, and is far less
+    noisy.
     """
     center, factor = proposal.center.T.contiguous(), proposal.factor.permute(1, 2, 0).contiguous()
     slab, white = torch.zeros_like(quantiles), torch.zeros_like(quantiles)  # Lᵀ(s − center) so far

@@ -1,15 +1,20 @@
 """The plain jump between supports: a birth, a death or a swap, with all candidates scored at once.
 
-A chain's sparse coefficients s, its *slab*, lie in an ℓ1 ball of radius R. They are kept in
-*slots*, and an empty slot has the index p. A jump empties one slot and refills it. Given the rest B
-of the support, which leaves the *room* a = R − ‖s_B‖₁, the odds that feature j is active are
+A chain's sparse coefficients s, its *slab*, lie in an ℓ1 ball of radius R. Its *support* is the set
+of its k active features, out of p. They are kept in *slots*, and an empty slot has the index p. A
+jump empties one slot and refills it. Given the rest B of the support, which leaves the *room*
+a = R − ‖s_B‖₁, the odds that feature j is active are
 
     w_j · birth_ratio(|B|) · (a/R) · I(t_j, c_j),
     I(t, c) = (1/2c) ∫ exp(tx − x²/2) dx over [−c, c],
 
-with t_j = z_j·√(β/g_j), c_j = a·√(βg_j) and z = ΦᵀW(y − Φs_B). Here w_j is the prior weight, β the
-noise precision, W the rows' discounts and g_j the column's discounted squared norm. I is the mean
-likelihood ratio over the values that fit in the ball.
+with t_j = z_j·√(β/g_j), c_j = a·√(βg_j) and z = ΦᵀW(y − Φs_B). Here w_j is the feature's prior
+weight, β the noise precision and g_j = Φ_jᵀWΦ_j. I is the mean likelihood ratio over the values
+that fit in the ball.
+
+The target's `risk` holds the features Φ and the response y, with a column p of zeros for an empty
+slot. Every feature may also have a small Gaussian effect. Integrating that out weights the rows by
+*discounts*, the diagonal of W, which a chain's `spike_index` picks.
 
 The other coefficients stay fixed, so a jump drops a feature only when its value is near zero. Near
 copies that have shared out a strong effect seldom come so near, and all chains can agree in holding
@@ -29,18 +34,20 @@ from ._state import Move, State, is_nearly_exact, radius_moves
 
 _LEAST_JUMPS, _SLOTS_PER_JUMP = 3, 8  # a step has one jump for every 8 slots, and at least 3
 _ROOT_HALF_PI = math.sqrt(math.pi / 2)
-# A hair under one half. Float32 rounding then never overrates a huge gain, which the exact
-# correction would answer by rejecting the best birth for ever.
+# A hair under one half, in the approximate odds. Float32 rounding then never overrates a huge gain.
+# If it did, the correction to the exact odds would reject the best birth for ever.
 _HALF = 0.49999
-# Keeps c clear of cancellation for a column of zeros. The likelihood is flat either way.
+# The least c, which keeps I(t, c) accurate for a column of zeros. Such a column's likelihood is
+# constant, so the bound changes no odds.
 _LEAST_WIDTH = 1e-6
-_MOST_LOG_ODDS = 1e14  # up to which float64 gives the difference of two to within 0.1
-# A wide table is scored in blocks, since the system would map larger temporaries afresh each time.
+_MOST_LOG_ODDS = 1e14  # float64 subtracts two log odds of up to this size to within 0.1
+# Many features are scored in blocks of about this many entries (chains times features), since the
+# system would have to map the memory of larger temporaries afresh each time.
 _BLOCK_ENTRIES = 2**19
 
-_LEAST_SHARE = 0.1  # of the chains, that must be stuck on a feature for a run to fail
+_LEAST_SHARE = 0.1  # a run fails if more than this share of the chains are stuck on one feature
 _NEEDED = 4  # standard errors from zero, beyond which a fit needs a coefficient
-_EXACT_COPY = 1e-3 / LEAST_PIVOT  # others that inflate a feature's variance so far are its copy
+_EXACT_COPY = 1e-3 / LEAST_PIVOT  # a variance inflation factor over this marks an exact copy
 
 
 def jump_moves(
@@ -70,16 +77,20 @@ def jump(target: GaussianTarget, state: State, generator: Generator) -> State:
 
     factor = _prior_odds(target, state, size, room) * selection
     scores = _score_all(target, state, residual, room).scatter_(1, index, -math.inf)
+    # Column p stands for leaving the slot empty. It takes the inverse of the factor that all the
+    # features share.
     scores[:, empty:] = factor.log().neg_().clamp_max_(1e30)
     new = categorical(generator, scores)
 
     pair = torch.cat([new, old], dim=1)
+    # Neither feature is in the residual, so their present coefficients count as 0.
     correlation = risk.correlations(pair, 0.0, residual, state.spike_index)
     center, width = _standardize(target, state, pair, correlation, room)
-    exact = target.prior.tilt(_log_integral(center, width), pair)
+    exact = target.prior.tilt(_log_integral(center, width), pair)  # `tilt` adds log w_j
     error = (exact - scores.gather(1, pair)).masked_fill_(pair == empty, 0)
     accept = test.log() < error[:, :1] - error[:, 1:]
-    if target.is_ill_conditioned:  # rounding would decide a swap of two huge coefficients
+    # Such a target has huge coefficients that nearly cancel, and rounding would decide their swap.
+    if target.is_ill_conditioned:
         accept &= (exact.amin(1, keepdim=True) < _MOST_LOG_ODDS) | (new == old)
     value = truncated_normal(center[:, :1], width[:, :1], quantile) * (room / width[:, :1])
 
@@ -97,8 +108,9 @@ def open_slot(index: Tensor, empty: int, generator: Generator) -> tuple[Tensor, 
     """Pick each chain's slot to refill: a random active one with probability ½, or an empty one.
 
     `empty` is the index of an empty slot. Returns the slot, the size b of the rest B of the
-    support, and the factor that this way of choosing puts on the odds of every feature. Each is (C,
-    1). The factor is 0 if a birth would fill the last empty slot.
+    support, and the factor that this way of choosing puts on the odds of every feature. Each has
+    the shape (C, 1). A chain must always keep one slot empty, so the factor is 0 if a birth would
+    fill the last one.
     """
     num_chains, num_slots = index.shape
     is_active = index != empty
@@ -136,9 +148,10 @@ def conditional_inclusion(target: GaussianTarget, state: State) -> Tensor:
 
 
 def misled_by_copies(target: GaussianTarget, state: State) -> Failure | None:
-    """Look for stuck copies after a run that also has jumps which integrate the coefficients out.
+    """Look for stuck copies after a run that has stronger jumps too, which refit the support.
 
-    Those jumps drop a copy at once, unless the fit is nearly exact. So only then is there a search.
+    The stronger jumps drop a needless copy at once, unless the noise is so low that rounding
+    misleads them. So `stuck_copies` is called only in that case.
     """
     if not is_nearly_exact(target, state):
         return None
@@ -148,11 +161,13 @@ def misled_by_copies(target: GaussianTarget, state: State) -> Failure | None:
 def stuck_copies(target: GaussianTarget, state: State, remedy: str) -> Failure | None:
     """Return a failure if chains hold a feature that they do not need, and had no chance to drop.
 
-    It is not needed if |s_j| is within a few times √((βG_JJ)⁻¹_jj), for the support's Gram matrix
-    G_JJ. It comes near zero about once in |s_j|·√(βg_j) steps. The failure names the feature and
-    its closest partner, and ends with the `remedy`.
+    A feature is not needed if |s_j| is within a few times √((βG_JJ)⁻¹_jj), for the support's Gram
+    matrix G_JJ. Its coefficient comes near zero about once in |s_j|·√(βg_j) steps, so it is stuck
+    if the run was shorter than that. The failure names the feature and its closest partner, and
+    ends with the `remedy`.
     """
     likely = (state.tuning.inclusion_rates.mean(0) > _LEAST_SHARE).nonzero()[:, 0]
+    # Each chain's coefficients (C, likely) of those features, with 0 where it does not hold one.
     slabs = state.draws.select(likely, target.num_features)
     gram = target.risk.whole_gram(likely)
     gram += torch.diag(LEAST_PIVOT * gram.diagonal() + 1e-100)

@@ -1,15 +1,19 @@
 """The default sampler, and the moves that make up its step in regression.
 
 Langevin dynamics alone rarely carries a coefficient between zero and its typical size. So a step
-first *jumps* between supports, or sets of active features, and then makes one projected Langevin
-move, the *diffusion*, on the active coefficients. Those are called the *slab*, lie in an ℓ1 ball,
-and are kept in a fixed number of *slots*. The compiled `walk` makes hundreds of jumps in a step.
-The torch backend makes a few, and adds a `gibbs_sweep` of stronger ones where features are
-collinear.
+first makes *jumps*, each of which adds, drops or swaps one feature of the *support*, or set of
+active features. It then makes one projected Langevin move, the *diffusion*, on the active
+coefficients, which are called the *slab* and lie in an ℓ1 ball. The compiled `walk` makes hundreds
+of jumps in a step. The torch backend makes a few. Where features are collinear or the supports mix
+slowly, the state `has_extra_jumps`, and that backend adds a `gibbs_sweep`, whose jumps refit all
+the coefficients.
 
 The noise precision β and the scale τ of the *spike*, a small effect of every feature, may be
 learned too. That gives the posterior sparse and dense modes, between which `mode_jump` leads. With
-a spike, the chains form two groups: those fixed at τ = 0, or *pinned*, and the free ones.
+a spike, half of the chains are fixed at τ = 0, or *pinned*, and the others are *free*.
+
+A state `is_tempered` in the first half of the warm-up, when the chains are kept apart on purpose,
+and so make no mode jumps. A *target* is the posterior density that is sampled.
 """
 
 import math
@@ -29,10 +33,12 @@ from ._state import Move, State, is_nearly_exact, noise_moves, pinned_only, radi
 from ._sweep import gibbs_sweep
 from ._walk import WalkStep, walk
 
-# On the compiled path a mode jump comes at every step: for this many steps, in which the chains are
-# still finding their modes, and once the free chains' walk needs more than this effort.
+# The compiled backend makes a mode jump at every step in two cases: for this many first steps,
+# while the chains are still finding their modes, and once the free chains' walk has been given more
+# than this multiple of its least work.
 _EARLY_STEPS, _HARD_EFFORT = 10, 2
-# The torch path sweeps if one of so many likely features has a correlation over this with another.
+# The torch backend sweeps if any of so many likeliest features has a larger correlation than this
+# with another column.
 _FEATURES_COMPARED, _CLOSE_CORRELATION = 32, 0.7
 
 
@@ -64,11 +70,12 @@ class ProjectedLangevin(ChainSampler):
     _serves_latents: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        """Raise `ValueError` for a setting that is out of range."""
         super().__post_init__()
         check_flag("metropolis", self.metropolis)
 
     def _step(self, target: Target) -> Step:
-        """Choose the step of a classifier, the compiled walk's, or the one that is all in torch."""
+        """Choose the step: a classifier's, one with the compiled walk, or one all in torch."""
         match target:
             case ClassTarget():
                 return ClassStep.of(target, self._can_compile(target))
@@ -76,7 +83,8 @@ class ProjectedLangevin(ChainSampler):
         if self._can_compile(target):
             diffusion = None if self.metropolis else textbook
             return WalkStep(partial(compiled_moves, diffusion=diffusion))
-        # Fitted values mix without a sweep, unless the diffusion has no preconditioner.
+        # Only the inclusion needs the sweep, so only the pinned chains make it. But the textbook
+        # diffusion has no preconditioner, and then the free chains' fitted values need it too.
         sweep = pinned_only(gibbs_sweep) if self.metropolis else gibbs_sweep
 
         def moves(target: GaussianTarget, state: State) -> tuple[Move, ...]:
@@ -88,7 +96,8 @@ class ProjectedLangevin(ChainSampler):
 
 def torch_moves(target: GaussianTarget, state: State, diffusion: Move) -> tuple[Move, ...]:
     """List the moves of a step without the walk: jumps, the `diffusion`, and draws of τ and β."""
-    # Modes come from a learned β or τ. The jump between them ends by drawing both.
+    # `noise_moves` is empty if β and τ are both fixed, and then there is no second mode. A mode
+    # jump ends by drawing both, so it takes the place of those moves.
     last = noise_moves(target)
     if last and state.num_steps % PERIOD == 0 and not state.is_tempered:
         last = (mode_jump,)
@@ -98,12 +107,15 @@ def torch_moves(target: GaussianTarget, state: State, diffusion: Move) -> tuple[
 def compiled_moves(
     target: GaussianTarget, state: State, diffusion: Move | None = None
 ) -> tuple[Move, ...]:
-    """List the moves of a step with the walk: that, a Langevin move, and at times a mode jump.
+    """List the moves of a step with the walk: that, a Langevin move and perhaps a mode jump.
 
-    A `diffusion` takes the place of the exact Langevin move.
+    The walk integrates a learned radius out, so a draw of the radius follows it. In a fixed ball,
+    or if the fit is nearly exact, some of torch's jumps follow too. A `diffusion`, if given, takes
+    the place of the exact Langevin move.
     """
     if target.has_fixed_ball or is_nearly_exact(target, state):
-        # The walk's tests often fail here, and torch's jumps propose from the true slab.
+        # The walk proposes under a Gaussian stand-in for the prior, and is often rejected here.
+        # Torch's jumps propose under the true prior.
         moves, exact = jump_moves(target, state), adjusted_diffusion
     else:
         moves, exact = radius_moves(target), interior_diffusion
@@ -112,15 +124,20 @@ def compiled_moves(
 
 
 def _wants_mode_jump(target: GaussianTarget, state: State) -> bool:
-    """Say whether this step has a mode jump. Every fifth does, and all in a young or slow run."""
-    if state.is_tempered or not noise_moves(target):  # modes come from a learned β or τ
+    """Say whether this step has a mode jump.
+
+    None has if the state is tempered, or if β and τ are both fixed. Otherwise every fifth step has,
+    and so has each early step, and each step of a run whose free chains mix slowly.
+    """
+    if state.is_tempered or not noise_moves(target):
         return False
+    # The last chain is a free one, if any is.
     is_hard = state.num_steps < _EARLY_STEPS or state.tuning.effort[-1] > _HARD_EFFORT
     return bool(is_hard) or state.num_steps % PERIOD == 0
 
 
 def _has_collinear_features(target: GaussianTarget, state: State) -> bool:
-    """Say whether a feature that is often active is strongly correlated with another column."""
+    """Say whether any of the most often active features is close to some other column."""
     rates = state.tuning.inclusion_rates.mean(0)
     likeliest = rates.topk(min(_FEATURES_COMPARED, len(rates))).indices
     correlations = target.risk.fast_cosines(likeliest).scatter_(1, likeliest[:, None], 0.0)

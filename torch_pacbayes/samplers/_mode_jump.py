@@ -1,12 +1,14 @@
 """The jump between modes, which proposes a whole new state from where some chain has been.
 
-A chain can settle on a dense explanation of a sparse truth, or the reverse, and single births and
-deaths do not lead from one to the other. `mode_jump` proposes a support J of k features, and the
-scale τ of the *spike*, which is a small effect of every feature. `SlabProposal` then proposes the
-*slab*: the coefficients s on J, which lie in an ℓ1 ball of radius R.
+A chain can settle on a dense explanation of a sparse truth, or the reverse, and adding or dropping
+single features does not lead from one to the other. `mode_jump` proposes a *support* J of k active
+features, and the scale τ of the *spike*, which is a small effect of every feature. `SlabProposal`
+then proposes the *slab*: the coefficients s on J, which lie in an ℓ1 ball of radius R.
 
 Supports are kept in *slots*, and an empty slot has the index p. β is the precision of the noise, Q
-the squared error, n′ the rows' degrees of freedom, and G_JJ the Gram matrix of a support.
+the squared error, n′ the rows' degrees of freedom, and G_JJ the Gram matrix of a support. The
+target's `risk` computes Q and G_JJ with the spike integrated out, which weights the rows by
+*discounts* that depend on τ. A `spike_index` picks τ from a grid of H values.
 """
 
 import math
@@ -30,8 +32,8 @@ _LEAST_EXPECTED_NEWCOMERS, _MOST_RATE = 0.25, 0.99
 _PRIOR_SHARE = 0.05  # of the proposals of τ, which come from its prior and not from the donor
 
 _NEARLY_NORMAL = 1e4  # the degrees of freedom of the slab's proposal if β is fixed
-# On a support that interpolates, log Q is uniform under the target. Only so heavy a tail covers
-# that.
+# The least degrees of freedom of that proposal. On a support that fits y exactly, log Q is uniform
+# under the target, and only so heavy a tail covers that.
 _LEAST_DOF = 0.2
 _MANY_SLOTS = 64  # with more slots, `fit_each_support` fits the supports one at a time
 
@@ -46,22 +48,24 @@ class SlabProposal:
     center: Tensor  # (N, slots)
     factor: Tensor  # (N, slots, slots) L
     dof: Tensor  # (N,) ν
-    active: Tensor  # (N, slots)
+    active: Tensor  # (N, slots) which slots are in use
 
     @classmethod
     def fit(
         cls, target: GaussianTarget, index: Tensor, spike_index: Tensor, *, descent_steps: int = 0
     ) -> "SlabProposal":
-        """Centre on the discounted least-squares fit, with LLᵀ = G_JJ/σ² + k²/(2R²)·I.
+        """Make the proposal on the supports `index` (N, slots), at the τ of `spike_index` (N,).
 
-        σ² is 1/β, or Q/(n′ − k) at the centre if β is learned. The ridge gives the directions
-        that the data leave free the variance that they have in the ball. `descent_steps` of
-        projected gradient descent move the centre into the ball.
+        The centre is a ridge fit, and LLᵀ = G_JJ/σ² + k²/(2R²)·I. σ² is 1/β, or Q/(n′ − k) at the
+        centre if β is learned. Where the data say nothing, the ridge leaves about the variance of a
+        uniform draw from the ball. `descent_steps` of projected gradient descent move the centre
+        into the ball.
         """
         risk = target.risk
         active = index != risk.num_features
         size = active.sum(1, dtype=risk.y.dtype)
         factorize = target.normal_equations(index, spike_index)
+        # Φ_JᵀWy, the products of the support's columns with the discounted response.
         moment = risk.correlations(index, 0.0, risk.y, spike_index)[:, :, None]
 
         def solve(ridge: Tensor | float) -> tuple[Tensor, Tensor]:
@@ -116,7 +120,11 @@ class SlabProposal:
 
 
 def fit_each_support(target: GaussianTarget, index: Tensor, spike_index: Tensor) -> SlabProposal:
-    """Do the work of `SlabProposal.fit`, but take large supports one at a time, unpadded."""
+    """Return what `SlabProposal.fit` does, but fit large supports one at a time, unpadded.
+
+    A fit's cost is cubic in the slots, of which most chains use only some. This reads their number
+    back to the host, so it serves only the compiled backend.
+    """
     if index.shape[1] <= _MANY_SLOTS:
         return SlabProposal.fit(target, index, spike_index)
     active = index != target.num_features
@@ -154,8 +162,8 @@ def mode_jump(
 
     Each chain picks a *donor* chain, and draws J and τ from the donor's recent frequencies and s
     from the `SlabProposal` that `fit` gives. The Metropolis test uses the density of the mixture
-    over all donors. One more donor has the empty support, and τ as the spike alone would have it.
-    So the dense mode stays within reach when no chain is in it.
+    over all donors. One more donor has the empty support, and proposes τ from its posterior given
+    that support. So the dense mode stays within reach when no chain is in it.
 
     Donors draw chains to the best mode that any has found, and so into agreement. The chains that
     give the inclusion therefore borrow only within their own group, or *island*, and islands check
@@ -170,6 +178,7 @@ def mode_jump(
 
     donor = categorical(generator, log_donors)[:, 0]
     spike_index = categorical(generator, log_spikes[chains, donor])[:, 0]
+    # Each feature is chosen at its donor's rate. `counts` (C, p) is the running number chosen.
     counts = (uniform(generator, rates, *tuning.inclusion_rates.shape) < rates[donor]).cumsum(1)
     # The position of the i-th chosen feature, which is p, an empty slot, if there is none.
     ranks = torch.arange(1, num_slots + 1, device=counts.device).repeat(num_chains, 1)
@@ -193,6 +202,7 @@ def mode_jump(
     current = fit(target, state.index, state.spike_index)
     log_ratio = log_importance(index, slab, spike_index, proposal)
     log_ratio -= log_importance(state.index, state.slab, state.spike_index, current)
+    # A proposal must also leave one slot empty, as every state does.
     accept = (uniform(generator, slab, num_chains).log() < log_ratio) & (counts[:, -1] < num_slots)
 
     index = torch.where(accept[:, None], index, state.index)
@@ -203,7 +213,10 @@ def mode_jump(
 
 
 def _log_donors(tuning: Tuning) -> Tensor:
-    """Return the log odds (C, C + 1) of each donor for each chain. The last donor is empty."""
+    """Return the log odds (C, C + 1) of each donor for each chain. The last donor is empty.
+
+    A free chain, whose `island` is −1, may pick any donor. Any other picks from its own island.
+    """
     is_free = tuning.island[:, None] < 0
     chains = ((tuning.island == tuning.island[:, None]) | is_free).to(tuning.spike_prior.dtype)
     empty = is_free.to(chains.dtype) * (len(chains) * _EMPTY_SHARE / (1 - _EMPTY_SHARE))

@@ -4,13 +4,21 @@ A `ChainSampler` holds the user's settings. Given a *target*, or posterior densi
 `Step`, which is the algorithm, and a `Schedule`, which says for how long to run it. A `ChainRun`
 then advances a batch of C chains a block of steps at a time, and turns their trace into a `Sample`.
 
-The first half of the warm-up is a *tempered start*, in which the chains sample altered targets.
-After the warm-up the run checks two Monte Carlo errors now and then: that of the fitted values, and
-that of the features' inclusion probabilities. Inclusion comes from the chains at τ = 0, which have
-none of the prior's small dense effects. The *free* chains, which may take any τ, give all else.
+A step is a short sequence of *moves*. Some of them are *jumps*, which add, drop or swap one of a
+chain's active features, and a state that `has_extra_jumps` makes more or stronger ones. The
+*compiled walk* is a numba kernel that makes hundreds of jumps in one move.
+
+The first half of the warm-up is a *tempered start*, in which the chains sample altered targets, so
+that they set out from different fits. After the warm-up the run checks two Monte Carlo errors now
+and then: that of the fitted values, and that of the features' inclusion probabilities. Inclusion
+comes from the chains at τ = 0, where τ is the scale of a small effect that every feature may have.
+The *free* chains, which may take any τ, give the draws and the fitted values. If the prior has no
+such effect, all chains give both.
 
 Several processes, or *ranks*, can share the chains. A classifier's chain has several *outputs*, one
-for each logit, and each output gives a sample of its own.
+for each logit, and each output gives a sample of its own. A Gaussian target's `risk` holds the p
+features' `columns` and computes the squared error. `stored_form()` gives the Gaussian target in
+whose terms any target's draws are saved, which in regression is the target itself.
 """
 
 import math
@@ -39,7 +47,8 @@ from ._trace import Block, Trace, pooled, record_block
 _LEAST_AUTO_CHAINS = 8  # in each process
 # The inclusion error times √steps, beyond which extra jumps cost less than more plain steps would.
 _SLOW_MIXING = 0.55
-# The most that the log density, as the compiled walk tracks it, may differ from its true value.
+# The compiled walk updates the log likelihood from jump to jump, and `State.risk_gap` records how
+# far rounding has taken that from its true value. A run fails from this value on.
 _MOST_RISK_GAP = 1.0
 _ROUNDING_MISLEADS = (
     "Rounding has misled the sampler: the squared error that it tracked is not the one computed "
@@ -54,21 +63,26 @@ class Step:
 
     Most samplers give only `moves`. The other fields and the methods suit moves that are written in
     torch, on a `GaussianTarget`. `WalkStep` and `ClassStep` override them for the compiled walk and
-    for classifiers. Each takes its own class of target, which is therefore typed `Any` here.
+    for classifiers. Each kind of step takes its own class of target, which is therefore typed `Any`
+    here.
     """
 
     # The moves of the next step. A hyperparameter that is fixed simply has no move.
     moves: Callable[[Any, State], tuple[Move, ...]]
-    # What comes before the moves, and may change the target: new latents, or a new batch of rows.
+    # What comes before the moves, and may change the target. It redraws the likelihood's latent
+    # variables, if there are any, or takes a new batch of rows.
     refresh: Callable[[Any, State, Generator], tuple[Any, State]] = redraw_latents
     # Each chain's estimate (C, p) of the inclusion probabilities.
     inclusion: Callable[[Any, State], Tensor] = conditional_inclusion
-    # The acceptance probability toward which each of the two step sizes is tuned.
+    # The acceptance probability toward which each of a chain's two step sizes is tuned. In
+    # regression they are those of the Langevin moves inside the prior's ℓ1 ball and along its face.
     acceptance_goals: tuple[float, float] = (LANGEVIN_ACCEPTANCE, LANGEVIN_ACCEPTANCE)
-    # What begins the tempered start, and whether to make extra jumps as soon as that is over.
+    # What begins the tempered start.
     start: Callable[[Any, State], tuple[Any, State]] = temper
+    # Whether to make extra jumps as soon as the tempered start is over.
     wants_extra_jumps: Callable[[Any, State], bool] | None = None
-    # A reason not to trust a finished run even though its chains agree.
+    # A reason not to trust a finished run even though its chains agree. The default looks for near
+    # copies of a column that the chains keep without need.
     failure: Callable[[Any, State], Failure | None] = misled_by_copies
     # A last change to the sample.
     postprocess: Callable[[Any, Sample, Generator], Sample] | None = None
@@ -98,8 +112,9 @@ class Step:
     ) -> tuple[Any, State, Block]:
         """Take `length` steps, and return the last target and state, and the block's record.
 
-        If `estimates` is set, the record holds the mean of `inclusion` over some of the steps. The
-        warm-up has no use for that, and a subclass may put its own estimate there.
+        If `estimates` is set, the block's inclusion is the mean of `self.inclusion` over some of
+        the steps. Otherwise it is left empty, which suits the warm-up, and a subclass that fills in
+        an estimate of its own.
         """
         step = partial(self, generator=generator)
         return record_block(target, state, length, step, self.inclusion if estimates else None)
@@ -197,16 +212,16 @@ class Progress:
 
     state: State
     blocks: tuple[Block, ...]
-    num_steps: int
-    next_check: int
+    num_steps: int  # the steps that have counted since the warm-up
+    next_check: int  # the value of `num_steps` at which the errors are next checked
 
 
 class ChainRun(Run):
     """A run that warms up, and then samples in blocks until the schedule lets it stop.
 
-    The loop reads tensors back to the host only between blocks: to adapt, to resize the chains'
-    room for features, and to stop. Each rank runs its share of the chains, and the kept blocks are
-    pooled.
+    The loop itself reads tensors back to the host only between blocks: to adapt, to resize the
+    chains' room for features, and to stop. Each rank runs its share of the chains, and the kept
+    blocks are pooled.
     """
 
     def __init__(
@@ -235,6 +250,7 @@ class ChainRun(Run):
         length = schedule.block_length(state.num_steps, self._next_check - self._num_steps)
         target, state, block = step.take_block(target, state, length, self._generator, is_kept)
         state = adapt(target, state, block, step.acceptance_goals)
+        # Rounding during the warm-up harms no kept draw, so it is forgotten.
         state = state if is_kept else replace(state, risk_gap=0.0)
         self._target, self._state = target, resize_slots(target, state)
         if is_kept:
@@ -248,8 +264,8 @@ class ChainRun(Run):
     def result(self, output: int = 0) -> Sample:
         """Make the sample of one `output` of the finished run, with its diagnostics and failures.
 
-        Moments use all of the free chains' draws. About `KEPT_DRAWS` of them, evenly spaced, are
-        kept for intervals, and at most as many supports at τ = 0 for credible sets.
+        Moments use all of the free chains' draws. Up to about `KEPT_DRAWS` of them, evenly spaced,
+        are kept for intervals, and at most as many supports at τ = 0 for credible sets.
         """
         assert self.done
         trace, postprocess = self._trace.outputs()[output], self._step.postprocess
@@ -277,7 +293,10 @@ class ChainRun(Run):
         return postprocess(self._target, sample, self._generator) if postprocess else sample
 
     def snapshot(self) -> dict[str, Tensor]:
-        """Return the run's `Progress`, and what it has changed of the target, as named tensors."""
+        """Return the run's `Progress`, and what it has changed of the target, as named tensors.
+
+        The generator's state is the caller's to save.
+        """
         progress = Progress(self._state, (*self._trace.blocks,), self._num_steps, self._next_check)
         return pack(progress, "run") | self._target.carried()
 
@@ -292,7 +311,7 @@ class ChainRun(Run):
         """Return the failure to warn of at once, and the one for when the inclusion is read.
 
         At most one is set. The second occurs only if the user set no limit on the inclusion error,
-        and the predictions are sound.
+        and the predictions are sound. It then judges the inclusion by the usual limit.
         """
         limits, found = self._schedule.limits, self._step.failure(self._target, self._state)
         if not self._risk_gap < _MOST_RISK_GAP:
@@ -307,7 +326,9 @@ class ChainRun(Run):
     def _unmixed(self, trace: Trace, errors: Errors, limits: Errors) -> Failure | None:
         """Return a failure if the `errors` are over `limits` or the chains' predictions disagree.
 
-        It names the pairs of similar features between which the chains are split.
+        The failure names the pairs of similar features between which the chains are split. They are
+        looked for in the chains at τ = 0 if the inclusion error is too high, and else in the free
+        chains.
         """
         complaint, rhat = errors.complaint(limits), self._prediction_rhat
         if not rhat < self._schedule.most_prediction_rhat:
@@ -338,8 +359,8 @@ class ChainRun(Run):
     def _check(self) -> None:
         """Estimate the errors, let the step adjust its work to them, and decide whether to stop.
 
-        A run of no fixed length first drops its earliest blocks. Every process takes the figures
-        of the first, so that all decide alike.
+        A run of no fixed length first drops its earliest blocks. Every process takes the figures of
+        rank 0, through `first`, so that all decide alike.
         """
         schedule, trace, first = self._schedule, self._trace, self._ranks.first
         num_kept, total = self._num_steps, schedule.num_warmup + self._num_steps
@@ -347,7 +368,8 @@ class ChainRun(Run):
             trace.keep_last(max(schedule.least_kept, int(total * schedule.kept_share)))
         outputs = trace.outputs()
         self._errors = [Errors(*first(each.errors())) for each in outputs]
-        # A classifier's fitted values are the probabilities of all its classes together.
+        # A classifier's fitted values are the probabilities of all its classes together, so every
+        # output gets the root mean square of the outputs' fit errors.
         fit_error = math.hypot(*(e.fit_error for e in self._errors)) / len(self._errors) ** 0.5
         self._errors = [each._replace(fit_error=fit_error) for each in self._errors]
         errors = worst_errors(self._errors)

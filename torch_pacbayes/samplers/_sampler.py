@@ -3,9 +3,15 @@
 A `Sampler` is a frozen object of settings. Given a *target*, or posterior density, it starts a
 `Run`, which its owner advances a block of work at a time. A finished run gives a `Sample`.
 
-A draw's *support* is its set of active features, which is stored in a fixed number of *slots*. τ is
-the scale of the small effect that every feature may have beside those. Inclusion probabilities and
-supports are always taken at τ = 0.
+A draw's *support* is its set of active features, out of p. It is stored in a fixed number of
+*slots*, of which an empty one has the index p. `Draws` holds each draw's support, its coefficients,
+the precision of its noise and its τ, which is the scale of a small Gaussian effect that every
+feature may have beside the active ones. That effect can stand in for an active feature, so the
+inclusion probabilities and the `Selection` are taken given τ = 0.
+
+Most samplers see the training rows *compressed*: rotated into fewer rows that give the same squared
+error. A `Risk` is the object that holds the features' columns on such rows, and computes that
+error.
 """
 
 from abc import ABC, abstractmethod
@@ -25,8 +31,8 @@ from ._diagnostics import Diagnostics
 
 Backend = Literal["auto", "numba", "torch"]
 KEPT_DRAWS = 4096  # about how many draws a fitted model keeps for each column of y
-_LEAST_INCLUSION = 5e-4  # of a feature that a `Selection` follows
-_MOST_CANDIDATES = 1024  # features in a `Selection`, whose correlations take the square of this
+_LEAST_INCLUSION = 5e-4  # the least inclusion probability of a feature in a `Selection`
+_MOST_CANDIDATES = 1024  # features in a `Selection`, which stores the correlation of every pair
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,8 @@ class Selection:
     def of(cls, risk: Risk, supports: Tensor, inclusion: Tensor) -> "Selection":
         """Make the selection from drawn `supports` (N, slots) and the features' `inclusion` (p,).
 
-        `supports` index the columns of `risk`, which gives the candidates' correlations.
+        `supports` hold features, or p in an empty slot. The columns of `risk` give the candidates'
+        correlations.
         """
         count = min(_MOST_CANDIDATES, int((inclusion >= _LEAST_INCLUSION).sum()))
         candidates = inclusion.topk(count).indices
@@ -63,7 +70,7 @@ class Failure:
     """A reason not to trust a result, which becomes a warning once the features have names."""
 
     reason: str
-    pairs: Sequence[Sequence[int]] = ()  # pairs of features that trade places
+    pairs: Sequence[Sequence[int]] = ()  # pairs of similar features that stand in for each other
     spares_predictions: bool = False  # whether it concerns the inclusion alone
 
     def message(self, names: Sequence[str]) -> str:
@@ -83,11 +90,14 @@ class Sample:
     selection: Selection
     diagnostics: Diagnostics
     failure: Failure | None = None
-    inclusion_failure: Failure | None = None  # which matters only to those who read the inclusion
+    inclusion_failure: Failure | None = None  # to warn of only when the inclusion is read
     exact_mean: Tensor | None = None  # (p,), if it is known better than from the population
-    extra_variance: Tensor | float = 0.0  # (p,) that `chains` have and `population` lacks
+    # (p,) The variance of each coefficient that is in `chains` but not in `population`. Under
+    # exponential weights it is the sampling variance of the least-squares fits.
+    extra_variance: Tensor | float = 0.0
     outlier_probability: Tensor | None = None  # (n,), if the likelihood has outliers
-    least_ridge: float = LEAST_PIVOT  # the target's, which a run may have lowered
+    # The share of its squared norm that the run added to each column, to solve for near copies.
+    least_ridge: float = LEAST_PIVOT
 
 
 class Run(ABC):
@@ -116,7 +126,7 @@ class Sampler(ABC):
     """A frozen settings object that can start a run."""
 
     _draws_rows: ClassVar[bool] = False
-    """Whether it wants batches of the rows themselves, and not their compression."""
+    """Whether it draws batches of the training rows themselves, in place of compressed rows."""
 
     _serves_exponential_weights: ClassVar[bool] = False
     """Whether it takes exponential weights, as well as the Gibbs posterior."""
@@ -129,12 +139,15 @@ class Sampler(ABC):
 
     @property
     def _backend(self) -> Backend:
-        """What makes the sampler's jumps. A sampler that offers no choice says "auto"."""
+        """What changes the supports: numba or torch. A sampler with no choice says "auto"."""
         return getattr(self, "backend", "auto")
 
     @abstractmethod
     def _start(self, target: Target, generator: Generator, ranks: Ranks = ALONE) -> Run:
-        """Refuse a target that this sampler cannot serve, or else start on it."""
+        """Start a run on the `target`, or raise `ValueError` if this sampler cannot serve it.
+
+        `ranks` are the processes that share the run.
+        """
 
 
 def check_processes(sampler: Sampler, count: int) -> None:

@@ -11,6 +11,10 @@ A run takes its steps in blocks, and `adapt` tunes it after each one. It has thr
 A chain holds sparse coefficients s (its `slab`) in an ℓ1 ball, the precision β of the noise, and
 the scale τ of the *spike*, which is a small Gaussian effect of every feature. With a spike, half of
 the chains are fixed at τ = 0, or *pinned*. The pinned and the free chains are the two chain groups.
+
+A *target* is a posterior density. A chain's `index` lists its active features, out of p, padded
+with the index p, and `spike_index` picks its τ from a grid that starts at 0. A step adds, drops and
+swaps features by *jumps*, either a few in torch or hundreds in the *compiled walk*.
 """
 
 import math
@@ -32,14 +36,14 @@ _WARMUP_BLOCK, _BLOCK = 5, 10  # the steps in a block: late in the warm-up, and 
 _USUAL_LIMITS = Errors(fit_error=0.1, inclusion_error=0.05)  # for which schedules state their caps
 # The worst of a dozen R-hats averages 1.03 on 8 × 30 independent draws, so no aim is lower.
 _LEAST_RHAT_EXCESS = 0.05
-# The aim for the inclusion, as a share of the usual limit. An error is one standard deviation, so
-# two runs that only just meet that limit can differ by 0.2 on some feature.
+# The aim for the inclusion error, as a share of its usual limit. An error is one standard
+# deviation, so two runs that only just meet the limit can differ by 0.2 on some feature.
 _INCLUSION_AIM = 0.6
-_MOST_SIZE_FOR_AIMS = 40  # a step's cost grows as the cube of the support's size
+_MOST_SIZE_FOR_AIMS = 40  # active features: a step's cost grows as the cube of their number
 
 _GREEDY_PRECISIONS = (3.0, 20.0)  # the range of the greedy chains' least β, in units of 1/Var y
-_WIDENING = 2  # of a fixed ball during the tempered start; every other chain gets its square
-_MOST_RIDGE_PENALTY = 0.01  # what the moves' ridge may take off the log density of a start
+_WIDENING = 2  # the tempered start widens a fixed ball by this, or in odd chains by its square
+_MOST_RIDGE_PENALTY = 0.01  # see `suit_to_start`
 
 
 class Goal(NamedTuple):
@@ -49,9 +53,10 @@ class Goal(NamedTuple):
     rhat: float = math.inf
 
     def shortfalls(self, errors: Errors, rhat: float) -> tuple[float, float]:
-        """Estimate how many times the work so far the inclusion needs, and how many the fit needs.
+        """Estimate the work that would meet this goal, as a multiple of the work done so far.
 
-        A squared error, like the excess of R-hat over 1, falls in proportion to the work.
+        Returns that multiple for the inclusion, and then for the fit, which includes `rhat`. A
+        squared error, like the excess of R-hat over 1, is taken to fall as 1/work.
         """
         fit, inclusion = ((e / aim) ** 2 for e, aim in zip(errors, self.errors, strict=True))
         return inclusion, max(fit, (rhat - 1) / (self.rhat - 1))
@@ -63,15 +68,15 @@ class Schedule:
 
     num_warmup: int
     first_check: int  # the kept steps at which the errors are first checked
-    least_kept: int
+    least_kept: int  # the fewest steps that are kept, unless the user sets their number
     inclusion_cap: int  # the steps at which a run gives up on its limit for `inclusion_error`
-    fit_cap: int  # the steps at which it gives up on that for `fit_error`
+    fit_cap: int  # the steps at which it gives up on its limit for `fit_error`
     num_chains: int = 16  # in this process
     aim_cap: int = 0  # the steps at which it gives up on its aims
     tempered_block: int = 5  # the steps between adaptations during the tempered start
-    kept_share: float = 0.5  # of all the steps so far: the earlier ones are dropped
+    kept_share: float = 0.5  # the trace keeps this share of all the steps so far, the latest
     patience: float = 1.0  # the share of a cap that even a hopeless run is given
-    growth: float = 0.25  # of the run, from one check to the next
+    growth: float = 0.25  # the share by which the run grows from one check to the next
     fixed_length: int | None = None  # the steps to keep, if the user has set them
     limits: Errors = _USUAL_LIMITS  # the errors under which the run has converged
 
@@ -87,10 +92,10 @@ class Schedule:
 
     @property
     def most_prediction_rhat(self) -> float:
-        """The R-hat of a prediction from which the chains plainly disagree about it.
+        """The R-hat at which the chains count as disagreeing about a prediction.
 
-        It is √2, at which the chains differ by as much as each varies, or more under a loose
-        tolerance.
+        It is √2, where the chains differ from one another by as much as each one varies. A
+        tolerance that is looser than usual raises it.
         """
         return math.hypot(1, max(1, self.limits.fit_error / _USUAL_LIMITS.fit_error))
 
@@ -176,8 +181,9 @@ CLASS_SCHEDULE = Schedule(
     aim_cap=240,
     patience=0.5,
 )
-# A ball that binds turns most of the walk's jumps down, and leaves the work to torch's.
-# Gradients through the posterior need a fixed ball, and are third moments, which want more draws.
+# The compiled walk in a fixed ball. If that binds, it rejects most of the walk's jumps, and leaves
+# the work to torch's, so the run is as long as theirs. It keeps more draws still, since the
+# gradient of a posterior mean needs a fixed ball, and is estimated from noisy third moments.
 FIXED_BALL_SCHEDULE = replace(TORCH_SCHEDULE, least_kept=60, aim_cap=120)
 
 
@@ -189,13 +195,15 @@ def usual_limits(tolerance: float) -> Errors:
 def temper(target: GaussianTarget, state: State) -> tuple[GaussianTarget, State]:
     """Begin the tempered start from all sides, so that sparse and dense modes are both found.
 
-    Of every four chains, two are kept at τ = 0 with a large β, which makes them greedy for
-    features. One starts from stepwise least squares, and one is kept at a large τ if it may take
-    one. Returns the target too, which `suit_to_start` may change.
+    Of every four chains, two start empty and are kept at a large β, which makes them greedy for
+    features. The third starts at the best least-squares fit that a stepwise search finds. The
+    fourth is kept at a large τ unless it is pinned, and the other three at τ = 0. A β or τ that the
+    user has fixed is left as it is. Returns the target too, which `suit_to_start` may change.
     """
     tuning = state.tuning
     chains = torch.arange(len(state.spike_index), device=state.spike_index.device)
     greedy, searched, dense = chains % 4 < 2, chains % 4 == 2, chains % 4 == 3
+    # `place` puts the marked chains at that fit, and the others at zero.
     state = place(target, state, searched, *likeliest_start(target))
     if target.learns_spike:
         grid_size = len(target.spike_prior)
@@ -232,8 +240,9 @@ def suit_to_start(target: GaussianTarget, state: State) -> tuple[GaussianTarget,
     One far cell, or the powers of a year, make columns that agree in their first six digits or
     more. A fit on their differences has huge coefficients that nearly cancel. The moves add a share
     r of each column's squared norm g_j as a ridge, which takes β·r·Σ g_j·s_j²/2 off the log density
-    of such a fit. The prior also puts a deep valley between it and all small fits, which few chains
-    would cross in time. So all chains are moved there. The target is then called ill-conditioned.
+    of such a fit. If that penalty is over `_MOST_RIDGE_PENALTY`, r is lowered, and the target is
+    then called ill-conditioned. The prior also puts a deep valley between such a fit and all small
+    ones, which few chains would cross in time. So all chains are moved to that fit.
     """
     cancels = state.cancels(target)
     penalty, chain = (state.precision * state.term_squares(target)).where(cancels, 0.0).max(0)
@@ -264,9 +273,11 @@ def end_tempering(target: GaussianTarget, state: State) -> State:
 def adapt(target: Target, state: State, block: Block, goals: tuple[float, float]) -> State:
     """Tune the chains after a `block`: steer the step sizes, and follow where each chain has been.
 
-    `goals` holds the acceptance probability that suits each of the two tuned moves. A step size
-    grows while its move is accepted more often than that, up to 1, and shrinks otherwise. The gain
-    falls as 1/steps, so the adaptation fades and the chains keep their limiting distribution.
+    Two of a step's moves have a step size, and `goals` holds the acceptance probability that suits
+    each of them. A step size grows while its move is accepted more often than that, up to 1, and
+    shrinks otherwise. The `inclusion_rates` and `spike_rates` are running means of how often each
+    feature and each τ was held. The gain of all this falls as 1/steps, so the adaptation fades and
+    the chains keep their limiting distribution.
     """
     tuning, draws = state.tuning, block.draws
     frequencies = block_frequencies(target, state, block)
@@ -286,6 +297,7 @@ def adapt(target: Target, state: State, block: Block, goals: tuple[float, float]
         inclusion_rates=tuning.inclusion_rates.lerp(frequencies, gain),
         spike_rates=tuning.spike_rates.lerp(visits, gain),
     )
+    # The compiled walk counts the time that each feature is active anew in every block.
     return replace(state, tuning=tuning, occupancy=state.occupancy.new_zeros(len(frequencies), 0))
 
 

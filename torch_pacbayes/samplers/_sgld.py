@@ -1,8 +1,14 @@
-"""The sampler for data too large to compress, which sees one batch of rows in each step.
+"""The sampler for tables too large to factorize, which sees one batch of rows in each step.
 
-Its target holds a `MinibatchRisk`: the exact gradient of the squared error at an *anchor*, and a
-batch that estimates the curvature. The batch's error grows with a chain's distance from the anchor.
-A step makes the plain torch moves on that risk. β is the precision of the noise.
+Its *target*, or posterior density, holds a `MinibatchRisk`, which estimates the squared error. That
+has the exact gradient at one coefficient vector, the *anchor*, and takes the curvature from a
+batch. So the batch's error grows with a chain's `distance`, which is the squared norm of the
+difference between the chain's fitted values and the anchor's.
+
+A step draws a batch, and makes the torch backend's moves on it: *jumps*, which add, drop or swap an
+active feature, and a Langevin move of the coefficients. A chain keeps its active features in
+`index` and their coefficients in `slab`, both padded, with the index p and the value 0. β is the
+precision of the noise.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +29,7 @@ from ._state import Move, State, draw_precision
 
 _FIRST_ANCHOR_STEP = 10  # the anchor is set at step 0, at this step, and at each doubling of it
 _MOST_BATCH_NOISE = 0.05  # the variance that the batches may add to a feature's z-score
-_FEWEST_CARRYING_ROWS = 3  # in which a likely feature must be far from 0, in an average batch
+_FEWEST_CARRYING_ROWS = 3  # an average batch needs so many rows where a likely feature is large
 
 
 @dataclass(frozen=True)
@@ -37,9 +43,9 @@ class _Batched:
 class SGLD(ChainSampler, _Batched):
     """Stochastic-gradient Langevin: `ProjectedLangevin`'s step on a new batch of rows each time.
 
-    The gradient is exact at an anchor, which moves to the chains' mean after 10, 20, 40, …
-    steps, and the batch corrects it from there. This is approximate, and takes no spike:
-    `spike_scale="auto"` means 0. It pays when both n and p are in the thousands.
+    The gradient is exact at an anchor, which moves to the chains' mean after 10, 20, 40, … steps,
+    and the batch corrects it from there. This is approximate, and takes no spike, or small effect
+    of every feature: `spike_scale="auto"` means 0. It pays when both n and p are in the thousands.
 
     Args:
         batch_size: Rows drawn at random for each step. The data must therefore be indexable.
@@ -67,8 +73,10 @@ class SGLD(ChainSampler, _Batched):
         return SGLD_SCHEDULE
 
     def _step(self, target: MinibatchTarget) -> Step:
-        """Return the step, which draws a batch and then jumps and diffuses on it."""
-        # With many rows a greedy start would only let in features that have to die again.
+        """Return the step, which draws a batch, and then makes jumps and a Langevin move on it."""
+        # The usual start makes some chains greedy for features. With many rows that would only let
+        # in features that have to be dropped again, so this one merely widens a fixed ℓ1 ball for a
+        # while.
         return Step(_moves, refresh=self._refresh, start=widen_ball, failure=self._failure)
 
     def _refresh(
@@ -90,15 +98,20 @@ class SGLD(ChainSampler, _Batched):
         else:
             rows = torch.randint(count, (self.batch_size,), generator=generator, device=device)
         target = replace(target, risk=risk.on_batch(rows))
+        # The chains stay where they are, and `moved` recomputes their residuals on the new batch.
         return target, state.moved(target, state.index, state.slab)
 
     def _failure(self, target: MinibatchTarget, state: State) -> Failure | None:
-        """Return a failure if the batches were too small, or if the chains are stuck on copies."""
+        """Return a failure if the batches were too small, or if the chains keep needless copies."""
         remedy = 'Use sampler="langevin", or drop near-duplicate columns.'
         return self._batch_failure(target.risk, state) or stuck_copies(target, state, remedy)
 
     def _batch_failure(self, risk: MinibatchRisk, state: State) -> Failure | None:
-        """Return a failure if a batch barely holds a likely feature, or adds too much noise."""
+        """Return a failure if a batch barely holds a likely feature, or adds too much noise.
+
+        A feature is likely if the chains have lately held it for over a quarter of the time. A
+        batch of all the rows is exact, and never fails.
+        """
         if risk.is_whole:
             return None
         likely = (state.tuning.inclusion_rates.mean(0) > 0.25).nonzero()[:, 0]
@@ -124,10 +137,10 @@ def _moves(target: MinibatchTarget, state: State) -> tuple[Move, ...]:
 
 
 def _draw_noise(target: MinibatchTarget, state: State, generator: Generator) -> State:
-    """Draw β, but keep the noise that it implies above the batch's own.
+    """Draw β, but keep the noise variance 1/β above the batch's error, `distance`/batch size.
 
-    That binds only far from the anchor, early in a run. Chains would fit the batch there, and
-    the support would explode.
+    That bound matters only far from the anchor, early in a run. Without it the chains would fit the
+    batch's error there, and take in more and more features.
     """
     risk = target.risk
     distance = risk.distance(state.index, state.slab, state.residual)

@@ -1,17 +1,27 @@
 """The state of a batch of Markov chains, and the moves that draw its hyperparameters.
 
-Each of C chains holds a sparse coefficient vector s, the *slab*, which lies in an ℓ1 ball of radius
-R. It also holds the precision β of the noise, and the scale τ of the *spike*, which is a small
-Gaussian effect of every feature. `spike_index` picks τ from a grid of H values that starts at 0. Q
-is the squared error with the spike integrated out, and n′ the rows' degrees of freedom.
+The chains sample a *target*, or posterior density. Each of C chains holds a sparse coefficient
+vector s, the *slab*, which lies in an ℓ1 ball of radius R. It also holds the precision β of the
+noise, and the scale τ of the *spike*, which is a small Gaussian effect of every feature.
+`spike_index` picks τ from a grid of H values that starts at 0.
 
-The slab's k active features J are kept in *slots*: `index` holds a feature or p for an empty slot,
-and `slab` the coefficient. The number of slots grows and shrinks between steps.
+The slab's k active features J, its *support*, are kept in *slots*: `index` holds a feature or p for
+an empty slot, and `slab` the coefficient or 0. The number of slots changes as the supports do. A
+*jump* is a move that adds, drops or swaps one feature, and the *compiled walk* is a numba kernel
+that makes hundreds of them.
+
+The target's `risk` holds the p features Φ and the response y, rotated into m rows that give the
+same squared error as the n training rows. Its tables have an entry p too, for a column of zeros.
+Integrating the spike out weights each of the m rows by a *discount*, which depends on τ. Q is the
+squared error under those discounts, and n′ the training rows' degrees of freedom.
 
 A spike can carry a feature's whole effect, so inclusion probabilities are defined at τ = 0. With a
 spike, the first half of the chains are therefore fixed at τ = 0, or *pinned*, and give the
-inclusion. The other, *free*, chains give all else. The chains that give the inclusion are dealt
+inclusion. The other, *free*, chains give the draws. The chains that give the inclusion are dealt
 into *islands*, which never take proposals from one another, and so can check one another.
+
+In the *tempered start*, the first half of the warm-up, chains sample altered targets, so that they
+set out from different fits.
 """
 
 from collections.abc import Callable, Iterable
@@ -27,8 +37,9 @@ from .._model.target import GaussianTarget, Latents, Target
 from .._support.tensors import LEAST_PIVOT, categorical, gamma, map_tensors, uniform
 
 _MOST_ISLANDS = 4
-_LEAST_ISLAND_SIZE = 4  # chains, so that an island has one of each of the four starts
-# β‖y‖², beyond which the ridge that keeps a copied column solvable decides what moves propose.
+_LEAST_ISLAND_SIZE = 4  # chains: one for each of the four ways in which a chain is started
+# Moves add a faint ridge to each column, so that they can solve for copies of it. Beyond this value
+# of β‖y‖², that ridge outweighs the noise.
 _NEARLY_EXACT = 1 / LEAST_PIVOT
 _CANCELLING = 100  # times ‖y‖²: terms of a fit with larger squares than this nearly cancel
 
@@ -36,8 +47,8 @@ _Sparse = TypeVar("_Sparse", "State", Draws)
 Move = Callable[[Any, "State", Generator], "State"]
 """A random map from a target and a state to a new state, which leaves the target invariant.
 
-Each move names the class of target that it serves. Those written in torch never read a tensor back
-to the host, so that a GPU need not wait.
+Each move names the class of target that it serves. The moves of the torch backend never read a
+tensor back to the host, so that a GPU need not wait. Those beside the compiled walk may.
 """
 
 
@@ -49,12 +60,15 @@ class Tuning:
     island: Tensor  # (C,) the island of each chain that gives the inclusion, and −1 for the others
     spike_prior: Tensor  # (C, H) each chain's prior over the grid of τ
     precision_floor: Tensor  # (C,) the least β, which is above 0 only during the tempered start
-    # (C, 2) those of the two tuned moves. In regression: the Langevin steps inside the ball and
-    # along its face. For a classifier: the jumps on the Gaussian approximation, and the leapfrog.
+    # (C, 2) The step sizes of the two *tuned moves*. In regression those are the Langevin steps
+    # inside the ball and along its face. For a classifier they are the jumps on a Gaussian
+    # approximation, and the leapfrog steps of Hamiltonian Monte Carlo.
     step_sizes: Tensor
     inclusion_rates: Tensor  # (C, p) how often each feature was active of late
     spike_rates: Tensor  # (C, H) how often each τ was drawn of late
-    scan_rates: Tensor  # (C, p) how promising each feature looked of late, or (C, 1) zeros
+    # (C, p) Each feature's recent probability of being active given the other features, which
+    # steers the compiled walk. It is (C, 1) zeros until that walk first needs it.
+    scan_rates: Tensor
     effort: Tensor  # (C,) the compiled walk's work in a step, as a multiple of the least
 
 
@@ -62,8 +76,8 @@ class Tuning:
 class Logits:
     """What a classifier's chains hold beside their slabs, from which their logits follow."""
 
-    coordinates: Tensor  # (C, q + m) the unpenalized terms, and then Φθ with the spike in it
-    curvatures: Tensor  # (n,) the rows' weights in the target's metric
+    coordinates: Tensor  # (C, q + m) the unpenalized terms, and then Φθ for θ = slab + spike
+    curvatures: Tensor  # (n,) each training row's second derivative of the loss, to precondition
     num_unpenalized: int  # q, for the intercept and the always-included features
 
 
@@ -71,8 +85,9 @@ class Logits:
 class State:
     """The positions of C chains. Each keeps its support in slots, of which at least one is empty.
 
-    For a classifier, C counts each of a chain's logits, or *outputs*. Its moves use neither
-    `residual` nor `precision`, which keep the values that `ClassTarget.stored_form` gave them.
+    A classifier's chain has K logits, or *outputs*, and C counts them all: output k of chain c is
+    at position c·K + k. A classifier's moves use neither `residual` nor `precision`, which keep
+    their first values.
     """
 
     index: Tensor  # (C, slots)
@@ -82,19 +97,27 @@ class State:
     precision: Tensor  # (C,) β
     radius: Tensor  # (C,) R
     accepted: Tensor  # (C, 2) the last acceptance probability of each of the two tuned moves
-    occupancy: Tensor  # (C, p) the block's steps spent active, by the compiled walk; or (C, 0)
+    # (C, p) The time, in steps, that each feature has been active in this block, as the compiled
+    # walk counts it between its jumps. It is (C, 0) until a walk has run in the block.
+    occupancy: Tensor
     tuning: Tuning
     num_steps: int = 0
     has_extra_jumps: bool = False  # whether a step works harder on the supports, which mix slowly
-    is_tempered: bool = False  # whether the run is in the first half of its warm-up, and not exact
-    latents: Latents | None = None  # under a robust likelihood
+    is_tempered: bool = False  # whether the run is in its tempered start
+    latents: Latents | None = None  # what a robust likelihood's outliers do to each chain's y
     logits: Logits | None = None  # for a classifier
-    # The most that the compiled walk's running value of βQ/2 has been off since the warm-up.
+    # The compiled walk updates βQ/2 from jump to jump. This is the most that rounding has taken
+    # that from its true value since the warm-up.
     risk_gap: float = 0.0
 
     @property
     def draws(self) -> Draws:
-        """The part of the state that is recorded as one draw of each chain."""
+        """The part of the state that is recorded as one draw of each chain.
+
+        The last two fields of `Draws` are `y` and `unpenalized_fits`. A robust likelihood puts
+        there each chain's own response, and that response's fit on the unpenalized terms. A
+        classifier puts there Φθ and the unpenalized terms themselves.
+        """
         own = () if self.latents is None else (self.latents.y, self.latents.unpenalized_fits)
         if self.logits:
             terms, fitted = self.logits.coordinates.tensor_split([self.logits.num_unpenalized], 1)
@@ -111,6 +134,7 @@ class State:
 
     def term_squares(self, target: GaussianTarget) -> Tensor:
         """Sum the squared norms ‖Φ_j·s_j‖² of the terms of each chain's fit, as (C,)."""
+        # `curvatures[0]` holds the columns' squared norms at τ = 0, where no row is discounted.
         return (target.risk.curvatures[0, self.index] * self.slab.square()).sum(1)
 
     def cancels(self, target: GaussianTarget) -> Tensor:
@@ -119,6 +143,7 @@ class State:
 
     def gradient(self, target: GaussianTarget) -> Tensor:
         """Return the gradient of the log density in each chain's slab, as (C, slots)."""
+        # z = Φ_JᵀW(y − Φs), where W holds the rows' discounts.
         z = target.risk.correlations(self.index, self.slab, self.residual, self.spike_index)
         return self.precision[:, None] * z
 
@@ -130,6 +155,7 @@ class State:
 
 def empty_state(target: Target, num_chains: int) -> State:
     """Make the state in which every chain is at θ = 0, and nothing has been tuned."""
+    # A classifier has no y or β of its own, and takes those of the regression that it is saved as.
     stored = target.stored_form()
     ones = stored.risk.y.new_ones(num_chains)
     pinned = torch.arange(num_chains, device=ones.device) < num_pinned(target, num_chains)
@@ -205,8 +231,9 @@ def num_slots(target: Target, size: int) -> int:
 def is_nearly_exact(target: GaussianTarget, state: State) -> bool:
     """Say whether some chain puts the noise so low that its jumps among copied columns are misled.
 
-    The jumps add a faint ridge to each column, which then outweighs the noise. Those of an
-    ill-conditioned target are never misled, since its ridge is as small as its fit needs.
+    The jumps add a faint ridge to each column, and that ridge then outweighs the noise. A target
+    `is_ill_conditioned` if the run has lowered the ridge to suit its fit already, and for such a
+    target the answer is no.
     """
     if target.is_ill_conditioned:
         return False
@@ -214,7 +241,10 @@ def is_nearly_exact(target: GaussianTarget, state: State) -> bool:
 
 
 def num_pinned(target: Target, num_chains: int) -> int:
-    """Count the first rows of a batch that are fixed at τ = 0: half, or none without a spike."""
+    """Count the chains, at the front of a batch, that are fixed at τ = 0.
+
+    They are half of the batch, or none without a spike. Both counts include every output.
+    """
     outputs = target.num_outputs
     return num_chains // (2 * outputs) * outputs if target.has_spike else 0
 
@@ -243,12 +273,18 @@ def _islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
 
 
 def some_chains(target: Target, state: State, chains: slice) -> tuple[Any, State]:
-    """Return the target and the state of a slice of the chains. The target keeps its class."""
+    """Return the target and the state of a slice of the chains.
+
+    The target keeps its class, and differs only if each chain has latent variables of its own.
+    """
     return target.of_chains(chains), map_tensors(lambda values: values[chains], state)
 
 
 def pinned_only(move: Move) -> Move:
-    """Restrict `move` to the chains that are fixed at τ = 0, or leave it on all if none is."""
+    """Restrict `move` to the chains that are fixed at τ = 0, or leave it on all if none is.
+
+    Of a restricted move's result only the chains' positions are kept, and not its acceptance.
+    """
 
     def restricted(target: Target, state: State, generator: Generator) -> State:
         """Move the first chains, and join them to the others again."""
@@ -278,7 +314,7 @@ def in_turn(moves: Iterable[Move], target: Target, state: State, generator: Gene
 def draw_radius(target: Target, state: State, generator: Generator) -> State:
     """Draw the ball's radius from its conditional, R ~ Pareto(k + ν, max(R₀, ‖s‖₁)).
 
-    Its prior is Pareto(ν, R₀), with the target's `radius_tail` and `radius`.
+    The radius has the prior Pareto(ν, R₀), with the target's `radius_tail` and `radius`.
     """
     least = state.slab.abs().sum(1).clamp_min(target.radius)
     tail = 1 - uniform(generator, least, len(least))
@@ -300,7 +336,11 @@ def draw_noise(target: GaussianTarget, state: State, generator: Generator) -> St
 
 
 def draw_precision(target: GaussianTarget, squared_error: Tensor, generator: Generator) -> Tensor:
-    """Draw the precision β ~ Gamma(n′/2, rate Q/2) if it is learned, or return its fixed value."""
+    """Draw the precision β ~ Gamma(n′/2, rate Q/2) if it is learned, or return its fixed value.
+
+    `squared_error` is Q, of any shape. The target's floor is added to it, so that an exact fit
+    leaves β finite.
+    """
     if not target.learns_precision:
         return torch.full_like(squared_error, target.precision)
     dof, floor = target.dof_and_floor()
@@ -320,7 +360,11 @@ def noise_moves(target: GaussianTarget) -> tuple[Move, ...]:
 def redraw_latents(
     target: GaussianTarget, state: State, generator: Generator
 ) -> tuple[GaussianTarget, State]:
-    """Redraw the likelihood's latent variables, if it has any. Return the new target and state."""
+    """Redraw the likelihood's latent variables, if it has any. Return the new target and state.
+
+    A robust likelihood is Gaussian given a latent shift of each row. Its draw gives every chain a y
+    of its own, and may move the slab too. It integrates a learned R out, so R is drawn afterwards.
+    """
     redrawn = target.redraw_latents(
         state.draws, state.latents, state.num_steps, state.is_tempered, generator
     )

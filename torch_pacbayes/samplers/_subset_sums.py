@@ -1,12 +1,19 @@
 """Exponential weights computed exactly, as a sum over all 2^p subsets of the features.
 
-The estimate is Σ_J w_J·θ̂_J, where θ̂_J is the least-squares fit on the subset J, and its
-probability w_J depends on its prior and on its residual sum of squares RSS_J.
+The estimate is Σ_J w_J·θ̂_J, where θ̂_J is the least-squares fit on the subset J of k features,
+with the residual sum of squares RSS_J. The subset's probability is
 
-No subset is fitted on its own. The Gram matrix of [Φ, y] is the root of a binary tree. A node's
-first child leaves the node's leading feature out, and its second child eliminates that feature,
-which gives a Schur complement. A leaf is then the one number RSS_J. Back-substitution is linear,
-so Σ w_J·θ̂_J is summed on the way back up, and no θ̂_J is ever formed.
+    w_J ∝ π_J · exp(−β·RSS_J/2 − βσ²k),
+
+for its prior π_J, the known noise variance σ², and a fixed precision β. The target's `risk` holds
+the features Φ and the response y on m rows. Its `columns` (p + 1, m) are Φᵀ and then a column of
+zeros, whose index p pads the list of a subset's features.
+
+The mean and the inclusion probabilities need no fit of a single subset. The Gram matrix of [Φ, y]
+is the root of a binary tree. A node's first child leaves the node's leading feature out, and its
+second child eliminates that feature, which gives a Schur complement. A leaf is then the one number
+RSS_J. Back-substitution is linear, so Σ w_J·θ̂_J is summed on the way back up, without forming any
+θ̂_J. Only the subsets that are drawn afterwards, for intervals, are fitted one by one.
 
 All the nodes of a depth form one batch, in the last dimension, which doubles at each depth. To
 bound the memory, the *top* of the tree decides the first features, and the *branch* under each of
@@ -36,16 +43,17 @@ _POPULATION = 2**15  # the subsets that are drawn, for the spread of the coeffic
 # A ridge this faint, as a share of a column's squared norm, gives the minimum-norm fit to about
 # seven digits. A smaller one would lose them to rounding, and a larger one to bias.
 _MINIMUM_NORM_RIDGE = 3e-9
-_MOST_CONDITION = 1e5  # of Φ. The Gram matrix squares it, and so keeps only about six digits.
+_MOST_CONDITION = 1e5  # from this condition number of Φ on, a Gram matrix keeps under six digits
 
 
 class ExponentialWeightsEnumeration(Run):
     """The run of the `Exact` sampler for exponential weights. It takes a single block of work."""
 
     def __init__(self, target: GaussianTarget, generator: Generator) -> None:
+        """Make the Gram matrix of [Φ, y], and set the least pivots and the depth of the top."""
         self._target, self._generator = target, generator
-        rows = torch.cat([target.risk.columns[:-1], target.risk.y[None]])
-        self._gram = rows @ rows.T
+        columns = torch.cat([target.risk.columns[:-1], target.risk.y[None]])
+        self._gram = columns @ columns.T
         self._least_pivots = LEAST_PIVOT * self._gram.diagonal()[:-1]
         self._num_top = max(0, target.risk.num_features - _BRANCH_DEPTH)
 
@@ -61,10 +69,14 @@ class ExponentialWeightsEnumeration(Run):
         return {"steps": 1}
 
     def result(self, output: int = 0) -> Sample:
-        """Return the exact mean and inclusion probabilities, with draws for all else.
+        """Return the exact mean and inclusion probabilities, with draws for the intervals.
 
         Subsets are drawn by their probabilities. The distinct ones, with their fits and shares, are
-        the population. The one "chain" is resampled from that, and gets each fit's sampling noise.
+        the population. The one "chain" is resampled from the population. Each of its fits gets the
+        sampling noise of least squares, N(0, σ²G⁺) for the subset's Gram matrix G, since intervals
+        would otherwise have no width when one subset has all the probability.
+
+        `output` picks a logit of a classifier in other runs, and is always 0 here.
         """
         target, probabilities = self._target, self._probabilities
         margins = probabilities.sum(1), probabilities.sum(0)  # of the top, and of a branch
@@ -81,6 +93,8 @@ class ExponentialWeightsEnumeration(Run):
             probabilities=shares,
             inclusion=inclusion.clamp(0, 1),
             selection=Selection.of(target.risk, chains.index[0], inclusion),
+            # Both Monte Carlo errors are 0, R-hat is 1, every draw is effective, and no step is
+            # taken.
             diagnostics=Diagnostics(failure is None, 0.0, 0.0, 1.0, float(KEPT_DRAWS), 0),
             failure=failure,
             exact_mean=self._mean,
@@ -90,13 +104,15 @@ class ExponentialWeightsEnumeration(Run):
     def _weigh(self) -> tuple[Tensor, Tensor]:
         """Return two tables of the subsets: their probabilities w_J, and which are dependent.
 
-        The second marks the subsets that the prior allows and that have dependent columns.
+        The second table marks the subsets that the prior allows and that have dependent columns.
         """
         target, num_features, num_top = self._target, self._target.risk.num_features, self._num_top
         _, nodes, top_skipped = _descend(self._gram[:, :, None], self._least_pivots[:num_top])
         logits = self._gram.new_empty(2**num_top, 2 ** (num_features - num_top))
         is_dependent = torch.empty_like(logits, dtype=torch.bool)
         every_size = torch.arange(num_features + 1).to(logits)
+        # The part of log w_J that depends on k alone. Exponential weights ignore the `norm` of the
+        # coefficients, which only the Gibbs posterior's prior takes.
         log_priors = target.log_prior(every_size, norm=torch.zeros_like(every_size))
         in_top, in_branch = _all_subsets(logits[:, 0]), _all_subsets(logits[0])
         sizes, features = in_branch.sum(1), torch.arange(num_features, device=logits.device)
@@ -105,7 +121,8 @@ class ExponentialWeightsEnumeration(Run):
             log_likelihood = target.log_likelihood(errors.flatten().clamp_min(0))
             logits[number] = log_priors[sizes + number.bit_count()] + log_likelihood
             is_dependent[number] = (skipped | top_skipped[number]) & (logits[number] > -math.inf)
-        # These add the features' prior weights. The index p stands for a feature that is left out.
+        # The user may favour features by prior weights, whose product over J is a factor of π_J.
+        # These add its log, for the top's features and then for the branch's.
         logits.T.add_(target.prior.log_product(features[:num_top].where(in_top, num_features)))
         logits.add_(target.prior.log_product(features[num_top:].where(in_branch, num_features)))
         odds = logits.sub_(logits.max()).exp_()
@@ -129,7 +146,7 @@ class ExponentialWeightsEnumeration(Run):
         """The singular values (p,) and right singular vectors (p, p) of Φ with unit columns."""
         columns = self._target.risk.columns[:-1]
         unit = columns / columns.norm(dim=1, keepdim=True).clamp_min(1e-300)
-        # The rows of zeros ensure p singular values, however few rows there are.
+        # Padding each column with p zeros ensures p singular values, even if m < p.
         vectors, values, _ = torch.linalg.svd(pad(unit, (0, len(unit))))
         return values, vectors
 
@@ -155,7 +172,12 @@ class ExponentialWeightsEnumeration(Run):
         )
 
     def _draws(self, positions: Tensor) -> Draws:
-        """Return the subsets at `positions` (N,) in the flattened table, each with its fit."""
+        """Return the subsets at `positions` (N,) in the flattened table, each with its fit.
+
+        `index` (N, slots) lists each subset's features, padded with p to the size of the largest,
+        and `slab` (N, slots) holds their coefficients. Every draw has the precision β, and a
+        `spike_index` of 0, which says that the features outside the subset have no effect.
+        """
         target, count = self._target, self._target.risk.num_features
         depth = count - self._num_top
         # A position has the branch's bits lowest. In `numbers`, bit j is that of feature j.
@@ -165,7 +187,7 @@ class ExponentialWeightsEnumeration(Run):
         index = index[:, : max(1, int((index != count).sum(1).max()))]
         slab = fitted_slabs(target, index)
         precision = torch.full_like(slab[:, 0], target.precision)
-        return Draws(index, slab, precision, torch.zeros_like(positions))
+        return Draws(index, slab, precision, spike_index=torch.zeros_like(positions))
 
 
 def _descend(nodes: Tensor, least_pivots: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
@@ -197,6 +219,9 @@ def _ascend(rows: list[Tensor], sums: Tensor) -> Tensor:
 
 
 def _all_subsets(values: Tensor) -> Tensor:
-    """Return the q bits of every position in `values` (2^q,), lowest first, as a mask (2^q, q)."""
+    """Return the q bits of every position in `values` (2^q,), lowest first, as a mask (2^q, q).
+
+    Only the length and the device of `values` are used.
+    """
     bits = torch.arange(len(values).bit_length() - 1, device=values.device)
     return (torch.arange(len(values), device=values.device)[:, None] >> bits) & 1 == 1

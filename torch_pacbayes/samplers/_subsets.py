@@ -1,9 +1,13 @@
 """The sampler that jumps between subsets of the features, and its step for exponential weights.
 
-Exponential weights average the least-squares fits on all subsets. So a chain's coefficients, its
-`slab`, are not random: they are the fit on its subset `index`, and a step only jumps. The compiled
-`walk` makes the jumps on a CPU, and a *sweep* in torch does elsewhere. An *ill-conditioned* target
-is one whose fit rests on tiny differences between columns.
+A *jump* adds, drops or swaps one feature. Exponential weights average the least-squares fits on all
+subsets. So a chain's coefficients, its `slab`, are not random: they are the fit on its subset
+`index`, and a step has nothing to do but jump. The compiled `walk` makes the jumps on a CPU, and a
+*sweep*, or series of jumps in torch, does on the torch backend.
+
+The *target* is the density that is sampled. Its `risk` holds the `columns` (p + 1, rows) of the p
+features, and then a column of zeros, whose index p pads a subset. An *ill-conditioned* target is
+one whose fit rests on tiny differences between columns.
 """
 
 from dataclasses import dataclass, replace
@@ -27,8 +31,10 @@ from ._state import Move, State, is_nearly_exact
 from ._sweep import gibbs_sweep, subset_inclusion, subset_sweep
 from ._walk import WalkStep, walk
 
-_MOST_UNSEEN = 0.1  # of the tolerance: the most weight on unseen subsets that may be neglected
-# A subset is saturated at this share of the rows. Of fewer rows than these, chains come and go.
+# Subsets that no chain saw are neglected if their probability is under this share of the tolerance.
+_MOST_UNSEEN = 0.1
+# A subset is saturated if its size reaches this share of the rows. With fewer rows than the second
+# number, chains reach such subsets and leave them again, so that is no failure.
 _SATURATED, _FEW_ROWS = 0.9, 20
 
 
@@ -39,7 +45,8 @@ class Subsets(ChainSampler):
     It serves exponential weights, and the Gibbs posterior too. For the Gibbs posterior it is
     `ProjectedLangevin`, whose compiled walk makes such jumps already. With `backend="torch"` it
     differs by sweeping on every chain and at every step, needed or not. The arguments are as for
-    `ProjectedLangevin`, less `metropolis`, but "auto" is half as many chains, and 16 at least.
+    `ProjectedLangevin`, less `metropolis`, but `num_chains="auto"` is half as many, and 16 at
+    least.
     """
 
     _serves_exponential_weights: ClassVar[bool] = True
@@ -69,7 +76,11 @@ def _sweeping_moves(target: GaussianTarget, state: State) -> tuple[Move, ...]:
 
 
 def _weights_step(is_compiled: bool, most_unseen: float) -> Step:
-    """Make the step for exponential weights, which only jumps: by the walk, or else by a sweep."""
+    """Make the step for exponential weights, which only jumps: by the walk, or else by a sweep.
+
+    `wants_extra_jumps` adds no move here. It makes the torch step estimate the inclusion every
+    time.
+    """
     return replace(
         WalkStep(lambda *_: (walk, _refit)) if is_compiled else Step(_subset_sweep_if_accurate),
         inclusion=subset_inclusion,
@@ -80,12 +91,12 @@ def _weights_step(is_compiled: bool, most_unseen: float) -> Step:
 
 
 def _refit(target: GaussianTarget, state: State, generator: Generator) -> State:
-    """Fit the subsets afresh if their coefficients cancel, since the walk's fits lose digits then.
+    """Fit the subsets afresh if any chain's terms nearly cancel, which costs the walk digits.
 
-    Each of the walk's fits starts from the last, so its error could grow without end. Where most
-    chains' fits were off, so were the odds of their jumps, and `risk_gap` records by how much. That
-    does not hold for an ill-conditioned target, whose odds the walk computes from the columns
-    themselves.
+    Each of the walk's fits starts from the last, so its error could grow without end. If most
+    chains' fits were off, so were the odds of their jumps. So `risk_gap` records the median error
+    in the log likelihood, for the run to warn of. An ill-conditioned target records none, since the
+    walk computes its odds from the columns themselves.
     """
     if not state.cancels(target).any():
         return state
@@ -96,7 +107,11 @@ def _refit(target: GaussianTarget, state: State, generator: Generator) -> State:
 
 
 def _subset_sweep_if_accurate(target: GaussianTarget, state: State) -> tuple[Move, ...]:
-    """List the sweep, or no move if it would mistake the columns of the start for copies."""
+    """List the sweep, or no move at all for an ill-conditioned target.
+
+    The sweep would mistake the nearly equal columns of such a target's starting fit for copies, and
+    drop them. So the chains stay at that fit, and `_failure` says so.
+    """
     return () if target.is_ill_conditioned else (subset_sweep,)
 
 
@@ -124,9 +139,11 @@ def _saturated(target: GaussianTarget, state: State) -> Failure | None:
 
 
 def _tied_subsets(target: GaussianTarget, state: State) -> Failure | None:
-    """Return a failure if a nearly exact fit has columns in its span beyond those that it needs.
+    """Return a failure if a nearly exact fit could be made from other columns just as well.
 
-    Subsets that span the same space then tie, but the faint ridge that jumps add tells them apart.
+    That is so if more columns lie in the span of a chain's subset than the subset's rank. Subsets
+    that span the same space should tie, but the faint ridge that jumps add to each column tells
+    them apart.
     """
     if not is_nearly_exact(target, state):
         return None
@@ -137,6 +154,7 @@ def _tied_subsets(target: GaussianTarget, state: State) -> Failure | None:
             continue
         columns = risk.select(support)
         basis = torch.linalg.qr(columns.T).Q
+        # The squared norm that the subset leaves of each column. `curvatures[0]` is the whole one.
         left = risk.curvatures[0] - (risk.columns @ basis).square().sum(1)
         if int((left < LEAST_PIVOT * risk.curvatures[0]).sum()) > torch.linalg.matrix_rank(columns):
             return Failure(
@@ -151,19 +169,25 @@ def _tied_subsets(target: GaussianTarget, state: State) -> Failure | None:
 def _with_exact_fits(
     target: GaussianTarget, sample: Sample, generator: Generator, most_unseen: float
 ) -> Sample:
-    """Refit each drawn subset, and give the distinct ones their exact weights if few were missed.
+    """Refit each drawn subset, and give the distinct ones exact probabilities if few were missed.
 
-    A nearly singular subset has a huge fit, so the noise in its count can swamp the mean. The
-    weight that no chain saw is about that of the subsets which just one chain saw, and it must be
-    under `most_unseen`. The draws that are kept for intervals get each fit's sampling noise too.
+    A nearly singular subset has a huge fit, so the noise in its count of draws can swamp the mean.
+    Exact probabilities avoid that noise, but neglect the subsets that no chain saw. Those have
+    about as much probability as the subsets that just one chain saw, which must be under
+    `most_unseen`.
+
+    The draws that are kept for intervals also get the sampling noise of a least-squares fit, N(0,
+    σ²G⁺) for the noise variance σ² and the subset's Gram matrix G.
     """
-    # A step's faint ridge splits dependent columns by their norms, and not by minimum norm.
+    # The chains' own fits have a faint ridge, which shares an effect between dependent columns by
+    # their norms. `fitted_slabs` gives the fit of minimum norm.
     fits = fitted_slabs(target, sample.chains.flat().index).view_as(sample.chains.slab)
     chains, variance = with_sampling_noise(target, replace(sample.chains, slab=fits), generator)
     index, subset = sample.population.index.unique(dim=0, return_inverse=True)
     visits = subset.view(len(sample.chains.spike_index), -1)
     seen_by = torch.cat([chain.unique() for chain in visits]).bincount()
     shares = subset.bincount().to(sample.probabilities) / len(subset)
+    # All draws have the same noise precision and no spike, so the first ones lend those fields.
     population = replace(
         sample.population[: len(index)], index=index, slab=fitted_slabs(target, index)
     )

@@ -1,14 +1,21 @@
 """A sweep of jumps between supports, with all the active coefficients (the *slab*) integrated out.
 
 On correlated columns one feature can replace another only if the other coefficients move too. A
-support is kept in *slots*, of which an empty one has the index p, and a jump refills one slot. With
-z and d from the `RidgeFit` on the rest B of the support, the odds that j is active are
+chain's *support* J is its set of k active features, out of p. It is kept in *slots*, of which an
+empty one has the index p. A *jump* empties one slot, and refills it with a feature or with nothing.
+With z and d from the `RidgeFit` on the rest B of the support, the odds that j is active are
 
     exponential weights:  π_{B+j}/π_B · exp(βz_j²/(2d_j) − βσ²),    with no ridge;
     a Gaussian slab:      π_{B+j}/π_B · exp(βz_j²/(2d_j)) · √(2π/(βd_j)) · its density at 0,
 
-where π is the prior on supports and β the precision of the noise. This is the torch backend's
-counterpart of the compiled walk.
+where π is the prior on supports, β the precision of the noise, and σ² the noise variance that
+exponential weights take as known. The torch backend makes these jumps in place of numba's.
+
+A `Risk` holds y and the features' `columns` (p + 1, m) on m rows, and the last column is zero.
+Integrating out a small Gaussian effect of every feature weights those rows by *discounts*, which a
+chain's `spike_index` picks. G_JJ is a support's Gram matrix under them, and `curvatures` is the
+whole Gram matrix's diagonal. The slab lies in an ℓ1 ball, whose radius R is fixed, or else learned
+under the prior Pareto(ν, R₀).
 """
 
 import math
@@ -28,9 +35,11 @@ from ._state import State, in_turn, radius_moves
 
 _LEAST_JUMPS = 4
 _SLOTS_PER_JUMP = 2  # a sweep has one jump for every two slots, and at least `_LEAST_JUMPS`
-# Of the Gaussian slab over the Laplace one, at 0. About here the two differ least where draws fall.
+# The height at 0 of the Gaussian slab over that of the Laplace one. At about this value the two
+# densities differ least over the range where draws fall.
 _HEIGHT = 0.7
-# Times the least ridge. A column with a smaller pivot is a copy, and lowers only that penalty.
+# A column whose d_j is under this multiple of its ridge is a copy of active ones. Adding it would
+# lower only the ridge's own penalty, which must not count as a gain.
 _COPY_PIVOT = 100
 
 
@@ -38,13 +47,17 @@ class RidgeFit:
     """The ridge fit on each chain's support, kept up to date as features leave and join.
 
     z_j is column j's correlation with the fit's residual, and d_j the squared norm of what the
-    support leaves of that column, plus its ridge r_j. Adding j lowers the penalised squared error
-    by z_j²/d_j. The fit holds a root M of (G_JJ + r)⁻¹ = MᵀM, which loses half as many digits as
-    that would. An empty slot counts as a column of zeros. Every method works in place.
+    support leaves of that column, plus its ridge r_j. That is the column's *pivot*. Adding j lowers
+    the penalised squared error by z_j²/d_j. The fit holds a root M of (G_JJ + r)⁻¹ = MᵀM, which
+    loses half as many digits as the inverse itself would. An empty slot counts as a column of
+    zeros. `remove` and `insert` change the fit in place.
     """
 
     def __init__(self, risk: Risk, index: Tensor, spike_index: Tensor, ridge: Tensor) -> None:
-        """Fit the supports. `ridge` (C, 1) may be 0: each column adds a share of its own norm."""
+        """Fit the supports `index` (C, slots).
+
+        `ridge` (C, 1) may be 0, since each column also gets a tiny share of its own squared norm.
+        """
         self._risk, self.index = risk, index.clone()
         self._chains = torch.arange(len(index), device=index.device)
         curvatures = risk.curvatures[spike_index]
@@ -85,7 +98,7 @@ class RidgeFit:
         return free
 
     def insert(self, slot: Tensor, feature: Tensor, free: Tensor) -> None:
-        """Put `feature` (C, 1) into the `slot` that was just emptied."""
+        """Put `feature` (C, 1) into the `slot` just emptied. `free` is what `remove` returned."""
         column = self._risk.select(feature[:, 0]).mul_(self._scales)
         self._columns[self._chains, slot[:, 0]] = column
         self.index.scatter_(1, slot, feature)
@@ -118,8 +131,9 @@ def gibbs_sweep(target: GaussianTarget, state: State, generator: Generator) -> S
 
         the prior ∝ π_J·(t/2)^k·1{‖s‖₁ ≤ R},    or    π_J·(t/2)^k·exp(−ta)·k!/Γ(k + ν + 1),
 
-    and the second is nearly a Laplace slab. The Gaussian has that one's variance, 2/t². The test
-    is valid because the jumps are reversible under the Gaussian slab.
+    for a fixed and a learned R. The second is nearly a Laplace density of rate t, and the Gaussian
+    slab is given that density's variance, 2/t². The test is valid because the jumps are reversible
+    under the Gaussian slab.
     """
     risk, precision = target.risk, state.precision[:, None]
 
@@ -194,6 +208,7 @@ def _sweep(
         slot, size, selection = open_slot(fit.index, empty, generator)
         free = fit.remove(slot)
         log_odds = prior.tilt(scores()).scatter_(1, fit.index, -math.inf)
+        # Column p stands for an empty slot, and takes the inverse of what all the features share.
         log_odds[:, empty:] = (log_prior_odds(size) + selection.log()).neg_().clamp_max_(1e300)
         fit.insert(slot, categorical(generator, log_odds), free)
 

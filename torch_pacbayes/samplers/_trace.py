@@ -1,13 +1,21 @@
 """The record of a run, a block of steps at a time, and the estimates that are made from it.
 
 A `Block` holds the draws of C chains over a few steps, and the means that the diagnostics need. A
-`Trace` is the list of the blocks that count, from after the warm-up.
+`Trace` is the list of the blocks that count, from after the warm-up. The `target` is the posterior
+density that the chains sample.
 
-τ is the scale of the small Gaussian effect that every feature may have. If it can be above 0, the
-first half of the chains are fixed at τ = 0 and give the inclusion probabilities, and the other,
-*free*, chains give all else. If it cannot, all chains give both. The chains that give the inclusion
-are dealt into *islands*, which run independently. A draw keeps its active features in *slots*, and
-an empty slot has the index p.
+τ is the scale of the small Gaussian effect that every feature may have (the *spike*). If τ can be
+above 0, the first half of the chains are fixed at τ = 0 and give the inclusion probabilities, and
+the other, *free*, chains give the draws and the fitted values. If it cannot, all chains give both.
+The chains that give the inclusion are dealt into *islands*, which take no proposals from one
+another.
+
+`Draws` has `index` and `slab` (chain, draw, slots), which hold each draw's active features and
+their coefficients, and `precision` and `spike_index` (chain, draw), which give its noise precision
+and its τ. An empty *slot* has the index p, the number of features, and the value 0.
+
+A classifier with K logits has K consecutive entries for each chain, and C counts them all. So logit
+k of chain c is at position c·K + k, until `Trace.outputs` takes the logits apart.
 """
 
 from collections.abc import Callable, Iterable
@@ -34,11 +42,18 @@ class Block:
     draws: Draws  # (C, length)
     inclusion: Tensor  # (chains at τ = 0, p) estimated probabilities; these chains come first
     island: Tensor  # (chains at τ = 0,)
-    fitted: Tensor  # (C, rows) the mean of the target's `fitted_values`
+    # (C, rows) The mean of the target's `fitted_values`, of which only the spread is used. They are
+    # a classifier's probabilities, or a regression's predictions up to their sign and a constant.
+    fitted: Tensor
     fitted_square: Tensor  # (C,) the mean of their sum of squares, plus their variance in a draw
-    acceptance: Tensor  # (C, 2) the mean acceptance probability of each of the two tuned moves
-    ran_out_of_slots: bool  # a chain had no room for another feature, so the draws do not count
-    effort: float = 1.0  # of the chains at τ = 0: their inclusion counts by the work behind it
+    # (C, 2) The mean acceptance probabilities of the two moves whose step sizes are tuned.
+    acceptance: Tensor
+    # Whether the slots, and not the prior, kept some chain from growing, so that the draws do not
+    # count. A chain always keeps one slot empty, so it is full with one feature fewer than slots.
+    ran_out_of_slots: bool
+    # The work that the chains at τ = 0 did in each step, as a multiple of the least. A block with
+    # more work has a more precise inclusion, which gets that much more weight in the trace's mean.
+    effort: float = 1.0
     outlier_probability: Tensor | None = None  # (n,) over the free chains
 
     @property
@@ -58,7 +73,8 @@ def record_block(
 
     A `step` returns the target too, since it may draw a new batch of rows or new latent variables.
     `estimate_inclusion` is called on the chains at τ = 0, at every few steps, or at each one if the
-    state `has_extra_jumps`. Without it the block's inclusion is left empty.
+    state `has_extra_jumps`, which means that its steps change the active features more. If
+    `estimate_inclusion` is None, the block's inclusion is left empty.
     """
     first_free = num_pinned(target, len(state.spike_index))
     at_zero = slice(first_free or None)
@@ -71,6 +87,7 @@ def record_block(
         if state.latents:
             outliers.append(state.latents.outlier_probability[first_free:].mean(0))
 
+    # `centered` removes what all the logits of a softmax share. It changes no other target's draws.
     draws = target.centered(_joined(target, [each[:, None] for each, _ in steps], dim=1))
     fitted, spread = target.fitted_values(draws)
     largest = int((draws.index != target.num_features).sum(2).max())
@@ -91,7 +108,10 @@ def record_block(
 def block_frequencies(target: Target, state: State, block: Block) -> Tensor:
     """Return the share (C, p) of a `block`, which ended in `state`, that each feature was active.
 
-    The compiled walk counts that over all its jumps. Otherwise it is counted from the draws.
+    The numba backend changes the active features hundreds of times in a step. For each step it adds
+    to the state's `occupancy` the share of that step in which a feature was active, so the
+    occupancy is in steps. Where that is empty, the share is counted from the draws, one for each
+    step.
     """
     if state.occupancy.numel():
         return state.occupancy / block.length
@@ -101,7 +121,8 @@ def block_frequencies(target: Target, state: State, block: Block) -> Tensor:
 def pooled(target: Target, blocks: list[Block]) -> Block:
     """Join the blocks that several processes took side by side into one block of all their chains.
 
-    The chains at τ = 0 come first again, and no two processes share an island.
+    The chains at τ = 0 come first again, and no two processes share an island. There is no
+    `outlier_probability` to join, since a likelihood with outliers is refused on several processes.
     """
     if len(blocks) == 1:
         return blocks[0]
@@ -133,7 +154,11 @@ class Trace:
         self.target, self.blocks = target, list(blocks)
 
     def outputs(self) -> list["Trace"]:
-        """Split the trace into one for each logit of a classifier, as the methods below need."""
+        """Split the trace into one for each logit of a classifier, or else return [self].
+
+        Logit k has every K-th chain from position k. The estimates below are for a trace of one
+        logit.
+        """
         if (count := self.target.num_outputs) == 1:
             return [self]
         pickers = (itemgetter(slice(output, None, count)) for output in range(count))
@@ -175,12 +200,19 @@ class Trace:
         return counts(index, self.target.num_features + 1)[:, :-1] / index.shape[1]
 
     def half_means(self, name: str) -> Tensor:
-        """Average the blocks' field `name` over each half of the trace, as (2, chains, ...)."""
+        """Average the blocks' field `name` over each half of the trace, as (2, chains, ...).
+
+        The halves have about as many blocks each, and need not have as many steps.
+        """
         middle = len(self.blocks) // 2
         return torch.stack([_mean(self.blocks[:middle], name), _mean(self.blocks[middle:], name)])
 
     def errors(self) -> Errors:
-        """Estimate the Monte Carlo errors from the spread between the chains and their halves."""
+        """Estimate the Monte Carlo errors from the spread between the chains and their halves.
+
+        The fit error is that of the free chains' mean fitted values, as a share of their posterior
+        standard deviation. The inclusion error is the largest standard error of a probability.
+        """
         inclusion, fitted, square = map(self.half_means, ("inclusion", "fitted", "fitted_square"))
         return Errors(
             fit_error(fitted[:, self._free], square[:, self._free]),
@@ -190,13 +222,14 @@ class Trace:
     def prediction_rhat(self, target: Target) -> float:
         """Return the largest R-hat, over the free chains, of any of the target's predictions.
 
-        `target` is the run's latest, since only that has any batch of rows that they are made on.
+        Pass the run's latest `target`. SGLD compares predictions on its first batch of rows, and
+        the trace's own target dates from before that batch was drawn.
         """
         return robust_rhat(*target.compared_predictions(self.free_draws()))
 
     @property
     def _free(self) -> slice:
-        """The slice of the chains that are not fixed at τ = 0."""
+        """The slice of the chains that are not fixed at τ = 0, or of all if there is no spike."""
         return slice(len(self.blocks[0].island) if self.target.has_spike else 0, None)
 
 

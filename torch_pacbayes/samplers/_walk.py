@@ -1,19 +1,29 @@
-"""The torch side of the compiled walk, which makes births, deaths and swaps in a microsecond each.
+"""The torch side of the compiled walk, which adds, drops or swaps a feature in a microsecond.
 
 `walk` is one move: it copies the state of C chains into NumPy arrays, runs the numba kernel in
-`_kernel/` on them, and copies them back. A chain has k active features out of p, kept in *slots*,
-with the coefficients `slab`, a noise precision β, a ball of radius R and a spike of scale τ.
+`_kernel/` on them, and copies them back. The kernel makes many such changes, or *jumps*, of each
+chain's *support*: its k active features out of p. They are kept in *slots*, of which an empty one
+has the index p, and `slab` holds their coefficients. A chain also has a noise precision β, an ℓ1
+ball of radius R, and the scale τ of the *spike*, a small Gaussian effect of every feature. The
+target's `risk` holds the features' columns and y. A target `has_slab` unless it is that of
+exponential weights, whose coefficients are least-squares fits.
 
-The kernel draws a *working set* of the active features and a few others, so that a jump's cost does
-not grow with p. On each set it makes several *rounds* of jumps, and redraws τ and β for each round.
-A `Plan` says which features are likely to join a set, and how much work to do. There is one plan
-for each *chain group*: the chains that give the inclusion, which are fixed at τ = 0, and the free
-ones, whose `island` is −1. A plan follows what the whole group did in earlier blocks, since one
-that followed a chain's own present size would bias that chain.
+The kernel draws a *working set* of the active features and a few others, its *members*, so that a
+jump's cost does not grow with p. On each set it makes several *rounds* of jumps, and redraws τ and
+β for each round. A `Plan` says which features are likely to join a set, and how much work to do. A
+chain's `effort` is its number of sets in a step.
 
-Between blocks, a *scan* computes every feature's conditional inclusion probability. That steers the
-plans toward promising features, and gives the inclusion of those too unlikely for the walk to
-count.
+There is one plan for each *chain group*: the chains that give the inclusion, which are fixed at
+τ = 0, and the free ones, whose `island` is −1. A plan follows what the whole group did in earlier
+blocks of steps, since a plan that followed a chain's own present size would bias that chain.
+
+Between blocks, a *scan* computes every feature's conditional inclusion probability. A feature's
+*promise* is the larger of that probability and of its frequency in the supports, both as recent
+means. The plans favour promising features, and the scan gives the inclusion of those that are too
+unlikely for the walk to count.
+
+The *tempered start* is the first half of the warm-up, in which some chains are made greedy for
+features by a lower bound on β.
 """
 
 import functools
@@ -37,17 +47,18 @@ from ._schedule import FIXED_BALL_SCHEDULE, WALK_SCHEDULE, Goal, Schedule
 from ._state import State, chain_groups, num_slots, sorted_slots
 from ._trace import Block, Trace, block_frequencies
 
-# A set holds about this many features at random, and each other at this multiple of its promise.
+# A feature's rate of joining a set is the first of these over p, plus the second times its promise.
+# So a set holds about a dozen features at random, and most of the promising ones.
 _RANDOM_MEMBERS, _FOCUS = 12, 5
 _MOST_RATE = 30.0  # beyond this a feature is in every set anyway
-_MOST_ACTIVE_MEMBERS = 128  # of a larger support, a random part rests
+_MOST_ACTIVE_MEMBERS = 128  # of a larger support, a random part stays out of the set
 _ROUNDS, _JUMPS_A_MEMBER = 8, 3  # rounds in a set, and a round's jumps for each active member
 _SMALL_SIZE = 16  # a larger support gets fewer and longer rounds
 _NUM_WINDOWS, _WINDOW_WIDTH = 2, 17  # windows after each set, and the features in one
 _LEAST_SIZE_FOR_WINDOWS = 40  # in a smaller support an ordinary set costs little more than they do
 _GREEDY_SIZE = 64  # the features that any chain may take in during the tempered start
 
-_MOST_GROWTH, _MOST_EFFORT = 4.0, 8.0  # of the sets in a step: the factor at one check, and in all
+_MOST_GROWTH, _MOST_EFFORT = 4.0, 8.0  # the largest rise of the effort at one check, and its cap
 _SPARE_CANDIDATES = 8  # how far the total of a scan's rates may exceed the size of the support
 _WIDE = 256  # features: fewer than this all come up in random sets soon enough
 _RARE = 1e-3  # a feature that is less promising than this is too seldom active to be counted
@@ -69,7 +80,9 @@ class WalkStep(Step):
         """Take `length` steps, and then scan all columns to steer the next block's walk.
 
         A feature's inclusion is the share of the jumps that it spent active, or the scan's estimate
-        if it is rare. Both are unbiased, and earlier blocks decide which serves a feature.
+        if it is rare. Both are unbiased. The feature's promise in earlier blocks picks between
+        them, so the choice adds no bias either. `estimates` is ignored, since the scan is made in
+        any case.
         """
         if state.num_steps == 0:
             state = follow_scan(target, state, self.inclusion(target, state), generator)
@@ -103,8 +116,9 @@ def walk(
     """Make many jumps between supports on every chain, and redraw τ and β along the way.
 
     A learned R is integrated out, so `draw_radius` must follow. Each feature's `occupancy` grows by
-    the share of the jumps that it spent active. If the move `is_reversible`, and not merely
-    invariant, it leaves out the extra walks in windows of neighbouring features.
+    the share of the jumps that it spent active. The windows of `_windows` leave the target
+    invariant, but make the move irreversible. So they are left out if the caller needs a move that
+    `is_reversible`.
     """
     chains = chains_of(target, state, generator)
     model = _bounded(model_of(target), chains) if state.is_tempered else model_of(target)
@@ -115,7 +129,11 @@ def walk(
 
 
 def follow_scan(target: GaussianTarget, state: State, scan: Tensor, generator: Generator) -> State:
-    """Move `scan_rates` toward `scan` (C, p), each chain's conditional inclusion probabilities."""
+    """Move `scan_rates` toward `scan` (C, p), each chain's conditional inclusion probabilities.
+
+    The scan is first scaled down if it promises far more features than the chain holds. Among many
+    features, those that could replace an active one are given a rate too.
+    """
     # Copies of a missing effect are all likely on their own, though only one of them will join.
     rates, most = scan.clamp_min(0), state.size(target)[:, None] + _SPARE_CANDIDATES
     rates *= (most / rates.sum(1, keepdim=True)).clamp_max(1).float()
@@ -129,7 +147,9 @@ def follow_scan(target: GaussianTarget, state: State, scan: Tensor, generator: G
 def _stand_ins(target: GaussianTarget, state: State, generator: Generator) -> Tensor:
     """Return the chance (C, p) that each feature replaces one active feature, picked at random.
 
-    A copy of an active feature adds nothing beside it, so the scan itself passes it over.
+    A copy of an active feature adds nothing beside it, so the scan itself passes it over. Here the
+    picked feature is taken out of the fit, and each feature has the odds exp(t²/2) times its prior
+    weight, for its z-score t on the residual that is left.
     """
     risk = target.risk
     keys = uniform(generator, state.slab, *state.slab.shape).where(state.active(target), 0.0)
@@ -162,8 +182,7 @@ def _work_harder(state: State, inclusion_shortfall: float, fit_shortfall: float)
 def _plan(target: GaussianTarget, state: State, chains: slice, may_use_windows: bool) -> Plan:
     """Plan the step of the group of `chains`.
 
-    A feature's promise is the larger of its recent frequency and its rate in the scans. A round
-    costs O(k²) for each member of the set, so a large support gets few and long rounds.
+    A round costs O(k²) for each member of the set, so a large support gets few and long rounds.
     """
     tuning = state.tuning
     frequencies = tuning.inclusion_rates.numpy()[chains]
@@ -204,7 +223,7 @@ def _windows(frequencies: np.ndarray) -> np.ndarray:
 
 
 def risk_of(target: GaussianTarget) -> RiskArrays:
-    """Return the target's columns and tables as NumPy arrays, which share their memory."""
+    """Return the target's columns and tables as NumPy arrays, without a copy if contiguous."""
     risk = target.risk
     parts = risk.columns, risk.kept_gram, risk.discounts, risk.curvatures
     return RiskArrays(*(np.ascontiguousarray(part.numpy()) for part in parts))
@@ -227,7 +246,8 @@ def model_of(target: GaussianTarget) -> Model:
 def _bounded(model: Model, chains: Chains) -> Model:
     """Bound the supports during the tempered start, when a greedy chain would grow without end.
 
-    The bound is at least twice the largest support among the chains that are not made greedy.
+    The bound is at least twice the largest support among the chains that are not made greedy. It is
+    set by making the prior odds of a birth 0 from that size on.
     """
     is_plain = chains.scalars["least_precision"] == 0
     most = max(_GREEDY_SIZE, 2 * chains.scalars["num_active"].max(where=is_plain, initial=0))
@@ -251,6 +271,7 @@ def chains_of(target: GaussianTarget, state: State, generator: Generator) -> Cha
     scalars["group"] = np.where(tuning.island.numpy() < 0, 1, 0)
     scalars["residual_dof"], scalars["error_floor"] = map(np.asarray, target.dof_and_floor())
     scalars["least_precision"] = tuning.precision_floor.numpy()
+    # The kernel integrates a learned R out, and needs only its lower bound.
     scalars["radius"] = target.radius if target.learns_radius else state.radius.numpy()
     scalars["spike_index"] = state.spike_index.numpy()
     scalars["precision"] = state.precision.numpy()
@@ -272,7 +293,10 @@ def chains_of(target: GaussianTarget, state: State, generator: Generator) -> Cha
 
 
 def state_of(target: GaussianTarget, before: State, chains: Chains) -> State:
-    """Return the state that the kernel left in `chains`, with spare slots for the other moves."""
+    """Return the state that the kernel left in `chains`, with spare slots for the other moves.
+
+    All that the kernel does not change is taken from the state `before` the walk.
+    """
     scalars = chains.scalars.view(np.ndarray)
     slots, largest = before.index.shape[1], int(scalars["num_active"].max())
     if largest + 1 >= slots:

@@ -12,7 +12,8 @@ feature. `samplers/_walk.py` fills the records below from torch tensors, and cal
 Each of those files uses only the ones before it. This file imports no numba, so that a fit on the
 torch backend does without it. NUMBA_DISABLE_JIT=1 runs the kernel as plain Python, for a debugger.
 
-All the files share these symbols:
+The training rows have been *compressed*: rotated into m orthogonal rows that give the same squared
+error. All the files share these symbols:
 
     C, p, m  the numbers of chains, features and compressed rows
     Φ, y     the features (m, p) and the response (m,) on those rows
@@ -21,6 +22,7 @@ All the files share these symbols:
     w_i      the *discount* of row i: the weight that the spike leaves it. W is diag(w).
     Q        the discounted squared error, Σ_i w_i·(y − Φs)_i²
     β        the precision of the noise, so that the likelihood is exp(−βQ/2)
+    n′       the number of training rows, less the intercept and the always-included features
     R        the radius of the ℓ1 ball in which the prior spreads the slab uniformly
 """
 
@@ -33,8 +35,8 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 _FIELDS = {
-    "group": "i8",  # the chain's group, which is the position of its `Plan`
-    "residual_dof": "f8",  # n′: the rows, less the intercept and the always-included features
+    "group": "i8",  # the position of the chain's `Plan`: 0 if it gives the inclusion, and else 1
+    "residual_dof": "f8",  # n′
     "error_floor": "f8",  # added to Q, so that an exact fit leaves β finite
     "least_precision": "f8",  # a lower bound on β, which makes a chain greedy at the start
     "radius": "f8",  # R, or its lower bound R₀ if R is learned
@@ -48,7 +50,7 @@ _FIELDS = {
     "slab_rate": "f8",  # t, the rate of the Laplace density that stands for the ball in a round
     "error": "f8",  # Q, as the jumps have tracked it
     "risk_gap": "f8",  # the most that the tracked βQ/2 has differed from its true value
-    "is_fragile": "?",  # whether the ridge is too small for the tableau to be trusted
+    "is_fragile": "?",  # whether the ridge is so small that jumps must check Q on the columns
 }
 
 SCALARS = np.dtype({"names": list(_FIELDS), "formats": list(_FIELDS.values()), "itemsize": 256})
@@ -62,7 +64,10 @@ Scalars = Any
 
 
 class RiskArrays(NamedTuple):
-    """The features on the compressed rows. Feature p is a column of zeros, for an empty slot."""
+    """The features on the compressed rows, and the tables from which Q is computed.
+
+    Feature p is a column of zeros, which stands for no feature.
+    """
 
     columns: Floats  # (p + 1, m) Φᵀ
     gram: Floats  # (p + 1, p + 1) ΦᵀΦ, or (0, 0) if it is too large to keep

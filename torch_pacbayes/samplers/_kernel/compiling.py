@@ -1,7 +1,8 @@
 """The numba decorators of the walk, and the cache that keeps its machine code on disk.
 
-Only the `entry_point` can be called from Python. Its machine code takes in all the functions that
-it calls, so one cache entry spares a later process the whole compile, which takes some seconds.
+The *walk* is the sampler's compiled inner loop. Once compiled, only its `entry_point` can be called
+from Python. Its machine code takes in all the functions that it calls, so one cache entry spares a
+later process the whole compile, which takes some seconds.
 """
 
 import hashlib
@@ -48,9 +49,10 @@ allocating = _jit(no_cpython_wrapper=True, _nrt=True)
 def entry_point(function: _Function) -> _Function:
     """Decorate the function that Python calls, so that it releases the GIL and is cached on disk.
 
-    numba notices a change only in the function's own file, and jobs on different CPUs can race for
-    one cache file. It names that file after the function. So the function's name gets a hash of
-    this folder's sources and of the CPU, which settles both.
+    numba's cache has two faults here. It notices a change only in the function's own source file,
+    and jobs on different CPUs can race for one cache file. numba names the cache file after the
+    function, so both are mended by adding to that name a hash of this folder's sources and of the
+    CPU.
     """
     folder = Path(__file__).parent
     sources = b"".join(map(Path.read_bytes, sorted(folder.glob("*.py"))))

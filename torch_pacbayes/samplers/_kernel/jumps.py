@@ -2,8 +2,9 @@
 
 A chain's state is its support J of k active features, their coefficients s (the *slab*), the noise
 precision β, and the scale τ of a small Gaussian part of every coefficient. The walk leaves their
-posterior invariant, with a learned radius R of the prior's ℓ1 ball integrated out. A step is three
-nested loops:
+posterior invariant, with a learned radius R of the prior's ℓ1 ball integrated out. Φ holds the p
+features and y the response, on m rows, and Q is the squared error. τ takes one of H values. A step
+is three nested loops:
 
 1. A *working set* picks the w features, its *members*, that may change. Other active features rest.
 2. A *round* draws τ, β and a rate t that turns the ball into a Laplace prior. It then builds the
@@ -18,11 +19,12 @@ to a newcomer. Let z_j be member j's product with the residual of the ridge fit 
     boost_j · π_{B+j}/π_B · exp(βz_j²/(2d_j)) · v_j,
 
 where π is the prior on supports, and the *boost* holds j's prior weight and corrects for the draw
-of the set. Exponential weights have v_j = exp(−βσ²), and that is their whole jump. The Gibbs
-posterior replaces its prior on a coefficient by a Gaussian one, whose precision is β times the
+of the set. Exponential weights, whose coefficients are least-squares fits, have v_j = exp(−βσ²) for
+their known noise variance σ², and need no test. The Gibbs posterior, for which the model
+`has_slab`, replaces its prior on a coefficient by a Gaussian one, whose precision is β times the
 ridge and whose height is 0.7·t/2. That gives v_j = 0.7·(t/2)·√(2π/(βd_j)). A Metropolis test then
 restores the true prior. Where rounding may have spoiled the tableau, a second test restores the
-true squared error Q, which it computes from the columns.
+true Q, which it computes from the columns.
 """
 
 import math
@@ -76,7 +78,8 @@ def walk_chains(
     """Make one step, in place, on each chain whose position in `chains` is among `numbers`.
 
     A chain follows the plan of its group. Each working set that it draws is followed by the plan's
-    windows, which are fixed ranges of features. Only the drawn sets count toward the occupancy.
+    windows, which are fixed ranges of features. Only the drawn sets count toward the *occupancy*,
+    which is the share of the step that each feature spent active.
     """
     features = np.empty(len(model.prior_weights), np.int64)
     for c in numbers:
@@ -376,6 +379,7 @@ def _refill(
         # As in the tableau, the last one moves up, and the vacancy becomes the first empty slot.
         slot, last = scalars.num_resting + vacancy.row, scalars.num_active - 1
         chain.slab[slot], chain.slab[last] = chain.slab[last], chain.slab[slot]
+        # `len(chain.occupancy)` is p, the index of an empty slot.
         chain.support[slot], chain.support[last] = chain.support[last], len(chain.occupancy)
         scalars.num_active -= 1
     if new == _EMPTY:

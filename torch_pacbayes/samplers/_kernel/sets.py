@@ -1,18 +1,21 @@
 """The random draws of the compiled walk: working sets, hyperparameters and plain random numbers.
 
 A chain has k active features, whose coefficients s are its *slab*. Each active feature sits in a
-*slot*, which is a position in the chain's arrays. `__init__.py` lists the other symbols.
+*slot*, which is a position in the chain's arrays. There are p features Φ and a response y, on m
+rows. Q is the squared error with row i weighted by its *discount* w_i, and n′ its degrees of
+freedom. The prior spreads s over an ℓ1 ball of radius R. A *jump* adds, drops or swaps one feature.
 
-**The working set** holds the w features, its *members*, that the next jumps may add or drop. An
-active feature joins the set with probability u, and otherwise *rests*: it keeps its coefficient.
-An inactive feature j joins with probability q_j = 1 − exp(−λ_j). Given the set, the odds that a
-member is active are u/q_j times those under the target, so a walk on these odds is exact. Its cost
-does not grow with p, and with u < 1 it grows only slowly with k. A *window* is a set that is not
-drawn at random: a range of neighbouring features, whether active or not.
+**The working set** holds the features, its *members*, that the next jumps may add or drop. An
+active feature joins the set with probability u, and otherwise *rests*: it keeps its coefficient. An
+inactive feature j joins with probability q_j = 1 − exp(−λ_j). Given the set, the odds that a member
+is active are u/q_j times those under the target, so a walk on these odds is exact. The cost of a
+jump does not grow with p, and with u < 1 it grows only slowly with k. A *window* is a set that is
+not drawn at random: a range of neighbouring features, whether active or not.
 
 **The hyperparameters** are drawn from their conditional distributions before each round of jumps.
 They are the scale τ of the *spike*, which is a small Gaussian part of every coefficient, the
-precision β of the noise, and a rate t that stands in for the prior's ℓ1 ball.
+precision β of the noise, and a rate t that stands in for the ball. τ takes one of H values, which
+sets the discounts, and `spike_index` picks it.
 
 **Random numbers** come from a stream for each chain, so that no draw depends on the threads. A
 stream is SplitMix64 (Steele, Lea and Flood, 2014), whose whole state is one integer. The run's
@@ -34,7 +37,10 @@ _FIRST_FACTOR, _SECOND_FACTOR = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D04
 
 
 class WorkingSet(NamedTuple):
-    """The w features that may change. The active ones come first, in the order of their slots."""
+    """The features that may change. The active ones come first, in the order of their slots.
+
+    In the shapes, w is the number of members. W is the diagonal matrix of the discounts.
+    """
 
     features: Integers  # (w,) each member's index among all p
     boosts: Floats  # (w,) the factor on a member's odds of being active: prior weight times u/q_j

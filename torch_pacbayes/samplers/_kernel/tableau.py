@@ -1,11 +1,17 @@
 """A ridge regression that is kept up to date as features join and leave: a sweep tableau.
 
 The walk changes only the w *members* of a working set. The tableau (Goodnight, 1979) holds the fit
-on the active members J in a form from which every birth, death and swap is scored with no solve.
-Active features outside the set *rest*: their part of the fit is simply taken off y.
+on the active members J in a form from which every *jump*, which adds, drops or swaps a member, is
+scored with no solve. Active features outside the set *rest*: their part of the fit is simply taken
+off y.
 
-Let G = ΦᵀWΦ be the members' Gram matrix under the rows' weights W, which are called discounts.
-With the ridges r, A = G + diag(r) and b = ΦᵀWy, the tableau holds:
+The members' columns Φ and the response y have m entries each. The diagonal W weights those entries
+by their *discounts*, which depend on the chain's hyperparameter τ, or `spike_index`. s is the
+chain's coefficients, its `slab`, and a `RiskArrays` holds the columns and the discounts. A *row*
+here is one of the tableau's, which has one for each active member.
+
+Let G = ΦᵀWΦ be the members' Gram matrix. With the ridges r, A = G + diag(r) and b = ΦᵀWy, the
+tableau holds:
 
                      for an inactive member j          for an active member j
     fit         z_j  b_j − A_jJ·A_JJ⁻¹·b_J             (A_JJ⁻¹·b_J)_j
@@ -15,10 +21,11 @@ With the ridges r, A = G + diag(r) and b = ΦᵀWy, the tableau holds:
 So an inactive member's *pivot* is the squared norm of what J leaves of its column, and adding the
 member lowers the penalized squared error by z_j²/d_j. A change of J costs O(|J|·w).
 
-G squares the columns' condition number. So for an ill-conditioned target the tableau also keeps
-the *remainders*, which are the vectors that J leaves of each column and of y, and takes its entries
-from those. That is the modified Gram–Schmidt method, on the m rows and with the ridges as w more
-rows. It costs O((m + w)·w) to add a member, and a new tableau to remove one.
+G squares the columns' condition number. So if the fit rests on tiny differences between columns
+(the model `is_ill_conditioned`), the tableau also keeps the *remainders*, which are the vectors
+that J leaves of each column and of y, and takes its entries from those. That is the modified
+Gram–Schmidt method, on vectors of the m entries and w more for the ridges. It costs O((m + w)·w) to
+add a member, and a new tableau to remove one.
 """
 
 import math
@@ -31,7 +38,7 @@ from .compiling import allocating, compiled, compiled_once
 from .sets import WorkingSet
 
 # Both are shares of a column's squared norm.
-_SAFE_RIDGE = 1e-8  # under a smaller ridge, rounding can show in what a jump does to the risk
+_SAFE_RIDGE = 1e-8  # under a smaller ridge, rounding can spoil a jump's change in the squared error
 _SAFE_PIVOT = 1e-7  # undoing a smaller pivot loses too many digits
 
 
