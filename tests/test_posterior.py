@@ -1,5 +1,7 @@
 """Intervals, draws and summaries."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,3 +131,13 @@ def test_intervals_work_under_torch_compile():
     mean, variance = torch.linspace(0, 1, 12).double().view(6, 2), torch.ones(6, 2).double()
     compiled = torch.compile(mixture_interval, backend="eager")
     torch.testing.assert_close(compiled(mean, variance, 0.9), mixture_interval(mean, variance, 0.9))
+
+
+def test_a_pickled_posterior_of_a_later_release_says_so_at_every_use():
+    x = torch.randn(30, 3, generator=torch.Generator().manual_seed(0))
+    posterior = GibbsAggregator(sampler="exact").fit(x[:, :2], x[:, 0] + x[:, 2]).posterior
+    later = pickle.loads(pickle.dumps(posterior))
+    vars(later)["_fit"]["fit.version"] += 1
+    for _ in range(2):
+        with pytest.raises(ValueError, match="Upgrade it"):
+            later.summary()

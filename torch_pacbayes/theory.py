@@ -4,11 +4,13 @@
 and 3.1, and `gibbs_inverse_temperature` gives the λ that the second one assumes. They need facts
 about the truth, such as its sparsity, and no data.
 
-`risk_certificate` bounds the true risk of one sparse vector θ from the training rows alone. The
-paper's prior m gives a support J of k features the probability π_J ∝ α^k/C(p, k), and is uniform in
-the ℓ1 ball of radius R on it. Let ρ be uniform on the ℓ1 ball of radius δ around θ, within θ's
-support. Then KL(ρ ‖ m) = log(1/π_J) + k·log(R/δ). For a loss of at most B, the PAC-Bayes-kl bound
-(Seeger 2002; Maurer 2004) says that with probability 1 − ε,
+`risk_certificate` bounds the true risk of one sparse vector θ from the training rows alone. A
+*risk* is a mean squared error: over those rows for the training risk, and over new rows for the
+true one. The paper's prior m gives a support J, the set of the k features with nonzero
+coefficients, the probability π_J ∝ α^k/C(p, k), and is uniform in the ℓ1 ball of radius R on it.
+Let ρ be uniform on the ℓ1 ball of radius δ around θ, within θ's support. Then
+KL(ρ ‖ m) = log(1/π_J) + k·log(R/δ). For a loss of at most B, the PAC-Bayes-kl bound (Seeger 2002;
+Maurer 2004) says that with probability 1 − ε,
 
     kl(training risk of ρ/B ‖ true risk of ρ/B) ≤ (KL(ρ ‖ m) + log(2√n/ε))/n,
 
@@ -16,6 +18,8 @@ where kl is the divergence between two Bernoulli distributions. It holds for eve
 and δ may both be chosen on the data. If no feature exceeds L, a vector in that ball moves every
 prediction by at most Lδ, and so moves the root of either risk by at most Lδ. That carries the bound
 from ρ to θ itself, with no Monte Carlo.
+
+The paper calls its set of features the *dictionary*, so the argument for L is `dictionary_bound`.
 """
 
 import math

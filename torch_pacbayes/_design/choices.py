@@ -7,8 +7,8 @@
   feature out of the fit.
 
 Each comes in many forms: lists, arrays, mappings or pandas series, of names or of indices. The
-`plain_` functions check the form before any data is seen. Once the features have names,
-`resolve_choices` lays all three out over the p features.
+`plain_` functions check the form before any data is seen. Once the p features have names,
+`resolve_choices` turns all three arguments into indices, or into a value for each feature.
 """
 
 import math
@@ -218,7 +218,9 @@ def _named_weights(given: dict[Any, float], lookup: _Lookup) -> dict[int, float]
 def _warn_of_products(named: dict[int, float], automatic: _Names) -> None:
     """Warn if an input has a prior weight of 0, but lives on in a group such as "a*b".
 
-    `named` has the weights that the user gave. A group whose features all have one is not reported.
+    `named` maps a feature's index to the prior weight that the user gave it. A group is not
+    reported if the user gave a weight to each of its features. The group `ALL_INPUTS` holds the
+    features that depend on every input.
     """
     left_out = set(automatic) - {each for j, each in enumerate(automatic) if named.get(j, 1) > 0}
     unnamed = dict.fromkeys(each for j, each in enumerate(automatic) if j not in named)
@@ -234,7 +236,7 @@ def _warn_of_products(named: dict[int, float], automatic: _Names) -> None:
 
 
 def _one_each(argument: str, values: list[Any], names: _Names) -> list[Any]:
-    """Return `values` if there is one for each feature in `names`, and else refuse `argument`."""
+    """Return `values`, or refuse the `argument` unless it has a value for each of `names`."""
     if len(values) != len(names):
         raise ValueError(
             f"{argument} has {len(values)} entries, but there are {len(names)} features: "
@@ -303,9 +305,9 @@ def _is_many(value: Any) -> bool:
 
 
 def _is_ordered(value: Any) -> bool:
-    """Say whether `value` is a flat collection with an order, as a list or a 1-d array is."""
-    is_flat = getattr(value, "ndim", 1) == 1
-    return is_flat and _is_many(value) and not isinstance(value, set | frozenset)
+    """Say whether `value` is an ordered one-dimensional collection, such as a list."""
+    is_1d = getattr(value, "ndim", 1) == 1
+    return is_1d and _is_many(value) and not isinstance(value, set | frozenset)
 
 
 def _is_named_series(value: Any) -> bool:

@@ -3,10 +3,11 @@
 Φ (n, p) is the features and y (n, t) the responses. In all three forms the columns are standardized
 and each row is multiplied by √weight. The *unpenalized terms*, which are the intercept and the
 always-included features, are projected out. Only the features that a sampler can select remain, and
-p counts those. They are followed by a feature of zeros, with which samplers pad sparse vectors.
+p counts those. They are followed by one feature of zeros, at the index p. Samplers store sparse
+vectors at a fixed length, and point the unused entries at that feature.
 
-- `compress` reduces any number of rows to about p + t, in one pass. They have the same Gram matrix,
-  and so give the same squared error ‖y − Φθ‖² for every θ.
+- `compress` reduces any number of rows to about p + t, in one pass. These *compressed rows* have
+  the Gram matrix of the original ones, and so give the same squared error ‖y − Φθ‖² for every θ.
 - `gather` keeps every row beside the compression, for a likelihood that changes y between steps.
 - `StreamedRows` leaves the rows in place, and standardizes the batches that a sampler asks for.
 """
@@ -36,9 +37,12 @@ _MIN_FOLD_ROWS = 4096
 
 @dataclass(frozen=True)
 class Compressed:
-    """The standardized [Φ, y] on m rows with the same Gram matrix, in which Φ's are orthogonal."""
+    """The standardized [Φ, y], reduced to m rows that have the same Gram matrix as all n.
 
-    columns: Tensor  # (p + 1, m) Φᵀ, and then the feature of zeros
+    The rows are also rotated, so that those of Φ are orthogonal to one another.
+    """
+
+    columns: Tensor  # (p + 1, m) Φᵀ, and then a last row for the feature of zeros
     y: Tensor  # (t, m)
     spectrum: Tensor  # (m,) the squared norm of each row of Φ, which are the eigenvalues of ΦΦᵀ
 
@@ -72,6 +76,7 @@ def compress(
         features = features[:, kept].addmm_(projected_out, included.slopes, alpha=-1)
     columns, basis, spectrum = _orthogonal_rows(features)
     rotated = (y - projected_out @ included.fits).T @ basis
+    # Every process takes the first one's result, so that rounding cannot set them apart.
     return ranks.first((statistics, Compressed(columns, rotated, spectrum)))
 
 
@@ -98,7 +103,7 @@ class _RowCompressor:
     def finish(self, ranks: Ranks) -> Tensor:
         """Return at most p + t + 1 rows with the Gram matrix of [Φ, y], centred if that was asked.
 
-        They stand for the rows of all processes, and the compressor is left empty.
+        The result stands for the rows of all processes. The compressor is left empty.
         """
         self._fold()
         # A process that was dealt no rows sends no block.
@@ -143,8 +148,11 @@ def _orthogonal_rows(features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Rotate the rows of Φ = `features` (m, p) so that they are orthogonal.
 
     With ΦΦᵀ = UD²Uᵀ, returns ΦᵀU over a row of zeros (p + 1, m), U (m, m) and D² (m,). Eigenvalues
-    within rounding of zero are set to it. The prior gives every coefficient a narrow Gaussian part,
-    the spike. On orthogonal rows, integrating that out only gives each row a weight.
+    within rounding of zero are set to zero.
+
+    The rotation is for the *spike*, a narrow Gaussian part that the prior gives every coefficient.
+    If the rows are orthogonal, integrating the spike out just multiplies each row's squared error
+    by a factor.
     """
     spectrum, basis = torch.linalg.eigh(features @ features.T)
     rounding = len(spectrum) * torch.finfo(spectrum.dtype).eps * spectrum[-1]
@@ -165,9 +173,9 @@ class Gathered:
     sets the scale of y, and is the y of the `Compressed` rows from which the chains start.
     """
 
-    columns: Tensor  # (p + 1, n) Φᵀ, and then the feature of zeros
+    columns: Tensor  # (p + 1, n) Φᵀ, and then a last row for the feature of zeros
     y: Tensor  # (t, n) the true y, less the working response's fit on the unpenalized terms
-    basis: Tensor  # (n, m − 1) U, with ΦΦᵀ = UD²Uᵀ
+    basis: Tensor  # (n, m − 1) U, with ΦΦᵀ = UD²Uᵀ. The m-th compressed row has no features
     # (n, 1 + r) an orthonormal basis of the unpenalized terms: the intercept, or zeros without one,
     # and then the r directions that the always-included features span.
     unpenalized: Tensor
@@ -176,8 +184,8 @@ class Gathered:
     def compress(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Take each of C responses `y` (C, n) to the compressed rows.
 
-        Returns its values (C, m) on those rows, and its coordinates (C, 1 + r) on the unpenalized
-        terms. The last of the m values is the norm of the part that no feature can fit.
+        Returns each response's values (C, m) on those rows, and its coordinates (C, 1 + r) on the
+        unpenalized terms. The last of the m values is the norm of the part that no feature can fit.
         """
         fits = y @ self.unpenalized
         y = torch.addmm(y, fits, self.unpenalized.T, alpha=-1)
@@ -187,10 +195,10 @@ class Gathered:
 
 
 def all_rows(rows: FeatureRows, batches: Iterable[NumberedRows]) -> NumberedRows:
-    """Join `batches`, a pass over `rows`, into one batch, unless memory would not do for the fit.
+    """Join `batches`, a pass over `rows`, into one batch. Refuse rows too many for the memory.
 
     A loader may not know its length. So the memory is checked again whenever the rows outgrow the
-    count that was last allowed, each time with a quarter to spare.
+    count that was last checked, and each new check is for a quarter more rows than have been read.
     """
     parts: list[NumberedRows] = []
     width = rows.widths[0]
@@ -261,22 +269,22 @@ class StreamedRows:
         """Where the data lies, and so where the indices that are given to `take` should."""
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield every row once, in batches of features (m, p + 1) and y (m,)."""
+        """Yield every row once, in batches of b rows: features (b, p + 1) and y (b,)."""
         scaling, fits = self._statistics.responses, self._statistics.always_included.fits
         for batch in self._rows:
             y = scaling.apply(batch.y) - self._always_included(batch.x) @ fits
             yield self._features(batch), weighted(y, batch.weights)[:, self._response]
 
     def take(self, rows: Tensor) -> Tensor:
-        """Return the features (m, p + 1) of the `rows` with these m indices, counted from 0."""
+        """Return the features (b, p + 1) of the `rows` with these b indices, counted from 0."""
         return self._features(self._rows.take(rows))
 
     def _always_included(self, features: Tensor) -> Tensor:
-        """Pick the always-included columns of the dictionary's `features`, and standardize them."""
+        """Pick the always-included columns of a batch's raw `features`, and standardize them."""
         return self._statistics.features.apply_to(features, self._statistics.always_included.index)
 
     def _features(self, batch: Batch) -> Tensor:
-        """Return a batch's features as the sampler takes them, (m, p + 1) in float32.
+        """Return a batch's features as the sampler takes them, (b, p + 1) in float32.
 
         This is much of a sampling step's cost, so standardizing takes only two passes over the
         batch, and writes straight into the result.

@@ -1,9 +1,11 @@
 """The first step of a fit: from the training rows to the `Design`, which is all that it keeps.
 
-`prepare_design` names the features, resolves what the user said of them, and reads the rows. What
-it keeps of the rows depends on the fit:
+The features are the output of the *dictionary*, the module that is applied to the user's inputs, or
+the inputs themselves if there is no such module. `prepare_design` names the features, resolves what
+the user said of them, and reads the rows. What the design keeps of the rows depends on the fit:
 
-- by default they are *compressed* to a few that give the same squared error;
+- by default they are *compressed* to about as many rows as there are features, which give the same
+  squared error for any coefficients;
 - for a likelihood other than the Gaussian they are all *gathered* in memory, and compressed too;
 - for a sampler that draws batches of rows, SGLD, they stay where they are, and are only measured.
 
@@ -53,9 +55,9 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
     choices = resolve_choices(*given, names, automatic_groups)
 
     keeper, background = DiagnosticKeeper(rows), BackgroundKeeper(rows)
-    parts = rows.share(ranks, background.add)
+    parts = rows.share(ranks, watch=background.add)  # lazy: each branch below makes the pass
     compressed = gathered = classes = None
-    if preparation.working_response:
+    if preparation.working_response:  # which only a likelihood other than the Gaussian has
         whole = all_rows(rows, parts)
         if source.labels and preparation.outputs:
             classes = Classes.of(whole.batch, source.labels, preparation.outputs)
@@ -86,7 +88,8 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
 def _kept_prior_weights(choices: Choices, statistics: Statistics) -> Tensor | None:
     """Return the prior weight of each feature that can be selected, or None if none were given.
 
-    If groups share their weight, each such feature gets 1 over their number in its group.
+    Under `prior_weights="groups"` each group has a total weight of 1, which is split evenly between
+    those of its features that can be selected.
     """
     features, groups = statistics.features, statistics.groups
     if not statistics.num_features:

@@ -1,8 +1,9 @@
 """The training data as batches of features, and the two samples that a fit keeps of it.
 
-`FeatureRows` runs the dictionary on the data, a batch at a time. An *example* is what the
-dictionary is given, and a *row* is one vector of features with its y. They are the same unless the
-user's own module turns each example into a sequence of rows.
+The *dictionary* is the module that maps the user's inputs x to features. `FeatureRows` runs it on
+the data, a batch at a time. An *example* is what the dictionary is given, and a *row* is one vector
+of features with its y. An example is one row, unless the dictionary turns each example into a
+sequence of rows.
 
 A loader may give only one pass, and a dictionary may cost more than all the rest of a fit. So
 what is needed once the fit is over is collected during its pass:
@@ -44,7 +45,7 @@ class NumberedRows(NamedTuple):
     """A batch of m rows, with each row's place among all the rows that the user gave."""
 
     batch: Batch
-    numbers: Tensor  # (m,) counted from 0 with the rows of weight zero, on the CPU
+    numbers: Tensor  # (m,) on the CPU, from 0. Rows of weight zero use up numbers too
 
     @classmethod
     def joined(cls, parts: Sequence["NumberedRows"]) -> "NumberedRows":
@@ -104,10 +105,11 @@ class FeatureRows:
         """Yield this process's rows, when the examples are dealt to the processes in turn.
 
         Every process reads all of the data, but runs the dictionary on its own share only. `watch`
-        is shown each batch's x before it is dealt, less the examples of weight zero.
+        is called with each batch's x before the batch is dealt, but without the examples of weight
+        zero.
         """
         num_dealt = num_given = 0
-        for whole in self.source.with_absent_rows():
+        for whole in self.source.with_absent_rows():  # which keeps the rows of weight zero
             count = whole.y.numel() // self.widths[1]
             numbers = torch.arange(num_given, num_given + count, device="cpu")
             numbers = numbers.view(len(whole.y), -1)  # (examples, rows in each)
@@ -197,7 +199,7 @@ class DiagnosticRows:
     """The rows on which the fitted model is checked: all the training rows, or a sample of them."""
 
     read: Callable[[], Iterable[NumberedRows]]  # each call gives a pass over them
-    num_random: int = _MOST_RANDOM_ROWS  # so many rows of lowest `lottery` key are a fair sample
+    num_random: int = _MOST_RANDOM_ROWS  # how many rows, by lowest `lottery` key, are a fair sample
     rereads: bool = False  # whether `read` is a new pass through the user's arrays
 
 
@@ -224,8 +226,9 @@ class DiagnosticKeeper:
         self._num_random = min(_MOST_RANDOM_ROWS, max(_FEWEST_RANDOM_ROWS, affordable))
         self._parts: list[NumberedRows] = []
         self._num_waiting = 0  # the rows that were added since the last thinning
-        # A new row is wanted if its key is at most the highest among the random rows, or if its y
-        # is outside the bounds (t,) of the ordinary ones. Every row is, until some are dropped.
+        # A new row is wanted if its `lottery` key is at most the highest among the random rows, or
+        # if its y is outside the bounds (2, t) within which y is not extreme. Keys are under 1, so
+        # every row is wanted until `_thin` first drops some.
         self._highest_key, self._bounds = 1.0, np.zeros(2)
 
     def watch(self, parts: Iterable[NumberedRows]) -> Iterator[Batch]:
@@ -280,7 +283,8 @@ def _keys_and_y(part: NumberedRows) -> tuple[np.ndarray, np.ndarray]:
 class Background:
     """The range of the d columns of x, and a sample of their values.
 
-    Each input is shuffled on its own, so that a saved model holds none of the training rows.
+    Each input's values are shuffled on their own, so that this sample, which is saved with the
+    model, does not give away which values occurred together in a row.
     """
 
     low: Tensor  # (d,)
@@ -291,7 +295,8 @@ class Background:
 class BackgroundKeeper:
     """A collector of a `Background`, which it makes only for a dictionary given a table of numbers.
 
-    There is none without a dictionary, or for the indices of an embedding, or for sequences.
+    There is no background without a dictionary, or for the indices of an embedding, or for
+    sequences.
     """
 
     def __init__(self, rows: FeatureRows) -> None:

@@ -5,10 +5,10 @@
 
 - `with_groups` records how the features within each group vary together, so that a group's
   importance can be reported without the rows.
-- `project_out` removes the always-included features, which have a flat prior like the intercept.
+- `project_out` removes the always-included features, which like the intercept are not penalized.
   With A their standardized columns, the samplers see Φ − AB and y − Ac, where B and c are the
-  least-squares fits on A. Given the other coefficients θ and the noise's precision β, the
-  coefficients of A are N(c − Bθ, (βAᵀA)⁺).
+  least-squares fits on A. In a regression, given the other coefficients θ and the noise's precision
+  β, the coefficients of A are N(c − Bθ, (βAᵀA)⁺).
 
 `Classes` is the further record that a classifier needs.
 """
@@ -72,7 +72,7 @@ class AlwaysIncluded:
 
 @dataclass(frozen=True)
 class Groups:
-    """Each feature's group, and the features' moments within the groups, in the dictionary's units.
+    """Each feature's group, and the features' moments within the groups before standardizing.
 
     A group g of several features adds Φ_g θ_g to the prediction. Over the training rows that has
     the variance ‖θ_gᵀ roots_g‖² − (θ_gᵀ shifts_g)², where the shifts are the `means` less the
@@ -83,7 +83,9 @@ class Groups:
     index: Tensor  # (p,) each feature's group, numbered in the order in which they first occur
     means: Tensor  # (p,)
     spreads: Tensor  # (p,) standard deviations
-    roots: Tensor  # (p, h): within a group, roots·rootsᵀ is the second moment about the centre
+    # (p, h), for h up to the largest group's size. Within a group of several features, roots·rootsᵀ
+    # is the second moment about the centre. A lone feature's row is zeros.
+    roots: Tensor
 
     @property
     def sizes(self) -> Tensor:
@@ -124,8 +126,9 @@ class Statistics:
     def finest_pivot(self) -> float:
         """Return the least share of a column's squared norm that the others may leave unexplained.
 
-        A column with less counts as a sum of the others. The limit is coarser for features in
-        float32, since predictions are made in that precision and would lose a finer share.
+        A column with a smaller unexplained share counts as a linear combination of the others. The
+        limit is coarser for features in float32, since predictions are made in that precision and
+        would lose a finer share.
         """
         return FINEST_PIVOT if self.is_double else LEAST_PIVOT
 
@@ -141,8 +144,9 @@ class Statistics:
     def with_groups(self, rows: Tensor) -> "Statistics":
         """Return these statistics with the `roots` of every group of several features filled in.
 
-        `rows` (m, p + t) are standardized rows of [Φ, y], or a compression or sketch of them. They
-        give only the angles between the columns, whose lengths are already known exactly.
+        `rows` (m, p + t) are standardized rows of [Φ, y], or a compression or sketch of them. Only
+        the angles between the columns are taken from `rows`. The columns' lengths are already known
+        exactly.
         """
         groups = self.groups
         shared = [features for _, features in groups.shared()]
@@ -161,9 +165,9 @@ class Statistics:
     ) -> "Statistics":
         """Return these statistics with the features `wanted` always included, and projected out.
 
-        Each call of `batches` gives a pass over standardized rows of [Φ, y], and there are three.
-        The mean squares become those of the residuals. Neither the wanted features nor those that
-        they fit exactly can be selected any longer.
+        Each call of `batches` gives a pass over standardized rows of [Φ, y], and it is called three
+        times. The mean squares become those of the residuals. A sampler can then select neither a
+        wanted feature nor one that is a linear combination of the wanted ones.
         """
         if not wanted:
             return self
@@ -196,8 +200,9 @@ class Statistics:
 def measure(batches: Iterable[Batch], preparation: Preparation, choices: Choices) -> Statistics:
     """Measure every column in one pass over `batches`, which are this process's share of the rows.
 
-    The result covers the rows of all processes, and still needs `with_groups` and `project_out`.
-    A feature cannot be selected if it carries no information, or has a prior weight of 0.
+    The result covers the rows of all processes, and still needs `with_groups` and `project_out`. A
+    feature cannot be selected if it carries no information, as a constant does beside an intercept,
+    or has a prior weight of 0.
     """
     own_x = own_y = None
     for batch in batches:
@@ -257,7 +262,7 @@ def _groups(labels: Sequence[str] | None, moments: ColumnMoments) -> Groups:
 def _sketch(batches: Iterable[Tensor]) -> Tensor:
     """Return up to `_SKETCH_ROWS` rows whose columns have nearly the angles of those in `batches`.
 
-    The rows are dealt out in turn to those of the sketch, and each is added with a random sign. If
+    Row i of the data is added, with a random sign, to row i mod `_SKETCH_ROWS` of the result. If
     there are no more rows than the sketch has, the angles are exact.
     """
     generator, total, start = torch.Generator().manual_seed(0), None, 0

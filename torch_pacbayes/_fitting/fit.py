@@ -1,12 +1,13 @@
 """The fit, from the training rows to a summary of the posterior.
 
 The aggregators, `functional` and the `train` command all call `fit`. It prepares the rows as a
-*design*: standardized, and usually compressed. From the design it makes a *target*, or posterior
-density, for each *response*, or column of y. It samples those, and summarizes the draws.
+*design*: standardized, and usually compressed to fewer rows that give the same squared error. From
+the design it makes a *target*, or posterior density, for each *response*, or column of y. It
+samples the targets, and summarizes the draws.
 
-It may run the sampler more than once: short *pilot* runs first estimate what the final run needs to
-know. A *driver* advances each run. The default one shows a progress bar, and that of `train` logs
-and writes checkpoints.
+A fit may run the sampler more than once: short *pilot* runs first estimate what the final run needs
+to know. A *driver* advances each run. The default one shows a progress bar, and that of `train`
+logs and writes checkpoints.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -122,8 +123,9 @@ def run_pilots(design: Design, settings: Settings, driver: Driver) -> PilotResul
 def _pilot_noise(design: Design, response: int, settings: Settings, driver: Driver) -> float:
     """Estimate the noise variance σ² of one response, for exponential weights on few rows.
 
-    It comes from a short run on the Gibbs posterior without a spike, in which σ² settles long
-    before the other parameters do. The result is in the design's standardized units.
+    It comes from a short run on the Gibbs posterior with sparse coefficients only
+    (`spike_scale` 0), in which σ² settles long before the other parameters do. The result is in the
+    design's standardized units.
     """
     pilot = GibbsSettings(
         inverse_temperature="auto",
@@ -155,8 +157,11 @@ def _pilot_temperature(design: Design, settings: Settings, driver: Driver) -> fl
     sampler = ProjectedLangevin(_NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP, backend=backend)
     targets, pilot = {0: replace(target, cross_entropy=blinded)}, replace(settings, sampler=sampler)
     outcomes = run_sampler("temperature", design, targets, pilot, driver).outcomes
+    # Each outcome is one logit. Its draws' coordinates times the basis are its values on all rows.
     logits = [o.estimate.draws.logit_coordinates(target.columns) @ entropy.basis for o in outcomes]
     chances = class_logits(torch.stack(logits, dim=3)).softmax(3).mean(1)  # (chains, n, classes)
+    # Each row is predicted by the chains that did not see it. The estimates may keep only the last
+    # chains, those whose `spike_scale` is free. `best_temperature` normalizes the sum.
     chances = (chances * is_held_out[-len(chances) :, :, None]).sum(0)
     temperature, gain = best_temperature(chances, own, weights)
     return temperature if temperature < 1 and gain > _LEAST_GAIN else 1.0
@@ -209,8 +214,8 @@ class Sampling:
     def snapshot(self) -> dict[str, Any]:
         """Return CPU tensors from which `restore` goes on, bit for bit, in a fit of this problem.
 
-        A run that stores nothing is started again, so the generator is then saved as that run found
-        it.
+        A short run stores nothing of its own, and `restore` starts it again. The generator's state
+        is then saved as it was when that run began.
         """
         run = {} if self.done else self._run.snapshot()
         generator = self._generator.get_state() if run else self._generator_at_start
@@ -239,6 +244,7 @@ class Sampling:
         self._generator_at_start = self._generator.get_state()
         if not self.done:
             self._response, target = list(self._targets.items())[len(self.outcomes)]
+            # `for_run` gives a copy for the run to cache its tables on, so that they end with it.
             self._run = self._sampler._start(target.for_run({}), self._generator, self.ranks)
 
     def _warning(self, failure: Failure | None) -> str | None:
@@ -248,6 +254,6 @@ class Sampling:
 
 
 def _moved(parts: Sequence[Mapping[str, Tensor]], device: torch.device | str) -> list[Any]:
-    """Move dicts of tensors to `device`. Tensors that were shared stay shared."""
+    """Move dicts of tensors to `device`. A tensor that occurs twice is moved once."""
     move = once_each(lambda values: values.to(device))
     return [{key: move(values) for key, values in part.items()} for part in parts]

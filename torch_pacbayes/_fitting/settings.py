@@ -2,8 +2,9 @@
 
 The package has two estimators, the Gibbs posterior and exponential weights, and a subclass of
 `Settings` for each. Making one checks every argument, so that a mistake is refused before any row
-is read. The settings then say how to prepare the rows, which gives a `Design`, and they make the
-*target* from that design: the posterior density that the sampler draws from.
+is read. The settings then say how to prepare the rows, by standardizing them and usually
+compressing them to fewer, which gives a `Design`. They also make the *target* from that design: the
+posterior density that the sampler draws from.
 """
 
 from abc import ABC, abstractmethod
@@ -40,8 +41,8 @@ class _Likelihood:
     """A law of y given x: how to make its target, and what that needs of the rows."""
 
     make_target: Callable[[Design, int, Hyperparameters], Target]
-    # From y (n, t) to the tamed y that sets its scale, and that the chains start on. With one,
-    # the design keeps every row beside the compressed ones.
+    # From y (n, t) to a stand-in, such as y clipped, that sets y's scale and that the chains start
+    # on. Every likelihood but the Gaussian has one, and the design then keeps all the rows.
     working_response: Callable[[torch.Tensor], torch.Tensor] | None = None
     outputs: Outputs | None = None  # if y holds classes: from those to what each logit fits
 
@@ -69,7 +70,7 @@ class Settings(ABC):
     likelihood: str = "gaussian"
     prior_weights: PriorWeightsLike = None
     groups: GroupsLike = None
-    ranks: Ranks = ALONE  # each is given all the rows, and takes a share of them and of the chains
+    ranks: Ranks = ALONE  # the processes, which each take a share of the rows and of the chains
 
     def __post_init__(self) -> None:
         """Raise `ValueError` for an argument that is out of range, or that another rules out."""
@@ -81,7 +82,7 @@ class Settings(ABC):
                 f"always_include must be a list of indices or names, but got "
                 f"{self.always_include!r}."
             )
-        plain_prior_weights(self.prior_weights)
+        plain_prior_weights(self.prior_weights)  # these two are called for their checks of form
         plain_groups(self.groups)
         check_count("seed", self.seed, least=0)
         check_number("inverse_temperature", self.inverse_temperature, allow_auto=True)
@@ -192,7 +193,7 @@ def check_served(name: str, sampler: Sampler, num_processes: int) -> None:
     """Refuse the likelihood `name` if this `sampler`, or so many processes, cannot sample it."""
     if _likelihood_named(name).working_response is None:
         return
-    if not sampler._serves_latents:
+    if not sampler._serves_latents:  # it takes only the Gaussian likelihood
         _refuse(name, type(sampler).__name__, 'sampler="langevin"')
     if is_classifier(name) and not getattr(sampler, "metropolis", True):
         _refuse(name, "metropolis=False", "metropolis=True")

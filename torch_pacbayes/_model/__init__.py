@@ -1,1 +1,1 @@
-"""The model: the prior, the empirical risks, and a target density for each likelihood."""
+"""The model: the prior, the loss on the training rows, and each likelihood's posterior density."""

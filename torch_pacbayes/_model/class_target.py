@@ -1,15 +1,20 @@
 """The posterior of a classifier: P(y | x) is the sigmoid of one logit, or the softmax of K logits.
 
 Each logit, or *output*, has its own coefficients θ = s + b: a sparse *slab* s in an ℓ1 ball of
-radius R, and a small Gaussian *spike* b on every feature. All outputs share the spike's scale τ. A
-batch of C chains has C·K rows, with the outputs of a chain side by side.
+radius R, and a small Gaussian *spike* b on every feature. All outputs share the spike's scale τ.
+The tensors of C chains have C·K entries on their first axis: entry c·K + k is output k of chain c.
+Φ is the matrix of features, *compressed* from n rows to m orthogonal ones with the same Gram
+matrix.
 
 Where the classes can be separated only the prior holds the coefficients, so its tails are lighter
 than in regression: R is Pareto(3, R₀), and the unpenalized terms (the intercept and the
 always-included features) are normal.
 
-The samplers' jumps between supports need a Gaussian likelihood. So `ClassTarget.approximation`
-makes a Gaussian target on which to propose them, and a Metropolis test corrects the result.
+A *jump* is a sampler's move that changes the support, the set of features on which s is not zero.
+Jumps need a Gaussian likelihood. So `ClassTarget.approximation` makes a Gaussian target on which to
+propose them, and a Metropolis test corrects the result.
+
+The diagnostics follow the predictions on a few hundred training rows, the *watched rows*.
 """
 
 import math
@@ -50,16 +55,17 @@ class ClassTarget(Target):
     """The posterior of all the outputs of a classifier, given n training rows."""
 
     cross_entropy: CrossEntropy
-    columns: Tensor  # (p + 1, m) Φᵀ on m orthogonal rows, and zeros for an empty slot
+    columns: Tensor  # (p + 1, m) Φᵀ, and a row of zeros for the unused entries of sparse vectors
     spectrum: Tensor  # (m,) the squared norm of each of those rows
     spike_variances: Tensor  # (H,) the ladder of τ², after a first entry of 0
     curvatures: Tensor  # (n,) the rows' weights in the `metric`, which a run sets as it warms up
 
     @classmethod
     def of(cls, design: Design, response: int, given: Hyperparameters) -> "ClassTarget":
-        """Make the target of the design's classes. One serves all outputs, so `response` is 0.
+        """Make the target of the classes in `design`, which holds the prepared training rows.
 
-        A given inverse temperature λ raises the likelihood to the power λ/n.
+        One target serves all the outputs, so `response` is not used. A given inverse temperature λ
+        raises the likelihood to the power λ/n.
         """
         assert design.compressed and design.gathered and design.classes
         statistics, rows, classes = design.statistics, design.gathered, design.classes
@@ -71,9 +77,7 @@ class ClassTarget(Target):
         unit = math.sqrt(float(squares[squares > 0].median())) if len(used) else 1.0
 
         basis = torch.cat([rows.unpenalized, rows.basis[:, used]], dim=1).T / classes.weights.sqrt()
-        normal = torch.eye(
-            len(basis), rows.unpenalized.shape[1], dtype=basis.dtype, device=basis.device
-        )
+        normal = basis.new_zeros(len(basis), rows.unpenalized.shape[1]).fill_diagonal_(1)
         normal /= _UNPENALIZED_DEVIATION * math.sqrt(basis.shape[1])
         counts = classes.counts[None, None]
         if given.inverse_temperature != "auto":
@@ -116,16 +120,16 @@ class ClassTarget(Target):
         return self._gaussian(self.metric.risk.with_y(y), precision=1.0)
 
     def stored_form(self) -> GaussianTarget:
-        """Return the noiseless regression as whose draws a classifier's draws are stored.
+        """Return a Gaussian target without noise, in whose terms a classifier's draws are stored.
 
-        Saved models and checkpoints have one format for every likelihood. It holds a draw's slab
-        but not its spike, whose law follows from the draw's y and its precision β. A classifier's
-        draw fixes Φθ exactly. So it is stored with Φθ as its own y, and with a β so large that the
-        Gaussian model must fit that y. The summary then gets the right law of the spike from the
-        formulas of regression. The Gaussian spike has the variance τ²/β, so the ladder is scaled by
-        β.
+        Saved models and checkpoints store draws in the same way for every likelihood. A stored draw
+        has its slab but not its spike, whose law follows from the draw's y and its precision β. A
+        classifier's draw fixes Φθ exactly. So that draw is stored with Φθ as its y, and with a β so
+        large that the Gaussian model must fit that y. The formulas of regression then give the
+        right law of the spike. A regression's spike has the variance τ²/β, so the ladder is
+        multiplied by β.
 
-        Only storing and summarizing use this form. No move is made on it.
+        No move is made on this form.
         """
         variances, spectrum = self.spike_variances, self.spectrum
         precision = 1 / _NO_NOISE
@@ -149,14 +153,15 @@ class ClassTarget(Target):
     def centered(self, draws: Draws) -> Draws:
         """Remove what a softmax's outputs share of the spike and of the unpenalized terms.
 
-        `draws` is (C·K, draw). The shared part changes no probability. So only the prior holds it,
-        and it would widen every interval.
+        `draws` is (C·K, draw). Adding the same amount to every logit changes no probability. So
+        only the prior bounds that shared part, which would widen every interval if it were left in.
         """
         if self.num_outputs == 1:
             return draws
         assert draws.y is not None and draws.unpenalized_fits is not None
 
         def shared(values: Tensor) -> Tensor:
+            """Replace each output's `values` (C·K, ...) by their mean over the chain's outputs."""
             return self.cross_entropy.by_output(values.unflatten(0, (-1, self.num_outputs)).mean(1))
 
         flat = draws.flat()
@@ -171,7 +176,7 @@ class ClassTarget(Target):
         return draws.logit_coordinates(self.columns) @ watched
 
     def _gaussian(self, risk: Risk, precision: float) -> GaussianTarget:
-        """Make a Gaussian target with this `risk`, a fixed β, and the classifier's prior."""
+        """Make a Gaussian target with the squared error `risk`, a fixed β, and this prior."""
         shared = {field.name: getattr(self, field.name) for field in fields(Target)}
         return GaussianTarget(risk=risk, precision=precision, **shared)
 

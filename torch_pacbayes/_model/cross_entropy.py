@@ -1,9 +1,11 @@
 """The likelihood of a classifier, as a function of the logits of its n training rows.
 
-A classifier has K *outputs*: one logit for two classes, or else one for each class. A batch of C
-chains then has C·K rows, with a chain's outputs side by side. An output's logits are a linear map
-of its M = q + m *coordinates*. The first q are the unpenalized terms: the intercept and the
-always-included features. The other m are the features' part Φθ, on the compressed rows.
+A classifier has K *outputs*: one logit for two classes, or else one for each class. The tensors of
+C chains then have C·K entries on their first axis, of which entry c·K + k is output k of chain c.
+An output's logits are a linear map of its M = q + m *coordinates*. The first q are the unpenalized
+terms: the intercept and the always-included features. The other m are Φθ, for the coefficients θ
+and the features Φ, which have been *compressed* from n rows to m orthogonal ones with the same Gram
+matrix.
 
 `CrossEntropy` gives the log density and its gradient in the coordinates. `Metric` changes to
 coordinates in which the cross-entropy is about ½‖·‖² around its best fit. Few rows lie near the
@@ -35,7 +37,8 @@ class CrossEntropy:
     basis: Tensor  # (M, n) from coordinates to logits
     y: Tensor  # (K, n) 1 for a row's own class, and else 0
     counts: Tensor  # (1, 1, n) the rows' weights, times any λ/n; or each chain's (C, 1, n)
-    normal_prior: Tensor  # (M, q) from coordinates to the unpenalized terms, in prior deviations
+    # (M, q) from coordinates to the unpenalized terms, each over its prior standard deviation
+    normal_prior: Tensor
 
     @property
     def num_outputs(self) -> int:
@@ -114,7 +117,7 @@ class Metric:
     whiten: Tensor  # (M, M) from the target's coordinates to these
     color: Tensor  # (M, M) and back
     cross_entropy: CrossEntropy  # on these coordinates
-    risk: Risk  # of a Gaussian model on their last m, with β = 1
+    risk: Risk  # the squared error of a Gaussian model on the last m of them, with unit noise
 
     @classmethod
     def of(
@@ -122,10 +125,10 @@ class Metric:
     ) -> "Metric":
         """Make the metric whose Hessian weights the rows by `curvatures` (n,).
 
-        `columns` (p + 1, m) are the features on orthogonal rows, and `spike_variances` (H,) the
-        values of τ². The unpenalized block of the Hessian is factored first. Its Schur complement
-        is then diagonalized in the scale of the spike's prior, which leaves the white rows
-        orthogonal too.
+        `columns` (p + 1, m) is Φᵀ over a row of zeros, and `spike_variances` (H,) are the values
+        that the spike's variance τ² may take. The unpenalized block of the Hessian is factored
+        first. Its Schur complement is then diagonalized in the scale of the spike's prior, so that
+        the rows of Φ are orthogonal in the white coordinates too.
         """
         basis, q = entropy.basis, entropy.num_unpenalized
         hessian = basis * (entropy.mean_counts * curvatures) @ basis.T

@@ -1,15 +1,20 @@
 """The squared error from a batch of rows, for data too large to compress.
 
-The moves need the correlations z(s) = Φᵀ(y − Φs) and the squared error Q(s) = ‖y − Φs‖² of sparse
+The object that computes a squared error is called a *risk*. For the features Φ (n, p), a sampler
+needs the correlations z(s) = Φᵀ(y − Φs) and the squared error Q(s) = ‖y − Φs‖² of sparse
 coefficients s. One pass over all n rows gives both exactly at an *anchor* a. A batch B of m rows
 then stands in only for the curvature, through Ĝ = BᵀB + diag(δ), where δ makes the diagonal exact:
 
     z(s) = z_a − Ĝ(s − a).
 
-Near the anchor its error is far smaller than a raw stochastic gradient's.
+Near the anchor the error of this estimate is far smaller than a raw stochastic gradient's.
 
-A sparse vector is an `index` and a `slab` of coefficients, each (chains, slots). An empty slot has
-the index p, so vectors over the p features have one more entry, which is 0.
+A sparse vector is an `index` and a `slab` of coefficients, each (chains, slots). A *slot* holds one
+active feature, or the index p if it is empty. So vectors over the p features have one more entry,
+which is 0.
+
+There is no *spike* here, the small Gaussian effect of every feature that other risks integrate out.
+So every `spike_index` is 0, and every row's discount is 1.
 """
 
 from dataclasses import dataclass, replace
@@ -40,7 +45,7 @@ class MinibatchRisk(Risk):
     anchor: Tensor  # (p + 1,) a
     anchor_correlations: Tensor  # (p + 1,) z_a
     anchor_error: Tensor  # () Q_a
-    probe: Tensor  # (p + 1, m) the first batch, on which fitted values are compared
+    probe: Tensor  # (p + 1, m) the run's first batch, on which fitted values are compared
 
     def anchored(self, anchor: Tensor) -> "MinibatchRisk":
         """Move the anchor to `anchor` (p + 1,), by one pass over all rows. Call `on_batch` next."""
@@ -137,7 +142,10 @@ class MinibatchRisk(Risk):
         return self.squared_norms[features].square() / (self.rows.num_samples * fourth_powers)
 
     def misfit(self, index: Tensor, slab: Tensor, spike_index: Tensor) -> Tensor:
-        """Return −Φs on the first batch, as (chains, m), so that all steps are compared on it."""
+        """Return −Φs on the run's first batch, as (chains, m).
+
+        Diagnostics compare these values between steps, so they must not come from the latest batch.
+        """
         return -combine(self.probe, index, slab.float()).double()
 
     def total_error(self, coefficients: Tensor) -> Tensor:
@@ -172,8 +180,8 @@ class MinibatchTarget(GaussianTarget):
     def _make_risk(design: Design, response: int, scale: float | Auto) -> tuple[Risk, Tensor]:
         """Return the risk before its first anchor and batch, and a prior that is all on τ = 0.
 
-        A `scale` τ above 0 is refused. It asks for a spike, a small Gaussian effect of every
-        feature, which can be integrated out only on compressed rows.
+        A `scale` τ above 0 is refused. Such a τ asks for a spike, which can be integrated out only
+        after a decomposition of all the rows.
         """
         if scale not in ("auto", 0):
             raise ValueError(

@@ -5,7 +5,9 @@ from the ℓ1 ball of radius R. The *spike* b ~ N(0, τ²I/β) gives every featu
 that, where β is the precision of the noise. Its scale τ takes one of a grid of values.
 
 A batch of supports is an `index` (..., slots). Each *slot* holds a feature, or p if it is empty.
-A `spectrum` (m,) holds the squared norms D² of the m orthogonal rows to which Φ was compressed.
+
+Before sampling, the matrix of features Φ is *compressed* to m orthogonal rows that have the same
+Gram matrix. A `spectrum` (m,) holds the squared norms D² of those rows.
 """
 
 import math
@@ -20,7 +22,7 @@ from .._design.design import Design
 from .._design.statistics import Statistics
 from .._support.messages import Auto
 
-_SMALLEST_SHARE = 0.03  # of the variance of y: the least that a learned spike adds to a row
+_SMALLEST_SHARE = 0.03  # of the noise variance: the least that a learned spike adds to a row
 _NULL_SPECTRUM = 1e-12  # a row's D², as a share of the largest, under which the row is rounding
 _LEAST_ERROR = 1e-10  # as a share of ‖y‖²: a wider spike would lose its variances to rounding
 
@@ -44,7 +46,10 @@ class SubsetPrior:
 
     @classmethod
     def of(cls, design: Design, size_ratio: float) -> "SubsetPrior":
-        """Make the prior on the design's features. No support has more than the rows can fit."""
+        """Make the prior on the features that a sampler can select in `design`, the prepared rows.
+
+        A support may have no more features than the rows have residual degrees of freedom.
+        """
         count, weights = design.statistics.num_features, design.prior_weights
         log_weights = None
         if weights is not None and weights.min() < weights.max():
@@ -144,7 +149,8 @@ def spike_grid_and_prior(
     """Return the values (H,) that a regression's τ² may take, from 0 up, and their probabilities.
 
     If `scale` is "auto", half of the prior is on 0 and the rest is spread evenly. A number fixes τ.
-    The grid then still starts with 0, since the chains that give the inclusion run there.
+    The grid then still starts with 0, since the inclusion probabilities come from chains that are
+    fixed at τ = 0.
     """
     if scale == "auto":
         grid = _learned_grid(spectrum, y, statistics.num_features, statistics.residual_dof)
@@ -154,7 +160,7 @@ def spike_grid_and_prior(
     if scale == 0:
         return spectrum.new_zeros(1), spectrum.new_ones(1)
     rounding = len(spectrum) * torch.finfo(spectrum.dtype).eps * float(spectrum.max())
-    if scale**2 * rounding > 1e-3:  # the rounding in D² would then decide the rows' discounts
+    if scale**2 * rounding > 1e-3:  # the rounding in D² would then show in 1 + τ²D²
         raise ValueError(
             f"spike_scale={scale} is too large for features of this size to be handled in "
             "float64. Put the columns on a common scale, as standardize=True does, or lower it."
@@ -165,9 +171,10 @@ def spike_grid_and_prior(
 def _learned_grid(spectrum: Tensor, y: Tensor, num_features: int, dof: int) -> Tensor:
     """Return the values of τ² that `spike_scale="auto"` chooses from: 0, and then half-decades.
 
-    In standardized units h = τ²p runs from 0.03 to 10·max(p/D_min², 1/σ̂²), which is enough to
-    leave every direction unshrunk. σ̂² is the least-squares noise variance of the compressed `y`
-    (m,), which exists if the rows' degrees of freedom `dof` outnumber the features.
+    The spike adds h = τ²p times the noise variance to a standardized row. h runs from 0.03 to
+    10·max(p/D_min², 1/σ̂²), which is enough to leave every direction unshrunk. σ̂² is the
+    least-squares noise variance of the compressed `y` (m,), which exists if the rows' degrees of
+    freedom `dof` outnumber the features.
     """
     total = float(spectrum.sum())
     if total == 0:

@@ -1,17 +1,22 @@
 """The squared error of sparse coefficient vectors, and the record of such vectors as draws.
 
-The coefficients of the p features are θ = s + b: a sparse *slab* s, and a Gaussian *spike*
-b ~ N(0, τ²I/β) on every feature, where β is the precision of the noise. The data have been
-compressed to m orthogonal rows Φ with the squared norms D_i². Integrating the spike out then only
-*discounts* row i, by w_i = 1/(1 + τ²D_i²). With the residual e = y − Φs and W = diag(w),
+*Risk* is the statistician's word for the loss on the training rows, here their squared error. The
+coefficients of the p features are θ = s + b: a sparse *slab* s, and a Gaussian *spike*
+b ~ N(0, τ²I/β) on every feature, where β is the precision of the noise. The n training rows have
+been *compressed* to m rows that give the same squared error. On those, the features Φ (m, p) have
+orthogonal rows with the squared norms D_i². Integrating the spike out then only *discounts* row i,
+by w_i = 1/(1 + τ²D_i²). With the residual e = y − Φs and W = diag(w),
 
     Q(s) = eᵀWe,    E[b | s] = τ²ΦᵀWe,    Cov[b | s] = (τ²/β)(I − τ²ΦᵀWΦ).
 
-τ takes one of H values. A `spike_index` picks one, and 0 picks τ = 0.
+τ takes one of H values. A `spike_index` is a position on that grid, and position 0 is τ = 0.
 
 A sparse vector is an `index` and a `slab`, each (chains, slots). A *slot* holds one active feature
-and its coefficient. An empty slot has the value 0 and the index p, which names an extra column of
-zeros, so it needs no special case.
+and its coefficient. An empty slot has the value 0 and the index p, so it needs no special case:
+`Risk.columns` holds Φ transposed, with a row for each feature and then a row p of zeros.
+`columns[:-1]` is therefore Φᵀ itself.
+
+The N draws of a `Draws` are *flat* if they lie along one dimension, and not (chain, draw).
 """
 
 import copy
@@ -35,7 +40,7 @@ class Risk:
     named `fast_` work in float32, which is accurate enough to make proposals.
     """
 
-    columns: Tensor  # (p + 1, m): Φᵀ, and the column of zeros
+    columns: Tensor  # (p + 1, m): Φᵀ, and then the zeros that an empty slot points to
     y: Tensor  # (m,), or (chains, m) while each chain has its own
     spike_variances: Tensor  # (H,) the grid of τ²
     discounts: Tensor  # (H, m) w at each τ
@@ -47,6 +52,7 @@ class Risk:
 
     @property
     def num_features(self) -> int:
+        """The number p of features, which is also the index of an empty slot."""
         return len(self.columns) - 1
 
     def with_y(self, y: Tensor) -> "Risk":
@@ -56,7 +62,7 @@ class Risk:
         return other
 
     def with_tables(self) -> "Risk":
-        """Cache the tables that moves read, for the copies of `with_y` to share. Return self."""
+        """Compute the cached tables now, so that the copies made by `with_y` share them."""
         _ = self.fast_column_norms, self.fast_columns, self.half_log_determinants
         _ = self.columns.is_cpu and self.kept_gram
         return self
@@ -147,7 +153,7 @@ class Risk:
         return self.select(index).mul_(self._root_discounts.index_select(0, spike_index)[:, None])
 
     def whole_gram(self, features: Tensor) -> Tensor:
-        """Return the plain Gram matrix Φ_JᵀΦ_J over all rows, for one set of `features` (k,)."""
+        """Return the undiscounted Gram matrix Φ_JᵀΦ_J for one set of `features` (k,)."""
         return self.gram(features[None], features.new_zeros(1))[0]
 
     def spike_dof(self, spike_index: Tensor) -> Tensor:
@@ -168,7 +174,10 @@ class Risk:
         return gains[draws.spike_index] * draws.residual(self)
 
     def spike_variance_along(self, projections: Tensor, squared_norms: Tensor | float) -> Tensor:
-        """Return β·Var[xᵀb | s] (H, r) at each τ, for r vectors x given as Φx (r, m) and ‖x‖²."""
+        """Return β·Var[xᵀb | s] (H, r) at each τ, for each of r vectors x of length p.
+
+        The vectors are given by their `projections` Φx (r, m) and their `squared_norms` ‖x‖².
+        """
         prior = self.spike_variances[:, None]
         explained = (prior * self.discounts) @ projections.square().T
         return prior * (squared_norms - explained).clamp_min(0)
@@ -176,7 +185,7 @@ class Risk:
     def spike_covariance_times(self, vector: Tensor) -> Tensor:
         """Multiply `vector` (p,) by β·Cov[b | s] for a fixed τ, which is the last of the grid."""
         prior, columns = self.spike_variances[-1], self.columns[:-1]
-        if prior == 0:  # as for a risk on batches, whose columns are no use here
+        if prior == 0:  # no spike. This also keeps a `MinibatchRisk`'s columns from being read
             return torch.zeros_like(vector)
         return prior * (vector - prior * columns @ (self.discounts[-1] * (vector @ columns)))
 
@@ -201,8 +210,8 @@ class Risk:
 class Draws:
     """Sparse draws from a posterior, with any leading shape, such as (chain, draw)."""
 
-    index: Tensor  # (..., slots)
-    slab: Tensor  # (..., slots)
+    index: Tensor  # (..., slots) the active features, and p in an empty slot
+    slab: Tensor  # (..., slots) their coefficients, and 0 in an empty slot
     precision: Tensor  # (...) β
     spike_index: Tensor  # (...) the position of τ² in the risk's grid
     # Under a likelihood with latent variables each draw has its own compressed y, and that y's fit
@@ -223,10 +232,11 @@ class Draws:
         return (risk if self.y is None else risk.with_y(self.y)).residual(self.index, self.slab)
 
     def logit_coordinates(self, columns: Tensor) -> Tensor:
-        """Return the coordinates (..., M) of a classifier's draws, which are linear in its logits.
+        """Return the coordinates (..., M) of a classifier's draws, in which its logits are linear.
 
-        They are the unpenalized terms, and then Φθ on the rows of `columns` (p + 1, m). An estimate
-        without a spike does not keep Φθ, since that is then Φs.
+        The first 1 + r are the unpenalized terms: the intercept and the always-included features.
+        The other m are Φθ on the compressed rows. Draws without a spike may be stored with no `y`,
+        and Φθ = Φs is then computed from `columns` (p + 1, m).
         """
         assert self.unpenalized_fits is not None
         fitted = self.dense(len(columns) - 1) @ columns[:-1] if self.y is None else self.y

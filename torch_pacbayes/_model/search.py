@@ -1,9 +1,10 @@
 """The search for a good support, at which some of the chains start.
 
-A chain adds one feature at a time, and so misses effects that show only together. All chains then
-agree on the wrong answer. Once one chain starts at the right answer, the sampler's jump between
-modes weighs the two. `likeliest_start` tries three searches. Each later one begins from the best
-fit so far, and what it finds must beat that fit.
+A chain adds one feature at a time, and so misses effects that show only together. All chains may
+then agree on the wrong *support*, or set of active features. Once one chain starts at the right
+one, the sampler's move that proposes other chains' supports can weigh the two. `likeliest_start`
+tries three searches. Each later one begins from the best fit so far, and what it finds must beat
+that fit.
 
 1. **Forward selection** puts the features in a promising order. It goes well past the point where
    a feature seems worth adding. With dozens of effects, each is lost in the noise that the others
@@ -14,10 +15,12 @@ fit so far, and what it finds must beat that fit.
 
 The searches only propose features. The fits on those are judged by their posterior mass.
 
-There are p features on m compressed rows, and n′ is the number of rows less the intercept and the
-always-included features. `risk.columns` (p + 1, m) is Φᵀ with a last column of zeros, and the
-risk's `fast_` members are in float32. A column's *pivot* is the squared norm of what the chosen
-columns leave of it, and its *correlation* is its product with the residual.
+The p features Φ are given on m *compressed* rows, which are orthogonal and give the same squared
+error as all the training rows. The target's *risk* holds them. n′ is the number of rows less the
+intercept and the always-included features. `risk.columns` (p + 1, m) is Φᵀ followed by a feature of
+zeros, which pads lists of features to a fixed length, and the risk's `fast_` members are in
+float32. A column's *pivot* is the squared norm of what the chosen columns leave of it, and its
+*correlation* is its product with the residual.
 """
 
 import math
@@ -150,7 +153,7 @@ def _best_prefix(target: GaussianTarget, order: Tensor) -> tuple[_Fit, Tensor]:
 
 
 def _forward_selection(target: GaussianTarget) -> Tensor:
-    """Return features (K,) in an order in which each lowers the squared error of those before most.
+    """Order features (K,) greedily: each most lowers the squared error left so far.
 
     A few at a time are picked from a pool of the most promising, so that they share one product
     with all the columns. The pivots are kept up by subtraction. A pivot that has lost its digits
@@ -190,7 +193,8 @@ def _forward_selection(target: GaussianTarget) -> Tensor:
 def _path_length(target: GaussianTarget) -> int:
     """Return how many features to order: all of them if p < n′, and else a share of n′.
 
-    Near n′ any features would fit y exactly, and the more there are to choose from, the sooner.
+    Any n′ features would fit y exactly. The more features there are to choose from, the fewer it
+    takes to fit y by chance, so the share falls as p grows.
     """
     residual_dof, num_features = target.residual_dof, target.risk.num_features
     if num_features < residual_dof:
@@ -251,7 +255,7 @@ def _close_pairs(risk: Risk) -> tuple[Tensor, Tensor]:
 
 
 def _best_pairs(risk: Risk, pairs: Tensor, correlations: Tensor, residual: Tensor) -> Tensor:
-    """Return the features of the few `pairs` (N, 2) that explain most of `residual` (m,), flat.
+    """Return the features of the few `pairs` (N, 2) that best explain `residual` (m,), in 1-D.
 
     With z the unit columns' products with the residual, and ρ the pair's correlation coefficient,
     a pair takes (z₁² + z₂² − 2ρz₁z₂)/(1 − ρ²) off the squared error.

@@ -7,7 +7,9 @@ and RSS_J is its squared error. π_J is the prior, σ² the noise variance, whic
 and β = 2λ/n for the inverse temperature λ. The samplers treat w as a density over subsets.
 
 A batch of N subsets is an `index` (N, slots). Each *slot* holds a feature, or p if it is empty. The
-coefficients in those slots are called the `slab`, and G_JJ is the Gram matrix of a subset.
+coefficients in those slots are called the `slab`, and G_JJ is the Gram matrix of a subset. A target
+is made from a `design`, the prepared training rows, and keeps them in its `risk`: `risk.columns`
+(p + 1, m) has each feature on m rows that stand for all n, and then zeros for an empty slot.
 """
 
 import math
@@ -24,7 +26,11 @@ from .target import GaussianTarget, Hyperparameters
 
 @dataclass(frozen=True, kw_only=True)
 class ExponentialWeightsTarget(GaussianTarget):
-    """Exponential weights for one column of y. A slab is θ̂_J, and there is no ball or spike."""
+    """Exponential weights for one column of y, in the form of a Gaussian target.
+
+    The slab of a subset is its fit θ̂_J. Unlike in the Gibbs posterior, no ℓ1 ball bounds the
+    coefficients, and a feature outside the subset has no effect at all.
+    """
 
     known_noise: float = 0.0  # σ²
     is_noise_given: bool  # by the user, and not estimated
@@ -39,7 +45,7 @@ class ExponentialWeightsTarget(GaussianTarget):
         """Make the target of column `response` of y, for the noise variance σ² = `noise`.
 
         `noise` is in the design's standardized units, and None asks for the least-squares estimate.
-        Unless it is `known` to the user, it is kept above what rounding leaves of an exact fit.
+        Unless σ² is `known` to the user, it is kept above what rounding leaves of an exact fit.
         """
         target = cls.of(design, response, given, is_noise_given=known)
         noise = _least_squares_noise(target) if noise is None else noise
@@ -67,7 +73,10 @@ class ExponentialWeightsTarget(GaussianTarget):
     def estimate_noise(
         self, mean: Tensor, population: Draws, probabilities: Tensor, chains: Draws
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the known σ², and that twice more for each draw of `chains`."""
+        """Return the known σ² as the estimate, and as both variances of each draw of `chains`.
+
+        The two are the variance of a new row's noise, and that with which the coefficients scatter.
+        """
         each = torch.full_like(chains.precision, self.known_noise)
         return mean.new_tensor(self.known_noise), each, each
 
@@ -82,12 +91,12 @@ def least_squares(target: GaussianTarget, index: Tensor) -> tuple[Tensor, Tensor
     for part in chunks(len(index), num_slots * (len(risk.y) + num_slots)):
         active = index[part] != risk.num_features
         # An empty slot gets a row of its own, so that it does not count as dependent.
-        design = torch.cat([risk.select(index[part]), torch.diag_embed((~active).double())], 2).mT
-        orthogonal, triangle = torch.linalg.qr(design)
-        identity = torch.eye(num_slots, dtype=design.dtype, device=design.device)
+        matrix = torch.cat([risk.select(index[part]), torch.diag_embed((~active).double())], 2).mT
+        orthogonal, triangle = torch.linalg.qr(matrix)
+        identity = torch.eye(num_slots, dtype=matrix.dtype, device=matrix.device)
         root = torch.linalg.solve_triangular(triangle, identity, upper=True)
         pivots = triangle.diagonal(dim1=1, dim2=2).square()
-        lost = (pivots <= target.least_ridge * design.square().sum(1)).sum(1)
+        lost = (pivots <= target.least_ridge * matrix.square().sum(1)).sum(1)
         if (dependent := lost > 0).any():
             root[dependent] = _pseudo_inverse(*(v[dependent] for v in (triangle, active, lost)))
         projected = risk.y @ orthogonal[:, : len(risk.y)]
@@ -108,8 +117,8 @@ def with_sampling_noise(
 ) -> tuple[Draws, Tensor]:
     """Add N(0, σ²G_JJ⁺) to each fit θ̂_J in `chains`, and return them with the mean variance added.
 
-    That variance is (p,). The spread of θ̂_J alone is zero when one subset has all the weight,
-    which would give intervals of no width.
+    That variance (p,) is the diagonal of σ²G_JJ⁺, averaged over the draws. The spread of θ̂_J alone
+    is zero when one subset has all the weight, which would give intervals of no width.
     """
     draws, risk = chains.flat(), target.risk
     slab, variance = draws.slab.clone(), draws.slab.new_zeros(risk.num_features + 1)

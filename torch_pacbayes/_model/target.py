@@ -8,15 +8,21 @@ and `ClassTarget` in files of their own.
 
 With the spike integrated out, the Gaussian Gibbs posterior is
 
-    ρ(J, s, τ, β, R) ∝ c_k(R)·Π_J w_j·1{‖s‖₁ ≤ R} · Π w_i^½ · β^(n′/2)·exp(−βQ/2) · prior(τ, β, R).
+    ρ(J, s, τ, β, R) ∝ c_k(R)·Π_J w_j·1{‖s‖₁ ≤ R} · det(W)^½ · β^(n′/2)·exp(−βQ/2) · prior(τ, β, R).
 
-c_k is the prior's density in the ball, and w_j a feature's prior weight (see `SubsetPrior`). Q is
-the squared error, in which the spike discounts row i by w_i (see `Risk`). β is the precision of the
-noise. n′ counts the rows, less the intercept and the always-included features. A hyperparameter is
-fixed, or else learned under its prior: 1/β for β, Pareto(ν, R₀) for R, and for τ one half on 0 and
-the rest spread evenly over a grid.
+c_k is the prior's density in the ball, and w_j a feature's prior weight (see `SubsetPrior`).
+Q = eᵀWe is the squared error of the residual e = y − Φs, for the features Φ. The diagonal matrix W
+*discounts* each row by what the spike can explain of it. The object that computes Q is called the
+*risk*. β is the precision of the noise. n′ counts the rows, less the intercept and the
+always-included features. A hyperparameter is fixed, or else learned under its prior: 1/β for β,
+Pareto(ν, R₀) for R, and for τ one half on 0 and the rest spread evenly over a grid.
 
-A batch of C supports is an `index` (C, slots). Each *slot* holds a feature, or p if it is empty.
+A target is made from a *design*, the prepared training rows. Those are usually *compressed*: m rows
+that give the same Q stand for all n. The *moves* are the sampler's Markov transitions.
+
+A batch of C supports is an `index` (C, slots). Each *slot* holds a feature, or p if it is empty. A
+`slab` (C, slots) holds the coefficients in the slots, and a `spike_index` (C,) is the position of
+each chain's τ on the grid.
 """
 
 import math
@@ -34,7 +40,7 @@ from .._support.tensors import FINEST_PIVOT, LEAST_PIVOT
 from .prior import SubsetPrior, spike_grid_and_prior
 from .risk import Draws, Risk
 
-_NEAR_FLOOR = 5  # times the floor: a Q under this is no estimate of the noise
+_NEAR_FLOOR = 5  # times a target's `error_floor`: a Q under this is no estimate of the noise
 
 
 @dataclass(frozen=True)
@@ -58,9 +64,8 @@ class Latents:
     """What the latent variables of C chains, such as outliers' shifts, do to the Gaussian model."""
 
     y: Tensor  # (C, m) each chain's own response, on the compressed rows
-    unpenalized_fits: (
-        Tensor  # (C, 1 + r) its fit on the intercept and the r always-included directions
-    )
+    # (C, 1 + r) that response's fit on the intercept and the r always-included directions
+    unpenalized_fits: Tensor
     extra_dof: Tensor  # (C,) added to n′
     extra_error: Tensor  # (C,) added to Q
     outlier_probability: Tensor  # (C, n) given the fit that the latents were drawn from
@@ -124,20 +129,26 @@ class Target(ABC):
 
     @abstractmethod
     def stored_form(self) -> "GaussianTarget":
-        """Return the Gaussian target in whose terms the states and the draws are stored."""
+        """Return the Gaussian target in whose terms the states and the draws are stored.
+
+        That is the target itself, except for a classifier, whose draws are stored as those of a
+        regression without noise.
+        """
 
     @abstractmethod
     def fitted_values(self, draws: Draws) -> tuple[Tensor, Tensor | float]:
         """Return the values (chain, draw, rows) whose Monte Carlo error is a run's `fit_error`.
 
-        The second result (chain, draw) is their total variance that is left once a draw is given.
+        The second result (chain, draw) is the variance that the values still have once a draw is
+        given, summed over the rows. It comes from what was integrated out, such as the spike.
         """
 
     def compared_predictions(self, draws: Draws) -> tuple[Tensor, Tensor | float]:
         """Return the predictions (chain, draw, rows) on which the chains must agree.
 
-        The second result is a variance, well under which a difference does not matter. By default
-        these are the fitted values and the variance of the noise.
+        The second result is a variance. A difference between chains does not matter if its square
+        is well under that variance. By default the two results are the fitted values and the
+        variance of the noise.
         """
         return self.fitted_values(draws)[0], 1 / draws.precision.median()
 
@@ -160,7 +171,8 @@ class Target(ABC):
     def for_run(self, snapshot: Mapping[str, Tensor]) -> "Target":
         """Return the target for one run, with any `carried` tensors taken from `snapshot`.
 
-        The tables that the run caches on the result are freed when the run is.
+        A subclass may return a copy, so that the tables that the run caches on it are freed with
+        the run.
         """
         return self
 
@@ -175,9 +187,11 @@ class GaussianTarget(Target):
     learns_spike: bool = False
     error_floor: float = 0.0  # added to Q, so that an exact fit leaves β finite
     # The share of a column's squared norm that the moves add to it, so that copies can be solved
-    # for. It shapes only what they propose. A run lowers it if the fit needs finer differences.
+    # for. It shapes only their proposals. A run lowers it if the fit needs finer differences.
     least_ridge: float = LEAST_PIVOT
-    finest_pivot: float = FINEST_PIVOT  # the least share that a start may tell two columns apart by
+    # If other columns leave less than this share of a column's squared norm unexplained, the search
+    # for a start takes that column for a combination of them.
+    finest_pivot: float = FINEST_PIVOT
 
     has_slab: ClassVar[bool] = True
     """Whether the coefficients on a support are random, and not its least-squares fit."""
@@ -232,7 +246,7 @@ class GaussianTarget(Target):
         return self.least_ridge < LEAST_PIVOT
 
     def dof_and_floor(self, ndim: int = 1) -> tuple[Tensor | float, Tensor | float]:
-        """Return n′ and the amount that is added to Q.
+        """Return n′, and the *floor* that is added to Q so that an exact fit leaves β finite.
 
         A subclass with latent variables gives each chain's own, on the first of `ndim` axes.
         """
@@ -273,8 +287,9 @@ class GaussianTarget(Target):
         """Prepare to factor the Gram matrix G_JJ of each support in `index` (C, slots).
 
         The function returned takes a ridge (C, 1). It gives the lower triangle L (C, slots, slots)
-        with LLᵀ = G_JJ + diag(r), and r (C, slots), which is that ridge plus the least one. An
-        ill-conditioned target gets L by QR of the columns, which loses half as many digits.
+        with LLᵀ = G_JJ + diag(r), and r (C, slots), which is that ridge plus `least_ridge` times
+        each column's squared norm. An ill-conditioned target gets L by QR of the columns, which
+        loses half as many digits.
         """
         risk = self.risk
         least = self.least_ridge * risk.curvatures[spike_index[:, None], index] + 1e-100
@@ -305,8 +320,11 @@ class GaussianTarget(Target):
 
         A likelihood that is Gaussian only given some latents overrides this. It returns the target
         given the new latents, those latents, and the slab (C, slots), which it may move too, with a
-        learned R integrated out. `latents` is None at the first step. While the start
-        `is_tempered`, in the first half of the warm-up, the move need not be exact.
+        learned R integrated out.
+
+        `latents` is None at the first step, and `num_steps` counts the steps already taken.
+        `is_tempered` is true during the *tempered start*, the first half of the warm-up. The chains
+        are then only finding a good region, so the move need not leave the posterior invariant.
         """
         return None
 
@@ -326,11 +344,13 @@ class GaussianTarget(Target):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Estimate the noise variance σ² from a `population` of draws whose mean θ is `mean`.
 
-        Returns the estimate, and then two variances for each draw of `chains`: that of a new row's
-        noise, and 1/β, with which the coefficients scatter.
+        `probabilities` (N,) weigh the population's draws. Returns the estimate, and then two
+        variances for each draw of `chains`: that of a new row's noise, and 1/β, with which the
+        coefficients scatter.
         """
         scatter = chains.precision.reciprocal()
-        if self.learns_precision or population.y is not None:  # a y of its own has β for its noise
+        # Draws with a y of their own come from latent variables, drawn for noise of precision β.
+        if self.learns_precision or population.y is not None:
             return probabilities @ population.precision.reciprocal(), scatter, scatter
         # A fixed β is the user's choice, and says nothing of the noise.
         size = (population.index != self.num_features).sum(1)

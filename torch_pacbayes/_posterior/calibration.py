@@ -14,6 +14,10 @@ The scale owes nothing to those held-out rows, so their n scores and a new row's
 The ⌈(n + 1)·level⌉-th lowest therefore covers with probability at least `level`, and without ties
 at most `level` + 1/(n + 1).
 
+A `Summary` is all that a fit keeps of its posterior. A `Forecast` is its prediction of one response
+at some rows, with the uncertainty of that. A `Readout` holds the mean coefficients, and clamps
+unlikely features near their training range.
+
 Regression comes first in this file, and classification second. Shapes count r new rows, m or n
 held-out rows, and t responses (columns of y).
 """
@@ -110,8 +114,9 @@ def calibrated(summary: Summary, batches: HeldOut, method: str) -> tuple[Summary
 def _error_scales(summary: Summary, forecasts: Sequence[Forecast]) -> Tensor:
     """Return the expected size (r, t) of the errors, from the noise and the prediction's variance.
 
-    The noise follows the summary's profile along the prediction. A fit whose noise was not checked
-    has no profile, and its one noise variance serves.
+    The noise's standard deviation follows the summary's *profile*, a piecewise linear function of
+    the prediction that the fit took from its residuals. A fit whose noise was not checked has no
+    profile, and its one noise variance serves.
     """
     variances = []
     for t, each in enumerate(forecasts):
@@ -200,6 +205,7 @@ def logit_draws(
     for part in chunks(max(1, len(features)), noise.numel() // 4):
         outputs = []
         for k, view in enumerate(readout.views(features[part], margin)):
+            # Standardize the rows, and split off the part that always-included features predict.
             points, offsets = summary.as_points(view)
             offset = offsets[:, k] + summary.responses.center[k]
             outputs.append(estimates[k].draws_at(points, noise[k]) + offset)
@@ -228,7 +234,8 @@ def class_sets(probabilities: Tensor, scores: Tensor | None, level: float) -> Te
     """Return a mask (..., classes) of the set that holds a row's class with probability `level`.
 
     Conformal `scores` (1, n) are held-out rows' −P(own class), and the set has each class that
-    scores no higher than their quantile. Without them it is the fewest that sum to `level`.
+    scores no higher than their quantile. Without scores it has the fewest classes whose
+    probabilities sum to `level` or more.
     """
     if scores is not None:
         return -probabilities <= _conformal_quantile(scores, level)[0]
@@ -274,9 +281,9 @@ def best_temperature(probabilities: Tensor, own: Tensor, counts: Tensor) -> tupl
 def _mean_softmax(draws: Tensor) -> Tensor:
     """Average the softmax over N logit `draws` (N, r, classes) and one that stands for their tails.
 
-    Far from the training rows each draw is all but certain, and a class that none of them picks
-    would get far less than the 1/N that they can resolve. The further draw is the mean of the
-    logits, softened by their variance v as a normal law's would be: divided by √(1 + πv/8).
+    Far from the training rows each draw is all but certain, and a class that no draw picks would
+    get far less than the 1/N that N draws can resolve. The further draw is the mean of the logits,
+    softened by their variance v as a normal law's would be: divided by √(1 + πv/8).
     """
     count, _, num_classes = draws.shape
     centered = draws - draws.mean(2, keepdim=True)

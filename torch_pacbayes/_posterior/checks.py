@@ -1,7 +1,8 @@
 """The check of the model: whether the data suit it, and what would mend it if they do not.
 
-`check_model` is the last step of a fit, and `check_calibration` that of a calibration. Each fault
-becomes a `Finding`, which is given as a `ModelWarning` and kept in the summary. The checks ask:
+`check_model` is the last step of a fit, unless the caller asks for no checks, and
+`check_calibration` is the last step of a regression's calibration. Each fault becomes a `Finding`,
+which is given as a `ModelWarning` and kept in the summary. The checks ask:
 
 - whether a regression's errors look like Gaussian noise of one size;
 - whether a selected feature would still be one without the row or two that speak most for it;
@@ -10,7 +11,11 @@ becomes a `Finding`, which is given as a `ModelWarning` and kept in the summary.
 - whether a few held-out rows have decided the noise variance that a calibration found.
 
 A test of the noise wants a departure that chance would seldom give, and that is also large enough
-to matter: with many rows, any real table would otherwise fail. A *response* is one column of y.
+to matter: with many rows, any real table would otherwise fail.
+
+A *response* is one column of y. The `design` is the training rows as the fit prepared them, and the
+`summary` is all that the fit keeps of its posterior. A *usual error* is a robust estimate of the
+noise's standard deviation.
 """
 
 import math
@@ -38,11 +43,11 @@ _CONFORMAL = 'For intervals that hold, use calibrate(x, y, method="conformal") o
 _FEWEST_ROWS = 10  # fewer show nothing of the noise's shape
 _MOST_ROWS_KEPT = 1000  # whose numbers a finding stores
 
-# Outliers. Distances are in *usual errors*: a robust estimate of the noise's standard deviation.
+# Outliers. Distances from the fit are in usual errors.
 _NORMAL_QUARTILE = 1.15  # the upper quartile of |e|, for a standard normal e
 _CHANCE = 0.002  # that Gaussian noise has an outlier in any of its rows
 _LEAST_DISTANCE = 6.0  # of an outlier, however few the rows
-_ROBUST_REACH = 1e11  # that a robust fit absorbs: three standard deviations of its widest shift
+_ROBUST_REACH = 1e11  # the distance that a robust fit absorbs: 3 sd of its widest outliers
 _EXACT = 1e-6  # of the predictions' spread: a smaller usual error is that of an exact fit
 _MOST_OUTLIER_SHARE = 0.3  # of the rows, that a robust fit may set aside
 _LEAST_WIDENING = 1.5  # the factor by which held-out outliers must widen calibrated intervals
@@ -188,11 +193,13 @@ def _noise_findings(residuals: Residuals) -> Iterator[Finding]:
     Each error is first corrected for its row's leverage. Outliers are sought in all the rows at
     hand, and the other tests use only the random sample of them.
     """
+    # `freedom` is 1 less each row's leverage, and `sample` has the random rows' positions.
     errors, sample = residuals.errors / np.sqrt(residuals.freedom), residuals.sample
     deviations = np.abs(errors - np.median(errors[sample]))
     # The upper quartile, since half of the errors may be alike, as when y is mostly zero.
     usual_error = max(float(np.quantile(deviations[sample], 0.75)) / _NORMAL_QUARTILE, 1e-100)
     distances = deviations / usual_error
+    # `names` are the selected features, which use up some of the errors' degrees of freedom.
     count = min(len(sample), residuals.freedom.sum()) if residuals.names else len(sample)
     is_outlying = distances > _farthest_by_chance(residuals.num_samples, count)
     is_harmful = is_outlying
@@ -265,7 +272,7 @@ def _uneven_noise(residuals: Residuals, sizes: np.ndarray) -> Iterator[Finding]:
 
     The trend must be significant, and the first and the last quarter must differ enough.
     """
-    sizes = sizes[np.argsort(residuals.left_out[0], kind="stable")]
+    sizes = sizes[np.argsort(residuals.left_out[0], kind="stable")]  # by leave-one-out prediction
     terms = (sizes - sizes.mean()) * np.linspace(-1, 1, len(sizes))
     low, high = (max(each.mean(), 1e-100) for each in np.array_split(sizes, 4)[::3])
     ratio = max(high / low, low / high)
@@ -303,8 +310,9 @@ def _fragile_features(residuals: Residuals) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the name of each fragile feature, the firmest first, and the positions of its rows.
 
     Least squares on the selected features stands in for the posterior, so the rows must outnumber
-    the columns well. A feature's *evidence* is its squared t statistic times σ². It is fragile if
-    that collapses in a refit without the one or two rows that give most of its coefficient.
+    the columns well. A feature's *evidence* is its squared t statistic times σ². A feature is
+    fragile if its evidence collapses in a refit without the one or two rows that give most of its
+    coefficient.
     """
     columns, y = residuals.columns, residuals.adjusted_y
     is_too_wide = 2 * columns.shape[1] > residuals.num_samples
@@ -341,8 +349,9 @@ def _fragile_features(residuals: Residuals) -> Iterator[tuple[str, np.ndarray]]:
 def _lost_digits(design: Design, summary: Summary) -> Iterator[Finding]:
     """Yield a finding if float32 features lie so far from zero that their rounding spoils the fit.
 
-    It does if it adds to the variance of a prediction, or hides a polynomial's highest power: at d
-    standard deviations from zero, a power k differs from the lower ones by about 1/dᵏ of its size.
+    Rounding spoils the fit if it adds noticeably to the variance of a prediction, or hides a
+    polynomial's highest power: at d standard deviations from zero, a power k differs from the lower
+    ones by about 1/dᵏ of its size.
     """
     features = summary.features
     if summary.is_double or not len(features.kept):
@@ -355,6 +364,7 @@ def _lost_digits(design: Design, summary: Summary) -> Iterator[Finding]:
     rounding = (summary.mean() * sizes * _EPSILON).square().sum(1) / 12  # of uniform errors
     noise = 1.0 if summary.classes else summary.noise_variance()  # 1 is about that of a logit
     shows = (rounding > _MOST_NOISE_SHARE * noise).any()
+    # The dictionary is the module that makes the features from the inputs.
     parts = () if design.rows.dictionary is None else design.rows.dictionary.modules()
     degree = max((part.degree for part in parts if isinstance(part, Polynomial)), default=1)
     if shows or farthest > (_MOST_LOST / _EPSILON) ** (1 / degree):

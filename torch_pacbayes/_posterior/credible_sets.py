@@ -1,8 +1,9 @@
 """Credible sets: groups of similar features, of which at least one is very likely active.
 
-When several columns are near copies, the posterior spreads their effect's inclusion over them all,
-and none looks likely alone. A set is grown greedily around each of the likeliest features, and is
-kept if enough draws of the *support* (the set of active features) hold one of its members.
+When several columns are near copies, the posterior spreads their effect's *inclusion*, or
+probability of being active, over them all, and none looks likely alone. A set is grown greedily
+around each of the likeliest features, and is kept if enough draws of the *support* (the set of
+active features) hold one of its members.
 """
 
 from collections.abc import Iterator
@@ -40,7 +41,8 @@ def find_sets(summary: Summary, level: float, min_correlation: float) -> Iterato
         candidates, supports = estimate.selection.candidates, estimate.selection.supports.cpu()
         indices = summary.features.kept[candidates].cpu()  # among all of the model's features
         chances, count = estimate.inclusion[candidates].cpu(), len(candidates)
-        # A support names any feature that is no candidate by c, and that column is dropped.
+        # `supports` (draws, entries) lists each draw's active features by their positions among the
+        # candidates. Any other feature, and any unused entry, is c, whose column is dropped.
         active = torch.zeros(len(supports), count + 1, device="cpu")
         active = active.scatter_(1, supports.long(), 1.0)[:, :-1]
         correlations = estimate.selection.correlations.cpu()
@@ -61,14 +63,16 @@ def find_sets(summary: Summary, level: float, min_correlation: float) -> Iterato
 def _grow(
     seed: int, active: Tensor, chances: Tensor, similar: Tensor, level: float
 ) -> tuple[list[int], float]:
-    """Grow a set from the candidate `seed`, until `level` of the draws hold a member or none can.
+    """Grow a set from the candidate `seed`, until the share `level` of the draws hold a member.
 
-    `active` (draws, c) is 1 where a draw holds a candidate. `chances` (c,), which is overwritten,
-    has the inclusions, and 0 for a candidate that may not join. `similar` (c, c) says which two may
-    share a set. Returns the sorted members, and the share of the draws that hold one.
+    It stops early if the candidates that may still join cannot bring the share that high. `active`
+    (draws, c) is 1 where a draw holds a candidate. `chances` (c,), which is overwritten, has the
+    inclusions, and 0 for a candidate that may not join. `similar` (c, c) says which two may share a
+    set. Returns the sorted members, and the share of the draws that hold one.
 
-    Next comes the candidate most likely to stand in for the members: its inclusion, times the share
-    of its draws that hold none of them. Inclusion alone would merge the sets of similar effects.
+    The next member is the candidate most likely to stand in for the others: the one with the
+    highest inclusion times the share of its draws that hold no member. Inclusion alone would merge
+    the sets of two separate effects on similar features.
     """
     members, feature = [], seed
     missing, visits = active.new_ones(len(active)), active.sum(0)

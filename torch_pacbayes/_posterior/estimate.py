@@ -6,6 +6,17 @@ the unpenalized terms: the intercept and the always-included features. So the po
 linear function of the coefficients is an equal mixture of normals, with one *component* for each
 draw. Moments and intervals are computed from that mixture, which is less noisy than drawing b.
 
+The tensors are laid out as follows.
+
+- `draws.index` and `draws.slab` (..., slots) hold each draw's active features and their
+  coefficients. An empty *slot* has the index p and the value 0. `draws.flat()` merges the axes
+  (chain, draw) into one of N draws.
+- The *risk* is the object that holds the training features Φ, *compressed* to m rows with the same
+  Gram matrix. `risk.columns` (p + 1, m) is Φᵀ over a row of zeros for the empty slots.
+- The spike's scale τ is on a grid, and `draws.spike_index` is each draw's position on it, with 0
+  for no spike. `risk.spike_dual` gives each draw a vector d (m,) with E[b | s] = Φᵀd, and
+  `risk.spike_variance_along` gives β·Var[xᵀb | s] for vectors x, at each τ of the grid.
+
 `estimate_from` turns a sampler's result into the `Estimate` that a fitted model stores. Each of a
 classifier's logits has an estimate of its own.
 """
@@ -27,24 +38,24 @@ from ..samplers._sampler import Sample, Selection
 
 SIMILAR = 0.7
 """The correlation from which two features may carry the same effect."""
-# A feature whose inclusion is under the first of these has no part in its neighbours' effect unless
-# it is nearly their copy, with a correlation over the second. A lower correlation may rest on a few
-# rows, and in a new row the feature may go its own way.
+# A feature whose inclusion is under the first of these shares another's effect only if the two
+# correlate by the second or more. A lower correlation may rest on a few rows, and in a new row the
+# unlikely feature may go its own way.
 _LEAST_PART, _NEAR_COPY = 0.05, 0.95
 _MOST_COMPARED = 128  # likely features, with which a spike's columns are compared
 
 _ROUNDED_SHARE = 1e-11  # what rounding can leave of 1 − Σ probabilities
 _QUANTILE_POINTS = 4096  # the least number of points that stand for a mixture in an interval
 _HIGHEST_LEVEL = 0.9999  # of an interval
-_STRIDE = 1009  # a prime, which deals the draws out over the normals of the noise
-_GOLDEN_RATIO = (1 + 5**0.5) / 2  # which deals the quantiles out over the draws
+_STRIDE = 1009  # a prime, by which the draws are shuffled before each is paired with a noise normal
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # whose multiples shuffle the quantiles evenly among the draws
 
 
 class Points(NamedTuple):
     """r linear functions of the coefficients, such as the predictions at r rows."""
 
-    features: Tensor  # (r, p) what each takes of θ
-    loadings: Tensor  # (r, 1 + rank) and of the unpenalized terms, in an orthonormal basis
+    features: Tensor  # (r, p) each function's factors on θ
+    loadings: Tensor  # (r, 1 + rank) its factors on the unpenalized terms, in an orthonormal basis
 
     @property
     def leverage(self) -> Tensor:
@@ -59,14 +70,14 @@ class Estimate:
     mean: Tensor  # (p,)
     std: Tensor  # (p,)
     inclusion: Tensor  # (p,)
-    selection: Selection
+    selection: Selection  # the likeliest features, their correlations, and draws of the support
     noise_variance: Tensor  # ()
     draws: Draws  # (chain, draw)
     noise_draws: Tensor  # (chain, draw) the variance of a new row's noise
     scatter_draws: Tensor  # (chain, draw) the σ² that coefficients scatter with: 1/β for Gibbs
-    risk: Risk  # gives the law of the spike
+    risk: Risk  # gives the law of the spike. It has m = 0 rows if no draw has a spike
     diagnostics: Diagnostics
-    shared_inclusion: Tensor  # (p,) each feature's inclusion, plus that of its near copies
+    shared_inclusion: Tensor  # (p,) each feature's inclusion plus that of similar features
     inclusion_warning: str | None = None  # given whenever the inclusion is read
     outlier_probability: Tensor | None = None  # (n,)
     noise_mixture: Tensor | None = None  # (2, K) normals' shares and variances/σ², or None
@@ -86,6 +97,7 @@ class Estimate:
             features = torch.arange(num_features, device=bounds.device)[part]
             columns = self.risk.columns[features]
             mean = draws.select(features, num_features) + dual @ columns.T
+            # Coefficient j is xᵀθ for a unit vector x, so Φx is column j and ‖x‖² is 1.
             variance = self.risk.spike_variance_along(columns, 1.0)[draws.spike_index]
             bounds[:, part] = mixture_interval(mean, variance / draws.precision[:, None], level)
         return bounds
@@ -103,8 +115,13 @@ class Estimate:
     ) -> Tensor:
         """Return the central interval (2, r) of a new y at each of the `points`.
 
-        A row's noise variance is divided by its entry in `weights` (r,), and `extra_variance` (r,)
-        is added.
+        A point's noise variance is divided by its sample weight in `weights` (r,). `extra_variance`
+        (r,) is any further variance of the prediction, such as that from clamping a feature.
+
+        The leverage is multiplied by `noise_draws` here, and by `scatter_draws` in `interval_at`.
+        The two differ under a fixed β or after a calibration. This interval is to cover a real y,
+        so it takes the error of the unpenalized terms from the real noise, and not from the
+        posterior's 1/β.
         """
         picks, multiples = self._noise_components(num_points(level))
         noise, leverage = self.noise_draws.flatten()[picks, None], points.leverage
@@ -124,42 +141,48 @@ class Estimate:
     def draws_at(self, points: Points, noise: Tensor) -> Tensor:
         """Return a classifier's logits (N, r) at the `points`, for each of its N draws.
 
-        Standard normal `noise` (N, 1) stands for the part of the spike that the training rows leave
-        free.
+        A classifier's draw fixes the logits of the training rows. All the variance that is left at
+        a point comes from the part of the spike that those rows do not see, and the standard normal
+        `noise` (N, 1) draws it. All points share that noise, so each point has the right law, but
+        their joint law is not the posterior's.
         """
         components = self._components(points, 1)
         parts = [mean + noise * variance.sqrt() for _, mean, variance in components]
         return torch.cat([noise[:, :0], *parts], dim=1)
 
     def _noise_components(self, count: int) -> tuple[Tensor | slice, Tensor | float]:
-        """Choose the components of a new y's law: each one's draw, and its noise variance over σ².
+        """Return the draw, and the noise variance over σ², of each component of a new y's law.
 
-        Gaussian noise has one for each draw. A mixture of normals has `count`, shared out between
-        them.
+        Under Gaussian noise each draw is one component, and the result is (all draws, 1.0). Noise
+        that is itself a mixture of normals gets `count` components, and each normal gets a number
+        of them in proportion to its share. The results are then (`count`,) and (`count`, 1).
         """
         if self.noise_mixture is None:
             return slice(None), 1.0
         (shares, multiples), num_draws = self.noise_mixture, self.noise_draws.numel()
-        # Each normal gets a run of neighbours, over which the quantiles are spread evenly.
+        # Each normal gets consecutive components, since `mixture_interval` gives any consecutive
+        # components an even spread of quantiles.
         order = torch.arange(count, device=shares.device)
         normals = torch.searchsorted(shares.cumsum(0)[:-1], (order.double() + 0.5) / count)
         picks = spaced(num_draws, count, shares.device)[order * _STRIDE % count]
         return picks, multiples[normals, None]
 
     def _components(self, points: Points, width: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Yield slices of the `points`, with their means and variances (draws, rows) in each draw.
+        """Yield slices of the `points`, with their means and variances (N, points) given each draw.
 
-        The slices are short enough that the caller can hold `width` numbers for each row.
+        The variances are the spike's, and leave out the leverage. The slices are short enough that
+        the caller can hold `width` numbers for each point.
         """
         draws = self.draws.flat()
         dual = self.risk.spike_dual(draws)
         for part in chunks(len(points.features), width):
-            rows = torch.nn.functional.pad(points.features[part], (0, 1))
-            projections = rows @ self.risk.columns
-            mean = combine(rows.T.contiguous(), draws.index, draws.slab) + dual @ projections.T
-            if draws.unpenalized_fits is not None:
+            x = torch.nn.functional.pad(points.features[part], (0, 1))  # a 0 for the empty slots
+            projections = x @ self.risk.columns
+            # The first term is xᵀs for each sparse draw, and the second is the spike's mean.
+            mean = combine(x.T.contiguous(), draws.index, draws.slab) + dual @ projections.T
+            if draws.unpenalized_fits is not None:  # as in a robust fit or a classifier
                 mean.addmm_(draws.unpenalized_fits, points.loadings[part].T)
-            variance = self.risk.spike_variance_along(projections, rows.square().sum(1))
+            variance = self.risk.spike_variance_along(projections, x.square().sum(1))
             yield part, mean, variance[draws.spike_index] / draws.precision[:, None]
 
     def coefficient_draws(self, generator: Generator) -> Iterator[tuple[slice, Tensor]]:
@@ -171,17 +194,23 @@ class Estimate:
 
 
 def estimate_from(target: Target, sample: Sample) -> Estimate:
-    """Take the moments from every draw of `sample`, and keep its chains for the intervals.
+    """Condense a sampler's `sample` of the density `target` to the estimate that a model stores.
+
+    The moments come from the sample's `population`, which is every draw with its probability. A
+    sampler that sums over subsets may give an `exact_mean` to use instead, and an `extra_variance`
+    to add. Intervals come from the `chains`, a bounded number of equally likely draws, which are
+    copied.
 
     The compressed training rows are kept only if some draw has a spike, whose law needs them.
     """
-    target = target.stored_form()
+    target = target.stored_form()  # a classifier's becomes a regression without noise
     population, probabilities, chains = sample.population, sample.probabilities, sample.chains
     risk = target.risk if population.spike_index.any() else target.risk.without_rows()
     mean, variance = _moments(risk, population, probabilities)
     mean = mean if sample.exact_mean is None else sample.exact_mean
     noise, noise_draws, scatter = target.estimate_noise(mean, population, probabilities, chains)
     outliers = sample.outlier_probability
+    # A draw's own y on the compressed rows serves only the spike, so it goes with those rows.
     chains = chains if len(risk.y) else replace(chains, y=None)
     return Estimate(
         mean=mean,
@@ -216,11 +245,13 @@ def empty_estimate(num_features: int, noise_variance: Tensor, dof: int) -> Estim
         inclusion=zeros(num_features),
         selection=Selection.empty(noise_variance),
         noise_variance=noise_variance,
+        # One empty slot with a slab of 0, a precision of 1, and no spike.
         draws=Draws(index, zeros(*shape, 1), zeros(shape) + 1, zeros(shape).long()),
         noise_draws=noise_draws,
         scatter_draws=noise_draws,
         risk=Risk(zeros(num_features + 1, 0), zeros(0), zeros(1), zeros(1, 0)),
-        diagnostics=Diagnostics(True, 0.0, 0.0, 1.0, float(_QUANTILE_POINTS), 0),
+        # It has converged, with no error in the fit or the inclusion.
+        diagnostics=Diagnostics(True, 0.0, 0.0, rhat=1.0, ess=float(_QUANTILE_POINTS), num_steps=0),
         shared_inclusion=zeros(num_features),
     )
 
@@ -234,9 +265,13 @@ def conditional_means(risk: Risk, draws: Draws) -> Tensor:
 def _moments(risk: Risk, draws: Draws, probabilities: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean and the variance of θ, each (p,), with the spike averaged in closed form.
 
-    With d the `spike_dual`, E[θ | s] = s + Φᵀd. Both s and d are taken as deviations from their
-    means, which do not cancel when a coefficient is many deviations from zero. The cost is one
-    product with Φ, however many draws there are.
+    With d the `spike_dual`, E[θ | s] = s + Φᵀd. Its variance over the flat `draws`, which have
+    these `probabilities` (N,), is added to the mean of Var[b | s].
+
+    Both s and d are centred before they are squared, since E[θ²] − E[θ]² would lose its digits when
+    a mean is many standard deviations from zero. The covariance of d is summed on the m rows and
+    mapped through Φ afterwards, so each draw is multiplied with its active columns, and not with
+    all p.
     """
     index, columns = draws.index.flatten(), risk.columns
 
@@ -271,12 +306,15 @@ def _moments(risk: Risk, draws: Draws, probabilities: Tensor) -> tuple[Tensor, T
 
 
 def _shared_inclusion(risk: Risk, selection: Selection, inclusion: Tensor) -> Tensor:
-    """Sum, for each feature, the `inclusion` (p,) of those whose effect it shares and its own.
+    """Return, for each feature, its `inclusion` (p,) plus that of the features similar to it.
 
-    Correlated features split the inclusion of one effect, so that none of them is likely alone. A
-    `risk` that has rows is that of a spike, which gives a part of an effect even to a column that
-    no support holds. So then every column is compared with the likeliest, and not only the
-    selection's candidates.
+    Correlated features split the inclusion of one effect, so that none of them is likely alone. Two
+    are similar at an absolute correlation of `SIMILAR`, or of `_NEAR_COPY` if the feature whose
+    total is taken is unlikely. The `selection` has those correlations for its *candidates*, which
+    are the likeliest features in falling order.
+
+    A spike gives a part of an effect even to a feature that is active in no draw. So if there is a
+    spike, which is when the `risk` has rows, every feature is compared with the leading candidates.
     """
     candidates, totals = selection.candidates, inclusion.clone()
     least = torch.where(inclusion >= _LEAST_PART, SIMILAR, _NEAR_COPY)[:, None]
@@ -294,7 +332,7 @@ def _shared_inclusion(risk: Risk, selection: Selection, inclusion: Tensor) -> Te
 
 
 def num_points(level: float) -> int:
-    """Return how many points an interval of this `level` needs to have ten in each tail."""
+    """Return the number of points behind an interval: 4096, or more to have ten in each tail."""
     if level > _HIGHEST_LEVEL:
         raise ValueError(
             f"level must be at most {_HIGHEST_LEVEL}, but got {level}: the draws cannot resolve "
@@ -325,13 +363,15 @@ def mixture_interval(mean: Tensor, variance: Tensor, level: float) -> Tensor:
 
 @lru_cache(maxsize=8)
 def _layers(count: int, num_components: int, sign: int, device: torch.device) -> Tensor:
-    """Deal `count` normal quantiles, times `sign`, out to the components, as (layers, components).
+    """Give each of the components some of `count` normal quantiles, as (layers, components).
 
-    A component's quantiles rise from layer to layer, and are NaN once it has run out.
+    The quantiles are multiplied by `sign` and shuffled, and each component gets a nearly equal
+    number of them. A component's column lists its quantiles in rising order, and then NaN if it has
+    fewer than others.
     """
     points = torch.arange(count, device=device)
     ranks = (points.double() * _GOLDEN_RATIO).frac().argsort().argsort()
-    components = spaced(num_components, count, device)
+    components = spaced(num_components, count, device)  # each point's, rising: 0, 0, 1, 1, …
     layers = points - torch.searchsorted(components, components)
     table = torch.full((int(layers.max()) + 1, num_components), torch.nan, device=device).double()
     table[layers, components] = sign * torch.special.ndtri((ranks.double() + 0.5) / count)
@@ -339,11 +379,11 @@ def _layers(count: int, num_components: int, sign: int, device: torch.device) ->
 
 
 def _nth_lowest(mean: Tensor, std: Tensor, layers: Tensor, n: int) -> Tensor:
-    """Return the n-th lowest (r,) of the points mean + std·quantile, for components (r, N).
+    """Return the n-th lowest (r,) of the points mean + std·quantile, in each of r mixtures.
 
-    The lowest points are in the first few of the `layers` of quantiles. A row is settled once no
-    point of the next layer is under its n-th lowest so far, and most rows never see the other
-    layers.
+    `mean` and `std` are (r, components), with a row for each mixture. The lowest points are mostly
+    in the first few of the `layers` of quantiles. A row is settled once no point of the next layer
+    is under its n-th lowest so far, and most rows never see the other layers.
     """
     bounds, rows = mean[:, 0].clone(), torch.arange(len(mean), device=mean.device)
     lowest, start, end = mean[:, :0], 0, math.ceil(3 * n / mean.shape[1])

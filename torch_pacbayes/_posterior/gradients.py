@@ -2,8 +2,10 @@
 
 The Gibbs posterior is the prior times exp(−λr), for the mean squared error r. For any input η of r,
 its mean has ∂E[θ]/∂η = −λ·Cov(θ, ∂r/∂η), which the draws estimate. That holds where the prior's ℓ1
-ball binds too, since the prior does not depend on the data. Exponential weights have the same term
-for their weights, and the derivative of each least-squares fit besides. β = 2λ/n is fixed here.
+ball binds too, since the prior does not depend on the data. The other estimator, exponential
+weights, averages the least-squares fits on subsets of the features. Its gradient has the same term
+for the subsets' weights, and the derivative of each least-squares fit besides. β = 2λ/n is fixed
+here.
 
 A *pullback* is a vector-Jacobian product: given a cotangent v, it returns the gradients of vᵀ·mean.
 """
@@ -59,15 +61,18 @@ def subsets_pullback(
 ) -> tuple[Tensor, Tensor]:
     """Return the gradients of vᵀ·mean under exponential weights, in Φ (n, p) and in y (n,).
 
-    The weights give the terms of `gibbs_pullback`, and each subset's least-squares fit adds its
-    own.
+    The subsets' weights give the terms of `gibbs_pullback`, and each subset's least-squares fit
+    adds its own.
     """
-    # With a = G_JJ⁺v and e = y − Φθ̂_J, each fit adds Φa in y, and eaᵀ − Φaθ̂_Jᵀ in Φ.
+    # Let θ̂_J be the fit on the subset J, and G_JJ its Gram matrix. With a = G_JJ⁺v and the residual
+    # e = y − Φθ̂_J, each fit adds Φa in y, and eaᵀ − Φaθ̂_Jᵀ in Φ. A draw's `index` lists J, and is
+    # filled up with p, so v gets an entry p of 0.
     target, sample = run
     in_features, in_y = gibbs_pullback(run, features, y, mean, cotangent)
     padded, num_slots = torch.nn.functional.pad(cotangent, (0, 1)), sample.population.slab.shape[1]
     for part in chunks(len(sample.probabilities), max(*features.shape, num_slots**2)):
         draws = sample.population[part]
+        # G_JJ⁺ = root·rootᵀ, with columns told apart as finely as the run did.
         _, root = least_squares(replace(target, least_ridge=sample.least_ridge), draws.index)
         pulled = (padded[draws.index][:, None] @ root @ root.mT)[:, 0]
         pulled *= sample.probabilities[part, None]

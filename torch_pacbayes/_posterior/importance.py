@@ -72,8 +72,9 @@ class GroupEffects:
     def _spreads(self, theta: Tensor) -> Tensor:
         """Return the standard deviation (N, G) of each group's part of Φθ, for each θ of (N, p).
 
-        For a lone feature it is |θ_j| times the feature's own. A group of several has a root of its
-        second moments about the fit's centre, from which the square of the mean is taken off.
+        Φ holds the training rows' features. For a lone feature the result is |θ_j| times that
+        feature's standard deviation. For a group of several, `groups.roots` gives the second moment
+        of its part about the fit's centre, and the square of the part's mean is taken off that.
         """
         groups = self._groups
         spreads = theta.new_zeros(len(theta), len(self.names))
@@ -96,7 +97,8 @@ class GroupEffects:
         selection, result = estimate.selection, totals.clone()
         candidates = self._groups.index[self._summary.features.kept[selection.candidates]]
         present, position = candidates.unique(return_inverse=True)
-        # Entries of a draw that name no candidate are counted in an extra column, which is dropped.
+        # `selection.supports` lists each draw's active features by their positions among the likely
+        # ones, the candidates. Its other entries are counted in an extra column, which is dropped.
         position = torch.cat([position, position.new_tensor([len(present)])])
         drawn = position[selection.supports.long()]
         counts = totals.new_zeros(len(drawn), len(present) + 1)

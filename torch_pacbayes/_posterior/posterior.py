@@ -40,11 +40,12 @@ _Table = list[list[str]]
 class Posterior:
     """The distribution of the coefficients θ in y = intercept + φ(x)ᵀθ + noise.
 
-    Get one from a fitted aggregator or from `functional`. The shapes are for one column of y.
-    With t > 1 columns there is a dimension of size t before that of the p features. With
-    `target_transform="log"`, all of it is about log y. That of a classifier is about its logits:
-    the second class's for "bernoulli", and each class's, as if it were a column of y, for
-    "categorical". Print it for the leading effects and the verdicts on the chains and the model.
+    φ(x) is the vector of p features. Get a posterior from a fitted aggregator or from `functional`.
+    The shapes are for one column of y. With t > 1 columns there is a dimension of size t before
+    that of the p features. With `target_transform="log"`, all of it is about log y. A classifier's
+    posterior is about its logits: the second class's for "bernoulli", and each class's, as if it
+    were a column of y, for "categorical". Print it for the leading effects and the verdicts on the
+    chains and the model.
     """
 
     def __init__(self, summary: Summary, differentiable_mean: Tensor | None = None) -> None:
@@ -68,7 +69,7 @@ class Posterior:
 
     @property
     def inclusion(self) -> Tensor:
-        """The probability that each feature is in the support, P(j ∈ J), shaped (p,).
+        """The probability that each feature is active, or in the support: P(j ∈ J), shaped (p,).
 
         It is always taken under the paper's prior, at `spike_scale` 0. The spike, a small dense
         part that is added to the sparse coefficients, can carry a feature's whole effect, which
@@ -88,10 +89,10 @@ class Posterior:
     def noise_variance(self) -> Tensor:
         """The noise variance σ²: its posterior mean, or else an estimate from the residuals.
 
-        It is the mean E[1/β] of the inverse precision if the inverse temperature λ was learned.
-        For exponential weights it is the one that they used. A default `calibrate` replaces it.
-        With `sample_weight` it is that of a row of weight 1. Under `likelihood="robust"` it is that
-        of the rows that are not outliers.
+        It is the mean E[1/β] of the inverse precision if the inverse temperature λ was learned. For
+        exponential weights it is the σ² that the fit took as known. A default `calibrate` replaces
+        it. With `sample_weight` it is that of a row of weight 1. Under `likelihood="robust"` it is
+        that of the rows that are not outliers.
         """
         if self._summary.classes:
             raise AttributeError("A classifier has no noise_variance. See predict_proba.")
@@ -192,7 +193,7 @@ class Posterior:
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickle the summary in its versioned flat form, which names no private class."""
+        """Pickle the summary as a versioned dict of its values, which names no private class."""
         return vars(self) | {"_summary": None, "_fit": pack_for_pickle(self._summary, "fit")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -201,8 +202,11 @@ class Posterior:
 
     @cached_property
     def _summary(self) -> Summary:
-        """Unpack a pickled summary at its first use: an unpickler may fill tensors in last."""
-        return unpack(Summary, upgrade_pickled_record(vars(self).pop("_fit"), "fit"), "fit")
+        """Unpack a pickled summary at its first use: an unpickler may fill tensors in last.
+
+        The packed form stays, so that a refusal to unpack it is repeated at the next use.
+        """
+        return unpack(Summary, upgrade_pickled_record(vars(self)["_fit"], "fit"), "fit")
 
     def __repr__(self) -> str:
         sizes = f"features={len(self.feature_names)}, targets={len(self._summary.estimates)}"
@@ -254,7 +258,9 @@ def verdicts(summary: Summary, findings: Sequence[str]) -> Iterator[str]:
     for t, each in enumerate(summary.estimates):
         if each.inclusion_warning:
             yield f"{summary.prefix(t)}Do not rely on the inclusion. {each.inclusion_warning}"
-    if summary.noise_profiles is not None or findings:  # or else its noise was not checked
+    # "No fault" is said only if the residuals were tested. A classifier's few checks look at its
+    # labels and its features' sizes, and say nothing of how well it fits.
+    if summary.noise_profiles is not None or findings:
         yield f"The check of the model found {'these faults:' if findings else 'no fault.'}"
     yield from (f"- {each}" for each in findings)
 
@@ -283,7 +289,10 @@ def _printout(summary: Summary) -> Iterator[str | _Table]:
 
 
 def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator[str | _Table]:
-    """Yield a table of the most important groups of response `t`, and a count of any others."""
+    """Yield a table of the most important groups of response `t`, and a count of any others.
+
+    A group is the features that are reported on together, by default those made from one input.
+    """
     importance, inclusion = groups.importance[t], groups.inclusion[t]
     order = importance.argsort(descending=True, stable=True)
     is_shown = inclusion[order] >= 0.5

@@ -1,11 +1,13 @@
 """The way from features to predictions, with the guard against extrapolation.
 
 A `Readout` is the few tensors that a model needs for `forward`: the mean coefficients, the offset,
-and the range that each feature had in training. A model holds them as buffers, so they can be
-averaged, traced and exported without the rest of the posterior.
+and the range that each feature had in training, by which unlikely features are clamped. A model
+holds them as buffers, so they can be averaged, traced and exported without the rest of the
+posterior.
 
-A `Forecast` is the same prediction together with what its intervals need, which is the posterior's
-draws. Shapes count r rows, p features and t responses (columns of y, or a classifier's logits).
+A readout is made from a `Summary`, which is all that a fit keeps of its posterior. A `Forecast` is
+the same prediction together with what its intervals need, which is the posterior's draws. Shapes
+count r rows, p features and t responses (columns of y, or a classifier's logits).
 """
 
 import math
@@ -25,12 +27,13 @@ from .summary import Summary
 class Readout:
     """The linear map that predicts t responses: ŷ = offset + (clamp(φ) − center)·coefficients.
 
-    A column that is nearly constant in training can be thousands of standard deviations out in
-    a new row, where even a tiny coefficient ruins the prediction. So a feature is clamped to its
-    training range, widened by `margin` ranges on each side, unless it and the features whose
-    effect it shares have a total inclusion of ½ or more.
+    A column that is nearly constant in training can be thousands of standard deviations out in a
+    new row, where even a tiny coefficient ruins the prediction. So a feature is clamped to its
+    training range, widened by `margin` ranges on each side, unless it is likely to matter: its
+    probability of being active, plus that of the features strongly correlated with it, is ½ or
+    more.
 
-    Every field is a float, so that readouts can be averaged. One of zeros predicts zeros.
+    Every field is a float, so that readouts can be averaged. A readout of zeros predicts zeros.
     """
 
     coefficients: Tensor  # (t, p)
@@ -122,13 +125,13 @@ def read_out(features: Tensor, fields: list[Tensor], margin: float | None) -> Te
     return torch.stack(columns, dim=-1) + offset
 
 
-def undo_log(lines: Tensor, response_range: Tensor, margin: float | None) -> Tensor:
-    """Take predictions `lines` (..., t) of log y to y's units.
+def undo_log(logs: Tensor, response_range: Tensor, margin: float | None) -> Tensor:
+    """Take predictions `logs` (..., t) of log y to y's units.
 
     They are capped by `_log_ceiling` first, since the exponential of one far out would be enormous.
     """
-    capped = torch.minimum(lines, _log_ceiling(response_range, margin).to(lines.dtype))
-    return torch.where(lines.isinf(), lines.abs(), capped).exp()  # an infinite input must show
+    capped = torch.minimum(logs, _log_ceiling(response_range, margin).to(logs.dtype))
+    return torch.where(logs.isinf(), logs.abs(), capped).exp()  # an infinite input must show
 
 
 def _log_ceiling(response_range: Tensor, margin: float | None) -> Tensor:
@@ -171,7 +174,7 @@ class Forecast:
     estimate: Estimate  # the response's posterior
     points: Points  # the clamped rows, as the estimate takes them
     prediction: Tensor  # (r,) as `forward` gives it, clamps and all, but before a log is undone
-    weights: Tensor  # (r,) the rows' precisions
+    weights: Tensor  # (r,) the sample weights, which divide the noise variance
     doubt: Tensor  # (r,) the variance that stands for what the clamps have taken off
 
     @property
@@ -185,6 +188,7 @@ class Forecast:
     def interval(self, level: float) -> Tensor:
         """Return the posterior's central interval (2, r) of a new y."""
         bounds = self.estimate.interval_of_new_y(self.points, self.weights, self.doubt, level)
+        # The bounds lack the always-included features' fit and any cap, so move them by those.
         return bounds + (self.prediction - self.points.features @ self.estimate.mean)
 
     def variance(self) -> Tensor:
@@ -202,10 +206,11 @@ def forecasts(
 ) -> list[Forecast]:
     """Return each response's forecast at `features` (r, p), for rows of these `weights` (r,).
 
-    `margin` is that of the clamp on the features, and `ceiling_margin` that of the cap on log y.
-    A clamp says that the linear model cannot be trusted so far out, and not that y is flat there.
-    So where one takes d off the features, the variance grows by (dᵀθ̄)² + Σ d_j² Var θ_j. It also
-    grows by the square of what the cap takes off the prediction.
+    `margin` is that of the clamp on the features, and `ceiling_margin` that of the cap on log y. A
+    clamp says that the linear model cannot be trusted so far out, and not that y is constant there.
+    So where the clamp takes d off the features, the variance grows by (dᵀθ̄)² + Σ d_j² Var θ_j, for
+    the posterior mean θ̄. The variance also grows by the square of what the cap takes off the
+    prediction.
     """
     result, scaling = [], summary.responses
     weights = scaling.scale.new_ones(len(features)) if weights is None else weights
@@ -213,6 +218,7 @@ def forecasts(
     moments: tuple[Tensor, Tensor] | None = None  # of all responses, computed once a clamp acts
     for t, view in enumerate(readout.views(features, margin)):
         estimate = summary.estimates[t]
+        # Standardize the rows, and split off the part that the always-included features predict.
         points, offsets = summary.as_points(view)
         uncapped = offsets[:, t] + points.features @ estimate.mean
         prediction = uncapped.minimum((ceilings[t] - scaling.center[t]) / scaling.scale[t])

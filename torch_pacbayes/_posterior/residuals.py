@@ -1,13 +1,20 @@
 """The residuals of a fitted regression, and how their size changes with the prediction.
 
 A fit does not keep its training rows, so the residuals are taken on its *diagnostic rows*
-(`Design.diagnostic_rows`): all the rows if they can be read again cheaply, and otherwise a random
-sample together with the most extreme ones. One pass over them leaves a few NumPy arrays on the CPU,
-which `checks` tests for faults. `noise_profile` condenses them to a curve for conformal intervals.
+(`Design.diagnostic_rows`): all the rows if they are in memory or can be read again cheaply, and
+otherwise a random sample together with the most extreme ones. One pass over them leaves a few NumPy
+arrays on the CPU, which `checks` tests for faults. `noise_profile` condenses them to a curve for
+conformal intervals.
+
+The *design* is the rows as prepared for the sampler. Its *compressed rows* are a few orthogonal
+rows with the Gram matrix of all the training rows.
 
 Two terms of the model appear here. The *unpenalized terms* are the intercept and the
 always-included features. The *spike* is the small dense part of the coefficients, with a Gaussian
-prior of scale τ, that is added to the sparse part. It acts like a ridge regression on all features.
+prior of scale τ, that is added to the sparse part. It acts like a ridge regression on all features,
+and leaves the share w = 1/(1 + τ²D²) of the residual on a compressed row of squared norm D². An
+estimate's `risk` holds these *discounts* w for each τ on a grid, and a draw's `spike_index` picks
+its τ.
 """
 
 import math
@@ -108,8 +115,8 @@ class Residuals:
     def has_signal(self) -> bool:
         """Say whether the leave-one-out predictions clearly follow y, by their rank correlation.
 
-        If they do not, each mostly echoes its own row's error, and a trend of the errors' size in
-        the prediction would mean nothing.
+        If they do not, each prediction mostly echoes its own row's error, and a trend of the
+        errors' size in the prediction would mean nothing.
         """
         if np.ptp(self.fitted[self.sample]) == 0:
             return False
@@ -129,8 +136,9 @@ class Residuals:
         """Return the batches of rows to measure.
 
         Long arrays are thinned to a single batch, if the design's compressed rows can give the
-        normal equations of them all. It has rows at random, half as many again as `sample` needs,
-        and from each batch those with the largest errors or the most extreme selected features.
+        normal equations of them all. That batch has rows at random, half as many again as `sample`
+        needs, and from each batch those with the largest errors or the most extreme selected
+        features.
         """
         diagnostic_rows, num_samples = design.diagnostic_rows, design.statistics.num_samples
         if not (diagnostic_rows.rereads and num_samples > _MOST_READ_WHOLE and design.compressed):
@@ -152,6 +160,7 @@ class Residuals:
         x, y, root_weights = part.batch.x, part.batch.y[:, t], weights_of(part.batch).sqrt()
         fitted, errors = self._fitted_and_errors(part)
         errors = root_weights * errors
+        # The standardized selected features, with the unpenalized terms split off as `loadings`.
         points, offsets = summary.as_points(x, self._selected)
         columns = torch.cat([points.loadings, points.features], dim=1) * root_weights[:, None]
 
@@ -230,7 +239,7 @@ def _selected_features(estimate: Estimate) -> Tensor:
     """Return the indices, among the sampled features, of those that the posterior likely holds.
 
     They are the features with an inclusion of ½ or more, and the likeliest of each set of similar
-    features whose inclusions add up to that.
+    features whose inclusions add up to ½ or more.
     """
     candidates = estimate.selection.candidates  # the likeliest first
     is_first = ~(estimate.selection.correlations >= SIMILAR).tril(-1).any(1)

@@ -2,9 +2,10 @@
 
 The samplers see a reduced problem for each *response* (a column of y, or a logit of a classifier).
 Features and y are standardized, and only the *kept* features remain: those that vary and may be
-selected. The *unpenalized terms*, which are the intercept and the always-included features, have a
-flat prior and are projected out. With B and c the least-squares fits of the kept features and of y
-on the always-included ones, their coefficients are normal around c − Bθ, given the others θ.
+selected. The *unpenalized terms*, which are the intercept and the always-included features, are
+projected out. With B and c the least-squares fits of the kept features and of y on the
+always-included ones, a regression's always-included coefficients are normal around c − Bθ, given
+the kept features' coefficients θ.
 
 A response's `Estimate` is the posterior of that reduced problem. `summarize` gathers the estimates
 into a `Summary`, whose methods undo the reduction. Shapes count t responses and p features.
@@ -70,7 +71,8 @@ class Outcome:
 class Summary:
     """Everything that a posterior holds, and so everything that is saved of it.
 
-    Results are in the dictionary's units, and over all p features. A constant column gets zeros.
+    Results are in the units that the features had before standardizing, and over all p of them. A
+    constant column gets zeros.
     """
 
     estimates: tuple[Estimate, ...]  # one for each response, over the kept features
@@ -84,11 +86,12 @@ class Summary:
     takes_log: bool = False  # whether the responses are log y
     findings: tuple[Finding, ...] = ()
     # (t, 2, knots): standardized predictions, and the noise's standard deviation at each. It is
-    # None if the noise was not checked.
+    # None for a classifier, or if the noise was not checked.
     noise_profiles: Tensor | None = None
     scores: Tensor | None = None  # (t, held-out rows) rising, after a conformal calibration
     groups: Groups = field(kw_only=True)  # the features that are reported on together
-    background: Background | None = None  # inputs for curves, if a dictionary was given a table
+    # A sample of the inputs, for plots of effects, if a module made the features from a table.
+    background: Background | None = None
     classes: tuple[Label, ...] | None = None  # of a classifier, whose responses are its logits
     temperature: float = 1.0  # that divides its log probabilities, from a pilot or a calibration
 
@@ -147,8 +150,8 @@ class Summary:
         """Draw a response's "coef", "intercept" and, in a regression, "noise_variance".
 
         Each is (chain, draw, ...), from one in `stride` of the kept draws, and is the same at every
-        call. The coefficients are made in chunks (N, p), of which only what `select` returns is
-        kept, since all of them at once may not fit in memory.
+        call. The coefficients are made in chunks (N, p), and only what `select` returns for a chunk
+        is kept, since all the coefficients at once may not fit in memory.
         """
         estimate, always = self.estimates[response].thinned(stride), self.always_included
         generator = torch.Generator(estimate.mean.device).manual_seed(response)
@@ -191,7 +194,7 @@ class Summary:
 
     @property
     def _units(self) -> Tensor:
-        """Return what a standardized coefficient of 1 is in the dictionary's units, as (t, p)."""
+        """Return the factors (t, p) that take standardized coefficients to the user's units."""
         return self.responses.scale[:, None] / self.features.scale
 
     def _over_all_features(self, kept: Tensor, always: Tensor) -> Tensor:
@@ -289,8 +292,9 @@ def _warn_of_classifier(summary: Summary, unmixed: Mapping[int, str]) -> None:
 def _with_latents(summary: Summary, numbers: Tensor, num_given: int) -> Summary:
     """Finish the summary of a robust fit or a classifier, whose chains have latent variables.
 
-    There each draw has its own fit of the unpenalized terms. The mean of those is moved
-    into the intercept and the always-included fits, so that the summary's mean needs no draws.
+    In such a fit each draw has its own `unpenalized_fits`, in orthonormal coordinates with the
+    intercept first. Their mean over the draws is moved into the intercept and the always-included
+    fits, so that the summary's mean needs no draws.
 
     A robust fit's outlier probabilities are for the rows with these `numbers`. They are laid out
     over all `num_given` rows that the user gave, where a row of weight zero gets 0.
