@@ -8,7 +8,7 @@ number of processes. After that, the job has up to three uses for the settings:
   the whole command. A process's number is its *rank*, and rank 0 writes the files.
 - `train` fits a Lightning module with a `Trainer`. A job needs that if its *dictionary*, the module
   that maps the inputs to features, has parameters to learn.
-- `sample` advances the sampler in a plain loop, which writes to Lightning's loggers. No `Trainer`
+- `sample` advances the sampler in a plain loop, which logs through Lightning Fabric. No `Trainer`
   runs there, so precision, callbacks and limits on epochs or steps do not reach the sampler.
 
 The file also deals with what a cluster does to a job: Slurm's tasks and requeue signal, and a
@@ -31,6 +31,7 @@ from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
+from lightning_fabric import Fabric
 from lightning_fabric.plugins.environments.cluster_environment import ClusterEnvironment
 from lightning_fabric.plugins.environments.lightning import LightningEnvironment
 from lightning_fabric.plugins.environments.slurm import SLURMEnvironment
@@ -184,6 +185,8 @@ class Trainers:
         then finalized. Rank 0 shows a progress bar, if that is enabled. Logging involves no
         communication between ranks.
         """
+        # The sampler has its device and its processes already, so this Fabric must claim neither.
+        fabric = Fabric(accelerator="cpu", plugins=LightningEnvironment(), loggers=loggers)
         period, block = self._checked.log_every_n_steps, 0
         is_hidden = self._checked.progress_bar_callback is None or self.ranks.rank > 0
         bar = tqdm(desc="Sampling", unit=" blocks", file=sys.stdout, disable=is_hidden, leave=False)
@@ -194,9 +197,9 @@ class Trainers:
                     bar.set_postfix(metrics, refresh=False)
                     bar.update()
                     if period and ((block + 1) % period == 0 or sampling.done):
+                        # A Trainer's logs have an epoch, so readers of them may expect one.
+                        fabric.log_dict(metrics | {"epoch": 0}, block)
                         for logger in loggers:
-                            # A Trainer's logs have an epoch, so readers of them may expect one.
-                            logger.log_metrics(metrics=metrics | {"epoch": 0}, step=block)
                             logger.save()  # so that a job that is killed leaves its log
                     block += 1
                     after_block()

@@ -131,6 +131,11 @@ class ClassTarget(Target):
 
         No move is made on this form.
         """
+        return self._stored_form
+
+    @cached_property
+    def _stored_form(self) -> GaussianTarget:
+        """The result of `stored_form`, made once so that all the logits share its cached tables."""
         variances, spectrum = self.spike_variances, self.spectrum
         precision = 1 / _NO_NOISE
         if self.has_spike:
