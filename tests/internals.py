@@ -61,7 +61,11 @@ from torch_pacbayes.samplers._diagnostics import (
     squared_standard_error,
     trading_places,
 )
-from torch_pacbayes.samplers._diffusion import adjusted_diffusion, interior_diffusion, on_some_slots
+from torch_pacbayes.samplers._diffusion import (
+    adjusted_diffusion,
+    diffuse_some_slots,
+    interior_diffusion,
+)
 from torch_pacbayes.samplers._exact import _power_of_two as power_of_two
 from torch_pacbayes.samplers._jump import conditional_inclusion, jump
 from torch_pacbayes.samplers._kernel import SCALARS, Plan

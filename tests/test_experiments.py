@@ -64,7 +64,7 @@ def test_excess_risk_is_the_quadratic_form():
 def test_speed(run, tmp_path):
     assert run("speed").loc["GibbsAggregator", "excess_risk_over_lasso"] < 1
     parts = pd.read_csv(tmp_path / "out" / "profile.csv", index_col=0).index
-    assert {"start", "walk", "diffuse", "mode_jump"} <= set(parts)
+    assert {"start", "walk", "diffuse_some_slots", "mode_jump"} <= set(parts)
 
 
 def test_supports(run):

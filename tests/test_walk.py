@@ -23,13 +23,13 @@ from .internals import (
     SlabProposal,
     SubsetPrior,
     adjusted_diffusion,
+    diffuse_some_slots,
     empty_state,
     fit_each_support,
     interior_diffusion,
     make_design,
     make_target,
     move,
-    on_some_slots,
     radius_moves,
     streams,
     target_of_model,
@@ -228,7 +228,7 @@ def test_the_streams_have_their_distributions():
 def test_a_langevin_move_on_a_part_of_the_support_keeps_the_target(diffusion, name, monkeypatch):
     monkeypatch.setattr(*FEW_SLOTS, 0)
     monkeypatch.setattr(*MOST_DIFFUSED, 2)
-    error, moved = drift_under(partial(on_some_slots, diffusion), name)
+    error, moved = drift_under(partial(diffuse_some_slots, diffusion), name)
     assert error < LIMIT
     assert moved > 0.1
 

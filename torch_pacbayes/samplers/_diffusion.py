@@ -28,8 +28,8 @@ LANGEVIN_ACCEPTANCE = 0.4
 """The acceptance probability toward which the steps inside the ball and on its face are tuned."""
 
 _LEAST_FACE_STEP = 0.01  # `face_diffusion` draws its step size log-uniformly from here to 1
-_FEW_SLOTS = 32  # with more slots, `on_some_slots` moves the two chain groups apart
-_MOST_DIFFUSED = 192  # the most coefficients of a chain that `on_some_slots` changes at once
+_FEW_SLOTS = 32  # with more slots, `diffuse_some_slots` moves the two chain groups apart
+_MOST_DIFFUSED = 192  # the most coefficients of a chain that `diffuse_some_slots` changes at once
 
 
 def unadjusted_diffusion(
@@ -80,7 +80,7 @@ def face_diffusion(target: GaussianTarget, state: State, generator: Generator) -
     return state.moved(target, state.index, slab)
 
 
-def on_some_slots(
+def diffuse_some_slots(
     diffusion: Move, target: GaussianTarget, state: State, generator: Generator
 ) -> State:
     """Apply `diffusion` to no more slots than are in use, since its cost is cubic in the slots.

@@ -25,7 +25,12 @@ from .._model.class_target import ClassTarget
 from .._model.target import GaussianTarget, Target
 from .._support.messages import check_flag
 from ._class_step import ClassStep
-from ._diffusion import adjusted_diffusion, interior_diffusion, on_some_slots, unadjusted_diffusion
+from ._diffusion import (
+    adjusted_diffusion,
+    diffuse_some_slots,
+    interior_diffusion,
+    unadjusted_diffusion,
+)
 from ._jump import jump_moves
 from ._mode_jump import PERIOD, fit_each_support, mode_jump
 from ._run import ChainSampler, Step
@@ -120,7 +125,7 @@ def compiled_moves(
     else:
         moves, exact = radius_moves(target), interior_diffusion
     last = (partial(mode_jump, fit=fit_each_support),) if _wants_mode_jump(target, state) else ()
-    return (walk, *moves, partial(on_some_slots, diffusion or exact), *last)
+    return (walk, *moves, partial(diffuse_some_slots, diffusion or exact), *last)
 
 
 def _wants_mode_jump(target: GaussianTarget, state: State) -> bool:
