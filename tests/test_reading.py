@@ -260,3 +260,9 @@ def test_dates_stored_as_day_counts_get_a_note(tmp_path):
     (note,) = (note for note in read(tmp_path, contents).notes if "day counts" in note)
     assert "'start_date'" in note
     assert "day counts" not in str(read(tmp_path, contents, numeric=["start_date"]).notes)
+
+
+def test_an_identifier_that_looks_like_day_counts_is_not_said_to_be_used(tmp_path):
+    notes = str(read(tmp_path, csv(CLEAN.assign(day_id=45_000 + np.arange(len(CLEAN))))).notes)
+    assert "'day_id'" in notes
+    assert "day counts" not in notes

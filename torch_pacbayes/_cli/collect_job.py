@@ -95,7 +95,8 @@ def _draw_panel(axes: Axes, key: str, settings: pd.DataFrame, metric: pd.Series)
     """Draw `metric` against `key`: a dot for each job, and the mean and range at each value.
 
     `settings` has a row for each job, and a column for each key that has a panel. Each combination
-    of the other keys gets a line in its own colour, unless there are so many that they are pooled.
+    of the other keys has its own colour, unless there are so many that they are pooled. A line
+    joins its means if `key` is a number other than the seed.
     """
     places, is_numeric = _set_up_axis(axes, settings[key])
     others = settings.drop(columns=key)

@@ -88,6 +88,11 @@ def from_table(
         seed: Seeds the split.
         has_classes: Whether the target holds a classifier's labels.
         **hints: The fields of `Hints`, such as `separator`, which say how to read the file.
+
+    Returns:
+        The training and the test rows, with the encoder and the notes to print. If there are test
+        rows it also holds all the rows, for the final fit. The split is not stratified, but leaves
+        each class a training row. Messages number the rows as they are "of the file".
     """
     check_test_fraction(test_fraction)
     kept_as_text = [*as_names(categorical), *(as_names(target) if has_classes else ())]
@@ -150,9 +155,11 @@ def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[pd.DataFr
     refused if the encoder has no median to fill it with.
     """
     file, options = Path(str(path)).expanduser(), Hints.of(hints)
+    # An encoder has `positions`, the names given to the columns, if its file had no header.
     header = False if encoder.positions and options.header == "auto" else options.header
     options = replace(options, header=header, missing=[*encoder.missing, *options.missing])
     encoder = replace(encoder, missing=list(options.missing))
+    # `order` names the columns that the model uses, and the keys of `shares` those of categories.
     sheet = read_sheet(Request(file, options, encoder.order, list(encoder.shares), encoder))
     encoded = encoder.encode(sheet.cells, file, sheet.notation)
     return _finite(encoded.features, file, allows_gaps=False), [*sheet.notes, *encoded.notes()]
@@ -277,8 +284,11 @@ def _typed_frame(
     2. A column in `categorical` becomes a pandas categorical, in which every spelling counts. So
        does one that the file itself declares as categories, if its values recur. Neither does if
        it is also in `numeric`.
-    3. Other text becomes plain labels, unless it is in `numeric` or looks meant as numbers.
-    4. The rest are numbers. One error names all of the columns that cannot be read as such.
+    3. Other text becomes plain labels, unless it is in `numeric`, or looks meant as numbers and is
+       not declared as categories. The encoder sets plain labels aside if they hardly repeat, which
+       it never does with a categorical.
+    4. The rest are numbers. One error names all of the columns that cannot be read as such. Numbers
+       that may be a spreadsheet's dates get a note.
 
     Returns:
         The typed columns, the unit of each that has one, and the names of the identifiers.
@@ -291,11 +301,12 @@ def _typed_frame(
         is_declared = is_text and is_categorical(dtype)
         if is_free and _is_identifier(name, sheet):
             identifiers.append(name)
-        elif name not in numeric and (name in categorical or (is_declared and _recur(frame[name]))):
+            continue
+        if name not in numeric and (name in categorical or (is_declared and _recur(frame[name]))):
             typed[name] = pd.Categorical(_labels_in(frame[name], sheet, is_verbatim=True))
         elif is_free and is_text and (is_declared or not is_meant_as_numbers(frame[name], missing)):
             typed[name] = _labels_in(frame[name], sheet, is_verbatim=False)
-        elif is_text or missing:  # parsed numbers are skipped for speed, if no mark can be in them
+        elif is_text or missing:  # parsed numbers are skipped, unless `missing` may be among them
             try:
                 typed[name], unit = numbers_in(frame[name], sheet.notation, sheet.path)
                 units |= {name: unit} if unit else {}
@@ -318,9 +329,10 @@ def _typed_frame(
 def _labels_in(column: pd.Series, sheet: Sheet, is_verbatim: bool) -> np.ndarray:
     """Return the label of each cell of a column of `sheet` as text, which is `GAP` at a gap.
 
-    Unless `is_verbatim`, a word such as NA is a gap, and labels that differ only in ways such as
-    letter case all take their commonest spelling. That gets a note, unless the column has so many
-    labels that it will be set aside anyway.
+    Unless `is_verbatim`, a word such as NA is a gap, and labels that differ only in letter case,
+    the width of characters or a final full stop all take their commonest spelling. That gets a
+    note, unless the column has so many labels that it will be set aside anyway. The count of labels
+    allows one for `GAP`.
     """
     codes, cells = distinct(column)
     labels = [file_label(cell, sheet.notation.missing, is_verbatim) for cell in cells]
@@ -346,8 +358,8 @@ def _is_identifier(name: str, sheet: Sheet) -> bool:
     """Say whether the column `name` only identifies its rows.
 
     The index that pandas recorded in a Parquet file does, and so does a column called "rownames". A
-    column with no name, or a name such as "id", does if it has three or more values, all different
-    and none fractional.
+    column with no name, or a name such as "id", does if it has three or more values, all different,
+    and is not a column of floats with fractional parts.
     """
     if name in sheet.indexes or _ROW_NAMES.fullmatch(name):
         return True

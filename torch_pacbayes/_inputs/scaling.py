@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-# A column counts as constant when its range is within this many rounding errors of its largest
-# magnitude. Standardizing such a column would blow rounding noise up into a feature.
+# A column counts as constant when its range is at most this many times the rounding error of its
+# largest value. Standardizing such a column would blow rounding noise up into a feature.
 _ROUNDINGS = 4
 
 

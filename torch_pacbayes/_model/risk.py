@@ -62,7 +62,7 @@ class Risk:
         return other
 
     def with_tables(self) -> "Risk":
-        """Compute the cached tables now, so that the copies made by `with_y` share them."""
+        """Compute the large tables that moves read, so that copies made by `with_y` share them."""
         _ = self.fast_column_norms, self.fast_columns, self.half_log_determinants
         _ = self.columns.is_cpu and self.kept_gram
         return self
@@ -119,7 +119,11 @@ class Risk:
     def fast_correlations(
         self, residual: Tensor, spike_index: Tensor, factor: Tensor, block: slice
     ) -> Tensor:
-        """Return z = ΦᵀW(y − Φs) for a `block` of k columns, times `factor`, as (chains, k)."""
+        """Return z = ΦᵀW(y − Φs) for a `block` of k columns, in float32, as (chains, k).
+
+        Each chain's row is multiplied by its `factor` (chains, 1), such as √β. That is applied to
+        the residual, which is cheaper than scaling the result.
+        """
         return self.fast_products(self.discounted(residual, spike_index).mul_(factor), block)
 
     def fast_products(self, vectors: Tensor, block: slice = slice(None)) -> Tensor:
@@ -127,7 +131,10 @@ class Risk:
         return vectors.float() @ self.fast_columns[block].T
 
     def fast_cosines(self, features: Tensor) -> Tensor:
-        """Return the absolute correlations (k, p + 1) of some `features` (k,) with every column."""
+        """Return the absolute cosines (k, p + 1) between some `features` (k,) and every column.
+
+        They are taken without discounts, and are correlations if the features were centred.
+        """
         norms = self.fast_column_norms[0]
         return self.fast_products(self.select(features)).abs_() / norms / norms[features, None]
 
@@ -183,9 +190,12 @@ class Risk:
         return prior * (squared_norms - explained).clamp_min(0)
 
     def spike_covariance_times(self, vector: Tensor) -> Tensor:
-        """Multiply `vector` (p,) by β·Cov[b | s] for a fixed τ, which is the last of the grid."""
+        """Multiply `vector` (p,) by β·Cov[b | s] = τ²(I − τ²ΦᵀWΦ).
+
+        This is valid only if the user has fixed τ, which is then the last value of the grid.
+        """
         prior, columns = self.spike_variances[-1], self.columns[:-1]
-        if prior == 0:  # no spike. This also keeps a `MinibatchRisk`'s columns from being read
+        if prior == 0:  # no spike, so a subclass that holds only a batch of rows is safe too
             return torch.zeros_like(vector)
         return prior * (vector - prior * columns @ (self.discounts[-1] * (vector @ columns)))
 
@@ -201,7 +211,11 @@ class Risk:
         return free + (self.spike_dual(draws) - shrinkage) @ columns.T
 
     def without_rows(self) -> "Risk":
-        """Return a risk that holds none of the data, which is all that draws at τ = 0 need."""
+        """Return a risk with no rows (m = 0), for a saved posterior whose draws have no spike.
+
+        Such a posterior predicts from its draws alone. The spike's formulas then give zeros, and
+        errors and residuals mean nothing.
+        """
         zeros, grid = self.y.new_zeros, self.spike_variances
         return Risk(zeros(len(self.columns), 0), zeros(0), grid, zeros(len(grid), 0))
 
@@ -232,11 +246,13 @@ class Draws:
         return (risk if self.y is None else risk.with_y(self.y)).residual(self.index, self.slab)
 
     def logit_coordinates(self, columns: Tensor) -> Tensor:
-        """Return the coordinates (..., M) of a classifier's draws, in which its logits are linear.
+        """Return the coordinates (..., M) of a classifier's draws, with M = 1 + r + m.
 
-        The first 1 + r are the unpenalized terms: the intercept and the always-included features.
-        The other m are Φθ on the compressed rows. Draws without a spike may be stored with no `y`,
-        and Φθ = Φs is then computed from `columns` (p + 1, m).
+        The logits of the n training rows are these coordinates times a fixed basis (M, n). The
+        first 1 + r are the coefficients, in an orthonormal basis, of the intercept and of the
+        features that the user put in every support. The other m are Φθ on the compressed rows.
+        Draws without a spike may be stored with no `y`, and Φθ = Φs is then computed from `columns`
+        (p + 1, m).
         """
         assert self.unpenalized_fits is not None
         fitted = self.dense(len(columns) - 1) @ columns[:-1] if self.y is None else self.y

@@ -1,9 +1,14 @@
 """A fitted model seen by its inputs: which of them lead, and the curve of each.
 
 An *input* is what the user's table has. It becomes one *column* of x, or for categories an
-indicator column each. The model's *dictionary* is the module φ that makes *features* of the
+indicator column each (two categories need only one).
+
+The model's *dictionary* is the module φ that makes *features* of the
 columns. Without one, the columns are the features. Features are reported in *groups*, which by
 default hold those that are made of the same inputs.
+
+A group's *importance* is the standard deviation, over the training rows, of its part of the
+prediction. Its *inclusion* is the posterior probability that any of its features has an effect.
 
 An input's curve is its partial dependence: how the prediction changes with that input, averaged
 over the *background*, a small sample of the other inputs' values that the fit has kept.
@@ -51,9 +56,9 @@ class InputEffects:
                 "this fit holds none. Fit it again on such a table, or use plots.coefficients."
             )
         self._model, self._summary, self._response = model, summary, response
-        self._mean = summary.mean()[response]
+        self._mean = summary.mean()[response]  # (p,) the mean coefficients, in the user's units
         # Without a dictionary no background is kept. The model is then linear in its columns, so
-        # two rows with the right means and spreads serve.
+        # two rows serve, if they have each feature's training mean and standard deviation (p,).
         means, spreads = summary.groups.means, summary.groups.spreads
         rows = torch.stack([means - spreads, means + spreads])
         linear = Background(summary.features.low, summary.features.high, rows)
@@ -83,8 +88,8 @@ class InputEffects:
         """Yield each input and the most important group that it has a part in, best group first.
 
         Inputs that share that group are ranked by how far each moves the prediction. With a
-        dictionary that takes a pass through it for each input, so more than `most_ranked` inputs
-        in one group then raise `NoCurve`.
+        dictionary that takes a pass through it for each input, so a group with more than
+        `most_ranked` inputs that have not been yielded yet raises `NoCurve`.
         """
         groups, inputs, seen = GroupEffects(self._summary), self._inputs_of_groups(), set[str]()
         for group in groups.importance[self._response].argsort(descending=True, stable=True):
@@ -103,9 +108,11 @@ class InputEffects:
         """Return the size of each input's effect and its inclusion probability, under its name.
 
         With no dictionary, an input of a single column has that column's coefficient and inclusion.
-        For any other input the size is the standard deviation of its part of the prediction. Its
-        inclusion is that of the likeliest group that it has a part in, and with no dictionary is at
-        most the sum of its own columns' inclusions.
+        For any other input the size estimates the standard deviation of its part of the prediction.
+        With a dictionary that is the root sum of squares of its groups' importances, which neglects
+        their covariance, and credits a product of two inputs to both. Its inclusion is that of the
+        likeliest group that it has a part in, and with no dictionary is at most the sum of its own
+        columns' inclusions.
         """
         groups, inputs = GroupEffects(self._summary), self._inputs_of_groups()
         sizes, chances = groups.importance[self._response], groups.inclusion[self._response]
@@ -121,7 +128,8 @@ class InputEffects:
         # A group's size says little about one input if the group mixes more than two inputs, or
         # more than one where the user chose the groups. Such an input is measured by swapping its
         # values between rows. The change from a swap is a difference of two independent draws of
-        # the input's part, and so has twice that part's variance.
+        # the input's part, and so has twice that part's variance. A default group of two inputs is
+        # their product, which needs both, while a user's group may merely list unrelated ones.
         most_told_apart = 1 if getattr(self._model, "groups", None) else 2
         mixed = {name for names in inputs if len(names) > most_told_apart for name in names}
         count = 2 * len(self._background.rows[:_ROWS_SWAYED])
@@ -138,11 +146,14 @@ class InputEffects:
             values = torch.arange(len(categories), device="cpu")
             settings = torch.eye(len(categories), device="cpu")[:, -len(columns) :]
         changes = self._feature_changes(columns, settings.to(self._background.rows))
-        # `as_points` subtracts the centre and standardizes. Its `offsets` (k, t) are the part of
-        # the always-included features, and the first column of `loadings` is the intercept's.
+        # `as_points` centres and standardizes the k rows. A point holds a row's factors on the
+        # sampled coefficients (`features`), and on the intercept and then any features that the
+        # user put in every support (`loadings`). `offsets` (k, responses) is what the fit on the
+        # latter features adds to each prediction.
         points, offsets = summary.as_points(changes + summary.features.center)
         points.loadings[:, 0] = 0  # a change does not depend on the intercept
         estimate = summary.estimates[self._response]
+        # (3, k): the posterior mean, the lower bound and the upper bound.
         found = torch.stack([points.features @ estimate.mean, *estimate.interval_at(points, level)])
         found = (found + offsets[:, self._response]) * summary.responses.scale[self._response]
         return Curve(values, categories, *found.cpu())
@@ -243,6 +254,6 @@ class InputEffects:
             with evaluating(self._model, rows.device):
                 yield rows if self._summary.is_double else rows.float()
         except Exception as error:
-            if not has_body(self._model.dictionary):
+            if not has_body(self._model.dictionary):  # which is a module of the user's own
                 raise
             raise NoCurve(_REFUSAL.format(f"it raises {type(error).__name__}")) from error

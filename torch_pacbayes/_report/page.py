@@ -8,7 +8,8 @@ regressed on *features*, which are the *inputs* (the columns of x), or are made 
 model's *dictionary*, a torch module. A *group* is the features that are reported on together, such
 as all those of one input. Its *importance* is the standard deviation of its part of the prediction.
 The *inclusion* of a feature or a group is its posterior probability of having an effect, and it is
-*likely* from 0.5 on. An input's *curve* is the prediction as a function of that input.
+*likely* from 0.5 on. An input's *curve* is the prediction as a function of that input. A
+*credible set* is a few similar features, of which at least one very likely has an effect.
 """
 
 import itertools
@@ -108,9 +109,11 @@ def render_report(
         job=job,
         diagnostics=diagnostics,
         # The chains may agree on the predictions (`fit_is_sound`) and not on the inclusions.
+        # `fit_error` is the predictions' Monte Carlo error. `Exact` has no tolerance for it.
         is_sound=diagnostics.converged and not any(e.inclusion_warning for e in summary.estimates),
         fit_is_sound=diagnostics.fit_error < getattr(model.sampler, "tolerance", 0),
-        is_checked=summary.noise_profiles is not None,  # the check of the residuals leaves these
+        # A fit has a profile of its noise only if its residuals were checked for faults.
+        is_checked=summary.noise_profiles is not None,
         findings=job.findings if job else [each.message() for each in summary.findings],
         num_features=len(summary.feature_names),
         level=f"{LEVEL:.0%}",
@@ -148,7 +151,7 @@ def _response(
         why_no_curves = str(error)
     return {
         "name": name,
-        "unit": predicted_name(summary, position),
+        "unit": predicted_name(summary, position),  # what effects are measured in, such as log y
         "num_groups": len(groups),
         "num_likely_groups": int((groups["inclusion"] >= 0.5).sum()),
         "has_shared": bool((groups["num_features"] > 1).any()),
@@ -184,6 +187,7 @@ def _scores(held_out: HeldOut, position: int, name: str) -> dict[str, Any]:
     R² is None if that column is constant.
     """
     error, variance = held_out.squared_errors()[position], held_out.variances()[position]
+    # The predictions are (3, n): the mean, the lower bound and the upper bound.
     y, predictions = held_out.y[:, position], held_out.predictions[:, :, position]
     return {
         "num_rows": len(y),
@@ -196,7 +200,11 @@ def _scores(held_out: HeldOut, position: int, name: str) -> dict[str, Any]:
 
 
 def _class_scores(tables: Tables, held_out: HeldOutClasses) -> dict[str, Any]:
-    """Return a classifier's held-out scores, the best constant's, and a plot of calibration."""
+    """Return a classifier's held-out scores, the best constant's, and a plot of calibration.
+
+    `set_size` is the mean number of classes in a row's prediction set, which `predictions[1]` (n,
+    classes) marks by ones.
+    """
     return held_out.scores() | {
         "num_rows": len(held_out.y),
         "constant": held_out.constant_scores(),

@@ -17,7 +17,7 @@ _PARTIAL = ".partial"
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a new file beside `path`, which takes its place if the block succeeds.
 
-    A link stays a link, and what it points to is replaced. A device or a pipe is refused.
+    A symbolic link stays one, and what it points to is replaced. A device or a pipe is refused.
     """
     if (path := Path(path)).exists() and not (path.is_file() or path.is_dir()):
         raise ValueError(f"{path} is a device or a pipe. Give the path of a file to write.")

@@ -1,13 +1,20 @@
 """The sampler that jumps between subsets of the features, and its step for exponential weights.
 
-A *jump* adds, drops or swaps one feature. Exponential weights average the least-squares fits on all
-subsets. So a chain's coefficients, its `slab`, are not random: they are the fit on its subset
-`index`, and a step has nothing to do but jump. The compiled `walk` makes the jumps on a CPU, and a
-*sweep*, or series of jumps in torch, does on the torch backend.
+A *move* is any function from one state of the chains to the next. A *step* is a short list of
+moves, and a `Step` holds that list with the hooks by which a run starts and is judged. `WalkStep`
+is the `Step` whose moves include the compiled `walk`. A *jump* is a move that adds, drops or swaps
+one feature, and a *sweep* is a series of jumps in torch. To be able to solve for dependent columns,
+jumps add a faint ridge penalty to each.
 
-The *target* is the density that is sampled. Its `risk` holds the `columns` (p + 1, rows) of the p
-features, and then a column of zeros, whose index p pads a subset. An *ill-conditioned* target is
-one whose fit rests on tiny differences between columns.
+Exponential weights average the least-squares fits on all subsets. So a chain's coefficients, its
+`slab`, are not random: they are the fit on its subset `index`, and a step has nothing to do but
+jump. The package's other estimator is the *Gibbs posterior* of PAC-Bayes, whose coefficients are
+random.
+
+The *target* is the density that is sampled. Row j of its `risk.columns` (p + 1, rows) is feature j,
+and the last row is zeros, whose index p pads a subset. An *ill-conditioned* target is one whose fit
+rests on tiny differences between features. A feature's *inclusion* is the probability of the
+subsets that hold it.
 """
 
 from dataclasses import dataclass, replace
@@ -33,8 +40,8 @@ from ._walk import WalkStep, walk
 
 # Subsets that no chain saw are neglected if their probability is under this share of the tolerance.
 _MOST_UNSEEN = 0.1
-# A subset is saturated if its size reaches this share of the rows. With fewer rows than the second
-# number, chains reach such subsets and leave them again, so that is no failure.
+# A subset is saturated if its size reaches this share of the residual degrees of freedom, which are
+# about the rows. Under the second number of those, chains reach such subsets and leave them again.
 _SATURATED, _FEW_ROWS = 0.9, 20
 
 
@@ -42,7 +49,7 @@ _SATURATED, _FEW_ROWS = 0.9, 20
 class Subsets(ChainSampler):
     """A sampler that jumps between subsets with the coefficients integrated out.
 
-    It serves exponential weights, and the Gibbs posterior too. For the Gibbs posterior it is
+    It serves exponential weights, and the Gibbs posterior under any likelihood. There it acts as
     `ProjectedLangevin`, whose compiled walk makes such jumps already. With `backend="torch"` it
     differs by sweeping on every chain and at every step, needed or not. The arguments are as for
     `ProjectedLangevin`, less `metropolis`, but `num_chains="auto"` is half as many, and 16 at
@@ -71,15 +78,19 @@ class Subsets(ChainSampler):
 
 
 def _sweeping_moves(target: GaussianTarget, state: State) -> tuple[Move, ...]:
-    """List the torch moves for the Gibbs posterior, with a sweep on every chain at every step."""
+    """List the moves of a step on the Gibbs posterior without the compiled walk.
+
+    A sweep comes first, on every chain. The default sampler's torch moves follow: single jumps, a
+    Metropolis-adjusted Langevin move of the coefficients, and new hyperparameters.
+    """
     return (gibbs_sweep, *torch_moves(target, state, adjusted_diffusion))
 
 
 def _weights_step(is_compiled: bool, most_unseen: float) -> Step:
     """Make the step for exponential weights, which only jumps: by the walk, or else by a sweep.
 
-    `wants_extra_jumps` adds no move here. It makes the torch step estimate the inclusion every
-    time.
+    `wants_extra_jumps` sets a flag in the state. These moves ignore it, but under that flag a run
+    on the torch backend estimates the inclusion after every step, and not only after some.
     """
     return replace(
         WalkStep(lambda *_: (walk, _refit)) if is_compiled else Step(_subset_sweep_if_accurate),
@@ -91,12 +102,13 @@ def _weights_step(is_compiled: bool, most_unseen: float) -> Step:
 
 
 def _refit(target: GaussianTarget, state: State, generator: Generator) -> State:
-    """Fit the subsets afresh if any chain's terms nearly cancel, which costs the walk digits.
+    """Fit the subsets afresh if any chain's fitted values are sums of huge terms that cancel.
 
-    Each of the walk's fits starts from the last, so its error could grow without end. If most
-    chains' fits were off, so were the odds of their jumps. So `risk_gap` records the median error
-    in the log likelihood, for the run to warn of. An ill-conditioned target records none, since the
-    walk computes its odds from the columns themselves.
+    The terms are each coefficient times its feature, and their cancelling costs the walk digits.
+    Each of the walk's fits is an update of the last, so its error could grow without end. If most
+    chains' fits were off, so were the odds of their jumps. So `risk_gap` keeps the largest median
+    error in the log likelihood so far, for the run to warn of. An ill-conditioned target records
+    none, since the walk then computes its odds from the features and not from the updated fits.
     """
     if not state.cancels(target).any():
         return state
@@ -127,7 +139,10 @@ def _failure(target: GaussianTarget, state: State, is_compiled: bool) -> Failure
 
 
 def _saturated(target: GaussianTarget, state: State) -> Failure | None:
-    """Return a failure if, with more features than rows, a subset has nearly one for each row."""
+    """Return a failure if, with more features than rows, a subset has nearly one for each row.
+
+    Rows are counted as residual degrees of freedom, and fewer than `_FEW_ROWS` give no failure.
+    """
     size, residual_dof = int(state.size(target).max()), target.residual_dof
     if not _FEW_ROWS <= residual_dof < target.num_features or size < _SATURATED * residual_dof:
         return None
@@ -154,14 +169,15 @@ def _tied_subsets(target: GaussianTarget, state: State) -> Failure | None:
             continue
         columns = risk.select(support)
         basis = torch.linalg.qr(columns.T).Q
-        # The squared norm that the subset leaves of each column. `curvatures[0]` is the whole one.
+        # Each feature's full squared norm is `curvatures[0]`, and `left` is its part outside the
+        # basis. Under the share `LEAST_PIVOT`, that part is mere rounding.
         left = risk.curvatures[0] - (risk.columns @ basis).square().sum(1)
         if int((left < LEAST_PIVOT * risk.curvatures[0]).sum()) > torch.linalg.matrix_rank(columns):
             return Failure(
                 "y is fitted almost exactly by columns of which some are sums of others, and the "
                 "chains cannot weigh those fairly, so their inclusion may be wrong. Drop the "
                 'columns that others repeat, or use sampler="exact".',
-                spares_predictions=True,
+                spares_predictions=True,  # only the inclusion is in doubt
             )
     return None
 
@@ -176,8 +192,10 @@ def _with_exact_fits(
     about as much probability as the subsets that just one chain saw, which must be under
     `most_unseen`.
 
-    The draws that are kept for intervals also get the sampling noise of a least-squares fit, N(0,
-    σ²G⁺) for the noise variance σ² and the subset's Gram matrix G.
+    `sample.population` holds all the draws, chain after chain, and gives the moments.
+    `sample.chains` (chain, draw) holds the fewer that are kept for intervals. Those also get the
+    sampling noise of a least-squares fit, N(0, σ²G⁺) for the noise variance σ² and the subset's
+    Gram matrix G. `extra_variance` (p,) is what that noise adds to each coefficient's variance.
     """
     # The chains' own fits have a faint ridge, which shares an effect between dependent columns by
     # their norms. `fitted_slabs` gives the fit of minimum norm.
@@ -187,7 +205,7 @@ def _with_exact_fits(
     visits = subset.view(len(sample.chains.spike_index), -1)
     seen_by = torch.cat([chain.unique() for chain in visits]).bincount()
     shares = subset.bincount().to(sample.probabilities) / len(subset)
-    # All draws have the same noise precision and no spike, so the first ones lend those fields.
+    # All draws have the same hyperparameters, so the first ones lend their other fields.
     population = replace(
         sample.population[: len(index)], index=index, slab=fitted_slabs(target, index)
     )
