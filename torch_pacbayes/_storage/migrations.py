@@ -20,7 +20,7 @@ the functions that need torch import it themselves.
 
 import json
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, is_dataclass
 from functools import partial
 from importlib import import_module
@@ -94,6 +94,32 @@ def require_readable(version: int, source: object) -> None:
         )
 
 
+# Flat dicts, in every format. `records` uses these two as well.
+
+
+def flatten(record: Any, key: str, parts_of: Callable[[Any], Flat]) -> Flat:
+    """Return the tensors and plain values in `record`, each under `key` and its path from there.
+
+    `parts_of` gives the fields of one dataclass under the keys that they are stored by. For an
+    object that format 1 pickled, those are its attributes' own names, so it is `vars`.
+    """
+    if is_dataclass(record):
+        parts = parts_of(record)
+    elif isinstance(record, tuple) and record and is_dataclass(record[0]):
+        parts = {"count": len(record)} | {str(i): item for i, item in enumerate(record)}
+    else:
+        return {key: record}
+    flat: Flat = {}
+    for name, part in parts.items():
+        flat |= flatten(part, f"{key}.{name}", parts_of)
+    return flat
+
+
+def decoded(value: Any) -> Any:
+    """Return a stored plain value, which is a tensor of JSON bytes everywhere but in a pickle."""
+    return json.loads(bytes(value.tolist())) if hasattr(value, "data_ptr") else value
+
+
 # Records
 
 
@@ -107,12 +133,13 @@ def upgrade_record(flat: Mapping[str, Any], version: int) -> Flat:
     if version < 3:
         states = [key.removesuffix("accepted") for key in flat if key.endswith(".accepted")]
         upgraded |= {f"{state}risk_gap": 0.0 for state in states}
-    # A fit of format 1 has no `Groups`, and still has none if format 2 loaded and stored it again.
-    # Only a `Summary` has the key "is_double".
-    for summary in [key.removesuffix(".is_double") for key in flat if key.endswith(".is_double")]:
-        if f"{summary}.groups" in upgraded:  # a record has this key only where it is None
-            del upgraded[f"{summary}.groups"]
-            upgraded |= _group_for_each_feature(summary, flat)
+        # A fit of format 1 has no `Groups`, nor has one that format 2 loaded and stored again. Only
+        # a `Summary` has the key "is_double", and it has the key "groups" only where that is None.
+        summaries = [key.removesuffix(".is_double") for key in flat if key.endswith(".is_double")]
+        for summary in summaries:
+            if f"{summary}.groups" in upgraded:
+                del upgraded[f"{summary}.groups"]
+                upgraded |= _group_for_each_feature(summary, flat)
     return upgraded
 
 
@@ -265,11 +292,6 @@ def _with_buffers(flat: Flat) -> Flat:
     }
 
 
-def decoded(value: Any) -> Any:
-    """Return a stored plain value, which is a tensor of JSON bytes everywhere but in a pickle."""
-    return json.loads(bytes(value.tolist())) if hasattr(value, "data_ptr") else value
-
-
 # Pickles
 
 
@@ -299,7 +321,7 @@ def take_pickled_records(state: Flat, buffer_groups: Collection[str]) -> tuple[F
     flat: Flat = {}
     for name in former_names(buffer_groups):
         if (record := state.pop(f"_{name}")) is not None:
-            flat |= _flattened(record, name)
+            flat |= flatten(record, name, vars)
     # The tensors' own device comes first, since `map_location` does not change the stored one.
     device = next((t.device for t in flat.values() if hasattr(t, "data_ptr")), state.pop("_device"))
     return _with_buffers(flat), device
@@ -307,21 +329,7 @@ def take_pickled_records(state: Flat, buffer_groups: Collection[str]) -> tuple[F
 
 def upgrade_pickled_record(stored: Any, key: str) -> Flat:
     """Return a pickled record as a flat one. Format 1 pickled the object itself."""
-    return stored if isinstance(stored, dict) else _flattened(stored, key)
-
-
-def _flattened(record: Any, key: str) -> Flat:
-    """Flatten a record that format 1 pickled as an object. Its attributes' names are the keys."""
-    if is_dataclass(record):
-        parts = vars(record)
-    elif isinstance(record, tuple) and record and is_dataclass(record[0]):
-        parts = {"count": len(record)} | {str(i): item for i, item in enumerate(record)}
-    else:
-        return {key: record}
-    flat: Flat = {}
-    for name, part in parts.items():
-        flat |= _flattened(part, f"{key}.{name}")
-    return flat
+    return stored if isinstance(stored, dict) else flatten(stored, key, vars)
 
 
 @dataclass

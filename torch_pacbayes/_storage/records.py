@@ -24,7 +24,7 @@ from torch import Tensor
 from torch.utils.serialization import config
 
 from .._support.tensors import view_of
-from .migrations import VERSION, decoded, require_readable, upgrade_file, upgrade_record
+from .migrations import VERSION, decoded, flatten, require_readable, upgrade_file, upgrade_record
 
 KEYS = {
     # A fitted model.
@@ -131,7 +131,7 @@ def pack_for_pickle(record: Any, key: str) -> dict[str, Any]:
     An unpickler may fill in tensors only at its end, so values kept in tensors could not be read
     while the record is rebuilt.
     """
-    return _flatten(record, key) | {f"{key}.version": VERSION}
+    return flatten(record, key, _stored_fields) | {f"{key}.version": VERSION}
 
 
 def _keys(kind: Any) -> dict[str, str]:
@@ -139,18 +139,9 @@ def _keys(kind: Any) -> dict[str, str]:
     return dict(zip((f.name for f in fields(kind)), KEYS[kind.__name__].split(), strict=True))
 
 
-def _flatten(record: Any, key: str) -> dict[str, Any]:
-    """Return the tensors and plain values in `record`, each under `key` and its path from there."""
-    if is_dataclass(record):
-        parts = {stored: getattr(record, name) for name, stored in _keys(type(record)).items()}
-    elif isinstance(record, tuple) and record and is_dataclass(record[0]):
-        parts = {"count": len(record)} | {str(i): item for i, item in enumerate(record)}
-    else:
-        return {key: record}
-    flat: dict[str, Any] = {}
-    for name, part in parts.items():
-        flat |= _flatten(part, f"{key}.{name}")
-    return flat
+def _stored_fields(record: Any) -> dict[str, Any]:
+    """Return the value of each field of `record`, under the key that it is stored by."""
+    return {stored: getattr(record, name) for name, stored in _keys(type(record)).items()}
 
 
 def _unflatten(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
