@@ -17,9 +17,8 @@ from torch_pacbayes._data.table import features_of, from_table
 from torch_pacbayes._design.design import prepare_design
 from torch_pacbayes._design.rows import FeatureRows
 from torch_pacbayes._design.statistics import Preparation
-from torch_pacbayes._fitting import fit as sampling
-from torch_pacbayes._fitting import fit as sharpening
-from torch_pacbayes._fitting.fit import PilotResults, Sampling, fit, make_targets, show_progress
+from torch_pacbayes._fitting import fit as fitting
+from torch_pacbayes._fitting.fit import Sampling, fit, make_targets, run_pilots, show_progress
 from torch_pacbayes._fitting.settings import SAMPLERS
 from torch_pacbayes._inputs import sources
 from torch_pacbayes._inputs.sources import make_source
@@ -32,7 +31,6 @@ from torch_pacbayes._modules.aggregator import (
     fitted_of,
     keep_fit,
     open_fit,
-    run_fit,
     settings_of,
 )
 from torch_pacbayes._posterior.checks import check_model
@@ -42,7 +40,7 @@ from torch_pacbayes._storage.migrations import VERSION
 from torch_pacbayes._support import hardware
 from torch_pacbayes._support import tensors as distributions
 from torch_pacbayes._support.hardware import ALONE, Ranks
-from torch_pacbayes.dictionaries import _structure as _recipes
+from torch_pacbayes.dictionaries import _structure
 from torch_pacbayes.samplers import Exact, ProjectedLangevin
 from torch_pacbayes.samplers import _diffusion as diffusion
 from torch_pacbayes.samplers import _jump as jumps
@@ -83,16 +81,16 @@ from torch_pacbayes.samplers._state import (
 from torch_pacbayes.samplers._sweep import gibbs_sweep
 
 # What tests patch or count calls of, each as an owner and a name.
-SECONDS_BEFORE_PROGRESS = sampling, "_SECONDS_BEFORE_PROGRESS"
+SECONDS_BEFORE_PROGRESS = fitting, "_SECONDS_BEFORE_PROGRESS"
 PATIENCE_STEPS = _training, "_PATIENCE_STEPS"
 GRACE_SECONDS = processes, "_GRACE_SECONDS"
-RUN_SAMPLER = sampling, "run_sampler"
+RUN_SAMPLER = fitting, "run_sampler"
 RENDER_REPORT = results, "render_report"
 BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
 PRIOR_OF_NO_OUTLIER = robust, "_PRIOR_OTHERS"
 RADIUS_TAIL_OF_CLASSES = classes, "RADIUS_TAIL"
-SHARPENINGS_STEPS, SHARPENINGS_WARMUP = (sharpening, "_NUM_STEPS"), (sharpening, "_NUM_WARMUP")
+SHARPENINGS_STEPS, SHARPENINGS_WARMUP = (fitting, "_NUM_STEPS"), (fitting, "_NUM_WARMUP")
 FEW_SLOTS, MANY_SLOTS = (diffusion, "_FEW_SLOTS"), (modes, "_MANY_SLOTS")
 MOST_DIFFUSED = diffusion, "_MOST_DIFFUSED"
 RUN_KERNEL, THREAD_POOL = (move, "run_kernel"), (move, "_pool")
@@ -106,7 +104,7 @@ BATCH_ENTRIES = sources, "_BATCH_ENTRIES"
 CHOICE_OF_DEVICE = Aggregator, "_device_for"
 
 POSTERIORS_COLUMNS = Posterior._columns
-DICTIONARY_KINDS = _recipes._KINDS
+DICTIONARY_KINDS = _structure._KINDS
 KERNEL_FOLDER = Path(streams.__file__).parent
 
 
@@ -133,10 +131,12 @@ def sampling_by_hand(model, *data, ranks=ALONE):
     """Yields a fit's sampling and its targets, for the caller to advance to the end."""
     with open_fit(model, *data, ranks=ranks) as (rows, settings):
         design = prepare_design(rows, settings.preparation)
-        targets = make_targets(design, settings, PilotResults())
+        pilots = run_pilots(design, settings, show_progress)
+        targets = make_targets(design, settings, pilots)
         runs = Sampling(design, targets, settings)
         yield runs, targets
-        keep_fit(model, rows, check_model(design, summarize(design, targets, runs.outcomes, 1.0)))
+        summary = summarize(design, targets, runs.outcomes, pilots.temperature)
+        keep_fit(model, rows, check_model(design, summary))
 
 
 def summary_of(model):
