@@ -3,6 +3,7 @@
 # ruff: noqa: F401
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -14,11 +15,14 @@ from torch_pacbayes._cli.stages import Checkpoint
 from torch_pacbayes._data import delimited
 from torch_pacbayes._data.custom import from_source
 from torch_pacbayes._data.table import features_of, from_table
+from torch_pacbayes._design import rows as kept_rows
 from torch_pacbayes._design.design import prepare_design
 from torch_pacbayes._design.rows import FeatureRows
 from torch_pacbayes._design.statistics import Preparation
-from torch_pacbayes._fitting import fit as fitting
-from torch_pacbayes._fitting.fit import Sampling, fit, make_targets, run_pilots, show_progress
+from torch_pacbayes._fitting import evidence
+from torch_pacbayes._fitting import runs as fitting
+from torch_pacbayes._fitting.fit import fit, learn_noise
+from torch_pacbayes._fitting.runs import FINAL_RUN, Sampling, sample_posterior, show_progress
 from torch_pacbayes._fitting.settings import SAMPLERS
 from torch_pacbayes._inputs import sources
 from torch_pacbayes._inputs.sources import make_source
@@ -31,11 +35,13 @@ from torch_pacbayes._modules.aggregator import (
     fitted_of,
     keep_fit,
     open_fit,
+    run_fit,
     settings_of,
 )
+from torch_pacbayes._posterior import left_out
 from torch_pacbayes._posterior.checks import check_model
 from torch_pacbayes._posterior.estimate import mixture_interval, num_points
-from torch_pacbayes._posterior.summary import summarize
+from torch_pacbayes._posterior.summary import summarize, warn_of_runs
 from torch_pacbayes._storage.migrations import VERSION
 from torch_pacbayes._support import hardware
 from torch_pacbayes._support import tensors as distributions
@@ -70,6 +76,7 @@ from torch_pacbayes.samplers._kernel import SCALARS, Plan
 from torch_pacbayes.samplers._kernel import sets as streams
 from torch_pacbayes.samplers._kernel.compiling import entry_point, prepare
 from torch_pacbayes.samplers._mode_jump import SlabProposal, fit_each_support, mode_jump
+from torch_pacbayes.samplers._run import ChainRun
 from torch_pacbayes.samplers._schedule import WALK_SCHEDULE
 from torch_pacbayes.samplers._state import (
     draw_noise,
@@ -100,6 +107,8 @@ WALKS_DIFFUSION = step, "interior_diffusion"
 CGROUP_MEMBERSHIP, CGROUP_ROOT = (hardware, "_MEMBERSHIP"), (hardware, "_GROUPS")
 CHUNK_ROWS = delimited, "_CHUNK_ROWS"
 SCANNED_BYTES = delimited, "_SCANNED_BYTES"
+LEFT_OUT_DRAWS = [(left_out, name) for name in ("_MOST_DRAWS", "_MOST_ROWS", "_WORK")]
+MOST_RANDOM_ROWS = [(kept_rows, name) for name in ("_MOST_RANDOM_ROWS", "_FEWEST_IF_COMPRESSED")]
 BATCH_ENTRIES = sources, "_BATCH_ENTRIES"
 CHOICE_OF_DEVICE = Aggregator, "_device_for"
 
@@ -131,12 +140,38 @@ def sampling_by_hand(model, *data, ranks=ALONE):
     """Yields a fit's sampling and its targets, for the caller to advance to the end."""
     with open_fit(model, *data, ranks=ranks) as (rows, settings):
         design = prepare_design(rows, settings.preparation)
-        pilots = run_pilots(design, settings, show_progress)
-        targets = make_targets(design, settings, pilots)
-        runs = Sampling(design, targets, settings)
-        yield runs, targets
-        summary = summarize(design, targets, runs.outcomes, pilots.temperature)
+        held = []
+
+        def hold_the_last(name, sampling):
+            (held.append if name == FINAL_RUN else partial(show_progress, name))(sampling)
+
+        runs = sample_posterior(FINAL_RUN, design, settings, hold_the_last)
+        yield held[0], runs.targets
+        runs = replace(runs, outcomes=held[0].outcomes)
+        summary = summarize(design, runs.outcomes, runs.temperature)
+        if not design.classes:
+            summary, runs = learn_noise(design, summary, runs, settings, show_progress)
+        warn_of_runs(summary, runs.targets, runs.outcomes)
         keep_fit(model, rows, check_model(design, summary))
+
+
+def left_out_errors(model, *data):
+    """The left-out errors of the first response, in y's units."""
+    with open_fit(model, *data) as (rows, settings):
+        design = prepare_design(rows, settings.preparation)
+        runs = sample_posterior(FINAL_RUN, design, settings, show_progress)
+        summary, kept = summarize(design, runs.outcomes), design.diagnostic_rows(lambda b: b.y)
+        ones = kept.is_random.double()
+        errors = left_out.left_out(kept, summary, 0, runs.targets[0], ones, 0 * ones).errors
+        return errors * summary.responses.scale[0]
+
+
+def shuffled_square(x, errors, score):
+    """The z² of a `score` under shuffled errors, for one column `x`."""
+    bins = [
+        evidence._binned(torch.tensor(v)[:, None], torch.ones(len(v)).double()) for v in (x, errors)
+    ]
+    return float(evidence._shuffled_squares(*bins[0], *bins[1], torch.tensor([score])))
 
 
 def summary_of(model):

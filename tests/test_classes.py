@@ -373,7 +373,7 @@ def test_the_plots_and_the_report_speak_of_classes(tmp_path):
 
 
 def test_labels_that_seldom_repeat_get_a_warning():
-    with pytest.warns(ModelWarning, match='15 classes in 30 rows.*likelihood="gaussian"'):
+    with pytest.warns(ModelWarning, match='15 classes in 30 rows.*likelihood="auto"'):
         classifier("categorical", TINY).fit(X[:30], torch.arange(30) // 2)
 
 

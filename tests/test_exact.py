@@ -51,7 +51,8 @@ def test_the_binding_case_binds():
 @pytest.mark.slow
 def test_learned_settings_match_importance_sampling():
     x, y = linear_data(6, [0.7, -0.4], noise=0.7, seed=2)
-    model = GibbsAggregator(sampler="exact", standardize=False, fit_intercept=False).fit(x, y)
+    settings = dict(standardize=False, fit_intercept=False, likelihood="gaussian")
+    model = GibbsAggregator(sampler="exact", **settings).fit(x, y)
     levels = make_target(x, y).risk.spike_variances.numpy()
     half_on_zero = np.concatenate([np.zeros(len(levels) - 1), levels[1:]])
     least_radius = float((y.square().mean() / x.square().mean()).sqrt())

@@ -89,8 +89,14 @@ def test_importance(run):
 
 
 def test_noise(run):
-    table = run("noise", "parts=[robust,alarms]", name="robust")
-    assert table.query("method == 'robust'").loc["spoiled", "moved_flagged"] == 5
+    table = run("noise", "parts=[cases,clean]", "cases=['tall gaussian typo']", name="cases")
+    risks = table.set_index("likelihood")["excess_risk"]
+    assert risks["auto"] < 0.05 and risks["gaussian"] > 100
+
+
+def test_intervals(run):
+    table = run("intervals", "parts=[developed]", name="developed")
+    assert table.loc["auto", "score"].max() < 0.86
 
 
 def test_bulk(run, clock):

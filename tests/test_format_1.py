@@ -235,7 +235,7 @@ def test_a_job_whose_table_is_now_read_differently_says_so_and_fits_it_anew(run,
     assert "rownames" in list(pd.read_csv(FORMAT_1 / "labels/cut.csv")["feature"])
     overrides = torch.load("out/earlier.ckpt")["job"]["overrides"]
     overrides["data.path"] = str(FORMAT_1 / "labels/table.csv")
-    run("train", *map("=".join, overrides.items()), "output_dir=fresh")
+    run("train", *map("=".join, overrides.items()), "model.likelihood=gaussian", "output_dir=fresh")
     pd.testing.assert_frame_equal(ours, pd.read_csv("fresh/coefficients.csv"))
     assert "rownames" not in list(ours["feature"])
 

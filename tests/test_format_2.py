@@ -1,5 +1,6 @@
 """Everything that release 0.2.0 stored opens, and gives what it gave."""
 
+import json
 import pickle
 from pathlib import Path
 from unittest.mock import create_autospec
@@ -58,6 +59,7 @@ def test_a_model_gives_what_it_gave_and_is_saved_again(name, form, tmp_path):
 @pytest.mark.parametrize("name", ["frame", "robust", "two_classes"])
 def test_a_stored_model_fits_again_with_its_settings(name):
     model, x, y = store.unfitted_models()[name]
+    model.likelihood = model.likelihood.replace("auto", "gaussian")  # the default when stored
     expected = store.answers(model.fit(x, y), x)
     for stored in (load(PYTHON / f"{name}.pt"), unpickled(name)):
         assert_same(store.answers(stored.fit(x, y), x), expected)
@@ -141,6 +143,23 @@ def test_a_checkpoint_is_resumed(run, no_report, name, monkeypatch):
         restore.assert_called_once()
     if name in ("refit", "training"):  # whose checkpoints hold a model that predicts (n, 1)
         assert load("out/model.pt")(store.TABLE).shape == (len(store.TABLE),)
+    if name not in ("classes", "robust"):  # these had the default of their release
+        assert load("out/model.pt").likelihood == "gaussian"
+        assert "likelihood: gaussian" in Path("out/config.yaml").read_text("utf-8")
     stored = pd.read_csv(JOBS / name / "coefficients.csv")
     assert list(ours["feature"]) == list(stored["feature"])
     assert np.all(np.abs(ours["mean"] - stored["mean"]) <= stored["std"])
+
+
+@pytest.mark.slow
+@rough_fits
+def test_a_finished_job_stays_finished_under_its_own_command(run, refusal, no_report):
+    """A finished job's record is that of its checkpoint."""
+    job = torch.load(JOBS / "weights/last.ckpt")["job"]
+    overrides = job["overrides"] | {"data.path": str(HERE / "table.csv")}
+    command = "train", *map("=".join, overrides.items()), "output_dir=out", "resume=true"
+    resume(run, JOBS / "weights/last.ckpt", table=HERE / "table.csv")
+    assert "has already finished" in run(*command)
+    Path("out/job.json").write_text(json.dumps(job), "utf-8")
+    assert "has already finished" in run(*command)
+    assert "other settings of 'model.likelihood'" in refusal(*command, "model.likelihood=auto")

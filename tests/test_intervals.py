@@ -5,7 +5,14 @@ import pytest
 import torch
 from torch.optim.swa_utils import AveragedModel
 
-from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, GibbsLinear, load, save
+from torch_pacbayes import (
+    ExponentialWeightsAggregator,
+    GibbsAggregator,
+    GibbsLinear,
+    ModelWarning,
+    load,
+    save,
+)
 from torch_pacbayes.sklearn import PACBayesRegressor
 
 from .problems import linear_data
@@ -32,7 +39,8 @@ def covered(model, x, y, *arguments):
 @pytest.mark.slow
 def test_conformal_intervals_hold_at_any_level_under_heavy_tails():
     y = SIGNAL + torch.from_numpy(np.random.default_rng(0).standard_t(2, 8000))
-    model = quick(y)
+    with pytest.warns(ModelWarning):
+        model = quick(y, likelihood="gaussian")
     assert covered(model, X[TEST], y[TEST], 0.5).mean() > 0.7
     model.calibrate(X[HELD_OUT], y[HELD_OUT], method="conformal")
     for level in (0.5, 0.9, 0.99):
@@ -43,7 +51,8 @@ def test_conformal_intervals_hold_at_any_level_under_heavy_tails():
 @pytest.mark.slow
 def test_their_width_follows_the_noise():
     y = SIGNAL + NOISE * (SIGNAL / 3).exp()
-    model, order = quick(y), SIGNAL[TEST].argsort()
+    with pytest.warns(ModelWarning):
+        model, order = quick(y, likelihood="gaussian"), SIGNAL[TEST].argsort()
     assert covered(model, X[TEST], y[TEST])[order[-400:]].mean() < 0.65
     model.calibrate(X[HELD_OUT], y[HELD_OUT], method="conformal")
     tenths = covered(model, X[TEST], y[TEST])[order].view(10, -1).mean(1)

@@ -1,9 +1,8 @@
-"""The check of the model after a fit: it names each fault and its remedy, or is quiet."""
+"""The check of the model after a fit: it names each fault that is left, or is quiet."""
 
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
@@ -21,7 +20,7 @@ NOISE = Y - SIGNAL
 
 
 def quick(**settings):
-    return ExponentialWeightsAggregator(sampler="exact", **settings)
+    return ExponentialWeightsAggregator(sampler="exact", likelihood="gaussian", **settings)
 
 
 def said(model, *data):
@@ -53,48 +52,24 @@ def test_weights_that_are_right_and_an_exact_fit_do_not_warn():
 
 
 @pytest.mark.parametrize(
-    ("y", "fault", "remedy"),
+    ("y", "fault"),
     [
-        (changed(Y, 17, 1000 * Y[17]), "See row 17 (counting from 0)", 'likelihood="robust"'),
-        (SIGNAL + np.random.default_rng(0).laplace(size=400), "heavy tails", 'likelihood="robust"'),
-        (SIGNAL + NOISE * np.exp(SIGNAL / 3), "grows with the prediction", 'method="conformal"'),
-        (np.exp(NOISE), "skewed", 'target_transform="log"'),
-        (1.0 * (Y > 2), "only 2 values", "classifier"),
-        (np.digitize(Y, [-1, 1, 2]), "only 4 values", "classifier"),
+        (changed(Y, 17, 1000 * Y[17]), "See row 17 (counting from 0)"),
+        (SIGNAL + NOISE * np.abs(np.roll(NOISE, 1)), "auto"),
+        (SIGNAL + NOISE * np.exp(SIGNAL / 3), "larger in some rows"),
+        (SIGNAL + np.abs(NOISE), "far from Gaussian"),
+        (1.0 * (Y > 2), ""),
     ],
-    ids=["outlier", "tails", "growing", "skew", "binary", "codes"],
+    ids=["outlier", "tails", "growing", "skew", "binary"],
 )
-def test_a_fault_is_named_with_its_remedy(y, fault, remedy):
-    assert any(fault in line and remedy in line for line in said(quick(), X, y).splitlines())
+def test_a_gaussian_fit_names_its_fault_and_the_default_has_none(y, fault):
+    (line,) = said(quick(), X, y).splitlines()
+    assert fault in line and 'likelihood="auto"' in line
+    assert said(ExponentialWeightsAggregator(sampler="exact"), X, y) == ""
 
 
-def test_a_remedy_is_named_only_where_it_can_be_used_and_then_mends():
-    assert "log" not in said(quick(), X, np.exp(NOISE) - 5)
+def test_the_check_is_of_the_log_if_that_is_fitted():
     assert said(quick(target_transform="log"), X, np.exp(Y)) == ""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["lognormal", "binary"])
-def test_rare_columns_with_no_effect_give_no_silent_set(kind):
-    generator = np.random.default_rng(1)
-    x = generator.binomial(2, generator.uniform(0.001, 0.01, 300), (600, 300))
-    y = generator.lognormal(size=600) if kind == "lognormal" else generator.random(600) < 0.05
-    model = GibbsAggregator()
-    assert "rests on one" in said(model, x, y)
-    assert model.posterior.credible_sets()
-
-
-@pytest.mark.parametrize("rows", [[5], [5, 90]])
-def test_a_choice_that_rests_on_a_row_or_two_is_named(rows):
-    x = pd.DataFrame(X).add_prefix("x").assign(tile=np.isin(np.arange(400), rows))
-    message = said(quick(), x, Y - 30 * x["tile"])
-    assert "The choice of 'tile' rests on one" in message
-    assert all(str(row) in message.partition("See row")[2] for row in rows)
-
-
-def test_a_rare_category_of_more_rows_is_no_fault():
-    x = np.column_stack([X, np.arange(400) < 6])
-    assert said(quick(), x, Y - 30 * x[:, 3]) == ""
 
 
 @pytest.mark.parametrize("source", ["arrays", "one pass", "shuffled", "a dictionary", "sgld"])
@@ -111,28 +86,22 @@ def test_a_row_is_found_among_many_and_keeps_its_number(source):
     elif source == "shuffled":
         data = [DataLoader(TensorDataset(*data), 500, shuffle=True)]
     elif source == "sgld":
-        model = GibbsAggregator(sampler=SGLD(512, 4, 4, 40))
+        model = GibbsAggregator(sampler=SGLD(512, 4, 4, 40), likelihood="gaussian")
     assert "See row 25000 " in said(model, *data)
-
-
-def test_a_rare_column_is_checked_among_many_rows():
-    x, y = linear_data(30_000, [2.0, -1.0, 0.0])
-    x[:, 2], y[123] = torch.arange(30_000) == 123, y[123] + 9
-    assert "'x2' rests on one row" in said(quick(), x, y)
 
 
 def test_each_target_is_checked_on_its_own():
     (line,) = said(quick(), X, np.column_stack([Y, changed(Y, 3, 500)])).splitlines()
-    assert line.startswith("Target 1: One row")
+    assert line.startswith("Target 1: 1 row")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "fault"),
     [
-        (changed(Y, 17, 9.97e36), "Even in a robust fit"),
-        (np.maximum(Y, 3), 'likelihood="gaussian"'),
-        (1.0 * (Y > 3), 'likelihood="gaussian"'),
+        (changed(Y, 17, 9.97e36), "See row 17 "),
+        (np.maximum(Y, 3), "of the rows for outliers"),
+        (1.0 * (Y > 3), "of the rows for outliers"),
     ],
     ids=["a fill value", "ties", "classes"],
 )
@@ -156,7 +125,9 @@ def test_a_constant_y_has_only_its_own_warning():
 
 def test_an_outlier_is_seen_beside_a_huge_signal():
     y = 1e4 * X[:, 0] + 0.001 * NOISE
-    assert "See row 7 " in said(GibbsAggregator(), X, changed(y, 7, y[7] + 0.2))
+    assert "See row 7 " in said(
+        GibbsAggregator(likelihood="gaussian"), X, changed(y, 7, y[7] + 0.2)
+    )
 
 
 def test_a_held_out_row_that_decides_a_calibration_is_named():

@@ -23,20 +23,32 @@ def spoiled(table):
 @pytest.mark.slow
 def test_a_finding_reaches_the_summary_the_metrics_the_report_and_a_sweeps_table(run, spoiled):
     with pytest.warns(ModelWarning) as caught:
-        summary = run("train", *TABLE, *QUICK)
+        summary = run("train", *TABLE, *QUICK, "model.likelihood=gaussian")
     findings = read_metrics()["model_warnings"]
     assert [each["message"] for each in findings] == [
         str(each.message) for each in caught if each.category is ModelWarning
     ]
     assert (findings[0]["kind"], findings[0]["rows"]) == ("outliers", [42])
     for text in (findings[0]["message"], summary, Path("out/report.html").read_text("utf-8")):
-        assert "See row 42 of the file" in text and "model.likelihood=robust" in text
+        assert "See row 42 of the file" in text and "model.likelihood=auto" in text
     run("collect", "sweep_dir=out", "output_path=jobs.csv")
     assert pd.read_csv("jobs.csv")["model_warnings"][0].startswith("outliers")
 
 
 @pytest.mark.slow
-def test_the_remedy_works_as_it_is_printed(run, spoiled, no_report):
+def test_what_the_default_mends_reaches_the_same_places_with_no_warning(run, spoiled):
+    summary, metrics = run("train", *TABLE, *QUICK), read_metrics()
+    assert (metrics["model_warnings"], metrics["outlier_rows"]) == ([], [42])
+    assert [(each["kind"], each["rows"]) for each in metrics["mended"]] == [("set_aside", [42])]
+    for text in (summary, Path("out/report.html").read_text("utf-8")):
+        assert "set aside 1 row(s)" in text and "See row 42 of the file" in text
+    np.testing.assert_allclose(load("out/model.pt").posterior.mean, [2, 0, -1], atol=0.15)
+    run("collect", "sweep_dir=out", "output_path=jobs.csv")
+    assert pd.read_csv("jobs.csv").loc[0, ["mended", "outlier_rows"]].tolist() == ["set_aside", 1]
+
+
+@pytest.mark.slow
+def test_a_robust_fit_names_its_outliers(run, spoiled, no_report):
     assert "for outliers: 42 of the file" in run("train", *TABLE, "model.likelihood=robust")
     assert (read_metrics()["model_warnings"], read_metrics()["outlier_rows"]) == ([], [42])
     np.testing.assert_allclose(load("out/model.pt").posterior.mean, [2, 0, -1], atol=0.15)
@@ -45,16 +57,16 @@ def test_the_remedy_works_as_it_is_printed(run, spoiled, no_report):
 @pytest.mark.slow
 def test_a_mistyped_row_among_those_that_calibrate_is_named(run, spoiled, no_report):
     with pytest.warns(ModelWarning, match="held-out row.*row 42 of the file"):
-        run("train", *TABLE, *QUICK, "calibration=gaussian", "validation_fraction=0.8", "seed=1")
+        settings = "calibration=gaussian", "validation_fraction=0.8", "model.likelihood=gaussian"
+        run("train", *TABLE, *QUICK, *settings, "seed=1")
 
 
 @pytest.mark.slow
 def test_a_columns_name_stays_text_in_a_finding(run, table):
-    name = '<b>likelihood="robust"'
+    name = '<b>likelihood="auto"'
     table[name] = 1 * (table.index == 5)
-    table.assign(y=table["y"] + 20 * table[name]).to_csv("table.csv", index=False)
-    with pytest.warns(ModelWarning, match="rests on one row"):
-        assert f"The choice of {name!r} rests on one row" in run("train", *TABLE, *QUICK)
+    table.assign(y=(table.index % 30 == 5) * 1.0).to_csv("table.csv", index=False)
+    assert f"The fit discounted {name!r}" in run("train", *TABLE, *QUICK)
     assert "<b>" not in Path("out/report.html").read_text("utf-8")
 
 

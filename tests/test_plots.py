@@ -232,7 +232,7 @@ def test_the_report_leads_with_the_answer(tmp_path):
 @pytest.mark.filterwarnings("ignore::torch_pacbayes.ModelWarning")
 def test_a_report_on_images_has_no_curves_and_tells_of_faults(tmp_path):
     y = X[:, 0] + NOISE + 99 * (torch.arange(150) == 7)
-    fitted = GibbsAggregator(nn.Flatten(), sampler=BRIEF).fit(X[:, None], y)
+    fitted = GibbsAggregator(nn.Flatten(), sampler=BRIEF, likelihood="gaussian").fit(X[:, None], y)
     with pytest.raises(ValueError, match="table of numbers"):
         plots.effects(fitted)
     write_report(fitted, tmp_path / "page.html")

@@ -40,7 +40,7 @@ def written_out(weights, max_size, size_ratio=0.5):
 @pytest.mark.parametrize("weights", [WEIGHTS, [1e-12, 1.0, 1e9, 1e-12, 2.0, 1.0]])
 def test_the_prior_is_the_one_written_out(weights):
     log_weights = torch.tensor([*weights, 1.0], dtype=torch.float64).log()
-    prior = SubsetPrior(6, 4, 0.3, log_weights)
+    prior = SubsetPrior(6, 4, 0.3, log_weights, log_weights)
     for subset, expected in written_out(weights, 4, 0.3).items():
         index, size = torch.tensor([*subset, 6]), torch.tensor(len(subset), dtype=torch.float64)
         found = (prior.log_subset(size) + prior.log_product(index)).exp()
@@ -91,7 +91,9 @@ def test_the_exact_gibbs_posterior_matches_quadrature_under_the_prior_written_ou
 
 
 def inclusions(kind, sampler, weights=WEIGHTS, **settings):
-    model = kind(sampler=sampler, prior_weights=weights, groups=LABELS, **settings)
+    model = kind(
+        sampler=sampler, likelihood="gaussian", prior_weights=weights, groups=LABELS, **settings
+    )
     posterior = model.fit(X, Y).posterior
     return np.concatenate([posterior.inclusion, posterior.group_summary()["inclusion"]])
 

@@ -16,17 +16,19 @@ from pytorch_lightning.strategies.launchers import subprocess_script
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_pacbayes import ExponentialWeightsAggregator, GibbsAggregator, GibbsLinear, load
-from torch_pacbayes.dictionaries import MLP
+from torch_pacbayes.dictionaries import MLP, Polynomial
 from torch_pacbayes.lightning import AggregatorModule
 from torch_pacbayes.samplers import ProjectedLangevin, Subsets
 
 from .forked import LOOPBACK
 from .internals import (
     GRACE_SECONDS,
+    MOST_RANDOM_ROWS,
     VERSION,
     Checkpoint,
     Ranks,
     Sampling,
+    run_fit,
     sampling_by_hand,
     summary_of,
 )
@@ -57,6 +59,12 @@ def shared_fit(model, ranks, snapshot=None):
     return snapshots
 
 
+def uneven_rows():
+    x, y = linear_data(601, [1.0, 0.0, -0.6])
+    signal = x[:, 0] - 0.6 * x[:, 2]
+    return x, (signal + (y - signal) * x[:, 1].exp()).index_fill(0, torch.tensor(77), 1e6)
+
+
 def on_rank(rank, folder):
     os.environ.update(LOOPBACK, LOCAL_RANK=str(rank), WORLD_SIZE="2")
     torch.set_num_threads(1)
@@ -64,6 +72,14 @@ def on_rank(rank, folder):
     results, ranks = {name: make() for name, make in MODELS.items()}, Ranks(rank, 2)
     snapshots = {name: shared_fit(model, ranks) for name, model in results.items()}
     shared_fit(results.setdefault("resumed", MODELS["gibbs"]()), ranks, snapshots["gibbs"][-3])
+
+    for name, dictionary, most_rows in (("mended", None, 9999), ("sample", Polynomial(1), 200)):
+        with pytest.MonkeyPatch.context() as patch:
+            for constant in MOST_RANDOM_ROWS:
+                patch.setattr(*constant, most_rows)
+            run_fit(
+                results.setdefault(name, GibbsAggregator(dictionary)), *uneven_rows(), ranks=ranks
+            )
 
     head = results["head"] = GibbsLinear(5)
     for _ in range(20):
@@ -108,7 +124,15 @@ def test_two_ranks_agree_with_one(tmp_path):
             assert len(ours.draws()["noise_variance"].unique(dim=0)) == 32
     torch.testing.assert_close(first["resumed"], first["gibbs"], atol=0, rtol=0)
 
-    for name in ("head", "uneven", "trained"):
+    alone = GibbsAggregator().fit(*uneven_rows()).posterior
+    for name, dictionary in (("mended", None), ("sample", Polynomial(1))):
+        shared = GibbsAggregator(dictionary)
+        shared.load_state_dict(first[name])
+        assert [each.kind for each in summary_of(shared).mended][-1] == "uneven_noise"
+        assert shared.posterior.outlier_probability.nonzero().tolist() == [[77]]
+        assert ((shared.posterior.mean - alone.mean).abs() < 0.03).all()
+
+    for name in ("head", "uneven", "trained", "mended", "sample"):
         torch.testing.assert_close(first[name], second[name], atol=0, rtol=0)
     # No row that pads a rank's share is counted.
     trained = GibbsAggregator(MLP(5, [3]))
@@ -165,7 +189,7 @@ def test_two_processes_resume_after_a_pilot_and_set_an_outdated_checkpoint_aside
     assert start(*job, **LOOPBACK).finish()[0] == 0
     assert len(list(Path("out").rglob("metrics.csv"))) == 1
     stored = torch.load("cut/last.ckpt")
-    assert [list(each) for each in stored["current"]] == [["noise_0"]] * 2
+    assert [list(each) for each in stored["current"]] == [["noise_0_for_posterior"]] * 2
     assert start(*job, "output_dir=cut", **LOOPBACK).finish()[0] == 0
     assert_same_result("out", "cut")
 

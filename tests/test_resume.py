@@ -90,7 +90,7 @@ def test_a_classifier_resumes_to_the_same_bits(run, checkpoints, table):
 @pytest.mark.parametrize(
     ("pilot", "num_features", "model"),
     [
-        ("noise_0", 40, "model=exponential_weights"),  # p > n/2
+        ("noise_0_for_posterior", 40, "model=exponential_weights"),  # p > n/2
         ("temperature", 300, "model.likelihood=bernoulli"),  # p > n
     ],
 )
@@ -119,6 +119,20 @@ def test_a_pilot_run_is_resumed_and_never_repeated(
         run("train", *TABLE, *overrides, f"output_dir={folder}", "resume=true")
         assert advance.call_count == len(folders) - blocks_done
         assert_same_result("out", folder)
+
+
+def test_a_fit_that_mends_its_noise_resumes_to_the_same_bits(run, checkpoints, table):
+    table.loc[7, "y"] = 5000
+    table.to_csv("table.csv", index=False)
+    overrides = (*SHORT, "data.test_fraction=0")
+    folders = checkpoints(*overrides)
+    runs = [list(torch.load(f"{folder}/last.ckpt")["current"][0])[-1] for folder in folders]
+    assert list(dict.fromkeys(runs)) == ["posterior", "pilot_0_0", "posterior_0"]
+    for folder in (folders[runs.index(name)] for name in ("pilot_0_0", "posterior_0")):
+        run("train", *TABLE, *overrides, f"output_dir={folder}", "resume=true")
+        assert_same_result("out", folder)
+    steps = pd.read_csv(next(Path("out").rglob("metrics.csv")))["step"]
+    assert steps.is_unique and steps.is_monotonic_increasing
 
 
 def test_a_fit_that_runs_out_of_time_keeps_its_work(run, refusal):

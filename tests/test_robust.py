@@ -131,8 +131,8 @@ def test_an_outlier_among_the_held_out_rows_does_not_widen_the_intervals():
 
 
 def test_a_gaussian_fit_says_how_to_get_outlier_probabilities():
-    with pytest.raises(AttributeError, match='likelihood="robust"'):
-        _ = GibbsAggregator().fit(X, CLEAN).posterior.outlier_probability
+    with pytest.raises(AttributeError, match='"auto" and "robust"'):
+        _ = GibbsAggregator(likelihood="gaussian").fit(X, CLEAN).posterior.outlier_probability
 
 
 @pytest.mark.parametrize(

@@ -111,12 +111,12 @@ def test_no_dense_copy_of_the_whole_is_made():
     class Guarded(sparse.csr_array):
         toarray = todense = None
 
-    x = Guarded(sparse.random(12_000, 40, 0.02, random_state=0))
-    y = x @ np.eye(40)[0] + np.random.normal(size=12_000)
+    x = Guarded(sparse.random(100_000, 40, 0.02, random_state=0))
+    y = x @ np.eye(40)[0] + np.random.normal(size=100_000)
     with pytest.MonkeyPatch.context() as patch, Watching():
         patch.setattr(*BATCH_ENTRIES, 40_000)
         GibbsAggregator(sampler=BRIEF).fit(x, y)(x)
-    assert 30_000 < max(sizes) < 12_000 * 40 / 2
+    assert 30_000 < max(sizes) < 100_000 * 40 / 2
 
 
 def test_bad_input_is_refused(monkeypatch):

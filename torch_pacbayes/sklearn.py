@@ -185,7 +185,7 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
         fit_intercept: bool = True,
         extrapolation_margin: float | None = 1.0,
         seed: int = 0,
-        likelihood: str = "gaussian",
+        likelihood: str = "auto",
         target_transform: str | None = None,
         fill_missing: bool = False,
         prior_weights: PriorWeightsLike = None,

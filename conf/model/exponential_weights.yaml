@@ -1,5 +1,5 @@
 _target_: torch_pacbayes.ExponentialWeightsAggregator
-likelihood: gaussian  # any other needs model=gibbs
+likelihood: auto  # learns the noise. Or gaussian. Any other needs model=gibbs
 target_transform: null  # or log
 fill_missing: false  # for the frames of data=custom: data=table always fills gaps
 noise_variance: auto

@@ -1,5 +1,5 @@
 _target_: torch_pacbayes.GibbsAggregator
-likelihood: gaussian  # or robust; or for classes, bernoulli (two) or categorical
+likelihood: auto  # learns the noise. Or gaussian, robust, or for classes bernoulli (two) or categorical
 target_transform: null  # or log
 fill_missing: false  # for the frames of data=custom: data=table always fills gaps
 inverse_temperature: auto

@@ -35,6 +35,7 @@ from torch_pacbayes.sklearn import PACBayesRegressor
 
 from ..internals import (
     DICTIONARY_KINDS,
+    MOST_RANDOM_ROWS,
     POSTERIORS_COLUMNS,
     SAMPLERS,
     Checkpoint,
@@ -140,6 +141,24 @@ def test_weights_forced_columns_several_targets_and_a_loader(device, name):
     model.fit(DataLoader(TensorDataset(X, y, WEIGHTS), 25)).calibrate(X, y, WEIGHTS)
     assert float(model.posterior.mean[1, 1]) == pytest.approx(1, abs=0.15)
     assert_like_a_copy_on_the_cpu(model, X, device)
+
+
+@pytest.mark.parametrize("name", ["langevin", "sgld"])
+@pytest.mark.parametrize("most_rows", [400, 100])
+def test_a_fit_that_learns_its_noise(device, name, most_rows, monkeypatch):
+    for constant in MOST_RANDOM_ROWS:
+        monkeypatch.setattr(*constant, most_rows)
+    x, y = linear_data(300, [1.0, 0.0, -0.6])
+    x[:, 1], y = (
+        torch.arange(300) % 150 == 9,
+        y + (y - x[:, 0] + 0.6 * x[:, 2]).exp() * x[:, 0].exp(),
+    )
+    y[7], y[9] = 1e6, 40
+    model = MODELS[name](**SHORT).to(device).fit(x, y.round())
+    assert model.posterior.outlier_probability.cpu()[7] == 1 and "set aside" in str(model.posterior)
+    for method in ("gaussian", "conformal"):
+        lower, upper = model.calibrate(x[10:], y[10:], method=method).predict_interval(x)
+        assert 0.8 < ((lower.cpu() <= y) & (y <= upper.cpu())).double().mean() < 0.97
 
 
 def test_a_robust_fit_to_a_log_with_conformal_intervals(device):

@@ -23,7 +23,7 @@ from .._report.drawing import plain_text
 from .._report.tables import write_csv
 from .._support.files import replacing
 from .._support.messages import listed, suggestions
-from .folder import FINDINGS, FoundJob, error_name, find_jobs
+from .folder import FINDINGS, MENDED, FoundJob, error_name, find_jobs
 
 _MOST_LINES = 8  # in a panel. More could not be told apart, and are pooled
 _MOST_TICKS = 10  # the most numeric values that get a tick each
@@ -67,7 +67,8 @@ def _draw(jobs: list[FoundJob], metric: str, file_format: str) -> bytes | None:
 
     Returns None if no override varies among the jobs that have a value of the metric.
     """
-    known = list(dict.fromkeys(name for job in jobs for name in job.outcome if name != FINDINGS))
+    names = dict.fromkeys(name for job in jobs for name in job.outcome)
+    known = [name for name in names if name not in (FINDINGS, MENDED)]
     if known and metric not in known:
         raise ValueError(
             f"No job has the metric {metric!r}. Set metric to one such as "

@@ -32,6 +32,7 @@ from typing import Any, NamedTuple, Self
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from .._storage.migrations import VERSION, job_as_resumed
 from .._support.files import remove_partial_files, replace_together
 from .._support.messages import check_flag, listed
 from .arguments import leaves
@@ -44,7 +45,11 @@ Job = dict[str, Any]
 CHECKPOINT, METRICS = "last.ckpt", "metrics.json"
 _JOB, _ATTEMPT, _SWEEP, _TASK = "job.json", "attempt.json", ".sweep", ".task"
 _RESULTS = "model.pt", "report.html", "coefficients.csv", "groups.csv", METRICS, "config.yaml", _JOB
-FINDINGS, OUTLIERS = "model_warnings", "outlier_rows"  # the two lists among the metrics
+FINDINGS, MENDED, OUTLIERS = (
+    "model_warnings",
+    "mended",
+    "outlier_rows",
+)  # the lists among the metrics
 # The mark of a job whose folder is named after a key. No later sweep makes such a job obsolete.
 _NAMED = b"named"
 # These keys say where and how a job runs, and cannot change its result.
@@ -226,6 +231,7 @@ def locate(config: DictConfig) -> tuple[Path, bool]:
 def describe_job(config: DictConfig, data_digest: str, num_processes: int) -> Job:
     """Describe the job by what a resumed run must repeat. Checkpoints and job.json hold this."""
     return {
+        "version": VERSION,
         "overrides": _overrides(),
         "settings": dict(leaves(plain(config), skipped=_INCIDENTAL)),
         "data": data_digest,
@@ -235,7 +241,7 @@ def describe_job(config: DictConfig, data_digest: str, num_processes: int) -> Jo
 
 def _require_same(earlier: Job, job: Job, place: Path) -> None:
     """Refuse to resume `job` from `place`, unless the `earlier` job there was the same."""
-    before, now = earlier["settings"], job["settings"]
+    before, now = earlier["settings"], job_as_resumed(earlier, job)["settings"]
     changed = [key for key in before if before[key] != now.get(key)]
     # A new key counts only if the user gave it. Any other is a default that the config has gained.
     changed += [key for key in now if key not in before and key in job["overrides"]]
@@ -330,13 +336,13 @@ def json_bytes(value: Any) -> bytes:
 
 
 def _metrics(folder: Path) -> dict[str, Any]:
-    """Read a job's metrics, and shorten its two lists so that each fits one cell of a table.
+    """Read a job's metrics, and shorten its lists so that each fits one cell of a table.
 
-    The model's warnings become their kinds, and the outliers' rows become their count.
+    The warnings and what was mended become their kinds, and the outliers' rows their count.
     """
     metrics = read_json(folder / METRICS)
-    if FINDINGS in metrics:
-        metrics[FINDINGS] = " ".join(dict.fromkeys(each["kind"] for each in metrics[FINDINGS]))
+    for key in {FINDINGS, MENDED} & set(metrics):
+        metrics[key] = " ".join(dict.fromkeys(each["kind"] for each in metrics[key]))
     if metrics.get(OUTLIERS) is not None:
         metrics[OUTLIERS] = len(metrics[OUTLIERS])
     return metrics

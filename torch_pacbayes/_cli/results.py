@@ -32,7 +32,7 @@ from .._report.held_out import HeldOut, HeldOutClasses, predict_rows
 from .._report.page import JobFacts, render_report
 from .._report.tables import LEVEL, Tables, csv_bytes, leading_rows
 from .._support.messages import listed, quoted, shortened
-from .folder import FINDINGS, METRICS, OUTLIERS, json_bytes
+from .folder import FINDINGS, MENDED, METRICS, OUTLIERS, json_bytes
 from .roles import Roles
 
 # The fewest lines of a printed table, even if no feature is likely, and the most that fit a screen.
@@ -62,7 +62,8 @@ class Results:
         held_out: The test rows paired with their predictions, or None if there are none.
         metrics: The test scores, which are None without test rows, and the seconds.
         findings: The `kind`, `message` and `rows` of each finding.
-        outliers: The numbers of the rows that a robust fit takes for outliers. None in other fits.
+        mended: The same of each fault that the fit has dealt with.
+        outliers: The numbers of the rows that the fit set aside. None if its likelihood cannot.
     """
 
     def __init__(
@@ -71,8 +72,10 @@ class Results:
         self.model, self.split, self.roles = model, split, roles
         self.held_out, scores = _score(split, predictions.numpy())
         self.metrics = scores | {"seconds": seconds}
-        self.findings = [self._describe(each) for each in fitted_of(model).summary.findings]
-        self.outliers = self._outliers() if model.likelihood == "robust" else None
+        summary = fitted_of(model).summary
+        self.findings = [self._describe(each) for each in summary.findings]
+        self.mended = [self._describe(each) for each in summary.mended]
+        self.outliers = self._outliers() if model.likelihood in ("auto", "robust") else None
         self.tables = Tables(model)
         # A simulation's true coefficients are those of x, and not of a dictionary's features.
         self.truth = split.true_coefficients if model.dictionary is None else None
@@ -82,12 +85,13 @@ class Results:
         metrics = self.metrics | asdict(self.model.posterior.diagnostics)
         # JSON has no infinity, which is the R-hat of chains that never move.
         metrics = {k: v if v is None or math.isfinite(v) else None for k, v in metrics.items()}
-        metrics |= {FINDINGS: self.findings, OUTLIERS: self.outliers}
+        metrics |= {FINDINGS: self.findings, MENDED: self.mended, OUTLIERS: self.outliers}
         write_model(self.model, model := io.BytesIO())
         facts = JobFacts(
             num_rows=len(self.roles.fitting),
             seconds=self.metrics["seconds"],
             findings=[each["message"] for each in self.findings],
+            mended=[each["message"] for each in self.mended],
             remarks=self._remarks(),
             notes=self.split.notes,
             truth=self.truth,
@@ -130,7 +134,10 @@ class Results:
             )
         if "excess_risk" in metrics:
             lines.append(f"Excess risk over the truth: {metrics['excess_risk']:.3g}.")
-        lines += verdicts(self.tables.summary, [each["message"] for each in self.findings])
+        lines += verdicts(
+            self.tables.summary,
+            *([each["message"] for each in found] for found in (self.findings, self.mended)),
+        )
         return "\n".join(lines)
 
     def _leading_features(self) -> pd.DataFrame:
@@ -170,7 +177,7 @@ class Results:
             remarks.append(
                 f"The coefficients are those of the log odds of the class {quoted(label)}."
             )
-        if self.outliers:
+        if self.outliers and self.model.likelihood == "robust":
             remarks.append(
                 f"The robust fit takes {len(self.outliers)} row(s) for outliers: "
                 f"{listed(self.outliers)} {self.split.counting}."
@@ -181,7 +188,7 @@ class Results:
         return remarks
 
     def _outliers(self) -> list[int]:
-        """List the rows that a robust fit takes for outliers, the likeliest first.
+        """List the rows that the fit takes for outliers, the likeliest first.
 
         A row is listed if its posterior probability of being an outlier is over ½ for some
         response. It is given by its number in the user's data.

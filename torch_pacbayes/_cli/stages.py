@@ -31,7 +31,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from .._data.split import Rows, Split
-from .._fitting.fit import FINAL_RUN, Sampling, fit
+from .._fitting.fit import fit
+from .._fitting.runs import FINAL_RUN, Sampling
 from .._inputs.arrays import as_tensor, column_names
 from .._inputs.batches import Examples
 from .._inputs.sources import batch_slices
@@ -212,7 +213,8 @@ class Checkpoint:
                 "The processes have read different data. Give them the same files, and a source "
                 "that gives the same rows each time."
             )
-        self.finished, self.current = self._ranks.first((self.finished, self.current))
+        contents = self.job, self.finished, self.current
+        self.job, self.finished, self.current = self._ranks.first(contents)
 
     def is_due(self) -> bool:
         """Say whether it is time to write, by rank 0's clock. This is a collective call.
@@ -247,10 +249,11 @@ class Checkpoint:
 class _Driver:
     """The driver of one `fit`, which advances each run of the sampler and checkpoints it.
 
-    A fit may make short *pilot* runs before its final one, to estimate the noise variance or a
-    classifier's temperature. A checkpoint holds a snapshot of each run so far, under the run's
-    name. A resumed fit starts each of its runs again and restores it, so that a run that had
-    finished takes no further step. A run advances by *blocks* of steps, and is saved between them.
+    A fit may make several runs: a second one that mends the first, and short *pilot* runs that
+    learn the noise or a classifier's temperature. A checkpoint holds a snapshot of each run so far,
+    under the run's name. A resumed fit starts each of its runs again and restores it, so that a run
+    that had finished takes no further step. A run advances by *blocks* of steps, and is saved
+    between them.
 
     The fit as a whole may take `trainer.max_time`. `label` starts any warning about its chains.
     """
@@ -259,6 +262,7 @@ class _Driver:
         self._trainers, self._checkpoint, self._label = trainers, checkpoint, label
         self._snapshots = checkpoint.current[trainers.ranks.rank] if checkpoint.current else {}
         self._loggers = trainers.new_loggers()  # made first, so that a bad key wastes no pilot run
+        self._num_logged = 0  # blocks, over the runs that may give the result
         self._deadline = time.perf_counter() + trainers.max_seconds
 
     def __call__(self, name: str, sampling: Sampling) -> None:
@@ -266,14 +270,13 @@ class _Driver:
         if name in self._snapshots:
             sampling.restore(self._snapshots[name])
         after_block = partial(self._write_if_due, name, sampling)
-        self._trainers.sample(sampling, after_block, self._loggers if name == FINAL_RUN else [])
-        if name == FINAL_RUN:
-            sampling.outcomes = tuple(
-                replace(each, warning=each.warning and self._label + each.warning)
-                for each in sampling.outcomes
-            )
-        else:
-            self._snapshots[name] = sampling.snapshot()
+        loggers = self._loggers if name.startswith(FINAL_RUN) else []
+        self._num_logged += self._trainers.sample(sampling, after_block, loggers, self._num_logged)
+        self._snapshots[name] = sampling.snapshot()
+        sampling.outcomes = tuple(
+            replace(each, warning=each.warning and self._label + each.warning)
+            for each in sampling.outcomes
+        )
 
     def _write_if_due(self, name: str, sampling: Sampling) -> None:
         """Write a checkpoint if one is due. Once time is up, write one and raise `TimeoutError`.

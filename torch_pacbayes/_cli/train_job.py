@@ -22,7 +22,7 @@ from omegaconf import DictConfig, OmegaConf
 from .._fitting.settings import check_served
 from .._modules.aggregator import Aggregator, keep_encoder
 from .._modules.gibbs import GibbsAggregator
-from .._storage.migrations import may_have_misread
+from .._storage.migrations import job_as_resumed, may_have_misread
 from .._support.messages import ModelWarning, check_count, check_number, warn
 from ..dictionaries._structure import is_learned
 from ..samplers._sampler import check_device, check_processes
@@ -78,6 +78,9 @@ def _run(model: Aggregator, config: DictConfig, trainers: Trainers, folder: RunF
 
     with trainers.joined(lambda: folder.advice):
         checkpoint.share()  # which waits for all ranks, and sends them what rank 0 has restored
+        if checkpoint.job["version"] != job["version"]:  # it goes on with the default that it had
+            model.likelihood = checkpoint.job["settings"]["model.likelihood"]
+            OmegaConf.update(config, "model.likelihood", model.likelihood, force_add=True)
         # Every rank has looked at the folder by now. One that looked after the checkpoint was
         # renamed could take the job for finished, and leave the others waiting.
         if ranks.rank == 0 and is_outdated:
@@ -90,7 +93,7 @@ def _run(model: Aggregator, config: DictConfig, trainers: Trainers, folder: RunF
         keep_encoder(model, asdict(split.encoder))
     results = Results(model, split, fits[-1], predictions, checkpoint.seconds)
     if ranks.rank == 0:
-        folder.write_results(job, results.files(config))
+        folder.write_results(checkpoint.job, results.files(config))
         for finding in results.findings:
             warn(finding["message"], ModelWarning)
         print(f"{results.summary()}\nThe results are in {folder.path}")
@@ -129,11 +132,13 @@ def _resume(checkpoint: Checkpoint, folder: RunFolder) -> bool:
     same, and otherwise raises, except that in a sweep with overwrite=true it returns False.
     """
     earlier, job = checkpoint.read(), checkpoint.job
-    if may_have_misread(earlier, job):  # then compare everything but the data
-        return folder.resumes(job, earlier["job"] | {"data": job["data"]})
-    if folder.resumes(job, earlier["job"]):
+    is_outdated = may_have_misread(earlier, job)  # then everything but the data is compared
+    if not folder.resumes(job, earlier["job"] | ({"data": job["data"]} if is_outdated else {})):
+        return False
+    checkpoint.job = job_as_resumed(earlier["job"], job)
+    if not is_outdated:
         checkpoint.restore(earlier)
-    return False
+    return is_outdated
 
 
 def _set_aside(checkpoint: Checkpoint) -> None:

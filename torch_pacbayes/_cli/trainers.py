@@ -45,7 +45,7 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torch.distributed import DistError
 from tqdm import tqdm
 
-from .._fitting.fit import Sampling
+from .._fitting.runs import Sampling
 from .._support.files import cannot_write
 from .._support.hardware import Ranks, require_float64
 from .._support.messages import warn
@@ -177,13 +177,16 @@ class Trainers:
         arguments = self._arguments(is_logged=True) | {"precision": None, "fast_dev_run": False}
         return _make_trainer(arguments).loggers
 
-    def sample(self, sampling: Sampling, after_block: Callable[[], None], loggers: Any) -> None:
+    def sample(
+        self, sampling: Sampling, after_block: Callable[[], None], loggers: Any, start: int
+    ) -> int:
         """Advance `sampling` to its end, and call `after_block` after each block of sampler steps.
 
         A block counts as one of Lightning's steps. The sampler's statistics for every
         `log_every_n_steps`-th block and for the last one go to the list of `loggers`, which are
         then finalized. Rank 0 shows a progress bar, if that is enabled. Logging involves no
-        communication between ranks.
+        communication between ranks. The steps count from `start`, and the result is the number that
+        the loggers have seen go by.
         """
         # The sampler has its device and its processes already, so this Fabric must claim neither.
         fabric = Fabric(accelerator="cpu", plugins=LightningEnvironment(), loggers=loggers)
@@ -198,7 +201,7 @@ class Trainers:
                     bar.update()
                     if period and ((block + 1) % period == 0 or sampling.done):
                         # A Trainer's logs have an epoch, so readers of them may expect one.
-                        fabric.log_dict(metrics | {"epoch": 0}, block)
+                        fabric.log_dict(metrics | {"epoch": 0}, start + block)
                         for logger in loggers:
                             logger.save()  # so that a job that is killed leaves its log
                     block += 1
@@ -206,6 +209,7 @@ class Trainers:
             finally:
                 for logger in loggers:
                     logger.finalize("success" if sampling.done else "failed")
+        return block if loggers else 0
 
     def _arguments(self, is_logged: bool = False) -> dict[str, Any]:
         """Build the arguments of a `Trainer`, with new objects. Callbacks and plugins are lists.

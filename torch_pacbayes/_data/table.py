@@ -217,7 +217,7 @@ def _class_labels(sheet: Sheet, names: list[str], categorical: Sequence[str]) ->
             raise ValueError(
                 f"{quoted(name)} has the fractional label {shortened(fractional[0])} in row "
                 f"{(texts == fractional[0]).idxmax()} of {sheet.path}. For a number use "
-                "model.likelihood=gaussian. If these are classes, name the column in "
+                "model.likelihood=auto. If these are classes, name the column in "
                 "data.categorical too."
             )
         labels = [int(value) for value in numbers]

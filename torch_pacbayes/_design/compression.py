@@ -67,7 +67,10 @@ def compress(
     statistics = measure(compressor.watch(batches), preparation, choices)
     both = compressor.finish(ranks)
     both /= torch.cat([statistics.features.scale, statistics.responses.scale])
-    statistics = statistics.with_groups(both).project_out(choices.always_include, lambda: [both])
+    statistics = statistics.with_groups(both)
+    statistics = statistics.project_out(
+        choices.always_include, lambda: [both], not preparation.earlier
+    )
 
     kept, included = statistics.features.kept, statistics.always_included
     features, y = both.tensor_split([width], dim=1)
@@ -128,7 +131,8 @@ class _RowCompressor:
         if self._center:
             # Any origin near the data keeps a large mean from costing digits.
             if self._origin is None:
-                self._origin = block[:, 1:].mean(0)
+                shares = None if batch.weights is None else batch.weights / batch.weights.sum()
+                self._origin = block[:, 1:].mean(0) if shares is None else shares @ block[:, 1:]
             block[:, 1:] -= self._origin
         self._blocks.append(weighted(block, batch.weights))
         self._num_waiting += len(block)
@@ -213,7 +217,7 @@ def all_rows(rows: FeatureRows, batches: Iterable[NumberedRows]) -> NumberedRows
                 8 * (allowed * (6 * width + 200) + 4 * min(allowed, width) ** 2),
                 rows.device,
                 f"Keeping {allowed} rows of {width} features for this likelihood",
-                'Fit a sample of the rows, or use likelihood="gaussian".',
+                'Fit a sample of the rows, or use likelihood="auto".',
             )
         parts.append(NumberedRows.joined([part]))  # a copy, since a loader may reuse its memory
     return NumberedRows.joined(parts)

@@ -9,20 +9,31 @@ the user said of them, and reads the rows. What the design keeps of the rows dep
 - for a likelihood other than the Gaussian they are all *gathered* in memory, and compressed too;
 - for a sampler that draws batches of rows, SGLD, they stay where they are, and are only measured.
 
-The same pass sets aside some rows for the checks of the fitted model, and some values of the inputs
-for its plots.
+The same pass keeps some rows from which to learn the noise, and some values of the inputs for the
+fitted model's plots. `reweighted` makes the design again, once the rows have been given new
+weights.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from .._inputs.batches import Batch
+from .._support.hardware import ALONE
 from .._support.messages import warn
 from ..dictionaries._structure import name_features
 from .choices import Choices, resolve_choices
 from .compression import Compressed, Gathered, all_rows, compress, gather
-from .rows import Background, BackgroundKeeper, DiagnosticKeeper, DiagnosticRows, FeatureRows
+from .rows import (
+    Background,
+    BackgroundKeeper,
+    DiagnosticKeeper,
+    DiagnosticRows,
+    FeatureRows,
+    NumberedRows,
+    num_random_rows,
+)
 from .statistics import Classes, Preparation, Statistics, measure_in_place
 
 
@@ -36,9 +47,20 @@ class Design:
     compressed: Compressed | None  # None if the sampler draws batches of rows
     gathered: Gathered | None  # if the likelihood needs every row
     classes: Classes | None  # if y holds classes
-    diagnostic_rows: DiagnosticRows  # the rows on which the fitted model is checked
+    kept_rows: NumberedRows | None  # all rows or a sample, unless they are cheap to read again
     prior_weights: Tensor | None  # of the features that can be selected, all above zero
     background: Background | None  # the inputs' values, if a dictionary is given a table
+    # (p,) The log of a factor on the prior odds of each feature that can be selected. It takes back
+    # the evidence for that feature which the errors' true tails do not bear out.
+    log_discounts: Tensor | None = None
+
+    def diagnostic_rows(self, errors_of: Callable[[Batch], Tensor]) -> DiagnosticRows:
+        """Return all the rows, or a sample and those of the most extreme `errors_of(batch)`."""
+        count = num_random_rows(self.rows.widths[0], self.compressed is not None)
+        keeper = DiagnosticKeeper(count, errors_of)
+        for part in [self.kept_rows] if self.kept_rows else self.rows.share(ALONE):
+            keeper.add(part)
+        return keeper.finish(ALONE, self.statistics.num_samples)
 
 
 def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
@@ -54,19 +76,22 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
     given = preparation.always_include, preparation.groups, preparation.prior_weights
     choices = resolve_choices(*given, names, automatic_groups)
 
-    keeper, background = DiagnosticKeeper(rows), BackgroundKeeper(rows)
+    keeper = DiagnosticKeeper(num_random_rows(len(names), preparation.compress))
+    background = BackgroundKeeper(rows)
     parts = rows.share(ranks, watch=background.add)  # lazy: each branch below makes the pass
-    compressed = gathered = classes = None
+    kept = gathered = classes = None
+    compressed: Compressed | None
     if preparation.working_response:  # which only a likelihood other than the Gaussian has
-        whole = all_rows(rows, parts)
+        kept = all_rows(rows, parts)
         if source.labels and preparation.outputs:
-            classes = Classes.of(whole.batch, source.labels, preparation.outputs)
-            whole = whole._replace(batch=Batch(whole.batch.x, classes.y.T, classes.weights))
-        statistics, compressed, gathered = gather(whole, preparation, choices)
-    elif preparation.compress:
-        statistics, compressed = compress(rows, keeper.watch(parts), preparation, choices)
+            classes = Classes.of(kept.batch, source.labels, preparation.outputs)
+            kept = kept._replace(batch=Batch(kept.batch.x, classes.y.T, classes.weights))
+        statistics, compressed, gathered = gather(kept, preparation, choices)
+    elif rows.dictionary is None and source.is_arrays:  # which are simply read again
+        statistics, compressed = _read(rows, (part.batch for part in parts), preparation, choices)
     else:
-        statistics = measure_in_place(rows, keeper.watch(parts), preparation, choices)
+        statistics, compressed = _read(rows, map(keeper.add, parts), preparation, choices)
+        kept = keeper.finish(ranks, statistics.num_samples).rows
     if statistics.always_included.rank < len(set(choices.always_include)):
         warn(
             "Some always_include columns are constant, or sums of the others, so their "
@@ -79,10 +104,32 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
         compressed=compressed,
         gathered=gathered,
         classes=classes,
-        diagnostic_rows=DiagnosticRows(lambda: [whole]) if gathered else keeper.finish(ranks),
+        kept_rows=kept,
         prior_weights=_kept_prior_weights(choices, statistics),
         background=background.finish(),
     )
+
+
+def reweighted(design: Design, rows: FeatureRows, preparation: Preparation) -> Design:
+    """Make `design` again from `rows`, which are its own rows under other weights.
+
+    The features keep their scales, so the prior stays as it was. Their centres, the scale of y and
+    the fits on the always-included features are measured anew.
+    """
+    choices = Choices(design.statistics.always_included.index.tolist(), None, None, False)
+    preparation = replace(preparation, earlier=design.statistics)
+    batches = (part.batch for part in rows.share(preparation.ranks))
+    statistics, compressed = _read(rows, batches, preparation, choices)
+    return replace(design, rows=rows, statistics=statistics, compressed=compressed)
+
+
+def _read(
+    rows: FeatureRows, batches: Iterable[Batch], preparation: Preparation, choices: Choices
+) -> tuple[Statistics, Compressed | None]:
+    """Measure the `rows` in a pass over `batches`, and compress them if the sampler wants that."""
+    if preparation.compress:
+        return compress(rows, batches, preparation, choices)
+    return measure_in_place(rows, batches, preparation, choices), None
 
 
 def _kept_prior_weights(choices: Choices, statistics: Statistics) -> Tensor | None:

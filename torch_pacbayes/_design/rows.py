@@ -8,15 +8,16 @@ sequence of rows.
 A loader may give only one pass, and a dictionary may cost more than all the rest of a fit. So
 what is needed once the fit is over is collected during its pass:
 
-- `DiagnosticKeeper` keeps the *diagnostic rows*, on which the fitted model is checked. They are
-  rows at random, and the rows with the most extreme y, where a mistyped value would be.
+- `DiagnosticKeeper` keeps the *diagnostic rows*, from which the noise is learned and on which the
+  model is checked. They are all the rows, or of very many a random sample and the most extreme.
 - `BackgroundKeeper` keeps the *background*: values of the inputs, over which a plot of one input's
   effect averages the other inputs.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,9 @@ from ..dictionaries._blocks import evaluate_examples, takes_indices
 
 # The random diagnostic rows are as many as fit in so many entries, but within these two bounds.
 _DIAGNOSTIC_ENTRIES = 2**23
-_FEWEST_RANDOM_ROWS, _MOST_RANDOM_ROWS = 64, 4096
+_FEWEST_RANDOM_ROWS, _MOST_RANDOM_ROWS = 64, 16384
+# A fit that compresses its rows holds so many at a time in any case, and so can keep them too.
+_FEWEST_IF_COMPRESSED = 4096
 # So many more are kept at each end of each response's range.
 _EXTREME_ROWS = 16
 # The background's size is set in the same way. It is far smaller, since it is saved with the model.
@@ -77,6 +80,7 @@ class FeatureRows:
     device: torch.device
     in_float64: bool = False  # whether to convert x to float64 before the dictionary sees it
     num_given: int = 0  # set by each whole pass: the number of rows, with those of weight zero
+    reweigh: Callable[[Batch], Tensor] | None = None  # gives a batch new weights, all above zero
 
     @property
     def layout(self) -> Layout:
@@ -176,7 +180,7 @@ class FeatureRows:
                 f"A batch gives {widths} features and targets, which differ from the first "
                 f"batch's {self.widths}. Give all the same columns."
             )
-        return batch
+        return batch._replace(weights=self.reweigh(batch)) if self.reweigh else batch
 
 
 def weights_of(batch: Batch) -> Tensor:
@@ -196,11 +200,11 @@ def weighted(rows: Tensor, weights: Tensor | None) -> Tensor:
 
 @dataclass(frozen=True)
 class DiagnosticRows:
-    """The rows on which the fitted model is checked: all the training rows, or a sample of them."""
+    """The training rows that are at hand after the sampling: all of them, or a sample."""
 
-    read: Callable[[], Iterable[NumberedRows]]  # each call gives a pass over them
-    num_random: int = _MOST_RANDOM_ROWS  # how many rows, by lowest `lottery` key, are a fair sample
-    rereads: bool = False  # whether `read` is a new pass through the user's arrays
+    rows: NumberedRows  # m rows
+    is_random: Tensor  # (m,) whether a row is in the fair sample, and not kept for being extreme
+    is_whole: bool  # whether these are all the training rows
 
 
 def lottery(numbers: np.ndarray) -> np.ndarray:
@@ -216,64 +220,64 @@ def lottery(numbers: np.ndarray) -> np.ndarray:
 class DiagnosticKeeper:
     """A collector of `DiagnosticRows` during one pass over a process's rows, in bounded memory.
 
-    It keeps nothing if the data is plain arrays with no dictionary, which are simply read again.
+    It keeps `num_random` rows at random. It also keeps those with the lowest and the highest values
+    in each column of `measure(batch)`, which is (m, t), and by default y.
     """
 
-    def __init__(self, rows: FeatureRows) -> None:
-        self._rows = rows
-        self._is_needed = rows.dictionary is not None or not rows.source.is_arrays
-        affordable = _DIAGNOSTIC_ENTRIES // rows.widths[0]
-        self._num_random = min(_MOST_RANDOM_ROWS, max(_FEWEST_RANDOM_ROWS, affordable))
+    def __init__(self, num_random: int, measure: Callable[[Batch], Tensor] = itemgetter(1)) -> None:
+        self._num_random, self._measure = num_random, measure
         self._parts: list[NumberedRows] = []
         self._num_waiting = 0  # the rows that were added since the last thinning
         # A new row is wanted if its `lottery` key is at most the highest among the random rows, or
-        # if its y is outside the bounds (2, t) within which y is not extreme. Keys are under 1, so
-        # every row is wanted until `_thin` first drops some.
+        # if its measure is outside the bounds (2, t) within which it is not extreme. Keys are under
+        # 1, so every row is wanted until `_thin` first drops some.
         self._highest_key, self._bounds = 1.0, np.zeros(2)
 
-    def watch(self, parts: Iterable[NumberedRows]) -> Iterator[Batch]:
-        """Yield the batch of each of `parts` unchanged, and keep the rows that may be wanted."""
-        for part in parts:
-            if self._is_needed:
-                self._add(part)
-            yield part.batch
-
-    def finish(self, ranks: Ranks) -> DiagnosticRows:
-        """Pool the rows that all processes have kept, and return the same sample on each."""
-        if not self._is_needed:
-            return DiagnosticRows(lambda: self._rows.share(ALONE), rereads=True)
-        # The records arrive as plain tuples, with all of their tensors on the fit's device.
-        pooled = [part for share in ranks.gather(tuple(self._parts)) for part in share]
-        self._parts = [NumberedRows(Batch(*batch), numbers.cpu()) for batch, numbers in pooled]
-        self._thin()
-        return DiagnosticRows(lambda: self._parts, self._num_random)
-
-    def _add(self, part: NumberedRows) -> None:
-        """Copy those rows of `part` that may yet be kept, and thin once enough are waiting."""
-        keys, y = _keys_and_y(part)
-        low, high = self._bounds
-        chosen = np.flatnonzero((keys <= self._highest_key) | ((y < low) | (y > high)).any(1))
-        if len(chosen):
+    def add(self, part: NumberedRows) -> Batch:
+        """Copy those rows of `part` that may yet be kept, and return its batch unchanged."""
+        keys, values = self._keys_and_values(part)
+        is_extreme = ((values < self._bounds[0]) | (values > self._bounds[1])).any(1)
+        if len(chosen := np.flatnonzero((keys <= self._highest_key) | is_extreme)):
             self._parts.append(part.select(chosen))  # a copy, since a loader may reuse its memory
             self._num_waiting += len(chosen)
         if self._num_waiting > self._num_random:
             self._thin()
+        return part.batch
+
+    def finish(self, ranks: Ranks, num_samples: int) -> DiagnosticRows:
+        """Pool what all processes have kept of the `num_samples` rows, and return it on each."""
+        # The records arrive as plain tuples, with all of their tensors on the fit's device.
+        pooled = [part for share in ranks.gather(tuple(self._parts)) for part in share]
+        self._parts = [NumberedRows(Batch(*batch), numbers.cpu()) for batch, numbers in pooled]
+        self._thin()
+        (kept,), is_whole = self._parts, len(self._parts[0].numbers) == num_samples
+        if ranks.size > 1:  # so that the result does not depend on how the rows were dealt
+            kept = kept.select(kept.numbers.argsort().numpy())
+        is_random = torch.from_numpy(
+            (lottery(kept.numbers.numpy()) <= self._highest_key) | is_whole
+        )
+        return DiagnosticRows(kept, is_random.to(kept.batch.x.device), is_whole)
 
     def _thin(self) -> None:
-        """Join the kept rows, and drop all but those of lowest key and those of most extreme y."""
-        kept = NumberedRows.joined(self._parts)
+        """Join the kept rows, and drop all but those of lowest key and the most extreme."""
+        kept = NumberedRows.joined(self._parts) if self._parts[1:] else self._parts[0]
         if len(kept.numbers) > self._num_random:
-            keys, y = _keys_and_y(kept)
-            random, order = np.argsort(keys)[: self._num_random], np.argsort(y, 0, kind="stable")
+            keys, values = self._keys_and_values(kept)
+            random, order = np.argsort(keys)[: self._num_random], np.argsort(values, 0, "stable")
             self._highest_key = keys[random[-1]]
-            self._bounds = np.take_along_axis(y, order[[_EXTREME_ROWS - 1, -_EXTREME_ROWS]], 0)
+            self._bounds = np.take_along_axis(values, order[[_EXTREME_ROWS - 1, -_EXTREME_ROWS]], 0)
             kept = kept.select(np.union1d(random, [order[:_EXTREME_ROWS], order[-_EXTREME_ROWS:]]))
         self._parts, self._num_waiting = [kept], 0
 
+    def _keys_and_values(self, part: NumberedRows) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows' lottery keys (m,) and measures (m, t) in NumPy, which is quicker."""
+        return lottery(part.numbers.numpy()), self._measure(part.batch).double().numpy(force=True)
 
-def _keys_and_y(part: NumberedRows) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows' lottery keys (m,) and y (m, t) in NumPy, which is quicker on few rows."""
-    return lottery(part.numbers.numpy()), part.batch.y.double().numpy(force=True)
+
+def num_random_rows(num_features: int, is_compressed: bool) -> int:
+    """Return how many rows a fit can afford to keep at random as its diagnostic rows."""
+    fewest = _FEWEST_IF_COMPRESSED if is_compressed else _FEWEST_RANDOM_ROWS
+    return min(_MOST_RANDOM_ROWS, max(fewest, _DIAGNOSTIC_ENTRIES // num_features))
 
 
 # The background.

@@ -53,6 +53,8 @@ class Preparation:
     # its outliers clipped. If this is given, every row is kept in memory.
     working_response: Callable[[Tensor], Tensor] | None = None
     outputs: Outputs | None = None  # if y holds classes
+    # Those of the same rows under other weights. Features keep their scales, and stay selectable.
+    earlier: "Statistics | None" = None
 
 
 @dataclass(frozen=True)
@@ -161,13 +163,13 @@ class Statistics:
         return replace(self, groups=replace(groups, roots=roots))
 
     def project_out(
-        self, wanted: Sequence[int], batches: Callable[[], Iterable[Tensor]]
+        self, wanted: Sequence[int], batches: Callable[[], Iterable[Tensor]], drops: bool = True
     ) -> "Statistics":
         """Return these statistics with the features `wanted` always included, and projected out.
 
         Each call of `batches` gives a pass over standardized rows of [Φ, y], and it is called three
-        times. The mean squares become those of the residuals. A sampler can then select neither a
-        wanted feature nor one that is a linear combination of the wanted ones.
+        times. The mean squares become those of the residuals. A sampler can then select no wanted
+        feature, nor, if this `drops` them, one that is a linear combination of the wanted ones.
         """
         if not wanted:
             return self
@@ -184,7 +186,7 @@ class Statistics:
         # What is left of each feature's mean square is the whole less the part that A explains.
         rest = features.mean_square - projections.square().sum(0)[:width] / self.num_samples
         least = LEAST_PIVOT * features.mean_square
-        kept = others[rest[others] > least[others]]
+        kept = others[rest[others] > least[others]] if drops else others
         # For y that difference would lose the noise behind a large effect, so sum the residuals.
         errors = ((rows[:, width:] - rows[:, index] @ fits).square().sum(0) for rows in batches())
         noise = reduce(torch.add, errors) / self.num_samples
@@ -219,6 +221,10 @@ def measure(batches: Iterable[Batch], preparation: Preparation, choices: Choices
     responses = of_y.scaling(center=preparation.center, standardize=preparation.standardize)
     excluded = [j for j, weight in enumerate(choices.prior_weights or ()) if weight == 0]
     kept = features.kept[~torch.isin(features.kept, features.kept.new_tensor(excluded))]
+    if earlier := preparation.earlier:
+        mean_square = features.mean_square * (features.scale / earlier.features.scale).square()
+        features = replace(features, scale=earlier.features.scale, mean_square=mean_square)
+        kept = torch.cat([earlier.features.kept, earlier.always_included.index]).sort().values
     zeros = features.scale.new_zeros
     slopes, fits = zeros(0, len(kept)), zeros(0, len(responses.scale))
     return Statistics(
@@ -246,7 +252,7 @@ def measure_in_place(
     read_again = partial(map, statistics.standardized, rows)
     if statistics.groups.sizes.max() > 1:
         statistics = statistics.with_groups(_sketch(read_again()))
-    return statistics.project_out(choices.always_include, read_again)
+    return statistics.project_out(choices.always_include, read_again, not preparation.earlier)
 
 
 def _groups(labels: Sequence[str] | None, moments: ColumnMoments) -> Groups:

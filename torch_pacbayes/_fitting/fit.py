@@ -1,49 +1,31 @@
 """The fit, from the training rows to a summary of the posterior.
 
 The aggregators, `functional` and the `train` command all call `fit`. It prepares the rows as a
-*design*: standardized, and usually compressed to fewer rows that give the same squared error. From
-the design it makes a *target*, or posterior density, for each *response*, or column of y. It
-samples the targets, and summarizes the draws.
+*design*: standardized, and usually compressed to fewer rows that give the same squared error. It
+samples the posterior of each *response*, or column of y, and summarizes the draws.
 
-A fit may run the sampler more than once: short *pilot* runs first estimate what the final run needs
-to know. A *driver* advances each run. The default one shows a progress bar, and that of `train`
-logs and writes checkpoints.
+A regression's *left-out errors* come next: each row's y less its prediction from the other rows. By
+default they show how to mend the fit where the noise is not Gaussian, and they give the intervals.
+Under a likelihood that the user chose they serve only to check it, and for conformal intervals.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
-from tqdm.auto import tqdm
 
 from .._design.design import Design, prepare_design
 from .._design.rows import FeatureRows
-from .._model.class_target import ClassTarget
 from .._model.target import Target
-from .._posterior.calibration import best_temperature, class_logits
-from .._posterior.checks import check_model
-from .._posterior.estimate import estimate_from
-from .._posterior.summary import Outcome, Summary, summarize
-from .._storage.records import pack, unpack
-from .._support.tensors import once_each
-from ..samplers._langevin import ProjectedLangevin
-from ..samplers._sampler import Failure, Sample
-from .settings import GibbsSettings, Settings
+from .._posterior.checks import check_model, noise_findings
+from .._posterior.estimate import Estimate
+from .._posterior.summary import Finding, Summary, summarize, warn_of_runs
+from ..samplers._sampler import Sample
+from .mending import Attempt, Mender, Weighting
+from .runs import FINAL_RUN, Driver, Runs, sample_posterior, show_progress
+from .settings import Settings
 
-Driver = Callable[[str, "Sampling"], None]
-"""A function that advances a `Sampling` until it is done. The name is unique within one fit."""
-
-FINAL_RUN = "posterior"
-"""The name of the run that gives the result. Every other is a pilot run."""
-
-_SECONDS_BEFORE_PROGRESS = 2.0  # a shorter run shows no progress bar
-_RANK_STRIDE = 0x9E3779B1  # between the seeds of neighbouring processes
-_NOISE_PILOT_STEPS = 40  # of the pilot run that estimates σ²
-_NUM_FOLDS, _NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP = 4, 16, 30, 20  # of the temperature's pilot run
-# What a temperature must add to the held-out rows' log likelihood. Chance seldom gives so much.
-_LEAST_GAIN = 2.5
+_FEW_ROWS_WIDENING = 12  # over n′²: the share that under ten rows add to a new row's variance
 
 
 @dataclass(frozen=True)
@@ -55,205 +37,79 @@ class FitResult:
     samples: Mapping[int, Sample]
 
 
-@dataclass(frozen=True)
-class PilotResults:
-    """What the pilot runs have estimated."""
-
-    noise_variances: Mapping[int, float] = field(default_factory=dict)  # σ² of each column of y
-    temperature: float = 1.0  # that divides a classifier's log probabilities
-
-
-def show_progress(name: str, sampling: "Sampling") -> None:
-    """Advance `sampling` to its end. A long run shows a progress bar on a terminal."""
-    with tqdm(
-        desc="Sampling", unit=" blocks", delay=_SECONDS_BEFORE_PROGRESS, disable=None, leave=False
-    ) as progress:
-        while not sampling.done:
-            progress.set_postfix(sampling.advance(), refresh=False)
-            progress.update()
-
-
 def fit(
     rows: FeatureRows, settings: Settings, driver: Driver = show_progress, checks: bool = True
 ) -> FitResult:
     """Sample the posterior given the training `rows`, and summarize it in the user's units.
 
-    With `checks`, the residuals are then read for signs that the data do not suit the model.
+    Without `checks` the errors are not read, so the noise is neither learned nor checked.
     """
     design = prepare_design(rows, settings.preparation)
-    pilots = run_pilots(design, settings, driver)
-    targets = make_targets(design, settings, pilots)
-    sampling = run_sampler(FINAL_RUN, design, targets, settings, driver)
-    summary = summarize(design, targets, sampling.outcomes, pilots.temperature)
+    runs = sample_posterior(FINAL_RUN, design, settings, driver)
+    summary = summarize(design, runs.outcomes, runs.temperature)
+    if checks and not design.classes:
+        summary, runs = learn_noise(design, summary, runs, settings, driver)
+    warn_of_runs(summary, runs.targets, runs.outcomes)
     summary = check_model(design, summary) if checks else summary
-    return FitResult(summary, targets, sampling.samples)
+    return FitResult(summary, runs.targets, runs.samples)
 
 
-def make_targets(design: Design, settings: Settings, pilots: PilotResults) -> dict[int, Target]:
-    """Make the densities to sample, each under the index of its column of y."""
-    return {
-        response: settings.target(design, response, pilots.noise_variances.get(response))
-        for response in _sampled_responses(design)
-    }
+def learn_noise(
+    design: Design, summary: Summary, runs: Runs, settings: Settings, driver: Driver
+) -> tuple[Summary, Runs]:
+    """Read each response's left-out errors, and mend its fit if the `settings` allow that.
 
-
-def run_sampler(
-    name: str, design: Design, targets: Mapping[int, Target], settings: Settings, driver: Driver
-) -> "Sampling":
-    """Have `driver` sample every one of `targets` to the end."""
-    sampling = Sampling(design, targets, settings)
-    driver(name, sampling)
-    return sampling
-
-
-def run_pilots(design: Design, settings: Settings, driver: Driver) -> PilotResults:
-    """Make the short runs that this fit needs before its final one. Most fits need none.
-
-    A pilot must take its result from the run's `outcomes`, since a checkpoint holds only those.
+    Returns the summary, with each response's noise and what was mended or found amiss, and the runs
+    that its estimates come from.
     """
-    if settings.needs_pilot_noise(design):
-        responses = _sampled_responses(design)
-        return PilotResults({t: _pilot_noise(design, t, settings, driver) for t in responses})
-    is_wide = design.statistics.num_features > design.statistics.residual_dof
-    if design.classes and is_wide and settings.inverse_temperature == "auto":
-        return PilotResults(temperature=_pilot_temperature(design, settings, driver))
-    return PilotResults()
+    targets, outcomes = dict(runs.targets), {each.response: each for each in runs.outcomes}
+    mean, count = summary.mean(), design.statistics.num_samples
+    rows = design.diagnostic_rows(lambda batch: batch.y - batch.x.double() @ mean.T)
+    ones = torch.ones_like(rows.is_random, dtype=torch.float64)
+    unweighted = Weighting(trust=ones, precisions=ones, additions=0 * ones)
+    for t in summary.responses.kept.tolist():
+        best = Attempt(rows, t, unweighted, design, summary, targets.get(t), outcomes.get(t))
+        notes: Iterable[Finding] = ()
+        if not settings.learns_noise:
+            notes = noise_findings(best.residuals, summary.estimates[t].outlier_probability, count)
+        elif best.residuals.is_readable:
+            best, notes = Mender(best, settings, driver).mend()
+        summary, notes = best.summary, summary.labelled(t, notes)
+        estimate = _with_learned_noise(best) if settings.learns_noise else summary.estimates[t]
+        summary = replace(
+            summary.with_estimate(t, replace(estimate, noise_scale=best.residuals.scale)),
+            findings=(*summary.findings, *(each for each in notes if each.remedy)),
+            mended=(*summary.mended, *(each for each in notes if not each.remedy)),
+        )
+        if best.target and best.outcome:
+            targets[t], outcomes[t] = best.target, best.outcome
+    return summary, replace(runs, targets=targets, outcomes=tuple(outcomes.values()))
 
 
-def _pilot_noise(design: Design, response: int, settings: Settings, driver: Driver) -> float:
-    """Estimate the noise variance σ² of one response, for exponential weights on few rows.
-
-    It comes from a short run on the Gibbs posterior with sparse coefficients only
-    (`spike_scale` 0), in which σ² settles long before the other parameters do. The result is in the
-    design's standardized units.
-    """
-    pilot = GibbsSettings(
-        inverse_temperature="auto",
-        radius="auto",
-        size_ratio=settings.size_ratio,
-        sampler=ProjectedLangevin(num_steps=_NOISE_PILOT_STEPS, backend=settings.sampler._backend),
-        seed=settings.seed,
+def _with_learned_noise(best: Attempt) -> Estimate:
+    """Return the estimate of the `best` fit, with the law and the variance of its noise."""
+    estimate, found, weighting = (
+        best.summary.estimates[best.response],
+        best.residuals,
+        best.weighting,
     )
-    targets = {response: pilot.target(design, response)}
-    (outcome,) = run_sampler(f"noise_{response}", design, targets, pilot, driver).outcomes
-    return float(outcome.estimate.noise_variance)
-
-
-def _pilot_temperature(design: Design, settings: Settings, driver: Driver) -> float:
-    """Cross-validate a classifier's temperature, and return it if it is clearly under 1, or else 1.
-
-    With more features than rows, many different fits separate the classes, and their average is
-    unsure even where nearly all of them agree. A temperature under 1 sharpens it. One run serves
-    all the folds: each chain gives the rows of one fold a weight of zero, and then predicts them.
-    """
-    assert design.classes is not None and isinstance(settings, GibbsSettings)
-    target = ClassTarget.of(design, 0, settings)
-    entropy = target.cross_entropy
-    own, weights = class_logits(entropy.y.T).argmax(1), design.classes.weights
-    folds = own.argsort(stable=True).argsort() % _NUM_FOLDS  # each with its share of every class
-    is_held_out = folds == torch.arange(_NUM_CHAINS, device=own.device)[:, None] % _NUM_FOLDS
-    blinded = replace(entropy, counts=entropy.counts * ~is_held_out[:, None])
-    backend = settings.sampler._backend
-    sampler = ProjectedLangevin(_NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP, backend=backend)
-    targets, pilot = {0: replace(target, cross_entropy=blinded)}, replace(settings, sampler=sampler)
-    outcomes = run_sampler("temperature", design, targets, pilot, driver).outcomes
-    # Each outcome is one logit. Its draws' coordinates times the basis are its values on all rows.
-    logits = [o.estimate.draws.logit_coordinates(target.columns) @ entropy.basis for o in outcomes]
-    chances = class_logits(torch.stack(logits, dim=3)).softmax(3).mean(1)  # (chains, n, classes)
-    # Each row is predicted by the chains that did not see it. The estimates may keep only the last
-    # chains, those whose `spike_scale` is free. `best_temperature` normalizes the sum.
-    chances = (chances * is_held_out[-len(chances) :, :, None]).sum(0)
-    temperature, gain = best_temperature(chances, own, weights)
-    return temperature if temperature < 1 and gain > _LEAST_GAIN else 1.0
-
-
-def _sampled_responses(design: Design) -> list[int]:
-    """List the columns of y that vary, if any feature is left to explain them.
-
-    All of a classifier's logits are sampled together, under the index 0.
-    """
-    if design.classes:
-        return [0]
-    return design.statistics.responses.kept.tolist() if design.statistics.num_features else []
-
-
-class Sampling:
-    """The sampler's runs on several targets, one after another, in progress.
-
-    A driver calls `advance` until `done`, and may take a `snapshot` between any two calls. Each
-    finished run adds to `outcomes`: one for a response, or one for each logit of a classifier.
-    """
-
-    def __init__(self, design: Design, targets: Mapping[int, Target], settings: Settings) -> None:
-        """Seed one generator for all the runs, differently in each process, and start the first."""
-        self._design, self._targets, self._sampler = design, targets, settings.sampler
-        self.ranks = settings.ranks
-        self._device = design.statistics.features.center.device
-        seed = (int(settings.seed) + _RANK_STRIDE * settings.ranks.rank) % 2**63
-        self._generator = torch.Generator(self._device).manual_seed(seed)
-        self.samples: dict[int, Sample] = {}  # what gradients need; a checkpoint lacks them
-        self.outcomes: tuple[Outcome, ...] = ()
-        self._start_next()
-
-    @property
-    def done(self) -> bool:
-        """Whether every target has been sampled to the end."""
-        return len(self.outcomes) == sum(each.num_outputs for each in self._targets.values())
-
-    def advance(self) -> dict[str, float]:
-        """Take one block of steps in the first unfinished run, and return figures worth logging."""
-        # A Lightning step would otherwise lend its precision to the sampler.
-        with torch.no_grad(), torch.autocast(self._device.type, enabled=False):
-            figures = self._run.advance()
-            if self._run.done:
-                outputs = range(self._targets[self._response].num_outputs)
-                self.outcomes += tuple(map(self._outcome, outputs))
-                self._start_next()
-        return figures
-
-    def snapshot(self) -> dict[str, Any]:
-        """Return CPU tensors from which `restore` goes on, bit for bit, in a fit of this problem.
-
-        A short run stores nothing of its own, and `restore` starts it again. The generator's state
-        is then saved as it was when that run began.
-        """
-        run = {} if self.done else self._run.snapshot()
-        generator = self._generator.get_state() if run else self._generator_at_start
-        finished, run = _moved([pack(self.outcomes, "targets"), run], "cpu")
-        return {"generator": generator, "finished": finished, "run": run}
-
-    def restore(self, snapshot: Mapping[str, Any]) -> None:
-        """Take over the finished outcomes, the generator and the unfinished run of a `snapshot`."""
-        finished, run = _moved([snapshot["finished"], snapshot["run"]], self._device)
-        self.outcomes = unpack(tuple[Outcome, ...], finished, "targets")
-        self._generator.set_state(snapshot["generator"])
-        self._start_next()
-        if run:
-            self._run.restore(run)
-
-    def _outcome(self, output: int) -> Outcome:
-        """Estimate one `output` of the finished run. A classifier's outputs count as responses."""
-        response = self._response + output
-        sample = self.samples[response] = self._run.result(output)
-        estimate = estimate_from(self._targets[self._response], sample)
-        estimate = replace(estimate, inclusion_warning=self._warning(sample.inclusion_failure))
-        return Outcome(response, estimate, self._warning(sample.failure))
-
-    def _start_next(self) -> None:
-        """Start the run on the first target that has no outcome, if there is one."""
-        self._generator_at_start = self._generator.get_state()
-        if not self.done:
-            self._response, target = list(self._targets.items())[len(self.outcomes)]
-            # `for_run` gives a copy for the run to cache its tables on, so that they end with it.
-            self._run = self._sampler._start(target.for_run({}), self._generator, self.ranks)
-
-    def _warning(self, failure: Failure | None) -> str | None:
-        """Put a run's `failure`, if any, into words that name the features concerned."""
-        names, kept = self._design.feature_names, self._design.statistics.features.kept
-        return None if failure is None else failure.message([names[j] for j in kept.tolist()])
-
-
-def _moved(parts: Sequence[Mapping[str, Tensor]], device: torch.device | str) -> list[Any]:
-    """Move dicts of tensors to `device`. A tensor that occurs twice is moved once."""
-    move = once_each(lambda values: values.to(device))
-    return [{key: move(values) for key, values in part.items()} for part in parts]
+    is_mistake, scaling = weighting.trust == 0, best.summary.responses
+    estimate = replace(estimate, set_aside=found.row_numbers(is_mistake))
+    if not found.is_readable:  # among so few rows, some feature fits too well by chance
+        widening = 1 + _FEW_ROWS_WIDENING / best.design.statistics.residual_dof**2
+        return replace(estimate, noise_draws=estimate.noise_draws * widening)
+    law = found.law(scaling.center[best.response], best.unit, is_mistake)
+    if (reduction := estimate.reduction) is None:
+        return replace(estimate, noise_law=law)
+    # The fit's σ² is that of its weighted errors, and users want that of the rows as they are.
+    errors = found.scores * found.sizes * (best.rows.is_random & ~is_mistake)
+    adjusted = errors + weighting.additions / best.unit * found.left.weights.sqrt()
+    weighted = adjusted.square() @ weighting.factors
+    factor = errors.square().sum() / weighted
+    share = reduction.intercept_share
+    if weighting.additions.any():  # then the intercept is as unsure as the mean of the whole tail
+        share *= float(errors.square() @ weighting.precisions / weighted)
+    variance, draws = estimate.noise_variance * factor, estimate.noise_draws * factor
+    estimate = replace(estimate, noise_variance=variance, noise_draws=draws)
+    reduction, law = replace(reduction, intercept_share=share), replace(law, is_needed=True)
+    return replace(estimate, reduction=reduction, noise_law=law)

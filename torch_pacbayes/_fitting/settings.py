@@ -49,6 +49,7 @@ class _Likelihood:
 
 # A working response of zeros leaves a classifier's logits uncentred and unscaled.
 _LIKELIHOODS = {
+    "auto": _Likelihood(GaussianTarget.of),  # with the noise learned around it
     "gaussian": _Likelihood(GaussianTarget.of),
     "robust": _Likelihood(RobustTarget.with_rows, clipped),
     "bernoulli": _Likelihood(ClassTarget.of, torch.zeros_like, sigmoid_outputs),
@@ -87,6 +88,11 @@ class Settings(ABC):
         check_count("seed", self.seed, least=0)
         check_number("inverse_temperature", self.inverse_temperature, allow_auto=True)
         check_fraction("size_ratio", self.size_ratio)
+
+    @property
+    def learns_noise(self) -> bool:
+        """Whether the fit learns the noise. A number for λ asks for the paper as it is written."""
+        return self.likelihood == self.inverse_temperature == "auto"
 
     @property
     def preparation(self) -> Preparation:
@@ -151,6 +157,11 @@ class ExponentialWeightsSettings(Settings):
             )
         check_number("noise_variance", self.noise_variance, allow_auto=True)
 
+    @property
+    def learns_noise(self) -> bool:
+        """Whether the fit learns the noise. A number for σ² asks for the paper too."""
+        return super().learns_noise and self.noise_variance == "auto"
+
     def needs_pilot_noise(self, design: Design) -> bool:
         """Say whether σ² is unknown, and there are too few rows for least squares to give it."""
         statistics = design.statistics
@@ -212,5 +223,5 @@ def _likelihood_named(name: object) -> _Likelihood:
 def _refuse(name: str, cause: str, remedy: str) -> None:
     """Raise the error that the likelihood `name` does not work with `cause`."""
     raise ValueError(
-        f'likelihood="{name}" does not work with {cause}. Use {remedy}, or likelihood="gaussian".'
+        f'likelihood="{name}" does not work with {cause}. Use {remedy}, or likelihood="auto".'
     )

@@ -238,7 +238,7 @@ def _as_label(cell: Any) -> Label | None:
         if math.isfinite(value := float(cell)) and not value.is_integer():
             raise ValueError(
                 f"y has the fractional label {value:g}, and a class is a whole number or text. For "
-                'a continuous y use likelihood="gaussian", or else convert the labels to text.'
+                'a continuous y use likelihood="auto", or else convert the labels to text.'
             )
         return value if math.isfinite(value) else None
     if isinstance(cell, list | tuple | np.ndarray | complex):

@@ -85,6 +85,7 @@ class Source:
 
     Attributes:
         is_arrays: Whether the data is arrays, so that a further pass is cheap and keeps the order.
+        is_one_pass: Whether the data is an iterator, which can be read only once.
         takes_log: Whether a pass gives log y in place of y.
         labels: If y holds classes, the numbering of its labels.
         encoder: The recipe by which this source turns a frame's text and categories into numbers,
@@ -98,7 +99,7 @@ class Source:
             Those of weight above zero are preferred.
     """
 
-    is_arrays = True
+    is_arrays, is_one_pass = True, False
 
     def __init__(
         self,
@@ -196,10 +197,10 @@ class Source:
     def take(self, rows: Tensor) -> Examples:
         """Return the examples at the positions `rows` among those of weight above zero.
 
-        `rows` must lie on the source's `device`. Unlike a pass, this checks no values of x or y,
-        and takes no logarithm.
+        `rows` must lie on the source's `device`. Unlike a pass, this checks no values of x.
         """
-        return self._take(self._positions[rows])
+        examples = self._take(self._positions[rows])
+        return with_log_y(examples) if self.takes_log else examples
 
     @property
     def device(self) -> torch.device:
@@ -268,7 +269,7 @@ class _Loader(Source):
         self._loader = loader
         self._num_rows: int | None = None  # in the last whole pass
         batches = iter(loader)
-        self._is_one_pass = batches is loader
+        self.is_one_pass = batches is loader
         first = next((batch for batch in batches if len(split_batch(batch)[1])), None)
         if first is None:
             raise ValueError(
@@ -303,7 +304,7 @@ class _Loader(Source):
 
     def require_passes(self, reason: str) -> None:
         """Refuse an iterator, which can be read only once. `reason` says what needs more passes."""
-        if self._is_one_pass:
+        if self.is_one_pass:
             raise ValueError(
                 f"The data is an iterator, which can be read only once, but {reason}. "
                 "Pass tensors or a DataLoader instead."

@@ -133,6 +133,16 @@ class MinibatchRisk(Risk):
             gram += columns.T @ columns
         return gram
 
+    def exact_on(self, features: Tensor) -> Risk:
+        """Compress some `features` (k,) and y, by a pass over all rows. Other columns are zeros."""
+        triangle = self.anchor.new_zeros(0, len(features) + 1)
+        for batch, y in self.rows:
+            rows = torch.cat([batch[:, features].double(), y[:, None]], dim=1)
+            triangle = torch.linalg.qr(torch.cat([triangle, rows]), mode="r").R
+        columns = triangle.new_zeros(len(self.anchor), len(triangle))
+        columns[features] = triangle[:, :-1].T
+        return Risk.of(columns, triangle[:, -1], self.spike_variances, 0 * columns[0])
+
     def carrying_shares(self, features: Tensor) -> Tensor:
         """Return the share of all rows that carry each of `features` (k,), as (Σx²)²/(nΣx⁴).
 

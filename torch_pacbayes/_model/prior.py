@@ -23,6 +23,7 @@ from .._design.statistics import Statistics
 from .._support.messages import Auto
 
 _SMALLEST_SHARE = 0.03  # of the noise variance: the least that a learned spike adds to a row
+_LEAST_SPIKE_ODDS = 0.01  # however equal the rows' D² are
 _NULL_SPECTRUM = 1e-12  # a row's D², as a share of the largest, under which the row is rounding
 _LEAST_ERROR = 1e-10  # as a share of ‖y‖²: a wider spike would lose its variances to rounding
 
@@ -43,6 +44,9 @@ class SubsetPrior:
     max_size: int
     size_ratio: float  # α
     log_weights: Tensor | None = None  # (p + 1,) log w, and 0 for an empty slot; None if all equal
+    # (p + 1,) The w of e_k(w), in the same form. They lack the design's `log_discounts`, which are
+    # to lower a feature's odds even if all the others are lowered too.
+    stated_log_weights: Tensor | None = None
 
     @classmethod
     def of(cls, design: Design, size_ratio: float) -> "SubsetPrior":
@@ -51,11 +55,13 @@ class SubsetPrior:
         A support may have no more features than the rows have residual degrees of freedom.
         """
         count, weights = design.statistics.num_features, design.prior_weights
-        log_weights = None
+        log_weights = stated = None
         if weights is not None and weights.min() < weights.max():
-            log_weights = pad((weights / weights.max()).log(), (0, 1))
+            log_weights = stated = pad((weights / weights.max()).log(), (0, 1))
+        if design.log_discounts is not None:
+            log_weights = pad(design.log_discounts, (0, 1)) + (0.0 if stated is None else stated)
         max_size = min(design.statistics.residual_dof, count)
-        return cls(count, max_size, float(size_ratio), log_weights)
+        return cls(count, max_size, float(size_ratio), log_weights, stated)
 
     def log_product(self, index: Tensor) -> Tensor | float:
         """Return the log of Π w_j over each support in `index` (..., slots), as (...)."""
@@ -68,7 +74,7 @@ class SubsetPrior:
     def log_subset(self, size: Tensor) -> Tensor:
         """Return the normalised log probability log π_J of one support of each `size`."""
         p, ratio = self.num_features, self.size_ratio
-        if self.log_weights is None:
+        if self.stated_log_weights is None:
             log_count = math.lgamma(p + 1) - torch.lgamma(size + 1) - torch.lgamma(p - size + 1)
         else:
             log_count = self._log_sum(size)
@@ -85,7 +91,7 @@ class SubsetPrior:
 
         They are 2R·c_{k+1}/c_k = α(k+1)·e_k/e_{k+1}, or 0 if the support is full.
         """
-        if self.log_weights is None:
+        if self.stated_log_weights is None:
             ratio = self.size_ratio * (size + 1).square() / (self.num_features - size)
         else:
             log_ratio = self._log_sum(size) - self._log_sum(size + 1)
@@ -113,8 +119,8 @@ class SubsetPrior:
 
         It comes from the recurrence e_k(w_1 … w_j) = Σ_{i≤j} w_i·e_{k−1}(w_1 … w_{i−1}).
         """
-        assert self.log_weights is not None
-        log_weights = self.log_weights[:-1]
+        assert self.stated_log_weights is not None
+        log_weights = self.stated_log_weights[:-1]
         sums, before = log_weights.new_zeros(self.max_size + 1), torch.zeros_like(log_weights)
         for size in range(1, self.max_size + 1):
             running = (log_weights[size - 1 :] + before).logcumsumexp(0)
@@ -166,6 +172,19 @@ def spike_grid_and_prior(
             "float64. Put the columns on a common scale, as standardize=True does, or lower it."
         )
     return spectrum.new_tensor([0.0, scale**2]), spectrum.new_tensor([0.0, 1.0])
+
+
+def with_wary_spike(spike_prior: Tensor, spectrum: Tensor, dof: int) -> Tensor:
+    """Lower the prior (H,) of every τ > 0, as far as a spike could not be told from noise.
+
+    A spike adds a variance of τ²D² to each of the rows' `dof` directions. If the D² are nearly
+    equal, as they are for very many independent features, that is just more noise. The data then
+    cannot refute a spike, which would only fit the noise. So its odds are multiplied by the squared
+    coefficient of variation of D², if that is under 1.
+    """
+    variation = dof * spectrum.square().sum() / spectrum.sum().square().clamp_min(1e-300) - 1
+    odds = torch.cat([spike_prior[:1], spike_prior[1:] * variation.clamp(_LEAST_SPIKE_ODDS, 1)])
+    return odds / odds.sum()
 
 
 def _learned_grid(spectrum: Tensor, y: Tensor, num_features: int, dof: int) -> Tensor:

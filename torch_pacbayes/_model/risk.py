@@ -163,6 +163,10 @@ class Risk:
         """Return the undiscounted Gram matrix Φ_JᵀΦ_J for one set of `features` (k,)."""
         return self.gram(features[None], features.new_zeros(1))[0]
 
+    def exact_on(self, features: Tensor) -> "Risk":
+        """Return a risk that is exact on all the training rows for these `features`: this one."""
+        return self
+
     def spike_dof(self, spike_index: Tensor) -> Tensor:
         """Return the degrees of freedom Σ(1 − w_i) that the spike takes at each `spike_index`."""
         return (1 - self.discounts).sum(1)[spike_index]

@@ -37,7 +37,7 @@ from torch import Generator, Tensor
 from .._design.design import Design
 from .._support.messages import Auto
 from .._support.tensors import FINEST_PIVOT, LEAST_PIVOT
-from .prior import SubsetPrior, spike_grid_and_prior
+from .prior import SubsetPrior, spike_grid_and_prior, with_wary_spike
 from .risk import Draws, Risk
 
 _NEAR_FLOOR = 5  # times a target's `error_floor`: a Q under this is no estimate of the noise
@@ -51,6 +51,11 @@ class Hyperparameters:
     size_ratio: float  # α, the prior odds of a support that has one more feature
     radius: float | Auto = math.inf  # R
     spike_scale: float | Auto = 0.0  # τ
+
+    @property
+    def learns_noise(self) -> bool:
+        """Whether the noise is learned from the data, and not taken to be Gaussian and even."""
+        return False
 
     def precision(self, design: Design, if_auto: float) -> float:
         """Return the noise precision β = 2λ/n that λ stands for, or `if_auto` if λ is "auto"."""
@@ -85,6 +90,24 @@ class Target(ABC):
     radius: float = math.inf  # R, or R₀ if R is learned
     learns_radius: bool = False
     radius_tail: float = 1.0  # ν
+    num_faint: int = 0  # the values of τ above 0 that the inclusion allows for, the lowest ones
+    # Two hints to a sampler, which change no density: the supports (chains, slots) at which the
+    # chains of a run on a similar target ended, and whether a short and rough run will do.
+    start: Tensor | None = None
+    is_pilot: bool = False
+
+    @property
+    def faint_spike_prior(self) -> Tensor:
+        """The prior (H,) of τ under which the inclusion probabilities are taken.
+
+        A spike can carry a whole effect, so only a *faint* one is allowed there: τ²‖Φ_j‖² ≤ 1 for
+        an average column, so that none of its effects could be told from zero. That gives a dense
+        background of small effects a place to go, and the slab does not take them for findings.
+        Half of the prior stays on τ = 0.
+        """
+        odds = torch.zeros_like(self.spike_prior)
+        odds[0], odds[1 : 1 + self.num_faint] = max(1, self.num_faint), 1
+        return odds / odds.sum()
 
     @property
     def num_features(self) -> int:
@@ -212,8 +235,14 @@ class GaussianTarget(Target):
         statistics = design.statistics
         variance, features = statistics.variance_of(response), statistics.features
         radius = math.sqrt(variance / (float(features.mean_square[features.kept].mean()) or 1.0))
+        num_faint, dof = 0, statistics.residual_dof
+        if given.learns_noise and given.spike_scale == "auto" and design.compressed:
+            spectrum = design.compressed.spectrum  # whose sum is that of the columns' squared norms
+            num_faint = int((risk.spike_variances[1:] * spectrum.sum() <= risk.num_features).sum())
+            spike_prior = with_wary_spike(spike_prior, spectrum, dof)
         return cls(
             risk=risk,
+            num_faint=num_faint,
             prior=SubsetPrior.of(design, given.size_ratio),
             residual_dof=statistics.residual_dof,
             precision=given.precision(design, if_auto=1 / variance),

@@ -143,8 +143,8 @@ class Aggregator(RecordModule):
         whole numbers. Any others are relative, and their scale does not matter.
 
         The dictionary runs in eval mode and is not trained. Chains that have not mixed give a
-        `ConvergenceWarning`, and data that do not suit the model a `ModelWarning`. A fit that fails
-        leaves all that the model had learned as it was.
+        `ConvergenceWarning`, and a fault of the data that the fit cannot mend a `ModelWarning`. A
+        fit that fails leaves all that the model had learned as it was.
         """
         run_fit(self, x, y, sample_weight, feature_names)
         return self
@@ -209,9 +209,10 @@ class Aggregator(RecordModule):
         replaces an earlier one, except that a conformal call builds on an earlier "gaussian" one.
         So give those two calls different rows.
 
-        `method="gaussian"` sets the noise variance, by maximum likelihood. `"conformal"` gives
-        intervals whose width follows the noise, and which cover new rows at any `level` whatever
-        the noise's law. That needs level/(1 − level) rows or more, on which nothing was trained.
+        `method="gaussian"` rescales the intervals that `likelihood="auto"` has learned, and under
+        any likelihood sets the noise variance. `"conformal"` gives symmetric intervals whose width
+        follows the noise, and which cover new rows at any `level` whatever the noise's law. That
+        needs level/(1 − level) rows or more, on which nothing was trained.
 
         For a classifier the default sets one temperature, which sharpens or softens
         `predict_proba`, and `"conformal"` makes `predict_set` cover at its level.

@@ -148,14 +148,15 @@ class InputEffects:
         changes = self._feature_changes(columns, settings.to(self._background.rows))
         # `as_points` centres and standardizes the k rows. A point holds a row's factors on the
         # sampled coefficients (`features`), and on the intercept and then any features that the
-        # user put in every support (`loadings`). `offsets` (k, responses) is what the fit on the
+        # user put in every support (`loadings`). `offsets` (k,) is what the fit on the
         # latter features adds to each prediction.
-        points, offsets = summary.as_points(changes + summary.features.center)
+        center = summary.reduced_for(self._response).features.center
+        points, offsets = summary.as_points(changes + center, self._response)
         points.loadings[:, 0] = 0  # a change does not depend on the intercept
         estimate = summary.estimates[self._response]
         # (3, k): the posterior mean, the lower bound and the upper bound.
         found = torch.stack([points.features @ estimate.mean, *estimate.interval_at(points, level)])
-        found = (found + offsets[:, self._response]) * summary.responses.scale[self._response]
+        found = (found + offsets) * summary.responses.scale[self._response]
         return Curve(values, categories, *found.cpu())
 
     def _feature_changes(self, columns: list[int], settings: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ class ExponentialWeightsAggregator(Aggregator):
         inverse_temperature: λ. "auto" is the paper's n/(4σ²). With `standardize=True` a number
             is in standardized units.
         sampler: "subsets", "exact", or an object of those classes.
-        likelihood: Only "gaussian".
+        likelihood: "auto" or "gaussian". A number for `noise_variance` makes them the same.
 
     See `GibbsAggregator` for the other arguments.
     """
@@ -49,7 +49,7 @@ class ExponentialWeightsAggregator(Aggregator):
         fit_intercept: bool = True,
         extrapolation_margin: float | None = 1.0,
         seed: int = 0,
-        likelihood: str = "gaussian",
+        likelihood: str = "auto",
         target_transform: str | None = None,
         fill_missing: bool = False,
         prior_weights: PriorWeightsLike = None,

@@ -83,10 +83,12 @@ class GibbsAggregator(Aggregator):
             widened by this many ranges on each side. A feature that shares a likely effect with
             similar ones is spared. None turns that off.
         seed: Seeds the sampler's own generator. The global streams are not used.
-        likelihood: "gaussian" is squared error. With "robust", `fit` lets any row be an outlier,
-            and gives `posterior.outlier_probability`. `loss` is squared error under both.
-            "bernoulli" classifies two classes by one logit, and "categorical" any number by a
-            softmax.
+        likelihood: With "auto", `fit` aims at the mean of y and learns the noise: it sets mistakes
+            aside, weights the rows, and gives intervals that follow the noise's scale and shape.
+            "gaussian" is plain squared error, and so is "auto" if `inverse_temperature` is a
+            number. "robust" lets any row be an outlier, and describes the rest. `loss` is squared
+            error under all three. "bernoulli" classifies two classes by one logit, and
+            "categorical" any number by a softmax.
         target_transform: "log" fits log y, and gives predictions and intervals in y's units. A
             prediction then estimates the median of y, and stops at the highest y in training times
             1 + `extrapolation_margin`/4.
@@ -121,7 +123,7 @@ class GibbsAggregator(Aggregator):
         fit_intercept: bool = True,
         extrapolation_margin: float | None = 1.0,
         seed: int = 0,
-        likelihood: str = "gaussian",
+        likelihood: str = "auto",
         target_transform: str | None = None,
         fill_missing: bool = False,
         prior_weights: PriorWeightsLike = None,

@@ -72,7 +72,7 @@ class GibbsLinear(GibbsAggregator):
         fit_intercept: bool = True,
         extrapolation_margin: float | None = None,
         seed: int = 0,
-        likelihood: str = "gaussian",
+        likelihood: str = "auto",
         target_transform: str | None = None,
         fill_missing: bool = False,
         prior_weights: PriorWeightsLike = None,

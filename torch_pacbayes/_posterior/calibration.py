@@ -1,10 +1,10 @@
 """How sure a prediction is, and the calibration of that on held-out rows.
 
 A regression has an interval for each new y, and a classifier has probabilities, intervals of those,
-and sets of classes. All come from the posterior's draws, unless a calibration has corrected them by
-one of two methods:
+and sets of classes. They come from the posterior's draws, or from the law of the noise that a fit
+has learned, unless a calibration has corrected them by one of two methods:
 
-- "gaussian" fits one number to the held-out rows: a regression's noise variance, or the
+- "gaussian" fits one number to the held-out rows: the size of a regression's noise, or the
   *temperature* that divides a classifier's log probabilities.
 - "conformal" keeps a *score* for each held-out row, which says how badly it was predicted. For a
   regression it is |error|/scale, and an interval is the prediction ± a quantile of the scores,
@@ -31,6 +31,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._support.tensors import chunks
+from .estimate import num_points
 from .readout import Forecast, Readout
 from .summary import Summary
 
@@ -77,21 +78,34 @@ def predictive_intervals(
 ) -> Tensor:
     """Return the intervals (2, r, t) of a new y in its own units, given each response's forecast.
 
-    They are conformal if the summary has scores, and otherwise the posterior's.
+    They are conformal if the summary has scores, and else follow the learned law of the noise.
+    A fit that has no such law gives the posterior's own.
     """
     center, scale = summary.responses.center, summary.responses.scale
     if summary.scores is None:
-        bounds = center + scale * torch.stack([each.interval(level) for each in forecasts], 2)
+        parts = [_interval(each, center[t], scale[t], level) for t, each in enumerate(forecasts)]
+        bounds = torch.stack(parts, 2)
     else:
         predictions = torch.stack([each.prediction for each in forecasts], 1)
-        reach = _conformal_quantile(summary.scores, level) * _error_scales(summary, forecasts)
+        reach = _conformal_quantile(summary.scores, level) * torch.stack(
+            list(map(_spread, forecasts)), 1
+        )
         bounds = center + scale * torch.stack([predictions - reach, predictions + reach])
+    if summary.scores is not None or summary.takes_log:
         # With ties in y a bound falls on a value that many rows have, and must not round past it.
         slack = max(2 * torch.finfo(dtype).eps, 1e-14) * (bounds.abs().amax(0) + summary.takes_log)
         bounds = torch.stack([bounds[0] - slack, bounds[1] + slack])
     if summary.takes_log:
         bounds = bounds.exp().clamp_max(torch.finfo(dtype).max)
     return bounds.to(dtype)
+
+
+def _interval(forecast: Forecast, center: Tensor, scale: Tensor, level: float) -> Tensor:
+    """Return one response's intervals (2, r), in the units of a y of this `center` and `scale`."""
+    if (law := forecast.estimate.noise_law) and law.is_needed:
+        num_points(level)  # refuses a level that is too high
+        return law.interval(center + scale * forecast.prediction, scale * _spread(forecast), level)
+    return center + scale * forecast.interval(level)
 
 
 def calibrated(summary: Summary, batches: HeldOut, method: str) -> tuple[Summary, Tensor]:
@@ -106,53 +120,45 @@ def calibrated(summary: Summary, batches: HeldOut, method: str) -> tuple[Summary
     for forecasts, y in batches:
         predictions = torch.stack([each.prediction for each in forecasts], 1)
         errors = summary.responses.apply(y) - predictions
-        parts.append(errors.abs() / _error_scales(summary, forecasts))
+        parts.append(errors.abs() / torch.stack(list(map(_spread, forecasts)), 1))
     scores = torch.cat(parts).T.contiguous()
     return replace(summary, scores=scores.sort(1).values), scores
 
 
-def _error_scales(summary: Summary, forecasts: Sequence[Forecast]) -> Tensor:
-    """Return the expected size (r, t) of the errors, from the noise and the prediction's variance.
+def _spread(forecast: Forecast) -> Tensor:
+    """Return the expected size (r,) of the errors, from the noise and the prediction's variance.
 
-    The noise's standard deviation follows the summary's *profile*, a piecewise linear function of
-    the prediction that the fit took from its residuals. A fit whose noise was not checked has no
-    profile, and its one noise variance serves.
+    The noise has the scale that the fit learned. A fit that learned none has its one
+    noise variance.
     """
-    variances = []
-    for t, each in enumerate(forecasts):
-        noise = each.estimate.noise_variance
-        if summary.noise_profiles is not None:
-            noise = _noise_at(each.prediction, *summary.noise_profiles[t]).square()
-        variances.append(noise * each.noise_factors + each.variance())
-    return torch.stack(variances, 1).sqrt()
-
-
-def _noise_at(predictions: Tensor, knots: Tensor, noise: Tensor) -> Tensor:
-    """Interpolate linearly the `noise` that is known at the `knots`, at each of the `predictions`.
-
-    Past the ends the last segment goes on if it rises outward, and stays level if it would fall.
-    """
-    right = torch.searchsorted(knots.contiguous(), predictions).clamp(1, len(knots) - 1)
-    share = (predictions - knots[right - 1]) / (knots[right] - knots[right - 1]).clamp_min(1e-100)
-    slope = noise[right] - noise[right - 1]
-    return noise[right - 1] + (slope * share).maximum(slope * share.clamp(0, 1))
+    estimate, factors, variances = forecast.estimate, forecast.noise_factors, forecast.variance()
+    if (scale := estimate.noise_scale) is None:
+        return (estimate.noise_variance * factors + variances).sqrt()
+    return scale.spread(scale.at(forecast.prediction, forecast.points.features), factors, variances)
 
 
 def _with_likeliest_noise(summary: Summary, batches: HeldOut) -> tuple[Summary, Tensor]:
     """Return `summary` with each noise variance refitted to `batches`, and their |errors| (t, m).
 
-    The draws of the noise variance are scaled along with it, and any conformal scores are dropped.
+    A learned law of the noise is rescaled, and the variance with it. So are the variance's draws.
+    Any conformal scores are dropped.
     """
     moments: list[list[Tensor]] = [[] for _ in summary.estimates]
     for forecasts, y in batches:
         values = summary.responses.apply(y)
         for t, each in enumerate(forecasts):
-            both = torch.stack([(values[:, t] - each.prediction).square(), each.variance()])
-            moments[t].append(both / each.noise_factors)
+            squares = (values[:, t] - each.prediction).square()
+            both = torch.stack([squares, each.variance()]) / each.noise_factors
+            moments[t].append(torch.cat([both, squares.sqrt()[None] / _spread(each)]))
     estimates, sizes = [], []
     for estimate, parts in zip(summary.estimates, moments, strict=True):
-        squared_errors, known = torch.cat(parts, dim=1)
+        squared_errors, known, scores = torch.cat(parts, dim=1)
         sizes.append(squared_errors.sqrt())
+        if law := estimate.noise_law:
+            law = replace(law, quantiles=law.quantiles * law.excess(scores), is_needed=True)
+            estimate = replace(estimate, noise_law=law)
+            # A score that the law cannot reach is a mistake, and must not decide the variance.
+            squared_errors = squared_errors * (law.quantiles.abs().max() / scores).clamp_max(1) ** 2
         variance = _likeliest_variance(squared_errors, known, estimate.noise_mixture)
         variance = variance.clamp_min(1e-12 * estimate.noise_variance)
         noise_draws = estimate.noise_draws * (variance / estimate.noise_variance)
@@ -206,8 +212,8 @@ def logit_draws(
         outputs = []
         for k, view in enumerate(readout.views(features[part], margin)):
             # Standardize the rows, and split off the part that always-included features predict.
-            points, offsets = summary.as_points(view)
-            offset = offsets[:, k] + summary.responses.center[k]
+            points, offsets = summary.as_points(view, k)
+            offset = offsets + summary.responses.center[k]
             outputs.append(estimates[k].draws_at(points, noise[k]) + offset)
         yield class_logits(torch.stack(outputs, dim=2))
 

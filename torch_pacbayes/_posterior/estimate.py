@@ -30,11 +30,13 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from .._design.statistics import AlwaysIncluded
 from .._model.risk import Draws, Risk, combine
 from .._model.target import Target
 from .._support.tensors import chunks, gamma, map_tensors, spaced
 from ..samplers._diagnostics import Diagnostics
 from ..samplers._sampler import Sample, Selection
+from .noise import NoiseLaw, NoiseScale
 
 SIMILAR = 0.7
 """The correlation from which two features may carry the same effect."""
@@ -64,6 +66,15 @@ class Points(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Reduction:
+    """How the unpenalized terms were projected out of rows with learned weights."""
+
+    center: Tensor  # (all features,) their weighted means
+    always_included: AlwaysIncluded
+    intercept_share: float  # the intercept's variance over the noise's
+
+
+@dataclass(frozen=True)
 class Estimate:
     """The moments of θ = s + b, and enough draws to give its intervals."""
 
@@ -81,6 +92,10 @@ class Estimate:
     inclusion_warning: str | None = None  # given whenever the inclusion is read
     outlier_probability: Tensor | None = None  # (n,)
     noise_mixture: Tensor | None = None  # (2, K) normals' shares and variances/σ², or None
+    noise_scale: NoiseScale | None = None  # as the left-out errors show it, if those were taken
+    noise_law: NoiseLaw | None = None  # that intervals follow, if they are not the posterior's own
+    set_aside: tuple[int, ...] | None = None  # the numbers of such rows, if the noise was learned
+    reduction: Reduction | None = None  # if this response has row weights of its own
 
     def thinned(self, stride: int) -> "Estimate":
         """Return the estimate with only one in `stride` of each chain's draws."""

@@ -34,7 +34,7 @@ class GroupEffects:
 
     @cached_property
     def inclusion(self) -> Tensor:
-        """Return the probability that any of a group's features is active, at `spike_scale` 0.
+        """Return the probability that any of a group's features is active.
 
         It is kept between the largest and the sum of the features' own inclusions.
         """

@@ -71,10 +71,10 @@ class Posterior:
     def inclusion(self) -> Tensor:
         """The probability that each feature is active, or in the support: P(j ∈ J), shaped (p,).
 
-        It is always taken under the paper's prior, at `spike_scale` 0. The spike, a small dense
-        part that is added to the sparse coefficients, can carry a feature's whole effect, which
-        would make a needed feature look unused. An always-included feature has 1, unless it is
-        constant.
+        The spike, a small dense part that is added to the sparse coefficients, can carry a
+        feature's whole effect, which would make a needed feature look unused. So inclusion is taken
+        with no spike, or under `likelihood="auto"` with one too faint to hide an effect. An
+        always-included feature has 1, unless it is constant.
         """
         self._warn_of_inclusion()
         return self._result(self._summary.inclusion(), -2)
@@ -82,8 +82,8 @@ class Posterior:
     @property
     def intercept(self) -> Tensor:
         """The mean of the intercept, a scalar. It is 0 when none was fitted."""
-        summary = self._summary
-        return self._result(summary.responses.center - summary.mean() @ summary.features.center, -1)
+        summary, mean = self._summary, self._summary.mean()
+        return self._result(summary.prediction_at_center(mean) - mean @ summary.features.center, -1)
 
     @property
     def noise_variance(self) -> Tensor:
@@ -91,8 +91,8 @@ class Posterior:
 
         It is the mean E[1/β] of the inverse precision if the inverse temperature λ was learned. For
         exponential weights it is the σ² that the fit took as known. A default `calibrate` replaces
-        it. With `sample_weight` it is that of a row of weight 1. Under `likelihood="robust"` it is
-        that of the rows that are not outliers.
+        it. With `sample_weight` it is that of a row of weight 1. If the noise is uneven it is the
+        mean over the rows. Rows that the fit took for outliers do not count.
         """
         if self._summary.classes:
             raise AttributeError("A classifier has no noise_variance. See predict_proba.")
@@ -102,15 +102,13 @@ class Posterior:
     def outlier_probability(self) -> Tensor:
         """The probability that each training row is an outlier, shaped (n,).
 
-        Only `likelihood="robust"` has it. Rows are in the order in which the fit read them, and one
-        of weight zero gets 0.
+        Under `likelihood="auto"` it is 1 for the rows that the fit set aside, and else 0. Rows are
+        in the order in which the fit read them, and one of weight zero gets 0.
         """
         found = (each.outlier_probability for each in self._summary.estimates)
-        parts = [each for each in found if each is not None]
+        parts = [each for each in found if each is not None] or _set_aside(self._summary)
         if not parts:
-            raise AttributeError(
-                'Only a regression with likelihood="robust" has an outlier_probability.'
-            )
+            raise AttributeError('Only likelihood="auto" and "robust" give an outlier_probability.')
         return self._result(torch.stack(parts), -2)
 
     @property
@@ -129,7 +127,7 @@ class Posterior:
 
         Every two members correlate by at least `min_correlation` in size. A set finds an effect
         whose inclusion is spread thinly over similar columns. Like `inclusion`, the sets are
-        taken under the paper's prior, at `spike_scale` 0. Always-included features are in none.
+        taken with at most a faint spike. Always-included features are in none.
         """
         check_fraction("level", level)
         if not isinstance(min_correlation, Real) or not 0 <= float(min_correlation) <= 1:
@@ -248,8 +246,12 @@ class Posterior:
         return values.squeeze(response_dim).to(dtype)
 
 
-def verdicts(summary: Summary, findings: Sequence[str]) -> Iterator[str]:
-    """Yield the lines that judge the chains and the model, given the messages of its `findings`."""
+def verdicts(summary: Summary, findings: Sequence[str], mended: Sequence[str]) -> Iterator[str]:
+    """Yield the lines that judge the chains and the model.
+
+    `findings` are the messages of the model's faults, and `mended` of those that the fit dealt
+    with.
+    """
     diagnostics = worst([each.diagnostics for each in summary.estimates])
     yield (
         f"The chains {'converged' if diagnostics.converged else 'have NOT converged'} (fit error "
@@ -258,11 +260,19 @@ def verdicts(summary: Summary, findings: Sequence[str]) -> Iterator[str]:
     for t, each in enumerate(summary.estimates):
         if each.inclusion_warning:
             yield f"{summary.prefix(t)}Do not rely on the inclusion. {each.inclusion_warning}"
-    # "No fault" is said only if the residuals were tested. A classifier's few checks look at its
-    # labels and its features' sizes, and say nothing of how well it fits.
-    if summary.noise_profiles is not None or findings:
+    if mended:
+        yield from ("What the fit has mended:", *(f"- {each}" for each in mended))
+    if summary.is_checked or findings:
         yield f"The check of the model found {'these faults:' if findings else 'no fault.'}"
     yield from (f"- {each}" for each in findings)
+
+
+def _set_aside(summary: Summary) -> list[Tensor]:
+    """Mark the rows (n,) that each response has set aside. It is empty if no noise was learned."""
+    marks = list(summary.responses.scale.new_zeros(len(summary.estimates), summary.num_given))
+    for each, own in zip(summary.estimates, marks, strict=True):
+        own[list(each.set_aside or ())] = 1
+    return marks if any(each.set_aside is not None for each in summary.estimates) else []
 
 
 def figure_text(value: float) -> str:
@@ -285,7 +295,10 @@ def _printout(summary: Summary) -> Iterator[str | _Table]:
     if len(labels) > _MOST_RESPONSES:
         kind = "classes" if summary.classes else "targets"
         yield f"... and {len(labels) - _MOST_RESPONSES} more {kind}, in group_summary()."
-    yield from verdicts(summary, [each.message() for each in summary.findings])
+    yield from verdicts(
+        summary,
+        *([each.message() for each in found] for found in (summary.findings, summary.mended)),
+    )
 
 
 def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator[str | _Table]:

@@ -47,12 +47,12 @@ class Readout:
     @classmethod
     def of(cls, summary: Summary, response_shape: tuple[int, ...]) -> "Readout":
         """Make the readout of a fit's posterior mean. One row of y has the `response_shape`."""
-        inclusion = summary.inclusion(shared=True)
+        inclusion, mean = summary.inclusion(shared=True), summary.mean()
         if summary.classes:  # only the logits' differences count, so all must see the same row
             inclusion = inclusion.amax(0).expand_as(inclusion)
         return cls(
-            coefficients=summary.mean(),
-            offset=summary.responses.center.view(response_shape),
+            coefficients=mean,
+            offset=summary.prediction_at_center(mean).view(response_shape),
             center=summary.features.center,
             low=summary.features.low,
             high=summary.features.high,
@@ -70,7 +70,11 @@ class Readout:
 
     def is_that_of(self, summary: Summary) -> bool:
         """Say whether this is still the mean of `summary`, up to the rounding of another device."""
-        pairs = (self.coefficients, summary.mean()), (self.offset, summary.responses.center)
+        coefficients = summary.mean()
+        pairs = (
+            (self.coefficients, coefficients),
+            (self.offset, summary.prediction_at_center(coefficients)),
+        )
         return all(
             ours.numel() == mean.numel() and (ours - mean).norm() <= 1e-6 * mean.norm()
             for ours, mean in pairs
@@ -219,8 +223,8 @@ def forecasts(
     for t, view in enumerate(readout.views(features, margin)):
         estimate = summary.estimates[t]
         # Standardize the rows, and split off the part that the always-included features predict.
-        points, offsets = summary.as_points(view)
-        uncapped = offsets[:, t] + points.features @ estimate.mean
+        points, offsets = summary.as_points(view, t)
+        uncapped = offsets + points.features @ estimate.mean
         prediction = uncapped.minimum((ceilings[t] - scaling.center[t]) / scaling.scale[t])
         doubt = (uncapped - prediction).square()
         if not torch.equal(view, features.to(view.dtype)):

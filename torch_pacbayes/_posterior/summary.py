@@ -11,7 +11,7 @@ A response's `Estimate` is the posterior of that reduced problem. `summarize` ga
 into a `Summary`, whose methods undo the reduction. Shapes count t responses and p features.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -27,12 +27,13 @@ from .._inputs.scaling import Scaling
 from .._model.target import Target
 from .._support.messages import ConvergenceWarning, listed, response_prefix, warn
 from .._support.tensors import normal
-from .estimate import Estimate, Points, empty_estimate
+from .estimate import Estimate, Points, Reduction, empty_estimate
 
+SET_ASIDE = "set_aside"
+"""The kind of finding that lists the rows which a fit took for mistakes, and left out."""
 HELD_OUT_OUTLIERS = "held_out_outliers"
 """The one kind of finding whose rows are those of the calibration, and not those of the fit."""
 
-_ALL = slice(None)
 # The noise that a constant y is given, relative to its size, so that intervals have a width.
 _CONSTANT_NOISE = 1e-6
 _ONLY_INTERCEPT = (
@@ -42,20 +43,18 @@ _ONLY_INTERCEPT = (
 
 @dataclass(frozen=True)
 class Finding:
-    """One way in which the data do not suit the model, as the check of the model found it."""
+    """One way in which the data do not suit the model, which the fit may have mended."""
 
     kind: str  # a name for programs, such as "outliers"
     fault: str  # what is wrong, in sentences
     # The rows that show it, the worst first, by their places among all that the user gave.
     rows: tuple[int, ...] = field(default=(), kw_only=True)
-    remedy: str
+    remedy: str = ""  # none if the fit has mended the fault itself
 
     def message(self, counting: str = "(counting from 0)") -> str:
         """Return the text of the warning, with `counting` after the numbers of any rows."""
-        if not self.rows:
-            return f"{self.fault} {self.remedy}"
-        place = f"{'row' if len(self.rows) == 1 else 'rows'} {listed(self.rows)}"
-        return f"{self.fault} See {place} {counting}. {self.remedy}"
+        place = f" See {'row' if len(self.rows) == 1 else 'rows'} {listed(self.rows)} {counting}."
+        return f"{self.fault}{place if self.rows else ''} {self.remedy}".rstrip()
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,7 @@ class Outcome:
     response: int
     estimate: Estimate
     warning: str | None
+    supports: Tensor | None = None  # (chains, slots) where this process's chains ended, if any
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,8 @@ class Summary:
     is_double: bool  # whether results are given in float64 rather than float32
     takes_log: bool = False  # whether the responses are log y
     findings: tuple[Finding, ...] = ()
-    # (t, 2, knots): standardized predictions, and the noise's standard deviation at each. It is
-    # None for a classifier, or if the noise was not checked.
-    noise_profiles: Tensor | None = None
+    mended: tuple[Finding, ...] = ()  # what the fit found and dealt with, so these have no remedy
+    num_given: int = 0  # the training rows, with those of weight zero
     scores: Tensor | None = None  # (t, held-out rows) rising, after a conformal calibration
     groups: Groups = field(kw_only=True)  # the features that are reported on together
     # A sample of the inputs, for plots of effects, if a module made the features from a table.
@@ -108,17 +107,40 @@ class Summary:
             return f"Class {self.classes[response]!r}: "
         return response_prefix(response, len(self.estimates))
 
+    def labelled(self, response: int, findings: Iterable[Finding]) -> list[Finding]:
+        """Start each of the `findings` with the name of the `response` that it is about."""
+        return [replace(each, fault=self.prefix(response) + each.fault) for each in findings]
+
+    @property
+    def is_checked(self) -> bool:
+        """Say whether the errors were tested. A classifier's few checks say nothing of its fit."""
+        return any(each.noise_scale for each in self.estimates)
+
+    def reduced_for(self, response: int) -> "Summary":
+        """Return the summary as one `response` sees it, which differs if it has its own weights."""
+        if (own := self.estimates[response].reduction) is None:
+            return self
+        features, always = replace(self.features, center=own.center), own.always_included
+        return replace(
+            self, features=features, always_included=always, intercept_share=own.intercept_share
+        )
+
     def mean(self) -> Tensor:
         """Return the mean of each coefficient, as (t, p)."""
-        means, always = torch.stack([each.mean for each in self.estimates]), self.always_included
-        return self._over_all_features(means, always.fits.T - means @ always.slopes.T) * self._units
+        fits = [a.fits[:, t] - a.slopes @ each.mean for t, each, a in self._each_response()]
+        means = torch.stack([each.mean for each in self.estimates])
+        return self._over_all_features(means, torch.stack(fits)) * self._units
+
+    def prediction_at_center(self, mean: Tensor) -> Tensor:
+        """Return the predictions (t,) at `features.center`, given the coefficients' `mean`."""
+        centers = torch.stack([self.reduced_for(t).features.center for t in range(len(mean))])
+        return self.responses.center + (mean * (self.features.center - centers)).sum(1)
 
     def std(self) -> Tensor:
         """Return the standard deviation of each coefficient, as (t, p)."""
-        points = self._always_included_points
         variances = [
-            each.variance_at(points) + each.scatter_draws.mean() * points.leverage
-            for each in self.estimates
+            each.variance_at(_as_points(a)) + each.scatter_draws.mean() * _as_points(a).leverage
+            for _, each, a in self._each_response()
         ]
         kept = torch.stack([each.std for each in self.estimates])
         return self._over_all_features(kept, torch.stack(variances).sqrt()) * self._units
@@ -140,9 +162,11 @@ class Summary:
     def interval(self, level: float) -> Tensor:
         """Return the central credible interval of each coefficient, as (2, t, p)."""
         kept = torch.stack([each.coefficient_interval(level) for each in self.estimates], dim=1)
-        points = self._always_included_points
-        always = torch.stack([each.interval_at(points, level) for each in self.estimates], dim=1)
-        return self._over_all_features(kept, always + self.always_included.fits.T) * self._units
+        always = [
+            each.interval_at(_as_points(a), level) + a.fits[:, t]
+            for t, each, a in self._each_response()
+        ]
+        return self._over_all_features(kept, torch.stack(always, dim=1)) * self._units
 
     def draws(
         self, response: int, select: Callable[[Tensor], Tensor], stride: int = 1
@@ -153,7 +177,8 @@ class Summary:
         call. The coefficients are made in chunks (N, p), and only what `select` returns for a chunk
         is kept, since all the coefficients at once may not fit in memory.
         """
-        estimate, always = self.estimates[response].thinned(stride), self.always_included
+        own = self.reduced_for(response)
+        estimate, always = self.estimates[response].thinned(stride), own.always_included
         generator = torch.Generator(estimate.mean.device).manual_seed(response)
         shape, scatter = estimate.noise_draws.shape, estimate.scatter_draws.flatten().sqrt()
         # The unpenalized terms in orthonormal coordinates, the intercept first.
@@ -166,31 +191,52 @@ class Summary:
             theta = self._over_all_features(kept, fits[part] - kept @ always.slopes.T)
             theta *= self._units[response]
             coefficients.append(select(theta))
-            offsets.append(theta @ self.features.center)
+            offsets.append(theta @ own.features.center)
         center, scale = self.responses.center[response], self.responses.scale[response]
-        intercepts = center - torch.cat(offsets) + scale * self.intercept_share**0.5 * white[:, 0]
+        intercepts = center - torch.cat(offsets) + scale * own.intercept_share**0.5 * white[:, 0]
         noise = {} if self.classes else {"noise_variance": estimate.noise_draws * scale.square()}
         drawn = torch.cat(coefficients).unflatten(0, shape)
         return {"coef": drawn, "intercept": intercepts.view(shape)} | noise
 
-    def as_points(self, features: Tensor, chosen: Tensor | slice = _ALL) -> tuple[Points, Tensor]:
-        """Reduce new rows of `features` (n, p) to the points at which an `Estimate` predicts.
+    def as_points(self, features: Tensor, response: int) -> tuple[Points, Tensor]:
+        """Reduce new rows of `features` (n, p) to the points at which a `response` is predicted.
 
         They are standardized, and the always-included features are projected out, as the training
-        rows were. `chosen` picks some of the kept features. Also returns the offsets (n, t) that
-        the fit of y on the always-included features adds to each standardized prediction.
+        rows were. Also returns the offsets (n,) that the fit of y on the always-included features
+        adds to each standardized prediction.
         """
-        always = self.always_included
-        projected_out = self.features.apply_to(features, always.index)
-        kept = self.features.apply_to(features, self.features.kept[chosen])
-        kept.addmm_(projected_out, always.slopes[:, chosen], alpha=-1)
-        loadings = pad(projected_out @ always.root, (1, 0), value=self.intercept_share**0.5)
-        return Points(kept, loadings), projected_out @ always.fits
+        own = self.reduced_for(response)
+        scaling, always = own.features, own.always_included
+        projected_out = scaling.apply_to(features, always.index)
+        kept = scaling.apply_to(features, scaling.kept).addmm_(
+            projected_out, always.slopes, alpha=-1
+        )
+        loadings = pad(projected_out @ always.root, (1, 0), value=own.intercept_share**0.5)
+        return Points(kept, loadings), projected_out @ always.fits[:, response]
 
-    @property
-    def _always_included_points(self) -> Points:
-        """Express the always-included coefficients, less their fits c, as linear functions of θ."""
-        return Points(-self.always_included.slopes, pad(self.always_included.root, (1, 0)))
+    def with_estimate(self, response: int, estimate: Estimate) -> "Summary":
+        """Return the summary with a new `estimate` of one `response`."""
+        before, after = self.estimates[:response], self.estimates[response + 1 :]
+        return replace(self, estimates=(*before, estimate, *after))
+
+    def with_refit(self, response: int, rows: Statistics, outcome: Outcome | None) -> "Summary":
+        """Return the summary with one `response` fitted again, on `rows` with these statistics.
+
+        `outcome` is that of the new run, or None if there was nothing to sample.
+        """
+        own = Reduction(rows.features.center, rows.always_included, rows.intercept_share)
+        estimate = outcome.estimate if outcome else _empty_estimate(rows, response)
+        changes = {
+            k: getattr(self.responses, k).clone() for k in ("center", "scale", "mean_square")
+        }
+        for name, values in changes.items():
+            values[response] = getattr(rows.responses, name)[response]
+        refitted = replace(self, responses=replace(self.responses, **changes))
+        return refitted.with_estimate(response, replace(estimate, reduction=own))
+
+    def _each_response(self) -> Iterator[tuple[int, Estimate, AlwaysIncluded]]:
+        """Yield each response's number, estimate, and fits on the always-included features."""
+        return ((t, e, self.reduced_for(t).always_included) for t, e in enumerate(self.estimates))
 
     @property
     def _units(self) -> Tensor:
@@ -204,13 +250,15 @@ class Summary:
         return full.index_copy_(-1, self.always_included.index, always)
 
 
-def summarize(
-    design: Design, targets: Mapping[int, Target], outcomes: Sequence[Outcome], temperature: float
-) -> Summary:
-    """Gather the `outcomes` of the sampler's runs into a summary, and give the fit's warnings.
+def _as_points(always: AlwaysIncluded) -> Points:
+    """Express the always-included coefficients, less their fits c, as linear functions of θ."""
+    return Points(-always.slopes, pad(always.root, (1, 0)))
 
-    `design` holds the prepared training rows, and `targets` the density that was sampled for each
-    response. A response that was not sampled gets an estimate of the unpenalized terms alone.
+
+def summarize(design: Design, outcomes: Sequence[Outcome], temperature: float = 1.0) -> Summary:
+    """Gather the `outcomes` of the sampler's runs on the prepared rows `design` into a summary.
+
+    A response that was not sampled gets an estimate of the unpenalized terms alone.
     """
     statistics = design.statistics
     responses = range(len(statistics.responses.scale))
@@ -229,15 +277,20 @@ def summarize(
         background=design.background,
         classes=design.classes.labels if design.classes else None,
         temperature=temperature,
+        num_given=design.rows.num_given,
     )
+    return summary if design.gathered is None else _with_latents(summary, design.gathered.numbers)
+
+
+def warn_of_runs(
+    summary: Summary, targets: Mapping[int, Target], outcomes: Sequence[Outcome]
+) -> None:
+    """Give the warnings of the runs that sampled `targets`, and ended with these `outcomes`."""
     unmixed = {each.response: each.warning for each in outcomes if each.warning}
-    if design.classes:
+    if summary.classes:
         _warn_of_classifier(summary, unmixed)
     else:
         _warn_of_regression(summary, targets, unmixed)
-    if design.gathered is None:
-        return summary
-    return _with_latents(summary, design.gathered.numbers, design.rows.num_given)
 
 
 def _empty_estimate(statistics: Statistics, response: int) -> Estimate:
@@ -289,7 +342,7 @@ def _warn_of_classifier(summary: Summary, unmixed: Mapping[int, str]) -> None:
         warn(_ONLY_INTERCEPT)
 
 
-def _with_latents(summary: Summary, numbers: Tensor, num_given: int) -> Summary:
+def _with_latents(summary: Summary, numbers: Tensor) -> Summary:
     """Finish the summary of a robust fit or a classifier, whose chains have latent variables.
 
     In such a fit each draw has its own `unpenalized_fits`, in orthonormal coordinates with the
@@ -297,12 +350,12 @@ def _with_latents(summary: Summary, numbers: Tensor, num_given: int) -> Summary:
     fits, so that the summary's mean needs no draws.
 
     A robust fit's outlier probabilities are for the rows with these `numbers`. They are laid out
-    over all `num_given` rows that the user gave, where a row of weight zero gets 0.
+    over all the rows that the user gave, where a row of weight zero gets 0.
     """
     always, responses = summary.always_included, summary.responses
     means, estimates = always.fits.new_zeros(len(summary.estimates), always.rank + 1), []
     for t, estimate in enumerate(summary.estimates):
-        draws, outliers = estimate.draws, means.new_zeros(num_given)
+        draws, outliers = estimate.draws, means.new_zeros(summary.num_given)
         if draws.unpenalized_fits is not None:
             means[t] = draws.unpenalized_fits.mean((0, 1))
             draws = replace(draws, unpenalized_fits=draws.unpenalized_fits - means[t])

@@ -47,6 +47,7 @@ class JobFacts:
     num_rows: int  # that were fitted
     seconds: float
     findings: Sequence[str]  # how the data do not suit the model, worded for the command line
+    mended: Sequence[str]  # the faults that the fit has dealt with, worded likewise
     remarks: Sequence[str]  # on settings that change how the numbers are to be read
     notes: Sequence[str]  # on what was done to the table
     truth: np.ndarray | None  # (p,) the true coefficients of a simulation
@@ -112,8 +113,7 @@ def render_report(
         # `fit_error` is the predictions' Monte Carlo error. `Exact` has no tolerance for it.
         is_sound=diagnostics.converged and not any(e.inclusion_warning for e in summary.estimates),
         fit_is_sound=diagnostics.fit_error < getattr(model.sampler, "tolerance", 0),
-        # A fit has a profile of its noise only if its residuals were checked for faults.
-        is_checked=summary.noise_profiles is not None,
+        mended=job.mended if job else [each.message() for each in summary.mended],
         findings=job.findings if job else [each.message() for each in summary.findings],
         num_features=len(summary.feature_names),
         level=f"{LEVEL:.0%}",

@@ -4,7 +4,7 @@
 |---|---|---|
 | 1 | 0.1.0 | |
 | 2 | 0.2.0 | What predicts and what trains became buffers. Records gained many keys. |
-| 3 | 0.3.0 | A chain's state gained `risk_gap`, and a checkpoint names each run of the sampler. |
+| 3 | 0.3.0 | An estimate gained its learned noise, and a checkpoint names each run. |
 
 Stored state is *flat*: a dict from dotted keys, such as `fitted.fit.estimates.0.mean`, to tensors
 and plain values. `records` describes it. A *record* is a dataclass that is stored that way, and the
@@ -140,6 +140,9 @@ def upgrade_record(flat: Mapping[str, Any], version: int) -> Flat:
             if f"{summary}.groups" in upgraded:
                 del upgraded[f"{summary}.groups"]
                 upgraded |= _group_for_each_feature(summary, flat)
+            upgraded |= {f"{summary}.mended": (), f"{summary}.num_given": 0}
+        for key in (key for key in flat if key.endswith(".scatter_draws")):
+            upgraded |= _added_to_estimate(key.removesuffix(".scatter_draws"), flat)
     return upgraded
 
 
@@ -157,7 +160,7 @@ def _added_in_format_2(key: str, flat: Mapping[str, Any]) -> Flat:
     elif name == "target_shape":  # a Layout. Format 1 kept its "encoding" in the enclosing record.
         added = {"encoding": flat.get(f"{record.rpartition('.')[0]}.encoding")}
     elif name == "is_double":  # a Summary
-        added = dict.fromkeys(["noise_profiles", "scores", "groups", "background", "classes"])
+        added = dict.fromkeys(["scores", "groups", "background", "classes"])
         added |= {"takes_log": False, "findings": (), "temperature": 1.0}
     elif name == "slab" and record.endswith("draws"):  # Draws
         added = {"y": None, "flat_fits": None}
@@ -172,6 +175,26 @@ def _added_in_format_2(key: str, flat: Mapping[str, Any]) -> Flat:
     elif name == "ran_out_of_slots":  # a Block
         added = {"effort": 1.0, "outlier_probability": None}
     return {f"{record}.{name}": each for name, each in added.items()}
+
+
+def _added_to_estimate(estimate: str, flat: Mapping[str, Any]) -> Flat:
+    """Return the keys that format 3 added to the record `estimate`, or to the `Outcome` around it.
+
+    Format 2 kept the scales of all responses' noise in the summary, as its "noise_profiles".
+    """
+    (summary, _, response), outcome = (
+        estimate.rpartition(".estimates."),
+        estimate.rpartition(".")[0],
+    )
+    added = dict.fromkeys(f"{estimate}.{key}" for key in ("noise_law", "set_aside", "reduction"))
+    added[f"{outcome}.supports"] = None
+    profiles = flat.get(f"{summary}.noise_profiles")
+    if profiles is None or profiles.ndim != 3:  # None is stored as a vector of bytes
+        return added | {f"{estimate}.noise_scale": None}
+    (knots, sizes), zeros = profiles[int(response)], profiles.new_zeros
+    scale = {"knots": knots, "sizes": sizes, "features": zeros(0).long(), "slopes": zeros(0)}
+    scale |= {"reach": zeros(2), "noise_variance": 1.0, "usual_variance": 0.0}
+    return added | {f"{estimate}.noise_scale.{key}": value for key, value in scale.items()}
 
 
 def _group_for_each_feature(summary: str, flat: Mapping[str, Any]) -> Flat:
@@ -197,12 +220,28 @@ def upgrade_file(contents: Flat) -> Flat:
 
     The records inside carry their own versions, and are upgraded as they are unpacked.
     """
+    if contents["version"] < 2 and "arguments" in contents:  # a model, whose default has changed
+        return contents | {"arguments": {"likelihood": "gaussian"} | contents["arguments"]}
     current = contents.get("current")
     if contents["version"] < 3 and isinstance(current, list):
         # A checkpoint had one snapshot for each process, of the run that samples the posterior. The
         # pilot runs that come before that one were not stored.
         return contents | {"current": [{"posterior": snapshot} for snapshot in current]}
     return contents
+
+
+def job_as_resumed(earlier: Flat, job: Flat) -> Flat:
+    """Return `job` with the default that an `earlier` one had, if the two may be the same command.
+
+    Before format 3 the default likelihood was "gaussian", and a job recorded no version.
+    """
+    key, was_default = "model.likelihood", earlier.get("version", 0) < 3
+    was_default &= (
+        earlier["settings"].get(key, "gaussian") == "gaussian" and key not in earlier["overrides"]
+    )
+    if was_default and job["settings"].get(key, "auto") == "auto" and key not in job["overrides"]:
+        return job | {"version": 0, "settings": job["settings"] | {key: "gaussian"}}
+    return job
 
 
 def may_have_misread(checkpoint: Flat, job: Flat) -> bool:

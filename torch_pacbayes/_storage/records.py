@@ -30,12 +30,16 @@ KEYS = {
     # A fitted model.
     "Fitted": "fit layout num_inputs",
     "Summary": "estimates features targets forced intercept_share feature_names target_names "
-    "is_double takes_log findings noise_profiles scores groups background classes temperature",
+    "is_double takes_log findings mended num_given scores groups background classes temperature",
     "Groups": "names index means spreads roots",
     "Background": "low high rows",
     "Finding": "kind fault rows remedy",
     "Estimate": "mean std inclusion selection noise_variance draws noise_draws scatter_draws risk "
-    "diagnostics shared_inclusion inclusion_warning outlier_probability noise_mixture",
+    "diagnostics shared_inclusion inclusion_warning outlier_probability noise_mixture "
+    "noise_scale noise_law set_aside reduction",
+    "Reduction": "center forced intercept_share",
+    "NoiseScale": "knots sizes features slopes reach noise_variance usual_variance",
+    "NoiseLaw": "quantiles atoms bounds is_needed",
     "Selection": "candidates supports correlations",
     "Draws": "index slab precision level y flat_fits",
     "Risk": "columns targets spike_variances row_weights",
@@ -50,7 +54,7 @@ KEYS = {
     "Domain": "low width mean spread landmarks is_pinned",
     "Terms": "hinges steps products",
     # A fit in progress.
-    "Outcome": "column estimate warning",
+    "Outcome": "column estimate warning supports",
     "Progress": "state blocks num_steps next_check",
     "State": "index slab residual level precision radius accepted occupancy tuning num_steps "
     "is_sweeping is_held latents logits risk_gap",

@@ -114,7 +114,7 @@ class _GibbsEnumeration(Run):
         """Integrate over every cell twice, which ends the run.
 
         The pilot pass shares a quarter of the points out evenly. The final pass shares all of them
-        out by the masses that the pilot found, both under the target and given τ = 0.
+        out by the masses that the pilot found, under the target and under a faint spike.
         """
         target, num_cells = self._target, len(self._cells.spike_index)
         even = target.risk.y.new_full((num_cells,), _POINTS / 4 / num_cells)
@@ -140,7 +140,7 @@ class _GibbsEnumeration(Run):
         misfit = risk.discounted(residual, cells.spike_index)
         precision = draw_precision(target, residual.mul_(misfit).sum(1), self._generator)
         population = Draws(cells.index, points.slab, precision, cells.spike_index)
-        probabilities, probabilities_at_zero = self._probabilities(points)
+        probabilities, probabilities_if_faint = self._probabilities(points)
         active = (cells.index != risk.num_features).to(probabilities.dtype)
 
         misfit -= probabilities @ misfit
@@ -149,13 +149,13 @@ class _GibbsEnumeration(Run):
         variance = (probabilities @ misfit.square()).sum() + hidden
         errors = Errors(
             relative_error(_squared_error(misfit, probabilities).sum(), variance),
-            float(_squared_error(active, probabilities_at_zero).max().sqrt()),
+            float(_squared_error(active, probabilities_if_faint).max().sqrt()),
         )
         complaint = errors.complaint(_LIMITS)
         warning = f'Exact could not integrate accurately: {complaint}. Use sampler="langevin".'
         ess = float(1 / probabilities.square().sum())
-        inclusion = (probabilities_at_zero @ active).clamp(0, 1)
-        supports = cells.index[resample(probabilities_at_zero, KEPT_DRAWS, self._generator)]
+        inclusion = (probabilities_if_faint @ active).clamp(0, 1)
+        supports = cells.index[resample(probabilities_if_faint, KEPT_DRAWS, self._generator)]
         return Sample(
             chains=population[resample(probabilities, KEPT_DRAWS, self._generator)[None]],
             population=population,
@@ -167,12 +167,13 @@ class _GibbsEnumeration(Run):
         )
 
     def _probabilities(self, points: _WeightedSlabs) -> tuple[Tensor, Tensor]:
-        """Return the points' probabilities (N,) under the target, and also given τ = 0."""
-        spike_index = self._cells.spike_index[points.cell]
-        return (
-            (points.log_importance + self._target.spike_prior[spike_index].log()).softmax(0),
-            points.log_importance.masked_fill(spike_index > 0, -math.inf).softmax(0),
+        """Return the points' probabilities (N,) under the target, and under a faint spike."""
+        spike_index, target = self._cells.spike_index[points.cell], self._target
+        whole, faint = (
+            (points.log_importance + prior[spike_index].log()).softmax(0)
+            for prior in (target.spike_prior, target.faint_spike_prior)
         )
+        return whole, faint
 
 
 def _power_of_two(counts: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ the coefficients.
 
 The noise precision β and the scale τ of the *spike*, a small effect of every feature, may be
 learned too. That gives the posterior sparse and dense modes, between which `mode_jump` leads. With
-a spike, half of the chains are fixed at τ = 0, or *pinned*, and the others are *free*.
+a spike, half of the chains are *pinned* to a τ of 0 or near it, and the others are *free*.
 
 A state `is_tempered` in the first half of the warm-up, when the chains are kept apart on purpose,
 and so make no mode jumps. A *target* is the posterior density that is sampled.
@@ -52,7 +52,7 @@ class ProjectedLangevin(ChainSampler):
     """Langevin dynamics on the active coefficients, kept in the ℓ1 ball, with jumps of support.
 
     Args:
-        num_chains: Chains run as one batch. With a spike, half of them stay at τ = 0 and give
+        num_chains: Chains run as one batch. With a spike, half of them keep it faint and give
             the inclusion probabilities. "auto" is 16, or for a regression with a fixed ball or the
             torch backend up to 64 on small problems.
         num_steps: Steps kept after the warm-up. "auto" runs until the tolerances are met, or up

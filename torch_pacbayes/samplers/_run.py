@@ -11,9 +11,9 @@ chain's active features, and a state that `has_extra_jumps` makes more or strong
 The first half of the warm-up is a *tempered start*, in which the chains sample altered targets, so
 that they set out from different fits. After the warm-up the run checks two Monte Carlo errors now
 and then: that of the fitted values, and that of the features' inclusion probabilities. Inclusion
-comes from the chains at τ = 0, where τ is the scale of a small effect that every feature may have.
-The *free* chains, which may take any τ, give the draws and the fitted values. If the prior has no
-such effect, all chains give both.
+comes from the *pinned* chains, whose τ is 0 or faint. τ is the scale of a small effect that every
+feature may have. The *free* chains, which may take any τ, give the draws and the fitted values. If
+the prior has no such effect, all chains give both.
 
 Several processes, or *ranks*, can share the chains. A classifier's chain has several *outputs*, one
 for each logit, and each output gives a sample of its own. A Gaussian target's `risk` holds the p
@@ -40,7 +40,15 @@ from ._diagnostics import Diagnostics, Errors, trading_places, worst_errors, wor
 from ._diffusion import LANGEVIN_ACCEPTANCE
 from ._jump import conditional_inclusion, misled_by_copies
 from ._sampler import KEPT_DRAWS, Backend, Failure, Run, Sample, Sampler, Selection
-from ._schedule import TORCH_SCHEDULE, Schedule, adapt, end_tempering, temper, usual_limits
+from ._schedule import (
+    TORCH_SCHEDULE,
+    Schedule,
+    adapt,
+    end_tempering,
+    take_over,
+    temper,
+    usual_limits,
+)
 from ._state import Move, State, empty_state, in_turn, redraw_latents, resize_slots
 from ._trace import Block, Trace, pooled, record_block
 
@@ -184,6 +192,12 @@ class ChainSampler(Sampler):
             fixed_length=None if self.num_steps == "auto" else int(self.num_steps),
             limits=usual if limit == "auto" else Errors(self.tolerance, limit or math.inf),
         )
+        if target.start is not None:  # its chains have had their tempered start
+            schedule = replace(schedule, num_warmup=schedule.num_warmup // 2, is_fresh=False)
+        if target.is_pilot:
+            schedule = replace(
+                schedule, fixed_length=min(schedule.least_length, auto.least_kept // 5)
+            )
         return ChainRun(target, schedule, step, generator, ranks)
 
     def _own_chains(self, auto_chains: int, target: Target, ranks: Ranks) -> int:
@@ -227,12 +241,14 @@ class ChainRun(Run):
     def __init__(
         self, target: Target, schedule: Schedule, step: Step, generator: Generator, ranks: Ranks
     ) -> None:
-        """Start the chains at θ = 0, and begin the tempered start if the warm-up has one."""
+        """Start the chains where others ended, or else at θ = 0 and with any tempered start."""
         self._schedule, self._step = schedule, step
         self._generator, self._ranks = generator, ranks
         state = empty_state(target, schedule.num_chains * target.num_outputs)
         self._target, self._state = target, state
-        if schedule.num_tempered:
+        if target.start is not None:
+            self._state = take_over(target.stored_form(), state, target.start, generator)
+        elif schedule.num_tempered:
             self._target, self._state = step.start(target, state)
         self._trace = Trace(target)
         self._num_steps = 0  # the steps taken since the warm-up, in blocks that count
@@ -265,13 +281,13 @@ class ChainRun(Run):
         """Make the sample of one `output` of the finished run, with its diagnostics and failures.
 
         Moments use all of the free chains' draws. Up to about `KEPT_DRAWS` of them, evenly spaced,
-        are kept for intervals, and at most as many supports at τ = 0 for credible sets.
+        are kept for intervals, and at most as many supports of the pinned chains for credible sets.
         """
         assert self.done
         trace, postprocess = self._trace.outputs()[output], self._step.postprocess
         errors, stored = self._errors[output], self._target.stored_form()
         draws, inclusion = trace.free_draws(), trace.inclusion()
-        supports = trace.draws_at_zero().index.flatten(0, 1)
+        supports = trace.pinned_draws().index.flatten(0, 1)
         supports = supports[:: math.ceil(len(supports) / KEPT_DRAWS)]
         num_chains, length = draws.spike_index.shape
         kept_length = min(length, max(16, KEPT_DRAWS // num_chains))
@@ -289,6 +305,7 @@ class ChainRun(Run):
             inclusion_failure=inclusion_failure,
             outlier_probability=trace.outlier_probability(),
             least_ridge=stored.least_ridge,
+            last_supports=self._state.index if self._can_hand_on else None,
         )
         return postprocess(self._target, sample, self._generator) if postprocess else sample
 
@@ -306,6 +323,14 @@ class ChainRun(Run):
         self._state, self._trace.blocks = progress.state, list(progress.blocks)
         self._num_steps, self._next_check = progress.num_steps, progress.next_check
         self._target = self._target.for_run(snapshot)
+
+    @property
+    def _can_hand_on(self) -> bool:
+        """Say whether a least-squares fit on each chain's support would be a good start."""
+        target = self._target.stored_form()
+        return self._step.start is temper and not (
+            target.has_fixed_ball or target.is_ill_conditioned
+        )
 
     def _failures(self, trace: Trace, errors: Errors) -> tuple[Failure | None, Failure | None]:
         """Return the failure to warn of at once, and the one for when the inclusion is read.
@@ -327,7 +352,7 @@ class ChainRun(Run):
         """Return a failure if the `errors` are over `limits` or the chains' predictions disagree.
 
         The failure names the pairs of similar features between which the chains are split. They are
-        looked for in the chains at τ = 0 if the inclusion error is too high, and else in the free
+        looked for in the pinned chains if the inclusion error is too high, and else in the free
         chains.
         """
         complaint, rhat = errors.complaint(limits), self._prediction_rhat

@@ -7,7 +7,7 @@ A draw's *support* is its set of active features, out of p. It is stored in a fi
 *slots*, of which an empty one has the index p. `Draws` holds each draw's support, its coefficients,
 the precision of its noise and its τ, which is the scale of a small Gaussian effect that every
 feature may have beside the active ones. That effect can stand in for an active feature, so the
-inclusion probabilities and the `Selection` are taken given τ = 0.
+inclusion probabilities and the `Selection` are taken given a τ that is 0, or too faint for that.
 
 Most samplers see the training rows *compressed*: rotated into fewer rows that give the same squared
 error. A `Risk` is the object that holds the features' columns on such rows, and computes that
@@ -86,7 +86,7 @@ class Sample:
     chains: Draws  # (chain, draw): a bounded number of equally likely draws, to be kept
     population: Draws  # (N,): every draw, for moments
     probabilities: Tensor  # (N,), summing to 1
-    inclusion: Tensor  # (p,), at τ = 0
+    inclusion: Tensor  # (p,)
     selection: Selection
     diagnostics: Diagnostics
     failure: Failure | None = None
@@ -98,6 +98,7 @@ class Sample:
     outlier_probability: Tensor | None = None  # (n,), if the likelihood has outliers
     # The share of its squared norm that the run added to each column, to solve for near copies.
     least_ridge: float = LEAST_PIVOT
+    last_supports: Tensor | None = None  # (chains, slots), if another run can go on from them
 
 
 class Run(ABC):

@@ -10,7 +10,8 @@ A run takes its steps in blocks, and `adapt` tunes it after each one. It has thr
 
 A chain holds sparse coefficients s (its `slab`) in an ℓ1 ball, the precision β of the noise, and
 the scale τ of the *spike*, which is a small Gaussian effect of every feature. With a spike, half of
-the chains are fixed at τ = 0, or *pinned*. The pinned and the free chains are the two chain groups.
+the chains are *pinned* to a τ of 0 or near it. The pinned and the free chains are the two chain
+groups.
 
 A *target* is a posterior density. A chain's `index` lists its active features, out of p, padded
 with the index p, and `spike_index` picks its τ from a grid that starts at 0. A step adds, drops and
@@ -22,14 +23,15 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from .._model.prior import project
 from .._model.search import likeliest_start
+from .._model.subset_target import fitted_slabs
 from .._model.target import GaussianTarget, Target
-from .._support.tensors import FINEST_PIVOT
+from .._support.tensors import FINEST_PIVOT, spaced
 from ._diagnostics import Errors
-from ._state import State, chain_spike_prior, place
+from ._state import State, chain_spike_prior, in_turn, noise_moves, place, radius_moves
 from ._trace import Block, block_frequencies, counts
 
 _WARMUP_BLOCK, _BLOCK = 5, 10  # the steps in a block: late in the warm-up, and after it
@@ -79,11 +81,12 @@ class Schedule:
     growth: float = 0.25  # the share by which the run grows from one check to the next
     fixed_length: int | None = None  # the steps to keep, if the user has set them
     limits: Errors = _USUAL_LIMITS  # the errors under which the run has converged
+    is_fresh: bool = True  # False if the chains go on from another run, with no tempered start
 
     @property
     def num_tempered(self) -> int:
         """The number of steps in the tempered start."""
-        return self.num_warmup // 2
+        return self.num_warmup // 2 * self.is_fresh
 
     @property
     def least_length(self) -> int:
@@ -221,6 +224,22 @@ def temper(target: GaussianTarget, state: State) -> tuple[GaussianTarget, State]
         tuning = replace(tuning, precision_floor=floor)
     tuning = replace(tuning, inclusion_rates=_own_supports(target, state))
     return suit_to_start(*widen_ball(target, replace(state, tuning=tuning)))
+
+
+def take_over(
+    target: GaussianTarget, state: State, supports: Tensor, generator: Generator
+) -> State:
+    """Start the chains on the `supports` (C, slots) at which those of a run on a like target ended.
+
+    Each gets its least-squares fit, and draws τ, β and R to suit. The state counts as tempered, so
+    that the run's first block does all that the end of a tempered start calls for.
+    """
+    index = supports[spaced(len(supports), len(state.index), supports.device)]
+    state = state.moved(target, index, fitted_slabs(target, index), is_tempered=True)
+    state = replace(
+        state, tuning=replace(state.tuning, inclusion_rates=_own_supports(target, state))
+    )
+    return in_turn(noise_moves(target) + radius_moves(target), target, state, generator)
 
 
 def widen_ball(target: GaussianTarget, state: State) -> tuple[GaussianTarget, State]:

@@ -15,10 +15,10 @@ same squared error as the n training rows. Its tables have an entry p too, for a
 Integrating the spike out weights each of the m rows by a *discount*, which depends on τ. Q is the
 squared error under those discounts, and n′ the training rows' degrees of freedom.
 
-A spike can carry a feature's whole effect, so inclusion probabilities are defined at τ = 0. With a
-spike, the first half of the chains are therefore fixed at τ = 0, or *pinned*, and give the
-inclusion. The other, *free*, chains give the draws. The chains that give the inclusion are dealt
-into *islands*, which never take proposals from one another, and so can check one another.
+A spike can carry a feature's whole effect, so inclusion probabilities are defined at τ = 0, or
+under a spike too faint for that. The first half of the chains are *pinned* to such a τ, and give
+the inclusion. The other, *free*, chains give the draws. The chains that give the inclusion are
+dealt into *islands*, which never take proposals from one another, and so can check one another.
 
 In the *tempered start*, the first half of the warm-up, chains sample altered targets, so that they
 set out from different fits.
@@ -56,7 +56,7 @@ tensor back to the host, so that a GPU need not wait. Those beside the compiled 
 class Tuning:
     """What the moves read but never change. The run adapts it between blocks of steps."""
 
-    pinned: Tensor  # (C,) whether a chain is fixed at τ = 0. Those chains come first
+    pinned: Tensor  # (C,) whether a chain is pinned to a faint τ. Those chains come first
     island: Tensor  # (C,) the island of each chain that gives the inclusion, and −1 for the others
     spike_prior: Tensor  # (C, H) each chain's prior over the grid of τ
     precision_floor: Tensor  # (C,) the least β, which is above 0 only during the tempered start
@@ -241,7 +241,7 @@ def is_nearly_exact(target: GaussianTarget, state: State) -> bool:
 
 
 def num_pinned(target: Target, num_chains: int) -> int:
-    """Count the chains, at the front of a batch, that are fixed at τ = 0.
+    """Count the chains, at the front of a batch, that are pinned.
 
     They are half of the batch, or none without a spike. Both counts include every output.
     """
@@ -250,7 +250,7 @@ def num_pinned(target: Target, num_chains: int) -> int:
 
 
 def chain_groups(state: State) -> list[slice]:
-    """Return the chains that are fixed at τ = 0 and the free ones, or one group if all are alike.
+    """Return the chains that are pinned and the free ones, or one group if all are alike.
 
     This reads a count back to the host, so it serves only the moves of the compiled backend.
     """
@@ -259,9 +259,8 @@ def chain_groups(state: State) -> list[slice]:
 
 
 def chain_spike_prior(target: Target, pinned: Tensor) -> Tensor:
-    """Return each chain's prior (C, H) over the grid of τ, which is all on 0 where `pinned`."""
-    at_zero = torch.arange(len(target.spike_prior), device=pinned.device) == 0
-    return torch.where(pinned[:, None], at_zero.to(target.spike_prior.dtype), target.spike_prior)
+    """Return each chain's prior (C, H) over the grid of τ, which is faint where `pinned`."""
+    return torch.where(pinned[:, None], target.faint_spike_prior, target.spike_prior)
 
 
 def _islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
@@ -281,7 +280,7 @@ def some_chains(target: Target, state: State, chains: slice) -> tuple[Any, State
 
 
 def pinned_only(move: Move) -> Move:
-    """Restrict `move` to the chains that are fixed at τ = 0, or leave it on all if none is.
+    """Restrict `move` to the chains that are pinned, or leave it on all if none is.
 
     Of a restricted move's result only the chains' positions are kept, and not its acceptance.
     """

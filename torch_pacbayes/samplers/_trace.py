@@ -5,10 +5,10 @@ A `Block` holds the draws of C chains over a few steps, and the means that the d
 density that the chains sample.
 
 τ is the scale of the small Gaussian effect that every feature may have (the *spike*). If τ can be
-above 0, the first half of the chains are fixed at τ = 0 and give the inclusion probabilities, and
-the other, *free*, chains give the draws and the fitted values. If it cannot, all chains give both.
-The chains that give the inclusion are dealt into *islands*, which take no proposals from one
-another.
+above 0, the first half of the chains are *pinned* to a τ of 0 or near it and give the inclusion
+probabilities, and the other, *free*, chains give the draws and the fitted values. If it cannot, all
+chains give both. The chains that give the inclusion are dealt into *islands*, which take no
+proposals from one another.
 
 `Draws` has `index` and `slab` (chain, draw, slots), which hold each draw's active features and
 their coefficients, and `precision` and `spike_index` (chain, draw), which give its noise precision
@@ -40,8 +40,8 @@ class Block:
     """Consecutive steps of all C chains. Means are over the steps."""
 
     draws: Draws  # (C, length)
-    inclusion: Tensor  # (chains at τ = 0, p) estimated probabilities; these chains come first
-    island: Tensor  # (chains at τ = 0,)
+    inclusion: Tensor  # (pinned chains, p) estimated probabilities; these chains come first
+    island: Tensor  # (pinned chains,)
     # (C, rows) The mean of the target's `fitted_values`, of which only the spread is used. They are
     # a classifier's probabilities, or a regression's predictions up to their sign and a constant.
     fitted: Tensor
@@ -51,7 +51,7 @@ class Block:
     # Whether the slots, and not the prior, kept some chain from growing, so that the draws do not
     # count. A chain always keeps one slot empty, so it is full with one feature fewer than slots.
     ran_out_of_slots: bool
-    # The work that the chains at τ = 0 did in each step, as a multiple of the least. A block with
+    # The work that the pinned chains did in each step, as a multiple of the least. A block with
     # more work has a more precise inclusion, which gets that much more weight in the trace's mean.
     effort: float = 1.0
     outlier_probability: Tensor | None = None  # (n,) over the free chains
@@ -72,7 +72,7 @@ def record_block(
     """Take `length` steps, and return the last target, the last state and the block's record.
 
     A `step` returns the target too, since it may draw a new batch of rows or new latent variables.
-    `estimate_inclusion` is called on the chains at τ = 0, at every few steps, or at each one if the
+    `estimate_inclusion` is called on the pinned chains, at every few steps, or at each one if the
     state `has_extra_jumps`, which means that its steps change the active features more. If
     `estimate_inclusion` is None, the block's inclusion is left empty.
     """
@@ -121,7 +121,7 @@ def block_frequencies(target: Target, state: State, block: Block) -> Tensor:
 def pooled(target: Target, blocks: list[Block]) -> Block:
     """Join the blocks that several processes took side by side into one block of all their chains.
 
-    The chains at τ = 0 come first again, and no two processes share an island. There is no
+    The pinned chains come first again, and no two processes share an island. There is no
     `outlier_probability` to join, since a likelihood with outliers is refused on several processes.
     """
     if len(blocks) == 1:
@@ -174,8 +174,8 @@ class Trace:
         """Return the draws (chain, draw) of the chains that are free to take any τ."""
         return self._draws(self._free)
 
-    def draws_at_zero(self) -> Draws:
-        """Return the draws (chain, draw) of the chains at τ = 0."""
+    def pinned_draws(self) -> Draws:
+        """Return the draws (chain, draw) of the pinned chains."""
         return self._draws(slice(self._free.start or None))
 
     def _draws(self, chains: slice) -> Draws:
@@ -229,7 +229,7 @@ class Trace:
 
     @property
     def _free(self) -> slice:
-        """The slice of the chains that are not fixed at τ = 0, or of all if there is no spike."""
+        """The slice of the chains that are not pinned, or of all if there is no spike."""
         return slice(len(self.blocks[0].island) if self.target.has_spike else 0, None)
 
 

@@ -13,9 +13,10 @@ jump's cost does not grow with p. On each set it makes several *rounds* of jumps
 β for each round. A `Plan` says which features are likely to join a set, and how much work to do. A
 chain's `effort` is its number of sets in a step.
 
-There is one plan for each *chain group*: the chains that give the inclusion, which are fixed at
-τ = 0, and the free ones, whose `island` is −1. A plan follows what the whole group did in earlier
-blocks of steps, since a plan that followed a chain's own present size would bias that chain.
+There is one plan for each *chain group*: the chains that give the inclusion, whose τ is pinned at
+or near 0, and the free ones, whose `island` is −1. A plan follows what the whole group did in
+earlier blocks of steps, since a plan that followed a chain's own present size would bias that
+chain.
 
 Between blocks, a *scan* computes every feature's conditional inclusion probability. A feature's
 *promise* is the larger of that probability and of its frequency in the supports, both as recent
@@ -163,7 +164,7 @@ def _stand_ins(target: GaussianTarget, state: State, generator: Generator) -> Te
 def _work_harder(state: State, inclusion_shortfall: float, fit_shortfall: float) -> State:
     """Raise the `effort` of each chain group that falls short, which lengthens its walks.
 
-    A shortfall is the multiple of its work so far that a group needs. The chains at τ = 0 answer
+    A shortfall is the multiple of its work so far that a group needs. The pinned chains answer
     for the inclusion, and the free chains for the fit.
     """
 

@@ -1,0 +1,304 @@
+"""The mending of a Gaussian fit whose noise turns out not to be Gaussian, or not even.
+
+The *plain* fit takes the noise as Gaussian. Its *left-out errors*, each row's y less its prediction
+from the other rows, then show what is wrong with that. `Mender` fits the response again, with:
+
+- the *mistakes* set aside, which are rows that lie far beyond all the others;
+- less *trust*, or weight, for the rows in a long tail. What they add to the mean of y is put back,
+  in proportion to each row's scale, so that the fit still aims at the mean;
+- weights of 1/scale² where the noise is uneven;
+- *discounts* on the prior odds of features whose evidence the errors' tails do not bear out.
+
+The weights come from the errors, and better weights give better errors. So short *pilot* runs
+repeat that until the weights settle. Weights that make the left-out rows harder to predict, as they
+can if the mean is not linear, are given up. Clean Gaussian data leave nothing to mend, and the
+plain fit is then the result.
+
+Shapes count the n rows at hand: all the training rows, or a sample of very many.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from .._design.design import Design, reweighted
+from .._design.rows import DiagnosticRows, FeatureRows, weights_of
+from .._inputs.batches import Batch
+from .._inputs.sources import make_source
+from .._model.target import Target
+from .._posterior.left_out import left_out
+from .._posterior.residuals import Residuals
+from .._posterior.summary import SET_ASIDE, Finding, Outcome, Summary
+from .._support.messages import listed
+from .._support.tensors import LEAST_PIVOT
+from .evidence import LEAST_LOG_DISCOUNT, log_discounts, lost_inclusion
+from .runs import FINAL_RUN, Driver, sample_posterior
+from .settings import Settings
+
+# A row in a long tail, z usual errors out, has the trust 1/(1 + (z/c)⁶), where c is the first of
+# these. With more features than rows the plain fit may miss all of the signal, which then hides the
+# tail. So the first pilot there takes the second.
+_HALF_TRUST, _BOLD_HALF_TRUST = 3.0, 2.0
+# The share of the squared error that a long tail holds. In a dense fit, distrusting a row mostly
+# hides what the features have missed, so there the tail must be longer.
+_LEAST_TAILS = 0.12, 0.4
+_MOST_PILOTS = 6  # before the weights are taken as they are
+_SETTLED = 0.25  # of the squared error, that a change of trust may add or take off unheeded
+_LEAST_KEPT = 0.5  # of the squared error: if new weights leave less, the chains start afresh
+# Changes of the left-out error, in standard errors. Weights may raise it by the first. A fit that
+# is dense only approximates the mean, and its errors flatter the weights, so it wants the second.
+_MOST_LOSS, _CLEAR_GAIN = 1.0, -2.0
+_MUCH_FREEDOM = 0.02  # a usual prediction's variance, over that of the noise
+_LEAST_DOUBT = 0.4  # the inclusion that discounts must take off, or for each 8 features if more
+_ABSENT = 1e-200  # the weight of a mistake among rows that are read again, and so cannot be dropped
+# Mistakes that clearly lie on one side count toward the mean of y, within so many usual errors.
+_FARTHEST_PART = 50.0
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """What one fit does to the rows, beyond the user's own weights."""
+
+    trust: Tensor  # (n,) 1, or less for a row in a long tail, and 0 for a mistake
+    precisions: Tensor  # (n,) in proportion to 1/scale², or ones
+    additions: Tensor  # (n,) to y, which put back the mean that the distrusted rows lose
+    of_batch: Callable[[Batch], Tensor] | None = (
+        None  # the new weights of rows that are not at hand
+    )
+
+    @property
+    def factors(self) -> Tensor:
+        """The factors (n,) on the user's weights."""
+        return self.trust * self.precisions
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One fit of one `response`, or column of y, under a `weighting` of the `rows` at hand."""
+
+    rows: DiagnosticRows
+    response: int
+    weighting: Weighting
+    design: Design
+    summary: Summary
+    target: Target | None  # these two are None if there was nothing to sample
+    outcome: Outcome | None
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """The fit's left-out errors, measured against their scale."""
+        changes = self.weighting.factors, self.weighting.additions
+        return Residuals(left_out(self.rows, self.summary, self.response, self.target, *changes))
+
+    @property
+    def unit(self) -> Tensor:
+        """The size, in y's units, of the unit that the residuals are in."""
+        return self.summary.responses.scale[self.response]
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the fit is flexible, and needs the spike: a small effect of every feature."""
+        draws, left = self.summary.estimates[self.response].draws, self.residuals.left
+        is_free = (left.variances * left.weights).median() > _MUCH_FREEDOM * left.noise_variance
+        return bool(is_free) and float(draws.spike_index.bool().double().mean()) > 0.9
+
+    def loss_beside(self, other: "Attempt") -> float:
+        """Return by how many standard errors this fit's squared left-out errors exceed the other's.
+
+        Rows that either has set aside do not count, nor do those whose x is far out.
+        """
+        own, others = ((each.residuals.left.errors * each.unit).square() for each in (self, other))
+        is_counted = (self.weighting.trust * other.weighting.trust > 0) & self.rows.is_random
+        is_counted &= ~other.residuals.left.is_wild
+        excess = ((own - others) * self.residuals.left.weights)[is_counted]
+        return float(excess.sum() / (excess.std() * math.sqrt(len(excess))).clamp_min(1e-300))
+
+    def weights_of(self, by_scale: bool, level: Tensor, batch: Batch) -> Tensor:
+        """Return new weights for any `batch` of rows, by their errors under this fit."""
+        summary, t, found = self.summary, self.response, self.residuals
+        (points, offsets), weights = summary.as_points(batch.x, t), weights_of(batch)
+        predictions = offsets + points.features @ summary.estimates[t].mean
+        sizes = found.scale.at(predictions, points.features)
+        spreads = found.scale.spread(sizes, 1 / weights, found.left.variances.median())
+        scores = (summary.responses.apply(batch.y)[:, t] - predictions) / spreads
+        weights = weights * level * (found.precisions(sizes) if by_scale else 1)
+        return weights.where(found.distances_of(scores) < found.gap, _ABSENT)
+
+
+class Mender:
+    """The further fits of one response, which start from its `plain` fit."""
+
+    def __init__(self, plain: Attempt, settings: Settings, driver: Driver) -> None:
+        self._plain, self._settings, self._driver = plain, settings, driver
+        self._names = (f"pilot_{plain.response}_{number}" for number in count())
+        # A stream cannot be read again, so only the rows that were kept of it can be fitted again.
+        self._is_sampled = plain.design.rows.source.is_one_pass and not plain.rows.is_whole
+        # Every process takes the first one's decisions, so that rounding cannot set them apart.
+        self._agreed = settings.ranks.first
+
+    def mend(self) -> tuple[Attempt, list[Finding]]:
+        """Return the best fit, which may be the plain one, and notes on what it has mended."""
+        pilot = self._best_pilot()
+        discounts, doubts = self._discounts(pilot)
+        if discounts is not None and pilot.weighting.trust.frac().any():
+            # A doubtful feature has kept its own rows trusted. So weigh them again without it.
+            doubting = self._fit(next(self._names), pilot.weighting, pilot, discounts)
+            pilot = self._pilot(self._weighting(doubting, is_full=True), doubting)
+            discounts, doubts = self._discounts(pilot)
+        if pilot is self._plain and discounts is None:
+            return pilot, []
+        final = self._fit(f"{FINAL_RUN}_{pilot.response}", pilot.weighting, pilot, discounts)
+        return final, list(self._notes(final, doubts))
+
+    def _best_pilot(self) -> Attempt:
+        """Return the pilot whose weights have settled, or one without those that predict worse."""
+        latest, plain, num_full = self._plain, self._plain, 0
+        for _ in range(_MOST_PILOTS):
+            found, old = latest.residuals, latest.weighting.trust
+            # Until its mistakes are set aside, a fit's errors show little else.
+            is_full = self._agreed(
+                bool(old.frac().any() or not old[found.distances >= found.gap].any())
+            )
+            weighting, squares = self._weighting(latest, is_full), found.distances.square()
+            change = (weighting.trust - old).abs() @ squares / (weighting.trust @ squares)
+            is_settled = bool(change < _SETTLED) and (weighting.trust == 0).equal(old == 0)
+            if self._agreed(is_settled and num_full >= (1 if latest.is_dense else 2)):
+                break
+            if (latest := self._pilot(weighting, latest)) is plain:
+                return plain
+            num_full += is_full
+        base = self._pilot(self._weighting(latest, is_full=False), latest)
+        if self._is_sampled and self._agreed(base.loss_beside(plain) > _CLEAR_GAIN):
+            return plain  # the mistakes do less harm than the loss of rows would
+        limit = _CLEAR_GAIN if base.is_dense else _MOST_LOSS
+        return latest if self._agreed(latest.loss_beside(base) < limit) else base
+
+    def _weighting(self, attempt: Attempt, is_full: bool) -> Weighting:
+        """Weigh the rows by an `attempt`'s errors: for mistakes, and if `is_full` for all."""
+        found, plain, is_whole = attempt.residuals, self._plain.weighting, attempt.rows.is_whole
+        distances, own = found.distances, found.left.weights
+        trust, additions = (is_counted := distances < found.gap).double(), plain.additions
+        # Where many rows share a y, the others are no tail, and small errors no sign of precision.
+        is_full = is_full and found.is_readable and not (found.is_tied or self._is_sampled)
+        if is_full and is_whole and found.tail_share > _LEAST_TAILS[attempt.is_dense]:
+            is_bold = (
+                not attempt.weighting.trust.frac().any()
+                and attempt.target
+                and attempt.target.is_wide
+            )
+            trust = trust / (1 + (distances / (_BOLD_HALF_TRUST if is_bold else _HALF_TRUST)) ** 6)
+        if found.is_one_sided(~is_counted):
+            is_counted = distances < max(found.gap, _FARTHEST_PART)
+        by_scale = is_full and found.is_uneven
+        if is_whole:
+            sizes = found.sizes if by_scale else 1
+            lost = _lost_mean((found.scores * found.sizes / sizes)[is_counted], trust[is_counted])
+            additions = lost * sizes * own.rsqrt() * attempt.unit
+        if self._agreed(not by_scale and bool((trust == 1).all())):
+            return plain
+        # The weights keep their total, so that the features keep their sizes against the prior.
+        precisions = found.precisions(found.sizes) if by_scale else plain.precisions
+        level = own[found.sample].sum() / (own * precisions)[found.sample].sum()
+        of_batch = partial(attempt.weights_of, by_scale, level)
+        is_at_hand = is_whole or self._is_sampled
+        return Weighting(trust, precisions * level, additions, None if is_at_hand else of_batch)
+
+    def _discounts(self, pilot: Attempt) -> tuple[Tensor, Tensor] | tuple[None, None]:
+        """Return the features' log discounts (p,) and the inclusion that each takes off, if any."""
+        estimate, found = pilot.summary.estimates[pilot.response], pilot.residuals
+        is_gaussian = (found.is_normal and not found.is_uneven) or not found.is_readable
+        if pilot.target is None or self._agreed(is_gaussian):
+            return None, None
+        risk = pilot.target.stored_form().risk.exact_on(estimate.selection.candidates)
+        weighting, statistics = pilot.weighting, pilot.design.statistics
+        weights = weighting.trust, weighting.precisions * found.left.weights
+        logs = log_discounts(found.left, *weights, risk, statistics, estimate.inclusion)
+        doubts = lost_inclusion(estimate.inclusion, logs)
+        least = _LEAST_DOUBT * max(1.0, float(estimate.inclusion.sum()) / 8)
+        return (logs, doubts) if self._agreed(float(doubts.sum()) > least) else (None, None)
+
+    def _pilot(self, weighting: Weighting, earlier: Attempt) -> Attempt:
+        """Return a short fit under `weighting`, unless the plain or the `earlier` fit is that."""
+        if weighting is self._plain.weighting:
+            return self._plain
+        is_same = self._agreed(weighting.factors.equal(earlier.weighting.factors))
+        return earlier if is_same else self._fit(next(self._names), weighting, earlier)
+
+    def _fit(
+        self, name: str, weighting: Weighting, earlier: Attempt, discounts: Tensor | None = None
+    ) -> Attempt:
+        """Fit the response under `weighting`, from the chains of an `earlier` fit if they suit."""
+        plain, t, design = self._plain, earlier.response, earlier.design
+        if weighting is not earlier.weighting:
+            design = reweighted(design, self._rows_under(weighting), self._settings.preparation)
+        design = replace(design, log_discounts=_without_vanished(discounts, design, plain.design))
+        squares = earlier.residuals.distances.square()
+        is_near = bool(weighting.trust @ squares > _LEAST_KEPT * earlier.weighting.trust @ squares)
+        start = earlier.outcome.supports if earlier.outcome and self._agreed(is_near) else None
+        runs = sample_posterior(name, design, self._settings, self._driver, t, start)
+        outcome = next(iter(runs.outcomes), None)
+        summary = plain.summary.with_refit(t, design.statistics, outcome)
+        return Attempt(plain.rows, t, weighting, design, summary, runs.targets.get(t), outcome)
+
+    def _rows_under(self, weighting: Weighting) -> FeatureRows:
+        """Return the training rows with their new weights: those at hand, or all read again."""
+        rows, training = self._plain.rows, self._plain.design.rows
+        if weighting.of_batch:
+            return replace(training, reweigh=weighting.of_batch)
+        x, y, _ = rows.rows.batch
+        y, weights = y.to(torch.float64, copy=True), weights_of(rows.rows.batch) * rows.is_random
+        y[:, self._plain.response] += weighting.additions
+        return FeatureRows(make_source(x, y, weights * weighting.factors), None, training.device)
+
+    def _notes(self, final: Attempt, doubts: Tensor | None) -> Iterator[Finding]:
+        """Say what the `final` fit has mended. A note has a remedy if the user must act on it."""
+        found, trust, summary = final.residuals, final.weighting.trust, final.summary
+        if rows := found.row_numbers(trust == 0):
+            number = f"{'' if final.rows.is_whole else 'at least '}{len(rows)}"
+            text, remedy = f"The fit set aside {number} row(s) that lie far beyond all others.", ""
+            if self._is_sampled:
+                text += " A stream cannot be read again, so it used only a sample of the rest."
+                remedy = "Correct those rows, or pass tensors or a DataLoader."
+            elif found.is_one_sided(trust == 0) and found.distances.max() > _FARTHEST_PART:
+                text += " They are on one side, so its predictions are not those of the mean."
+                remedy = 'Drop them if they are codes, or use likelihood="gaussian" if real.'
+            yield Finding(SET_ASIDE, text, remedy, rows=rows)
+        if rows := found.row_numbers((trust > 0) & (trust < 0.5)):
+            text = f"The fit gave less weight to {len(rows)} row(s) in the errors' long tail."
+            yield Finding("heavy_tails", text, rows=rows)
+        low, high = final.weighting.precisions.rsqrt().quantile(trust.new_tensor([0.05, 0.95]))
+        if high > low:
+            text = f"The fit weighted the rows by their noise, which varies {high / low:.1f}-fold."
+            yield Finding("uneven_noise", text)
+        if doubts is not None:
+            doubted = doubts.topk(max(1, int((doubts > _LEAST_DOUBT / 2).sum()))).indices
+            names = listed(
+                [summary.feature_names[j] for j in summary.features.kept[doubted].tolist()]
+            )
+            text = f"The fit discounted {names}, for evidence that large errors can give by chance."
+            yield Finding("weak_evidence", text)
+
+
+def _without_vanished(log_discounts: Tensor | None, design: Design, plain: Design) -> Tensor | None:
+    """Also discount the features that only rows now set aside had, of which nothing is known."""
+    now, before = design.statistics.features, plain.statistics.features
+    has_vanished = (now.mean_square < LEAST_PIVOT * before.mean_square)[now.kept]
+    if log_discounts is None and not has_vanished.any():
+        return None
+    return LEAST_LOG_DISCOUNT * has_vanished.double() + (
+        0 if log_discounts is None else log_discounts
+    )
+
+
+def _lost_mean(scores: Tensor, trust: Tensor) -> Tensor:
+    """Return the mean of `scores` less their mean weighted by `trust`, shrunk if it may be chance.
+
+    Under symmetric noise nothing is lost, and the weighted mean is the more precise.
+    """
+    terms = (scores - trust @ scores / trust.sum()) * (1 - trust) / len(scores)
+    return terms.sum() * (1 - terms.square().sum() / terms.sum().square().clamp_min(1e-300)).relu()
