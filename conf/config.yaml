@@ -20,7 +20,7 @@ overwrite: false  # replace an earlier run in output_dir
 checkpoint_seconds: 3
 
 # conformal or gaussian sets the intervals from held-out rows. auto is gaussian for a dictionary with
-# weights to train, and otherwise leaves the posterior's own intervals. For a classifier, gaussian
+# weights to train, and otherwise leaves the fit's own intervals. For a classifier, gaussian
 # sets a temperature and conformal sets the sets of classes.
 calibration: auto
 validation_fraction: 0.15  # the rows held out to calibrate, and to stop a dictionary's training

@@ -131,7 +131,7 @@ def background(settings: Noise, folder: Path) -> None:
     if settings.data_dir:
         ((_, x, _),) = read_tables(settings.data_dir, ["wheat"])
     x, rows = (x - x.mean(0)) / x.std(0), []
-    for size, spread in (0.3, 0.8), (0.4, 0.8), (0.3, 0.0):
+    for size, spread in (0.3, 0.8), (0.4, 0.8), (0.3, 0.0), (0.25, 0.0):
         for seed in range(settings.seeds):
             generator = np.random.default_rng(seed)
             true = generator.choice(x.shape[1], 5, replace=False)

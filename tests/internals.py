@@ -28,6 +28,7 @@ from torch_pacbayes._inputs import sources
 from torch_pacbayes._inputs.sources import make_source
 from torch_pacbayes._model import class_target as classes
 from torch_pacbayes._model import robust
+from torch_pacbayes._model import target as targets
 from torch_pacbayes._model.prior import SubsetPrior
 from torch_pacbayes._model.risk import Risk
 from torch_pacbayes._modules.aggregator import (
@@ -107,6 +108,7 @@ WALKS_DIFFUSION = step, "interior_diffusion"
 CGROUP_MEMBERSHIP, CGROUP_ROOT = (hardware, "_MEMBERSHIP"), (hardware, "_GROUPS")
 CHUNK_ROWS = delimited, "_CHUNK_ROWS"
 SCANNED_BYTES = delimited, "_SCANNED_BYTES"
+FAINT_ODDS = targets, "_FAINT_ODDS"
 LEFT_OUT_DRAWS = [(left_out, name) for name in ("_MOST_DRAWS", "_MOST_ROWS", "_WORK")]
 MOST_RANDOM_ROWS = [(kept_rows, name) for name in ("_MOST_RANDOM_ROWS", "_FEWEST_IF_COMPRESSED")]
 BATCH_ENTRIES = sources, "_BATCH_ENTRIES"

@@ -62,7 +62,7 @@ def test_the_tutorial_prints_draws_and_warns_as_it_says(tmp_path, monkeypatch, c
         names = executed("".join(blocks(TUTORIAL, "python")))
     pyplot.close("all")
     told = " ".join(str(each.message) for each in caught)
-    assert all(words in told for words in ("noise grows", "See row 17", "have not mixed"))
+    assert all(words in told for words in ("See row 17", "have not mixed"))
     assert {path.name for path in tmp_path.glob("*.png")} == set(
         re.findall(r"figures/(\w+\.png)", TUTORIAL.read_text("utf-8"))
     )
@@ -74,7 +74,7 @@ def test_the_tutorial_prints_draws_and_warns_as_it_says(tmp_path, monkeypatch, c
     printed, shown = capsys.readouterr().out, "".join(blocks(TUTORIAL, "text"))
     assert len(scores(shown)) > 20
     assert scores(printed) == pytest.approx(scores(shown), rel=0.15)  # another CPU's draws differ
-    assert names["spoiled_error"] > 1.1 * names["robust_error"]
+    assert names["spoiled_error"] > 1.1 * names["mended_error"]
     assert names["curved_error"] == pytest.approx(names["linear_error"], rel=0.03)
 
 

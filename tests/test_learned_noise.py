@@ -25,6 +25,7 @@ from torch_pacbayes.sklearn import PACBayesRegressor
 
 from . import reference
 from .internals import (
+    FAINT_ODDS,
     LEFT_OUT_DRAWS,
     MOST_RANDOM_ROWS,
     ChainRun,
@@ -110,7 +111,8 @@ def test_the_shuffled_z_bounds_the_tail_that_shuffling_gives(num_rows):
 
 
 @pytest.mark.slow
-def test_the_inclusion_is_taken_under_a_faint_spike():
+def test_the_inclusion_is_taken_under_a_faint_spike(monkeypatch):
+    monkeypatch.setattr(*FAINT_ODDS, 1.0)  # so that it shows in six rows
     x, y = linear_data(6, [0.7, -0.4], noise=0.7, seed=2)
     levels = make_target(x, y).risk.spike_variances.numpy()
     faint = levels[1:][levels[1:] * float(x.square().sum(0).mean()) <= 1]
@@ -130,7 +132,8 @@ def test_the_inclusion_is_taken_under_a_faint_spike():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numba", "torch"])
-def test_chains_match_exact_under_a_faint_spike_and_learned_weights(backend):
+def test_chains_match_exact_under_a_faint_spike_and_learned_weights(backend, monkeypatch):
+    monkeypatch.setattr(*FAINT_ODDS, 1.0)
     x, y = linear_data(30, [0.5, 0.3, -0.3, 0.3, 0.2, -0.2], seed=3)
     y[4] = 1e3
     sampler = ProjectedLangevin(128, 100, 20, backend=backend)
@@ -432,6 +435,17 @@ def test_a_dense_background_is_not_taken_for_findings():
         false_sets[likelihood] += sum(min(each.features) > 2 for each in sets)
         assert likelihood == "gaussian" or sum(min(each.features) <= 2 for each in sets) >= 2
     assert false_sets["auto"] == 0 < false_sets["gaussian"]
+
+
+@pytest.mark.slow
+def test_room_for_a_background_costs_few_findings_where_there_is_none():
+    found = {"auto": 0, "gaussian": 0}
+    for seed, likelihood in itertools.product(range(12), found):
+        x, y = linear_data(300, [0.26] * 3 + [0.0] * 7, seed=seed)  # z-scores of about 4.5
+        found[likelihood] += len(
+            GibbsAggregator(likelihood=likelihood).fit(x, y).posterior.credible_sets()
+        )
+    assert found["auto"] >= 0.9 * found["gaussian"] > 20
 
 
 # Calibration, and bad input.

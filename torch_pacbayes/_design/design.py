@@ -33,8 +33,11 @@ from .rows import (
     FeatureRows,
     NumberedRows,
     num_random_rows,
+    weights_of,
 )
 from .statistics import Classes, Preparation, Statistics, measure_in_place
+
+_SAMPLE = 6000  # the random rows that the noise is learned from, if there are too many to keep
 
 
 @dataclass(frozen=True)
@@ -57,10 +60,18 @@ class Design:
     def diagnostic_rows(self, errors_of: Callable[[Batch], Tensor]) -> DiagnosticRows:
         """Return all the rows, or a sample and those of the most extreme `errors_of(batch)`."""
         count = num_random_rows(self.rows.widths[0], self.compressed is not None)
-        keeper = DiagnosticKeeper(count, errors_of)
-        for part in [self.kept_rows] if self.kept_rows else self.rows.share(ALONE):
+        parts = [self.kept_rows] if self.kept_rows else self.rows.share(ALONE)
+        if self.statistics.num_samples <= count:
+            rows = self.kept_rows or NumberedRows.joined(list(parts))
+            return DiagnosticRows(rows, weights_of(rows.batch) > 0, is_whole=True)
+        # Fewer show the noise well enough, unless they must also stand for a stream in a new fit.
+        keeper = DiagnosticKeeper(
+            count if self.rows.source.is_one_pass else min(count, _SAMPLE), errors_of
+        )
+        for part in parts:
             keeper.add(part)
-        return keeper.finish(ALONE, self.statistics.num_samples)
+        rows = keeper.finish(ALONE)
+        return DiagnosticRows(rows, keeper.is_random(rows), is_whole=False)
 
 
 def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
@@ -91,7 +102,7 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
         statistics, compressed = _read(rows, (part.batch for part in parts), preparation, choices)
     else:
         statistics, compressed = _read(rows, map(keeper.add, parts), preparation, choices)
-        kept = keeper.finish(ranks, statistics.num_samples).rows
+        kept = keeper.finish(ranks)
     if statistics.always_included.rank < len(set(choices.always_include)):
         warn(
             "Some always_include columns are constant, or sums of the others, so their "

@@ -244,23 +244,22 @@ class DiagnosticKeeper:
             self._thin()
         return part.batch
 
-    def finish(self, ranks: Ranks, num_samples: int) -> DiagnosticRows:
-        """Pool what all processes have kept of the `num_samples` rows, and return it on each."""
+    def finish(self, ranks: Ranks) -> NumberedRows:
+        """Pool the rows that all processes have kept, and return the same sample on each."""
         # The records arrive as plain tuples, with all of their tensors on the fit's device.
         pooled = [part for share in ranks.gather(tuple(self._parts)) for part in share]
         self._parts = [NumberedRows(Batch(*batch), numbers.cpu()) for batch, numbers in pooled]
         self._thin()
-        (kept,), is_whole = self._parts, len(self._parts[0].numbers) == num_samples
-        if ranks.size > 1:  # so that the result does not depend on how the rows were dealt
-            kept = kept.select(kept.numbers.argsort().numpy())
-        is_random = torch.from_numpy(
-            (lottery(kept.numbers.numpy()) <= self._highest_key) | is_whole
-        )
-        return DiagnosticRows(kept, is_random.to(kept.batch.x.device), is_whole)
+        return self._parts[0]
+
+    def is_random(self, rows: NumberedRows) -> Tensor:
+        """Say which of the kept `rows` (m,) are the random ones."""
+        is_lucky = lottery(rows.numbers.numpy()) <= self._highest_key
+        return torch.from_numpy(is_lucky).to(rows.batch.x.device)
 
     def _thin(self) -> None:
         """Join the kept rows, and drop all but those of lowest key and the most extreme."""
-        kept = NumberedRows.joined(self._parts) if self._parts[1:] else self._parts[0]
+        kept = NumberedRows.joined(self._parts)
         if len(kept.numbers) > self._num_random:
             keys, values = self._keys_and_values(kept)
             random, order = np.argsort(keys)[: self._num_random], np.argsort(values, 0, "stable")

@@ -34,7 +34,7 @@ class Scaling:
     def apply_to(self, rows: Tensor, index: Tensor) -> Tensor:
         """Return only the columns `index` (k,) of `rows` (n, q), standardized and shaped (n, k)."""
         columns = rows.gather(1, index.expand(len(rows), -1))  # faster than indexing
-        return (columns - self.center[index]) / self.scale[index]
+        return (columns - self.center[index]).div_(self.scale[index])
 
 
 @dataclass(frozen=True)

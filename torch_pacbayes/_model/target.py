@@ -40,6 +40,7 @@ from .._support.tensors import FINEST_PIVOT, LEAST_PIVOT
 from .prior import SubsetPrior, spike_grid_and_prior, with_wary_spike
 from .risk import Draws, Risk
 
+_FAINT_ODDS = 0.005  # of a faint spike against none, in the chains that give the inclusion
 _NEAR_FLOOR = 5  # times a target's `error_floor`: a Q under this is no estimate of the noise
 
 
@@ -103,10 +104,11 @@ class Target(ABC):
         A spike can carry a whole effect, so only a *faint* one is allowed there: τ²‖Φ_j‖² ≤ 1 for
         an average column, so that none of its effects could be told from zero. That gives a dense
         background of small effects a place to go, and the slab does not take them for findings.
-        Half of the prior stays on τ = 0.
+        A background gives much evidence of itself, so the prior odds of such a spike are low. Even
+        odds would cast doubt on every moderate effect among few features.
         """
         odds = torch.zeros_like(self.spike_prior)
-        odds[0], odds[1 : 1 + self.num_faint] = max(1, self.num_faint), 1
+        odds[0], odds[1 : 1 + self.num_faint] = max(1, self.num_faint), _FAINT_ODDS
         return odds / odds.sum()
 
     @property

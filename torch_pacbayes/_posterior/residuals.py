@@ -96,7 +96,7 @@ class Residuals:
     @property
     def is_normal(self) -> bool:
         """Whether the scores could be those of Gaussian noise."""
-        return not normal_misfit(self.scores) > CHANCE_MISFIT
+        return not normal_misfit(self.scores[self.sample]) > CHANCE_MISFIT
 
     @property
     def tail_share(self) -> float:
