@@ -314,15 +314,39 @@ def test_a_rare_categorys_effect_is_not_thrown_away(num_rows, has_typo):
     assert float(model.posterior.mean[4]) == pytest.approx(-30, abs=2.5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("num_rows", "effect"), [(2, 100), (3, 12), (3, 20), (3, 100), (5, 20)])
+def test_nor_is_it_discounted_under_skewed_noise(num_rows, effect):
+    x = np.column_stack([X[TRAIN], np.arange(400) < num_rows])
+    posterior = (
+        GibbsAggregator().fit(x, x[:, 0] + effect * x[:, 4] + NOISES["lognormal"][TRAIN]).posterior
+    )
+    assert posterior.inclusion[[0, 4]].min() > 0.95
+
+
 def test_a_typo_is_not_taken_for_the_effect_of_a_column_that_only_its_row_has():
     x = np.column_stack([X[TRAIN], np.arange(400) == 5])
     model = GibbsAggregator().fit(x, changed(Y[TRAIN], [5], 1e4))
     assert mended(model) == {"set_aside": (5,)} and abs(model.posterior.mean[4]) < 1
 
 
-def test_a_part_of_y_that_lies_apart_counts_toward_its_mean():
-    y = Y[TRAIN] + 25 * (np.arange(400) < 20)
-    assert float(quick().fit(X[TRAIN], y)(X[TRAIN]).mean()) == pytest.approx(y.mean(), abs=0.15)
+@pytest.mark.parametrize("most_rows", [9999, 300], ids=["all rows kept", "a sample kept"])
+@pytest.mark.parametrize("kind", ["moved", "zeros", "rebates"])
+def test_a_part_of_y_that_lies_apart_stays_in_the_mean_and_the_intervals(
+    kind, most_rows, monkeypatch
+):
+    for constant in MOST_RANDOM_ROWS:
+        monkeypatch.setattr(*constant, most_rows)
+    is_apart = np.arange(4400) % 9 == 0
+    y = {
+        "moved": Y + 25 * is_apart,
+        "zeros": (100 + 3 * Y) * ~is_apart,
+        "rebates": ((20 + SIGNAL) * (1 - 0.2 * is_apart)).round(2),
+    }[kind]
+    model = quick().fit(X[:600], changed(y[:600], [1], 1e7))
+    assert mended(model)["set_aside"] == (1,)
+    assert float(model(X).mean()) == pytest.approx(y.mean(), abs=0.1 * y.std())
+    assert covered(model, X, y).mean() > 0.85 and covered(model, X, y, 0.99).mean() > 0.97
 
 
 def test_the_user_must_choose_about_many_codes():
@@ -465,6 +489,14 @@ def test_calibrate_rescales_the_learned_intervals_and_a_typo_does_not_decide_it(
     assert float(model.posterior.noise_variance) == pytest.approx(9, rel=0.2)
     model.calibrate(X[400:2400], y[400:2400], method="conformal")
     assert covered(model, X[2400:], y[2400:]).mean() == pytest.approx(0.9, abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_calibrate_keeps_the_coverage_under_a_long_tail(seed):
+    y = SIGNAL + np.random.default_rng(seed).lognormal(0, 1.5, 4400)
+    model = quick().fit(X[TRAIN], y[TRAIN]).calibrate(X[400:1400], y[400:1400])
+    assert covered(model, X[1400:], y[1400:]).mean() == pytest.approx(0.9, abs=0.04)
 
 
 def test_the_regressor_learns_the_noise_by_default():

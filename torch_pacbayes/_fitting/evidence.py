@@ -10,6 +10,8 @@ Both z are taken given only the features that are beyond doubt. If a doubtful on
 fit, another column that shares its rows would look harmless, and would then take its place.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -22,6 +24,9 @@ LEAST_LOG_DISCOUNT = -300.0
 """One that rules a feature out, and still leaves its odds above zero in float64."""
 
 _FIRM = 36.0  # a shuffled z² that is beyond doubt
+# Dropping a feature with a Gaussian z² over the first of these would swamp all other effects. So it
+# is beyond doubt at a shuffled z² of the second plus 2·log p, which chance seldom gives any of p.
+_DOMINANT, _FIRM_IF_DOMINANT = 100.0, 10.0
 _LEAST_SQUARE = 6.0  # a feature with a lower Gaussian z² is not selected in any case
 _MOST_SUSPECTS = 200
 _CLIP = 1.5  # times the quantile 0.8 of the errors' sizes: about two standard deviations
@@ -86,7 +91,10 @@ def log_discounts(
     squares, suspects = squares.topk(min(_MOST_SUSPECTS, int((squares > _LEAST_SQUARE).sum())))
     own = on_rows(suspects) - x @ slopes[:, suspects]
     honest = shuffled(suspects, own, y - x @ fit[:, None], scores[suspects], norms[suspects])
-    logs = ((honest - squares) / 2).clamp(LEAST_LOG_DISCOUNT, 0).where(honest <= _FIRM, 0.0)
+    is_firm = honest > torch.where(
+        squares > _DOMINANT, _FIRM_IF_DOMINANT + 2 * math.log(len(norms)), _FIRM
+    )
+    logs = ((honest - squares) / 2).clamp(LEAST_LOG_DISCOUNT, 0).masked_fill(is_firm, 0.0)
     return torch.zeros_like(inclusion).index_copy_(0, suspects, logs)
 
 

@@ -88,28 +88,24 @@ def learn_noise(
 
 def _with_learned_noise(best: Attempt) -> Estimate:
     """Return the estimate of the `best` fit, with the law and the variance of its noise."""
-    estimate, found, weighting = (
-        best.summary.estimates[best.response],
-        best.residuals,
-        best.weighting,
-    )
-    is_mistake, scaling = weighting.trust == 0, best.summary.responses
-    estimate = replace(estimate, set_aside=found.row_numbers(is_mistake))
+    t, found, is_mistake = best.response, best.residuals, best.weighting.trust == 0
+    estimate = replace(best.summary.estimates[t], set_aside=found.row_numbers(is_mistake))
     if not found.is_readable:  # among so few rows, some feature fits too well by chance
         widening = 1 + _FEW_ROWS_WIDENING / best.design.statistics.residual_dof**2
         return replace(estimate, noise_draws=estimate.noise_draws * widening)
-    law = found.law(scaling.center[best.response], best.unit, is_mistake)
+    law = found.law(best.summary.responses.center[t], best.unit, is_mistake)
     if (reduction := estimate.reduction) is None:
         return replace(estimate, noise_law=law)
+
     # The fit's σ² is that of its weighted errors, and users want that of the rows as they are.
-    errors = found.scores * found.sizes * (best.rows.is_random & ~is_mistake)
-    adjusted = errors + weighting.additions / best.unit * found.left.weights.sqrt()
-    weighted = adjusted.square() @ weighting.factors
-    factor = errors.square().sum() / weighted
-    share = reduction.intercept_share
+    weighting, errors = (
+        best.weighting,
+        found.scores * found.sizes * (best.rows.is_random & ~is_mistake),
+    )
+    as_fitted = errors + weighting.additions / best.unit * found.left.weights.sqrt()
+    squares = errors.square() / (as_fitted.square() @ weighting.factors)
     if weighting.additions.any():  # then the intercept is as unsure as the mean of the whole tail
-        share *= float(errors.square() @ weighting.precisions / weighted)
-    variance, draws = estimate.noise_variance * factor, estimate.noise_draws * factor
-    estimate = replace(estimate, noise_variance=variance, noise_draws=draws)
-    reduction, law = replace(reduction, intercept_share=share), replace(law, is_needed=True)
-    return replace(estimate, reduction=reduction, noise_law=law)
+        reduction = replace(reduction, intercept_doubt=float(squares @ weighting.precisions))
+    variance, draws = estimate.noise_variance * squares.sum(), estimate.noise_draws * squares.sum()
+    estimate = replace(estimate, noise_variance=variance, noise_draws=draws, reduction=reduction)
+    return replace(estimate, noise_law=replace(law, is_needed=True))

@@ -5,7 +5,8 @@ from the other rows, then show what is wrong with that. `Mender` fits the respon
 
 - the *mistakes* set aside, which are rows that lie far beyond all the others;
 - less *trust*, or weight, for the rows in a long tail. What they add to the mean of y is put back,
-  in proportion to each row's scale, so that the fit still aims at the mean;
+  in proportion to each row's scale, so that the fit still aims at the mean. This needs all the
+  rows at hand;
 - weights of 1/scale² where the noise is uneven;
 - *discounts* on the prior odds of features whose evidence the errors' tails do not bear out.
 
@@ -56,8 +57,6 @@ _MOST_LOSS, _CLEAR_GAIN = 1.0, -2.0
 _MUCH_FREEDOM = 0.02  # a usual prediction's variance, over that of the noise
 _LEAST_DOUBT = 0.4  # the inclusion that discounts must take off, or for each 8 features if more
 _ABSENT = 1e-200  # the weight of a mistake among rows that are read again, and so cannot be dropped
-# Mistakes that clearly lie on one side count toward the mean of y, within so many usual errors.
-_FARTHEST_PART = 50.0
 
 
 @dataclass(frozen=True)
@@ -67,9 +66,12 @@ class Weighting:
     trust: Tensor  # (n,) 1, or less for a row in a long tail, and 0 for a mistake
     precisions: Tensor  # (n,) in proportion to 1/scale², or ones
     additions: Tensor  # (n,) to y, which put back the mean that the distrusted rows lose
-    of_batch: Callable[[Batch], Tensor] | None = (
-        None  # the new weights of rows that are not at hand
-    )
+    of_batch: Callable[[Batch], Tensor] | None = None  # new weights of rows that are not at hand
+
+    @property
+    def has_tail(self) -> bool:
+        """Whether some rows have less trust, and are yet no mistakes."""
+        return bool(self.trust.frac().any())
 
     @property
     def factors(self) -> Tensor:
@@ -118,7 +120,7 @@ class Attempt:
         excess = ((own - others) * self.residuals.left.weights)[is_counted]
         return float(excess.sum() / (excess.std() * math.sqrt(len(excess))).clamp_min(1e-300))
 
-    def weights_of(self, by_scale: bool, level: Tensor, batch: Batch) -> Tensor:
+    def new_weights(self, by_scale: bool, level: Tensor, batch: Batch) -> Tensor:
         """Return new weights for any `batch` of rows, by their errors under this fit."""
         summary, t, found = self.summary, self.response, self.residuals
         (points, offsets), weights = summary.as_points(batch.x, t), weights_of(batch)
@@ -145,7 +147,7 @@ class Mender:
         """Return the best fit, which may be the plain one, and notes on what it has mended."""
         pilot = self._best_pilot()
         discounts, doubts = self._discounts(pilot)
-        if discounts is not None and pilot.weighting.trust.frac().any():
+        if discounts is not None and pilot.weighting.has_tail:
             # A doubtful feature has kept its own rows trusted. So weigh them again without it.
             doubting = self._fit(next(self._names), pilot.weighting, pilot, discounts)
             pilot = self._pilot(self._weighting(doubting, is_full=True), doubting)
@@ -162,7 +164,7 @@ class Mender:
             found, old = latest.residuals, latest.weighting.trust
             # Until its mistakes are set aside, a fit's errors show little else.
             is_full = self._agreed(
-                bool(old.frac().any() or not old[found.distances >= found.gap].any())
+                bool(latest.weighting.has_tail or not old[found.distances >= found.gap].any())
             )
             weighting, squares = self._weighting(latest, is_full), found.distances.square()
             change = (weighting.trust - old).abs() @ squares / (weighting.trust @ squares)
@@ -186,14 +188,8 @@ class Mender:
         # Where many rows share a y, the others are no tail, and small errors no sign of precision.
         is_full = is_full and found.is_readable and not (found.is_tied or self._is_sampled)
         if is_full and is_whole and found.tail_share > _LEAST_TAILS[attempt.is_dense]:
-            is_bold = (
-                not attempt.weighting.trust.frac().any()
-                and attempt.target
-                and attempt.target.is_wide
-            )
+            is_bold = not attempt.weighting.has_tail and attempt.target and attempt.target.is_wide
             trust = trust / (1 + (distances / (_BOLD_HALF_TRUST if is_bold else _HALF_TRUST)) ** 6)
-        if found.is_one_sided(~is_counted):
-            is_counted = distances < max(found.gap, _FARTHEST_PART)
         by_scale = is_full and found.is_uneven
         if is_whole:
             sizes = found.sizes if by_scale else 1
@@ -204,7 +200,7 @@ class Mender:
         # The weights keep their total, so that the features keep their sizes against the prior.
         precisions = found.precisions(found.sizes) if by_scale else plain.precisions
         level = own[found.sample].sum() / (own * precisions)[found.sample].sum()
-        of_batch = partial(attempt.weights_of, by_scale, level)
+        of_batch = partial(attempt.new_weights, by_scale, level)
         is_at_hand = is_whole or self._is_sampled
         return Weighting(trust, precisions * level, additions, None if is_at_hand else of_batch)
 
@@ -264,7 +260,7 @@ class Mender:
             if self._is_sampled:
                 text += " A stream cannot be read again, so it used only a sample of the rest."
                 remedy = "Correct those rows, or pass tensors or a DataLoader."
-            elif found.is_one_sided(trust == 0) and found.distances.max() > _FARTHEST_PART:
+            elif found.is_one_sided(trust == 0):
                 text += " They are on one side, so its predictions are not those of the mean."
                 remedy = 'Drop them if they are codes, or use likelihood="gaussian" if real.'
             yield Finding(SET_ASIDE, text, remedy, rows=rows)
@@ -290,9 +286,8 @@ def _without_vanished(log_discounts: Tensor | None, design: Design, plain: Desig
     has_vanished = (now.mean_square < LEAST_PIVOT * before.mean_square)[now.kept]
     if log_discounts is None and not has_vanished.any():
         return None
-    return LEAST_LOG_DISCOUNT * has_vanished.double() + (
-        0 if log_discounts is None else log_discounts
-    )
+    logs = LEAST_LOG_DISCOUNT * has_vanished.double()
+    return logs if log_discounts is None else logs + log_discounts
 
 
 def _lost_mean(scores: Tensor, trust: Tensor) -> Tensor:

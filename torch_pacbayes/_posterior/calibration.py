@@ -147,18 +147,19 @@ def _with_likeliest_noise(summary: Summary, batches: HeldOut) -> tuple[Summary, 
     for forecasts, y in batches:
         values = summary.responses.apply(y)
         for t, each in enumerate(forecasts):
-            squares = (values[:, t] - each.prediction).square()
-            both = torch.stack([squares, each.variance()]) / each.noise_factors
-            moments[t].append(torch.cat([both, squares.sqrt()[None] / _spread(each)]))
+            errors = values[:, t] - each.prediction
+            both = torch.stack([errors.square(), each.variance()]) / each.noise_factors
+            moments[t].append(torch.cat([both, errors[None] / _spread(each)]))
     estimates, sizes = [], []
     for estimate, parts in zip(summary.estimates, moments, strict=True):
         squared_errors, known, scores = torch.cat(parts, dim=1)
         sizes.append(squared_errors.sqrt())
         if law := estimate.noise_law:
-            law = replace(law, quantiles=law.quantiles * law.excess(scores), is_needed=True)
-            estimate = replace(estimate, noise_law=law)
+            estimate = replace(estimate, noise_law=(law := law.rescaled(scores)))
             # A score that the law cannot reach is a mistake, and must not decide the variance.
-            squared_errors = squared_errors * (law.quantiles.abs().max() / scores).clamp_max(1) ** 2
+            squared_errors = squared_errors / (
+                scores / law.quantiles.abs().max()
+            ).square().clamp_min(1)
         variance = _likeliest_variance(squared_errors, known, estimate.noise_mixture)
         variance = variance.clamp_min(1e-12 * estimate.noise_variance)
         noise_draws = estimate.noise_draws * (variance / estimate.noise_variance)

@@ -10,7 +10,8 @@ clearly show otherwise. All is in the standardized units of the fit, except wher
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -34,7 +35,8 @@ _LEAST_SQUARE = 7.0  # the squared z-score that a term needs, or 2 + 2·log p fo
 _REACH, _NUM_QUANTILES = 4.0, 81
 _LEAST_TIES, _LEAST_TIED_SHARE = 4, 0.03  # of the rows, that make a value of y an atom
 _NEAR_MISS = 0.3  # spreads: an interval that ends so near an atom takes it in
-_CAP, _ITERATIONS = 2.5, 50  # the normal score at which a calibration caps errors, and its steps
+_CALIBRATED = 1.25, 2.05  # the normal scores between which a calibration counts its misses
+_BISECTIONS = [math.exp(12 * 0.5**halving) for halving in range(24)]  # of a factor up to e^±24
 _ROUND_BOUNDS = (0.0, 1.0, 100.0)
 _LEAST_CROSSINGS = 3.0  # the rows that would lie past a bound, if there were none
 
@@ -96,21 +98,25 @@ class NoiseLaw:
             upper = upper.where(atom > near_upper, upper.maximum(atom))
         return torch.stack([lower, upper]).clamp(*self.bounds)
 
-    def excess(self, sizes: Tensor) -> Tensor:
-        """Return the factor by which scores of these absolute `sizes` are larger than this law's.
+    def rescaled(self, scores: Tensor) -> "NoiseLaw":
+        """Return this law times the factor at which it misses the right share of some `scores`.
 
-        It equates their mean squares, with both capped so that a few far scores cannot decide it.
+        The share is averaged over the levels from 0.8 to 0.95. Matching a variance instead would
+        let a long tail move the short side's end, where the scores are dense.
         """
-        normal_scores = _normal_scores(sizes)
-        cap = self.quantiles[normal_scores.abs() < _CAP].abs().max()
-        expected = self.quantiles.clamp(-cap, cap).square() @ (-(normal_scores**2) / 2).softmax(0)
-        factor = sizes.quantile(0.9).clamp_min(1e-6 * cap) / cap
-        for _ in range(_ITERATIONS):
-            factor = (sizes.minimum(factor * cap).square().mean() / expected).sqrt()
-        return factor.clamp_min(1e-6)
+        grid = _normal_scores(scores)
+        is_used = (grid > _CALIBRATED[0]) & (grid < _CALIBRATED[1])
+        lower, upper = self.quantiles.flip(0)[is_used, None], self.quantiles[is_used, None]
+        # A new score falls beyond the k-th last of m with the probability k/(m + 1).
+        wanted = (2 * torch.special.ndtr(-grid[is_used]).mean() * (len(scores) + 1) - 0.5).relu()
+        factor = scores.new_ones(())
+        for step in _BISECTIONS:
+            misses = ((scores < factor * lower) | (scores > factor * upper)).sum() / len(lower)
+            factor = factor * torch.where(misses > wanted, step, 1 / step)
+        return replace(self, quantiles=self.quantiles * factor, is_needed=True)
 
 
-def fit_scale(*rows: Tensor, noise: float, is_tied: bool) -> tuple[NoiseScale, float]:
+def fit_scale(rows: Sequence[Tensor], noise: float, is_tied: bool) -> tuple[NoiseScale, float]:
     """Fit the scale to n rows' left-out errors. Also return the evidence that it is not level.
 
     The `rows` are their predictions, features (n, p), errors, weights, and the predictions'
@@ -165,10 +171,8 @@ def _stepwise(
         )
         best = int((squares - least).argmax())
         if (is_clear := squares[best] > least[best]) and best - first not in chosen:
-            chosen, evidence = (
-                [*chosen, best - first],
-                evidence + float(squares[best] - least[best]),
-            )
+            chosen.append(best - first)
+            evidence += float(squares[best] - least[best])
             columns = torch.column_stack([columns, terms[best >= first][:, best - first]])
             fit = torch.cat([fit, fit.new_zeros(1)])
         gram = columns.T @ columns  # for one step of Fisher scoring
@@ -231,7 +235,7 @@ def fit_law(scores: Tensor, y: Tensor, predictions: Tensor, spreads: Tensor) -> 
     for end, sign in ((0, -1), (-1, 1)):
         piled = [float(values[end])] if counts[end] >= max(_LEAST_TIES, len(y) / 100) else []
         round_ones = [each for each in _ROUND_BOUNDS if sign * (each - values[end]) >= 0]
-        for bound in [*piled, *round_ones[::sign]][:1]:  # the nearest
+        for bound in sorted([*piled, *round_ones], reverse=sign < 0)[:1]:  # the nearest
             normal_scores = _interpolate(quantiles, grid, (bound - predictions) / spreads)
             if torch.special.ndtr(-sign * normal_scores).sum() - len(y) / 1e4 >= _LEAST_CROSSINGS:
                 bounds[end] = bound

@@ -29,12 +29,10 @@ _MOST_MISTAKES = 0.2  # as a share of the rows
 # A gap is a factor between two neighbouring distances. It must be as large as the nearer distance,
 # since a long tail is sparse by itself, but within these bounds. A tied y takes the larger one.
 _LEAST_GAP, _MOST_GAP = 3.0, 10.0
+_FARTHEST_PART = 40.0  # times the quantile 0.8 of y's own deviations
 _SURE_DISTANCE = 1000.0  # beyond which all gaps are taken at once
 _ONE_SIDED = 2.5  # standard errors, by which the signs of some errors must favour one side
-_TAIL, _CLEAR_MISFIT = (
-    3.0,
-    5.0,
-)  # the distance at which a tail starts, and the misfit that shows one
+_TAIL, _CLEAR_MISFIT = 3.0, 5.0  # the distance at which a tail starts, and its least misfit
 # The noise is uneven if the log of its scale has this spread, and its terms have this evidence.
 _LEAST_UNEVENNESS, _LEAST_EVIDENCE = 0.2, 12.0
 _MOST_MISMATCH = 1.5  # over √n: the log of the errors' variance over the posterior's
@@ -60,10 +58,8 @@ class Residuals:
         self.is_readable = len(is_random) >= _FEWEST_ROWS and not left.is_rounding
 
         rows = left.predictions, left.features, left.errors, left.weights, left.variances
-        fair = (each[sample] for each in rows)
-        self.scale, self._evidence = fit_scale(
-            *fair, noise=left.noise_variance, is_tied=self.is_tied
-        )
+        fair = [each[sample] for each in rows]
+        self.scale, self._evidence = fit_scale(fair, left.noise_variance, self.is_tied)
         self.sizes = self.scale.at(left.predictions, left.features)
         self.spreads = self.scale.spread(self.sizes, 1 / left.weights, left.variances)
         # A row with a far x says nothing of the noise. Nor is it a mistake, since a fit without it
@@ -123,11 +119,26 @@ class Residuals:
         errors = self.left.errors * self.left.weights.sqrt()
         sizes = (errors - errors[self.sample].median()).abs()
         unscaled = sizes[order[:count]] * _NORMAL_QUANTILE / sizes[self.sample].quantile(0.8)
-        gaps = (far * near).sqrt()[(far > least) & (far.minimum(unscaled) > farthest)]
+        gaps = (far * near).sqrt()[(far > least) & (far.minimum(unscaled) > farthest)].tolist()
+        bands = zip(gaps, [math.inf, *gaps], strict=False)
+        gaps = [low for low, high in bands if not self._is_part(low, high, sizes)]
         # The worst mistakes can hide a rare category's effect, whose rows then look like mistakes
         # too. So those beyond a lower gap wait for a fit without the worst.
-        worst = self.distances[self.left.is_fitted].max().clamp_max(_SURE_DISTANCE)
-        return float(next(iter([*gaps[gaps < worst], *gaps[-1:]]), math.inf))
+        worst = min(_SURE_DISTANCE, float(self.distances[self.left.is_fitted].max()))
+        return max((gap for gap in gaps if gap < worst), default=min(gaps, default=math.inf))
+
+    def _is_part(self, low: float, high: float, sizes: Tensor) -> bool:
+        """Say whether the rows between two gaps are a real part of y, given all errors' `sizes`.
+
+        Several zeros are. So are many rows on one side, unless they share one value, as a code for
+        a gap does, or lie far beyond y's own spread, as numbers in the wrong unit do.
+        """
+        band, left = (low < self.distances) & (self.distances < high), self.left
+        values, y = left.raw_y[band], left.y[self.sample]
+        if len(values.unique()) == 1:
+            return len(values) > 1 and not values.any()
+        reach = _FARTHEST_PART * (y - y.median()).abs().quantile(0.8) * left.weights.median().sqrt()
+        return self.is_one_sided(band) and bool(sizes[band].max() < reach)
 
     def row_numbers(self, marked: Tensor) -> tuple[int, ...]:
         """Return the user's numbers of the `marked` rows (n,), the farthest first."""

@@ -193,7 +193,10 @@ class Summary:
             coefficients.append(select(theta))
             offsets.append(theta @ own.features.center)
         center, scale = self.responses.center[response], self.responses.scale[response]
-        intercepts = center - torch.cat(offsets) + scale * own.intercept_share**0.5 * white[:, 0]
+        share = own.intercept_share * (
+            estimate.reduction.intercept_doubt if estimate.reduction else 1
+        )
+        intercepts = center - torch.cat(offsets) + scale * share**0.5 * white[:, 0]
         noise = {} if self.classes else {"noise_variance": estimate.noise_draws * scale.square()}
         drawn = torch.cat(coefficients).unflatten(0, shape)
         return {"coef": drawn, "intercept": intercepts.view(shape)} | noise

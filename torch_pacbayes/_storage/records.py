@@ -37,7 +37,7 @@ KEYS = {
     "Estimate": "mean std inclusion selection noise_variance draws noise_draws scatter_draws risk "
     "diagnostics shared_inclusion inclusion_warning outlier_probability noise_mixture "
     "noise_scale noise_law set_aside reduction",
-    "Reduction": "center forced intercept_share",
+    "Reduction": "center forced intercept_share intercept_doubt",
     "NoiseScale": "knots sizes features slopes reach noise_variance usual_variance",
     "NoiseLaw": "quantiles atoms bounds is_needed",
     "Selection": "candidates supports correlations",
