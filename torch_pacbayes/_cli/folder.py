@@ -45,11 +45,7 @@ Job = dict[str, Any]
 CHECKPOINT, METRICS = "last.ckpt", "metrics.json"
 _JOB, _ATTEMPT, _SWEEP, _TASK = "job.json", "attempt.json", ".sweep", ".task"
 _RESULTS = "model.pt", "report.html", "coefficients.csv", "groups.csv", METRICS, "config.yaml", _JOB
-FINDINGS, MENDED, OUTLIERS = (
-    "model_warnings",
-    "mended",
-    "outlier_rows",
-)  # the lists among the metrics
+FINDINGS, MENDED, OUTLIERS = "model_warnings", "mended", "outlier_rows"  # the metrics' lists
 # The mark of a job whose folder is named after a key. No later sweep makes such a job obsolete.
 _NAMED = b"named"
 # These keys say where and how a job runs, and cannot change its result.

@@ -134,10 +134,8 @@ class Results:
             )
         if "excess_risk" in metrics:
             lines.append(f"Excess risk over the truth: {metrics['excess_risk']:.3g}.")
-        lines += verdicts(
-            self.tables.summary,
-            *([each["message"] for each in found] for found in (self.findings, self.mended)),
-        )
+        told = ([each["message"] for each in found] for found in (self.findings, self.mended))
+        lines += verdicts(self.tables.summary, *told)
         return "\n".join(lines)
 
     def _leading_features(self) -> pd.DataFrame:

@@ -67,10 +67,8 @@ def compress(
     statistics = measure(compressor.watch(batches), preparation, choices)
     both = compressor.finish(ranks)
     both /= torch.cat([statistics.features.scale, statistics.responses.scale])
-    statistics = statistics.with_groups(both)
-    statistics = statistics.project_out(
-        choices.always_include, lambda: [both], not preparation.earlier
-    )
+    statistics, is_first = statistics.with_groups(both), preparation.earlier is None
+    statistics = statistics.project_out(choices.always_include, lambda: [both], is_first)
 
     kept, included = statistics.features.kept, statistics.always_included
     features, y = both.tensor_split([width], dim=1)

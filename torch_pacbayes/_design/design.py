@@ -65,9 +65,8 @@ class Design:
             rows = self.kept_rows or NumberedRows.joined(list(parts))
             return DiagnosticRows(rows, weights_of(rows.batch) > 0, is_whole=True)
         # Fewer show the noise well enough, unless they must also stand for a stream in a new fit.
-        keeper = DiagnosticKeeper(
-            count if self.rows.source.is_one_pass else min(count, _SAMPLE), errors_of
-        )
+        count = count if self.rows.source.is_one_pass else min(count, _SAMPLE)
+        keeper = DiagnosticKeeper(count, errors_of)
         for part in parts:
             keeper.add(part)
         rows = keeper.finish(ALONE)

@@ -58,28 +58,24 @@ def log_discounts(
             return z
         if not left.rows.is_whole:
             # A sample may miss a rare column's rows, so all its norm is put on its farthest value.
-            scaling = rows.features
-            ends = scaling.apply_to(
-                torch.stack([scaling.low, scaling.high]), scaling.kept[features]
-            )
+            scaling, index = rows.features, rows.features.kept[features]
+            ends = scaling.apply_to(torch.stack([scaling.low, scaling.high]), index)
             far = ends.gather(0, ends.abs().argmax(0, keepdim=True))
             return _shuffled_squares(far, norms / far**2, *_binned(errors, counts), z)
         # An effect in a few rows shows best in the whole errors, and one in many in clipped ones.
         errors, bins = errors - errors.median(0).values, _binned(x, counts)
         reach = _CLIP * errors.abs().quantile(0.8, dim=0)
         both = (each - each.mean(0) for each in (errors, errors.clamp(-reach, reach)))
-        return torch.maximum(
-            *(_shuffled_squares(*bins, *_binned(e, counts), (x * e).sum(0)) for e in both)
-        )
+        found = (_shuffled_squares(*bins, *_binned(e, counts), (x * e).sum(0)) for e in both)
+        return torch.maximum(*found)
 
     # Each likely feature is judged given the other likely ones, by the part that is its own.
     likely = (inclusion > 0.5).nonzero()[:, 0]
     inverse, x = torch.linalg.pinv(columns[:, likely]), on_rows(likely)
     fit, norms = inverse @ risk.y, 1 / inverse.square().sum(1).clamp_min(1e-300)
     own = x @ (inverse @ inverse.T) * norms
-    firm = likely[
-        shuffled(likely, own, y - x @ fit[:, None] + own * fit, fit * norms, norms) > _FIRM
-    ]
+    errors = y - x @ fit[:, None] + own * fit
+    firm = likely[shuffled(likely, own, errors, fit * norms, norms) > _FIRM]
 
     inverse, x = torch.linalg.pinv(columns[:, firm]), on_rows(firm)
     slopes, fit = inverse @ columns, inverse @ risk.y
@@ -91,10 +87,8 @@ def log_discounts(
     squares, suspects = squares.topk(min(_MOST_SUSPECTS, int((squares > _LEAST_SQUARE).sum())))
     own = on_rows(suspects) - x @ slopes[:, suspects]
     honest = shuffled(suspects, own, y - x @ fit[:, None], scores[suspects], norms[suspects])
-    is_firm = honest > torch.where(
-        squares > _DOMINANT, _FIRM_IF_DOMINANT + 2 * math.log(len(norms)), _FIRM
-    )
-    logs = ((honest - squares) / 2).clamp(LEAST_LOG_DISCOUNT, 0).masked_fill(is_firm, 0.0)
+    bar = torch.where(squares > _DOMINANT, _FIRM_IF_DOMINANT + 2 * math.log(len(norms)), _FIRM)
+    logs = ((honest - squares) / 2).clamp(LEAST_LOG_DISCOUNT, 0).masked_fill(honest > bar, 0.0)
     return torch.zeros_like(inclusion).index_copy_(0, suspects, logs)
 
 

@@ -98,10 +98,8 @@ def _with_learned_noise(best: Attempt) -> Estimate:
         return replace(estimate, noise_law=law)
 
     # The fit's σ² is that of its weighted errors, and users want that of the rows as they are.
-    weighting, errors = (
-        best.weighting,
-        found.scores * found.sizes * (best.rows.is_random & ~is_mistake),
-    )
+    weighting = best.weighting
+    errors = found.scores * found.sizes * (best.rows.is_random & ~is_mistake)
     as_fitted = errors + weighting.additions / best.unit * found.left.weights.sqrt()
     squares = errors.square() / (as_fitted.square() @ weighting.factors)
     if weighting.additions.any():  # then the intercept is as unsure as the mean of the whole tail

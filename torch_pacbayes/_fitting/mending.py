@@ -163,9 +163,8 @@ class Mender:
         for _ in range(_MOST_PILOTS):
             found, old = latest.residuals, latest.weighting.trust
             # Until its mistakes are set aside, a fit's errors show little else.
-            is_full = self._agreed(
-                bool(latest.weighting.has_tail or not old[found.distances >= found.gap].any())
-            )
+            has_new_mistakes = bool(old[found.distances >= found.gap].any())
+            is_full = self._agreed(latest.weighting.has_tail or not has_new_mistakes)
             weighting, squares = self._weighting(latest, is_full), found.distances.square()
             change = (weighting.trust - old).abs() @ squares / (weighting.trust @ squares)
             is_settled = bool(change < _SETTLED) and (weighting.trust == 0).equal(old == 0)
@@ -181,7 +180,10 @@ class Mender:
         return latest if self._agreed(latest.loss_beside(base) < limit) else base
 
     def _weighting(self, attempt: Attempt, is_full: bool) -> Weighting:
-        """Weigh the rows by an `attempt`'s errors: for mistakes, and if `is_full` for all."""
+        """Weigh the rows by the errors of an `attempt`.
+
+        The mistakes are always set aside. A long tail and uneven noise count only if `is_full`.
+        """
         found, plain, is_whole = attempt.residuals, self._plain.weighting, attempt.rows.is_whole
         distances, own = found.distances, found.left.weights
         trust, additions = (is_counted := distances < found.gap).double(), plain.additions
@@ -272,10 +274,8 @@ class Mender:
             text = f"The fit weighted the rows by their noise, which varies {high / low:.1f}-fold."
             yield Finding("uneven_noise", text)
         if doubts is not None:
-            doubted = doubts.topk(max(1, int((doubts > _LEAST_DOUBT / 2).sum()))).indices
-            names = listed(
-                [summary.feature_names[j] for j in summary.features.kept[doubted].tolist()]
-            )
+            order = doubts.topk(max(1, int((doubts > _LEAST_DOUBT / 2).sum()))).indices
+            names = listed([summary.feature_names[j] for j in summary.features.kept[order].cpu()])
             text = f"The fit discounted {names}, for evidence that large errors can give by chance."
             yield Finding("weak_evidence", text)
 

@@ -113,10 +113,8 @@ def _pilot_noise(
         seed=settings.seed,
     )
     targets = {response: pilot.target(design, response)}
-    (outcome,) = run_sampler(
-        f"noise_{response}_for_{name}", design, targets, pilot, driver
-    ).outcomes
-    return float(outcome.estimate.noise_variance)
+    sampling = run_sampler(f"noise_{response}_for_{name}", design, targets, pilot, driver)
+    return float(sampling.outcomes[0].estimate.noise_variance)
 
 
 def _pilot_temperature(design: Design, settings: Settings, driver: Driver) -> float:

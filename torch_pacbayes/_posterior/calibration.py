@@ -87,9 +87,7 @@ def predictive_intervals(
         bounds = torch.stack(parts, 2)
     else:
         predictions = torch.stack([each.prediction for each in forecasts], 1)
-        reach = _conformal_quantile(summary.scores, level) * torch.stack(
-            list(map(_spread, forecasts)), 1
-        )
+        reach = _conformal_quantile(summary.scores, level) * _spreads(forecasts)
         bounds = center + scale * torch.stack([predictions - reach, predictions + reach])
     if summary.scores is not None or summary.takes_log:
         # With ties in y a bound falls on a value that many rows have, and must not round past it.
@@ -120,9 +118,14 @@ def calibrated(summary: Summary, batches: HeldOut, method: str) -> tuple[Summary
     for forecasts, y in batches:
         predictions = torch.stack([each.prediction for each in forecasts], 1)
         errors = summary.responses.apply(y) - predictions
-        parts.append(errors.abs() / torch.stack(list(map(_spread, forecasts)), 1))
+        parts.append(errors.abs() / _spreads(forecasts))
     scores = torch.cat(parts).T.contiguous()
     return replace(summary, scores=scores.sort(1).values), scores
+
+
+def _spreads(forecasts: Sequence[Forecast]) -> Tensor:
+    """Return each response's `_spread`, as (r, t)."""
+    return torch.stack([_spread(each) for each in forecasts], 1)
 
 
 def _spread(forecast: Forecast) -> Tensor:
@@ -157,9 +160,8 @@ def _with_likeliest_noise(summary: Summary, batches: HeldOut) -> tuple[Summary, 
         if law := estimate.noise_law:
             estimate = replace(estimate, noise_law=(law := law.rescaled(scores)))
             # A score that the law cannot reach is a mistake, and must not decide the variance.
-            squared_errors = squared_errors / (
-                scores / law.quantiles.abs().max()
-            ).square().clamp_min(1)
+            excess = (scores / law.quantiles.abs().max()).square().clamp_min(1)
+            squared_errors = squared_errors / excess
         variance = _likeliest_variance(squared_errors, known, estimate.noise_mixture)
         variance = variance.clamp_min(1e-12 * estimate.noise_variance)
         noise_draws = estimate.noise_draws * (variance / estimate.noise_variance)

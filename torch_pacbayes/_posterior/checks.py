@@ -110,7 +110,7 @@ def noise_findings(found: Residuals, outliers: Tensor | None, count: int) -> Ite
 
     That is the Gaussian one, or the robust one if its `count` rows have `outliers` probabilities.
     """
-    y, is_robust = found.left.raw_y, outliers is not None
+    y, scores, is_robust = found.left.raw_y, found.scores[found.sample], outliers is not None
     share = 0.0 if outliers is None else float(outliers.sum()) / count
     least = _ROBUST_REACH if is_robust else farthest_by_chance(count)
     if share > (0 if (y == y.median()).double().mean() > 0.5 else _MOST_OUTLIER_SHARE):
@@ -131,9 +131,7 @@ def noise_findings(found: Residuals, outliers: Tensor | None, count: int) -> Ite
     elif found.is_uneven:
         fault = "The noise is larger in some rows than in others, but the intervals are alike."
         yield Finding("uneven_noise", fault, _LEARN)
-    elif not is_robust and normal_misfit(
-        found.scores[found.sample]
-    ) > _CHANCE + _LEAST_MISFIT * len(y):
+    elif not is_robust and normal_misfit(scores) > _CHANCE + _LEAST_MISFIT * len(scores):
         fault = "The errors are far from Gaussian, so intervals and inclusion may be far off."
         yield Finding("not_gaussian", fault, _LEARN)
 

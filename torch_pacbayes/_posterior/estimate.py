@@ -72,9 +72,7 @@ class Reduction:
     center: Tensor  # (all features,) their weighted means
     always_included: AlwaysIncluded
     intercept_share: float  # the intercept's variance over the noise's
-    intercept_doubt: float = (
-        1.0  # a factor on that in its draws, since a long tail's mean is unsure
-    )
+    intercept_doubt: float = 1.0  # a factor on that in its draws, for a long tail's unsure mean
 
 
 @dataclass(frozen=True)

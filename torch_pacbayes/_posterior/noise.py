@@ -60,10 +60,10 @@ class NoiseScale:
         predictions. Among the training rows a prediction is as sure as the noise around it is
         small, so up to its usual size that variance follows the scale too.
         """
-        local = (sizes.square() / self.noise_variance - 1) * variances.clamp_max(
-            self.usual_variance
-        )
-        return (sizes.square() * factors + variances + local).sqrt()
+        usual = variances.clamp_max(self.usual_variance)
+        return (
+            sizes.square() * (factors + usual / self.noise_variance) + (variances - usual)
+        ).sqrt()
 
     def at(self, predictions: Tensor, features: Tensor) -> Tensor:
         """Return the scale (n,) of rows with these `predictions` (n,) and `features` (n, p).
@@ -156,9 +156,7 @@ def _stepwise(
     z-scores have beyond what they need.
     """
     count, terms, first = len(errors), (hinges, features), hinges.shape[1]
-    norms = torch.cat(
-        [torch.linalg.vector_norm(t, dim=0) ** 2 - count * t.mean(0) ** 2 for t in terms]
-    )
+    norms = torch.cat([t.norm(dim=0) ** 2 - count * t.mean(0) ** 2 for t in terms])
     norms = norms.where(norms > 1e-12 * norms.sum(), math.inf)
     least = torch.full_like(norms, max(_LEAST_SQUARE, 2 * math.log(1 + features.shape[1]) + 2))
     least[:first] = _LEAST_SQUARE
@@ -166,9 +164,7 @@ def _stepwise(
     columns, fit, evidence = errors.new_ones(count, 1), errors.new_zeros(1), 0.0
     for _ in range(min(_MOST_TERMS, count // _ROWS_A_TERM) if len(norms) else 0):
         working = _log_sizes(errors, columns @ fit, is_tied)
-        squares = (
-            torch.cat([working @ each for each in terms]) ** 2 / norms / (working.var() + 1e-100)
-        )
+        squares = torch.cat([working @ t for t in terms]) ** 2 / norms / (working.var() + 1e-100)
         best = int((squares - least).argmax())
         if (is_clear := squares[best] > least[best]) and best - first not in chosen:
             chosen.append(best - first)

@@ -295,10 +295,8 @@ def _printout(summary: Summary) -> Iterator[str | _Table]:
     if len(labels) > _MOST_RESPONSES:
         kind = "classes" if summary.classes else "targets"
         yield f"... and {len(labels) - _MOST_RESPONSES} more {kind}, in group_summary()."
-    yield from verdicts(
-        summary,
-        *([each.message() for each in found] for found in (summary.findings, summary.mended)),
-    )
+    told = ([each.message() for each in found] for found in (summary.findings, summary.mended))
+    yield from verdicts(summary, *told)
 
 
 def _leading_effects(summary: Summary, groups: GroupEffects, t: int) -> Iterator[str | _Table]:

@@ -70,11 +70,8 @@ class Readout:
 
     def is_that_of(self, summary: Summary) -> bool:
         """Say whether this is still the mean of `summary`, up to the rounding of another device."""
-        coefficients = summary.mean()
-        pairs = (
-            (self.coefficients, coefficients),
-            (self.offset, summary.prediction_at_center(coefficients)),
-        )
+        offset = summary.prediction_at_center(coefficients := summary.mean())
+        pairs = (self.coefficients, coefficients), (self.offset, offset)
         return all(
             ours.numel() == mean.numel() and (ours - mean).norm() <= 1e-6 * mean.norm()
             for ours, mean in pairs

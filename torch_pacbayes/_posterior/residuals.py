@@ -70,9 +70,8 @@ class Residuals:
         self._is_untied = (left.raw_y != values[counts.argmax()]) | (not self.is_tied)
         self._median = self.scores[sample].median()
         usual = (self.scores - self._median).abs()[self._is_untied & is_random]
-        self._usual_error = (
-            usual.quantile(0.8).clamp_min(1e-100) / _NORMAL_QUANTILE if len(usual) else 1
-        )
+        quantile = float(usual.quantile(0.8)) if len(usual) else 1.0
+        self._usual_error = max(quantile, 1e-100) / _NORMAL_QUANTILE
         self.distances = self.distances_of(self.scores)
 
     def distances_of(self, scores: Tensor) -> Tensor:
@@ -161,10 +160,8 @@ class Residuals:
         # The posterior's own intervals stay, unless the errors differ from what it expects.
         squares = left.errors.square() / (left.noise_variance / left.weights + left.variances)
         is_off = squares[is_counted].mean().log().abs() > _MOST_MISMATCH / math.sqrt(len(scores))
-        has_limits = len(law.atoms) or law.bounds.isfinite().any()
-        return replace(
-            law, is_needed=bool(is_off or has_limits or self._evidence or not self.is_normal)
-        )
+        is_shaped = len(law.atoms) or law.bounds.isfinite().any() or not self.is_normal
+        return replace(law, is_needed=bool(is_off or is_shaped or self._evidence))
 
 
 def farthest_by_chance(count: int) -> float:

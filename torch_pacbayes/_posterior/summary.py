@@ -193,9 +193,8 @@ class Summary:
             coefficients.append(select(theta))
             offsets.append(theta @ own.features.center)
         center, scale = self.responses.center[response], self.responses.scale[response]
-        share = own.intercept_share * (
-            estimate.reduction.intercept_doubt if estimate.reduction else 1
-        )
+        doubt = estimate.reduction.intercept_doubt if estimate.reduction else 1
+        share = own.intercept_share * doubt
         intercepts = center - torch.cat(offsets) + scale * share**0.5 * white[:, 0]
         noise = {} if self.classes else {"noise_variance": estimate.noise_draws * scale.square()}
         drawn = torch.cat(coefficients).unflatten(0, shape)
@@ -211,9 +210,8 @@ class Summary:
         own = self.reduced_for(response)
         scaling, always = own.features, own.always_included
         projected_out = scaling.apply_to(features, always.index)
-        kept = scaling.apply_to(features, scaling.kept).addmm_(
-            projected_out, always.slopes, alpha=-1
-        )
+        kept = scaling.apply_to(features, scaling.kept)
+        kept.addmm_(projected_out, always.slopes, alpha=-1)
         loadings = pad(projected_out @ always.root, (1, 0), value=own.intercept_share**0.5)
         return Points(kept, loadings), projected_out @ always.fits[:, response]
 

@@ -182,12 +182,9 @@ def _added_to_estimate(estimate: str, flat: Mapping[str, Any]) -> Flat:
 
     Format 2 kept the scales of all responses' noise in the summary, as its "noise_profiles".
     """
-    (summary, _, response), outcome = (
-        estimate.rpartition(".estimates."),
-        estimate.rpartition(".")[0],
-    )
+    summary, _, response = estimate.rpartition(".estimates.")
     added = dict.fromkeys(f"{estimate}.{key}" for key in ("noise_law", "set_aside", "reduction"))
-    added[f"{outcome}.supports"] = None
+    added[estimate.rpartition(".")[0] + ".supports"] = None
     profiles = flat.get(f"{summary}.noise_profiles")
     if profiles is None or profiles.ndim != 3:  # None is stored as a vector of bytes
         return added | {f"{estimate}.noise_scale": None}
@@ -235,11 +232,10 @@ def job_as_resumed(earlier: Flat, job: Flat) -> Flat:
 
     Before format 3 the default likelihood was "gaussian", and a job recorded no version.
     """
-    key, was_default = "model.likelihood", earlier.get("version", 0) < 3
-    was_default &= (
-        earlier["settings"].get(key, "gaussian") == "gaussian" and key not in earlier["overrides"]
-    )
-    if was_default and job["settings"].get(key, "auto") == "auto" and key not in job["overrides"]:
+    key, is_old = "model.likelihood", earlier.get("version", 0) < 3
+    are_defaults = is_old and key not in earlier["overrides"] | job["overrides"]
+    values = earlier["settings"].get(key, "gaussian"), job["settings"].get(key, "auto")
+    if are_defaults and values == ("gaussian", "auto"):
         return job | {"version": 0, "settings": job["settings"] | {key: "gaussian"}}
     return job
 

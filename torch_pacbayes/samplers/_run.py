@@ -52,6 +52,7 @@ from ._schedule import (
 from ._state import Move, State, empty_state, in_turn, redraw_latents, resize_slots
 from ._trace import Block, Trace, pooled, record_block
 
+_PILOT_DIVISOR = 5  # a pilot run keeps so many times fewer steps than the shortest full one
 _LEAST_AUTO_CHAINS = 8  # in each process
 # The inclusion error times √steps, beyond which extra jumps cost less than more plain steps would.
 _SLOW_MIXING = 0.55
@@ -195,9 +196,8 @@ class ChainSampler(Sampler):
         if target.start is not None:  # its chains have had their tempered start
             schedule = replace(schedule, num_warmup=schedule.num_warmup // 2, is_fresh=False)
         if target.is_pilot:
-            schedule = replace(
-                schedule, fixed_length=min(schedule.least_length, auto.least_kept // 5)
-            )
+            length = min(schedule.least_length, auto.least_kept // _PILOT_DIVISOR)
+            schedule = replace(schedule, fixed_length=length)
         return ChainRun(target, schedule, step, generator, ranks)
 
     def _own_chains(self, auto_chains: int, target: Target, ranks: Ranks) -> int:
@@ -328,9 +328,8 @@ class ChainRun(Run):
     def _can_hand_on(self) -> bool:
         """Say whether a least-squares fit on each chain's support would be a good start."""
         target = self._target.stored_form()
-        return self._step.start is temper and not (
-            target.has_fixed_ball or target.is_ill_conditioned
-        )
+        is_delicate = target.has_fixed_ball or target.is_ill_conditioned
+        return self._step.start is temper and not is_delicate
 
     def _failures(self, trace: Trace, errors: Errors) -> tuple[Failure | None, Failure | None]:
         """Return the failure to warn of at once, and the one for when the inclusion is read.

@@ -236,9 +236,8 @@ def take_over(
     """
     index = supports[spaced(len(supports), len(state.index), supports.device)]
     state = state.moved(target, index, fitted_slabs(target, index), is_tempered=True)
-    state = replace(
-        state, tuning=replace(state.tuning, inclusion_rates=_own_supports(target, state))
-    )
+    tuning = replace(state.tuning, inclusion_rates=_own_supports(target, state))
+    state = replace(state, tuning=tuning)
     return in_turn(noise_moves(target) + radius_moves(target), target, state, generator)
 
 
