@@ -363,6 +363,7 @@ NOISES = {
     "t(2)": GENERATOR.standard_t(2, 4400),
     "growing": NOISE * np.exp(SIGNAL / 4),
     "by an input": NOISE * np.exp(0.7 * X[:, 2]),
+    "by an input's step": NOISE * np.where(X[:, 2] > 0.85, 3, 0.5),
 }
 
 
@@ -374,8 +375,10 @@ def test_intervals_follow_the_noise_and_the_mean_stays_the_aim(name):
     for level in (0.5, 0.9):
         error = (level * (1 - level) * (1 / 1000 + 1 / 3400)) ** 0.5
         assert abs(covered(model, X[1000:], y[1000:], level).mean() - level) < 3 * error
-    order = np.argsort(X[:, 2] if name == "by an input" else SIGNAL)
-    assert min(map(np.mean, np.array_split(covered(model, X, y)[order], 5))) > 0.84
+    order = np.argsort(X[:, 2] if "input" in name else SIGNAL)
+    assert min(map(np.mean, np.array_split(covered(model, X, y)[order], 5))) > (
+        0.8 if "step" in name else 0.84
+    )
     assert abs(model.posterior.intercept) < 3 * model.posterior.draws()["intercept"].std()
     assert risk(model) < 0.025 and model.posterior.inclusion[2:].max() < 0.5
     assert float(model.posterior.noise_variance) == pytest.approx(

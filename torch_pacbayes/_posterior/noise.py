@@ -34,7 +34,7 @@ _LEAST_SQUARE = 7.0  # the squared z-score that a term needs, or 2 + 2·log p fo
 # The law. It is stored as its quantiles at these normal scores, which reach the level 0.9999.
 _REACH, _NUM_QUANTILES = 4.0, 81
 _LEAST_TIES, _LEAST_TIED_SHARE = 4, 0.03  # of the rows, that make a value of y an atom
-_NEAR_MISS = 0.3  # spreads: an interval that ends so near an atom takes it in
+_NEAR_MISS = 0.3  # spreads, over 1 less its share: an end so near an atom takes it in
 _CALIBRATED = 1.25, 2.05  # the normal scores between which a calibration counts its misses
 _BISECTIONS = [math.exp(12 * 0.5**halving) for halving in range(24)]  # of a factor up to e^±24
 _ROUND_BOUNDS = (0.0, 1.0, 100.0)
@@ -43,13 +43,13 @@ _LEAST_CROSSINGS = 3.0  # the rows that would lie past a bound, if there were no
 
 @dataclass(frozen=True)
 class NoiseScale:
-    """The size of the noise in a row of weight 1: a curve in the prediction, times exp(xᵀγ)."""
+    """The size of the noise in a row of weight 1: a curve in the prediction, times one in xᵀγ."""
 
     knots: Tensor  # (K,) rising predictions
     sizes: Tensor  # (K,) the curve at the knots
     features: Tensor  # (q,) the x, among the features that a sampler can select
     slopes: Tensor  # (q,) γ
-    reach: Tensor  # (2,) the range to which xᵀγ is clamped
+    bends: Tensor  # (2, K) rising values of xᵀγ, and the log of its curve at each
     noise_variance: float  # σ², with which the posterior's variances were computed
     usual_variance: float  # of a prediction, beyond which a row is far from the training rows
 
@@ -74,7 +74,8 @@ class NoiseScale:
         left, share = _segments(self.knots, predictions)
         slope = self.sizes[left + 1] - self.sizes[left]
         curve = self.sizes[left] + (slope * share).maximum(slope * share.clamp(0, 1))
-        return curve * (features[:, self.features] @ self.slopes).clamp(*self.reach).exp()
+        index = features[:, self.features] @ self.slopes
+        return curve * _interpolate(self.bends[0], self.bends[1], index).exp()
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class NoiseLaw:
     """The law of a new row's score, and what is known of the values that y can take."""
 
     quantiles: Tensor  # (81,) at evenly spaced normal scores, from −4 to 4
-    atoms: Tensor  # the values that many rows share, in y's units
+    atoms: Tensor  # (a, 2) each value that many rows share, in y's units, and their share
     bounds: Tensor  # (2,) those that y evidently has, in its units, and else infinite
     is_needed: bool = True  # False while the posterior's own intervals are as good, and more exact
 
@@ -92,10 +93,10 @@ class NoiseLaw:
         scores = _interpolate(_normal_scores(spreads), self.quantiles, tails)
         lower, upper = predictions + spreads * scores[:, None]
         # Where many rows share a value, an end that only just misses it would lose them all.
-        near_lower, near_upper = lower - _NEAR_MISS * spreads, upper + _NEAR_MISS * spreads
-        for atom in self.atoms:
-            lower = lower.where(atom < near_lower, lower.minimum(atom))
-            upper = upper.where(atom > near_upper, upper.maximum(atom))
+        for atom, share in self.atoms:
+            near = _NEAR_MISS * spreads / (1 - share)
+            lower = lower.where(atom < lower - near, lower.minimum(atom))
+            upper = upper.where(atom > upper + near, upper.maximum(atom))
         return torch.stack([lower, upper]).clamp(*self.bounds)
 
     def rescaled(self, scores: Tensor) -> "NoiseLaw":
@@ -127,23 +128,32 @@ def fit_scale(rows: Sequence[Tensor], noise: float, is_tied: bool) -> tuple[Nois
     """
     predictions, features, errors, weights, variances = rows
     errors, count = errors / (1 / weights + variances / noise).sqrt(), len(errors)
-    sizes, ranks = errors.abs(), errors.new_tensor(_KNOTS)
+    ranks = errors.new_tensor(_KNOTS)
     # A left-out prediction leans away from its own y. Under a weak signal it would give y away.
     blur = normal(torch.Generator(errors.device).manual_seed(0), errors, count)
-    predictions = predictions + _BLUR * _typical(sizes) / math.sqrt(count) * blur
-    knots, steps = predictions.quantile(ranks), ranks[:, None] - ranks
+    predictions = predictions + _BLUR * _typical(errors.abs()) / math.sqrt(count) * blur
+    steps = ranks[:, None] - ranks
     hinges = torch.cat([steps[:, :-1], -steps[:, 1:-1]], dim=1).relu()  # by their values at knots
     hinges = hinges[:, count * hinges.amax(0) >= _ROWS_A_TERM]  # those that enough rows rise on
-    left, share = _segments(knots, predictions)
-    at_rows = hinges[left].lerp(hinges[left + 1], share.clamp(0, 1)[:, None])
-    index, fit, logs, evidence = _stepwise(at_rows, features, errors, is_tied)
 
+    def knots_and_hinges(values: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the knots of some `values` (n,), and the hinges (n, h) at those values."""
+        left, share = _segments(knots := values.quantile(ranks), values)
+        return knots, hinges[left].lerp(hinges[left + 1], share.clamp(0, 1)[:, None])
+
+    knots, at_rows = knots_and_hinges(predictions)
+    index, fit, logs, evidence = _stepwise(at_rows, features, errors, is_tied)
     curve = hinges[:, index[index < 0]] @ fit[1:][index < 0] + fit[0]
-    index, slopes, sizes = index[index >= 0], fit[1:][index >= 0], sizes / logs.exp()
+    index, slopes, errors = index[index >= 0], fit[1:][index >= 0], errors / logs.exp()
+    # The noise may jump or level off along xᵀγ, so a second regression bends that line.
+    bends, at_rows = knots_and_hinges(features[:, index] @ slopes)
+    terms, fit, logs, _ = _stepwise(at_rows, features[:, :0], errors, is_tied)
+    bends = torch.stack([bends, bends + hinges[:, terms] @ fit[1:] + fit[0]])
+
+    sizes = errors.abs() / logs.exp()
     level = sizes.clamp(1e-100, float(_CEILING * _typical(sizes))).square().mean().sqrt()
-    reach = (features[:, index] @ slopes).quantile(ranks[[0, -1]])
     usual = _USUAL_VARIANCE * float(variances.quantile(0.99))
-    return NoiseScale(knots, level * curve.exp(), index, slopes, reach, noise, usual), evidence
+    return NoiseScale(knots, level * curve.exp(), index, slopes, bends, noise, usual), evidence
 
 
 def _stepwise(
@@ -226,7 +236,8 @@ def fit_law(scores: Tensor, y: Tensor, predictions: Tensor, spreads: Tensor) -> 
     0, 1 and 100, and an end of y's range on which rows pile up.
     """
     values, counts = y.unique(return_counts=True)
-    atoms = values[counts >= max(_LEAST_TIES, _LEAST_TIED_SHARE * len(y))]
+    is_atom = counts >= max(_LEAST_TIES, _LEAST_TIED_SHARE * len(y))
+    atoms = torch.stack([values, counts.double() / len(y)], dim=1)[is_atom]
     bounds, grid, quantiles = [-math.inf, math.inf], _normal_scores(y), _quantiles(scores)
     for end, sign in ((0, -1), (-1, 1)):
         piled = [float(values[end])] if counts[end] >= max(_LEAST_TIES, len(y) / 100) else []

@@ -190,7 +190,7 @@ def _added_to_estimate(estimate: str, flat: Mapping[str, Any]) -> Flat:
         return added | {f"{estimate}.noise_scale": None}
     (knots, sizes), zeros = profiles[int(response)], profiles.new_zeros
     scale = {"knots": knots, "sizes": sizes, "features": zeros(0).long(), "slopes": zeros(0)}
-    scale |= {"reach": zeros(2), "noise_variance": 1.0, "usual_variance": 0.0}
+    scale |= {"bends": zeros(2, 2), "noise_variance": 1.0, "usual_variance": 0.0}
     return added | {f"{estimate}.noise_scale.{key}": value for key, value in scale.items()}
 
 

@@ -38,7 +38,7 @@ KEYS = {
     "diagnostics shared_inclusion inclusion_warning outlier_probability noise_mixture "
     "noise_scale noise_law set_aside reduction",
     "Reduction": "center forced intercept_share intercept_doubt",
-    "NoiseScale": "knots sizes features slopes reach noise_variance usual_variance",
+    "NoiseScale": "knots sizes features slopes bends noise_variance usual_variance",
     "NoiseLaw": "quantiles atoms bounds is_needed",
     "Selection": "candidates supports correlations",
     "Draws": "index slab precision level y flat_fits",
