@@ -19,7 +19,7 @@ from torch_pacbayes import (
     load,
     save,
 )
-from torch_pacbayes.dictionaries import Polynomial
+from torch_pacbayes.dictionaries import Hinges, Polynomial
 from torch_pacbayes.samplers import SGLD, ProjectedLangevin, Subsets
 from torch_pacbayes.sklearn import PACBayesRegressor
 
@@ -473,6 +473,18 @@ def test_room_for_a_background_costs_few_findings_where_there_is_none():
             GibbsAggregator(likelihood=likelihood).fit(x, y).posterior.credible_sets()
         )
     assert found["auto"] >= 0.9 * found["gaussian"] > 20
+
+
+@pytest.mark.slow
+def test_an_inputs_many_features_do_not_pass_its_effect_off_as_background():
+    x, y = linear_data(300, [0.35] * 4 + [0.0] * 4)
+    auto, plain = (
+        GibbsAggregator(Hinges(), likelihood=each)
+        .fit(x, y)
+        .posterior.group_summary()["inclusion"][:4]
+        for each in ("auto", "gaussian")
+    )
+    assert plain.min() > 0.9 and np.abs(auto - plain).max() < 0.05
 
 
 # Calibration, and bad input.

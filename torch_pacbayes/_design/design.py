@@ -46,6 +46,7 @@ class Design:
 
     rows: FeatureRows  # which can be read again, unless the data is a one-pass iterator
     feature_names: tuple[str, ...]
+    num_inputs: int  # how many inputs, or pairs of them, the selectable features are made from
     statistics: Statistics
     compressed: Compressed | None  # None if the sampler draws batches of rows
     gathered: Gathered | None  # if the likelihood needs every row
@@ -110,6 +111,7 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
     return Design(
         rows=rows,
         feature_names=tuple(names),
+        num_inputs=len({automatic_groups[j] for j in statistics.features.kept.tolist()}),
         statistics=statistics,
         compressed=compressed,
         gathered=gathered,

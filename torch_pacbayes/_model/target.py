@@ -101,9 +101,10 @@ class Target(ABC):
     def faint_spike_prior(self) -> Tensor:
         """The prior (H,) of τ under which the inclusion probabilities are taken.
 
-        A spike can carry a whole effect, so only a *faint* one is allowed there: τ²‖Φ_j‖² ≤ 1 for
-        an average column, so that none of its effects could be told from zero. That gives a dense
-        background of small effects a place to go, and the slab does not take them for findings.
+        A spike can carry a whole effect, so only a *faint* one is allowed there: Σ τ²‖Φ_j‖² ≤ 1
+        over the features of an average input, so that no input's part of it could be told from
+        zero. That gives a dense background of small effects a place to go, and the slab does not
+        take them for findings.
         A background gives much evidence of itself, so the prior odds of such a spike are low. Even
         odds would cast doubt on every moderate effect among few features.
         """
@@ -240,7 +241,7 @@ class GaussianTarget(Target):
         num_faint, dof = 0, statistics.residual_dof
         if given.learns_noise and given.spike_scale == "auto" and design.compressed:
             spectrum = design.compressed.spectrum  # whose sum is that of the columns' squared norms
-            num_faint = int((risk.spike_variances[1:] * spectrum.sum() <= risk.num_features).sum())
+            num_faint = int((risk.spike_variances[1:] * spectrum.sum() <= design.num_inputs).sum())
             spike_prior = with_wary_spike(spike_prior, spectrum, dof)
         return cls(
             risk=risk,
