@@ -2,7 +2,7 @@
 
 Each table in `data_dir` is fitted with two seeds, and timed beside a 40-penalty `LassoCV`. On
 random sets of a few of its columns, the error that a fit claims is set beside its distance from
-`Exact`.
+`Exact`. That is under `"gaussian"`, so that both have the same posterior.
 """
 
 from dataclasses import dataclass, field
@@ -22,11 +22,13 @@ from .study import Settings, read_tables, report, run_study, timed
 class Agreement(Settings):
     data_dir: str = MISSING
     names: list[str] = field(default_factory=list)  # file names less ".csv"; empty means all
+    likelihood: str = "auto"  # of the two seeds' fits
     small_widths: list[int] = field(default_factory=lambda: [4, 6, 8, 10, 12])
 
 
-def two_seeds(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
-    models, seconds = zip(*(timed(GibbsAggregator(seed=s).fit, x, y) for s in (0, 1)), strict=True)
+def two_seeds(x: np.ndarray, y: np.ndarray, likelihood: str) -> dict[str, float]:
+    fits = [timed(GibbsAggregator(likelihood=likelihood, seed=s).fit, x, y) for s in (0, 1)]
+    models, seconds = zip(*fits, strict=True)
     first, second = (model.posterior for model in models)
     return {
         "gap": float((first.inclusion - second.inclusion).abs().max()),
@@ -41,8 +43,9 @@ def two_seeds(x: np.ndarray, y: np.ndarray) -> dict[str, float]:
 def true_over_claimed(x: np.ndarray, y: np.ndarray, width: int) -> float:
     """The largest error of an inclusion over `inclusion_error`, on `width` random columns."""
     x = x[:, np.random.default_rng(width).permutation(x.shape[1])[:width]]
-    sampled = GibbsAggregator(seed=width).fit(x, y).posterior
-    exact = GibbsAggregator(spike_scale=0, sampler="exact").fit(x, y).posterior
+    sampled = GibbsAggregator(likelihood="gaussian", seed=width).fit(x, y).posterior
+    enumerating = GibbsAggregator(likelihood="gaussian", spike_scale=0, sampler="exact")
+    exact = enumerating.fit(x, y).posterior
     error = float((sampled.inclusion - exact.inclusion).abs().max())
     return error / max(sampled.diagnostics.inclusion_error, 1e-6)  # inclusions are float32 sums
 
@@ -50,7 +53,7 @@ def true_over_claimed(x: np.ndarray, y: np.ndarray, width: int) -> float:
 def study(settings: Agreement, folder: Path) -> None:
     rows, ratios = {}, []
     for name, x, y in read_tables(settings.data_dir, settings.names):
-        rows[name] = two_seeds(x, y)
+        rows[name] = two_seeds(x, y, settings.likelihood)
         widths = settings.small_widths[: 1 if settings.quick else None]
         ratios += [true_over_claimed(x, y, width) for width in widths]
     table = pd.DataFrame.from_dict(rows, orient="index")

@@ -29,7 +29,7 @@ class Scaling:
 
     def apply(self, rows: Tensor) -> Tensor:
         """Standardize every column of `rows` (n, q), and return them in float64."""
-        return (rows - self.center) / self.scale
+        return (rows - self.center).div_(self.scale)
 
     def apply_to(self, rows: Tensor, index: Tensor) -> Tensor:
         """Return only the columns `index` (k,) of `rows` (n, q), standardized and shaped (n, k)."""

@@ -210,7 +210,8 @@ class Summary:
         own = self.reduced_for(response)
         scaling, always = own.features, own.always_included
         projected_out = scaling.apply_to(features, always.index)
-        kept = scaling.apply_to(features, scaling.kept)
+        is_all = len(scaling.kept) == features.shape[1]  # which saves a copy of them
+        kept = scaling.apply(features) if is_all else scaling.apply_to(features, scaling.kept)
         kept.addmm_(projected_out, always.slopes, alpha=-1)
         loadings = pad(projected_out @ always.root, (1, 0), value=own.intercept_share**0.5)
         return Points(kept, loadings), projected_out @ always.fits[:, response]
