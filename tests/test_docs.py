@@ -68,7 +68,7 @@ def test_the_tutorial_prints_draws_and_warns_as_it_says(tmp_path, monkeypatch, c
     )
 
     def scores(text):
-        lines = re.findall(r"^(?:RMSE|widths|bmi|\d).*", text, re.MULTILINE)
+        lines = re.findall(r"^(?:RMSE|widths|bmi|triglycerides|bp|\d).*", text, re.MULTILINE)
         return [float(number) for number in re.findall(NUMBER, " ".join(lines))]
 
     printed, shown = capsys.readouterr().out, "".join(blocks(TUTORIAL, "text"))
