@@ -106,7 +106,7 @@ class Attempt:
     def is_dense(self) -> bool:
         """Whether the fit is flexible, and needs the spike: a small effect of every feature."""
         draws, left = self.summary.estimates[self.response].draws, self.residuals.left
-        is_free = (left.variances * left.weights).median() > _MUCH_FREEDOM * left.noise_variance
+        is_free = left.median_variance > _MUCH_FREEDOM * left.noise_variance
         return bool(is_free) and float(draws.spike_index.bool().double().mean()) > 0.9
 
     def loss_beside(self, other: "Attempt") -> float:
@@ -280,14 +280,17 @@ class Mender:
             yield Finding("weak_evidence", text)
 
 
-def _without_vanished(log_discounts: Tensor | None, design: Design, plain: Design) -> Tensor | None:
-    """Also discount the features that only rows now set aside had, of which nothing is known."""
+def _without_vanished(discounts: Tensor | None, design: Design, plain: Design) -> Tensor | None:
+    """Add to the log `discounts` (p,) one that rules out each feature that has vanished.
+
+    A feature has vanished if it varied in the `plain` design only on rows that are now set aside.
+    """
     now, before = design.statistics.features, plain.statistics.features
     has_vanished = (now.mean_square < LEAST_PIVOT * before.mean_square)[now.kept]
-    if log_discounts is None and not has_vanished.any():
+    if discounts is None and not has_vanished.any():
         return None
     logs = LEAST_LOG_DISCOUNT * has_vanished.double()
-    return logs if log_discounts is None else logs + log_discounts
+    return logs if discounts is None else logs + discounts
 
 
 def _lost_mean(scores: Tensor, trust: Tensor) -> Tensor:

@@ -131,8 +131,7 @@ def _spreads(forecasts: Sequence[Forecast]) -> Tensor:
 def _spread(forecast: Forecast) -> Tensor:
     """Return the expected size (r,) of the errors, from the noise and the prediction's variance.
 
-    The noise has the scale that the fit learned. A fit that learned none has its one
-    noise variance.
+    The noise has the scale that the fit learned. If it learned none, all rows share one variance.
     """
     estimate, factors, variances = forecast.estimate, forecast.noise_factors, forecast.variance()
     if (scale := estimate.noise_scale) is None:

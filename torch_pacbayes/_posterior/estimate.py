@@ -95,7 +95,7 @@ class Estimate:
     noise_mixture: Tensor | None = None  # (2, K) normals' shares and variances/σ², or None
     noise_scale: NoiseScale | None = None  # as the left-out errors show it, if those were taken
     noise_law: NoiseLaw | None = None  # that intervals follow, if they are not the posterior's own
-    set_aside: tuple[int, ...] | None = None  # the numbers of such rows, if the noise was learned
+    set_aside: tuple[int, ...] | None = None  # the rows taken for mistakes, if any were sought
     reduction: Reduction | None = None  # if this response has row weights of its own
 
     def thinned(self, stride: int) -> "Estimate":

@@ -61,6 +61,11 @@ class LeftOut:
         return weights_of(self.rows.rows.batch)
 
     @cached_property
+    def median_variance(self) -> Tensor:
+        """The variance of a typical row's prediction, as if that row had a weight of 1."""
+        return (self.variances * self.weights).median()
+
+    @cached_property
     def is_wild(self) -> Tensor:
         """Which rows (n,) have an ordinary y, but an x so far out that it is predicted wildly."""
         low, high = self.y[self.is_fitted].aminmax()

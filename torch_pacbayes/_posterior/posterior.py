@@ -249,8 +249,7 @@ class Posterior:
 def verdicts(summary: Summary, findings: Sequence[str], mended: Sequence[str]) -> Iterator[str]:
     """Yield the lines that judge the chains and the model.
 
-    `findings` are the messages of the model's faults, and `mended` of those that the fit dealt
-    with.
+    `findings` are the messages of the model's faults, and `mended` of those that the fit mended.
     """
     diagnostics = worst([each.diagnostics for each in summary.estimates])
     yield (

@@ -80,7 +80,7 @@ class Residuals:
 
     def precisions(self, sizes: Tensor) -> Tensor:
         """Return 1/scale² for noise of these `sizes`. No row is taken as surer than the fit is."""
-        return 1 / (sizes.square() + (self.left.variances * self.left.weights).median())
+        return 1 / (sizes.square() + self.left.median_variance)
 
     @property
     def is_uneven(self) -> bool:
@@ -88,7 +88,7 @@ class Residuals:
         is_clear = self._evidence > _LEAST_EVIDENCE
         return is_clear and bool(self.sizes[self.sample].log().std() > _LEAST_UNEVENNESS)
 
-    @property
+    @cached_property
     def is_normal(self) -> bool:
         """Whether the scores could be those of Gaussian noise."""
         return not normal_misfit(self.scores[self.sample]) > CHANCE_MISFIT

@@ -138,10 +138,10 @@ class Summary:
 
     def std(self) -> Tensor:
         """Return the standard deviation of each coefficient, as (t, p)."""
-        variances = [
-            each.variance_at(_as_points(a)) + each.scatter_draws.mean() * _as_points(a).leverage
-            for _, each, a in self._each_response()
-        ]
+        variances = []
+        for _, each, always in self._each_response():
+            points = _as_points(always)
+            variances.append(each.variance_at(points) + each.scatter_draws.mean() * points.leverage)
         kept = torch.stack([each.std for each in self.estimates])
         return self._over_all_features(kept, torch.stack(variances).sqrt()) * self._units
 
