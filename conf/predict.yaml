@@ -13,6 +13,7 @@ data:
   decimal: auto
   encoding: auto
   sheet: null
+  day_first: null
   missing: []
   skip_rows: 0
 output_path: predictions.csv

@@ -12,9 +12,9 @@ from torch_pacbayes import GibbsAggregator, Posterior, _training
 from torch_pacbayes._cli import results
 from torch_pacbayes._cli import trainers as processes
 from torch_pacbayes._cli.stages import Checkpoint
-from torch_pacbayes._data import delimited
+from torch_pacbayes._data import delimited, table
 from torch_pacbayes._data.custom import from_source
-from torch_pacbayes._data.table import features_of, from_table
+from torch_pacbayes._data.table import from_table
 from torch_pacbayes._design import rows as kept_rows
 from torch_pacbayes._design.design import prepare_design
 from torch_pacbayes._design.rows import FeatureRows
@@ -25,6 +25,7 @@ from torch_pacbayes._fitting.fit import fit, learn_noise
 from torch_pacbayes._fitting.runs import FINAL_RUN, Sampling, sample_posterior, show_progress
 from torch_pacbayes._fitting.settings import SAMPLERS
 from torch_pacbayes._inputs import sources
+from torch_pacbayes._inputs.dependence import Dependence, links_of
 from torch_pacbayes._inputs.sources import make_source
 from torch_pacbayes._model import class_target as classes
 from torch_pacbayes._model import robust
@@ -39,9 +40,11 @@ from torch_pacbayes._modules.aggregator import (
     run_fit,
     settings_of,
 )
+from torch_pacbayes._modules.effects import InputEffects
 from torch_pacbayes._posterior import left_out
 from torch_pacbayes._posterior.checks import check_model
 from torch_pacbayes._posterior.estimate import mixture_interval, num_points
+from torch_pacbayes._posterior.left_out import Folds
 from torch_pacbayes._posterior.summary import summarize, warn_of_runs
 from torch_pacbayes._storage.migrations import VERSION
 from torch_pacbayes._support import hardware
@@ -205,3 +208,9 @@ def exact_sample(target, generator):
     while not run.done:
         run.advance()
     return run.result()
+
+
+def features_of(*arguments, **keys):
+    """The frame of features that `predict` makes of a file, and its notes."""
+    encoded, notes = table.features_of(*arguments, **keys)
+    return encoded.features, notes

@@ -71,7 +71,7 @@ FAULTS = {
     "empty_dataset": lambda: data.Subset(ROWS, []),
     "unlabelled": lambda: data.TensorDataset(X),
     "gap": lambda: (with_gap(), Y),
-    "times": lambda: (pd.DataFrame(X).assign(day=pd.Timestamp("2024-01-31")), Y),
+    "times": lambda: (pd.DataFrame(X).assign(day=pd.Timedelta(1)), Y),
     "one": lambda: (X[:1], Y[:1]),
     "images": lambda: (X.view(60, 1, 3), Y),
     "raises": lambda: pd.read_csv("absent.csv"),

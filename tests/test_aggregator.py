@@ -120,7 +120,7 @@ def test_an_unfitted_model_says_so():
         (X * 1e200, Y, "too large or too small"),
         (np.ma.masked_greater(X.numpy(), 1.5), Y, "nan in row"),
         (
-            pd.DataFrame({"a": X[:, 0], "b": pd.Timestamp("2024-01-31")}),
+            pd.DataFrame({"a": X[:, 0], "b": pd.Timedelta(1)}),
             Y,
             "column 'b' of x must be",
         ),

@@ -141,11 +141,14 @@ def test_a_loader_may_bring_its_classes_late_and_in_any_order():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*seem to belong together")
 def test_weights_count_as_repeated_rows():
     x, y, counts = X[:60], TWO[:60], torch.arange(60) % 4 * (1 + 2 * TWO[:60])
     sampler = ProjectedLangevin(num_chains=64, num_steps=40)
     weighted = classifier(sampler=sampler).fit(x, y.where(counts > 0, -100), counts).posterior
-    repeated = classifier(sampler=sampler).fit(*(e.repeat_interleave(counts, 0) for e in (x, y)))
+    # By default it would take the rows for copies.
+    repeated = classifier(sampler=sampler, inverse_temperature=float(counts.sum()))
+    repeated.fit(*(e.repeat_interleave(counts, 0) for e in (x, y)))
     # Some 500 independent draws each leave an error of 0.06 deviations in the difference.
     assert ((weighted.mean - repeated.posterior.mean).abs() < 0.25 * weighted.std).all()
     torch.testing.assert_close(weighted.std, repeated.posterior.std, rtol=0.2, atol=0)

@@ -109,7 +109,7 @@ def test_the_range_comes_from_every_row_of_each_fit():
     batches = list(zip(X[order].split(20), Y[order].split(20), strict=True))
     model = GibbsAggregator(nn.Sequential(nn.Tanh(), Spline()), sampler=BRIEF)
     model.fit(10 * X + 3, Y).fit(batches)
-    torch.testing.assert_close(model.dictionary(X), Spline()(X.tanh()))
+    torch.testing.assert_close(model.dictionary(X), Spline().adapt(X.tanh())(X.tanh()))
     with pytest.raises(ValueError, match=r"only once.*Spline needs a first pass"):
         model.fit(iter(batches))
 

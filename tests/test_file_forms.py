@@ -111,7 +111,7 @@ def test_a_code_that_a_spreadsheet_has_made_a_number_is_matched(train, predict):
 def test_a_word_for_nothing_is_a_category_among_words_and_a_gap_among_numbers(train, word):
     split = train(column_of(*[word, "NA", "Brick", ""] * 2))
     assert split.encoder.shares["k"] == {"(missing)": 0.5, "Brick": 0.25, word: 0.25}
-    assert columns(train(column_of(1, word, 3))) == {"k": [1, 2, 3]}
+    assert columns(train(column_of(1, word, 3))) == {"k": [1, 2, 3], "k=(missing)": [0, 1, 0]}
     assert len(train(column_of(*[word, "", "b"] * 2), missing=[word]).encoder.shares["k"]) == 2
 
 
@@ -150,7 +150,7 @@ def test_a_merged_cell_has_its_value_throughout(train):
 
 
 @pytest.mark.parametrize("trained", range(5))
-def test_a_date_is_one_category_in_every_format(train, predict, trained):
+def test_a_date_is_the_same_in_every_format(train, predict, trained):
     days = [datetime.date(2024, 1, 31), datetime.date(2024, 2, 29)] * 2
     frame = pd.DataFrame({"k": days, "y": range(4)})
     forms = [column_of(*days), frame, frame.astype({"k": "datetime64[ns]"})]
@@ -158,7 +158,7 @@ def test_a_date_is_one_category_in_every_format(train, predict, trained):
     forms += [column_of(*(f"{day}T00:00:00" for day in days))]
     split = train(forms[trained])
     for form in forms:
-        assert list(predict(split, form)[0].values()) == [[0, 1, 0, 1]]
+        assert list(predict(split, form)[0].values()) == [[0, 29, 0, 29]]
 
 
 def test_an_empty_line_in_one_column_is_a_row(train, predict):
@@ -284,7 +284,7 @@ def test_a_fault_is_found_wherever_it_lies_among_the_blocks(train, monkeypatch, 
 
 def test_a_unit_that_every_cell_has_is_noted_and_must_not_change(train, predict):
     prices = train(column_of("$11,387.00", "-$2.50", "", "$3.00"))
-    assert columns(prices) == {"k": [11387, -2.5, 3, 3]}
+    assert columns(prices) == {"k": [11387, -2.5, 3, 3], "k=(missing)": [0, 0, 1, 0]}
     assert "'k' is in $." in prices.notes
     assert columns(train(column_of("1.200,50 €", "3,25 €"))) == {"k": [1200.5, 3.25]}
     assert "'k' is in %." in train("k,y\n5%,1\n6%,2\n", "k").notes

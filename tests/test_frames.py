@@ -149,7 +149,7 @@ def test_text_that_cannot_be_categories_is_named():
     with pytest.warns(match="'a' look like numbers, and were taken as numbers"):
         model = gibbs().fit(RAW.astype({"a": str}), Y)  # as release 1 took it
     assert names_of(model) == tuple(BY_HAND)
-    for column in (pd.Timestamp("2024-01-31"), pd.Timedelta(1), [[1]] * 48, 1j):
+    for column in (pd.Timedelta(1), [[1]] * 48, 1j):
         with pytest.raises(ValueError, match="'odd'"):
             gibbs().fit(RAW.assign(odd=column), Y)
 

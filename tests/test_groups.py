@@ -34,7 +34,7 @@ def sizes(dictionary=None, x=FRAME, **settings):
 def test_categories_and_dictionaries_give_groups():
     assert sizes() == {"a": 1, "b": 1, "town": 3, "sex": 1}
     for dictionary, each in ((Spline(3), 5), (Fourier(1), 3), (Wavelet(2), 3)):
-        assert sizes(dictionary) == {"a": each, "b": each, "town": 3 * each, "sex": each}
+        assert sizes(dictionary) == {"a": each, "b": each, "town": 3, "sex": 1}
     assert sizes(Polynomial(3), FRAME[["a", "b"]]) == {"a": 3, "b": 3, "a*b": 3}
     assert sizes(Hinges(1), FRAME[["a", "sex"]]) == {"a": 4, "sex": 1, "a*sex": 2}
     assert sizes(Frozen(Polynomial()), FRAME[["a", "b"]]) == {"a": 2, "b": 2, "a*b": 1}

@@ -33,11 +33,16 @@ def near_copies(generator, n):
     return np.c_[x, x + 10 ** -generator.uniform(3, 14) * differences], signal
 
 
+def even_spline(x):
+    """A far cell leaves nearly all rows between two evenly spaced knots."""
+    return Spline().adapt(np.quantile(x, [0, 1], axis=0))
+
+
 def one_far_cell(generator, n):
     """A basis of an input in which one cell is 1000 to 100,000 times the range of the rest."""
     x = torch.from_numpy(generator.uniform(size=(n, 1)))
     signal, x[0] = np.sin(6 * x[:, 0].numpy()), 10 ** generator.uniform(3, 5)
-    basis = [Spline().adapt(x), Fourier(3).adapt(x), Polynomial(4)][generator.integers(3)]
+    basis = [even_spline(x), Fourier(3).adapt(x), Polynomial(4)][generator.integers(3)]
     return basis(x).numpy(), signal
 
 
@@ -148,6 +153,8 @@ def training_error(model, x, y):
 )
 def test_one_far_cell_leaves_the_error_at_the_noise(model, value, num_inputs):
     x, y = sine_with_a_far_cell(value, num_inputs)
+    if isinstance(model.dictionary, Spline):
+        model.dictionary = even_spline(x)
     assert training_error(model.fit(x, y), x, y) == pytest.approx(0.04, rel=0.2)
     assert model.posterior.diagnostics.converged
     lower, upper = (bound.numpy() for bound in model.predict_interval(x))
@@ -156,14 +163,14 @@ def test_one_far_cell_leaves_the_error_at_the_noise(model, value, num_inputs):
 
 def test_the_same_features_as_plain_columns_give_the_same():
     x, y = sine_with_a_far_cell()
-    features = Spline().adapt(x)(torch.from_numpy(x)).numpy()
+    features = even_spline(x)(torch.from_numpy(x)).numpy()
     model = GibbsAggregator().fit(features, y)
     assert training_error(model, features, y) == pytest.approx(0.04, rel=0.2)
 
 
 def test_a_fit_in_float64_keeps_its_digits_on_float32_rows():
     x, y = sine_with_a_far_cell()
-    model, rounded = GibbsAggregator(Spline()).fit(x, y), torch.from_numpy(x).float()
+    model, rounded = GibbsAggregator(even_spline(x)).fit(x, y), torch.from_numpy(x).float()
     torch.testing.assert_close(model(rounded), model(x).float(), atol=1e-3, rtol=0)
     bounds = torch.stack(model.predict_interval(x)).float()
     torch.testing.assert_close(
@@ -175,7 +182,9 @@ def test_a_fit_in_float64_keeps_its_digits_on_float32_rows():
 def test_weights_on_the_torch_backend_keep_the_best_subset_and_say_so():
     x, y = sine_with_a_far_cell()
     with pytest.warns(ConvergenceWarning, match='too fine for the torch backend.*backend="auto"'):
-        model = ExponentialWeightsAggregator(Spline(), sampler=Subsets(backend="torch")).fit(x, y)
+        model = ExponentialWeightsAggregator(even_spline(x), sampler=Subsets(backend="torch")).fit(
+            x, y
+        )
     assert training_error(model, x, y) == pytest.approx(0.04, rel=0.2)
 
 

@@ -21,7 +21,9 @@ EDGES += ["train", "predict", "collect", "__main__"]
 ORDER = LOWER + EDGES
 LIGHT = {"torch", "numpy", "tqdm", "psutil", "numba", "llvmlite", *sys.stdlib_module_names}
 # These load pandas, but only once they are given a table. test_frames.py checks that.
-FOR_FRAMES = {Path(f"_inputs/{name}.py") for name in ("arrays", "cells", "frame_encoder")}
+FOR_FRAMES = {
+    Path(f"_inputs/{name}.py") for name in ("arrays", "cells", "dates", "frame_encoder", "levels")
+}
 
 
 def imports_in(source, package):

@@ -389,7 +389,8 @@ def test_intervals_follow_the_noise_and_the_mean_stays_the_aim(name):
 @pytest.mark.slow
 def test_weights_that_would_bend_a_curved_mean_are_given_up():
     y = np.exp(X[:, 0]) * (1 + 0.2 * NOISE)
-    auto, plain = quick().fit(X[:1000], y[:1000]), GibbsAggregator(inverse_temperature=500.0)
+    with pytest.warns(ModelWarning, match="curve in 'x0'"):
+        auto, plain = quick().fit(X[:1000], y[:1000]), GibbsAggregator(inverse_temperature=500.0)
     with warnings.catch_warnings(action="ignore"):
         plain.fit(X[:1000], y[:1000])
     assert risk(auto, X[1000:], y[1000:]) < 1.02 * risk(plain, X[1000:], y[1000:])

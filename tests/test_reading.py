@@ -78,7 +78,7 @@ FORMS = {
     "index": csv(index=True),
     "letter case": csv(CLEAN.rename(columns={"y": "Y"})).replace("c,1,", "C,1,"),
     "spelling": csv().replace("c,1,", "ｃ.,１,"),
-    "dates and a remark": csv(CLEAN.assign(day=[f"1{i}.01.2024" for i in range(6)], remark="ok")),
+    "a date and a remark": csv(CLEAN.assign(day="15.01.2024", remark="ok")),
     "times": csv(CLEAN.assign(at=[f"Mon Jan {i} 10:00:00 2020" for i in range(6)])),
     "line breaks": csv(CLEAN.assign(remark="one of many lines\nof the same remark")),
     "excel": binary(workbook),
@@ -181,7 +181,8 @@ def test_the_keys_settle_what_is_open(tmp_path):
 
     assert features("a;y\n1,234;2\n5;3\n", decimal=",") == {"a": [1.234, 5]}
     assert features("a;y\n1,234;2\n5;3\n", decimal=".") == {"a": [1234, 5]}
-    assert features("a,y\n1,2\n3,3\noops,4\n-9.0,5\n", missing=["oops", -9]) == {"a": [1, 3, 2, 2]}
+    filled = {"a": [1, 3, 2, 2], "a=(missing)": [0, 0, 1, 1]}
+    assert features("a,y\n1,2\n3,3\noops,4\n-9.0,5\n", missing=["oops", -9]) == filled
     assert features("a,y\n1,2\n3,3\n", categorical=["a"]) == {"a=3": [0, 1]}
     assert features("id,y\n1,2\n3,3\n2,1\n", numeric=["id"]) == {"id": [1, 3, 2]}
     assert features("é,y\n1,2\n3,3\n".encode("cp850"), encoding="cp850") == {"é": [1, 3]}
@@ -204,7 +205,8 @@ def test_a_new_file_is_read_as_the_training_file_was_and_keeps_its_rows(tmp_path
 
     split = read(tmp_path, "1,2,,\n2,3,4,5\n3,5,6,7\n", "0", header=False)
     (tmp_path / "new.csv").write_text("99,1,2,\n")
-    assert features_of(split.encoder, str(tmp_path / "new.csv"))[0].iloc[0].tolist() == [1, 2, 6]
+    x, _ = features_of(split.encoder, str(tmp_path / "new.csv"))
+    assert x.iloc[0].tolist() == [1, 2, 6, 0, 1]  # the last two mark the gaps
 
 
 @pytest.mark.parametrize("name", ["net income", "Temp (°C)", "Zürich"])

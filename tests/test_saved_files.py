@@ -200,8 +200,9 @@ def test_a_bare_dash_among_brackets_may_be_zero_or_a_gap(train, features):
     text = column_of("(1.50)", "-", "3.50")
     with pytest.raises(ValueError, match=r"'-' in row 3.*zero or a gap.*data\.missing"):
         train(text)
-    assert features(text, missing=["-"]) == {"k": [-1.5, 1, 3.5]}
-    assert features(column_of("$1", "$-", "$3"), missing=["$-"]) == {"k": [1, 2, 3]}
+    gap = {"k=(missing)": [0, 1, 0]}
+    assert features(text, missing=["-"]) == {"k": [-1.5, 1, 3.5]} | gap
+    assert features(column_of("$1", "$-", "$3"), missing=["$-"]) == {"k": [1, 2, 3]} | gap
 
 
 @pytest.mark.parametrize(
@@ -229,9 +230,10 @@ def test_the_cell_at_fault_is_blamed(train, predict, cells, blamed):
 def test_a_word_for_a_gap_is_a_label_in_a_column_of_categories(features, word):
     text = "k,a,y\n" + f"EU,1,1\n{word},{word},2\n,3,3\n#N/A,2,4\n"
     expected = {"k=(missing)": [0, 0, 1, 1], "k=EU": [1, 0, 0, 0], f"k={word}": [0, 1, 0, 0]}
-    assert features(text, categorical=["k"]) == expected | {"a": [1, 2, 3, 2]}
+    expected |= {"a": [1, 2, 3, 2], "a=(missing)": [0, 1, 0, 0]}
+    assert features(text, categorical=["k"]) == expected
     for keys in ({}, {"categorical": ["k"], "missing": [word]}):
-        assert features(text, **keys) == {"k=EU": [1, 0, 0, 0], "a": [1, 2, 3, 2]}
+        assert features(text, **keys) == {k: expected[k] for k in ("k=EU", "a", "a=(missing)")}
 
 
 @pytest.mark.parametrize(
@@ -329,7 +331,8 @@ LINES = (
     ids=["plain", "from Windows", "packed", "pasted"],
 )
 def test_json_lines_is_read(features, contents):
-    assert features(contents) == {"a": [0.1, 0.3, 0.5], "k=Ö, 1": [1, 0, 0], "m.b": [1, 0, 1]}
+    expected = {"a": [0.1, 0.3, 0.5], "k=Ö, 1": [1, 0, 0], "m.b": [1, 0, 1]}
+    assert features(contents) == expected | {"a=(missing)": [0, 1, 0]}
 
 
 def test_json_lines_may_have_one_row_and_names_a_bad_one(train, predict):
@@ -518,7 +521,7 @@ def test_a_tab_after_each_separator_only_lines_the_columns_up(features, separato
 def test_signs_inside_the_cells_of_a_file_with_no_header_stay_there(train, row):
     split = train("".join(row.format(i, i % 2) + "\n" for i in range(8)), "0", header=False)
     assert split.train.y["x0"].tolist() == [i + 0.5 for i in range(8)]
-    assert len(split.encoder.shares["x1"]) == 2
+    assert split.train.table["x1"].nunique() == 2
 
 
 @pytest.mark.parametrize(

@@ -97,18 +97,19 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return values.reshape(*np.shape(self.intercept_), -1)
 
     def _fit_aggregator(
-        self, X: Any, y: Any, sample_weight: Any, **settled: Any
+        self, X: Any, y: Any, sample_weight: Any, related: dict[str, Any], **settled: Any
     ) -> GibbsAggregator:
         """Fit a new `aggregator_`, set the attributes that describe X, and return the aggregator.
 
-        `settled` replaces arguments that the estimator has resolved, such as `likelihood="auto"`.
+        `related` has the rows' groups and times. `settled` replaces arguments that the estimator
+        has resolved, such as `likelihood="auto"`.
         """
         # A copy, since a fit adapts the dictionary, and scikit-learn forbids changing an argument.
         model = GibbsAggregator(**copy.deepcopy(self.get_params(deep=False) | settled))
         with _in_scikit_learns_words(X, lambda: check_X_y(X, y, True, multi_output=True)):
             inputs = _in_float64(X)
             table = _as_table(inputs, names=None) if self.fill_missing else inputs
-            self.aggregator_ = model.fit(table, y, sample_weight)
+            self.aggregator_ = model.fit(table, y, sample_weight, **related)
         fitted, self._was_array = fitted_of(model), table is not inputs
         self.n_features_in_ = table.shape[1] if is_frame(table) else fitted.num_inputs
         for stale in ("feature_names_in_", "coef_", "_columns"):
@@ -196,13 +197,22 @@ class PACBayesRegressor(MultiOutputMixin, RegressorMixin, _Estimator):  # type: 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(with_added_attributes(self, state))
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        row_groups: Any = None,
+        row_times: Any = None,
+    ) -> Self:
         """Fit the aggregator. `sample_weight` holds precisions, and not counts of rows."""
         if is_classifier(self.likelihood):
             raise ValueError(
                 f'likelihood="{self.likelihood}" is for classes. Use PACBayesClassifier.'
             )
-        model = self._fit_aggregator(X, _in_float64(y), sample_weight)
+        related = {"row_groups": row_groups, "row_times": row_times}
+        model = self._fit_aggregator(X, _in_float64(y), sample_weight, related)
         self._weight_range = _range_of(sample_weight)
         shape = fitted_of(model).layout.response_shape
         self.intercept_ = model.posterior.intercept.numpy(force=True).reshape(shape)[()]
@@ -268,7 +278,15 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     ) -> None:
         self._store_arguments(locals())
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        row_groups: Any = None,
+        row_times: Any = None,
+    ) -> Self:
         """Fit the aggregator. Whole weights count rows, and any others are relative."""
         if getattr(y, "ndim", 1) == 2 and y.shape[1] == 1:
             warn(
@@ -289,7 +307,8 @@ class PACBayesClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
             likelihood = "categorical" if (numbers >= 2).any() else "bernoulli"
         if not is_classifier(likelihood):
             raise ValueError(f'likelihood="{likelihood}" is for numbers. Use PACBayesRegressor.')
-        model = self._fit_aggregator(X, y, sample_weight, likelihood=likelihood)
+        related = {"row_groups": row_groups, "row_times": row_times}
+        model = self._fit_aggregator(X, y, sample_weight, related, likelihood=likelihood)
         self.classes_ = model.classes if y is None else _as_given(model.classes, y)
         self.intercept_ = model.posterior.intercept.numpy(force=True).reshape(-1)
         return self

@@ -3,4 +3,6 @@
 _target_: torch_pacbayes._data.custom.from_source
 source:
   _target_: ???
+group: null  # columns of a data frame x: one whose rows belong together, and one that orders them
+time: null
 test_fraction: 0.2  # unless a data module has test or validation rows

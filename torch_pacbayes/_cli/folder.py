@@ -43,8 +43,8 @@ Job = dict[str, Any]
 """The `overrides`, the `settings` by dotted key, a digest of the `data`, and the `processes`."""
 
 CHECKPOINT, METRICS = "last.ckpt", "metrics.json"
-_JOB, _ATTEMPT, _SWEEP, _TASK = "job.json", "attempt.json", ".sweep", ".task"
-_RESULTS = "model.pt", "report.html", "coefficients.csv", "groups.csv", METRICS, "config.yaml", _JOB
+JOB, _ATTEMPT, _SWEEP, _TASK = "job.json", "attempt.json", ".sweep", ".task"
+_RESULTS = "model.pt", "report.html", "coefficients.csv", "groups.csv", METRICS, "config.yaml", JOB
 FINDINGS, MENDED, OUTLIERS = "model_warnings", "mended", "outlier_rows"  # the metrics' lists
 # The mark of a job whose folder is named after a key. No later sweep makes such a job obsolete.
 _NAMED = b"named"
@@ -122,7 +122,7 @@ class RunFolder:
             remove_partial_files(self.path)  # the temporary files of a run that was killed
             # Earlier work may turn out to be another job's, and must not be marked as unfinished
             # before `resumes` has compared the two. The caller then calls `begin` itself.
-            if not (self._resume and (self._has(_JOB) or self._has(CHECKPOINT))):
+            if not (self._resume and (self._has(JOB) or self._has(CHECKPOINT))):
                 self.begin()
 
     def begin(self) -> None:
@@ -141,11 +141,11 @@ class RunFolder:
         answer is False. Such a sweep may have been stopped before it had replaced all the jobs of
         an earlier sweep, and must still replace them when it is resumed.
         """
-        if checkpointed is None and not (self._resume and self._has(_JOB)):
+        if checkpointed is None and not (self._resume and self._has(JOB)):
             return False
         try:
             place = self.path / CHECKPOINT if checkpointed else self.path
-            _require_same(checkpointed or read_json(self.path / _JOB), job, place)
+            _require_same(checkpointed or read_json(self.path / JOB), job, place)
         except ValueError:
             if not (self._overwrite and is_sweep()):
                 raise
@@ -156,7 +156,7 @@ class RunFolder:
     def write_results(self, job: Job, files: Mapping[str, bytes]) -> None:
         """Write the `files` by name, mark `job` as finished, and remove the checkpoint."""
         task = {_TASK: ",".join(_slurm_task()).encode()} if _slurm_task()[0] else {}
-        files = {**files, **task, _JOB: json_bytes(job)}  # they land in this order
+        files = {**files, **task, JOB: json_bytes(job)}  # they land in this order
         with deferring_signals():  # or some files could be new, and others an earlier run's
             replace_together({self.path / name: contents for name, contents in files.items()})
             (self.path / CHECKPOINT).unlink(missing_ok=True)
@@ -166,7 +166,7 @@ class RunFolder:
 
     def _require_free(self) -> None:
         """Refuse a folder whose checkpoint or results this run would lose without being told to."""
-        if self._overwrite or (self._resume and (self._has(CHECKPOINT) or self._has(_JOB))):
+        if self._overwrite or (self._resume and (self._has(CHECKPOINT) or self._has(JOB))):
             return
         if self._has(CHECKPOINT):
             raise ValueError(
@@ -196,7 +196,7 @@ class RunFolder:
         """Record that a sweep's job has begun, or has failed with `error`, and mark its sweep."""
         if not (is_sweep() and self._is_begun):
             return
-        attempt = {"overrides": _overrides(), "error": error}
+        attempt = {"overrides": overrides(), "error": error}
         files = {self.path / _ATTEMPT: json_bytes(attempt), self.path / _SWEEP: self._mark}
         if self._is_numbered:
             files[self.path.parent / _SWEEP] = self._mark
@@ -228,7 +228,7 @@ def describe_job(config: DictConfig, data_digest: str, num_processes: int) -> Jo
     """Describe the job by what a resumed run must repeat. Checkpoints and job.json hold this."""
     return {
         "version": VERSION,
-        "overrides": _overrides(),
+        "overrides": overrides(),
         "settings": dict(leaves(plain(config), skipped=_INCIDENTAL)),
         "data": data_digest,
         "processes": num_processes,
@@ -255,11 +255,11 @@ def _require_same(earlier: Job, job: Job, place: Path) -> None:
     )
 
 
-def _overrides() -> dict[str, str]:
+def overrides() -> dict[str, str]:
     """Return the current job's overrides as text by key, less those for bookkeeping."""
     pairs = (override.partition("=") for override in HydraConfig.get().overrides.task)
-    overrides = {key.lstrip("+"): value.strip("'\"") for key, _, value in pairs}
-    return {key: value for key, value in overrides.items() if key not in _BOOKKEEPING}
+    given = {key.lstrip("+"): value.strip("'\"") for key, _, value in pairs}
+    return {key: value for key, value in given.items() if key not in _BOOKKEEPING}
 
 
 def _mark_of_sweep(arguments: Sequence[str]) -> bytes:
@@ -296,7 +296,7 @@ def find_jobs(root: Path) -> tuple[list[FoundJob], list[str]]:
 
     A numbered job is left out if a different sweep has since used the folder that holds it.
     """
-    folders = {path.parent for name in (_JOB, _ATTEMPT) for path in root.rglob(name)}
+    folders = {path.parent for name in (JOB, _ATTEMPT) for path in root.rglob(name)}
     jobs, left_out = [], []
     # Leading zeros sort job 2 before job 10.
     for folder in sorted(folders, key=lambda path: [part.zfill(9) for part in path.parts]):
@@ -308,7 +308,7 @@ def find_jobs(root: Path) -> tuple[list[FoundJob], list[str]]:
             status = "failed" if record["error"] else "unfinished"
             jobs.append(FoundJob(name, status, record["overrides"], {"error": record["error"]}))
         else:
-            overrides = read_json(folder / _JOB)["overrides"]
+            overrides = read_json(folder / JOB)["overrides"]
             jobs.append(FoundJob(name, "finished", overrides, _metrics(folder)))
     return jobs, left_out
 

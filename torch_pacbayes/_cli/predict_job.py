@@ -10,12 +10,12 @@ one that is of the user's own class, so the config's `dictionary` key must descr
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from omegaconf import DictConfig
 
 from .._data.table import features_of
+from .._inputs.arrays import Encoded
 from .._inputs.frame_encoder import Encoder
 from .._modules.aggregator import Aggregator, fitted_of
 from .._modules.gibbs import GibbsAggregator, probabilities_and_sets
@@ -40,16 +40,15 @@ def predict(config: DictConfig) -> None:
     # A model that was fitted on plain numbers has no encoder, and takes its columns as they are.
     names = list(fitted.layout.input_names or (f"x{j}" for j in range(fitted.num_inputs)))
     encoder = Encoder(**(fitted.layout.encoder or {"order": names}))
-    table, notes = features_of(encoder, **plain(config.data))  # reads the file, and encodes it
-    features = table.to_numpy()  # as a frame, the model would encode them a second time
+    features, notes = features_of(encoder, **plain(config.data))  # reads the file, and encodes it
     with trying_rows(model.dictionary, _IN_PYTHON):  # one line if a module of the user's fails
         make_columns = _classes if fitted.summary.classes else _intervals
         columns = make_columns(model, features, config.level)
     write_csv(pd.DataFrame(columns), output)
-    print(*notes, f"Wrote {len(table)} predictions to {output}", sep="\n")
+    print(*notes, f"Wrote {len(features.features)} predictions to {output}", sep="\n")
 
 
-def _intervals(model: Aggregator, features: np.ndarray, level: float) -> dict[str, Any]:
+def _intervals(model: Aggregator, features: Encoded, level: float) -> dict[str, Any]:
     """Return a regression's columns: `prediction`, and the `lower` and `upper` bound at `level`.
 
     If y had several columns, each of them gets these three, with its name as a suffix.
@@ -60,13 +59,13 @@ def _intervals(model: Aggregator, features: np.ndarray, level: float) -> dict[st
     responses = fitted_of(model).layout.response_names or range(count)
     suffixes = [f"_{response}" for response in responses] if count > 1 else [""]
     return {
-        name + suffix: values.reshape(len(features), count)[:, position].numpy()
+        name + suffix: values.reshape(-1, count)[:, position].numpy()
         for position, suffix in enumerate(suffixes)
         for name, values in results.items()
     }
 
 
-def _classes(model: Aggregator, features: np.ndarray, level: float) -> dict[str, Any]:
+def _classes(model: Aggregator, features: Encoded, level: float) -> dict[str, Any]:
     """Return a classifier's columns: the likeliest class, and each class's probability.
 
     After a conformal calibration, further columns say whether each class is in the row's prediction

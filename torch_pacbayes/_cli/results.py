@@ -48,7 +48,7 @@ def held_out_predictions(model: Aggregator, rows: Rows) -> Tensor:
     """
     if not len(rows):
         return torch.empty(3, *rows.y.shape)
-    predictions = predict_rows(model, rows.x, rows.weights, LEVEL)
+    predictions = predict_rows(model, rows.inputs, rows.weights, LEVEL)
     return predictions.reshape(len(predictions), len(rows), -1)
 
 

@@ -52,6 +52,8 @@ def read_split(config: DictConfig, seed: int, model: Aggregator) -> Split:
     remedy = "" if name.startswith("torch_pacbayes.") else _OWN_DATA.format(name)
     if is_classifier(model.likelihood) and name.endswith((".from_table", ".from_source")):
         settings["has_classes"] = True
+    if name.endswith(".from_table") and (encoding := encoding_of(model)):
+        settings["marks_gaps"] = encoding.marks_gaps
     if source := settings.pop("source", None):
         if not isinstance(source, dict) or "_target_" not in source:
             raise ValueError(f"data.source is {source!r}. {_OWN_DATA.format('my.Thing')}")
@@ -139,7 +141,7 @@ def _hold_out(
 ) -> Roles:
     """Return the roles of one fit that is calibrated by `method`.
 
-    `held_out` are the validation rows of the user's data module. Without them, a random
+    `held_out` are the validation rows of the user's data module. Without them, a
     `validation_fraction` of `rows` is held out. If the dictionary `learns`, the held-out rows also
     stop its training.
     """

@@ -35,8 +35,9 @@ from .._fitting.fit import fit
 from .._fitting.runs import FINAL_RUN, Sampling
 from .._inputs.arrays import as_tensor, column_names
 from .._inputs.batches import Examples
+from .._inputs.encoding import StoredEncoder, as_trained
 from .._inputs.sources import batch_slices
-from .._modules.aggregator import Aggregator, keep_fit, open_fit
+from .._modules.aggregator import Aggregator, keep_fit, open_fit, source_for_fit
 from .._storage.records import read_archive, write_archive
 from .._support.files import replacing
 from .._support.hardware import Ranks
@@ -95,8 +96,6 @@ class Stages:
         `label` starts any warning about the chains, to tell them from those of the saved model.
         """
         model, data, ranks = self.model, roles.fitting, self.trainers.ranks
-        # How x was made from a table, so that the indicators of one column are reported together.
-        known = None if self.split.encoder is None else vars(self.split.encoder)
         model.to(ranks.device)
         # A model predicts in the shape of its y, and (n, 1) would broadcast against a user's (n,).
         y = data.y.squeeze(axis="columns")
@@ -105,7 +104,16 @@ class Stages:
             with ExitStack() as stack:
                 with trying_rows(model.dictionary, _REMEDY):  # one line if a user's module fails
                     # This gives the rows as features, and holds the model in eval mode.
-                    opened = open_fit(model, data.x, y, data.weights, ranks=ranks, encoded_by=known)
+                    opened = open_fit(
+                        model,
+                        data.inputs,
+                        y,
+                        data.weights,
+                        None,
+                        ranks,
+                        data.kinship,
+                        self._encoder_for(data),
+                    )
                     rows, settings = stack.enter_context(opened)
                     rows.source.response_names = column_names(data.y)  # which a Series has lost
                     _, num_responses = rows.widths  # the columns of the features, and those of y
@@ -117,12 +125,17 @@ class Stages:
                 driver = _Driver(self.trainers, self.checkpoint, label)
                 keep_fit(model, rows, fit(rows, settings, driver).summary)
             if (held_out := roles.calibrating) is not None:
-                model.calibrate(held_out.x, held_out.y, held_out.weights, method=roles.method)
+                model.calibrate(held_out.inputs, held_out.y, held_out.weights, method=roles.method)
+
+    def _encoder_for(self, rows: Rows) -> StoredEncoder | None:
+        """Return the encoder with which to fit some of the job's `rows`, if they are a table."""
+        encoder = self.split.encoder
+        return None if encoder is None or rows.table is None else vars(encoder.for_rows(rows.table))
 
     def _train_dictionary(self, rows: Rows, held_out: Rows) -> None:
         """Train on `rows` until the loss on `held_out` stops falling, and keep the best state."""
         model, config, checkpoint = self.model, self.config, self.checkpoint
-        examples = _as_examples(rows)
+        examples, validation = self._as_examples(rows, held_out)
         inputs, y, _ = examples
         batches = (Examples(inputs[part], y[part]) for part in batch_slices(inputs))
         # Lazy parameters need their shape before DDP wraps them and before a checkpoint is loaded,
@@ -146,9 +159,30 @@ class Stages:
             _Storage(checkpoint),
             module,
             self._loader(examples, batch_size, shuffle=True),
-            self._loader(_as_examples(held_out), _VALIDATION_BATCH, shuffle=False),
+            self._loader(validation, _VALIDATION_BATCH, shuffle=False),
             ckpt_path=None if checkpoint.current is None else checkpoint.path,
         )
+
+    def _as_examples(self, rows: Rows, held_out: Rows) -> tuple[Examples, Examples]:
+        """Convert both sets of rows to tensors for `loss`, encoded as the fit to `rows` will be.
+
+        A label becomes its class's position.
+        """
+        weights: Any
+        x, others, weights = rows.x, held_out.x, rows.weights
+        if encoder := self._encoder_for(rows):
+            source = source_for_fit(
+                self.model, rows.table, rows.y, rows.weights, rows.kinship, encoder
+            )
+            x, _, weights = source.checked_arrays()  # in which copies of rows have no weight
+            others, _ = as_trained(held_out.table, None, source.encoder)
+
+        def examples(x: Any, rows: Rows, weights: Any) -> Examples:
+            x = as_tensor(x, "x") if isinstance(x, pd.DataFrame) else x
+            weights = None if weights is None else as_tensor(weights, "weights").double()
+            return Examples(x, torch.from_numpy(rows.numbers), weights)
+
+        return examples(x, rows, weights), examples(others, held_out, held_out.weights)
 
     def _loader(self, examples: Examples, batch_size: int, shuffle: bool) -> DataLoader[Any]:
         """Make a loader of this rank's share of `examples`, as (x, y) or (x, y, weights).
@@ -344,10 +378,3 @@ class _Storage(pl.plugins.TorchCheckpointIO):
     def load_checkpoint(self, *_: Any, **__: Any) -> dict[str, Any]:
         """Return the state that was read already, and which every rank has been sent."""
         return self._checkpoint.current
-
-
-def _as_examples(rows: Rows) -> Examples:
-    """Convert `rows` to tensors for the model's `loss`. A label becomes its class's position."""
-    x: Any = as_tensor(rows.x, "x") if isinstance(rows.x, pd.DataFrame) else rows.x
-    weights = None if rows.weights is None else as_tensor(rows.weights, "The weights").double()
-    return Examples(x, torch.from_numpy(rows.numbers), weights)

@@ -22,13 +22,24 @@ from omegaconf import DictConfig, OmegaConf
 from .._fitting.settings import check_served
 from .._modules.aggregator import Aggregator, keep_encoder
 from .._modules.gibbs import GibbsAggregator
-from .._storage.migrations import job_as_resumed, may_have_misread
+from .._storage.migrations import go_on_as_before, job_as_resumed, may_have_misread
+from .._support.hardware import ALONE
 from .._support.messages import ModelWarning, check_count, check_number, warn
 from ..dictionaries._structure import is_learned
 from ..samplers._sampler import check_device, check_processes
 from .arguments import MAPPINGS, read_mapping, warn_of_misplaced_keys
 from .command import instantiate, is_sweep, plain
-from .folder import CHECKPOINT, METRICS, RunFolder, describe_job, error_name, read_json
+from .folder import (
+    CHECKPOINT,
+    JOB,
+    METRICS,
+    Job,
+    RunFolder,
+    describe_job,
+    error_name,
+    overrides,
+    read_json,
+)
 from .results import Results
 from .roles import assign_roles, calibration_of, read_split
 from .stages import Checkpoint, Stages
@@ -60,7 +71,14 @@ def _run(model: Aggregator, config: DictConfig, trainers: Trainers, folder: RunF
     # with a new folder waits until its data has been accepted. A repeated call is harmless.
     if is_sweep() or folder.path.exists():
         folder.claim()
+    earlier = _earlier_job(folder) if config.resume else None
+    # With overwrite=true a sweep may be about to replace that job by one with other settings.
+    is_same = earlier and (not config.overwrite or earlier["overrides"] == overrides())
+    is_old = go_on_as_before(model, earlier if is_same else None)
     split = read_split(config.data, config.seed, model)
+    if earlier and is_old and earlier["data"] != split.digest():  # it must start again
+        go_on_as_before(model, None)
+        split = read_split(config.data, config.seed, model)
     fits = assign_roles(model, split, config)  # the rows of each fit: one, or a second on all rows
     folder.claim()
 
@@ -79,7 +97,7 @@ def _run(model: Aggregator, config: DictConfig, trainers: Trainers, folder: RunF
     with trainers.joined(lambda: folder.advice):
         checkpoint.share()  # which waits for all ranks, and sends them what rank 0 has restored
         if checkpoint.job["version"] != job["version"]:  # it goes on with the default that it had
-            model.likelihood = checkpoint.job["settings"]["model.likelihood"]
+            model.likelihood = checkpoint.job["settings"].get("model.likelihood", model.likelihood)
             OmegaConf.update(config, "model.likelihood", model.likelihood, force_add=True)
         # Every rank has looked at the folder by now. One that looked after the checkpoint was
         # renamed could take the job for finished, and leave the others waiting.
@@ -122,6 +140,13 @@ def _make_model(config: DictConfig) -> Aggregator:
     return model
 
 
+def _earlier_job(folder: RunFolder) -> Job | None:
+    """Return the job of the folder's checkpoint, or else of its results, if it has either."""
+    if (folder.path / CHECKPOINT).exists():
+        return Checkpoint(folder.path / CHECKPOINT, {}, 0, ALONE).read()["job"]
+    return read_json(folder.path / JOB) if (folder.path / JOB).exists() else None
+
+
 def _resume(checkpoint: Checkpoint, folder: RunFolder) -> bool:
     """Go on from the checkpoint's file where that is possible, and say whether it is outdated.
 
@@ -136,6 +161,8 @@ def _resume(checkpoint: Checkpoint, folder: RunFolder) -> bool:
     if not folder.resumes(job, earlier["job"] | ({"data": job["data"]} if is_outdated else {})):
         return False
     checkpoint.job = job_as_resumed(earlier["job"], job)
+    if is_outdated or "restarted" in earlier["job"]:
+        checkpoint.job = checkpoint.job | {"restarted": True}
     if not is_outdated:
         checkpoint.restore(earlier)
     return is_outdated

@@ -39,9 +39,10 @@ from .._inputs.arrays import (
 from .._inputs.batches import as_inputs, kept_sparse, row_weights, split_batch
 from .._inputs.encoding import Encoding
 from .._inputs.frame_encoder import Encoder, counted_rows
+from .._inputs.kinship import Kinship
 from .._inputs.labels import Labels
 from .._inputs.sources import make_source
-from .split import Rows, Split, as_classes, check_test_fraction, split_positions
+from .split import Rows, Split, as_classes, as_table, check_test_fraction, split_positions
 
 _NOT_FILLING = Encoding()  # encodes a frame's text and categories, and leaves its gaps
 _NO_ROWS: tuple[Any, ...] = np.empty((0, 1)), np.empty(0)  # the x and y of an empty dataset
@@ -58,6 +59,8 @@ def from_source(
     name: str,
     has_body: bool = False,
     encoding: Encoding | None = _NOT_FILLING,
+    group: str | None = None,
+    time: str | None = None,
     test_fraction: float = 0.2,
     seed: int = 0,
     has_classes: bool = False,
@@ -73,7 +76,9 @@ def from_source(
         has_body: Whether the dictionary is the user's own module. x may then be anything that the
             module takes, and must otherwise be a matrix.
         encoding: How to encode a data frame's text and gaps, or None to encode nothing.
-        test_fraction: The share of the rows to hold out at random, if the source holds out none.
+        group: The column of a frame x that says which rows belong together. It is no feature.
+        time: The column that orders its rows.
+        test_fraction: The share of the rows to hold out, if the source holds out none.
         seed: Seeds that split, and the global generators from which the source may draw.
         has_classes: Whether y holds a classifier's labels.
     """
@@ -94,16 +99,26 @@ def from_source(
     for role, batch in batches.items():  # "train" comes first, and sets the encoder and classes
         try:
             x, y, weights = _unpacked(batch)
+            if absent := [
+                c for c in (group, time) if c is not None and c not in getattr(x, "columns", ())
+            ]:
+                raise ValueError(f"Its x has no column {absent[0]!r}, for data.group or data.time.")
+            groups, times = (None if each is None else x[each] for each in (group, time))
+            kinship = Kinship.of(groups, times, in_config=True)
+            x, table = x if group is None else x.drop(columns=group), None
             if role == "train" and encoding is not None and is_frame(x):
                 fraction = test_fraction if len(batches) == 1 else 0
-                encoder = _encoder_of(x, weights, encoding, fraction, seed)
+                encoder = _encoder_of(x, weights, encoding, fraction, seed, kinship)
                 notes += encoder.notes({}) if encoder else []
             if encoder is not None and is_frame(x):
                 encoded = encoder.encode_weighted(x, weights)
                 notes += encoded.notes()
-                x = encoded.features
+                x, table = encoded.features, as_table(x, encoder)
             known = found["train"].classes if found else None
-            found[role] = _as_rows(x, y, weights, has_body, has_classes, known)
+            rows = _as_rows(x, y, weights, has_body, has_classes, known)
+            kept = rows.y.index.to_numpy(copy=True)  # those whose weight is above zero
+            table = None if table is None else table.iloc[kept]
+            found[role] = replace(rows, table=table, kinship=kinship.take(torch.from_numpy(kept)))
             _require_alike(found[role], found["train"])
         except ValueError as error:
             giver = f"{name}.{role}_dataloader()" if is_module else name
@@ -266,14 +281,22 @@ def _unpacked(batch: Any) -> tuple[Any, Any, Any]:
 
 
 def _encoder_of(
-    x: pd.DataFrame, weights: Any, encoding: Encoding, test_fraction: float, seed: int
+    x: pd.DataFrame,
+    weights: Any,
+    encoding: Encoding,
+    test_fraction: float,
+    seed: int,
+    kinship: Kinship,
 ) -> Encoder | None:
     """Choose the encoder of the frame `x`, or return None if it needs none.
 
-    The random split that `from_source` will make is drawn here too, so that the medians that fill
+    The split that `from_source` will make is drawn here too, so that the medians that fill
     gaps come from the training rows.
     """
-    training, _ = split_positions(len(counted_rows(x, weights)), test_fraction, seed)
+    kept = counted_rows(x.reset_index(drop=True), weights).index.to_numpy(copy=True)
+    training, _ = split_positions(
+        len(kept), test_fraction, seed, None, kinship.take(torch.from_numpy(kept))
+    )
     stored = encoding.encoder_for(x, [(x, weights)], training)
     return None if stored is None else Encoder(**stored)
 

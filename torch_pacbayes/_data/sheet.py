@@ -34,7 +34,7 @@ from .._inputs.cells import (
     to_numbers,
 )
 from .._inputs.frame_encoder import Encoder
-from .._support.messages import check_count, listed, quoted, suggestions
+from .._support.messages import check_count, check_flag, listed, quoted, suggestions
 
 SKIP_ADVICE = "If many lines stand above the header, give their number as data.skip_rows."
 _SAMPLED_CELLS = 2000  # the cells that vote on the decimal sign at a time, until some can tell
@@ -65,6 +65,7 @@ class Hints:
     sheet: str | None = None  # the name of a workbook's sheet
     missing: Sequence[str] = ()  # further marks of a gap, which is a missing value
     skip_rows: int = 0  # the lines or worksheet rows to ignore at the top
+    day_first: bool | None = None  # whether 01/02/2024 is in February, if no cell says
 
     def __post_init__(self) -> None:
         """Refuse invalid values, and convert `missing`, which may be one number, to strings."""
@@ -72,6 +73,8 @@ class Hints:
             raise ValueError(f"data.header must be auto, true or false, but got {self.header!r}.")
         if self.decimal not in ("auto", ".", ","):
             raise ValueError(f"data.decimal must be auto, '.' or ',', but got {self.decimal!r}.")
+        if self.day_first is not None:
+            check_flag("data.day_first", self.day_first)
         check_count("data.skip_rows", self.skip_rows, least=0)
         object.__setattr__(self, "missing", as_names(self.missing))
 

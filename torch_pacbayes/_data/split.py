@@ -16,6 +16,7 @@ import torch
 
 from .._inputs.batches import Inputs, Parts, SparseRows, map_inputs
 from .._inputs.frame_encoder import Encoder
+from .._inputs.kinship import UNRELATED, Kinship
 from .._inputs.labels import Labels
 
 
@@ -28,14 +29,24 @@ class Rows:
         y: A column for each response. For a classifier it is one categorical column of labels.
             Its index has each row's number in the user's data, for messages to quote.
         weights: The sample weights, which are all above zero, or None.
+        table: The parsed frame that x is the encoding of, if any. A model takes that, since it
+            learns from it, and widens its intervals by what it finds unknown there.
+        kinship: The rows' groups and times.
     """
 
     x: pd.DataFrame | SparseRows | Inputs
     y: pd.DataFrame
     weights: "pd.Series[float] | None" = None
+    table: pd.DataFrame | None = None
+    kinship: Kinship = UNRELATED
 
     def __len__(self) -> int:
         return len(self.x)
+
+    @property
+    def inputs(self) -> Any:
+        """Return x as a model is to be given it."""
+        return self.x if self.table is None else self.table
 
     @property
     def classes(self) -> list[Any] | None:
@@ -50,19 +61,22 @@ class Rows:
         return y.to_numpy(float, copy=True)
 
     def split(self, fraction: float, seed: int) -> tuple["Rows", "Rows"]:
-        """Hold out a random `fraction`, and return (rest, held out). The rest keeps every class."""
-        rest, part = split_positions(len(self), fraction, seed, self.y)
+        """Hold out a `fraction` as `split_positions` does, and return (rest, held out)."""
+        rest, part = split_positions(len(self), fraction, seed, self.y, self.kinship)
         return self.take(rest), self.take(part)
 
     def take(self, positions: np.ndarray) -> "Rows":
         """Return the rows at these `positions`. A sparse x stays sparse."""
         y, chosen = self.y.iloc[positions], torch.from_numpy(positions)
         weights = None if self.weights is None else self.weights.iloc[positions]
+        table = None if self.table is None else self.table.iloc[positions]
         if isinstance(self.x, pd.DataFrame):
-            return Rows(self.x.iloc[positions], y, weights)
-        if isinstance(self.x, SparseRows):
-            return Rows(self.x.take(chosen), y, weights)
-        return Rows(map_inputs(lambda values: values[chosen], self.x), y, weights)
+            x: Any = self.x.iloc[positions]
+        elif isinstance(self.x, SparseRows):
+            x = self.x.take(chosen)
+        else:
+            x = map_inputs(lambda values: values[chosen], self.x)
+        return Rows(x, y, weights, table, self.kinship.take(chosen))
 
 
 @dataclass(frozen=True)
@@ -100,9 +114,19 @@ class Split:
             arrays.append(rows.numbers.T)
             if rows.weights is not None:
                 arrays.append(rows.weights.to_numpy(float))
+            arrays += [
+                each.numpy() for each in vars(rows.kinship).values() if torch.is_tensor(each)
+            ]
             for array in arrays:
                 digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
+
+
+def as_table(frame: pd.DataFrame, encoder: Encoder) -> pd.DataFrame:
+    """Return the inputs of `frame` that `encoder` uses, with all numbers in float64."""
+    found = encoder.find_columns(frame)
+    table = frame[list(found.values())].set_axis(list(found), axis=1).reset_index(drop=True)
+    return table.astype({name: float for name, kind in table.dtypes.items() if kind == "float32"})
 
 
 def check_test_fraction(fraction: object) -> None:
@@ -114,24 +138,38 @@ def check_test_fraction(fraction: object) -> None:
 
 
 def split_positions(
-    count: int, fraction: float, seed: int, y: pd.DataFrame | None = None
+    count: int,
+    fraction: float,
+    seed: int,
+    y: pd.DataFrame | None = None,
+    kinship: Kinship = UNRELATED,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Hold out a random `fraction` of `count` rows, and return sorted positions (rest, held out).
+    """Hold out a `fraction` of `count` rows, and return sorted positions (rest, held out).
 
-    Any fraction above zero draws at least one row. If `y` holds classes, then one held-out row of
-    each class that the rest lacks is moved to the rest, since a classifier must train on every
-    class.
+    They are random rows, or by the `kinship` whole groups, the latest times, or the whole groups
+    that are latest on average. Any fraction above zero draws at least one of those, and leaves one.
+    If `y` holds classes, then one held-out row of each class that the rest lacks is moved to the
+    rest, with its group or time, since a classifier must train on every class.
     """
-    order = np.random.default_rng(seed).permutation(count)
+    labels = kinship.times if kinship.groups is None else kinship.groups
+    units = np.arange(count) if labels is None else labels.unique(return_inverse=True)[1].numpy()
+    sizes = np.bincount(units)
+    order = np.random.default_rng(seed).permutation(len(sizes))
+    if kinship.times is not None:
+        order = order[
+            np.argsort(-(np.bincount(units, kinship.times) / sizes)[order], kind="stable")
+        ]
     size = max(1, round(fraction * count)) if fraction else 0
-    rest, part = order[size:], order[:size]
+    taken = np.abs(sizes[order].cumsum() - size).argmin() + 1 if size else 0
+    held = order[: taken if labels is None else min(taken, len(sizes) - 1)]
+    is_held = np.isin(units, held)
     if y is not None and y.dtypes.iloc[0] == "category":
         codes = y.iloc[:, 0].cat.codes.to_numpy()
+        part = np.flatnonzero(is_held)[np.argsort(order.argsort()[units[is_held]], kind="stable")]
         # `firsts` has the first held-out row of each class.
         firsts = part[np.unique(codes[part], return_index=True)[1]]
-        needed = firsts[~np.isin(codes[firsts], codes[rest])]
-        rest, part = np.concatenate([rest, needed]), np.setdiff1d(part, needed)
-    return np.sort(rest), np.sort(part)
+        is_held &= ~np.isin(units, units[firsts[~np.isin(codes[firsts], codes[~is_held])]])
+    return np.flatnonzero(~is_held), np.flatnonzero(is_held)
 
 
 def as_classes(

@@ -2,9 +2,9 @@
 
 `read_sheet` gives the file's cells under their column names, as a `Sheet`. This module decides what
 they mean. It reads the target and the weights, drops the rows that cannot be used, and gives every
-other column a type: numbers, categories, or an identifier with nothing to learn from. From there
-the table takes the same steps as a data frame in `fit`: an `Encoder` fills gaps (missing values)
-and makes indicators of categories. `features_of` repeats those steps on a new file.
+other column a type: numbers, dates, categories, or an identifier with nothing to learn from. From
+there the table takes the same steps as a data frame in `fit`: an `Encoder` fills gaps (missing
+values) and encodes categories and dates. `features_of` repeats those steps on a new file.
 
 Where a column could be read in two ways, the reader refuses and names the key that would settle it,
 or adds a note for the job to print. A *key* is a setting of the command line, such as `data.drop`.
@@ -24,24 +24,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._inputs.arrays import Encoded
 from .._inputs.cells import (
     GAP,
-    MOST_DECLARED,
-    are_too_many,
     category_key,
     distinct,
+    do_recur,
     file_label,
     is_categorical,
     is_meant_as_numbers,
     numbers_in,
     to_numbers,
 )
-from .._inputs.frame_encoder import MOST_COLUMNS_SHOWN, Encoder, choose_encoder, unit_notes
+from .._inputs.dates import holds_dates, read_dates
+from .._inputs.frame_encoder import Encoder, choose_encoder, unit_notes
+from .._inputs.kinship import Kinship
 from .._inputs.labels import Labels
-from .._support.messages import first_notes, listed, quoted, shortened
+from .._support.messages import MOST_COLUMNS_SHOWN, first_notes, listed, quoted, shortened
 from .reading import read_sheet
 from .sheet import SKIP_ADVICE, Hints, Request, Sheet, as_names
-from .split import Rows, Split, as_classes, check_test_fraction, split_positions
+from .split import Rows, Split, as_classes, as_table, check_test_fraction, split_positions
 
 # The end of the error for a target that is not numbers.
 _TEXT_TARGET = (
@@ -65,16 +67,19 @@ def from_table(
     categorical: Sequence[str] = (),
     numeric: Sequence[str] = (),
     sample_weight: str | None = None,
+    group: str | None = None,
+    time: str | None = None,
     test_fraction: float = 0.2,
     seed: int = 0,
     has_classes: bool = False,
+    marks_gaps: bool = True,
     **hints: Any,
 ) -> Split:
-    """Read a file, encode its columns as numbers, and split its rows at random.
+    """Read a file, encode its columns as numbers, and split its rows.
 
-    Every column but the target, the weights and those in `drop` is a feature, unless it is set
-    aside as an identifier, as free text, as one category or as empty. Its categories come from all
-    rows, and the medians that fill its gaps from the training rows only.
+    Every column but the target, the weights, the group and those in `drop` is a feature, unless it
+    is set aside as an identifier, as free text, as one category or as empty. Its categories come
+    from all rows, and the medians that fill its gaps from the training rows only.
 
     Args:
         path: The file, in any format that `read_sheet` takes.
@@ -84,9 +89,13 @@ def from_table(
             such as NA is a category and not a gap.
         numeric: Columns to take as numbers, whatever they look like.
         sample_weight: The column of the rows' sample weights.
+        group: The column that says which rows belong together. It is a feature only if it is in
+            `categorical`, since the test rows are of other groups.
+        time: The column of dates or numbers that orders the rows.
         test_fraction: The share of the rows to hold out.
         seed: Seeds the split.
         has_classes: Whether the target holds a classifier's labels.
+        marks_gaps: Whether the model has room for indicators of gaps.
         **hints: The fields of `Hints`, such as `separator`, which say how to read the file.
 
     Returns:
@@ -97,7 +106,8 @@ def from_table(
     check_test_fraction(test_fraction)
     kept_as_text = [*as_names(categorical), *(as_names(target) if has_classes else ())]
     file = Path(str(path)).expanduser()
-    sheet = read_sheet(Request(file, Hints.of(hints), as_names(target), kept_as_text))
+    options = Hints.of(hints)
+    sheet = read_sheet(Request(file, options, as_names(target), kept_as_text))
     responses = sheet.require(target, "data.target")
     weighting = sheet.require(sample_weight, "data.sample_weight")
     others = {*responses, *weighting, *sheet.require(drop, "data.drop")}
@@ -114,7 +124,10 @@ def from_table(
     if has_classes:
         labels = Labels()
         y = as_classes(y, labels.numbered(y), labels)
-    training, test = split_positions(len(y), test_fraction, seed, y)
+    grouping, timing = sheet.require(group, "data.group"), sheet.require(time, "data.time")
+    kinship = _kinship(sheet, grouping, timing, options.day_first)
+    others |= set(grouping) - set(categorical)
+    training, test = split_positions(len(y), test_fraction, seed, y, kinship)
     if len(training) < 2:
         raise ValueError(
             f"Of {len(y)} rows in {path}, too few are left to train on. Lower data.test_fraction."
@@ -124,7 +137,8 @@ def from_table(
     remarks: list[str] = []  # notes on single columns, of which only the first few are shown
     frame, units, ids = _typed_frame(replace(sheet, notes=remarks), names, categorical, numeric)
     # `aside` lists the columns that are not used, under the reason for each.
-    encoder, aside = choose_encoder(frame, training)
+    encoder, aside = choose_encoder(frame, training, options.day_first)
+    encoder = encoder if marks_gaps else replace(encoder, gaps=[])
     aside["identifiers"] = ids
     if not encoder.order:
         raise ValueError(
@@ -141,13 +155,19 @@ def from_table(
         note = f"The columns are numbered from x0, and the target is {listed(responses)}."
         sheet.notes.append(note)
     notes = (*sheet.notes, *first_notes(remarks), *encoder.notes(aside), *encoded.notes())
-    rows = Rows(_finite(encoded.features, file).reset_index(drop=True), y, weights)
+    rows = Rows(
+        _finite(encoded.features, file).reset_index(drop=True),
+        y,
+        weights,
+        as_table(frame, encoder),
+        kinship,
+    )
     train, held_out = rows.take(training), rows.take(test)
     whole = rows if len(test) else None
     return Split(train, held_out, whole, encoder=encoder, notes=notes, counting="of the file")
 
 
-def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[pd.DataFrame, list[str]]:
+def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[Encoded, list[str]]:
     """Read a new file for a model's `encoder`, and return every row's features, and the notes.
 
     The user's marks of a gap in the training file, such as -999, still hold, beside any in `hints`.
@@ -158,11 +178,14 @@ def features_of(encoder: Encoder, /, path: str, **hints: Any) -> tuple[pd.DataFr
     # An encoder has `positions`, the names given to the columns, if its file had no header.
     header = False if encoder.positions and options.header == "auto" else options.header
     options = replace(options, header=header, missing=[*encoder.missing, *options.missing])
-    encoder = replace(encoder, missing=list(options.missing))
+    given: Any = {} if options.day_first is None else {"day_first": options.day_first}
+    dates = {name: calendar | given for name, calendar in encoder.dates.items()}
+    encoder = replace(encoder, missing=list(options.missing), dates=dates)
     # `order` names the columns that the model uses, and the keys of `shares` those of categories.
     sheet = read_sheet(Request(file, options, encoder.order, list(encoder.shares), encoder))
     encoded = encoder.encode(sheet.cells, file, sheet.notation)
-    return _finite(encoded.features, file, allows_gaps=False), [*sheet.notes, *encoded.notes()]
+    _finite(encoded.features, file, allows_gaps=False)
+    return encoded, [*sheet.notes, *encoded.notes()]
 
 
 def _finite(values: pd.DataFrame, path: Path, allows_gaps: bool = True) -> pd.DataFrame:
@@ -270,6 +293,24 @@ def _usable_rows(
     return sheet, y[kept], pd.Series(weights[kept]) if weighting else None
 
 
+def _kinship(
+    sheet: Sheet, grouping: list[str], timing: list[str], day_first: bool | None
+) -> Kinship:
+    """Read the rows' groups and times from the columns in `grouping` and `timing`, if any."""
+    if len(grouping) > 1 or len(timing) > 1:
+        raise ValueError("data.group and data.time each name one column at most.")
+    groups, times, missing = None, None, sheet.notation.missing
+    for name in grouping:
+        labels = _labels_in(sheet.cells[name], sheet, is_verbatim=False)
+        groups = pd.Series(labels, sheet.cells.index).where(labels != GAP)
+    for name in timing:
+        if holds_dates(sheet.cells[name].astype(object), missing):
+            times = read_dates(sheet.cells[name], day_first, missing)[0]
+        else:
+            times = _numbers(sheet, timing, "data.time takes dates or numbers.")[name]
+    return Kinship.of(groups, times, in_config=True)
+
+
 # The types of the other columns
 
 
@@ -284,7 +325,8 @@ def _typed_frame(
     2. A column in `categorical` becomes a pandas categorical, in which every spelling counts. So
        does one that the file itself declares as categories, if its values recur. Neither does if
        it is also in `numeric`.
-    3. Other text becomes plain labels, unless it is in `numeric`, or looks meant as numbers and is
+    3. Dates stay as they are, for the encoder to read. Other text becomes plain labels, unless it
+    is in `numeric`, or looks meant as numbers and is
        not declared as categories. The encoder sets plain labels aside if they hardly repeat, which
        it never does with a categorical.
     4. The rest are numbers. One error names all of the columns that cannot be read as such. Numbers
@@ -304,6 +346,8 @@ def _typed_frame(
             continue
         if name not in numeric and (name in categorical or (is_declared and _recur(frame[name]))):
             typed[name] = pd.Categorical(_labels_in(frame[name], sheet, is_verbatim=True))
+        elif is_free and is_text and holds_dates(frame[name], missing):
+            typed[name] = frame[name].mask(frame[name].isin(missing))
         elif is_free and is_text and (is_declared or not is_meant_as_numbers(frame[name], missing)):
             typed[name] = _labels_in(frame[name], sheet, is_verbatim=False)
         elif is_text or missing:  # parsed numbers are skipped, unless `missing` may be among them
@@ -341,7 +385,7 @@ def _labels_in(column: pd.Series, sheet: Sheet, is_verbatim: bool) -> np.ndarray
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
         commonest.setdefault(category_key(label), label)
     merged = {rare: usual for rare in counts if (usual := commonest[category_key(rare)]) != rare}
-    if merged and not are_too_many(len(commonest) - 1, len(found)):
+    if merged and do_recur(len(commonest) - 1, len(found)):
         sheet.notes.append(
             f"Took {listed(list(merged))} as {listed(list(merged.values()))} in "
             f"{quoted(column.name)}. data.categorical would keep them apart."
@@ -351,7 +395,7 @@ def _labels_in(column: pd.Series, sheet: Sheet, is_verbatim: bool) -> np.ndarray
 
 def _recur(column: pd.Series) -> bool:
     """Say whether a column's values are few enough for categories, and so are not free text."""
-    return column.nunique() <= min(MOST_DECLARED, max(3, len(column) / 2))
+    return column.nunique() <= max(3, len(column) / 2)
 
 
 def _is_identifier(name: str, sheet: Sheet) -> bool:

@@ -42,6 +42,8 @@ class Choices:
     labels: Sequence[str] | None  # each feature's group, or None if that is always its own name
     prior_weights: Sequence[float] | None  # each feature's, or None if no numbers were given
     shares_weight: bool  # whether the features of each group share one unit of weight instead
+    unused: Sequence[int] = ()  # features that the fit itself leaves out
+    powers: Sequence[tuple[int, int]] = ()  # features such as a², each with the one such as a
 
 
 def resolve_choices(
@@ -50,20 +52,23 @@ def resolve_choices(
     prior_weights: PriorWeightsLike,
     names: _Names,
     automatic: _Names,
+    num_fixed: int,
 ) -> Choices:
     """Find the features that the three arguments name, and refuse choices that conflict.
 
-    `names` has each feature's name, and `automatic` the name of its automatic group.
+    `names` has each feature's name, and `automatic` the name of its automatic group. Only the
+    first `num_fixed` features stand where they would in any data, so only those have an index. A
+    list may also end there, and each later feature then takes after its input.
     """
-    included = find_features(always_include, names, "always_include")
-    labels = _group_labels(plain_groups(groups), names, automatic)
+    included = find_features(always_include, names, "always_include", num_fixed)
+    labels = _group_labels(plain_groups(groups), names, automatic, num_fixed)
     given, weights = plain_prior_weights(prior_weights), None
     if isinstance(given, dict):
-        named = _named_weights(given, _Lookup("prior_weights", names, automatic, labels))
+        named = _named_weights(given, _Lookup("prior_weights", names, num_fixed, automatic, labels))
         weights = [named.get(feature, 1.0) for feature in range(len(names))]
         _warn_of_products(named, automatic)
     elif isinstance(given, list):
-        weights = _one_each("prior_weights", given, names)
+        weights = _one_each("prior_weights", given, names, automatic, num_fixed)
     if weights is not None:
         _check_range(weights)
         if clashing := [names[j] for j in included if weights[j] == 0]:
@@ -74,7 +79,9 @@ def resolve_choices(
     return Choices(included, None if labels == list(names) else labels, weights, given == "groups")
 
 
-def find_features(wanted: Any, names: _Names, key: str = "features") -> list[int]:
+def find_features(
+    wanted: Any, names: _Names, key: str = "features", num_fixed: float = math.inf
+) -> list[int]:
     """Return the positions in `names` of the features that the user gave as the argument `key`.
 
     `wanted` is a name or an index, a collection of those, or a mask with a boolean for each
@@ -85,7 +92,7 @@ def find_features(wanted: Any, names: _Names, key: str = "features") -> list[int
     is_mask = len(wanted) == len(names) and all(isinstance(w, bool | np.bool_) for w in wanted)
     if is_mask or not wanted:
         return [position for position, chosen in enumerate(wanted) if chosen]
-    lookup = _Lookup(key, names)
+    lookup = _Lookup(key, names, num_fixed)
     return [position for feature in wanted for position in lookup.find(feature)]
 
 
@@ -143,9 +150,15 @@ class _Lookup:
     """
 
     def __init__(
-        self, argument: str, names: _Names, automatic: _Names = (), labels: _Names = ()
+        self,
+        argument: str,
+        names: _Names,
+        num_fixed: float,
+        automatic: _Names = (),
+        labels: _Names = (),
     ) -> None:
         self._argument, self._names, self._takes_groups = argument, names, bool(automatic)
+        self._num_fixed = num_fixed
         self._users_labels = set(labels) - set(automatic)
         self._members = _members(names) | _members(automatic) | _members(labels)
 
@@ -154,14 +167,23 @@ class _Lookup:
 
         A whole number in range is an index, unless the user has given a group that label. Where
         groups may be named, any other key is read as text. Elsewhere a feature's name must be text,
-        and "town" also stands for the indicators "town=a", "town=b" and so on.
+        and "town" also stands for the indicators "town=a", "town=b" and so on, as "day"
+        does for "day[trend]" and its other parts.
         """
         count = len(self._names)
         if _is_integer(key) and -count <= key < count and str(key) not in self._users_labels:
+            if self._num_fixed < count and not 0 <= key < self._num_fixed:
+                raise ValueError(
+                    f"{self._argument} has the index {key}, which is {self._names[key]!r} here. "
+                    "Dates, gaps, many categories or indicators under a basis move the features "
+                    f"from {self._names[int(self._num_fixed)]!r} on. Give the feature's name."
+                )
             return [int(key) % count]
         if str(key) in self._members and (self._takes_groups or isinstance(key, str)):
             return self._members[str(key)]
-        indicators = [j for j, name in enumerate(self._names) if name.startswith(f"{key}=")]
+        indicators = [
+            j for j, name in enumerate(self._names) if name.startswith((f"{key}=", f"{key}["))
+        ]
         if indicators and not self._takes_groups:
             return indicators
         sought = "feature or group" if self._takes_groups else "feature"
@@ -180,7 +202,10 @@ def _members(labels: _Names) -> dict[str, list[int]]:
 
 
 def _group_labels(
-    groups: list[str] | dict[str, list[Any]] | None, names: _Names, automatic: _Names
+    groups: list[str] | dict[str, list[Any]] | None,
+    names: _Names,
+    automatic: _Names,
+    num_fixed: int,
 ) -> list[str]:
     """Return each feature's group: the one that `groups` gives it, or else its `automatic` one.
 
@@ -188,8 +213,12 @@ def _group_labels(
     with an automatic group that is still in use.
     """
     if not isinstance(groups, dict):
-        return list(automatic) if groups is None else _one_each("groups", groups, names)
-    lookup, given = _Lookup("groups", names, automatic), dict[int, str]()
+        return (
+            list(automatic)
+            if groups is None
+            else _one_each("groups", groups, names, automatic, num_fixed)
+        )
+    lookup, given = _Lookup("groups", names, num_fixed, automatic), dict[int, str]()
     for label, keys in groups.items():
         if not keys:
             raise ValueError(f"The group {label!r} has no features. Name some, or leave it out.")
@@ -235,8 +264,16 @@ def _warn_of_products(named: dict[int, float], automatic: _Names) -> None:
 # Checks and conversions of single values.
 
 
-def _one_each(argument: str, values: list[Any], names: _Names) -> list[Any]:
-    """Return `values`, or refuse the `argument` unless it has a value for each of `names`."""
+def _one_each(
+    argument: str, values: list[Any], names: _Names, automatic: _Names, num_fixed: int
+) -> list[Any]:
+    """Return a value for each of `names`, or refuse the `argument` if `values` lacks some.
+
+    After the first `num_fixed`, a feature may take the value of one in its `automatic` group.
+    """
+    by_input = dict(zip(automatic, values, strict=False))
+    if len(values) == num_fixed and by_input.keys() == set(automatic):
+        return values + [by_input[each] for each in automatic[num_fixed:]]
     if len(values) != len(names):
         raise ValueError(
             f"{argument} has {len(values)} entries, but there are {len(names)} features: "

@@ -14,15 +14,18 @@ fitted model's plots. `reweighted` makes the design again, once the rows have be
 weights.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 from torch import Tensor
 
 from .._inputs.batches import Batch
+from .._inputs.encoding import FEWEST_GAPS, derived_columns
+from .._inputs.sources import Source
 from .._support.hardware import ALONE
 from .._support.messages import warn
-from ..dictionaries._structure import name_features
+from ..dictionaries._structure import first_movable, name_features
 from .choices import Choices, resolve_choices
 from .compression import Compressed, Gathered, all_rows, compress, gather
 from .rows import (
@@ -46,7 +49,9 @@ class Design:
 
     rows: FeatureRows  # which can be read again, unless the data is a one-pass iterator
     feature_names: tuple[str, ...]
-    num_inputs: int  # how many inputs, or pairs of them, the selectable features are made from
+    inputs: (
+        Tensor  # a number from 0 for the input, or pair, that each selectable feature is made of
+    )
     statistics: Statistics
     compressed: Compressed | None  # None if the sampler draws batches of rows
     gathered: Gathered | None  # if the likelihood needs every row
@@ -57,6 +62,7 @@ class Design:
     # (p,) The log of a factor on the prior odds of each feature that can be selected. It takes back
     # the evidence for that feature which the errors' true tails do not bear out.
     log_discounts: Tensor | None = None
+    emphasis: Tensor | None = None  # (p,) the share of the spike's variance that each one is left
 
     def diagnostic_rows(self, errors_of: Callable[[Batch], Tensor]) -> DiagnosticRows:
         """Return all the rows, or a sample and those of the most extreme `errors_of(batch)`."""
@@ -81,11 +87,17 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
     """
     source, ranks = rows.source, preparation.ranks
     example = source.examples.x.to(rows.device)
-    names, automatic_groups = name_features(
+    names, automatic_groups, made_of = name_features(
         rows.dictionary, example, source.input_names, rows.inputs, rows.widths[0]
     )
     given = preparation.always_include, preparation.groups, preparation.prior_weights
-    choices = resolve_choices(*given, names, automatic_groups)
+    num_fixed = first_movable(rows.dictionary, made_of, derived_columns(source.encoder))
+    choices = resolve_choices(*given, names, automatic_groups, num_fixed)
+    choices = replace(choices, unused=_of_rare_gaps(source, made_of))
+    if rows.dictionary is not None and not any(
+        getattr(m, "_is_plain", False) for m in rows.dictionary.modules()
+    ):
+        choices = replace(choices, powers=_powers(made_of))
 
     keeper = DiagnosticKeeper(num_random_rows(len(names), preparation.compress))
     background = BackgroundKeeper(rows)
@@ -108,10 +120,13 @@ def prepare_design(rows: FeatureRows, preparation: Preparation) -> Design:
             "Some always_include columns are constant, or sums of the others, so their "
             "coefficients cannot be told apart. Those given are of least norm."
         )
+    kept_features, numbers = statistics.features.kept, dict[str, int]()
     return Design(
         rows=rows,
         feature_names=tuple(names),
-        num_inputs=len({automatic_groups[j] for j in statistics.features.kept.tolist()}),
+        inputs=kept_features.new_tensor(
+            [numbers.setdefault(automatic_groups[j], len(numbers)) for j in kept_features.tolist()]
+        ),
         statistics=statistics,
         compressed=compressed,
         gathered=gathered,
@@ -133,6 +148,41 @@ def reweighted(design: Design, rows: FeatureRows, preparation: Preparation) -> D
     batches = (part.batch for part in rows.share(preparation.ranks))
     statistics, compressed = _read(rows, batches, preparation, choices)
     return replace(design, rows=rows, statistics=statistics, compressed=compressed)
+
+
+def emphasized(design: Design, emphasis: Tensor, of_spike: bool) -> Design:
+    """Multiply the features' prior weights by their `emphasis` (p,), which is at most 1.
+
+    If it is `of_spike` too, the features' scales change to that end. The design must then be
+    `reweighted`, which puts its rows on those scales.
+    """
+    given, features = design.prior_weights, design.statistics.features
+    design = replace(design, prior_weights=emphasis if given is None else emphasis * given)
+    if not of_spike:
+        return design
+    scale = features.scale.index_copy(
+        0, features.kept, features.scale[features.kept] / emphasis.sqrt()
+    )
+    statistics = replace(design.statistics, features=replace(features, scale=scale))
+    return replace(design, statistics=statistics, emphasis=emphasis)
+
+
+def _of_rare_gaps(source: Source, made_of: Sequence[tuple[int, ...] | str]) -> list[int]:
+    """List the features that mark gaps too few to show an effect.
+
+    Such an indicator would only learn the values that its few gaps happened to hide.
+    """
+    gaps = source.encoder["gaps"] if source.encoder and source.is_arrays else ()
+    places = enumerate(gaps, source.num_inputs - len(gaps))
+    rare = {(j,) for j, name in places if np.sum(source.unknown.get(name, 0)) < FEWEST_GAPS}
+    return [j for j, each in enumerate(made_of) if each in rare]
+
+
+def _powers(made_of: Sequence[tuple[int, ...] | str]) -> list[tuple[int, int]]:
+    """Pair each feature that has a column twice, as a²b has, with the one that has each once."""
+    places = {each: j for j, each in enumerate(made_of) if not isinstance(each, str)}
+    bases = ((j, tuple(dict.fromkeys(each))) for each, j in places.items() if len(each) > 1)
+    return [(j, places[base]) for j, base in bases if places.get(base, j) != j]
 
 
 def _read(

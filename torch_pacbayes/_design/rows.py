@@ -80,6 +80,7 @@ class FeatureRows:
     device: torch.device
     in_float64: bool = False  # whether to convert x to float64 before the dictionary sees it
     num_given: int = 0  # set by each whole pass: the number of rows, with those of weight zero
+    is_layer: bool = False  # whether x is a network's features, to which no dictionary can be added
     reweigh: Callable[[Batch], Tensor] | None = None  # gives a batch new weights, all above zero
 
     @property
@@ -98,7 +99,7 @@ class FeatureRows:
     def inputs(self) -> list[str]:
         """Name the user's input behind each column of x. A category's indicators share one."""
         source = self.source
-        return inputs_of_columns(source.input_names, source.num_inputs, source.encoded_by)
+        return inputs_of_columns(source.input_names, source.num_inputs, source.encoder)
 
     def __iter__(self) -> Iterator[Batch]:
         return (part.batch for part in self.share(ALONE))

@@ -220,6 +220,11 @@ def measure(batches: Iterable[Batch], preparation: Preparation, choices: Choices
     features = of_x.scaling(center=preparation.center, standardize=preparation.standardize)
     responses = of_y.scaling(center=preparation.center, standardize=preparation.standardize)
     excluded = [j for j, weight in enumerate(choices.prior_weights or ()) if weight == 0]
+    excluded += choices.unused
+    if choices.powers:  # those of a 0/1 indicator are copies of it
+        moments = torch.stack([of_x.mean, of_x.squares, of_x.low, of_x.high], dim=1)
+        powers, bases = features.kept.new_tensor(choices.powers).T
+        excluded += powers[moments[powers].isclose(moments[bases], 1e-12, 0).all(1)].tolist()
     kept = features.kept[~torch.isin(features.kept, features.kept.new_tensor(excluded))]
     if earlier := preparation.earlier:
         mean_square = features.mean_square * (features.scale / earlier.features.scale).square()

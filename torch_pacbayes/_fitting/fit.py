@@ -6,10 +6,11 @@ samples the posterior of each *response*, or column of y, and summarizes the dra
 
 A regression's *left-out errors* come next: each row's y less its prediction from the other rows. By
 default they show how to mend the fit where the noise is not Gaussian, and they give the intervals.
+They also show whether the rows are independent, and whether the fit has missed a curve.
 Under a likelihood that the user chose they serve only to check it, and for conformal intervals.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -19,12 +20,17 @@ from .._design.rows import FeatureRows
 from .._model.target import Target
 from .._posterior.checks import check_model, noise_findings
 from .._posterior.estimate import Estimate
+from .._posterior.missed import missed_structure, table_of
 from .._posterior.summary import Finding, Summary, summarize, warn_of_runs
 from ..samplers._sampler import Sample
 from .mending import Attempt, Mender, Weighting
+from .related import allow_for_kinship
 from .runs import FINAL_RUN, Driver, Runs, sample_posterior, show_progress
 from .settings import Settings
 
+_FEWEST_INDEPENDENT = 30  # rows, that dependent ones must be worth for their errors to give a law
+# The kinds of finding that a missed curve or missed groups would explain.
+_OF_NOISE = "outliers", "uneven_noise", "not_gaussian"
 _FEW_ROWS_WIDENING = 12  # over n′²: the share that under ten rows add to a new row's variance
 
 
@@ -44,9 +50,9 @@ def fit(
 
     Without `checks` the errors are not read, so the noise is neither learned nor checked.
     """
-    design = prepare_design(rows, settings.preparation)
+    design, notes = allow_for_kinship(prepare_design(rows, settings.preparation), settings)
     runs = sample_posterior(FINAL_RUN, design, settings, driver)
-    summary = summarize(design, runs.outcomes, runs.temperature)
+    summary = replace(summarize(design, runs.outcomes, runs.temperature), mended=tuple(notes))
     if checks and not design.classes:
         summary, runs = learn_noise(design, summary, runs, settings, driver)
     warn_of_runs(summary, runs.targets, runs.outcomes)
@@ -67,13 +73,20 @@ def learn_noise(
     rows = design.diagnostic_rows(lambda batch: batch.y - batch.x.double() @ mean.T)
     ones = torch.ones_like(rows.is_random, dtype=torch.float64)
     unweighted = Weighting(trust=ones, precisions=ones, additions=0 * ones)
+    source = design.rows.source
+    looks = source.kinship.is_given or settings.infers_dependence
+    looks &= rows.is_whole or not source.is_one_pass  # whitening needs every row
     for t in summary.responses.kept.tolist():
         best = Attempt(rows, t, unweighted, design, summary, targets.get(t), outcomes.get(t))
-        notes: Iterable[Finding] = ()
+        mender = Mender(best, settings, driver)
+        best, notes = mender.allow_for_dependence() if looks else (best, [])
         if not settings.learns_noise:
-            notes = noise_findings(best.residuals, summary.estimates[t].outlier_probability, count)
+            notes += noise_findings(best.residuals, summary.estimates[t].outlier_probability, count)
         elif best.residuals.is_readable:
-            best, notes = Mender(best, settings, driver).mend()
+            best, mended = mender.mend()
+            notes += mended
+        if missed := list(_missed(design, best)):  # which makes the noise seem amiss too
+            notes = [each for each in notes if each.kind not in _OF_NOISE] + missed
         summary, notes = best.summary, summary.labelled(t, notes)
         estimate = _with_learned_noise(best) if settings.learns_noise else summary.estimates[t]
         summary = replace(
@@ -86,6 +99,17 @@ def learn_noise(
     return summary, replace(runs, targets=targets, outcomes=tuple(outcomes.values()))
 
 
+def _missed(design: Design, best: Attempt) -> Iterator[Finding]:
+    """Yield any curve or groups that the errors of the `best` fit show, beside its mistakes."""
+    found, inclusion = best.residuals, best.summary.inclusion()[best.response]
+    if found.is_readable and (table := table_of(design, best.rows.rows)):
+        left, mean = found.left, best.summary.estimates[best.response].mean
+        # Rows that are left out in folds err together by that alone.
+        errors = left.adjusted_y - left.features @ mean if best.related else left.errors
+        errors = errors * left.weights.sqrt() * (found.distances < found.gap)
+        yield from missed_structure(design, table, errors[:, None], inclusion, left.redundancy)
+
+
 def _with_learned_noise(best: Attempt) -> Estimate:
     """Return the estimate of the `best` fit, with the law and the variance of its noise."""
     t, found, is_mistake = best.response, best.residuals, best.weighting.trust == 0
@@ -93,6 +117,8 @@ def _with_learned_noise(best: Attempt) -> Estimate:
     if not found.is_readable:  # among so few rows, some feature fits too well by chance
         widening = 1 + _FEW_ROWS_WIDENING / best.design.statistics.residual_dof**2
         return replace(estimate, noise_draws=estimate.noise_draws * widening)
+    if best.related and len(is_mistake) < _FEWEST_INDEPENDENT * found.left.redundancy:
+        return estimate  # the errors show less of the noise than the model of their dependence does
     law = found.law(best.summary.responses.center[t], best.unit, is_mistake)
     if (reduction := estimate.reduction) is None:
         return replace(estimate, noise_law=law)

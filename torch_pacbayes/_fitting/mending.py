@@ -8,7 +8,8 @@ from the other rows, then show what is wrong with that. `Mender` fits the respon
   in proportion to each row's scale, so that the fit still aims at the mean. This needs all the
   rows at hand;
 - weights of 1/scale² where the noise is uneven;
-- *discounts* on the prior odds of features whose evidence the errors' tails do not bear out.
+- *discounts* on the prior odds of features whose evidence the errors' tails do not bear out;
+- less *emphasis*, in the prior, on a dictionary's inputs that have no effect.
 
 The weights come from the errors, and better weights give better errors. So short *pilot* runs
 repeat that until the weights settle. Weights that make the left-out rows harder to predict, as they
@@ -22,22 +23,25 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import count
+from itertools import count, islice
 
 import torch
 from torch import Tensor
 
-from .._design.design import Design, reweighted
-from .._design.rows import DiagnosticRows, FeatureRows, weights_of
+from .._design.compression import all_rows
+from .._design.design import Design, emphasized, reweighted
+from .._design.rows import DiagnosticRows, FeatureRows, NumberedRows, weights_of
 from .._inputs.batches import Batch
 from .._inputs.sources import make_source
 from .._model.target import Target
 from .._posterior.left_out import left_out
 from .._posterior.residuals import Residuals
 from .._posterior.summary import SET_ASIDE, Finding, Outcome, Summary
+from .._support.hardware import ALONE
 from .._support.messages import listed
 from .._support.tensors import LEAST_PIVOT
 from .evidence import LEAST_LOG_DISCOUNT, log_discounts, lost_inclusion
+from .related import Related, find_correlations
 from .runs import FINAL_RUN, Driver, sample_posterior
 from .settings import Settings
 
@@ -56,6 +60,10 @@ _LEAST_KEPT = 0.5  # of the squared error: if new weights leave less, the chains
 _MOST_LOSS, _CLEAR_GAIN = 1.0, -2.0
 _MUCH_FREEDOM = 0.02  # a usual prediction's variance, over that of the noise
 _LEAST_DOUBT = 0.4  # the inclusion that discounts must take off, or for each 8 features if more
+# An input is empty if it has fewer active features than the first. Its prior weight falls with that
+# number, as far as the second, if the empty inputs have at least the third share of the features.
+_EMPTY, _EMPTY_WEIGHT, _LEAST_EMPTY = 0.9, 0.001, 0.5
+_FIRST_ROWS = 2048  # of very many, in which errors that run in order are sought
 _ABSENT = 1e-200  # the weight of a mistake among rows that are read again, and so cannot be dropped
 
 
@@ -90,11 +98,14 @@ class Attempt:
     summary: Summary
     target: Target | None  # these two are None if there was nothing to sample
     outcome: Outcome | None
+    related: Related | None = None  # the dependence that the fit allowed for
 
     @cached_property
     def residuals(self) -> Residuals:
         """The fit's left-out errors, measured against their scale."""
-        changes = self.weighting.factors, self.weighting.additions
+        numbers, related = self.rows.rows.numbers, self.related
+        folds = related.folds(numbers, self.unit.device) if related else None
+        changes = self.weighting.factors, self.weighting.additions, folds
         return Residuals(left_out(self.rows, self.summary, self.response, self.target, *changes))
 
     @property
@@ -105,9 +116,14 @@ class Attempt:
     @property
     def is_dense(self) -> bool:
         """Whether the fit is flexible, and needs the spike: a small effect of every feature."""
-        draws, left = self.summary.estimates[self.response].draws, self.residuals.left
+        left = self.residuals.left
         is_free = left.median_variance > _MUCH_FREEDOM * left.noise_variance
-        return bool(is_free) and float(draws.spike_index.bool().double().mean()) > 0.9
+        return bool(is_free) and self.spike_share > 0.9
+
+    @property
+    def spike_share(self) -> float:
+        """The share of the draws that have a spike."""
+        return float(self.summary.estimates[self.response].draws.spike_index.bool().double().mean())
 
     def loss_beside(self, other: "Attempt") -> float:
         """Return by how many standard errors this fit's squared left-out errors exceed the other's.
@@ -119,6 +135,26 @@ class Attempt:
         is_counted &= ~other.residuals.left.is_wild
         excess = ((own - others) * self.residuals.left.weights)[is_counted]
         return float(excess.sum() / (excess.std() * math.sqrt(len(excess))).clamp_min(1e-300))
+
+    def errors_in(self, rows: NumberedRows) -> Tensor:
+        """Return y less the fit's prediction in some training `rows` (m,), in y's units."""
+        (x, y, _), mean, t = rows.batch, self.summary.mean(), self.response
+        at_center = self.summary.prediction_at_center(mean)[t]
+        return y[:, t] - at_center - (x - self.summary.features.center) @ mean[t]
+
+    def successive_errors(self) -> tuple[Tensor, NumberedRows]:
+        """Return the errors (m,) of the rows at hand, or else of the first ones, and those rows.
+
+        They are in y's units, and left out if the rows are at hand. That of a mistake is NaN.
+        """
+        found, rows = self.residuals, self.rows.rows
+        errors, is_mistake = found.left.errors * self.unit, found.distances >= found.gap
+        if not self.rows.is_whole:
+            mistakes, parts = rows.numbers[is_mistake.cpu()], self.design.rows.share(ALONE)
+            first = next(parts)
+            rows = NumberedRows.joined([first, *islice(parts, _FIRST_ROWS // len(first.numbers))])
+            errors, is_mistake = self.errors_in(rows), torch.isin(rows.numbers, mistakes)
+        return errors.masked_fill(is_mistake.to(errors.device), math.nan), rows
 
     def new_weights(self, by_scale: bool, level: Tensor, batch: Batch) -> Tensor:
         """Return new weights for any `batch` of rows, by their errors under this fit."""
@@ -137,6 +173,7 @@ class Mender:
 
     def __init__(self, plain: Attempt, settings: Settings, driver: Driver) -> None:
         self._plain, self._settings, self._driver = plain, settings, driver
+        self._training = plain.design.rows
         self._names = (f"pilot_{plain.response}_{number}" for number in count())
         # A stream cannot be read again, so only the rows that were kept of it can be fitted again.
         self._is_sampled = plain.design.rows.source.is_one_pass and not plain.rows.is_whole
@@ -152,10 +189,40 @@ class Mender:
             doubting = self._fit(next(self._names), pilot.weighting, pilot, discounts)
             pilot = self._pilot(self._weighting(doubting, is_full=True), doubting)
             discounts, doubts = self._discounts(pilot)
-        if pilot is self._plain and discounts is None:
+        emphasis = self._emphasis(pilot)
+        if pilot is self._plain and discounts is None and emphasis is None:
             return pilot, []
-        final = self._fit(f"{FINAL_RUN}_{pilot.response}", pilot.weighting, pilot, discounts)
-        return final, list(self._notes(final, doubts))
+        final = self._fit(
+            f"{FINAL_RUN}_{pilot.response}", pilot.weighting, pilot, discounts, emphasis
+        )
+        notes = list(self._notes(final, doubts))
+        if emphasis is not None:
+            count = len(final.design.inputs[emphasis < 1].unique())
+            text = f"The fit lowered the prior weight of {count} group(s) that showed no effect."
+            notes.append(Finding("empty_inputs", text))
+        return final, notes
+
+    def allow_for_dependence(self) -> tuple[Attempt, list[Finding]]:
+        """Fit again if the rows' errors are dependent, and return the fit and a note on that.
+
+        That fit is the plain one from here on, unless its filter has done harm.
+        """
+        plain, t, kinship = self._plain, self._plain.response, self._training.source.kinship
+        errors, rows = plain.successive_errors()
+        if not any(correlations := self._agreed(find_correlations(plain.design, t, errors, rows))):
+            return plain, []
+        related, name = Related(kinship, correlations), f"{FINAL_RUN}_{t}_related"
+        self._plain = replace(plain, related=related)
+        self._plain = self._fit(name, replace(plain.weighting), plain)
+        compared = errors, plain.errors_in(rows), self._plain.errors_in(rows), rows.batch.y[:, t]
+        # A mistake spoils both fits, so that they cannot be compared.
+        if self._agreed(
+            bool(errors.isnan().any()) or not related.does_harm(rows.numbers, *compared)
+        ):
+            return self._plain, [related.note()]
+        self._plain = plain
+        text = "The fit took the rows as independent, since allowing for their times lost effects."
+        return plain, [Finding("dependent_rows", text)] * kinship.is_given
 
     def _best_pilot(self) -> Attempt:
         """Return the pilot whose weights have settled, or one without those that predict worse."""
@@ -210,7 +277,7 @@ class Mender:
         """Return the features' log discounts (p,) and the inclusion that each takes off, if any."""
         estimate, found = pilot.summary.estimates[pilot.response], pilot.residuals
         is_gaussian = (found.is_normal and not found.is_uneven) or not found.is_readable
-        if pilot.target is None or self._agreed(is_gaussian):
+        if pilot.target is None or pilot.related or self._agreed(is_gaussian):
             return None, None
         risk = pilot.target.stored_form().risk.exact_on(estimate.selection.candidates)
         weighting, statistics = pilot.weighting, pilot.design.statistics
@@ -220,6 +287,24 @@ class Mender:
         least = _LEAST_DOUBT * max(1.0, float(estimate.inclusion.sum()) / 8)
         return (logs, doubts) if self._agreed(float(doubts.sum()) > least) else (None, None)
 
+    def _emphasis(self, pilot: Attempt) -> Tensor | None:
+        """Return factors (p,) on the prior that are low for inputs without effect, or None.
+
+        A dictionary makes many features of each input. Those of the empty inputs make every feature
+        unlikely, and the spike too. So a curve gets too few of its own, and too narrow a band.
+        """
+        design = pilot.design
+        if self._training.dictionary is None or pilot.target is None:
+            return None
+        inclusion = pilot.summary.estimates[pilot.response].inclusion
+        totals = torch.zeros_like(inclusion).index_add_(0, design.inputs, inclusion)[design.inputs]
+        is_empty, is_curve = totals < _EMPTY, design.inputs.bincount()[design.inputs] > 1
+        if self._agreed(
+            is_empty.double().mean() < _LEAST_EMPTY or not (is_curve & ~is_empty).any()
+        ):
+            return None
+        return (totals / _EMPTY).pow(4).clamp(_EMPTY_WEIGHT, 1)
+
     def _pilot(self, weighting: Weighting, earlier: Attempt) -> Attempt:
         """Return a short fit under `weighting`, unless the plain or the `earlier` fit is that."""
         if weighting is self._plain.weighting:
@@ -228,30 +313,63 @@ class Mender:
         return earlier if is_same else self._fit(next(self._names), weighting, earlier)
 
     def _fit(
-        self, name: str, weighting: Weighting, earlier: Attempt, discounts: Tensor | None = None
+        self,
+        name: str,
+        weighting: Weighting,
+        earlier: Attempt,
+        discounts: Tensor | None = None,
+        emphasis: Tensor | None = None,
     ) -> Attempt:
         """Fit the response under `weighting`, from the chains of an `earlier` fit if they suit."""
         plain, t, design = self._plain, earlier.response, earlier.design
-        if weighting is not earlier.weighting:
+        if emphasis is not None:
+            # A spike that the data bear out on all the inputs stays on all of them.
+            is_free = (
+                earlier.target is not None and earlier.target.has_spike and not self._is_sampled
+            )
+            design = emphasized(
+                design, emphasis, self._agreed(is_free and earlier.spike_share < 0.5)
+            )
+        if weighting is not earlier.weighting or design.emphasis is not None:
             design = reweighted(design, self._rows_under(weighting), self._settings.preparation)
         design = replace(design, log_discounts=_without_vanished(discounts, design, plain.design))
         squares = earlier.residuals.distances.square()
         is_near = bool(weighting.trust @ squares > _LEAST_KEPT * earlier.weighting.trust @ squares)
+        is_near &= earlier.related is plain.related
         start = earlier.outcome.supports if earlier.outcome and self._agreed(is_near) else None
         runs = sample_posterior(name, design, self._settings, self._driver, t, start)
         outcome = next(iter(runs.outcomes), None)
         summary = plain.summary.with_refit(t, design.statistics, outcome)
-        return Attempt(plain.rows, t, weighting, design, summary, runs.targets.get(t), outcome)
+        found = runs.targets.get(t), outcome, plain.related
+        attempt = Attempt(plain.rows, t, weighting, design, summary, *found)
+        if plain.related and plain.related.kinship.groups is None and summary.intercept_share:
+            # Along a series the intercept would rest on the two ends, and it is to aim at the mean.
+            weights = weights_of(plain.rows.rows.batch) * weighting.factors * plain.rows.is_random
+            errors = attempt.errors_in(plain.rows.rows) + weighting.additions
+            summary.responses.center[t] += weights @ errors / weights.sum()  # `with_refit`'s copy
+        return attempt
 
     def _rows_under(self, weighting: Weighting) -> FeatureRows:
         """Return the training rows with their new weights: those at hand, or all read again."""
-        rows, training = self._plain.rows, self._plain.design.rows
-        if weighting.of_batch:
-            return replace(training, reweigh=weighting.of_batch)
-        x, y, _ = rows.rows.batch
-        y, weights = y.to(torch.float64, copy=True), weights_of(rows.rows.batch) * rows.is_random
-        y[:, self._plain.response] += weighting.additions
-        return FeatureRows(make_source(x, y, weights * weighting.factors), None, training.device)
+        rows, related = self._plain.rows, self._plain.related
+        if rows.is_whole or self._is_sampled:
+            x, y, _ = rows.rows.batch
+            y, weights = (
+                y.to(torch.float64, copy=True),
+                weights_of(rows.rows.batch) * rows.is_random,
+            )
+            y[:, self._plain.response] += weighting.additions
+            whole = NumberedRows(Batch(x, y, weights * weighting.factors), rows.rows.numbers)
+            if not related:
+                return FeatureRows(make_source(*whole.batch), None, x.device)
+        else:
+            training = replace(self._training, reweigh=weighting.of_batch)
+            if not related:
+                return training
+            whole = all_rows(training, training.share(ALONE))
+        # The filter would spread a mistake to the rows that it is linked to.
+        kept = (weights_of(whole.batch) > _ABSENT).nonzero()[:, 0]
+        return related.whitened(whole.select(kept.numpy(force=True)))
 
     def _notes(self, final: Attempt, doubts: Tensor | None) -> Iterator[Finding]:
         """Say what the `final` fit has mended. A note has a remedy if the user must act on it."""

@@ -72,6 +72,7 @@ class Settings(ABC):
     prior_weights: PriorWeightsLike = None
     groups: GroupsLike = None
     ranks: Ranks = ALONE  # the processes, which each take a share of the rows and of the chains
+    is_plain: bool = False  # whether to take the rows as independent, whatever the likelihood
 
     def __post_init__(self) -> None:
         """Raise `ValueError` for an argument that is out of range, or that another rules out."""
@@ -93,6 +94,12 @@ class Settings(ABC):
     def learns_noise(self) -> bool:
         """Whether the fit learns the noise. A number for λ asks for the paper as it is written."""
         return self.likelihood == self.inverse_temperature == "auto"
+
+    @property
+    def infers_dependence(self) -> bool:
+        """Whether the fit looks by itself for copies of rows, and for errors that run in order."""
+        is_default = is_classifier(self.likelihood) and self.inverse_temperature == "auto"
+        return (self.learns_noise or is_default) and not self.is_plain
 
     @property
     def preparation(self) -> Preparation:

@@ -14,14 +14,14 @@ import sys
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.hardware import require_memory
-from .._support.messages import listed, warn
+from .._support.messages import MOST_COLUMNS_SHOWN, listed, warn
 
 Data = Any
 """A tensor, an array, a sparse matrix, a data frame or series of any library, or nested lists."""
@@ -32,6 +32,23 @@ _CLASS_REMEDY = (
     "model.likelihood=bernoulli or categorical). Its loss takes them as numbers from 0."
 )
 _SPARSE = torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc
+
+
+class Encoded(NamedTuple):
+    """The columns of numbers that an encoder has made of a frame, and what it had to guess."""
+
+    features: Data  # a frame of float64, with NaN at a gap for which there is no median
+    doubts: list[str]  # a sentence on each difference from training, starting with the column
+    filled: dict[str, int]  # the number of gaps that were filled in each column that had any
+    # For each feature that is a guess in some rows, by its name, how unknown it is (rows,).
+    # That is 1 at a gap, more at a new category, and for a level's effect its standard error.
+    unknown: dict[str, np.ndarray]
+
+    def notes(self) -> list[str]:
+        """Return the doubts, and a sentence on the filled gaps, for a command to print."""
+        count, names = sum(self.filled.values()), listed(list(self.filled), MOST_COLUMNS_SHOWN)
+        filled = [f"Filled {count} gap(s) with the training median, in {names}."] if count else []
+        return self.doubts + filled
 
 
 # Tensors

@@ -251,7 +251,7 @@ def matched(x: Data, y: Data, weights: Data | None, like: Layout | None) -> tupl
     check_row_order(x, y, weights)
     if like is None:
         return as_frame(x), as_frame(y)
-    x = as_trained(x, like.input_names, like.encoder, weights)
+    x, _ = as_trained(x, like.input_names, like.encoder, weights)
     return x, match_columns(y, like.response_names)
 
 

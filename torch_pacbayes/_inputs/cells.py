@@ -28,8 +28,8 @@ from .._support.messages import quoted
 
 GAP = "(missing)"
 """The label of a gap. In a column of categories, the gaps form a category of their own."""
-# The most categories in a column of plain text, and in one that is declared to hold categories.
-_MOST_CATEGORIES, MOST_DECLARED = 100, 1000
+MOST_INDICATORS = 100
+"""The most categories that each get an indicator. A column of more becomes their effect on y."""
 
 # The marks of a gap, in lower case. Those in `_GAP_WORDS` may also be meant as labels: NA is North
 # America, and null a kind of mutation. The rest are those of pandas, SQL dumps and spreadsheet
@@ -294,7 +294,7 @@ def is_meant_as_numbers(column: pd.Series, missing: Sequence[str]) -> bool:
     counts = zip(map(clean_name, cells), np.bincount(codes + 1)[1:].tolist(), strict=False)
     present = [(cell, count) for cell, count in counts if not is_gap(cell, missing)]
     total = sum(count for _, count in present)
-    recur = len(present) < total and not are_too_many(len(present), total)
+    recur = len(present) < total and are_few(len(present), total)
     if recur and _is_scale([cell for cell, _ in present]):
         return False
     # Values that recur are still quantities if each is a number and a word, and some word follows
@@ -313,15 +313,16 @@ def is_meant_as_numbers(column: pd.Series, missing: Sequence[str]) -> bool:
 def is_mostly_numerals(column: pd.Series) -> bool:
     """Say whether most of the first distinct cells of a data frame's text column spell numbers.
 
-    A column that holds anything but text and numbers, such as dates, is refused.
+    A column that holds anything but text and numbers, such as durations, is refused.
     """
     cells = distinct(column)[1]
     if not all(isinstance(cell, str | bytes | _NumberCell) for cell in cells):
         raise ValueError(
-            f"The column {quoted(column.name)} of x must be numbers, text or categories, but holds "
-            f'{column.dtype}. Convert it to numbers, or with astype("category"), or drop it.'
+            f"The column {quoted(column.name)} of x must be numbers, text, dates or categories, "
+            f'but holds {column.dtype}. Convert it to numbers, or with astype("category"), '
+            "or drop it."
         )
-    present = [str(cell) for cell in cells[: 2 * _MOST_CATEGORIES] if not is_gap(str(cell))]
+    present = [str(cell) for cell in cells[: 2 * MOST_INDICATORS] if not is_gap(str(cell))]
     return sum(map(is_number, present)) > len(present) / 2
 
 
@@ -406,13 +407,17 @@ def count_labels(column: pd.Series) -> dict[str, int]:
     return +counts  # which drops `GAP` if no row has it
 
 
-def are_too_many(num_labels: int, num_rows: int) -> bool:
-    """Say whether so many labels must be names, dates or free text, and so are no categories.
+def do_recur(num_labels: int, num_rows: int) -> bool:
+    """Say whether labels repeat enough to be categories, and not names or free text.
 
-    The limit is `_MOST_CATEGORIES`, or half the number of rows if that is less. Two labels are
-    never too many.
+    They must be no more than half of the rows. Two labels always are categories.
     """
-    return num_labels > min(_MOST_CATEGORIES, max(2, num_rows / 2))
+    return num_labels <= max(2, num_rows / 2)
+
+
+def are_few(num_labels: int, num_rows: int) -> bool:
+    """Say whether labels recur, and are few enough to be categories if they look like numbers."""
+    return num_labels <= MOST_INDICATORS and do_recur(num_labels, num_rows)
 
 
 def _value_key(label: str) -> str:

@@ -2,10 +2,13 @@
 
 An `Encoder` is chosen from the training frame, and the model keeps it. It passes numbers through,
 fills their gaps (missing values) with the training medians if asked to, and turns each column of
-text or categories into 0/1 indicators such as "town=Ulm". This file calls the resulting columns
-*features*, though the model may still pass them through a module of its own. A category's *label*
-is the text that names it, and the gaps of a column of categories form a category with the label
-`GAP`. A *doubt* is a sentence that tells the user how a new frame differs from the training frame.
+text or categories into 0/1 indicators such as "town=Ulm". A column with too many categories for
+that becomes their effect on y, "shop[effect]". An *input* that holds dates first becomes several
+columns of numbers and categories, such as "day[trend]" and "day[month]". This file calls the
+resulting columns *features*, though the model may still pass them through a module of its own. A
+category's *label* is the text that names it, and the gaps of a column of categories form a category
+with the label `GAP`. A *doubt* is a sentence that tells the user how a new frame differs from the
+training frame.
 
 Names and labels are matched as they are spelled if both the training data and the new data are
 frames that were built in Python. If either is a file they are matched leniently, since spreadsheets
@@ -16,23 +19,25 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
 from .._support.hardware import require_memory
-from .._support.messages import first_notes, listed, quoted, warn
-from .arrays import Data, as_tensor, check_names
+from .._support.messages import MOST_COLUMNS_SHOWN, first_notes, listed, quoted, warn
+from .arrays import Data, Encoded, as_tensor, check_names
 from .cells import (
     GAP,
-    MOST_DECLARED,
+    MOST_INDICATORS,
     Notation,
-    are_too_many,
+    are_few,
     category_key,
     count_labels,
     distinct,
+    do_recur,
     file_label,
     holds_numbers,
     is_categorical,
@@ -43,23 +48,11 @@ from .cells import (
     numbers_in,
     other_columns,
 )
+from .dates import Calendar, calendar_columns, calendar_of, holds_dates, read_dates
 
-MOST_COLUMNS_SHOWN = 10  # in a message that lists the columns which the user may have to act on
-_FREE_TEXT = "identifiers, dates or free text"  # a reason for which a column is set aside
-
-
-class Encoded(NamedTuple):
-    """The features of a frame, and what happened in making them."""
-
-    features: pd.DataFrame  # float64, and NaN at a gap for which there is no median
-    doubts: list[str]  # a sentence on each difference from training, starting with the column
-    filled: dict[str, int]  # the number of gaps that were filled in each column that had any
-
-    def notes(self) -> list[str]:
-        """Return the doubts, and a sentence on the filled gaps, for a command to print."""
-        count, names = sum(self.filled.values()), listed(list(self.filled), MOST_COLUMNS_SHOWN)
-        filled = [f"Filled {count} gap(s) with the training median, in {names}."] if count else []
-        return self.doubts + filled
+_NEW, _NEW_GAP = -1, -2  # the positions of a category and of a gap that training did not have
+# Two of the reasons for which a column is set aside.
+_FREE_TEXT, _CONSTANT = "identifiers or free text", "the same in every row"
 
 
 @dataclass(frozen=True)
@@ -69,7 +62,7 @@ class Encoder:
     A model stores these fields under their own names, so none may be renamed.
 
     Attributes:
-        order: The names of the columns that are used, in the order of their features.
+        order: The names of the inputs that are used, in the order of their features.
         fills: The training median of each numeric column, if gaps are to be filled.
         shares: For each column of categories, the share of the training rows under each label.
         verbatim: The columns that were declared as categories, in which letter case counts.
@@ -81,6 +74,12 @@ class Encoder:
         missing: The user's own marks of a gap, such as "-999".
         positions: The names given to all columns of a file that had no header.
         targets: Those of `positions` that were the targets.
+        gaps: The numeric columns whose gaps have an indicator. These features come last.
+        dates: How each input that holds dates becomes columns.
+        effects: For each column with too many categories for indicators, a table (2, L + 1) for
+            each response. It has the effect of each of the L categories and of a new one, and
+            then their standard errors. Until a fit has learned that, the feature is the category's
+            number.
     """
 
     order: list[str]
@@ -93,16 +92,34 @@ class Encoder:
     missing: list[str] = field(default_factory=list)
     positions: list[str] | None = None
     targets: list[str] = field(default_factory=list)
+    gaps: list[str] = field(default_factory=list)
+    dates: dict[str, Calendar] = field(default_factory=dict)
+    effects: dict[str, list[list[list[float]]]] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """Map each column to its input, which is itself unless it is made of dates."""
+        made = {name: [f"{name}[{p}]" for p in each["parts"]] for name, each in self.dates.items()}
+        return {column: name for name in self.order for column in made.get(name, [name])}
+
+    @property
+    def places(self) -> dict[str, slice]:
+        """Map each column to the positions of its features, less any indicator of its gaps."""
+        ends = pairwise(accumulate((len(self._features_of(c)) for c in self.columns), initial=0))
+        return {column: slice(*both) for column, both in zip(self.columns, ends, strict=True)}
 
     @property
     def feature_names(self) -> list[str]:
         """Return the name of each feature: a numeric column's own, or "column=label"."""
-        return [feature for name in self.order for feature in self._features_of(name)]
+        own = [feature for name in self.columns for feature in self._features_of(name)]
+        return own + [f"{name}={GAP}" for name in self.gaps]
 
     @property
     def inputs(self) -> list[str]:
-        """Return, for each feature, the name of the column that it comes from."""
-        return [name for name in self.order for _ in self._features_of(name)]
+        """Return, for each feature, the name of the input that it comes from."""
+        inputs = self.columns
+        own = [inputs[name] for name in inputs for _ in self._features_of(name)]
+        return own + [inputs[name] for name in self.gaps]
 
     def encode(
         self, frame: pd.DataFrame, path: object = None, notation: Notation | None = None
@@ -120,34 +137,45 @@ class Encoder:
             )
         frame = frame[[found[name] for name in self.order]].set_axis(self.order, axis=1)
         notation = notation or Notation(self.decimal, self.missing)
-        names = self.feature_names
+        doubts, unknown = list[str](), dict[str, np.ndarray]()
+        for name, calendar in self.dates.items():
+            how = calendar["day_first"], notation.missing, calendar["zone"]
+            stamps, _ = read_dates(frame[name], *how)
+            frame = frame.assign(**calendar_columns(name, stamps, calendar))
+            if stamps.dt.tz is not None and calendar["zone"] is None:
+                doubts.append(
+                    f"{quoted(name)} had no time zone in training, which is taken as UTC."
+                )
+        frame, names = frame.drop(columns=list(self.dates)), self.feature_names
         job = f"Encoding {len(frame)} rows as {len(names)} features"
         remedy = "Give fewer rows at a time, or drop the columns with the most categories."
         require_memory(16 * len(frame) * len(names), torch.device("cpu"), job, remedy)
 
-        # `features` is transposed, (features, rows). `starts` has the position in it of each
-        # column's first feature.
-        widths = [len(self._features_of(name)) for name in self.order]
-        starts = dict(zip(self.order, np.cumsum([0, *widths]).tolist(), strict=False))
-        features, doubts = np.empty((len(names), len(frame))), list[str]()
+        features, places = np.empty((len(names), len(frame))), self.places  # (features, rows)
         # Plain numbers are copied in one block, since a table may have thousands of such columns.
         special = {*self.shares, *filter(self.units.get, self.units), *other_columns(frame)}
-        plain = [name for name in self.order if name not in special]
-        features[[starts[name] for name in plain]] = notation.unmarked(_as_block(frame[plain]))
-        for name, width in zip(self.order, widths, strict=True):
+        plain = [name for name in places if name not in special]
+        features[[places[name].start for name in plain]] = notation.unmarked(
+            _as_block(frame[plain])
+        )
+        for name, place in places.items():
             if name in self.shares:
-                indicators = self._indicators(frame[name], path is not None, doubts)
-                features[starts[name] : starts[name] + width] = indicators
+                told = doubts if name in self.order else []  # a new year is no surprise
+                positions = self._positions(frame[name], path is not None, told)
+                features[place], sizes = self._of_categories(name, positions)
+                unknown |= {k: v for k, v in zip(names[place], sizes, strict=True) if v.any()}
             elif name in special:
-                features[starts[name]] = self._numbers(frame[name], path, notation, doubts)
+                features[place] = self._numbers(frame[name], path, notation, doubts)
 
-        filled, num_gaps = {}, np.isnan(features).sum(1)
+        filled, inputs = {}, self.columns
+        for j, name in enumerate(self.gaps, len(names) - len(self.gaps)):
+            features[j] = np.isnan(features[places[name].start])
         for name, fill in self.fills.items():
-            if count := int(num_gaps[starts[name]]):
-                values, filled[name] = features[starts[name]], count
-                values[np.isnan(values)] = fill
+            if (is_gap := np.isnan(features[j := places[name].start])).any():
+                features[j, is_gap], unknown[name] = fill, is_gap
+                filled[inputs[name]] = int(is_gap.sum())
         table = pd.DataFrame(features.T, frame.index, names, copy=False)
-        return Encoded(table, first_notes(doubts), filled)
+        return Encoded(table, first_notes(doubts), filled, unknown)
 
     def encode_weighted(self, frame: pd.DataFrame, weights: Data | None) -> Encoded:
         """Encode every row, but report doubts and filled gaps only for rows of nonzero weight."""
@@ -155,7 +183,23 @@ class Encoder:
         counted = counted_rows(frame, weights) if encoded.doubts or encoded.filled else frame
         if len(counted) == len(frame):
             return encoded
-        return self.encode(counted)._replace(features=encoded.features)
+        return self.encode(counted)._replace(features=encoded.features, unknown=encoded.unknown)
+
+    def for_rows(self, frame: pd.DataFrame) -> "Encoder":
+        """Return the encoder for a fit to `frame`, some of the parsed rows that it was chosen on.
+
+        The features stay the same. A category that these rows lack gets the share 0, and so counts
+        as new.
+        """
+        units = {} if self.is_from_file else self.units
+        parsed = replace(self, is_from_file=False, missing=[], units=units)
+        means, shares = parsed.encode(frame).features.mean().to_numpy(), dict(self.shares)
+        for name, place in self.places.items():
+            if name in shares and name not in self.effects:
+                found = means[place].tolist()
+                found = [1 - found[0], *found] if len(found) == 1 else found
+                shares[name] = dict(zip(shares[name], found, strict=True))
+        return replace(parsed, shares=shares)
 
     def find_columns(self, frame: pd.DataFrame, is_file: bool = False) -> dict[str, Any]:
         """Map each name in `order` that `frame` has to the key of that column in `frame`.
@@ -187,9 +231,13 @@ class Encoder:
         `aside` lists the columns that were set aside, under the reason for each.
         """
         categories = [
-            f"Encoded {quoted(name)} as {len(shares)} categories: {listed(list(shares))}."
+            f"Encoded {quoted(name)} as {'the effects of ' * (name in self.effects)}{len(shares)} "
+            f"categories: {listed(list(shares))}."
             for name, shares in self.shares.items()
+            if name in self.order
         ]
+        for name, calendar in self.dates.items():
+            categories.append(f"Encoded {quoted(name)} as dates: {', '.join(calendar['parts'])}.")
         return first_notes(categories) + unit_notes(self.units) + _aside_notes(aside)
 
     def _features_of(self, name: str) -> list[str]:
@@ -200,6 +248,9 @@ class Encoder:
         """
         if name not in self.shares:
             return [name]
+        if name in self.effects:
+            count = len(self.effects[name])
+            return [f"{name}[effect{f' {t}' * (count > 1)}]" for t in range(max(1, count))]
         features = [f"{name}={label}" for label in self.shares[name]]
         return features[1:] if len(features) == 2 else features
 
@@ -241,12 +292,31 @@ class Encoder:
                 doubts.append(f"{quoted(name)} {change}. Its cells were read as numbers.")
         return values
 
-    def _indicators(self, column: pd.Series, is_file: bool, doubts: list[str]) -> np.ndarray:
-        """Return the 0/1 features of a column of categories, shaped (features, rows).
+    def _of_categories(self, name: str, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the features (features, rows) of the categories at `positions`, and how unknown.
 
-        A row of a new category gets the training shares in place of 0 and 1, so that a linear model
-        predicts the average over the training categories for it. New categories and uncertain
-        matches are added to `doubts`.
+        A row of a new category gets the training shares in place of 0 and 1, or an effect of 0. A
+        linear model then predicts the average over the training categories for it.
+        """
+        if self.effects.get(name):
+            effects, errors = np.array(self.effects[name])[..., positions.clip(_NEW)].swapaxes(0, 1)
+            return effects, errors
+        if name in self.effects:
+            return positions[None].clip(_NEW), np.zeros((1, 0))
+        shares = np.array(list(self.shares[name].values()))
+        is_new = np.append(shares, [0, 0])[positions] == 0
+        indicators = np.where(is_new, shares[:, None], positions == np.arange(len(shares))[:, None])
+        indicators = indicators[1:] if len(shares) == 2 else indicators
+        # A gap hides one of the K known categories. A new one is one more draw from their law, so
+        # it gets about the factor by which Student's t widens the interval for such a draw.
+        dof = max(1, int(np.count_nonzero(shares)) - 1)
+        sizes = np.where(positions == _NEW_GAP, 1, (1 + 2 / dof) ** 0.5 * (1 + 1 / dof)) * is_new
+        return indicators, np.broadcast_to(sizes, indicators.shape)
+
+    def _positions(self, column: pd.Series, is_file: bool, doubts: list[str]) -> np.ndarray:
+        """Return each row's position among the training categories, or `_NEW` or `_NEW_GAP`.
+
+        New categories and uncertain matches are added to `doubts`.
         """
         name, (codes, cells) = str(column.name), distinct(column)
         known = list(self.shares[name])
@@ -271,10 +341,8 @@ class Encoder:
                     f"{quoted(name)} held categories in training, and now holds numbers. Each "
                     "was taken for the category that is spelled like it."
                 )
-        positions = np.array([position for _, position, _ in matches], dtype=int)[codes]
-        shares = np.array(list(self.shares[name].values()))[:, None]
-        indicators = np.where(positions < 0, shares, positions == np.arange(len(known))[:, None])
-        return indicators[1:] if len(known) == 2 else indicators
+        found = [_NEW_GAP if j < 0 and label == GAP else j for label, j, _ in matches]
+        return np.array(found, dtype=int)[codes]
 
     def _matcher(self, name: str, is_file: bool) -> Callable[[Any], tuple[str, int, bool]]:
         """Return a function that finds the training category of a cell of the column `name`.
@@ -336,9 +404,11 @@ def encoder_for_fit(
         column, is_declared = frame[name], is_categorical(frames[0][name].dtype)
         if is_declared:  # joining batches with unequal categories has lost the dtype
             frame[name] = column.astype(object).astype("category")
+        elif holds_dates(column):
+            continue
         elif is_mostly_numerals(column):
             numerals.append(name)
-        is_many = name in numerals and are_too_many(column.nunique(), column.count())
+        is_many = name in numerals and not are_few(column.nunique(), column.count())
         if prefers_numbers or is_many:
             with suppress(TypeError, ValueError):  # a cell that is no number leaves it as it was
                 frame[name] = column.astype(object).to_numpy(float, na_value=np.nan)
@@ -363,42 +433,62 @@ def encoder_for_fit(
 
 
 def choose_encoder(
-    frame: pd.DataFrame, median_rows: np.ndarray | slice | None
+    frame: pd.DataFrame, median_rows: np.ndarray | slice | None, day_first: bool | None = None
 ) -> tuple[Encoder, dict[str, list[str]]]:
-    """Choose the encoder of a frame by its dtypes: numbers stay, and the rest become indicators.
+    """Choose the encoder of a frame by its dtypes: numbers stay, and the rest are encoded.
 
     Categories come from all rows. Medians come from the rows at the positions `median_rows`, and
-    with None, gaps are not filled.
+    with None, only the gaps among dates are filled. `day_first` is as in `read_dates`.
 
     Returns:
         The encoder, and the columns that it sets aside, listed under the reason: one category
         only, text with too many values, or numbers with no median since all are gaps.
     """
     aside: dict[str, list[str]] = {}
+    inputs, dates, parts = list(frame.columns), {}, dict[str, Any]()
+    for name in [name for name in other_columns(frame) if holds_dates(frame[name])]:
+        stamps, order = read_dates(frame[name], day_first)
+        if stamps.nunique() > 1:
+            dates[name] = calendar_of(stamps, order)
+            parts |= calendar_columns(name, stamps, dates[name])
+        else:
+            aside.setdefault(_CONSTANT, []).append(name)
+    frame = frame.drop(columns=[*dates, *aside.get(_CONSTANT, ())]).assign(**parts)
+
     shares, others = {}, other_columns(frame)
     for name in others:
         counts, is_declared = count_labels(frame[name]), is_categorical(frame[name].dtype)
         num_labels, num_rows = len(counts) - (GAP in counts), len(frame) - counts.get(GAP, 0)
-        if len(counts) < 2:
-            aside.setdefault("the same in every row", []).append(name)
-        elif not is_declared and are_too_many(num_labels, num_rows):
+        if name in parts:  # whose labels are in order, and whose gaps the trend's indicator marks
+            labels = list(map(label_of, frame[name].cat.categories))
+            shares[name] = {label: counts[label] / num_rows for label in labels}
+        elif len(counts) < 2:
+            aside.setdefault(_CONSTANT, []).append(name)
+        elif not is_declared and not do_recur(num_labels, num_rows):
             aside.setdefault(_FREE_TEXT, []).append(name)
-        elif len(counts) > MOST_DECLARED:
-            raise ValueError(
-                f"The column {quoted(name)} has {len(counts)} categories, and a model takes at "
-                f"most {MOST_DECLARED}. Group them, or drop it."
-            )
         else:  # the inner sort breaks ties between labels that differ only in letter case
             labels = sorted(sorted(counts), key=str if is_declared else category_key)
             shares[name] = {label: counts[label] / len(frame) for label in labels}
-    fills = {} if median_rows is None else _medians(frame.drop(columns=others), median_rows)
+
+    numbers = frame.drop(columns=others)
+    fills = _medians(numbers[[name for name in parts if name not in shares]], slice(None))
+    fills |= {} if median_rows is None else _medians(numbers.drop(columns=list(fills)), median_rows)
     for name in [name for name, fill in fills.items() if np.isnan(fill)]:
         aside.setdefault("empty", []).append(name)
         del fills[name]
     unused = {name for names in aside.values() for name in names}
-    order = [name for name in frame.columns if name not in unused]
-    verbatim = [name for name in shares if is_categorical(frame[name].dtype)]
-    return Encoder(order, fills, shares, verbatim, is_from_file=False), aside
+    gapped = (name for name in numbers.columns[numbers.isna().any()] if name in fills)
+    encoder = Encoder(
+        order=[name for name in inputs if name not in unused],
+        fills=fills,
+        shares=shares,
+        verbatim=[name for name in shares if is_categorical(frame[name].dtype)],
+        is_from_file=False,
+        gaps=[name for name in gapped if name not in parts or name.endswith("[trend]")],
+        dates=dates,
+        effects={k: [] for k, v in shares.items() if len(v) - (GAP in v) > MOST_INDICATORS},
+    )
+    return encoder, aside
 
 
 def counted_rows(frame: pd.DataFrame, sample_weight: Data | None) -> pd.DataFrame:

@@ -12,6 +12,7 @@ be `Parts`: a dict or a tuple of tensors, whose values are not checked.
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from operator import itemgetter
 from typing import Any
@@ -20,7 +21,14 @@ import torch
 from torch import Tensor
 from torch.utils import data
 
-from .arrays import Data, check_finite, check_names, column_names, match_columns
+from .arrays import (
+    Data,
+    as_frame,
+    check_finite,
+    check_names,
+    column_names,
+    match_columns,
+)
 from .batches import (
     Examples,
     Inputs,
@@ -34,7 +42,8 @@ from .batches import (
     split_batch,
     with_log_y,
 )
-from .encoding import Encoding, RawBatches, as_trained
+from .encoding import Encoding, RawBatches, StoredEncoder, as_trained, check_row_order
+from .kinship import UNRELATED, Kinship, without_copies
 from .labels import Labels, as_indicators
 
 # Arrays are cut into batches of at most this many rows, which bounds the memory of their features.
@@ -43,6 +52,8 @@ _BATCH_ROWS = 4096
 _BATCH_ENTRIES, _LEAST_ROWS = 2**22, 16
 # The limit for `Parts`. A module that takes those is often a large one, such as a transformer.
 _BATCH_ROWS_OF_PARTS = 128
+# The most entries of x that are searched for copies, which comes before any refusal of its size.
+_MOST_COMPARED = 2**29
 
 
 def make_source(
@@ -59,7 +70,13 @@ def make_source(
         raise ValueError("y is missing. Pass x and y, or a loader of (x, y) batches alone.")
     if sample_weight is not None:
         raise ValueError("A loader brings its own weights. Make its batches (x, y, weight).")
-    return _Loader(_unshuffled(x), **options)
+    source = _Loader(_unshuffled(x), **options)
+    if source.encoder and options.get("encoding") and source.encoder["effects"]:
+        from .levels import joined
+
+        source.require_passes("the effects of its many categories need all of its rows")
+        return Source(*joined(_unshuffled(x)), **options)
+    return source
 
 
 def is_loader(x: Data) -> bool:
@@ -90,8 +107,8 @@ class Source:
         labels: If y holds classes, the numbering of its labels.
         encoder: The recipe by which this source turns a frame's text and categories into numbers,
             as a dict of the fields of an `Encoder`, or None.
-        encoded_by: The encoder that made the columns. It is `encoder`, unless the caller has
-            encoded the table beforehand and sets this attribute.
+        unknown: Which cells of x the encoder had to guess, as in `Encoded`. It is for arrays only.
+        kinship: Which rows belong together.
         num_inputs: The number of entries of x in one example, or 0 for `Parts`.
         input_names: The names of the columns of x after encoding, if they have any.
         response_names: The names of the columns of y, if it is a table.
@@ -113,6 +130,8 @@ class Source:
         takes_log: bool = False,
         encoding: Encoding | None = None,
         labels: Labels | None = None,
+        kinship: Kinship = UNRELATED,
+        finds_copies: bool = False,
     ) -> None:
         """Convert the arrays, or a loader's first batch, and set the names and the encoder.
 
@@ -126,10 +145,13 @@ class Source:
             takes_log: Whether a pass gives log y in place of y.
             encoding: For a new fit, how to choose the encoder of a frame's text and categories.
             labels: For a classifier, the numbering of labels. A pass gives their numbers as y.
+            kinship: The groups and the times that the user gave.
+            finds_copies: Whether rows of arrays that repeat others are to get the weight zero.
         """
         self.takes_log, self.labels, self._has_body = takes_log, labels, has_body
-        # Tables become pandas frames, and take the columns and the encoding of any earlier fit.
-        x, y = matched(x, y, weights, like)
+        self.kinship, self.encoder = kinship, like.encoder if like else None
+        check_row_order(x, y, weights)
+        x, y = as_frame(x), match_columns(y, like.response_names if like else None)
         if feature_names is not None and column_names(x) is not None:
             if column_names(x) != check_names(feature_names, x.shape[1]):
                 raise ValueError(
@@ -137,11 +159,11 @@ class Source:
                     "are matched. Rename the frame's columns instead."
                 )
             feature_names = None  # encoding may change the frame's names
-        self.encoder = like.encoder if like else None
         if encoding is not None:
             self.encoder = encoding.encoder_for(x, self._frames(x, weights))
-            x = as_trained(x, None, self.encoder, weights)  # applies the encoder to a frame
-        self.encoded_by = self.encoder
+        if self.encoder and encoding:  # any effects of categories are learned anew
+            self.encoder |= {"effects": {name: [] for name in self.encoder["effects"]}}
+        x, self.unknown = as_trained(x, like.input_names if like else None, self.encoder, weights)
         # This is all of the data for arrays, and the first batch for a loader.
         first = self._first = as_examples(kept_sparse(x), self._numeric(y), weights, has_body)
         if len(first.x) == 0:
@@ -152,7 +174,15 @@ class Source:
             raise ValueError("feature_names names columns, and this x has parts. Leave it out.")
         self.input_names = None if names is None else check_names(names, self.num_inputs)
         self.response_names = column_names(y)
-        self.examples = first.select((~first.counted()).byte().argsort(stable=True)[:2])
+        may_have_steps = isinstance(first.x, Parts) or (has_body and first.y.ndim > 1)
+        self._has_rows = self.is_arrays and (bool(self.encoder) or not may_have_steps)
+        if self._has_rows:
+            kinship.check_length(len(first.x))
+        if self._has_rows and finds_copies and len(first.x) * self.num_inputs <= _MOST_COMPARED:
+            self._leave_out_copies()
+        if self._has_rows and encoding and self.encoder and self.encoder["effects"]:
+            self._learn_effects(self.encoder, encoding.has_intercept)
+        self.examples = self._first.select((~self._first.counted()).byte().argsort(stable=True)[:2])
 
     def __iter__(self) -> Iterator[Examples]:
         """Make one pass in checked batches, without the examples of weight zero."""
@@ -202,6 +232,13 @@ class Source:
         examples = self._take(self._positions[rows])
         return with_log_y(examples) if self.takes_log else examples
 
+    def table_at(self, numbers: Tensor) -> Examples | None:
+        """Return the rows with these `numbers` if the data is one table in arrays, or else None."""
+        if not self._has_rows or first_tensor(self.examples.x).ndim != 2:
+            return None
+        rows = self._first.select(numbers)
+        return with_log_y(rows) if self.takes_log else rows
+
     @property
     def device(self) -> torch.device:
         """Return the device that holds all of the data, or the CPU if it lies on several."""
@@ -220,6 +257,31 @@ class Source:
 
     def require_indexing(self) -> None:
         """Refuse data whose rows cannot be drawn at random. For arrays this does nothing."""
+
+    def _leave_out_copies(self) -> None:
+        """Give the weight zero to rows that are copies of earlier ones, if those are many."""
+        _, y, given = self._first
+        weights = (self._first.counted() if given is None else given).cpu().double()
+        found = without_copies(
+            self.with_absent_rows(), y, weights, self.kinship.groups, bool(self.labels)
+        )
+        if count := int(weights.count_nonzero() - found.count_nonzero()):
+            self._first = self._first._replace(weights=found)
+            self.kinship = replace(self.kinship, num_copies=count)
+
+    def _learn_effects(self, stored: StoredEncoder, has_intercept: bool) -> None:
+        """Give the `stored` encoder the effects of its many categories, and put those into x."""
+        from .frame_encoder import Encoder
+        from .levels import with_effects
+
+        before, rows = Encoder(**stored), self.checked_arrays().to(torch.device("cpu"))
+        rows = with_log_y(rows) if self.takes_log else rows
+        encoder, x, levels = with_effects(
+            before, rows, self.kinship.groups, bool(self.labels), has_intercept
+        )
+        self.encoder, self._first = vars(encoder), self._first._replace(x=x)
+        self.input_names, self.num_inputs = tuple(encoder.feature_names), x.shape[1]
+        self.kinship = replace(self.kinship, levels=levels)
 
     def _frames(self, x: Data, weights: Data | None) -> RawBatches:
         """Yield all of the raw x with its weights, as one batch, for choosing an encoder."""

@@ -237,11 +237,14 @@ class GaussianTarget(Target):
         risk, spike_prior = cls._make_risk(design, response, given.spike_scale)
         statistics = design.statistics
         variance, features = statistics.variance_of(response), statistics.features
-        radius = math.sqrt(variance / (float(features.mean_square[features.kept].mean()) or 1.0))
+        squares = features.mean_square[features.kept]
+        emphasis = torch.ones_like(squares) if design.emphasis is None else design.emphasis
+        radius = math.sqrt(variance / (float((squares / emphasis).mean()) or 1.0))
         num_faint, dof = 0, statistics.residual_dof
         if given.learns_noise and given.spike_scale == "auto" and design.compressed:
             spectrum = design.compressed.spectrum  # whose sum is that of the columns' squared norms
-            num_faint = int((risk.spike_variances[1:] * spectrum.sum() <= design.num_inputs).sum())
+            num_inputs = (emphasis / design.inputs.bincount()[design.inputs]).sum() + 1e-9
+            num_faint = int((risk.spike_variances[1:] * spectrum.sum() <= num_inputs).sum())
             spike_prior = with_wary_spike(spike_prior, spectrum, dof)
         return cls(
             risk=risk,

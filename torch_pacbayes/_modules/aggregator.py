@@ -45,7 +45,8 @@ from .._inputs.batches import (
     kept_sparse,
     row_weights,
 )
-from .._inputs.encoding import Encoding, StoredEncoder, as_trained, check_row_order
+from .._inputs.encoding import Encoding, StoredEncoder, as_trained, check_row_order, without_gaps
+from .._inputs.kinship import UNRELATED, Kinship
 from .._inputs.labels import Labels
 from .._inputs.sources import Source, batch_slices, make_source
 from .._posterior.calibration import HeldOut, calibrated, check_method, predictive_intervals
@@ -53,6 +54,7 @@ from .._posterior.checks import check_calibration
 from .._posterior.posterior import Posterior
 from .._posterior.readout import Forecast, Readout, forecasts, undo_log
 from .._posterior.summary import Summary
+from .._posterior.unknowns import Doubts, Unknown, deviations_of
 from .._storage.stateful import RecordModule
 from .._support.hardware import ALONE, Ranks, device_for, full_precision, require_float64
 from .._support.interop import is_traced
@@ -79,6 +81,8 @@ class Fitted:
     summary: Summary  # the posterior of every output
     layout: Layout  # the training data's column names, its encoder, and the shape of a row of y
     num_inputs: int  # how many numbers one example of x holds, or 0 if x had parts
+    # (M, d) How far unknown inputs may lie from the encoder's guess. With None, no interval widens.
+    deviations: Tensor | None = None
 
 
 class NotAvailable(RuntimeError, AttributeError):
@@ -96,11 +100,13 @@ class Aggregator(RecordModule):
     _settings_type: ClassVar[type[Settings]]  # its fields name the attributes that a fit reads
     # Whether the constructor fixes the number of outputs, as that of `nn.Linear` does.
     _has_fixed_outputs: ClassVar[bool] = False
+    _is_plain = False  # whether a fit does without indicators of gaps, and infers no dependence
     _fitted: Fitted | None
     extrapolation_margin: float | None
     likelihood: str
     target_transform: str | None
     fill_missing: bool
+    fit_intercept: bool
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
         """Keep each argument of a public constructor as an attribute, and refuse a bad one.
@@ -126,18 +132,25 @@ class Aggregator(RecordModule):
         y: Data | None = None,
         sample_weight: Data | None = None,
         feature_names: Sequence[str] | None = None,
+        *,
+        row_groups: Data | None = None,
+        row_times: Data | None = None,
     ) -> Self:
         """Sample the posterior given `x` (n, ...) and `y` (n,) or (n, t), and return the model.
 
-        Both may be tensors, arrays or data frames, and `x` a sparse matrix. A frame's text and
-        categories become indicators, which later calls repeat. Or pass only a loader of (x, y) or
-        (x, y, weight) batches, or of dicts, in any order: memory then stops growing once n > p.
+        Both may be tensors, arrays or data frames, and `x` a sparse matrix. A frame's text,
+        categories and dates are encoded, and later calls repeat that. Or pass only a loader of
+        (x, y) or (x, y, weight) batches, or of dicts: memory then stops growing once n > p.
         A dictionary of your own may take a dict or a tuple as `x`. Where features and y share
         more leading dimensions than the first, all of them count rows.
         `feature_names` names the columns of `x`, and defaults to a data frame's.
 
         `sample_weight` (n,) holds precisions: row i has the noise variance σ²/w_i. They are not
         counts, so n stays the number of rows. A row of weight zero is as if absent.
+
+        `row_groups` (n,) has a label for each row, such as its customer, and `row_times` (n,) the
+        dates or numbers that order the rows. The fit then allows for errors that rows of one group
+        share, or that run on in time, and its intervals are for a new group or a later time.
 
         A classifier takes one label of any kind for each row. Its weights count rows if all are
         whole numbers. Any others are relative, and their scale does not matter.
@@ -146,7 +159,8 @@ class Aggregator(RecordModule):
         `ConvergenceWarning`, and a fault of the data that the fit cannot mend a `ModelWarning`. A
         fit that fails leaves all that the model had learned as it was.
         """
-        run_fit(self, x, y, sample_weight, feature_names)
+        check_row_order(x, row_groups, row_times)
+        run_fit(self, x, y, sample_weight, feature_names, ALONE, Kinship.of(row_groups, row_times))
         return self
 
     def forward(self, x: Data) -> Tensor:
@@ -155,7 +169,7 @@ class Aggregator(RecordModule):
         With `target_transform="log"` it is the exponential of the prediction of log y. A classifier
         gives its logits: (n,) for "bernoulli", and (n, classes) for "categorical".
         """
-        readout, inputs = self._readout(), self._inputs(x)
+        readout, inputs = self._readout(), self._inputs(x)[0]
         if not isinstance(inputs, SparseRows):
             return self._predict(readout, inputs)
         # A sparse matrix is made dense a batch at a time. The results go straight into one tensor,
@@ -342,22 +356,26 @@ class Aggregator(RecordModule):
         """
         return self._fitted is not None and self._fitted.num_inputs == 0
 
-    def _inputs(self, x: Data) -> Any:
+    def _inputs(self, x: Data) -> tuple[Any, Unknown]:
         """Convert `x` for a prediction, to a tensor, `Parts` or `SparseRows` on the model's device.
 
         A frame is encoded and ordered as in training. The values of a frame or an array must be
         finite. A dense tensor is only moved, since reading its values would wait for the device. A
-        sparse matrix stays sparse, and `_rows_of` checks it a batch at a time.
+        sparse matrix stays sparse, and `_rows_of` checks it a batch at a time. Also returns which
+        cells the encoder had to guess.
         """
+        unknown: Unknown = {}
         # The classes are a tuple, since torch before 2.10 cannot compile a union.
         if not isinstance(x, (Tensor, fx.Proxy)) or is_sparse(x):
             layout = self._input_layout or Layout(None, None, ())
             saw_parts = isinstance(x, tuple | list) and self._saw_parts
-            x = kept_sparse(as_trained(x, layout.input_names, layout.encoder))
-            x = as_inputs(x, has_body(self.dictionary), saw_parts=saw_parts)
+            x, unknown = as_trained(x, layout.input_names, layout.encoder)
+            x = as_inputs(kept_sparse(x), has_body(self.dictionary), saw_parts=saw_parts)
             if isinstance(x, Tensor):
                 check_finite(x, "x", layout.input_names)
-        return x.to(self._device)
+        elif self._fitted is not None:
+            x = without_gaps(x, self._fitted.layout.input_names, self._fitted.layout.encoder)
+        return x.to(self._device), unknown
 
     def _rows_of(self, inputs: Any, part: slice) -> Inputs:
         """Return the slice `part` of `inputs`, made dense. A tensor's values must be finite."""
@@ -405,15 +423,19 @@ class Aggregator(RecordModule):
         return self.extrapolation_margin
 
     def _over_rows(
-        self, work: Callable[[Tensor, Tensor], Tensor], x: Data, sample_weight: Data | None = None
+        self,
+        work: Callable[[Tensor, Tensor, Tensor], Tensor],
+        x: Data,
+        sample_weight: Data | None = None,
     ) -> Tensor:
-        """Call `work(features, weights)` on `x` in batches, in eval mode, and join the results.
+        """Call `work(features, weights, doubts)` on `x` in batches, in eval mode, and join them.
 
-        `work` maps features (r, p) and sample weights (r,) to a tensor (..., r, k). In the result,
+        `work` maps features (r, p), sample weights (r,) and the variances (r, t) of unknown inputs
+        to a tensor (..., r, k). In the result,
         the dimension r becomes the leading dimensions of the features: (n,), or (n, s) for
         sequences of s steps.
         """
-        inputs = self._inputs(x)
+        inputs, unknown = self._inputs(x)
         check_row_order(x, sample_weight)  # warns if their pandas indexes are in different orders
         results = []
         with evaluating(self, self._device):
@@ -424,14 +446,23 @@ class Aggregator(RecordModule):
                     leading = torch.Size([len(inputs), *features.shape[1:-1]])
                     weights = _interval_weights(sample_weight, leading).to(self._device)
                 check_finite(features, "The dictionary's output", first_row=part.start)
-                results.append(work(features.flatten(0, -2), weights[part].flatten()))
+                doubts = self._doubts().at(rows, unknown, part, features.shape[:-1].numel())
+                results.append(work(features.flatten(0, -2), weights[part].flatten(), doubts))
         return torch.cat(results, -2).unflatten(-2, leading).to(dtype or working_dtype(features))
 
+    def _doubts(self) -> Doubts:
+        """Return what finds the variances that stand for the unknown inputs of new rows."""
+        doubts = Doubts(self.dictionary, self._readout(), self.extrapolation_margin)
+        if (fitted := self._fitted) is None:
+            return doubts
+        names, background = fitted.layout.input_names or (), fitted.summary.background
+        return replace(doubts, names=names, deviations=fitted.deviations, background=background)
+
     def _intervals(
-        self, summary: Summary, level: float, features: Tensor, weights: Tensor
+        self, summary: Summary, level: float, features: Tensor, weights: Tensor, doubts: Tensor
     ) -> Tensor:
         """Return the intervals (2, r, t) of a regression's new y, at `features` (r, p)."""
-        found = self._forecasts(summary, features, weights)
+        found = self._forecasts(summary, features, weights, doubts)
         return predictive_intervals(summary, found, level, working_dtype(features))
 
     def _calibrated(self, summary: Summary, rows: FeatureRows, method: str) -> Summary:
@@ -446,17 +477,18 @@ class Aggregator(RecordModule):
             # A process that is alone has all the rows as its share, each with its number in x.
             for (features, y, weights), numbers in rows.share(ALONE):
                 row_numbers.append(numbers)
-                yield self._forecasts(summary, features, weights), y
+                doubts = self._doubts().of_rows(rows, numbers)
+                yield self._forecasts(summary, features, weights, doubts), y
 
         result, errors = calibrated(summary, batches(), method)
         return check_calibration(result, errors, torch.cat(row_numbers), rows.source)
 
     def _forecasts(
-        self, summary: Summary, features: Tensor, weights: Tensor | None
+        self, summary: Summary, features: Tensor, weights: Tensor | None, doubts: Tensor
     ) -> list[Forecast]:
         """Return each output's prediction at `features` (r, p), with what its interval needs."""
         margins = self.extrapolation_margin, self._ceiling_margin()
-        return forecasts(summary, self._readout(), features, weights, *margins)
+        return forecasts(summary, self._readout(), features, weights, doubts, *margins)
 
 
 def settings_of(model: Aggregator, ranks: Ranks = ALONE) -> Settings:
@@ -475,9 +507,10 @@ def settings_of(model: Aggregator, ranks: Ranks = ALONE) -> Settings:
         )
     check_flag("fill_missing", model.fill_missing)
     kind = model._settings_type
-    given = {each.name: getattr(model, each.name) for each in fields(kind) if each.name != "ranks"}
+    names = [each.name for each in fields(kind) if each.name not in ("ranks", "is_plain")]
+    given = {name: getattr(model, name) for name in names}
     given["sampler"] = resolve_sampler(model.sampler)
-    return kind(**given, ranks=ranks)
+    return kind(**given, ranks=ranks, is_plain=model._is_plain)
 
 
 def run_fit(
@@ -487,9 +520,10 @@ def run_fit(
     sample_weight: Data | None = None,
     feature_names: Sequence[str] | None = None,
     ranks: Ranks = ALONE,
+    kinship: Kinship = UNRELATED,
 ) -> None:
     """Do the work of `model.fit`, which the processes of `ranks` may share."""
-    with open_fit(model, x, y, sample_weight, feature_names, ranks) as (rows, settings):
+    with open_fit(model, x, y, sample_weight, feature_names, ranks, kinship) as (rows, settings):
         keep_fit(model, rows, fit(rows, settings).summary)
 
 
@@ -501,7 +535,8 @@ def open_fit(
     sample_weight: Data | None = None,
     feature_names: Sequence[str] | None = None,
     ranks: Ranks = ALONE,
-    encoded_by: StoredEncoder | None = None,
+    kinship: Kinship = UNRELATED,
+    encoder: StoredEncoder | None = None,
 ) -> Iterator[tuple[FeatureRows, Settings]]:
     """Prepare the model for a fit, and yield the rows of features and the settings to fit with.
 
@@ -509,17 +544,13 @@ def open_fit(
     inputs' range has taken it from these rows, and gets its old range back if the block fails. The
     caller samples, and hands the result to `keep_fit`.
 
-    If `x` is a table that the caller has already encoded, `encoded_by` is that encoder. The
-    indicators of each categorical input are then reported on as one group.
+    `kinship` has the rows' groups and times. A caller that has chosen a frame's `encoder` gives it.
     """
     settings = settings_of(model, ranks)
     check_processes(settings.sampler, ranks.size)
     require_float64(model._device)
     with evaluating(model, model._device):  # reading a loader must not move the global generator
-        labels = model._new_labels() if is_classifier(model.likelihood) else None
-        options = {"feature_names": feature_names, "encoding": encoding_of(model), "labels": labels}
-        source = model._source(x, y, sample_weight, **options)
-        source.encoded_by = source.encoder or encoded_by
+        source = source_for_fit(model, x, y, sample_weight, kinship, encoder, feature_names)
         model._check_examples(source.examples)
         device = model._device_for(source.examples.x)
         check_device(settings.sampler, device)
@@ -539,7 +570,42 @@ def open_fit(
                 )
         batches = source.for_adapting(device)
         with evaluating(model, device), full_precision(), adapted(model.dictionary, batches):
-            yield FeatureRows(source, model.dictionary, device), settings
+            yield (
+                FeatureRows(source, model.dictionary, device, is_layer=model._has_fixed_outputs),
+                settings,
+            )
+
+
+def source_for_fit(
+    model: Aggregator,
+    x: Data,
+    y: Data | None,
+    sample_weight: Data | None,
+    kinship: Kinship,
+    encoder: StoredEncoder | None,
+    feature_names: Sequence[str] | None = None,
+) -> Source:
+    """Wrap the data of a new fit as encoded batches. The arguments are those of `open_fit`."""
+    if kinship.is_given and model.likelihood == "robust":
+        raise ValueError(
+            'likelihood="robust" takes the rows as independent. With groups or times, use '
+            'likelihood="auto", which sets outliers aside too.'
+        )
+    encoding = encoding_of(model)
+    if encoder:
+        encoding = replace(
+            encoding or Encoding(), fill_missing=bool(encoder["fills"]), earlier=encoder
+        )
+    options = {
+        "feature_names": feature_names,
+        "encoding": encoding,
+        "labels": model._new_labels() if is_classifier(model.likelihood) else None,
+        "finds_copies": kinship.is_given or settings_of(model).infers_dependence,
+    }
+    source = model._source(x, y, sample_weight, kinship=kinship, **options)
+    if kinship.is_given:
+        source.require_passes("row_groups and row_times need all of its rows")
+    return source
 
 
 def keep_fit(model: Aggregator, rows: FeatureRows, summary: Summary) -> None:
@@ -547,7 +613,11 @@ def keep_fit(model: Aggregator, rows: FeatureRows, summary: Summary) -> None:
     shape = model._output_shape(len(summary.estimates), rows.layout.response_shape)
     layout = replace(rows.layout, response_shape=shape)
     model._replace("readout", Readout.of(summary, shape))
-    model._fitted = Fitted(summary, layout, rows.source.num_inputs)
+    fitted = Fitted(
+        summary, layout, rows.source.num_inputs, deviations_of(rows.source).to(rows.device)
+    )
+    model._fitted = fitted
+    model._fitted = replace(fitted, deviations=model._doubts().borne_out(rows, summary))
 
 
 def encoding_of(model: Aggregator) -> Encoding | None:
@@ -560,15 +630,19 @@ def encoding_of(model: Aggregator) -> Encoding | None:
     if model.dictionary is not None and takes_indices(model.dictionary):
         return None
     is_tied, layout = keeps_its_inputs(model.dictionary), model._input_layout
-    return Encoding(model.fill_missing, is_tied, layout.encoder if is_tied and layout else None)
+    earlier = layout.encoder if is_tied and layout else None
+    marks_gaps = not (is_tied or model._has_fixed_outputs or model._is_plain)
+    return Encoding(model.fill_missing, is_tied, earlier, marks_gaps, bool(model.fit_intercept))
 
 
 def keep_encoder(model: Aggregator, encoder: StoredEncoder) -> None:
-    """Store `encoder` in a model that was fitted on encoded columns, so that it takes raw tables.
+    """Give a model that was fitted on a parsed table its file's `encoder`, to take raw tables.
 
     If the encoder has "fills", the values that replace missing ones, `fill_missing` is turned on.
     """
     fitted = model._require_fit()
+    assert fitted.layout.encoder is not None
+    encoder = encoder | {key: fitted.layout.encoder[key] for key in ("shares", "effects")}
     model._fitted = replace(fitted, layout=replace(fitted.layout, encoder=encoder))
     model.fill_missing = model.fill_missing or bool(encoder["fills"])
 

@@ -64,7 +64,12 @@ class InputEffects:
         linear = Background(summary.features.low, summary.features.high, rows)
         self._background = summary.background or linear
         # For each input of categories, the encoder has each category's share of the training rows.
-        self._categories = encoder["shares"] if encoder else {}
+        shares = encoder["shares"] if encoder else {}
+        self._categories = {
+            k: v for k, v in shares.items() if encoder and k not in encoder["effects"]
+        }
+        # The inputs that became dates' parts or levels' effects, and so have no slope of their own.
+        self._derived = {*encoder["dates"], *encoder["effects"]} if encoder else set()
         # The input of each column, and the columns of each input.
         width = len(self._background.low)
         self._inputs = inputs_of_columns(fitted.layout.input_names, width, encoder)
@@ -123,7 +128,8 @@ class InputEffects:
             inclusion = self._summary.inclusion()[self._response]
             for name, columns in self._columns.items():
                 chance = min(found[name][1], float(inclusion[columns].sum()))
-                found[name] = self._linear_size(columns), chance
+                size = found[name][0] if name in self._derived else self._linear_size(name)
+                found[name] = size, chance
             return found
         # A group's size says little about one input if the group mixes more than two inputs, or
         # more than one where the user chose the groups. Such an input is measured by swapping its
@@ -140,7 +146,8 @@ class InputEffects:
         columns, summary = self._columns[name], self._summary
         categories = list(self._categories[name]) if name in self._categories else None
         if categories is None:
-            values = self._values(columns[0])
+            # That is the input's number, its trend or its levels' effect, and not its other parts.
+            columns, values = columns[:1], self._values(columns[0])
             settings = values[:, None]
         else:  # two categories have one indicator, which is that of the second
             values = torch.arange(len(categories), device="cpu")
@@ -197,15 +204,16 @@ class InputEffects:
         even = even.round() if torch.equal(seen, seen.round()) else even
         return torch.cat([even, seen[spaced(len(seen), _NUM_VALUES, seen.device)]]).unique()
 
-    def _linear_size(self, columns: list[int]) -> float:
-        """Return the size of an input's effect in a model with no dictionary, given its `columns`.
+    def _linear_size(self, name: str) -> float:
+        """Return the size of an input's effect in a model with no dictionary.
 
-        It is a lone column's coefficient. For the indicators of categories it is the standard
+        For numbers it is their coefficient. For the indicators of categories it is the standard
         deviation of their coefficients, with each weighted by its category's share of the rows.
         """
+        columns = self._columns[name]
         slopes, shares = self._mean[columns], self._summary.groups.means[columns]
         spread = (shares @ (slopes - shares @ slopes).square()).sqrt()
-        return float(spread if len(columns) > 1 else slopes[0])
+        return float(spread if len(columns) > 1 and name in self._categories else slopes[0])
 
     def _inputs_of_groups(self) -> list[set[str]]:
         """List the inputs that each group's features are made of: all, where that is not known."""

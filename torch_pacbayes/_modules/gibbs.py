@@ -39,6 +39,7 @@ from .._posterior.calibration import (
 )
 from .._posterior.readout import Readout
 from .._posterior.summary import Summary
+from .._support.hardware import ALONE
 from .._support.interop import as_buffer, as_loss, is_known_to_be_zero
 from .._support.messages import Auto, check_count, check_fraction, check_number
 from .._support.tensors import map_tensors
@@ -93,7 +94,8 @@ class GibbsAggregator(Aggregator):
             prediction then estimates the median of y, and stops at the highest y in training times
             1 + `extrapolation_margin`/4.
         fill_missing: Fill the gaps in a data frame's numbers with the medians of the rows that
-            `fit` was given, there and in later calls. NaN in an array is always an error.
+            `fit` was given, there and in later calls. Each such column gains an indicator of its
+            gaps. NaN in an array is always an error.
         prior_weights: How likely each feature is beforehand, beside the others: a support's
             probability is multiplied by its features' weights, and its size keeps its law. Give a
             number for each feature, or a mapping from features or groups to numbers, the rest
@@ -254,7 +256,7 @@ class GibbsAggregator(Aggregator):
         After `loss` alone there are no draws, and it is that softmax.
         """
         self._require_classifier("predict_proba")
-        return self._over_rows(lambda features, _: self._probabilities(features), x)
+        return self._over_rows(lambda features, _, doubts: self._probabilities(features, doubts), x)
 
     def predict_set(self, x: Data, level: float = 0.9) -> Tensor:
         """Return a set of classes that holds a row's own with probability `level`.
@@ -359,25 +361,25 @@ class GibbsAggregator(Aggregator):
         """
         return Labels(num_classes=self.head_coefficients.shape[1] if self._has_stepped else 0)
 
-    def _probabilities(self, features: Tensor) -> Tensor:
+    def _probabilities(self, features: Tensor, doubts: Tensor) -> Tensor:
         """Return the probabilities (r, classes) of `predict_proba` at `features` (r, p)."""
         if self._fitted is None:
             logits = self._readout().predict(features, self.extrapolation_margin)
             return class_logits(logits).softmax(1)
         summary = self._require_fit().summary
-        return mean_probabilities(self._logit_draws(summary, features), summary.temperature)
+        return mean_probabilities(self._logit_draws(summary, features, doubts), summary.temperature)
 
-    def _logit_draws(self, summary: Summary, features: Tensor) -> Iterator[Tensor]:
+    def _logit_draws(self, summary: Summary, features: Tensor, doubts: Tensor) -> Iterator[Tensor]:
         """Yield the posterior's logits (draws, rows, classes), for chunks of `features` (r, p)."""
-        return logit_draws(summary, self._readout(), features, self.extrapolation_margin)
+        return logit_draws(summary, self._readout(), features, doubts, self.extrapolation_margin)
 
     def _intervals(
-        self, summary: Summary, level: float, features: Tensor, weights: Tensor
+        self, summary: Summary, level: float, features: Tensor, weights: Tensor, doubts: Tensor
     ) -> Tensor:
         """Return the intervals (2, r, t) at `features` (r, p): of a new y, or of probabilities."""
         if not summary.classes:
-            return super()._intervals(summary, level, features, weights)
-        draws = self._logit_draws(summary, features)
+            return super()._intervals(summary, level, features, weights, doubts)
+        draws = self._logit_draws(summary, features, doubts)
         bounds = probability_intervals(draws, summary.temperature, level)
         return bounds[..., -len(summary.estimates) :]  # a single logit is the second class's
 
@@ -391,8 +393,9 @@ class GibbsAggregator(Aggregator):
         if labels is None:
             return super()._calibrated(summary, rows, method)
         batches = []
-        for batch in rows:
-            chances = mean_probabilities(self._logit_draws(summary, batch.x), temperature=1.0)
+        for batch, numbers in rows.share(ALONE):
+            draws = self._logit_draws(summary, batch.x, self._doubts().of_rows(rows, numbers))
+            chances = mean_probabilities(draws, temperature=1.0)
             batches.append((chances, labels.indices(batch.y), weights_of(batch)))
         chances, classes, weights = map(torch.cat, zip(*batches, strict=True))
         # `as_counts` says how many observations each row's sample weight stands for.
@@ -408,8 +411,8 @@ def probabilities_and_sets(model: Aggregator, x: Data, level: float) -> Tensor:
     check_fraction("level", level)
     scores = model._fitted.summary.scores if model._fitted else None
 
-    def of_batch(features: Tensor, _: Tensor) -> Tensor:
-        probabilities = model._probabilities(features)
+    def of_batch(features: Tensor, _: Tensor, doubts: Tensor) -> Tensor:
+        probabilities = model._probabilities(features, doubts)
         return torch.stack([probabilities, class_sets(probabilities, scores, level)])
 
     return model._over_rows(of_batch, x)

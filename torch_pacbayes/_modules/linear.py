@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._design.choices import GroupsLike, PriorWeightsLike
 from .._fitting.settings import is_classifier
-from .._inputs.arrays import Data, as_frame, is_frame
+from .._inputs.arrays import Data, Encoded, as_frame, is_frame
 from .._inputs.batches import Examples, first_tensor
 from .._inputs.labels import Labels
 from .._posterior.readout import Readout, read_out, undo_log
@@ -150,15 +150,21 @@ class GibbsLinear(GibbsAggregator):
             return super().forward(x)
 
     def _over_rows(
-        self, work: Callable[[Tensor, Tensor], Tensor], x: Data, sample_weight: Data | None = None
+        self,
+        work: Callable[[Tensor, Tensor, Tensor], Tensor],
+        x: Data,
+        sample_weight: Data | None = None,
     ) -> Tensor:
-        """Call `work(features, weights)` on `x` in batches, and join the results.
+        """Call `work(features, weights, doubts)` on `x` in batches, and join the results.
 
         The layer differs from other aggregators in taking a 1-D x as one row, as `nn.Linear` does.
         """
         if getattr(x, "ndim", 2) != 1 or is_frame(as_frame(x)):  # a 1-D array of records is a table
             return super()._over_rows(work, x, sample_weight)
-        return super()._over_rows(work, self._inputs(x)[None], sample_weight).squeeze(-2)
+        row, unknown = self._inputs(x)
+        return (
+            super()._over_rows(work, Encoded(row[None], [], {}, unknown), sample_weight).squeeze(-2)
+        )
 
     def _ceiling_margin(self) -> float | None:
         """Return the margin that caps a prediction made through a log, which is 1 if none is set.

@@ -102,7 +102,12 @@ def _interval(forecast: Forecast, center: Tensor, scale: Tensor, level: float) -
     """Return one response's intervals (2, r), in the units of a y of this `center` and `scale`."""
     if (law := forecast.estimate.noise_law) and law.is_needed:
         num_points(level)  # refuses a level that is too high
-        return law.interval(center + scale * forecast.prediction, scale * _spread(forecast), level)
+        spreads, doubts = (
+            _spread(replace(forecast, doubt=0 * forecast.doubt)),
+            forecast.doubt.sqrt(),
+        )
+        predictions = center + scale * forecast.prediction
+        return law.interval(predictions, scale * spreads, scale * doubts, level)
     return center + scale * forecast.interval(level)
 
 
@@ -196,11 +201,12 @@ def class_logits(outputs: Tensor) -> Tensor:
 
 
 def logit_draws(
-    summary: Summary, readout: Readout, features: Tensor, margin: float | None
+    summary: Summary, readout: Readout, features: Tensor, doubts: Tensor, margin: float | None
 ) -> Iterator[Tensor]:
     """Yield draws (draws, rows, classes) of the logits at `features` (r, p), for chunks of rows.
 
-    The features are clamped as `readout` clamps them at this `margin`.
+    The features are clamped as `readout` clamps them at this `margin`. `doubts` (r, outputs) are
+    the variances that stand for what is unknown in each row.
     """
     num_chains, length = summary.estimates[0].noise_draws.shape
     stride = math.ceil(length / max(1, _MOST_DRAWS // num_chains))
@@ -216,7 +222,7 @@ def logit_draws(
             # Standardize the rows, and split off the part that always-included features predict.
             points, offsets = summary.as_points(view, k)
             offset = offsets + summary.responses.center[k]
-            outputs.append(estimates[k].draws_at(points, noise[k]) + offset)
+            outputs.append(estimates[k].draws_at(points, noise[k], doubts[part, k]) + offset)
         yield class_logits(torch.stack(outputs, dim=2))
 
 

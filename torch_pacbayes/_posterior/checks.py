@@ -5,8 +5,10 @@
 which is given as a `ModelWarning` and kept in the summary. The checks ask:
 
 - whether the errors suit the Gaussian or robust likelihood, if the user has chosen one of those;
+- whether a linear fit has missed a curve, or rows seem to come in groups;
 - whether float32 has kept enough of the features' digits;
-- whether a classifier's labels repeat, and its features have comparable sizes;
+- whether a classifier's labels repeat and are not among its columns, and its features have
+  comparable sizes;
 - whether a few held-out rows have decided the Gaussian noise variance that a calibration found.
 
 A test of the noise wants a departure that chance would seldom give, and that is also large enough
@@ -25,9 +27,12 @@ import torch
 from torch import Tensor
 
 from .._design.design import Design
+from .._design.rows import lottery
 from .._inputs.sources import Source
 from .._support.messages import ModelWarning, warn
 from ..dictionaries._fixed import Polynomial
+from .calibration import class_logits
+from .missed import GROUPS, HINGES, MOST_ROWS, leaked_label, missed_structure, table_of
 from .noise import normal_misfit
 from .residuals import Residuals, farthest_by_chance
 from .summary import HELD_OUT_OUTLIERS, Finding, Summary
@@ -65,6 +70,7 @@ def check_model(design: Design, summary: Summary) -> Summary:
     findings = [*_lost_digits(design, summary), *summary.findings]
     if summary.classes:
         findings += _classifier_findings(summary, design.statistics.num_samples)
+        findings += _findings_of_classes(design, summary)
     _warn_of(findings, design.rows.source)
     return replace(summary, findings=tuple(findings))
 
@@ -94,6 +100,9 @@ def as_overrides(remedy: str, is_conformal: bool) -> str:
     """
     for setting in (_AUTO, _GAUSSIAN):
         remedy = remedy.replace(setting, "model." + setting.replace('"', ""))
+    remedy = remedy.replace(HINGES, "dictionary=hinges, which is Hinges()").replace(
+        GROUPS, "data.group (row_groups)"
+    )
     advice = "For intervals that hold, use calibration=conformal."
     return remedy.replace(_CONFORMAL, "Conformal intervals still hold." if is_conformal else advice)
 
@@ -183,6 +192,27 @@ def _classifier_findings(summary: Summary, num_rows: int) -> Iterator[Finding]:
             "so the effects of the smallest or the largest may be missed.",
             "Leave standardize on, or put the columns on a common scale.",
         )
+
+
+def _findings_of_classes(design: Design, summary: Summary) -> Iterator[Finding]:
+    """Yield what the columns and the errors of a classifier's rows show to be amiss."""
+    assert design.kept_rows is not None
+    rows = design.kept_rows.select(
+        np.flatnonzero(
+            lottery(design.kept_rows.numbers.numpy()) * design.statistics.num_samples < MOST_ROWS
+        )
+    )
+    if (table := table_of(design, rows)) is None:
+        return
+    x, y, _ = rows.batch
+    logits = (x - summary.features.center) @ (
+        mean := summary.mean()
+    ).T + summary.prediction_at_center(mean)
+    errors = y - class_logits(logits).softmax(1)[:, -y.shape[1] :]
+    if found := list(leaked_label(table, class_logits(y).argmax(1))):
+        yield from found
+    elif not summary.mended:
+        yield from missed_structure(design, table, errors, summary.inclusion().amax(0))
 
 
 def _held_out_outliers(sizes: np.ndarray, numbers: np.ndarray) -> Iterator[Finding]:

@@ -6,19 +6,24 @@ the left-out error r/(1 − h), of variance σ²/(w(1 − h)) for the row's weig
 the posterior given all the rows. Weighting each by 1/p(y_i | the other rows, the draw) turns them
 into draws from the posterior without row i.
 
+A row's relatives would give its error away. So dependent rows are left out a whole *fold* at a
+time, under the draws as they are.
+
 The fits are solved on the m *compressed* rows that a `Risk` holds. Those are orthogonal, with the
 squared norms D², and the spike takes the share 1 − d of each, where d is that row's *discount*.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._design.rows import DiagnosticRows, weights_of
+from .._inputs.dependence import Dependence
 from .._model.prior import is_present
 from .._model.risk import Draws, Risk
 from .._model.target import Target
@@ -29,10 +34,39 @@ from .summary import Summary
 _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 2**21, 8, 96
 _MOST_ROWS = 2**15  # over all draws: among many rows, one row hardly sways the support
 _PRODUCTS_AN_ENTRY = 32  # a matrix product does so many in the time that other work takes for one
+_LEAST_FOLD_FREEDOM = 1e-3  # the same as the next for a fold, whose filter is less exact
+_FOLD_DRAWS, _MOST_DIRECTIONS = 4, 192  # the draws of a fit in folds, and the spike's part in them
 _LEAST_FREEDOM = 1e-12  # the floor of 1 − h, under which it is rounding
 # Errors under this share of y's size count as rounding, in float32 and in float64. The second is
 # coarse because a float64 y has often been written to a file with fewer digits.
 _SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-6
+
+
+@dataclass(frozen=True)
+class Folds:
+    """How n dependent rows are left out: in F folds, each with the rows that go with it."""
+
+    dependence: Dependence
+    tested: Tensor  # (F, n) whether a row is predicted in a fold, as each is in one
+    unseen: Tensor  # (F, n) whether that prediction goes without the row
+
+    def errors(self, residuals: Tensor, factors: Tensor, weights: Tensor) -> Tensor:
+        """Turn a linear fit's `residuals` (n,) into left-out errors, stacked with their leverages.
+
+        `factors` F (n, q) give the fitted values the covariance σ²FFᵀ. With F and the residuals r
+        whitened, going without some rows moves the fit by −F(I − FᵀF)⁻¹Fᵀr, summed over those.
+        """
+        both = torch.column_stack([factors, residuals])
+        white = self.dependence.whiten(both, weights.where(weights > 0, weights.mean()))
+        white, results = white * weights.sqrt()[:, None], both.new_empty(2, len(both))
+        for tested, unseen in zip(self.tested, self.unseen, strict=True):
+            gram = white[unseen, :-1].T @ white[unseen]
+            shares, basis = torch.linalg.eigh(gram[:, :-1])
+            own = factors[tested] @ basis
+            scaled = own / (1 - shares).clamp_min(_LEAST_FOLD_FREEDOM)
+            results[0, tested] = residuals[tested] + scaled @ (gram[:, -1] @ basis)
+            results[1, tested] = (scaled * own).sum(1)
+        return results
 
 
 @dataclass(frozen=True)
@@ -49,6 +83,7 @@ class LeftOut:
     is_fitted: Tensor  # (n,) False for a row that the fit set aside
     noise_variance: float  # σ², as the fit has it
     is_rounding: bool  # whether the errors are so small that their shape is that of rounding
+    redundancy: float  # how many dependent rows say as much of the noise as one, or else 1
 
     @cached_property
     def predictions(self) -> Tensor:
@@ -86,12 +121,14 @@ def left_out(
     target: Target | None,
     factors: Tensor,
     additions: Tensor,
+    folds: Folds | None = None,
 ) -> LeftOut:
     """Predict one `response` of each of the `rows` from all the other training rows.
 
     `summary` holds the posterior, and `target` is the density that was sampled for it, or None if
     there was nothing to sample. That fit multiplied the rows' weights by `factors` (n,), which may
-    be 0. It added `additions` (n,) to their y, which are no part of the errors.
+    be 0. It added `additions` (n,) to their y, which are no part of the errors. The rows have
+    `folds` if they are dependent.
     """
     estimate, (x, all_y, _) = summary.estimates[response], rows.rows.batch
     points, offsets = summary.as_points(x, response)
@@ -101,6 +138,7 @@ def left_out(
     risk, draws, empty = estimate.risk, estimate.draws.flat(), len(estimate.mean)
     work = len(y) * (1 + draws.index.shape[1]) * (1 + len(risk.y) // _PRODUCTS_AN_ENTRY)
     count = min(_MOST_DRAWS, max(_FEWEST_DRAWS, min(_WORK // work, _MOST_ROWS // len(y))))
+    count = _FOLD_DRAWS if folds else count
     chosen = spaced(len(draws.index), count, y.device)
     draws, scatter = draws[chosen], estimate.scatter_draws.flatten()[chosen, None]
     used, radius, is_linear = draws.index[draws.index < empty].unique(), 0.0, True
@@ -109,17 +147,28 @@ def left_out(
         radius = target.radius if target.learns_radius else 0.0
     if (outliers := estimate.outlier_probability) is not None:  # a robust fit gives them no weight
         factors, is_linear = 1 - outliers[rows.rows.numbers.to(y.device)], False
-    fits, leverages = _linear_fits(risk, draws, scatter, radius, points.features, adjusted_y)
-    # A ball that binds, or a robust likelihood, leaves the posterior's mean elsewhere than theirs.
-    fits = fits if is_linear else fits - fits.mean(0) + adjusted_y - points.features @ estimate.mean
-    leverages = leverages + points.leverage
-
     weights = weights_of(rows.rows.batch) * factors
-    freedom = (1 - weights * leverages).clamp_min(_LEAST_FREEDOM)
+    fitted = risk, draws, scatter, radius, points.features, adjusted_y
+    if folds and rows.is_whole:  # among very many rows, one fold hardly moves the fit
+        fits, leverages = _linear_fits(
+            *fitted, partial(folds.errors, weights=weights), points.loadings
+        )
+    else:
+        fits, leverages = _linear_fits(*fitted)
+        leverages = leverages + points.leverage
+    # A ball that binds, or a robust likelihood, leaves the posterior's mean elsewhere than theirs.
+    fits = (
+        fits
+        if is_linear or folds
+        else fits - fits.mean(0) + adjusted_y - points.features @ estimate.mean
+    )
+
+    own = 0 * weights if folds else weights  # the weight with which each row is still in its fit
+    freedom = (1 - own * leverages).clamp_min(_LEAST_FREEDOM)
     errors = fits / freedom
     precision = draws.precision[:, None] if target else 1 / scatter
     log_variance = (scatter / freedom).log() if not target or target.stored_form().has_slab else 0
-    odds = (weights * precision * errors * fits + log_variance).div(2).softmax(0)
+    odds = (own * precision * errors * fits + log_variance).div(2).softmax(0)
     # One draw may take nearly all of a row's weight by chance, so the weights are capped.
     odds = odds.clamp_max(count**-0.5)
     odds /= odds.sum(0)
@@ -134,11 +183,19 @@ def left_out(
     is_rounding = bool(error[weights > 0].abs().max() <= rounding * y[weights > 0].abs().max())
     variances = variances.where(~is_alone, variances.median())
     values = points.features, y, adjusted_y, error - added, variances, weights > 0
-    return LeftOut(rows, response, *values, float(estimate.noise_variance), is_rounding)
+    redundancy = folds.dependence.redundancy() if folds else 1.0
+    return LeftOut(rows, response, *values, float(estimate.noise_variance), is_rounding, redundancy)
 
 
 def _linear_fits(
-    risk: Risk, draws: Draws, scatter: Tensor, radius: float, features: Tensor, y: Tensor
+    risk: Risk,
+    draws: Draws,
+    scatter: Tensor,
+    radius: float,
+    features: Tensor,
+    y: Tensor,
+    by_folds: Callable[[Tensor, Tensor], Tensor] | None = None,
+    loadings: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Fit each of N draws' linear models, and return the residuals and leverages (N, n) of n rows.
 
@@ -146,6 +203,9 @@ def _linear_fits(
     lacks the part of the intercept and the always-included features. `scatter` (N, 1) is each
     draw's σ². The slab's prior is taken as a Gaussian about as wide as the slab. If the ball's
     radius is learned, from `radius` up, it pulls on a wider slab by the number of its features too.
+
+    Given `by_folds`, which is `Folds.errors`, and the rows' `loadings` on those other terms, the
+    results are the errors and the whole leverages of rows that are left out in folds.
     """
     span = None  # (n, m) each row as a combination of the compressed rows
     if draws.spike_index.any():
@@ -175,6 +235,12 @@ def _linear_fits(
             by_spike = (1 - discounts) @ span.square().T
         white = torch.linalg.solve_triangular(triangle[:, :-1, :-1].mT, own[:, :-1], upper=False)
         fitted = (triangle[:, None, :-1, -1] @ white)[:, 0]
-        parts.append(torch.stack([own[:, -1] - fitted, white.square_().sum(1) + by_spike]))
+        if by_folds is None or loadings is None:
+            parts.append(torch.stack([own[:, -1] - fitted, white.square_().sum(1) + by_spike]))
+            continue
+        for residuals, slab, discount in zip(own[:, -1] - fitted, white, discounts, strict=True):
+            taken, order = (1 - discount).topk(min(_MOST_DIRECTIONS, int((discount < 1).sum())))
+            spike = [] if span is None else [span[:, order] * taken.sqrt()]
+            parts.append(by_folds(residuals, torch.cat([loadings, slab.T, *spike], 1))[:, None])
     residuals, leverages = torch.cat(parts, dim=1)
     return residuals, leverages

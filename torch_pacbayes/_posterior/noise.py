@@ -87,11 +87,19 @@ class NoiseLaw:
     bounds: Tensor  # (2,) those that y evidently has, in its units, and else infinite
     is_needed: bool = True  # False while the posterior's own intervals are as good, and more exact
 
-    def interval(self, predictions: Tensor, spreads: Tensor, level: float) -> Tensor:
-        """Return the central intervals (2, r), given `predictions` and `spreads` in y's units."""
+    def interval(
+        self, predictions: Tensor, spreads: Tensor, doubts: Tensor, level: float
+    ) -> Tensor:
+        """Return the central intervals (2, r), given `predictions` and `spreads` in y's units.
+
+        `doubts` are the standard deviations of a further error, which is normal and not of this
+        law.
+        """
         tails = torch.special.ndtri(spreads.new_tensor([1 - level, 1 + level]) / 2)
         scores = _interpolate(_normal_scores(spreads), self.quantiles, tails)
-        lower, upper = predictions + spreads * scores[:, None]
+        middle = predictions + spreads * scores.mean()
+        reach = torch.hypot(spreads * scores.diff() / 2, doubts * tails[1])
+        lower, upper = middle - reach, middle + reach
         # Where many rows share a value, an end that only just misses it would lose them all.
         for atom, share in self.atoms:
             near = _NEAR_MISS * spreads / (1 - share)
@@ -117,11 +125,14 @@ class NoiseLaw:
         return replace(self, quantiles=self.quantiles * factor, is_needed=True)
 
 
-def fit_scale(rows: Sequence[Tensor], noise: float, is_tied: bool) -> tuple[NoiseScale, float]:
+def fit_scale(
+    rows: Sequence[Tensor], noise: float, is_tied: bool, redundancy: float
+) -> tuple[NoiseScale, float]:
     """Fit the scale to n rows' left-out errors. Also return the evidence that it is not level.
 
     The `rows` are their predictions, features (n, p), errors, weights, and the predictions'
-    variances under a fit with the `noise` variance. y `is_tied` if many rows share one value.
+    variances under a fit with the `noise` variance. y `is_tied` if many rows share one value. Only
+    one in `redundancy` of the rows counts as evidence.
 
     This is a stepwise regression of the errors' log sizes on hinges of the prediction and on the
     features. If no term is clear, the scale is level at the errors' root mean square.
@@ -142,12 +153,12 @@ def fit_scale(rows: Sequence[Tensor], noise: float, is_tied: bool) -> tuple[Nois
         return knots, hinges[left].lerp(hinges[left + 1], share.clamp(0, 1)[:, None])
 
     knots, at_rows = knots_and_hinges(predictions)
-    index, fit, logs, evidence = _stepwise(at_rows, features, errors, is_tied)
+    index, fit, logs, evidence = _stepwise(at_rows, features, errors, is_tied, redundancy)
     curve = hinges[:, index[index < 0]] @ fit[1:][index < 0] + fit[0]
     index, slopes, errors = index[index >= 0], fit[1:][index >= 0], errors / logs.exp()
     # The noise may jump or level off along xᵀγ, so a second regression bends that line.
     bends, at_rows = knots_and_hinges(features[:, index] @ slopes)
-    terms, fit, logs, _ = _stepwise(at_rows, features[:, :0], errors, is_tied)
+    terms, fit, logs, _ = _stepwise(at_rows, features[:, :0], errors, is_tied, redundancy)
     bends = torch.stack([bends, bends + hinges[:, terms] @ fit[1:] + fit[0]])
 
     sizes = errors.abs() / logs.exp()
@@ -157,7 +168,7 @@ def fit_scale(rows: Sequence[Tensor], noise: float, is_tied: bool) -> tuple[Nois
 
 
 def _stepwise(
-    hinges: Tensor, features: Tensor, errors: Tensor, is_tied: bool
+    hinges: Tensor, features: Tensor, errors: Tensor, is_tied: bool, redundancy: float
 ) -> tuple[Tensor, Tensor, Tensor, float]:
     """Regress the log scale of n `errors` on those of the `hinges` and `features` that are clear.
 
@@ -167,7 +178,7 @@ def _stepwise(
     """
     count, terms, first = len(errors), (hinges, features), hinges.shape[1]
     norms = torch.cat([t.norm(dim=0) ** 2 - count * t.mean(0) ** 2 for t in terms])
-    norms = norms.where(norms > 1e-12 * norms.sum(), math.inf)
+    norms = redundancy * norms.where(norms > 1e-12 * norms.sum(), math.inf)
     least = torch.full_like(norms, max(_LEAST_SQUARE, 2 * math.log(1 + features.shape[1]) + 2))
     least[:first] = _LEAST_SQUARE
     chosen: list[int] = []

@@ -176,7 +176,7 @@ class Forecast:
     points: Points  # the clamped rows, as the estimate takes them
     prediction: Tensor  # (r,) as `forward` gives it, clamps and all, but before a log is undone
     weights: Tensor  # (r,) the sample weights, which divide the noise variance
-    doubt: Tensor  # (r,) the variance that stands for what the clamps have taken off
+    doubt: Tensor  # (r,) the variance that stands for unknown inputs, and what clamps took off
 
     @property
     def noise_factors(self) -> Tensor:
@@ -202,6 +202,7 @@ def forecasts(
     readout: Readout,
     features: Tensor,
     weights: Tensor | None,
+    doubts: Tensor,
     margin: float | None,
     ceiling_margin: float | None,
 ) -> list[Forecast]:
@@ -211,7 +212,7 @@ def forecasts(
     clamp says that the linear model cannot be trusted so far out, and not that y is constant there.
     So where the clamp takes d off the features, the variance grows by (dᵀθ̄)² + Σ d_j² Var θ_j, for
     the posterior mean θ̄. The variance also grows by the square of what the cap takes off the
-    prediction.
+    prediction, and by the `doubts` (r, t), in y's units, that stand for what is unknown in a row.
     """
     result, scaling = [], summary.responses
     weights = scaling.scale.new_ones(len(features)) if weights is None else weights
@@ -223,7 +224,7 @@ def forecasts(
         points, offsets = summary.as_points(view, t)
         uncapped = offsets + points.features @ estimate.mean
         prediction = uncapped.minimum((ceilings[t] - scaling.center[t]) / scaling.scale[t])
-        doubt = (uncapped - prediction).square()
+        doubt = (uncapped - prediction).square() + doubts[:, t] / scaling.scale[t] ** 2
         if not torch.equal(view, features.to(view.dtype)):
             taken = (features - view).double() / scaling.scale[t]
             mean, std = moments = moments or (summary.mean(), summary.std())

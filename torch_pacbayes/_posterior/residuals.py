@@ -59,7 +59,9 @@ class Residuals:
 
         rows = left.predictions, left.features, left.errors, left.weights, left.variances
         fair = [each[sample] for each in rows]
-        self.scale, self._evidence = fit_scale(fair, left.noise_variance, self.is_tied)
+        self.scale, self._evidence = fit_scale(
+            fair, left.noise_variance, self.is_tied, left.redundancy
+        )
         self.sizes = self.scale.at(left.predictions, left.features)
         self.spreads = self.scale.spread(self.sizes, 1 / left.weights, left.variances)
         # A row with a far x says nothing of the noise. Nor is it a mistake, since a fit without it
@@ -91,13 +93,13 @@ class Residuals:
     @cached_property
     def is_normal(self) -> bool:
         """Whether the scores could be those of Gaussian noise."""
-        return not normal_misfit(self.scores[self.sample]) > CHANCE_MISFIT
+        return not normal_misfit(self.scores[self.sample]) > CHANCE_MISFIT * self.left.redundancy
 
     @property
     def tail_share(self) -> float:
         """The share of the squared distances, less mistakes, that is in a clearly long tail."""
         squares = self.distances[is_kept := self.distances < self.gap].square()
-        if not normal_misfit(self.scores[is_kept]) > _CLEAR_MISFIT:
+        if not normal_misfit(self.scores[is_kept]) > _CLEAR_MISFIT * self.left.redundancy:
             return 0.0
         return float(squares[squares > _TAIL**2].sum() / squares.sum())
 

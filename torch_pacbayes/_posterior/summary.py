@@ -120,7 +120,10 @@ class Summary:
         """Return the summary as one `response` sees it, which differs if it has its own weights."""
         if (own := self.estimates[response].reduction) is None:
             return self
-        features, always = replace(self.features, center=own.center), own.always_included
+        features, always = (
+            replace(self.features, center=own.center, scale=own.scale),
+            own.always_included,
+        )
         return replace(
             self, features=features, always_included=always, intercept_share=own.intercept_share
         )
@@ -226,7 +229,9 @@ class Summary:
 
         `outcome` is that of the new run, or None if there was nothing to sample.
         """
-        own = Reduction(rows.features.center, rows.always_included, rows.intercept_share)
+        own = Reduction(
+            rows.features.center, rows.features.scale, rows.always_included, rows.intercept_share
+        )
         estimate = outcome.estimate if outcome else _empty_estimate(rows, response)
         changes = {
             k: getattr(self.responses, k).clone() for k in ("center", "scale", "mean_square")
@@ -243,7 +248,8 @@ class Summary:
     @property
     def _units(self) -> Tensor:
         """Return the factors (t, p) that take standardized coefficients to the user's units."""
-        return self.responses.scale[:, None] / self.features.scale
+        scales = [self.reduced_for(t).features.scale for t in range(len(self.estimates))]
+        return self.responses.scale[:, None] / torch.stack(scales)
 
     def _over_all_features(self, kept: Tensor, always: Tensor) -> Tensor:
         """Lay out values of the kept and the always-included features as (..., p), among zeros."""

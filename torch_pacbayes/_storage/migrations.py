@@ -141,6 +141,11 @@ def upgrade_record(flat: Mapping[str, Any], version: int) -> Flat:
                 del upgraded[f"{summary}.groups"]
                 upgraded |= _group_for_each_feature(summary, flat)
             upgraded |= {f"{summary}.mended": (), f"{summary}.num_given": 0}
+        for key in (key for key in flat if key.endswith(".num_inputs")):  # a `Fitted`
+            upgraded[key.replace(".num_inputs", ".deviations")] = None
+        for key in [key for key in upgraded if key.endswith("layout.encoding")]:
+            if encoder := decoded(upgraded[key]):
+                upgraded[key] = {"gaps": [], "dates": {}, "effects": {}} | encoder
         for key in (key for key in flat if key.endswith(".scatter_draws")):
             upgraded |= _added_to_estimate(key.removesuffix(".scatter_draws"), flat)
     return upgraded
@@ -236,8 +241,22 @@ def job_as_resumed(earlier: Flat, job: Flat) -> Flat:
     are_defaults = is_old and key not in earlier["overrides"] | job["overrides"]
     values = earlier["settings"].get(key, "gaussian"), job["settings"].get(key, "auto")
     if are_defaults and values == ("gaussian", "auto"):
-        return job | {"version": 0, "settings": job["settings"] | {key: "gaussian"}}
-    return job
+        job = job | {"settings": job["settings"] | {key: "gaussian"}}
+    return job | {"version": 0} if is_old else job
+
+
+def go_on_as_before(model: Any, earlier: Flat | None) -> bool:
+    """Have `model` make the features and keep the rows that an `earlier` job did, if that is old.
+
+    Its chains, its finished targets and its trained dictionary are of those. Before format 3 no fit
+    had indicators of gaps, no basis followed a column's values, and no rows were taken as copies. A
+    job that has since started again has kept none of its old work. Returns whether it is old.
+    """
+    is_old = earlier is not None and earlier.get("version", 0) < 3 and "restarted" not in earlier
+    for module in model.modules():
+        if hasattr(module, "_is_plain"):
+            module._is_plain = is_old
+    return is_old
 
 
 def may_have_misread(checkpoint: Flat, job: Flat) -> bool:
@@ -269,9 +288,17 @@ def upgrade_state_dict(flat: Flat, blank_buffers: Flat) -> Flat:
     has_old_keys = any(key.startswith(("head.", "domain.", "fitted.readout.")) for key in flat)
     has_new_keys = any(key in blank_buffers or key.endswith(".version") for key in flat)
     if has_new_keys and not has_old_keys:
-        return flat
+        return added_buffers(blank_buffers) | flat
     # Old keys may have been merged into a newer state_dict, whose buffers they then replace.
     return blank_buffers | _with_buffers({k: v for k, v in flat.items() if "." in k})
+
+
+def added_buffers(blank_buffers: Flat) -> Flat:
+    """Return those of a module's `blank_buffers` that format 2 lacks.
+
+    They are the shapes of a basis. With those blank its knots are even, and it expands all columns.
+    """
+    return {key: each for key, each in blank_buffers.items() if key.startswith("shapes_")}
 
 
 def is_untrained_without_keys(metadata: Mapping[str, Any], is_blank: bool) -> bool:

@@ -28,7 +28,7 @@ from .migrations import VERSION, decoded, flatten, require_readable, upgrade_fil
 
 KEYS = {
     # A fitted model.
-    "Fitted": "fit layout num_inputs",
+    "Fitted": "fit layout num_inputs deviations",
     "Summary": "estimates features targets forced intercept_share feature_names target_names "
     "is_double takes_log findings mended num_given scores groups background classes temperature",
     "Groups": "names index means spreads roots",
@@ -37,7 +37,7 @@ KEYS = {
     "Estimate": "mean std inclusion selection noise_variance draws noise_draws scatter_draws risk "
     "diagnostics shared_inclusion inclusion_warning outlier_probability noise_mixture "
     "noise_scale noise_law set_aside reduction",
-    "Reduction": "center forced intercept_share intercept_doubt",
+    "Reduction": "center scale forced intercept_share intercept_doubt",
     "NoiseScale": "knots sizes features slopes bends noise_variance usual_variance",
     "NoiseLaw": "quantiles atoms bounds is_needed",
     "Selection": "candidates supports correlations",
@@ -52,6 +52,7 @@ KEYS = {
     "Readout": "coefficients offset center low high clamped response_range",
     "Head": "coefficients noise_variance moments num_steps saw_parts",
     "Domain": "low width mean spread landmarks is_pinned",
+    "Shapes": "features knots",
     "Terms": "hinges steps products",
     # A fit in progress.
     "Outcome": "column estimate warning supports",

@@ -172,6 +172,11 @@ class RecordModule(nn.Module):
             state["_buffers"] = own | state["_buffers"]
         else:
             flat = {k: v for name in self._records for k, v in (state[f"_{name}"] or {}).items()}
+            state["_buffers"] |= {
+                k: v
+                for k, v in migrations.added_buffers(self._blank_buffers(self._device)).items()
+                if k not in state["_buffers"]
+            }
             for name, buffer in self._own_buffers().items():
                 if buffer.numel() == 0 or buffer.is_meta:  # `plain` stripped their tensor subclass
                     self._buffers[name] = as_buffer(buffer, buffer.device)

@@ -15,6 +15,8 @@ from typing import Literal
 _PACKAGE = str(Path(__file__).parents[1])
 _MOST_NAMES_SHOWN, _MOST_NOTES = 5, 12  # a message counts the rest, so that it stays readable
 Auto = Literal["auto"]
+MOST_COLUMNS_SHOWN = 10
+"""The length of a list of columns that the user may have to act on."""
 
 
 class ConvergenceWarning(UserWarning):

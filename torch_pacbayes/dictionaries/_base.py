@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -34,6 +35,8 @@ class Dictionary(nn.Module):
     A subclass gives `_features` and `_names`, and may refine `_columns` and `_num_features`. It
     keeps each constructor argument as an attribute of the same name, so that `load` can rebuild it.
     """
+
+    _is_plain = False  # whether to expand every column alike, whatever values it has
 
     def forward(self, x: Data) -> Tensor:
         """Return the features (..., p) of the inputs `x` (..., d)."""
@@ -171,16 +174,17 @@ class AdaptiveDictionary(Dictionary, RecordModule):
 
     def _pin(self, inputs: Tensor, y: Tensor | None) -> Self:
         """Take the domain from `inputs`, and mark it so that no later fit replaces it."""
-        self._settle_on_batch(inputs.to(self._device), y)
+        self._settle_on_batch(inputs.to(self._device), y, is_whole=True)
         self._read("domain").is_pinned.fill_(1)
         return self
 
-    def _settle_on_batch(self, inputs: Tensor, y: Tensor | None) -> None:
+    def _settle_on_batch(self, inputs: Tensor, y: Tensor | None, is_whole: bool = False) -> None:
         """Take the domain from one batch of `inputs`. A subclass may use their `y`, if known."""
         check_finite(inputs, "x")
         if len(inputs) == 0:
             raise ValueError(f"{type(self).__name__} cannot take its range from no rows.")
         observer = Observer(self._num_landmarks, y)
+        observer.is_whole = is_whole
         observer.add(inputs)
         self._settle(observer)
 
@@ -214,6 +218,10 @@ class Observer:
         self.moments: ColumnMoments | None = None
         self.y = y
         """The responses of the next batch, if known. A `forward` call cannot pass them along."""
+        self.is_whole = True
+        """Whether the rows stand for all the training rows, as a first batch may not."""
+        self.may_resize = True
+        """Whether the number of features may follow the rows, as it may not if layers take them."""
 
     def add(self, inputs: Tensor) -> None:
         """Take in a batch of `inputs` (..., d), with `self.y` if its leading dimensions match."""
@@ -242,6 +250,11 @@ class Observer:
         width[scaling.kept] = (scaling.high - scaling.low)[scaling.kept]
         is_pinned = width.new_zeros(())
         return Domain(scaling.low, width, scaling.center, scaling.scale, self.sample, is_pinned)
+
+
+def has_two_values(rising: np.ndarray) -> bool:
+    """Say whether a sorted column has at most two distinct values."""
+    return not ((rising > rising[0]) & (rising < rising[-1])).any()
 
 
 def _rescale(x: Tensor, origin: Tensor, unit: Tensor) -> Tensor:

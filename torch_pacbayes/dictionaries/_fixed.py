@@ -2,30 +2,37 @@
 
 A dictionary is a module that maps inputs (..., d) to the features (..., p) of a linear model.
 `Polynomial` multiplies the raw input columns. `Fourier`, `Spline` and `Wavelet` expand each column
-alone, which gives an additive model. These three first map the column's training range to [0, 1],
-through the inherited `_unit`. Each constructor ends with `check_size`, which refuses arguments that
-give more than 2²⁴ features for one column.
+alone, which gives an additive model. These three follow where the column's training values lie, and
+pass an *indicator*, a column of two values, through as it is. Each constructor ends with
+`check_size`, which refuses arguments that give more than 2²⁴ features for one column.
 """
 
 import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.messages import check_count, check_flag
-from ._base import AdaptiveDictionary, Dictionary, check_size
+from .._support.tensors import working_dtype
+from ._base import AdaptiveDictionary, Dictionary, Observer, check_size, has_two_values
 
 # The number of monomials grows as d^degree, and Python lists them all in each forward call.
 _MOST_MONOMIALS = 1_000_000
+_FEWEST_ROWS = 10  # fewer give only the ends of a range, as a user may hand `adapt`
+_FAR = 6  # a value is far if it lies so many times as far from the median as the one before it
 
 
 class Polynomial(Dictionary):
     """The monomials of degree 1 to `degree` in the raw inputs, named as in `a`, `a^2`, `a*b`.
 
-    With `interactions=False` only the powers of single columns are kept.
+    With `interactions=False` only the powers of single columns are kept. The powers of a 0/1
+    indicator are copies of it, and a fit leaves them out.
     """
 
     def __init__(self, degree: int = 2, interactions: bool = True) -> None:
@@ -79,12 +86,78 @@ class Polynomial(Dictionary):
         return [term for degree in degrees for term in self._monomials(num_inputs, degree)]
 
 
+@dataclass(frozen=True)
+class Shapes:
+    """What the training rows show of the d columns. Both are empty if they came as one batch."""
+
+    features: Tensor  # (p,) their places among all columns' terms, and then the columns themselves
+    knots: Tensor  # (d, K) the rising knots of a `Spline`
+
+
 class _Additive(AdaptiveDictionary):
-    """A basis that expands each column alone, into the same number of consecutive features."""
+    """A basis that expands each column alone, into as many features as `_terms` names.
+
+    An indicator would give only copies of itself. So it stays one feature.
+    """
+
+    _groups: ClassVar[dict[str, type]] = AdaptiveDictionary._groups | {"shapes": Shapes}
+    _num_landmarks = 4096  # the size of the sample of rows that shows the columns' values
+
+    def _basis(self, x: Tensor) -> Tensor:
+        """Expand each column of `x` (..., d), to (..., d, terms)."""
+        raise NotImplementedError
+
+    def _terms(self) -> list[str]:
+        """Name the terms of one column."""
+        raise NotImplementedError
+
+    def _knots(self, ordered: np.ndarray) -> np.ndarray:
+        """Place any knots (d, K), given a sample (d, n) of each column's values in rising order."""
+        return ordered[:, :0]
+
+    def _settle(self, observer: Observer) -> None:
+        """Take the domain from `observer`, and the shapes too if it has seen the training rows."""
+        domain, ordered = observer.domain(), np.sort(observer.sample.numpy(force=True).T)
+        self._replace("domain", replace(domain, landmarks=domain.landmarks[:0]))
+        if observer.is_whole and not self._is_plain and ordered.shape[1] >= _FEWEST_ROWS:
+            count, width = self._num_features(1), len(ordered)
+            places = [
+                [count * width + j]
+                if observer.may_resize and has_two_values(values)
+                else range(count * j, count * (j + 1))
+                for j, values in enumerate(ordered)
+            ]
+            found = np.concatenate(places), self._knots(ordered)
+            self._replace("shapes", Shapes(*map(domain.low.new_tensor, found)))
+        else:
+            self._replace("shapes", Shapes(domain.low[:0], domain.low[:0]))
+
+    def _indicators(self) -> list[int]:
+        """List the columns that are passed through."""
+        places = self._read("shapes").features - self._num_features(len(self._read("domain").low))
+        return places[places >= 0].round().long().tolist()
+
+    def _features(self, x: Tensor) -> Tensor:
+        """Compute the terms of each column in turn, or an indicator itself."""
+        features, kept = self._basis(x).flatten(-2), self._read("shapes").features
+        return (
+            torch.cat([features, x], -1).index_select(-1, kept.round().long())
+            if len(kept)
+            else features
+        )
 
     def _columns(self, num_inputs: int) -> list[tuple[int, ...]]:
         """Return the one input column that each feature is made of."""
-        return [(j,) for j in range(num_inputs) for _ in range(self._num_features(1))]
+        passed, terms = set(self._indicators()), self._num_features(1)
+        return [(j,) for j in range(num_inputs) for _ in range(1 if j in passed else terms)]
+
+    def _names(self, input_names: Sequence[str]) -> list[str]:
+        """Name each feature by its term and its column. An indicator keeps its own name."""
+        passed, terms = set(self._indicators()), self._terms()
+        each = (
+            [n] if j in passed else [f"{t}({n})" for t in terms] for j, n in enumerate(input_names)
+        )
+        return list(itertools.chain.from_iterable(each))
 
 
 class Fourier(_Additive):
@@ -104,24 +177,24 @@ class Fourier(_Additive):
         """Count a trend for each column, and a sine and a cosine for each of its frequencies."""
         return num_inputs * (2 * self.num_frequencies + 1)
 
-    def _features(self, x: Tensor) -> Tensor:
-        """Compute, for each column in turn, its trend, then its sines, then its cosines."""
+    def _basis(self, x: Tensor) -> Tensor:
+        """Compute each column's trend, then its sines, then its cosines."""
         unit = self._unit(x)[..., None]
         angles = 2 * math.pi * unit * torch.arange(1, self.num_frequencies + 1, device=x.device)
-        return torch.cat([unit, angles.sin(), angles.cos()], dim=-1).flatten(-2)
+        return torch.cat([unit, angles.sin(), angles.cos()], dim=-1)
 
-    def _names(self, input_names: Sequence[str]) -> list[str]:
-        """Name each feature by its wave, its frequency and its column."""
+    def _terms(self) -> list[str]:
+        """Name each term by its wave and its frequency."""
         frequencies = range(1, self.num_frequencies + 1)
-        terms = ["trend", *(f"{wave}{k}" for wave in ("sin", "cos") for k in frequencies)]
-        return [f"{term}({name})" for name in input_names for term in terms]
+        return ["trend", *(f"{wave}{k}" for wave in ("sin", "cos") for k in frequencies)]
 
 
 class Spline(_Additive):
-    """B-splines on `num_knots` evenly spaced knots over each column's training range.
+    """B-splines on `num_knots` knots, at evenly spaced quantiles of each column's distinct values.
 
-    A column gives `num_knots + degree − 1` features, named as in `spline0(a)`. Outside the range
-    they keep their values at its ends.
+    A column gives `num_knots + degree − 1` features, named as in `spline0(a)`. Past the outer knots
+    they keep their values there. A value far from all others gets no knot. The knots are evenly
+    spaced if they come from a first batch, which may not show how the values are spread.
     """
 
     def __init__(self, num_knots: int = 8, degree: int = 3) -> None:
@@ -135,23 +208,40 @@ class Spline(_Additive):
         """Count the B-splines that are above zero somewhere between the first and last knots."""
         return num_inputs * (self.num_knots + self.degree - 1)
 
-    def _features(self, x: Tensor) -> Tensor:
-        """Compute the splines by the recursion of Cox and de Boor, starting from degree 1."""
-        position = self._unit(x).clamp(0, 1)[..., None] * (self.num_knots - 1)
-        # Each spline's first knot, and the distance from it, both in units of the knots' spacing.
-        knots = torch.arange(-self.degree, self.num_knots + self.degree - 2, device=x.device)
-        offsets = position - knots.to(position)
-        splines = (1 - (offsets - 1).abs()).clamp_min(0)
-        for degree in range(2, self.degree + 1):  # each round leaves one spline fewer
-            offsets = offsets[..., :-1]
-            rising, falling = offsets * splines[..., :-1], (degree + 1 - offsets) * splines[..., 1:]
-            splines = (rising + falling) / degree
-        return splines.flatten(-2)
+    def _knots(self, ordered: np.ndarray) -> np.ndarray:
+        """Return each column's quantiles. They are of distinct values, so no two are the same."""
+        knots = []
+        for values in map(np.unique, ordered):
+            distances = np.abs(values - np.median(values))
+            outer = np.sort(distances)[int(0.9 * (len(values) - 1)) :]
+            reach = min(outer[:-1][outer[1:] > _FAR * outer[:-1]], default=math.inf) or math.inf
+            near = values[distances <= reach]
+            near = near if len(near) > 1 else np.append(near, near + 1 + abs(near))
+            knots.append(np.quantile(near, np.linspace(0, 1, self.num_knots)))
+        return np.stack(knots)
 
-    def _names(self, input_names: Sequence[str]) -> list[str]:
-        """Name each feature by its column, and by its place among that column's splines."""
-        count = self._num_features(1)
-        return [f"spline{i}({name})" for name in input_names for i in range(count)]
+    def _basis(self, x: Tensor) -> Tensor:
+        """Compute the splines by the recursion of Cox and de Boor, starting from degree 1."""
+        domain, knots = self._read("domain"), self._read("shapes").knots
+        if not len(knots):
+            shares = torch.arange(self.num_knots, device=x.device).to(knots) / (self.num_knots - 1)
+            knots = domain.low[:, None] + domain.width[:, None] * shares
+        # More knots go on past each end, as far apart as the last two. All count from the first.
+        position = (x - knots[:, 0].to(working_dtype(x)))[..., None].clamp_min(0)
+        knots, steps = knots - knots[:, :1], torch.arange(1, self.degree + 1, device=x.device)
+        after = knots[:, -1:] + (knots[:, -1:] - knots[:, -2:-1]) * steps
+        position = position.minimum(knots[:, -1:].to(position))
+        knots = torch.cat([-knots[:, 1:2] * steps.flip(0), knots, after], dim=1).to(position)
+        shares = (position - knots[:, :-1]) / knots.diff()  # how far along each span
+        splines = shares[..., :-1].minimum(1 - shares[..., 1:]).clamp_min(0)
+        for degree in range(2, self.degree + 1):  # each round leaves one spline fewer
+            shares = (position - knots[:, :-degree]) / (knots[:, degree:] - knots[:, :-degree])
+            splines = (shares * splines)[..., :-1] + ((1 - shares) * splines)[..., 1:]
+        return splines.to(x.dtype)
+
+    def _terms(self) -> list[str]:
+        """Number the splines of a column."""
+        return [f"spline{i}" for i in range(self._num_features(1))]
 
 
 class Wavelet(_Additive):
@@ -173,7 +263,7 @@ class Wavelet(_Additive):
         levels = min(int(self.num_levels), 64)
         return num_inputs * (2**levels - 1)
 
-    def _features(self, x: Tensor) -> Tensor:
+    def _basis(self, x: Tensor) -> Tensor:
         """Compute each column's wavelets level by level. Outside its range they are constant."""
         unit, levels = self._unit(x)[..., None], []
         for level in range(self.num_levels):
@@ -184,9 +274,8 @@ class Wavelet(_Additive):
             inside = (half / 2).floor() == torch.arange(count, device=x.device)
             # A product, unlike `where`, lets a missing input show as NaN in the features.
             levels.append(count**0.5 * (1 - 2 * (half % 2)) * inside.to(half.dtype))
-        return torch.cat(levels, dim=-1).flatten(-2)
+        return torch.cat(levels, dim=-1)
 
-    def _names(self, input_names: Sequence[str]) -> list[str]:
-        """Name each feature by its level j, its shift k and its column."""
-        terms = [f"haar{j}.{k}" for j in range(self.num_levels) for k in range(2**j)]
-        return [f"{term}({name})" for name in input_names for term in terms]
+    def _terms(self) -> list[str]:
+        """Name each wavelet by its level j and its shift k."""
+        return [f"haar{j}.{k}" for j in range(self.num_levels) for k in range(2**j)]

@@ -27,7 +27,7 @@ from .._inputs.arrays import Data, as_responses, check_finite
 from .._inputs.labels import Labels, as_indicators, holds_text
 from .._support.messages import check_count, check_flag, warn
 from .._support.tensors import shared_ranks, working_dtype
-from ._base import AdaptiveDictionary, Observer, check_size
+from ._base import AdaptiveDictionary, Observer, check_size, has_two_values
 
 # A first batch of fewer rows than this allows few knots or none, which earns a warning.
 _SMALL_BATCH = 100
@@ -260,7 +260,7 @@ def _hinges_and_steps(ordered: np.ndarray, num_knots: int) -> tuple[Tensor, Tens
     positions = np.arange(1, num_knots + 1) * count // (num_knots + 1)
     hinges, steps = [], []
     for j, values in enumerate(ordered):
-        if _has_two_values(values):
+        if has_two_values(values):
             continue
         knots = np.unique(values[positions])
         # How many values are below each knot, and how many are below it or equal to it.
@@ -289,7 +289,7 @@ def _products(rows: Tensor, ordered: np.ndarray, paired: Sequence[int]) -> Tenso
 
     def factors(j: int) -> list[tuple[float, ...]]:
         values = ordered[j]
-        if _has_two_values(values):
+        if has_two_values(values):
             return [(j, values[0], 1)]
         return [(j, values[len(values) // 2], sign) for sign in (1, -1)]
 
@@ -297,11 +297,6 @@ def _products(rows: Tensor, ordered: np.ndarray, paired: Sequence[int]) -> Tenso
     table = _table([(*a, *b) for first, second in pairs for a in first for b in second], 6)
     values = _hinge(rows, table[:, :3]) * _hinge(rows, table[:, 3:])
     return torch.cat([table, values.amax(0)[:, None]], 1)[(values > 0).sum(0) >= _FEWEST_ROWS]
-
-
-def _has_two_values(rising: np.ndarray) -> bool:
-    """Say whether a sorted column has at most two distinct values."""
-    return not ((rising > rising[0]) & (rising < rising[-1])).any()
 
 
 def _table(rows: Sequence[Sequence[float]], width: int) -> Tensor:

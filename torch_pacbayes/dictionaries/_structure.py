@@ -52,8 +52,8 @@ def name_features(
     column_names: Sequence[str] | None,
     inputs: Sequence[str],
     count: int,
-) -> tuple[list[str], list[str]]:
-    """Return a distinct name for each of the `count` features, and the name of each one's group.
+) -> tuple[list[str], list[str], list[_Origin]]:
+    """Return a distinct name for each of the `count` features, its group's name, and its origin.
 
     `example` is a few rows of x, which show how many features each part gives. `column_names`
     defaults to x0, x1, …, and `inputs` has the name of the input that each column comes from.
@@ -63,18 +63,31 @@ def name_features(
     """
     columns = column_names or [f"x{j}" for j in range(len(inputs))]
     if dictionary is None:
-        return list(columns), list(inputs)
+        return list(columns), list(inputs), [(j,) for j in range(count)]
     _check_frozen_columns(dictionary, column_names)
     names, made_of = _describe(dictionary, example, columns)
     if len(names) != count or len(set(names)) != count:
         names = [f"phi{j}" for j in range(count)]
-    return names, _name_groups(made_of, inputs) if len(made_of) == count else names
+    made_of = made_of if len(made_of) == count else list(names)
+    return names, _name_groups(made_of, inputs), made_of
 
 
 def origins(module: nn.Module | None, example: Inputs, num_columns: int) -> list[_Origin] | None:
     """Return what each feature is made of, or None for a module that does not say."""
     _, made_of = _describe(module, example, [""] * num_columns)
     return made_of or None
+
+
+def first_movable(module: nn.Module | None, made_of: Sequence[_Origin], derived: set[int]) -> int:
+    """Return the first position from which it depends on the data which feature stands where.
+
+    That is the first feature that is `made_of` a `derived` column, or of an indicator that a basis
+    passes through. With none, it is the number of features.
+    """
+    bases = (each for each in _outermost(module) if isinstance(each, Fourier | Spline | Wavelet))
+    columns = derived.union(*(each._indicators() for each in bases))
+    is_movable = (not isinstance(each, str) and not columns.isdisjoint(each) for each in made_of)
+    return next((j for j, each in enumerate(is_movable) if each), len(made_of))
 
 
 def _describe(module: nn.Module | None, example: Inputs, columns: Sequence[str]) -> _Description:
@@ -222,6 +235,7 @@ def _adapt_parts(dictionary: nn.Module | None, batches: Iterable[Examples]) -> N
     observers = {part: Observer(part._num_landmarks) for part in pending_parts(dictionary)}
     for part, observer in observers.items():
         part._buffers.update(part._blank_buffers(part._device))
+        observer.may_resize = any(part is each for each in _outermost(dictionary))
         part._observer = observer  # each forward call of the part now shows the observer its inputs
     for inputs, y, _ in batches:
         for observer in observers.values():
@@ -233,16 +247,21 @@ def _adapt_parts(dictionary: nn.Module | None, batches: Iterable[Examples]) -> N
             part._settle(observer)
 
 
+def _outermost(dictionary: nn.Module | None) -> list[nn.Module | None]:
+    """Return the parts of a list or dict, at any depth, or else the dictionary itself."""
+    if isinstance(dictionary, Blocks):
+        return [each for part in dictionary.parts for each in _outermost(part)]
+    return [dictionary]
+
+
 def _check_enclosed_hinges(dictionary: nn.Module | None) -> None:
     """Refuse a pending `Hinges` inside a trainable module, whose layers may depend on its width."""
-    if isinstance(dictionary, Blocks):
-        for part in dictionary.parts:
-            _check_enclosed_hinges(part)
-    elif is_learned(dictionary) and any(isinstance(p, Hinges) for p in pending_parts(dictionary)):
-        raise ValueError(
-            f"The number of features of the Hinges inside this {type(dictionary).__name__} depends "
-            "on the data, and its layers need to know it. Call the Hinges' adapt(x, y) first."
-        )
+    for part in _outermost(dictionary):
+        if is_learned(part) and any(isinstance(each, Hinges) for each in pending_parts(part)):
+            raise ValueError(
+                f"The number of features of the Hinges inside this {type(part).__name__} depends "
+                "on the data, and its layers need to know it. Call the Hinges' adapt(x, y) first."
+            )
 
 
 # Saving and loading.
