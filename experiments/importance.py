@@ -81,8 +81,6 @@ def study(settings: Importance, folder: Path) -> None:
             selections.append(case | selection(groups))
             if has_hinges:  # a line cannot hold a curve
                 models[f"all inputs, prior_weights={weights}"] = model
-        refit = GibbsAggregator(Hinges(), prior_weights=groups["inclusion"] >= 0.5)
-        models["all inputs, fitted again without the unlikely"] = refit.fit(x, y)
         for fit, model in models.items():
             bands.append({"fit": fit} | {name: band_coverage(model, x, name) for name in REAL})
     table = pd.DataFrame(selections).groupby(["hinges", "prior_weights"]).mean()

@@ -88,6 +88,12 @@ def test_importance(run):
     assert run("importance", "num_rows=200").iloc[0]["false_categories"] <= 0.1
 
 
+def test_real_tables(run):
+    table = run("real_tables", "parts=[shops,dependent]", name="dependent")
+    assert table.loc["random walks", "allowed_for"] == 1
+    assert table.loc["independent", "allowed_for"] == 0
+
+
 def test_noise(run):
     table = run("noise", "parts=[cases,clean]", "cases=['tall gaussian typo']", name="cases")
     risks = table.set_index("likelihood")["excess_risk"]
