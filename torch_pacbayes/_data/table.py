@@ -326,9 +326,8 @@ def _typed_frame(
        does one that the file itself declares as categories, if its values recur. Neither does if
        it is also in `numeric`.
     3. Dates stay as they are, for the encoder to read. Other text becomes plain labels, unless it
-    is in `numeric`, or looks meant as numbers and is
-       not declared as categories. The encoder sets plain labels aside if they hardly repeat, which
-       it never does with a categorical.
+       is in `numeric`, or looks meant as numbers and is not declared as categories. The encoder
+       sets plain labels aside if they hardly repeat, which it never does with a categorical.
     4. The rest are numbers. One error names all of the columns that cannot be read as such. Numbers
        that may be a spreadsheet's dates get a note.
 

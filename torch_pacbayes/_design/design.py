@@ -49,9 +49,7 @@ class Design:
 
     rows: FeatureRows  # which can be read again, unless the data is a one-pass iterator
     feature_names: tuple[str, ...]
-    inputs: (
-        Tensor  # a number from 0 for the input, or pair, that each selectable feature is made of
-    )
+    inputs: Tensor  # (p,) numbers the input, or pair, that each selectable feature is made of
     statistics: Statistics
     compressed: Compressed | None  # None if the sampler draws batches of rows
     gathered: Gathered | None  # if the likelihood needs every row

@@ -117,9 +117,8 @@ def read_dates(
         "which is not a date like the others. Mend or empty it. For categories, use "
         'astype("category") or data.categorical.',
     )
-    is_late = (stamps.dt.year > date.today().year + _YEARS_AHEAD) & ~texts.str.contains(
-        r"\d{4}", na=False
-    )
+    has_century = texts.str.contains(r"\d{4}", na=False)
+    is_late = (stamps.dt.year > date.today().year + _YEARS_AHEAD) & ~has_century
     refuse(is_late, "whose century is in doubt. Write the years with four digits.")
     if not texts.str.contains(r":\d\d.*[-+zZ]|(?i:utc|gmt)").any():
         stamps = _in_zone(stamps.dt.tz_localize(None), zone)
@@ -134,13 +133,13 @@ def calendar_of(stamps: pd.Series, day_first: bool | None) -> Calendar:
         origin=float(np.nanmin(days)), parts=["trend"], day_first=day_first, zone=zone
     )
     count, span = stamps.nunique(), np.nanmax(days) - calendar["origin"]
-    if count <= min(_FEW_DATES, stamps.count() / _ROWS_A_VALUE):
+    most = min(_MOST_VALUES, stamps.count() / _ROWS_A_VALUE)
+    if count <= min(_FEW_DATES, most):
         calendar["parts"] += ["date"] * (count > 2)
         return calendar
+    shows = {"hour": _recurs(days, span), "weekday": stamps.dt.day.nunique() > _MONTHLY}
     for part, least_span in _PARTS.items():
         values = getattr(stamps.dt, part.replace("weekday", "day_of_week")).nunique()
-        most = min(_MOST_VALUES, stamps.count() / _ROWS_A_VALUE)
-        shows = {"hour": _recurs(days, span), "weekday": stamps.dt.day.nunique() > _MONTHLY}
         if span >= least_span and 1 < values <= most and shows.get(part, True):
             calendar["parts"].append(part)
             finer = stamps.dt.minute if part == "hour" else stamps.dt.day
@@ -169,9 +168,9 @@ def calendar_columns(name: str, stamps: pd.Series, calendar: Calendar) -> dict[s
 
 
 def numbered(labels: Any, name: str, is_time: bool) -> np.ndarray:
-    """Number the rows' groups or times, the `labels` of the argument `name` from 0.
+    """Number the rows' `labels`, which are groups or times, from 0. Times keep their order.
 
-    Times are numbered in their order.
+    `name` is the argument that gave them, for errors to quote.
     """
     labels = labels.to_flat_index() if isinstance(labels, pd.MultiIndex) else labels
     if np.ndim(labels) == 0 or np.shape(labels)[1:] not in ((), (1,)):

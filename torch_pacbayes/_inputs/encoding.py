@@ -175,10 +175,9 @@ def derived_columns(stored: StoredEncoder | None) -> set[int]:
     from .frame_encoder import Encoder
 
     encoder = Encoder(**stored)
-    inputs, made = encoder.inputs, {*encoder.dates, *encoder.effects}
-    return {
-        j for j, name in enumerate(inputs) if name in made or j >= len(inputs) - len(encoder.gaps)
-    }
+    made = {*encoder.dates, *encoder.effects}
+    places = {j for j, name in enumerate(encoder.inputs) if name in made}
+    return places.union(encoder.gap_places.values())
 
 
 def check_row_order(*arguments: Data) -> None:

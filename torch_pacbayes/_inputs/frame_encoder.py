@@ -109,6 +109,12 @@ class Encoder:
         return {column: slice(*both) for column, both in zip(self.columns, ends, strict=True)}
 
     @property
+    def gap_places(self) -> dict[str, int]:
+        """Map each column in `gaps` to the position of its indicator, after all other features."""
+        first = len(self.feature_names) - len(self.gaps) if self.gaps else 0
+        return {name: j for j, name in enumerate(self.gaps, first)}
+
+    @property
     def feature_names(self) -> list[str]:
         """Return the name of each feature: a numeric column's own, or "column=label"."""
         own = [feature for name in self.columns for feature in self._features_of(name)]
@@ -168,7 +174,7 @@ class Encoder:
                 features[place] = self._numbers(frame[name], path, notation, doubts)
 
         filled, inputs = {}, self.columns
-        for j, name in enumerate(self.gaps, len(names) - len(self.gaps)):
+        for name, j in self.gap_places.items():
             features[j] = np.isnan(features[places[name].start])
         for name, fill in self.fills.items():
             if (is_gap := np.isnan(features[j := places[name].start])).any():

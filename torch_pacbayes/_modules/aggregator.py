@@ -100,7 +100,8 @@ class Aggregator(RecordModule):
     _settings_type: ClassVar[type[Settings]]  # its fields name the attributes that a fit reads
     # Whether the constructor fixes the number of outputs, as that of `nn.Linear` does.
     _has_fixed_outputs: ClassVar[bool] = False
-    _is_plain = False  # whether a fit does without indicators of gaps, and infers no dependence
+    # True in a resumed job of format 2, which has no indicators of gaps and infers no dependence.
+    _is_plain = False
     _fitted: Fitted | None
     extrapolation_margin: float | None
     likelihood: str
@@ -431,13 +432,12 @@ class Aggregator(RecordModule):
         """Call `work(features, weights, doubts)` on `x` in batches, in eval mode, and join them.
 
         `work` maps features (r, p), sample weights (r,) and the variances (r, t) of unknown inputs
-        to a tensor (..., r, k). In the result,
-        the dimension r becomes the leading dimensions of the features: (n,), or (n, s) for
-        sequences of s steps.
+        to a tensor (..., r, k). In the result, the dimension r becomes the leading dimensions of
+        the features: (n,), or (n, s) for sequences of s steps.
         """
         inputs, unknown = self._inputs(x)
         check_row_order(x, sample_weight)  # warns if their pandas indexes are in different orders
-        results = []
+        results, doubts = [], self._doubts()
         with evaluating(self, self._device):
             for part in batch_slices(inputs):
                 rows, dtype = self._in_fits_precision(self._rows_of(inputs, part))
@@ -446,8 +446,8 @@ class Aggregator(RecordModule):
                     leading = torch.Size([len(inputs), *features.shape[1:-1]])
                     weights = _interval_weights(sample_weight, leading).to(self._device)
                 check_finite(features, "The dictionary's output", first_row=part.start)
-                doubts = self._doubts().at(rows, unknown, part, features.shape[:-1].numel())
-                results.append(work(features.flatten(0, -2), weights[part].flatten(), doubts))
+                variances = doubts.at(rows, unknown, part, features.shape[:-1].numel())
+                results.append(work(features.flatten(0, -2), weights[part].flatten(), variances))
         return torch.cat(results, -2).unflatten(-2, leading).to(dtype or working_dtype(features))
 
     def _doubts(self) -> Doubts:
@@ -570,10 +570,8 @@ def open_fit(
                 )
         batches = source.for_adapting(device)
         with evaluating(model, device), full_precision(), adapted(model.dictionary, batches):
-            yield (
-                FeatureRows(source, model.dictionary, device, is_layer=model._has_fixed_outputs),
-                settings,
-            )
+            is_layer = model._has_fixed_outputs
+            yield FeatureRows(source, model.dictionary, device, is_layer=is_layer), settings
 
 
 def source_for_fit(
@@ -613,11 +611,10 @@ def keep_fit(model: Aggregator, rows: FeatureRows, summary: Summary) -> None:
     shape = model._output_shape(len(summary.estimates), rows.layout.response_shape)
     layout = replace(rows.layout, response_shape=shape)
     model._replace("readout", Readout.of(summary, shape))
-    fitted = Fitted(
-        summary, layout, rows.source.num_inputs, deviations_of(rows.source).to(rows.device)
-    )
-    model._fitted = fitted
-    model._fitted = replace(fitted, deviations=model._doubts().borne_out(rows, summary))
+    deviations = deviations_of(rows.source).to(rows.device)
+    model._fitted = Fitted(summary, layout, rows.source.num_inputs, deviations)
+    # The model can now predict, and so test those deviations on its training rows with gaps.
+    model._fitted = replace(model._fitted, deviations=model._doubts().borne_out(rows, summary))
 
 
 def encoding_of(model: Aggregator) -> Encoding | None:

@@ -100,9 +100,8 @@ def as_overrides(remedy: str, is_conformal: bool) -> str:
     """
     for setting in (_AUTO, _GAUSSIAN):
         remedy = remedy.replace(setting, "model." + setting.replace('"', ""))
-    remedy = remedy.replace(HINGES, "dictionary=hinges, which is Hinges()").replace(
-        GROUPS, "data.group (row_groups)"
-    )
+    remedy = remedy.replace(HINGES, "dictionary=hinges, which is Hinges()")
+    remedy = remedy.replace(GROUPS, "data.group (row_groups)")
     advice = "For intervals that hold, use calibration=conformal."
     return remedy.replace(_CONFORMAL, "Conformal intervals still hold." if is_conformal else advice)
 
@@ -197,17 +196,12 @@ def _classifier_findings(summary: Summary, num_rows: int) -> Iterator[Finding]:
 def _findings_of_classes(design: Design, summary: Summary) -> Iterator[Finding]:
     """Yield what the columns and the errors of a classifier's rows show to be amiss."""
     assert design.kept_rows is not None
-    rows = design.kept_rows.select(
-        np.flatnonzero(
-            lottery(design.kept_rows.numbers.numpy()) * design.statistics.num_samples < MOST_ROWS
-        )
-    )
+    is_drawn = lottery(design.kept_rows.numbers.numpy()) * design.statistics.num_samples < MOST_ROWS
+    rows = design.kept_rows.select(np.flatnonzero(is_drawn))
     if (table := table_of(design, rows)) is None:
         return
-    x, y, _ = rows.batch
-    logits = (x - summary.features.center) @ (
-        mean := summary.mean()
-    ).T + summary.prediction_at_center(mean)
+    (x, y, _), mean = rows.batch, summary.mean()
+    logits = (x - summary.features.center) @ mean.T + summary.prediction_at_center(mean)
     errors = y - class_logits(logits).softmax(1)[:, -y.shape[1] :]
     if found := list(leaked_label(table, class_logits(y).argmax(1))):
         yield from found

@@ -34,9 +34,9 @@ from .summary import Summary
 _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 2**21, 8, 96
 _MOST_ROWS = 2**15  # over all draws: among many rows, one row hardly sways the support
 _PRODUCTS_AN_ENTRY = 32  # a matrix product does so many in the time that other work takes for one
-_LEAST_FOLD_FREEDOM = 1e-3  # the same as the next for a fold, whose filter is less exact
 _FOLD_DRAWS, _MOST_DIRECTIONS = 4, 192  # the draws of a fit in folds, and the spike's part in them
 _LEAST_FREEDOM = 1e-12  # the floor of 1 − h, under which it is rounding
+_LEAST_FOLD_FREEDOM = 1e-3  # that floor for a fold, whose filter is less exact
 # Errors under this share of y's size count as rounding, in float32 and in float64. The second is
 # coarse because a float64 y has often been written to a file with fewer digits.
 _SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-6
@@ -157,11 +157,8 @@ def left_out(
         fits, leverages = _linear_fits(*fitted)
         leverages = leverages + points.leverage
     # A ball that binds, or a robust likelihood, leaves the posterior's mean elsewhere than theirs.
-    fits = (
-        fits
-        if is_linear or folds
-        else fits - fits.mean(0) + adjusted_y - points.features @ estimate.mean
-    )
+    if not (is_linear or folds):
+        fits = fits - fits.mean(0) + adjusted_y - points.features @ estimate.mean
 
     own = 0 * weights if folds else weights  # the weight with which each row is still in its fit
     freedom = (1 - own * leverages).clamp_min(_LEAST_FREEDOM)

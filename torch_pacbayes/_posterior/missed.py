@@ -34,9 +34,8 @@ _DEGREE = 4  # of the polynomials in a column's ranks
 _LEAST_CURVE = 0.3, 0.15
 _FEWEST_GROUPS, _FEWEST_IN_GROUP = 8, 3
 _LEAST_SHARED = 0.2  # the correlation of the errors within a group
-_GROUPS_A_COLUMN = (
-    4  # with fewer for each column that is constant in them, a fit hides their errors
-)
+# With fewer groups than this for each column that is constant in them, a fit hides their errors.
+_GROUPS_A_COLUMN = 4
 _FEWEST_AGREEING = 10  # rows on each side, for a column to follow the classes by no chance
 
 
@@ -67,10 +66,8 @@ def missed_structure(
     is_linear, stride = design.rows.dictionary is None, 1 + len(errors) // (MOST_ROWS + 1)
     inclusion = inclusion if is_linear else torch.zeros_like(table.x[0]).double()
     columns = inclusion.topk(min(_MOST_COLUMNS, len(inclusion))).indices.sort().values
-    names, ranks = (
-        [table.inputs[j] for j in columns.tolist()],
-        shared_ranks(table.x[::stride, columns].T),
-    )
+    names, values = [table.inputs[j] for j in columns.tolist()], table.x[::stride, columns].T
+    ranks = shared_ranks(values)
     errors, count = errors[::stride], ranks.shape[1]
     if not is_class:
         errors = errors.clamp(*errors.quantile(errors.new_tensor([0.01, 0.99])))
@@ -80,10 +77,8 @@ def missed_structure(
     worth = 4 * total**2 if is_class else 3 / errors.pow(4).sum().clamp_min(1e-300)
     worth = max(1.0, min(count, float(worth)) / redundancy - _DEGREE - 2)
 
-    powers = (2 * ranks / count - 1)[:, None] ** torch.arange(_DEGREE + 1, device=ranks.device)[
-        :, None
-    ]
-    lines = table.x[::stride, columns].T.double()
+    degrees = torch.arange(_DEGREE + 1, device=ranks.device)[:, None]
+    powers, lines = (2 * ranks / count - 1)[:, None] ** degrees, values.double()
     lines = normalize(lines - lines.mean(1, keepdim=True), dim=1)[:, None]
     powers = torch.cat([lines, powers], dim=1)
     scores = powers @ errors
@@ -91,11 +86,9 @@ def missed_structure(
     shares = (scores * torch.linalg.solve(gram, scores)).sum((1, 2))
     curves = shares - scores[:, 0].square().sum(1)  # what a line would not explain
     is_curved = curves > max(_LEAST_CURVE[is_class], 1 - math.exp(-_CHANCE / worth))
-    j = (
-        None
-        if design.rows.source.kinship.is_given
-        else _grouping(ranks, errors, shares, inclusion[columns], redundancy > 1)
-    )
+    j = None
+    if not design.rows.source.kinship.is_given:
+        j = _grouping(ranks, errors, shares, inclusion[columns], redundancy > 1)
     if j is not None:
         fault = (
             f"Rows with one value of {quoted(names[j])} seem to belong together. If so, the fit is "
@@ -127,9 +120,8 @@ def _grouping(
     sizes = torch.zeros_like(labels).repeat(1, 3).scatter_add_(1, labels, torch.ones_like(labels))
     numbers = (sizes > 0).sum(1)
     is_candidate = (numbers >= _FEWEST_GROUPS) & (numbers * _FEWEST_IN_GROUP <= count)
-    for j in (
-        (is_candidate & (sizes.amax(1) * _FEWEST_GROUPS <= 2 * count)).nonzero()[:, 0].tolist()
-    ):
+    is_candidate &= sizes.amax(1) * _FEWEST_GROUPS <= 2 * count
+    for j in is_candidate.nonzero()[:, 0].tolist():
         sums = errors.new_zeros(3 * count, errors.shape[1]).index_add_(0, labels[j], errors)
         between = (sums.square().sum(1) / sizes[j].clamp_min(1)).sum()
         excess = (

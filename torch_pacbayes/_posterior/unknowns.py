@@ -35,11 +35,8 @@ Unknown = dict[str, np.ndarray]
 _NUM_DRAWS = 64
 _WIDTH = 3.29  # of a normal law's 90% interval, in standard deviations
 _MOST_ROWS = 2048  # of the training rows, that the deviations are taken from
-_SLOPE_SPANS = (
-    1 / 16,
-    1 / 4,
-    1 / 2,
-)  # the shares of its range over which a curve's end slope is taken
+# The shares of its range over which a curve's end slope is taken.
+_SLOPE_SPANS = 1 / 16, 1 / 4, 1 / 2
 _FEW_GAPS = 4  # in training: fewer say less of their rows' errors than the model does
 _WILDEST = 9.0  # the most that a squared error counts for, over its expected size
 
@@ -67,13 +64,9 @@ class Doubts:
             sizes = self._sizes(unknown, rows, x)
             chosen = sizes.any(1).nonzero()[:, 0]
             for part in (chosen[each] for each in chunks(len(chosen), 8 * self.deviations.numel())):
-                others = (
-                    (x[part] + sizes[part] * self.deviations[:, None]).flatten(0, 1).to(x.dtype)
-                )
-                changes = self._predict(others).unflatten(0, (-1, len(part))) - self._predict(
-                    x[part]
-                )
-                doubts[part] = changes.square().mean(0)
+                others = (x[part] + sizes[part] * self.deviations[:, None]).to(x.dtype)
+                guesses = self._predict(others.flatten(0, 1)).unflatten(0, (-1, len(part)))
+                doubts[part] = (guesses - self._predict(x[part])).square().mean(0)
         if self.background and not has_body(self.dictionary):
             x, low, high = as_float(x), self.background.low, self.background.high
             ends = x.clamp(low.to(x), high.to(x)).where(high > low, x)
@@ -184,7 +177,7 @@ def deviations_of(source: Source) -> Tensor:
             observer.add(x.cpu())
         rows = observer.sample[:, columns] - shares.new_tensor(fills)
         known = rows.clone()
-        for j, name in enumerate(encoder.gaps, source.num_inputs - len(encoder.gaps)):
+        for name, j in encoder.gap_places.items():
             known[observer.sample[:, j] > 0, columns.index(places[name].start)] = torch.nan
         mixtures = torch.randn(_NUM_DRAWS, len(rows), generator=generator, **options)
         ranks = (mixtures @ (rows - rows.mean(0))).argsort(0).argsort(0)
