@@ -35,9 +35,9 @@ class ClassHeads(Settings):
 
 
 class LinearHead(nn.Module):
-    def __init__(self, num_classes: int, num_data: int) -> None:
+    def __init__(self, num_classes: int, num_data: int, width: int = _WIDTH) -> None:
         super().__init__()
-        self.layer = nn.Linear(_WIDTH, num_classes)
+        self.layer = nn.Linear(width, num_classes)
 
     def loss(self, features: Tensor, y: Tensor) -> Tensor:
         return cross_entropy(self.layer(features), y)
@@ -62,10 +62,10 @@ class VBLLHead(nn.Module):
 
 
 class GibbsHead(nn.Module):
-    def __init__(self, num_classes: int, num_data: int) -> None:
+    def __init__(self, num_classes: int, num_data: int, width: int = _WIDTH) -> None:
         super().__init__()
         count, likelihood = (1, "bernoulli") if num_classes == 2 else (num_classes, "categorical")
-        self.layer, self.num_data = GibbsLinear(_WIDTH, count, likelihood=likelihood), num_data
+        self.layer, self.num_data = GibbsLinear(width, count, likelihood=likelihood), num_data
 
     def loss(self, features: Tensor, y: Tensor) -> Tensor:
         return self.layer.loss(features, y, num_data=self.num_data)

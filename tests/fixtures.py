@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from .forked import Command
-from .internals import RENDER_REPORT, SHARPENINGS_STEPS, SHARPENINGS_WARMUP
+from .internals import RENDER_REPORT, SMALL_PILOT
 from .problems import linear_data
 from .sharing import share_configs, share_runs
 
@@ -85,8 +85,7 @@ def shared_runs(monkeypatch):
 @pytest.fixture
 def short_sharpening(monkeypatch):
     """Cuts a wide classifier's cross-validation short, for tests whose own sampler is as short."""
-    monkeypatch.setattr(*SHARPENINGS_STEPS, 4)
-    monkeypatch.setattr(*SHARPENINGS_WARMUP, 4)
+    monkeypatch.setattr(*SMALL_PILOT, (4, 4, 4))
 
 
 @pytest.fixture

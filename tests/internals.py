@@ -19,10 +19,10 @@ from torch_pacbayes._design import rows as kept_rows
 from torch_pacbayes._design.design import prepare_design
 from torch_pacbayes._design.rows import FeatureRows
 from torch_pacbayes._design.statistics import Preparation
-from torch_pacbayes._fitting import evidence
+from torch_pacbayes._fitting import evidence, sharing, validation
 from torch_pacbayes._fitting import runs as fitting
 from torch_pacbayes._fitting.fit import fit, learn_noise
-from torch_pacbayes._fitting.runs import FINAL_RUN, Sampling, sample_posterior, show_progress
+from torch_pacbayes._fitting.runs import FINAL_RUN, Sampling, progress_bar, sample_posterior
 from torch_pacbayes._fitting.settings import SAMPLERS
 from torch_pacbayes._inputs import sources
 from torch_pacbayes._inputs.dependence import Dependence, links_of
@@ -59,8 +59,15 @@ from torch_pacbayes.samplers import _mode_jump as modes
 from torch_pacbayes.samplers import _schedule as warmup
 from torch_pacbayes.samplers import _subset_sums as exponential_weights
 from torch_pacbayes.samplers import _walk as move
-from torch_pacbayes.samplers._class_moves import hamiltonian, rescale, shift, swap
-from torch_pacbayes.samplers._class_step import set_metric
+from torch_pacbayes.samplers._class_moves import (
+    JumpPlan,
+    draw_spike_scale,
+    hamiltonian,
+    resize_spike,
+    stretch,
+)
+from torch_pacbayes.samplers._class_moves import jumps as class_jumps
+from torch_pacbayes.samplers._class_step import position_of, set_metric
 from torch_pacbayes.samplers._diagnostics import (
     Errors,
     effective_sample_size,
@@ -96,12 +103,14 @@ SECONDS_BEFORE_PROGRESS = fitting, "_SECONDS_BEFORE_PROGRESS"
 PATIENCE_STEPS = _training, "_PATIENCE_STEPS"
 GRACE_SECONDS = processes, "_GRACE_SECONDS"
 RUN_SAMPLER = fitting, "run_sampler"
+VALIDATED = fitting, "validated"
 RENDER_REPORT = results, "render_report"
 BRANCH_DEPTH = exponential_weights, "_BRANCH_DEPTH"
 BLOCK_ENTRIES = jumps, "_BLOCK_ENTRIES"
 PRIOR_OF_NO_OUTLIER = robust, "_PRIOR_OTHERS"
 RADIUS_TAIL_OF_CLASSES = classes, "RADIUS_TAIL"
-SHARPENINGS_STEPS, SHARPENINGS_WARMUP = (fitting, "_NUM_STEPS"), (fitting, "_NUM_WARMUP")
+SMALL_PILOT = validation, "_SMALL_PILOT"
+LEAST_EVIDENCE_OF_SHARING = sharing, "_LEAST_EVIDENCE"
 FEW_SLOTS, MANY_SLOTS = (diffusion, "_FEW_SLOTS"), (modes, "_MANY_SLOTS")
 MOST_DIFFUSED = diffusion, "_MOST_DIFFUSED"
 RUN_KERNEL, THREAD_POOL = (move, "run_kernel"), (move, "_pool")
@@ -120,6 +129,11 @@ CHOICE_OF_DEVICE = Aggregator, "_device_for"
 POSTERIORS_COLUMNS = Posterior._columns
 DICTIONARY_KINDS = _structure._KINDS
 KERNEL_FOLDER = Path(streams.__file__).parent
+
+
+def show_progress(name, sampling):
+    with progress_bar() as driver:
+        driver(name, sampling)
 
 
 def make_design(x, y, center=False, standardize=False):
@@ -153,7 +167,7 @@ def sampling_by_hand(model, *data, ranks=ALONE):
         runs = sample_posterior(FINAL_RUN, design, settings, hold_the_last)
         yield held[0], runs.targets
         runs = replace(runs, outcomes=held[0].outcomes)
-        summary = summarize(design, runs.outcomes, runs.temperature)
+        summary = summarize(design, runs.outcomes, runs.temperature, ())
         if not design.classes:
             summary, runs = learn_noise(design, summary, runs, settings, show_progress)
         warn_of_runs(summary, runs.targets, runs.outcomes)
@@ -165,7 +179,10 @@ def left_out_errors(model, *data):
     with open_fit(model, *data) as (rows, settings):
         design = prepare_design(rows, settings.preparation)
         runs = sample_posterior(FINAL_RUN, design, settings, show_progress)
-        summary, kept = summarize(design, runs.outcomes), design.diagnostic_rows(lambda b: b.y)
+        summary, kept = (
+            summarize(design, runs.outcomes, 1.0, ()),
+            design.diagnostic_rows(lambda b: b.y),
+        )
         ones = kept.is_random.double()
         errors = left_out.left_out(kept, summary, 0, runs.targets[0], ones, 0 * ones).errors
         return errors * summary.responses.scale[0]
@@ -207,7 +224,7 @@ def exact_sample(target, generator):
     run = Exact()._start(target, generator)
     while not run.done:
         run.advance()
-    return run.result()
+    return next(run.results())
 
 
 def features_of(*arguments, **keys):

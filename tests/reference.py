@@ -131,7 +131,7 @@ class WeightedClasses(Weighted):
     """A classifier's draws, whose coefficients are (N, outputs, p)."""
 
     intercept: np.ndarray  # (N, outputs, 1)
-    rung: np.ndarray  # (N,) of the spike's ladder, from 1, or 0 for no spike
+    added: np.ndarray  # (N,) the variance h that the spike adds to a logit
 
     def log_probabilities(self, rows):
         """Each draw's, as (N, classes, rows)."""
@@ -141,34 +141,38 @@ class WeightedClasses(Weighted):
         return logits - np.log(np.exp(logits).sum(1, keepdims=True))
 
 
-def classes(x, labels, num_outputs, radius="auto", has_spike=True, counts=1.0, count=300_000):
+def classes(x, labels, num_outputs, radius="auto", spike="auto", counts=1.0, max_size=3):
     """A classifier on standardized `x`, with the priors that the manual gives.
 
-    That of the intercepts is too wide to draw from, so they come from a narrower law and are
-    reweighted. A softmax does not see their common part, which is drawn from the prior itself.
+    `spike` is h, if that is fixed. The intercepts' prior is too wide to draw from, so they come
+    from a narrower law and are reweighted.
     """
-    generator, (n, p), shape = np.random.default_rng(0), x.shape, (count, num_outputs, 1)
-    # A lone R comes from Pareto(1), and not Pareto(3): separable classes favour large ones.
-    tail = 1 if num_outputs == 1 and radius == "auto" else 3
-    stretch = generator.random(shape) ** (-1 / tail)
-    radii = 4 * stretch if radius == "auto" else radius
-    slab = radii * prior_draws(generator, count * num_outputs, p, min(p, n - 1)).reshape(
-        count, -1, p
-    )
-    ladder = np.array([0, *0.1 * 10 ** (np.arange(19) / 4)])
-    odds = np.maximum(1, ladder[1:] / 30) ** -1.5
-    rung = has_spike * generator.choice(20, count, p=[0.5, *odds / odds.sum() / 2])
-    theta = slab + np.sqrt(ladder[rung] / p)[:, None, None] * generator.standard_normal(slab.shape)
+    generator, (n, p), count = np.random.default_rng(0), x.shape, 300_000
+    d = max(1, num_outputs - 1)
+    # Orthonormal directions in which a softmax's logits sum to zero.
+    axes = np.linalg.svd(np.eye(num_outputs) - (num_outputs > 1) / num_outputs)[0][:, :d]
+    odds = 0.5 ** np.arange(max_size + 1)
+    size = generator.choice(max_size + 1, count, p=odds / odds.sum())
+    active = generator.random((count, p)).argsort(1) < size[:, None]
+    # In the ball Σ‖s_j‖₂ ≤ 1, the norms are Dirichlet(d, …, d, 1), and the directions uniform.
+    norms = generator.gamma(d, size=(count, p)) * active
+    norms /= norms.sum(1, keepdims=True) + generator.exponential(size=(count, 1))
+    directions = generator.standard_normal((count, d, p))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    # R comes from Pareto(1), and not Pareto(3): separable classes favour large ones.
+    stretch = 1 / generator.random(count) if radius == "auto" else np.ones(count)
+    radii = 4 * stretch if radius == "auto" else radius * stretch
+    slab = axes @ (directions * (radii[:, None] * norms)[:, None])
 
-    if num_outputs == 1:
-        intercept = 3 * generator.standard_t(3, shape)
-        log_weights = 2 * np.log1p(intercept**2 / 27) - intercept**2 / 200
-    else:
-        white = generator.standard_normal(shape)
-        common, own = white.mean(1, keepdims=True), white - white.mean(1, keepdims=True)
-        intercept, log_weights = 10 * common + 1.5 * own, own**2 * (1 - 0.15**2) / 2
-    log_weights += (tail - 3) * np.log(stretch)
-    draws = WeightedClasses(slab, theta, None, intercept, rung)
+    flat = math.log(30 / 1e-4)
+    logs = generator.random(count) * (flat + 1 / 1.5)
+    logs = np.where(logs < flat, logs, flat + generator.exponential(1 / 1.5, count))
+    added = 1e-4 * np.exp(logs) if spike == "auto" else np.full(count, float(spike))
+    theta = slab + np.sqrt(added / p)[:, None, None] * (axes @ generator.normal(size=(count, d, p)))
+
+    own = 2 * generator.standard_t(3, (count, d, 1))
+    log_weights = (2 * np.log1p(own**2 / 12) - own**2 / 200).sum((1, 2)) - 2 * np.log(stretch)
+    draws = WeightedClasses(slab, theta, None, axes @ own, added)
     fits = draws.log_probabilities(x)[:, labels, np.arange(n)]
-    draws.weights = normalised(log_weights.sum((1, 2)) + (fits * counts).sum(1))
+    draws.weights = normalised(log_weights + (fits * counts).sum(1))
     return draws

@@ -13,7 +13,7 @@ from hydra._internal.hydra import Hydra
 
 from torch_pacbayes.samplers import SGLD
 
-from .internals import RUN_SAMPLER, show_progress
+from .internals import RUN_SAMPLER
 
 _MERGE = "_compose_config_from_defaults_list"
 _PICKLES = {}
@@ -28,7 +28,10 @@ def share_runs(monkeypatch):
 
     def run_once(name, design, targets, settings, driver):
         # SGLD's targets read rows as they go, and the driver of `train` logs and checkpoints.
-        if isinstance(settings.sampler, SGLD) or driver is not show_progress:
+        if isinstance(settings.sampler, SGLD) or getattr(driver, "__name__", "") not in (
+            "drive",
+            "show_progress",
+        ):
             return run_sampler(name, design, targets, settings, driver)
         kept_names = [design.feature_names[j] for j in design.statistics.features.kept]
         problem = targets, kept_names, repr(settings.sampler), settings.seed

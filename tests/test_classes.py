@@ -241,6 +241,51 @@ def test_a_wide_table_is_sharpened_only_if_its_held_out_rows_ask_for_it():
 
 
 @pytest.mark.slow
+def test_classes_share_one_support_that_holds_the_true_features():
+    generator = np.random.default_rng(0)
+    x, effects = generator.normal(size=(2600, 20)), generator.normal(size=(4, 10))
+    y = (x[:, :4] @ effects + generator.gumbel(size=(2600, 10))).argmax(1)
+    model = GibbsAggregator(likelihood="categorical").fit(x[:600], y[:600])
+    posterior, tuned = model.posterior, LogisticRegression(C=0.3).fit(x[:600], y[:600])
+    assert posterior.diagnostics.converged and (posterior.inclusion == posterior.inclusion[0]).all()
+    assert (posterior.inclusion[0] > 0.5).nonzero()[:, 0].tolist() == [0, 1, 2, 3]
+    assert posterior.draws()["coef"].sum(2).abs().max() < 1e-4
+    theirs = -tuned.predict_log_proba(x[600:])[np.arange(2000), y[600:]].mean()
+    assert log_loss(model, x[600:], torch.tensor(y[600:])) < 0.95 * theirs
+
+
+@pytest.mark.slow
+def test_a_tall_table_that_nearly_separates_gets_its_inverse_temperature_by_validation():
+    generator = np.random.default_rng(0)
+    y = np.arange(2600) % 30
+    x = generator.normal(size=(30, 24))[y] + 0.9 * generator.normal(size=(2600, 24))
+    sampler = ProjectedLangevin(8, 30)
+    chosen, plain = (
+        classifier("categorical", sampler, inverse_temperature=t) for t in ("auto", 600.0)
+    )
+    losses = [
+        log_loss(m.fit(x[:600], y[:600]), x[600:], torch.tensor(y[600:])) for m in (chosen, plain)
+    ]
+    assert losses[0] < 0.8 * losses[1] and "validation chose an inverse" in str(chosen.posterior)
+    assert "validation" not in str(plain.posterior) + str(fitted("categorical").posterior)
+
+
+@pytest.mark.slow
+def test_a_class_with_one_row_is_fitted_as_rare():
+    for x in (X[:200], X[:200] + 9 * nn.functional.one_hot(THREE[:200], 6)):
+        model = classifier("categorical").fit(x, THREE[:200].index_fill(0, torch.tensor(7), 3))
+        chances = model.predict_proba(x)
+        assert 0 < chances[:, 3].mean() < 0.03 and (chances.argmax(1) == THREE[:200]).sum() > 130
+
+
+def test_classes_too_many_for_the_memory_are_refused_at_once():
+    with pytest.raises(
+        ValueError, match=r"200000 classes on 400000 rows needs about .* GB.*sample"
+    ):
+        classifier("categorical").fit(torch.randn(400_000, 2), torch.arange(400_000) // 2)
+
+
+@pytest.mark.slow
 def test_a_temperature_mends_a_fit_that_is_too_sure():
     model = classifier("categorical").fit(X[TRAIN], LOGITS[TRAIN].argmax(1))
     before, classes = log_loss(model, X[TEST], THREE[TEST]), model.predict_proba(X[TEST]).argmax(1)

@@ -115,12 +115,14 @@ def test_one_chain_that_predicts_otherwise_fails_a_run_whose_fit_error_passes():
 
 
 @pytest.mark.slow
-def test_twenty_classes_whose_chains_disagree_have_not_converged():
+def test_twenty_classes_have_converged_only_if_their_chains_agree():
     generator = np.random.default_rng(0)
     x = generator.normal(size=(1000, 10))
     y = (x[:, :3] @ generator.normal(size=(3, 20)) + generator.gumbel(size=(1000, 20))).argmax(1)
-    sampler = ProjectedLangevin(num_steps=40, tolerance=0.15, inclusion_tolerance=None)
-    with pytest.warns(ConvergenceWarning, match="steps: they disagree about the predictions"):
+    assert GibbsAggregator(likelihood="categorical").fit(x, y).posterior.diagnostics.converged
+    # With no warm-up, some chains have yet to find the features that others have.
+    sampler = ProjectedLangevin(16, 6, 0, tolerance=0.15, inclusion_tolerance=None)
+    with pytest.warns(ConvergenceWarning, match="they disagree about the predictions"):
         model = GibbsAggregator(likelihood="categorical", sampler=sampler).fit(x, y)
     assert model.posterior.diagnostics.rhat > 2 and not model.posterior.diagnostics.converged
 

@@ -90,7 +90,7 @@ def recipe(name):
 
 def test_the_architecture_shows_the_fit_as_it_is():
     shown = blocks(ARCHITECTURE, "python")[0]
-    assert len(shown.splitlines()) == 7
+    assert len(shown.splitlines()) == 9
     assert textwrap.indent(shown, 4 * " ") in inspect.getsource(fit)
 
 

@@ -1,7 +1,11 @@
 """The step that `loss` takes: its update rule, and the ball of `radius="auto"`."""
 
+import copy
+import math
+
 import pytest
 import torch
+from torch.nn.functional import cross_entropy
 
 from torch_pacbayes import GibbsLinear
 
@@ -9,89 +13,89 @@ from .problems import linear_data
 
 
 class SlowHead:
-    """The update rule in docs/layer.md, written out for one chain and one row at a time."""
+    """The update rules in docs/layer.md, written out for one chain and one row at a time."""
 
     def __init__(self, p, t, n, likelihood, radius="auto", inverse_temperature="auto", bias=True):
         self.p, self.t, self.n, self.classifies = p, t, n, likelihood != "gaussian"
         self.radius, self.inverse_temperature, self.has_bias = radius, inverse_temperature, bias
-        self.theta, self.q = torch.zeros(4, t, p).double(), torch.zeros(4, t).double()
-        self.x_mean, self.x_variance, self.y_mean, self.y_variance = 0, 0, 0, 0
+        chains = 1 if self.classifies else 4
+        self.theta, self.q = torch.zeros(chains, t, p).double(), torch.zeros(chains, t).double()
+        self.x_mean, self.x_variance, self.y_mean, self.y_variance, self.error = 0, 0, 0, 0, 0
         self.bias = torch.zeros(t).double()
         self.num_steps = 0
 
-    def running(self, old, new):
-        momentum = max(0.1, 1 / self.num_steps)
+    def running(self, old, new, weight=0.1):
+        momentum = weight / (1 - (1 - weight) ** self.num_steps)
         return (1 - momentum) * old + momentum * new
 
     def step(self, x, y, w):
         """Move the chains, and return the batch's loss under their mean from before."""
         self.num_steps += 1
-        m, p, t, n = len(x), self.p, self.t, self.n
 
         def mean(rows):
-            return sum(w[i] * rows[i] for i in range(m)) / w.sum()
+            return sum(w[i] * rows[i] for i in range(len(x))) / w.sum()
 
-        x_center = mean(x) if self.has_bias else torch.zeros(p).double()
+        x_center = mean(x) if self.has_bias else torch.zeros(self.p).double()
         self.x_mean = self.running(self.x_mean, x_center)
         self.x_variance = self.running(self.x_variance, mean((x - x_center) ** 2))
         self.x_scale = (self.x_variance + 0.01 * self.x_variance.mean()).sqrt()
-        epsilon = min(1, m / 128) / p
         if self.classifies:
-            epsilon *= 2 if t == 2 else 4
-            features = (x - self.x_mean) / self.x_scale
-            u = torch.eye(max(2, t)).double()[y]
-            chances = [self.chances(features @ theta.T + self.bias) for theta in self.theta]
-            errors = [(u - each)[:, -t:] for each in chances]
-            before = self.chances(features @ self.theta.mean(0).T + self.bias)
-            losses = -(u * before.log()).sum(1)
-            if self.has_bias:
-                self.bias = self.bias + 2 * min(1, m / 128) * mean(sum(errors) / 4)
-        else:
-            y_center = mean(y) if self.has_bias else torch.zeros(t).double()
-            self.y_mean = self.running(self.y_mean, y_center)
-            self.y_variance = self.running(self.y_variance, mean((y - y_center) ** 2))
-            features, u = (x - x_center) / self.x_scale, (y - y_center) / self.y_variance.sqrt()
-            errors = [u - features @ theta.T for theta in self.theta]
-            losses = ((sum(errors) / 4) ** 2 * self.y_variance).mean(1)
+            return (w * self.classify((x - self.x_mean) / self.x_scale, y, mean)).mean()
+        return (w * self.regress((x - x_center) / self.x_scale, y, mean, x.requires_grad)).mean()
 
-        # At seed 0, the noise of a step is seeded by the number of steps before it.
-        generator = torch.Generator().manual_seed(self.num_steps - 1)
-        xi = torch.randn(2, t, p, generator=generator, dtype=torch.float64)
+    def classify(self, features, y, mean):
+        fullness, logits = min(1, len(y) / 128), features @ self.theta[0].T + self.bias
+        chances = (
+            torch.cat([0 * logits, logits], dim=1).softmax(1) if self.t == 1 else logits.softmax(1)
+        )
+        u = torch.eye(max(2, self.t)).double()[y]
+        errors = (u - chances)[:, -self.t :]
+        self.error = self.running(self.error, mean(errors.abs()), 0.02 * fullness)
+        self.bias = self.bias + self.has_bias * 2 * fullness * mean(errors)
+        epsilon = fullness / self.p * (2 if self.t == 2 else 4)
+        power = self.n if self.inverse_temperature == "auto" else self.inverse_temperature
+        pull = min(self.p / (500 * power), 1 / (100 * epsilon))
+        for k, theta in enumerate(self.theta[0]):
+            gain = min(100, max(1, 0.1 / fullness**0.8 / self.error[k]))
+            moved = theta + gain * epsilon * (mean(features * errors[:, k, None]) - pull * theta)
+            self.theta[0, k] = moved if self.radius == "auto" else self.project(moved)
+        return -(u * chances.log()).sum(1)
+
+    def regress(self, features, y, mean, trains_features):
+        m, p, t, n = len(y), self.p, self.t, self.n
+        y_center = mean(y) if self.has_bias else torch.zeros(t).double()
+        self.y_mean = self.running(self.y_mean, y_center)
+        self.y_variance = self.running(self.y_variance, mean((y - y_center) ** 2))
+        errors = [
+            (y - y_center) / self.y_variance.sqrt() - features @ each.T for each in self.theta
+        ]
+        epsilon, multiples = min(1, m / 128) / p, torch.arange(1.0, 2 * t * p + 1).double()
+        xi = 2**0.5 * (multiples * 1e4 * math.sin(self.num_steps)).cos().view(2, t, p)  # at seed 0
         for chain, noise in enumerate([xi[0], xi[1], -xi[0], -xi[1]]):
             for k in range(t):
                 e = errors[chain][:, k]
-                if self.inverse_temperature != "auto":
-                    q = n / self.inverse_temperature / (1 if self.classifies else 2)
-                else:
-                    q = 1 if self.classifies else float(self.running(self.q[chain, k], mean(e**2)))
+                q = float(self.running(self.q[chain, k], mean(e**2)))
+                q = q if self.inverse_temperature == "auto" else n / self.inverse_temperature / 2
                 drift = epsilon * mean(features * e[:, None])
                 moved = self.theta[chain, k] + drift + (2 * epsilon * q / n) ** 0.5 * noise[k]
-                self.theta[chain, k] = self.project(moved, epsilon, q, m, x.requires_grad)
+                norm = float(moved.abs().sum())
+                most = 0.03 * min(1, self.num_steps * m / n / 100) * epsilon * q**0.5
+                most = most if trains_features else epsilon * q * (p + 1) / (n * norm)
+                soft = self.shrunk(moved, min(most, max(0, norm - 2) / p))
+                self.theta[chain, k] = soft if self.radius == "auto" else self.project(moved)
                 self.q[chain, k] = q
-        return (w * losses).mean()
+        return ((sum(errors) / 4) ** 2 * self.y_variance).mean(1)
 
-    def chances(self, logits):
-        if self.t == 1:
-            return torch.cat([1 - logits.sigmoid(), logits.sigmoid()], dim=1)
-        return logits.softmax(1)
+    def shrunk(self, theta, cut):
+        return theta.sign() * (theta.abs() - cut).clamp_min(0)
 
-    def project(self, theta, epsilon, q, m, trains_features):
-        radius, correlation, tail = (4, 0.003, 3) if self.classifies else (2, 0.03, 1)
-        radius = radius if self.radius == "auto" else self.radius
-        sizes = theta.abs().tolist()
-        if sum(sizes) <= radius:
-            return theta
-        low, cut = 0, max(sizes)
+    def project(self, theta):
+        low, cut = 0, float(theta.abs().max())
         for _ in range(60):  # bisect for the soft threshold that lands on the ball
             middle = (low + cut) / 2
-            is_outside = sum(max(0, size - middle) for size in sizes) > radius
+            is_outside = self.shrunk(theta, middle).abs().sum() > self.radius
             low, cut = (middle, cut) if is_outside else (low, middle)
-        if self.radius == "auto" and trains_features:
-            epochs = self.num_steps * m / self.n
-            cut = min(cut, correlation * min(1, epochs / 100) * epsilon * q**0.5)
-        elif self.radius == "auto":
-            cut = min(cut, epsilon * q * (self.p + tail) / (self.n * sum(sizes)))
-        return theta.sign() * (theta.abs() - cut).clamp_min(0)
+        return self.shrunk(theta, cut)
 
     def predict(self, x):
         outputs = (x - self.x_mean) / self.x_scale @ self.theta.mean(0).T
@@ -109,7 +113,7 @@ class SlowHead:
     [
         ({}, True, True),
         ({}, False, False),
-        ({"radius": 0.5, "bias": False}, True, True),
+        ({"radius": 0.1, "bias": False}, True, True),
         ({"inverse_temperature": 3.0}, False, True),
     ],
     ids=["trained", "frozen", "hard ball without bias", "given temperature"],
@@ -138,7 +142,7 @@ def test_the_step_follows_the_documented_rule(
         torch.testing.assert_close(head.head_noise_variance, slow.q)
         torch.testing.assert_close(head(x), slow.predict(x))
         largest_norm = max(largest_norm, slow.theta.abs().sum(2).max())
-    assert largest_norm > 0.99 * settings.get("radius", 4 if slow.classifies else 2)
+    assert largest_norm > 0.99 * settings.get("radius", 0.1 if slow.classifies else 2)
 
 
 def error_after_training(features, y, **settings):
@@ -173,3 +177,67 @@ def test_outside_the_automatic_ball_the_head_is_a_soft_threshold(trains_body):
     taken_off = float(((x.T @ y / 1000).abs() - theta.abs()).mean())
     assert norm > 3
     assert taken_off == pytest.approx(penalty * 1.01**0.5, rel=0.05)
+
+
+def blobs(shares):
+    y = torch.multinomial(shares, 8000, replacement=True)
+    return torch.randn(len(shares), 24)[y] + 0.9 * torch.randn(8000, 24), y
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "shares", [torch.ones(100), 1 / torch.arange(1.0, 301)], ids=["even", "zipf"]
+)
+def test_many_classes_train_as_well_as_under_a_linear_head(shares):
+    (x, y), found = blobs(shares), []
+    for head in (
+        GibbsLinear(64, len(shares), likelihood="categorical"),
+        torch.nn.Linear(64, len(shares)),
+    ):
+        torch.manual_seed(1)
+        body = torch.nn.Sequential(torch.nn.Linear(24, 64), torch.nn.GELU())
+        optimizer = torch.optim.Adam([*body.parameters(), *head.parameters()], 3e-3)
+        for rows in torch.randint(6000, (600, 128)):
+            features, is_ours = body(x[rows]), isinstance(head, GibbsLinear)
+            optimizer.zero_grad()
+            (
+                head.loss(features, y[rows], 6000)
+                if is_ours
+                else cross_entropy(head(features), y[rows])
+            ).backward()
+            optimizer.step()
+        found.append(cross_entropy(head(body(x[6000:])), y[6000:]).item())
+    assert found[0] < 1.03 * found[1]
+
+
+def test_a_class_that_no_batch_holds_becomes_unlikely():
+    (x, y), head = blobs(torch.tensor([1.0, 1, 0, 1])), GibbsLinear(24, 4, likelihood="categorical")
+    for rows in torch.randint(8000, (300, 64)):
+        head.loss(x[rows], y[rows], 8000)
+    chances = head.predict_proba(x)
+    assert chances[:, 2].mean() < 0.003 and (chances.argmax(1) == y).double().mean() > 0.97
+
+
+def test_a_large_heads_loss_has_the_derivatives_of_its_own_predictions():
+    """Its logits are computed only once, outside autograd."""
+    head, y = GibbsLinear(64, 400, likelihood="categorical"), torch.randint(400, (128,))
+    x = torch.randn(128, 64).double().requires_grad_()
+    head.loss(x, y, 128)  # the same batch again leaves the moments as they are
+
+    def derivatives(loss):
+        (slopes,) = torch.autograd.grad(loss, x, create_graph=True)
+        return loss, slopes, torch.autograd.grad(slopes.square().sum(), x)
+
+    expected, twin = derivatives(cross_entropy(head(x), y)), copy.deepcopy(head)
+    torch.testing.assert_close(derivatives(head.loss(x, y, 128)), expected)
+    torch.testing.assert_close(torch.func.grad(twin.loss)(x.detach(), y, 128), expected[1])
+
+
+def test_the_noise_is_white():
+    head, steps = GibbsLinear(8, inverse_temperature=0.5, radius=1e9), []
+    for _ in range(2000):  # constant features have no gradient, which leaves only the noise
+        before = head.head_coefficients.clone()
+        head.loss(torch.zeros(128, 8), torch.zeros(128), num_data=1)
+        steps.append((head.head_coefficients - before)[:2].flatten() / (2 / 8) ** 0.5)
+    pairs = torch.cat([torch.stack(steps[1:]), torch.stack(steps[:-1])], dim=1)
+    assert (pairs.T @ pairs / len(pairs) - torch.eye(32)).abs().max() < 5 / 2000**0.5

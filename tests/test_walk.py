@@ -55,7 +55,7 @@ def kernel_alone(rate=None, active_share=1.0, windows=()):
         else:
             chains = move.chains_of(target, state, generator)
             plan = plans(target.risk.num_features, rate, active_share, windows=windows)
-            move.run_kernel(move.risk_of(target), move.model_of(target), plan, chains)
+            move.run_kernel("walk", move.risk_of(target), move.model_of(target), plan, chains)
             state = move.state_of(target, state, chains)
         for draw_radius in radius_moves(target):
             state = draw_radius(target, state, generator)
@@ -138,7 +138,7 @@ def settled(target, model, plan, adjust=lambda chains: None):
     adjust(chains)
     for _ in range(2):
         chains.occupancy[:] = 0
-        move.run_kernel(move.risk_of(target), model, plan, chains)
+        move.run_kernel("walk", move.risk_of(target), model, plan, chains)
     slab = np.zeros((NUM_CHAINS, target.risk.num_features + 1))
     np.put_along_axis(slab, chains.support, chains.slab, axis=1)
     return slab[:, :-1], chains.occupancy

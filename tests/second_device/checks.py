@@ -6,6 +6,7 @@ import io
 import shutil
 import textwrap
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -359,18 +360,39 @@ def test_a_step_never_waits_for_the_device(pretend, name):
 
 
 @pytest.mark.parametrize("radius", ["auto", 1.0])
-def test_a_classifiers_moves_never_wait_for_the_device(pretend, radius):
+def test_a_classifiers_step_waits_no_more_often_for_more_jumps(pretend, radius):
     x, y = X.repeat(1, 18).to(pretend.DEVICE), (Y.argsort().argsort() // 20).to(pretend.DEVICE)
     settings = dict(radius=radius, inverse_temperature=60.0, sampler=ProjectedLangevin(2, 4, 0))
-    model = GibbsAggregator(likelihood="categorical", **settings)
+    model, counts = GibbsAggregator(likelihood="categorical", **settings), []
     with sampling_by_hand(model, x, y) as (sampling, targets):
         step, generator = step_of(model.sampler, targets[0]), torch.Generator(pretend.DEVICE)
         target, state = step(targets[0], empty_state(targets[0], 6), generator)
-        with pretend.counting_waits() as waits:
-            step(target, state, generator)
+        for effort in (2, 30):
+            tuning = replace(state.tuning, effort=effort * state.tuning.effort)
+            with pretend.counting_waits() as waits:
+                step(target, replace(state, tuning=tuning), generator)
+            counts.append(len(waits))
         while not sampling.done:
             sampling.advance()
-    assert waits == []
+    assert 0 < counts[0] == counts[1] < 25
+
+
+@pytest.mark.parametrize("likelihood", ["auto", "bernoulli", "categorical"])
+def test_the_heads_step_reads_nothing_back_and_skips_a_bad_batch(pretend, likelihood):
+    count = 3 if likelihood == "categorical" else 1
+    y = Y if likelihood == "auto" else Y.argsort().argsort() * max(2, count) // len(Y)
+    heads = [GibbsLinear(X.shape[1], count, likelihood=likelihood) for _ in range(2)]
+    head, x, own = heads[0].to(pretend.DEVICE), X.to(pretend.DEVICE), y.to(pretend.DEVICE)
+    head.loss(x, own, 60)
+    spoiled = [(x * torch.inf, own), *[(x, own + 2)] * (likelihood == "bernoulli")]
+    with pretend.counting_waits() as waits:
+        losses = [head.loss(*batch, 60) for batch in (*spoiled, (x, own))]
+    assert waits == [] and [bool(each.isnan()) for each in losses] == [True] * len(spoiled) + [
+        False
+    ]
+    for _ in range(2):
+        heads[1].loss(X, y, 60)
+    assert_same(head.state_dict(), heads[1].state_dict())
 
 
 def test_sgld_only_uploads_rows_that_lie_on_the_host(pretend):

@@ -45,6 +45,9 @@ class Compressed:
     columns: Tensor  # (p + 1, m) Φᵀ, and then a last row for the feature of zeros
     y: Tensor  # (t, m)
     spectrum: Tensor  # (m,) the squared norm of each row of Φ, which are the eigenvalues of ΦΦᵀ
+    # (t, ·) What no feature can fit of several responses, on further rows. One response needs only
+    # the norm of its part, which is then in the last of the m rows.
+    unexplained: Tensor | None = None
 
 
 def compress(
@@ -56,12 +59,15 @@ def compress(
     """
     num_rows, width, ranks = rows.source.expected_rows, rows.widths[0], preparation.ranks
     # The peak is either in a QR of the rows that have piled up, or in making the result orthogonal.
-    piled_up, reduced = min(num_rows, width + max(_MIN_FOLD_ROWS, 2 * width)), min(num_rows, width)
+    total = sum(rows.widths)
+    piled_up, reduced = min(num_rows, total + max(_MIN_FOLD_ROWS, 2 * total)), min(num_rows, total)
+    several = f" and {total - width} targets" * (total > width + 1)
     require_memory(
-        8 * max(3 * piled_up * width, 3 * reduced * width + 4 * reduced**2),
+        8 * max(3 * piled_up * total, 3 * reduced * total + 4 * min(reduced, width) ** 2),
         rows.device,
-        f"Compressing {num_rows} rows of {width} features",
-        "Use sampler=sgld, which leaves the rows in place, or fewer features.",
+        f"Compressing {num_rows} rows of {width} features{several}",
+        "Use sampler=sgld, which leaves the rows in place, or fewer features"
+        + (" or targets." if several else "."),
     )
     compressor = _RowCompressor(preparation.center)
     statistics = measure(compressor.watch(batches), preparation, choices)
@@ -75,10 +81,17 @@ def compress(
     projected_out = features[:, included.index]
     if len(kept) < width:  # otherwise nothing is always included, and a large copy is saved
         features = features[:, kept].addmm_(projected_out, included.slopes, alpha=-1)
+    y, rest = y - projected_out @ included.fits, None
+    if preparation.sums_rest and y.shape[1] > 1 and len(features) > features.shape[1] + 2 > 2:
+        span, features = torch.linalg.qr(features)
+        rest, y = (y - span @ (span.T @ y)).T, span.T @ y
     columns, basis, spectrum = _orthogonal_rows(features)
-    rotated = (y - projected_out @ included.fits).T @ basis
+    compressed = Compressed(columns, y.T @ basis, spectrum)
+    if rest is not None:
+        rotated = torch.cat([compressed.y, rest.norm(dim=1, keepdim=True)], dim=1)
+        compressed = Compressed(pad(columns, (0, 1)), rotated, pad(spectrum, (0, 1)), rest)
     # Every process takes the first one's result, so that rounding cannot set them apart.
-    return ranks.first((statistics, Compressed(columns, rotated, spectrum)))
+    return ranks.first((statistics, compressed))
 
 
 class _RowCompressor:

@@ -58,7 +58,8 @@ class Design:
     prior_weights: Tensor | None  # of the features that can be selected, all above zero
     background: Background | None  # the inputs' values, if a dictionary is given a table
     # (p,) The log of a factor on the prior odds of each feature that can be selected. It takes back
-    # the evidence for that feature which the errors' true tails do not bear out.
+    # the evidence for that feature which the errors' true tails do not bear out, or favours a
+    # feature that other responses share.
     log_discounts: Tensor | None = None
     emphasis: Tensor | None = None  # (p,) the share of the spike's variance that each one is left
 

@@ -23,7 +23,7 @@ from torch import Tensor
 from .._inputs.batches import Batch
 from .._inputs.labels import Label, Labels
 from .._inputs.scaling import ColumnMoments, Scaling
-from .._support.hardware import ALONE, Ranks
+from .._support.hardware import ALONE, Ranks, require_memory
 from .._support.tensors import FINEST_PIVOT, LEAST_PIVOT
 from .choices import Choices, GroupsLike, PriorWeightsLike
 from .rows import FeatureRows, weighted, weights_of
@@ -34,6 +34,7 @@ Outputs = Callable[[Sequence[Label], Tensor], Tensor]
 # The rows of a random sketch. A group's importance is then off by about 1/√(2·2048), or 1.6%.
 _SKETCH_ROWS = 2048
 # From here on every float32 is a whole number, so a weight this large may not be a count.
+_BYTES_A_LOGIT = 300  # that a fit of classes takes at its peak, with the fewest chains
 _MOST_COUNT = 2**23
 
 
@@ -53,6 +54,7 @@ class Preparation:
     # its outliers clipped. If this is given, every row is kept in memory.
     working_response: Callable[[Tensor], Tensor] | None = None
     outputs: Outputs | None = None  # if y holds classes
+    sums_rest: bool = True  # whether one row may stand for all that no feature fits of each y
     # Those of the same rows under other weights. Features keep their scales, and stay selectable.
     earlier: "Statistics | None" = None
 
@@ -321,6 +323,12 @@ class Classes:
     def of(cls, batch: Batch, labels: Labels, outputs: Outputs) -> "Classes":
         """Read the classes from a `batch` of all the rows, whose y was numbered by `labels`."""
         classes, indices = labels.classes(batch.y)
+        require_memory(
+            _BYTES_A_LOGIT * len(indices) * len(classes),
+            indices.device,
+            f"Fitting {len(classes)} classes on {len(indices)} rows",
+            "Fit a sample of the rows, merge the rare classes, or train through loss alone.",
+        )
         y = outputs(classes, indices).T.double().contiguous()
         return cls(classes, y, as_counts(weights_of(batch)))
 

@@ -11,6 +11,7 @@ Under a likelihood that the user chose they serve only to check it, and for conf
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
@@ -19,14 +20,16 @@ from .._design.design import Design, prepare_design
 from .._design.rows import FeatureRows
 from .._model.target import Target
 from .._posterior.checks import check_model, noise_findings
+from .._posterior.credible_sets import with_correlations_once
 from .._posterior.estimate import Estimate
-from .._posterior.missed import missed_structure, table_of
+from .._posterior.missed import Table, missed_structure, table_of
 from .._posterior.summary import Finding, Summary, summarize, warn_of_runs
 from ..samplers._sampler import Sample
 from .mending import Attempt, Mender, Weighting
 from .related import allow_for_kinship
-from .runs import FINAL_RUN, Driver, Runs, sample_posterior, show_progress
+from .runs import FINAL_RUN, Driver, Runs, progress_bar, sample_posterior
 from .settings import Settings
+from .sharing import lend_strength
 
 _FEWEST_INDEPENDENT = 30  # rows, that dependent ones must be worth for their errors to give a law
 # The kinds of finding that a missed curve or missed groups would explain.
@@ -44,20 +47,22 @@ class FitResult:
 
 
 def fit(
-    rows: FeatureRows, settings: Settings, driver: Driver = show_progress, checks: bool = True
+    rows: FeatureRows, settings: Settings, driver: Driver | None = None, checks: bool = True
 ) -> FitResult:
     """Sample the posterior given the training `rows`, and summarize it in the user's units.
 
     Without `checks` the errors are not read, so the noise is neither learned nor checked.
     """
     design, notes = allow_for_kinship(prepare_design(rows, settings.preparation), settings)
-    runs = sample_posterior(FINAL_RUN, design, settings, driver)
-    summary = replace(summarize(design, runs.outcomes, runs.temperature), mended=tuple(notes))
-    if checks and not design.classes:
-        summary, runs = learn_noise(design, summary, runs, settings, driver)
+    with nullcontext(driver) if driver else progress_bar() as driver:
+        runs = sample_posterior(FINAL_RUN, design, settings, driver)
+        runs = lend_strength(design, runs, settings, driver)
+        summary = summarize(design, runs.outcomes, runs.temperature, (*notes, *runs.notes))
+        if checks and not design.classes:
+            summary, runs = learn_noise(design, summary, runs, settings, driver)
     warn_of_runs(summary, runs.targets, runs.outcomes)
     summary = check_model(design, summary) if checks else summary
-    return FitResult(summary, runs.targets, runs.samples)
+    return FitResult(with_correlations_once(design, summary), runs.targets, runs.samples)
 
 
 def learn_noise(
@@ -73,11 +78,12 @@ def learn_noise(
     rows = design.diagnostic_rows(lambda batch: batch.y - batch.x.double() @ mean.T)
     ones = torch.ones_like(rows.is_random, dtype=torch.float64)
     unweighted = Weighting(trust=ones, precisions=ones, additions=0 * ones)
-    source = design.rows.source
+    source, table = design.rows.source, table_of(design, rows.rows)
     looks = source.kinship.is_given or settings.infers_dependence
     looks &= rows.is_whole or not source.is_one_pass  # whitening needs every row
     for t in summary.responses.kept.tolist():
-        best = Attempt(rows, t, unweighted, design, summary, targets.get(t), outcomes.get(t))
+        own = runs.designs.get(t, design)
+        best = Attempt(rows, t, unweighted, own, summary, targets.get(t), outcomes.get(t))
         mender = Mender(best, settings, driver)
         best, notes = mender.allow_for_dependence() if looks else (best, [])
         if not settings.learns_noise:
@@ -85,7 +91,7 @@ def learn_noise(
         elif best.residuals.is_readable:
             best, mended = mender.mend()
             notes += mended
-        if missed := list(_missed(design, best)):  # which makes the noise seem amiss too
+        if missed := list(_missed(design, table, best)):  # which makes the noise seem amiss too
             notes = [each for each in notes if each.kind not in _OF_NOISE] + missed
         summary, notes = best.summary, summary.labelled(t, notes)
         estimate = _with_learned_noise(best) if settings.learns_noise else summary.estimates[t]
@@ -99,10 +105,10 @@ def learn_noise(
     return summary, replace(runs, targets=targets, outcomes=tuple(outcomes.values()))
 
 
-def _missed(design: Design, best: Attempt) -> Iterator[Finding]:
+def _missed(design: Design, table: Table | None, best: Attempt) -> Iterator[Finding]:
     """Yield any curve or groups that the errors of the `best` fit show, beside its mistakes."""
     found, inclusion = best.residuals, best.summary.inclusion()[best.response]
-    if found.is_readable and (table := table_of(design, best.rows.rows)):
+    if found.is_readable and table:
         left, mean = found.left, best.summary.estimates[best.response].mean
         # Rows that are left out in folds err together by that alone.
         errors = left.adjusted_y - left.features @ mean if best.related else left.errors

@@ -399,16 +399,15 @@ class Mender:
 
 
 def _without_vanished(discounts: Tensor | None, design: Design, plain: Design) -> Tensor | None:
-    """Add to the log `discounts` (p,) one that rules out each feature that has vanished.
+    """Add to the log `discounts` (p,) the `plain` design's, and rule out any vanished feature.
 
     A feature has vanished if it varied in the `plain` design only on rows that are now set aside.
     """
     now, before = design.statistics.features, plain.statistics.features
     has_vanished = (now.mean_square < LEAST_PIVOT * before.mean_square)[now.kept]
-    if discounts is None and not has_vanished.any():
-        return None
-    logs = LEAST_LOG_DISCOUNT * has_vanished.double()
-    return logs if discounts is None else logs + discounts
+    given = [each for each in (discounts, plain.log_discounts) if each is not None]
+    logs = sum(given, LEAST_LOG_DISCOUNT * has_vanished.double())
+    return logs if given or has_vanished.any() else None
 
 
 def _lost_mean(scores: Tensor, trust: Tensor) -> Tensor:

@@ -6,9 +6,12 @@ the targets need to know. A *driver* advances each run. The default one shows a 
 that of `train` logs and writes checkpoints.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import starmap
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -17,14 +20,15 @@ from tqdm.auto import tqdm
 from .._design.design import Design
 from .._model.class_target import ClassTarget
 from .._model.target import Target
-from .._posterior.calibration import best_temperature, class_logits
 from .._posterior.estimate import estimate_from
-from .._posterior.summary import Outcome
+from .._posterior.summary import Finding, Outcome
 from .._storage.records import pack, unpack
+from .._support.hardware import require_memory
 from .._support.tensors import once_each
 from ..samplers._langevin import ProjectedLangevin
-from ..samplers._sampler import Failure, Sample
+from ..samplers._sampler import Failure, Sample, Sampler
 from .settings import GibbsSettings, Settings
+from .validation import validated
 
 Driver = Callable[[str, "Sampling"], None]
 """A function that advances a `Sampling` until it is done. The name is unique within one fit."""
@@ -34,10 +38,8 @@ FINAL_RUN = "posterior"
 
 _SECONDS_BEFORE_PROGRESS = 2.0  # a shorter run shows no progress bar
 _RANK_STRIDE = 0x9E3779B1  # between the seeds of neighbouring processes
+_MANY, _BYTES_A_TARGET = 4, 300_000  # responses; and about what the draws of one take
 _NOISE_PILOT_STEPS = 40  # of the pilot run that estimates σ²
-_NUM_FOLDS, _NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP = 4, 16, 30, 20  # of the temperature's pilot run
-# What a temperature must add to the held-out rows' log likelihood. Chance seldom gives so much.
-_LEAST_GAIN = 2.5
 
 
 @dataclass(frozen=True)
@@ -48,16 +50,24 @@ class Runs:
     outcomes: tuple[Outcome, ...]
     samples: Mapping[int, Sample]  # which gradients through the posterior need
     temperature: float  # that divides a classifier's log probabilities
+    notes: tuple[Finding, ...] = ()  # on what the runs have learned of their prior
+    # The designs of the responses to which the others have given new prior weights.
+    designs: Mapping[int, Design] = field(default_factory=dict)
 
 
-def show_progress(name: str, sampling: "Sampling") -> None:
-    """Advance `sampling` to its end. A long run shows a progress bar on a terminal."""
+@contextmanager
+def progress_bar() -> Iterator[Driver]:
+    """Yield a driver for all the runs of a fit. If they take long, a terminal shows one bar."""
     with tqdm(
         desc="Sampling", unit=" blocks", delay=_SECONDS_BEFORE_PROGRESS, disable=None, leave=False
     ) as progress:
-        while not sampling.done:
-            progress.set_postfix(sampling.advance(), refresh=False)
-            progress.update()
+
+        def drive(name: str, sampling: Sampling) -> None:
+            while not sampling.done:
+                progress.set_postfix(sampling.advance(), refresh=False)
+                progress.update()
+
+        yield drive
 
 
 def sample_posterior(
@@ -73,18 +83,31 @@ def sample_posterior(
     `start` holds the supports at which the chains of an earlier run ended, for these to go on from.
     A pilot must take its result from its run's `outcomes`, since a checkpoint holds only those.
     """
-    targets, temperature = {}, 1.0
-    for t in _sampled_responses(design):
+    targets, temperature, responses = {}, 1.0, _sampled_responses(design)
+    notes: tuple[Finding, ...] = ()
+    hints: dict[str, Any] = {
+        "is_pilot": not name.startswith(FINAL_RUN),
+        "is_one_of_many": len(responses) >= _MANY,
+    }
+    require_memory(
+        len(responses) * (_BYTES_A_TARGET + 150 * design.statistics.num_features),
+        design.rows.device,
+        f"Keeping the posteriors of {len(responses)} targets",
+        "Fit fewer of them at a time.",
+    )
+    for t in responses:
         if response in (None, t):
             is_needed = settings.needs_pilot_noise(design)
             noise = _pilot_noise(name, design, t, settings, driver) if is_needed else None
             target = settings.target(design, t, noise)
-            targets[t] = replace(target, start=start, is_pilot=not name.startswith(FINAL_RUN))
-    is_wide = design.statistics.num_features > design.statistics.residual_dof
-    if design.classes and is_wide and settings.inverse_temperature == "auto":
-        temperature = _pilot_temperature(design, settings, driver)
+            targets[t] = replace(target, start=start, **hints)
+    if design.classes and settings.inverse_temperature == "auto":
+        run = partial(_pilot_outcomes, design, settings, driver)
+        targets[0], temperature, notes = validated(
+            cast(ClassTarget, targets[0]), design.classes.weights, run
+        )
     sampling = run_sampler(name, design, targets, settings, driver)
-    return Runs(targets, sampling.outcomes, sampling.samples, temperature)
+    return Runs(targets, sampling.outcomes, sampling.samples, temperature, notes)
 
 
 def run_sampler(
@@ -94,6 +117,14 @@ def run_sampler(
     sampling = Sampling(design, targets, settings)
     driver(name, sampling)
     return sampling
+
+
+def _pilot_outcomes(
+    design: Design, settings: Settings, driver: Driver, target: Target, sampler: Sampler
+) -> tuple[Outcome, ...]:
+    """Sample a classifier's `target` with another `sampler`, in a pilot run."""
+    pilot = replace(settings, sampler=sampler)
+    return run_sampler("temperature", design, {0: target}, pilot, driver).outcomes
 
 
 def _pilot_noise(
@@ -115,34 +146,6 @@ def _pilot_noise(
     targets = {response: pilot.target(design, response)}
     sampling = run_sampler(f"noise_{response}_for_{name}", design, targets, pilot, driver)
     return float(sampling.outcomes[0].estimate.noise_variance)
-
-
-def _pilot_temperature(design: Design, settings: Settings, driver: Driver) -> float:
-    """Cross-validate a classifier's temperature, and return it if it is clearly under 1, or else 1.
-
-    With more features than rows, many different fits separate the classes, and their average is
-    unsure even where nearly all of them agree. A temperature under 1 sharpens it. One run serves
-    all the folds: each chain gives the rows of one fold a weight of zero, and then predicts them.
-    """
-    assert design.classes is not None and isinstance(settings, GibbsSettings)
-    target = ClassTarget.of(design, 0, settings)
-    entropy = target.cross_entropy
-    own, weights = class_logits(entropy.y.T).argmax(1), design.classes.weights
-    folds = own.argsort(stable=True).argsort() % _NUM_FOLDS  # each with its share of every class
-    is_held_out = folds == torch.arange(_NUM_CHAINS, device=own.device)[:, None] % _NUM_FOLDS
-    blinded = replace(entropy, counts=entropy.counts * ~is_held_out[:, None])
-    backend = settings.sampler._backend
-    sampler = ProjectedLangevin(_NUM_CHAINS, _NUM_STEPS, _NUM_WARMUP, backend=backend)
-    targets, pilot = {0: replace(target, cross_entropy=blinded)}, replace(settings, sampler=sampler)
-    outcomes = run_sampler("temperature", design, targets, pilot, driver).outcomes
-    # Each outcome is one logit. Its draws' coordinates times the basis are its values on all rows.
-    logits = [o.estimate.draws.logit_coordinates(target.columns) @ entropy.basis for o in outcomes]
-    chances = class_logits(torch.stack(logits, dim=3)).softmax(3).mean(1)  # (chains, n, classes)
-    # Each row is predicted by the chains that did not see it. The estimates may keep only the last
-    # chains, those whose `spike_scale` is free. `best_temperature` normalizes the sum.
-    chances = (chances * is_held_out[-len(chances) :, :, None]).sum(0)
-    temperature, gain = best_temperature(chances, own, weights)
-    return temperature if temperature < 1 and gain > _LEAST_GAIN else 1.0
 
 
 def _sampled_responses(design: Design) -> list[int]:
@@ -184,8 +187,7 @@ class Sampling:
         with torch.no_grad(), torch.autocast(self._device.type, enabled=False):
             figures = self._run.advance()
             if self._run.done:
-                outputs = range(self._targets[self._response].num_outputs)
-                self.outcomes += tuple(map(self._outcome, outputs))
+                self.outcomes += tuple(starmap(self._outcome, enumerate(self._run.results())))
                 self._start_next()
         return figures
 
@@ -210,10 +212,10 @@ class Sampling:
             self._run.restore(run)
             self._generator.set_state(snapshot["generator"])  # again, since a start may draw
 
-    def _outcome(self, output: int) -> Outcome:
+    def _outcome(self, output: int, sample: Sample) -> Outcome:
         """Estimate one `output` of the finished run. A classifier's outputs count as responses."""
         response = self._response + output
-        sample = self.samples[response] = self._run.result(output)
+        self.samples[response] = sample
         estimate = estimate_from(self._targets[self._response], sample)
         estimate = replace(estimate, inclusion_warning=self._warning(sample.inclusion_failure))
         return Outcome(response, estimate, self._warning(sample.failure), sample.last_supports)

@@ -115,6 +115,7 @@ class Settings(ABC):
             ranks=self.ranks,
             working_response=likelihood.working_response,
             outputs=likelihood.outputs,
+            sums_rest=not self.is_plain,
         )
 
     @abstractmethod

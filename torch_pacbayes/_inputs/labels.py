@@ -11,7 +11,7 @@ fill a batch of sequences to one length. Their label, often −100, must not bec
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any
@@ -109,7 +109,7 @@ class Labels:
         num_logits = self._num_classes
         # A single logit stands for two classes.
         fills_layer = num_logits > 0 and len(classes) == max(2, num_logits)
-        absent = [] if fills_layer else self._declared(but=classes)
+        absent = [] if fills_layer else self._declared(but=set(classes))
         if not absent and set(classes) < set(range(num_logits)):
             absent = sorted(set(range(num_logits)).difference(classes))
         if absent:
@@ -139,7 +139,7 @@ class Labels:
                 f"{listed(sorted(labels, key=str))}. Number them so."
             )
 
-    def _declared(self, but: Sequence[Label] = ()) -> list[Label]:
+    def _declared(self, but: Container[Label] = ()) -> list[Label]:
         """Return the labels met so far, except those in `but` and negative ones (padding)."""
         return [c for c in self._numbers if c not in but and (isinstance(c, str) or c >= 0)]
 

@@ -1,114 +1,105 @@
 """The likelihood of a classifier, as a function of the logits of its n training rows.
 
-A classifier has K *outputs*: one logit for two classes, or else one for each class. The tensors of
-C chains then have C·K entries on their first axis, of which entry c·K + k is output k of chain c.
-An output's logits are a linear map of its M = q + m *coordinates*. The first q are the unpenalized
-terms: the intercept and the always-included features. The other m are Φθ, for the coefficients θ
-and the features Φ, which have been *compressed* from n rows to m orthogonal ones with the same Gram
-matrix.
+A classifier has K *outputs*: one logit for two classes, or else one for each class. An output's
+logits are a linear map of its M = q + m *coordinates*. The first q are the unpenalized terms: the
+intercept and the always-included features. The other m are Φθ, for the coefficients θ and the
+features Φ, which have been *compressed* from n rows to m orthogonal ones with the same Gram matrix.
 
-`CrossEntropy` gives the log density and its gradient in the coordinates. `Metric` changes to
-coordinates in which the cross-entropy is about ½‖·‖² around its best fit. Few rows lie near the
+`CrossEntropy` gives the log likelihood and its derivatives, for C chains at once. `Metric` changes
+to coordinates in which the cross-entropy is about ½‖·‖² around its best fit. Few rows lie near the
 boundary between classes, and only those say much. With each row weighted by its curvature, a
-Gaussian model is therefore a good approximation, and its moves make good proposals.
+Gaussian model is therefore a fair approximation, and shows the moves which way to go.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import logsigmoid
 
-from .._support.tensors import map_tensors
-from .risk import Risk
-
 _LEAST_EIGENVALUE = 1e-14  # of the largest: a smaller curvature is rounding, and may be negative
+_NUM_DESCENTS, _DIAGONAL_PERIOD = 50, 7  # steps toward a mode, and between its preconditioners
+_MOST_FLOAT32_COUNT = 1e6  # of rows, beyond which float32 would blur their log likelihood
 
 
 @dataclass(frozen=True)
 class CrossEntropy:
-    """The log density Σ_i count_i·log P(y_i | logits) − ½‖coordinates·`normal_prior`‖².
-
-    The second term is the normal prior of the unpenalized terms.
-    """
+    """The log likelihood Σ_i count_i·log P(y_i | logits), and the unpenalized terms' prior."""
 
     basis: Tensor  # (M, n) from coordinates to logits
     y: Tensor  # (K, n) 1 for a row's own class, and else 0
-    counts: Tensor  # (1, 1, n) the rows' weights, times any λ/n; or each chain's (C, 1, n)
+    counts: Tensor  # (C, 1, n) each chain's weights of the rows, times its λ/n; or one for all
     # (M, q) from coordinates to the unpenalized terms, each over its prior standard deviation
     normal_prior: Tensor
-
-    @property
-    def num_outputs(self) -> int:
-        """The number K of logits that each row has."""
-        return len(self.y)
-
-    @property
-    def mean_counts(self) -> Tensor:
-        """The rows' counts (n,), as a mean over the chains if each has its own."""
-        return self.counts.mean((0, 1))
 
     @property
     def num_unpenalized(self) -> int:
         """The number q of coordinates that belong to the intercept and always-included features."""
         return self.normal_prior.shape[1]
 
-    @cached_property
     def fast(self) -> "CrossEntropy":
-        """A float32 copy of this cross-entropy, which is accurate enough to make proposals."""
-        return map_tensors(lambda values: values.float(), self)
-
-    def by_chain(self, values: Tensor) -> Tensor:
-        """Sum `values` (C·K, ...) over the outputs of each chain and all later axes, to (C,)."""
-        return values.reshape(len(values) // self.num_outputs, -1).sum(1)
-
-    def by_output(self, values: Tensor) -> Tensor:
-        """Repeat each chain's `values` (C, ...) for each of its outputs, to (C·K, ...)."""
-        return values.repeat_interleave(self.num_outputs, 0)
+        """Return a copy that computes its logits in float32, if that is accurate enough."""
+        dtype = torch.float if self.counts.sum(2).max() < _MOST_FLOAT32_COUNT else torch.double
+        basis, y, counts = (each.to(dtype) for each in (self.basis, self.y, self.counts))
+        return CrossEntropy(basis, y, counts, self.normal_prior)
 
     def logits(self, coordinates: Tensor) -> Tensor:
-        """Return the training rows' logits (C, K, n) at `coordinates` (C·K, M)."""
-        return (coordinates @ self.basis).view(-1, *self.y.shape)
+        """Return the training rows' logits (..., n) at `coordinates` (..., M)."""
+        return coordinates.to(self.basis.dtype) @ self.basis
 
-    def log_density(self, coordinates: Tensor, logits: Tensor) -> Tensor:
-        """Return each chain's log density (C,) at `coordinates` (C·K, M), given their `logits`."""
-        if self.num_outputs == 1:
-            fits = logsigmoid(logits * self._signed_y) @ self.counts.mT
+    def log_likelihood(self, logits: Tensor) -> Tensor:
+        """Return the log likelihood (C,) of each chain's `logits` (C, K, n)."""
+        if len(self.y) == 1:
+            fits = logsigmoid(logits * (2 * self.y - 1))
         else:
-            fits = logits.log_softmax(1).flatten(1)[:, None] @ self._counted_y
-        return fits.flatten() - self.by_chain((coordinates @ self.normal_prior).square()) / 2
+            fits = logits.log_softmax(1).mul_(self.y).sum(1, keepdim=True)
+        return (fits * self.counts).sum((1, 2), dtype=torch.float64)
 
-    def gradient(self, coordinates: Tensor, logits: Tensor) -> Tensor:
-        """Return the gradient (C·K, M) of `log_density` at `coordinates`, given their `logits`."""
-        errors = probabilities(logits, 1).sub_(self.y).mul_(self.counts).flatten(0, 1)
-        pull = coordinates @ self.normal_prior @ self.normal_prior.T
-        return pull.addmm_(errors, self.basis.T).neg_()
+    def gradient(self, chances: Tensor) -> Tensor:
+        """Return the log likelihood's gradient (C, K, M), and overwrite the `chances` (C, K, n)."""
+        return (torch.sub(self.y, chances, out=chances).mul_(self.counts) @ self.basis.T).double()
 
-    def curvatures(self, coordinates: Tensor) -> Tensor:
-        """Return each row's π(1 − π) at `coordinates`, as a mean (n,) over chains and outputs.
+    def curvatures(self, chances: Tensor) -> Tensor:
+        """Return the loss's second derivative in each logit, at these probabilities (..., K, n).
 
-        π is the predicted probability, and π(1 − π) the second derivative of the row's loss in its
-        logit.
+        That is π(1 − π). Where one logit of a softmax rises the others fall, which adds 1/(K − 1).
         """
-        chances = probabilities(self.logits(coordinates), 1)
-        return (chances * (1 - chances)).mean((0, 1))
+        count = len(self.y)
+        return (1 - chances).mul_(chances).mul_(count / max(1, count - 1))
 
-    @cached_property
-    def _signed_y(self) -> Tensor:
-        """The classes of a single logit as ±1, shaped (1, n)."""
-        return 2 * self.y - 1
+    def mode(self, start: Tensor, precisions: Tensor) -> tuple[Tensor, Tensor]:
+        """Find the likeliest coordinates (C, K, M), if they have a normal prior with `precisions`.
 
-    @cached_property
-    def _counted_y(self) -> Tensor:
-        """The one-hot classes times the rows' counts, as columns (1 or C, K·n, 1)."""
-        return (self.y * self.counts).flatten(1)[:, :, None]
+        Conjugate gradients go from `start`, with a Newton step along each direction. They are
+        preconditioned by the inverse of the Hessian's diagonal, which is the second result.
+        """
+        point, logits, squares = start, self.logits(start), self.basis.square().T
+        direction, last, size = 0 * start, 0 * start, start.new_ones(())
+        for count in range(_NUM_DESCENTS):
+            chances = probabilities(logits, 1)
+            if count % _DIAGONAL_PERIOD == 0:
+                variances = 1 / (self.curvatures(chances).mul_(self.counts) @ squares + precisions)
+            slope = centered(self.gradient(chances.clone()) - precisions * point)
+            scaled = centered(variances * slope)
+            direction = scaled + (inner(scaled, slope - last) / size).clamp_min(0) * direction
+            change = self.logits(direction)
+            weighted = chances.mul_(change)
+            # The variance of the change, under each row's probabilities.
+            spreads = (weighted * change).sum(1, keepdim=True) - weighted.sum(1, keepdim=True) ** 2
+            curvature = inner(spreads, self.counts) + inner(precisions * direction, direction)
+            step = inner(slope, direction) / curvature.clamp_min(1e-300)
+            point, last = point + step * direction, slope
+            logits.addcmul_(step.to(change), change)
+            size = inner(scaled, slope).clamp_min(1e-300)
+        return point, variances
 
 
 @dataclass(frozen=True)
 class Metric:
-    """White coordinates, in which the cross-entropy's Hessian is about the identity.
+    """White coordinates, in which the Hessian of the average output is about the identity.
 
     They are chosen so that the q unpenalized terms and the m directions of the spike, which is the
     Gaussian prior on every feature's small effect, are all independent under the approximation.
@@ -116,22 +107,27 @@ class Metric:
 
     whiten: Tensor  # (M, M) from the target's coordinates to these
     color: Tensor  # (M, M) and back
-    cross_entropy: CrossEntropy  # on these coordinates
-    risk: Risk  # the squared error of a Gaussian model on the last m of them, with unit noise
+    cross_entropy: CrossEntropy  # on these coordinates, and in float32 if that is accurate enough
+    columns: Tensor  # (p + 1, m) Φᵀ on the last m of them, over a row of zeros
+    spectrum: Tensor  # (m,) the squared norms of Φ's rows, which are orthogonal there too
+    # Each class has its own rows near the boundary. These (C, K, M) are their means, in units of
+    # the intercept, and the diagonal of the class's own Hessian once they have been centred.
+    centers: Tensor
+    diagonal: Tensor
 
     @classmethod
     def of(
-        cls, entropy: CrossEntropy, columns: Tensor, spike_variances: Tensor, curvatures: Tensor
+        cls, entropy: CrossEntropy, columns: Tensor, curvatures: Tensor, groups: Tensor
     ) -> "Metric":
-        """Make the metric whose Hessian weights the rows by `curvatures` (n,).
+        """Make the metric whose Hessians weight the rows by `curvatures` (groups, K, n).
 
-        `columns` (p + 1, m) is Φᵀ over a row of zeros, and `spike_variances` (H,) are the values
-        that the spike's variance τ² may take. The unpenalized block of the Hessian is factored
-        first. Its Schur complement is then diagonalized in the scale of the spike's prior, so that
-        the rows of Φ are orthogonal in the white coordinates too.
+        `groups` (C,) picks each chain's curvatures. The coordinates are those of the first group.
+
+        `columns` (p + 1, m) is Φᵀ over a row of zeros. The unpenalized block of the mean Hessian is
+        factored first. Its Schur complement is then diagonalized in the scale of the spike's prior.
         """
         basis, q = entropy.basis, entropy.num_unpenalized
-        hessian = basis * (entropy.mean_counts * curvatures) @ basis.T
+        hessian = basis * curvatures[0].mean(0) @ basis.T
         hessian.addmm_(entropy.normal_prior, entropy.normal_prior.T)
         factor = torch.linalg.cholesky_ex(hessian[:q, :q]).L
         shared = solve_triangular(factor, hessian[:q, q:], upper=False).T
@@ -146,11 +142,36 @@ class Metric:
         inverse = solve_triangular(factor, identity, upper=False)
         whiten, color = torch.block_diag(factor, forward), torch.block_diag(inverse, backward)
         whiten[q:, :q], color[q:, :q] = shared, -backward @ shared @ inverse
-        white = replace(entropy, basis=color @ basis, normal_prior=color @ entropy.normal_prior)
-        risk = Risk.of(columns @ forward, torch.zeros_like(spectrum), spike_variances, spectrum)
-        return cls(whiten, color, white, risk.with_tables())
+
+        basis, prior = color @ basis, color @ entropy.normal_prior
+        diagonal = curvatures @ basis.square().T + prior.square().sum(1)
+        centers = curvatures * basis[0] @ basis.T / diagonal[..., :1]
+        centers[..., 0] = 0
+        diagonal = (diagonal - centers.square() * diagonal[..., :1]).maximum(diagonal / 100)
+        white = replace(entropy, basis=basis, normal_prior=prior).fast()
+        return cls(
+            whiten, color, white, columns @ forward, spectrum, centers[groups], diagonal[groups]
+        )
+
+    @cached_property
+    def on_host(self) -> tuple[np.ndarray, ...]:
+        """The columns, the spectrum, the features' basis and y, as the compiled jumps take them."""
+        entropy = self.cross_entropy
+        basis = torch.cat([entropy.normal_prior, entropy.basis], dim=1)[entropy.num_unpenalized :]
+        tables = self.columns, self.spectrum, basis.float(), entropy.y.double()
+        return tuple(each.contiguous().numpy(force=True) for each in tables)
 
 
 def probabilities(logits: Tensor, dim: int) -> Tensor:
     """Return the sigmoid of `logits` if there is one along `dim`, and else their softmax."""
     return logits.sigmoid() if logits.shape[dim] == 1 else logits.softmax(dim)
+
+
+def centered(values: Tensor) -> Tensor:
+    """Remove from `values` (C, K, ·) what the outputs of a softmax share."""
+    return values - values.mean(1, keepdim=True) if values.shape[1] > 1 else values
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Return each chain's inner product (C, 1, 1) of two tensors (C, K, ·)."""
+    return (first * second).sum((1, 2), keepdim=True)

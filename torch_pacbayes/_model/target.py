@@ -27,7 +27,7 @@ each chain's τ on the grid.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -92,10 +92,12 @@ class Target(ABC):
     learns_radius: bool = False
     radius_tail: float = 1.0  # ν
     num_faint: int = 0  # the values of τ above 0 that the inclusion allows for, the lowest ones
-    # Two hints to a sampler, which change no density: the supports (chains, slots) at which the
-    # chains of a run on a similar target ended, and whether a short and rough run will do.
+    # Hints to a sampler, which change no density: the supports (chains, slots) at which the chains
+    # of a run on a similar target ended, whether a short and rough run will do, and whether so many
+    # responses are fitted that a run should start with light steps.
     start: Tensor | None = None
     is_pilot: bool = False
+    is_one_of_many: bool = False
 
     @property
     def faint_spike_prior(self) -> Tensor:
@@ -119,13 +121,13 @@ class Target(ABC):
 
     @property
     def num_outputs(self) -> int:
-        """The number of coefficient vectors in one chain. Each takes one row of a batch."""
+        """The number of coefficient vectors in one chain, which share its support."""
         return 1
 
     @property
     def bytes_per_chain(self) -> int:
         """A rough bound on the memory that a chain's moves take, which score every feature."""
-        return 100 * self.num_features * self.num_outputs
+        return 100 * self.num_features
 
     @property
     def is_wide(self) -> bool:
@@ -136,6 +138,11 @@ class Target(ABC):
     def has_spike(self) -> bool:
         """Whether τ may be above 0."""
         return len(self.spike_prior) > 1
+
+    @property
+    def pins_chains(self) -> bool:
+        """Whether half of the chains keep τ faint, to give the inclusion."""
+        return self.has_spike
 
     @property
     def has_fixed_ball(self) -> bool:
@@ -178,9 +185,9 @@ class Target(ABC):
         """
         return self.fitted_values(draws)[0], 1 / draws.precision.median()
 
-    def centered(self, draws: Draws) -> Draws:
-        """Remove from `draws` what no prediction depends on. Only a softmax has such a part."""
-        return draws
+    def by_output(self, draws: Draws) -> Iterator[Draws]:
+        """Yield the `draws` of each output, in the stored form. A regression has one output."""
+        yield draws
 
     def is_at_floor(self, noise_variance: float) -> bool:
         """Say whether a floor against rounding, and not the data, has set this estimate of σ²."""

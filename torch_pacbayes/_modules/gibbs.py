@@ -27,7 +27,7 @@ from .._design.rows import FeatureRows, weights_of
 from .._design.statistics import as_counts
 from .._fitting.settings import GibbsSettings, is_classifier
 from .._inputs.arrays import Data, check_names, column_names
-from .._inputs.batches import Batch, Layout, Parts, as_examples, matched, with_log_y
+from .._inputs.batches import Batch, Examples, Layout, Parts, as_examples, matched, with_log_y
 from .._inputs.labels import Labels, class_outputs
 from .._posterior.calibration import (
     calibrated_classes,
@@ -187,28 +187,26 @@ class GibbsAggregator(Aggregator):
         # exception is a fit with an encoder, which `loss` needs to turn a frame's text to numbers.
         if self.training and not (layout and layout.encoder):
             layout = self._layout
-        # Encode a frame, and put its columns in the order of `layout`. Tensors have no names.
-        if not (isinstance(x, Tensor) and isinstance(y, Tensor)):
-            x, y = matched(x, y, sample_weight, layout and replace(layout, response_names=None))
-        saw_parts = isinstance(x, tuple | list) and self._saw_parts
-        examples = as_examples(x, y, sample_weight, has_body(self.dictionary), saw_parts=saw_parts)
-        if len(examples.y) == 0:
-            raise ValueError("The batch has no rows. Check the loader.")
-        self._check_examples(examples)
-        if self.target_transform is not None:
-            examples = with_log_y(examples, column_names(y))
-        examples = examples.without_zero_weights()
-        if not self.training and self.readout_coefficients.ndim != 2:  # nothing predicts yet
-            return untrained_loss(examples, self._num_logits)
-        if self.training and self._device.type == "cpu" and not self._has_stepped:
-            self._move(self._device_for(examples.x))
-        batch, y_shape = evaluate_examples(self.dictionary, examples.to(self._device))
+        if is_usual := self._is_usual(x, y, sample_weight):
+            batch, y_shape, has_parts = (
+                Batch(x, y if y.ndim == 2 else y.unsqueeze(1), None),
+                y.shape[1:],
+                False,
+            )
+        else:
+            examples = self._examples(x, y, sample_weight, layout)
+            if not self.training and self.readout_coefficients.ndim != 2:  # nothing predicts yet
+                return untrained_loss(examples, self._num_logits)
+            if self.training and self._device.type == "cpu" and not self._has_stepped:
+                self._move(self._device_for(examples.x))
+            batch, y_shape = evaluate_examples(self.dictionary, examples.to(self._device))
+            has_parts = isinstance(examples.x, Parts)
         if not self.training:
             return self._readout_loss(batch)
 
         totals = batch_totals(batch)
         if totals[0] > 1:  # the number of rows, in the batches of all processes
-            if layout is None and (names := column_names(x)):
+            if layout is None and not is_usual and (names := column_names(x)):
                 layout = Layout(check_names(names, len(names)), None, ())
             settings = StepSettings(
                 num_data=int(num_data),
@@ -219,7 +217,7 @@ class GibbsAggregator(Aggregator):
                 takes_log=self.target_transform is not None,
                 num_logits=self._num_logits(batch.y),
                 trains_features=batch.x.requires_grad,
-                has_parts=isinstance(examples.x, Parts),
+                has_parts=has_parts,
                 totals=totals,
             )
             step = partial(self._step, settings, y_shape)
@@ -270,6 +268,48 @@ class GibbsAggregator(Aggregator):
 
     # Training.
 
+    def _is_usual(self, x: Any, y: Any, sample_weight: Data | None) -> bool:
+        """Say whether a batch is features and a y that the head can take just as they are.
+
+        Converting and checking any other takes a tenth of a small network's whole training step.
+        """
+        theta: Any = self._buffers["head_coefficients"]
+        is_plain = (
+            self.training
+            and self.dictionary is None
+            and sample_weight is None
+            and not self.target_transform
+        )
+        if not (
+            is_plain and type(x) is type(y) is Tensor and x.layout == y.layout == torch.strided
+        ):
+            return False
+        rows, widths = x.shape[:1], theta.shape[1:]  # which are (t, p)
+        has_shapes = x.shape == (*rows, *widths[1:]) and y.shape[:1] == rows > (1,)
+        has_shapes = (
+            has_shapes
+            and x.ndim == 2
+            and y.shape[1:].numel() == (1 if len(theta) == 1 else widths[0])
+        )
+        is_here = x.device == y.device == theta.device
+        return (
+            has_shapes and y.ndim < 3 and is_here and x.is_floating_point() and not y.is_complex()
+        )
+
+    def _examples(self, x: Data, y: Data, weights: Data | None, layout: Layout | None) -> Examples:
+        """Convert and check a batch for `loss`, and leave out its rows of weight zero."""
+        # Encode a frame, and put its columns in the order of `layout`. Tensors have no names.
+        if not (isinstance(x, Tensor) and isinstance(y, Tensor)):
+            x, y = matched(x, y, weights, layout and replace(layout, response_names=None))
+        saw_parts = isinstance(x, tuple | list) and self._saw_parts
+        examples = as_examples(x, y, weights, has_body(self.dictionary), saw_parts=saw_parts)
+        if len(examples.y) == 0:
+            raise ValueError("The batch has no rows. Check the loader.")
+        self._check_examples(examples)
+        if self.target_transform is not None:
+            examples = with_log_y(examples, column_names(y))
+        return examples.without_zero_weights()
+
     def _step(
         self, settings: StepSettings, y_shape: tuple[int, ...], *tensors: Any
     ) -> tuple[Tensor, Tensor]:
@@ -286,6 +326,7 @@ class GibbsAggregator(Aggregator):
         batch = Batch(*tensors)
         head, readout = self._read("head"), self._read("readout")
         is_steady = readout.coefficients.shape == head.coefficients.shape[1:]
+        is_steady &= (len(head.coefficients) == 1) == (settings.num_logits > 0)
         has_new_class = settings.num_logits > readout.offset.numel()
         if self._fitted is None and is_steady and not has_new_class:
             return head.step(batch, settings, readout)

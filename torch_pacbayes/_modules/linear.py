@@ -195,7 +195,7 @@ class GibbsLinear(GibbsAggregator):
 
     def _blank_buffers(self, device: torch.device) -> dict[str, Tensor]:
         """Return the buffers of an untrained layer by name: zeros, already of their full size."""
-        head = Head.start(self.in_features, self.out_features)
+        head = Head.start(self.in_features, self.out_features, is_classifier(self.likelihood))
         # In the order of `_buffer_names`: the readout's fields, and then the head's.
         groups = Readout.zeros(self.in_features, (self.out_features,)), head
         values = (as_buffer(each, device) for group in groups for each in vars(group).values())

@@ -23,15 +23,17 @@ held-out rows, and t responses (columns of y).
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._support.tensors import chunks
-from .estimate import num_points
+from .._support.tensors import chunks, sorted_last, working_dtype
+from .estimate import conditional_means, num_points
 from .readout import Forecast, Readout
 from .summary import Summary
 
@@ -39,6 +41,8 @@ _ROUNDING = 1e-9  # taken off before a rank is rounded up, so that 0.9 × 10 cou
 _ITERATIONS = 50  # of the search for the likeliest noise variance
 _LEAST_SHARE = 1e-3  # of the median squared error, that is put down to noise whatever else explains
 _MOST_DRAWS = 1024  # that a classifier's probabilities average over, which bounds their cost
+_LEAST_VARIANCE = 1e-10  # of a logit, under which it is rounding
+_CACHED_SHARE = 4  # chunks of draws are so many times smaller than usual, to stay in the cache
 _LOG_TEMPERATURE_STEP, _NUM_STEPS = 0.025, 120  # the grid of temperatures, each way from 1
 _LEAST_PROBABILITY = 1e-300  # so that its log is finite
 
@@ -203,27 +207,50 @@ def class_logits(outputs: Tensor) -> Tensor:
 def logit_draws(
     summary: Summary, readout: Readout, features: Tensor, doubts: Tensor, margin: float | None
 ) -> Iterator[Tensor]:
-    """Yield draws (draws, rows, classes) of the logits at `features` (r, p), for chunks of rows.
+    """Yield draws (rows, classes, draws) of the logits at `features` (r, p), for chunks of rows.
 
-    The features are clamped as `readout` clamps them at this `margin`. `doubts` (r, outputs) are
-    the variances that stand for what is unknown in each row.
+    The features are clamped as `readout` clamps them at this `margin`, which is alike for all the
+    classes. A draw fixes the logits of the training rows. All the variance that is left in a new
+    row comes from the part of the spike that those rows do not see, or is in `doubts` (r, outputs),
+    which stand for what is unknown in the row.
     """
     num_chains, length = summary.estimates[0].noise_draws.shape
     stride = math.ceil(length / max(1, _MOST_DRAWS // num_chains))
-    estimates = [each.thinned(stride) for each in summary.estimates]
+    draws, risk = (
+        [e.thinned(stride).draws.flat() for e in summary.estimates],
+        summary.estimates[0].risk,
+    )
+    points, _ = summary.as_points(next(readout.views(features, margin)), 0)
+    x = pad(points.features, (0, 1))
+    projections = x @ risk.columns
+    # Each draw is a linear map of the features, or if they are many of fewer numbers.
+    if risk.num_features <= 2 * len(risk.y):
+        rows, maps = [points.features], [[conditional_means(risk, each)] for each in draws]
+    else:
+        used = torch.cat([each.index.flatten() for each in draws]).unique()
+        rows = [x[:, used], projections]
+        maps = [[each.select(used, risk.num_features), risk.spike_dual(each)] for each in draws]
+    always, dtype = summary.always_included, working_dtype(features)
+    rows += [points.loadings, summary.features.apply_to(features, always.index), x[:, -1:] + 1]
+    fixed = torch.cat([always.fits.T, summary.responses.center[:, None]], dim=1)
+    for parts, each, own in zip(maps, draws, fixed, strict=True):
+        parts += [cast(Tensor, each.unpenalized_fits), own.expand(len(each.index), -1)]
+    table = torch.cat([torch.cat(parts, dim=1) for parts in maps]).to(dtype)
+    inputs, first = torch.cat(rows, dim=1).to(dtype), draws[0]
+
     # The same normals for every row, so that no prediction depends on the rest of its batch.
-    shape = len(estimates), estimates[0].noise_draws.numel(), 1
-    generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
-    noise = noise.to(features.device)
-    for part in chunks(max(1, len(features)), noise.numel() // 4):
-        outputs = []
-        for k, view in enumerate(readout.views(features[part], margin)):
-            # Standardize the rows, and split off the part that always-included features predict.
-            points, offsets = summary.as_points(view, k)
-            offset = offsets + summary.responses.center[k]
-            outputs.append(estimates[k].draws_at(points, noise[k], doubts[part, k]) + offset)
-        yield class_logits(torch.stack(outputs, dim=2))
+    shape, generator = (len(draws), len(first.index)), torch.Generator().manual_seed(0)
+    noise = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu").to(inputs)
+    hidden = risk.spike_variance_along(projections, x.square().sum(1)).T  # (r, values of τ)
+    hidden *= hidden > _LEAST_VARIANCE * first.precision.min()
+    has_noise = bool(hidden[:, first.spike_index.unique()].any() or doubts.any())
+    for part in chunks(max(1, len(features)), _CACHED_SHARE * noise.numel()):
+        logits = (inputs[part] @ table.T).unflatten(1, shape)
+        if has_noise:
+            variances = (hidden[part][:, first.spike_index] / first.precision)[:, None]
+            variances = variances + doubts[part, :, None] if doubts[part].any() else variances
+            logits.addcmul_(variances.to(dtype).sqrt_(), noise)
+        yield pad(logits, (0, 0, 1, 0)) if len(draws) == 1 else logits
 
 
 def mean_probabilities(draws: Iterable[Tensor], temperature: float) -> Tensor:
@@ -231,16 +258,16 @@ def mean_probabilities(draws: Iterable[Tensor], temperature: float) -> Tensor:
 
     They are the mean over the draws, raised to the power 1/`temperature` and scaled to sum to 1.
     """
-    return _tempered(torch.cat([_mean_softmax(each) for each in draws]), temperature).exp()
+    return _tempered(torch.cat([mean_softmax(each) for each in draws]), temperature).exp()
 
 
 def probability_intervals(draws: Iterable[Tensor], temperature: float, level: float) -> Tensor:
     """Return the probabilities' central intervals (2, r, classes), given chunks of logit draws."""
     parts = []
     for each in draws:
-        ordered = (each / temperature).softmax(2).sort(0).values
-        tail = int(len(ordered) * (1 - level) / 2)
-        parts.append(ordered[[tail, -1 - tail]])
+        chances = (each if temperature == 1 else each / temperature).softmax(1)
+        tail = int(chances.shape[2] * (1 - level) / 2)
+        parts.append(sorted_last(chances)[..., [tail, -1 - tail]].movedim(2, 0))
     return torch.cat(parts, dim=1)
 
 
@@ -285,27 +312,32 @@ def best_temperature(probabilities: Tensor, own: Tensor, counts: Tensor) -> tupl
     (n,). The log temperature has a standard normal prior, without which rows that are all
     classified correctly would drive the temperature to 0.
     """
-    steps = torch.arange(-_NUM_STEPS, _NUM_STEPS + 1, dtype=counts.dtype, device=own.device)
-    logs = steps * _LOG_TEMPERATURE_STEP
-    fits = (_tempered(probabilities, each).gather(1, own[:, None]).T for each in logs.exp())
-    densities = torch.cat([each @ counts for each in fits]) - logs.square() / 2
-    return float(logs[densities.argmax()].exp()), float(densities.max() - densities[_NUM_STEPS])
+
+    def density(step: int) -> float:
+        log = step * _LOG_TEMPERATURE_STEP
+        fits = _tempered(probabilities, math.exp(log)).gather(1, own[:, None])[:, 0]
+        return float(fits @ counts) - log**2 / 2
+
+    steps = range(-_NUM_STEPS, _NUM_STEPS)  # the density rises, and then falls
+    best = steps.start + bisect_left(steps, True, key=lambda k: density(k + 1) < density(k))
+    return math.exp(best * _LOG_TEMPERATURE_STEP), density(best) - density(0)
 
 
-def _mean_softmax(draws: Tensor) -> Tensor:
-    """Average the softmax over N logit `draws` (N, r, classes) and one that stands for their tails.
+def mean_softmax(draws: Tensor) -> Tensor:
+    """Average the softmax over N logit `draws` (r, classes, N) and one that stands for their tails.
 
     Far from the training rows each draw is all but certain, and a class that no draw picks would
     get far less than the 1/N that N draws can resolve. The further draw is the mean of the logits,
     softened by their variance v as a normal law's would be: divided by √(1 + πv/8).
     """
-    count, _, num_classes = draws.shape
-    centered = draws - draws.mean(2, keepdim=True)
-    mean = centered.mean(0)
+    _, num_classes, count = draws.shape
+    mean = draws.mean(2).double()
+    mean -= mean.mean(1, keepdim=True)
+    squares = draws.norm(dim=(1, 2)) ** 2 - num_classes * draws.mean(1).norm(dim=1) ** 2
     # The variance of the difference between two classes' logits, averaged over the pairs.
-    variance = 2 * (centered - mean).square().mean(0).sum(1, keepdim=True) / (num_classes - 1)
+    variance = 2 * (squares / count - mean.square().sum(1)).relu()[:, None] / (num_classes - 1)
     softened = (mean / (1 + math.pi / 8 * variance).sqrt()).softmax(1)
-    return (draws.softmax(2).sum(0) + softened) / (count + 1)
+    return (draws.softmax(1).sum(2) + softened) / (count + 1)
 
 
 def _tempered(probabilities: Tensor, temperature: Tensor | float) -> Tensor:

@@ -19,7 +19,7 @@ A *response* is one column of y. The `design` is the training rows as the fit pr
 noise's standard deviation.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -106,11 +106,13 @@ def as_overrides(remedy: str, is_conformal: bool) -> str:
     return remedy.replace(_CONFORMAL, "Conformal intervals still hold." if is_conformal else advice)
 
 
-def _warn_of(findings: Iterable[Finding], source: Source) -> None:
-    """Give each finding as a `ModelWarning` that says how the rows of `source` are counted."""
+def _warn_of(findings: Sequence[Finding], source: Source) -> None:
+    """Give a `ModelWarning` for each kind of finding, with how the rows of `source` are counted."""
     order = "" if source.is_arrays else ", in the order that the loader gave"
-    for finding in findings:
-        warn(finding.message(f"(counting from 0{order})"), ModelWarning)
+    for kind in dict.fromkeys(each.kind for each in findings):
+        first, *others = (each for each in findings if each.kind == kind)
+        more = f" So it is in {len(others)} more target(s), which print(model.posterior) lists."
+        warn(first.message(f"(counting from 0{order})") + more * bool(others), ModelWarning)
 
 
 def noise_findings(found: Residuals, outliers: Tensor | None, count: int) -> Iterator[Finding]:

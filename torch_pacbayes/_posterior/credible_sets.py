@@ -7,11 +7,13 @@ active features) hold one of its members.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from .._design.design import Design
+from ..samplers._sampler import correlations_of
 from .summary import Summary
 
 
@@ -58,6 +60,23 @@ def find_sets(summary: Summary, level: float, min_correlation: float) -> Iterato
                 features = indices[members].tolist()
                 names = [summary.feature_names[each] for each in features]
                 yield CredibleSet(features, probability, purity, names, label)
+
+
+def with_correlations_once(design: Design, summary: Summary) -> Summary:
+    """Give all the responses of a regression one table of correlations, if that is smaller."""
+    selections = [each.selection for each in summary.estimates]
+    features = torch.cat([each.candidates for each in selections]).unique()
+    is_smaller = len(features) ** 2 < sum(each.table.numel() for each in selections)
+    if summary.classes or design.compressed is None or not is_smaller:
+        return summary
+    columns = design.compressed.columns[features]
+    table = correlations_of(columns @ columns.T)
+    shared = (
+        replace(s, table=table, places=torch.searchsorted(features, s.candidates))
+        for s in selections
+    )
+    pairs = zip(summary.estimates, shared, strict=True)
+    return replace(summary, estimates=tuple(replace(e, selection=each) for e, each in pairs))
 
 
 def _grow(

@@ -155,20 +155,6 @@ class Estimate:
             result[part] = mean.var(0) + variance.mean(0)
         return result
 
-    def draws_at(self, points: Points, noise: Tensor, doubts: Tensor) -> Tensor:
-        """Return a classifier's logits (N, r) at the `points`, for each of its N draws.
-
-        A classifier's draw fixes the logits of the training rows. All the variance that is left at
-        a point comes from the part of the spike that those rows do not see, or is in `doubts` (r,).
-        The standard normal `noise` (N, 1) draws it. All points share that noise, so each point has
-        the right law, but their joint law is not the posterior's.
-        """
-        components = self._components(points, 1)
-        parts = [
-            mean + noise * (variance + doubts[part]).sqrt() for part, mean, variance in components
-        ]
-        return torch.cat([noise[:, :0], *parts], dim=1)
-
     def _noise_components(self, count: int) -> tuple[Tensor | slice, Tensor | float]:
         """Return the draw, and the noise variance over σ², of each component of a new y's law.
 

@@ -9,7 +9,7 @@ Shapes count m rows at hand, d encoded columns, and k columns of errors.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -39,11 +39,29 @@ _GROUPS_A_COLUMN = 4
 _FEWEST_AGREEING = 10  # rows on each side, for a column to follow the classes by no chance
 
 
-class Table(NamedTuple):
+@dataclass
+class Table:
     """The values (m, d) of the encoded columns in some rows, and the input behind each."""
 
     x: Tensor
     inputs: list[str]
+    _latest: tuple[list[int], tuple[Tensor, Tensor, Tensor]] | None = None
+
+    def curves(self, columns: list[int], stride: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Return some `columns`' ranks, the curves in each, and the Gram matrices of those.
+
+        The curves are a line, and then the powers of the rank, in one of `stride` rows. The latest
+        are kept, since the next response usually asks for the same.
+        """
+        if self._latest is None or self._latest[0] != columns:
+            ranks = shared_ranks(values := self.x[::stride, columns].T)
+            degrees = torch.arange(_DEGREE + 1, device=ranks.device)[:, None]
+            powers, lines = (2 * ranks / ranks.shape[1] - 1)[:, None] ** degrees, values.double()
+            lines = normalize(lines - lines.mean(1, keepdim=True), dim=1)[:, None]
+            powers = torch.cat([lines, powers], dim=1)
+            gram = powers @ powers.mT + 1e-9 * torch.eye(_DEGREE + 2, device=ranks.device)
+            self._latest = columns, (ranks, powers, gram)
+        return self._latest[1]
 
 
 def table_of(design: Design, rows: NumberedRows) -> Table | None:
@@ -66,8 +84,8 @@ def missed_structure(
     is_linear, stride = design.rows.dictionary is None, 1 + len(errors) // (MOST_ROWS + 1)
     inclusion = inclusion if is_linear else torch.zeros_like(table.x[0]).double()
     columns = inclusion.topk(min(_MOST_COLUMNS, len(inclusion))).indices.sort().values
-    names, values = [table.inputs[j] for j in columns.tolist()], table.x[::stride, columns].T
-    ranks = shared_ranks(values)
+    names = [table.inputs[j] for j in columns.tolist()]
+    ranks, powers, gram = table.curves(columns.tolist(), stride)
     errors, count = errors[::stride], ranks.shape[1]
     if not is_class:
         errors = errors.clamp(*errors.quantile(errors.new_tensor([0.01, 0.99])))
@@ -77,12 +95,7 @@ def missed_structure(
     worth = 4 * total**2 if is_class else 3 / errors.pow(4).sum().clamp_min(1e-300)
     worth = max(1.0, min(count, float(worth)) / redundancy - _DEGREE - 2)
 
-    degrees = torch.arange(_DEGREE + 1, device=ranks.device)[:, None]
-    powers, lines = (2 * ranks / count - 1)[:, None] ** degrees, values.double()
-    lines = normalize(lines - lines.mean(1, keepdim=True), dim=1)[:, None]
-    powers = torch.cat([lines, powers], dim=1)
     scores = powers @ errors
-    gram = powers @ powers.mT + 1e-9 * torch.eye(_DEGREE + 2, device=ranks.device)
     shares = (scores * torch.linalg.solve(gram, scores)).sum((1, 2))
     curves = shares - scores[:, 0].square().sum(1)  # what a line would not explain
     is_curved = curves > max(_LEAST_CURVE[is_class], 1 - math.exp(-_CHANCE / worth))

@@ -21,7 +21,7 @@ from torch import Tensor
 from .._design.choices import find_features
 from .._storage.migrations import upgrade_pickled_record
 from .._storage.records import pack_for_pickle, unpack
-from .._support.messages import ConvergenceWarning, check_fraction, shortened, warn
+from .._support.messages import ConvergenceWarning, check_fraction, shortened
 from .._support.tensors import spaced
 from ..samplers._diagnostics import Diagnostics, worst
 from .credible_sets import CredibleSet, find_sets
@@ -234,11 +234,8 @@ class Posterior:
 
         Such a sampler does not wait for the inclusion to converge, so only its readers are warned.
         """
-        for response, each in enumerate(self._summary.estimates):
-            if each.inclusion_warning:
-                warn(self._summary.prefix(response) + each.inclusion_warning, ConvergenceWarning)
-                if self._summary.classes:  # which share their chains
-                    return
+        warnings = enumerate(each.inclusion_warning for each in self._summary.estimates)
+        self._summary.warn({t: each for t, each in warnings if each}, ConvergenceWarning)
 
     def _result(self, values: Tensor, response_dim: int) -> Tensor:
         """Return `values` in the fit's dtype, and without `response_dim` if its size is 1."""
@@ -256,9 +253,11 @@ def verdicts(summary: Summary, findings: Sequence[str], mended: Sequence[str]) -
         f"The chains {'converged' if diagnostics.converged else 'have NOT converged'} (fit error "
         f"{diagnostics.fit_error:.2g}, inclusion error {diagnostics.inclusion_error:.2g})."
     )
-    for t, each in enumerate(summary.estimates):
+    # The classes of a classifier share their inclusion.
+    for t, each in enumerate(summary.estimates[: 1 if summary.classes else None]):
         if each.inclusion_warning:
-            yield f"{summary.prefix(t)}Do not rely on the inclusion. {each.inclusion_warning}"
+            prefix = "" if summary.classes else summary.prefix(t)
+            yield f"{prefix}Do not rely on the inclusion. {each.inclusion_warning}"
     if mended:
         yield from ("What the fit has mended:", *(f"- {each}" for each in mended))
     if summary.is_checked or findings:

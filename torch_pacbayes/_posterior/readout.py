@@ -11,6 +11,7 @@ count r rows, p features and t responses (columns of y, or a classifier's logits
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 
@@ -85,13 +86,12 @@ class Readout:
                 "Give it the same targets."
             )
 
-    def views(self, features: Tensor, margin: float | None) -> list[Tensor]:
-        """Return the `features` (..., p) as each response sees them. No `margin` means no clamp."""
+    def views(self, features: Tensor, margin: float | None) -> Iterator[Tensor]:
+        """Yield the `features` (..., p) as each response sees them. No `margin` means no clamp."""
         _check_width(features, self.center)
-        if margin is None:
-            return [features] * len(self.coefficients)
         features = features.to(working_dtype(features))
-        return _clamped_views(features, self.low, self.high, self.clamped, margin)
+        inside = features if margin is None else _clamped(features, self.low, self.high, margin)
+        return (inside.where(mask, features) for mask in self.clamped > 0.5)
 
     def predict(self, features: Tensor, margin: float | None) -> Tensor:
         """Predict (..., t) from `features` (..., p), in their dtype or in float32 if finer."""
@@ -121,9 +121,10 @@ def read_out(features: Tensor, fields: list[Tensor], margin: float | None) -> Te
     coefficients = coefficients.to(dtype, copy=True)
     if margin is None:
         return (features - center) @ coefficients.t() + offset
-    views = _clamped_views(features, low, high, clamped, margin)
-    columns = [(view - center) @ coefficients[t] for t, view in enumerate(views)]
-    return torch.stack(columns, dim=-1) + offset
+    inside, masked = _clamped(features, low, high, margin), coefficients * (clamped > 0.5)
+    # An infinite input makes this infinite or NaN, so that it shows as it would in `nn.Linear`.
+    free = (features - center) @ (coefficients - masked).t()
+    return (inside - center) @ masked.t() + free + offset
 
 
 def undo_log(logs: Tensor, response_range: Tensor, margin: float | None) -> Tensor:
@@ -145,18 +146,10 @@ def _log_ceiling(response_range: Tensor, margin: float | None) -> Tensor:
     return torch.where(high > low, high + headroom, math.inf)
 
 
-def _clamped_views(
-    features: Tensor, low: Tensor, high: Tensor, clamped: Tensor, margin: float
-) -> list[Tensor]:
-    """Return a copy of `features` (..., p) for each row of `clamped` (t, p), which marks columns.
-
-    The marked ones are clamped from `low` to `high`, widened by `margin` such ranges on each side.
-    """
+def _clamped(features: Tensor, low: Tensor, high: Tensor, margin: float) -> Tensor:
+    """Clamp `features` (..., p) from `low` to `high`, widened by `margin` such ranges each way."""
     slack = margin * (high - low)
-    inside = features.clamp((low - slack).to(features.dtype), (high + slack).to(features.dtype))
-    # An infinite input must show in the prediction, as it would in `nn.Linear`'s.
-    inside = features.where(features.isinf(), inside)
-    return [inside.where(mask, features) for mask in (clamped > 0.5).unbind()]
+    return features.clamp((low - slack).to(features.dtype), (high + slack).to(features.dtype))
 
 
 def _check_width(features: Tensor, center: Tensor) -> None:

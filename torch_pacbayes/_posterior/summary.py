@@ -107,6 +107,19 @@ class Summary:
             return f"Class {self.classes[response]!r}: "
         return response_prefix(response, len(self.estimates))
 
+    def warn(self, messages: Mapping[int, str], kind: type[Warning] = UserWarning) -> None:
+        """Give one warning for the `messages` of any responses: the first, and whose the rest are.
+
+        All the classes of a classifier share their chains, so its warning names none.
+        """
+        if messages:
+            first, *others = messages
+            more = f" The same kind of fault is in the target(s) {listed(others)}." * bool(others)
+            warn(
+                messages[first] if self.classes else self.prefix(first) + messages[first] + more,
+                kind,
+            )
+
     def labelled(self, response: int, findings: Iterable[Finding]) -> list[Finding]:
         """Start each of the `findings` with the name of the `response` that it is about."""
         return [replace(each, fault=self.prefix(response) + each.fault) for each in findings]
@@ -263,7 +276,9 @@ def _as_points(always: AlwaysIncluded) -> Points:
     return Points(-always.slopes, pad(always.root, (1, 0)))
 
 
-def summarize(design: Design, outcomes: Sequence[Outcome], temperature: float = 1.0) -> Summary:
+def summarize(
+    design: Design, outcomes: Sequence[Outcome], temperature: float, mended: tuple[Finding, ...]
+) -> Summary:
     """Gather the `outcomes` of the sampler's runs on the prepared rows `design` into a summary.
 
     A response that was not sampled gets an estimate of the unpenalized terms alone.
@@ -285,6 +300,7 @@ def summarize(design: Design, outcomes: Sequence[Outcome], temperature: float = 
         background=design.background,
         classes=design.classes.labels if design.classes else None,
         temperature=temperature,
+        mended=mended,
         num_given=design.rows.num_given,
     )
     return summary if design.gathered is None else _with_latents(summary, design.gathered.numbers)
@@ -293,12 +309,26 @@ def summarize(design: Design, outcomes: Sequence[Outcome], temperature: float = 
 def warn_of_runs(
     summary: Summary, targets: Mapping[int, Target], outcomes: Sequence[Outcome]
 ) -> None:
-    """Give the warnings of the runs that sampled `targets`, and ended with these `outcomes`."""
-    unmixed = {each.response: each.warning for each in outcomes if each.warning}
-    if summary.classes:
-        _warn_of_classifier(summary, unmixed)
-    else:
-        _warn_of_regression(summary, targets, unmixed)
+    """Warn of responses that had nothing to fit, did not converge, or were fitted too exactly.
+
+    The runs sampled these `targets`, and ended with these `outcomes`.
+    """
+    responses = range(len(summary.estimates))
+    constant = [t for t in responses if t not in summary.responses.kept and not summary.classes]
+    summary.warn(dict.fromkeys(constant, "y is constant, so only the intercept is fitted."))
+    has_features = len(summary.features.kept) + len(summary.always_included.index)
+    if not has_features and len(constant) < len(responses):
+        warn(_ONLY_INTERCEPT)
+    summary.warn({o.response: o.warning for o in outcomes if o.warning}, ConvergenceWarning)
+    variances = summary.noise_variance()
+    floors = {
+        t: "The features fit y as closely as this sampler's rounding can tell, so noise_variance "
+        f"({variances[t]:.3g}) is a floor and not an estimate, and smaller effects go unseen. If "
+        "one huge effect hides the rest, subtract it from y or put its feature in always_include."
+        for t, target in targets.items()
+        if target.is_at_floor(float(summary.estimates[t].noise_variance))
+    }
+    summary.warn(floors)
 
 
 def _empty_estimate(statistics: Statistics, response: int) -> Estimate:
@@ -310,44 +340,6 @@ def _empty_estimate(statistics: Statistics, response: int) -> Estimate:
         size = abs(float(scaling.center[response])) or 1.0
         noise_variance = scaling.center.new_tensor((_CONSTANT_NOISE * size) ** 2)
     return empty_estimate(statistics.num_features, noise_variance, dof)
-
-
-def _warn_of_regression(
-    summary: Summary, targets: Mapping[int, Target], unmixed: Mapping[int, str]
-) -> None:
-    """Warn of each response that had nothing to fit, did not converge, or was fitted too exactly.
-
-    `unmixed` has the sampler's warning for each response whose chains did not converge.
-    """
-    for t, estimate in enumerate(summary.estimates):
-        prefix = summary.prefix(t)
-        if t not in summary.responses.kept:
-            warn(f"{prefix}y is constant, so only the intercept is fitted.")
-        elif t not in targets and not len(summary.always_included.index):
-            warn(prefix + _ONLY_INTERCEPT)
-        if t in unmixed:
-            warn(prefix + unmixed[t], ConvergenceWarning)
-        if t in targets and targets[t].is_at_floor(float(estimate.noise_variance)):
-            warn(
-                f"{prefix}The features fit y as closely as this sampler's rounding can tell, so "
-                f"noise_variance ({summary.noise_variance()[t]:.3g}) is a floor and not an "
-                "estimate, and smaller effects go unseen. If one huge effect hides the rest, "
-                "subtract it from y or put its feature in always_include."
-            )
-
-
-def _warn_of_classifier(summary: Summary, unmixed: Mapping[int, str]) -> None:
-    """Warn if a classifier did not converge, or had no feature to fit.
-
-    `unmixed` has the sampler's warning for each logit that did not converge. Only the first is
-    given, since all the classes share their chains.
-    """
-    if unmixed:
-        first, *others = unmixed
-        more = f" Nor have those of {len(others)} more class(es)." if others else ""
-        warn(summary.prefix(first) + unmixed[first] + more, ConvergenceWarning)
-    if not len(summary.features.kept) + len(summary.always_included.index):
-        warn(_ONLY_INTERCEPT)
 
 
 def _with_latents(summary: Summary, numbers: Tensor) -> Summary:

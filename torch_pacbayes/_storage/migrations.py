@@ -4,7 +4,7 @@
 |---|---|---|
 | 1 | 0.1.0 | |
 | 2 | 0.2.0 | What predicts and what trains became buffers. Records gained many keys. |
-| 3 | 0.3.0 | An estimate gained its learned noise, and a checkpoint names each run. |
+| 3 | 0.3.0 | An estimate gained its learned noise, classes one support, and runs their names. |
 
 Stored state is *flat*: a dict from dotted keys, such as `fitted.fit.estimates.0.mean`, to tensors
 and plain values. `records` describes it. A *record* is a dataclass that is stored that way, and the
@@ -94,7 +94,7 @@ def require_readable(version: int, source: object) -> None:
         )
 
 
-# Flat dicts, in every format. `records` uses these two as well.
+# Flat dicts, in every format. `records` uses these three as well.
 
 
 def flatten(record: Any, key: str, parts_of: Callable[[Any], Flat]) -> Flat:
@@ -113,6 +113,15 @@ def flatten(record: Any, key: str, parts_of: Callable[[Any], Flat]) -> Flat:
     for name, part in parts.items():
         flat |= flatten(part, f"{key}.{name}", parts_of)
     return flat
+
+
+def encoded(value: Any) -> Any:
+    """Return a tensor as it is, and any other value as a tensor of its JSON bytes."""
+    import torch
+
+    if isinstance(value, torch.Tensor):
+        return value
+    return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
 
 
 def decoded(value: Any) -> Any:
@@ -189,6 +198,7 @@ def _added_to_estimate(estimate: str, flat: Mapping[str, Any]) -> Flat:
     """
     summary, _, response = estimate.rpartition(".estimates.")
     added = dict.fromkeys(f"{estimate}.{key}" for key in ("noise_law", "set_aside", "reduction"))
+    added[f"{estimate}.selection.places"] = None
     added[estimate.rpartition(".")[0] + ".supports"] = None
     profiles = flat.get(f"{summary}.noise_profiles")
     if profiles is None or profiles.ndim != 3:  # None is stored as a vector of bytes
@@ -228,8 +238,62 @@ def upgrade_file(contents: Flat) -> Flat:
     if contents["version"] < 3 and isinstance(current, list):
         # A checkpoint had one snapshot for each process, of the run that samples the posterior. The
         # pilot runs that come before that one were not stored.
+        chains = contents["job"]["settings"].get("sampler.num_chains")
+        current = [_with_one_support(each, chains) for each in current]
         return contents | {"current": [{"posterior": snapshot} for snapshot in current]}
     return contents
+
+
+def _with_one_support(snapshot: Flat, num_chains: Any) -> Flat:
+    """Make a classifier's unfinished run of format 2 start again from its chains' positions.
+
+    Each logit had a support and a row of the state of its own. A chain now takes the union of its
+    logits' supports, or if it may have a spike leaves all of its fit to that. Its draws are
+    dropped.
+    """
+    run = snapshot.get("run", {})
+    if (points := run.get("run.state.logits.coordinates")) is None:
+        return snapshot
+    import torch
+
+    old = {key.removeprefix("run.state."): run[key] for key in run if key.startswith("run.state.")}
+    count = len(points) // (16 if num_chains == "auto" else int(num_chains))
+    is_by_row = {
+        key: each.shape[:1] == points.shape[:1] and each.dtype != torch.uint8
+        for key, each in old.items()
+    }
+    state = {key: each[::count] if is_by_row[key] else each for key, each in old.items()}
+    width, pinned = old["tuning.inclusion_rates"].shape[1], state["tuning.pinned"]
+    level, ones = (~pinned & pinned.any()).long(), torch.ones_like(state["precision"])
+    slab = points.new_zeros(len(points), width + 1).scatter(1, old["index"], old["slab"])
+    slab, points = (each.unflatten(0, (-1, count)) for each in (slab, points))
+    slab = slab * (1 - level[:, None, None])
+    index = torch.arange(width + 1).where(slab.any(1), width).sort(1).values
+    index = index[:, : int(slab.any(1).sum(1).max()) + 1]
+    if count > 1:  # a softmax's logits now sum to zero
+        slab, points = (each - each.mean(1, keepdim=True) for each in (slab, points))
+    terms, fitted = points.tensor_split([decoded(old["logits.num_flat"])], dim=2)
+    levels = torch.nn.functional.one_hot(level).double()
+    state |= {"index": index, "slab": slab.take_along_dim(index[:, None], 2), "level": level}
+    state |= {
+        "precision": ones,
+        "logits.ridge": ones,
+        "logits.terms": terms,
+        "logits.fitted": fitted,
+    }
+    state |= {
+        "tuning.level_prior": levels,
+        "tuning.level_rates": levels,
+        "num_steps": 0,
+        "is_held": True,
+    }
+    counts = {
+        "run.blocks": (),
+        "run.num_steps": 0,
+        "run.next_check": min(30, decoded(run["run.next_check"])),
+    }
+    run = run | {f"run.state.{key}": each for key, each in state.items()} | counts
+    return snapshot | {"run": {key: encoded(each) for key, each in run.items()}}
 
 
 def job_as_resumed(earlier: Flat, job: Flat) -> Flat:
@@ -288,7 +352,10 @@ def upgrade_state_dict(flat: Flat, blank_buffers: Flat) -> Flat:
     has_old_keys = any(key.startswith(("head.", "domain.", "fitted.readout.")) for key in flat)
     has_new_keys = any(key in blank_buffers or key.endswith(".version") for key in flat)
     if has_new_keys and not has_old_keys:
-        return added_buffers(blank_buffers) | flat
+        # Format 2 kept four chains in a classifier's head, which now keeps their mean.
+        chains = (key for key in ("head_coefficients", "head_noise_variance") if key in flat)
+        ones = [key for key in chains if blank_buffers[key].shape[:1] == (1,) and flat[key].numel()]
+        return added_buffers(blank_buffers) | flat | {key: flat[key].mean(0)[None] for key in ones}
     # Old keys may have been merged into a newer state_dict, whose buffers they then replace.
     return blank_buffers | _with_buffers({k: v for k, v in flat.items() if "." in k})
 

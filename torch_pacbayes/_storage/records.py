@@ -10,7 +10,6 @@ Each flat record carries the *version* of the format, a whole number. `migration
 of an older version as it is read, and refuses one of a later version.
 """
 
-import json
 import os
 import typing
 import zipfile
@@ -24,7 +23,15 @@ from torch import Tensor
 from torch.utils.serialization import config
 
 from .._support.tensors import view_of
-from .migrations import VERSION, decoded, flatten, require_readable, upgrade_file, upgrade_record
+from .migrations import (
+    VERSION,
+    decoded,
+    encoded,
+    flatten,
+    require_readable,
+    upgrade_file,
+    upgrade_record,
+)
 
 KEYS = {
     # A fitted model.
@@ -40,7 +47,7 @@ KEYS = {
     "Reduction": "center scale forced intercept_share intercept_doubt",
     "NoiseScale": "knots sizes features slopes bends noise_variance usual_variance",
     "NoiseLaw": "quantiles atoms bounds is_needed",
-    "Selection": "candidates supports correlations",
+    "Selection": "candidates supports correlations places",
     "Draws": "index slab precision level y flat_fits",
     "Risk": "columns targets spike_variances row_weights",
     "Diagnostics": "converged fit_error inclusion_error rhat ess num_steps",
@@ -59,7 +66,7 @@ KEYS = {
     "Progress": "state blocks num_steps next_check",
     "State": "index slab residual level precision radius accepted occupancy tuning num_steps "
     "is_sweeping is_held latents logits risk_gap",
-    "Logits": "coordinates curvatures num_flat",
+    "Logits": "terms fitted curvatures ridge",
     "Latents": "y flat_fits extra_dof extra_error outlier_probability",
     "Tuning": "pinned island level_prior precision_floor step_sizes inclusion_rates level_rates "
     "scan_rates effort",
@@ -69,7 +76,7 @@ KEYS = {
 """The keys of each stored record, in the order of its fields. A field may be renamed freely. A
 key that is added or changed needs a step in `migrations`."""
 
-_SAME_AS = ".same_as"
+_SAME_AS, _DRAWN_FEATURES = ".same_as", ".draws.index"
 _LEAST_NAMED_BYTES = 1024  # a smaller tensor is simply stored twice
 
 
@@ -84,7 +91,11 @@ def pack(record: Any, key: str) -> dict[str, Tensor]:
     Plain values become tensors of JSON bytes, since the tools that average, move or convert a
     `state_dict` expect nothing but tensors in it.
     """
-    return {name: _encoded(value) for name, value in pack_for_pickle(record, key).items()}
+    flat = {name: encoded(value) for name, value in pack_for_pickle(record, key).items()}
+    for name, values in flat.items():  # the draws are most of a model, and these are half of them
+        if name.endswith(_DRAWN_FEATURES) and not values.is_meta and values.max() < 2**15:
+            flat[name] = values.short()
+    return flat
 
 
 def unshared(flat: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -103,7 +114,7 @@ def unshared(flat: Mapping[str, Tensor]) -> dict[str, Tensor]:
         first = first_keys.setdefault((key.rpartition(".")[2], values.shape, values.dtype), key)
         # By value, so that equal records have equal keys, whether or not they share memory.
         if first != key and values.nbytes >= _LEAST_NAMED_BYTES and _equal(values, flat[first]):
-            result[key + _SAME_AS] = _encoded(first)
+            result[key + _SAME_AS] = encoded(first)
             continue
         memory = values.untyped_storage()
         is_own = memory.data_ptr() not in storages and memory.nbytes() == values.nbytes
@@ -152,7 +163,7 @@ def _stored_fields(record: Any) -> dict[str, Any]:
 def _unflatten(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
     """Rebuild the value that is stored under `key`, as its type annotation `kind` describes it."""
     if kind is Tensor:
-        return flat[key]
+        return flat[key].long() if key.endswith(_DRAWN_FEATURES) else flat[key]
     present = typing.get_args(kind)[0] if isinstance(kind, UnionType) else None
     if present is Tensor or is_dataclass(present):  # `kind` is an optional tensor or record
         return None if key in flat and _is_none(flat[key]) else _unflatten(present, flat, key)
@@ -173,13 +184,6 @@ def _is_none(stored: Any) -> bool:
     `pack` writes None as JSON bytes, and no such field holds bytes of its own.
     """
     return stored is None or stored.dtype == torch.uint8
-
-
-def _encoded(value: Any) -> Tensor:
-    """Return a tensor as it is, and any other value as a tensor of its JSON bytes."""
-    if isinstance(value, Tensor):
-        return value
-    return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
 
 
 def write_archive(file: BinaryIO, kind: str, contents: dict[str, Any]) -> None:

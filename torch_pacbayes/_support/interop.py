@@ -141,6 +141,33 @@ class _Constant(torch.autograd.Function):
         return None, None
 
 
+class _KnownLinear(torch.autograd.Function):
+    """An affine map of x with constant weights, whose value has been computed already."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, weight: Tensor, value: Tensor) -> Tensor:
+        return value.detach()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        context.weight = inputs[1]
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return gradient @ context.weight, None, None
+
+    @staticmethod
+    def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return tangent @ context.weight.T
+
+
+def known_linear(x: Tensor, weight: Tensor, value: Tensor) -> Tensor:
+    """Return `value`, which is x·`weight`ᵀ plus a constant, with the derivatives of that."""
+    return _KnownLinear.apply(x, weight, value)
+
+
 def is_known_to_be_zero(*buffers: Tensor) -> bool:
     """Say whether the buffers hold only zeros, or False if their values cannot be read.
 

@@ -50,9 +50,17 @@ def shared_ranks(values: Tensor) -> Tensor:
     Tied values share the mean of their ranks.
     """
     values = values.contiguous()
-    ordered = values.sort(-1).values
+    ordered = sorted_last(values.detach().clone())
     twice = torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)
     return (twice.double() + 1) / 2
+
+
+def sorted_last(values: Tensor) -> Tensor:
+    """Sort `values` along their last dimension, perhaps in place."""
+    if not values.is_cpu or torch.compiler.is_compiling():
+        return values.sort(-1).values
+    values.numpy().sort()  # many times as fast as torch's sort
+    return values
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], record: Record) -> Record:

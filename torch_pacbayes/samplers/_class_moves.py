@@ -1,304 +1,302 @@
-"""The moves of a classifier's chains that work on the cross-entropy itself.
+"""The moves of a classifier's chains, each of which leaves its posterior invariant.
 
+- `jumps` add, drop and swap features, in all the classes at once.
 - `hamiltonian` follows the gradient with all the coefficients at once.
-- `rescale` stretches the logits, which little else holds where the classes can be separated.
-- `shift` changes the class against which a softmax measures a feature's effects.
-- `swap` hands a coefficient from one feature to another.
+- `stretch` multiplies the logits, which little else holds where the classes can be separated.
+- `draw_spike_scale` and `resize_spike` change the size of the spike.
 
-There are C chains with K logits, or *outputs*, each. Output k of chain c is at position c·K + k of
-a batch: `by_chain` sums over a chain's outputs, and `by_output` repeats a chain's value for each.
-An output's coefficients have three parts. The *slab* s is sparse, lies in an ℓ1 ball, and is kept
-in *slots*, of which an empty one has the index p. The *spike* b is a small Gaussian effect of every
-feature, whose scale τ is one of a geometric *ladder* of values. `spike_index` picks it, and 0 picks
-τ = 0. The q unpenalized *terms* are the intercept and the always-included features.
+While the chains are starting, two of them loosen their tests, and are not exact.
 
-The logits are linear in the *coordinates*: the terms, and then the m entries of Φ(s + b), where Φ
-holds the p features in an orthogonal basis of their span. The target's `metric` maps them to
-*white* coordinates u, in which the cross-entropy is about ½‖u‖² around its best fit. The metric's
-`risk` is that Gaussian model. It holds Φ in white coordinates, with a column p of zeros, and the
-*discounts*: the weights that integrating the spike out leaves on the m coordinates.
+There are C chains with K logits, or *outputs*, each. A chain's coefficients have three parts. The
+*slab* s is sparse, and is kept in *slots*, of which an empty one has the index p. The *spike* b is
+a small Gaussian effect of every feature, of the variance τ². The q unpenalized *terms* are the
+intercept and the always-included features. In a softmax each part sums to zero over the outputs, so
+a feature's coefficients have d = K − 1 dimensions.
+
+The logits are linear in the *coordinates*: the terms, and then the m entries of Φ(s + b). The moves
+work in the *white* coordinates of the target's `metric`, in which the cross-entropy is about ½‖u‖²
+around its best fit. That Gaussian model only shapes the proposals, and the true likelihood decides.
+Under it the spike can make up for a share 1 − w of a change in a coordinate, where
+w = 1/(1 + τ²D²) is the coordinate's *discount*, and D² the squared norm of that row of Φ.
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
-from torch.linalg import cholesky_ex, solve_triangular
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import pad
 
-from .._model.class_target import RUNGS_A_DECADE, ClassTarget
-from .._model.cross_entropy import CrossEntropy, Metric
-from .._model.risk import combine
-from .._support.tensors import categorical, normal, uniform
-from ._state import State, Tuning, with_slots
+from .._model.class_target import ClassTarget
+from .._model.cross_entropy import centered, inner, probabilities
+from .._support.tensors import categorical, gamma, normal, uniform
+from ._kernel import SCALARS, ClassChains, ClassModel
+from ._walk import run_kernel
 
-_NUM_LEAPS = 6  # leapfrog steps in a path
-_RIDGE = 4  # over the ball's least radius squared, this is about a coefficient's prior precision
-_LEAST_RIDGE = 1e-10  # of a column's squared norm, so that duplicates have a Cholesky factor
-
-_LOG_RUNG = math.log(10) / RUNGS_A_DECADE / 2  # the log of the ratio of one τ to the next
-_WIDEST, _NARROWEST = 0.8, 0.05  # the range of the standard deviation of a rescaling's log factor
-_SPIKE_ALONE = 0.3  # the share of the rescalings that leave all but the spike as it is
-
-_MOST_CANDIDATES = 64  # that a swap compares
-_MOST_ENTRIES = 8192  # a chain's candidates times the rows, which bounds the cost of a swap
-_EVEN_SHARE = 0.1  # about this share of a swap's candidates is drawn from all features alike
+_NUM_SIZES, _WIDEST_SPACING = 12, 0.7  # of the grid of log τ² on which one move chooses
+_PATH_LENGTH = 1.6  # in posterior standard deviations: a quarter of a period, and a little more
+_MOST_LEAPS, _MOST_COSTLY_LEAPS = 10, 4
 
 
 @dataclass(frozen=True)
 class Position:
-    """The three parts of the coefficients of C·K outputs, in the metric's white coordinates."""
+    """The coefficients of C chains in white coordinates, and the logits that they add up to."""
 
-    index: Tensor  # (C·K, slots)
-    slab: Tensor  # (C·K, slots)
-    spike_index: Tensor  # (C·K,) which the outputs of a chain share
-    spike: Tensor  # (C·K, m) Φb, in white coordinates
-    terms: Tensor  # (C·K, q) the unpenalized ones
-
-    @classmethod
-    def of(cls, metric: Metric, state: State) -> "Position":
-        """Whiten the coordinates of `state`, and split them into the parts."""
-        assert state.logits is not None
-        white = state.logits.coordinates @ metric.whiten
-        terms, fitted = white.tensor_split([metric.cross_entropy.num_unpenalized], dim=1)
-        spike = fitted - combine(metric.risk.columns, state.index, state.slab)
-        spike = spike.where(state.spike_index[:, None] > 0, 0.0)
-        return cls(state.index, state.slab, state.spike_index, spike, terms)
-
-    def coordinates(self, metric: Metric) -> Tensor:
-        """Return the white coordinates (C·K, q + m) that the parts add up to."""
-        fitted = combine(metric.risk.columns, self.index, self.slab) + self.spike
-        return torch.cat([self.terms, fitted], dim=1)
-
-    def log_density(self, target: ClassTarget) -> Tensor:
-        """Return each chain's log density (C,), without the spike's prior or the prior weights.
-
-        The moves that use it keep the supports, so the features' prior weights cancel.
-        """
-        entropy, coordinates = target.metric.cross_entropy, self.coordinates(target.metric)
-        size = (self.index != target.num_features).sum(1, dtype=self.slab.dtype)
-        log_prior = entropy.by_chain(target.log_prior(size, self.slab.abs().sum(1)))
-        return log_prior + entropy.log_density(coordinates, entropy.logits(coordinates))
+    index: Tensor  # (C, slots)
+    slab: Tensor  # (C, K, slots)
+    spike: Tensor  # (C, K, m) Φb
+    variance: Tensor  # (C,) τ², which is 0 in a chain without a spike
+    coordinates: Tensor  # (C, K, q + m) the terms, and then Φ(s + b)
+    logits: Tensor  # (C, K, n)
+    ridge: Tensor  # (C,) about the prior precision of a coefficient of the slab. No move changes it
 
 
-def metropolis(
-    target: ClassTarget, state: State, proposal: Position, log_ratio: Tensor, generator: Generator
-) -> tuple[State, Tensor]:
-    """Move each chain to the `proposal` with the probability min(1, exp(`log_ratio`)).
+class JumpPlan(NamedTuple):
+    """How many jumps the chains make in a step, and how often they try each feature."""
 
-    `log_ratio` is (C,), and all the outputs of a chain move together. Returns the new state, and
-    that probability for each output, as (C·K,).
+    num_jumps: Tensor  # (C,)
+    joining: Tensor  # (p,) the law from which features are offered
+    leaving: Tensor  # (p + 1,) the odds of opening a slot that holds the feature, or an empty one
+
+
+def jumps(
+    target: ClassTarget, now: Position, plan: JumpPlan, generator: Generator
+) -> tuple[Position, Tensor]:
+    """Add, drop and swap features by the compiled kernel, which runs on the host.
+
+    Also returns the share (C, p) of each chain's jumps after which each feature was active.
     """
-    state = with_slots(target, state, proposal.index.shape[1])
-    assert state.logits is not None
-    metric, chance = target.metric, log_ratio.clamp_max(0).exp().nan_to_num_(0.0)
-    accept = metric.cross_entropy.by_output(uniform(generator, chance, len(chance)) < chance)
-    rows = accept[:, None]
-    proposed = proposal.coordinates(metric) @ metric.color
-    moved = replace(
-        state,
-        index=proposal.index.where(rows, state.index),
-        slab=proposal.slab.where(rows, state.slab),
-        spike_index=proposal.spike_index.where(accept, state.spike_index),
-        logits=replace(state.logits, coordinates=proposed.where(rows, state.logits.coordinates)),
+    metric, count = target.metric, len(now.index)
+    entropy, q = metric.cross_entropy, metric.cross_entropy.num_unpenalized
+    deviations = (now.variance[:, None, None] * metric.spectrum).sqrt()
+    terms = now.coordinates @ entropy.normal_prior
+    parts = now.slab, now.spike / deviations.clamp_min(1e-300), terms, now.logits
+    scalars = np.zeros(count, SCALARS)
+    scalars["spike_variance"], scalars["ridge"] = _on_host(now.variance), _on_host(now.ridge)
+    seeds = torch.randint(2**63 - 1, (count,), generator=generator, device=terms.device)
+    scalars["stream"], scalars["num_jumps"] = _on_host(seeds), _on_host(plan.num_jumps)
+    chains = ClassChains(
+        scalars.view(np.recarray),
+        _on_host(target.cross_entropy.counts[:, 0]),
+        _on_host(now.index.clone()),
+        _on_host(torch.cat(parts, dim=2)),
+        np.zeros((count, target.num_features + 1), np.float32),
     )
-    return moved, metric.cross_entropy.by_output(chance)
+    log_weights = target.prior.tilt(pad(-plan.joining.log(), (0, 1)))[:-1]
+    tables = *metric.on_host, _on_host(target.log_heights), target.radius
+    rates = map(_on_host, (plan.joining.cumsum(0), log_weights, plan.leaving))
+    tail = target.learns_radius * target.radius_tail
+    run_kernel("classes", ClassModel._make([*tables, tail, *rates]), chains)
+
+    index, values, occupancy = (torch.as_tensor(each, device=terms.device) for each in chains[2:])
+    slab, spike, _, logits = values.split([each.shape[2] for each in parts], dim=2)
+    spike = spike * deviations
+    u = torch.cat([now.coordinates[..., :q], spike.baddbmm(slab, metric.columns[index])], dim=2)
+    moved = index, slab.clone(), spike, now.variance, u, logits.to(now.logits.dtype)
+    return Position(*moved, now.ridge), occupancy[:, :-1]
 
 
-def hamiltonian(target: ClassTarget, state: State, generator: Generator) -> State:
-    """Make one move of Hamiltonian Monte Carlo on all the coefficients, with the supports fixed.
+def hamiltonian(
+    target: ClassTarget, now: Position, step_sizes: Tensor, is_starting: bool, generator: Generator
+) -> tuple[Position, Tensor]:
+    """Make one move of Hamiltonian Monte Carlo, and return its acceptance probabilities (C,) too.
 
-    The mass matrix is the posterior precision of the metric's Gaussian model, so that the momentum
-    is white. It has three parts: for the terms, the slab, and the spike given the slab. A path
-    takes six leapfrog steps of 0.5 to 1.5 times the second tuned step size, and its acceptance
-    probability is recorded for the tuner. The slab does not move if its ball is fixed, since few
-    paths would end inside the ball.
+    The mass matrix is about each class's posterior precision under the Gaussian model. The momentum
+    has three parts: for the terms, the slab, and the spike given the slab. A path takes leapfrog
+    steps of about the `step_sizes` (C,), and bounces off a fixed ball. A step of ε moves by sin ε
+    and pushes by tan(ε/2), which follows the model's own orbit exactly. So only the difference from
+    that model makes errors, and the steps can be long however many coefficients there are.
     """
-    metric = target.metric
-    risk, entropy, start = metric.risk, metric.cross_entropy, Position.of(metric, state)
-    q, num_slots, fast = entropy.num_unpenalized, state.index.shape[1], entropy.fast
-    discounts = risk.discounts[state.spike_index]
-    scales = (1 - discounts).sqrt()  # of the spike, given the slab
-    precisions = (discounts / (1 - discounts)).nan_to_num_(posinf=0.0)  # of its prior
-    directions = _slab_directions(target, state, discounts)
-    size = state.size(target)[:, None]
+    metric, empty, d = target.metric, target.num_features, target.dimension
+    entropy, q = metric.cross_entropy, metric.cross_entropy.num_unpenalized
+    discounts, columns = _discounts(target, now), torch.embedding(metric.columns, now.index)
+    is_active, diagonal = (now.index != empty)[:, None], metric.diagonal
+    size = is_active.sum(2, keepdim=True)
+    variances = now.variance[:, None, None] * metric.spectrum
+    precisions = variances.reciprocal().nan_to_num_(posinf=0.0)  # of the spike's prior
 
-    def force(slab: Tensor, spike: Tensor, u: Tensor) -> Tensor:
+    # The slab moves along the eigenvectors of its Gram matrix, and the spike gives way to it.
+    spectrum, axes = torch.linalg.eigh(columns * discounts @ columns.mT)
+    axes = axes.mT * is_active
+    fits = axes @ columns
+    spectrum = spectrum[:, None].clamp_min(0) + (diagonal[..., q:] - 1) @ (fits * discounts).mT ** 2
+    parts = [diagonal[..., :q], spectrum.abs() + now.ridge[:, None, None]]
+    scales = torch.cat([*parts, diagonal[..., q:] + 1 / variances], dim=2).clamp_min(1e-100).rsqrt()
+    widths = [q, axes.shape[1], fits.shape[2]]
+
+    def velocity(momentum: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the changes of the slab, the spike and the coordinates under this `momentum`."""
+        terms, along, own = centered(scales * momentum).split(widths, 2)
+        fit = along @ fits
+        net = torch.cat([terms, own.addcmul(discounts, fit)], dim=2)
+        net[..., :1] -= centered((net * metric.centers).sum(2, keepdim=True))
+        return along @ axes, net[..., q:] - fit, net
+
+    def force(on_slab: Tensor, on_spike: Tensor, on_coordinates: Tensor) -> Tensor:
+        """Take gradients in those three to one in the momentum, by the transpose of `velocity`."""
+        net = on_coordinates - centered(on_coordinates[..., :1]) * metric.centers
+        own = net[..., q:] + on_spike
+        along = on_slab @ axes.mT + (discounts * own - on_spike) @ fits.mT
+        return scales * centered(torch.cat([net[..., :q], along, own], dim=2))
+
+    def gradient(slab: Tensor, spike: Tensor, u: Tensor, logits: Tensor) -> Tensor:
         """Return the gradient of the log density along each unit of momentum."""
-        rounded = u.float()
-        terms, fitted = fast.gradient(rounded, fast.logits(rounded)).double().tensor_split([q], 1)
-        norm = slab.abs().sum(1, keepdim=True)
-        # With a learned radius integrated out, the prior falls as ‖s‖₁^−(k + ν) beyond the least
-        # radius, for k active features and the tail index ν.
-        pull = slab.sign() * ((size + target.radius_tail) / norm).where(norm > target.radius, 0.0)
-        on_slab = directions @ torch.cat([-pull, discounts * (fitted + spike)], dim=1)[:, :, None]
-        return torch.cat([terms, on_slab[:, :, 0], scales * (fitted - precisions * spike)], dim=1)
+        norm, outward = _norm_and_slope(slab)
+        strength = ((d * size + target.radius_tail) / norm).where(norm > target.radius, 0.0)
+        prior = u @ entropy.normal_prior @ entropy.normal_prior.T
+        pull = entropy.gradient(probabilities(logits, 1)) - prior
+        return force(-target.learns_radius * strength * outward, -precisions * spike, pull)
 
-    def log_density(position: Position, momentum: Tensor) -> Tensor:
-        """Return minus each chain's total energy, as (C,)."""
-        squares = (precisions * position.spike.square()).sum(1) + momentum.square().sum(1)
-        return position.log_density(target) - entropy.by_chain(squares) / 2
+    def log_density(position: Position) -> Tensor:
+        """Return minus each chain's potential energy, as (C,)."""
+        squares = (precisions * position.spike.square()).sum((1, 2))
+        return _log_density(target, position) - squares / 2
 
-    lengths = 0.5 + uniform(generator, size, len(size) // entropy.num_outputs, 1)
-    leap = state.tuning.step_sizes[:, 1:] * entropy.by_output(lengths)
-    slab, spike, u = start.slab, start.spike, start.coordinates(metric)
-    momentum = normal(generator, u, len(u), u.shape[1] + num_slots)
-    before = log_density(start, momentum)
-    for count in range(_NUM_LEAPS):
-        momentum.addcmul_(leap, force(slab, spike, u), value=1 if count else 0.5)
-        of_terms, of_slab, of_spike = (leap * momentum).tensor_split([q, q + num_slots], dim=1)
-        shift, of_fit = (of_slab[:, None] @ directions)[:, 0].tensor_split([num_slots], dim=1)
-        # The spike gives way to the slab, as it would under the Gaussian model.
-        net = torch.addcmul(scales * of_spike, discounts, of_fit)
-        slab, spike, u = slab + shift, spike + (net - of_fit), u + torch.cat([of_terms, net], dim=1)
-    momentum.addcmul_(leap, force(slab, spike, u), value=0.5)
+    # Now and then the steps are short, which frees a chain that the metric does not suit.
+    chances = uniform(generator, scales, len(size), 1, 1)
+    angle = step_sizes[:, None, None] * (0.8 + chances / 2).minimum(8 * chances)
+    leap, kick = angle.sin(), (angle / 2).tan()
+    most = _MOST_COSTLY_LEAPS if target.is_costly else _MOST_LEAPS
+    num_leaps = min(most, math.ceil(_PATH_LENGTH / float(step_sizes.mean())))
+    slab, spike, u, logits = now.slab, now.spike, now.coordinates, now.logits
+    momentum = normal(generator, entropy.basis, *scales.shape).double()
+    kinetic = momentum.square().sum((1, 2)) / 2
+    for count in range(num_leaps):
+        momentum.addcmul_(kick, gradient(slab, spike, u, logits), value=2 if count else 1)
+        pushed = momentum
+        if target.has_fixed_ball:  # turn back half way through a step that has left the ball
+            norm, outward = _norm_and_slope(slab + velocity(leap / 2 * momentum)[0])
+            wall = force(outward, 0 * spike, 0 * u)
+            share = inner(wall, momentum) / inner(wall, wall)
+            bounce = wall * share.where(norm > target.radius, 0.0)
+            pushed, momentum = momentum - bounce, momentum - 2 * bounce
+        of_slab, of_spike, net = velocity(leap * pushed)
+        slab, spike, u = slab + of_slab, spike + of_spike, u + net
+        logits = entropy.logits(u)
+    momentum.addcmul_(kick, gradient(slab, spike, u, logits))
 
-    end = replace(start, slab=slab, spike=spike, terms=u[:, :q])
-    moved, chance = metropolis(target, state, end, log_density(end, momentum) - before, generator)
-    return replace(moved, accepted=torch.stack([state.accepted[:, 0], chance], dim=1))
+    end = replace(now, slab=slab, spike=spike, coordinates=u, logits=logits)
+    gain = log_density(end) - log_density(now)
+    log_ratio = gain + kinetic - momentum.square().sum((1, 2)) / 2
+    if is_starting:  # on the way to the fit, even a good path errs by a share of what it gains
+        log_ratio += gain.abs() * angle.flatten() / 2
+    return _tested(now, end, log_ratio, generator)
 
 
-def rescale(target: ClassTarget, state: State, generator: Generator) -> State:
-    """Propose to multiply all the coefficients of each chain by a random factor, and test that.
+def stretch(target: ClassTarget, now: Position, generator: Generator) -> Position:
+    """Propose to multiply the slab, the terms, and a learned spike with its τ by a random factor.
 
-    The spike and τ take the nearest factor that keeps τ on its ladder. Now and then only the spike
-    and τ are scaled, and the slab and the terms stay.
+    The spike's Jacobian cancels against the change in its own prior.
     """
-    entropy, start = target.cross_entropy, Position.of(target.metric, state)
-    spike_index, prior = state.spike_index[:: entropy.num_outputs], target.spike_prior
-    width, coin = uniform(generator, prior, 2, len(spike_index))
-    log_factor = normal(generator, prior, len(width)) * _WIDEST * (_NARROWEST / _WIDEST) ** width**2
-    shift = (log_factor / _LOG_RUNG).round() * (spike_index > 0)
-    log_factor = log_factor.masked_fill((coin < _SPIKE_ALONE) & (shift != 0), 0.0)
-    wanted = spike_index + shift.long()
-    reached = wanted.clamp(max=len(prior) - 1).maximum((spike_index > 0).long())
+    entropy, d = target.metric.cross_entropy, target.dimension
+    size = (now.index != target.num_features).sum(1)
+    # The more coefficients there are, the smaller a step may have to be.
+    count = d * (size + entropy.num_unpenalized + now.spike.shape[2] * (now.variance > 0))
+    widths = count ** (-uniform(generator, now.ridge, len(size)) / 2)
+    logs = widths * normal(generator, widths, len(size))
+    factors = logs.exp()[:, None, None]
+    end = replace(now, slab=now.slab * factors, coordinates=now.coordinates * factors)
+    if target.learns_spike or not target.has_spike:
+        logits, variance = now.logits * factors.to(now.logits), now.variance * (2 * logs).exp()
+        end = replace(end, spike=now.spike * factors, variance=variance, logits=logits)
+    else:
+        end = _with_spike(target, replace(end, spike=now.spike * factors), now.spike)
+    log_ratio = _log_density(target, end) - _log_density(target, now)
+    log_ratio += target.log_spike_prior(end.variance) - target.log_spike_prior(now.variance)
+    return _tested(now, end, log_ratio + d * (size + entropy.num_unpenalized) * logs, generator)[0]
 
-    factors = entropy.by_output(torch.stack([log_factor, shift * _LOG_RUNG], dim=1).exp())
-    end = replace(
-        start,
-        slab=start.slab * factors[:, :1],
-        terms=start.terms * factors[:, :1],
-        spike=start.spike * factors[:, 1:],
-        spike_index=entropy.by_output(reached),
+
+def resize_spike(
+    target: ClassTarget, now: Position, is_starting: bool, generator: Generator
+) -> Position:
+    """Propose a new τ, with the spike moved along to the same place in its conditional law.
+
+    That law is the Gaussian model's, around the fit without a spike, and is nearly exact while the
+    spike is faint. τ is drawn by that model's evidence from a geometric grid, on which the present
+    τ has a random place. So the test need only compare the true likelihood with the model's.
+    """
+    metric, chains = target.metric, torch.arange(len(now.index), device=now.index.device)
+    entropy, q = metric.cross_entropy, metric.cross_entropy.num_unpenalized
+    bare = _with_spike(target, now, 0 * now.spike)
+    chances = probabilities(bare.logits, 1)
+    weights = entropy.curvatures(chances).mean(1, keepdim=True) * entropy.counts
+    curvatures = (weights @ entropy.basis[q:].square().T).double()
+    slopes = centered(entropy.gradient(chances)[..., q:])
+    place, spacing = uniform(generator, slopes, 2, len(chains), 1)
+    place, spacing = (_NUM_SIZES * place).floor(), _WIDEST_SPACING * spacing**2
+    steps = torch.arange(_NUM_SIZES, device=chains.device) - place
+    variances = now.variance[:, None] * (steps * spacing).exp()
+    shrunk = 1 / (curvatures + 1 / (variances[..., None] * metric.spectrum))  # (C, sizes, m)
+    evidence = (
+        slopes.square().sum(1, True) * shrunk + target.dimension * (-curvatures * shrunk).log1p()
     )
-    # The Jacobian of the slab and the terms. That of the spike cancels against the change in the
-    # spike's prior density, since τ is scaled with it.
-    log_volume = log_factor * entropy.by_chain(state.size(target) + entropy.num_unpenalized)
-    log_ratio = end.log_density(target) - start.log_density(target) + log_volume
-    log_ratio += (prior[reached] / prior[spike_index]).log().where(reached == wanted, -math.inf)
-    return metropolis(target, state, end, log_ratio, generator)[0]
+    choice = categorical(generator, evidence.sum(2) / 2 + target.log_spike_prior(variances))[:, 0]
+    old, new = shrunk[chains, place[:, 0].long(), None], shrunk[chains, choice, None]
+    spike = slopes * new + (now.spike - slopes * old) * (new / old).nan_to_num_(0.0).sqrt()
+    end = _with_spike(target, now, spike)
+
+    def misfit(position: Position) -> Tensor:
+        """Return the true log density less the model's."""
+        modelled = position.spike * (slopes - curvatures * position.spike / 2)
+        return _log_density(target, position) - modelled.sum((1, 2))
+
+    log_ratio = misfit(end) - misfit(now)
+    if is_starting:
+        log_ratio += (evidence[chains, choice] - evidence[chains, place[:, 0].long()]).sum(
+            1
+        ).abs() / 4
+    return _tested(now, replace(end, variance=variances[chains, choice]), log_ratio, generator)[0]
 
 
-def shift(target: ClassTarget, state: State, generator: Generator) -> State:
-    """Take a feature that all classes but one hold, and draw anew which class is without it.
-
-    The feature's coefficients in all the classes move by one amount, which changes no probability
-    of a softmax. So this is a Gibbs draw on the prior, between states that adding and dropping
-    single features seldom connects. A chain with no such feature stays as it is.
-    """
-    assert state.logits is not None
-    count, empty, shape = target.num_outputs, target.num_features, state.index.shape
-    index, slab = (each.view(-1, count, shape[1]) for each in (state.index, state.slab))
-    holders = (state.draws.dense(empty) != 0).view(-1, count, empty).sum(1)
-    keys = uniform(generator, slab, *holders.shape).where(holders == count - 1, -1.0)
-    best, feature = keys.max(1, keepdim=True)
-
-    # The feature's slot in each class, or else the first empty one.
-    slots = (2 * (index == feature[:, None]) + (index == empty)).argmax(2, keepdim=True)
-    values, rest = slab.gather(2, slots), index.scatter(2, slots, empty)
-    options = values.mT - values  # (C, the class without it, class)
-    sizes = (rest != empty).sum(2, dtype=slab.dtype)[:, None] + (options != 0)
-    norms = slab.scatter(2, slots, 0.0).abs().sum(2)[:, None] + options.abs()
-    log_odds = target.log_prior(sizes, norms).masked_fill(sizes >= shape[1], -math.inf).sum(2)
-    amount = values.gather(1, categorical(generator, log_odds)[:, None])
-    amount = amount.where(best[:, None] >= 0, 0.0)
-
-    moved = values - amount
-    index = rest.scatter(2, slots, feature[:, None].where(moved != 0, empty))
-    change = (amount * torch.embedding(target.columns, feature)).expand(-1, count, -1).flatten(0, 1)
-    coordinates = state.logits.coordinates - pad(change, (state.logits.num_unpenalized, 0))
-    slab, logits = slab.scatter(2, slots, moved), replace(state.logits, coordinates=coordinates)
-    return replace(state, index=index.view(shape), slab=slab.view(shape), logits=logits)
+def draw_spike_scale(target: ClassTarget, now: Position, generator: Generator) -> Position:
+    """Draw τ² given the spike as if log τ² had a flat prior, and test that by the true prior."""
+    squares = (now.spike.square() / target.metric.spectrum).sum((1, 2))
+    count = torch.full_like(squares, target.dimension * now.spike.shape[2])
+    drawn = squares / 2 / gamma(generator, count / 2)
+    ratio = (target.log_spike_prior(drawn) - target.log_spike_prior(now.variance)).exp()
+    accept = uniform(generator, ratio, len(ratio)) < ratio
+    return replace(now, variance=drawn.where(accept, now.variance))
 
 
-def swap(target: ClassTarget, state: State, generator: Generator, *, output: int) -> State:
-    """Hand a random active coefficient of each chain's `output` to a feature, with either sign.
-
-    With more features than rows, several columns may each separate the classes. Their logits differ
-    too much for the step's other changes of support, which are proposed on a Gaussian approximation
-    near the logits that the chain has.
-
-    Some candidates are drawn at the rates ρ, and the present feature joins them. A Gibbs draw then
-    picks j with the odds L_j·w_j/ρ_j, where L_j is the likelihood and w_j the prior weight. A chain
-    with no active feature in this output stays as it is.
-    """
-    assert state.logits is not None
-    entropy, empty = target.cross_entropy, target.num_features
-    columns_of = partial(torch.embedding, target.columns)
-    own, q = slice(output, None, entropy.num_outputs), entropy.num_unpenalized
-    index, slab = state.index.clone(), state.slab.clone()
-    coordinates = state.logits.coordinates.clone()
-    keys = uniform(generator, slab, *slab[own].shape).where(index[own] != empty, -1.0)
-    slot = keys.argmax(1, keepdim=True)
-    old, value = index[own].gather(1, slot), slab[own].gather(1, slot)
-
-    log_rates = _log_rates(state.tuning, own)
-    count = max(1, min(_MOST_CANDIDATES, _MOST_ENTRIES // entropy.y.shape[1]))
-    points = 1 - uniform(generator, log_rates, len(old), count)
-    drawn = torch.searchsorted(log_rates.softmax(0).cumsum(0)[:-1], points)
-    candidates = torch.cat([old, drawn], dim=1)
-    log_odds = target.prior.tilt(pad(-log_rates, (0, 1)))[candidates]
-    is_active = (candidates[:, :, None] == index[own].scatter(1, slot, -1)[:, None]).any(2)
-    log_odds = log_odds.masked_fill(is_active, -math.inf)
-
-    sign = 2 * entropy.y[output] - 1
-    changes = (value[:, None] * columns_of(candidates)) @ (entropy.basis[q:] * sign)
-    rest = (_against_the_rest(entropy, coordinates, output) * sign)[:, None] - changes[:, :1]
-    fits = logsigmoid(torch.cat([rest + changes, rest - changes], dim=1)) @ entropy.counts.mT
-    choice = categorical(generator, fits[:, :, 0] + log_odds.repeat(1, 2))
-
-    new = candidates.gather(1, choice % (count + 1)).masked_fill(old == empty, empty)
-    new_value = value.where(choice <= count, -value)
-    index[own].scatter_(1, slot, new)
-    slab[own].scatter_(1, slot, new_value)
-    coordinates[own, q:] += new_value * columns_of(new[:, 0]) - value * columns_of(old[:, 0])
-    logits = replace(state.logits, coordinates=coordinates)
-    return replace(state, index=index, slab=slab, logits=logits)
+def _log_density(target: ClassTarget, now: Position) -> Tensor:
+    """Return each chain's log density (C,), less the spike's prior and the prior weights."""
+    entropy, size = target.metric.cross_entropy, (now.index != target.num_features).sum(1)
+    squares = (now.coordinates @ entropy.normal_prior).square().sum((1, 2))
+    log_prior = target.log_prior(size, _norm_and_slope(now.slab)[0].flatten()) - squares / 2
+    return log_prior + entropy.log_likelihood(now.logits)
 
 
-def _slab_directions(target: ClassTarget, state: State, discounts: Tensor) -> Tensor:
-    """Return what each unit of momentum adds to the slab and to Φs, as (C·K, slots, slots + m).
-
-    The first part is L⁻¹, for the slab's mass LLᵀ = Φ_JᵀWΦ_J + ridge. W holds the `discounts` (C·K,
-    m), which integrate the spike out. The result is zero in empty slots, and in a fixed ball.
-    """
-    columns = target.metric.risk.select(state.index)
-    mass = (columns * discounts[:, None]) @ columns.mT
-    mass.diagonal(dim1=1, dim2=2).mul_(1 + _LEAST_RIDGE).add_(_RIDGE / target.radius**2)
-    moving = torch.diag_embed(state.active(target).to(mass.dtype))
-    root = solve_triangular(cholesky_ex(mass).L, moving * target.learns_radius, upper=False)
-    return torch.cat([root, root @ columns], dim=2)
+def _tested(
+    now: Position, end: Position, log_ratio: Tensor, generator: Generator
+) -> tuple[Position, Tensor]:
+    """Move each chain to `end` with the chance min(1, exp(`log_ratio`)), and return that too."""
+    chance = log_ratio.clamp_max(0).exp().nan_to_num_(0.0)
+    accept = uniform(generator, chance, len(chance)) < chance
+    pairs = zip(vars(end).values(), vars(now).values(), strict=True)
+    moved = (new.where(accept.view(-1, *[1] * (new.ndim - 1)), old) for new, old in pairs)
+    return Position(*moved), chance
 
 
-def _log_rates(tuning: Tuning, own: slice) -> Tensor:
-    """Return the log rates (p,) at which a swap draws its candidates, for one output.
-
-    `own` picks that output from every chain. The rates favour the features that the chains have
-    lately held, or that were likely to join them.
-    """
-    rates = tuning.inclusion_rates[own].maximum(tuning.scan_rates[own]).mean(0).double().sqrt()
-    return (rates + _EVEN_SHARE * rates.mean() + 1e-9).log()
+def _with_spike(target: ClassTarget, now: Position, spike: Tensor) -> Position:
+    """Return the position with another `spike`, and the coordinates and logits that follow."""
+    entropy = target.metric.cross_entropy
+    u = now.coordinates + pad(spike - now.spike, (entropy.num_unpenalized, 0))
+    return replace(now, spike=spike, coordinates=u, logits=entropy.logits(u))
 
 
-def _against_the_rest(entropy: CrossEntropy, coordinates: Tensor, output: int) -> Tensor:
-    """Return the log odds (C, n) of one output's class against all the others.
+def _norm_and_slope(slab: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Σ_j ‖s_j‖₂ as (C, 1, 1), and its gradient, for slabs (C, K, slots)."""
+    norms = slab.square().sum(1, keepdim=True).sqrt()
+    return norms.sum(2, keepdim=True), slab / norms.clamp_min(1e-300)
 
-    The likelihood depends on that output's coefficients only through these odds.
-    """
-    logits = entropy.logits(coordinates)
-    if entropy.num_outputs == 1:
-        return logits[:, 0]
-    others = torch.cat([logits[:, :output], logits[:, output + 1 :]], dim=1)
-    return logits[:, output] - others.logsumexp(1)
+
+def _discounts(target: ClassTarget, now: Position) -> Tensor:
+    """Return the discounts w (C, 1, m) of the coordinates, which are 1 without a spike."""
+    return 1 / (1 + now.variance[:, None, None] * target.metric.spectrum)
+
+
+def _on_host(values: Tensor) -> np.ndarray:
+    """Return `values` as a contiguous NumPy array, which is no copy if they are that already."""
+    return values.contiguous().numpy(force=True)

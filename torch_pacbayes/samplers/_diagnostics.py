@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +21,7 @@ from .._support.tensors import shared_ranks
 # However many chains there are, a disagreement that lasts counts as if there were this few.
 _LASTING_CHAINS = 8
 _MONITORED_FEATURES = 10  # the likeliest, whose coefficients get an R-hat and an effective size
+_MONITORED_DIRECTIONS = 3  # in which the features vary most, along which a classifier's fit does
 _MOST_PAIRS, _MOST_DISPUTED = 3, 12  # pairs that a warning names, and features looked at for them
 _SIMILAR = 0.25  # the least correlation of two features that are said to trade places
 
@@ -71,11 +71,6 @@ class Errors(NamedTuple):
             if not error < limit
         ]
         return ", and ".join(excesses) or None
-
-
-def worst_errors(errors: Sequence[Errors]) -> Errors:
-    """Return the largest fit error and the largest inclusion error. NaN counts as the largest."""
-    return Errors(*np.max(errors, axis=0).tolist())
 
 
 def squared_standard_error(halves: Tensor) -> Tensor:
@@ -141,7 +136,11 @@ def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[floa
     # `index` lists each draw's active features, and is padded with p.
     size = (chains.index != num_features).sum(2, dtype=chains.slab.dtype)
     slabs = chains.select(likeliest, num_features).movedim(2, 0)
-    traces = torch.cat([slabs, torch.stack([1 / chains.precision, size])])
+    traces = torch.cat([slabs, size[None]])
+    if target.stored_form().learns_precision:
+        traces = torch.cat([traces, 1 / chains.precision[None]])
+    elif chains.y is not None:  # a classifier's fit may be all in its spike
+        traces = torch.cat([traces, chains.y[..., -_MONITORED_DIRECTIONS:].movedim(2, 0)])
     halves = _split(traces)
     traces = traces[halves.amax((1, 2)) > halves.amin((1, 2))]
     if len(traces) == 0:

@@ -13,6 +13,7 @@ squared error as the training rows. Its last column is zero and stands for an ab
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -127,11 +128,11 @@ class _GibbsEnumeration(Run):
         self.done = True
         return {"steps": 1}
 
-    def result(self, output: int = 0) -> Sample:
-        """Return the weighted points as a sample, with equally likely draws resampled from them.
+    def results(self) -> Iterator[Sample]:
+        """Yield the weighted points as a sample, with equally likely draws resampled from them.
 
-        A regression has one `output`. The resampled draws form one chain, so R-hat is given as 1,
-        and the effective sample size is that of the importance weights.
+        The resampled draws form one chain, so R-hat is given as 1, and the effective sample size is
+        that of the importance weights.
         """
         target, risk, points = self._target, self._target.risk, self._points
         cells = map_tensors(lambda values: values.index_select(0, points.cell), self._cells)
@@ -156,7 +157,7 @@ class _GibbsEnumeration(Run):
         ess = float(1 / probabilities.square().sum())
         inclusion = (probabilities_if_faint @ active).clamp(0, 1)
         supports = cells.index[resample(probabilities_if_faint, KEPT_DRAWS, self._generator)]
-        return Sample(
+        yield Sample(
             chains=population[resample(probabilities, KEPT_DRAWS, self._generator)[None]],
             population=population,
             probabilities=probabilities,

@@ -24,7 +24,7 @@ from typing import ClassVar
 from .._model.class_target import ClassTarget
 from .._model.target import GaussianTarget, Target
 from .._support.messages import check_flag
-from ._class_step import ClassStep
+from ._class_step import CLASS_STEP
 from ._diffusion import (
     adjusted_diffusion,
     diffuse_some_slots,
@@ -83,7 +83,7 @@ class ProjectedLangevin(ChainSampler):
         """Choose the step: a classifier's, one with the compiled walk, or one all in torch."""
         match target:
             case ClassTarget():
-                return ClassStep.of(target, self._can_compile(target))
+                return CLASS_STEP
         textbook = partial(unadjusted_diffusion, step_size=min(1, math.sqrt(self.tolerance)))
         if self._can_compile(target):
             diffusion = None if self.metropolis else textbook
@@ -122,10 +122,24 @@ def compiled_moves(
         # The walk proposes under a Gaussian stand-in for the prior, and is often rejected here.
         # Torch's jumps propose under the true prior.
         moves, exact = jump_moves(target, state), adjusted_diffusion
+    elif _is_light(target, state):
+        return (walk,)
     else:
         moves, exact = radius_moves(target), interior_diffusion
     last = (partial(mode_jump, fit=fit_each_support),) if _wants_mode_jump(target, state) else ()
     return (walk, *moves, partial(diffuse_some_slots, diffusion or exact), *last)
+
+
+def _is_light(target: GaussianTarget, state: State) -> bool:
+    """Say whether this step is the walk alone, which costs a third as much as a whole one.
+
+    Four in five are for one of many responses, until its chains have needed more work.
+    """
+    return (
+        target.is_one_of_many
+        and state.num_steps % PERIOD > 0
+        and bool(state.tuning.effort[-1] == 1)
+    )
 
 
 def _wants_mode_jump(target: GaussianTarget, state: State) -> bool:

@@ -23,7 +23,7 @@ whose terms any target's draws are saved, which in regression is the target itse
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -36,7 +36,7 @@ from .._storage.records import pack, unpack
 from .._support.hardware import ALONE, Ranks, require_memory
 from .._support.messages import Auto, check_count, check_number
 from .._support.tensors import spaced
-from ._diagnostics import Diagnostics, Errors, trading_places, worst_errors, worst_mixing
+from ._diagnostics import Diagnostics, Errors, trading_places, worst_mixing
 from ._diffusion import LANGEVIN_ACCEPTANCE
 from ._jump import conditional_inclusion, misled_by_copies
 from ._sampler import KEPT_DRAWS, Backend, Failure, Run, Sample, Sampler, Selection
@@ -86,6 +86,7 @@ class Step:
     # The acceptance probability toward which each of a chain's two step sizes is tuned. In
     # regression they are those of the Langevin moves inside the prior's ℓ1 ball and along its face.
     acceptance_goals: tuple[float, float] = (LANGEVIN_ACCEPTANCE, LANGEVIN_ACCEPTANCE)
+    tuning_rate: float = 3.0  # how far the log of a step size moves for a miss of 1 in its goal
     # What begins the tempered start.
     start: Callable[[Any, State], tuple[Any, State]] = temper
     # Whether to make extra jumps as soon as the tempered start is over.
@@ -244,7 +245,7 @@ class ChainRun(Run):
         """Start the chains where others ended, or else at θ = 0 and with any tempered start."""
         self._schedule, self._step = schedule, step
         self._generator, self._ranks = generator, ranks
-        state = empty_state(target, schedule.num_chains * target.num_outputs)
+        state = empty_state(target, schedule.num_chains)
         self._target, self._state = target, state
         if target.start is not None:
             self._state = take_over(target.stored_form(), state, target.start, generator)
@@ -253,7 +254,7 @@ class ChainRun(Run):
         self._trace = Trace(target)
         self._num_steps = 0  # the steps taken since the warm-up, in blocks that count
         self._next_check = schedule.next_check(0)
-        self._errors: list[Errors] = []  # of each output
+        self._errors: Errors | None = None
         self._prediction_rhat, self._risk_gap = 1.0, 0.0  # as of the last check that could stop
 
     @torch.inference_mode()
@@ -265,7 +266,7 @@ class ChainRun(Run):
             state = step.end_start(target, state)
         length = schedule.block_length(state.num_steps, self._next_check - self._num_steps)
         target, state, block = step.take_block(target, state, length, self._generator, is_kept)
-        state = adapt(target, state, block, step.acceptance_goals)
+        state = adapt(target, state, block, step.acceptance_goals, step.tuning_rate)
         # Rounding during the warm-up harms no kept draw, so it is forgotten.
         state = state if is_kept else replace(state, risk_gap=0.0)
         self._target, self._state = target, resize_slots(target, state)
@@ -275,39 +276,40 @@ class ChainRun(Run):
             "steps": state.num_steps,
             "support_size": float(state.size(target).mean()),
             "acceptance": float(block.acceptance[:, 0].mean()),
-        } | (worst_errors(self._errors)._asdict() if self._errors else {})
+        } | (self._errors._asdict() if self._errors else {})
 
-    def result(self, output: int = 0) -> Sample:
-        """Make the sample of one `output` of the finished run, with its diagnostics and failures.
+    def results(self) -> Iterator[Sample]:
+        """Yield the sample of each output of the finished run, with its diagnostics and failures.
 
         Moments use all of the free chains' draws. Up to about `KEPT_DRAWS` of them, evenly spaced,
         are kept for intervals, and at most as many supports of the pinned chains for credible sets.
         """
-        assert self.done
-        trace, postprocess = self._trace.outputs()[output], self._step.postprocess
-        errors, stored = self._errors[output], self._target.stored_form()
-        draws, inclusion = trace.free_draws(), trace.inclusion()
+        assert self.done and self._errors is not None
+        target, trace, postprocess = self._target, self._trace, self._step.postprocess
+        errors, stored, inclusion = self._errors, target.stored_form(), trace.inclusion()
         supports = trace.pinned_draws().index.flatten(0, 1)
         supports = supports[:: math.ceil(len(supports) / KEPT_DRAWS)]
-        num_chains, length = draws.spike_index.shape
-        kept_length = min(length, max(16, KEPT_DRAWS // num_chains))
-        chains = draws[:, spaced(length, kept_length, draws.spike_index.device)]
+        selection = Selection.of(stored.risk, supports, inclusion)
         failure, inclusion_failure = self._failures(trace, errors)
-        rhat, ess = worst_mixing(self._target, chains, inclusion)
-        sample = Sample(
-            chains=chains,
-            population=draws.flat(),
-            probabilities=torch.full_like(draws.precision, 1 / (num_chains * length)).flatten(),
-            inclusion=inclusion,
-            selection=Selection.of(stored.risk, supports, inclusion),
-            diagnostics=Diagnostics(failure is None, *errors, rhat, ess, self._num_steps),
-            failure=failure,
-            inclusion_failure=inclusion_failure,
-            outlier_probability=trace.outlier_probability(),
-            least_ridge=stored.least_ridge,
-            last_supports=self._state.index if self._can_hand_on else None,
-        )
-        return postprocess(self._target, sample, self._generator) if postprocess else sample
+        for draws in target.by_output(trace.free_draws()):
+            num_chains, length = draws.spike_index.shape
+            kept_length = min(length, max(16, KEPT_DRAWS // num_chains))
+            chains = draws[:, spaced(length, kept_length, draws.spike_index.device)]
+            mixing = worst_mixing(target, chains, inclusion)
+            sample = Sample(
+                chains=chains,
+                population=draws.flat(),
+                probabilities=inclusion.new_full((num_chains * length,), 1 / (num_chains * length)),
+                inclusion=inclusion,
+                selection=selection,
+                diagnostics=Diagnostics(failure is None, *errors, *mixing, self._num_steps),
+                failure=failure,
+                inclusion_failure=inclusion_failure,
+                outlier_probability=trace.outlier_probability(),
+                least_ridge=stored.least_ridge,
+                last_supports=self._state.index if self._can_hand_on else None,
+            )
+            yield postprocess(target, sample, self._generator) if postprocess else sample
 
     def snapshot(self) -> dict[str, Tensor]:
         """Return the run's `Progress`, and what it has changed of the target, as named tensors.
@@ -390,18 +392,12 @@ class ChainRun(Run):
         num_kept, total = self._num_steps, schedule.num_warmup + self._num_steps
         if schedule.fixed_length is None:
             trace.keep_last(max(schedule.least_kept, int(total * schedule.kept_share)))
-        outputs = trace.outputs()
-        self._errors = [Errors(*first(each.errors())) for each in outputs]
-        # A classifier's fitted values are the probabilities of all its classes together, so every
-        # output gets the root mean square of the outputs' fit errors.
-        fit_error = math.hypot(*(e.fit_error for e in self._errors)) / len(self._errors) ** 0.5
-        self._errors = [each._replace(fit_error=fit_error) for each in self._errors]
-        errors = worst_errors(self._errors)
+        errors = self._errors = Errors(*first(trace.errors()))
         self._state, goes_on = self._step.pace(self._state, trace, errors, schedule, num_kept)
         self.done = num_kept >= schedule.least_length
         if schedule.fixed_length is None:
             self.done &= schedule.may_stop(errors, total) and not first(goes_on)
         if self.done:
             self._risk_gap = sum(self._ranks.gather(self._state.risk_gap))
-            self._prediction_rhat = first(max(e.prediction_rhat(self._target) for e in outputs))
+            self._prediction_rhat = first(trace.prediction_rhat(self._target))
             self.done = not schedule.waits_for_agreement(self._prediction_rhat, total)

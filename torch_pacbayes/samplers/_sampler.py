@@ -15,7 +15,7 @@ error.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
@@ -41,7 +41,15 @@ class Selection:
 
     candidates: Tensor  # (c,) the features
     supports: Tensor  # (N, slots) positions among the candidates, and c for any other slot
-    correlations: Tensor  # (c, c) between the candidates' columns, in absolute value
+    # (u, u) Correlations between columns, in absolute value, which several responses may share; and
+    # the candidates' places (c,) in that table, or None if it is of them alone.
+    table: Tensor
+    places: Tensor | None = None
+
+    @property
+    def correlations(self) -> Tensor:
+        """The absolute correlations (c, c) between the candidates' columns."""
+        return self.table if self.places is None else self.table[self.places][:, self.places]
 
     @classmethod
     def of(cls, risk: Risk, supports: Tensor, inclusion: Tensor) -> "Selection":
@@ -54,15 +62,20 @@ class Selection:
         candidates = inclusion.topk(count).indices
         position = candidates.new_full((risk.num_features + 1,), count)
         position[candidates] = torch.arange(count, device=position.device)
-        gram = risk.whole_gram(candidates)
-        norms = gram.diagonal().sqrt().clamp_min(1e-150)
-        correlations = (gram / norms / norms[:, None]).abs_().clamp_max_(1).fill_diagonal_(1)
-        return cls(candidates, position[supports].short(), correlations.float())
+        return cls(
+            candidates, position[supports].short(), correlations_of(risk.whole_gram(candidates))
+        )
 
     @classmethod
     def empty(cls, like: Tensor) -> "Selection":
         """Make the selection of a model with no active feature, on the device of `like`."""
         return cls(like.new_zeros(0).long(), like.new_zeros(1, 0).short(), like.new_zeros(0, 0))
+
+
+def correlations_of(gram: Tensor) -> Tensor:
+    """Return the absolute correlations, in float32, of columns that have this `gram` matrix."""
+    norms = gram.diagonal().sqrt().clamp_min(1e-150)
+    return (gram / norms / norms[:, None]).abs_().clamp_max_(1).fill_diagonal_(1).float()
 
 
 @dataclass(frozen=True)
@@ -111,8 +124,8 @@ class Run(ABC):
         """Do one block, and return figures worth logging."""
 
     @abstractmethod
-    def result(self, output: int = 0) -> Sample:
-        """Return the sample of a finished run. `output` picks one of a classifier's logits."""
+    def results(self) -> Iterator[Sample]:
+        """Yield the sample of a finished run, or one for each of a classifier's logits."""
 
     def snapshot(self) -> dict[str, Tensor]:
         """Return the tensors that `restore` needs. A short run gives none, and is started again."""

@@ -34,7 +34,7 @@ from ._diagnostics import Errors
 from ._state import State, chain_spike_prior, in_turn, noise_moves, place, radius_moves
 from ._trace import Block, block_frequencies, counts
 
-_WARMUP_BLOCK, _BLOCK = 5, 10  # the steps in a block: late in the warm-up, and after it
+_BLOCK = 10  # the steps in a block after the warm-up
 _USUAL_LIMITS = Errors(fit_error=0.1, inclusion_error=0.05)  # for which schedules state their caps
 # The worst of a dozen R-hats averages 1.03 on 8 × 30 independent draws, so no aim is lower.
 _LEAST_RHAT_EXCESS = 0.05
@@ -76,8 +76,10 @@ class Schedule:
     num_chains: int = 16  # in this process
     aim_cap: int = 0  # the steps at which it gives up on its aims
     tempered_block: int = 5  # the steps between adaptations during the tempered start
+    warmup_block: int = 5  # and during the rest of the warm-up
     kept_share: float = 0.5  # the trace keeps this share of all the steps so far, the latest
     patience: float = 1.0  # the share of a cap that even a hopeless run is given
+    hope: float = 1.0  # the power of the steps by which an error falls at best
     growth: float = 0.25  # the share by which the run grows from one check to the next
     fixed_length: int | None = None  # the steps to keep, if the user has set them
     limits: Errors = _USUAL_LIMITS  # the errors under which the run has converged
@@ -110,7 +112,7 @@ class Schedule:
         if num_taken < self.num_tempered:
             return min(self.tempered_block, self.num_tempered - num_taken)
         if num_taken < self.num_warmup:
-            return min(_WARMUP_BLOCK, self.num_warmup - num_taken)
+            return min(self.warmup_block, self.num_warmup - num_taken)
         # Even the shortest run needs two halves to compare.
         return min(_BLOCK, self.least_length // 3, until_check)
 
@@ -124,12 +126,12 @@ class Schedule:
         """Say whether each error is under its limit, has reached its cap, or is hopeless.
 
         A limit that is stricter than usual raises its cap, as 1/limit². An error is hopeless if it
-        would miss its limit at the cap even by falling as 1/steps.
+        would miss its limit at the cap even by falling as fast as it can.
         """
         limits, caps = self.limits, (self.fit_cap, self.inclusion_cap)
         for error, limit, usual, cap in zip(errors, limits, _USUAL_LIMITS, caps, strict=True):
             spent = num_steps / (cap * max(1.0, (usual / limit) ** 2))
-            is_hopeless = spent >= self.patience and error * spent > limit
+            is_hopeless = spent >= self.patience and error * spent**self.hope > limit
             if not (error < limit or spent >= 1 or is_hopeless):
                 return False
         return True
@@ -174,15 +176,17 @@ WALK_SCHEDULE = Schedule(
     growth=0.1,
 )
 CLASS_SCHEDULE = Schedule(
-    num_warmup=30,
+    num_warmup=20,
     tempered_block=2,
-    first_check=40,
-    least_kept=40,
+    warmup_block=2,
+    first_check=30,
+    least_kept=30,
     kept_share=0.75,
-    inclusion_cap=400,
-    fit_cap=400,
-    aim_cap=240,
-    patience=0.5,
+    inclusion_cap=2400,
+    fit_cap=2400,
+    aim_cap=160,
+    patience=0.08,
+    hope=2 / 3,
 )
 # The compiled walk in a fixed ball. If that binds, it rejects most of the walk's jumps, and leaves
 # the work to torch's, so the run is as long as theirs. It keeps more draws still, since the
@@ -288,7 +292,9 @@ def end_tempering(target: GaussianTarget, state: State) -> State:
     return replace(state, tuning=tuning, is_tempered=False)
 
 
-def adapt(target: Target, state: State, block: Block, goals: tuple[float, float]) -> State:
+def adapt(
+    target: Target, state: State, block: Block, goals: tuple[float, float], rate: float
+) -> State:
     """Tune the chains after a `block`: steer the step sizes, and follow where each chain has been.
 
     Two of a step's moves have a step size, and `goals` holds the acceptance probability that suits
@@ -305,7 +311,7 @@ def adapt(target: Target, state: State, block: Block, goals: tuple[float, float]
     same_group = (tuning.pinned == tuning.pinned[:, None]).to(state.slab.dtype)
     acceptance = same_group @ block.acceptance / same_group.sum(1, keepdim=True)
     step_sizes = tuning.step_sizes * torch.exp(
-        3 * gain * (acceptance - acceptance.new_tensor(goals))
+        rate * gain * (acceptance - acceptance.new_tensor(goals))
     )
 
     visits = counts(draws.spike_index, len(target.spike_prior)).to(state.slab.dtype) / block.length

@@ -61,8 +61,7 @@ class Tuning:
     spike_prior: Tensor  # (C, H) each chain's prior over the grid of τ
     precision_floor: Tensor  # (C,) the least β, which is above 0 only during the tempered start
     # (C, 2) The step sizes of the two *tuned moves*. In regression those are the Langevin steps
-    # inside the ball and along its face. For a classifier they are the jumps on a Gaussian
-    # approximation, and the leapfrog steps of Hamiltonian Monte Carlo.
+    # inside the ball and along its face. For a classifier both are the length of a leapfrog step.
     step_sizes: Tensor
     inclusion_rates: Tensor  # (C, p) how often each feature was active of late
     spike_rates: Tensor  # (C, H) how often each τ was drawn of late
@@ -74,20 +73,22 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Logits:
-    """What a classifier's chains hold beside their slabs, from which their logits follow."""
+    """What a classifier's chains hold beside their slabs, for each of their K logits."""
 
-    coordinates: Tensor  # (C, q + m) the unpenalized terms, and then Φθ for θ = slab + spike
-    curvatures: Tensor  # (n,) each training row's second derivative of the loss, to precondition
-    num_unpenalized: int  # q, for the intercept and the always-included features
+    terms: Tensor  # (C, K, q) the intercept and the always-included features
+    fitted: Tensor  # (C, K, m) Φθ, for θ = slab + spike
+    # Two things that shape the moves, and that the warm-up sets: the loss's second derivative in
+    # each training row's logits (K, n), and about the prior precision (C,) of a slab's coefficient.
+    curvatures: Tensor
+    ridge: Tensor
 
 
 @dataclass(frozen=True)
 class State:
     """The positions of C chains. Each keeps its support in slots, of which at least one is empty.
 
-    A classifier's chain has K logits, or *outputs*, and C counts them all: output k of chain c is
-    at position c·K + k. A classifier's moves use neither `residual` nor `precision`, which keep
-    their first values.
+    A classifier's `slab` is (C, K, slots), for its K logits, and its `precision` gives τ. It uses
+    neither `residual` nor `radius`.
     """
 
     index: Tensor  # (C, slots)
@@ -120,8 +121,7 @@ class State:
         """
         own = () if self.latents is None else (self.latents.y, self.latents.unpenalized_fits)
         if self.logits:
-            terms, fitted = self.logits.coordinates.tensor_split([self.logits.num_unpenalized], 1)
-            own = fitted, terms
+            own = self.logits.fitted, self.logits.terms
         return Draws(self.index, self.slab, self.precision, self.spike_index, *own)
 
     def active(self, target: Target) -> Tensor:
@@ -220,7 +220,8 @@ def with_slots(target: Target, sparse: _Sparse, slots: int) -> _Sparse:
 def sorted_slots(sparse: _Sparse) -> _Sparse:
     """Sort each support of a state or of draws by feature, which puts the empty slots last."""
     index, order = sparse.index.sort(-1)
-    return replace(sparse, index=index, slab=sparse.slab.gather(-1, order))
+    order = order if sparse.slab.ndim == order.ndim else order.unsqueeze(-2)  # for each logit
+    return replace(sparse, index=index, slab=sparse.slab.gather(-1, order.expand_as(sparse.slab)))
 
 
 def num_slots(target: Target, size: int) -> int:
@@ -241,12 +242,8 @@ def is_nearly_exact(target: GaussianTarget, state: State) -> bool:
 
 
 def num_pinned(target: Target, num_chains: int) -> int:
-    """Count the chains, at the front of a batch, that are pinned.
-
-    They are half of the batch, or none without a spike. Both counts include every output.
-    """
-    outputs = target.num_outputs
-    return num_chains // (2 * outputs) * outputs if target.has_spike else 0
+    """Count the pinned chains, which are the first half of a batch, or none without a spike."""
+    return num_chains // 2 if target.pins_chains else 0
 
 
 def chain_groups(state: State) -> list[slice]:
@@ -265,9 +262,9 @@ def chain_spike_prior(target: Target, pinned: Tensor) -> Tensor:
 
 def _islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
     """Number each chain's island from 0, as (C,). Chains that do not give the inclusion get −1."""
-    count = (num_pinned(target, num_chains) or num_chains) // target.num_outputs
+    count = num_pinned(target, num_chains) or num_chains
     num_islands = min(_MOST_ISLANDS, max(1, count // _LEAST_ISLAND_SIZE))
-    chains = torch.arange(num_chains, device=device) // target.num_outputs
+    chains = torch.arange(num_chains, device=device)
     return (chains * num_islands // count).masked_fill(chains >= count, -1)
 
 
@@ -295,9 +292,6 @@ def pinned_only(move: Move) -> Move:
             name: torch.cat([getattr(moved, name), getattr(state, name)[count:]])
             for name in ("index", "slab", "residual", "spike_index", "precision", "radius")
         }
-        if state.logits and moved.logits:
-            coordinates = torch.cat([moved.logits.coordinates, state.logits.coordinates[count:]])
-            changes["logits"] = replace(state.logits, coordinates=coordinates)
         return replace(state, **changes)
 
     return restricted

@@ -25,6 +25,7 @@ pivot near zero marks a dependent column, and is skipped.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
@@ -68,15 +69,13 @@ class ExponentialWeightsEnumeration(Run):
         self.done = True
         return {"steps": 1}
 
-    def result(self, output: int = 0) -> Sample:
-        """Return the exact mean and inclusion probabilities, with draws for the intervals.
+    def results(self) -> Iterator[Sample]:
+        """Yield the exact mean and inclusion probabilities, with draws for the intervals.
 
         Subsets are drawn by their probabilities. The distinct ones, with their fits and shares, are
         the population. The one "chain" is resampled from the population. Each of its fits gets the
         sampling noise of least squares, N(0, σ²G⁺) for the subset's Gram matrix G, since intervals
         would otherwise have no width when one subset has all the probability.
-
-        `output` picks a logit of a classifier in other runs, and is always 0 here.
         """
         target, probabilities = self._target, self._probabilities
         margins = probabilities.sum(1), probabilities.sum(0)  # of the top, and of a branch
@@ -87,7 +86,7 @@ class ExponentialWeightsEnumeration(Run):
         chains = population[resample(shares, KEPT_DRAWS, self._generator)[None]]
         chains, variance = with_sampling_noise(target, chains, self._generator)
         failure = self._rounding_failure()
-        return Sample(
+        yield Sample(
             chains=chains,
             population=population,
             probabilities=shares,

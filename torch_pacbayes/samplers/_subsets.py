@@ -28,7 +28,7 @@ from .._model.class_target import ClassTarget
 from .._model.subset_target import ExponentialWeightsTarget, fitted_slabs, with_sampling_noise
 from .._model.target import GaussianTarget, Target
 from .._support.tensors import LEAST_PIVOT
-from ._class_step import ClassStep
+from ._class_step import CLASS_STEP
 from ._diffusion import adjusted_diffusion
 from ._langevin import compiled_moves, torch_moves
 from ._run import ChainSampler, Step
@@ -69,7 +69,7 @@ class Subsets(ChainSampler):
         is_compiled = self._can_compile(target)
         match target:
             case ClassTarget():
-                return ClassStep.of(target, is_compiled)
+                return CLASS_STEP
             case ExponentialWeightsTarget():
                 return _weights_step(is_compiled, most_unseen=_MOST_UNSEEN * self.tolerance)
         if is_compiled:

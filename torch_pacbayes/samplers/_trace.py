@@ -13,14 +13,10 @@ proposals from one another.
 `Draws` has `index` and `slab` (chain, draw, slots), which hold each draw's active features and
 their coefficients, and `precision` and `spike_index` (chain, draw), which give its noise precision
 and its τ. An empty *slot* has the index p, the number of features, and the value 0.
-
-A classifier with K logits has K consecutive entries for each chain, and C counts them all. So logit
-k of chain c is at position c·K + k, until `Trace.outputs` takes the logits apart.
 """
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from operator import itemgetter
 from typing import Any
 
 import torch
@@ -28,7 +24,6 @@ from torch import Tensor
 
 from .._model.risk import Draws
 from .._model.target import Target
-from .._support.tensors import map_tensors
 from ._diagnostics import Errors, fit_error, inclusion_error, robust_rhat
 from ._state import State, num_pinned, some_chains, sorted_slots, with_slots
 
@@ -87,8 +82,7 @@ def record_block(
         if state.latents:
             outliers.append(state.latents.outlier_probability[first_free:].mean(0))
 
-    # `centered` removes what all the logits of a softmax share. It changes no other target's draws.
-    draws = target.centered(_joined(target, [each[:, None] for each, _ in steps], dim=1))
+    draws = _joined(target, [each[:, None] for each, _ in steps], dim=1)
     fitted, spread = target.fitted_values(draws)
     largest = int((draws.index != target.num_features).sum(2).max())
     block = Block(
@@ -152,17 +146,6 @@ class Trace:
 
     def __init__(self, target: Target, blocks: Iterable[Block] = ()) -> None:
         self.target, self.blocks = target, list(blocks)
-
-    def outputs(self) -> list["Trace"]:
-        """Split the trace into one for each logit of a classifier, or else return [self].
-
-        Logit k has every K-th chain from position k. The estimates below are for a trace of one
-        logit.
-        """
-        if (count := self.target.num_outputs) == 1:
-            return [self]
-        pickers = (itemgetter(slice(output, None, count)) for output in range(count))
-        return [Trace(self.target, map_tensors(pick, tuple(self.blocks))) for pick in pickers]
 
     def keep_last(self, num_steps: int) -> None:
         """Drop the oldest blocks that are not needed to cover `num_steps`."""
@@ -230,7 +213,7 @@ class Trace:
     @property
     def _free(self) -> slice:
         """The slice of the chains that are not pinned, or of all if there is no spike."""
-        return slice(len(self.blocks[0].island) if self.target.has_spike else 0, None)
+        return slice(len(self.blocks[0].island) if self.target.pins_chains else 0, None)
 
 
 def counts(values: Tensor, count: int) -> Tensor:

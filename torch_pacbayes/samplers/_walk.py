@@ -107,25 +107,20 @@ class WalkStep(Step):
         shortfalls = (aims or Goal(schedule.limits)).shortfalls(errors, rhat)
         # The steps that the run takes in any case will make up for a part.
         share = min(1.0, num_kept / schedule.least_length)
-        state = _work_harder(state, *(share * each for each in shortfalls))
+        state = work_harder(state, share * shortfalls[0], share * shortfalls[1], _MOST_EFFORT)
         return state, aims is not None and max(shortfalls) > 1
 
 
-def walk(
-    target: GaussianTarget, state: State, generator: Generator, is_reversible: bool = False
-) -> State:
+def walk(target: GaussianTarget, state: State, generator: Generator) -> State:
     """Make many jumps between supports on every chain, and redraw τ and β along the way.
 
     A learned R is integrated out, so `draw_radius` must follow. Each feature's `occupancy` grows by
-    the share of the jumps that it spent active. The windows of `_windows` leave the target
-    invariant, but make the move irreversible. So they are left out if the caller needs a move that
-    `is_reversible`.
+    the share of the jumps that it spent active.
     """
     chains = chains_of(target, state, generator)
     model = _bounded(model_of(target), chains) if state.is_tempered else model_of(target)
-    may_use_windows = not (is_reversible or state.is_tempered)
-    plans = [_plan(target, state, group, may_use_windows) for group in chain_groups(state)]
-    run_kernel(risk_of(target), model, (plans[0], plans[-1]), chains)
+    plans = [_plan(target, state, group) for group in chain_groups(state)]
+    run_kernel("walk", risk_of(target), model, (plans[0], plans[-1]), chains)
     return state_of(target, state, chains)
 
 
@@ -161,8 +156,10 @@ def _stand_ins(target: GaussianTarget, state: State, generator: Generator) -> Te
     return target.prior.tilt(scores).softmax(1)[:, :-1]
 
 
-def _work_harder(state: State, inclusion_shortfall: float, fit_shortfall: float) -> State:
-    """Raise the `effort` of each chain group that falls short, which lengthens its walks.
+def work_harder(
+    state: State, inclusion_shortfall: float, fit_shortfall: float, most: float
+) -> State:
+    """Raise the `effort` of each chain group that falls short, up to `most`.
 
     A shortfall is the multiple of its work so far that a group needs. The pinned chains answer
     for the inclusion, and the free chains for the fit.
@@ -177,10 +174,10 @@ def _work_harder(state: State, inclusion_shortfall: float, fit_shortfall: float)
     effort = (tuning.effort * growth(fit_shortfall)).where(
         is_free, tuning.effort * growth(inclusion_shortfall)
     )
-    return replace(state, tuning=replace(tuning, effort=effort.clamp_max(_MOST_EFFORT)))
+    return replace(state, tuning=replace(tuning, effort=effort.clamp_max(most)))
 
 
-def _plan(target: GaussianTarget, state: State, chains: slice, may_use_windows: bool) -> Plan:
+def _plan(target: GaussianTarget, state: State, chains: slice) -> Plan:
     """Plan the step of the group of `chains`.
 
     A round costs O(k²) for each member of the set, so a large support gets few and long rounds.
@@ -195,14 +192,18 @@ def _plan(target: GaussianTarget, state: State, chains: slice, may_use_windows: 
         share = _MOST_ACTIVE_MEMBERS / max(_MOST_ACTIVE_MEMBERS, float(sizes.max()))
     size = share * float(sizes.mean()) + 2
     num_rounds = math.ceil(_ROUNDS * min(1.0, _SMALL_SIZE / size))
-    wants_windows = may_use_windows and target.has_slab and size > _LEAST_SIZE_FOR_WINDOWS
+    num_jumps = math.ceil(_JUMPS_A_MEMBER * size * math.sqrt(_ROUNDS / num_rounds))
+    effort = math.ceil(float(tuning.effort[chains][0]))
+    if target.is_one_of_many and effort == 1 and not state.is_tempered:
+        num_rounds = math.ceil(num_rounds / 2)
+    wants_windows = not state.is_tempered and target.has_slab and size > _LEAST_SIZE_FOR_WINDOWS
     return Plan(
         rates=rates,
         cumulative_rates=rates.cumsum(),
         active_share=share,
-        num_sets=math.ceil(float(tuning.effort[chains][0])),
+        num_sets=effort,
         num_rounds=num_rounds,
-        num_jumps=math.ceil(_JUMPS_A_MEMBER * size * math.sqrt(_ROUNDS / num_rounds)),
+        num_jumps=num_jumps,
         windows=_windows(frequencies) if wants_windows else np.empty((0, 2), np.int64),
     )
 
@@ -313,35 +314,39 @@ def state_of(target: GaussianTarget, before: State, chains: Chains) -> State:
     )
 
 
-def run_kernel(risk: RiskArrays, model: Model, plans: tuple[Plan, Plan], chains: Chains) -> None:
-    """Walk all the `chains` in place, on as many threads as torch uses."""
-    numbers = np.arange(len(chains.support))
+def run_kernel(name: str, *arguments: Any) -> None:
+    """Run the entry point of this `name` in `_kernel/`, on as many threads as torch uses.
+
+    The last of its `arguments` are the chains, which change in place.
+    """
+    numbers = np.arange(len(arguments[-1].support))
     num_threads = min(torch.get_num_threads(), len(numbers))
     # Neighbouring chains are of one group, and so cost about the same.
     own, *others = (numbers[first::num_threads].copy() for first in range(num_threads))
-    kernel = functools.partial(_kernel_for(risk, model, plans, chains, own), risk, model, plans)
+    kernel = functools.partial(_kernel_for(name, *arguments, own), *arguments)
     helpers = []
     for each in others:
         try:
-            helpers.append(_pool(len(others), os.getpid()).submit(kernel, chains, each))
+            helpers.append(_pool(len(others), os.getpid()).submit(kernel, each))
         except RuntimeError:  # a pool takes no more work once the main thread has ended
-            kernel(chains, each)
-    kernel(chains, own)
+            kernel(each)
+    kernel(own)
     for helper in helpers:
         helper.result()
 
 
-def _kernel_for(*arguments: Any) -> Callable[..., None]:
-    """Import numba, compile or load the kernel for such `arguments`, and return it."""
+def _kernel_for(name: str, *arguments: Any) -> Callable[..., None]:
+    """Import numba, and return the kernel of this `name`, ready for such `arguments`."""
     try:
-        from ._kernel import compiling, jumps
+        from ._kernel import classes, compiling, jumps
     except ImportError as error:
         raise ModuleNotFoundError(
             f"The compiled sampler needs numba, which cannot be imported ({error}). Run: "
-            'pip install numba. Or give the sampler backend="torch", which is slower.'
+            'pip install numba. Or give a regression\'s sampler backend="torch", which is slower.'
         ) from error
-    compiling.prepare(jumps.walk_chains, arguments)
-    return jumps.walk_chains
+    kernel: Any = {"walk": jumps.walk_chains, "classes": classes.jump_chains}[name]
+    compiling.prepare(kernel, arguments)
+    return kernel
 
 
 @functools.lru_cache(maxsize=1)

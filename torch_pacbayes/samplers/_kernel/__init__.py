@@ -8,6 +8,7 @@ feature. `samplers/_walk.py` fills the records below from torch tensors, and cal
     sets       the random draws: numbers, the working set of features, and the hyperparameters
     tableau    the ridge fit on the working set, kept up to date as features join and leave
     jumps      the entry point `walk_chains`, its loops, and one jump
+    classes    the entry point `jump_chains`, which makes a classifier's jumps
 
 Each of those files uses only the ones before it. This file imports no numba, so that a fit on the
 torch backend does without it. NUMBA_DISABLE_JIT=1 runs the kernel as plain Python, for a debugger.
@@ -44,6 +45,9 @@ _FIELDS = {
     "precision": "f8",  # β
     "stream": "u8",  # the state of the chain's random numbers
     "num_active": "i8",  # k
+    "spike_variance": "f8",  # a classifier's τ²
+    "ridge": "f8",  # about the prior precision of a classifier's coefficients
+    "num_jumps": "i8",  # that a classifier's chain makes in this step
     # The caller leaves the rest at zero, and the kernel sets them.
     "num_resting": "i8",  # the active features that are outside the working set
     "norm": "f8",  # ‖s‖₁
@@ -119,3 +123,32 @@ class Chains(NamedTuple):
     support: Integers  # (C, largest size + 1)
     slab: Floats  # (C, largest size + 1)
     occupancy: NDArray[np.float32]  # (C, p) grows by the share of the step that a feature is active
+
+
+class ClassModel(NamedTuple):
+    """A classifier's posterior in the white coordinates of its metric, and the rates of its jumps.
+
+    It has K logits, n training rows and q unpenalized terms. Feature p stands for no feature.
+    """
+
+    columns: Floats  # (p + 1, m) Φᵀ
+    spectrum: Floats  # (m,) the squared norms of Φ's rows
+    # (m, q + n) in float32: from coordinates to the standardized unpenalized terms, and the logits
+    basis: Floats
+    y: Floats  # (K, n) 1 for a row's own class, and else 0
+    log_heights: Floats  # the log prior density at the centre of the ball, for each size
+    radius: float  # R, or R₀ if R is learned
+    radius_tail: float  # ν in the prior R ~ Pareto(ν, R₀), or 0 if R is fixed
+    cumulative_rates: Floats  # (p,) the running sum of the rates ρ at which features are offered
+    log_weights: Floats  # (p,) the log of each feature's prior weight over its rate
+    leaving: Floats  # (p + 1,) the odds that a slot which holds the feature is the one to be opened
+
+
+class ClassChains(NamedTuple):
+    """The state of a classifier's C chains, or without the leading dimension that of one."""
+
+    scalars: Scalars  # (C,)
+    counts: Floats  # (C, n) how many observations each training row stands for
+    support: Integers  # (C, slots)
+    values: Floats  # (C, K, slots + m + q + n) the slab, standardized normal parts, and the logits
+    occupancy: NDArray[np.float32]  # (C, p + 1) the share of the step that a feature is active

@@ -195,7 +195,7 @@ def _choose(
     for j in range(len(odds)):
         most = odds[j] if odds[j] > most else most
     for j in range(len(odds)):
-        odds[j] = scales[j] * _exp_below_zero(odds[j] - most)
+        odds[j] = scales[j] * exp_below_zero(odds[j] - most)
         total += odds[j]
     empty = math.exp(model.size_penalty - most) / _shared_odds(model, chain, vacancy)
     return choice(chain.scalars, odds, total + empty)
@@ -242,7 +242,7 @@ def _shared_odds(model: Model, chain: Chains, vacancy: _Vacancy) -> float:
 
 
 @compiled
-def _exp_below_zero(x: float) -> float:
+def exp_below_zero(x: float) -> float:
     """Return e^x for x ≤ 0, to within 10⁻¹². Unlike `math.exp`, this vectorizes.
 
     It takes five terms of the series of e^(x/1024), and squares that ten times.
