@@ -54,9 +54,10 @@ class SlowHead:
         self.bias = self.bias + self.has_bias * 2 * fullness * mean(errors)
         epsilon = fullness / self.p * (2 if self.t == 2 else 4)
         power = self.n if self.inverse_temperature == "auto" else self.inverse_temperature
-        pull = min(self.p / (500 * power), 1 / (100 * epsilon))
+        most = min(100, 3 * max(2, self.t))
+        pull = min(self.p / (200 * power), 1 / (most * epsilon))
         for k, theta in enumerate(self.theta[0]):
-            gain = min(100, max(1, 0.1 / fullness**0.8 / self.error[k]))
+            gain = min(most, max(1, 0.1 / fullness**0.8 / self.error[k]))
             moved = theta + gain * epsilon * (mean(features * errors[:, k, None]) - pull * theta)
             self.theta[0, k] = moved if self.radius == "auto" else self.project(moved)
         return -(u * chances.log()).sum(1)

@@ -22,8 +22,8 @@ A classifier may have a thousand outputs, so it keeps only that mean, as one cha
 e = y − π, where y is one-hot and π is the sigmoid or the softmax of Fθ plus a bias. Its loss curves
 a quarter as much at most along each logit, so its ε is four times as long, or twice with a softmax
 of two logits. The loss curves far less still for a class that is rare, or seldom mistaken. So each
-class's ε is multiplied by a *gain* of 0.2 over its running mean of |e|, from 1 to 100. A normal
-prior, of the variance 300/p, takes the place of an automatic ball. F is centred on its running
+class's ε is multiplied by a *gain* of 0.1 over its running mean of |e|, from 1 to 3t or at most 100. A normal
+prior, of the variance 200/p, takes the place of an automatic ball. F is centred on its running
 mean. The bias moves by 2·min(1, m/128) times the mean of e.
 
 The step reads nothing back from a GPU, which would stall it. So its count is a tensor, and there a
@@ -67,7 +67,8 @@ _LEAST_VARIANCE = 1e-30  # keeps a constant column from being divided by zero
 # A regression's soft ball: its radius R, and the correlation c with the errors that lets a
 # coefficient grow past it. See `_shrinkage`.
 _RADIUS, _CORRELATION = 2.0, 0.03
-_LOGIT_VARIANCE = 500.0  # under the normal prior of a classifier's coefficients
+_GAIN_A_CLASS = 3  # with few classes, the largest gain is only so many times their number
+_LOGIT_VARIANCE = 200.0  # under the normal prior of a classifier's coefficients
 _EPOCHS_TO_FULL_RESTRAINT = 100  # the epochs over which c rises from 0 to its full value
 _FEW_CLASSES, _COSTLY_PRODUCT = 32, 2e6  # multiplications, that are worth doing only once
 _CAN_DISTRIBUTE = distributed.is_available()
@@ -263,10 +264,11 @@ class Head:
         # Two logits move their difference twice as fast as one logit moves.
         step_size = _CLASS_STEP / (2 if t == 2 else 1) * fullness / p
         usual = _USUAL_ERROR / fullness**0.8  # so a small batch makes up most of its shorter step
-        clamped = sizes.clamp(usual / _MOST_GAIN, usual).unsqueeze_(1)
+        most = min(_MOST_GAIN, _GAIN_A_CLASS * max(2, t))  # since a step moves a class's every row
+        clamped = sizes.clamp(usual / most, usual).unsqueeze_(1)
         is_bayes = settings.inverse_temperature == "auto"
         power = settings.num_data if is_bayes else float(settings.inverse_temperature)
-        pull = min(p / _LOGIT_VARIANCE / power, 1 / (_MOST_GAIN * step_size))  # never past zero
+        pull = min(p / _LOGIT_VARIANCE / power, 1 / (most * step_size))  # never past zero
         slopes = _over_ranks(errors @ features).add_(theta, alpha=pull)
         moved = torch.addcdiv(theta, slopes, clamped, value=-step_size * usual, out=slopes)
         if settings.radius != "auto":
