@@ -45,6 +45,7 @@ PROBLEMS = {
     "separable": problem([0] * 7 + [1] * 5),
     "three": problem([0, 1, 0, 2, 0, 1, 2]),
     "tight ball": problem([0] * 7 + [1] * 5, radius=1.0, inverse_temperature=8.0),
+    "three without a spike": problem([0, 1, 0, 2, 0, 1, 2], spike_scale=0.0),
     "three in a ball": problem([0, 0, 0, 2, 2, 1, 1], radius=1.5, spike_scale=0.5),
 }
 
@@ -142,7 +143,7 @@ def drift_under(move, name, **changes):
         (move, name)
         for move in MOVES
         for name in PROBLEMS
-        if (move, name) != ("resize", "three in a ball")
+        if (move, name) != ("resize", "three in a ball") and "without" not in name
     ],
 )
 def test_each_move_leaves_the_posterior_as_it_is(move, name):

@@ -76,6 +76,11 @@ def test_classes(run):
     assert table.loc["simulated", "quick_loss"] < np.log(2)
 
 
+def test_outputs(run, tmp_path):
+    assert run("outputs", name="fits").loc["small", "ours"] < np.log(3)
+    assert len(list((tmp_path / "out").glob("*_runs.csv"))) == 6
+
+
 def test_class_heads(run):
     assert run("class_heads")["accuracy"].min() > 0.6
 

@@ -384,7 +384,7 @@ def test_the_heads_step_reads_nothing_back_and_skips_a_bad_batch(pretend, likeli
     heads = [GibbsLinear(X.shape[1], count, likelihood=likelihood) for _ in range(2)]
     head, x, own = heads[0].to(pretend.DEVICE), X.to(pretend.DEVICE), y.to(pretend.DEVICE)
     head.loss(x, own, 60)
-    spoiled = [(x * torch.inf, own), *[(x, own + 2)] * (likelihood == "bernoulli")]
+    spoiled = [(x * torch.inf, own), *[(x, own + 2)] * (likelihood != "auto")]
     with pretend.counting_waits() as waits:
         losses = [head.loss(*batch, 60) for batch in (*spoiled, (x, own))]
     assert waits == [] and [bool(each.isnan()) for each in losses] == [True] * len(spoiled) + [

@@ -2,7 +2,8 @@
 
 The aggregators, `functional` and the `train` command all call `fit`. It prepares the rows as a
 *design*: standardized, and usually compressed to fewer rows that give the same squared error. It
-samples the posterior of each *response*, or column of y, and summarizes the draws.
+samples the posterior of each *response*, or column of y, and summarizes the draws. Several
+responses lend one another strength, by a second run, if they turn out to share features.
 
 A regression's *left-out errors* come next: each row's y less its prediction from the other rows. By
 default they show how to mend the fit where the noise is not Gaussian, and they give the intervals.

@@ -123,6 +123,7 @@ def _pilot_outcomes(
     design: Design, settings: Settings, driver: Driver, target: Target, sampler: Sampler
 ) -> tuple[Outcome, ...]:
     """Sample a classifier's `target` with another `sampler`, in a pilot run."""
+    Sampling(design, {0: target}, settings)  # which refuses now what would be too large afterwards
     pilot = replace(settings, sampler=sampler)
     return run_sampler("temperature", design, {0: target}, pilot, driver).outcomes
 

@@ -242,7 +242,8 @@ class ClassTarget(Target):
         """The result of `stored_form`, made once so that all the logits share its cached tables."""
         spectrum = self.spectrum
         precision = 1 / _NO_NOISE / min([1.0, *spectrum[:1].tolist()])
-        risk = Risk.of(self.columns, 0 * spectrum, precision * self.spike_prior, spectrum)
+        grid = spectrum.new_tensor([0.0, precision][: len(self.spike_prior)])
+        risk = Risk.of(self.columns, 0 * spectrum, grid, spectrum)
         shared = {field.name: getattr(self, field.name) for field in fields(Target)}
         return GaussianTarget(risk=risk, precision=precision, **shared)
 

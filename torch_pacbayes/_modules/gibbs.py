@@ -62,13 +62,16 @@ class GibbsAggregator(Aggregator):
 
     r is the mean squared error of φ(x)ᵀθ, or the mean cross-entropy of such logits. The prior m
     picks a support J with probability ∝ α^|J| / C(p, |J|), and then θ_J uniformly in the ℓ1 ball of
-    radius R. A setting left at "auto" is sampled beside θ, with no cross-validation.
+    radius R. A setting left at "auto" is sampled beside θ.
 
     Args:
         dictionary: A module from inputs to features (n, p), or a list or dict of modules that
             each give one feature or a block of them. None is the identity.
-        inverse_temperature: λ. Ordinary Bayes is n/(2σ²), and for a classifier n.
-        radius: R. In `loss`, "auto" is a soft ball, which gives way where the data push it.
+        inverse_temperature: λ. Ordinary Bayes is n/(2σ²), and for a classifier n. If the classes
+            nearly separate, "auto" is chosen by cross-validation.
+        radius: R. In `loss`, "auto" is a soft ball, which gives way where the data push it. The
+            classes of a softmax share J, and R then bounds the sum over the features of the
+            Euclidean norm of each one's coefficients.
         spike_scale: τ. A dense part b ~ N(0, τ²·n/(2λ)), the spike, is added to every
             coefficient, and takes up many small effects. 0 is the paper's prior. For a classifier
             b ~ N(0, τ²).

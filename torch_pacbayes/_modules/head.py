@@ -22,9 +22,9 @@ A classifier may have a thousand outputs, so it keeps only that mean, as one cha
 e = y − π, where y is one-hot and π is the sigmoid or the softmax of Fθ plus a bias. Its loss curves
 a quarter as much at most along each logit, so its ε is four times as long, or twice with a softmax
 of two logits. The loss curves far less still for a class that is rare, or seldom mistaken. So each
-class's ε is multiplied by a *gain* of 0.1 over its running mean of |e|, from 1 to 3t or at most 100. A normal
-prior, of the variance 200/p, takes the place of an automatic ball. F is centred on its running
-mean. The bias moves by 2·min(1, m/128) times the mean of e.
+class's ε is multiplied by a *gain* of 0.1 over its running mean of |e|, which is at least 1 and at
+most 3t or 100. A normal prior, of the variance 200/p, takes the place of an automatic ball. F is
+centred on its running mean. The bias moves by 2·min(1, m/128) times the mean of e.
 
 The step reads nothing back from a GPU, which would stall it. So its count is a tensor, and there a
 bad batch is skipped and gets a loss of NaN. On a CPU it raises an error.
@@ -53,13 +53,15 @@ from .._support.messages import Auto
 from .._support.tensors import working_dtype
 
 _NUM_CHAINS = 4  # two pairs with opposite noise
-_WIDE_PHASE = 1e4  # radians
+_WIDE_PHASE = 1e4  # radians, over which the phase of the noise is scattered
 _MOMENTUM = 0.1  # the weight of the newest batch in the running moments and in q
 _FULL_STEP_ROWS = 128  # a smaller batch has a noisier gradient, and takes a shorter step
 # A classifier's ε over a regression's, since π(1 − π) is at most ¼. Two logits get half of this.
 _CLASS_STEP = 4.0
 # The mean |e| under which a class has a gain, the largest gain, and a batch's weight in that mean.
 _USUAL_ERROR, _MOST_GAIN, _ERROR_MOMENTUM = 0.1, 100.0, 0.02
+_GAIN_A_CLASS = 3  # with few classes, the largest gain is only so many times their number
+_LOGIT_VARIANCE = 200.0  # under the normal prior of a classifier's coefficients
 # This share of the features' mean variance is added to each one's, so that standardizing does not
 # blow up a dead unit.
 _VARIANCE_FLOOR = 0.01
@@ -67,10 +69,9 @@ _LEAST_VARIANCE = 1e-30  # keeps a constant column from being divided by zero
 # A regression's soft ball: its radius R, and the correlation c with the errors that lets a
 # coefficient grow past it. See `_shrinkage`.
 _RADIUS, _CORRELATION = 2.0, 0.03
-_GAIN_A_CLASS = 3  # with few classes, the largest gain is only so many times their number
-_LOGIT_VARIANCE = 200.0  # under the normal prior of a classifier's coefficients
 _EPOCHS_TO_FULL_RESTRAINT = 100  # the epochs over which c rises from 0 to its full value
-_FEW_CLASSES, _COSTLY_PRODUCT = 32, 2e6  # multiplications, that are worth doing only once
+_FEW_CLASSES = 32  # under which a softmax is quicker with the rows along the last axis
+_COSTLY_PRODUCT = 2e6  # multiplications, from which a step hands its logits on to the loss
 _CAN_DISTRIBUTE = distributed.is_available()
 _MOST_CLASSES = 10_000  # of a head that grows. A higher label is more likely an ID than a class.
 
@@ -250,7 +251,7 @@ class Head:
         factors, offset = _standardizers(variances, p), bias.clone()
         features = (seen.x - center).mul_(factors)
         logits = functional.linear(features, theta, bias)
-        # These (t, m) are −e, times the rows' shares. A softmax is slow along a short last axis.
+        # These (t, m) are −e, times the rows' shares.
         errors = probabilities(logits.T, 0) if t < _FEW_CLASSES else logits.softmax(1).T
         if t == 1:
             errors -= seen.labels
@@ -357,7 +358,7 @@ def stepped_loss(
 ) -> Tensor:
     """Call `step(features, y, sample_weights)`, and return the batch's loss under its result.
 
-    `step` moves a head, and returns coefficients (t, p) and a bias (t,). Autograd takes those for
+    `step` moves a head, and returns what `Head.step` does. Autograd takes those for
     constants, so the gradient reaches only the features. A regression's bias does depend on the
     features, through their mean over the batch. But the gradient along that path is the sum of the
     errors, which is zero, so nothing is lost.
@@ -372,6 +373,8 @@ def stepped_loss(
     if not batch.x.dtype == batch.y.dtype == dtype:
         batch = Batch(batch.x.to(dtype), batch.y.to(dtype), batch.weights)
     coefficients, bias = untransformed(step, *batch)
+    if classifies and not batch.y.is_cpu:  # a wrong label has made the bias NaN, and must not index
+        batch = batch._replace(y=batch.y.nan_to_num().clamp(0, max(1, len(coefficients) - 1)))
     linear = functional.linear if bias.ndim == 1 else known_linear
     return batch_loss(linear(batch.x, coefficients, bias), batch, classifies)
 

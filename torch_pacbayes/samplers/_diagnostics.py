@@ -128,7 +128,8 @@ def worst_mixing(target: Target, chains: Draws, inclusion: Tensor) -> tuple[floa
     """Return the largest R-hat and the smallest ESS among the monitored traces of `chains`.
 
     `chains` holds draws by (chain, draw). The monitored traces are the noise variance, the number
-    of active features, and the sparse coefficients of the features of highest `inclusion`. A trace
+    of active features, and the sparse coefficients of the features of highest `inclusion`. A
+    classifier has its fit along a few directions in place of the noise variance. A trace
     that never changes is left out. If none changes, the result is 1 and the number of draws.
     """
     num_features = target.num_features

@@ -54,11 +54,11 @@ class ProjectedLangevin(ChainSampler):
     Args:
         num_chains: Chains run as one batch. With a spike, half of them keep it faint and give
             the inclusion probabilities. "auto" is 16, or for a regression with a fixed ball or the
-            torch backend up to 64 on small problems.
+            torch backend up to 64 on small problems. A classifier has from 8 to 32.
         num_steps: Steps kept after the warm-up. "auto" runs until the tolerances are met, or up
             to a cap, and drops the early part of a long run.
-        num_warmup: Steps discarded at the start. "auto" is 10, or 30 with a fixed ball, the
-            torch backend or a classifier.
+        num_warmup: Steps discarded at the start. "auto" is 10, or 20 for a classifier, or 30
+            with a fixed ball or the torch backend.
         tolerance: The Monte Carlo error allowed in the fitted values, as a share of their
             posterior standard deviation.
         metropolis: True preconditions the step and corrects it, so that it is exact. False is
@@ -66,8 +66,9 @@ class ProjectedLangevin(ChainSampler):
         inclusion_tolerance: The standard error allowed in an inclusion probability. "auto" is
             half of `tolerance`. None is for those who want only predictions: the run does not
             wait for the inclusion, and warns of it only when it is read.
-        backend: What makes the jumps. "numba" is a compiled walk, on a CPU only. "torch" runs on
-            any device. "auto" is the first where it can be.
+        backend: What makes a regression's jumps. "numba" is a compiled walk, on a CPU only.
+            "torch" runs on any device. "auto" is the first where it can be. A classifier's jumps
+            are always compiled, and run on the host.
     """
 
     metropolis: bool = True
