@@ -271,6 +271,17 @@ def test_a_tall_table_that_nearly_separates_gets_its_inverse_temperature_by_vali
 
 
 @pytest.mark.slow
+def test_the_validation_keeps_groups_together():
+    """Each group has a class by chance, which its own rows give away."""
+    generator, groups = np.random.default_rng(0), np.arange(120) // 4
+    x = generator.normal(size=(30, 60))[groups] + 0.2 * generator.normal(size=(120, 60))
+    y, new = groups % 2, generator.normal(size=(500, 60))
+    leaky, grouped = (classifier().fit(x, y, row_groups=each) for each in (None, groups))
+    losses = [log_loss(each, new, torch.arange(500) % 2) for each in (grouped, leaky)]
+    assert losses[0] < 0.85 < 1.5 < losses[1]
+
+
+@pytest.mark.slow
 def test_a_class_with_one_row_is_fitted_as_rare():
     for x in (X[:200], X[:200] + 9 * nn.functional.one_hot(THREE[:200], 6)):
         model = classifier("categorical").fit(x, THREE[:200].index_fill(0, torch.tensor(7), 3))

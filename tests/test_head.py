@@ -57,7 +57,7 @@ class SlowHead:
         most = min(100, 3 * max(2, self.t))
         pull = min(self.p / (200 * power), 1 / (most * epsilon))
         for k, theta in enumerate(self.theta[0]):
-            gain = min(most, max(1, 0.1 / fullness**0.8 / self.error[k]))
+            gain = min(most, max(1, most * 0.001 / fullness**0.8 / self.error[k]))
             moved = theta + gain * epsilon * (mean(features * errors[:, k, None]) - pull * theta)
             self.theta[0, k] = moved if self.radius == "auto" else self.project(moved)
         return -(u * chances.log()).sum(1)

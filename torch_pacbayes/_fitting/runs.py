@@ -103,9 +103,7 @@ def sample_posterior(
             targets[t] = replace(target, start=start, **hints)
     if design.classes and settings.inverse_temperature == "auto":
         run = partial(_pilot_outcomes, design, settings, driver)
-        targets[0], temperature, notes = validated(
-            cast(ClassTarget, targets[0]), design.classes.weights, run
-        )
+        targets[0], temperature, notes = validated(cast(ClassTarget, targets[0]), design, run)
     sampling = run_sampler(name, design, targets, settings, driver)
     return Runs(targets, sampling.outcomes, sampling.samples, temperature, notes)
 

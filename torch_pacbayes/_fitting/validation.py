@@ -17,6 +17,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._design.design import Design
 from .._model.class_target import NUM_FOLDS, ClassTarget
 from .._model.target import Target
 from .._posterior.calibration import best_temperature, class_logits, mean_softmax
@@ -38,18 +39,18 @@ _SMALL_WORK, _SMALL_PILOT, _LARGE_PILOT = 2e5, (4 * NUM_FOLDS, 30, 20), (NUM_FOL
 
 
 def validated(
-    target: ClassTarget, weights: Tensor, pilot: Pilot
+    target: ClassTarget, design: Design, pilot: Pilot
 ) -> tuple[Target, float, tuple[Finding, ...]]:
     """Return a classifier's `target` at the λ that validation chooses, its temperature and a note.
 
-    `weights` (n,) are the rows' own. The choice is the nearest to ordinary Bayes of those that are
-    about as good as the best.
+    The choice is the nearest to ordinary Bayes of those that are about as good as the best.
     """
-    entropy = target.cross_entropy
+    assert design.classes is not None
+    entropy, weights = target.cross_entropy, design.classes.weights
     own = class_logits(entropy.y.T).argmax(1)
     if not _nearly_separates(target, own):
         return target, 1.0, ()
-    folds = own.argsort(stable=True).argsort() % NUM_FOLDS  # each with its share of every class
+    folds = _folds(design, own)
     blinded = replace(target, folds=folds)
     sampler = ProjectedLangevin(*(_SMALL_PILOT if target.work < _SMALL_WORK else _LARGE_PILOT))
 
@@ -85,6 +86,21 @@ def validated(
         "narrower for that. The inclusion is still that of ordinary Bayes."
     )
     return chosen, temperature, (Finding("cold_posterior", text),) * (chosen.coldness > 1)
+
+
+def _folds(design: Design, own: Tensor) -> Tensor:
+    """Deal the rows into folds (n,): whole groups, periods, or else a share of every class."""
+    assert design.gathered is not None
+    kinship = design.rows.source.kinship.take(design.gathered.numbers)
+    for labels in (kinship.groups, kinship.times):
+        if labels is not None and len(distinct := labels.unique()) >= NUM_FOLDS:
+            ranks = torch.searchsorted(distinct, labels).to(own.device)
+            return (
+                ranks % NUM_FOLDS
+                if labels is kinship.groups
+                else ranks * NUM_FOLDS // len(distinct)
+            )
+    return own.argsort(stable=True).argsort() % NUM_FOLDS
 
 
 def _nearly_separates(target: ClassTarget, own: Tensor) -> bool:

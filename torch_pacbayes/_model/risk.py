@@ -61,12 +61,6 @@ class Risk:
         vars(other)["y"] = y
         return other
 
-    def with_tables(self) -> "Risk":
-        """Compute the large tables that moves read, so that copies made by `with_y` share them."""
-        _ = self.fast_column_norms, self.fast_columns, self.half_log_determinants
-        _ = self.columns.is_cpu and self.kept_gram
-        return self
-
     @cached_property
     def curvatures(self) -> Tensor:
         """Each column's discounted squared norm, g_j = Σ_i w_i Φ_ij², as (H, p + 1)."""

@@ -15,7 +15,7 @@ Shapes use n, m or r for rows, p for features, and t for outputs: columns of y, 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import torch
@@ -292,7 +292,7 @@ class GibbsAggregator(Aggregator):
         has_shapes = (
             has_shapes
             and x.ndim == 2
-            and y.shape[1:].numel() == (1 if len(theta) == 1 else widths[0])
+            and y.shape[1:].numel() == (1 if theta.shape[0] == 1 else widths[0])
         )
         is_here = x.device == y.device == theta.device
         return (
@@ -329,7 +329,7 @@ class GibbsAggregator(Aggregator):
         batch = Batch(*tensors)
         head, readout = self._read("head"), self._read("readout")
         is_steady = readout.coefficients.shape == head.coefficients.shape[1:]
-        is_steady &= (len(head.coefficients) == 1) == (settings.num_logits > 0)
+        is_steady &= (head.coefficients.shape[0] == 1) == (settings.num_logits > 0)
         has_new_class = settings.num_logits > readout.offset.numel()
         if self._fitted is None and is_steady and not has_new_class:
             return head.step(batch, settings, readout)
@@ -366,7 +366,7 @@ class GibbsAggregator(Aggregator):
         """
         if self.likelihood != "categorical":
             return int(self.likelihood == "bernoulli")
-        known = self.readout_offset.numel()
+        known = cast(Tensor, self._buffers["readout_offset"]).numel()  # directly, for speed
         is_fixed = self._has_fixed_outputs or self._fitted is not None
         return known if is_fixed else classes_so_far(y, known, over_all_ranks=self.training)
 

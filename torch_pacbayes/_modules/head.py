@@ -22,9 +22,9 @@ A classifier may have a thousand outputs, so it keeps only that mean, as one cha
 e = y − π, where y is one-hot and π is the sigmoid or the softmax of Fθ plus a bias. Its loss curves
 a quarter as much at most along each logit, so its ε is four times as long, or twice with a softmax
 of two logits. The loss curves far less still for a class that is rare, or seldom mistaken. So each
-class's ε is multiplied by a *gain* of 0.1 over its running mean of |e|, which is at least 1 and at
-most 3t or 100. A normal prior, of the variance 200/p, takes the place of an automatic ball. F is
-centred on its running mean. The bias moves by 2·min(1, m/128) times the mean of e.
+class's ε is multiplied by a *gain*, which is inversely proportional to its running mean of |e|,
+from 1 up to 3t or 100. A normal prior, of the variance 200/p, takes the place of an automatic ball.
+F is centred on its running mean. The bias moves by 2·min(1, m/128) times the mean of e.
 
 The step reads nothing back from a GPU, which would stall it. So its count is a tensor, and there a
 bad batch is skipped and gets a loss of NaN. On a CPU it raises an error.
@@ -58,8 +58,8 @@ _MOMENTUM = 0.1  # the weight of the newest batch in the running moments and in 
 _FULL_STEP_ROWS = 128  # a smaller batch has a noisier gradient, and takes a shorter step
 # A classifier's ε over a regression's, since π(1 − π) is at most ¼. Two logits get half of this.
 _CLASS_STEP = 4.0
-# The mean |e| under which a class has a gain, the largest gain, and a batch's weight in that mean.
-_USUAL_ERROR, _MOST_GAIN, _ERROR_MOMENTUM = 0.1, 100.0, 0.02
+# The largest gain, the mean |e| at which a class reaches it, and a batch's weight in that mean.
+_MOST_GAIN, _LEAST_ERROR, _ERROR_MOMENTUM = 100.0, 0.001, 0.02
 _GAIN_A_CLASS = 3  # with few classes, the largest gain is only so many times their number
 _LOGIT_VARIANCE = 200.0  # under the normal prior of a classifier's coefficients
 # This share of the features' mean variance is added to each one's, so that standardizing does not
@@ -99,7 +99,7 @@ class _Measured(NamedTuple):
     x: Tensor  # (m, p)
     rows: Tensor  # (m, columns) centred on their own means
     labels: Tensor  # (1, m) a classifier's
-    shares: Tensor  # (m,) the rows' weights over their sum, so that a mean is a product with them
+    shares: Tensor  # (1, m) the rows' weights over their sum, so that a mean is a product with them
     moments: Tensor  # (2, columns) the means and the variances
     is_sound: Tensor | None  # () whether the batch may be used, or None if that is known
 
@@ -185,19 +185,26 @@ class Head:
             )
         with torch.inference_mode():  # takes a third off the cost of each small operation
             seen = _measured(batch, settings)
-            changing = *vars(self).values(), readout.coefficients, readout.center, readout.offset
-            saved = [] if seen.is_sound is None else [each.clone() for each in changing]
+            if seen.is_sound is not None:
+                changing = (
+                    *vars(self).values(),
+                    readout.coefficients,
+                    readout.center,
+                    readout.offset,
+                )
+                saved = [each.clone() for each in changing]
             self.num_steps.add_(1)
             # On a CPU a number costs nothing to read, and less to compute with.
-            count = float(self.num_steps) if batch.x.is_cpu else self.num_steps.to(batch.x)
-            moments = self.moments.to(batch.x, copy=True)
-            moments[:, : seen.rows.shape[1]].lerp_(seen.moments, _newest(_MOMENTUM, count))
+            count = self.num_steps.item() if batch.x.is_cpu else self.num_steps.to(batch.x)
+            moments = self.moments.to(batch.x.dtype, copy=True)
+            moments.narrow(1, 0, seen.rows.shape[1]).lerp_(seen.moments, _newest(_MOMENTUM, count))
             move = self._move_classifier if num_logits else self._move_regression
             before, after, units, center, offset, known = move(seen, moments, count, settings)
             self.moments.copy_(moments)
             readout.coefficients.copy_(after.mul_(units))
-            readout.center.copy_(moments[0, :p])
-            readout.offset.copy_(moments[0, p:].view_as(readout.offset))
+            of_x, of_y, _ = moments.view(-1).split_with_sizes([p, t, p + t])
+            readout.center.copy_(of_x)
+            readout.offset.copy_(of_y if readout.offset.ndim else of_y[0])
             # `clamped` marks the features that a prediction keeps near their training range. A fit
             # marks those of low inclusion probability, and the head has no such probabilities.
             readout.clamped.zero_()
@@ -223,7 +230,7 @@ class Head:
         features, outputs = seen.rows.mul_(factors).split([p, t], dim=1)
         errors, step_size = outputs.T - theta @ features.T, _fullness(settings) / p
         if settings.inverse_temperature == "auto":
-            squares = _over_ranks(errors.square() @ seen.shares)
+            squares = _over_ranks(errors.square() @ seen.shares[0])
             variance = self.noise_variance.to(theta).lerp(squares, _newest(_MOMENTUM, count))
         else:  # ordinary Bayes is λ = n/(2σ²)
             variance = torch.full_like(
@@ -246,7 +253,7 @@ class Head:
     ) -> _Moved:
         """Move a classifier's chain, and its bias and mean |e| among the running `moments`."""
         _, t, p = self.coefficients.shape
-        theta, fullness = self.coefficients[0].to(moments, copy=True), _fullness(settings)
+        theta, fullness = self.coefficients[0].to(moments.dtype, copy=True), _fullness(settings)
         center, bias, variances, sizes = moments.view(-1).split_with_sizes([p, t, p, t])
         factors, offset = _standardizers(variances, p), bias.clone()
         features = (seen.x - center).mul_(factors)
@@ -264,13 +271,14 @@ class Head:
             bias.sub_(_over_ranks(errors.sum(1)), alpha=_CLASS_STEP / 2 * fullness)
         # Two logits move their difference twice as fast as one logit moves.
         step_size = _CLASS_STEP / (2 if t == 2 else 1) * fullness / p
-        usual = _USUAL_ERROR / fullness**0.8  # so a small batch makes up most of its shorter step
-        most = min(_MOST_GAIN, _GAIN_A_CLASS * max(2, t))  # since a step moves a class's every row
+        # A step moves all the rows of a class, and with few classes those are many.
+        most = min(_MOST_GAIN, _GAIN_A_CLASS * max(2, t))
+        usual = most * _LEAST_ERROR / fullness**0.8  # a small batch makes up most of its short step
         clamped = sizes.clamp(usual / most, usual).unsqueeze_(1)
         is_bayes = settings.inverse_temperature == "auto"
         power = settings.num_data if is_bayes else float(settings.inverse_temperature)
         pull = min(p / _LOGIT_VARIANCE / power, 1 / (most * step_size))  # never past zero
-        slopes = _over_ranks(errors @ features).add_(theta, alpha=pull)
+        slopes = _over_ranks(errors.mm(features)).add_(theta, alpha=pull)
         moved = torch.addcdiv(theta, slopes, clamped, value=-step_size * usual, out=slopes)
         if settings.radius != "auto":
             moved = project(moved, float(settings.radius))
@@ -283,22 +291,22 @@ def _measured(batch: Batch, settings: StepSettings) -> _Measured:
     x, y, total = batch.x, batch.y, settings.totals[1]
     rows = x if settings.num_logits else torch.cat([x, y], dim=1)
     if batch.weights is None:
-        shares = rows.new_full(rows.shape[:1], 1 / total)
+        shares = rows.new_full((1, rows.shape[0]), 1 / total)
     else:
-        shares = (batch.weights * (1 / total)).to(rows)
-    mean = _over_ranks(shares @ rows) if settings.fit_intercept else torch.zeros_like(rows[0])
+        shares = (batch.weights * (1 / total)).to(rows)[None]
+    mean = _over_ranks(shares.mm(rows)) if settings.fit_intercept else torch.zeros_like(rows[:1])
     rows = rows - mean
-    moments = torch.stack([mean, _over_ranks(shares @ (rows * rows))])
+    moments = torch.cat([mean, _over_ranks(shares.mm(rows * rows))])
     labels, is_sound = y, None
     if settings.num_logits:
         check_one_column(y)
-        labels = y.clamp(0, max(1, settings.num_logits - 1)).floor_()
+        labels = y.clamp(0.0, max(1.0, settings.num_logits - 1.0)).floor_()
     if not x.is_cpu:
         is_sound = _over_ranks(moments.sum().where((labels == y).all(), torch.nan)).isfinite()
         labels = labels.nan_to_num()
     elif settings.num_logits and not labels.equal(y):
         class_outputs(y, settings.num_logits)  # which says what is wrong
-    elif not math.isfinite(moments.sum()):
+    elif not math.isfinite(moments.sum().item()):
         check_finite(x, "The batch of features")
         check_finite(y, "The batch of targets")
         raise ValueError("The batch's variance overflows. Lower the learning rate.")
@@ -308,7 +316,7 @@ def _measured(batch: Batch, settings: StepSettings) -> _Measured:
 def _standardizers(variances: Tensor, num_features: int) -> Tensor:
     """Return one over the roots of some `variances`, of which the features' first get a floor."""
     floored = variances.clamp_min(_LEAST_VARIANCE)
-    of_features = floored if len(floored) == num_features else floored[:num_features]
+    of_features = floored if floored.shape[0] == num_features else floored[:num_features]
     of_features.add_(of_features.sum(), alpha=_VARIANCE_FLOOR / num_features)
     return floored.rsqrt_()
 
@@ -393,7 +401,7 @@ def batch_loss(predictions: Tensor, batch: Batch, classifies: bool) -> Tensor:
         loss, y = functional.binary_cross_entropy_with_logits, batch.y.to(predictions.dtype)
     else:
         loss, y = functional.cross_entropy, batch.y.long().view(-1)
-    if batch.weights is None and len(y):
+    if batch.weights is None and y.shape[0]:
         return loss(predictions, y)  # quicker, as one operation
     losses = loss(predictions, y, reduction="none")
     if batch.weights is not None:
@@ -419,7 +427,7 @@ def untrained_loss(examples: Examples, count_logits: Callable[[Tensor], int]) ->
 
 def batch_totals(batch: Batch) -> tuple[float, float]:
     """Return the number of rows and the sum of their weights, in the batches of all ranks."""
-    count = len(batch.x)
+    count = batch.x.shape[0]
     totals = count, (count if batch.weights is None else float(batch.weights.sum()))
     if not _is_data_parallel():
         return totals

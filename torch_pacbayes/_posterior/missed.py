@@ -55,8 +55,8 @@ class Table:
         """
         if self._latest is None or self._latest[0] != columns:
             ranks = shared_ranks(values := self.x[::stride, columns].T)
-            degrees = torch.arange(_DEGREE + 1, device=ranks.device)[:, None]
-            powers, lines = (2 * ranks / ranks.shape[1] - 1)[:, None] ** degrees, values.double()
+            scaled, lines = 2 * ranks / ranks.shape[1] - 1, values.double()
+            powers = torch.stack([scaled**degree for degree in range(_DEGREE + 1)], dim=1)
             lines = normalize(lines - lines.mean(1, keepdim=True), dim=1)[:, None]
             powers = torch.cat([lines, powers], dim=1)
             gram = powers @ powers.mT + 1e-9 * torch.eye(_DEGREE + 2, device=ranks.device)

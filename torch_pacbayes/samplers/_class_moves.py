@@ -121,6 +121,7 @@ def hamiltonian(
     spectrum, axes = torch.linalg.eigh(columns * discounts @ columns.mT)
     axes = axes.mT * is_active
     fits = axes @ columns
+    # Each class curves more or less along them than the average one does.
     spectrum = spectrum[:, None].clamp_min(0) + (diagonal[..., q:] - 1) @ (fits * discounts).mT ** 2
     parts = [diagonal[..., :q], spectrum.abs() + now.ridge[:, None, None]]
     scales = torch.cat([*parts, diagonal[..., q:] + 1 / variances], dim=2).clamp_min(1e-100).rsqrt()
@@ -229,11 +230,11 @@ def resize_spike(
     steps = torch.arange(_NUM_SIZES, device=chains.device) - place
     variances = now.variance[:, None] * (steps * spacing).exp()
     shrunk = 1 / (curvatures + 1 / (variances[..., None] * metric.spectrum))  # (C, sizes, m)
-    evidence = (
-        slopes.square().sum(1, True) * shrunk + target.dimension * (-curvatures * shrunk).log1p()
-    )
+    evidence = slopes.square().sum(1, keepdim=True) * shrunk  # twice the log, by coordinate
+    evidence += target.dimension * (-curvatures * shrunk).log1p()
     choice = categorical(generator, evidence.sum(2) / 2 + target.log_spike_prior(variances))[:, 0]
-    old, new = shrunk[chains, place[:, 0].long(), None], shrunk[chains, choice, None]
+    here, there = (chains, place[:, 0].long()), (chains, choice)
+    old, new = shrunk[here][:, None], shrunk[there][:, None]
     spike = slopes * new + (now.spike - slopes * old) * (new / old).nan_to_num_(0.0).sqrt()
     end = _with_spike(target, now, spike)
 
@@ -243,11 +244,9 @@ def resize_spike(
         return _log_density(target, position) - modelled.sum((1, 2))
 
     log_ratio = misfit(end) - misfit(now)
-    if is_starting:
-        log_ratio += (evidence[chains, choice] - evidence[chains, place[:, 0].long()]).sum(
-            1
-        ).abs() / 4
-    return _tested(now, replace(end, variance=variances[chains, choice]), log_ratio, generator)[0]
+    if is_starting:  # far from the fit, the model errs by a share of what it gains
+        log_ratio += (evidence[there] - evidence[here]).sum(1).abs() / 4
+    return _tested(now, replace(end, variance=variances[there]), log_ratio, generator)[0]
 
 
 def draw_spike_scale(target: ClassTarget, now: Position, generator: Generator) -> Position:

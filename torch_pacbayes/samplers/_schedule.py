@@ -187,6 +187,7 @@ CLASS_SCHEDULE = Schedule(
     aim_cap=160,
     patience=0.08,
     hope=2 / 3,
+    growth=0.15,
 )
 # The compiled walk in a fixed ball. If that binds, it rejects most of the walk's jumps, and leaves
 # the work to torch's, so the run is as long as theirs. It keeps more draws still, since the
