@@ -85,7 +85,12 @@ def test_the_correlations_are_stored_once(tmp_path):
     model = GibbsAggregator(likelihood="gaussian").fit(x, y + 2 * x[:, :1])
     tables = [each for key, each in model.state_dict().items() if key.endswith(".correlations")]
     assert len(tables) == 1
+    slabs = [each for key, each in model.state_dict().items() if key.endswith(".slab")]
+    assert len(slabs) == 8 and all(each.all() for each in slabs)  # nor is any empty slot stored
     save(model, tmp_path / "model.pt")
+    assert torch.equal(
+        load(tmp_path / "model.pt").posterior.draws()["coef"], model.posterior.draws()["coef"]
+    )
     sets = [
         each
         for each in load(tmp_path / "model.pt").posterior.credible_sets()

@@ -41,7 +41,7 @@ _UNPENALIZED_DEVIATION = 10.0  # of the intercept, and of each always-included d
 # these, and falls beyond them as h to the power of minus the third.
 _FAINTEST, _KNEE, _SPIKE_TAIL = 1e-4, 30.0, 1.5
 _COLD_SPIKE = 100.0  # the h whose mode a cold posterior has: a logit may well be ±10
-_COSTLY_WORK = 2e7
+MIDDLING_WORK, _COSTLY_WORK = 3e6, 2e7  # multiplications in one chain's logits
 NUM_FOLDS = 4
 
 # The diagnostics follow the predictions on at most so many training rows, and logits in all.
@@ -133,10 +133,10 @@ class ClassTarget(Target):
         """Whether the logits take so long that a run should make do with fewer of them."""
         return self.work > _COSTLY_WORK
 
-    @property
-    def pins_chains(self) -> bool:
-        """Whether half of the chains give the inclusion, which a validation does not need."""
-        return self.has_spike and self.folds is None
+    def num_pinned(self, num_chains: int) -> int:
+        """Count the chains that give the inclusion: none in a validation, and few if they cost."""
+        count = super().num_pinned(num_chains) if self.folds is None else 0
+        return min(count, max(4, num_chains // 3)) if self.work > MIDDLING_WORK else count
 
     def cooled(self, coldness: float) -> "ClassTarget":
         """Return the target whose free chains sample a dense posterior, at `coldness` times the λ.

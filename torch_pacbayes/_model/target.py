@@ -139,10 +139,9 @@ class Target(ABC):
         """Whether τ may be above 0."""
         return len(self.spike_prior) > 1
 
-    @property
-    def pins_chains(self) -> bool:
-        """Whether half of the chains keep τ faint, to give the inclusion."""
-        return self.has_spike
+    def num_pinned(self, num_chains: int) -> int:
+        """Count the first chains of a batch, which keep τ faint: half, or none without a spike."""
+        return num_chains // 2 if self.has_spike else 0
 
     @property
     def has_fixed_ball(self) -> bool:

@@ -76,7 +76,7 @@ KEYS = {
 """The keys of each stored record, in the order of its fields. A field may be renamed freely. A
 key that is added or changed needs a step in `migrations`."""
 
-_SAME_AS, _DRAWN_FEATURES = ".same_as", ".draws.index"
+_SAME_AS, _DRAWN_INDEX = ".same_as", ".draws.index"
 _LEAST_NAMED_BYTES = 1024  # a smaller tensor is simply stored twice
 
 
@@ -92,9 +92,12 @@ def pack(record: Any, key: str) -> dict[str, Tensor]:
     `state_dict` expect nothing but tensors in it.
     """
     flat = {name: encoded(value) for name, value in pack_for_pickle(record, key).items()}
-    for name, values in flat.items():  # the draws are most of a model, and these are half of them
-        if name.endswith(_DRAWN_FEATURES) and not values.is_meta and values.max() < 2**15:
-            flat[name] = values.short()
+    # The draws are most of a model, and the empty slots of their sparse vectors most of them.
+    for name in [name for name in flat if name.endswith(_DRAWN_INDEX) and not flat[name].is_meta]:
+        index, slab = flat[name], flat[slab_name := name.removesuffix("index") + "slab"]
+        flat[name] = index.short() if index.max() < 2**15 else index
+        if slab.shape == index.shape and not slab[index == index.max()].any():
+            flat[slab_name] = slab[index != index.max()]
     return flat
 
 
@@ -138,7 +141,15 @@ def unpack(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
     version = decoded(flat.get(f"{key}.version", 1))
     named = {k.removesuffix(_SAME_AS): v for k, v in flat.items() if k.endswith(_SAME_AS)}
     shared = {name: flat[decoded(first)] for name, first in named.items()}
-    return _unflatten(kind, upgrade_record({**flat, **shared}, version), key)
+    whole = upgrade_record({**flat, **shared}, version)
+    for name in [name for name in whole if name.endswith(_DRAWN_INDEX)]:
+        index, slab = whole[name], whole[slab_name := name.removesuffix("index") + "slab"]
+        whole[name] = index.long()
+        if slab.ndim == 1:  # `pack` has left out the empty slots, which have the largest index
+            whole[slab_name] = slab.new_zeros(index.shape).masked_scatter(
+                index != index.max(), slab
+            )
+    return _unflatten(kind, whole, key)
 
 
 def pack_for_pickle(record: Any, key: str) -> dict[str, Any]:
@@ -163,7 +174,7 @@ def _stored_fields(record: Any) -> dict[str, Any]:
 def _unflatten(kind: Any, flat: Mapping[str, Any], key: str) -> Any:
     """Rebuild the value that is stored under `key`, as its type annotation `kind` describes it."""
     if kind is Tensor:
-        return flat[key].long() if key.endswith(_DRAWN_FEATURES) else flat[key]
+        return flat[key]
     present = typing.get_args(kind)[0] if isinstance(kind, UnionType) else None
     if present is Tensor or is_dataclass(present):  # `kind` is an optional tensor or record
         return None if key in flat and _is_none(flat[key]) else _unflatten(present, flat, key)

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
-from .._model.class_target import ClassTarget
+from .._model.class_target import MIDDLING_WORK, ClassTarget
 from .._model.cross_entropy import probabilities
 from .._support.tensors import map_tensors, uniform
 from ._class_moves import (
@@ -29,7 +29,7 @@ from ._class_moves import (
 from ._diagnostics import Errors
 from ._run import Step
 from ._schedule import CLASS_SCHEDULE, Goal, Schedule
-from ._state import Logits, State, num_pinned
+from ._state import Logits, State
 from ._trace import Block, Trace, block_frequencies
 from ._walk import work_harder
 
@@ -58,13 +58,14 @@ class ClassStep(Step):
 
     def schedule(self, target: ClassTarget) -> Schedule:
         """Return the schedule of a classifier."""
-        schedule = replace(CLASS_SCHEDULE, num_chains=32 if target.work < _SMALL_WORK else 16)
+        count = 32 if target.work < _SMALL_WORK else 16 if target.work <= MIDDLING_WORK else 12
+        schedule = replace(CLASS_SCHEDULE, num_chains=count)
         cap = min(schedule.fit_cap, max(_LEAST_CAP, _RUN_WORK // target.work))
         if target.is_costly:
             schedule = replace(schedule, num_chains=8, aim_cap=0)
             # A cold posterior takes long to sample well, and is so narrow that little is gained.
             cap = _COLD_CAP if target.coldness > 1 else cap
-        return replace(schedule, inclusion_cap=cap, fit_cap=cap)
+        return replace(schedule, inclusion_cap=cap, fit_cap=cap, agreement_cap=min(cap, 240))
 
     def end_start(self, target: ClassTarget, state: State) -> State:
         """End the tempered start, which has only loosened the test of the paths."""
@@ -107,7 +108,7 @@ def _step(target: ClassTarget, state: State, generator: Generator) -> State:
         now, occupancy = jumps(target, now, _plan(target, state), generator)
         occupancy = occupancy + state.occupancy if state.occupancy.numel() else occupancy
         state = replace(state, occupancy=occupancy)
-    first = num_pinned(target, len(now.index))
+    first = target.num_pinned(len(now.index))
     rests = not state.is_tempered and state.num_steps % _PINNED_PERIOD and tuning.effort[0] == 1
     moving, accepted = slice(first if rests else 0, None), state.accepted.clone()
     some, own = map_tensors(lambda values: values[moving], now), target.of_chains(moving)
@@ -168,12 +169,12 @@ def _promise(target: ClassTarget, state: State, generator: Generator) -> Tensor:
     is_lost = uniform(generator, now.slab, *now.index.shape) < 0.5 / is_active.sum(1, True)
     lost = pad(now.slab * is_lost[:, None] @ columns, (entropy.num_unpenalized, 0))
     gradient = entropy.gradient(probabilities(entropy.logits(now.coordinates - lost), 1))
-    scores = gradient[..., entropy.num_unpenalized :] @ metric.columns.T
-    evidence = scores.square().sum(1) / (metric.columns.square().sum(1) + 1e-30)
+    units = normalize(metric.columns.float(), dim=1)
+    evidence = (gradient[..., entropy.num_unpenalized :].float() @ units.T).square_().sum(1)
     evidence = evidence.scatter_(1, now.index, 0.0)[:, :-1]
     # The metric may be far off, so only the order and the ratios of the evidence are trusted.
-    odds = (evidence / evidence.amax(1, True).clamp_min(1e-300)) ** _SHARPNESS
-    return (odds / odds.sum(1, True).clamp_min(1e-300)).float()
+    odds = (evidence / evidence.amax(1, True).clamp_min(1e-30)) ** _SHARPNESS
+    return odds / odds.sum(1, True).clamp_min(1e-30)
 
 
 def _start(target: ClassTarget, state: State) -> tuple[ClassTarget, State]:

@@ -54,7 +54,8 @@ class ProjectedLangevin(ChainSampler):
     Args:
         num_chains: Chains run as one batch. With a spike, half of them keep it faint and give
             the inclusion probabilities. "auto" is 16, or for a regression with a fixed ball or the
-            torch backend up to 64 on small problems. A classifier has from 8 to 32.
+            torch backend up to 64 on small problems. A classifier has from 8 to 32, and a large one
+            keeps only a third of them without a spike.
         num_steps: Steps kept after the warm-up. "auto" runs until the tolerances are met, or up
             to a cap, and drops the early part of a long run.
         num_warmup: Steps discarded at the start. "auto" is 10, or 20 for a classifier, or 30

@@ -75,6 +75,7 @@ class Schedule:
     fit_cap: int  # the steps at which it gives up on its limit for `fit_error`
     num_chains: int = 16  # in this process
     aim_cap: int = 0  # the steps at which it gives up on its aims
+    agreement_cap: int = 0  # the steps for which chains that disagree go on, whatever the patience
     tempered_block: int = 5  # the steps between adaptations during the tempered start
     warmup_block: int = 5  # and during the rest of the warm-up
     kept_share: float = 0.5  # the trace keeps this share of all the steps so far, the latest
@@ -138,7 +139,8 @@ class Schedule:
 
     def waits_for_agreement(self, prediction_rhat: float, num_steps: int) -> bool:
         """Say whether the chains disagree about the predictions, and have time to mend that."""
-        has_time = self.fixed_length is None and num_steps < self.patience * self.inclusion_cap
+        cap = max(self.agreement_cap, self.patience * self.inclusion_cap)
+        has_time = self.fixed_length is None and num_steps < cap
         return has_time and not prediction_rhat < self.most_prediction_rhat
 
     def aims(self, num_steps: int, support_size: float) -> Goal | None:

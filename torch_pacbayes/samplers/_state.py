@@ -158,7 +158,7 @@ def empty_state(target: Target, num_chains: int) -> State:
     # A classifier has no y or β of its own, and takes those of the regression that it is saved as.
     stored = target.stored_form()
     ones = stored.risk.y.new_ones(num_chains)
-    pinned = torch.arange(num_chains, device=ones.device) < num_pinned(target, num_chains)
+    pinned = torch.arange(num_chains, device=ones.device) < target.num_pinned(num_chains)
     spike_prior = chain_spike_prior(target, pinned)
     slab = ones.new_zeros(num_chains, num_slots(target, 0))
     return State(
@@ -241,11 +241,6 @@ def is_nearly_exact(target: GaussianTarget, state: State) -> bool:
     return float((state.precision * target.risk.y.square().sum(-1)).max()) > _NEARLY_EXACT
 
 
-def num_pinned(target: Target, num_chains: int) -> int:
-    """Count the pinned chains, which are the first half of a batch, or none without a spike."""
-    return num_chains // 2 if target.pins_chains else 0
-
-
 def chain_groups(state: State) -> list[slice]:
     """Return the chains that are pinned and the free ones, or one group if all are alike.
 
@@ -262,7 +257,7 @@ def chain_spike_prior(target: Target, pinned: Tensor) -> Tensor:
 
 def _islands(target: Target, num_chains: int, device: torch.device) -> Tensor:
     """Number each chain's island from 0, as (C,). Chains that do not give the inclusion get −1."""
-    count = num_pinned(target, num_chains) or num_chains
+    count = target.num_pinned(num_chains) or num_chains
     num_islands = min(_MOST_ISLANDS, max(1, count // _LEAST_ISLAND_SIZE))
     chains = torch.arange(num_chains, device=device)
     return (chains * num_islands // count).masked_fill(chains >= count, -1)
@@ -284,7 +279,7 @@ def pinned_only(move: Move) -> Move:
 
     def restricted(target: Target, state: State, generator: Generator) -> State:
         """Move the first chains, and join them to the others again."""
-        if not (count := num_pinned(target, len(state.spike_index))):
+        if not (count := target.num_pinned(len(state.spike_index))):
             return move(target, state, generator)
         moved = move(*some_chains(target, state, slice(count)), generator)
         state = with_slots(target, state, moved.index.shape[1])

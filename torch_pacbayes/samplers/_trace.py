@@ -25,7 +25,7 @@ from torch import Tensor
 from .._model.risk import Draws
 from .._model.target import Target
 from ._diagnostics import Errors, fit_error, inclusion_error, robust_rhat
-from ._state import State, num_pinned, some_chains, sorted_slots, with_slots
+from ._state import State, some_chains, sorted_slots, with_slots
 
 _INCLUSION_PERIOD = 4  # steps between estimates of the inclusion, each of which scores all features
 
@@ -71,7 +71,7 @@ def record_block(
     state `has_extra_jumps`, which means that its steps change the active features more. If
     `estimate_inclusion` is None, the block's inclusion is left empty.
     """
-    first_free = num_pinned(target, len(state.spike_index))
+    first_free = target.num_pinned(len(state.spike_index))
     at_zero = slice(first_free or None)
     steps, inclusions, outliers = [], [], []
     for count in range(length):
@@ -213,7 +213,7 @@ class Trace:
     @property
     def _free(self) -> slice:
         """The slice of the chains that are not pinned, or of all if there is no spike."""
-        return slice(len(self.blocks[0].island) if self.target.pins_chains else 0, None)
+        return slice(len(self.blocks[0].island) if self.target.num_pinned(2) else 0, None)
 
 
 def counts(values: Tensor, count: int) -> Tensor:
