@@ -133,7 +133,7 @@ def targets(seed: int, quick: bool) -> Iterator[dict]:
     """100 targets, each with 5% of 100 features, beside a `LassoCV()` for each."""
     generator, count = np.random.default_rng(seed), 2 if quick else 100
     x = generator.normal(size=(1000, count))
-    effects = generator.normal(size=(count, count)) * (generator.random((count, count)) < 0.05)
+    effects = generator.normal(size=(count, count)) * (generator.random((count, count)) < 5 / count)
     y = effects @ x.T + generator.normal(size=(count, 1000))
     model, seconds = timed(GibbsAggregator().fit, x, y.T)
     peers, theirs = timed(lambda: [LassoCV().fit(x, each).coef_ for each in y])

@@ -267,6 +267,8 @@ def test_a_tall_table_that_nearly_separates_gets_its_inverse_temperature_by_vali
         log_loss(m.fit(x[:600], y[:600]), x[600:], torch.tensor(y[600:])) for m in (chosen, plain)
     ]
     assert losses[0] < 0.8 * losses[1] and "validation chose an inverse" in str(chosen.posterior)
+    head = GibbsLinear(24, 30, likelihood="categorical", sampler=sampler).fit(x[:600], y[:600])
+    assert summary_of(head).temperature == 1 != summary_of(chosen).temperature
     assert "validation" not in str(plain.posterior) + str(fitted("categorical").posterior)
 
 

@@ -116,7 +116,10 @@ class Results:
             lines = _table(self._leading_groups(), groups, "groups", "groups.csv")
         else:
             lines = _table(self._leading_features(), features, "features", "coefficients.csv")
-        lines += _credible_sets(self.tables.sets, "target" in groups)
+        sets, summary = self.tables.sets, self.tables.summary
+        if summary.classes:  # which all have the same sets
+            sets = [each for each in sets if each.target == summary.response_labels[0]]
+        lines += _credible_sets(sets, "target" in groups and not summary.classes)
         lines += self._remarks()
         if self.held_out is None:
             lines.append("No rows were held out, so there is no test error.")

@@ -51,6 +51,10 @@ def validated(
     if not _nearly_separates(target, own):
         return target, 1.0, ()
     folds = _folds(design, own)
+    # Features that were trained on these rows flatter every fold, which would sharpen them too far.
+    module = design.rows.dictionary
+    is_trained = design.rows.is_layer or (module is not None and bool(list(module.parameters())))
+    may_sharpen = target.is_wide or not is_trained
     blinded = replace(target, folds=folds)
     sampler = ProjectedLangevin(*(_SMALL_PILOT if target.work < _SMALL_WORK else _LARGE_PILOT))
 
@@ -63,7 +67,7 @@ def validated(
         for fold in range(NUM_FOLDS):
             logits = draws[fold::NUM_FOLDS].flatten(0, 1) @ entropy.basis[:, folds == fold]
             chances[folds == fold] = mean_softmax(class_logits(logits.mT).permute(1, 2, 0))
-        temperature, gain = best_temperature(chances, own, weights)
+        temperature, gain = best_temperature(chances, own, weights) if may_sharpen else (1.0, 0.0)
         plain = float(chances.gather(1, own[:, None])[:, 0].clamp_min(1e-300).log() @ weights)
         return plain, plain + gain, temperature
 
