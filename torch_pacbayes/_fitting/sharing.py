@@ -97,7 +97,6 @@ def _lent_chances(inclusion: Tensor, usual: Tensor, credits: Tensor) -> Tensor |
     """
     evidence = inclusion.clamp(1e-12, 1 - _SUREST).logit() - usual  # log B
     alone = usual.sigmoid()
-    weights = credits.amax(0)
     steps = torch.arange(_NUM_SHARES, device=usual.device)[:, None].double() / (_NUM_SHARES - 1)
     shares = 0.5 * min(1, 2 / usual.shape[1]) ** steps
 

@@ -353,9 +353,8 @@ def _shrinkage(
     norms, p = theta.abs().sum(2, keepdim=True).clamp_min_(_RADIUS), theta.shape[2]
     if settings.trains_features:
         share = count * (settings.totals[0] / settings.num_data / _EPOCHS_TO_FULL_RESTRAINT)
-        most = deviation * (
-            step_size * _CORRELATION / 2 * (1 + share - abs(1 - share))
-        )  # min(1, ·)
+        ramp = (1 + share - abs(1 - share)) / 2  # min(1, share), of a number or a tensor
+        most = deviation * (step_size * _CORRELATION * ramp)
     else:
         most = deviation.square().div_(norms).mul_(step_size * (p + 1) / settings.num_data)
     return norms.sub_(_RADIUS).div_(p).clamp_max_(most)
@@ -366,10 +365,10 @@ def stepped_loss(
 ) -> Tensor:
     """Call `step(features, y, sample_weights)`, and return the batch's loss under its result.
 
-    `step` moves a head, and returns what `Head.step` does. Autograd takes those for
-    constants, so the gradient reaches only the features. A regression's bias does depend on the
-    features, through their mean over the batch. But the gradient along that path is the sum of the
-    errors, which is zero, so nothing is lost.
+    `step` moves a head, and returns what `Head.step` does. Autograd takes those for constants, so
+    the gradient reaches only the features. A regression's bias does depend on the features, through
+    their mean over the batch. But the gradient along that path is the sum of the errors, which is
+    zero, so nothing is lost.
 
     All of this runs in float32 or finer, even under autocast, and `step` is hidden from
     `torch.compile` and `torch.func`.
