@@ -34,8 +34,8 @@ Outputs = Callable[[Sequence[Label], Tensor], Tensor]
 # The rows of a random sketch. A group's importance is then off by about 1/√(2·2048), or 1.6%.
 _SKETCH_ROWS = 2048
 # From here on every float32 is a whole number, so a weight this large may not be a count.
-_BYTES_A_LOGIT = 300  # that a fit of classes takes at its peak, with the fewest chains
 _MOST_COUNT = 2**23
+_BYTES_A_LOGIT = 300  # that a fit of classes takes at its peak, with the fewest chains
 
 
 @dataclass(frozen=True)

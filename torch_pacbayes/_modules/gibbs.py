@@ -191,11 +191,8 @@ class GibbsAggregator(Aggregator):
         if self.training and not (layout and layout.encoder):
             layout = self._layout
         if is_usual := self._is_usual(x, y, sample_weight):
-            batch, y_shape, has_parts = (
-                Batch(x, y if y.ndim == 2 else y.unsqueeze(1), None),
-                y.shape[1:],
-                False,
-            )
+            batch = Batch(x, y if y.ndim == 2 else y.unsqueeze(1), None)
+            y_shape, has_parts = y.shape[1:], False
         else:
             examples = self._examples(x, y, sample_weight, layout)
             if not self.training and self.readout_coefficients.ndim != 2:  # nothing predicts yet
@@ -277,27 +274,17 @@ class GibbsAggregator(Aggregator):
         Converting and checking any other takes a tenth of a small network's whole training step.
         """
         theta: Any = self._buffers["head_coefficients"]
-        is_plain = (
-            self.training
-            and self.dictionary is None
-            and sample_weight is None
-            and not self.target_transform
-        )
-        if not (
-            is_plain and type(x) is type(y) is Tensor and x.layout == y.layout == torch.strided
-        ):
+        has_options = self.dictionary is not None or self.target_transform
+        if not self.training or has_options or sample_weight is not None:
             return False
-        rows, widths = x.shape[:1], theta.shape[1:]  # which are (t, p)
-        has_shapes = x.shape == (*rows, *widths[1:]) and y.shape[:1] == rows > (1,)
-        has_shapes = (
-            has_shapes
-            and x.ndim == 2
-            and y.shape[1:].numel() == (1 if theta.shape[0] == 1 else widths[0])
-        )
-        is_here = x.device == y.device == theta.device
-        return (
-            has_shapes and y.ndim < 3 and is_here and x.is_floating_point() and not y.is_complex()
-        )
+        if not (type(x) is type(y) is Tensor and x.layout == y.layout == torch.strided):
+            return False
+        if x.ndim != 2 or y.ndim > 2 or x.shape[1:] != theta.shape[2:]:  # θ is (chains, t, p)
+            return False
+        num_columns = 1 if theta.shape[0] == 1 else theta.shape[1]  # a classifier has one chain
+        has_shapes = y.shape[:1] == x.shape[:1] > (1,) and y.shape[1:].numel() == num_columns
+        is_real = x.is_floating_point() and not y.is_complex()
+        return has_shapes and is_real and x.device == y.device == theta.device
 
     def _examples(self, x: Data, y: Data, weights: Data | None, layout: Layout | None) -> Examples:
         """Convert and check a batch for `loss`, and leave out its rows of weight zero."""

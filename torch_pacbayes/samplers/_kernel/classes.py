@@ -25,6 +25,7 @@ from . import ClassChains, ClassModel, Floats, Integers
 from .compiling import allocating, compiled, compiled_once, entry_point
 from .jumps import exp_below_zero
 from .sets import choice, exponential, normal, passes, uniform
+from .tableau import dot, subtract
 
 _NUM_PROPOSALS = 4  # for each slot that is opened
 _LEAST_RIDGE = 1e-10  # of a column's squared norm, so that copies of it can be solved for
@@ -174,17 +175,17 @@ def _set_slopes(
     column, rest, slots = model.columns[new], space.rest, len(space.support)
     for i in range(len(rest)):
         rest[i] = column[i] * space.discounts[i]
-    least = chain.scalars.ridge + _LEAST_RIDGE * _dot(rest, column)
+    least = chain.scalars.ridge + _LEAST_RIDGE * dot(rest, column)
     for other in range(slots):
         is_full = space.support[other] != len(model.log_weights)
-        space.odds[other] = _dot(rest, model.columns[space.support[other]]) if is_full else 0.0
-    pivot = _dot(rest, column)
+        space.odds[other] = dot(rest, model.columns[space.support[other]]) if is_full else 0.0
+    pivot = dot(rest, column)
     for i in range(len(rest)):
         rest[i] = column[i]
     for other in range(slots):
-        out[other] = -_dot(space.inverse[other], space.odds) if space.inverse[other, other] else 0.0
+        out[other] = -dot(space.inverse[other], space.odds) if space.inverse[other, other] else 0.0
         pivot += out[other] * space.odds[other]
-        _add_scaled(rest, out[other], model.columns[space.support[other]])
+        subtract(rest, -out[other], model.columns[space.support[other]])
     out[slot] = 1.0
     return max(pivot, 0.0) + least
 
@@ -201,7 +202,7 @@ def _set_direction(
     for i in range(len(space.rest)):
         net = space.rest[i] * space.discounts[i]
         of_spike[i] = -net * math.sqrt(chain.scalars.spike_variance * model.spectrum[i])
-        _add_scaled(image, np.float32(net), model.basis[i])
+        subtract(image, np.float32(-net), model.basis[i])
     of_rows = of_spike[len(space.rest) :]
     for i in range(len(image)):
         of_rows[i] = image[i]
@@ -213,7 +214,7 @@ def _join(space: _Workspace, slot: int, feature: int, direction: Floats, pivot: 
     """Put a `feature` in the open `slot`, and bring the inverse up to date."""
     space.support[slot] = feature
     for other in range(len(space.support)):
-        _add_scaled(space.inverse[other], direction[other] / pivot, direction)
+        subtract(space.inverse[other], -direction[other] / pivot, direction)
 
 
 @compiled
@@ -222,7 +223,7 @@ def _leave(space: _Workspace, slot: int, empty: int) -> None:
     space.support[slot], own = empty, space.inverse[slot]
     for other in range(len(own)):
         if other != slot:
-            _add_scaled(space.inverse[other], -own[other] / own[slot], own)
+            subtract(space.inverse[other], own[other] / own[slot], own)
             space.inverse[other, slot] = 0.0
     for other in range(len(own)):
         own[other] = 0.0
@@ -266,9 +267,7 @@ def _log_density(
         most[i] = 0.0 if count == 1 else -1e300
     for k in range(count):
         b, logits, y = effect[k], chain.values[k, start:], model.y[k]
-        density -= b * (
-            _dot(normals, chain.values[k, slots:start]) + b * _dot(normals, normals) / 2
-        )
+        density -= b * (dot(normals, chain.values[k, slots:start]) + b * dot(normals, normals) / 2)
         for i in range(n):
             logit = logits[i] + b * rows[i]
             most[i] = logit if logit > most[i] else most[i]
@@ -323,11 +322,11 @@ def _set_newton_step(
             weight = chain.counts[i] * rows[i]
             score += weight * (y[i] - chances[i])
             curvature += weight * rows[i] * chances[i] * (1 - chances[i])
-        pull = ridge * _dot(slopes, chain.values[k]) + _dot(normals, chain.values[k, slots:])
+        pull = ridge * dot(slopes, chain.values[k]) + dot(normals, chain.values[k, slots:])
         # Where one logit of a softmax rises, the others fall.
-        curvature = curvature * count / max(1, count - 1) + _dot(normals, normals)
+        curvature = curvature * count / max(1, count - 1) + dot(normals, normals)
         option.scores[k] = score - pull
-        option.variances[k] = 1 / (curvature + ridge * _dot(slopes, slopes))
+        option.variances[k] = 1 / (curvature + ridge * dot(slopes, slopes))
 
 
 @compiled
@@ -338,7 +337,7 @@ def _draw_effect(chain: ClassChains, option: _Option, reach: float) -> None:
         error = math.sqrt(variances[k]) * normal(chain.scalars)
         effect[k] = reach * (variances[k] * option.scores[k] + error)
         total, spread = total + effect[k], spread + variances[k]
-    _add_scaled(effect, -total / spread if len(effect) > 1 else 0.0, variances)
+    subtract(effect, total / spread if len(effect) > 1 else 0.0, variances)
 
 
 @compiled
@@ -359,7 +358,7 @@ def _log_proposal(option: _Option, reach: float) -> float:
 @compiled
 def _copy_effect(held: _Option, offered: _Option) -> float:
     """Give `offered` the effect of `held`, in its own standard errors. Return the log Jacobian."""
-    old, new, agreement = 0.0, 0.0, _dot(held.scores, offered.scores)
+    old, new, agreement = 0.0, 0.0, dot(held.scores, offered.scores)
     for k in range(len(held.effect)):
         old, new = old + 1 / held.variances[k], new + 1 / offered.variances[k]
     for k in range(len(held.effect)):
@@ -371,20 +370,4 @@ def _copy_effect(held: _Option, offered: _Option) -> float:
 def _add(values: Floats, option: _Option, sign: float) -> None:
     """Add an `option` to a chain's `values`, or with a `sign` of −1 take it off."""
     for k in range(len(values)):
-        _add_scaled(values[k], sign * option.effect[k], option.direction)
-
-
-@compiled
-def _add_scaled(out: Floats, factor: Any, other: Floats) -> None:
-    """Add `factor` times the first entries of `other` to `out`."""
-    for i in range(len(out) if factor else 0):
-        out[i] += factor * other[i]
-
-
-@compiled
-def _dot(first: Floats, other: Floats) -> float:
-    """Return the inner product of `first` with the first entries of `other`."""
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * other[i]
-    return total
+        subtract(values[k], -sign * option.effect[k], option.direction)

@@ -120,7 +120,7 @@ def add(risk: RiskArrays, chain: Chains, tableau: Tableau, member: int, count: i
     gram, new, remainders = tableau.members.gram[member], tableau.rows[count], tableau.remainders
     if len(remainders):
         for j in range(len(new)):
-            new[j] = _dot(remainders[member], remainders[j])
+            new[j] = dot(remainders[member], remainders[j])
     else:
         for j in range(len(new)):
             new[j] = gram[j]
@@ -136,8 +136,8 @@ def add(risk: RiskArrays, chain: Chains, tableau: Tableau, member: int, count: i
         for j in range(len(new)):
             if tableau.boosts[j] > 0:  # an inactive member
                 subtract(remainders[j], new[j], remainders[member])
-                tableau.pivots[j] = _dot(remainders[j], remainders[j])
-                tableau.fit[j] = _dot(remainders[j], remainders[-1])
+                tableau.pivots[j] = dot(remainders[j], remainders[j])
+                tableau.fit[j] = dot(remainders[j], remainders[-1])
 
 
 @compiled
@@ -217,7 +217,7 @@ def _correlate(
     for i in range(len(vector)):
         members.discounted[i] = risk.discounts[spike_index, i] * vector[i]
     for j in range(len(out)):
-        out[j] = _dot(members.discounted, risk.columns[members.features[j]])
+        out[j] = dot(members.discounted, risk.columns[members.features[j]])
 
 
 @compiled
@@ -230,15 +230,15 @@ def fill_residual(risk: RiskArrays, chain: Chains, residual: Floats) -> None:
 
 
 @compiled
-def subtract(vector: Floats, factor: float, other: Floats) -> None:
-    """Take `factor` times `other` off `vector`, in place."""
-    for j in range(len(vector)):
+def subtract(vector: Floats, factor: float | np.float32, other: Floats) -> None:
+    """Take `factor` times `other` off `vector`, in place. `other` may be the longer."""
+    for j in range(len(vector) if factor else 0):
         vector[j] -= factor * other[j]
 
 
 @compiled
-def _dot(vector: Floats, other: Floats) -> float:
-    """Return the dot product of two vectors. numba's `np.dot` would need SciPy."""
+def dot(vector: Floats, other: Floats) -> float:
+    """Return the dot product. `other` may be the longer. numba's `np.dot` would need SciPy."""
     total = 0.0
     for j in range(len(vector)):
         total += vector[j] * other[j]
